@@ -1,0 +1,158 @@
+"""Bias, spread and coverage of every estimator in the scenarios of `flower_tfl.scenarios`.
+
+    python benchmarks/simulations.py [CASE ...] [--data-sets N] [--processes N]
+
+It resumes from benchmarks/out/simulations.jsonl; delete that to start afresh. `--processes 0` only
+prints what is there. Figures are times 100, with Monte Carlo errors in brackets.
+"""
+
+import argparse
+import os
+import warnings
+
+import numpy as np
+import pandas as pd
+from paper_figures import PAPER
+from runner import OUT, Job, print_table, run_all
+
+import flower_tfl as tfl
+from flower_tfl import scenarios
+
+# Scenario, its options, and the number of data sets.
+CASES = {
+    **{f"setting-{k}/300": (f"setting-{k}", {}, 500) for k in (1, 2, 3)},
+    **{f"setting-{k}/100": (f"setting-{k}", {"target_rows": 100}, 500) for k in (1, 2, 3)},
+    "setting-1/100/50-sources": ("setting-1", {"target_rows": 100, "sources": 50}, 500),
+    "table-2": ("table-2", {}, 500),
+    "table-2/B=100": ("table-2", {"replicates": 100}, 500),
+    "two-sources": ("setting-1", {"sources": 2}, 300),
+    "two-sources/effects": ("effects", {"sources": 2}, 300),
+    **{name: (name, {}, 300) for name in scenarios.NAMES[4:]},
+}
+TERMS = ("Intercept", "trt", "x1", "trt:x1")
+
+
+def work(job: Job) -> dict:
+    case, number = job
+    name, options, _ = CASES[case]
+    draw = scenarios.generate(name, number, **options)
+    record = {"case": case, "number": number, "truth": list(draw.truth.values()), "fits": {}}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            result = tfl.simulate(draw.study, draw.target, draw.sources, seed=number)
+    except tfl.TFLError as error:
+        return record | {"error": str(error)}
+    for estimator, rows in result.tidy().groupby("estimator"):
+        record["fits"][estimator] = [list(rows.estimate), list(rows.std_error)]
+    return record | {"statuses": list(result.sites().status[1:])}
+
+
+def performance(records: list[dict]) -> pd.DataFrame:
+    """A row per case, estimator and term. `no_answer` counts data sets without an interval."""
+    rows = []
+    for case in dict.fromkeys(record["case"] for record in records):
+        own = [record for record in records if record["case"] == case]
+        for estimator in scenarios.generate("setting-1", 0, sources=0).study.estimators:
+            fits = [
+                [one["truth"], *one["fits"][estimator]] for one in own if estimator in one["fits"]
+            ]
+            fits = np.reshape(fits, (-1, 3, len(TERMS)))
+            truth, estimate, error = 100 * fits[np.isfinite(fits).all(axis=(1, 2))].transpose(
+                1, 2, 0
+            )
+            for term, miss, errors in zip(TERMS, estimate - truth, error, strict=True):
+                root, sd, rmse = np.sqrt(len(miss)), miss.std(ddof=1), np.sqrt(np.mean(miss**2))
+                covered = np.mean(np.abs(miss) <= 1.959964 * errors)
+                figures = {
+                    "bias": (miss.mean(), sd / root),
+                    # From the fourth moment, since the tails are heavy with 100 rows.
+                    "mcsd": (sd, ((miss - miss.mean()) ** 2).std() / (2 * sd * root)),
+                    "bse": (errors.mean(), errors.std() / root),
+                    "rmse": (rmse, (miss**2).std() / (2 * rmse * root)),
+                    "coverage": (100 * covered, 100 * np.sqrt(covered * (1 - covered)) / root),
+                }
+                row = {"case": case, "estimator": estimator, "term": term, "data_sets": len(own)}
+                row["no_answer"] = len(own) - len(miss)
+                for name, (value, mc_error) in figures.items():
+                    row |= {name: value, f"{name}_mc": mc_error}
+                rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def print_in_full(table: pd.DataFrame) -> None:
+    names = ("bias", "mcsd", "bse", "rmse", "coverage")
+    for case, part in table.groupby("case", sort=False):
+        print(f"### {case}: {part.data_sets.iloc[0]} data sets\n")
+        rows = [
+            [row["estimator"], row["term"], row["no_answer"]]
+            + [f"{row[name]:.1f} ({row[name + '_mc']:.1f})" for name in names]
+            + [" / ".join(map(str, PAPER.get((case, row["estimator"], row["term"]), ())))]
+            for row in part.to_dict("records")
+        ]
+        header = ["Estimator", "Term", "No answer", "Bias", "MCSD", "BSE", "RMSE", "Coverage"]
+        print_table([*header, "Paper: bias / MCSD / BSE / coverage"], rows, 2)
+
+
+def shortfalls(table: pd.DataFrame) -> list[str]:
+    """Where a figure misses its mark by more than two Monte Carlo errors."""
+    found = []
+    for row in table.itertuples():
+        place, paper = (
+            f"{row.case}, {row.estimator}, {row.term}",
+            PAPER.get((row.case, row.estimator, row.term)),
+        )
+        low, high = 0, 100
+        if (paper and 92 <= paper[3] <= 98) or (
+            row.estimator == "fed_bs" and row.case in scenarios.NAMES[-3:]
+        ):
+            low, high = 92, 98
+        elif row.estimator == "fed_adaptive" and row.case != "all-shifted":
+            low = 92
+        slack = 200 * np.sqrt(0.95 * 0.05 / (row.data_sets - row.no_answer))
+        slack = min(slack, 2 * row.coverage_mc) if row.coverage > high else 2 * row.coverage_mc
+        if not low - slack <= row.coverage <= high + slack:
+            found.append(f"{place}: coverage {row.coverage:.1f}, outside {low} to {high}")
+        if (
+            paper
+            and row.estimator in ("fed_ss", "fed_bs")
+            and abs(row.mcsd - paper[1]) > 0.12 * paper[1] + 2 * row.mcsd_mc
+        ):
+            found.append(f"{place}: MCSD {row.mcsd:.1f}, against the paper's {paper[1]}")
+    return found
+
+
+def print_selection(records: list[dict]) -> None:
+    rows = []
+    for case in dict.fromkeys(record["case"] for record in records):
+        statuses = np.array(
+            [one["statuses"] for one in records if one["case"] == case and "statuses" in one]
+        )
+        halves = [
+            f"{100 * (half == 'selected').mean():.1f}"
+            for half in np.array_split(statuses, 2, axis=1)
+        ]
+        rows.append([case, *halves, f"{100 * (statuses == 'declined').mean():.1f}"])
+    print_table(["Case", "Smaller half selected %", "Larger half selected %", "Declined %"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES), metavar="CASE")
+    parser.add_argument("--data-sets", type=int)
+    parser.add_argument("--processes", type=int, default=os.cpu_count())
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"no case {sorted(unknown)}. The cases are {list(CASES)}.")
+    jobs = [(case, i) for case in options.cases for i in range(options.data_sets or CASES[case][2])]
+    records = run_all(OUT / "simulations.jsonl", work, jobs, options.processes)
+    table = performance(records)
+    table.round(2).to_csv(OUT / "simulations.csv", index=False)
+    print_in_full(table)
+    print_selection(records)
+    print(
+        "\n".join(shortfalls(table)) or "Every figure is within two Monte Carlo errors of its mark."
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,178 @@
+"""Times `tfl.simulate` beside a plain statsmodels loop, in CPU time on one thread.
+
+python benchmarks/speed.py [CASE ...]
+
+Each case runs in a process of its own, so that its peak memory is its own.
+"""
+
+import json
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import flower_tfl as tfl
+from flower_tfl import scenarios
+
+PAPER_ESTIMATORS = ["target_only", "fed_ss_naive", "fed_ss", "fed_bs"]
+ROUNDS = 5
+"""The two take turns, so that a busy spell on the machine slows both."""
+
+
+def changed(draw: scenarios.Draw, **keys: object) -> scenarios.Draw:
+    study = tfl.Study(**draw.study.model_dump() | {"estimators": PAPER_ESTIMATORS} | keys)
+    return scenarios.Draw(study, draw.target, draw.sources, {})
+
+
+def wide() -> scenarios.Draw:
+    draw = scenarios.hip_fracture(0)
+    others = " + ".join(name for name in draw.study.covariates if name != "state")
+    outcome = f"state + surgery * ({others})"
+    return changed(draw, models={"tilting": others, "outcome": outcome})
+
+
+def large(rows: int) -> scenarios.Draw:
+    generator, names = np.random.default_rng(0), [f"x{j}" for j in range(1, 21)]
+
+    def site(size: int, shift: float) -> pd.DataFrame:
+        x = generator.standard_normal((20, size))
+        x += shift
+        arm = generator.logistic(0.1 * x.sum(axis=0)) > 0
+        event = generator.logistic(0.1 * x[::2].sum(axis=0) + arm * (0.4 + 0.3 * x[0])) > 0
+        return pd.DataFrame(x.T, columns=names, copy=False).assign(trt=arm, y=event)
+
+    study = tfl.Study(
+        outcome="y", family="binary", treatment="trt", covariates=names, modifiers=["x1"]
+    )
+    return changed(scenarios.Draw(study, site(1000, 0), {"large": site(rows, 0.05)}, {}))
+
+
+# How to make each case, and how many of the 251 replicates the loop runs in each round.
+CASES = {
+    "paper": (lambda: changed(scenarios.generate("setting-1", 0)), 51),
+    "50-sources": (lambda: changed(scenarios.generate("setting-1", 0, sources=50)), 5),
+    "wide": (wide, 5),
+    "100k-rows": (lambda: large(100_000), 1),
+    "1m-rows": (lambda: large(1_000_000), 1),
+}
+
+
+def loop_seconds(draw: scenarios.Draw, replicates: int) -> float:
+    """CPU seconds per replicate. The loop is spared the target's work and the designs."""
+    import statsmodels.api as sm
+
+    from flower_tfl.tables.check import load_table
+
+    warnings.simplefilter("ignore")  # importing statsmodels turns some back on
+
+    study, generator, seconds = draw.study, np.random.default_rng(1), 0.0
+
+    def designs(name: str, frame: pd.DataFrame) -> list[np.ndarray]:
+        table = load_table(study, frame, name)
+        roles = ("tilting", "propensity", "outcome", "structural")
+        matrices = [study.model(role).matrix(table.columns, table.rows).T.copy() for role in roles]
+        return [*matrices, table.columns[study.treatment], table.columns[study.outcome]]
+
+    means = designs("target", draw.target)[0].mean(axis=0)
+    for name, frame in draw.sources.items():
+        arrays, start = designs(name, frame), time.process_time()
+        for _ in range(replicates):
+            rows = generator.integers(len(frame), size=len(frame))
+            t, x, z, eta, arm, y = (array[rows] for array in arrays)
+            alpha = np.zeros(t.shape[1])
+            for _ in range(25):
+                rho = np.exp(t @ alpha)
+                if np.abs(gap := rho @ t / len(t) - means).max() < 1e-8:
+                    break
+                alpha -= np.linalg.lstsq((t.T * rho) @ t / len(t), gap)[0]
+            score = sm.GLM(arm, x, sm.families.Binomial()).fit().fittedvalues
+            inverse = 1 / np.maximum(np.where(arm == 1, score, 1 - score), 0.01)
+            for weights in (rho, np.ones(len(t))):
+                fit = sm.GLM(y, z, sm.families.Binomial(), var_weights=weights).fit()
+                _ = (weights * inverse * (y - fit.fittedvalues)) @ eta / len(t)
+        seconds += time.process_time() - start
+    return seconds / replicates
+
+
+def measure(case: str, with_loop: bool) -> dict[str, float]:
+    from flower_tfl.runtime.rehearsal import gather_sites, run_in_process
+
+    make, replicates = CASES[case]
+    draw = make()
+    # A first, untimed run does the imports, and shows the bytes and the memory.
+    given = [("target", draw.target), *draw.sources.items()]
+    target, *sources = gather_sites(draw.study, given, 0, None)
+    result, transfers = run_in_process(draw.study, target, sources)
+    assert result.sites().status.isin(["target", "selected", "excluded"]).all(), result.summary()
+    del target, sources
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
+
+    cpu, wall, loop = [], [], []
+    for _ in range(1 if case == "1m-rows" else ROUNDS):
+        for _ in range(3 if case == "paper" else 1):
+            start = time.process_time(), time.perf_counter()
+            tfl.simulate(draw.study, draw.target, draw.sources)
+            cpu.append(time.process_time() - start[0])
+            wall.append(time.perf_counter() - start[1])
+        loop.append(251 * loop_seconds(draw, replicates) if with_loop else 0)
+    down, up = ([len(one.payload) for one in transfers if one.is_reply == way] for way in (0, 1))
+    return {
+        "cpu": statistics.median(cpu),
+        "wall": statistics.median(wall),
+        "loop": statistics.median(loop),
+        "peak": peak,
+        "down": max(down) / 1000,
+        "up": max(up) / 1000,
+    }
+
+
+def in_child(case: str, threads: int) -> dict[str, float]:
+    limits = dict.fromkeys(
+        ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], str(threads)
+    )
+    command = [sys.executable, __file__, "--child", case, str(threads)]
+    done = subprocess.run(command, env=os.environ | limits, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout)
+
+
+def help_seconds() -> float:
+    times = []
+    for _ in range(9):
+        start = time.perf_counter()
+        subprocess.run(
+            [sys.executable, "-m", "flower_tfl", "--help"], stdout=subprocess.DEVNULL, check=True
+        )
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def main(cases: list[str]) -> None:
+    print(
+        "| Case | simulate, CPU s | Loop, CPU s | Times faster | Two threads, wall s | Peak MiB, one / two threads | kB per source, down / up |"
+    )
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    for case in cases:
+        one, two = in_child(case, 1), in_child(case, 2)
+        print(
+            f"| {case} | {one['cpu']:.2f} | {one['loop']:.0f} | {one['loop'] / one['cpu']:.0f} "
+            f"| {two['wall']:.2f} | {one['peak']:.0f} / {two['peak']:.0f} "
+            f"| {one['down']:.0f} / {one['up']:.0f} |",
+            flush=True,
+        )
+    print(f"\n`flower-tfl --help`: {help_seconds():.2f} s")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if sys.argv[1:2] == ["--child"]:
+        print(json.dumps(measure(sys.argv[2], with_loop=sys.argv[3] == "1")))
+    else:
+        main(sys.argv[1:] or list(CASES))

@@ -1,0 +1,3 @@
+from flower_tfl.cli.main import main
+
+main()

@@ -1,0 +1,135 @@
+"""The route by files, for sites that may open no connection."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flower_tfl.cli.terminal import (
+    NoReport,
+    OutFolder,
+    StudyFile,
+    check_folder,
+    check_replaceable,
+    conclude,
+    say,
+    show,
+)
+from flower_tfl.errors import AnalysisError, InputError
+
+if TYPE_CHECKING:
+    from flower_tfl.protocol.messages import Reply
+
+RequestFile = Annotated[Path, typer.Argument(metavar="REQUEST", help="The target's request.")]
+TargetFile = Annotated[Path, typer.Argument(metavar="TARGET_SITE", help="The target's site file.")]
+OutFile = Annotated[Path, typer.Option("--out", metavar="FILE", help="The file to write.")]
+
+
+def request(study: StudyFile, target: TargetFile, out: OutFile) -> None:
+    """As the target: write the request that goes to every source."""
+    from flower_tfl.clients.site import Site, ask
+    from flower_tfl.method.cautions import about_target
+    from flower_tfl.protocol.describe import describe
+    from flower_tfl.protocol.files import write_message
+    from flower_tfl.study.plan import Study
+
+    check_replaceable(out, b'"study"')
+    prepared = ask(Site.load(target), Study.load(study))
+    write_message(out, prepared.request)
+    show(describe(prepared.request))
+    for warning in about_target(prepared):
+        say(f"Warning: {warning}")
+    say(f"Wrote {out}. Send it to the sources, and keep a copy for `flower-tfl combine`.")
+
+
+def respond(
+    request: RequestFile,
+    site: Annotated[Path, typer.Argument(metavar="SITE", help="This site's own site file.")],
+    out: OutFile,
+    yes: Annotated[bool, typer.Option("--yes", help="Write without asking.")] = False,
+) -> None:
+    """As a source: see what would leave, and write the reply."""
+    from flower_tfl.clients.site import Site, draft_reply, record, release
+    from flower_tfl.method.compute import Compute
+    from flower_tfl.protocol.describe import describe
+    from flower_tfl.protocol.files import read_request, write_message
+    from flower_tfl.runtime.progress import ProgressLine
+
+    own = Site.load(site)
+    try:
+        asked = read_request(request)
+    except InputError as error:
+        record(own, "rejected a request", detail=str(error))
+        raise
+    check_replaceable(out, b'"site"')
+    if asked.target == own.name:
+        raise InputError(
+            f"{site}: this site is named {own.name!r}, as the target is. Give a source's file."
+        )
+    with ProgressLine() as progress:
+        draft = draft_reply(own, lambda: asked, Compute(progress=progress))
+    show(f"{describe(asked)}\n\n{describe(draft.reply)}")
+    if draft.detail:
+        say(f"For this site only, and not in the reply: {draft.detail}")
+    if not yes and not _confirmed(f"Write this reply to {out}?"):
+        record(own, "not released", asked)
+        raise AnalysisError("nothing was written. Answer y to release the reply, or give --yes.")
+    write_message(out, release(own, draft))
+    say(f"Wrote {out}. Send it to {asked.target}.")
+
+
+def _confirmed(question: str) -> bool:
+    say(f"{question} [y/N]")
+    try:
+        return input().strip().lower() in ("y", "yes")
+    except EOFError:
+        return False
+
+
+def combine(
+    request: RequestFile,
+    target: TargetFile,
+    replies: Annotated[
+        list[Path], typer.Argument(metavar="REPLY...", help="The sources' replies.")
+    ],
+    out: OutFolder,
+    no_report: NoReport = False,
+) -> None:
+    """As the target: turn the replies into the result."""
+    from flower_tfl.clients.site import Site, record, resume
+    from flower_tfl.method import combine as method
+    from flower_tfl.protocol.codec import check_reply
+    from flower_tfl.protocol.files import read_reply, read_request
+    from flower_tfl.results.result import Result
+    from flower_tfl.study.settings import at
+
+    asked, site = read_request(request), Site.load(target)
+    check_folder(out)
+    received: list[Reply] = []
+    senders = {asked.target: target}
+    for path in replies:
+        received.append(reply := read_reply(path))
+        with at(path):
+            check_reply(reply, asked)
+            if reply.site in senders:
+                raise InputError(
+                    f"duplicate site {reply.site!r}, which {senders[reply.site]} is from too. "
+                    "Give one reply for each source."
+                )
+        senders[reply.site] = path
+    result = Result(method.combine(resume(site, asked, request), received))
+    result.save(out, report=not no_report)
+    record(site, "combined", asked, detail=f"Wrote {out}")
+    for warning in result.warnings:
+        say(f"Warning: {warning}")
+    conclude(result, out)
+
+
+def inspect(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A request or a reply.")],
+) -> None:
+    """Say in plain words what a request or a reply holds."""
+    from flower_tfl.protocol.describe import describe
+    from flower_tfl.protocol.files import read_message
+
+    show(describe(read_message(file)))

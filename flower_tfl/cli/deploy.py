@@ -1,0 +1,149 @@
+"""Commands that take a consortium from nothing to a result."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from flower_tfl.cli.terminal import NoReport, StudyFile, check_folder, conclude, say, show
+from flower_tfl.errors import InputError, close_matches
+
+HubFolder = Annotated[Path, typer.Argument(metavar="HUB", help="The hub's folder.")]
+SiteToml = Annotated[Path, typer.Argument(metavar="SITE", help="This site's own site file.")]
+
+
+def hub_init(
+    folder: HubFolder,
+    address: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="What the sites will dial.")
+    ] = "127.0.0.1:8443",
+) -> None:
+    """Make a hub's certificates and the analyst's token."""
+    from flower_tfl.runtime.hub import Hub
+
+    Hub.create(folder, address)
+    show(f"Made the hub {folder}. Send {folder / 'ca.crt'}, and no other file, to every site.")
+
+
+def hub_add(
+    folder: HubFolder,
+    keys: Annotated[list[Path], typer.Argument(metavar="KEY...", help="Sites' .pub files.")],
+) -> None:
+    """Admit sites by their public keys. A running hub follows at once."""
+    from flower_tfl.runtime.hub import Hub
+
+    for key in keys:
+        show(f"Added the site {Hub.load(folder).add_site(key)!r}.")
+
+
+def hub_remove(
+    folder: HubFolder, name: Annotated[str, typer.Argument(help="The site's name.")]
+) -> None:
+    """Shut a site out."""
+    from flower_tfl.runtime.hub import Hub
+
+    Hub.load(folder).remove_site(name)
+    show(f"Removed the site {name!r}.")
+
+
+def hub_start(
+    folder: HubFolder,
+    public: Annotated[
+        bool, typer.Option("--public", help="Listen on every interface, not just 127.0.0.1.")
+    ] = False,
+) -> None:
+    """Run the SuperLink, with TLS and with both nodes and analyst authenticated."""
+    from flower_tfl.runtime.hub import Hub, serve
+
+    with suppress(KeyboardInterrupt):
+        serve(Hub.load(folder), public, say)
+
+
+def site_key(site: SiteToml) -> None:
+    """Make the key by which the hub knows this site."""
+    from flower_tfl.runtime.credentials import make_site_key
+    from flower_tfl.study.site_file import SiteFile
+
+    public = site.with_suffix(".pub")
+    make_site_key(site.with_suffix(".key"), public, SiteFile.load(site).name)
+    show(f"Send {public}, and no other file, to the hub's operator.")
+
+
+def site_start(
+    site: SiteToml,
+    hub: Annotated[str, typer.Option(metavar="HOST:PORT", help="The hub's address.")],
+    ca: Annotated[Path, typer.Option(metavar="FILE", help="The hub's ca.crt.")],
+    results: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Agree to be a neutral hub's target, and keep results here."
+        ),
+    ] = None,
+) -> None:
+    """Run this site's node. It runs only the flower-tfl that is installed here."""
+    from flower_tfl.runtime.node import serve_site
+
+    with suppress(KeyboardInterrupt):
+        serve_site(site, hub, ca, results, say)
+
+
+def launch(
+    study: StudyFile,
+    hub: Annotated[Path, typer.Option(metavar="DIR", help="The running hub's folder.")],
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="For the results; DIR-messages gets the messages.")
+    ],
+    target: Annotated[
+        Path | None,
+        typer.Option(metavar="SITE", help="The target's site file, if it runs the hub."),
+    ] = None,
+    target_node: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The target's node, on a neutral hub.")
+    ] = None,
+    source: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Repeat it. By default, all the hub's sites."),
+    ] = None,
+    connect_timeout: Annotated[float, typer.Option(metavar="SECONDS")] = 60,
+    reply_timeout: Annotated[float, typer.Option(metavar="SECONDS")] = 3600,
+    no_report: NoReport = False,
+) -> None:
+    """Run a study on a hub, from the hub's machine."""
+    from flower_tfl.results.result import Result
+    from flower_tfl.runtime import launch as launching
+    from flower_tfl.runtime.hub import Hub
+    from flower_tfl.strategies.server_app import Job
+    from flower_tfl.study.plan import Study
+    from flower_tfl.study.site_file import SiteFile
+
+    if (target is None) == (target_node is None):
+        raise InputError("give either --target SITE.toml or --target-node NAME.")
+    Study.load(study)
+    check_folder(out)
+    own = Hub.load(hub)
+    registered = list(own.sites())
+    for name in [*(source or []), *([target_node] if target_node else [])]:
+        if name not in registered:
+            raise InputError(
+                f"the hub {hub} has no site {name!r}. {close_matches(name, registered)}"
+            )
+    target_name = target_node if target is None else SiteFile.load(target).name
+    job = Job(
+        study=str(study.absolute()),
+        target=target and str(target.absolute()),
+        target_node=target_node,
+        sources=source or sorted(set(registered) - {target_name}),
+        out=str(out.absolute()),
+        connect_timeout=connect_timeout,
+        reply_timeout=reply_timeout,
+        report=not no_report,
+    )
+    text = launching.launch(own, job)
+    if target is None:
+        show(text)
+        return
+    result = Result.load(out)
+    for warning in result.warnings:
+        say(f"Warning: {warning}")
+    conclude(result, out)

@@ -1,0 +1,183 @@
+"""Commands that work on one machine."""
+
+import enum
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from flower_tfl.cli.terminal import (
+    NoReport,
+    OutFolder,
+    PolicyFile,
+    StudyFile,
+    check_folder,
+    conclude,
+    say,
+    show,
+)
+from flower_tfl.errors import InputError, TFLWarning, close_matches
+
+Runtime = enum.StrEnum("Runtime", ["inprocess", "ray"])
+Engine = enum.StrEnum("Engine", ["batched", "statsmodels"])
+Family = enum.StrEnum("Family", ["binary", "count", "continuous"])
+
+
+def demo(out: OutFolder = Path("tfl-demo"), no_report: NoReport = False) -> None:
+    """Analyse the RAND Health Insurance Experiment, and leave its files as a template."""
+    from flower_tfl.cli.demo import write_demo
+
+    check_folder(out)
+    study, sites = write_demo(out)
+    run(study, sites, out, no_report=no_report)
+    say(f"To run it again: flower-tfl run {study} {' '.join(map(str, sites))} --out {out}")
+
+
+def run(
+    study: StudyFile,
+    data: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="TARGET SOURCE... | DATA",
+            help="Each site's data file or site file, the target first; or one file of all sites.",
+        ),
+    ],
+    out: OutFolder,
+    site_column: Annotated[
+        str | None, typer.Option(metavar="COL", help="The column of DATA that names the site.")
+    ] = None,
+    target: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The target, in that column.")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Stands in for the sites' secrets.")] = 0,
+    runtime: Annotated[Runtime, typer.Option(help="How to run Flower.")] = Runtime.inprocess,
+    engine: Annotated[Engine, typer.Option(help="statsmodels is for audits.")] = Engine.batched,
+    policy: PolicyFile = None,
+    no_report: NoReport = False,
+) -> None:
+    """Run a study with every site's data on this machine."""
+    from flower_tfl.runtime.rehearsal import describe_site, name_of, simulate
+    from flower_tfl.study.plan import Study
+    from flower_tfl.study.settings import at
+    from flower_tfl.tables.split import split_sites
+
+    plan = Study.load(study)
+    check_folder(out)
+    sites: dict[str, object] = {}
+    if site_column is None and target is None:
+        for path in data:
+            if (name := name_of(path)) in sites:
+                raise InputError(
+                    f"{path} and {sites[name]} have the duplicate site name {name!r}. Rename one."
+                )
+            sites[name] = path
+        target = next(iter(sites))
+        if len(sites) == 1 and plan.min_sources:
+            raise InputError(
+                f"only {data[0]} is given. Add the sources' files, or --site-column and --target."
+            )
+    elif site_column is None or target is None or len(data) != 1:
+        raise InputError("--site-column and --target go together, with one data file of all sites.")
+    else:
+        layout, content = describe_site("all", data[0], None)
+        tables, notes = split_sites(plan, content, site_column, layout)
+        if target not in tables:
+            hint = close_matches(target, sorted(tables))
+            raise InputError(
+                f"{data[0]}: --target {target!r} is not in column {site_column!r}. {hint}"
+            )
+        for note in notes:
+            warnings.warn(note, TFLWarning, stacklevel=1)
+        sites.update(tables)
+        policy = policy or (data[0] if layout.policy.model_fields_set else None)
+    with at(study):
+        plan.check_site_names(sites)
+    result = simulate(
+        plan,
+        sites.pop(target),
+        sites,
+        seed=seed,
+        target_name=target,
+        policy=policy,
+        engine=engine.value,  # type: ignore[arg-type]
+        runtime=runtime.value,  # type: ignore[arg-type]
+    )
+    result.save(out, report=not no_report)
+    conclude(result, out)
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="An output folder.")],
+) -> None:
+    """Rebuild report.html and its figures from result.json."""
+    from flower_tfl.results.result import Result
+
+    destination = folder if folder.is_dir() else folder.parent
+    Result.load(folder).save_report(destination)
+    show(str(destination / "report.html"))
+
+
+Names = Annotated[
+    list[str] | None, typer.Option(metavar="COLS", help="Separated by commas, or repeated.")
+]
+
+
+def init(
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A data file.")],
+    outcome: Annotated[str, typer.Option(metavar="COL")],
+    treatment: Annotated[str, typer.Option(metavar="COL")],
+    covariates: Names = None,
+    modifiers: Names = None,
+    categorical: Names = None,
+    family: Annotated[
+        Family | None, typer.Option(help="By default, what the outcome looks like.")
+    ] = None,
+    control: Annotated[str | None, typer.Option(metavar="LEVEL", help="The control arm.")] = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="- prints it.")] = Path("study.toml"),
+) -> None:
+    """Write a commented study file from your data, with the levels filled in.
+
+    Without --covariates, every other usable column is one. --categorical names columns whose
+    numbers are codes.
+    """
+    from flower_tfl.cli.study_draft import draft_study
+    from flower_tfl.storage import write_file
+
+    if out.exists():
+        raise InputError(f"{out} exists already. Move it, or choose another with --out.")
+    text, doubts = draft_study(
+        data, outcome, treatment, covariates, modifiers or [], categorical or [], family, control
+    )
+    for doubt in doubts:
+        say(f"Check: {doubt}")
+    if str(out) == "-":
+        show(text)
+    else:
+        write_file(out, text)
+        show(f"Wrote {out}. Read it through, then: flower-tfl check {out} {data}")
+
+
+def check(
+    study: StudyFile,
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A data file or a site file.")],
+    policy: PolicyFile = None,
+    as_target: Annotated[bool, typer.Option("--as-target", help="Check it as the target.")] = False,
+) -> None:
+    """Tell a site what is wrong or risky, and what its policy would refuse. Nothing is sent.
+
+    STUDY may be a request file, and then tilting to the target is checked too.
+    """
+    from flower_tfl.clients.review import review
+    from flower_tfl.protocol.files import read_request
+    from flower_tfl.runtime.rehearsal import describe_site, name_of, read_policy
+    from flower_tfl.study.plan import Study
+
+    request = read_request(study) if study.suffix.lower() == ".json" else None
+    plan = Study.load(study) if request is None else request.study
+    settings, content = describe_site(name_of(data), data, read_policy(policy))
+    found = review(plan, settings, content, request, as_target)
+    show(found.text())
+    if found.errors or found.refusals:
+        lines = "".join(f"\n  {line}" for line in found.errors + found.refusals)
+        raise InputError(f"{data} cannot take part as it is:{lines}")

@@ -1,0 +1,82 @@
+"""The `flower-tfl` command. Its modules import the rest only when a command runs."""
+
+import os
+import signal
+import sys
+import warnings
+from typing import Any, NoReturn
+
+import typer
+
+from flower_tfl import _offline
+from flower_tfl._version import __version__
+from flower_tfl.cli import by_files, deploy, local
+from flower_tfl.cli.terminal import say
+from flower_tfl.errors import AnalysisError, TFLError, TFLWarning
+
+_PLAIN: dict[str, Any] = {
+    "add_completion": False,
+    "no_args_is_help": True,
+    "rich_markup_mode": None,
+    "pretty_exceptions_enable": False,  # its tracebacks would show local variables
+}
+
+app = typer.Typer(**_PLAIN)
+for command in (local.demo, local.init, local.check, local.run, local.report):
+    app.command()(command)
+for step in (by_files.request, by_files.respond, by_files.combine, by_files.inspect, deploy.launch):
+    app.command()(step)
+
+hub = typer.Typer(help="Set up and run the hub that sites connect to.", **_PLAIN)
+hub.command("init")(deploy.hub_init)
+hub.command("add")(deploy.hub_add)
+hub.command("remove")(deploy.hub_remove)
+hub.command("start")(deploy.hub_start)
+app.add_typer(hub, name="hub")
+
+site = typer.Typer(help="Set up and run a site's node.", **_PLAIN)
+site.command("key")(deploy.site_key)
+site.command("start")(deploy.site_start)
+app.add_typer(site, name="site")
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"flower-tfl {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, help="Show the version."
+    ),
+) -> None:
+    """For whom does a treatment work at one site? Ask other sites, with no row leaving them.
+
+    Exit status: 0 done, 2 bad input, 3 the analysis could not be completed.
+    """
+
+
+def _interrupt(*_: object) -> NoReturn:
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    os.environ.update(_offline.FLOWER)
+    signal.signal(signal.SIGTERM, _interrupt)  # so that child processes are ended too
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, _interrupt)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings(action="always", category=TFLWarning):
+        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+        try:
+            app(prog_name="flower-tfl")
+        except TFLError as error:
+            say(f"Error: {error}")
+            sys.exit(error.exit_status)
+        except MemoryError:
+            say("Error: out of memory. Use smaller models, or a larger machine.")
+            sys.exit(AnalysisError.exit_status)

@@ -1,0 +1,63 @@
+"""What the commands share: their common options, and how they end."""
+
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flower_tfl.errors import AnalysisError, InputError, printable
+
+if TYPE_CHECKING:
+    from flower_tfl.results.result import Result
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
+OutFolder = Annotated[
+    Path, typer.Option("--out", metavar="DIR", help="Where to write the results.")
+]
+NoReport = Annotated[bool, typer.Option("--no-report", help="Skip report.html and its figures.")]
+PolicyFile = Annotated[
+    Path | None, typer.Option("--policy", metavar="FILE", help="A policy in place of the defaults.")
+]
+
+
+def show(text: str) -> None:
+    """A result, on standard output."""
+    print(printable(text), flush=True)
+
+
+def say(text: str) -> None:
+    """Progress, a warning or an error, on standard error."""
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def check_folder(folder: Path) -> None:
+    """Before the work, not after it."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(
+            f"--out {folder}: {nearest} is not a folder that can be written. Choose another."
+        )
+
+
+def check_replaceable(path: Path, mark: bytes) -> None:
+    """A slip in --out must not destroy a data file, a site file or another kind of message."""
+    from flower_tfl.storage import file_errors
+
+    with file_errors(path, "write"):
+        if not path.exists() or not path.stat().st_size:
+            return
+        with path.open("rb") as file:
+            start = file.read(400)
+    if b'"format_version"' not in start or mark not in start:
+        raise InputError(f"--out {path}: that file holds something else. Choose another name.")
+
+
+def conclude(result: "Result", folder: Path) -> None:
+    show(result.summary(warnings=False))
+    say(f"The results are in {folder}.")
+    if not result.complete:
+        raise AnalysisError(
+            f"the primary estimator, {result.study.primary}, has no answer. The warnings say why."
+        )

@@ -1,0 +1,62 @@
+"""A site's append-only record of what was asked, what was decided and what was sent."""
+
+import hashlib
+import json
+import os
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from flower_tfl.protocol.files import to_text
+from flower_tfl.protocol.messages import Reply, Request
+from flower_tfl.protocol.reasons import Reason
+from flower_tfl.storage import file_errors, write_file
+
+
+@dataclass(frozen=True)
+class AuditLog:
+    """One JSON line for each event in `path`; the messages themselves, in a folder beside it."""
+
+    path: Path
+
+    def record(
+        self,
+        decision: str,
+        asked: Request | None = None,
+        sent: Request | Reply | None = None,
+        detail: str = "",
+    ) -> None:
+        entry: dict[str, Any] = {
+            "time": datetime.now(UTC).isoformat(timespec="seconds"),
+            "decision": decision,
+        }
+        request = asked or (sent if isinstance(sent, Request) else None)
+        if request is not None:
+            entry |= {
+                "request_id": request.request_id,
+                "target": request.target,
+                "study_fingerprint": request.study.fingerprint,
+                "study": request.study.model_dump(mode="json", exclude_defaults=True),
+            }
+        if isinstance(sent, Reply) and isinstance(sent.content, Reason):
+            entry |= {"reason": sent.content.code, "names": sent.content.names}
+        entry |= {"asked": self._keep(asked), "sent": self._keep(sent), "detail": detail}
+        flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT
+        with (
+            file_errors(self.path, "write"),
+            open(os.open(self.path, flags, 0o600), "wb", 0) as log,
+        ):
+            log.write(json.dumps(entry).encode() + b"\n")
+            os.fsync(log.fileno())
+
+    def _keep(self, message: Request | Reply | None) -> str | None:
+        """Store a message under its own digest, and give its path from the log's folder."""
+        if message is None:
+            return None
+        text = to_text(message)
+        name = f"{type(message).__name__.lower()}-{hashlib.sha256(text.encode()).hexdigest()[:24]}"
+        path = self.path.with_suffix("") / f"{name}.json"
+        if not path.exists():
+            write_file(path, text, private=True)
+        return path.relative_to(self.path.parent).as_posix()

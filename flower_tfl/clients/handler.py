@@ -1,0 +1,73 @@
+"""The message handler, as a ClientApp of its own or inside a host's. Public Flower API only."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from flwr.app import Context, Error, Message
+from flwr.clientapp import ClientApp
+
+from flower_tfl.clients.site import Site, log, respond
+from flower_tfl.clients.target_node import act_as_target
+from flower_tfl.method.compute import BATCHED, Compute
+from flower_tfl.protocol import records
+
+SITE_KEY = "tfl-site"
+RESULTS_KEY = "tfl-results"
+
+SiteLike = Site | str | os.PathLike[str]
+SiteSource = SiteLike | Callable[[Context], SiteLike] | None
+Handler = Callable[[Message, Context], Message]
+
+
+def as_site(site: SiteLike) -> Site:
+    return site if isinstance(site, Site) else Site.load(site)
+
+
+def make_handler(site: SiteSource, compute: Compute = BATCHED) -> Handler:
+    def handle(message: Message, context: Context) -> Message:
+        # Flower would send an exception's text to the server, and it can hold a cell or a path.
+        try:
+            given = site(context) if callable(site) else site
+            own = as_site(str(context.node_config[SITE_KEY]) if given is None else given)
+            if records.STEP in records.config_of(message.content):
+                results = context.node_config.get(RESULTS_KEY)
+                content = act_as_target(
+                    own, message.content, Path(str(results)) if results else None
+                )
+            else:
+                reply = respond(own, lambda: records.request_from_records(message.content), compute)
+                content = records.reply_to_records(reply)
+            return Message(content, reply_to=message)
+        except Exception:
+            log.exception("Could not answer. Check the site file (node config %r).", SITE_KEY)
+            return Message(Error(2, "flower-tfl: see the site's own log."), reply_to=message)
+
+    return handle
+
+
+def add_handler(app: ClientApp, site: SiteSource = None) -> None:
+    """Let a ClientApp answer studies beside its own work.
+
+    `site` is a Site, the path of a site file, or a function from Flower's Context to either.
+    By default it is the path in the node config's key `tfl-site`.
+    """
+    app.query(records.ACTION)(make_handler(site))
+
+
+def tfl_mod(site: SiteSource = None) -> Callable[[Message, Context, Handler], Message]:
+    """The same for `ClientApp(client_fn=...)`, which takes no handlers.
+
+    Mods that are listed after this one never see a study's messages.
+    """
+    handle = make_handler(site)
+
+    def mod(message: Message, context: Context, call_next: Handler) -> Message:
+        ours = message.metadata.message_type == records.MESSAGE_TYPE
+        return (handle if ours else call_next)(message, context)
+
+    return mod
+
+
+app = ClientApp()
+add_handler(app)

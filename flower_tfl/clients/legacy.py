@@ -1,0 +1,35 @@
+"""The client for Flower's legacy API."""
+
+from flwr.client import NumPyClient
+from flwr.common import NDArrays, Scalar
+
+from flower_tfl.clients.handler import SiteLike, as_site
+from flower_tfl.clients.site import log, respond
+from flower_tfl.protocol import records
+
+
+class LegacyClient(NumPyClient):
+    """Answers `LegacyTargetedFederated`. A host's own `fit` can hand a study over to this one's."""
+
+    def __init__(self, site: SiteLike) -> None:
+        self._site = site
+
+    @staticmethod
+    def is_study(config: dict[str, Scalar]) -> bool:
+        """Whether a `fit` call is a study's request, and not the host's own training."""
+        return records.REQUEST in config
+
+    def fit(
+        self, parameters: NDArrays, config: dict[str, Scalar]
+    ) -> tuple[NDArrays, int, dict[str, Scalar]]:
+        try:
+            reply = respond(as_site(self._site), lambda: records.request_from_config(config))
+            header, arrays = records.split_reply(reply)
+            return (
+                list(arrays.values()),
+                1,
+                {records.REPLY: header, records.ARRAYS: ",".join(arrays)},
+            )
+        except Exception:  # Flower would send its text to the server
+            log.exception("Could not answer. Check the site file.")
+        raise RuntimeError("flower-tfl: see the site's own log.")

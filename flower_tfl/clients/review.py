@@ -1,0 +1,152 @@
+"""`flower-tfl check`: all that is wrong or risky at a site, before anything is sent."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flower_tfl.errors import InputError, counted, quoted
+from flower_tfl.method import disclosure
+from flower_tfl.method.cautions import FEW_CLUSTERS, poor_overlap, sparse_events
+from flower_tfl.method.cells import crosstabs
+from flower_tfl.method.compute import BATCHED
+from flower_tfl.method.sample import Sample, make_sample
+from flower_tfl.method.site_models import fit_propensity, leading_terms, size_objections
+from flower_tfl.method.source import SourceDesigns, answer_request, design_source
+from flower_tfl.method.target import prepare_target
+from flower_tfl.numerics.equations import regression
+from flower_tfl.protocol.codec import make_request
+from flower_tfl.protocol.messages import Matrix, Request
+from flower_tfl.protocol.reasons import Refusal
+from flower_tfl.study.plan import Study
+from flower_tfl.study.site_file import SiteFile
+from flower_tfl.tables.check import inspect_table, read_for
+from flower_tfl.tables.read import Data
+from flower_tfl.tables.table import Table
+
+EASILY_LOST = 5
+"""A level with no more rows than this is missing from a noticeable share of resamples."""
+
+
+@dataclass
+class Review:
+    opening: list[str]
+    errors: list[str] = field(default_factory=list)
+    refusals: list[str] = field(default_factory=list)
+    risks: list[str] = field(default_factory=list)
+
+    def text(self) -> str:
+        lines = list(self.opening)
+        for title, items in (
+            ("The data do not fit the study", self.errors),
+            ("The site would decline", self.refusals),
+            ("Worth a look", self.risks),
+        ):
+            if items:
+                lines += ["", f"{title}:", *(f"  - {item}" for item in dict.fromkeys(items))]
+        if not self.errors and not self.refusals:
+            lines += ["", "The site can take part. Nothing was sent."]
+        return "\n".join(lines)
+
+
+def review(
+    study: Study, settings: SiteFile, data: Data, request: Request | None, as_target: bool
+) -> Review:
+    name, policy = settings.name, settings.policy
+    inspection = inspect_table(study, read_for(study, data, name, settings), name, settings)
+    found = Review(
+        [f"Site {name!r}: {inspection.place}", f"Study fingerprint: {study.fingerprint}"]
+    )
+    found.errors += [problem.detail for problem in inspection.problems]
+    found.refusals += [one.text for one in disclosure.study_objections(study, policy)]
+    if (table := inspection.table) is None:
+        return found
+    found.opening.append(f"{counted(table.rows, 'usable row')}, of {table.rows + table.dropped:,}.")
+    found.risks += table.notes
+    if tiny := size_objections(table, policy):
+        found.refusals += [one.text for one in tiny]
+        return found
+
+    sample = make_sample(study, table, 0, BATCHED, study.variables)
+    designs = design_source(sample, table, name, policy)
+    if not as_target:
+        found.refusals += [one.text for one in designs.objections]
+    found.risks += _design_risks(sample, table, designs)
+    if np.ptp(sample.arm) > 0:
+        _review_fits(found, sample, designs)
+    if not found.refusals:
+        _rehearse(found, sample, table, settings, request, as_target)
+    found.refusals = list(dict.fromkeys(found.refusals))
+    return found
+
+
+def _design_risks(sample: Sample, table: Table, designs: SourceDesigns) -> list[str]:
+    study, risks = sample.study, []
+    tables = [one for _, one in crosstabs(sample, study.profile(study.adjusters).terms)]
+    if absent := [name for one in tables for name in one.names(one.counts == 0)]:
+        risks.append(
+            f"No patient has {quoted(absent, 40)}. It cannot be tilted to a target that has some."
+        )
+    rare = [
+        name for one in tables for name in one.names((one.counts > 0) & (one.counts <= EASILY_LOST))
+    ]
+    if rare:
+        risks.append(
+            f"{EASILY_LOST} patients or fewer have {quoted(rare, 40)}. Merge those levels, or "
+            'use scheme = "bayesian", since resamples will often lose them.'
+        )
+    for role, basis in designs.bases.items():
+        names = [designs.models[role].names[index] for index in basis.redundant]
+        if names := [name for name in names if name not in absent]:
+            risks.append(f"In the {role} model, {quoted(names)} is constant or redundant here.")
+    if table.clusters is not None and table.clusters < FEW_CLUSTERS:
+        risks.append(f"Only {counted(table.clusters, 'cluster')}: intervals may be too narrow.")
+    return risks + sparse_events(sample)
+
+
+def _review_fits(found: Review, sample: Sample, designs: SourceDesigns) -> None:
+    try:
+        fit = fit_propensity(sample, designs.models["propensity"], designs.bases["propensity"])
+        found.risks += [caution.text for caution in fit.cautions] + poor_overlap(sample, fit.scores)
+    except Refusal as refusal:
+        found.refusals.append(str(refusal))
+    basis = designs.bases["outcome"]
+    outcome = BATCHED.solve(regression(sample.family, basis, sample.shares[None], sample.outcome))
+    if not outcome.regular[0]:
+        names = leading_terms(designs.models["outcome"], basis.rotation @ outcome.theta[0])
+        found.risks.append(
+            f"Separation in the outcome model: {quoted(names)} fixes the outcome of some patients."
+        )
+
+
+def _rehearse(
+    found: Review,
+    sample: Sample,
+    table: Table,
+    settings: SiteFile,
+    request: Request | None,
+    as_target: bool,
+) -> None:
+    """Do the real work, on draws that are thrown away."""
+    study, name, policy = sample.study, settings.name, settings.policy
+    try:
+        if as_target:
+            prepare_target(study, table, name, policy, 0)
+            return
+        if request is None:
+            found.opening.append("Tilting to the target is not checked: that needs its request.")
+            request = _request_of_a_twin(sample)
+        found.risks += [
+            one.text for one in answer_request(request, table, name, policy, 0).cautions
+        ]
+    except InputError as error:
+        found.refusals.append(str(error))
+
+
+def _request_of_a_twin(sample: Sample) -> Request:
+    """From a target with this site's own means: the easiest that it could be asked to match."""
+    study, means = sample.study, None
+    if study.needs_tilting:
+        model = study.model("tilting")
+        own = sample.design(model) @ sample.shares
+        means = Matrix(model.names, np.tile(own, (study.bootstrap.replicates + 1, 1)))
+    return make_request(study, "twin", means, "")

@@ -1,0 +1,188 @@
+"""A site: its data, its policy, its secret and its log. Every route goes through this."""
+
+import logging
+import os
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from flower_tfl.clients.audit import AuditLog
+from flower_tfl.clients.secret import derive_seed, load_secret, rehearsal_seed
+from flower_tfl.errors import InputError, printable
+from flower_tfl.method import disclosure
+from flower_tfl.method.compute import BATCHED, Compute
+from flower_tfl.method.source import answer_request
+from flower_tfl.method.target import Target, prepare_target
+from flower_tfl.protocol.messages import Answer, Reply, Request
+from flower_tfl.protocol.reasons import FAULTS, Refusal, reason
+from flower_tfl.study.plan import Study
+from flower_tfl.study.settings import at
+from flower_tfl.study.site_file import SiteFile
+from flower_tfl.tables.check import load_table
+from flower_tfl.tables.read import Data
+from flower_tfl.tables.table import Table
+
+log = logging.getLogger("flower_tfl")
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """One institution, as its site file describes it. Make it with `Site.load`."""
+
+    _settings: SiteFile
+    _data: Data = field(repr=False)
+    _file: Path | None = None
+    _rehearsal_seed: int | None = None
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], *, data: Data | Callable[[], Data] = None
+    ) -> "Site":
+        """Read a site file. `data` replaces its key `data`: a path, a frame, or a callable.
+
+        A callable takes no arguments and is called anew for each request.
+        """
+        file = Path(path).absolute()
+        settings = SiteFile.load(path)
+        if data is None:
+            if settings.data is None:
+                raise InputError(f"{path}: key 'data' is missing. Name the site's data file.")
+            data = Path(path).parent / Path(settings.data).expanduser()
+            if not data.exists():  # perhaps written on Windows
+                data = Path(path).parent / settings.data.replace("\\", "/")
+            data = data.absolute()
+        return cls(settings, data, file)
+
+    @property
+    def name(self) -> str:
+        return self._settings.name
+
+
+def rehearsal_site(settings: SiteFile, data: Data | Table, seed: int) -> Site:
+    """A site whose draws come from a known seed, and that keeps no log. Never for a real round."""
+    return Site(settings, data, None, seed)
+
+
+def settings_of(site: Site) -> SiteFile:
+    return site._settings
+
+
+def data_of(site: Site) -> Data:
+    return site._data() if callable(site._data) else site._data
+
+
+def beside(site: Site, suffix: str) -> Path:
+    """The path of one of the site's own files: north.toml has north.secret, and so on."""
+    assert site._file is not None
+    return site._file.with_suffix(suffix)
+
+
+def read_table(site: Site, study: Study) -> Table:
+    if isinstance(site._data, Table):
+        return site._data
+    return load_table(study, data_of(site), site.name, site._settings)
+
+
+def record(
+    site: Site,
+    decision: str,
+    asked: Request | None = None,
+    sent: Request | Reply | None = None,
+    detail: str = "",
+) -> None:
+    if site._file is not None:
+        AuditLog(beside(site, ".audit.jsonl")).record(decision, asked, sent, detail)
+
+
+def _seed(site: Site, role: str, table: Table, question: str) -> int:
+    if site._rehearsal_seed is not None:
+        return rehearsal_seed(site._rehearsal_seed, site.name)
+    return derive_seed(load_secret(beside(site, ".secret")), role, table.digest(), question)
+
+
+# As the target
+
+
+def as_target(site: Site, study: Study, compute: Compute = BATCHED) -> Target:
+    table = read_table(site, study)
+    seed = _seed(site, "target", table, study.fingerprint)
+    return prepare_target(study, table, site.name, site._settings.policy, seed, compute)
+
+
+def ask(site: Site, study: Study, compute: Compute = BATCHED) -> Target:
+    """Make the request, and log that it leaves."""
+    target = as_target(site, study, compute)
+    record(site, "requested", sent=target.request)
+    return target
+
+
+def resume(site: Site, request: Request, place: object) -> Target:
+    """The target as it was when it made a request, which `place` holds."""
+    with at(place):
+        if request.target != site.name:
+            raise InputError(
+                f"it was made by {request.target!r}, not by {site.name!r}. Give the target's site file."
+            )
+        target = as_target(site, request.study)
+        if target.request.commitment != request.commitment:
+            raise InputError(
+                f"the target's data ({target.table.place}) or its secret have changed since this "
+                "request was made. Restore them, or make a new request and ask the sources again."
+            )
+        return target.answering(request)
+
+
+# As a source
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A reply that has not left yet. `detail` is for the site's eyes only."""
+
+    request: Request | None
+    reply: Reply
+    detail: str = ""
+
+    @property
+    def decision(self) -> str:
+        content = self.reply.content
+        if isinstance(content, Answer):
+            return "answered"
+        return "failed" if content.code in FAULTS else "declined"
+
+
+def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATCHED) -> Draft:
+    """Never raises: whatever goes wrong becomes a fixed code, with the detail kept here."""
+    request, policy = None, site._settings.policy
+    try:
+        request = read()
+        disclosure.refuse_first(disclosure.study_objections(request.study, policy))
+        table = read_table(site, request.study)
+        seed = _seed(site, "source", table, request.request_id)
+        answer = answer_request(request, table, site.name, policy, seed, compute)
+        return Draft(request, Reply(request.request_id, site.name, answer), " ".join(table.notes))
+    except Refusal as refusal:
+        why, detail = refusal.reason, str(refusal)
+    except Exception as error:
+        why = reason("bad_request" if request is None else "internal_error")
+        detail = str(error) if isinstance(error, InputError) else traceback.format_exc()
+    return Draft(request, Reply(request.request_id if request else "", site.name, why), detail)
+
+
+def release(site: Site, draft: Draft) -> Reply:
+    """Log a reply, and only then let it go."""
+    record(site, draft.decision, draft.request, draft.reply, draft.detail)
+    return draft.reply
+
+
+def respond(site: Site, read: Callable[[], Request], compute: Compute = BATCHED) -> Reply:
+    """Answer with nobody watching. If the log cannot be written, no number leaves."""
+    draft = draft_reply(site, read, compute)
+    if draft.decision == "failed" or (draft.decision == "declined" and site._file is not None):
+        log.warning("Site %r %s: %s", site.name, draft.decision, printable(draft.detail))
+    try:
+        return release(site, draft)
+    except Exception:
+        log.exception("Site %r could not write its audit log, so it sends no answer.", site.name)
+        return Reply(draft.reply.request_id, site.name, reason("internal_error"))

@@ -1,0 +1,46 @@
+"""A node as the target, under a neutral hub. Its result stays with it."""
+
+import traceback
+from pathlib import Path
+
+from flwr.app import RecordDict
+
+from flower_tfl.clients.site import Site, ask, log, record, resume, settings_of
+from flower_tfl.errors import AnalysisError, TFLError, printable
+from flower_tfl.method import disclosure
+from flower_tfl.method.combine import combine
+from flower_tfl.protocol import records
+from flower_tfl.protocol.messages import Reply
+from flower_tfl.protocol.reasons import Refusal, reason
+from flower_tfl.results.result import Result
+
+
+def act_as_target(site: Site, content: RecordDict, results: Path | None) -> RecordDict:
+    """Give the request, or take the replies. A failure leaves as a fixed code."""
+    try:
+        if results is None:
+            raise Refusal(reason("not_a_target"))
+        if records.config_of(content)[records.STEP] == "request":
+            study = records.study_from_records(content)
+            disclosure.refuse_first(disclosure.study_objections(study, settings_of(site).policy))
+            return records.request_to_records(ask(site, study).request)
+        request, outcomes = records.outcomes_from_records(content)
+        result = Result(combine(resume(site, request, "the hub's request"), outcomes))
+        folder = results / request.request_id[:12]
+        result.save(folder)
+        record(site, "combined", request, detail=f"Wrote {folder}")
+        log.warning("Wrote the result to %s", folder)
+        if not result.complete:
+            raise AnalysisError(" ".join(result.warnings))
+        return RecordDict()
+    except Refusal as refusal:
+        why, detail = refusal.reason, str(refusal)
+    except TFLError as error:
+        code = "analysis_incomplete" if isinstance(error, AnalysisError) else "target_unusable"
+        why, detail = reason(code), str(error)
+    except Exception:
+        why, detail = reason("internal_error"), traceback.format_exc()
+    log.warning("Site %r, as the target: %s", site.name, printable(detail))
+    refusal_reply = Reply("", site.name, why)
+    record(site, "declined as the target", sent=refusal_reply, detail=detail)
+    return records.reply_to_records(refusal_reply)

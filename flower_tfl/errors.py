@@ -1,0 +1,59 @@
+"""The errors and warnings that flower-tfl raises, and help with wording them."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class TFLError(Exception):
+    """Root of every error that flower-tfl raises on purpose."""
+
+    exit_status = 2
+
+
+class InputError(TFLError):
+    """A study, site file, table or message is wrong. The text says where, and what to do."""
+
+
+class AnalysisError(TFLError):
+    """The input is valid, but the analysis could not be completed."""
+
+    exit_status = 3
+
+
+class TFLWarning(UserWarning):
+    """Root of every warning that flower-tfl gives."""
+
+
+def quoted(values: Iterable[object], most: int = 8) -> str:
+    """List values for a message: `'a', 'b' and 3 more`."""
+    texts = [repr(shortened(str(value))) for value in values]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def shortened(text: str, most: int = 80) -> str:
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def counted(number: int, noun: str) -> str:
+    """`1 row`, `2,000 rows`."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def close_matches(name: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the choices nearest to a misspelt name, or else lists them."""
+    options = list(dict.fromkeys(choices))
+    folded = [option.casefold() for option in options]
+    near = dict.fromkeys(difflib.get_close_matches(name.casefold()[:200], folded))
+    matches = [option for key in near for option in options if option.casefold() == key]
+    if matches:
+        return f"Did you mean {' or '.join(quoted([match]) for match in matches)}?"
+    return f"The choices are {quoted(options, 20)}." if options else ""
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that a user's text cannot drive a terminal."""
+    return "".join(
+        char if char.isprintable() or char in "\n\xa0" else char.encode("unicode_escape").decode()
+        for char in text
+    )

@@ -1,0 +1,141 @@
+"""The warnings that a result carries."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from flower_tfl.errors import counted, quoted
+from flower_tfl.method.cells import crosstab, is_categorical
+from flower_tfl.method.estimators import Estimation, Fit
+from flower_tfl.method.findings import Diagnostics, Site
+from flower_tfl.method.sample import MOST_LOST, Sample
+from flower_tfl.method.target import Target
+from flower_tfl.numerics.arrays import Floats, finite_rows
+from flower_tfl.study.factors import Factor
+from flower_tfl.study.plan import Estimator
+
+FEW_CLUSTERS = 30
+FEW_EVENTS = 5
+FEW_REPLICATES = 100
+
+
+def why_unanswered(estimator: Estimator, estimation: Estimation) -> str:
+    target = estimation.target
+    if target.undetermined and (estimator != "fed_transport" or not estimation.transported):
+        return (
+            "the target's data do not determine its outcome model's predictions in both arms, "
+            f"through separation or an empty cell in {quoted(target.undetermined)}. Use a "
+            "simpler outcome model."
+        )
+    if estimator == "fed_adaptive":
+        return "it needs target_only and its interval, which the target's data do not give."
+    return (
+        "its equation has no finite solution, as happens when an arm or a subgroup of the target "
+        "has almost no events, or almost only events. Use fewer modifiers."
+    )
+
+
+def gather_warnings(
+    estimation: Estimation,
+    fits: Mapping[Estimator, Fit],
+    unanswered: Mapping[Estimator, str],
+    sites: list[Site],
+    diagnostics: Diagnostics,
+) -> list[str]:
+    by_cause: dict[str, list[str]] = {}
+    for estimator, cause in unanswered.items():
+        by_cause.setdefault(cause, []).append(estimator)
+    return [
+        *_about_sites(estimation, sites),
+        *(f"No answer from {', '.join(names)}: {cause}" for cause, names in by_cause.items()),
+        *_about_estimators(estimation, fits),
+        *about_target(estimation.target),
+        *(
+            f"The working model does not fit the effect over {check.modifier!r} (p = "
+            f"{check.test.p_value:.2g}). Add a power or a spline of it to 'models.structural'."
+            for check in diagnostics.model_checks
+            if check.test.p_value < 0.01
+        ),
+    ]
+
+
+def _about_sites(estimation: Estimation, sites: list[Site]) -> Iterator[str]:
+    for status, verb in (
+        ("failed", "failed"),
+        ("timed_out", "timed out"),
+        ("declined", "declined"),
+    ):
+        if names := [site.name for site in sites if site.status == status]:
+            yield (
+                f"{len(names)} of {counted(len(sites) - 1, 'source')} {verb}, and the study went "
+                f"on without: {quoted(names, 40)}."
+            )
+    for name, answer in estimation.answers.items():
+        for caution in answer.cautions:
+            if caution.code == "partial_separation":
+                yield f"Source {name!r}: {caution.text}"
+    if names := [site.name for site in sites if (site.clusters or FEW_CLUSTERS) < FEW_CLUSTERS]:
+        yield f"Fewer than {FEW_CLUSTERS} clusters at {quoted(names, 40)}: intervals may be too narrow."
+
+
+def _about_estimators(estimation: Estimation, fits: Mapping[Estimator, Fit]) -> Iterator[str]:
+    study = estimation.study
+    replicates = study.bootstrap.replicates
+    alone = [name for name in fits if name != "target_only" and not estimation.sources_of(name)]
+    if alone:
+        yield f"No source was selected or usable for {', '.join(alone)}: that result is the target's alone."
+    advice = ' Try scheme = "bayesian".' if study.bootstrap.scheme == "resample" else ""
+    losses: dict[tuple[int, bool], list[str]] = {}
+    for estimator, fit in fits.items():
+        if fit.covariance is None or fit.failed > MOST_LOST * replicates:
+            losses.setdefault((fit.failed, fit.covariance is None), []).append(estimator)
+    for (failed, hopeless), names in losses.items():
+        effect = "so there is no interval" if hopeless else "so the interval may be wrong"
+        yield f"{failed} of {replicates} replicates failed for {', '.join(names)}, {effect}.{advice}"
+    if any(verdict.on_augmentation for verdict in estimation.verdicts.values()):
+        yield "Where an estimate had no solution, sources were selected on P_m − P_1 instead."
+    if replicates < FEW_REPLICATES:
+        yield f"With {replicates} replicates, intervals and the selection are noisy. Use 250 to report."
+
+
+def about_target(target: Target) -> Iterator[str]:
+    sample, study = target.sample, target.study
+    notes = [*target.table.notes, *(caution.text for caution in target.cautions)]
+    notes += poor_overlap(sample, target.scores) + sparse_events(sample)
+    if target.request.means and (hidden := (~finite_rows(target.request.means.values)).sum()):
+        notes.append(
+            f"{counted(int(hidden), 'replicate')} of its means would have shown one patient's "
+            "value and were masked. Take interactions with rare levels out of tilting."
+        )
+    yield from (f"Target: {note}" for note in notes)
+    terms = study.model("structural").terms
+    crossed = {f.column for term in terms if Factor(study.treatment) in term for f in term}
+    if idle := [name for name in study.modifiers if name not in crossed]:
+        yield f"The structural model does not let the effect depend on the modifier {quoted(idle)}."
+
+
+def poor_overlap(sample: Sample, scores: Floats) -> list[str]:
+    if (extreme := sample.shares @ (np.abs(scores - 0.5) > 0.49)) <= 0.1:
+        return []
+    return [
+        f"Poor overlap between the arms: {extreme:.0%} of propensity scores lie outside 0.01 to "
+        "0.99, so estimates lean on the outcome model."
+    ]
+
+
+def sparse_events(sample: Sample) -> list[str]:
+    study, sparse = sample.study, []
+    if study.family == "continuous":
+        return []
+    modifiers = [name for name in study.effect_modifiers if is_categorical(sample, Factor(name))]
+    for columns in [[name] for name in modifiers] or [[]]:
+        table = crosstab(sample, [study.treatment, *columns])
+        events = np.bincount(table.cell, sample.counts * (sample.outcome > 0), len(table.counts))
+        rarer = np.minimum(events, table.counts - events) if study.family == "binary" else events
+        sparse += table.names((rarer < FEW_EVENTS) & (table.counts > 0))
+    what = "events or non-events" if study.family == "binary" else "patients with events"
+    text = (
+        f"Sparse events: fewer than {FEW_EVENTS} {what} in {quoted(sparse)}, so intervals that "
+        "involve them are unreliable."
+    )
+    return [text] if sparse else []

@@ -1,0 +1,201 @@
+"""The six estimators, each from the same round of answers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from flower_tfl.errors import InputError, quoted
+from flower_tfl.method.adaptive import Prior, borrow, make_prior
+from flower_tfl.method.outcome_sharing import broken_relations, relation_names
+from flower_tfl.method.selection import Verdict, has_enough, select_sources
+from flower_tfl.method.target import Target, predict_with
+from flower_tfl.numerics.arrays import Floats, covariance, finite_rows
+from flower_tfl.protocol.messages import Answer
+from flower_tfl.protocol.reasons import Reason, reason
+from flower_tfl.study.design import Model
+from flower_tfl.study.plan import Estimator
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An estimate in the structural basis. `covariance` is None if over half the replicates failed.
+
+    weights     each site that served it, the target first
+    spreads     for `fed_adaptive`, the posterior mean of each τ
+    """
+
+    theta: Floats
+    covariance: Floats | None
+    failed: int
+    weights: dict[str, float]
+    spreads: dict[str, float] = field(default_factory=dict)
+
+
+def from_replicates(theta: Floats, weights: dict[str, float]) -> Fit:
+    spread = covariance(theta[1:]) if has_enough(theta) else None
+    return Fit(theta[0], spread, int((~finite_rows(theta)).sum()), weights)
+
+
+def pool(parts: Mapping[str, Floats], weights: Mapping[str, float]) -> Floats:
+    """Σ w_m · part_m, with each replicate's weights rescaled over the sites present in it."""
+    stacked = np.array([parts[site] for site in weights])
+    present = finite_rows(stacked)
+    used = present * np.array(list(weights.values()))[:, None]
+    total = used.sum(axis=0)
+    sums: Floats = np.einsum("mb,mbk->bk", used, np.where(present[..., None], stacked, 0))
+    return sums / np.where(total > 0, total, np.nan)[:, None]
+
+
+class Estimation:
+    """Works out what the estimators share once, and only if one of them needs it."""
+
+    def __init__(self, target: Target, answers: Mapping[str, Answer]) -> None:
+        self.target, self.answers, self.study = target, answers, target.study
+        self.unidentified: dict[str, Reason] = {}
+
+    def fit(self, estimator: Estimator) -> Fit | None:
+        """None if the estimator has no answer."""
+        return self.fit_sets(estimator, {"all": self.sources_of(estimator)}).get("all")
+
+    def leave_one_out(self, estimator: Estimator) -> dict[str, Fit | None]:
+        """Selection compares each source with the target alone, so it needs no repeating."""
+        sources = self.sources_of(estimator)
+        sets = {out: [site for site in sources if site != out] for out in sources}
+        fits = self.fit_sets(estimator, sets)
+        return {site: fits.get(site) for site in sources}
+
+    def sources_of(self, estimator: Estimator) -> list[str]:
+        if estimator == "target_only":
+            return []
+        sources = [site for site in self.answers if self._size(site) > 0]
+        if estimator in ("fed_ss", "fed_ss_naive"):
+            return sources
+        sources = [site for site in sources if self.verdicts[site].selected]
+        usable = {"fed_transport": self.transported, "fed_adaptive": self.site_estimates}
+        return [site for site in sources if estimator not in usable or site in usable[estimator]]
+
+    def fit_sets(self, estimator: Estimator, sets: Mapping[str, list[str]]) -> dict[str, Fit]:
+        """The estimator on each set of sources, where it has an answer."""
+        target, fits = self.target, {}
+        if self.own is not None:
+            alone = from_replicates(self.own, {target.name: 1.0})
+            fits = {key: alone for key, sources in sets.items() if not sources}
+        sets = {key: sources for key, sources in sets.items() if sources}
+        if estimator == "fed_adaptive":
+            if self.own is None or not has_enough(self.own):
+                return {}
+            return fits | {key: self._adaptive(self.own, sites) for key, sites in sets.items()}
+        weights = {key: self._weights(sources) for key, sources in sets.items()}
+        if estimator == "fed_transport":
+            parts = {target.name: target.predictions + target.augmentation, **self.transported}
+            if not finite_rows(parts[target.name][0]):
+                weights = {key: self._weights(sources, False) for key, sources in sets.items()}
+            solved = target.structural.solve({key: pool(parts, weights[key]) for key in sets})
+        else:
+            parts = self._sums(
+                "naive_augmentation" if estimator == "fed_ss_naive" else "augmentation"
+            )
+            everyone = estimator != "fed_ss_naive" and self.sources_of("fed_ss")
+            sides = {
+                key: target.predictions + pool(parts, weights[key])
+                for key, sources in sets.items()
+                if sources != everyone
+            }
+            solved = target.structural.solve(sides, self.pooled)
+            if self.pooled is not None:
+                solved |= {key: self.pooled for key in sets if key not in sides}
+        return fits | {key: from_replicates(solved[key], weights[key]) for key in solved}
+
+    # Shared parts
+
+    @cached_property
+    def own(self) -> Floats | None:
+        """y_1: `target_only` in every replicate."""
+        target = self.target
+        return target.structural.solve({0: target.predictions + target.augmentation}).get(0)
+
+    @cached_property
+    def pooled(self) -> Floats | None:
+        """`fed_ss` in every replicate. The paper's other solutions all lie close to it."""
+        if not self.study.needs_tilting:
+            return None
+        sums = pool(self._sums("augmentation"), self._weights(self.sources_of("fed_ss")))
+        return self.target.structural.solve({0: self.target.predictions + sums}).get(0)
+
+    @cached_property
+    def verdicts(self) -> dict[str, Verdict]:
+        if not self.study.needs_tilting:
+            return {}
+        sums = self._sums("augmentation")
+        del sums[self.target.name]
+        return select_sources(self.target, self.own, sums, self.pooled)
+
+    @cached_property
+    def transported(self) -> dict[str, Floats]:
+        """G(ψ_m) + P_m, for the sources whose outcome model predicts for the target's rows."""
+        by_model: dict[Model, dict[str, Floats]] = {}
+        sample = self.target.sample
+        for site, answer in self.answers.items():
+            if answer.outcome_coefficients is None or answer.outcome_relations is None:
+                continue
+            model, relations = self.study.model("outcome", site), answer.outcome_relations.values
+            if len(relations):
+                broken = broken_relations(relations, sample.both_arms(model, sample.arm))
+                if broken.any():
+                    names = relation_names(model, relations[broken])
+                    self.unidentified[site] = reason("outcome_model_unidentified", *names)
+                    continue
+            by_model.setdefault(model, {})[site] = answer.outcome_coefficients.values
+        if not by_model:
+            return {}
+        sums = self._sums("augmentation")
+        return {
+            site: predictions + sums[site]
+            for model, coefficients in by_model.items()
+            for site, predictions in predict_with(self.target, model, coefficients).items()
+        }
+
+    @cached_property
+    def site_estimates(self) -> dict[str, Floats]:
+        """y_m: each source's own estimate for the target's patients, where it has an interval."""
+        solved = self.target.structural.solve(self.transported)
+        return {site: theta for site, theta in solved.items() if has_enough(theta)}
+
+    @cached_property
+    def _prior(self) -> Prior:
+        structural = self.target.structural
+        control, treated = np.split(structural.basis.columns, 2, axis=1)
+        outcome = self.target.table.columns[self.study.outcome]
+        scale = float(outcome.std(ddof=1)) / 4 if self.study.family == "continuous" else 0.5
+        return make_prior(control, treated, structural.sample.shares, scale)
+
+    def _adaptive(self, own: Floats, sources: list[str]) -> Fit:
+        posterior = borrow(self._prior, own, [self.site_estimates[site] for site in sources])
+        weights = dict(zip([self.target.name, *sources], posterior.shares, strict=True))
+        failed = int((~finite_rows(own)).sum())
+        return Fit(posterior.mean, posterior.covariance, failed, weights, posterior.spreads)
+
+    def _sums(self, kind: str) -> dict[str, Floats]:
+        sources = {site: getattr(answer, kind).values for site, answer in self.answers.items()}
+        return {self.target.name: self.target.augmentation, **sources}
+
+    def _size(self, site: str) -> float:
+        rule = self.study.weights
+        if isinstance(rule, dict):
+            if site not in rule:
+                raise InputError(f"the study's key 'weights' lacks {quoted([site])}. Add it.")
+            return rule[site]
+        rows = self.answers[site].rows if site in self.answers else self.target.table.rows
+        return rows if rule == "size" else 1
+
+    def _weights(self, sources: list[str], with_target: bool = True) -> dict[str, float]:
+        """w_m, rescaled to sum to 1."""
+        sizes = {site: self._size(site) for site in [self.target.name] * with_target + sources}
+        total = sum(sizes.values())
+        return (
+            {site: size / total for site, size in sizes.items()}
+            if total
+            else {self.target.name: 1.0}
+        )

@@ -1,0 +1,168 @@
+"""All that an analysis found, as plain data: the content of result.json.
+
+It holds no patient's row, and neither R nor any other replicate. Add fields with defaults only,
+so that every stored result keeps opening.
+"""
+
+from typing import Literal
+
+import pydantic
+
+from flower_tfl.study.plan import Estimator, Study
+
+RESULT_FORMAT = 1
+
+Status = Literal["target", "selected", "excluded", "declined", "failed", "timed_out"]
+Vector = list[float]
+Square = list[list[float]]
+
+
+class Record(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Joint(Record):
+    """Estimates with their covariance, which is None where there is no interval."""
+
+    values: Vector
+    covariance: Square | None
+
+    @pydantic.model_validator(mode="after")
+    def _is_square(self) -> "Joint":
+        size, rows = len(self.values), self.covariance
+        if rows is not None and [len(row) for row in rows] != [size] * size:
+            raise ValueError("the covariance does not fit the values")
+        return self
+
+
+class Interval(Record):
+    estimate: float
+    std_error: float | None
+
+
+class ChiSquare(Record):
+    statistic: float
+    df: int
+    p_value: float
+
+
+class Subgroup(Record):
+    """`modifier` is None for all patients; `rows` is None if below the target's smallest cell."""
+
+    modifier: str | None
+    label: str
+    rows: int | None
+
+
+class Estimate(Record):
+    """`link_effects` and `absolute_effects` follow `Findings.subgroups`; `curves`, its grids."""
+
+    coefficients: Joint
+    failed_replicates: int
+    weights: dict[str, float]
+    link_effects: Joint
+    absolute_effects: Joint
+    modifier_tests: dict[str, ChiSquare]
+    curves: dict[str, list[Interval]]
+
+
+class Omission(Record):
+    """The primary estimate without one source, and its overall effect on the link scale."""
+
+    site: str
+    coefficients: Joint | None
+    effect: Interval | None
+
+
+class Shift(Record):
+    """A source's standardised differences from the target, following `Findings.shift_terms`."""
+
+    before: list[float | None]
+    after: list[float | None]
+
+
+class Site(Record):
+    """Where a count is below the site's smallest cell, `dropped` is None and `clipped` is a bound."""
+
+    name: str
+    status: Status
+    reason: str
+    code: str | None = None
+    notes: list[str] = []
+    rows: int | None = None
+    dropped: int | None = None
+    clipped: int | None = None
+    clusters: int | None = None
+    effective_n: float | None = None
+    failed_replicates: int | None = None
+    p_value: float | None = None
+    difference: Interval | None = None
+    difference_p_value: float | None = None
+    shift: Shift | None = None
+
+
+class Characteristic(Record):
+    """A row of the baseline table; lists are (control, treated). Withheld cells are None.
+
+    `level` is None for an amount, which has means and SDs in place of counts.
+    """
+
+    column: str
+    level: str | None
+    counts: list[int | None] = []
+    means: list[float] = []
+    sds: list[float] = []
+
+
+class Balance(Record):
+    """Standardised mean difference between the target's arms, before and after weighting by 1/π."""
+
+    term: str
+    before: float | None
+    after: float | None
+
+
+class BinCheck(Record):
+    """Absolute effects in one range of a modifier: doubly robust, and by the working model."""
+
+    label: str
+    robust: Interval
+    modelled: float
+
+
+class ModelCheck(Record):
+    modifier: str
+    bins: list[BinCheck]
+    test: ChiSquare
+
+
+class Diagnostics(Record):
+    """About the target. `overlap` counts each arm's scores in equal bins; None is withheld."""
+
+    min_cell: int
+    arm_rows: list[int]
+    outcome_mean: float
+    outcome_sd: float
+    baseline: list[Characteristic]
+    balance: list[Balance]
+    overlap: list[list[int | None]]
+    model_checks: list[ModelCheck]
+
+
+class Findings(Record):
+    format_version: int
+    versions: dict[str, str]
+    engine: str
+    study: Study
+    request_id: str
+    terms: list[str]
+    subgroups: list[Subgroup]
+    grids: dict[str, Vector]
+    estimates: dict[Estimator, Estimate]
+    unanswered: dict[Estimator, str]
+    spreads: dict[str, float]
+    leave_one_out: list[Omission]
+    sites: list[Site]
+    shift_terms: list[str]
+    diagnostics: Diagnostics
+    warnings: list[str]

@@ -1,0 +1,1 @@
+"""Families, bootstrap weights and the batched solver: arrays in, arrays out."""

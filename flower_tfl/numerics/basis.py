@@ -1,0 +1,191 @@
+"""An orthonormal basis for a design, so that units and redundant columns never matter."""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, Integers, slices
+
+REDUNDANT = 1e-9
+"""A standardised column that the earlier ones explain to within this is left out."""
+
+PAIR_CELLS = 2**22
+"""Most cells in an array of column products; beyond it they are made a chunk at a time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Columns Z with the span of a design X whose first column is the intercept.
+
+    columns    (r, n)  Z; the first is all ones, and mean[Z Z'] = I
+    centre     (p,)    what is taken from each column of X; 0 for the intercept
+    scale      (p,)    what it is then divided by
+    rotation   (p, r)  from standardised X to Z
+    loadings   (r, p)  from Z back to standardised X
+    redundant  (q,)    the columns of X that earlier ones explain
+    draws      how many rows a replicate draws independently; 0 if it draws clusters
+    """
+
+    columns: Floats
+    centre: Floats
+    scale: Floats
+    rotation: Floats
+    loadings: Floats
+    redundant: Integers
+    draws: int = 0
+
+    @property
+    def is_sturdy(self) -> bool:
+        """Large, and with every direction borne by 50 rows or more, so no replicate loses one."""
+        large = self.rank * (self.rank + 1) // 2 * self.columns.shape[1] > PAIR_CELLS
+        return large and 50 * self.longest_row**2 < self.draws
+
+    @property
+    def rank(self) -> int:
+        return len(self.columns)
+
+    def standardise(self, totals: Floats) -> Floats:
+        """Rows of X, or weighted sums of them (..., p), in standard units."""
+        return (totals - totals[..., :1] * self.centre) / self.scale
+
+    def project(self, totals: Floats) -> Floats:
+        """Rows of X, or weighted sums of them (..., p), as the same in Z."""
+        return self.standardise(totals) @ self.rotation
+
+    def unexplained(self, totals: Floats) -> Floats:
+        """How far such rows (..., p) break the relations that hold in X, in standard units."""
+        return self.standardise(totals) - self.project(totals) @ self.loadings
+
+    def to_design(self, theta: Floats) -> Floats:
+        """Coefficients of Z (..., r) as coefficients of X."""
+        beta = theta @ self.rotation.T / self.scale
+        beta[..., 0] -= beta @ self.centre
+        return beta
+
+    def from_design(self, beta: Floats) -> Floats:
+        """Coefficients of X (..., p) as coefficients of Z."""
+        standard = beta * self.scale
+        standard[..., 0] += beta @ self.centre
+        return standard @ self.loadings.T
+
+    def relations(self) -> Floats:
+        """(q, p): for each redundant column, the combination of columns of X that is 0."""
+        standard = np.eye(len(self.centre)) - self.rotation @ self.loadings
+        standard[np.abs(standard) < 1e3 * REDUNDANT] = 0
+        found = standard.T[self.redundant] / self.scale * self.scale[self.redundant, None]
+        found[:, 0] -= found @ self.centre
+        return found
+
+    def head(self, rows: int) -> "Basis":
+        return replace(self, columns=self.columns[:, :rows])
+
+    def gram(self, weights: Floats) -> Floats:
+        """(b, r, r): Σ_i weights[b, i] z_i z_i', in the precision of `weights`."""
+        rank, rows = self.columns.shape
+        first, _, position = _pair_index(rank)
+        if len(weights) == 1 and rows <= CHUNK_ROWS:
+            return ((self.columns * weights) @ self.columns.T)[None]
+        if len(weights) <= 4:
+            grams = np.zeros((len(weights), rank, rank))
+            for chunk in slices(rows, CHUNK_ROWS):
+                part = self.columns[:, chunk]
+                grams += (weights[:, None, chunk] * part) @ part.T
+            return grams
+        if len(first) * rows <= PAIR_CELLS:
+            pairs = (self._rough_pairs if weights.itemsize == 4 else self._pairs).T
+            # BLAS has a quicker kernel for products of under a million multiplications.
+            size = 10**6 // pairs.size
+            groups = slices(len(weights), size if size >= 8 else len(weights))
+            packed = np.concatenate([weights[group] @ pairs for group in groups])
+        else:
+            packed = np.zeros((len(weights), len(first)))
+            for chunk in slices(rows, max(64, 2**18 // len(first))):
+                part = self.columns[:, chunk].astype(weights.dtype, copy=False)
+                packed += weights[:, chunk] @ _products(part).T
+        return packed.take(position, axis=1)
+
+    def rough_columns(self, chunk: slice) -> Floats:
+        """Some rows of Z in single precision."""
+        if self.columns.size <= PAIR_CELLS:
+            return self._rough[:, chunk]
+        return self.columns[:, chunk].astype(np.float32)
+
+    @cached_property
+    def longest_row(self) -> float:
+        return float(np.sqrt(np.einsum("ij,ij->j", self.columns, self.columns).max()))
+
+    @cached_property
+    def _rough(self) -> Floats:
+        return self.columns.astype(np.float32)
+
+    @cached_property
+    def _pairs(self) -> Floats:
+        return _products(self.columns)
+
+    @cached_property
+    def _rough_pairs(self) -> Floats:
+        return _products(self._rough)
+
+
+@cache
+def _pair_index(rank: int) -> tuple[Integers, Integers, Integers]:
+    first, second = np.triu_indices(rank)
+    position = np.empty((rank, rank), dtype=np.intp)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    return first, second, position
+
+
+def _products(columns: Floats) -> Floats:
+    rank, rows = columns.shape
+    pairs = np.empty((rank * (rank + 1) // 2, rows), dtype=columns.dtype)
+    start = 0
+    for index in range(rank):
+        np.multiply(columns[index], columns[index:], out=pairs[start : start + rank - index])
+        start += rank - index
+    return pairs
+
+
+def orthonormalise(design: Floats, shares: Floats, draws: int = 0) -> Basis:
+    """The basis of a (p, n) design under row weights that sum to 1. Overwrites the design."""
+    low, high = design.min(axis=1), design.max(axis=1)
+    size = np.maximum(np.abs(low), np.abs(high))
+    constant = high - low <= 1e-14 * size
+    centre = np.where(constant, low, design @ shares)
+    scale = np.where(constant, np.where(size > 0, size, 1), high - low)
+    centre[0] = 0
+    design -= centre[:, None]
+    design /= scale[:, None]
+
+    triangle = np.zeros((0, len(design)))
+    for chunk in slices(len(shares), 4 * CHUNK_ROWS):
+        block = (design[:, chunk] * np.sqrt(shares[chunk])).T
+        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+    kept = _independent_columns(triangle)
+    directions, upper = np.linalg.qr(triangle[:, kept])
+    signs = np.sign(np.diag(upper))
+    rotation = np.zeros((len(design), len(kept)))
+    rotation[kept] = np.linalg.inv(upper) * signs
+
+    for chunk in slices(len(shares), CHUNK_ROWS):
+        design[: len(kept), chunk] = rotation.T @ design[:, chunk]
+    redundant = np.delete(np.arange(len(design)), kept)
+    loadings = (directions * signs).T @ triangle
+    return Basis(design[: len(kept)], centre, scale, rotation, loadings, redundant, draws)
+
+
+def _independent_columns(triangle: Floats) -> list[int]:
+    """Going left to right, the columns that earlier ones do not explain."""
+    rows, count = triangle.shape
+    if rows == count and np.abs(np.diag(triangle)).min() > REDUNDANT:
+        return list(range(count))
+    kept: list[int] = []
+    directions = np.zeros((rows, 0))
+    for index, column in enumerate(triangle.T):
+        for _ in range(2):  # the second sweep removes the rounding of the first
+            column = column - directions @ (directions.T @ column)
+        length = np.linalg.norm(column)
+        if length > REDUNDANT:
+            kept.append(index)
+            directions = np.column_stack([directions, column / length])
+    return kept

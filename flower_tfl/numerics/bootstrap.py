@@ -1,0 +1,99 @@
+"""Bootstrap replicates as rows of case weights. No table is ever resampled."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flower_tfl.numerics.arrays import Floats, Integers, keep_heap, slices
+
+BLOCK_CELLS = 2**24
+"""Most weights that all the threads hold at once, so that memory does not grow with B × n."""
+
+
+@dataclass(frozen=True)
+class Merged:
+    """Identical rows as one. first (m,): a row of each kind; kind (n,): each row's kind."""
+
+    first: Integers
+    kind: Integers
+
+
+def merge_rows(columns: Sequence[np.ndarray], rows: int) -> Merged | None:
+    """Find the identical rows, unless merging them would save less than a third of the work."""
+    fractional = (column for column in columns if (column[:8] % 1).any())
+    if any(3 * len(np.unique(column)) > 2 * rows for column in fractional):
+        return None  # the usual case, told quickly
+    kind = np.zeros(rows, dtype=np.intp)
+    first = np.zeros(1, dtype=np.intp)
+    for column in columns:
+        values, codes = np.unique(column, return_inverse=True)
+        _, first, kind = np.unique(kind * len(values) + codes, True, True)
+        if 3 * len(first) > 2 * rows:
+            return None
+    return Merged(first, kind)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A site's B replicates, which its seed fixes whatever the size of the blocks.
+
+    cluster (n,) numbers each row's cluster from 0; one weight is drawn per cluster.
+    """
+
+    seed: int
+    replicates: int
+    bayesian: bool
+    rows: int
+    cluster: Integers | None = None
+
+    def shares(self, merged: Merged | None) -> Floats:
+        """Replicate 0, the data as they are: each merged row's share of the rows."""
+        if merged is None:
+            return np.full(self.rows, 1 / self.rows)
+        return np.bincount(merged.kind) / self.rows
+
+    def blocks(
+        self, merged: Merged | None, width: int, threads: int = 1
+    ) -> Iterator[tuple[slice, Floats]]:
+        """Replicates 1..B as c / Σc, some at a time, each block with its positions.
+
+        `width` is the number of columns of the widest design that the block will meet.
+        """
+        keep_heap()
+        generator = np.random.default_rng(self.seed)
+        units = self.rows if self.cluster is None else int(self.cluster.max()) + 1
+        length = self.rows if merged is None else len(merged.first)
+        for block in slices(self.replicates, BLOCK_CELLS // threads // max(length, 8 * width**2)):
+            weights = np.empty((block.stop - block.start, length))
+            for part in slices(len(weights), 2**15 // units):
+                shape = (part.stop - part.start, units)
+                if self.bayesian:
+                    drawn = generator.standard_exponential(shape)
+                else:
+                    drawn = _resample(generator, *shape)
+                if self.cluster is not None:
+                    drawn = drawn[:, self.cluster]
+                if merged is not None:
+                    drawn = np.array([np.bincount(merged.kind, row) for row in drawn])
+                fixed = self.cluster is None and not self.bayesian
+                total = self.rows if fixed else drawn.sum(axis=1, keepdims=True)
+                np.multiply(drawn, 1 / total, out=weights[part])
+            yield slice(block.start + 1, block.stop + 1), weights
+            del weights  # before the next block is made
+
+
+def _resample(generator: np.random.Generator, replicates: int, units: int) -> Floats:
+    """(replicates, units): how often each unit is drawn.
+
+    From raw bits, which are twice as quick as `integers` and the same in every NumPy version.
+    Scaling 32 bits to a unit makes their chances differ by at most units / 2³².
+    """
+    bits = generator.bit_generator.random_raw((replicates, -(-units // 2))).astype(
+        "<u8", copy=False
+    )
+    picks = bits.view("<u4")[:, :units].astype(np.int64)
+    picks *= units
+    picks >>= 32
+    picks += units * np.arange(replicates)[:, None]
+    return np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape)  # type: ignore[return-value]

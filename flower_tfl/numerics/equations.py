@@ -1,0 +1,131 @@
+"""The one kind of equation that the method solves, a replicate to a row:
+
+    Σ_i w[b, i] · z_i · l⁻¹(z_i'θ[b]) = totals[b]
+
+A GLM has totals Σ w z y. Tilting has the log link and the target's means R. The structural
+equation M(β) = right-hand side has both arms' rows. The left side is always the gradient of a
+convex function, which is what makes safe steps possible.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flower_tfl.numerics.arrays import Floats, Integers, Mask, tiles, weighted_totals
+from flower_tfl.numerics.basis import Basis
+from flower_tfl.numerics.families import IDENTITY, LOG, Family
+
+FLAT = 1e-8
+"""Curvature below this, relative to the equations' scale, counts as none."""
+
+
+@dataclass(frozen=True)
+class Equations:
+    """weights (b, n), each row summing to about 1; totals (b, r); a GLM's response (n,)."""
+
+    family: Family
+    basis: Basis
+    weights: Floats
+    totals: Floats
+    response: Floats | None = None
+
+    def take(self, replicates: Integers) -> "Equations":
+        if len(replicates) == len(self.weights):
+            return self
+        return replace(self, weights=self.weights[replicates], totals=self.totals[replicates])
+
+    def scale(self) -> Floats:
+        """(b,): the size of the curvature, against which tolerances are set."""
+        if self.family is LOG:
+            return np.maximum(self.totals[:, 0], 1)
+        return np.ones(len(self.totals))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """theta (b, r), with two verdicts on each replicate.
+
+    solved   the equations hold, if only in the limit: the fitted values have converged
+    regular  so have the coefficients: no separation, and no direction without data
+
+    A regular full-data fit may carry its `inverse` Hessian (1, r, r), for the replicates' use.
+    """
+
+    theta: Floats
+    solved: Mask
+    regular: Mask
+    inverse: Floats | None = None
+
+    def one(self, index: int) -> "Solution":
+        inverse = None if self.inverse is None else self.inverse[[index]]
+        return Solution(self.theta[[index]], self.solved[[index]], self.regular[[index]], inverse)
+
+
+Solver = Callable[[Equations, Solution | None], Solution]
+"""Takes a start: nothing, the full-data fit, or a nearby solution for every replicate."""
+
+
+def regression(family: Family, basis: Basis, weights: Floats, response: Floats) -> Equations:
+    totals = weighted_totals(weights, basis.columns, response)
+    return Equations(family, basis, weights, totals, response)
+
+
+def fitted(family: Family, theta: Floats, columns: Floats) -> Floats:
+    """(b, n): l⁻¹(z'θ)."""
+    return family.mean(theta @ columns)
+
+
+@np.errstate(over="ignore")
+def fitted_totals(
+    family: Family, theta: Floats, columns: Floats, weights: Floats, onto: Floats
+) -> Floats:
+    """(b, k): Σ_i w[b, i] · onto[:, i] · l⁻¹(z_i'θ[b])."""
+    totals = np.zeros((len(theta), len(onto)))
+    for group, chunk in tiles(*weights.shape):
+        part = np.ascontiguousarray(columns[:, chunk])  # BLAS is slow to fetch distant rows
+        weighted = family.weigh(theta[group], part, weights[group, chunk], None)
+        totals[group] += weighted @ (part if onto is columns else onto[:, chunk]).T
+    return totals
+
+
+def evaluate(equations: Equations, theta: Floats) -> tuple[Floats, Floats, Floats]:
+    """The convex objective (b,), its gradient (b, r) and its Hessian (b, r, r)."""
+    family, columns = equations.family, equations.basis.columns
+    objective = -(theta * equations.totals).sum(axis=1)
+    gradient = -equations.totals
+    curvature = np.empty(equations.weights.shape)
+    for group, chunk in tiles(*curvature.shape):
+        weights, part = equations.weights[group, chunk], columns[:, chunk]
+        predictor = theta[group] @ part
+        objective[group] += np.vecdot(weights, family.cumulant(predictor))
+        mean = family.mean(predictor)
+        np.multiply(weights, family.variance(mean), out=curvature[group, chunk])
+        mean *= weights
+        gradient[group] += mean @ part.T
+    return objective, gradient, equations.basis.gram(curvature)
+
+
+def ridged(hessians: Floats, ridge: Floats) -> Floats:
+    """Add ridge[b] to each diagonal, in place."""
+    np.einsum("bii->bi", hessians)[...] += ridge[:, None]
+    return hessians
+
+
+def invert(hessians: Floats, scale: Floats) -> tuple[Floats, Mask]:
+    """The inverses, and which Hessians have curvature in every direction."""
+    size = scale + np.einsum("bii->b", hessians)
+    inverse = np.linalg.inv(ridged(hessians.copy(), 1e-13 * size))
+    curved: Mask = np.abs(inverse).max(axis=(1, 2)) * scale * FLAT < 1
+    return inverse, curved
+
+
+def judge(equations: Equations, theta: Floats) -> Solution:
+    """Verdicts on coefficients from any solver, by the gap that remains in the equations."""
+    finite = np.isfinite(theta).all(axis=1)
+    theta = np.where(finite[:, None], theta, 0)
+    _, gradient, hessians = evaluate(equations, theta)
+    scale = equations.scale()
+    units = np.abs(equations.totals).max(axis=1) if equations.family is IDENTITY else scale
+    solved = finite & (np.abs(gradient).max(axis=1) <= 1e-8 * units)
+    return Solution(theta, solved, solved & invert(hessians, scale)[1])

@@ -1,0 +1,84 @@
+"""Whether a fit determines its predictions for rows that it was not fitted to.
+
+With a level missing from a replicate, or under separation, a GLM's own fitted values converge
+while its predictions elsewhere depend on the path that the solver happened to take.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.numerics.equations import Equations, Solution, fitted
+from flower_tfl.numerics.families import LOGIT
+
+NEGLIGIBLE = 1e-10
+"""A row with less than this share of the weight, or of the curvature, tells the fit nothing."""
+
+SATURATED = 1e-6
+"""A fitted value this close to the edge of its range has reached it."""
+
+
+def determined(
+    equations: Equations,
+    solution: Solution,
+    others: Callable[[], Floats],
+    needed: Callable[[int], Mask],
+) -> Mask:
+    """(b,): which replicates determine the predictions for the rows that they need.
+
+    `others()` gives the rows to predict as (r, m), and is called only if some fit is in doubt.
+    `needed(b)` says which of them replicate b needs.
+    """
+    verdict = solution.regular.copy()
+    doubtful = np.flatnonzero(solution.solved & ~solution.regular)
+    if not len(doubtful):
+        return verdict
+    doubts, theta = equations.take(doubtful), solution.theta[doubtful]
+    columns, rows = equations.basis.columns, others()
+    means = fitted(equations.family, theta, columns)
+    variance = equations.family.variance(means)
+    live = doubts.weights * variance > NEGLIGIBLE * doubts.scale()[:, None]
+    at_edge = ~live & (doubts.weights > NEGLIGIBLE) & (variance < SATURATED)
+    values, vectors = np.linalg.eigh(equations.basis.gram(live / live.shape[1]))
+    for index, replicate in enumerate(doubtful):
+        free = vectors[index][:, values[index] < 1e-12 * max(1, values[index, -1])]
+        wanted = needed(int(replicate))
+        loose = rows[:, wanted & (np.abs(free.T @ rows).max(axis=0, initial=0) > 1e-6)]
+        predictions = fitted(equations.family, theta[index], loose)
+        if (equations.family.variance(predictions) >= SATURATED).any():
+            continue
+        edge = columns[:, at_edge[index]]
+        outward = np.sign(theta[index] @ edge) if equations.family is LOGIT else -1
+        verdict[replicate] = _in_cone(
+            free.T @ loose * np.sign(theta[index] @ loose), free.T @ edge * outward
+        )
+    return verdict
+
+
+def _in_cone(vectors: Floats, generators: Floats) -> bool:
+    """Whether each column of `vectors` is a non-negative combination of `generators`' columns.
+
+    Such a row is carried to the same edge by every direction that separates the data.
+    """
+    if not vectors.shape[1]:
+        return True
+    vectors, generators = _directions(vectors), _directions(generators)
+    if not generators.shape[1]:
+        return False
+    rest = vectors[:, (generators.T @ vectors).max(axis=0) < 1 - 1e-9]
+    if not rest.shape[1]:
+        return True
+    from scipy.optimize import nnls
+
+    most = 30 * generators.shape[1]
+    return all(nnls(generators, vector, maxiter=most)[1] < 1e-5 for vector in rest.T)
+
+
+def _directions(vectors: Floats) -> Floats:
+    """The distinct unit vectors among the columns."""
+    lengths = np.linalg.norm(vectors, axis=0)
+    units = vectors[:, lengths > 1e-6] / lengths[lengths > 1e-6]
+    fingerprints = np.sqrt(np.arange(2, len(units) + 2)) @ units
+    distinct: Floats = units[:, np.unique(fingerprints.round(9), return_index=True)[1]]
+    return distinct

@@ -1,0 +1,52 @@
+"""Wald tests and critical values."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+from scipy.special import chdtrc
+
+from flower_tfl.numerics.arrays import Floats
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    statistic: float
+    df: int
+    p_value: float
+
+
+def wald_test(estimate: Floats, covariance: Floats, floor: float) -> WaldTest:
+    """Chi-square test of estimate = 0, over the directions whose variance is above `floor`."""
+    values, vectors = np.linalg.eigh(covariance)
+    varies = values > floor
+    statistic = float((((estimate @ vectors) ** 2)[varies] / values[varies]).sum())
+    df = int(varies.sum())
+    return WaldTest(statistic, df, float(chdtrc(df, statistic)) if df else 1.0)
+
+
+def two_sided_p(estimate: float, std_error: float) -> float:
+    if std_error == 0:
+        return float(estimate == 0)
+    return math.erfc(abs(estimate) / std_error / math.sqrt(2))
+
+
+def critical_value(level: float) -> float:
+    return -NormalDist().inv_cdf((1 - level) / 2)
+
+
+def simultaneous_critical_value(covariance: Floats, level: float) -> float:
+    """The `level` quantile of max |Z|, from 200,000 fixed draws: good to about 0.005."""
+    spread = np.sqrt(np.diag(covariance))
+    varies = spread > 0
+    if varies.sum() < 2:
+        return critical_value(level)
+    correlation = covariance[np.ix_(varies, varies)] / np.outer(spread[varies], spread[varies])
+    values, vectors = np.linalg.eigh(correlation)
+    root = vectors * np.sqrt(np.where(values > 1e-10, values, 0)) @ vectors.T
+    generator = np.random.default_rng(0)
+    largest = [
+        np.abs(root @ generator.standard_normal((len(root), 20_000))).max(axis=0) for _ in range(10)
+    ]
+    return max(float(np.quantile(largest, level)), critical_value(level))

@@ -1,0 +1,1 @@
+"""What travels between sites: Request and Reply, as bytes, Flower records and files."""

@@ -1,0 +1,96 @@
+"""The fixed codes in which a site says why it declined or held back, and what each means.
+
+A code and the study's own names are all that travel. The wording is added by whoever reads them.
+"""
+
+from dataclasses import dataclass
+
+from flower_tfl.errors import InputError, quoted
+
+MOST_NAMES = 40
+
+_MERGE = "Merge those levels, or leave the column out of 'models.tilting'."
+
+REFUSALS = {
+    # The site's policy
+    "study_not_approved": "The site answers only studies that it has approved. Ask it to add "
+    "this study's fingerprint to approved_studies.",
+    "column_not_allowed": "The site's policy does not allow {names}. Leave that out of the study, "
+    "or ask the site.",
+    "too_many_replicates": "The study asks for more replicates than the site's policy allows "
+    "(max_replicates). Lower 'bootstrap.replicates'.",
+    "too_few_rows": "Too few rows for the study's models: the site's policy caps parameters at a "
+    "share of the rows (max_parameter_share, a third by default). Use simpler models.",
+    "small_arm_or_outcome": "Too few patients in {names} for the site's policy (min_cell).",
+    "small_cells": "Too few patients in {names} for the site's policy (min_cell). Merge those "
+    "levels, or leave the column out of 'models.tilting' and 'modifiers'.",
+    "low_effective_n": "Its patients differ so much from the target's that, after tilting, the "
+    "effective sample size is below the site's policy (min_effective_n). Tilt on fewer columns.",
+    # The site's data
+    "data_unreadable": "The site could not read its data. The details are in its own log.",
+    "missing_column": "The site's data have no single column for {names}. It can map its own "
+    "names under [columns] in its site file.",
+    "bad_values": "The site has values in {names} that do not fit the study. The details are in "
+    "its own log.",
+    "missing_values": 'The site has missing values in {names}. Set missing = "drop" in the study '
+    "to leave those rows out.",
+    "one_arm": "Every patient is in the same arm of {names}, so there is nothing to compare.",
+    "constant_outcome": "The outcome {names} is the same for every patient.",
+    "few_clusters": "Fewer than 5 clusters of {names}, too few for the bootstrap to show any "
+    "variance. Cluster on a finer unit, or remove 'bootstrap.cluster'.",
+    "propensity_separation": "The propensity model separates the arms completely, chiefly by "
+    "{names}, so no treated and control patients are comparable. Check that term, or give the "
+    "site a simpler propensity model.",
+    "no_overlap": "It cannot be tilted to the target: the target's mean of {names} lies outside "
+    "this site's data. " + _MERGE,
+    "unstable_tilting": "Tilting failed in over 10% of replicates, chiefly for lack of patients "
+    "like the target's in {names}. " + _MERGE + ' Or try scheme = "bayesian".',
+    "model_failed": "The {names} model could not be fitted. Give the site a simpler one.",
+    "unstable_replicates": "Over 10% of its bootstrap replicates failed. Use simpler models, or "
+    'try scheme = "bayesian".',
+    # A node that a neutral hub asks to be the target
+    "not_a_target": "The site has not agreed to be a target. Start it with --results DIR.",
+    "target_unusable": "The study cannot be run with this site as its target. The details are "
+    "in the site's own log.",
+    "analysis_incomplete": "The target could not complete the analysis. The details are in its "
+    "own log.",
+    # Faults
+    "bad_request": "The site could not accept the request. Check that it runs a current "
+    "flower-tfl; the details are in its own log.",
+    "internal_error": "An error occurred at the site. The details are in its own log.",
+}
+FAULTS = ("bad_request", "internal_error")
+
+CAUTIONS = {
+    "partial_separation": "Positivity is in doubt: in the propensity model, {names} fixes the "
+    "treatment of some patients.",
+    "outcome_model_policy": "Its outcome model is withheld by its policy (share_outcome_model).",
+    "outcome_model_cells": "Its outcome model is withheld: too few patients in {names} for its "
+    "policy (min_cell).",
+    "outcome_model_unidentified": "Its outcome model is left out: its data do not determine "
+    "predictions for the target's patients ({names}).",
+    "outcome_model_unstable": "Its outcome model is withheld: in over 10% of replicates it was "
+    "not determined, or rested on one patient.",
+}
+
+
+@dataclass(frozen=True)
+class Reason:
+    code: str
+    names: tuple[str, ...] = ()
+
+    @property
+    def text(self) -> str:
+        return (REFUSALS | CAUTIONS)[self.code].format(names=quoted(self.names, MOST_NAMES))
+
+
+def reason(code: str, *names: str) -> Reason:
+    return Reason(code, tuple(dict.fromkeys(names))[:MOST_NAMES])
+
+
+class Refusal(InputError):
+    """A site cannot take part. Only `reason` may leave it; the text can hold local detail."""
+
+    def __init__(self, why: Reason, detail: str = "") -> None:
+        super().__init__(detail or why.text)
+        self.reason = why

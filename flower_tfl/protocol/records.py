@@ -1,0 +1,129 @@
+"""Messages as Flower records: the request as config, and a reply's arrays as parameters."""
+
+import io
+import json
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
+
+from flower_tfl import limits
+from flower_tfl.errors import InputError
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.protocol import codec
+from flower_tfl.protocol import tfl_pb2 as proto
+from flower_tfl.protocol.messages import Reply, Request, Silence
+from flower_tfl.study.plan import Study
+
+ACTION = "tfl"
+MESSAGE_TYPE = f"query.{ACTION}"
+CONFIG = "tfl.config"
+ARRAYS = "tfl.arrays"
+REQUEST = "tfl.request"
+REPLY = "tfl.reply"
+
+# Between a neutral hub and the target's node
+STEP = "tfl.step"
+STUDY = "tfl.study"
+REPLIES = "tfl.replies"
+SILENCES = "tfl.silences"
+
+
+def config_of(content: RecordDict) -> ConfigRecord:
+    return content.config_records.get(CONFIG, ConfigRecord())
+
+
+def request_to_records(request: Request) -> RecordDict:
+    return RecordDict({CONFIG: ConfigRecord({REQUEST: request.encoded})})
+
+
+def request_from_config(config: Mapping[str, object]) -> Request:
+    return codec.request_from_proto(codec.parse(proto.Request, _bytes(config, REQUEST)))
+
+
+def request_from_records(content: RecordDict) -> Request:
+    return request_from_config(config_of(content))
+
+
+def split_reply(reply: Reply) -> tuple[bytes, dict[str, Floats]]:
+    """The Reply message without its matrices' values, and those values."""
+    arrays: dict[str, Floats] = {}
+    return codec.reply_to_proto(reply, arrays).SerializeToString(deterministic=True), arrays
+
+
+def join_reply(config: Mapping[str, object], arrays: Mapping[str, bytes]) -> Reply:
+    """`arrays` are in NumPy's own format, as both of Flower's APIs carry them."""
+    if sum(map(len, arrays.values())) > limits.MESSAGE_BYTES:
+        raise InputError(f"the message passes the limit of {limits.MESSAGE_BYTES // 2**20} MiB.")
+    header = codec.parse(proto.Reply, _bytes(config, REPLY))
+    return codec.reply_from_proto(header, {name: _array(data) for name, data in arrays.items()})
+
+
+def reply_to_records(reply: Reply) -> RecordDict:
+    header, arrays = split_reply(reply)
+    parameters = ArrayRecord({name: Array(values) for name, values in arrays.items()})
+    return RecordDict({CONFIG: ConfigRecord({REPLY: header}), ARRAYS: parameters})
+
+
+def reply_from_records(content: RecordDict) -> Reply:
+    parameters = content.array_records.get(ARRAYS, ArrayRecord())
+    return join_reply(config_of(content), {name: array.data for name, array in parameters.items()})
+
+
+def study_to_records(study: Study) -> RecordDict:
+    text = study.model_dump_json().encode()
+    return RecordDict({CONFIG: ConfigRecord({STEP: "request", STUDY: text})})
+
+
+def study_from_records(content: RecordDict) -> Study:
+    text = _bytes(config_of(content), STUDY)
+    if len(text) > limits.SETTINGS_BYTES:
+        raise InputError(f"the study passes the limit of {limits.SETTINGS_BYTES // 2**20} MiB.")
+    return Study(**json.loads(text))
+
+
+def outcomes_to_records(request: Request, outcomes: Iterable[Reply | Silence]) -> RecordDict:
+    replies, silences = [], []
+    for outcome in outcomes:
+        if isinstance(outcome, Reply):
+            replies.append(codec.reply_to_proto(outcome).SerializeToString())
+        else:
+            silences.append(json.dumps([outcome.site, outcome.status, outcome.reason]))
+    config = ConfigRecord({STEP: "combine", REQUEST: request.encoded})
+    config[REPLIES], config[SILENCES] = replies, silences
+    return RecordDict({CONFIG: config})
+
+
+def outcomes_from_records(content: RecordDict) -> tuple[Request, list[Reply | Silence]]:
+    config = config_of(content)
+    replies, silences = config[REPLIES], config[SILENCES]
+    assert isinstance(replies, list) and isinstance(silences, list)
+    outcomes: list[Reply | Silence] = [
+        codec.reply_from_proto(codec.parse(proto.Reply, _bytes({REPLY: one}, REPLY)))
+        for one in replies
+    ]
+    for site, status, why in (json.loads(str(one)) for one in silences):
+        outcomes.append(
+            Silence(str(site), "failed" if status == "failed" else "timed_out", str(why))
+        )
+    return request_from_config(config), outcomes
+
+
+def _array(content: bytes) -> Floats:
+    """Read NumPy's format without `np.load`, which allocates whatever the header claims."""
+    stream = io.BytesIO(content)
+    try:
+        if np.lib.format.read_magic(stream) == (1, 0):
+            shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+            if dtype == np.float64:
+                values = np.frombuffer(content, dtype, offset=stream.tell())
+                return values.reshape(shape, order="F" if fortran else "C")
+    except Exception as error:  # the header is a Python literal, and can fail in many ways
+        raise InputError("an array in the message is damaged.") from error
+    raise InputError("an array in the message does not hold 64-bit numbers.")
+
+
+def _bytes(config: Mapping[str, object], key: str) -> bytes:
+    if not isinstance(value := config.get(key), bytes):
+        raise InputError(f"the message holds no {key}, so it is not from flower-tfl.")
+    return value

@@ -1,0 +1,1 @@
+"""The Result: its tables, summary, plots and report."""

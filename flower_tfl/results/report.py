@@ -1,0 +1,72 @@
+"""report.html: one page that needs nothing else, and its figures as files."""
+
+import re
+from functools import cache
+from pathlib import Path
+
+import jinja2
+import pandas as pd
+from markupsafe import Markup
+
+from flower_tfl.errors import printable
+from flower_tfl.method.findings import Findings
+from flower_tfl.results import narrative, views, wording
+from flower_tfl.storage import write_file
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("flower_tfl.results"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def _inline(svg: str) -> Markup:
+    """Matplotlib has escaped the text. Groups' ids go, since every figure has the same ones."""
+    body = re.sub(r'<g id="[a-zA-Z0-9_. ]+"', "<g", svg[svg.index("<svg") :])
+    return Markup(re.sub(r' xmlns(:xlink)?="[^"]*"', "", body, count=2))
+
+
+def write_report(
+    findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame, folder: Path
+) -> None:
+    from flower_tfl.results.figures import FIGURES, draw_strictly
+    from flower_tfl.results.figures.style import NothingToDraw
+
+    figures, absent = {}, {}
+    for name in FIGURES:
+        try:
+            svg = draw_strictly(name, findings).svg(name)
+        except NothingToDraw as nothing:
+            absent[name] = str(nothing)
+            continue
+        write_file(folder / "figures" / f"tfl-{name.replace('_', '-')}.svg", svg)
+        figures[name] = _inline(svg)
+    page = (
+        _templates()
+        .get_template("report.html")
+        .render(**_context(findings, effects, sites), figures=figures, absent=absent)
+    )
+    write_file(folder / "report.html", page)
+
+
+def notebook_html(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> str:
+    return _templates().get_template("notebook.html").render(_context(findings, effects, sites))
+
+
+def _context(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> dict[str, object]:
+    return {
+        "findings": findings,
+        "study": findings.study,
+        "effects": effects,
+        "sites": sites,
+        "level": wording.percent(findings.study.level),
+        "link_scale": wording.LINK_SCALES[findings.study.family],
+        "narrative": narrative,
+        "views": views,
+    }

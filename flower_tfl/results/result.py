@@ -1,0 +1,181 @@
+"""What an analysis returns."""
+
+import json
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pydantic
+
+from flower_tfl import limits
+from flower_tfl.errors import InputError
+from flower_tfl.method.findings import RESULT_FORMAT, Findings
+from flower_tfl.protocol.codec import check_format
+from flower_tfl.storage import read_text, staged_folder, write_file
+from flower_tfl.study.plan import Study
+from flower_tfl.study.settings import at
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+# What an earlier output may have left that this one might not replace.
+_STALE = ("report.html", "figures/tfl-*.svg")
+
+
+class Result:
+    """Made by `simulate`, by a strategy or by `Result.load`; it holds no patient's row."""
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+
+    @property
+    def study(self) -> Study:
+        return self._findings.study
+
+    @property
+    def warnings(self) -> list[str]:
+        """All that a reader of these numbers should know."""
+        return list(self._findings.warnings)
+
+    @property
+    def complete(self) -> bool:
+        """Whether the study's primary estimator has an answer."""
+        return self.study.primary in self._findings.estimates
+
+    # Tables
+
+    def tidy(self) -> "pd.DataFrame":
+        """The structural coefficients β of every estimator that has an answer."""
+        from flower_tfl.results import tables
+
+        return tables.tidy(self._findings)
+
+    def effects(self) -> "pd.DataFrame":
+        """The treatment effect overall and in each subgroup, relative and absolute."""
+        return self._effects.copy()
+
+    def sites(self) -> "pd.DataFrame":
+        """What became of each site."""
+        from flower_tfl.results import tables
+
+        return tables.sites(self._findings)
+
+    def leave_one_out(self) -> "pd.DataFrame":
+        """The primary estimator's coefficients with each of its sources left out in turn."""
+        from flower_tfl.results import tables
+
+        return tables.leave_one_out(self._findings)
+
+    def summary(self, *, warnings: bool = True) -> str:
+        """The effects, the estimators side by side, and the sites, as text."""
+        from flower_tfl.results.summary import summary
+
+        return summary(self._findings, self._effects, self.sites(), warnings)
+
+    @cached_property
+    def _effects(self) -> "pd.DataFrame":
+        from flower_tfl.results import tables
+
+        return tables.effects(self._findings)
+
+    # Figures
+
+    def plot_effects(self) -> "Figure":
+        """Forest plot of the effect in each subgroup, across estimators."""
+        return self._plot("effects")
+
+    def plot_coefficients(self) -> "Figure":
+        """Forest plot of the structural coefficients, across estimators."""
+        return self._plot("coefficients")
+
+    def plot_curve(self) -> "Figure":
+        """The effect over each continuous modifier, with its band."""
+        return self._plot("curve")
+
+    def plot_model_check(self) -> "Figure":
+        """The working model against doubly robust effects in ranges of each continuous modifier."""
+        return self._plot("model_check")
+
+    def plot_balance(self) -> "Figure":
+        """Love plot of the target's arms, before and after propensity weighting."""
+        return self._plot("balance")
+
+    def plot_overlap(self) -> "Figure":
+        """The target's propensity scores in each arm."""
+        return self._plot("overlap")
+
+    def plot_shift(self) -> "Figure":
+        """Each source's covariate shift before and after tilting, as a heat map."""
+        return self._plot("shift")
+
+    def plot_radar(self) -> "Figure":
+        """The same shift as the paper's radar plot."""
+        return self._plot("radar")
+
+    def plot_selection(self) -> "Figure":
+        """The selection test by source, beside each source's distance from the target."""
+        return self._plot("selection")
+
+    def plot_leave_one_out(self) -> "Figure":
+        """The primary estimator's overall effect with each source left out in turn."""
+        return self._plot("leave_one_out")
+
+    def _plot(self, name: str) -> "Figure":
+        from flower_tfl.results.figures import draw
+
+        return draw(name, self._findings)
+
+    # Files
+
+    def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
+        """Write the tables, result.json and the report: all of them, or none."""
+        from flower_tfl.results.tables import to_csv
+
+        frames = {
+            "estimates": self.tidy(),
+            "effects": self._effects,
+            "sites": self.sites(),
+            "leave_one_out": self.leave_one_out(),
+        }
+        with staged_folder(Path(folder), _STALE) as scratch:
+            for name, frame in frames.items():
+                write_file(scratch / f"{name}.csv", to_csv(frame))
+            write_file(scratch / "result.json", self._findings.model_dump_json(indent=1) + "\n")
+            if report:
+                self._write_report(scratch)
+
+    def save_report(self, folder: str | os.PathLike[str]) -> None:
+        """Write report.html and its figures alone."""
+        with staged_folder(Path(folder), _STALE) as scratch:
+            self._write_report(scratch)
+
+    def _write_report(self, folder: Path) -> None:
+        from flower_tfl.results.report import write_report
+
+        write_report(self._findings, self._effects, self.sites(), folder)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Result":
+        """Open an output folder, or its result.json."""
+        file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
+        text = read_text(file, limits.MESSAGE_BYTES)
+        with at(file):
+            try:
+                keys = json.loads(text)
+                check_format(keys.get("format_version"), RESULT_FORMAT)
+                return cls(Findings.model_validate(keys))
+            except (ValueError, AttributeError, RecursionError, pydantic.ValidationError):
+                raise InputError(
+                    "it is not a whole result, so it is damaged, cut off or edited. Restore it, "
+                    "or run the study again."
+                ) from None
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        from flower_tfl.results.report import notebook_html
+
+        return notebook_html(self._findings, self._effects, self.sites())

@@ -1,0 +1,177 @@
+"""Findings as data frames. Column names do not depend on the confidence level."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flower_tfl.method.findings import Findings, Interval, Joint
+from flower_tfl.numerics.inference import critical_value, simultaneous_critical_value, two_sided_p
+from flower_tfl.results.wording import MEASURES, OVERALL
+
+COMMON_OUTCOME = 0.15
+"""From this risk on, an odds ratio's square root stands in for the risk ratio in an E-value."""
+
+WALD = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
+
+
+def std_errors(joint: Joint) -> list[float]:
+    if joint.covariance is None:
+        return [math.nan] * len(joint.values)
+    return [math.sqrt(max(row[index], 0)) for index, row in enumerate(joint.covariance)]
+
+
+def wald(estimate: float, error: float | None, level: float) -> dict[str, float]:
+    error = math.nan if error is None else error
+    margin = critical_value(level) * error
+    values = [estimate, error, two_sided_p(estimate, error), estimate - margin, estimate + margin]
+    return dict(zip(WALD, values, strict=True))
+
+
+def bounds(interval: Interval | None, level: float) -> tuple[float, float, float]:
+    """Estimate, low and high."""
+    if interval is None:
+        return math.nan, math.nan, math.nan
+    row = wald(interval.estimate, interval.std_error, level)
+    return row["estimate"], row["conf_low"], row["conf_high"]
+
+
+def exponential(value: float) -> float:
+    return math.inf if value > 700 else math.exp(value)
+
+
+def _coefficient_rows(findings: Findings, joint: Joint) -> Iterator[dict[str, Any]]:
+    for term, value, error in zip(findings.terms, joint.values, std_errors(joint), strict=True):
+        yield {"term": term, **wald(value, error, findings.study.level)}
+
+
+def tidy(findings: Findings) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"estimator": name, **row}
+        for name, estimate in findings.estimates.items()
+        for row in _coefficient_rows(findings, estimate.coefficients)
+    )
+
+
+def leave_one_out(findings: Findings) -> pd.DataFrame:
+    rows = [
+        {"left_out": omission.site, "estimator": findings.study.primary, **row}
+        for omission in findings.leave_one_out
+        if omission.coefficients is not None
+        for row in _coefficient_rows(findings, omission.coefficients)
+    ]
+    return pd.DataFrame(rows, columns=["left_out", "estimator", "term", *WALD])
+
+
+def effects(findings: Findings) -> pd.DataFrame:
+    study, rows = findings.study, []
+    for name, estimate in findings.estimates.items():
+        for scale, measure in MEASURES[study.family].items():
+            joint = estimate.link_effects if scale == "relative" else estimate.absolute_effects
+            shown = exponential if scale == "relative" else float
+            wide = _simultaneous(findings, joint)
+            triples = zip(findings.subgroups, joint.values, std_errors(joint), strict=True)
+            for group, value, error in triples:
+                row = wald(value, error, study.level)
+                test = (
+                    None if group.modifier is None else estimate.modifier_tests.get(group.modifier)
+                )
+                e_values = [math.nan] * 2
+                if scale == "relative" or study.family == "continuous":
+                    nearest = float(np.clip(0, row["conf_low"], row["conf_high"]))
+                    e_values = [_e_value(findings, value), _e_value(findings, nearest)]
+                rows.append(
+                    {
+                        "estimator": name,
+                        "modifier": OVERALL if group.modifier is None else group.modifier,
+                        "subgroup": group.label,
+                        "scale": scale,
+                        "estimate": shown(value),
+                        "conf_low": shown(row["conf_low"]),
+                        "conf_high": shown(row["conf_high"]),
+                        "measure": measure,
+                        "std_error": error,
+                        "p_value": row["p_value"],
+                        "simultaneous_low": shown(value - wide * error),
+                        "simultaneous_high": shown(value + wide * error),
+                        "modifier_p_value": math.nan if test is None else test.p_value,
+                        "e_value": e_values[0],
+                        "e_value_limit": e_values[1],
+                        "n": group.rows,
+                    }
+                )
+    return pd.DataFrame(rows).astype({"n": "Int64"})
+
+
+def _simultaneous(findings: Findings, joint: Joint) -> float:
+    """The critical value for all of one estimator's effects on one scale together."""
+    if joint.covariance is None:
+        return math.nan
+    groups = findings.subgroups
+    # In a fixed order, so that the order of a modifier's levels does not change the draws.
+    order = sorted(range(len(groups)), key=lambda i: (groups[i].modifier or "", groups[i].label))
+    covariance = np.array(joint.covariance)[np.ix_(order, order)]
+    return simultaneous_critical_value(covariance, findings.study.level)
+
+
+def _e_value(findings: Findings, effect: float) -> float:
+    """VanderWeele and Ding's E-value for an effect on the link scale."""
+    about = findings.diagnostics
+    if findings.study.family == "continuous":
+        effect *= 0.91 / about.outcome_sd
+    elif findings.study.family == "binary" and about.outcome_mean >= COMMON_OUTCOME:
+        effect /= 2
+    ratio = exponential(abs(effect))
+    return ratio + math.sqrt(ratio * (ratio - 1))
+
+
+def sites(findings: Findings) -> pd.DataFrame:
+    primary = findings.estimates.get(findings.study.primary)
+    rows = []
+    for site in findings.sites:
+        served = [name for name, one in findings.estimates.items() if site.name in one.weights]
+        difference, low, high = bounds(site.difference, findings.study.level)
+        rows.append(
+            {
+                "site": site.name,
+                "status": site.status,
+                "reason": site.reason,
+                "used_by": ", ".join(served),
+                "n": site.rows,
+                "effective_n": site.effective_n,
+                "p_value": site.p_value,
+                "weight": primary.weights.get(site.name, 0.0) if primary else 0.0,
+                "n_dropped": site.dropped,
+                "share_clipped": site.clipped / site.rows
+                if site.clipped and site.rows
+                else site.clipped,
+                "failed_replicates": site.failed_replicates,
+                "clusters": site.clusters,
+                "difference": difference,
+                "difference_low": low,
+                "difference_high": high,
+                "difference_p_value": site.difference_p_value,
+                "reason_code": site.code or "",
+                "notes": " ".join(site.notes),
+            }
+        )
+    counts = dict.fromkeys(["n", "n_dropped", "failed_replicates", "clusters"], "Int64")
+    amounts = dict.fromkeys(
+        ["effective_n", "p_value", "share_clipped", "difference_p_value"], "float"
+    )
+    return pd.DataFrame(rows).astype(counts | amounts)
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """At full precision. Text that a spreadsheet would run gets a leading apostrophe."""
+
+    def guarded(cell: object) -> object:
+        if not isinstance(cell, str) or cell.removeprefix("-").replace(".", "", 1).isdecimal():
+            return cell
+        runs = cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if runs else cell
+
+    # With both characters as the terminator, a cell that holds either one is quoted.
+    return table.astype(object).map(guarded).to_csv(index=False, lineterminator="\r\n")

@@ -1,0 +1,239 @@
+"""Findings as small tables of text, for the summary, the notebook and the report alike."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import pandas as pd
+
+from flower_tfl.errors import counted
+from flower_tfl.method.findings import Findings
+from flower_tfl.results import wording
+from flower_tfl.results.tables import bounds, exponential, std_errors, wald
+from flower_tfl.results.wording import number, p_text, with_interval
+from flower_tfl.study.plan import Estimator
+
+
+@dataclass(frozen=True)
+class View:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def heading(findings: Findings, estimator: Estimator) -> str:
+    return f"{estimator} (primary)" if estimator == findings.study.primary else estimator
+
+
+def question(findings: Findings) -> str:
+    target = findings.sites[0]
+    return (
+        f"Effect of {wording.contrast(findings.study)}, for the population of {target.name} "
+        f"({counted(target.rows or 0, 'patient')})."
+    )
+
+
+def tally(findings: Findings) -> str:
+    counts = Counter(site.status for site in findings.sites[1:])
+    order = ("selected", "excluded", "declined", "failed", "timed_out")
+    parts = [f"{counts[status]} {status.replace('_', ' ')}" for status in order if counts[status]]  # type: ignore[index]
+    return f"{counted(len(findings.sites) - 1, 'source')}{': ' if parts else ''}{', '.join(parts)}."
+
+
+def effect_views(findings: Findings, effects: pd.DataFrame) -> list[View]:
+    """For each scale: subgroups down, the headline estimators across."""
+    estimators, views = wording.headline_estimators(findings), []
+    for scale, measure in wording.MEASURES[findings.study.family].items():
+        parts = [effects[(effects.scale == scale) & (effects.estimator == e)] for e in estimators]
+        names = map(wording.subgroup_name, parts[0].modifier, parts[0].subgroup)
+        cells = [map(with_interval, part.estimate, part.conf_low, part.conf_high) for part in parts]
+        views.append(
+            View(
+                f"{measure.capitalize()} ({wording.percent(findings.study.level)} interval)",
+                ["", *(heading(findings, name) for name in estimators)],
+                [list(row) for row in zip(names, *cells, strict=True)],
+            )
+        )
+    return views
+
+
+def modification_view(findings: Findings) -> View:
+    estimators = wording.headline_estimators(findings)
+    tests = [findings.estimates[name].modifier_tests for name in estimators]
+    rows = [
+        [modifier, *(p_text(one[modifier].p_value if modifier in one else None) for one in tests)]
+        for modifier in dict.fromkeys(modifier for one in tests for modifier in one)
+    ]
+    return View("Test of effect modification (p-value)", ["", *estimators], rows)
+
+
+def _own_errors(findings: Findings, of: str) -> list[float]:
+    own = findings.estimates.get("target_only")
+    count = max(len(findings.terms), len(findings.subgroups))
+    return [math.nan] * count if own is None else std_errors(getattr(own, of))
+
+
+def coefficient_view(findings: Findings, estimators: list[Estimator]) -> View:
+    columns, own = [], _own_errors(findings, "coefficients")
+    for name in estimators:
+        joint, cells = findings.estimates[name].coefficients, []
+        for value, error, reference in zip(joint.values, std_errors(joint), own, strict=False):
+            size = max(abs(value), error)
+            gain = wording.narrowing(error, reference)
+            suffix = "" if name == "target_only" or gain == "–" else f" {gain}"
+            cells.append(f"{number(value, size)} ({number(error, size)}){suffix}")
+        columns.append(cells)
+    scale = wording.LINK_SCALES[findings.study.family]
+    rows = [list(row) for row in zip(findings.terms, *columns, strict=True)]
+    return View(f"Structural coefficients, in {scale} (standard error)", ["", *estimators], rows)
+
+
+def overall_gain(findings: Findings, estimator: Estimator) -> str:
+    error = std_errors(findings.estimates[estimator].link_effects)[0]
+    return wording.narrowing(error, _own_errors(findings, "link_effects")[0])
+
+
+def as_shown(findings: Findings, *values: float) -> list[float]:
+    """Effects on the link scale as ratios, unless the outcome is continuous."""
+    return list(values if findings.study.family == "continuous" else map(exponential, values))
+
+
+def first_measure(findings: Findings) -> str:
+    return next(iter(wording.MEASURES[findings.study.family].values()))
+
+
+def estimator_view(findings: Findings) -> View:
+    rows = []
+    for name, estimate in findings.estimates.items():
+        joint = estimate.link_effects
+        row = wald(joint.values[0], std_errors(joint)[0], findings.study.level)
+        shown = as_shown(findings, row["estimate"], row["conf_low"], row["conf_high"])
+        gain = "" if name == "target_only" else overall_gain(findings, name)
+        sources = str(len(set(estimate.weights) - {findings.sites[0].name}))
+        rows.append(
+            [heading(findings, name), with_interval(*shown), gain, sources, wording.ASSUMES[name]]
+        )
+    header = ["", "All patients", "Against target_only", "Sources", "Assumes"]
+    return View(f"Every estimator's {first_measure(findings)}", header, rows)
+
+
+def spread_sentence(findings: Findings) -> str:
+    if not findings.spreads:
+        return ""
+    parts = ", ".join(f"{aspect} {number(value)}" for aspect, value in findings.spreads.items())
+    scale = wording.LINK_SCALES[findings.study.family]
+    return f"Spread between sites, as an SD in {scale}: {parts}."
+
+
+def count_text(value: object) -> str:
+    return "–" if value is None or pd.isna(value) else f"{value:,.0f}"  # type: ignore[call-overload]
+
+
+def site_view(findings: Findings, sites: pd.DataFrame) -> View:
+    rows = []
+    for site, weight in zip(findings.sites, sites.weight, strict=True):
+        gap = (
+            "–"
+            if site.difference is None
+            else with_interval(*bounds(site.difference, findings.study.level))
+        )
+        counts = [count_text(site.rows), count_text(site.effective_n)]
+        share = f"{weight:.1%}" if weight else "–"
+        status = site.status.replace("_", " ")
+        rows.append([site.name, status, *counts, p_text(site.p_value), share, gap])
+    header = [
+        "Site",
+        "Status",
+        "Rows",
+        "Effective",
+        "Selection p",
+        "Weight",
+        "Own effect − target's",
+    ]
+    return View("Sites", header, rows)
+
+
+def reasons(findings: Findings) -> list[tuple[str, str]]:
+    """Sites that share an explanation, and the explanation. A plain selection needs none."""
+    grouped: dict[str, list[str]] = {}
+    for site in findings.sites[1:]:
+        for text in [site.reason] * (site.status != "selected") + site.notes:
+            grouped.setdefault(text, []).append(site.name)
+    return [(", ".join(names), text) for text, names in grouped.items()]
+
+
+def baseline_view(findings: Findings) -> View:
+    study, about = findings.study, findings.diagnostics
+    rows = []
+    for row in about.baseline:
+        if row.level is None:
+            pairs = zip(row.means, row.sds, strict=True)
+            sizes = [max(*map(abs, row.means), *row.sds)] * 2
+            cells = [
+                f"{number(m, s)} ({number(sd, s)})" for (m, sd), s in zip(pairs, sizes, strict=True)
+            ]
+            rows.append([f"{row.column}, mean (SD)", *cells])
+        else:
+            cells = [
+                "withheld" if count is None else f"{count:,} ({count / total:.1%})"
+                for count, total in zip(row.counts, about.arm_rows, strict=True)
+            ]
+            rows.append([f"{row.column}: {row.level}", *cells])
+    arms = zip(study.labels(study.treatment), about.arm_rows, strict=True)
+    header = ["", *(f"{study.treatment}: {label} (n = {count:,})" for label, count in arms)]
+    return View("The target's patients and their outcomes, by arm", header, rows)
+
+
+def _primary_effects(
+    findings: Findings, effects: pd.DataFrame
+) -> tuple[list[str], list[pd.DataFrame]]:
+    """The subgroups' names, and the primary estimator's rows on each scale."""
+    own = effects[effects.estimator == findings.study.primary]
+    parts = [own[own.scale == scale] for scale in wording.MEASURES[findings.study.family]]
+    return list(map(wording.subgroup_name, parts[0].modifier, parts[0].subgroup)), parts
+
+
+def _measures(findings: Findings) -> list[str]:
+    return [measure.capitalize() for measure in wording.MEASURES[findings.study.family].values()]
+
+
+def answer_view(findings: Findings, effects: pd.DataFrame) -> View:
+    study = findings.study
+    if study.primary not in findings.estimates:
+        return View("", [], [])
+    names, parts = _primary_effects(findings, effects)
+    cells = [map(with_interval, part.estimate, part.conf_low, part.conf_high) for part in parts]
+    errors = std_errors(findings.estimates[study.primary].link_effects)
+    gains = map(wording.narrowing, errors, _own_errors(findings, "link_effects"))
+    return View(
+        f"The effect in each subgroup, by {study.primary} ({wording.percent(study.level)} intervals)",
+        ["", "Patients", *_measures(findings), "Against the target alone"],
+        [list(row) for row in zip(names, map(count_text, parts[0].n), *cells, gains, strict=True)],
+    )
+
+
+def caution_view(findings: Findings, effects: pd.DataFrame) -> View:
+    names, parts = _primary_effects(findings, effects)
+    cells = [map(with_interval, p.estimate, p.simultaneous_low, p.simultaneous_high) for p in parts]
+    e_values = [map(number, parts[0][column]) for column in ("e_value", "e_value_limit")]
+    return View(
+        f"Simultaneous {wording.percent(findings.study.level)} intervals and E-values, by "
+        f"{findings.study.primary}",
+        ["", *_measures(findings), "E-value", "E-value of the interval"],
+        [list(row) for row in zip(names, *cells, *e_values, strict=True)],
+    )
+
+
+def site_detail_view(findings: Findings, sites: pd.DataFrame) -> View:
+    rows = []
+    for site, brief in zip(findings.sites, site_view(findings, sites).rows, strict=True):
+        name, status, used, effective, p_value, weight, _ = brief
+        dropped = "few" if site.rows and site.dropped is None else count_text(site.dropped)
+        clipped = (
+            "–" if site.clipped is None or not site.rows else f"{site.clipped / site.rows:.1%}"
+        )
+        failed = count_text(site.failed_replicates)
+        rows.append([name, status, used, dropped, effective, clipped, failed, p_value, weight])
+    header = ["Site", "Status", "Rows used", "Rows dropped", "Effective size", "Scores clipped"]
+    header += ["Failed replicates", "Selection p", "Weight"]
+    return View("What became of each site", header, rows)

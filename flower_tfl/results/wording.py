@@ -1,0 +1,87 @@
+"""Words and number formats that the summary, the plots and the report share."""
+
+import math
+
+from flower_tfl.method.findings import Findings
+from flower_tfl.study.plan import Estimator, Study
+
+ASSUMES: dict[Estimator, str] = {
+    "target_only": "No unmeasured confounding, and a right propensity or outcome model, at the target.",
+    "fed_ss_naive": "As fed_ss, and that patient mixes do not differ or the outcome model is right.",
+    "fed_ss": "As target_only, and that every source's adjustment is valid for the target.",
+    "fed_bs": "As target_only, and that each selected source's adjustment is valid for the target.",
+    "fed_transport": "That like patients have like outcomes at every site. Too narrow if they do not.",
+    "fed_adaptive": "That the target is like the sources, within their spread. It cannot see a "
+    "bias that all the sources share.",
+}
+
+MEASURES = {
+    "binary": {"relative": "conditional odds ratio", "absolute": "risk difference"},
+    "count": {"relative": "conditional rate ratio", "absolute": "rate difference"},
+    "continuous": {"absolute": "mean difference"},
+}
+LINK_SCALES = {"binary": "log odds", "count": "log rate", "continuous": "the outcome's units"}
+
+OVERALL = "overall"
+
+
+def headline_estimators(findings: Findings) -> list[Estimator]:
+    """Those shown side by side: the target alone, the paper's, the adaptive, and the primary."""
+    wanted = {"target_only", "fed_bs", "fed_adaptive", findings.study.primary}
+    shown = [name for name in findings.estimates if name in wanted]
+    return shown or list(findings.estimates)
+
+
+def contrast(study: Study) -> str:
+    """`RXASP (Y against N) on POOR6M (1 against 0)`."""
+    control, treated = study.labels(study.treatment)
+    text = f"{study.treatment} ({treated} against {control}) on {study.outcome}"
+    return f"{text} = {study.labels(study.outcome)[1]}" if study.family == "binary" else text
+
+
+def subgroup_name(modifier: str, subgroup: str) -> str:
+    return "All patients" if (modifier, subgroup) == (OVERALL, "all") else f"{modifier}: {subgroup}"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def number(value: float | None, like: float | None = None) -> str:
+    """Three significant digits of `like`, by default of the value itself, and no needless exponent."""
+    if value is None or math.isnan(value):
+        return "–"
+    if math.isinf(value):
+        return "∞" if value > 0 else "-∞"
+    size = abs(like if like and math.isfinite(like) else value)
+    if size and not 1e-4 <= size < 1e7:
+        return f"{value:.2e}"
+    decimals = max(0, 2 - math.floor(math.log10(size))) if size else 0
+    return f"{round(value, decimals) + 0.0:.{decimals}f}"
+
+
+def with_interval(estimate: float, low: float, high: float) -> str:
+    if math.isnan(low):
+        return f"{number(estimate)} (no interval)"
+    size = max(abs(low), abs(high))
+    if low > 0 and high > max(50 * low, 1):  # a wide ratio: one precision would round an end to 0
+        return f"{number(estimate)} ({number(low)} to {number(high)})"
+    return f"{number(estimate, size)} ({number(low, size)} to {number(high, size)})"
+
+
+def p_text(p_value: float | None) -> str:
+    if p_value is None or math.isnan(p_value):
+        return "–"
+    return "<0.001" if p_value < 0.001 else f"{p_value:.{3 if p_value < 0.1 else 2}f}"
+
+
+def p_phrase(p_value: float) -> str:
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_text(p_value)}"
+
+
+def narrowing(error: float, reference: float) -> str:
+    """How an interval compares with the target's own."""
+    if not (error >= 0 and reference > 0):
+        return "–"
+    change = round(100 * (1 - error / reference))
+    return "as wide" if change == 0 else f"{abs(change)}% {'narrower' if change > 0 else 'wider'}"

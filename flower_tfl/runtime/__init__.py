@@ -1,0 +1,1 @@
+"""Ways to run Flower: in this process, on Ray, and deployed. All Flower internals are here."""

@@ -1,0 +1,127 @@
+"""A Grid whose nodes live in this process. Every message goes through Flower's wire format."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from flwr.app import Context, Error, Message, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
+from flwr.proto.node_pb2 import NodeInfo
+from flwr.serverapp import Grid
+from flwr.supercore.inflatable.inflatable_object import (
+    get_all_nested_objects,
+    no_object_id_recompute,
+)
+from flwr.supercore.inflatable.inflatable_utils import inflate_object_from_contents
+from flwr.supercore.run import Run
+from flwr.supercore.task_identity import TaskIdentity
+
+from flower_tfl.numerics.threads import free_threads, parallel_map
+
+FIRST_NODE = 100
+_IDENTITY = {"_task_id": 1, "_run_id": 1, "_node_id": SUPERLINK_NODE_ID}
+_identity_lock = threading.RLock()
+
+
+@contextmanager
+def task_identity() -> Iterator[None]:
+    """Flower makes no Message outside a task. Lend one, and leave a host app's as it is."""
+    with _identity_lock:
+        lent = [name for name in _IDENTITY if getattr(TaskIdentity, name) is None]
+        for name in lent:
+            setattr(TaskIdentity, name, _IDENTITY[name])
+        try:
+            yield
+        finally:
+            for name in lent:
+                setattr(TaskIdentity, name, None)
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """One message as it crossed the wire."""
+
+    site: str
+    is_reply: bool
+    payload: bytes
+
+
+class InProcessGrid(Grid):
+    """`nodes` maps each site's name to its ClientApp. Use it inside `task_identity()`."""
+
+    def __init__(
+        self,
+        nodes: Mapping[str, ClientApp],
+        node_config: Mapping[str, dict[str, str]] | None = None,
+        on_reply: Callable[[int], None] = lambda replies: None,
+        threaded: bool = False,
+    ) -> None:
+        self._nodes = dict(enumerate(nodes.items(), FIRST_NODE))
+        self._node_config, self._on_reply = node_config or {}, on_reply
+        self._threaded = threaded
+        self._run = Run.create_empty(run_id=1)
+        self._pending: dict[str, Message] = {}
+        self.transfers: list[Transfer] = []
+
+    def set_run(self, run: Run) -> None:
+        self._run = run
+
+    @property
+    def run(self) -> Run:
+        return self._run
+
+    def create_message(
+        self,
+        content: RecordDict,
+        message_type: str,
+        dst_node_id: int,
+        group_id: str,
+        ttl: float | None = None,
+    ) -> Message:
+        return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)
+
+    def get_node_ids(self) -> list[int]:
+        return list(self._nodes)
+
+    def get_nodes(self) -> list[NodeInfo]:
+        return [NodeInfo(node_id=node, name=name) for node, (name, _) in self._nodes.items()]
+
+    def push_messages(self, messages: Iterable[Message]) -> list[str]:
+        arrived = [self._transfer(one, one.metadata.dst_node_id, False) for one in messages]
+        self._pending |= {message.metadata.message_id: message for message in arrived}
+        return [message.metadata.message_id for message in arrived]
+
+    def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
+        messages = [self._pending.pop(one) for one in message_ids if one in self._pending]
+        messages.sort(key=lambda message: message.metadata.dst_node_id)
+        return parallel_map(self._answer, messages, free_threads() if self._threaded else 1)
+
+    def send_and_receive(
+        self, messages: Iterable[Message], *, timeout: float | None = None
+    ) -> list[Message]:
+        return self.pull_messages(self.push_messages(messages))
+
+    def _answer(self, message: Message) -> Message:
+        node = message.metadata.dst_node_id
+        name, app = self._nodes[node]
+        config = dict(self._node_config.get(name, {}))
+        try:
+            reply = app(message, Context(self._run.run_id, node, dict(config), RecordDict(), {}))
+        except Exception as error:  # as a SuperNode does, text and all
+            failure = Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, repr(error))
+            reply = Message(failure, reply_to=message)
+        arrived = self._transfer(reply, node, True)
+        self._on_reply(sum(transfer.is_reply for transfer in self.transfers))
+        return arrived
+
+    def _transfer(self, message: Message, node: int, is_reply: bool) -> Message:
+        with no_object_id_recompute():
+            message_id = message.metadata.__dict__["_message_id"] = message.object_id
+            contents = {key: one.deflate() for key, one in get_all_nested_objects(message).items()}
+        self.transfers.append(Transfer(self._nodes[node][0], is_reply, b"".join(contents.values())))
+        arrived = inflate_object_from_contents(message_id, contents)
+        assert isinstance(arrived, Message)
+        arrived.metadata.__dict__["_message_id"] = message_id
+        return arrived

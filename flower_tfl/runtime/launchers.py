@@ -1,0 +1,148 @@
+"""Flower's own programs, each started with one change that closes a gap in its open edition.
+
+    python -m flower_tfl.runtime.launchers PROGRAM [Flower's arguments]
+
+superlink      admits the Control API only with the analyst's token, and the Runtime API only
+               from this machine
+hub-executor   starts ServerApps and nothing else
+site-executor  starts `clientapp` below and nothing else
+clientapp      runs the installed flower_tfl; the bundle is neither unpacked nor imported
+
+Each replaces a name inside Flower, and stops if that name is no longer there.
+"""
+
+import hmac
+import ipaddress
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from flower_tfl.runtime.processes import python_module
+
+MODULE = "flower_tfl.runtime.launchers"
+TOKEN_HEADER = "x-tfl-analyst-token"
+TOKEN_FILE_VARIABLE = "FLOWER_TFL_TOKEN_FILE"
+
+
+def _replace(owner: object, name: str, value: object) -> None:
+    if not hasattr(owner, name):
+        raise SystemExit(f"This version of Flower has no {name}, so flower-tfl cannot secure it.")
+    setattr(owner, name, value)
+
+
+class Gate:
+    """ASGI middleware in front of the SuperLink. Flower itself authenticates the nodes."""
+
+    def __init__(self, app: Any, token: bytes) -> None:
+        self.app, self.token = app, token
+
+    def admits(self, scope: dict[str, Any]) -> bool:
+        path = scope["path"]
+        if path.startswith("/v1/fleet/"):
+            return True
+        if path.startswith("/v1/runtime/"):
+            return ipaddress.ip_address(scope["client"][0]).is_loopback
+        shown = dict(scope["headers"]).get(TOKEN_HEADER.encode(), b"")
+        return hmac.compare_digest(shown, self.token)
+
+    async def __call__(self, scope: dict[str, Any], receive: Any, send: Any) -> None:
+        if scope["type"] == "lifespan" or (scope["type"] == "http" and self.admits(scope)):
+            await self.app(scope, receive, send)
+        elif scope["type"] == "http":
+            await send({"type": "http.response.start", "status": 401, "headers": []})
+            await send({"type": "http.response.body", "body": b"The analyst's token is needed."})
+
+
+def _superlink() -> None:
+    from flwr.superlink import extensions
+    from flwr.superlink.cli import flower_superlink
+    from starlette.middleware import Middleware
+
+    token = Path(os.environ[TOKEN_FILE_VARIABLE]).read_bytes().strip()
+    _replace(extensions, "get_middleware", lambda: (Middleware(Gate, token=token),))  # type: ignore[arg-type]
+    flower_superlink()
+
+
+def _executor(program: str) -> None:
+    from flwr.supercore.cli import flower_superexec
+    from flwr.supercore.constant import TASK_TYPE_TO_APPIO_API_ADDRESS_ARG, TaskType
+    from flwr.supercore.superexec.executor import ExecutionSpec, LaunchResult
+    from flwr.supercore.superexec.executor.subprocess_executor import SubprocessExecutor
+
+    allowed = TaskType.CLIENT_APP if program == "clientapp" else TaskType.SERVER_APP
+
+    def launch(_: object, spec: ExecutionSpec) -> LaunchResult:
+        if spec.task_type != allowed:
+            return LaunchResult.failed(f"flower-tfl runs no task of the type {spec.task_type}.")
+        security = (
+            ["--insecure"]
+            if spec.insecure
+            else ["--root-certificates", spec.root_certificates_path]
+        )
+        address = [TASK_TYPE_TO_APPIO_API_ADDRESS_ARG[allowed], spec.runtime_api_address]
+        rest = [f"--token={spec.token}", "--parent-pid", os.getpid()]
+        subprocess.Popen(python_module(MODULE, program, *address, *security, *rest))
+        return LaunchResult.accepted()
+
+    _replace(SubprocessExecutor, "launch", launch)
+    flower_superexec()
+
+
+def _clientapp() -> None:
+    import importlib
+
+    from flwr.supernode.cli import flwr_clientapp
+
+    from flower_tfl.clients.handler import app
+    from flower_tfl.runtime.bundle import is_our_bundle
+
+    def vet(content: bytes, **_: object) -> None:
+        if not is_our_bundle(content):
+            _log_refused_app()
+            raise PermissionError("This site runs only its own installed flower-tfl.")
+
+    runner = importlib.import_module("flwr.supernode.runtime.run_clientapp")
+    _replace(runner, "install_from_fab", vet)
+    _replace(runner, "get_load_client_app_fn", lambda **_: lambda *_: app)
+    flwr_clientapp()
+
+
+SITE_FILE_VARIABLE = "FLOWER_TFL_SITE_FILE"
+
+
+def _log_refused_app() -> None:
+    from flower_tfl.clients.site import Site, log, record
+
+    try:
+        site = Site.load(os.environ[SITE_FILE_VARIABLE])
+        record(site, "refused an app", detail="The hub sent an app other than flower-tfl's.")
+    except Exception:  # its text would go to the hub
+        log.exception("Could not write the audit log.")
+
+
+def _serverapp() -> None:
+    from flwr.superlink.cli import flwr_serverapp
+
+    flwr_serverapp()
+
+
+def _supernode() -> None:
+    from flwr.supernode.cli import flower_supernode
+
+    flower_supernode()
+
+
+PROGRAMS: dict[str, Callable[[], None]] = {
+    "superlink": _superlink,
+    "hub-executor": lambda: _executor("serverapp"),
+    "serverapp": _serverapp,
+    "supernode": _supernode,
+    "site-executor": lambda: _executor("clientapp"),
+    "clientapp": _clientapp,
+}
+
+if __name__ == "__main__":
+    PROGRAMS[sys.argv.pop(1)]()

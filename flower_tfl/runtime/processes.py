@@ -1,0 +1,59 @@
+"""Child processes that call nobody, and that leave nothing behind."""
+
+import os
+import socket
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import psutil
+
+from flower_tfl import _offline
+
+
+def child_environment(**more: str) -> dict[str, str]:
+    return {**os.environ, **_offline.FLOWER, **_offline.RAY, "PYTHONUNBUFFERED": "1", **more}
+
+
+def python_module(module: str, *arguments: object) -> list[str]:
+    """With -P, so that a file in the working folder cannot stand in for an installed package."""
+    return [sys.executable, "-P", "-m", module, *map(str, arguments)]
+
+
+@contextmanager
+def running(command: list[str], **options: Any) -> Iterator["subprocess.Popen[bytes]"]:
+    """Start a process in a session of its own; afterwards end it and all that it started."""
+    options.setdefault("stdin", subprocess.DEVNULL)
+    process = subprocess.Popen(command, start_new_session=True, **options)
+    try:
+        yield process
+    finally:
+        _end(process)
+
+
+def _end(process: "subprocess.Popen[bytes]") -> None:
+    family: set[psutil.Process] = set()
+    with suppress(psutil.Error):
+        if process.poll() is None:
+            family.update(psutil.Process(process.pid).children(recursive=True))
+    process.terminate()
+    with suppress(subprocess.TimeoutExpired):
+        process.wait(5)
+    process.kill()
+    process.wait()
+    for other in psutil.process_iter() if os.name == "posix" else ():
+        with suppress(OSError):  # orphans are no longer children, but keep the session
+            if os.getsid(other.pid) == process.pid:
+                family.add(other)
+    for member in family:
+        with suppress(psutil.Error):
+            member.kill()
+    psutil.wait_procs(family, timeout=1)
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])

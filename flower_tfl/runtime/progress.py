@@ -1,0 +1,40 @@
+"""Progress on standard error, shown only once the work has turned out to be long."""
+
+import sys
+import threading
+import time
+
+from flower_tfl.errors import printable
+
+QUIET_SECONDS = 2.0
+
+
+class ProgressLine:
+    """On a terminal one line is rewritten; in a log, a line is added every few seconds."""
+
+    def __init__(self) -> None:
+        self._next = time.monotonic() + QUIET_SECONDS
+        self._lock = threading.Lock()
+        self._rewrites = sys.stderr is not None and sys.stderr.isatty()
+        self._shown = False
+
+    def __call__(self, task: str, done: int, total: int) -> None:
+        with self._lock:
+            if time.monotonic() < self._next:
+                return
+            self._next = time.monotonic() + (0.1 if self._rewrites else 5)
+            self._shown = True
+            text = f"{printable(task)}: {done} of {total}"
+            print(
+                f"\r{text}\x1b[K" if self._rewrites else f"{text}\n",
+                end="",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def __enter__(self) -> "ProgressLine":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._shown and self._rewrites:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)

@@ -1,0 +1,246 @@
+"""Generated studies with a known truth: the paper's simulations, and harder ones.
+
+    draw = scenarios.generate("setting-1", seed=1)
+    result = tfl.simulate(draw.study, draw.target, draw.sources)
+    draw.truth   # β_0 by term
+
+docs/validation.md describes each scenario.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import root
+from scipy.special import expit
+
+from flower_tfl.errors import InputError, close_matches
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.study.plan import Study
+
+__all__ = ["NAMES", "Draw", "generate", "hip_fracture"]
+
+# Coefficients on (1, x1, x2, x3, x4).
+_TREATMENT = np.array([-0.1, 0.7, 0.7, -0.3, 0.3])
+_OUTCOMES = np.array([[0, 0.1, 0.1, -0.55, 0.1], [0, 0.6, 0.6, -0.3, 0.6]])  # Y(0), Y(1)
+_TARGET_MEANS = (0.10, 0.15, 0.5, 0.5)
+_SOURCE_MEANS = ((0.35, 0.35, 0.57, 0.57), (0.39, 0.39, 0.60, 0.60), (0.43, 0.43, 0.63, 0.63))
+_CLUSTER_ROWS = 6
+_CLUSTER_SD = 0.7
+_INVERSE_LINKS: dict[str, Callable[[Floats], Floats]] = {
+    "binary": expit,
+    "count": np.exp,
+    "continuous": np.positive,
+}
+_ALL = "x1 + x2 + x3 + x4"
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """One generated study. `truth` is the target's β_0 by term, where that is known."""
+
+    study: Study
+    target: pd.DataFrame
+    sources: dict[str, pd.DataFrame]
+    truth: dict[str, float]
+
+
+@dataclass(frozen=True)
+class _Scenario:
+    family: str = "binary"
+    target_rows: int = 300
+    sources: int = 10
+    propensity: str = _ALL
+    outcome: str = _ALL
+    larger_half_wrong: bool = False
+    reversed_practice: bool = False
+    baseline_sd: float = 0
+    effect_sd: float = 0
+    shift_every: int = 0
+    clustered: bool = False
+
+
+_SCENARIOS = {
+    "setting-1": _Scenario(),
+    "setting-2": _Scenario(propensity="x1 + x2"),
+    "setting-3": _Scenario(outcome="x1 + x3"),
+    "table-2": _Scenario(target_rows=400, sources=20, outcome="x3 + x4", larger_half_wrong=True),
+    "practice": _Scenario(outcome="x3 + x4", reversed_practice=True),
+    "baselines": _Scenario(baseline_sd=0.5),
+    "effects": _Scenario(baseline_sd=0.5, effect_sd=0.2),
+    "half-shifted": _Scenario(shift_every=2),
+    "all-shifted": _Scenario(shift_every=1),
+    "count": _Scenario(family="count"),
+    "continuous": _Scenario(family="continuous"),
+    "clustered": _Scenario(clustered=True),
+}
+NAMES = tuple(_SCENARIOS)
+
+
+def generate(
+    name: str,
+    seed: int,
+    *,
+    target_rows: int | None = None,
+    sources: int | None = None,
+    replicates: int = 250,
+) -> Draw:
+    """One data set of a scenario. Sources have 1,500 to 2,000 rows; 400 to 600 if the target has 100 or fewer."""
+    if name not in _SCENARIOS:
+        raise InputError(f"scenario {name!r} is not known. {close_matches(name, NAMES)}")
+    scenario = _SCENARIOS[name]
+    scenario = replace(
+        scenario,
+        target_rows=scenario.target_rows if target_rows is None else target_rows,
+        sources=scenario.sources if sources is None else sources,
+    )
+    generator = np.random.default_rng(seed)
+    low, high = (400, 600) if scenario.target_rows <= 100 else (1500, 2000)
+    sizes = np.sort(generator.integers(low, high + 1, scenario.sources))
+    names = [f"source{index:02d}" for index in range(1, scenario.sources + 1)]
+
+    def outcomes(shift: float) -> Floats:
+        baseline, effect = generator.normal(size=2) * (scenario.baseline_sd, scenario.effect_sd)
+        return _OUTCOMES + np.outer([baseline, baseline + effect + shift], np.eye(5)[0])
+
+    own = outcomes(0)
+    target = _site(generator, scenario, scenario.target_rows, _TARGET_MEANS, _TREATMENT, own)
+    practice = _TREATMENT * ([1, -1, -1, 1, 1] if scenario.reversed_practice else 1)
+    frames = {}
+    for index, (site, rows) in enumerate(zip(names, sizes, strict=True)):
+        shifted = scenario.shift_every and (index + 1) % scenario.shift_every == 0
+        means = _SOURCE_MEANS[3 * index // scenario.sources]
+        frames[site] = _site(generator, scenario, rows, means, practice, outcomes(0.5 * shifted))
+
+    wrong = names[scenario.sources // 2 :] if scenario.larger_half_wrong else []
+    study = Study(
+        name=f"Generated data: {name}",
+        outcome="y",
+        family=scenario.family,
+        treatment="trt",
+        covariates=["x1", "x2", "x3", "x4"],
+        modifiers=["x1"],
+        models={"propensity": scenario.propensity, "outcome": f"trt * ({scenario.outcome})"},
+        sites={site: {"propensity": "x3 + x4"} for site in wrong},
+        selection={"rule": "none" if scenario.reversed_practice else "joint"},
+        bootstrap={"replicates": replicates, "cluster": "cluster" if scenario.clustered else None},
+    )
+    truth = dict(zip(study.model("structural").names, _truth(scenario, own).tolist(), strict=True))
+    return Draw(study, target, frames, truth)
+
+
+def _site(
+    generator: np.random.Generator,
+    scenario: _Scenario,
+    rows: int,
+    means: tuple[float, ...],
+    treatment: Floats,
+    outcomes: Floats,
+) -> pd.DataFrame:
+    normal = generator.normal(means[:2], 1, (rows, 2))
+    x = np.column_stack([np.ones(rows), normal, generator.random((rows, 2)) < means[2:]])
+    arm = (generator.random(rows) < expit(x @ treatment)).astype(int)
+    predictor = np.vecdot(x, outcomes[arm])
+    columns: dict[str, Any] = {}
+    if scenario.clustered:  # each cluster has its own level in each arm
+        columns["cluster"] = np.arange(rows) // _CLUSTER_ROWS
+        predictor += generator.normal(0, _CLUSTER_SD, (rows, 2))[columns["cluster"], arm]
+    mean = _INVERSE_LINKS[scenario.family](predictor)
+    if scenario.family == "binary":
+        outcome: Any = (generator.random(rows) < mean).astype(int)
+    else:
+        outcome = generator.poisson(mean) if scenario.family == "count" else generator.normal(mean)
+    return pd.DataFrame(
+        {"y": outcome, "trt": arm, **{f"x{j}": x[:, j] for j in range(1, 5)}, **columns}
+    )
+
+
+def _truth(scenario: _Scenario, outcomes: Floats) -> Floats:
+    """The paper's equation (1) for the target, by Gauss–Hermite quadrature."""
+    nodes, masses = np.polynomial.hermite_e.hermegauss(32)
+    masses /= masses.sum()
+    inverse_link = _INVERSE_LINKS[scenario.family]
+    x1 = nodes + _TARGET_MEANS[0]
+    designs, means = [], []
+    for arm, beta in enumerate(outcomes):
+        # x2 and a cluster's level are both normal, so together they are one normal term.
+        spread = np.hypot(beta[2], _CLUSTER_SD * scenario.clustered)
+        base = beta[0] + beta[1] * x1[:, None] + beta[2] * _TARGET_MEANS[1] + spread * nodes
+        cells = [inverse_link(base + x3 * beta[3] + x4 * beta[4]) for x3 in (0, 1) for x4 in (0, 1)]
+        means.append(np.mean(cells, axis=0) @ masses)
+        designs.append(np.column_stack([np.ones_like(x1), np.full_like(x1, arm), x1, arm * x1]))
+    design, mean, weight = np.vstack(designs), np.concatenate(means), np.tile(masses, 2)
+    found = root(lambda beta: (weight * (inverse_link(design @ beta) - mean)) @ design, np.zeros(4))
+    return np.asarray(found.x)
+
+
+_COHORTS = {2010: 137, 2011: 213, 2012: 216, 2013: 219, 2014: 199, 2015: 195, 2016: 187, 2017: 464}
+_STATES = tuple(f"S{index:02d}" for index in range(1, 21))
+
+
+def hip_fracture(seed: int, *, threshold: int = 10) -> Draw:
+    """Generated patients in the shape of the paper's application. None of them is real.
+
+    Eight yearly cohorts of its sizes, twenty states of unequal size, and two binary modifiers.
+    `poor_recovery` is fewer than `threshold` days at home. The study adjusts for everything,
+    as the paper does; examples/hip_fracture shows what to do when sparse states get in the way.
+    """
+    generator = np.random.default_rng(seed)
+    state_shares = 1 / np.arange(4, 4 + len(_STATES))
+    state_effects = generator.normal(0, 0.2, (2, len(_STATES)))
+    frames = {}
+    for year, rows in _COHORTS.items():
+        drift = (year - 2017) / 7
+        age = generator.choice(3, rows, p=[0.28 + 0.08 * drift, 0.38, 0.34 - 0.08 * drift])
+        female, teaching = generator.random((2, rows)) < [[0.7], [0.45]]
+        dementia = generator.random(rows) < expit(-1 + 0.5 * age + 0.6 * drift)
+        comorbidity = generator.poisson(4 + 0.8 * drift, rows)
+        days_before = np.maximum(180 - generator.gamma(0.6, 12 + 8 * dementia), 0).round()
+        state = generator.choice(len(_STATES), rows, p=state_shares / state_shares.sum())
+        choice = 0.5 + 0.25 * age - 0.3 * female + 0.06 * comorbidity - 0.3 * teaching
+        fixation = generator.random(rows) < expit(choice - 0.3 + state_effects[0, state])
+        risk = -1.5 + 0.3 * age + 0.6 * dementia + 0.1 * comorbidity - 0.01 * (days_before - 170)
+        risk += fixation * (0.8 - 0.9 * female + 0.2 * dementia) + state_effects[1, state]
+        days_after = np.minimum(10 * np.exp(generator.logistic(-risk) / 1.5), 365).astype(int)
+        frames[str(year)] = pd.DataFrame(
+            {
+                "surgery": np.where(fixation, "fixation", "arthroplasty"),
+                "age": np.array(["65-75", "76-85", "86+"])[age],
+                "sex": np.where(female, "female", "male"),
+                "dementia": dementia.astype(int),
+                "comorbidity": comorbidity,
+                "days_before": days_before,
+                "beds": generator.choice(["small", "medium", "large"], rows),
+                "teaching": teaching.astype(int),
+                "state": np.array(_STATES)[state],
+                "days_at_home": days_after,
+                "poor_recovery": (days_after < threshold).astype(int),
+            }
+        )
+    study = Study(
+        name="Hip fracture (generated data)",
+        outcome="poor_recovery",
+        family="binary",
+        treatment="surgery",
+        covariates=[
+            "age",
+            "sex",
+            "dementia",
+            "comorbidity",
+            "days_before",
+            "beds",
+            "teaching",
+            "state",
+        ],
+        modifiers=["sex", "dementia"],
+        levels={
+            "surgery": ["arthroplasty", "fixation"],
+            "age": ["65-75", "76-85", "86+"],
+            "sex": ["male", "female"],
+            "beds": ["small", "medium", "large"],
+            "state": _STATES,
+        },
+    )
+    return Draw(study, frames.pop("2017"), frames, {})

@@ -1,0 +1,88 @@
+"""What the two strategies share: their arguments, the roll call and the result."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from flower_tfl.clients.site import Site, ask
+from flower_tfl.errors import AnalysisError, InputError, TFLWarning
+from flower_tfl.method.combine import combine
+from flower_tfl.method.compute import BATCHED
+from flower_tfl.method.target import Target
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.protocol.messages import Request
+from flower_tfl.results.result import Result
+from flower_tfl.strategies.roll_call import RollCall, Sources
+from flower_tfl.study.plan import Study
+
+
+class Coordinator:
+    """
+    study            the plan
+    target           the target's Site
+    sources          the sources' names, or how many to wait for; by default `min_sources`
+    connect_timeout  seconds to wait for them to connect
+    messages         a folder in which to save the request, and each reply as it arrives
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        target: Site | str,
+        *,
+        sources: Sources = None,
+        connect_timeout: float = 60,
+        messages: str | os.PathLike[str] | None = None,
+    ) -> None:
+        if not isinstance(study, Study) or not isinstance(target, Site | str):
+            raise InputError("give a tfl.Study, and the target as tfl.Site.load('site.toml').")
+        if isinstance(sources, str):
+            raise InputError(f"sources is {sources!r}, but should be a list of names or a number.")
+        if sources is not None and not isinstance(sources, int):
+            names = [target if isinstance(target, str) else target.name, *sources]
+            if twice := next((name for name in names if names.count(name) > 1), None):
+                raise InputError(
+                    f"duplicate site name {twice!r}. Give every site a name of its own."
+                )
+            study.check_site_names(names)
+        self._study, self._site, self._sources = study, target, sources
+        self._connect_timeout = connect_timeout
+        self._messages = None if messages is None else Path(messages)
+        self._compute = BATCHED
+        self._target: Target | None = None
+        self._roll: RollCall | None = None
+        self._result: Result | None = None
+
+    @property
+    def result(self) -> Result:
+        """The analysis, once the round is over."""
+        if self._result is not None:
+            return self._result
+        if isinstance(self._site, str):
+            raise AnalysisError(f"the result stays with the target's node, {self._site!r}.")
+        if self._roll is None:
+            raise AnalysisError("the round has not run yet, so there is no result.")
+        return self._combine()  # Flower's legacy server skips aggregation if no node connected
+
+    def _open(self, request: Request | None = None) -> RollCall:
+        if request is None:
+            if not isinstance(self._site, Site):
+                raise InputError("the legacy strategy needs the target as a tfl.Site.")
+            self._target = ask(self._site, self._study, self._compute)
+            request = self._target.request
+        self._roll, self._result = RollCall(request, self._sources, self._messages), None
+        return self._roll
+
+    def _combine(self) -> Result:
+        assert self._target is not None and self._roll is not None
+        self._result = Result(combine(self._target, self._roll.outcomes()))
+        for text in self._result.warnings:
+            warnings.warn(text, TFLWarning, stacklevel=2)
+        return self._result
+
+    def _primary(self) -> list[Floats]:
+        """β_F, for Flower's own result; nothing if the primary estimator has no answer."""
+        found = self.result._findings.estimates.get(self._study.primary)
+        return [] if found is None else [np.array(found.coefficients.values)]

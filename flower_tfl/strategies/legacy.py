@@ -1,0 +1,76 @@
+"""The same strategy for Flower's legacy API. Public Flower API only."""
+
+from functools import partial
+from typing import Any
+
+from flwr.app import Error
+from flwr.common import FitIns, FitRes, Parameters, Scalar, ndarrays_to_parameters
+from flwr.server.client_manager import ClientManager
+from flwr.server.client_proxy import ClientProxy
+from flwr.server.strategy import Strategy
+
+from flower_tfl.protocol import records
+from flower_tfl.strategies.coordinator import Coordinator
+
+
+class LegacyTargetedFederated(Coordinator, Strategy):
+    """Takes `Coordinator`'s arguments, and talks to `LegacyClient`. Later rounds send nothing.
+
+    The deadline for replies is Flower's own: `ServerConfig(num_rounds=1, round_timeout=...)`.
+    """
+
+    def initialize_parameters(self, client_manager: ClientManager) -> Parameters:
+        """Empty, so that Flower does not ask a site for some."""
+        return ndarrays_to_parameters([])
+
+    def configure_fit(
+        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+    ) -> list[tuple[ClientProxy, FitIns]]:
+        if server_round != 1:
+            return []
+        roll, proxies = self._open(), {}
+
+        def look() -> dict[int, str]:
+            proxies.update({proxy.node_id: proxy for proxy in client_manager.all().values()})
+            return dict.fromkeys(proxies, "")
+
+        instructions = FitIns(ndarrays_to_parameters([]), {records.REQUEST: roll.request.encoded})
+        return [(proxies[node], instructions) for node in roll.call(look, self._connect_timeout)]
+
+    def aggregate_fit(
+        self,
+        server_round: int,
+        results: list[tuple[ClientProxy, FitRes]],
+        failures: list[tuple[ClientProxy, FitRes] | BaseException],
+    ) -> tuple[Parameters, dict[str, Scalar]]:
+        roll = self._roll
+        assert roll is not None
+        for proxy, fit in results:
+            names = str(fit.metrics.get(records.ARRAYS, "")).split(",")
+            arrays = dict(zip(names, fit.parameters.tensors, strict=False))
+            roll.receive(proxy.node_id, partial(records.join_reply, fit.metrics, arrays))
+        for failure in failures:
+            roll.fail(None, _error_code(failure))
+        self._combine()
+        return ndarrays_to_parameters(list(self._primary())), {}
+
+    def configure_evaluate(
+        self, server_round: int, parameters: Parameters, client_manager: ClientManager
+    ) -> list[Any]:
+        return []
+
+    def aggregate_evaluate(
+        self, server_round: int, results: list[Any], failures: list[Any]
+    ) -> tuple[None, dict[str, Scalar]]:
+        return None, {}
+
+    def evaluate(self, server_round: int, parameters: Parameters) -> None:
+        return None
+
+
+def _error_code(failure: tuple[ClientProxy, FitRes] | BaseException) -> int:
+    """Flower's workflow passes its Error on; its older server passes on only the text."""
+    cause = failure.args[0] if isinstance(failure, BaseException) and failure.args else None
+    if isinstance(cause, Error):
+        return cause.code
+    return 4 if "expired" in str(cause).lower() else 0

@@ -1,0 +1,53 @@
+"""A neutral hub's dealings with the target, which is then a node like any other."""
+
+from dataclasses import dataclass
+
+from flwr.app import Message, RecordDict
+from flwr.serverapp import Grid
+
+from flower_tfl.errors import AnalysisError, InputError
+from flower_tfl.protocol import records
+from flower_tfl.protocol.messages import Reply, Request, Silence
+from flower_tfl.protocol.reasons import FAULTS, Reason
+from flower_tfl.strategies.exchange import exchange, nodes_of
+from flower_tfl.strategies.roll_call import wait_for
+from flower_tfl.study.plan import Study
+
+
+@dataclass(frozen=True)
+class RemoteTarget:
+    grid: Grid
+    name: str
+    connect_timeout: float
+    reply_timeout: float
+
+    def request(self, study: Study) -> Request:
+        request = records.request_from_records(self._send(records.study_to_records(study)))
+        if (request.target, request.study.fingerprint) != (self.name, study.fingerprint):
+            raise InputError(
+                f"the node registered as {self.name!r} made a request as {request.target!r}, or "
+                "for another study. Correct the name in its site file."
+            )
+        return request
+
+    def combine(self, request: Request, outcomes: list[Reply | Silence]) -> None:
+        self._send(records.outcomes_to_records(request, outcomes))
+
+    def _send(self, content: RecordDict) -> RecordDict:
+        nodes = wait_for(
+            lambda: nodes_of(self.grid), lambda up: self.name in up.values(), self.connect_timeout
+        )
+        own = [node for node, name in nodes.items() if name == self.name]
+        if not own:
+            raise AnalysisError(f"the target {self.name!r} did not connect before the deadline.")
+        message = Message(content, own[0], records.MESSAGE_TYPE, ttl=self.reply_timeout + 60)
+        answer = next(exchange(self.grid, [message], self.reply_timeout), None)
+        if answer is None or answer.has_error():
+            fate = "did not reply before the deadline" if answer is None else "failed"
+            raise AnalysisError(f"the target {self.name!r} {fate}. See its own log.")
+        if records.REPLY in records.config_of(answer.content):
+            why = records.reply_from_records(answer.content).content
+            assert isinstance(why, Reason)
+            unfinished = why.code in (*FAULTS, "analysis_incomplete")
+            raise (AnalysisError if unfinished else InputError)(f"target {self.name!r}: {why.text}")
+        return answer.content

@@ -1,0 +1,112 @@
+"""`TargetedFederated`, the strategy for Flower's Message API. Public Flower API only."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import Result as FlowerResult
+from flwr.serverapp.strategy import Strategy
+
+from flower_tfl.clients.site import log
+from flower_tfl.errors import InputError
+from flower_tfl.protocol import records
+from flower_tfl.protocol.messages import Answer
+from flower_tfl.strategies.coordinator import Coordinator
+from flower_tfl.strategies.exchange import exchange, nodes_of
+from flower_tfl.strategies.remote_target import RemoteTarget
+
+
+class TargetedFederated(Coordinator, Strategy):
+    """One round: send the study and R, receive each P_m, select sources and solve for β_F.
+
+        strategy = TargetedFederated(study, tfl.Site.load("target.toml"), sources=["north"])
+        strategy.start(grid)
+        strategy.result.save("out")
+
+    On a neutral hub, `target` is the name of the target's node, and the result stays there.
+    The other arguments are `Coordinator`'s.
+    """
+
+    _reply_timeout: float = 3600
+    _remote: RemoteTarget | None = None
+
+    def start(
+        self,
+        grid: Grid,
+        initial_arrays: ArrayRecord | None = None,
+        num_rounds: int = 1,
+        timeout: float = 3600,
+        train_config: ConfigRecord | None = None,
+        evaluate_config: ConfigRecord | None = None,
+        evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
+    ) -> FlowerResult:
+        """Run the round, giving the sources `timeout` seconds to reply.
+
+        Flower's result holds the primary β_F as the array `beta`; `self.result` holds the rest.
+        """
+        if num_rounds != 1:
+            raise InputError(f"num_rounds is {num_rounds}, but the method takes one. Leave it out.")
+        self._reply_timeout = timeout
+        messages = self.configure_train(1, ArrayRecord(), ConfigRecord(), grid)
+        arrays, metrics = self.aggregate_train(1, exchange(grid, messages, timeout))
+        outcome = FlowerResult(arrays=arrays, train_metrics_clientapp={1: metrics})
+        if evaluate_fn and (evaluation := evaluate_fn(1, arrays)) is not None:
+            outcome.evaluate_metrics_serverapp[1] = evaluation
+        return outcome
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> list[Message]:
+        """The request, once for each source."""
+        request = None
+        if isinstance(self._site, str):
+            self._remote = RemoteTarget(
+                grid, self._site, self._connect_timeout, self._reply_timeout
+            )
+            request = self._remote.request(self._study)
+        roll = self._open(request)
+        content = records.request_to_records(roll.request)
+        self._sent = [
+            # It expires soon after the deadline, lest a late node answer when nobody is listening.
+            Message(content, node, records.MESSAGE_TYPE, ttl=self._reply_timeout + 60)
+            for node in roll.call(lambda: nodes_of(grid), self._connect_timeout)
+        ]
+        return self._sent
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord, MetricRecord]:
+        """Check and save each reply, then select sources and solve."""
+        roll = self._roll
+        assert roll is not None
+        for reply in replies:
+            # When a node dies, the error comes from the SuperLink and not from the node.
+            asked = {one.metadata.message_id: one.metadata.dst_node_id for one in self._sent}
+            node = asked.get(
+                reply.metadata.reply_to_message_id or "none", reply.metadata.src_node_id
+            )
+            if reply.has_error():
+                roll.fail(node, reply.error.code)
+            else:
+                roll.receive(node, partial(records.reply_from_records, reply.content))
+        answered = sum(isinstance(one.content, Answer) for one in roll.replies.values())
+        metrics = MetricRecord({"asked": len(roll.asked), "answered": answered})
+        if self._remote is not None:
+            self._remote.combine(roll.request, roll.outcomes())
+            return ArrayRecord(), metrics
+        self._combine()
+        return ArrayRecord({"beta": Array(beta) for beta in self._primary()}), metrics
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> list[Message]:
+        """Nothing: each source is contacted once."""
+        return []
+
+    def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> None:
+        return None
+
+    def summary(self) -> None:
+        study = self._study
+        log.info("TargetedFederated: %s, %d replicates", study.primary, study.bootstrap.replicates)

@@ -1,0 +1,100 @@
+"""Terms turned into named design columns, from the study alone and never from a site's data."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+
+from flower_tfl.errors import InputError
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.study.factors import Factor, Term
+from flower_tfl.study.formula import distinct_terms
+
+Columns = Mapping[str, np.ndarray]
+"""A site's values by column name: numbers, or positions in the column's list of levels."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """One factor of a design column: a level's indicator, or one of the factor's own columns."""
+
+    factor: Factor
+    index: int
+    is_level: bool
+
+
+@dataclass(frozen=True)
+class Model:
+    """A design. `parts[j]` multiply to column j, which is called `names[j]`."""
+
+    terms: tuple[Term, ...]
+    names: tuple[str, ...]
+    parts: tuple[tuple[Part, ...], ...]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(factor.column for term in self.terms for factor in term))
+
+    def matrix(self, columns: Columns, rows: int, out: Floats | None = None) -> Floats:
+        """(p, n), the intercept first."""
+        design = np.empty((len(self.names), rows)) if out is None else out
+        evaluated: dict[Factor, Floats] = {}
+        for column, parts in zip(design, self.parts, strict=True):
+            column[:] = 1
+            for part in parts:
+                values = columns[part.factor.column]
+                if part.is_level:
+                    column *= values == part.index
+                    continue
+                if part.factor not in evaluated:
+                    evaluated[part.factor] = part.factor.evaluate(values)
+                column *= evaluated[part.factor][part.index]
+        return design
+
+
+@lru_cache(maxsize=256)
+def compile_model(
+    terms: tuple[Term, ...],
+    treatment: str,
+    levels: tuple[tuple[str, tuple[str, ...]], ...],
+    most_columns: int,
+    every_level: bool = False,
+) -> Model:
+    """Order terms by degree with the treatment first, and code their levels as R does.
+
+    A factor leaves out its reference level if the term without that factor is in the model too.
+    `every_level` keeps them all, for describing a population rather than fitting it.
+    """
+    arm = Factor(treatment)
+    ordered = sorted(
+        (tuple(sorted(term, key=lambda factor: factor != arm)) for term in distinct_terms(terms)),
+        key=lambda term: (len(term), arm not in term),
+    )
+    present = {frozenset(term) for term in ordered} | {frozenset()}
+    labels = {column: names for column, names in levels if column != treatment}
+
+    def choices(term: Term, factor: Factor) -> list[tuple[str, Part]]:
+        if factor.column in labels:
+            first = int(frozenset(term) - {factor} in present and not every_level)
+            names = list(enumerate(labels[factor.column]))[first:]
+            return [(f"{factor.column}[{name}]", Part(factor, i, True)) for i, name in names]
+        if factor.spline is None:
+            return [(factor.label, Part(factor, 0, False))]
+        pieces = range(factor.spline.width)
+        return [(f"{factor.label}[{i + 1}]", Part(factor, i, False)) for i in pieces]
+
+    options = [[choices(term, factor) for factor in term] for term in ordered]
+    width = 1 + sum(math.prod(map(len, term)) for term in options)
+    if width > most_columns:
+        raise InputError(
+            f"the model has {width:,} design columns, and the limit is {most_columns}. "
+            "Merge levels, or use fewer interactions."
+        )
+    columns = [column for term in options for column in product(*term)]
+    names = [":".join(name for name, _ in column) for column in columns]
+    intercept = "(Intercept)" if "Intercept" in names else "Intercept"
+    parts = [tuple(part for _, part in column) for column in columns]
+    return Model(tuple(ordered), (intercept, *names), ((), *parts))

@@ -1,0 +1,276 @@
+"""The study: the plan that all sites agree on, checked before any data are read."""
+
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import Field, field_validator, model_validator
+
+from flower_tfl import limits
+from flower_tfl.errors import InputError, close_matches, quoted
+from flower_tfl.study.design import Model, compile_model
+from flower_tfl.study.factors import Factor, Term
+from flower_tfl.study.formula import parse_formula
+from flower_tfl.study.settings import (
+    SETTINGS_FORMAT,
+    Format,
+    Label,
+    Name,
+    Number,
+    Section,
+    Settings,
+    Text,
+    Whole,
+    at,
+    tidy_text,
+)
+
+Estimator = Literal[
+    "target_only", "fed_ss_naive", "fed_ss", "fed_bs", "fed_transport", "fed_adaptive"
+]
+ESTIMATORS: tuple[Estimator, ...] = get_args(Estimator)
+Role = Literal["structural", "propensity", "outcome", "tilting"]
+ROLES: tuple[Role, ...] = get_args(Role)
+Share = Annotated[Number, Field(gt=0, lt=1)]
+
+
+class SiteModels(Section):
+    propensity: Text | None = None
+    outcome: Text | None = None
+
+
+class Models(SiteModels):
+    structural: Text | None = None
+    tilting: Text | None = None
+
+
+class Bootstrap(Section):
+    replicates: Annotated[Whole, Field(ge=2, le=limits.REPLICATES)] = 250
+    scheme: Literal["resample", "bayesian"] = "resample"
+    cluster: Name | None = None
+
+
+class Selection(Section):
+    rule: Literal["joint", "each", "none"] = "joint"
+    level: Share = 0.95
+
+
+class Study(Settings):
+    """An analysis plan. Give the study file's keys as keywords, or use `Study.load(path)`."""
+
+    format: Format = SETTINGS_FORMAT
+    name: Annotated[Text, Field(max_length=limits.NAME_LENGTH)] = ""
+    outcome: Name
+    family: Literal["binary", "count", "continuous"]
+    treatment: Name
+    covariates: Annotated[tuple[Name, ...], Field(max_length=limits.DESIGN_COLUMNS)] = ()
+    modifiers: Annotated[tuple[Name, ...], Field(max_length=limits.STRUCTURAL_COLUMNS)] = ()
+    missing: Literal["error", "drop"] = "error"
+    missing_values: Annotated[tuple[Label, ...], Field(max_length=limits.LEVELS)] = ()
+    estimators: Annotated[tuple[Estimator, ...], Field(min_length=1)] = ESTIMATORS
+    primary: Estimator = "fed_bs"
+    weights: Literal["size", "equal"] | dict[str, float] = "size"
+    level: Share = 0.95
+    clip: Annotated[Number, Field(ge=0, lt=0.5)] = 0.01
+    min_sources: Annotated[Whole, Field(ge=0, le=10**6)] = 1
+    levels: dict[Name, tuple[Label, ...]] = Field(default_factory=dict)
+    models: Models = Models()
+    sites: dict[Name, SiteModels] = Field(default_factory=dict, max_length=limits.SITE_MODELS)
+    bootstrap: Bootstrap = Bootstrap()
+    selection: Selection = Selection()
+
+    # What the sites need to know
+
+    @property
+    def adjusters(self) -> tuple[str, ...]:
+        """X: the covariates, with any modifier that is not listed among them."""
+        return tuple(dict.fromkeys(self.covariates + self.modifiers))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (self.outcome, self.treatment, *self.adjusters)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Every column that a site must have."""
+        cluster = () if self.bootstrap.cluster is None else (self.bootstrap.cluster,)
+        return tuple(dict.fromkeys(self.variables + cluster))
+
+    @property
+    def effect_modifiers(self) -> tuple[str, ...]:
+        """The listed modifiers, and whatever else the structural model crosses with treatment."""
+        terms = self.model("structural").terms
+        crossed = [f.column for term in terms if Factor(self.treatment) in term for f in term[1:]]
+        return tuple(dict.fromkeys([*self.modifiers, *crossed]))
+
+    def asks_for(self, *estimators: Estimator) -> bool:
+        return any(estimator in self.estimators for estimator in estimators)
+
+    @property
+    def needs_tilting(self) -> bool:
+        return self.asks_for("fed_ss", "fed_bs", "fed_transport", "fed_adaptive")
+
+    @property
+    def needs_outcome_models(self) -> bool:
+        return self.asks_for("fed_transport", "fed_adaptive")
+
+    def labels(self, column: str) -> tuple[str, ...]:
+        """The levels of a categorical column, the treatment or a binary outcome."""
+        return self.levels.get(column, ("0", "1"))
+
+    @property
+    def fingerprint(self) -> str:
+        """Names this plan, whatever the layout of its file. Sites approve studies by it."""
+        text = json.dumps(self.model_dump(mode="json", exclude_defaults=True), sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    # Models
+
+    def model(self, role: Role, site: str | None = None) -> Model:
+        """The design of η, π, g or t, with a site's own formula if it has one."""
+        most = limits.STRUCTURAL_COLUMNS if role == "structural" else limits.DESIGN_COLUMNS
+        return compile_model(
+            self._terms(role, site), self.treatment, tuple(self.levels.items()), most
+        )
+
+    def profile(self, variables: Iterable[str]) -> Model:
+        """Variables as they are, with a column for every level: for describing a population."""
+        terms = tuple((Factor(variable),) for variable in variables)
+        most = limits.DESIGN_COLUMNS * limits.LEVELS
+        return compile_model(terms, self.treatment, tuple(self.levels.items()), most, True)
+
+    def _terms(self, role: Role, site: str | None = None) -> tuple[Term, ...]:
+        own = getattr(self.sites.get(site or ""), role, None)
+        formula = getattr(self.models, role) if own is None else own
+        if formula is not None:
+            return parse_formula(formula)
+        if role == "structural":
+            arm, modifiers = Factor(self.treatment), list(map(Factor, self.modifiers))
+            return ((arm,), *((one,) for one in modifiers), *((arm, one) for one in modifiers))
+        covariates = tuple((Factor(name),) for name in self.adjusters)
+        return covariates + self._terms("structural") if role == "outcome" else covariates
+
+    # Checks
+
+    def check_site_names(self, names: Iterable[str]) -> None:
+        """Once all the sites are known: the study must name no other, and weigh them all."""
+        known = list(names)
+        named = self.weights if isinstance(self.weights, dict) else {}
+        for key, listed in (("sites", self.sites), ("weights", named)):
+            for name in listed:
+                if name not in known:
+                    raise InputError(
+                        f"key '{key}.{name}' names no site here. {close_matches(name, known)}"
+                    )
+        if named and (absent := [name for name in known if name not in named]):
+            raise InputError(
+                f"key 'weights' lacks {quoted(absent)}. Give every site a weight, the target "
+                "too; 0 leaves a site out."
+            )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_primary(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        listed = keys.get("estimators")
+        if "primary" in keys or not isinstance(listed, list | tuple) or "fed_bs" in listed:
+            return keys
+        fit = [name for name in listed if name in ESTIMATORS and name != "fed_transport"]
+        return {**keys, "primary": fit[0]} if fit else keys
+
+    @field_validator("weights", mode="plain")
+    @classmethod
+    def _check_weights(cls, weights: Any) -> Any:
+        if isinstance(weights, str) and weights in ("size", "equal"):
+            return weights
+        try:
+            named = {str(site): float(weight) for site, weight in weights.items()}
+        except (AttributeError, TypeError, ValueError, OverflowError):
+            named = {}
+        if not any(named.values()) or not all(0 <= w < limits.MAGNITUDE for w in named.values()):
+            raise ValueError(
+                'should be "size", "equal" or a table of site = weight, with no weight '
+                "negative and not all of them 0"
+            )
+        return named
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._check_roles()
+        self._check_levels()
+        if self.primary == "fed_transport":
+            raise InputError(
+                "key 'primary' is 'fed_transport', whose intervals are too narrow wherever sites "
+                "differ. Choose 'fed_adaptive' or 'fed_bs'; fed_transport is still reported."
+            )
+        if self.primary not in self.estimators:
+            raise InputError(
+                f"key 'primary' is {self.primary!r}, which is not among 'estimators'. Add it there."
+            )
+        for role in ("structural", "propensity", "tilting", "outcome"):
+            with at(f"key 'models.{role}'"):
+                self._check_model(role, None)
+        for site in self.sites:
+            for role in ("propensity", "outcome"):
+                with at(f"key 'sites.{site}.{role}'"):
+                    self._check_model(role, site)
+        return self
+
+    def _check_roles(self) -> None:
+        for key in ("covariates", "modifiers", "estimators"):
+            if twice := _repeated(getattr(self, key)):
+                raise InputError(f"key {key!r} lists {quoted(twice)} twice. List each once.")
+        if twice := _repeated(map(tidy_text, self.variables)):
+            raise InputError(
+                f"column {quoted(twice)} has two roles among 'outcome', 'treatment' and "
+                "'covariates'. Give it one."
+            )
+        if self.bootstrap.cluster in (self.outcome, self.treatment):
+            raise InputError(
+                "key 'bootstrap.cluster' names the outcome or the treatment. Name the column "
+                "that says which hospital or family a row belongs to."
+            )
+
+    def _check_levels(self) -> None:
+        for column, labels in self.levels.items():
+            key = f"key 'levels.{column}'"
+            if column not in self.variables:
+                hint = close_matches(column, self.variables)
+                raise InputError(f"{key} is not the outcome, the treatment or a covariate. {hint}")
+            if not 2 <= len(labels) <= limits.LEVELS:
+                raise InputError(
+                    f"{key} lists {len(labels):,} levels. List at least 2, and no more than the "
+                    f"limit of {limits.LEVELS}."
+                )
+            if not all(0 < len(label) <= limits.NAME_LENGTH for label in labels):
+                raise InputError(f"{key} has a blank or very long level. Blank cells are missing.")
+            if twice := _repeated(labels):
+                raise InputError(f"{key} lists {quoted(twice)} twice. List each level once.")
+            if column == self.outcome and self.family != "binary":
+                raise InputError(f"{key} is for a {self.family} outcome, a number. Remove it.")
+            if column in (self.treatment, self.outcome) and len(labels) != 2:
+                first = "the control arm" if column == self.treatment else "no event"
+                raise InputError(f"{key} lists {len(labels)} levels. List two, {first} first.")
+
+    def _check_model(self, role: Role, site: str | None) -> None:
+        factors = [factor for term in self._terms(role, site) for factor in term]
+        allowed = [*self.adjusters, *([self.treatment] * (role in ("structural", "outcome")))]
+        for factor in dict.fromkeys(factors):
+            name = factor.column
+            if name in (self.outcome, self.treatment) and name not in allowed:
+                raise InputError(f"{name!r} cannot be in the {role} model. Take it out.")
+            if name not in allowed:
+                raise InputError(
+                    f"{quoted([name])} is not among the covariates. Add it to 'covariates', or "
+                    f"correct it. {close_matches(name, allowed)}"
+                )
+            if not factor.is_plain and (name in self.levels or name == self.treatment):
+                raise InputError(f"{factor.label} transforms a categorical column. Use {name!r}.")
+        if role == "structural" and Factor(self.treatment) not in factors:
+            raise InputError(f"the treatment {self.treatment!r} is not in the model. Add it.")
+        self.model(role, site)
+
+
+def _repeated(names: Iterable[str]) -> list[str]:
+    return [name for name, count in Counter(names).items() if count > 1]

@@ -1,0 +1,145 @@
+"""What study and site files share: TOML in, and one clear message for any mistake."""
+
+import math
+import os
+import re
+import tomllib
+import typing
+import unicodedata
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pydantic
+from pydantic import AfterValidator, BeforeValidator
+from pydantic_core import ErrorDetails
+
+from flower_tfl import limits
+from flower_tfl.errors import InputError, close_matches, quoted, shortened
+from flower_tfl.storage import read_text
+from flower_tfl.study.factors import number_text
+
+SETTINGS_FORMAT = 1
+
+
+@lru_cache(maxsize=4096)
+def tidy_text(text: str) -> str:
+    """Text without the differences that nobody can see."""
+    spaced = unicodedata.normalize("NFC", text).replace("\xa0", " ")
+    return re.sub("[\ufeff\u200b\u200e\u200f\u2060]", "", spaced).strip()
+
+
+def _label(value: object) -> str:
+    """A level or code as text, however it was typed: 1, 1.0 and "1" are one level."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float) and math.isfinite(value):
+        return number_text(value)
+    if isinstance(value, int | str):
+        return tidy_text(str(value))
+    raise ValueError("should be text, a number, true or false")
+
+
+def _name(text: str) -> str:
+    if not tidy_text(text) or len(text) > limits.NAME_LENGTH:
+        raise ValueError(f"should have 1 to {limits.NAME_LENGTH} characters, not only spaces")
+    return text
+
+
+def _not_a_flag(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+def _known_format(version: int) -> int:
+    if version != SETTINGS_FORMAT:
+        raise ValueError(f"should be {SETTINGS_FORMAT}; a newer format needs a newer flower-tfl")
+    return version
+
+
+Text = Annotated[str, pydantic.StringConstraints(min_length=0)]  # refuses broken Unicode
+Name = Annotated[Text, AfterValidator(_name)]
+Label = Annotated[Text, BeforeValidator(_label)]
+Whole = Annotated[int, BeforeValidator(_not_a_flag)]
+Number = Annotated[float, pydantic.AllowInfNan(False), BeforeValidator(_not_a_flag)]
+Format = Annotated[Whole, AfterValidator(_known_format)]
+
+
+@contextmanager
+def at(place: object) -> Iterator[None]:
+    """Put the place in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+class Section(pydantic.BaseModel):
+    """A table of a settings file."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid")
+
+
+class Settings(Section):
+    """A whole settings file. A mistake in it raises InputError, never pydantic's own error."""
+
+    def __init__(self, /, **keys: Any) -> None:
+        try:
+            super().__init__(**keys)
+        except pydantic.ValidationError as error:
+            found = sorted(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
+            problems = list(dict.fromkeys(_explain(type(self), item) for item in found[:10]))
+            raise InputError("\n  ".join(problems)) from None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a TOML file."""
+        keys = read_toml(Path(path))
+        with at(path):
+            return cls(**keys)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, limits.SETTINGS_BYTES)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        remedy = 'Write each line as key = value, with text in quotes: outcome = "death".'
+        if any(quote in text for quote in "“”‘’"):
+            remedy = 'Replace curly quotes with straight ones (").'
+        elif "\\" in text:
+            remedy = "Write a Windows path with / or in single quotes: data = 'C:\\data\\a.csv'."
+        raise InputError(f"{path}: not valid TOML ({error}). {remedy}") from None
+
+
+def _explain(model: type[Section], error: ErrorDetails) -> str:
+    place = error["loc"]
+    key = ".".join(shortened(part) for part in place if isinstance(part, str) and part != "[key]")
+    if error["type"] == "missing":
+        return f"key {key!r} is missing. Add it."
+    if error["type"] == "extra_forbidden":
+        if len(place) > 1 and place[-1] in model.model_fields:
+            return f"key {key!r} is in the wrong table. Move it above the first [table]."
+        hint = close_matches(str(place[-1]), _keys_at(model, place[:-1]))
+        return f"key {key!r} is not known. {hint}"
+    rule = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if error["type"] == "tuple_type":
+        rule = 'should be a list, such as ["a", "b"]'
+    elif error["type"] in ("dict_type", "model_type"):
+        rule = "should be a table of keys"
+    rule = rule.replace("Tuple should", "should").replace(" after validation", "")
+    return f"key {key!r} is {quoted([error['input']])}, but {rule}."
+
+
+def _keys_at(kind: Any, place: tuple[int | str, ...]) -> list[str]:
+    for part in place:
+        if typing.get_origin(kind) in (dict, Mapping):
+            kind = typing.get_args(kind)[1]
+        else:
+            kind = kind.model_fields[part].annotation
+    return list(kind.model_fields)

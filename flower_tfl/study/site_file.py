@@ -1,0 +1,88 @@
+"""A site's own file: its name, its data and how to read them, and its policy. It is never sent."""
+
+import codecs
+import os
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field, StringConstraints
+
+from flower_tfl import limits
+from flower_tfl.study.settings import (
+    SETTINGS_FORMAT,
+    Format,
+    Label,
+    Name,
+    Number,
+    Section,
+    Settings,
+    Text,
+    Whole,
+    at,
+    read_toml,
+)
+
+Fingerprint = Annotated[str, StringConstraints(pattern="^[0-9a-f]{64}$")]
+
+
+class PolicyTable(Section):
+    """Disclosure limits, which no request can loosen."""
+
+    min_cell: Annotated[Whole, Field(ge=0, le=10**6)] = 3
+    max_parameter_share: Annotated[Number, Field(gt=0)] = 1 / 3
+    min_effective_n: Annotated[Number, Field(ge=0)] = 10
+    max_replicates: Annotated[Whole, Field(ge=2, le=limits.REPLICATES)] = 2000
+    allowed_columns: tuple[Name, ...] | None = None
+    share_outcome_model: bool = True
+    approved_studies: tuple[Fingerprint, ...] | None = None
+
+
+class Policy(PolicyTable, Settings):
+    """A policy on its own, as `simulate` and `--policy` take it."""
+
+
+def load_policy(path: str | os.PathLike[str]) -> PolicyTable:
+    """The [policy] table of a site file, or a file that holds just a policy's keys."""
+    keys = read_toml(Path(path))
+    with at(path):
+        if "policy" in keys:
+            return SiteFile(**{"name": "any", **keys}).policy
+        return Policy(**keys)
+
+
+def _known_encoding(name: str) -> str:
+    try:
+        b"".decode(codecs.lookup(name).name)
+        "".encode(name)
+    except (LookupError, ValueError):
+        raise ValueError('should be an encoding, such as "cp1250" or "shift_jis"') from None
+    return name
+
+
+class Reading(Section):
+    """Answers to what a data file leaves ambiguous. All are optional."""
+
+    encoding: Annotated[Text, AfterValidator(_known_encoding)] | None = None
+    delimiter: Literal[",", ";", "\t", "|", " "] | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: Text | None = None
+    missing_values: tuple[Label, ...] = ()
+
+
+class Layout(Section):
+    """From a site's own file to the study's terms.
+
+    columns  the study's column name -> the site's
+    codes    the study's column name -> the site's code -> the study's level or number
+    """
+
+    read: Reading = Reading()
+    columns: dict[Name, Name] = Field(default_factory=dict)
+    codes: dict[Name, dict[Label, Label]] = Field(default_factory=dict)
+
+
+class SiteFile(Layout, Settings):
+    format: Format = SETTINGS_FORMAT
+    name: Name
+    data: Text | None = None
+    policy: PolicyTable = PolicyTable()

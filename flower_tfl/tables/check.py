@@ -1,0 +1,211 @@
+"""A site's data held against the study: a Table, or every problem at once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flower_tfl import limits
+from flower_tfl.errors import InputError, close_matches, counted, quoted
+from flower_tfl.numerics.arrays import Floats, Integers, Mask
+from flower_tfl.protocol.reasons import Refusal, reason
+from flower_tfl.study.factors import number_text
+from flower_tfl.study.plan import ROLES, Study
+from flower_tfl.study.site_file import Layout
+from flower_tfl.tables.decode import Decoded, Decoder, Vocabulary
+from flower_tfl.tables.raw import RawTable, positions
+from flower_tfl.tables.read import Data, read_raw
+from flower_tfl.tables.table import Table
+
+PLAIN = Layout()
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`code` and `column` (the study's name) may leave the site; `detail` may not."""
+
+    code: str
+    column: str
+    detail: str
+
+
+@dataclass
+class Inspection:
+    """`table` holds the rows that are usable in spite of the problems, if any can be told."""
+
+    place: str
+    table: Table | None = None
+    problems: list[Problem] = field(default_factory=list)
+
+    def require(self) -> Table:
+        if not self.problems:
+            assert self.table is not None
+            return self.table
+        code = self.problems[0].code
+        names = [problem.column for problem in self.problems if problem.code == code]
+        details = [problem.detail for problem in self.problems]
+        joint = " " if len(details) == 1 else "\n  "
+        raise Refusal(reason(code, *names), f"{self.place}:{joint}{joint.join(details)}")
+
+
+def load_table(study: Study, data: Data, name: str, layout: Layout = PLAIN) -> Table:
+    """A site's checked table. Raises Refusal if its data do not fit the study."""
+    return inspect_table(study, read_for(study, data, name, layout), name, layout).require()
+
+
+def read_for(study: Study, data: Data, name: str, layout: Layout, *more: str) -> RawTable:
+    """Read the columns that the study needs, and `more` columns of codes."""
+    coded = {*study.levels, *layout.codes, study.bootstrap.cluster}
+    wanted = {layout.columns.get(column, column): column in coded for column in study.columns}
+    try:
+        if len(wanted) < len(study.columns):
+            raise InputError(f"site {name!r}: [columns] maps two of the study's columns to one.")
+        return read_raw(data, wanted | dict.fromkeys(more, True), layout.read, name)
+    except InputError as error:
+        raise Refusal(reason("data_unreadable"), str(error)) from error
+
+
+def decoder_for(study: Study, raw: RawTable, layout: Layout) -> Decoder:
+    marks = Vocabulary(
+        dict.fromkeys(study.missing_values + layout.read.missing_values), raw.decimal
+    )
+    return Decoder(raw.decimal, marks, grouped=layout.read.decimal is not None)
+
+
+def absent_column(name: str, raw: RawTable) -> str:
+    if len(places := positions(name, raw.header)) > 1:
+        spelt = quoted(raw.header[place] for place in places)
+        return f"column {name!r} is in the header more than once ({spelt}). Rename all but one."
+    hint = close_matches(name, filter(None, (entry.strip() for entry in raw.header)))
+    return f"there is no column {name!r}. {hint}"
+
+
+def inspect_table(study: Study, raw: RawTable, name: str, layout: Layout = PLAIN) -> Inspection:
+    found, decoder = Inspection(raw.place), decoder_for(study, raw, layout)
+    notes, columns = list(raw.notes), {}
+    cluster: Integers | None = None
+    gaps: dict[str, Mask] = {}
+    unusable = np.zeros(len(raw.lines), dtype=bool)
+
+    for column in study.columns:
+        own = layout.columns.get(column, column)
+        if (cells := raw.cells.get(own)) is None:
+            detail = f"{absent_column(own, raw)} A site file can map names under [columns]."
+            found.problems.append(Problem("missing_column", column, detail))
+            continue
+        if column == study.bootstrap.cluster:
+            cluster, _ = decoder.identifiers(cells)
+            gaps[column] = cluster < 0
+        if column not in study.variables:
+            continue
+        recode = layout.codes.get(column, {})
+        try:
+            if column in study.levels:
+                decoded = decoder.levels(cells, study.levels[column], recode)
+            else:
+                decoded = decoder.amounts(cells, recode)
+        except InputError as error:
+            found.problems.append(Problem("bad_values", column, f"column {own!r}: {error}"))
+            continue
+        if cells.labels and column not in study.levels and not recode:
+            labels = quoted(f"{code} = {label}" for code, label in cells.labels.items())
+            notes.append(f"Column {own!r} has value labels ({labels}), and is read as numbers.")
+        columns[column] = decoded.values
+        gaps[column] = np.isnan(decoded.values) & ~decoded.stray
+        for rows, problem, remedy in _faults(study, column, decoded, name):
+            unusable |= rows
+            count = counted(int(rows.sum()), "row")
+            detail = f"column {own!r} {problem} ({count}, first at {raw.where(rows)}). {remedy}"
+            found.problems.append(Problem("bad_values", column, detail))
+
+    gaps = {column: rows for column, rows in gaps.items() if rows.any()}
+    for column, rows in gaps.items():
+        unusable |= rows
+        if study.missing == "error":
+            detail = (
+                f"column {layout.columns.get(column, column)!r} has "
+                f"{counted(int(rows.sum()), 'missing value')} (first at {raw.where(rows)}). Fill "
+                'them in, or set missing = "drop" in the study to leave such rows out.'
+            )
+            found.problems.append(Problem("missing_values", column, detail))
+    if gaps and study.missing == "drop":
+        counts = ", ".join(f"{column}: {rows.sum():,}" for column, rows in gaps.items())
+        notes.append(
+            f"Dropped {unusable.sum():,} of {len(unusable):,} rows with missing values ({counts})."
+        )
+    if not len(raw.lines) and not found.problems:
+        found.problems.append(Problem("data_unreadable", study.outcome, "it has no rows of data."))
+    found.problems.sort(key=lambda problem: problem.code != "missing_column")
+
+    if len(columns) == len(study.variables) and (cluster is None) == (not study.bootstrap.cluster):
+        keep = ~unusable if unusable.any() else slice(None)
+        dropped = int(unusable.sum())
+        found.table = Table(
+            raw.place,
+            {column: values[keep] for column, values in columns.items()},
+            len(unusable) - dropped,
+            dropped,
+            None if cluster is None else _in_order_of_appearance(cluster[keep]),
+            tuple(notes),
+        )
+    return found
+
+
+def _in_order_of_appearance(codes: Integers) -> Integers:
+    _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
+
+
+def _faults(
+    study: Study, column: str, decoded: Decoded, site: str
+) -> Iterator[tuple[Mask, str, str]]:
+    """Rows that are wrong, what is wrong with them, and the way out."""
+    values = decoded.values
+    is_outcome = column == study.outcome
+    binary = column == study.treatment or (is_outcome and study.family == "binary")
+    first = "the control arm" if column == study.treatment else "no event"
+    declare = f"List its two values under [levels] in the study, {first} first"
+    marks = "list marks for missing under missing_values"
+
+    if decoded.strays:
+        strays = quoted(decoded.strays)
+        if column in study.levels:
+            problem = f"holds {strays}, not among its levels {quoted(study.levels[column], 12)}"
+            remedy = f"Correct the cells, add to [levels], map them under [codes] in the site file, or {marks}."
+            if not "".join((*decoded.strays, *study.levels[column])).isascii():
+                remedy += " If letters look wrong, name the file's encoding under [read] there."
+        elif binary:
+            problem, remedy = f"holds {strays}, not 0 or 1", f"{declare}, or {marks}."
+        else:
+            problem = f"holds {strays}, not a finite number"
+            categorical = "" if is_outcome else " list a categorical column under [levels],"
+            remedy = f"Correct the cells,{categorical} or {marks} in the study."
+        yield decoded.stray, problem, remedy
+    if column in study.levels:
+        return
+
+    def shown(rows: Mask) -> str:
+        return quoted(map(number_text, np.unique(values[rows])[:9].tolist()), 4)
+
+    present = ~np.isnan(values)
+    if binary and (rows := present & (values != 0) & (values != 1)).any():
+        family = ", or change 'family'" if is_outcome else ""
+        yield rows, f"holds {shown(rows)}, not 0 or 1", f"{declare}{family}."
+    elif is_outcome and study.family == "count" and (rows := (values < 0) | (values % 1 > 0)).any():
+        remedy = f'A count is a whole number from 0. Use family = "continuous", or {marks}.'
+        yield rows, f"holds {shown(rows)}, which is no count", remedy
+    elif (rows := _too_large(values) & present).any():
+        yield rows, f"holds {shown(rows)}, beyond ±{limits.MAGNITUDE:g}", f"Rescale it, or {marks}."
+    factors = {
+        factor for role in ROLES for term in study.model(role, site).terms for factor in term
+    }
+    for factor in sorted(factors, key=lambda factor: factor.label):
+        if factor.column == column and not factor.is_plain:
+            rows = _too_large(factor.evaluate(values)).any(axis=0) & present
+            if rows.any():
+                problem = f"holds {shown(rows)}, for which {factor.label} has no usable value"
+                yield rows, problem, "Shift the column, as in log(x + 1), or widen the bounds."
+
+
+def _too_large(values: Floats) -> Mask:
+    return ~(np.abs(values) <= limits.MAGNITUDE)

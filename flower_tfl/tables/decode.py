@@ -1,0 +1,169 @@
+"""One column's cells turned into numbers, level positions or identifiers. Nothing is guessed."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flower_tfl.errors import InputError
+from flower_tfl.numerics.arrays import Floats, Integers, Mask
+from flower_tfl.study.factors import number_text
+from flower_tfl.study.settings import tidy_text
+from flower_tfl.tables.raw import Cells, Value
+from flower_tfl.tables.spelling import MISSING_MARKS, as_number
+
+_STRAY = -math.inf
+"""Stands for a cell that fits nothing, until the column is complete."""
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """values (n,) are NaN where missing or stray; `strays` are the stray cells as typed."""
+
+    values: Floats
+    stray: Mask
+    strays: tuple[str, ...]
+
+
+def as_text(value: Value) -> str:
+    if isinstance(value, float):
+        return number_text(value)
+    return "" if value is None else tidy_text(str(value))
+
+
+class Vocabulary:
+    """Finds a cell among some labels: by its text, or else by its number (1.0 is 1 is TRUE)."""
+
+    def __init__(self, labels: Iterable[str], decimal: str) -> None:
+        self.decimal = decimal
+        self.by_text = {label: index for index, label in enumerate(labels)}
+        numbers = [as_number(label) for label in self.by_text]
+        self.by_number = {
+            number: index
+            for number, index in zip(numbers, self.by_text.values(), strict=True)
+            if number is not None and numbers.count(number) == 1
+        }
+
+    def find(self, value: Value) -> int | None:
+        if (text := as_text(value)) in self.by_text:
+            return self.by_text[text]
+        number = as_number(value, self.decimal) if self.by_number else None
+        if number is None and self.by_number and re.fullmatch(r"-?[0-9]+[.,]0{1,2}", text):
+            number = float(text.replace(",", "."))
+        return None if number is None else self.by_number.get(number)
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """How a site spells things. `marks` are its further missing-value marks."""
+
+    decimal: str
+    marks: Vocabulary
+    grouped: bool = False
+
+    def is_missing(self, value: Value) -> bool:
+        return as_text(value).casefold() in MISSING_MARKS or self.marks.find(value) is not None
+
+    def levels(self, cells: Cells, levels: Sequence[str], recode: Mapping[str, str]) -> Decoded:
+        """Positions among `levels`. A declared level is never a missing-value mark.
+
+        A column with value labels is read by its codes or by its labels, whichever the levels
+        name. If both fit and they disagree, it is refused.
+        """
+        assert cells.codes is not None
+        vocabulary = Vocabulary(levels, self.decimal)
+
+        def position(value: Value) -> float:
+            if (found := vocabulary.find(value)) is not None:
+                return found
+            return math.nan if self.is_missing(value) else _STRAY
+
+        readings = [
+            np.array([position(value) for value in self._recoded(values, recode)], dtype=float)
+            for values in self._spellings(cells)
+        ]
+        best = self._best(cells, readings)
+        return _finish(readings[best][cells.codes], cells, self._spellings(cells)[best])
+
+    def amounts(self, cells: Cells, recode: Mapping[str, str]) -> Decoded:
+        """Numbers. Value labels play no part, unless the site's own codes name them."""
+
+        def amount(value: Value) -> float:
+            if self.is_missing(value) or as_text(value) == "None":
+                return math.nan
+            number = as_number(value, self.decimal, self.grouped)
+            return _STRAY if number is None else number
+
+        numbers = cells.numbers
+        if numbers is not None and self.marks.by_number:
+            numbers = np.where(np.isin(numbers, list(self.marks.by_number)), np.nan, numbers)
+        if cells.codes is None:
+            assert numbers is not None
+            return _finish(numbers, cells, ())
+        spellings = self._spellings(cells) if recode else [cells.values]
+        readings = [
+            np.array([*map(amount, self._recoded(values, recode, to_number=True)), math.nan])
+            for values in spellings
+        ]
+        keys = Vocabulary(recode, self.decimal)
+        named = [sum(keys.find(value) is not None for value in values) for values in spellings]
+        values = readings[named.index(max(named))][cells.codes]
+        if numbers is not None:
+            values = np.where(cells.codes < 0, numbers, values)
+        return _finish(values, cells, cells.values)
+
+    def identifiers(self, cells: Cells, labelled: bool = False) -> tuple[Integers, list[str]]:
+        """Each row's place in a list of distinct names; -1 where missing."""
+        assert cells.codes is not None
+        names: dict[str, int] = {}
+        places = [
+            -1
+            if self.is_missing(value)
+            else names.setdefault(re.sub(r"^(-?[0-9]+)[.,]0$", r"\1", as_text(value)), len(names))
+            for value in self._spellings(cells)[-1 if labelled else 0]
+        ]
+        return np.array(places, dtype=np.intp)[cells.codes], list(names)
+
+    def _spellings(self, cells: Cells) -> list[Sequence[Value]]:
+        if not cells.labels:
+            return [cells.values]
+        return [cells.values, [cells.labels.get(value, value) for value in cells.values]]
+
+    def _recoded(
+        self, values: Sequence[Value], recode: Mapping[str, str], to_number: bool = False
+    ) -> Sequence[Value]:
+        if not recode:
+            return values
+        keys, meanings = Vocabulary(recode, self.decimal), list(recode.values())
+
+        def recoded(value: Value) -> Value:
+            if (found := keys.find(value)) is None:
+                return value
+            number = as_number(meanings[found]) if to_number else None
+            return meanings[found] if number is None else number
+
+        return [recoded(value) for value in values]
+
+    def _best(self, cells: Cells, readings: list[Floats]) -> int:
+        if len(readings) == 1:
+            return 0
+        by_code, by_label = (reading[np.unique(cells.codes)] for reading in readings)  # type: ignore[arg-type]
+        strays = [int((reading == _STRAY).sum()) for reading in (by_code, by_label)]
+        if not any(strays) and not np.array_equal(by_code, by_label, equal_nan=True):
+            raise InputError(
+                "its codes and its value labels both fit the study's levels, and disagree. "
+                "Remove the labels, or give the levels names that are not codes."
+            )
+        return strays.index(min(strays))
+
+
+def _finish(values: Floats, cells: Cells, spelling: Sequence[Value]) -> Decoded:
+    stray = np.isinf(values)
+    if not stray.any():
+        return Decoded(values, stray, ())
+    codes = np.full(len(values), -1) if cells.codes is None else cells.codes
+    typed = [as_text(spelling[code]) for code in np.unique(codes[stray]) if code >= 0]
+    infinite = ["inf"] * bool((codes[stray] < 0).any())
+    return Decoded(np.where(stray, np.nan, values), stray, (*typed, *infinite))

@@ -1,0 +1,36 @@
+"""One table that holds every site, cut into a table for each."""
+
+import numpy as np
+
+from flower_tfl.errors import InputError, counted
+from flower_tfl.study.plan import Study
+from flower_tfl.study.site_file import Layout
+from flower_tfl.tables.check import absent_column, decoder_for, inspect_table, read_for
+from flower_tfl.tables.read import Data
+from flower_tfl.tables.table import Table
+
+
+def split_sites(
+    study: Study, data: Data, column: str, layout: Layout
+) -> tuple[dict[str, Table], list[str]]:
+    """Each site's checked table, and notes on the rows that belong to none."""
+    raw = read_for(study, data, "all", layout, column)
+    if column not in raw.cells:
+        raise InputError(f"{raw.place}: {absent_column(column, raw)} Correct --site-column.")
+    # The whole file first, so that one message counts a fault over all the sites.
+    inspect_table(study, raw, "", layout).require()
+    site_of_row, names = decoder_for(study, raw, layout).identifiers(raw.cells[column], True)
+    notes = list(raw.notes)
+    if (homeless := site_of_row < 0).any():
+        count = counted(int(homeless.sum()), "row")
+        if study.missing == "error":
+            raise InputError(
+                f"{raw.place}: column {column!r} names no site in {count} (first at "
+                f'{raw.where(homeless)}). Fill them in, or set missing = "drop" in the study.'
+            )
+        notes.append(f"Dropped {count} of {raw.place} with no site in column {column!r}.")
+    tables = {}
+    for index, name in enumerate(names):
+        part = raw.take(np.flatnonzero(site_of_row == index), f"{raw.place}, site {name!r}")
+        tables[name] = inspect_table(study, part, name, layout).require()
+    return tables, notes
