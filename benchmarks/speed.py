@@ -156,7 +156,8 @@ def help_seconds() -> float:
 
 def main(cases: list[str]) -> None:
     print(
-        "| Case | simulate, CPU s | Loop, CPU s | Times faster | Two threads, wall s | Peak MiB, one / two threads | kB per source, down / up |"
+        "| Case | simulate, CPU s | Loop, CPU s | Times faster | Two threads, wall s | Peak MiB, "
+        "one / two threads | kB per source, down / up |"
     )
     print("|---|--:|--:|--:|--:|--:|--:|")
     for case in cases:

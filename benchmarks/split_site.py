@@ -49,7 +49,7 @@ def load(name: str, ist: str | None) -> tuple[dict, dict[str, pd.DataFrame]]:
             "modifiers": ["SEX"],
             "levels": {"RXASP": ["N", "Y"], "SEX": ["F", "M"]},
         }
-    return keys | {"family": "binary"}, {site: part for site, part in rows.groupby("site")}
+    return keys | {"family": "binary"}, dict(list(rows.groupby("site")))
 
 
 def work(ist: str | None, job: Job) -> dict:

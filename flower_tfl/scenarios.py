@@ -87,7 +87,7 @@ def generate(
     sources: int | None = None,
     replicates: int = 250,
 ) -> Draw:
-    """One data set of a scenario. Sources have 1,500 to 2,000 rows; 400 to 600 if the target has 100 or fewer."""
+    """One data set. Sources have 1,500 to 2,000 rows, or 400 to 600 for a target of up to 100."""
     if name not in _SCENARIOS:
         raise InputError(f"scenario {name!r} is not known. {close_matches(name, NAMES)}")
     scenario = _SCENARIOS[name]
@@ -103,7 +103,9 @@ def generate(
 
     def outcomes(shift: float) -> Floats:
         baseline, effect = generator.normal(size=2) * (scenario.baseline_sd, scenario.effect_sd)
-        return _OUTCOMES + np.outer([baseline, baseline + effect + shift], np.eye(5)[0])
+        own: Floats = _OUTCOMES.copy()
+        own[:, 0] += baseline, baseline + effect + shift
+        return own
 
     own = outcomes(0)
     target = _site(generator, scenario, scenario.target_rows, _TARGET_MEANS, _TREATMENT, own)

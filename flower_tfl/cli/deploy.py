@@ -131,9 +131,9 @@ def launch(
     target_name = target_node if target is None else SiteFile.load(target).name
     job = Job(
         study=str(study.absolute()),
-        target=target and str(target.absolute()),
+        target=None if target is None else str(target.absolute()),
         target_node=target_node,
-        sources=source or sorted(set(registered) - {target_name}),
+        sources=tuple(source or sorted(set(registered) - {target_name})),
         out=str(out.absolute()),
         connect_timeout=connect_timeout,
         reply_timeout=reply_timeout,

@@ -147,7 +147,8 @@ def draft_study(
         if name == treatment and control is not None:
             if (first := Vocabulary(found, ".").find(control)) is None:
                 raise InputError(
-                    f"--control {control!r} is not in column {name!r}. {close_matches(control, found)}"
+                    f"--control {control!r} is not in column {name!r}. "
+                    f"{close_matches(control, found)}"
                 )
             levels[name] = [found[first], *(level for level in found if level != found[first])]
         elif not columns[name].is_flag:
@@ -168,7 +169,8 @@ def draft_study(
                 doubts.append(f"{name!r} has levels that differ only in letter case.")
         elif not column.is_flag and len(column.numbers) <= 6:
             doubts.append(
-                f"{name!r} ({', '.join(column.levels)}) is read as an amount. If those are codes, list them under [levels]."
+                f"{name!r} ({', '.join(column.levels)}) is read as an amount. If those are codes, "
+                "list them under [levels]."
             )
     gaps = {
         name: columns[name].missing

@@ -122,7 +122,8 @@ def resume(site: Site, request: Request, place: object) -> Target:
     with at(place):
         if request.target != site.name:
             raise InputError(
-                f"it was made by {request.target!r}, not by {site.name!r}. Give the target's site file."
+                f"it was made by {request.target!r}, not by {site.name!r}. Give the target's site "
+                "file."
             )
         target = as_target(site, request.study)
         if target.request.commitment != request.commitment:

@@ -75,7 +75,10 @@ def _about_sites(estimation: Estimation, sites: list[Site]) -> Iterator[str]:
             if caution.code == "partial_separation":
                 yield f"Source {name!r}: {caution.text}"
     if names := [site.name for site in sites if (site.clusters or FEW_CLUSTERS) < FEW_CLUSTERS]:
-        yield f"Fewer than {FEW_CLUSTERS} clusters at {quoted(names, 40)}: intervals may be too narrow."
+        yield (
+            f"Fewer than {FEW_CLUSTERS} clusters at {quoted(names, 40)}: intervals may be too "
+            "narrow."
+        )
 
 
 def _about_estimators(estimation: Estimation, fits: Mapping[Estimator, Fit]) -> Iterator[str]:
@@ -83,7 +86,10 @@ def _about_estimators(estimation: Estimation, fits: Mapping[Estimator, Fit]) -> 
     replicates = study.bootstrap.replicates
     alone = [name for name in fits if name != "target_only" and not estimation.sources_of(name)]
     if alone:
-        yield f"No source was selected or usable for {', '.join(alone)}: that result is the target's alone."
+        yield (
+            f"No source was selected or usable for {', '.join(alone)}: that result is the "
+            "target's alone."
+        )
     advice = ' Try scheme = "bayesian".' if study.bootstrap.scheme == "resample" else ""
     losses: dict[tuple[int, bool], list[str]] = {}
     for estimator, fit in fits.items():
@@ -91,11 +97,16 @@ def _about_estimators(estimation: Estimation, fits: Mapping[Estimator, Fit]) -> 
             losses.setdefault((fit.failed, fit.covariance is None), []).append(estimator)
     for (failed, hopeless), names in losses.items():
         effect = "so there is no interval" if hopeless else "so the interval may be wrong"
-        yield f"{failed} of {replicates} replicates failed for {', '.join(names)}, {effect}.{advice}"
+        yield (
+            f"{failed} of {replicates} replicates failed for {', '.join(names)}, {effect}.{advice}"
+        )
     if any(verdict.on_augmentation for verdict in estimation.verdicts.values()):
         yield "Where an estimate had no solution, sources were selected on P_m − P_1 instead."
     if replicates < FEW_REPLICATES:
-        yield f"With {replicates} replicates, intervals and the selection are noisy. Use 250 to report."
+        yield (
+            f"With {replicates} replicates, intervals and the selection are noisy. Use 250 to "
+            "report."
+        )
 
 
 def about_target(target: Target) -> Iterator[str]:

@@ -88,8 +88,8 @@ def _analyse(
         leave_one_out=[
             Omission(
                 site=site,
-                coefficients=fit and effects.coefficients(fit),
-                effect=fit and effects.overall_effect(fit),
+                coefficients=None if fit is None else effects.coefficients(fit),
+                effect=None if fit is None else effects.overall_effect(fit),
             )
             for site, fit in omissions.items()
         ],

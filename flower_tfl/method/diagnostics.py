@@ -50,7 +50,7 @@ def diagnose(target: Target, own: Floats | None) -> Diagnostics:
 
 
 def _withheld(target: Target, counts: np.ndarray, with_complement: bool = True) -> list[int | None]:
-    """Hide thin counts; and if there is just one, the next smallest, lest the total give it away."""
+    """Hide thin counts; if just one, the next smallest too, lest the total give it away."""
     hide = is_thin(counts, target.policy)
     if with_complement and hide.sum() == 1:
         hide[np.where(hide | (counts == 0), np.inf, counts).argmin()] = True

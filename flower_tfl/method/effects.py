@@ -142,7 +142,8 @@ class Effects:
         low, high = np.quantile(values, [0.05, 0.95])
         # Inwards, so as to stay where the transforms are defined.
         ends = [rounded(math.ceil(low / step) * step, step), rounded(high // step * step, step)]
-        grid = np.linspace(*np.clip(sorted(ends), values.min(), values.max()), CURVE_POINTS)
+        start, stop = np.clip(sorted(ends), values.min(), values.max())
+        grid = np.linspace(start, stop, CURVE_POINTS)
 
         def part(own: bool) -> Model:
             parts = tuple(

@@ -87,6 +87,8 @@ class Estimation:
             if self.own is None or not has_enough(self.own):
                 return {}
             return fits | {key: self._adaptive(self.own, sites) for key, sites in sets.items()}
+        if not sets:
+            return fits
         weights = {key: self._weights(sources) for key, sources in sets.items()}
         if estimator == "fed_transport":
             parts = {target.name: target.predictions + target.augmentation, **self.transported}

@@ -82,7 +82,7 @@ class Shift(Record):
 
 
 class Site(Record):
-    """Where a count is below the site's smallest cell, `dropped` is None and `clipped` is a bound."""
+    """Below the site's smallest cell, `dropped` is None and `clipped` is that bound."""
 
     name: str
     status: Status

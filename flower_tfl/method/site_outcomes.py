@@ -4,7 +4,7 @@ import numpy as np
 
 from flower_tfl.method.effects import interval
 from flower_tfl.method.estimators import Estimation
-from flower_tfl.method.findings import Shift, Site
+from flower_tfl.method.findings import Shift, Site, Status
 from flower_tfl.method.selection import Verdict, has_enough
 from flower_tfl.method.target import Target
 from flower_tfl.numerics.arrays import Floats, covariance, finite_rows
@@ -34,7 +34,7 @@ def absent_site(outcome: Reply | Silence) -> Site:
         return Site(name=outcome.site, status=outcome.status, reason=outcome.reason)
     why = outcome.content
     assert isinstance(why, Reason)
-    status = "failed" if why.code in FAULTS else "declined"
+    status: Status = "failed" if why.code in FAULTS else "declined"
     return Site(name=outcome.site, status=status, reason=why.text, code=why.code)
 
 

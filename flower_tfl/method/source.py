@@ -20,7 +20,7 @@ from flower_tfl.method.site_models import (
 from flower_tfl.method.tilting import Tilt, blame, tilt
 from flower_tfl.numerics.arrays import Floats, finite_rows, masked
 from flower_tfl.numerics.basis import Basis
-from flower_tfl.numerics.equations import Solution, regression
+from flower_tfl.numerics.equations import Equations, Solution, regression
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.protocol.messages import Answer, Matrix, Request
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
@@ -38,7 +38,7 @@ class SourceDesigns:
 
 
 def design_source(sample: Sample, table: Table, name: str, policy: PolicyTable) -> SourceDesigns:
-    """A source's designs, and all that it can tell against them without seeing the target's means."""
+    """A source's designs, and what it can hold against them without the target's means."""
     study = sample.study
     roles = [role for role in ROLES if role != "tilting" or study.needs_tilting]
     models = {role: study.model(role, name) for role in roles}
@@ -197,7 +197,8 @@ class _Source:
         versions = {} if tilted is None else {"augmentation": tilted.weights}
         if sample.study.asks_for("fed_ss_naive"):
             versions["naive_augmentation"] = weights
-        equations, fits = {}, {}
+        equations: dict[str, Equations] = {}
+        fits: dict[str, Solution] = {}
         for key, version in versions.items():
             equations[key] = regression(sample.family, basis, version, sample.outcome)
             start = self.starts.get(key)

@@ -131,7 +131,7 @@ def _prepare(
     propensity = fit_propensity(sample, scoring, bases[scoring])
     bins = make_bins(study, table, sample)
     arrays, outcome_fit = _fit(sample, name, propensity, outcome_basis, bins)
-    undetermined = ()
+    undetermined: tuple[str, ...] = ()
     if not finite_rows(arrays["predictions"])[0]:
         standardised = outcome_basis.rotation @ outcome_fit.theta[0]
         undetermined = tuple(_undetermined_terms(sample, outcome, standardised))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -157,7 +158,7 @@ def orthonormalise(design: Floats, shares: Floats, draws: int = 0) -> Basis:
     design -= centre[:, None]
     design /= scale[:, None]
 
-    triangle = np.zeros((0, len(design)))
+    triangle: Any = np.zeros((0, len(design)))
     for chunk in slices(len(shares), 4 * CHUNK_ROWS):
         block = (design[:, chunk] * np.sqrt(shares[chunk])).T
         triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")

@@ -68,6 +68,7 @@ class Draws:
             weights = np.empty((block.stop - block.start, length))
             for part in slices(len(weights), 2**15 // units):
                 shape = (part.stop - part.start, units)
+                drawn: Floats
                 if self.bayesian:
                     drawn = generator.standard_exponential(shape)
                 else:

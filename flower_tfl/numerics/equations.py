@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import Floats, Integers, Mask, tiles, weighted_totals
+from flower_tfl.numerics.arrays import Floats, Integers, Mask, finite_rows, tiles, weighted_totals
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.families import IDENTITY, LOG, Family
 
@@ -95,7 +95,7 @@ def evaluate(equations: Equations, theta: Floats) -> tuple[Floats, Floats, Float
     objective = -(theta * equations.totals).sum(axis=1)
     gradient = -equations.totals
     curvature = np.empty(equations.weights.shape)
-    for group, chunk in tiles(*curvature.shape):
+    for group, chunk in tiles(*equations.weights.shape):
         weights, part = equations.weights[group, chunk], columns[:, chunk]
         predictor = theta[group] @ part
         objective[group] += np.vecdot(weights, family.cumulant(predictor))
@@ -122,7 +122,7 @@ def invert(hessians: Floats, scale: Floats) -> tuple[Floats, Mask]:
 
 def judge(equations: Equations, theta: Floats) -> Solution:
     """Verdicts on coefficients from any solver, by the gap that remains in the equations."""
-    finite = np.isfinite(theta).all(axis=1)
+    finite = finite_rows(theta)
     theta = np.where(finite[:, None], theta, 0)
     _, gradient, hessians = evaluate(equations, theta)
     scale = equations.scale()

@@ -69,7 +69,7 @@ def solve_safely(equations: Equations, start: Floats) -> Solution:
 
 
 def _reach(equations: Equations, step: Floats) -> Floats:
-    """(b,): the largest change that a step makes to a linear predictor; for small steps, a bound."""
+    """(b,): the most that a step changes a linear predictor; for small steps, a bound."""
     bound: Floats = np.sqrt(np.vecdot(step, step)) * equations.basis.longest_row
     if bound.max() < 1:
         return bound

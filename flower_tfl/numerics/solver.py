@@ -36,7 +36,8 @@ FEW = 4
 def solve(equations: Equations, start: Solution | None = None) -> Solution:
     """Solve every replicate. One with masked totals comes back unsolved."""
     count = len(equations.totals)
-    theta, solved = np.zeros(equations.totals.shape), np.zeros(count, dtype=bool)
+    theta: Floats = np.zeros(equations.totals.shape)
+    solved: Mask = np.zeros(count, dtype=bool)
     iterative = equations.family is not IDENTITY
     with np.errstate(all="ignore"):  # overflow makes a replicate fail, which is handled
         if iterative and start is not None and count > FEW and start.regular.any():
@@ -83,7 +84,7 @@ def _solve_plainly(equations: Equations, theta: Floats) -> Solution | None:
             step = np.linalg.solve(hessian[0], gradient - equations.totals[0])
         except np.linalg.LinAlgError:
             return None
-        theta, size = theta - step, step @ step
+        theta, size = theta - step, float(step @ step)
         if size < 1e-13:
             inverse, curved = invert(hessian, scale)
             return Solution(theta[None], curved, curved.copy(), inverse) if curved[0] else None

@@ -151,7 +151,7 @@ def reply_from_proto(message: proto.Reply, arrays: Mapping[str, Floats] | None =
         **{
             name: _get_matrix(getattr(sent, name), name, (arrays or {}).get(name))
             for name in MATRICES
-            if sent.HasField(name)  # type: ignore[arg-type]
+            if sent.HasField(name)
         },
     )
     return Reply(message.request_id, site, answer)

@@ -86,6 +86,7 @@ def _replicated(title: str, matrix: Matrix | None) -> list[str]:
         return []
     rows, hidden = len(matrix.values), int((~finite_rows(matrix.values)).sum())
     return [
-        f"  {title}, for the data and {counted(rows - 1, 'bootstrap replicate')} ({hidden} masked). "
+        f"  {title}, for the data and {counted(rows - 1, 'bootstrap replicate')} ({hidden} "
+        "masked). "
         f"For the data: {_first_row(matrix)}"
     ]

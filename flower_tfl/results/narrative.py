@@ -7,7 +7,7 @@ import pandas as pd
 from flower_tfl.errors import counted
 from flower_tfl.method.findings import Findings
 from flower_tfl.results import views, wording
-from flower_tfl.results.wording import number, percent, with_interval
+from flower_tfl.results.wording import number, percent, ratio_with_interval
 from flower_tfl.study.plan import Role, Study
 
 CITATION = (
@@ -28,7 +28,7 @@ _DESCRIPTIONS = {
 
 
 def answer(findings: Findings, effects: pd.DataFrame) -> list[str]:
-    """Paragraphs: the effect, whether it differs between subgroups, and how much the sources helped."""
+    """Paragraphs: the effect, whether it differs by subgroup, and how much the sources helped."""
     study = findings.study
     if study.primary not in findings.estimates:
         return [
@@ -63,7 +63,7 @@ def _effect(findings: Findings, own: pd.DataFrame) -> str:
     text += f" ({percent(study.level)} interval: {ends[0]} to {ends[1]})."
     if study.family != "continuous":
         ratio = own[own.scale == "relative"].iloc[0]
-        shown = with_interval(ratio.estimate, ratio.conf_low, ratio.conf_high)
+        shown = ratio_with_interval(ratio.estimate, ratio.conf_low, ratio.conf_high)
         text += f" The {ratio.measure} is {shown}."
     return text + " The interval includes no effect." * (low <= 0 <= high)
 
@@ -120,8 +120,10 @@ def methods(findings: Findings) -> str:
         str(study.weights), "by fixed weights"
     )
     selection = {
-        "joint": f"a joint chi-square test at the {percent(1 - rule.level)} level found no difference",
-        "each": f"every coefficient's {percent(rule.level)} interval covered zero for the difference",
+        "joint": f"a joint chi-square test at the {percent(1 - rule.level)} level found "
+        "no difference",
+        "each": f"every coefficient's {percent(rule.level)} interval covered zero for "
+        "the difference",
     }.get(rule.rule)
     others = [name for name in findings.estimates if name != study.primary]
     sentences = [
@@ -164,7 +166,8 @@ def methods(findings: Findings) -> str:
         f"Standard errors came from {boot.replicates} "
         f"{'Bayesian' if boot.scheme == 'bayesian' else 'nonparametric'} bootstrap replicates"
         f"{f' clustered by {boot.cluster}' if boot.cluster else ''}, with every model refitted in "
-        f"each and failed replicates left out; {percent(study.level)} intervals are Wald intervals, "
+        f"each and failed replicates left out; {percent(study.level)} intervals are Wald "
+        "intervals, "
         "and treat the selected sources as fixed.",
         "Subgroup effects were averaged over the target's patients, with variances by the delta "
         "method"

@@ -4,13 +4,14 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from flower_tfl.errors import counted
 from flower_tfl.method.findings import Findings
 from flower_tfl.results import wording
 from flower_tfl.results.tables import bounds, exponential, std_errors, wald
-from flower_tfl.results.wording import number, p_text, with_interval
+from flower_tfl.results.wording import number, p_text, ratio_with_interval, with_interval
 from flower_tfl.study.plan import Estimator
 
 
@@ -40,13 +41,22 @@ def tally(findings: Findings) -> str:
     return f"{counted(len(findings.sites) - 1, 'source')}{': ' if parts else ''}{', '.join(parts)}."
 
 
+def _intervals(part: pd.DataFrame, whole: pd.DataFrame, kind: str = "conf") -> list[str]:
+    """Rows of one scale as text, all to the precision that suits the `whole` of them."""
+    triples = zip(part.estimate, part[f"{kind}_low"], part[f"{kind}_high"], strict=True)
+    if part.scale.iloc[0] == "relative":
+        return [ratio_with_interval(*triple) for triple in triples]
+    like = float(whole[["estimate", "conf_low", "conf_high"]].abs().max(axis=1).median())
+    return [with_interval(*triple, like) for triple in triples]
+
+
 def effect_views(findings: Findings, effects: pd.DataFrame) -> list[View]:
     """For each scale: subgroups down, the headline estimators across."""
     estimators, views = wording.headline_estimators(findings), []
     for scale, measure in wording.MEASURES[findings.study.family].items():
         parts = [effects[(effects.scale == scale) & (effects.estimator == e)] for e in estimators]
         names = map(wording.subgroup_name, parts[0].modifier, parts[0].subgroup)
-        cells = [map(with_interval, part.estimate, part.conf_low, part.conf_high) for part in parts]
+        cells = [_intervals(part, pd.concat(parts)) for part in parts]
         views.append(
             View(
                 f"{measure.capitalize()} ({wording.percent(findings.study.level)} interval)",
@@ -93,13 +103,11 @@ def overall_gain(findings: Findings, estimator: Estimator) -> str:
     return wording.narrowing(error, _own_errors(findings, "link_effects")[0])
 
 
-def as_shown(findings: Findings, *values: float) -> list[float]:
-    """Effects on the link scale as ratios, unless the outcome is continuous."""
-    return list(values if findings.study.family == "continuous" else map(exponential, values))
-
-
-def first_measure(findings: Findings) -> str:
-    return next(iter(wording.MEASURES[findings.study.family].values()))
+def _link_effect(findings: Findings, *values: float) -> str:
+    """An effect on the link scale as a ratio, unless the outcome is continuous."""
+    if findings.study.family == "continuous":
+        return with_interval(*values)
+    return ratio_with_interval(*map(exponential, values))
 
 
 def estimator_view(findings: Findings) -> View:
@@ -107,14 +115,12 @@ def estimator_view(findings: Findings) -> View:
     for name, estimate in findings.estimates.items():
         joint = estimate.link_effects
         row = wald(joint.values[0], std_errors(joint)[0], findings.study.level)
-        shown = as_shown(findings, row["estimate"], row["conf_low"], row["conf_high"])
+        shown = _link_effect(findings, row["estimate"], row["conf_low"], row["conf_high"])
         gain = "" if name == "target_only" else overall_gain(findings, name)
         sources = str(len(set(estimate.weights) - {findings.sites[0].name}))
-        rows.append(
-            [heading(findings, name), with_interval(*shown), gain, sources, wording.ASSUMES[name]]
-        )
+        rows.append([heading(findings, name), shown, gain, sources, wording.ASSUMES[name]])
     header = ["", "All patients", "Against target_only", "Sources", "Assumes"]
-    return View(f"Every estimator's {first_measure(findings)}", header, rows)
+    return View(f"Every estimator's {wording.link_measure(findings.study)}", header, rows)
 
 
 def spread_sentence(findings: Findings) -> str:
@@ -126,16 +132,16 @@ def spread_sentence(findings: Findings) -> str:
 
 
 def count_text(value: object) -> str:
-    return "–" if value is None or pd.isna(value) else f"{value:,.0f}"  # type: ignore[call-overload]
+    return "–" if value is None or pd.isna(value) else f"{value:,.0f}"
 
 
 def site_view(findings: Findings, sites: pd.DataFrame) -> View:
-    rows = []
+    rows, like = [], float(np.nanmax([0, *(sites.difference_high - sites.difference_low)]))
     for site, weight in zip(findings.sites, sites.weight, strict=True):
         gap = (
             "–"
             if site.difference is None
-            else with_interval(*bounds(site.difference, findings.study.level))
+            else with_interval(*bounds(site.difference, findings.study.level), like)
         )
         counts = [count_text(site.rows), count_text(site.effective_n)]
         share = f"{weight:.1%}" if weight else "–"
@@ -202,11 +208,12 @@ def answer_view(findings: Findings, effects: pd.DataFrame) -> View:
     if study.primary not in findings.estimates:
         return View("", [], [])
     names, parts = _primary_effects(findings, effects)
-    cells = [map(with_interval, part.estimate, part.conf_low, part.conf_high) for part in parts]
+    cells = [_intervals(part, part) for part in parts]
     errors = std_errors(findings.estimates[study.primary].link_effects)
     gains = map(wording.narrowing, errors, _own_errors(findings, "link_effects"))
     return View(
-        f"The effect in each subgroup, by {study.primary} ({wording.percent(study.level)} intervals)",
+        f"The effect in each subgroup, by {study.primary} ({wording.percent(study.level)} "
+        "intervals)",
         ["", "Patients", *_measures(findings), "Against the target alone"],
         [list(row) for row in zip(names, map(count_text, parts[0].n), *cells, gains, strict=True)],
     )
@@ -214,7 +221,7 @@ def answer_view(findings: Findings, effects: pd.DataFrame) -> View:
 
 def caution_view(findings: Findings, effects: pd.DataFrame) -> View:
     names, parts = _primary_effects(findings, effects)
-    cells = [map(with_interval, p.estimate, p.simultaneous_low, p.simultaneous_high) for p in parts]
+    cells = [_intervals(part, part, "simultaneous") for part in parts]
     e_values = [map(number, parts[0][column]) for column in ("e_value", "e_value_limit")]
     return View(
         f"Simultaneous {wording.percent(findings.study.level)} intervals and E-values, by "

@@ -6,11 +6,13 @@ from flower_tfl.method.findings import Findings
 from flower_tfl.study.plan import Estimator, Study
 
 ASSUMES: dict[Estimator, str] = {
-    "target_only": "No unmeasured confounding, and a right propensity or outcome model, at the target.",
-    "fed_ss_naive": "As fed_ss, and that patient mixes do not differ or the outcome model is right.",
+    "target_only": "No unmeasured confounding at the target, and a right propensity or outcome "
+    "model.",
+    "fed_ss_naive": "As fed_ss, and that patient mixes are alike or the outcome model is right.",
     "fed_ss": "As target_only, and that every source's adjustment is valid for the target.",
     "fed_bs": "As target_only, and that each selected source's adjustment is valid for the target.",
-    "fed_transport": "That like patients have like outcomes at every site. Too narrow if they do not.",
+    "fed_transport": "That like patients have like outcomes at every site. Its intervals are too "
+    "narrow if they do not.",
     "fed_adaptive": "That the target is like the sources, within their spread. It cannot see a "
     "bias that all the sources share.",
 }
@@ -39,6 +41,10 @@ def contrast(study: Study) -> str:
     return f"{text} = {study.labels(study.outcome)[1]}" if study.family == "binary" else text
 
 
+def link_measure(study: Study) -> str:
+    return next(iter(MEASURES[study.family].values()))
+
+
 def subgroup_name(modifier: str, subgroup: str) -> str:
     return "All patients" if (modifier, subgroup) == (OVERALL, "all") else f"{modifier}: {subgroup}"
 
@@ -48,7 +54,7 @@ def percent(level: float) -> str:
 
 
 def number(value: float | None, like: float | None = None) -> str:
-    """Three significant digits of `like`, by default of the value itself, and no needless exponent."""
+    """Three significant digits of `like`, by default of the value itself."""
     if value is None or math.isnan(value):
         return "–"
     if math.isinf(value):
@@ -60,13 +66,16 @@ def number(value: float | None, like: float | None = None) -> str:
     return f"{round(value, decimals) + 0.0:.{decimals}f}"
 
 
-def with_interval(estimate: float, low: float, high: float) -> str:
-    if math.isnan(low):
-        return f"{number(estimate)} (no interval)"
-    size = max(abs(low), abs(high))
-    if low > 0 and high > max(50 * low, 1):  # a wide ratio: one precision would round an end to 0
-        return f"{number(estimate)} ({number(low)} to {number(high)})"
-    return f"{number(estimate, size)} ({number(low, size)} to {number(high, size)})"
+def with_interval(estimate: float, low: float, high: float, like: float | None = None) -> str:
+    """To the precision of `like`, by default of the interval's larger end."""
+    size = like or max(abs(low), abs(high))
+    ends = "no interval" if math.isnan(low) else f"{number(low, size)} to {number(high, size)}"
+    return f"{number(estimate, size)} ({ends})"
+
+
+def ratio_with_interval(estimate: float, low: float, high: float) -> str:
+    estimate_text, *ends = (number(x, 1 if 0.1 <= x < 10 else None) for x in (estimate, low, high))
+    return f"{estimate_text} ({'no interval' if math.isnan(low) else ' to '.join(ends)})"
 
 
 def p_text(p_value: float | None) -> str:

@@ -1,4 +1,4 @@
-"""The app bundle of a deployment. It holds no code, data or results: only where to find our apps."""
+"""A deployment's app bundle. It holds no code, data or results: only where to find our apps."""
 
 import io
 import tomllib

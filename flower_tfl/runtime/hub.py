@@ -53,7 +53,8 @@ class Hub:
         host, port = split_address(address)
         if (folder / "hub.toml").exists():
             raise InputError(
-                f"{folder} is a hub already, and the sites trust its certificate. Choose another folder."
+                f"{folder} is a hub already, and the sites trust its certificate. Choose another "
+                "folder."
             )
         with staged_folder(folder) as scratch:
             credentials.make_certificates(scratch, host)
@@ -139,7 +140,8 @@ def serve(hub: Hub, everywhere: bool, say: Callable[[str], None]) -> None:
         def check_alive() -> None:
             if any(process.poll() is not None for process in processes):
                 raise AnalysisError(
-                    f"the hub stopped. Is port {hub.settings.port} in use? See {folder / 'hub.log'}."
+                    f"the hub stopped. Is port {hub.settings.port} in use? See "
+                    f"{folder / 'hub.log'}."
                 )
 
         _wait_for_gate(hub, check_alive)
@@ -148,7 +150,8 @@ def serve(hub: Hub, everywhere: bool, say: Callable[[str], None]) -> None:
         check_alive()
         where = "every interface" if everywhere else "127.0.0.1 only"
         say(
-            f"The hub is ready on port {hub.settings.port} ({where}), for: {', '.join(known) or 'no site yet'}."
+            f"The hub is ready on port {hub.settings.port} ({where}), for: "
+            f"{', '.join(known) or 'no site yet'}."
         )
         while True:
             time.sleep(0.5)

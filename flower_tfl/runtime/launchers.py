@@ -62,7 +62,7 @@ def _superlink() -> None:
     from starlette.middleware import Middleware
 
     token = Path(os.environ[TOKEN_FILE_VARIABLE]).read_bytes().strip()
-    _replace(extensions, "get_middleware", lambda: (Middleware(Gate, token=token),))  # type: ignore[arg-type]
+    _replace(extensions, "get_middleware", lambda: (Middleware(Gate, token=token),))
     flower_superlink()
 
 

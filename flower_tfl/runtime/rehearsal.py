@@ -95,8 +95,11 @@ def describe_site(name: str, data: Data, policy: PolicyTable | None) -> tuple[Si
     if is_site_file(data):
         site = Site.load(data)
         keys, data = dict(settings_of(site)), data_of(site)
+    keys["name"] = name
+    if policy is not None:
+        keys["policy"] = policy
     with at(f"site {name!r}"):
-        return SiteFile(**keys | {"name": name} | ({"policy": policy} if policy else {})), data
+        return SiteFile(**keys), data
 
 
 def gather_sites(

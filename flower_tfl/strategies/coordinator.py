@@ -82,7 +82,7 @@ class Coordinator:
             warnings.warn(text, TFLWarning, stacklevel=2)
         return self._result
 
-    def _primary(self) -> list[Floats]:
+    def _primary(self) -> Floats | None:
         """β_F, for Flower's own result; nothing if the primary estimator has no answer."""
         found = self.result._findings.estimates.get(self._study.primary)
-        return [] if found is None else [np.array(found.coefficients.values)]
+        return None if found is None else np.array(found.coefficients.values)

@@ -52,7 +52,8 @@ class LegacyTargetedFederated(Coordinator, Strategy):
         for failure in failures:
             roll.fail(None, _error_code(failure))
         self._combine()
-        return ndarrays_to_parameters(list(self._primary())), {}
+        beta = self._primary()
+        return ndarrays_to_parameters([] if beta is None else [beta]), {}
 
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager

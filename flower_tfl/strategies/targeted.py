@@ -96,7 +96,8 @@ class TargetedFederated(Coordinator, Strategy):
             self._remote.combine(roll.request, roll.outcomes())
             return ArrayRecord(), metrics
         self._combine()
-        return ArrayRecord({"beta": Array(beta) for beta in self._primary()}), metrics
+        beta = self._primary()
+        return ArrayRecord({} if beta is None else {"beta": Array(beta)}), metrics
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid

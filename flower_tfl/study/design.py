@@ -73,7 +73,7 @@ def compile_model(
         (tuple(sorted(term, key=lambda factor: factor != arm)) for term in distinct_terms(terms)),
         key=lambda term: (len(term), arm not in term),
     )
-    present = {frozenset(term) for term in ordered} | {frozenset()}
+    present: set[frozenset[Factor]] = {frozenset(term) for term in ordered} | {frozenset()}
     labels = {column: names for column, names in levels if column != treatment}
 
     def choices(term: Term, factor: Factor) -> list[tuple[str, Part]]:

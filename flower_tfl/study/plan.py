@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections import Counter
 from collections.abc import Iterable
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
 
@@ -33,6 +33,7 @@ Estimator = Literal[
 ESTIMATORS: tuple[Estimator, ...] = get_args(Estimator)
 Role = Literal["structural", "propensity", "outcome", "tilting"]
 ROLES: tuple[Role, ...] = get_args(Role)
+SITE_ROLES: tuple[Role, ...] = ("propensity", "outcome")
 Share = Annotated[Number, Field(gt=0, lt=1)]
 
 
@@ -80,6 +81,10 @@ class Study(Settings):
     sites: dict[Name, SiteModels] = Field(default_factory=dict, max_length=limits.SITE_MODELS)
     bootstrap: Bootstrap = Bootstrap()
     selection: Selection = Selection()
+
+    if TYPE_CHECKING:  # the keys are taken as a file has them: lists and plain mappings
+
+        def __init__(self, /, **keys: Any) -> None: ...
 
     # What the sites need to know
 
@@ -208,11 +213,11 @@ class Study(Settings):
             raise InputError(
                 f"key 'primary' is {self.primary!r}, which is not among 'estimators'. Add it there."
             )
-        for role in ("structural", "propensity", "tilting", "outcome"):
+        for role in ROLES:
             with at(f"key 'models.{role}'"):
                 self._check_model(role, None)
         for site in self.sites:
-            for role in ("propensity", "outcome"):
+            for role in SITE_ROLES:
                 with at(f"key 'sites.{site}.{role}'"):
                     self._check_model(role, site)
         return self

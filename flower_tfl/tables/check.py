@@ -171,7 +171,10 @@ def _faults(
         strays = quoted(decoded.strays)
         if column in study.levels:
             problem = f"holds {strays}, not among its levels {quoted(study.levels[column], 12)}"
-            remedy = f"Correct the cells, add to [levels], map them under [codes] in the site file, or {marks}."
+            remedy = (
+                "Correct the cells, add to [levels], map them under [codes] in the site file, or "
+                f"{marks}."
+            )
             if not "".join((*decoded.strays, *study.levels[column])).isascii():
                 remedy += " If letters look wrong, name the file's encoding under [read] there."
         elif binary:

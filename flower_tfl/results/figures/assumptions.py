@@ -1,5 +1,7 @@
 """Figures about the target: the shape of the effect, balance and overlap."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import ticker
 
@@ -17,7 +19,7 @@ def curve(findings: Findings) -> Plot:
         raise NothingToDraw("The study has no continuous modifier, so there is no effect curve.")
     study, estimators = findings.study, wording.headline_estimators(findings)
     ratio = study.family != "continuous"
-    measure = next(iter(wording.MEASURES[study.family].values())).capitalize()
+    measure = wording.link_measure(study).capitalize()
     figure = new_figure(0.3 + 2.5 * len(findings.grids))
     panels = figure.subplots(len(findings.grids), len(estimators), sharey="row", squeeze=False)
     for row, (modifier, grid) in zip(panels, findings.grids.items(), strict=True):
@@ -124,7 +126,8 @@ def overlap(findings: Findings) -> Plot:
         (style.ORANGE, style.BLUE),
         strict=True,
     )
-    handles, names = [], []
+    handles: list[Any] = []
+    names = []
     for counts, level, side, colour in reversed(list(arms)):
         handles.append(
             axes.bar(centres, [side * (count or 0) for count in counts], 0.92 * width, color=colour)

@@ -54,6 +54,7 @@ def coefficients(findings: Findings) -> Plot:
     columns = min(len(terms), 4 if len(terms) in (4, 7, 8) or len(terms) > 9 else 3)
     lines = math.ceil(len(terms) / columns)
     figure = new_figure(0.3 + lines * (0.75 + 0.2 * len(estimators)))
+    figure.set_layout_engine("constrained", hspace=0.08, wspace=0.05)
     panels = figure.subplots(lines, columns, sharey=True, squeeze=False).ravel()
     triples = [_triples(findings, findings.estimates[name].coefficients) for name in estimators]
     for index, (axes, term) in enumerate(zip(panels, terms, strict=False)):
@@ -131,7 +132,7 @@ def leave_one_out(findings: Findings) -> Plot:
     forest(axes, rows, [("", triples)], ratio, looks)
     centre = math.exp(min(whole[0], 700)) if ratio else whole[0]
     axes.axvline(centre, color=style.INK, linewidth=0.6, zorder=0)
-    measure = next(iter(wording.MEASURES[study.family].values()))
+    measure = wording.link_measure(study)
     axes.set_xlabel(
         f"{measure.capitalize()} in all patients, by {study.primary}" + " (log axis)" * ratio
     )

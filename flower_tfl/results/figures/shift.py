@@ -27,11 +27,11 @@ def _shifts(findings: Findings, most_terms: int) -> tuple[list[str], list[str], 
     return [names[i] for i in order], [findings.shift_terms[i] for i in terms], chosen
 
 
-def _subset_note(findings: Findings, figure: Plot, shown: int) -> None:
+def _footnote(findings: Findings, figure: Plot, shown: int, text: str = "") -> None:
     if shown < len(findings.shift_terms):
-        figure.supxlabel(
-            f"The {shown} most shifted of {len(findings.shift_terms)} terms", fontsize=9
-        )
+        text += f" The {shown} most shifted of {len(findings.shift_terms)} terms are shown."
+    if text:
+        figure.supxlabel(text.strip(), fontsize=9)
 
 
 def heat_map(findings: Findings) -> Plot:
@@ -62,10 +62,10 @@ def heat_map(findings: Findings) -> Plot:
         axes.spines[:].set_visible(False)
         style.row_axis(axes, [label(site, 20).replace(r"\$", "$") for site in sites])
     bar = figure.colorbar(
-        mesh, ax=panels, shrink=min(1, 3 / height), label="Source − target, in SDs"
+        mesh, ax=panels, shrink=min(1, 3 / height), label="SDs"
     )
     bar.solids.set_rasterized(False)  # type: ignore[union-attr]
-    _subset_note(findings, figure, len(terms))
+    _footnote(findings, figure, len(terms))
     return figure
 
 
@@ -74,9 +74,13 @@ def radar(findings: Findings) -> Plot:
     if len(terms) < 3:
         raise NothingToDraw("A radar plot needs three or more tilted terms.")
     figure = new_figure(4.0)
+    figure.set_layout_engine("constrained", w_pad=0.15)
     panels = figure.subplots(1, 2, subplot_kw={"projection": "polar"})
     angles = np.linspace(0, 2 * np.pi, len(terms) + 1)
     limit = 1.1 * max(float(np.abs(np.nan_to_num(values)).max()), 0.1)
+    ticks = ticker.MaxNLocator(5, symmetric=True).tick_values(-limit, limit)
+    step = float(ticks[1] - ticks[0])
+    rings = [ring for ring in step * np.arange(-3, 4) if abs(ring) < limit]
     named = min(len(sites), len(style.PALETTE))
     for axes, stage, shifts in zip(panels, STAGES, values, strict=True):
         axes.set_theta_offset(np.pi / 2)
@@ -93,15 +97,7 @@ def radar(findings: Findings) -> Plot:
             text.set_horizontalalignment("right" if side > 0 else "left" if side < 0 else "center")
         axes.tick_params(axis="x", pad=-1)
         axes.set_ylim(-1.3 * limit, limit)
-        axes.set_yticks(
-            [
-                t
-                for t in ticker.MaxNLocator(4, symmetric=True).tick_values(-limit, limit)
-                if abs(t) < limit
-            ]
-        )
-        axes.set_rlabel_position(-180 / len(terms))
-        axes.tick_params(axis="y", labelsize=7, labelcolor="#555555")
+        axes.set_yticks(rings, [""] * len(rings))
         axes.grid(color="#e2e2e2")
         axes.set_title(stage, pad=14)
     names = [f" {label(site, 18)}" for site in sites[:named]]
@@ -109,5 +105,5 @@ def radar(findings: Findings) -> Plot:
     figure.legend(
         [target, *lines[: len(names)]], ["target", *names], loc="outside upper center", ncols=4
     )
-    _subset_note(findings, figure, len(terms))
+    _footnote(findings, figure, len(terms), f"The rings are {step:g} SDs apart.")
     return figure

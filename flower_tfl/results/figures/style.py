@@ -101,8 +101,9 @@ def ratio_axis(axes: Axes, which: str, low: float, high: float) -> None:
     ]
     inside = [[tick for tick in ticks if ends[0] <= tick <= ends[1]] for ticks in choices]
     ticks = max((one for one in inside if len(one) <= 7), key=len)
-    if len(ticks) < 4 and high - low < 1.5:
-        ticks = [t for t in ticker.MaxNLocator(5).tick_values(*ends) if ends[0] <= t <= ends[1]]
+    if len(ticks) < 3 and high - low < 1.5:
+        even = ticker.MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(*ends)
+        ticks = [tick for tick in even if ends[0] <= tick <= ends[1]]
     axes.set(**{f"{which}scale": "log", f"{which}lim": ends})
     axis = getattr(axes, f"{which}axis")
     axis.set_major_locator(ticker.FixedLocator(ticks))

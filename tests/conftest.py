@@ -1,0 +1,36 @@
+import os
+import signal
+import sys
+from dataclasses import dataclass
+
+import pytest
+
+from flower_tfl import _offline
+
+# Before Flower is first imported. One thread each, since the tests run in parallel.
+os.environ.update(_offline.FLOWER | _offline.RAY)
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+
+@dataclass
+class Ran:
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Runs the command in this process, in a scratch folder. A traceback fails the test."""
+    from flower_tfl.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["flower-tfl", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return Ran(stop.value.code or 0, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,134 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from helpers import patients, study
+from scipy import stats
+from scipy.special import expit
+
+import flower_tfl as tfl
+from flower_tfl.numerics import basis as basis_module
+from flower_tfl.numerics import bootstrap, solver
+from flower_tfl.numerics.basis import orthonormalise
+from flower_tfl.numerics.bootstrap import Draws
+from flower_tfl.numerics.equations import Equations, fitted, regression
+from flower_tfl.numerics.families import LOG, LOGIT
+from flower_tfl.numerics.identification import determined
+from flower_tfl.numerics.inference import simultaneous_critical_value, two_sided_p
+
+
+def weights_of(draws, merged=None):
+    return np.vstack([block for _, block in draws.blocks(merged, 1)])
+
+
+def basis_of(*columns, draws=0):
+    design = np.vstack([np.ones(len(columns[0])), *columns]).astype(float)
+    return orthonormalise(design, np.full(design.shape[1], 1 / design.shape[1]), draws)
+
+
+def fit_once(family, basis, response):
+    rows = len(response)
+    equations = regression(family, basis, np.full((1, rows), 1 / rows), response)
+    return equations, solver.solve(equations)
+
+
+def test_resampling_is_multinomial():
+    counts = weights_of(Draws(0, 4000, False, 37)) * 37
+    np.testing.assert_allclose(counts, counts.round(), atol=1e-12)
+    np.testing.assert_allclose(counts.sum(axis=1), 37)
+    assert stats.chisquare(counts.round().sum(axis=0)).pvalue > 0.001
+    assert (counts == 0).mean() == pytest.approx((36 / 37) ** 37, abs=0.005)
+
+
+@pytest.mark.parametrize("bayesian", [False, True])
+def test_a_cluster_has_one_weight(bayesian):
+    cluster = np.repeat(np.arange(8), np.arange(1, 9))
+    weights = weights_of(Draws(0, 50, bayesian, len(cluster), cluster))
+    np.testing.assert_allclose(weights.sum(axis=1), 1)
+    assert all(np.ptp(weights[:, cluster == one], axis=1).max() == 0 for one in range(8))
+    assert (weights > 0).all() == bayesian
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_every_replicate_matches_statsmodels(monkeypatch, large):
+    random, rows = np.random.default_rng(0), 6000
+    x = random.normal(size=(3, rows))
+    y = (random.random(rows) < expit(x[0] - 0.5 * x[1])).astype(float)
+    if large:
+        monkeypatch.setattr(basis_module, "PAIR_CELLS", 100)
+    basis, weights = basis_of(*x, draws=rows), weights_of(Draws(0, 12, False, rows))
+    assert basis.is_sturdy == large
+    start = fit_once(LOGIT, basis, y)[1]
+    monkeypatch.setattr(solver, "solve_safely", None)  # the brisk path must do it all
+    found = solver.solve(regression(LOGIT, basis, weights, y), start)
+    for beta, own in zip(basis.to_design(found.theta), weights, strict=True):
+        fit = sm.GLM(y, sm.add_constant(x.T), sm.families.Binomial(), freq_weights=own * rows).fit()
+        np.testing.assert_allclose(beta, fit.params, atol=2e-7)
+
+
+def test_an_extreme_tilt_is_reached_by_safe_steps():
+    x = np.random.default_rng(0).lognormal(0, 1.5, 500)
+    basis, wanted = basis_of(x), np.array([[1, 0.9 * x.max()], [1, 1.01 * x.max()]])
+    found = solver.solve(Equations(LOG, basis, np.full((2, 500), 1 / 500), basis.project(wanted)))
+    assert list(found.solved) == [True, False]
+    assert fitted(LOG, found.theta[0], basis.columns) @ x / 500 == pytest.approx(wanted[0, 1])
+
+
+def test_under_separation_fitted_values_converge():
+    group = np.repeat([0, 1], 20)
+    y = np.where(group == 1, 1.0, np.arange(40) % 4 == 0)
+    basis = basis_of(group)
+    _, found = fit_once(LOGIT, basis, y)
+    assert found.solved[0] and not found.regular[0]
+    np.testing.assert_allclose(
+        fitted(LOGIT, found.theta[0], basis.columns), np.where(group, 1, 0.25), atol=1e-9
+    )
+
+
+@pytest.mark.parametrize(("row", "expected"), [((1, 0), True), ((2, 0), True), ((1, 1), False)])
+def test_a_prediction_between_two_separated_groups_is_arbitrary(row, expected):
+    always, never = np.repeat([[0, 1, 0], [0, 0, 1]], 12, axis=1)
+    basis = basis_of(always, never)
+    equations, found = fit_once(LOGIT, basis, np.where(always + never, always, np.arange(36) % 2.0))
+    rows = basis.project(np.array([[1.0, *row]])).T
+    assert determined(equations, found, lambda: rows, lambda _: np.array([True]))[0] == expected
+
+
+def test_memory_does_not_grow_with_replicates(monkeypatch):
+    monkeypatch.setattr(bootstrap, "BLOCK_CELLS", 2**17)
+    monkeypatch.setattr(bootstrap, "keep_heap", lambda: None)
+    target, source, peaks = (
+        patients(0),
+        patients(1, 12_000).assign(age=lambda f: f.age + f.index / 1e6),
+        [],
+    )
+    for replicates in (10, 10, 100):
+        tracemalloc.start()
+        tfl.simulate(study(replicates, estimators=["fed_ss"]), target, {"large": source})
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < peaks[1] + 2e6  # all 100 rows of weights would be 9.6 MB for each copy
+
+
+def test_a_wide_design_never_builds_all_its_column_products():
+    random = np.random.default_rng(0)
+    basis, weights = basis_of(*random.normal(size=(99, 4000))), random.random((6, 4000))
+    tracemalloc.start()
+    grams = basis.gram(weights)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 16e6  # they would take 160 MB
+    np.testing.assert_allclose(grams[5], (basis.columns * weights[5]) @ basis.columns.T, atol=1e-9)
+
+
+def test_simultaneous_critical_values():
+    sidak = stats.norm.isf((1 - 0.95 ** (1 / 5)) / 2)
+    assert simultaneous_critical_value(np.diag([1.0, 2, 3, 4, 5]), 0.95) == pytest.approx(
+        sidak, abs=0.01
+    )
+    assert simultaneous_critical_value(np.ones((3, 3)), 0.95) == pytest.approx(1.96, abs=0.01)
+
+
+def test_small_p_values_do_not_round_to_zero():
+    assert two_sided_p(20, 1) == pytest.approx(2 * stats.norm.sf(20), rel=1e-9, abs=0)
