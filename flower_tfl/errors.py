@@ -1,6 +1,7 @@
 """The errors and warnings that flower-tfl raises, and help with wording them."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -22,6 +23,11 @@ class AnalysisError(TFLError):
 
 class TFLWarning(UserWarning):
     """Root of every warning that flower-tfl gives."""
+
+
+def warn(*texts: str) -> None:
+    for text in texts:
+        warnings.warn(printable(text), TFLWarning, stacklevel=3)
 
 
 def quoted(values: Iterable[object], most: int = 8) -> str:

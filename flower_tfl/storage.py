@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from flower_tfl.errors import InputError
+from flower_tfl.errors import InputError, warn
 
 UTF8_OR_WINDOWS = "flower_tfl.windows-1252"
 
@@ -55,7 +55,12 @@ def read_text(path: Path, most_bytes: int) -> str:
         raise InputError(
             f"{path}: larger than the limit of {most_bytes // 2**20} MiB. Is it the right file?"
         )
-    text = content.decode(marked_encoding(content), UTF8_OR_WINDOWS)
+    try:
+        text = content.decode(marked_encoding(content))
+    except UnicodeDecodeError:
+        text = content.decode(marked_encoding(content), UTF8_OR_WINDOWS)
+        advice = "was read as Windows-1252. If letters come out wrong, save it as UTF-8."
+        warn(f"{path} is not Unicode, and {advice}")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 

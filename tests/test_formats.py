@@ -88,6 +88,7 @@ FORMS = {
         csv(pd.concat([FRAME, pd.DataFrame({"n": ['1,5 "x"\nÿ', "1.234"]})[["n", "n"]]], axis=1)),
         "latin-1",
     ),
+    "a stray NUL": text(csv(FRAME.assign(note=["\0", *["-"] * (len(FRAME) - 1)]))),
     "a name in two cases": text(csv(FRAME.assign(AGE="unused"))),
     "text named .xls": text(csv(sep="\t"), name="data.xls"),
     "parquet": ("data.parquet", FRAME.to_parquet),
@@ -204,7 +205,7 @@ SMALL = study(covariates=["age"], modifiers=[], levels={})
         (small(['"1,234.5"', "2.5", "1 234"]), [1234.5, 2.5, 1234]),
         (small(["1.234,5", "1,234", "−2,5"], ";"), [1234.5, 1.234, -2.5]),
         (small(["1.234", "2.500"]), [1.234, 2.5]),
-        (small(["1e3", "+.5"]), [1000, 0.5]),
+        (small(["1e3", "+.5", "６１．５"]), [1000, 0.5, 61.5]),
     ],
 )
 def test_numbers_that_the_file_settles(tmp_path, content, expected):

@@ -73,6 +73,13 @@ def test_files_from_windows_editors(tmp_path, encoding):
     assert tfl.Study.load(path) == tfl.Study(**content)
 
 
+def test_pasted_spaces_and_a_guessed_code_page(tmp_path):
+    text = tomli_w.dumps(keys(name="Étude")).replace(" = ", "\xa0= ")
+    (path := tmp_path / "study.toml").write_text(text, encoding="cp1252")
+    with pytest.warns(tfl.TFLWarning, match="read as Windows-1252"):
+        assert tfl.Study.load(path) == study(name="E\u0301tude")
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [

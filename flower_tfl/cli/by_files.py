@@ -15,7 +15,7 @@ from flower_tfl.cli.terminal import (
     say,
     show,
 )
-from flower_tfl.errors import AnalysisError, InputError
+from flower_tfl.errors import AnalysisError, InputError, warn
 
 if TYPE_CHECKING:
     from flower_tfl.protocol.messages import Reply
@@ -37,8 +37,7 @@ def request(study: StudyFile, target: TargetFile, out: OutFile) -> None:
     prepared = ask(Site.load(target), Study.load(study))
     write_message(out, prepared.request)
     show(describe(prepared.request))
-    for warning in about_target(prepared):
-        say(f"Warning: {warning}")
+    warn(*about_target(prepared))
     say(f"Wrote {out}. Send it to the sources, and keep a copy for `flower-tfl combine`.")
 
 
@@ -120,8 +119,7 @@ def combine(
     result = Result(method.combine(resume(site, asked, request), received))
     result.save(out, report=not no_report)
     record(site, "combined", asked, detail=f"Wrote {out}")
-    for warning in result.warnings:
-        say(f"Warning: {warning}")
+    warn(*result.warnings)
     conclude(result, out)
 
 

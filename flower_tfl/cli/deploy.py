@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from flower_tfl.cli.terminal import NoReport, StudyFile, check_folder, conclude, say, show
-from flower_tfl.errors import InputError, close_matches
+from flower_tfl.errors import InputError, close_matches, warn
 
 HubFolder = Annotated[Path, typer.Argument(metavar="HUB", help="The hub's folder.")]
 SiteToml = Annotated[Path, typer.Argument(metavar="SITE", help="This site's own site file.")]
@@ -144,6 +144,5 @@ def launch(
         show(text)
         return
     result = Result.load(out)
-    for warning in result.warnings:
-        say(f"Warning: {warning}")
+    warn(*result.warnings)
     conclude(result, out)

@@ -1,7 +1,6 @@
 """Commands that work on one machine."""
 
 import enum
-import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -17,7 +16,7 @@ from flower_tfl.cli.terminal import (
     say,
     show,
 )
-from flower_tfl.errors import InputError, TFLWarning, close_matches
+from flower_tfl.errors import InputError, close_matches, warn
 
 Runtime = enum.StrEnum("Runtime", ["inprocess", "ray"])
 Engine = enum.StrEnum("Engine", ["batched", "statsmodels"])
@@ -87,8 +86,7 @@ def run(
             raise InputError(
                 f"{data[0]}: --target {target!r} is not in column {site_column!r}. {hint}"
             )
-        for note in notes:
-            warnings.warn(note, TFLWarning, stacklevel=1)
+        warn(*notes)
         sites.update(tables)
         policy = policy or (data[0] if layout.policy.model_fields_set else None)
     with at(study):

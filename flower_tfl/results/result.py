@@ -44,6 +44,11 @@ class Result:
         """Whether the study's primary estimator has an answer."""
         return self.study.primary in self._findings.estimates
 
+    @property
+    def spread(self) -> dict[str, float]:
+        """How much sites differ, by `fed_adaptive`: each τ's posterior mean, on the link scale."""
+        return dict(self._findings.spreads)
+
     # Tables
 
     def tidy(self) -> "pd.DataFrame":

@@ -11,14 +11,13 @@ import site as site_packages
 import subprocess
 import sys
 import tempfile
-import warnings
 from pathlib import Path
 
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
 from flower_tfl.clients.site import Site
-from flower_tfl.errors import AnalysisError, InputError, TFLError, TFLWarning
+from flower_tfl.errors import AnalysisError, InputError, TFLError, warn
 from flower_tfl.method.compute import Compute, Engine
 from flower_tfl.results.result import Result
 from flower_tfl.runtime.processes import child_environment, python_module, running
@@ -69,8 +68,7 @@ def run_on_ray(study: Study, target: Site, sources: list[Site], engine: Engine) 
         status, text = outcome
         raise (AnalysisError if status == AnalysisError.exit_status else InputError)(text)
     result = Result(outcome)
-    for text in result.warnings:
-        warnings.warn(text, TFLWarning, stacklevel=3)
+    warn(*result.warnings)
     return result
 
 

@@ -2,7 +2,6 @@
 
 import numbers
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -11,7 +10,7 @@ from flwr.clientapp import ClientApp
 
 from flower_tfl.clients.handler import SiteSource, make_handler
 from flower_tfl.clients.site import Site, data_of, read_table, rehearsal_site, settings_of
-from flower_tfl.errors import InputError, TFLWarning, close_matches
+from flower_tfl.errors import InputError, close_matches, warn
 from flower_tfl.method.compute import Compute, Engine
 from flower_tfl.numerics.bootstrap import BLOCK_CELLS
 from flower_tfl.protocol import records
@@ -119,7 +118,7 @@ def gather_sites(
             continue
         sites.append(rehearsal_site(settings, table, seed))
         for note in table.notes if position else ():  # the result carries the target's
-            warnings.warn(f"Source {name!r}: {note}", TFLWarning, stacklevel=3)
+            warn(f"Source {name!r}: {note}")
     if problems:
         raise InputError("\n".join(problems))
     return sites

@@ -1,13 +1,12 @@
 """What the two strategies share: their arguments, the roll call and the result."""
 
 import os
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from flower_tfl.clients.site import Site, ask
-from flower_tfl.errors import AnalysisError, InputError, TFLWarning
+from flower_tfl.errors import AnalysisError, InputError, warn
 from flower_tfl.method.combine import combine
 from flower_tfl.method.compute import BATCHED
 from flower_tfl.method.target import Target
@@ -78,8 +77,7 @@ class Coordinator:
     def _combine(self) -> Result:
         assert self._target is not None and self._roll is not None
         self._result = Result(combine(self._target, self._roll.outcomes()))
-        for text in self._result.warnings:
-            warnings.warn(text, TFLWarning, stacklevel=2)
+        warn(*self._result.warnings)
         return self._result
 
     def _primary(self) -> Floats | None:

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from flower_tfl import limits
 from flower_tfl.errors import InputError, close_matches, quoted
@@ -62,7 +62,7 @@ class Study(Settings):
     """An analysis plan. Give the study file's keys as keywords, or use `Study.load(path)`."""
 
     format: Format = SETTINGS_FORMAT
-    name: Annotated[Text, Field(max_length=limits.NAME_LENGTH)] = ""
+    name: Annotated[Text, Field(max_length=limits.NAME_LENGTH), AfterValidator(tidy_text)] = ""
     outcome: Name
     family: Literal["binary", "count", "continuous"]
     treatment: Name

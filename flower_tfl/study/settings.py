@@ -7,7 +7,7 @@ import tomllib
 import typing
 import unicodedata
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -107,7 +107,9 @@ class Settings(Section):
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, limits.SETTINGS_BYTES)
     try:
-        return tomllib.loads(text)
+        with suppress(tomllib.TOMLDecodeError):
+            return tomllib.loads(text)
+        return tomllib.loads(text.replace("\xa0", " "))  # as text pasted from a page has them
     except (ValueError, RecursionError) as error:
         remedy = 'Write each line as key = value, with text in quotes: outcome = "death".'
         if any(quote in text for quote in "“”‘’"):

@@ -13,6 +13,7 @@ MISSING_MARKS = frozenset(
 )
 
 _PLAIN = re.compile(r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)")
+_LOOKALIKES = str.maketrans("−－．，０１２３４５６７８９", "--.,0123456789")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -23,7 +24,7 @@ def as_number(value: Value, decimal: str = ".", grouped: bool = False) -> float 
     """
     if not isinstance(value, str):
         return None if value is None else float(str(value))  # a huge integer becomes infinite
-    text = tidy_text(value).casefold().replace("−", "-")
+    text = tidy_text(value).translate(_LOOKALIKES).casefold()
     if text in _TRUTH:
         return _TRUTH[text]
     other, mark = re.escape("," if decimal == "." else "."), re.escape(decimal)

@@ -26,7 +26,7 @@ def read_delimited(path: Path, wanted: Wanted, reading: Reading, gzipped: bool) 
             stream.seek(0)
             encoding = marked_encoding(start)
             if encoding == "utf-8-sig" and not start.startswith(b"\xef\xbb\xbf"):
-                if b"\0" in start[:200]:
+                if sum(byte < 9 for byte in start) > len(start) / 50 + 1:
                     raise InputError(
                         "it is not a text file, or of any format known here. " + FORMATS
                     )

@@ -61,9 +61,7 @@ def heat_map(findings: Findings) -> Plot:
         axes.tick_params(length=0)
         axes.spines[:].set_visible(False)
         style.row_axis(axes, [label(site, 20).replace(r"\$", "$") for site in sites])
-    bar = figure.colorbar(
-        mesh, ax=panels, shrink=min(1, 3 / height), label="SDs"
-    )
+    bar = figure.colorbar(mesh, ax=panels, shrink=min(1, 3 / height), label="SDs")
     bar.solids.set_rasterized(False)  # type: ignore[union-attr]
     _footnote(findings, figure, len(terms))
     return figure
