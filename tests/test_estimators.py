@@ -63,12 +63,21 @@ def test_a_reversed_effect_is_selected_but_shown_to_differ():
     )
     odd = row(result, "odd")
     assert odd.status == "selected" and odd.difference_p_value < 1e-6
+    assert any("effect at 'odd' differs" in text for text in result.warnings)
     assert odd.difference_low < -2 < odd.difference_high
     # fed_adaptive lets go of it, and fed_transport cannot.
     assert of(result, "fed_adaptive")["a"] == pytest.approx(
         of(result, "target_only")["a"], abs=0.05
     )
     assert of(result, "fed_transport")["a"] < -0.5
+
+
+def test_a_wild_target_only_does_not_exclude_every_source():
+    """In this data set one large 1/π takes `target_only` to the edge of its range."""
+    draw = scenarios.generate("setting-3", 262, replicates=100)
+    result = tfl.simulate(draw.study, draw.target, draw.sources)
+    assert of(result, "target_only")["trt:x1"] > 5
+    assert of(result, "fed_bs")["trt:x1"] == pytest.approx(draw.truth["trt:x1"], abs=0.6)
 
 
 def test_a_failed_replicate_passes_its_weight_to_the_rest():

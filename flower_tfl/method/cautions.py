@@ -11,6 +11,7 @@ from flower_tfl.method.findings import Diagnostics, Site
 from flower_tfl.method.sample import MOST_LOST, Sample
 from flower_tfl.method.target import Target
 from flower_tfl.numerics.arrays import Floats, finite_rows
+from flower_tfl.numerics.inference import two_sided_p
 from flower_tfl.study.factors import Factor
 from flower_tfl.study.plan import Estimator
 
@@ -70,6 +71,17 @@ def _about_sites(estimation: Estimation, sites: list[Site]) -> Iterator[str]:
                 f"{len(names)} of {counted(len(sites) - 1, 'source')} {verb}, and the study went "
                 f"on without: {quoted(names, 40)}."
             )
+    gaps = {one.name: one.difference for one in sites if one.difference and one.status == "selected"}
+    if apart := [
+        name
+        for name, gap in gaps.items()
+        if gap.std_error and two_sided_p(gap.estimate, gap.std_error) < 0.01 / len(gaps)
+    ]:
+        yield (
+            f"The overall effect at {quoted(apart, 40)} differs from the target's by more than "
+            "chance, which the selection test does not see. Distrust fed_transport, and set "
+            "fed_adaptive beside target_only."
+        )
     for name, answer in estimation.answers.items():
         for caution in answer.cautions:
             if caution.code == "partial_separation":
@@ -101,7 +113,7 @@ def _about_estimators(estimation: Estimation, fits: Mapping[Estimator, Fit]) -> 
             f"{failed} of {replicates} replicates failed for {', '.join(names)}, {effect}.{advice}"
         )
     if any(verdict.on_augmentation for verdict in estimation.verdicts.values()):
-        yield "Where an estimate had no solution, sources were selected on P_m − P_1 instead."
+        yield "Where an estimate was unstable or had no solution, selection tested P_m − P_1."
     if replicates < FEW_REPLICATES:
         yield (
             f"With {replicates} replicates, intervals and the selection are noisy. Use 250 to "

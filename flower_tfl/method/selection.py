@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flower_tfl.method.sample import MOST_LOST
 from flower_tfl.method.structural import Structural
 from flower_tfl.method.target import Target
 from flower_tfl.numerics.arrays import Floats, covariance, finite_rows
@@ -33,8 +34,12 @@ def select_sources(
 ) -> dict[str, Verdict]:
     """Test Δ_m = β_m − β_target_only, where `own` is the latter and `augmentations` are the P_m.
 
-    Where either has no solution, test P_m − P_1, which is the same test to first order.
+    Where either has no solution, test P_m − P_1, which is the same test to first order. So too
+    if `target_only` loses many replicates: it is then near the edge of its range, the rest
+    understate its spread, and the test would reject every source in favour of a wild estimate.
     """
+    if own is not None and (~finite_rows(own)).sum() > MOST_LOST * (len(own) - 1):
+        own = None
     structural, rule = target.structural, target.study.selection
     sides = {site: target.predictions + sums for site, sums in augmentations.items()}
     solved = {} if own is None else structural.solve(sides, near)

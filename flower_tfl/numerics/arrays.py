@@ -19,7 +19,7 @@ TILE_CELLS = 98_000
 
 
 def keep_heap() -> None:
-    """Have the allocator reuse working arrays, which saves a fifth of a small study's time.
+    """Have the allocator reuse the memory of working arrays.
 
     glibc hands freed memory back to the system, and faults it in again for the next array, until
     it has seen one larger block freed. This block is never touched, so it costs nothing.

@@ -22,7 +22,7 @@ from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at
 
 FORMAT_VERSION = 1
-LARGEST = 1e150
+LARGEST = 1e100
 Proto = TypeVar("Proto", proto.Request, proto.Reply)
 
 

@@ -133,8 +133,8 @@ def methods(findings: Findings) -> str:
         f"treatment or the other, through a working structural model with a {link} link and the "
         f"terms {_terms(study, 'structural')}.",
         f"Of {counted(len(findings.sites) - 1, 'source')} asked, {len(sources)} answered "
-        f"(n = {sum(site.rows or 0 for site in sources):,}), in one round of summary statistics; "
-        "no patient-level record left any site.",
+        f"(n = {sum(site.rows or 0 for site in sources):,}), in one round of messages that "
+        "held only summary statistics.",
         "Identification assumes consistency, no interference, positivity and no unmeasured "
         "confounding at every site given the covariates; and, for the sources, overlap with the "
         "target's covariates and equal conditional mean outcomes.",
@@ -158,7 +158,7 @@ def methods(findings: Findings) -> str:
         ),
         study.asks_for("fed_bs", "fed_transport", "fed_adaptive")
         and (
-            f"A source was selected if {selection} between its estimate and the target's own; "
+            f"A source was selected if {selection} between the estimates augmented with its residuals and with the target's; "
             f"{sum(site.status == 'selected' for site in sources)} of {len(sources)} were."
             if selection
             else "No source was excluded by a test."

@@ -24,6 +24,7 @@ _FAILURES = {
     7: "Its node refused the app.",
     8: "Its ClientApp stopped responding.",
 }
+SETTLE_SECONDS = 1
 _EXPIRED = (3, 4)
 
 
@@ -62,6 +63,11 @@ class RollCall:
 
         needed = self.count if self.count or self.names == [] else self.request.study.min_sources
         self.asked = wait_for(candidates, lambda nodes: len(nodes) >= needed, seconds)
+        while self.names is None and not self.count:  # nobody said how many: let stragglers in
+            before = self.asked
+            self.asked = wait_for(candidates, before.__ne__, min(seconds, SETTLE_SECONDS))
+            if len(self.asked) <= len(before):
+                break
         return sorted(self.asked)
 
     def receive(self, node: int, decode: Callable[[], Reply]) -> None:

@@ -1,6 +1,7 @@
 """Rows of text, from a text file or a sheet, turned into columns: the part that both share."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -44,6 +45,10 @@ class _Column:
             return
         joined = "".join(texts)
         plain = joined.isascii() and "_" not in joined and (decimal == "." or "." not in joined)
+        if plain and decimal == ".":
+            with suppress(ValueError):
+                self.numbers.append(np.fromiter(map(float, texts), float, len(texts)))
+                return
         numbers = []
         for row, text in enumerate(texts):
             try:

@@ -67,4 +67,4 @@ def find_decimal(columns: Iterable[Iterable[str]], doubt_points: bool) -> str | 
             'the file settles it. Save the numbers without thousands marks, or set decimal = "." '
             'or "," under [read] in the site file.'
         )
-    return None
+    return "." if doubtful.get(".") else None

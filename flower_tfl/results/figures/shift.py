@@ -62,7 +62,8 @@ def heat_map(findings: Findings) -> Plot:
         axes.spines[:].set_visible(False)
         style.row_axis(axes, [label(site, 20).replace(r"\$", "$") for site in sites])
     bar = figure.colorbar(mesh, ax=panels, shrink=min(1, 3 / height), label="SDs")
-    bar.solids.set_rasterized(False)  # type: ignore[union-attr]
+    assert bar.solids is not None
+    bar.solids.set(rasterized=False, edgecolor="face")
     _footnote(findings, figure, len(terms))
     return figure
 

@@ -161,7 +161,7 @@ def forest(
 def row_axis(axes: Axes, rows: Sequence[str]) -> None:
     axes.set_yticks(range(len(rows)), [label(row) for row in rows])
     axes.set_ylim(len(rows) - 0.45, -0.55)
-    axes.tick_params(axis="y", length=0)
+    axes.tick_params(axis="y", length=0, pad=6)
 
 
 def legend_above(figure: Figure, axes: Axes, columns: int = 4) -> None:
