@@ -1,6 +1,7 @@
 """The analyst's side of a hub: Flower's Control API, with the token that our SuperLink asks for."""
 
 import hashlib
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -14,6 +15,7 @@ from flwr.supercore.interceptors import RuntimeVersionHttpInterceptor
 
 from flower_tfl.errors import AnalysisError
 from flower_tfl.runtime.launchers import TOKEN_HEADER
+from flower_tfl.runtime.processes import no_proxy_for_loopback
 
 
 class HubUnreachable(AnalysisError):
@@ -74,6 +76,7 @@ def connect(address: str, authority: bytes, token: str) -> Iterator[Control]:
         RuntimeVersionHttpInterceptor(component_name="flwr CLI"),
         _ShowToken(token),
     ]
+    os.environ.update(no_proxy_for_loopback())
     client = ControlHttpClient.from_server_address(address, False, authority, interceptors)
     try:
         yield Control(client)

@@ -13,8 +13,17 @@ import psutil
 from flower_tfl import _offline
 
 
+def no_proxy_for_loopback() -> dict[str, str]:
+    """Flower's processes talk to each other over HTTP, which must not pass a hospital's proxy."""
+    known = os.environ.get("no_proxy") or os.environ.get("NO_PROXY") or ""
+    covered = known == "*" or "127.0.0.1" in known.split(",")
+    hosts = known if covered else f"127.0.0.1,{known}".rstrip(",")
+    return {"no_proxy": hosts, "NO_PROXY": hosts}
+
+
 def child_environment(**more: str) -> dict[str, str]:
-    return {**os.environ, **_offline.FLOWER, **_offline.RAY, "PYTHONUNBUFFERED": "1", **more}
+    offline = _offline.FLOWER | _offline.RAY | no_proxy_for_loopback()
+    return {**os.environ, **offline, "PYTHONUNBUFFERED": "1", **more}
 
 
 def python_module(module: str, *arguments: object) -> list[str]:

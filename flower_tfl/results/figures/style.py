@@ -128,7 +128,7 @@ def forest(
     ratio: bool = False,
     looks: Sequence[tuple[str, str]] | None = None,
 ) -> None:
-    """One line for each row and series. An arrowhead marks an interval that runs off the axis.
+    """One line for each row and series. An arrowhead marks what runs off the axis.
 
     `looks` gives a colour and a marker for each row; by default each series has its estimator's.
     """
@@ -138,17 +138,17 @@ def forest(
         y = np.arange(len(rows)) + (index - (len(series) - 1) / 2) * 0.7 / len(series)
         values = np.array(triples)
         estimate, left, right = place(np.clip(values, low, high)).T
+        estimate = np.where((values[:, 0] < low) | (values[:, 0] > high), np.nan, estimate)
+        least, most = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
         styles = looks or [LOOKS[name]] * len(rows)
         for look in dict.fromkeys(styles):
             own = np.array([style == look for style in styles])
             axes.hlines(y[own], left[own], right[own], color=look[0], linewidth=1.4)
             axes.plot(estimate[own], y[own], look[1], color=look[0], markersize=4.5, label=name)
-            for ends, beyond, head in (
-                (left, values[:, 1] < low, "<"),
-                (right, values[:, 2] > high, ">"),
-            ):
-                if (off := own & beyond).any():
-                    axes.plot(ends[off], y[off], head, color=look[0], markersize=5, clip_on=False)
+            for end, beyond, head in ((low, least < low, "<"), (high, most > high, ">")):
+                if len(off := y[own & beyond]):
+                    ends = np.full(len(off), place(end))
+                    axes.plot(ends, off, head, color=look[0], markersize=5, clip_on=False)
     axes.axvline(float(place(0.0)), color=MUTED, linewidth=0.8, linestyle=":")
     if ratio:
         ratio_axis(axes, "x", low, high)
