@@ -1,6 +1,6 @@
 """Bias, spread and coverage of every estimator in the scenarios of `flower_tfl.scenarios`.
 
-    python benchmarks/simulations.py [CASE ...] [--data-sets N] [--processes N]
+    python benchmarks/simulations.py [CASE ...] [--data-sets N] [--processes N] [--brief]
 
 It resumes from benchmarks/out/simulations.jsonl; delete that to start afresh. `--processes 0` only
 prints what is there. Figures are times 100, with Monte Carlo errors in brackets.
@@ -9,6 +9,7 @@ prints what is there. Figures are times 100, with Monte Carlo errors in brackets
 import argparse
 import os
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ CASES = {
     "table-2/B=100": ("table-2", {"replicates": 100}, 500),
     "two-sources": ("setting-1", {"sources": 2}, 300),
     "two-sources/effects": ("effects", {"sources": 2}, 300),
-    **{name: (name, {}, 300) for name in scenarios.NAMES[4:]},
+    **{name: (name, {}, 1000 if name == "continuous" else 300) for name in scenarios.NAMES[4:]},
 }
 TERMS = ("Intercept", "trt", "x1", "trt:x1")
 
@@ -93,6 +94,32 @@ def print_in_full(table: pd.DataFrame) -> None:
         print_table([*header, "Paper: bias / MCSD / BSE / coverage"], rows, 2)
 
 
+def print_briefly(table: pd.DataFrame) -> None:
+    """The tables of docs/validation.md."""
+    groups = dict(list(table.groupby(["case", "estimator"], sort=False)))
+    for prefix, shown in (("setting", 3), ("table", 4)):
+        rows = []
+        for (case, estimator), part in groups.items():
+            if case.startswith(prefix) and estimator in table.estimator.unique()[:shown]:
+                ours = part[["bias", "mcsd", "bse", "coverage"]].to_numpy()
+                theirs = [PAPER.get((case, estimator, term)) for term in TERMS]
+                rows.append([case, estimator, *(_slashed(figures) for figures in ours)])
+                if all(theirs):
+                    rows.append(["", "*paper*", *(f"*{_slashed(one)}*" for one in theirs)])
+        print_table(["Case", "Estimator", *TERMS], rows, 2)
+    names, rows = ("target_only", "fed_bs", "fed_transport", "fed_adaptive"), []
+    for case in table.case.unique():
+        parts = [groups[case, name].set_index("term") for name in names]
+        cells = [f"{part.rmse['trt']:.1f} ({part.coverage['trt']:.0f})" for part in parts]
+        spans = [f"{part.coverage.min():.1f}–{part.coverage.max():.1f}" for part in parts[1::2]]
+        rows.append([case, *cells, *spans, " / ".join(str(part.no_answer["trt"]) for part in parts)])
+    print_table(["Case", *names, "fed_bs, all terms", "fed_adaptive, all terms", "No answer"], rows)
+
+
+def _slashed(figures: Iterable[float]) -> str:
+    return " / ".join(f"{round(figure, 1) + 0.0:.1f}" for figure in figures)
+
+
 def shortfalls(table: pd.DataFrame) -> list[str]:
     """Where a figure misses its mark by more than two Monte Carlo errors."""
     found = []
@@ -108,8 +135,7 @@ def shortfalls(table: pd.DataFrame) -> list[str]:
             low, high = 92, 98
         elif row.estimator == "fed_adaptive" and row.case != "all-shifted":
             low = 92
-        slack = 200 * np.sqrt(0.95 * 0.05 / (row.data_sets - row.no_answer))
-        slack = min(slack, 2 * row.coverage_mc) if row.coverage > high else 2 * row.coverage_mc
+        slack = 2 * row.coverage_mc
         if not low - slack <= row.coverage <= high + slack:
             found.append(f"{place}: coverage {row.coverage:.1f}, outside {low} to {high}")
         if (
@@ -140,6 +166,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=list(CASES), metavar="CASE")
     parser.add_argument("--data-sets", type=int)
     parser.add_argument("--processes", type=int, default=os.cpu_count())
+    parser.add_argument("--brief", action="store_true", help="the tables of the docs")
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"no case {sorted(unknown)}. The cases are {list(CASES)}.")
@@ -147,7 +174,7 @@ def main() -> None:
     records = run_all(OUT / "simulations.jsonl", work, jobs, options.processes)
     table = performance(records)
     table.round(2).to_csv(OUT / "simulations.csv", index=False)
-    print_in_full(table)
+    (print_briefly if options.brief else print_in_full)(table)
     print_selection(records)
     print(
         "\n".join(shortfalls(table)) or "Every figure is within two Monte Carlo errors of its mark."
