@@ -112,7 +112,9 @@ def print_briefly(table: pd.DataFrame) -> None:
         parts = [groups[case, name].set_index("term") for name in names]
         cells = [f"{part.rmse['trt']:.1f} ({part.coverage['trt']:.0f})" for part in parts]
         spans = [f"{part.coverage.min():.1f}–{part.coverage.max():.1f}" for part in parts[1::2]]
-        rows.append([case, *cells, *spans, " / ".join(str(part.no_answer["trt"]) for part in parts)])
+        rows.append(
+            [case, *cells, *spans, " / ".join(str(part.no_answer["trt"]) for part in parts)]
+        )
     print_table(["Case", *names, "fed_bs, all terms", "fed_adaptive, all terms", "No answer"], rows)
 
 

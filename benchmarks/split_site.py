@@ -22,18 +22,19 @@ from runner import OUT, Job, print_table, run_all
 import flower_tfl as tfl
 from flower_tfl.cli.demo import rand_data
 
-TARGET_ROWS = {"stroke": 150, "rand": 200}
+TARGET_ROWS = {"stroke": 150, "rand": 200, "rand-visits": 200}
 LARGE_SITE = 600
-SPLITS = {"stroke": 30, "rand": 40}
+SPLITS = {"stroke": 30, "rand": 40, "rand-visits": 40}
 SHOWN = ("target_only", "fed_bs", "fed_transport", "fed_adaptive")
 
 
 @cache
 def load(name: str, ist: str | None) -> tuple[dict, dict[str, pd.DataFrame]]:
-    if name == "rand":
+    if name.startswith("rand"):
         rows = rand_data().dropna()
         keys = {
-            "outcome": "any_spending",
+            "outcome": "any_spending" if name == "rand" else "visits",
+            "family": "binary" if name == "rand" else "count",
             "treatment": "plan",
             "covariates": ["age", "sex", "income", "education", "diseases", "mental_health"],
             "modifiers": ["sex"],
@@ -44,12 +45,13 @@ def load(name: str, ist: str | None) -> tuple[dict, dict[str, pd.DataFrame]]:
         rows = rows.assign(site=rows.COUNTRY, POOR6M=rows.OCCODE <= 2, ALERT=rows.RCONSC == "F")
         keys = {
             "outcome": "POOR6M",
+            "family": "binary",
             "treatment": "RXASP",
             "covariates": ["AGE", "SEX", "RSBP", "ALERT"],
             "modifiers": ["SEX"],
             "levels": {"RXASP": ["N", "Y"], "SEX": ["F", "M"]},
         }
-    return keys | {"family": "binary"}, dict(list(rows.groupby("site")))
+    return keys, dict(list(rows.groupby("site")))
 
 
 def work(ist: str | None, job: Job) -> dict:
@@ -81,7 +83,7 @@ def main() -> None:
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     options = parser.parse_args()
     rows = []
-    for name in ["rand", "stroke"] if options.ist else ["rand"]:
+    for name in ["stroke"] * bool(options.ist) + ["rand-visits", "rand"]:
         large = [
             site for site, part in load(name, options.ist)[1].items() if len(part) >= LARGE_SITE
         ]

@@ -71,7 +71,9 @@ def _about_sites(estimation: Estimation, sites: list[Site]) -> Iterator[str]:
                 f"{len(names)} of {counted(len(sites) - 1, 'source')} {verb}, and the study went "
                 f"on without: {quoted(names, 40)}."
             )
-    gaps = {one.name: one.difference for one in sites if one.difference and one.status == "selected"}
+    gaps = {
+        one.name: one.difference for one in sites if one.difference and one.status == "selected"
+    }
     if apart := [
         name
         for name, gap in gaps.items()

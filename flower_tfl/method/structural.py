@@ -15,9 +15,9 @@ from flower_tfl.errors import InputError, quoted
 from flower_tfl.method.cells import crosstabs
 from flower_tfl.method.compute import Compute
 from flower_tfl.method.sample import Sample, make_sample
-from flower_tfl.numerics.arrays import Floats, finite_rows, masked
+from flower_tfl.numerics.arrays import Floats, masked
 from flower_tfl.numerics.basis import Basis
-from flower_tfl.numerics.equations import Equations, Solution
+from flower_tfl.numerics.equations import Equations, Solution, as_start
 from flower_tfl.study.plan import Study
 from flower_tfl.tables.table import Table
 
@@ -50,11 +50,11 @@ class Structural:
 
         def block(positions: slice, weights: Floats) -> dict[Key, Floats]:
             both, solved = np.tile(weights, 2), {}
-            for key, start in fits.items():
-                if near is not None:
-                    theta = start.theta + np.nan_to_num(near[positions] - near[0])
-                    start = Solution(theta, finite_rows(theta), finite_rows(theta))
-                solution = self._solve(both, totals[key][positions], start)
+            nearby = None
+            if near is not None and len(fits) > 1:
+                nearby = as_start(sample.family, self.basis, both, near[positions])
+            for key, fit in fits.items():
+                solution = self._solve(both, totals[key][positions], nearby or fit)
                 solved[key] = masked(solution.theta, solution.regular)
             return solved
 

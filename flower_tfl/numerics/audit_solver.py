@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
-from flower_tfl.numerics.arrays import Floats, finite_rows
+from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.equations import Equations, Solution, evaluate, judge
 
 _FAMILIES = {"logit": families.Binomial, "log": families.Poisson, "identity": families.Gaussian}
@@ -19,7 +19,7 @@ def solve(equations: Equations, start: Solution | None = None) -> Solution:
     count = len(equations.totals)
     result = Solution(np.zeros(equations.totals.shape), *np.zeros((2, count), dtype=bool))
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        for replicate in np.flatnonzero(finite_rows(equations.totals)):
+        for replicate in np.flatnonzero(equations.posed()):
             one = equations.take(np.array([replicate]))
             fit = judge(one, _fit(one, None)[None])
             if not fit.solved[0]:  # statsmodels never shortens a step, so it can overshoot

@@ -9,6 +9,7 @@ convex function, which is what makes safe steps possible.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,24 +23,37 @@ FLAT = 1e-8
 
 @dataclass(frozen=True)
 class Equations:
-    """weights (b, n), each row summing to about 1; totals (b, r); a GLM's response (n,)."""
+    """weights (b, n), each row summing to about 1; `given` totals (b, r), or a response (n,)."""
 
     family: Family
     basis: Basis
     weights: Floats
-    totals: Floats
+    given: Floats | None = None
     response: Floats | None = None
+
+    @cached_property
+    def totals(self) -> Floats:
+        if self.given is not None:
+            return self.given
+        assert self.response is not None
+        return weighted_totals(self.weights, self.basis.columns, self.response)
+
+    def posed(self) -> Mask:
+        """(b,): the replicates whose totals are not masked."""
+        return np.ones(len(self.weights), bool) if self.given is None else finite_rows(self.given)
 
     def take(self, replicates: Integers) -> "Equations":
         if len(replicates) == len(self.weights):
             return self
-        return replace(self, weights=self.weights[replicates], totals=self.totals[replicates])
+        given = vars(self).get("totals", self.given)  # if worked out already, keep them
+        kept = None if given is None else given[replicates]
+        return replace(self, weights=self.weights[replicates], given=kept)
 
     def scale(self) -> Floats:
         """(b,): the size of the curvature, against which tolerances are set."""
         if self.family is LOG:
             return np.maximum(self.totals[:, 0], 1)
-        return np.ones(len(self.totals))
+        return np.ones(len(self.weights))
 
 
 @dataclass(frozen=True)
@@ -49,13 +63,15 @@ class Solution:
     solved   the equations hold, if only in the limit: the fitted values have converged
     regular  so have the coefficients: no separation, and no direction without data
 
-    A regular full-data fit may carry its `inverse` Hessian (1, r, r), for the replicates' use.
+    `inverse` (b, r, r), if there is one, holds the inverse Hessians, for use from this start;
+    with the `totals` that it solves, it is a start for the same weights and other totals.
     """
 
     theta: Floats
     solved: Mask
     regular: Mask
     inverse: Floats | None = None
+    totals: Floats | None = None
 
     def one(self, index: int) -> "Solution":
         inverse = None if self.inverse is None else self.inverse[[index]]
@@ -67,8 +83,7 @@ Solver = Callable[[Equations, Solution | None], Solution]
 
 
 def regression(family: Family, basis: Basis, weights: Floats, response: Floats) -> Equations:
-    totals = weighted_totals(weights, basis.columns, response)
-    return Equations(family, basis, weights, totals, response)
+    return Equations(family, basis, weights, response=response)
 
 
 def fitted(family: Family, theta: Floats, columns: Floats) -> Floats:
@@ -76,7 +91,7 @@ def fitted(family: Family, theta: Floats, columns: Floats) -> Floats:
     return family.mean(theta @ columns)
 
 
-@np.errstate(over="ignore")
+@np.errstate(over="ignore", invalid="ignore")
 def fitted_totals(
     family: Family, theta: Floats, columns: Floats, weights: Floats, onto: Floats
 ) -> Floats:
@@ -118,6 +133,15 @@ def invert(hessians: Floats, scale: Floats) -> tuple[Floats, Mask]:
     inverse = np.linalg.inv(ridged(hessians.copy(), 1e-13 * size))
     curved: Mask = np.abs(inverse).max(axis=(1, 2)) * scale * FLAT < 1
     return inverse, curved
+
+
+def as_start(family: Family, basis: Basis, weights: Floats, theta: Floats) -> Solution:
+    """Coefficients, some perhaps masked, as a start for equations with the same weights."""
+    present, theta = finite_rows(theta), np.nan_to_num(theta)
+    equations = Equations(family, basis, weights, np.zeros_like(theta))
+    _, totals, hessians = evaluate(equations, theta)
+    inverse, _ = invert(hessians, np.ones(len(theta)))
+    return Solution(theta, present, present, inverse, totals)
 
 
 def judge(equations: Equations, theta: Floats) -> Solution:

@@ -60,14 +60,14 @@ def _weigh_logit(
 
 
 def _exp(predictor: Floats) -> Floats:
-    """Kept finite in double precision, so that a row of weight 0 adds 0 whatever its prediction."""
-    if predictor.dtype == np.float64 and not predictor.max(initial=0) <= 300:
+    """Kept finite, so that a row of weight 0 adds 0 whatever its prediction."""
+    if not predictor.max(initial=0) <= 300:
         np.minimum(predictor, 300, out=predictor)
     return np.exp(predictor, out=predictor)
 
 
 def _weigh_log(theta: Floats, columns: Floats, weights: Floats, curvature: Floats | None) -> Floats:
-    mean = _exp(theta @ columns)
+    mean = np.exp(product := theta @ columns, out=product)
     return np.multiply(mean, weights, out=mean if curvature is None else curvature)
 
 

@@ -6,11 +6,12 @@ gradient decides convergence, so single precision never limits the answer. A rep
 not converge briskly goes to `safe_newton`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from flower_tfl.numerics.arrays import Floats, Mask, finite_rows, row_chunks, tiles, weighted_totals
+from flower_tfl.numerics.basis import PAIR_CELLS
 from flower_tfl.numerics.equations import (
     Equations,
     Solution,
@@ -19,7 +20,7 @@ from flower_tfl.numerics.equations import (
     invert,
     ridged,
 )
-from flower_tfl.numerics.families import IDENTITY, LOG
+from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT
 from flower_tfl.numerics.safe_newton import solve_safely
 
 CLOSE = 0.02
@@ -35,15 +36,15 @@ FEW = 4
 
 def solve(equations: Equations, start: Solution | None = None) -> Solution:
     """Solve every replicate. One with masked totals comes back unsolved."""
-    count = len(equations.totals)
-    theta: Floats = np.zeros(equations.totals.shape)
+    count = len(equations.weights)
+    theta: Floats = np.zeros((count, equations.basis.rank))
     solved: Mask = np.zeros(count, dtype=bool)
     iterative = equations.family is not IDENTITY
     with np.errstate(all="ignore"):  # overflow makes a replicate fail, which is handled
         if iterative and start is not None and count > FEW and start.regular.any():
-            theta, solved = _solve_briskly(equations, start)
+            theta, solved = _solve_briskly(_without_totals(equations), start)
         regular = solved.copy()
-        left = np.flatnonzero(finite_rows(equations.totals) & ~solved)
+        left = np.flatnonzero(equations.posed() & ~solved)
         if not len(left):
             return Solution(theta, solved, regular)
         rest = equations.take(left)
@@ -59,6 +60,16 @@ def solve(equations: Equations, start: Solution | None = None) -> Solution:
         return found
     theta[left], solved[left], regular[left] = found.theta, found.solved, found.regular
     return Solution(theta, solved, regular)
+
+
+def _without_totals(equations: Equations) -> Equations:
+    """A logistic fit is the same with each event's row negated and no events, and saves a pass."""
+    basis, response = equations.basis, equations.response
+    if equations.family is not LOGIT or response is None or basis.columns.size > PAIR_CELLS // 8:
+        return equations
+    signed = replace(basis, columns=basis.columns * (1 - 2 * response))
+    zeros = np.zeros((len(equations.weights), basis.rank))
+    return Equations(LOGIT, signed, equations.weights, zeros)
 
 
 def _cold_start(equations: Equations) -> Floats:
@@ -122,11 +133,26 @@ def _solve_briskly(equations: Equations, start: Solution) -> tuple[Floats, Mask]
     count, rank = equations.totals.shape
     theta = np.broadcast_to(start.theta, (count, rank)).copy()
     state = _Approach(theta, np.zeros((count, rank, rank)), np.full(count, np.nan), np.zeros(count))
-    rough_weights = equations.weights.astype(np.float32)
-    if len(start.theta) == 1 and start.inverse is not None:
-        _leave_full_fit(equations, rough_weights, state, start.inverse[0])
-    _step_with_own_hessians(equations, rough_weights, state)
+    if start.inverse is not None and start.totals is not None:
+        _leave_neighbours(equations, state, start.inverse, start.totals)
+        state.last[~start.regular] = np.nan
+    if np.isnan(state.last).any():
+        rough_weights = equations.weights.astype(np.float32)
+        if len(start.theta) == 1 and start.inverse is not None:
+            _leave_full_fit(equations, rough_weights, state, start.inverse[0])
+        _step_with_own_hessians(equations, rough_weights, state)
     return state.theta, _finish(equations, state)
+
+
+def _leave_neighbours(
+    equations: Equations, state: _Approach, inverse: Floats, totals: Floats
+) -> None:
+    """From solutions for other totals, a Newton step needs no pass over the rows."""
+    step = _times(inverse, equations.totals - totals)
+    size = _length(step)
+    state.theta += np.where((size < 1)[:, None], step, 0)
+    state.inverse[:], state.slack = inverse, size / 2
+    state.last = np.where(size <= CLOSE, size, np.nan)
 
 
 def _first_gradient(equations: Equations, weights: Floats, full_fit: Floats) -> Floats:

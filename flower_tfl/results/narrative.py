@@ -158,7 +158,8 @@ def methods(findings: Findings) -> str:
         ),
         study.asks_for("fed_bs", "fed_transport", "fed_adaptive")
         and (
-            f"A source was selected if {selection} between the estimates augmented with its residuals and with the target's; "
+            f"A source was selected if {selection} between the estimates augmented with its "
+            "residuals and with the target's; "
             f"{sum(site.status == 'selected' for site in sources)} of {len(sources)} were."
             if selection
             else "No source was excluded by a test."
