@@ -134,9 +134,11 @@ def test_block_size_and_threads(monkeypatch, scheme):
     monkeypatch.setattr(arrays, "CHUNK_ROWS", 97)
     monkeypatch.setattr(arrays, "TILE_CELLS", 500)
     monkeypatch.setattr(basis, "PAIR_CELLS", 100)
-    for threads in (1, 2):
-        with threadpool_limits(threads):
-            assert_same(whole, run(plan, data), 1e-8)
+    monkeypatch.setattr("flower_tfl.method.sample.THREADED_ROWS", 0)
+    cut_up = run(plan, data)
+    assert_same(whole, cut_up, 1e-8)
+    with threadpool_limits(2):
+        assert_same(cut_up, run(plan, data))
 
 
 def test_merging_identical_rows(monkeypatch):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,12 +12,16 @@ from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import Basis, orthonormalise
 from flower_tfl.numerics.bootstrap import Draws, Merged, merge_rows
 from flower_tfl.numerics.families import FAMILIES, Family
-from flower_tfl.numerics.threads import free_threads, parallel_map
+from flower_tfl.numerics.threads import parallel_map
 from flower_tfl.study.design import Columns, Model
 from flower_tfl.study.plan import Study
 from flower_tfl.tables.table import Table
 
 Key = TypeVar("Key")
+First = TypeVar("First")
+Second = TypeVar("Second")
+
+THREADED_ROWS = 10_000
 
 MOST_LOST = 0.10
 """The share of replicates that a source may lose, and an estimator without a warning."""
@@ -90,14 +94,21 @@ class Sample:
     ) -> dict[Key, Floats]:
         """Stack replicate 0's arrays on what `function(positions, weights)` gives for 1..B."""
 
-        def run(block: tuple[slice, Floats]) -> dict[Key, Floats]:
-            arrays = function(*block)
-            self.compute.progress(task, block[0].stop - 1, self.draws.replicates)
-            return arrays
+        parts = [full]
+        for positions, weights in self.draws.blocks(self.merged, width):
+            parts.append(function(positions, weights))
+            del weights  # before the next block is made
+            self.compute.progress(task, positions.stop - 1, self.draws.replicates)
+        return {key: np.concatenate([part[key] for part in parts]) for key in full}
 
-        threads = free_threads() if self.compute.engine == "batched" else 1
-        blocks = parallel_map(run, self.draws.blocks(self.merged, width, threads), threads)
-        return {key: np.concatenate([part[key] for part in (full, *blocks)]) for key in full}
+    def side_by_side(
+        self, one: Callable[[], First], other: Callable[[], Second]
+    ) -> tuple[First, Second]:
+        """Two fits to the same block of weights: on two threads, if the site is large enough."""
+        pays = len(self.shares) > THREADED_ROWS and self.compute.engine == "batched"
+        tasks: list[Callable[[], Any]] = [one, other]
+        first, second = parallel_map(lambda task: task(), tasks, pays)
+        return first, second
 
 
 def make_sample(

@@ -29,6 +29,10 @@ from flower_tfl.study.plan import ROLES, Role
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.table import Table
 
+TILTED, NAIVE = "augmentation", "naive_augmentation"
+Outcomes = dict[str, tuple[Equations, Solution]]
+"""The fits of g, with ρ and without, under the names of the P_m that they give."""
+
 
 @dataclass(frozen=True)
 class SourceDesigns:
@@ -105,11 +109,11 @@ class _Source:
         self.sharing: OutcomeSharing | None = None
         self.effective_n: float | None = None
         self.cautions: list[Reason] = []
-        self.blamed: list[Counter[str]] = []
+        self.blamed: Counter[str] = Counter()
 
     def run(self, name: str) -> dict[str, Matrix]:
         sample, matrices = self.sample, {}
-        shares, full_tilt = sample.shares[None], None
+        full_tilt = None
         if self.means is not None:
             full_tilt = self._tilt_full_data(self.means[:1])
             matrices["profile"] = self._profile(full_tilt.weights[0])
@@ -117,21 +121,19 @@ class _Source:
         elif not sample.study.asks_for("fed_ss_naive"):
             return {}
 
-        full = self._fit(shares, self.propensity.fit, full_tilt, keep_fits=True)
+        full = self._fit_full_data(full_tilt)
         if self.sharing and not finite_rows(full["outcome_coefficients"])[0]:
-            self.cautions.append(self.sharing.unidentified(self.starts["augmentation"]))
+            self.cautions.append(self.sharing.unidentified(self.starts[TILTED]))
             self.sharing = None
             del full["outcome_coefficients"]
-        sums = [key for key in full if key.endswith("augmentation")]
+        sums = [key for key in (TILTED, NAIVE) if key in full]
         if not all(finite_rows(full[key])[0] for key in sums):
             raise Refusal(reason("model_failed", "outcome"))
 
         width = max(basis.rank for basis in self.bases.values())
         arrays = sample.replicate(f"Fitting {name}", width, full, self._fit_block)
         for key in sums:
-            self._check_losses(
-                arrays[key], arrays.get("effective_n") if key == "augmentation" else None
-            )
+            self._check_losses(arrays[key], arrays.get("effective_n") if key == TILTED else None)
             matrices[key] = Matrix(self.models["structural"].names, arrays[key])
         if self.sharing and self._loses_many(arrays["outcome_coefficients"]):
             self.cautions.append(reason("outcome_model_unstable"))
@@ -179,48 +181,55 @@ class _Source:
         else:
             self.sharing = plan
 
-    def _fit_block(self, positions: slice, weights: Floats) -> dict[str, Floats]:
-        result = None
-        if self.means is not None:
-            means, basis = self.means[positions], self.bases["tilting"]
-            result = tilt(self.sample, basis, weights, means, self.starts["tilt"])
-            self.blamed.append(
-                blame(self.sample, self.models["tilting"], basis, weights, means, result)
-            )
-        return self._fit(weights, refit_propensity(self.sample, self.propensity, weights), result)
+    def _fit_full_data(self, tilted: Tilt | None) -> dict[str, Floats]:
+        """Keeps each fit of g as its replicates' start."""
+        outcomes = {}
+        if tilted is not None:
+            outcomes[TILTED] = self._fit_outcome(tilted.weights, None)
+        if self.sample.study.asks_for("fed_ss_naive"):
+            near = next((fit for _, fit in outcomes.values() if fit.regular[0]), None)
+            outcomes[NAIVE] = self._fit_outcome(self.sample.shares[None], near)
+        self.starts |= {key: fit for key, (_, fit) in outcomes.items()}
+        return self._summarise(self.propensity.fit, tilted, outcomes)
 
-    def _fit(
-        self, weights: Floats, scores: Solution, tilted: Tilt | None, keep_fits: bool = False
+    def _fit_block(self, positions: slice, weights: Floats) -> dict[str, Floats]:
+        def with_tilting() -> tuple[Tilt | None, Outcomes]:
+            if self.means is None:
+                return None, {}
+            means, basis = self.means[positions], self.bases["tilting"]
+            tilted = tilt(self.sample, basis, weights, means, self.starts["tilt"])
+            self.blamed += blame(self.sample, self.models["tilting"], basis, weights, means, tilted)
+            return tilted, {TILTED: self._fit_outcome(tilted.weights, self.starts[TILTED])}
+
+        def without() -> tuple[Solution, Outcomes]:
+            scores = refit_propensity(self.sample, self.propensity, weights)
+            if NAIVE not in self.starts:
+                return scores, {}
+            return scores, {NAIVE: self._fit_outcome(weights, self.starts[NAIVE])}
+
+        (tilted, first), (scores, second) = self.sample.side_by_side(with_tilting, without)
+        return self._summarise(scores, tilted, first | second)
+
+    def _fit_outcome(self, weights: Floats, start: Solution | None) -> tuple[Equations, Solution]:
+        sample = self.sample
+        equations = regression(sample.family, self.bases["outcome"], weights, sample.outcome)
+        return equations, sample.compute.solve(equations, start)
+
+    def _summarise(
+        self, scores: Solution, tilted: Tilt | None, outcomes: Outcomes
     ) -> dict[str, Floats]:
-        """Fit g with ρ and without, and give P_m for each, and ψ_m if it is shared."""
-        sample, basis = self.sample, self.bases["outcome"]
-        versions = {} if tilted is None else {"augmentation": tilted.weights}
-        if sample.study.asks_for("fed_ss_naive"):
-            versions["naive_augmentation"] = weights
-        equations: dict[str, Equations] = {}
-        fits: dict[str, Solution] = {}
-        for key, version in versions.items():
-            equations[key] = regression(sample.family, basis, version, sample.outcome)
-            start = self.starts.get(key)
-            if start is None and fits and fits["augmentation"].regular[0]:
-                start = fits["augmentation"]  # the full data's two fits are close
-            fits[key] = sample.compute.solve(equations[key], start)
-        if keep_fits:
-            self.starts.update(fits)
-        outcomes = [(versions[key], fits[key]) for key in versions]
-        sums = augmentations(
-            sample, self.structural, (self.propensity.basis, scores), basis, outcomes
-        )
-        arrays = dict(zip(versions, sums, strict=True))
+        """P_m for each fit of g, and ψ_m if it is shared."""
+        fits = [(equations.weights, fit) for equations, fit in outcomes.values()]
+        propensity = (self.propensity.basis, scores)
+        sums = augmentations(self.sample, self.structural, propensity, self.bases["outcome"], fits)
+        arrays = dict(zip(outcomes, sums, strict=True))
         if tilted is not None:
             allowed = tilted.matched & (tilted.effective_n >= self.policy.min_effective_n)
-            arrays["augmentation"] = masked(arrays["augmentation"], allowed)
+            arrays[TILTED] = masked(arrays[TILTED], allowed)
             arrays["effective_n"] = np.where(tilted.matched, tilted.effective_n, np.nan)
             if self.sharing:
-                psi = self.sharing.coefficients(
-                    tilted, equations["augmentation"], fits["augmentation"]
-                )
-                arrays["outcome_coefficients"] = masked(psi, finite_rows(arrays["augmentation"]))
+                psi = self.sharing.coefficients(tilted, *outcomes[TILTED])
+                arrays["outcome_coefficients"] = masked(psi, finite_rows(arrays[TILTED]))
         return arrays
 
     def _loses_many(self, values: Floats) -> bool:
@@ -237,7 +246,7 @@ class _Source:
             narrow = (effective_n < self.policy.min_effective_n).sum()
             if narrow > unmatched:
                 raise Refusal(reason("low_effective_n"))
-            if blamed := sum(self.blamed, Counter[str]()):
+            if blamed := self.blamed:
                 names = sorted(blamed, key=lambda name: (-blamed[name], name))
                 raise Refusal(reason("unstable_tilting", *names))
         raise Refusal(reason("unstable_replicates"))

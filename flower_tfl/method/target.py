@@ -1,7 +1,7 @@
 """The target's own part: its fits, the request, and G(ψ) for anyone's outcome model."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -183,10 +183,10 @@ def _fit(
     del structural
 
     def fit(
-        weights: Floats, scores: Solution, start: Solution | None
+        weights: Floats, score: Callable[[], Solution], start: Solution | None
     ) -> tuple[dict[str, Floats], Solution]:
         equations = regression(sample.family, observed, weights, sample.outcome)
-        outcome = sample.compute.solve(equations, start)
+        scores, outcome = sample.side_by_side(score, lambda: sample.compute.solve(equations, start))
         (augmentation,) = augmentations(
             sample, onto[:, :size], (propensity.basis, scores), observed, [(weights, outcome)]
         )
@@ -196,10 +196,10 @@ def _fit(
         )
         return {"augmentation": augmentation, "predictions": masked(predictions, keep)}, outcome
 
-    full, start = fit(sample.shares[None], propensity.fit, None)
+    full, start = fit(sample.shares[None], lambda: propensity.fit, None)
 
     def block(_: slice, weights: Floats) -> dict[str, Floats]:
-        return fit(weights, refit_propensity(sample, propensity, weights), start)[0]
+        return fit(weights, lambda: refit_propensity(sample, propensity, weights), start)[0]
 
     width = max(basis.rank, propensity.basis.rank)
     return sample.replicate(f"Fitting {name}", width, full, block), start

@@ -2,6 +2,7 @@
 
 Throughout the package a design is stored one *column* per array row, as (columns, rows), and
 weights as (replicates, rows), so that the long axis is always the contiguous one.
+The heavy sums use `dot`, because `@` keeps the interpreter's lock when its result is small.
 """
 
 from collections.abc import Iterator
@@ -51,7 +52,7 @@ def weighted_totals(weights: Floats, columns: Floats, values: Floats) -> Floats:
     totals = np.zeros((len(weights), len(columns)))
     for chunk in row_chunks(len(weights), len(values)):
         if len(weights) < len(columns):
-            totals += (weights[:, chunk] * values[chunk]) @ columns[:, chunk].T
+            totals += (weights[:, chunk] * values[chunk]).dot(columns[:, chunk].copy().T)
             continue
         products = np.multiply(columns[:, chunk], values[chunk], dtype=weights.dtype)
         for group in slices(len(weights), TILE_CELLS // products.shape[1]):

@@ -8,7 +8,7 @@ import numpy as np
 from flower_tfl.numerics.arrays import Floats, Integers, keep_heap, slices
 
 BLOCK_CELLS = 2**24
-"""Most weights that all the threads hold at once, so that memory does not grow with B × n."""
+"""Most weights in a block, so that memory does not grow with B × n."""
 
 
 @dataclass(frozen=True)
@@ -53,9 +53,7 @@ class Draws:
             return np.full(self.rows, 1 / self.rows)
         return np.bincount(merged.kind) / self.rows
 
-    def blocks(
-        self, merged: Merged | None, width: int, threads: int = 1
-    ) -> Iterator[tuple[slice, Floats]]:
+    def blocks(self, merged: Merged | None, width: int) -> Iterator[tuple[slice, Floats]]:
         """Replicates 1..B as c / Σc, some at a time, each block with its positions.
 
         `width` is the number of columns of the widest design that the block will meet.
@@ -64,7 +62,7 @@ class Draws:
         generator = np.random.default_rng(self.seed)
         units = self.rows if self.cluster is None else int(self.cluster.max()) + 1
         length = self.rows if merged is None else len(merged.first)
-        for block in slices(self.replicates, BLOCK_CELLS // threads // max(length, 8 * width**2)):
+        for block in slices(self.replicates, BLOCK_CELLS // max(length, 8 * width**2)):
             weights = np.empty((block.stop - block.start, length))
             for part in slices(len(weights), 2**15 // units):
                 shape = (part.stop - part.start, units)

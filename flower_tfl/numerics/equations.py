@@ -100,7 +100,7 @@ def fitted_totals(
     for group, chunk in tiles(*weights.shape):
         part = np.ascontiguousarray(columns[:, chunk])  # BLAS is slow to fetch distant rows
         weighted = family.weigh(theta[group], part, weights[group, chunk], None)
-        totals[group] += weighted @ (part if onto is columns else onto[:, chunk]).T
+        totals[group] += weighted.dot((part if onto is columns else onto[:, chunk]).T)
     return totals
 
 

@@ -1,17 +1,15 @@
 """Using several cores without fighting BLAS for them.
 
 The matrix products here are too small for BLAS's own threads to pay. So BLAS is held to one
-thread, and the number it would have used goes to whole sites or whole blocks of replicates.
+thread, and the number it would have used goes to whole sites, or to a large site's separate fits.
 OMP_NUM_THREADS, which Ray sets in its workers, therefore limits these threads too.
 """
 
 import threading
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from itertools import chain, islice
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -20,7 +18,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 MOST_THREADS = 4
-"""The threads share one budget of memory, and with more of them the blocks get too thin."""
+"""Each holds a site's working arrays, so this also bounds memory."""
 
 _worker = threading.local()
 
@@ -56,32 +54,16 @@ def one_blas_thread() -> Iterator[int]:
                 _BlasHold.limit.restore_original_limits()
 
 
-def free_threads() -> int:
-    """How many threads a piece of work may use: inside a worker, only its own."""
-    with one_blas_thread() as available:
-        return 1 if getattr(_worker, "busy", False) else min(available, MOST_THREADS)
-
-
 def parallel_map(
-    function: Callable[[Item], Outcome], items: Iterable[Item], threads: int
+    function: Callable[[Item], Outcome], items: Sequence[Item], pays: bool
 ) -> list[Outcome]:
-    """Map in order, taking items only as threads come free."""
-    with one_blas_thread():
-        if threads == 1:
+    """Map in order, on threads if that pays. Inside a worker it is a plain loop."""
+    with one_blas_thread() as available:
+        threads = min(available, MOST_THREADS, len(items))
+        if not pays or threads < 2 or getattr(_worker, "busy", False):
             return list(map(function, items))
-        rest = iter(items)
-        head = deque(islice(rest, 2))
-        alone = len(head) < 2
-        queue = chain((head.popleft() for _ in range(len(head))), rest)
-        if alone:
-            return list(map(function, queue))
-        outcomes: list[Outcome] = []
-        running: deque[Future[Outcome]] = deque()
-        with ThreadPoolExecutor(
-            threads, initializer=lambda: setattr(_worker, "busy", True)
-        ) as pool:
-            for item in queue:
-                if len(running) == threads:
-                    outcomes.append(running.popleft().result())
-                running.append(pool.submit(function, item))
-            return outcomes + [future.result() for future in running]
+        pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "busy", True))
+        try:
+            return list(pool.map(function, items))
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -18,7 +18,7 @@ from flwr.supercore.inflatable.inflatable_utils import inflate_object_from_conte
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
 
-from flower_tfl.numerics.threads import free_threads, parallel_map
+from flower_tfl.numerics.threads import parallel_map
 
 FIRST_NODE = 100
 _IDENTITY = {"_task_id": 1, "_run_id": 1, "_node_id": SUPERLINK_NODE_ID}
@@ -96,7 +96,7 @@ class InProcessGrid(Grid):
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
         messages = [self._pending.pop(one) for one in message_ids if one in self._pending]
         messages.sort(key=lambda message: message.metadata.dst_node_id)
-        return parallel_map(self._answer, messages, free_threads() if self._threaded else 1)
+        return parallel_map(self._answer, messages, self._threaded)
 
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
