@@ -22,9 +22,9 @@ from runner import OUT, Job, print_table, run_all
 import flower_tfl as tfl
 from flower_tfl.cli.demo import rand_data
 
-TARGET_ROWS = {"stroke": 150, "rand": 200, "rand-visits": 200}
+TARGET_ROWS = {"stroke": 150, "rand-spending": 200, "rand-visits": 200}
 LARGE_SITE = 600
-SPLITS = {"stroke": 30, "rand": 40, "rand-visits": 40}
+SPLITS = {"stroke": 30, "rand-spending": 40, "rand-visits": 40}
 SHOWN = ("target_only", "fed_bs", "fed_transport", "fed_adaptive")
 
 
@@ -33,8 +33,8 @@ def load(name: str, ist: str | None) -> tuple[dict, dict[str, pd.DataFrame]]:
     if name.startswith("rand"):
         rows = rand_data().dropna()
         keys = {
-            "outcome": "any_spending" if name == "rand" else "visits",
-            "family": "binary" if name == "rand" else "count",
+            "outcome": "any_spending" if name == "rand-spending" else "visits",
+            "family": "binary" if name == "rand-spending" else "count",
             "treatment": "plan",
             "covariates": ["age", "sex", "income", "education", "diseases", "mental_health"],
             "modifiers": ["sex"],
@@ -83,7 +83,7 @@ def main() -> None:
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     options = parser.parse_args()
     rows = []
-    for name in ["stroke"] * bool(options.ist) + ["rand-visits", "rand"]:
+    for name in ["stroke"] * bool(options.ist) + ["rand-visits", "rand-spending"]:
         large = [
             site for site, part in load(name, options.ist)[1].items() if len(part) >= LARGE_SITE
         ]
