@@ -218,7 +218,7 @@ def test_check_against_a_request_sees_what_cannot_be_tilted(cli, frames):
     )
     frames["north"].query("age < 55").to_csv("young.csv")
     assert cli("check", "study.toml", "young.csv").status == 0
-    assert "mean of 'age' lies outside" in cli("check", "request.json", "young.csv").out
+    assert "chiefly of 'age'" in cli("check", "request.json", "young.csv").out
 
 
 def python(code):

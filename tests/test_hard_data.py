@@ -286,6 +286,18 @@ def test_few_clusters():
         tfl.simulate(plan, wards(target, 1), {"south": wards(sources["south"], 29)})
 
 
+def test_means_that_are_each_in_range_can_be_out_of_reach_together():
+    def no_old_men(frame):
+        return frame[(frame.sex == "F") | (frame.age < 55)].query("age < 63")
+
+    target, sources = sites()
+    ages = no_old_men(sources["north"]).age
+    assert ages.min() < target.age.mean() < ages.max()
+    north = row(with_north(no_old_men), "north")
+    assert north.status == "declined" and "no weighting of its patients" in north.reason
+    assert "'age'" in north.reason and "outside" not in north.reason
+
+
 def test_sparse_states_are_named_and_both_remedies_work():
     draw = scenarios.hip_fracture(0)
     keys = draw.study.model_dump() | {"bootstrap": {"replicates": 40}, "min_sources": 0}
@@ -296,7 +308,7 @@ def test_sparse_states_are_named_and_both_remedies_work():
     )
     assert len(declined) >= 4
     assert all(
-        "'state[S" in text and "Merge those levels" in text and "models.tilting" in text
+        "'state[S" in text and "merge those levels" in text.lower() and "models.tilting" in text
         for text in declined.reason
     )
 

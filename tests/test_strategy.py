@@ -8,8 +8,10 @@ import pytest
 from flwr.app import ArrayRecord, Context, Error, Message, MetricRecord, RecordDict
 from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
-from flwr.server import LegacyContext, ServerConfig
+from flwr.server import LegacyContext, ServerAppComponents, ServerConfig
+from flwr.server.superlink.linkstate import utils as linkstate
 from flwr.server.workflow import DefaultWorkflow
+from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg, Strategy
 from flwr.supercore.task_identity import TaskIdentity
 from helpers import assert_same, of, row, sites, study, with_own_secrets, write_consortium
@@ -231,6 +233,30 @@ def test_the_legacy_api(consortium, tmp_path):
     assert_same(strategy.result, with_own_secrets(plan, files))
     assert row(strategy.result, "broken").status == "failed" and len(grid.transfers) == 8
     assert not any(b"MARKER" in one.payload for one in grid.transfers)
+
+
+@pytest.mark.parametrize(
+    ("said", "status"),
+    [
+        (linkstate.MESSAGE_UNAVAILABLE_ERROR_REASON, "timed_out"),
+        (linkstate.REPLY_MESSAGE_UNAVAILABLE_ERROR_REASON, "timed_out"),
+        (linkstate.NODE_UNAVAILABLE_ERROR_REASON, "failed"),
+        ("the database's password has expired", "failed"),
+    ],
+)
+def test_the_legacy_server_tells_a_late_site_from_a_broken_one(consortium, said, status):
+    plan, files = consortium
+    silent = ClientApp()
+    silent.train()(lambda message, _: Message(Error(0, said), reply_to=message))
+    north = ClientApp(client_fn=lambda _: clients.LegacyClient(files["north"]).to_client())
+    strategy = LegacyTargetedFederated(
+        plan, tfl.Site.load(files["home"]), sources=["north", "south"]
+    )
+    parts = ServerAppComponents(strategy=strategy, config=ServerConfig(round_timeout=60))
+    ServerApp(server_fn=lambda _: parts)(
+        InProcessGrid({"north": north, "south": silent}), Context(1, 1, {}, RecordDict(), {})
+    )
+    assert list(strategy.result.sites().status) == ["target", "selected", status]
 
 
 def test_a_neutral_hub(consortium, tmp_path):

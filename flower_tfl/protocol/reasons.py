@@ -9,7 +9,7 @@ from flower_tfl.errors import InputError, quoted
 
 MOST_NAMES = 40
 
-_MERGE = "Merge those levels, or leave the column out of 'models.tilting'."
+_MERGE = "Leave the column out of 'models.tilting' or, if it is a factor, merge those levels."
 
 REFUSALS = {
     # The site's policy
@@ -41,8 +41,8 @@ REFUSALS = {
     "propensity_separation": "The propensity model separates the arms completely, chiefly by "
     "{names}, so no treated and control patients are comparable. Check that term, or give the "
     "site a simpler propensity model.",
-    "no_overlap": "It cannot be tilted to the target: the target's mean of {names} lies outside "
-    "this site's data. " + _MERGE,
+    "no_overlap": "It cannot be tilted to the target, for lack of overlap: no weighting of its "
+    "patients gives the target's means, chiefly of {names}. " + _MERGE,
     "unstable_tilting": "Tilting failed in over 10% of replicates, chiefly for lack of patients "
     "like the target's in {names}. " + _MERGE + ' Or try scheme = "bayesian".',
     "model_failed": "The {names} model could not be fitted. Give the site a simpler one.",

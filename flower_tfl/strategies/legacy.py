@@ -12,6 +12,9 @@ from flwr.server.strategy import Strategy
 from flower_tfl.protocol import records
 from flower_tfl.strategies.coordinator import Coordinator
 
+_CODES = {"Message Unavailable": 3, "Reply Message Unavailable": 4, "Node Unavailable": 5}
+"""How the SuperLink's own reasons begin, and the error codes that go with them."""
+
 
 class LegacyTargetedFederated(Coordinator, Strategy):
     """Takes `Coordinator`'s arguments, and talks to `LegacyClient`. Later rounds send nothing.
@@ -74,4 +77,5 @@ def _error_code(failure: tuple[ClientProxy, FitRes] | BaseException) -> int:
     cause = failure.args[0] if isinstance(failure, BaseException) and failure.args else None
     if isinstance(cause, Error):
         return cause.code
-    return 4 if "expired" in str(cause).lower() else 0
+    said = str(cause).partition("(reason: Error: ")[2]
+    return next((code for start, code in _CODES.items() if said.startswith(start)), 0)
