@@ -63,7 +63,8 @@ def test_each_sources_parts(setting, site):
     for quantity, matrix in (("P", answer.augmentation), ("P_naive", answer.naive_augmentation)):
         assert_matches(setting, quantity, site, matrix.columns, matrix.values[0])
 
-    theta = target.structural.solve({site: target.predictions + answer.augmentation.values})[site]
+    side = target.predictions + answer.augmentation.values
+    theta = target.structural.solve("", {site: side})[site]
     beta = theta[0] @ target.structural.to_design
     assert_matches(setting, "beta_source", site, answer.augmentation.columns, beta)
 

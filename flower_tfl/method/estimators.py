@@ -57,13 +57,14 @@ class Estimation:
 
     def fit(self, estimator: Estimator) -> Fit | None:
         """None if the estimator has no answer."""
-        return self.fit_sets(estimator, {"all": self.sources_of(estimator)}).get("all")
+        sets = {"all": self.sources_of(estimator)}
+        return self.fit_sets(f"Solving {estimator}", estimator, sets).get("all")
 
     def leave_one_out(self, estimator: Estimator) -> dict[str, Fit | None]:
         """Selection compares each source with the target alone, so it needs no repeating."""
         sources = self.sources_of(estimator)
         sets = {out: [site for site in sources if site != out] for out in sources}
-        fits = self.fit_sets(estimator, sets)
+        fits = self.fit_sets("Leaving out each source", estimator, sets)
         return {site: fits.get(site) for site in sources}
 
     def sources_of(self, estimator: Estimator) -> list[str]:
@@ -76,7 +77,9 @@ class Estimation:
         usable = {"fed_transport": self.transported, "fed_adaptive": self.site_estimates}
         return [site for site in sources if estimator not in usable or site in usable[estimator]]
 
-    def fit_sets(self, estimator: Estimator, sets: Mapping[str, list[str]]) -> dict[str, Fit]:
+    def fit_sets(
+        self, task: str, estimator: Estimator, sets: Mapping[str, list[str]]
+    ) -> dict[str, Fit]:
         """The estimator on each set of sources, where it has an answer."""
         target, fits = self.target, {}
         if self.own is not None:
@@ -94,7 +97,7 @@ class Estimation:
             parts = {target.name: target.predictions + target.augmentation, **self.transported}
             if not finite_rows(parts[target.name][0]):
                 weights = {key: self._weights(sources, False) for key, sources in sets.items()}
-            solved = target.structural.solve({key: pool(parts, weights[key]) for key in sets})
+            solved = target.structural.solve(task, {key: pool(parts, weights[key]) for key in sets})
         else:
             parts = self._sums(
                 "naive_augmentation" if estimator == "fed_ss_naive" else "augmentation"
@@ -105,7 +108,7 @@ class Estimation:
                 for key, sources in sets.items()
                 if sources != everyone
             }
-            solved = target.structural.solve(sides, self.pooled)
+            solved = target.structural.solve(task, sides, self.pooled)
             if self.pooled is not None:
                 solved |= {key: self.pooled for key in sets if key not in sides}
         return fits | {key: from_replicates(solved[key], weights[key]) for key in solved}
@@ -116,7 +119,8 @@ class Estimation:
     def own(self) -> Floats | None:
         """y_1: `target_only` in every replicate."""
         target = self.target
-        return target.structural.solve({0: target.predictions + target.augmentation}).get(0)
+        side = target.predictions + target.augmentation
+        return target.structural.solve("Solving target_only", {0: side}).get(0)
 
     @cached_property
     def pooled(self) -> Floats | None:
@@ -124,7 +128,8 @@ class Estimation:
         if not self.study.needs_tilting:
             return None
         sums = pool(self._sums("augmentation"), self._weights(self.sources_of("fed_ss")))
-        return self.target.structural.solve({0: self.target.predictions + sums}).get(0)
+        side = self.target.predictions + sums
+        return self.target.structural.solve("Solving fed_ss", {0: side}).get(0)
 
     @cached_property
     def verdicts(self) -> dict[str, Verdict]:
@@ -162,7 +167,7 @@ class Estimation:
     @cached_property
     def site_estimates(self) -> dict[str, Floats]:
         """y_m: each source's own estimate for the target's patients, where it has an interval."""
-        solved = self.target.structural.solve(self.transported)
+        solved = self.target.structural.solve("Solving for each source", self.transported)
         return {site: theta for site, theta in solved.items() if has_enough(theta)}
 
     @cached_property

@@ -42,7 +42,7 @@ def select_sources(
         own = None
     structural, rule = target.structural, target.study.selection
     sides = {site: target.predictions + sums for site, sums in augmentations.items()}
-    solved = {} if own is None else structural.solve(sides, near)
+    solved = {} if own is None else structural.solve("Testing the sources", sides, near)
     verdicts = {}
     for site, sums in augmentations.items():
         indirect = own is None or site not in solved or not has_enough(solved[site] - own)

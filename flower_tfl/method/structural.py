@@ -36,10 +36,12 @@ class Structural:
         """(k, k): β = θ @ to_design."""
         return self.basis.to_design(np.eye(self.basis.rank))
 
-    def solve(self, sides: Mapping[Key, Floats], near: Floats | None = None) -> dict[Key, Floats]:
+    def solve(
+        self, task: str, sides: Mapping[Key, Floats], near: Floats | None = None
+    ) -> dict[Key, Floats]:
         """θ (B + 1, k) for each right-hand side that has a finite solution in the full data.
 
-        `near` is another solution, from whose replicates these can start.
+        `near` is another solution, from whose replicates these can start. `task` labels progress.
         """
         if not sides:
             return {}
@@ -59,7 +61,7 @@ class Structural:
             return solved
 
         first = {key: fit.theta for key, fit in fits.items()}
-        return sample.replicate("Combining", self.basis.rank, first, block) if fits else {}
+        return sample.replicate(task, self.basis.rank, first, block) if fits else {}
 
     def _solve(self, weights: Floats, totals: Floats, start: Solution | None) -> Solution:
         equations = Equations(self.sample.family, self.basis, weights, totals)
