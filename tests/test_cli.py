@@ -236,6 +236,14 @@ def test_help_imports_nothing_heavy():
     assert "respond" in done.stdout and done.stdout.endswith("set()\n")
 
 
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [("init", "A data file."), ("respond", "own site file."), ("hub add", "Sites' .pub files.")],
+)
+def test_help_describes_the_arguments(cli, command, words):
+    assert cli(*command.split(), "--help").out.count(f"{words}  [required]") == 1
+
+
 def test_simulate_needs_no_ray_opens_no_socket_and_turns_telemetry_off():
     done = python(
         "import sys, os\n"

@@ -13,6 +13,7 @@ from helpers import (
     sites,
     with_own_secrets,
     write_consortium,
+    write_site,
     write_toml,
 )
 
@@ -41,6 +42,19 @@ def test_files_give_the_numbers_of_simulate(cli, asked):
     assert list(of(result, "fed_ss")) == list(of(tfl.simulate(asked[0], *sites()), "fed_ss"))
     assert "Outcome-model coefficients" in cli("inspect", "north.json").out
     assert result.study.fingerprint in cli("inspect", "request.json").out
+
+
+def test_inspect_shows_both_sets_of_means_and_any_relation(cli, tmp_path):
+    target, sources = sites()
+    home, north = (one.assign(months=12 * one.age) for one in (target, sources["north"]))
+    plan = write_toml(Path("study.toml"), keys(covariates=["age", "months", "sex", "stage"]))
+    cli("request", plan, write_site(tmp_path, "home", home), "--out", "request.json")
+    site = write_site(tmp_path, "north", north)
+    cli("respond", "request.json", site, "--out", "north.json", "--yes")
+    shown = cli("inspect", "north.json").out
+    assert f"before tilting: age {north.age.mean():.4g}," in shown
+    assert f"after tilting: age {home.age.mean():.4g}," in shown
+    assert "-12 × age +1 × months = 0" in shown
 
 
 @pytest.mark.parametrize(

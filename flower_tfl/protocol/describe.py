@@ -1,7 +1,9 @@
 """A request or a reply in plain words, leaving out nothing that it holds."""
 
+from collections.abc import Sequence
+
 from flower_tfl.errors import counted
-from flower_tfl.numerics.arrays import finite_rows
+from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.protocol.messages import Count, Matrix, Reply, Request
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.study.plan import ROLES
@@ -60,14 +62,16 @@ def _reply(reply: Reply) -> list[str]:
     lines += _replicated("Weighted mean residuals (P_m)", answer.augmentation)
     lines += _replicated("The same without tilting", answer.naive_augmentation)
     lines += _replicated("Outcome-model coefficients", answer.outcome_coefficients)
-    if answer.outcome_relations is not None and (count := len(answer.outcome_relations.values)):
-        lines.append(
-            f"  For {counted(count, 'redundant column')} of that model, how the others determine it"
-        )
-    if answer.profile is not None and len(answer.profile.columns) > 1:
-        lines.append(
-            f"  Covariate means, and the same after tilting: {_first_row(answer.profile, 1)}"
-        )
+    if (relations := answer.outcome_relations) is not None:
+        lines += [
+            f"  A relation among that model's columns: {_equation(relations.columns, row)}"
+            for row in relations.values
+        ]
+    if (profile := answer.profile) is not None and len(profile.columns) > 1:
+        for when, row in zip(("before", "after"), profile.values, strict=False):
+            lines.append(
+                f"  Covariate means {when} tilting: {_pairs(profile.columns[1:], row[1:])}"
+            )
     lines += [f"  Note: {caution.text}" for caution in answer.cautions]
     return [*lines, "  It holds no row and no seed."]
 
@@ -76,9 +80,13 @@ def _count(count: Count) -> str:
     return f"{'fewer than ' * count.fewer_than}{count.value:,}"
 
 
-def _first_row(matrix: Matrix, start: int = 0) -> str:
-    pairs = list(zip(matrix.columns, matrix.values[:1].ravel(), strict=False))[start:]
-    return ", ".join(f"{name} {value:.4g}" for name, value in pairs)
+def _pairs(names: Sequence[str], row: Floats) -> str:
+    return ", ".join(f"{name} {value:.4g}" for name, value in zip(names, row, strict=False))
+
+
+def _equation(names: Sequence[str], row: Floats) -> str:
+    terms = (f"{value:+.4g} × {name}" for name, value in zip(names, row, strict=False) if value)
+    return f"{' '.join(terms)} = 0"
 
 
 def _replicated(title: str, matrix: Matrix | None) -> list[str]:
@@ -88,5 +96,5 @@ def _replicated(title: str, matrix: Matrix | None) -> list[str]:
     return [
         f"  {title}, for the data and {counted(rows - 1, 'bootstrap replicate')} ({hidden} "
         "masked). "
-        f"For the data: {_first_row(matrix)}"
+        f"For the data: {_pairs(matrix.columns, matrix.values[:1].ravel())}"
     ]
