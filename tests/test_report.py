@@ -150,6 +150,23 @@ def test_the_methods_paragraph_is_filled_in_from_the_study():
 
 
 @pytest.mark.parametrize(
+    ("changes", "said", "unsaid"),
+    [
+        ({"primary": "fed_adaptive"}, "posterior means", "Standard errors came from"),
+        ({"weights": "equal"}, "weighted equally", "posterior"),
+        ({"primary": "target_only", "estimators": ["target_only"]}, "The target fitted", "tilting"),
+        ({"family": "continuous"}, "an identity link", "ratios"),
+    ],
+)
+def test_the_methods_paragraph_describes_the_primary_analysis(changes, said, unsaid):
+    from flower_tfl.results.narrative import methods
+
+    data = sites(family=changes.get("family", "binary"))
+    text = methods(tfl.simulate(study(12, **changes), *data)._findings)
+    assert said in text and unsaid not in text
+
+
+@pytest.mark.parametrize(
     ("change", "words"),
     [(lambda t: t[:-99], "cut off"), (lambda t: t.replace('n": 1', 'n": 2', 1), "newer format")],
 )

@@ -21,7 +21,6 @@ _DESCRIPTIONS = {
     "fed_ss_naive": "the targeted-federated estimator over all sources, without tilting",
     "fed_ss": "the doubly robust targeted-federated estimator over all sources",
     "fed_bs": "the doubly robust targeted-federated estimator with bootstrap selection of sources",
-    "fed_transport": "an estimator that applies the sources' outcome models to the target",
     "fed_adaptive": "a robust meta-analytic-predictive combination of each site's doubly robust "
     "estimate for the target, with half-normal priors on the spread between sites",
 }
@@ -61,11 +60,12 @@ def _effect(findings: Findings, own: pd.DataFrame) -> str:
         return f"{text}. Too many replicates failed for an interval."
     ends = [f"{number(abs(end), size)} {'higher' if end > 0 else 'lower'}" for end in (low, high)]
     text += f" ({percent(study.level)} interval: {ends[0]} to {ends[1]})."
+    text += " That interval is compatible with no effect." * (low <= 0 <= high)
     if study.family != "continuous":
         ratio = own[own.scale == "relative"].iloc[0]
         shown = ratio_with_interval(ratio.estimate, ratio.conf_low, ratio.conf_high)
         text += f" The {ratio.measure} is {shown}."
-    return text + " The interval includes no effect." * (low <= 0 <= high)
+    return text
 
 
 def _modification(findings: Findings) -> str:
@@ -107,15 +107,35 @@ def _terms(study: Study, role: Role) -> str:
     )
 
 
+def _uncertainty(study: Study) -> str:
+    boot = study.bootstrap
+    source = (
+        f"{boot.replicates} {'Bayesian' if boot.scheme == 'bayesian' else 'nonparametric'} "
+        f"bootstrap replicates{f' clustered by {boot.cluster}' if boot.cluster else ''}, with "
+        "every model refitted in each and failed replicates left out"
+    )
+    intervals = (
+        f"{percent(study.level)} intervals are Wald intervals, and treat the sources used as fixed"
+    )
+    if study.primary == "fed_adaptive":
+        return (
+            f"The covariances of the sites' estimates came from {source}. Estimates and standard "
+            "errors are posterior means and standard deviations, the latter widened for the "
+            f"target covariates that the sites' estimates share; {intervals}."
+        )
+    return f"Standard errors came from {source}; {intervals}."
+
+
 def methods(findings: Findings) -> str:
     study, target, versions = findings.study, findings.sites[0], findings.versions
     sources = [site for site in findings.sites[1:] if site.rows is not None]
     link, regression = {
-        "binary": ("logit", "logistic"),
-        "count": ("log", "Poisson"),
-        "continuous": ("identity", "linear"),
+        "binary": ("a logit", "logistic"),
+        "count": ("a log", "Poisson"),
+        "continuous": ("an identity", "linear"),
     }[study.family]
-    boot, rule = study.bootstrap, study.selection
+    rule = study.selection
+    fitter = "The target" if set(study.estimators) == {"target_only"} else "Each site"
     weights = {"size": "by sample size", "equal": "equally"}.get(
         str(study.weights), "by fixed weights"
     )
@@ -130,7 +150,7 @@ def methods(findings: Findings) -> str:
         f"We estimated the effect of {wording.contrast(study)} in the population of {target.name} "
         f"(n = {target.rows:,}) by targeted federated learning (Zhao et al., arXiv:2510.19243).",
         "The causal contrast compared the potential outcomes had every patient received one "
-        f"treatment or the other, through a working structural model with a {link} link and the "
+        f"treatment or the other, through a working structural model with {link} link and the "
         f"terms {_terms(study, 'structural')}.",
         f"Of {counted(len(findings.sites) - 1, 'source')} asked, {len(sources)} answered "
         f"(n = {sum(site.rows or 0 for site in sources):,}), in one round of messages that "
@@ -138,7 +158,7 @@ def methods(findings: Findings) -> str:
         "Identification assumes consistency, no interference, positivity and no unmeasured "
         "confounding at every site given the covariates; and, for the sources, overlap with the "
         "target's covariates and equal conditional mean outcomes.",
-        f"Each site fitted a logistic propensity model ({_terms(study, 'propensity')}), with the "
+        f"{fitter} fitted a logistic propensity model ({_terms(study, 'propensity')}), with the "
         f"probability of the treatment received bounded below by {study.clip:g}, and a "
         f"{regression} outcome model ({_terms(study, 'outcome')}).",
         *(
@@ -153,7 +173,7 @@ def methods(findings: Findings) -> str:
         f"The primary analysis was {_DESCRIPTIONS[study.primary]} ({study.primary})"
         + (
             f", with sites weighted {weights}."
-            if study.primary.startswith(("fed_ss", "fed_bs"))
+            if study.primary not in ("target_only", "fed_adaptive")
             else "."
         ),
         study.asks_for("fed_bs", "fed_transport", "fed_adaptive")
@@ -164,12 +184,7 @@ def methods(findings: Findings) -> str:
             if selection
             else "No source was excluded by a test."
         ),
-        f"Standard errors came from {boot.replicates} "
-        f"{'Bayesian' if boot.scheme == 'bayesian' else 'nonparametric'} bootstrap replicates"
-        f"{f' clustered by {boot.cluster}' if boot.cluster else ''}, with every model refitted in "
-        f"each and failed replicates left out; {percent(study.level)} intervals are Wald "
-        "intervals, "
-        "and treat the selected sources as fixed.",
+        _uncertainty(study),
         "Subgroup effects were averaged over the target's patients, with variances by the delta "
         "method"
         + ("." if study.family == "continuous" else "; ratios are conditional on the modifiers."),
