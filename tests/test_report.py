@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 import flower_tfl as tfl
 from flower_tfl.results.figures import FIGURES
+from flower_tfl.results.narrative import methods
 
 NASTY = '=<img src=x onerror="alert(1)"></svg><script>alert(2)</script>$\\bad{$\x1b[31m'
 
@@ -130,8 +131,6 @@ def test_ratios_are_on_a_log_axis_and_the_points_are_the_tables():
 
 
 def test_the_methods_paragraph_is_filled_in_from_the_study():
-    from flower_tfl.results.narrative import methods
-
     plan = study(
         missing="drop",
         sites={"north": {"propensity": "age"}},
@@ -159,8 +158,6 @@ def test_the_methods_paragraph_is_filled_in_from_the_study():
     ],
 )
 def test_the_methods_paragraph_describes_the_primary_analysis(changes, said, unsaid):
-    from flower_tfl.results.narrative import methods
-
     data = sites(family=changes.get("family", "binary"))
     text = methods(tfl.simulate(study(12, **changes), *data)._findings)
     assert said in text and unsaid not in text

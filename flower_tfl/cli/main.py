@@ -24,9 +24,10 @@ _PLAIN: dict[str, Any] = {
 
 
 class _Command(typer.core.TyperCommand):
-    """Click 8.5 wipes the help that Typer 0.20 gives an argument, so put it back."""
+    """Mends Typer 0.20's plain help: it escapes brackets, and Click 8.5 wipes arguments' help."""
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
+        typer.core.HAS_RICH = False
         hints = get_type_hints(self.callback, include_extras=True)
         for parameter in self.params:
             if isinstance(parameter, typer.core.TyperArgument):
@@ -37,22 +38,27 @@ class _Command(typer.core.TyperCommand):
         """Typer lists them already."""
 
 
-app = typer.Typer(**_PLAIN)
-for command in (local.demo, local.init, local.check, local.run, local.report):
-    app.command(cls=_Command)(command)
-for step in (by_files.request, by_files.respond, by_files.combine, by_files.inspect, deploy.launch):
-    app.command(cls=_Command)(step)
+class _App(typer.Typer):
+    def command(self, *names: Any, **options: Any) -> Any:
+        return super().command(*names, cls=_Command, **options)
 
-hub = typer.Typer(help="Set up and run the hub that sites connect to.", **_PLAIN)
-hub.command("init", cls=_Command)(deploy.hub_init)
-hub.command("add", cls=_Command)(deploy.hub_add)
-hub.command("remove", cls=_Command)(deploy.hub_remove)
-hub.command("start", cls=_Command)(deploy.hub_start)
+
+app = _App(**_PLAIN)
+for command in (local.demo, local.init, local.check, local.run, local.report):
+    app.command()(command)
+for step in (by_files.request, by_files.respond, by_files.combine, by_files.inspect, deploy.launch):
+    app.command()(step)
+
+hub = _App(help="Set up and run the hub that sites connect to.", **_PLAIN)
+hub.command("init")(deploy.hub_init)
+hub.command("add")(deploy.hub_add)
+hub.command("remove")(deploy.hub_remove)
+hub.command("start")(deploy.hub_start)
 app.add_typer(hub, name="hub")
 
-site = typer.Typer(help="Set up and run a site's node.", **_PLAIN)
-site.command("key", cls=_Command)(deploy.site_key)
-site.command("start", cls=_Command)(deploy.site_start)
+site = _App(help="Set up and run a site's node.", **_PLAIN)
+site.command("key")(deploy.site_key)
+site.command("start")(deploy.site_start)
 app.add_typer(site, name="site")
 
 
@@ -80,7 +86,6 @@ def _interrupt(*_: object) -> NoReturn:
 
 def main() -> None:
     os.environ.update(_offline.FLOWER)
-    typer.core.HAS_RICH = False  # else Typer 0.20.1 escapes brackets even in plain help
     signal.signal(signal.SIGTERM, _interrupt)  # so that child processes are ended too
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
         signal.signal(signal.SIGHUP, _interrupt)
