@@ -113,7 +113,7 @@ def another_request(cli):
             "checksum",
         ),
         (
-            lambda _: edit("north.json", lambda t: t.replace('_version": 1', '_version": 2')),
+            lambda _: edit("north.json", lambda t: t.replace('_version": 1', '_version": 9')),
             "north.json",
             "newer format",
         ),

@@ -118,3 +118,24 @@ def test_the_kits_site_file_shows_the_defaults():
     assert (
         SiteFile.load(ROOT / "clients" / "site.toml").policy.model_dump() == Policy().model_dump()
     )
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"ranges": {"age": [110, 18]}}, "'ranges.age'.*ascending"),
+        ({"ranges": {"age": 110}}, "'ranges.age'.*two numbers"),
+        ({"ranges": {"agee": [0, 1]}}, "'ranges.agee'.*Did you mean 'age'"),
+        ({"caps": {"sex": [0, 1]}}, "'caps.sex' is for a categorical"),
+        ({"caps": {"y": [0, 2.5]}, "family": "count"}, "whole numbers"),
+        ({"subgroups": {"age": [65]}}, "'subgroups.age' is not a modifier"),
+        ({"subgroups": {"age": []}, "modifiers": ["age"]}, "'subgroups.age'.*at least 1"),
+    ],
+)
+def test_mistakes_in_bounds_and_cut_points(changes, words):
+    with pytest.raises(tfl.InputError, match=words):
+        study(**changes)
+
+
+def test_a_bound_may_be_infinite():
+    assert study(ranges={"age": [0, float("inf")]}).ranges == {"age": (0, 1e30)}

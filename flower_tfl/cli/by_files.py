@@ -15,7 +15,7 @@ from flower_tfl.cli.terminal import (
     say,
     show,
 )
-from flower_tfl.errors import AnalysisError, InputError, warn
+from flower_tfl.errors import AnalysisError, InputError, quoted, warn
 
 if TYPE_CHECKING:
     from flower_tfl.protocol.messages import Reply
@@ -31,7 +31,7 @@ def request(study: StudyFile, target: TargetFile, out: OutFile) -> None:
     from flower_tfl.method.cautions import about_target
     from flower_tfl.protocol.describe import describe
     from flower_tfl.protocol.files import write_message
-    from flower_tfl.study.plan import Study
+    from flower_tfl.study.plan import Study, target_keys
 
     check_replaceable(out, b'"study"')
     prepared = ask(Site.load(target), Study.load(study))
@@ -39,6 +39,8 @@ def request(study: StudyFile, target: TargetFile, out: OutFile) -> None:
     show(describe(prepared.request))
     warn(*about_target(prepared))
     say(f"Wrote {out}. Send it to the sources, and keep a copy for `flower-tfl combine`.")
+    if own := target_keys(prepared.study):
+        say(f"No request holds {quoted(own)}, so give `combine` the option --study {study}.")
 
 
 def respond(
@@ -93,6 +95,10 @@ def combine(
     ],
     out: OutFolder,
     no_report: NoReport = False,
+    study: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The study file, for the keys that no request holds."),
+    ] = None,
 ) -> None:
     """As the target: turn the replies into the result."""
     from flower_tfl.clients.site import Site, record, resume
@@ -100,9 +106,18 @@ def combine(
     from flower_tfl.protocol.codec import check_reply
     from flower_tfl.protocol.files import read_reply, read_request
     from flower_tfl.results.result import Result
+    from flower_tfl.study.plan import Study, travelling_keys
     from flower_tfl.study.settings import at
 
     asked, site = read_request(request), Site.load(target)
+    plan = asked.study if study is None else Study.load(study)
+    if plan.fingerprint != asked.study.fingerprint:
+        then, now = travelling_keys(asked.study), travelling_keys(plan)
+        changed = [key for key in then | now if then.get(key) != now.get(key)]
+        raise InputError(
+            f"{study}: it differs from the study of {request} in {quoted(changed)}, which the "
+            "sources have answered. Undo that, or make a new request."
+        )
     check_folder(out)
     received: list[Reply] = []
     senders = {asked.target: target}
@@ -116,7 +131,7 @@ def combine(
                     "Give one reply for each source."
                 )
         senders[reply.site] = path
-    result = Result(method.combine(resume(site, asked, request), received))
+    result = Result(method.combine(resume(site, asked, request, plan), received))
     result.save(out, report=not no_report)
     record(site, "combined", asked, detail=f"Wrote {out}")
     warn(*result.warnings)

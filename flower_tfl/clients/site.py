@@ -117,15 +117,18 @@ def ask(site: Site, study: Study, compute: Compute = BATCHED) -> Target:
     return target
 
 
-def resume(site: Site, request: Request, place: object) -> Target:
-    """The target as it was when it made a request, which `place` holds."""
+def resume(site: Site, request: Request, place: object, study: Study | None = None) -> Target:
+    """The target as it was when it made a request, which `place` holds.
+
+    `study` is the request's own, with the keys that concern the target alone.
+    """
     with at(place):
         if request.target != site.name:
             raise InputError(
                 f"it was made by {request.target!r}, not by {site.name!r}. Give the target's site "
                 "file."
             )
-        target = as_target(site, request.study)
+        target = as_target(site, study or request.study)
         if target.request.commitment != request.commitment:
             raise InputError(
                 f"the target's data ({target.table.place}) or its secret have changed since this "

@@ -24,8 +24,8 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
             study = records.study_from_records(content)
             disclosure.refuse_first(disclosure.study_objections(study, settings_of(site).policy))
             return records.request_to_records(ask(site, study).request)
-        request, outcomes = records.outcomes_from_records(content)
-        result = Result(combine(resume(site, request, "the hub's request"), outcomes))
+        study, request, outcomes = records.outcomes_from_records(content)
+        result = Result(combine(resume(site, request, "the hub's request", study), outcomes))
         folder = results / request.request_id[:12]
         result.save(folder)
         record(site, "combined", request, detail=f"Wrote {folder}")

@@ -18,10 +18,12 @@ from flower_tfl.numerics.arrays import Floats, finite_rows, masked
 from flower_tfl.protocol import tfl_pb2 as proto
 from flower_tfl.protocol.messages import MATRICES, Answer, Count, Matrix, Reply, Request
 from flower_tfl.protocol.reasons import CAUTIONS, MOST_NAMES, REFUSALS, Reason
-from flower_tfl.study.plan import Study
+from flower_tfl.study.plan import Study, newer_keys, travelling_keys
 from flower_tfl.study.settings import at
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. A message is written in the oldest format that can hold it."""
+
 LARGEST = 1e100
 Proto = TypeVar("Proto", proto.Request, proto.Reply)
 
@@ -54,8 +56,9 @@ def digest(value: Any, extra: bytes = b"") -> str:
 
 
 def make_request(study: Study, target: str, means: Matrix | None, commitment: str) -> Request:
-    message = proto.Request(format_version=FORMAT_VERSION, target=target, commitment=commitment)
-    message.study.update(study.model_dump(mode="json", exclude_none=True))
+    version = 2 if newer_keys(study) else 1
+    message = proto.Request(format_version=version, target=target, commitment=commitment)
+    message.study.update(travelling_keys(study))
     if means is not None:
         _put_matrix(message.means, means)
     message.request_id = _request_id(message, means)
@@ -107,9 +110,7 @@ def _study(text: str) -> Study:
 
 def reply_to_proto(reply: Reply, arrays: dict[str, Floats] | None = None) -> proto.Reply:
     """If `arrays` is given, the matrices' values go there, to travel beside the message."""
-    message = proto.Reply(
-        format_version=FORMAT_VERSION, request_id=reply.request_id, site=reply.site
-    )
+    message = proto.Reply(format_version=1, request_id=reply.request_id, site=reply.site)
     content = reply.content
     if isinstance(content, Reason):
         message.refusal.CopyFrom(proto.Reason(code=content.code, names=content.names))

@@ -13,7 +13,7 @@ from flower_tfl.numerics.arrays import Floats
 from flower_tfl.protocol import codec
 from flower_tfl.protocol import tfl_pb2 as proto
 from flower_tfl.protocol.messages import Reply, Request, Silence
-from flower_tfl.study.plan import Study
+from flower_tfl.study.plan import Study, target_keys, travelling_keys, with_target_keys
 
 ACTION = "tfl"
 MESSAGE_TYPE = f"query.{ACTION}"
@@ -25,6 +25,7 @@ REPLY = "tfl.reply"
 # Between a neutral hub and the target's node
 STEP = "tfl.step"
 STUDY = "tfl.study"
+TARGET_KEYS = "tfl.target-keys"
 REPLIES = "tfl.replies"
 SILENCES = "tfl.silences"
 
@@ -71,7 +72,7 @@ def reply_from_records(content: RecordDict) -> Reply:
 
 
 def study_to_records(study: Study) -> RecordDict:
-    text = study.model_dump_json().encode()
+    text = json.dumps(travelling_keys(study)).encode()
     return RecordDict({CONFIG: ConfigRecord({STEP: "request", STUDY: text})})
 
 
@@ -82,7 +83,9 @@ def study_from_records(content: RecordDict) -> Study:
     return Study(**json.loads(text))
 
 
-def outcomes_to_records(request: Request, outcomes: Iterable[Reply | Silence]) -> RecordDict:
+def outcomes_to_records(
+    study: Study, request: Request, outcomes: Iterable[Reply | Silence]
+) -> RecordDict:
     replies, silences = [], []
     for outcome in outcomes:
         if isinstance(outcome, Reply):
@@ -90,11 +93,12 @@ def outcomes_to_records(request: Request, outcomes: Iterable[Reply | Silence]) -
         else:
             silences.append(json.dumps([outcome.site, outcome.status, outcome.reason]))
     config = ConfigRecord({STEP: "combine", REQUEST: request.encoded})
+    config[TARGET_KEYS] = json.dumps(target_keys(study))
     config[REPLIES], config[SILENCES] = replies, silences
     return RecordDict({CONFIG: config})
 
 
-def outcomes_from_records(content: RecordDict) -> tuple[Request, list[Reply | Silence]]:
+def outcomes_from_records(content: RecordDict) -> tuple[Study, Request, list[Reply | Silence]]:
     config = config_of(content)
     replies, silences = config[REPLIES], config[SILENCES]
     assert isinstance(replies, list) and isinstance(silences, list)
@@ -106,7 +110,8 @@ def outcomes_from_records(content: RecordDict) -> tuple[Request, list[Reply | Si
         outcomes.append(
             Silence(str(site), "failed" if status == "failed" else "timed_out", str(why))
         )
-    return request_from_config(config), outcomes
+    request, own = request_from_config(config), json.loads(str(config.get(TARGET_KEYS, "{}")))
+    return with_target_keys(request.study, own), request, outcomes
 
 
 def _array(content: bytes) -> Floats:

@@ -30,8 +30,8 @@ class RemoteTarget:
             )
         return request
 
-    def combine(self, request: Request, outcomes: list[Reply | Silence]) -> None:
-        self._send(records.outcomes_to_records(request, outcomes))
+    def combine(self, study: Study, request: Request, outcomes: list[Reply | Silence]) -> None:
+        self._send(records.outcomes_to_records(study, request, outcomes))
 
     def _send(self, content: RecordDict) -> RecordDict:
         nodes = wait_for(

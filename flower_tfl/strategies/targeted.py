@@ -93,7 +93,7 @@ class TargetedFederated(Coordinator, Strategy):
         answered = sum(isinstance(one.content, Answer) for one in roll.replies.values())
         metrics = MetricRecord({"asked": len(roll.asked), "answered": answered})
         if self._remote is not None:
-            self._remote.combine(roll.request, roll.outcomes())
+            self._remote.combine(self._study, roll.request, roll.outcomes())
             return ArrayRecord(), metrics
         self._combine()
         beta = self._primary()

@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from flower_tfl import limits
 from flower_tfl.errors import InputError, close_matches, quoted
@@ -35,6 +37,36 @@ Role = Literal["structural", "propensity", "outcome", "tilting"]
 ROLES: tuple[Role, ...] = get_args(Role)
 SITE_ROLES: tuple[Role, ...] = ("propensity", "outcome")
 Share = Annotated[Number, Field(gt=0, lt=1)]
+
+FORMAT_1_KEYS = frozenset(
+    {"format", "name", "outcome", "family", "treatment", "covariates", "modifiers", "missing"}
+    | {"missing_values", "estimators", "primary", "weights", "level", "clip", "min_sources"}
+    | {"levels", "models", "sites", "bootstrap", "selection"}
+)
+"""What a site of the first release knows. It refuses any other key, even at its default."""
+
+TARGET_KEYS = frozenset({"subgroups"})
+"""These concern the target alone, so they reach no source and change no fingerprint."""
+
+
+def _bounds(pair: object) -> object:
+    """`inf` is no bound, and so is the largest number that data may hold, which can travel."""
+    if not isinstance(pair, list | tuple) or len(pair) != 2:
+        raise ValueError("should be two numbers, the least and the greatest, such as [18, 110]")
+    ends = {math.inf: limits.MAGNITUDE, -math.inf: -limits.MAGNITUDE}
+    return [ends.get(end, end) if isinstance(end, float) else end for end in pair]
+
+
+def _ascending(numbers: tuple[float, ...]) -> tuple[float, ...]:
+    if any(later <= earlier for earlier, later in pairwise(numbers)):
+        raise ValueError("should be in ascending order, with no number twice")
+    return numbers
+
+
+Bounds = Annotated[tuple[Number, Number], BeforeValidator(_bounds), AfterValidator(_ascending)]
+Cuts = Annotated[
+    tuple[Number, ...], Field(min_length=1, max_length=limits.CUTS), AfterValidator(_ascending)
+]
 
 
 class SiteModels(Section):
@@ -81,6 +113,9 @@ class Study(Settings):
     sites: dict[Name, SiteModels] = Field(default_factory=dict, max_length=limits.SITE_MODELS)
     bootstrap: Bootstrap = Bootstrap()
     selection: Selection = Selection()
+    ranges: dict[Name, Bounds] = Field(default_factory=dict)
+    caps: dict[Name, Bounds] = Field(default_factory=dict)
+    subgroups: dict[Name, Cuts] = Field(default_factory=dict)
 
     if TYPE_CHECKING:  # the keys are taken as a file has them: lists and plain mappings
 
@@ -128,8 +163,8 @@ class Study(Settings):
     @property
     def fingerprint(self) -> str:
         """Names this plan, whatever the layout of its file. Sites approve studies by it."""
-        text = json.dumps(self.model_dump(mode="json", exclude_defaults=True), sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()
+        keys = self.model_dump(mode="json", exclude_defaults=True, exclude=set(TARGET_KEYS))
+        return hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()
 
     # Models
 
@@ -204,6 +239,7 @@ class Study(Settings):
     def _check(self) -> Self:
         self._check_roles()
         self._check_levels()
+        self._check_amounts()
         if self.primary == "fed_transport":
             raise InputError(
                 "key 'primary' is 'fed_transport', whose intervals are too narrow wherever sites "
@@ -220,6 +256,10 @@ class Study(Settings):
             for role in SITE_ROLES:
                 with at(f"key 'sites.{site}.{role}'"):
                     self._check_model(role, site)
+        for column in self.subgroups:
+            if column not in self.effect_modifiers:
+                hint = close_matches(column, self.effect_modifiers) or "List it under 'modifiers'."
+                raise InputError(f"key 'subgroups.{column}' is not a modifier. {hint}")
         return self
 
     def _check_roles(self) -> None:
@@ -258,6 +298,20 @@ class Study(Settings):
                 first = "the control arm" if column == self.treatment else "no event"
                 raise InputError(f"{key} lists {len(labels)} levels. List two, {first} first.")
 
+    def _check_amounts(self) -> None:
+        coded = {*self.levels, self.treatment, *[self.outcome] * (self.family == "binary")}
+        for table in ("ranges", "caps", "subgroups"):
+            for column in getattr(self, table):
+                key = f"key '{table}.{column}'"
+                if column not in self.variables:
+                    hint = close_matches(column, [c for c in self.variables if c not in coded])
+                    raise InputError(f"{key} is not the outcome or a covariate. {hint}")
+                if column in coded:
+                    raise InputError(f"{key} is for a categorical column. Remove it.")
+        for column, (low, high) in self.caps.items():
+            if column == self.outcome and self.family == "count" and (low % 1 or high % 1):
+                raise InputError(f"key 'caps.{column}' is for a count. Give whole numbers.")
+
     def _check_model(self, role: Role, site: str | None) -> None:
         factors = [factor for term in self._terms(role, site) for factor in term]
         allowed = [*self.adjusters, *([self.treatment] * (role in ("structural", "outcome")))]
@@ -275,6 +329,28 @@ class Study(Settings):
         if role == "structural" and Factor(self.treatment) not in factors:
             raise InputError(f"the treatment {self.treatment!r} is not in the model. Add it.")
         self.model(role, site)
+
+
+def travelling_keys(study: Study) -> dict[str, Any]:
+    """The study as sources get it: a key that is newer than format 1 goes only if it is used."""
+    keys = study.model_dump(mode="json", exclude_none=True, exclude=set(TARGET_KEYS))
+    used = FORMAT_1_KEYS | set(study.model_dump(exclude_defaults=True))
+    return {key: value for key, value in keys.items() if key in used}
+
+
+def newer_keys(study: Study) -> list[str]:
+    """What the study uses that a site of the first release would refuse."""
+    return [key for key in travelling_keys(study) if key not in FORMAT_1_KEYS]
+
+
+def target_keys(study: Study) -> dict[str, Any]:
+    return study.model_dump(mode="json", exclude_defaults=True, include=set(TARGET_KEYS))
+
+
+def with_target_keys(study: Study, keys: Mapping[str, Any]) -> Study:
+    """A study that has travelled, with the keys that stayed behind."""
+    own = {key: value for key, value in keys.items() if key in TARGET_KEYS}
+    return Study(**study.model_dump() | own) if own else study
 
 
 def _repeated(names: Iterable[str]) -> list[str]:
