@@ -38,9 +38,8 @@ def test_saturated_effects_are_the_two_by_two_tables():
         binomial = np.sqrt((risks * (1 - risks) / table.sum(axis=1)).sum())
         assert differences.std_error[sex] == pytest.approx(binomial, rel=0.12)
         assert ratios.n[sex] == len(rows)
-    assert ratios.modifier_p_value["F"] == pytest.approx(
-        of(result, "target_only", "p_value")["a:sex[M]"]
-    )
+    ratio = (of(result, "target_only") / of(result, "target_only", "std_error"))["a:sex[M]"]
+    assert ratios.modifier_p_value["F"] == pytest.approx(2 * stats.t.sf(abs(ratio), 399))
 
 
 def test_the_delta_method_against_numerical_derivatives():
@@ -67,7 +66,7 @@ def test_the_joint_test_of_a_factor_does_not_depend_on_its_coding():
     result = tfl.simulate(study(modifiers=["stage"]), *sites())
     joint = result._findings.estimates["fed_bs"].coefficients
     beta, covariance = np.array(joint.values)[4:], np.array(joint.covariance)[4:, 4:]
-    expected = stats.chi2.sf(beta @ np.linalg.solve(covariance, beta), 2)
+    expected = stats.f.sf(beta @ np.linalg.solve(covariance, beta) * 28 / (29 * 2), 2, 28)
     assert effects_of(result, "fed_bs", "relative").modifier_p_value["II"] == pytest.approx(
         expected
     )

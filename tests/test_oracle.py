@@ -7,7 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from helpers import FAMILIES, assert_same, of, patients, row, sites, study
 from scipy.optimize import root
-from scipy.stats import chi2
+from statsmodels.stats.multivariate import test_mvmean as hotelling
 
 import flower_tfl as tfl
 from flower_tfl.clients.secret import rehearsal_seed
@@ -108,8 +108,9 @@ def test_estimates_errors_and_the_selection_test(family, rule, weights):
         np.testing.assert_allclose(
             of(result, name, "std_error"), stack[1:].std(axis=0, ddof=1), atol=1e-6
         )
-    statistic = delta[0] @ np.linalg.solve(np.cov(delta[1:].T), delta[0])
-    assert row(result, "north").p_value == pytest.approx(chi2.sf(statistic, 4), rel=1e-3)
+    # A sample with the replicates' spread, whose mean is Δ in units of its own standard error.
+    sample = delta[1:] - delta[1:].mean(axis=0) + delta[0] / np.sqrt(B)
+    assert row(result, "north").p_value == pytest.approx(hotelling(sample).pvalue, rel=1e-3)
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -18,6 +18,7 @@ from flower_tfl.study.plan import Estimator
 FEW_CLUSTERS = 30
 FEW_EVENTS = 5
 FEW_REPLICATES = 100
+REPLICATES_PER_TERM = 10
 
 
 def why_unanswered(estimator: Estimator, estimation: Estimation) -> str:
@@ -116,10 +117,12 @@ def _about_estimators(estimation: Estimation, fits: Mapping[Estimator, Fit]) -> 
         )
     if any(verdict.on_augmentation for verdict in estimation.verdicts.values()):
         yield "Where an estimate was unstable or had no solution, selection tested P_m − P_1."
-    if replicates < FEW_REPLICATES:
+    terms = len(study.model("structural").names)
+    if replicates < (enough := max(FEW_REPLICATES, REPLICATES_PER_TERM * terms)):
         yield (
-            f"With {replicates} replicates, intervals and the selection are noisy. Use 250 to "
-            "report."
+            f"With {replicates} replicates for {terms} structural terms, intervals are noisy, and "
+            f"joint tests lose power or cannot be made. Set 'bootstrap.replicates' to "
+            f"{max(enough, 250)} or more to report."
         )
 
 

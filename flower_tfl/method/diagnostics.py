@@ -8,16 +8,16 @@ from flower_tfl.method.findings import (
     Balance,
     BinCheck,
     Characteristic,
-    ChiSquare,
     Diagnostics,
     Interval,
+    JointTest,
     ModelCheck,
     Shift,
 )
 from flower_tfl.method.sample import Sample
 from flower_tfl.method.selection import NO_VARIANCE, has_enough
 from flower_tfl.method.target import Target, bin_contrasts, both_arm_totals
-from flower_tfl.numerics.arrays import Floats, covariance
+from flower_tfl.numerics.arrays import Floats, covariance, freedom
 from flower_tfl.numerics.inference import wald_test
 from flower_tfl.protocol.messages import Matrix
 from flower_tfl.study.factors import Factor
@@ -169,6 +169,6 @@ def _check_model(target: Target, own: Floats) -> list[ModelCheck]:
                 bins.labels, robust[0], errors, modelled, strict=True
             )
         ]
-        test = ChiSquare(**vars(wald_test(gap[0], spread, floor)))
+        test = JointTest(**vars(wald_test(gap[0], spread, floor, freedom(gap[1:]))))
         checks.append(ModelCheck(modifier=bins.modifier, bins=rows, test=test))
     return checks

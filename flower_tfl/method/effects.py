@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flower_tfl.method.estimators import Fit
-from flower_tfl.method.findings import ChiSquare, Estimate, Interval, Joint, Subgroup
+from flower_tfl.method.findings import Estimate, Interval, Joint, JointTest, Subgroup
 from flower_tfl.method.subgroups import Bins, is_continuous, rounded, rounding_step, subgroups
 from flower_tfl.method.target import Target
 from flower_tfl.numerics.arrays import Floats
@@ -84,11 +84,12 @@ class Effects:
         control, treated = (family.mean(fit.theta @ rows) for rows in (self.control, self.treated))
         slope = self.treated * family.variance(treated) - self.control * family.variance(control)
         tests = {}
+        df = self.study.bootstrap.replicates - fit.failed - 1
         for name, space in self.tests.items():
-            if fit.covariance is not None and len(space):
+            if fit.covariance is not None and 0 < len(space) <= df:
                 floor = 1e-12 * np.trace(fit.covariance)
-                test = wald_test(space @ fit.theta, space @ fit.covariance @ space.T, floor)
-                tests[name] = ChiSquare(**vars(test))
+                test = wald_test(space @ fit.theta, space @ fit.covariance @ space.T, floor, df)
+                tests[name] = JointTest(**vars(test))
         return Estimate(
             coefficients=self.coefficients(fit),
             failed_replicates=fit.failed,

@@ -10,7 +10,8 @@ import pydantic
 
 from flower_tfl.study.plan import Estimator, Study
 
-RESULT_FORMAT = 1
+RESULT_FORMAT = 2
+"""In format 1, joint tests were chi-square tests."""
 
 Status = Literal["target", "selected", "excluded", "declined", "failed", "timed_out"]
 Vector = list[float]
@@ -40,7 +41,7 @@ class Interval(Record):
     std_error: float | None
 
 
-class ChiSquare(Record):
+class JointTest(Record):
     statistic: float
     df: int
     p_value: float
@@ -62,7 +63,7 @@ class Estimate(Record):
     weights: dict[str, float]
     link_effects: Joint
     absolute_effects: Joint
-    modifier_tests: dict[str, ChiSquare]
+    modifier_tests: dict[str, JointTest]
     curves: dict[str, list[Interval]]
 
 
@@ -133,7 +134,7 @@ class BinCheck(Record):
 class ModelCheck(Record):
     modifier: str
     bins: list[BinCheck]
-    test: ChiSquare
+    test: JointTest
 
 
 class Diagnostics(Record):

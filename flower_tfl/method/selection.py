@@ -7,8 +7,8 @@ import numpy as np
 from flower_tfl.method.sample import MOST_LOST
 from flower_tfl.method.structural import Structural
 from flower_tfl.method.target import Target
-from flower_tfl.numerics.arrays import Floats, covariance, finite_rows
-from flower_tfl.numerics.inference import two_sided_p, wald_test
+from flower_tfl.numerics.arrays import Floats, covariance, finite_rows, freedom
+from flower_tfl.numerics.inference import wald_test
 
 NO_VARIANCE = 1e-8
 """Relative to the target's own variance. With saturated models Δ_m is 0 but for rounding."""
@@ -66,12 +66,12 @@ def _test_sums(target: Target, gap: Floats) -> float | None:
 
 def _test(structural: Structural, delta: Floats, yardstick: Floats, rule: str) -> float:
     """The joint p-value; for the rule `each`, the least over the coefficients."""
-    spread = covariance(delta[1:])
+    spread, df = covariance(delta[1:]), freedom(delta[1:])
     if rule != "each":
-        return wald_test(delta[0], spread, NO_VARIANCE * np.trace(yardstick)).p_value
+        return wald_test(delta[0], spread, NO_VARIANCE * np.trace(yardstick), df).p_value
     matrix = structural.to_design
     variances, floors = (np.diag(matrix.T @ one @ matrix) for one in (spread, yardstick))
     return min(
-        two_sided_p(estimate, np.sqrt(variance)) if variance > NO_VARIANCE * floor else 1.0
+        wald_test(estimate[None], variance[None, None], NO_VARIANCE * floor, df).p_value
         for estimate, variance, floor in zip(delta[0] @ matrix, variances, floors, strict=True)
     )

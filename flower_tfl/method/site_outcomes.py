@@ -7,7 +7,7 @@ from flower_tfl.method.estimators import Estimation
 from flower_tfl.method.findings import Shift, Site, Status
 from flower_tfl.method.selection import Verdict, has_enough
 from flower_tfl.method.target import Target
-from flower_tfl.numerics.arrays import Floats, covariance, finite_rows
+from flower_tfl.numerics.arrays import Floats, covariance, finite_rows, freedom
 from flower_tfl.numerics.inference import wald_test
 from flower_tfl.protocol.messages import Answer, Reply, Silence
 from flower_tfl.protocol.reasons import FAULTS, Reason
@@ -49,7 +49,9 @@ def answering_site(
     if own is not None and theirs is not None and has_enough(gap := theirs - own):
         spread = covariance(gap[1:])
         difference = interval(overall, gap[0], spread)
-        p_value = wald_test(gap[0], spread, 1e-12 * float(np.trace(spread))).p_value
+        p_value = wald_test(
+            gap[0], spread, 1e-12 * float(np.trace(spread)), freedom(gap[1:])
+        ).p_value
     selected, why = _explain(estimation.study, verdict)
     return Site(
         name=name,

@@ -76,3 +76,8 @@ def covariance(draws: Floats) -> Floats:
     centred = present - present.mean(axis=0)
     result: Floats = centred.T @ centred / (len(present) - 1)
     return result
+
+
+def freedom(draws: Floats) -> int:
+    """The degrees of freedom of `covariance(draws)`."""
+    return int(finite_rows(draws).sum()) - 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import fdtrc
 
 from flower_tfl.numerics.arrays import Floats
 
@@ -17,13 +17,19 @@ class WaldTest:
     p_value: float
 
 
-def wald_test(estimate: Floats, covariance: Floats, floor: float) -> WaldTest:
-    """Chi-square test of estimate = 0, over the directions whose variance is above `floor`."""
+def wald_test(estimate: Floats, covariance: Floats, floor: float, freedom: int) -> WaldTest:
+    """Hotelling's test of estimate = 0, over the directions whose variance is above `floor`.
+
+    `freedom` is the covariance's degrees of freedom: its replicates less one. A chi-square would
+    take that covariance as known, and reject too often when there are many terms.
+    """
     values, vectors = np.linalg.eigh(covariance)
     varies = values > floor
     statistic = float((((estimate @ vectors) ** 2)[varies] / values[varies]).sum())
-    df = int(varies.sum())
-    return WaldTest(statistic, df, float(chdtrc(df, statistic)) if df else 1.0)
+    if not (df := int(varies.sum())):
+        return WaldTest(statistic, df, 1.0)
+    left = max(freedom - df + 1, 1)
+    return WaldTest(statistic, df, float(fdtrc(df, left, statistic * left / (freedom * df))))
 
 
 def two_sided_p(estimate: float, std_error: float) -> float:

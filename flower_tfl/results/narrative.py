@@ -139,9 +139,9 @@ def methods(findings: Findings) -> str:
     weights = {"size": "by sample size", "equal": "equally"}.get(
         str(study.weights), "by fixed weights"
     )
+    joint = "a joint chi-square test" if findings.format_version == 1 else "Hotelling's joint test"
     selection = {
-        "joint": f"a joint chi-square test at the {percent(1 - rule.level)} level found "
-        "no difference",
+        "joint": f"{joint} at the {percent(1 - rule.level)} level found no difference",
         "each": f"every coefficient's {percent(rule.level)} interval covered zero for "
         "the difference",
     }.get(rule.rule)
@@ -185,6 +185,7 @@ def methods(findings: Findings) -> str:
             else "No source was excluded by a test."
         ),
         _uncertainty(study),
+        study.effect_modifiers and f"Each modifier was tested by {joint} of its terms.",
         "Subgroup effects were averaged over the target's patients, with variances by the delta "
         "method"
         + ("." if study.family == "continuous" else "; ratios are conditional on the modifiers."),
