@@ -80,9 +80,11 @@ def test_a_wild_target_only_does_not_exclude_every_source():
     assert of(result, "fed_bs")["trt:x1"] == pytest.approx(draw.truth["trt:x1"], abs=0.6)
 
 
-def test_a_failed_replicate_passes_its_weight_to_the_rest():
-    parts = {"t": np.array([[1.0], [1], [np.nan]]), "s": np.array([[5.0], [np.nan], [np.nan]])}
-    np.testing.assert_array_equal(pool(parts, {"t": 0.25, "s": 0.75}), [[4], [1], [np.nan]])
+def test_only_other_sources_stand_in_for_one_that_lost_a_replicate():
+    values = {"t": [1, 9, 9, 9], "small": [50, np.nan, 50, np.nan], "large": [5, 6, np.nan, np.nan]}
+    parts = {site: np.array(own, dtype=float)[:, None] for site, own in values.items()}
+    pooled = pool(parts, {"t": 0.2, "small": 0.1, "large": 0.7}, "t")[:, 0]
+    np.testing.assert_allclose(pooled, [8.7, 8.7 + 0.2 * 8 + 0.8 * 1, np.nan, np.nan])
 
 
 def test_all_weight_on_the_target_is_target_only():

@@ -1,10 +1,18 @@
 """Tests, intervals and warnings that would look right if they were wrong."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
-from helpers import study
+import pytest
+from helpers import of, patients, row, sites, study
 
 import flower_tfl as tfl
+from flower_tfl.clients.site import ask, respond
+from flower_tfl.method.combine import combine
+from flower_tfl.protocol.codec import make_request
+from flower_tfl.protocol.messages import Matrix
+from flower_tfl.runtime.rehearsal import gather_sites
 
 ALONE = {"estimators": ["target_only"], "min_sources": 0}
 
@@ -32,3 +40,38 @@ def test_more_replicates_are_advised_until_there_are_enough():
     assert many_levels(8).effects().modifier_p_value.isna().all()
     assert warned(many_levels(250, levels=15), "'bootstrap.replicates' to 300")
     assert not warned(many_levels(300, levels=15), "replicates")
+
+
+def test_replicates_that_the_target_masks_are_left_out_and_counted():
+    def run(masked):
+        (home,) = gather_sites(plan, [("home", patients(0, 100, "continuous"))], 0, None)
+        (north,) = gather_sites(plan, [("north", patients(1, 5000, "continuous"))], 0, None)
+        target = ask(home, plan)
+        means = target.request.means.values.copy()
+        means[1 : 1 + masked] = np.nan
+        request = make_request(plan, "home", Matrix(target.request.means.columns, means), "")
+        return tfl.Result(
+            combine(replace(target, request=request), [respond(north, lambda: request)])
+        )
+
+    plan = study(200, family="continuous", modifiers=[])
+    whole, masked = run(0), run(30)
+    assert of(masked, "fed_transport", "std_error")["a"] == pytest.approx(
+        of(whole, "fed_transport", "std_error")["a"], rel=0.1
+    )
+    failed = {name: one.failed_replicates for name, one in masked._findings.estimates.items()}
+    assert failed == dict.fromkeys(plan.estimators, 30) | {"target_only": 0, "fed_ss_naive": 0}
+    assert warned(masked, "30 of 200 replicates failed for fed_ss, fed_bs, fed_transport")
+
+
+def test_a_source_whose_own_estimate_often_fails_is_counted_and_named():
+    target, sources = sites()
+    north = sources["north"]
+    treated = north.index[north.a == 1]
+    north.loc[treated, "y"] = (np.arange(len(treated)) < 1).astype(int)
+    plan = study(100, modifiers=[], models={"outcome": "a"}, selection={"rule": "none"})
+    result = tfl.simulate(plan, target, sources)
+    lost = row(result, "north").failed_replicates
+    assert 25 < lost < 50  # about e⁻¹ of them draw no event
+    assert result._findings.estimates["fed_adaptive"].failed_replicates == lost
+    assert warned(result, f"({lost} for 'north')")

@@ -116,12 +116,14 @@ def _shared_variance(loadings: list[Floats], sites: list[Floats]) -> Floats:
     """What the y_m have in common, through the target's resampled covariates.
 
     The positive part is taken in the orthonormal basis, so it does not depend on the coding.
-    A masked replicate counts as no deviation, in both terms alike.
+    A replicate that no source has is left out. One that only some sites lost counts as no
+    deviation of theirs, in both terms alike.
     """
-    parts = []
+    parts, kept = [], np.any([finite_rows(site[1:]) for site in sites[1:]], axis=0)
     for loading, site in zip(loadings, sites, strict=True):
         draws = site[1:]
-        parts.append(np.nan_to_num(draws - draws[finite_rows(draws)].mean(axis=0)) @ loading.T)
+        deviations = np.nan_to_num(draws - draws[finite_rows(draws)].mean(axis=0))
+        parts.append(deviations[kept] @ loading.T)
     excess = covariance(np.sum(parts, axis=0)) - sum(covariance(part) for part in parts)
     values, vectors = np.linalg.eigh(excess)
     positive: Floats = vectors * np.maximum(values, 0) @ vectors.T

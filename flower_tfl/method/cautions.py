@@ -108,7 +108,13 @@ def _about_estimators(estimation: Estimation, fits: Mapping[Estimator, Fit]) -> 
     advice = ' Try scheme = "bayesian".' if study.bootstrap.scheme == "resample" else ""
     losses: dict[tuple[int, bool], list[str]] = {}
     for estimator, fit in fits.items():
-        if fit.covariance is None or fit.failed > MOST_LOST * replicates:
+        if estimator == "fed_adaptive" and (shaky := _shaky_sources(estimation, fit)):
+            yield (
+                f"In fed_adaptive, a source's own estimate failed in many of the {replicates} "
+                f"replicates ({shaky}). They were left out, so the source may weigh too much."
+                + advice
+            )
+        elif fit.covariance is None or fit.failed > MOST_LOST * replicates:
             losses.setdefault((fit.failed, fit.covariance is None), []).append(estimator)
     for (failed, hopeless), names in losses.items():
         effect = "so there is no interval" if hopeless else "so the interval may be wrong"
@@ -126,6 +132,17 @@ def _about_estimators(estimation: Estimation, fits: Mapping[Estimator, Fit]) -> 
         )
 
 
+def _shaky_sources(estimation: Estimation, fit: Fit) -> str:
+    """Those that lost many replicates, beyond what the target masked."""
+    means = estimation.target.request.means
+    asked = slice(None) if means is None else finite_rows(means.values)
+    return ", ".join(
+        f"{(~finite_rows(own)).sum()} for {site!r}"
+        for site, own in estimation.site_estimates.items()
+        if site in fit.weights and (~finite_rows(own[asked])).mean() > MOST_LOST
+    )
+
+
 def about_target(target: Target) -> Iterator[str]:
     sample, study = target.sample, target.study
     notes = [*target.table.notes, *(caution.text for caution in target.cautions)]
@@ -133,7 +150,8 @@ def about_target(target: Target) -> Iterator[str]:
     if target.request.means and (hidden := (~finite_rows(target.request.means.values)).sum()):
         notes.append(
             f"{counted(int(hidden), 'replicate')} of its means would have shown one patient's "
-            "value and were masked. Take interactions with rare levels out of tilting."
+            'value, and are left out of every estimator that tilts. With scheme = "bayesian" '
+            "none would be."
         )
     yield from (f"Target: {note}" for note in notes)
     terms = study.model("structural").terms

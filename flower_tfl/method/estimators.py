@@ -11,11 +11,13 @@ from flower_tfl.method.adaptive import Prior, borrow, make_prior
 from flower_tfl.method.outcome_sharing import broken_relations, relation_names
 from flower_tfl.method.selection import Verdict, has_enough, select_sources
 from flower_tfl.method.target import Target, predict_with
-from flower_tfl.numerics.arrays import Floats, covariance, finite_rows
+from flower_tfl.numerics.arrays import Floats, covariance, finite_rows, masked
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.study.design import Model
 from flower_tfl.study.plan import Estimator
+
+MOST_ABSENT = 0.25
 
 
 @dataclass(frozen=True)
@@ -38,14 +40,22 @@ def from_replicates(theta: Floats, weights: dict[str, float]) -> Fit:
     return Fit(theta[0], spread, int((~finite_rows(theta)).sum()), weights)
 
 
-def pool(parts: Mapping[str, Floats], weights: Mapping[str, float]) -> Floats:
-    """Σ w_m · part_m, with each replicate's weights rescaled over the sites present in it."""
-    stacked = np.array([parts[site] for site in weights])
-    present = finite_rows(stacked)
-    used = present * np.array(list(weights.values()))[:, None]
-    total = used.sum(axis=0)
-    sums: Floats = np.einsum("mb,mbk->bk", used, np.where(present[..., None], stacked, 0))
-    return sums / np.where(total > 0, total, np.nan)[:, None]
+def pool(parts: Mapping[str, Floats], weights: Mapping[str, float], target: str) -> Floats:
+    """Σ w_m · part_m in every replicate.
+
+    A replicate is left out if the sites that lost it hold over a quarter of the weight, or of the
+    sources' weight. Otherwise the other sources' deviations from their full-data values stand for
+    theirs. The target's never do: its own estimate varies far more than a pooled one.
+    """
+    stacked, share = np.array([parts[site] for site in weights]), np.array(list(weights.values()))
+    stacked, present = np.nan_to_num(stacked), finite_rows(stacked)
+    is_source = np.array([site != target for site in weights])
+    held = present * share[:, None]
+    sources, lost = held[is_source].sum(axis=0), share @ ~present
+    keep = (lost <= MOST_ABSENT) & (sources >= (1 - MOST_ABSENT) * share[is_source].sum())
+    held[is_source] *= 1 + lost / np.where(sources > 0, sources, 1)
+    deviations = np.einsum("mb,mbk->bk", held, stacked - stacked[:, :1])
+    return masked(share @ stacked[:, 0] + deviations, keep & present[share > 0, 0].all())
 
 
 class Estimation:
@@ -97,14 +107,16 @@ class Estimation:
             parts = {target.name: target.predictions + target.augmentation, **self.transported}
             if not finite_rows(parts[target.name][0]):
                 weights = {key: self._weights(sources, False) for key, sources in sets.items()}
-            solved = target.structural.solve(task, {key: pool(parts, weights[key]) for key in sets})
+            solved = target.structural.solve(
+                task, {key: pool(parts, weights[key], target.name) for key in sets}
+            )
         else:
             parts = self._sums(
                 "naive_augmentation" if estimator == "fed_ss_naive" else "augmentation"
             )
             everyone = estimator != "fed_ss_naive" and self.sources_of("fed_ss")
             sides = {
-                key: target.predictions + pool(parts, weights[key])
+                key: target.predictions + pool(parts, weights[key], target.name)
                 for key, sources in sets.items()
                 if sources != everyone
             }
@@ -127,7 +139,8 @@ class Estimation:
         """`fed_ss` in every replicate. The paper's other solutions all lie close to it."""
         if not self.study.needs_tilting:
             return None
-        sums = pool(self._sums("augmentation"), self._weights(self.sources_of("fed_ss")))
+        weights = self._weights(self.sources_of("fed_ss"))
+        sums = pool(self._sums("augmentation"), weights, self.target.name)
         side = self.target.predictions + sums
         return self.target.structural.solve("Solving fed_ss", {0: side}).get(0)
 
@@ -179,9 +192,10 @@ class Estimation:
         return make_prior(control, treated, structural.sample.shares, scale)
 
     def _adaptive(self, own: Floats, sources: list[str]) -> Fit:
-        posterior = borrow(self._prior, own, [self.site_estimates[site] for site in sources])
+        others = [self.site_estimates[site] for site in sources]
+        posterior = borrow(self._prior, own, others)
         weights = dict(zip([self.target.name, *sources], posterior.shares, strict=True))
-        failed = int((~finite_rows(own)).sum())
+        failed = max(int((~finite_rows(one)).sum()) for one in (own, *others))
         return Fit(posterior.mean, posterior.covariance, failed, weights, posterior.spreads)
 
     def _sums(self, kind: str) -> dict[str, Floats]:

@@ -43,7 +43,8 @@ def answering_site(
 ) -> Site:
     """`overall` is mean d(x), which turns coefficients into the average effect."""
     verdict = estimation.verdicts.get(name)
-    sums = answer.augmentation or answer.naive_augmentation
+    parts = [one.values for one in (answer.augmentation, answer.naive_augmentation) if one]
+    parts += [estimation.site_estimates[name]] if name in estimation.site_estimates else []
     difference = p_value = None
     own, theirs = estimation.own, estimation.site_estimates.get(name)
     if own is not None and theirs is not None and has_enough(gap := theirs - own):
@@ -63,7 +64,7 @@ def answering_site(
         clipped=answer.clipped.value,
         clusters=answer.clusters,
         effective_n=answer.effective_n,
-        failed_replicates=None if sums is None else _lost(sums.values),
+        failed_replicates=max(map(_lost, parts), default=None),
         p_value=None if verdict is None else verdict.p_value,
         difference=difference,
         difference_p_value=p_value,
@@ -93,7 +94,10 @@ def _notes(name: str, answer: Answer, estimation: Estimation) -> list[str]:
     if name in estimation.unidentified:
         notes.append(estimation.unidentified[name].text)
     elif name in estimation.transported and name not in estimation.site_estimates:
-        notes.append("Its own estimate has no finite solution, so fed_adaptive leaves it out.")
+        notes.append(
+            "Its own estimate has no finite solution, in the data or in most replicates, so "
+            "fed_adaptive leaves it out."
+        )
     if isinstance(weights := estimation.study.weights, dict) and weights.get(name) == 0:
         notes.append("The study gives it weight 0.")
     if answer.dropped.fewer_than:

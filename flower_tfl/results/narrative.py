@@ -107,8 +107,8 @@ def _terms(study: Study, role: Role) -> str:
     )
 
 
-def _uncertainty(study: Study) -> str:
-    boot = study.bootstrap
+def _uncertainty(findings: Findings) -> str:
+    study, boot = findings.study, findings.study.bootstrap
     source = (
         f"{boot.replicates} {'Bayesian' if boot.scheme == 'bayesian' else 'nonparametric'} "
         f"bootstrap replicates{f' clustered by {boot.cluster}' if boot.cluster else ''}, with "
@@ -123,6 +123,8 @@ def _uncertainty(study: Study) -> str:
             "errors are posterior means and standard deviations, the latter widened for the "
             f"target covariates that the sites' estimates share; {intervals}."
         )
+    if study.primary != "target_only" and any(s.failed_replicates for s in findings.sites[1:]):
+        source += " (or carried by the other sources, if those held three quarters of the weight)"
     return f"Standard errors came from {source}; {intervals}."
 
 
@@ -184,7 +186,7 @@ def methods(findings: Findings) -> str:
             if selection
             else "No source was excluded by a test."
         ),
-        _uncertainty(study),
+        _uncertainty(findings),
         study.effect_modifiers and f"Each modifier was tested by {joint} of its terms.",
         "Subgroup effects were averaged over the target's patients, with variances by the delta "
         "method"
