@@ -1,12 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from helpers import of, patients, sites, study
 from scipy import stats
-from scipy.special import expit
 
 import flower_tfl as tfl
+from flower_tfl.clients.secret import rehearsal_seed
+from flower_tfl.numerics.bootstrap import Draws
 
 
 def effects_of(result, estimator, scale):
@@ -42,24 +44,60 @@ def test_saturated_effects_are_the_two_by_two_tables():
     assert ratios.modifier_p_value["F"] == pytest.approx(2 * stats.t.sf(abs(ratio), 399))
 
 
-def test_the_delta_method_against_numerical_derivatives():
-    target, sources = sites()
-    result = tfl.simulate(study(modifiers=["age"]), target, sources)
-    joint = result._findings.estimates["fed_transport"].coefficients
-    beta, covariance = np.array(joint.values), np.array(joint.covariance)
-    age = target.age[pd.qcut(target.age, 3, labels=False) == 2].to_numpy()
+def test_an_effects_error_is_that_of_a_direct_bootstrap():
+    """The outcome model misses a bent effect, which ties β to the rows that were drawn."""
+    random, rows, count = np.random.default_rng(0), 3000, 60
+    x, a = random.exponential(size=rows), random.integers(2, size=rows)
+    target = pd.DataFrame({"x": x, "a": a, "y": random.poisson(1 + a * 4 * x**2)})
+    keys = {"covariates": [], "modifiers": ["x"], "levels": {}, "models": {"propensity": "1"}}
+    plan = study(count, family="count", estimators=["target_only"], min_sources=0, **keys)
+    result = tfl.simulate(plan, target, {})
+    ((_, weights),) = Draws(rehearsal_seed(0, "target"), count, False, rows).blocks(None, 1)
+    direct = []
+    for own in weights:
+        fit = smf.glm("y ~ a * x", target, family=sm.families.Poisson(), var_weights=own).fit()
+        control, treated = (fit.predict(target.assign(a=arm)) for arm in (0, 1))
+        direct.append([own @ np.log(treated / control), own @ (treated - control)])
+    found = [
+        effects_of(result, "target_only", one).std_error["all"] for one in ("relative", "absolute")
+    ]
+    assert found == pytest.approx(np.std(direct, axis=0, ddof=1), rel=0.03)
 
-    def each(b):
-        return expit(b[0] + b[1] + (b[2] + b[3]) * age) - expit(b[0] + b[2] * age)
 
-    gradient = np.array([(each(beta + h) - each(beta - h)).mean() / 2e-7 for h in 1e-7 * np.eye(4)])
-    found = effects_of(result, "fed_transport", "absolute").iloc[3]
-    assert found.name.startswith("highest third (above ") and found.estimate == pytest.approx(
-        each(beta).mean()
-    )
-    assert found.std_error**2 == pytest.approx(
-        gradient @ covariance @ gradient + each(beta).var() / len(age), rel=1e-6
-    )
+def scored(change=lambda score: score):
+    """The effect is −2 at a score of 15, which 70% of patients have, and +1.9 below it."""
+    random = np.random.default_rng(0)
+    score = np.where(random.random(3000) < 0.7, 15, random.integers(3, 15, 3000))
+    a = random.integers(2, size=3000)
+    y = random.normal(a * (-2 + 0.6 * (15 - score)))
+    return pd.DataFrame({"y": y, "a": a, "score": change(score)})
+
+
+def by_score(frame, **more):
+    keys = {"covariates": [], "modifiers": ["score"], "levels": {}, "min_sources": 0}
+    plan = study(family="continuous", estimators=["target_only"], **keys, **more)
+    return tfl.simulate(plan, frame, {})
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        (lambda score: score, {"below 15": 1.9, "15": -2}),
+        (lambda score: 15 - score, {"0": -2, "above 0": 1.9}),
+    ],
+)
+def test_ties_in_a_modifier_never_leave_one_subgroup(change, expected):
+    found = effects_of(by_score(scored(change)), "target_only", "absolute").estimate
+    assert found.drop("all").to_dict() == pytest.approx(expected, abs=0.15)
+
+
+def test_the_studys_own_cut_points():
+    frame = scored()
+    result = by_score(frame, subgroups={"score": [8, 12, 20]})
+    counts = pd.cut(frame.score, [0, 8, 12, 20], labels=["up to 8", "8 to 12", "12 to 20"])
+    found = effects_of(result, "target_only", "absolute").n.drop("all")
+    assert found.to_dict() == counts.value_counts().to_dict()
+    assert any("'subgroups.score' has no patient" in text for text in result.warnings)
 
 
 def test_the_joint_test_of_a_factor_does_not_depend_on_its_coding():

@@ -180,3 +180,14 @@ def test_files_of_every_released_format_still_open(cli, tmp_path, folder):
         == 0
     )
     assert_same(tfl.Result.load("out"), stored, 1e-6)
+
+
+def test_combine_takes_the_targets_own_keys_from_the_study_file(cli, tmp_path):
+    own = {"modifiers": ["age"], "subgroups": {"age": [65]}}
+    plan, files = write_consortium(tmp_path, count=1, **own)
+    assert f"--study {plan}" in cli("request", plan, files["home"], "--out", "request.json").err
+    cli("respond", "request.json", files["north"], "--out", "north.json", "--yes")
+    assert "subgroups" not in Path("request.json").read_text()
+    assert "age: up to 65" in cli(*COMBINE, "north.json", "--study", plan).out
+    write_toml(plan, keys(clip=0.02, **own))
+    assert "in 'clip'" in cli(*COMBINE, "north.json", "--study", plan).err

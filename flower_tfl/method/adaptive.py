@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import erf
 
-from flower_tfl.numerics.arrays import Floats, covariance, finite_rows
+from flower_tfl.numerics.arrays import Floats, covariance, finite_rows, masked
 
 ASPECTS = ("baseline level", "baseline pattern", "average effect", "effect modification")
 GRID = np.geomspace(1 / 32, 3, 6)
@@ -39,6 +39,7 @@ class Posterior:
 
     mean: Floats
     covariance: Floats
+    replicates: Floats
     shares: list[float]
     spreads: dict[str, float]
 
@@ -102,18 +103,20 @@ def borrow(prior: Prior, own: Floats, others: Sequence[Floats]) -> Posterior:
     lever = by_point @ uncertainty
     loadings = [np.eye(rank) - by_point.sum(axis=0)]
     loadings += [(lever @ np.linalg.inv(prior.between + one)).sum(axis=0) for one in variances]
-    total += _shared_variance(loadings, [own, *others])
+    shared, replicates = _shared_variance(loadings, [own, *others])
+    total += shared
     spreads = weight.reshape(2, -1).sum(axis=0) @ prior.spreads
     return Posterior(
         own[0] + mean,
         (total + total.T) / 2,
+        replicates,
         [float(np.trace(loading)) / rank for loading in loadings],
         dict(zip(prior.aspects, spreads.tolist(), strict=True)),
     )
 
 
-def _shared_variance(loadings: list[Floats], sites: list[Floats]) -> Floats:
-    """What the y_m have in common, through the target's resampled covariates.
+def _shared_variance(loadings: list[Floats], sites: list[Floats]) -> tuple[Floats, Floats]:
+    """What the y_m have in common, through the target's resampled covariates; and Σ L_m y_m.
 
     The positive part is taken in the orthonormal basis, so it does not depend on the coding.
     A replicate that no source has is left out. One that only some sites lost counts as no
@@ -123,11 +126,11 @@ def _shared_variance(loadings: list[Floats], sites: list[Floats]) -> Floats:
     for loading, site in zip(loadings, sites, strict=True):
         draws = site[1:]
         deviations = np.nan_to_num(draws - draws[finite_rows(draws)].mean(axis=0))
-        parts.append(deviations[kept] @ loading.T)
+        parts.append(masked(deviations @ loading.T, kept))
     excess = covariance(np.sum(parts, axis=0)) - sum(covariance(part) for part in parts)
     values, vectors = np.linalg.eigh(excess)
     positive: Floats = vectors * np.maximum(values, 0) @ vectors.T
-    return positive
+    return positive, np.sum(parts, axis=0)
 
 
 def _invert(matrices: Floats) -> tuple[Floats, Floats]:

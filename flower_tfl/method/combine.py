@@ -59,7 +59,7 @@ def _analyse(
             f"{unanswered[study.primary]}"
         )
 
-    effects = Effects(target)
+    effects = Effects(target, fits)
     profiles = {site: answer.profile for site, answer in answers.items() if answer.profile}
     shift_terms, shifts = covariate_shifts(target, profiles)
     sites = [target_site(target)] + [
@@ -73,6 +73,11 @@ def _analyse(
     notes = gather_warnings(estimation, fits, unanswered, sites, diagnostics)
     if unknown := sorted(set(study.sites) - {site.name for site in sites}):
         notes.append(f"The study has models for {quoted(unknown)}, and no such site took part.")
+    notes += [
+        f"A subgroup of 'subgroups.{bins.modifier}' has no patient, and is not shown."
+        for bins in effects.groups
+        if len(bins.labels) <= len(study.subgroups.get(bins.modifier, ()))
+    ]
     return Findings(
         format_version=RESULT_FORMAT,
         versions=_versions(),
@@ -82,7 +87,7 @@ def _analyse(
         terms=list(study.model("structural").names),
         subgroups=effects.subgroups(),
         grids={name: curve.grid.tolist() for name, curve in effects.curves.items()},
-        estimates={name: effects.estimate(fit) for name, fit in fits.items()},
+        estimates={name: effects.estimate(name) for name in fits},
         unanswered=unanswered,
         spreads=fits["fed_adaptive"].spreads if "fed_adaptive" in fits else {},
         leave_one_out=[

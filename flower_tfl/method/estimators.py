@@ -24,12 +24,14 @@ MOST_ABSENT = 0.25
 class Fit:
     """An estimate in the structural basis. `covariance` is None if over half the replicates failed.
 
+    replicates  (B, k), paired with the target's; for `fed_adaptive`, Σ L_m y_m
     weights     each site that served it, the target first
     spreads     for `fed_adaptive`, the posterior mean of each τ
     """
 
     theta: Floats
     covariance: Floats | None
+    replicates: Floats
     failed: int
     weights: dict[str, float]
     spreads: dict[str, float] = field(default_factory=dict)
@@ -37,7 +39,7 @@ class Fit:
 
 def from_replicates(theta: Floats, weights: dict[str, float]) -> Fit:
     spread = covariance(theta[1:]) if has_enough(theta) else None
-    return Fit(theta[0], spread, int((~finite_rows(theta)).sum()), weights)
+    return Fit(theta[0], spread, theta[1:], int((~finite_rows(theta)).sum()), weights)
 
 
 def pool(parts: Mapping[str, Floats], weights: Mapping[str, float], target: str) -> Floats:
@@ -196,7 +198,14 @@ class Estimation:
         posterior = borrow(self._prior, own, others)
         weights = dict(zip([self.target.name, *sources], posterior.shares, strict=True))
         failed = max(int((~finite_rows(one)).sum()) for one in (own, *others))
-        return Fit(posterior.mean, posterior.covariance, failed, weights, posterior.spreads)
+        return Fit(
+            posterior.mean,
+            posterior.covariance,
+            posterior.replicates,
+            failed,
+            weights,
+            posterior.spreads,
+        )
 
     def _sums(self, kind: str) -> dict[str, Floats]:
         sources = {site: getattr(answer, kind).values for site, answer in self.answers.items()}

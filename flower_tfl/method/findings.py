@@ -11,7 +11,7 @@ import pydantic
 from flower_tfl.study.plan import Estimator, Study
 
 RESULT_FORMAT = 2
-"""In format 1, joint tests were chi-square tests."""
+"""Format 1 has chi-square tests, and neither the arms' means nor the subgroups' SDs."""
 
 Status = Literal["target", "selected", "excluded", "declined", "failed", "timed_out"]
 Vector = list[float]
@@ -53,10 +53,11 @@ class Subgroup(Record):
     modifier: str | None
     label: str
     rows: int | None
+    outcome_sd: float | None = None
 
 
 class Estimate(Record):
-    """`link_effects` and `absolute_effects` follow `Findings.subgroups`; `curves`, its grids."""
+    """The effects and each arm's means follow `Findings.subgroups`; `curves`, its grids."""
 
     coefficients: Joint
     failed_replicates: int
@@ -65,6 +66,7 @@ class Estimate(Record):
     absolute_effects: Joint
     modifier_tests: dict[str, JointTest]
     curves: dict[str, list[Interval]]
+    arm_means: list[Vector] = []
 
 
 class Omission(Record):

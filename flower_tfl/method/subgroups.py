@@ -1,7 +1,7 @@
 """Subgroups of the target by each modifier: its levels, or ranges of a continuous one."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,10 +42,14 @@ def rounded(value: float, step: float) -> float:
     return float(f"{round(value / step) * step:.12g}")
 
 
-def subgroups(study: Study, table: Table, modifier: str) -> Bins:
-    values = table.columns[modifier]
+def subgroups(study: Study, table: Table, sample: Sample, modifier: str) -> Bins:
+    """Over the sample's rows: the study's own cut points, or thirds, or the levels."""
+    values = sample.columns[modifier]
+    if modifier in study.subgroups:
+        edges = [_Edge(cut, number_text(cut)) for cut in study.subgroups[modifier]]
+        return _between(modifier, values, edges)
     if is_continuous(study, table, modifier):
-        return _ranges(modifier, values, values, 3)
+        return _ranges(modifier, table.columns[modifier], values, 3)
     distinct, index = np.unique(values, return_inverse=True)
     if modifier in study.levels:
         return Bins(modifier, tuple(study.levels[modifier][int(one)] for one in distinct), index)
@@ -62,15 +66,42 @@ def make_bins(study: Study, table: Table, sample: Sample) -> list[Bins]:
     ]
 
 
+@dataclass(frozen=True)
+class _Edge:
+    """A value on the edge belongs to the group below it, unless the edge `opens` the one above."""
+
+    value: float
+    text: str
+    opens: bool = False
+
+
 def _ranges(modifier: str, population: Floats, values: Floats, parts: int) -> Bins:
-    cuts = np.quantile(population, np.arange(1, parts) / parts)
-    present, index = np.unique(np.searchsorted(cuts, values, side="left"), return_inverse=True)
-    step = rounding_step(population)
-    shown = [number_text(rounded(float(cut), step)) for cut in cuts]
-    labels = []
-    for group in present:
-        limits = f"{shown[group - 1]} to {shown[group]}" if 0 < group < len(cuts) else ""
-        limits = limits or (f"up to {shown[0]}" if group == 0 else f"above {shown[-1]}")
-        # Ties can empty a part, and then the others are not what their names would say.
-        labels.append(f"{_PARTS[parts][group]} ({limits})" if len(present) == parts else limits)
-    return Bins(modifier, tuple(labels), index)
+    """Equal parts. A value so common that it would empty a part is a group of its own."""
+    cuts = np.quantile(population, np.arange(1, parts) / parts).tolist()
+    step, top, edges = rounding_step(population), population.max(), []
+    for cut in dict.fromkeys(cuts):
+        if cuts.count(cut) > 1 or cut == top:
+            edges += [_Edge(cut, number_text(cut), opens) for opens in (True, False)]
+        else:
+            edges.append(_Edge(cut, number_text(rounded(cut, step))))
+    bins = _between(modifier, values, edges)
+    if len(edges) >= parts or len(bins.labels) < parts:
+        return bins
+    labels = (f"{part} ({limits})" for part, limits in zip(_PARTS[parts], bins.labels, strict=True))
+    return replace(bins, labels=tuple(labels))
+
+
+def _between(modifier: str, values: Floats, edges: list[_Edge]) -> Bins:
+    passed = sum((values >= one.value) if one.opens else (values > one.value) for one in edges)
+    present, index = np.unique(passed, return_inverse=True)
+    ends = [None, *edges, None]
+    return Bins(modifier, tuple(_label(ends[group], ends[group + 1]) for group in present), index)
+
+
+def _label(low: _Edge | None, high: _Edge | None) -> str:
+    if low is None:
+        assert high is not None
+        return f"{'below' if high.opens else 'up to'} {high.text}"
+    if high is None:
+        return f"above {low.text}"
+    return low.text if low.opens else f"{low.text} to {'below ' * high.opens}{high.text}"
