@@ -125,22 +125,30 @@ def test_simultaneous_intervals_lie_between_pointwise_and_bonferroni():
 
 
 @pytest.mark.parametrize("family", ["binary", "count", "continuous"])
-def test_e_values(family):
-    target, sources = sites(family=family)
-    result = tfl.simulate(study(family=family), target, sources)
-    found = effects_of(
-        result, "fed_transport", "absolute" if family == "continuous" else "relative"
-    ).loc["all"]
-    as_risk_ratio = {
-        "binary": np.sqrt,
-        "count": float,
-        "continuous": lambda difference: np.exp(0.91 * difference / target.y.std()),
+def test_e_values_are_each_subgroups_own(family):
+    """The outcome is rare and narrow overall, but common and widely spread in a small subgroup."""
+    random, rows = np.random.default_rng(0), 6000
+    ill, a = random.random(rows) < 0.1, random.integers(2, size=rows)
+    mean = np.where(ill, 0.35 + 0.27 * a, 0.03 + 0.01 * a)
+    y = {
+        "binary": random.binomial(1, mean),
+        "count": random.poisson(mean),
+        "continuous": random.normal(mean, np.where(ill, 0.5, 0.1)),
     }[family]
-    for e_value, ratio in ((found.e_value, found.estimate), (found.e_value_limit, found.conf_low)):
+    target = pd.DataFrame({"y": y, "a": a, "ill": ill.astype(int)})
+    keys = {"covariates": [], "modifiers": ["ill"], "levels": {}, "min_sources": 0}
+    result = tfl.simulate(study(100, family=family, estimators=["target_only"], **keys), target, {})
+    found = result.effects().dropna(subset="e_value").set_index("subgroup")
+    for level, own in target.groupby("ill"):
+        control, treated = own.groupby("a").y.mean()
+        ratio = treated / control
+        if family == "continuous":
+            ratio = np.exp(0.91 * (treated - control) / own.y.std())
         # A confounder with both associations at the E-value has exactly this bias factor.
-        assert e_value**2 / (2 * e_value - 1) == pytest.approx(as_risk_ratio(ratio))
-    crossing = result.effects().query("e_value > 0 and p_value > 0.05")
-    assert (crossing.e_value_limit == 1).all()
+        e_value = found.e_value[str(level)]
+        assert e_value**2 / (2 * e_value - 1) == pytest.approx(max(ratio, 1 / ratio))
+    assert list(found.e_value_limit > 1) == list(found.p_value < 0.05)
+    assert (found.e_value_limit < found.e_value).all()
 
 
 def test_without_modifiers_there_is_one_effect():

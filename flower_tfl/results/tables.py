@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flower_tfl.method.findings import Findings, Interval, Joint
+from flower_tfl.method.findings import Estimate, Findings, Interval, Joint
 from flower_tfl.numerics.inference import critical_value, simultaneous_critical_value, two_sided_p
 from flower_tfl.results.wording import MEASURES, OVERALL
 
@@ -15,6 +15,7 @@ COMMON_OUTCOME = 0.15
 """From this risk on, an odds ratio's square root stands in for the risk ratio in an E-value."""
 
 WALD = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
+Wald = dict[str, float]
 
 
 def std_errors(joint: Joint) -> list[float]:
@@ -23,7 +24,7 @@ def std_errors(joint: Joint) -> list[float]:
     return [math.sqrt(max(row[index], 0)) for index, row in enumerate(joint.covariance)]
 
 
-def wald(estimate: float, error: float | None, level: float) -> dict[str, float]:
+def wald(estimate: float, error: float | None, level: float) -> Wald:
     error = math.nan if error is None else error
     margin = critical_value(level) * error
     values = [estimate, error, two_sided_p(estimate, error), estimate - margin, estimate + margin]
@@ -73,15 +74,14 @@ def effects(findings: Findings) -> pd.DataFrame:
             shown = exponential if scale == "relative" else float
             wide = _simultaneous(findings, joint)
             triples = zip(findings.subgroups, joint.values, std_errors(joint), strict=True)
-            for group, value, error in triples:
+            for index, (group, value, error) in enumerate(triples):
                 row = wald(value, error, study.level)
                 test = (
                     None if group.modifier is None else estimate.modifier_tests.get(group.modifier)
                 )
                 e_values = [math.nan] * 2
                 if scale == "relative" or study.family == "continuous":
-                    nearest = float(np.clip(0, row["conf_low"], row["conf_high"]))
-                    e_values = [_e_value(findings, value), _e_value(findings, nearest)]
+                    e_values = _e_values(findings, estimate, index, row)
                 rows.append(
                     {
                         "estimator": name,
@@ -116,15 +116,29 @@ def _simultaneous(findings: Findings, joint: Joint) -> float:
     return simultaneous_critical_value(covariance, findings.study.level)
 
 
-def _e_value(findings: Findings, effect: float) -> float:
-    """VanderWeele and Ding's E-value for an effect on the link scale."""
-    about = findings.diagnostics
-    if findings.study.family == "continuous":
-        effect *= 0.91 / about.outcome_sd
-    elif findings.study.family == "binary" and about.outcome_mean >= COMMON_OUTCOME:
-        effect /= 2
-    ratio = exponential(abs(effect))
-    return ratio + math.sqrt(ratio * (ratio - 1))
+def _e_values(findings: Findings, estimate: Estimate, group: int, row: Wald) -> list[float]:
+    """VanderWeele and Ding's E-values, for an effect on the link scale and for its interval.
+
+    The interval's end is put on the scale of risk ratios in the same proportion as the estimate.
+    """
+    effect, nearest = row["estimate"], float(np.clip(0, row["conf_low"], row["conf_high"]))
+    log_ratio = _log_risk_ratio(findings, estimate, group, effect)
+    ratios = (exponential(abs(log_ratio * part)) for part in (1, nearest / (effect or 1)))
+    return [ratio + math.sqrt(ratio * (ratio - 1)) for ratio in ratios]
+
+
+def _log_risk_ratio(findings: Findings, estimate: Estimate, group: int, effect: float) -> float:
+    """By the subgroup's own risks or SD. Format 1 has them only for all patients, and roughly."""
+    about, family = findings.diagnostics, findings.study.family
+    if family == "continuous":
+        spread = findings.subgroups[group].outcome_sd if group else about.outcome_sd
+        return 0.91 * effect / (spread or math.nan)
+    if family == "count":
+        return effect
+    if estimate.arm_means:
+        control, treated = (max(means[group], 1e-300) for means in estimate.arm_means)
+        return math.log(treated / control)
+    return effect / 2 if group or about.outcome_mean >= COMMON_OUTCOME else effect
 
 
 def sites(findings: Findings) -> pd.DataFrame:
