@@ -1,5 +1,6 @@
 """Tests, intervals and warnings that would look right if they were wrong."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from flower_tfl.clients.site import ask, respond
 from flower_tfl.method.combine import combine
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Matrix
+from flower_tfl.results.narrative import methods
 from flower_tfl.runtime.rehearsal import gather_sites
 
 ALONE = {"estimators": ["target_only"], "min_sources": 0}
@@ -75,3 +77,20 @@ def test_a_source_whose_own_estimate_often_fails_is_counted_and_named():
     assert 25 < lost < 50  # about e⁻¹ of them draw no event
     assert result._findings.estimates["fed_adaptive"].failed_replicates == lost
     assert warned(result, f"({lost} for 'north')")
+
+
+@pytest.mark.parametrize(
+    ("changes", "measure"),
+    [
+        ({"modifiers": []}, "marginal odds ratio"),
+        ({}, "conditional odds ratio"),
+        ({"modifiers": [], "models": {"structural": "a + age"}}, "conditional odds ratio"),
+        ({"modifiers": [], "family": "count"}, "marginal ratio of mean counts"),
+    ],
+)
+def test_a_ratio_is_called_what_it_is(changes, measure):
+    result = tfl.simulate(study(**changes), *sites(family=changes.get("family", "binary")))
+    assert result.effects().measure[0] == measure
+    words = result.summary() + result._repr_html_() + methods(result._findings)
+    assert ("conditional on" in words) == ("conditional" in measure)
+    assert not re.search(r"\brate\b", words, re.I)

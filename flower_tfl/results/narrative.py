@@ -190,7 +190,11 @@ def methods(findings: Findings) -> str:
         study.effect_modifiers and f"Each modifier was tested by {joint} of its terms.",
         "Subgroup effects were averaged over the target's patients, with variances by the delta "
         "method"
-        + ("." if study.family == "continuous" else "; ratios are conditional on the modifiers."),
+        + (
+            "; ratios are conditional on the structural model's covariates."
+            if study.family != "continuous" and wording.is_conditional(study)
+            else "."
+        ),
         f"Rows with a missing value were dropped ({target.dropped} at the target), which assumes "
         "that complete rows represent the rest."
         if study.missing == "drop"

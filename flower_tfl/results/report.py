@@ -69,4 +69,5 @@ def _context(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> 
         "link_scale": wording.LINK_SCALES[findings.study.family],
         "narrative": narrative,
         "views": views,
+        "wording": wording,
     }

@@ -9,7 +9,7 @@ import pandas as pd
 
 from flower_tfl.method.findings import Estimate, Findings, Interval, Joint
 from flower_tfl.numerics.inference import critical_value, simultaneous_critical_value, two_sided_p
-from flower_tfl.results.wording import MEASURES, OVERALL
+from flower_tfl.results.wording import OVERALL, measures
 
 COMMON_OUTCOME = 0.15
 """From this risk on, an odds ratio's square root stands in for the risk ratio in an E-value."""
@@ -69,7 +69,7 @@ def leave_one_out(findings: Findings) -> pd.DataFrame:
 def effects(findings: Findings) -> pd.DataFrame:
     study, rows = findings.study, []
     for name, estimate in findings.estimates.items():
-        for scale, measure in MEASURES[study.family].items():
+        for scale, measure in measures(study).items():
             joint = estimate.link_effects if scale == "relative" else estimate.absolute_effects
             shown = exponential if scale == "relative" else float
             wide = _simultaneous(findings, joint)

@@ -53,7 +53,7 @@ def _intervals(part: pd.DataFrame, whole: pd.DataFrame, kind: str = "conf") -> l
 def effect_views(findings: Findings, effects: pd.DataFrame) -> list[View]:
     """For each scale: subgroups down, the headline estimators across."""
     estimators, views = wording.headline_estimators(findings), []
-    for scale, measure in wording.MEASURES[findings.study.family].items():
+    for scale, measure in wording.measures(findings.study).items():
         parts = [effects[(effects.scale == scale) & (effects.estimator == e)] for e in estimators]
         names = map(wording.subgroup_name, parts[0].modifier, parts[0].subgroup)
         cells = [_intervals(part, pd.concat(parts)) for part in parts]
@@ -195,12 +195,12 @@ def _primary_effects(
 ) -> tuple[list[str], list[pd.DataFrame]]:
     """The subgroups' names, and the primary estimator's rows on each scale."""
     own = effects[effects.estimator == findings.study.primary]
-    parts = [own[own.scale == scale] for scale in wording.MEASURES[findings.study.family]]
+    parts = [own[own.scale == scale] for scale in wording.measures(findings.study)]
     return list(map(wording.subgroup_name, parts[0].modifier, parts[0].subgroup)), parts
 
 
 def _measures(findings: Findings) -> list[str]:
-    return [measure.capitalize() for measure in wording.MEASURES[findings.study.family].values()]
+    return [measure.capitalize() for measure in wording.measures(findings.study).values()]
 
 
 def answer_view(findings: Findings, effects: pd.DataFrame) -> View:

@@ -17,12 +17,12 @@ ASSUMES: dict[Estimator, str] = {
     "bias that all the sources share.",
 }
 
-MEASURES = {
-    "binary": {"relative": "conditional odds ratio", "absolute": "risk difference"},
-    "count": {"relative": "conditional rate ratio", "absolute": "rate difference"},
+_MEASURES = {
+    "binary": {"relative": "odds ratio", "absolute": "risk difference"},
+    "count": {"relative": "ratio of mean counts", "absolute": "difference in mean counts"},
     "continuous": {"absolute": "mean difference"},
 }
-LINK_SCALES = {"binary": "log odds", "count": "log rate", "continuous": "the outcome's units"}
+LINK_SCALES = {"binary": "log odds", "count": "log mean count", "continuous": "the outcome's units"}
 
 OVERALL = "overall"
 
@@ -41,8 +41,22 @@ def contrast(study: Study) -> str:
     return f"{text} = {study.labels(study.outcome)[1]}" if study.family == "binary" else text
 
 
+def is_conditional(study: Study) -> bool:
+    """Whether a ratio compares patients who are alike in something, or two whole populations."""
+    return study.model("structural").variables != (study.treatment,)
+
+
+def measures(study: Study) -> dict[str, str]:
+    """The name of the effect on each scale."""
+    kind = "conditional" if is_conditional(study) else "marginal"
+    return {
+        scale: f"{kind} {name}" if scale == "relative" else name
+        for scale, name in _MEASURES[study.family].items()
+    }
+
+
 def link_measure(study: Study) -> str:
-    return next(iter(MEASURES[study.family].values()))
+    return next(iter(measures(study).values()))
 
 
 def subgroup_name(modifier: str, subgroup: str) -> str:

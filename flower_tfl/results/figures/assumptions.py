@@ -72,7 +72,7 @@ def model_check(findings: Findings) -> Plot:
         axes.set_title(
             f"{label(check.modifier)}: test of fit, {wording.p_phrase(check.test.p_value)}"
         )
-        axes.set_xlabel(wording.MEASURES[study.family]["absolute"].capitalize())
+        axes.set_xlabel(wording.measures(study)["absolute"].capitalize())
     style.legend_above(figure, panels[0])
     return figure
 

@@ -28,7 +28,7 @@ def _triples(findings: Findings, joint: Joint) -> list[Triple]:
 def effects(findings: Findings) -> Plot:
     estimators, measures = (
         wording.headline_estimators(findings),
-        wording.MEASURES[findings.study.family],
+        wording.measures(findings.study),
     )
     rows = [
         "All patients" if group.modifier is None else f"{group.modifier}: {group.label}"
