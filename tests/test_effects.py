@@ -118,9 +118,9 @@ def test_the_joint_test_of_a_factor_does_not_depend_on_its_coding():
 
 def test_simultaneous_intervals_lie_between_pointwise_and_bonferroni():
     table = effects_of(
-        tfl.simulate(study(modifiers=["stage", "sex"]), *sites()), "fed_bs", "absolute"
+        tfl.simulate(study(modifiers=["stage", "sex"]), *sites()), "fed_bs", "relative"
     )
-    critical = (table.simultaneous_high - table.estimate) / table.std_error
+    critical = np.log(table.simultaneous_high / table.estimate) / table.std_error
     assert critical.between(2.3, stats.norm.isf(0.025 / len(table))).all()
 
 

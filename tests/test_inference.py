@@ -94,3 +94,15 @@ def test_a_ratio_is_called_what_it_is(changes, measure):
     words = result.summary() + result._repr_html_() + methods(result._findings)
     assert ("conditional on" in words) == ("conditional" in measure)
     assert not re.search(r"\brate\b", words, re.I)
+
+
+def test_an_interval_for_a_risk_difference_stays_within_one():
+    target = pd.DataFrame({"a": [0] * 12 + [1] * 12, "y": [1] + [0] * 12 + [1] * 11})
+    keys = {"covariates": [], "modifiers": [], "levels": {}}
+    plan = study(bootstrap={"scheme": "bayesian"}, **keys, **ALONE)
+    result = tfl.simulate(plan, target, {})
+    found = result.effects().iloc[1]
+    assert found.estimate == pytest.approx(10 / 12) and found.estimate + 1.96 * found.std_error > 1
+    assert 0 < found.conf_low < found.estimate < found.conf_high <= found.simultaneous_high < 1
+    drawn = result.plot_effects().axes[1].collections[0].get_segments()[0][:, 0]
+    assert list(drawn) == pytest.approx([found.conf_low, found.conf_high])

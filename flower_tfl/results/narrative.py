@@ -8,6 +8,7 @@ from flower_tfl.errors import counted
 from flower_tfl.method.findings import Findings
 from flower_tfl.results import views, wording
 from flower_tfl.results.wording import number, percent, ratio_with_interval
+from flower_tfl.study.factors import number_text
 from flower_tfl.study.plan import Role, Study
 
 CITATION = (
@@ -194,6 +195,16 @@ def methods(findings: Findings) -> str:
             "; ratios are conditional on the structural model's covariates."
             if study.family != "continuous" and wording.is_conditional(study)
             else "."
+        ),
+        study.family == "binary"
+        and "Intervals for risk differences were made on the inverse hyperbolic tangent scale.",
+        *(
+            f"Values of {column} outside {number_text(low)} to {number_text(high)} were {fate}."
+            for table, fate in (
+                (study.ranges, "treated as missing" if study.missing == "drop" else "not accepted"),
+                (study.caps, "moved to the nearer bound"),
+            )
+            for column, (low, high) in table.items()
         ),
         f"Rows with a missing value were dropped ({target.dropped} at the target), which assumes "
         "that complete rows represent the rest."

@@ -24,18 +24,29 @@ def std_errors(joint: Joint) -> list[float]:
     return [math.sqrt(max(row[index], 0)) for index, row in enumerate(joint.covariance)]
 
 
-def wald(estimate: float, error: float | None, level: float) -> Wald:
-    error = math.nan if error is None else error
-    margin = critical_value(level) * error
-    values = [estimate, error, two_sided_p(estimate, error), estimate - margin, estimate + margin]
-    return dict(zip(WALD, values, strict=True))
+def _ends(estimate: float, margin: float, within_one: bool) -> tuple[float, float]:
+    """A risk difference's interval is made on the scale of atanh, so that it stays `within_one`."""
+    if not (within_one and abs(estimate) < 1):
+        return estimate - margin, estimate + margin
+    centre, margin = math.atanh(estimate), margin / (1 - estimate**2)
+    return math.tanh(centre - margin), math.tanh(centre + margin)
 
 
-def bounds(interval: Interval | None, level: float) -> tuple[float, float, float]:
+def wald(estimate: float, error: float | None, level: float, within_one: bool = False) -> Wald:
+    error, tested = math.nan if error is None else error, estimate
+    if within_one and abs(estimate) < 1:  # so that the test and the interval agree
+        tested = math.atanh(estimate) * (1 - estimate**2)
+    ends = _ends(estimate, critical_value(level) * error, within_one)
+    return dict(zip(WALD, [estimate, error, two_sided_p(tested, error), *ends], strict=True))
+
+
+def bounds(
+    interval: Interval | None, level: float, within_one: bool = False
+) -> tuple[float, float, float]:
     """Estimate, low and high."""
     if interval is None:
         return math.nan, math.nan, math.nan
-    row = wald(interval.estimate, interval.std_error, level)
+    row = wald(interval.estimate, interval.std_error, level, within_one)
     return row["estimate"], row["conf_low"], row["conf_high"]
 
 
@@ -72,10 +83,12 @@ def effects(findings: Findings) -> pd.DataFrame:
         for scale, measure in measures(study).items():
             joint = estimate.link_effects if scale == "relative" else estimate.absolute_effects
             shown = exponential if scale == "relative" else float
+            within_one = scale == "absolute" and study.family == "binary"
             wide = _simultaneous(findings, joint)
             triples = zip(findings.subgroups, joint.values, std_errors(joint), strict=True)
             for index, (group, value, error) in enumerate(triples):
-                row = wald(value, error, study.level)
+                row = wald(value, error, study.level, within_one)
+                low, high = _ends(value, wide * error, within_one)
                 test = (
                     None if group.modifier is None else estimate.modifier_tests.get(group.modifier)
                 )
@@ -94,8 +107,8 @@ def effects(findings: Findings) -> pd.DataFrame:
                         "measure": measure,
                         "std_error": error,
                         "p_value": row["p_value"],
-                        "simultaneous_low": shown(value - wide * error),
-                        "simultaneous_high": shown(value + wide * error),
+                        "simultaneous_low": shown(low),
+                        "simultaneous_high": shown(high),
                         "modifier_p_value": math.nan if test is None else test.p_value,
                         "e_value": e_values[0],
                         "e_value_limit": e_values[1],

@@ -55,7 +55,7 @@ def model_check(findings: Findings) -> Plot:
     figure = new_figure(0.4 + sum(0.85 + 0.25 * len(check.bins) for check in checks))
     panels = figure.subplots(len(checks), 1, squeeze=False)[:, 0]
     for axes, check in zip(panels, checks, strict=True):
-        triples = [bounds(one.robust, study.level) for one in check.bins]
+        triples = [bounds(one.robust, study.level, study.family == "binary") for one in check.bins]
         modelled, rows = [one.modelled for one in check.bins], [one.label for one in check.bins]
         looks = [style.LOOKS["target_only"]] * len(rows)
         style.forest(axes, rows, [("doubly robust, in this range alone", triples)], looks=looks)

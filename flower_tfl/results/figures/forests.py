@@ -14,12 +14,13 @@ from flower_tfl.results.tables import bounds, std_errors
 SMALLEST_P = 1e-4
 
 
-def _triples(findings: Findings, joint: Joint) -> list[Triple]:
+def _triples(findings: Findings, joint: Joint, within_one: bool = False) -> list[Triple]:
     pairs = zip(joint.values, std_errors(joint), strict=True)
     return [
         bounds(
             Interval(estimate=value, std_error=None if math.isnan(error) else error),
             findings.study.level,
+            within_one,
         )
         for value, error in pairs
     ]
@@ -38,8 +39,9 @@ def effects(findings: Findings) -> Plot:
     panels = figure.subplots(1, len(measures), sharey=True, squeeze=False)[0]
     for axes, (scale, measure) in zip(panels, measures.items(), strict=True):
         kind = "link_effects" if scale == "relative" else "absolute_effects"
+        within_one = scale == "absolute" and findings.study.family == "binary"
         series = [
-            (name, _triples(findings, getattr(findings.estimates[name], kind)))
+            (name, _triples(findings, getattr(findings.estimates[name], kind), within_one))
             for name in estimators
         ]
         forest(axes, rows, series, ratio=scale == "relative")
