@@ -106,3 +106,16 @@ def test_an_interval_for_a_risk_difference_stays_within_one():
     assert 0 < found.conf_low < found.estimate < found.conf_high <= found.simultaneous_high < 1
     drawn = result.plot_effects().axes[1].collections[0].get_segments()[0][:, 0]
     assert list(drawn) == pytest.approx([found.conf_low, found.conf_high])
+
+
+def test_fed_adaptive_leaves_out_a_target_of_weight_zero():
+    target, sources = sites()
+    plan = study(
+        weights={"target": 0, "north": 1, "south": 1},
+        primary="fed_adaptive",
+        selection={"rule": "none"},
+    )
+    one, other = (tfl.simulate(plan, target.assign(y=y), sources) for y in (target.y, 1 - target.y))
+    for column in ("estimate", "std_error"):
+        assert list(of(one, "fed_adaptive", column)) == list(of(other, "fed_adaptive", column))
+    assert row(one, "target").weight == 0 and "sources alone" in methods(one._findings)

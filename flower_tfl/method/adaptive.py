@@ -65,9 +65,12 @@ def make_prior(control: Floats, treated: Floats, shares: Floats, scale: float) -
     )
 
 
-def borrow(prior: Prior, own: Floats, others: Sequence[Floats]) -> Posterior:
-    """The target's posterior, from y_1 and each source's y_m, all (B + 1, k)."""
-    rank = own.shape[1]
+def borrow(prior: Prior, own: Floats | None, others: Sequence[Floats]) -> Posterior:
+    """The target's posterior, from y_1 and each source's y_m, all (B + 1, k).
+
+    Without y_1 it is the target's prior: a prediction for a new site.
+    """
+    rank, origin = others[0].shape[1], (others[0] if own is None else own)[0]
     variances = [covariance(site[1:]) for site in others]
 
     # The sources alone, measured from y_1: μ̂, its covariance U, and the restricted likelihood.
@@ -75,7 +78,7 @@ def borrow(prior: Prior, own: Floats, others: Sequence[Floats]) -> Posterior:
     log_weight = prior.log_mass.copy()
     for site, variance in zip(others, variances, strict=True):
         inverse, log_determinant = _invert(prior.between + variance)
-        offset = site[0] - own[0]
+        offset = site[0] - origin
         precision += inverse
         pull += inverse @ offset
         log_weight -= (log_determinant + inverse @ offset @ offset) / 2
@@ -86,13 +89,15 @@ def borrow(prior: Prior, own: Floats, others: Sequence[Floats]) -> Posterior:
     # The target: alike (first half of the stack), or an outlier (second half).
     alike = uncertainty + prior.between
     spread, centre = np.concatenate([alike, alike + prior.vague]), np.tile(centre, (2, 1))
-    own_variance = covariance(own[1:])
-    inverse, log_determinant = _invert(spread + own_variance)
     log_weight = np.concatenate([log_weight + np.log(1 - OUTLIER), log_weight + np.log(OUTLIER)])
-    log_weight -= (log_determinant + np.vecdot(centre, _times(inverse, centre))) / 2
+    borrowed = np.broadcast_to(np.eye(rank), spread.shape)
+    if own is not None:
+        own_variance = covariance(own[1:])
+        inverse, log_determinant = _invert(spread + own_variance)
+        log_weight -= (log_determinant + np.vecdot(centre, _times(inverse, centre))) / 2
+        borrowed = own_variance @ inverse
     weight = np.exp(log_weight - log_weight.max())
     weight /= weight.sum()
-    borrowed = own_variance @ inverse
     means = _times(borrowed, centre)
     mean = weight @ means
     within = np.tensordot(weight, borrowed @ spread, 1)
@@ -103,11 +108,13 @@ def borrow(prior: Prior, own: Floats, others: Sequence[Floats]) -> Posterior:
     lever = by_point @ uncertainty
     loadings = [np.eye(rank) - by_point.sum(axis=0)]
     loadings += [(lever @ np.linalg.inv(prior.between + one)).sum(axis=0) for one in variances]
-    shared, replicates = _shared_variance(loadings, [own, *others])
+    shared, replicates = _shared_variance(
+        loadings, [np.zeros_like(others[0]) if own is None else own, *others]
+    )
     total += shared
     spreads = weight.reshape(2, -1).sum(axis=0) @ prior.spreads
     return Posterior(
-        own[0] + mean,
+        origin + mean,
         (total + total.T) / 2,
         replicates,
         [float(np.trace(loading)) / rank for loading in loadings],

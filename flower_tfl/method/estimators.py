@@ -99,6 +99,8 @@ class Estimation:
             fits = {key: alone for key, sources in sets.items() if not sources}
         sets = {key: sources for key, sources in sets.items() if sources}
         if estimator == "fed_adaptive":
+            if self._size(target.name) == 0:
+                return fits | {key: self._adaptive(None, sites) for key, sites in sets.items()}
             if self.own is None or not has_enough(self.own):
                 return {}
             return fits | {key: self._adaptive(self.own, sites) for key, sites in sets.items()}
@@ -193,11 +195,13 @@ class Estimation:
         scale = float(outcome.std(ddof=1)) / 4 if self.study.family == "continuous" else 0.5
         return make_prior(control, treated, structural.sample.shares, scale)
 
-    def _adaptive(self, own: Floats, sources: list[str]) -> Fit:
+    def _adaptive(self, own: Floats | None, sources: list[str]) -> Fit:
         others = [self.site_estimates[site] for site in sources]
         posterior = borrow(self._prior, own, others)
         weights = dict(zip([self.target.name, *sources], posterior.shares, strict=True))
-        failed = max(int((~finite_rows(one)).sum()) for one in (own, *others))
+        if own is None:
+            weights[self.target.name] = 0
+        failed = max(int((~finite_rows(one)).sum()) for one in (own, *others) if one is not None)
         return Fit(
             posterior.mean,
             posterior.covariance,

@@ -179,6 +179,10 @@ def methods(findings: Findings) -> str:
             if study.primary not in ("target_only", "fed_adaptive")
             else "."
         ),
+        study.primary == "fed_adaptive"
+        and isinstance(study.weights, dict)
+        and study.weights.get(target.name) == 0
+        and "The target had weight 0, so that estimate is a prediction from the sources alone.",
         study.asks_for("fed_bs", "fed_transport", "fed_adaptive")
         and (
             f"A source was selected if {selection} between the estimates augmented with its "
