@@ -119,3 +119,14 @@ def test_fed_adaptive_leaves_out_a_target_of_weight_zero():
     for column in ("estimate", "std_error"):
         assert list(of(one, "fed_adaptive", column)) == list(of(other, "fed_adaptive", column))
     assert row(one, "target").weight == 0 and "sources alone" in methods(one._findings)
+
+
+@pytest.mark.parametrize("family", ["binary", "count"])
+@pytest.mark.parametrize("modifiers", [[], ["age"], ["sex"]])
+def test_ten_events_bring_one_warning_however_they_fall(family, modifiers):
+    target = patients(0).assign(y=0)
+    for _, cell in target.groupby(["a", "sex"]):
+        target.loc[cell.index[:3], "y"] = 1
+    plan = study(family=family, modifiers=modifiers, **ALONE)
+    assert len(warned(tfl.simulate(plan, target, {}), "Sparse events")) == 1
+    assert not warned(tfl.simulate(plan, patients(0, family=family), {}), "Sparse events")

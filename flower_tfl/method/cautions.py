@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from flower_tfl.errors import counted, quoted
-from flower_tfl.method.cells import crosstab, is_categorical
+from flower_tfl.method.cells import Crosstab, crosstab, is_categorical
 from flower_tfl.method.estimators import Estimation, Fit
 from flower_tfl.method.findings import Diagnostics, Site
 from flower_tfl.method.sample import MOST_LOST, Sample
@@ -17,24 +17,69 @@ from flower_tfl.study.plan import Estimator
 
 FEW_CLUSTERS = 30
 FEW_EVENTS = 5
+FEW_EVENTS_IN_ALL = 30
 FEW_REPLICATES = 100
 REPLICATES_PER_TERM = 10
 
 
-def why_unanswered(estimator: Estimator, estimation: Estimation) -> str:
-    target = estimation.target
+def why_unanswered(
+    estimator: Estimator, estimation: Estimation, fits: Mapping[Estimator, Fit]
+) -> str:
+    """One cause has one text, whichever estimators it stops."""
+    target, study = estimation.target, estimation.study
+    if estimator == "fed_adaptive" and estimation.own is not None:
+        return "it needs target_only's interval, which the target's data do not give."
+    instead = "".join(
+        f" {name} has an answer, which rests on the sources' outcomes being the target's."
+        for name in fits
+        if name == "fed_transport"
+    )
+    if (empty := _without_events(target.sample)) and estimation.own is None:
+        if study.family == "binary":
+            instead += (
+                ' With the outcome coded 0 and 1, family = "continuous" gives the risk difference.'
+            )
+        return f"at the target, {empty}, so the ratio is 0 or infinite.{instead}"
     if target.undetermined and (estimator != "fed_transport" or not estimation.transported):
         return (
             "the target's data do not determine its outcome model's predictions in both arms, "
-            f"through separation or an empty cell in {quoted(target.undetermined)}. Use a "
-            "simpler outcome model."
+            f"through separation or an empty cell in {quoted(target.undetermined)}. Merge those "
+            "levels, or take the term out of 'models.outcome'; the propensity model still adjusts "
+            f"for it.{instead}"
         )
-    if estimator == "fed_adaptive":
-        return "it needs target_only and its interval, which the target's data do not give."
     return (
         "its equation has no finite solution, as happens when an arm or a subgroup of the target "
-        "has almost no events, or almost only events. Use fewer modifiers."
+        "has almost no events, or almost only events."
+        + " A study with fewer modifiers may have one." * bool(study.effect_modifiers)
+        + instead
     )
+
+
+def _without_events(sample: Sample) -> str:
+    """An arm, or else a subgroup's arm, whose outcomes all lie at one end of their range."""
+    study = sample.study
+    if study.family == "continuous":
+        return ""
+    for columns in [[], *([name] for name in _categorical_modifiers(sample))]:
+        table, events = _events(sample, columns)
+        for what, count in (("no", events), ("every", table.counts - events)):
+            if (names := table.names((count == 0) & (table.counts > 0))) and (
+                what == "no" or study.family == "binary"
+            ):
+                kind = "subgroup" if columns else "arm"
+                return f"{what} patient in the {kind} {quoted(names)} has an event"
+    return ""
+
+
+def _categorical_modifiers(sample: Sample) -> list[str]:
+    return [name for name in sample.study.effect_modifiers if is_categorical(sample, Factor(name))]
+
+
+def _events(sample: Sample, columns: list[str]) -> tuple[Crosstab, Floats]:
+    """Patients with an event, by arm and by some columns."""
+    table = crosstab(sample, [sample.study.treatment, *columns])
+    events = np.bincount(table.cell, sample.counts * (sample.outcome > 0), len(table.counts))
+    return table, events.astype(float)
 
 
 def gather_warnings(
@@ -51,7 +96,7 @@ def gather_warnings(
         *_about_sites(estimation, sites),
         *(f"No answer from {', '.join(names)}: {cause}" for cause, names in by_cause.items()),
         *_about_estimators(estimation, fits),
-        *about_target(estimation.target),
+        *about_target(estimation.target, with_events=bool(set(fits) - {"fed_transport"})),
         *(
             f"The working model does not fit the effect over {check.modifier!r} (p = "
             f"{check.test.p_value:.2g}). Add a power or a spline of it to 'models.structural'."
@@ -143,10 +188,10 @@ def _shaky_sources(estimation: Estimation, fit: Fit) -> str:
     )
 
 
-def about_target(target: Target) -> Iterator[str]:
+def about_target(target: Target, with_events: bool = True) -> Iterator[str]:
     sample, study = target.sample, target.study
     notes = [*target.table.notes, *(caution.text for caution in target.cautions)]
-    notes += poor_overlap(sample, target.scores) + sparse_events(sample)
+    notes += poor_overlap(sample, target.scores) + sparse_events(sample) * with_events
     if target.request.means and (hidden := (~finite_rows(target.request.means.values)).sum()):
         notes.append(
             f"{counted(int(hidden), 'replicate')} of its means would have shown one patient's "
@@ -170,16 +215,23 @@ def poor_overlap(sample: Sample, scores: Floats) -> list[str]:
 
 
 def sparse_events(sample: Sample) -> list[str]:
+    """Intervals cover too seldom with few events in all, or with hardly any in one cell."""
     study, sparse = sample.study, []
     if study.family == "continuous":
         return []
-    modifiers = [name for name in study.effect_modifiers if is_categorical(sample, Factor(name))]
-    for columns in [[name] for name in modifiers] or [[]]:
-        table = crosstab(sample, [study.treatment, *columns])
-        events = np.bincount(table.cell, sample.counts * (sample.outcome > 0), len(table.counts))
-        rarer = np.minimum(events, table.counts - events) if study.family == "binary" else events
+    binary = study.family == "binary"
+    for columns in [[name] for name in _categorical_modifiers(sample)] or [[]]:
+        table, events = _events(sample, columns)
+        rarer = np.minimum(events, table.counts - events) if binary else events
         sparse += table.names((rarer < FEW_EVENTS) & (table.counts > 0))
-    what = "events or non-events" if study.family == "binary" else "patients with events"
+    what = "events or non-events" if binary else "patients with events"
+    enough = max(FEW_EVENTS_IN_ALL, FEW_EVENTS * len(study.model("structural").names))
+    total = min(events.sum(), sample.rows - events.sum()) if binary else events.sum()
+    if total < enough:
+        return [
+            f"Sparse events: fewer than {enough} {what} in all, so the intervals of estimators "
+            "that lean on the site's own outcomes (target_only, fed_bs) can be much too narrow."
+        ]
     text = (
         f"Sparse events: fewer than {FEW_EVENTS} {what} in {quoted(sparse)}, so intervals that "
         "involve them are unreliable."

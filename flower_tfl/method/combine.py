@@ -36,7 +36,9 @@ def combine(target: Target, outcomes: Iterable[Reply | Silence]) -> Findings:
             if isinstance(outcome.content, Answer):
                 answers[outcome.site] = outcome.content
     if len(answers) < target.study.min_sources:
-        others = [absent_site(outcome) for outcome in ordered if outcome.site not in answers]
+        others = [
+            absent_site(outcome, target.study) for outcome in ordered if outcome.site not in answers
+        ]
         raise AnalysisError(
             f"{counted(len(answers), 'source')} gave a usable answer, and the study needs "
             f"{target.study.min_sources} (min_sources)."
@@ -52,7 +54,9 @@ def _analyse(
     study, estimation = target.study, Estimation(target, answers)
     attempts = {name: estimation.fit(name) for name in ESTIMATORS if name in study.estimators}
     fits = {name: fit for name, fit in attempts.items() if fit is not None}
-    unanswered = {name: why_unanswered(name, estimation) for name in attempts if name not in fits}
+    unanswered = {
+        name: why_unanswered(name, estimation, fits) for name in attempts if name not in fits
+    }
     if not fits:
         raise AnalysisError(
             f"no estimator has an answer for the target {target.name!r}. For {study.primary}, "
@@ -65,7 +69,7 @@ def _analyse(
     sites = [target_site(target)] + [
         answering_site(name, answers[name], estimation, effects.overall, shifts.get(name))
         if (name := outcome.site) in answers
-        else absent_site(outcome)
+        else absent_site(outcome, study)
         for outcome in outcomes
     ]
     omissions = estimation.leave_one_out(study.primary) if study.primary in fits else {}

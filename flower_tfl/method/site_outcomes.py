@@ -9,6 +9,7 @@ from flower_tfl.method.selection import Verdict, has_enough
 from flower_tfl.method.target import Target
 from flower_tfl.numerics.arrays import Floats, covariance, finite_rows, freedom
 from flower_tfl.numerics.inference import wald_test
+from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.messages import Answer, Reply, Silence
 from flower_tfl.protocol.reasons import FAULTS, Reason
 from flower_tfl.study.plan import Study
@@ -29,13 +30,13 @@ def target_site(target: Target) -> Site:
     )
 
 
-def absent_site(outcome: Reply | Silence) -> Site:
+def absent_site(outcome: Reply | Silence, study: Study) -> Site:
     if isinstance(outcome, Silence):
         return Site(name=outcome.site, status=outcome.status, reason=outcome.reason)
     why = outcome.content
     assert isinstance(why, Reason)
     status: Status = "failed" if why.code in FAULTS else "declined"
-    return Site(name=outcome.site, status=status, reason=why.text, code=why.code)
+    return Site(name=outcome.site, status=status, reason=explain(why, study), code=why.code)
 
 
 def answering_site(

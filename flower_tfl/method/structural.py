@@ -87,10 +87,11 @@ def check_structural(sample: Sample) -> None:
                 who = "controls" if arm == study.labels(study.treatment)[0] else "treated patients"
                 who += f" ({study.treatment} = {arm})"
             where = " and ".join(f"{column} = {level}" for column, level in levels.items())
+            many = any(len(study.labels(column)) > 2 for column in levels)
+            way = "Merge that level with another, or leave" if many else "Leave"
             raise InputError(
                 f"the target has no {who}{' with ' + where if where else ''}, so the effect there "
-                "cannot be estimated. Merge that level with another, or leave the column out of "
-                "'modifiers'."
+                f"cannot be estimated. {way} the column out of 'modifiers'."
             )
     if len(redundant := sample.basis(model).redundant):
         raise InputError(

@@ -28,6 +28,7 @@ from flower_tfl.numerics.equations import Solution, fitted_totals, regression
 from flower_tfl.numerics.families import Family
 from flower_tfl.numerics.identification import determined
 from flower_tfl.numerics.threads import one_blas_thread
+from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Matrix, Request
 from flower_tfl.protocol.reasons import Reason, Refusal
@@ -106,7 +107,7 @@ def prepare_target(
         with one_blas_thread():
             return _prepare(study, table, name, policy, seed, compute)
     except Refusal as refusal:
-        detail = f"{table.place}: {name!r} cannot be the target. {refusal}"
+        detail = f"{table.place}: {name!r} cannot be the target. {explain(refusal.reason, study)}"
         raise Refusal(refusal.reason, detail) from None
     except InputError as error:
         raise InputError(f"{table.place}: {error}") from None

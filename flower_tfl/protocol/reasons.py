@@ -1,6 +1,7 @@
 """The fixed codes in which a site says why it declined or held back, and what each means.
 
-A code and the study's own names are all that travel. The wording is added by whoever reads them.
+A code and the study's own names are all that travel. The wording is added by whoever reads them,
+and `advice` adds the way out where that depends on the study.
 """
 
 from dataclasses import dataclass
@@ -8,8 +9,6 @@ from dataclasses import dataclass
 from flower_tfl.errors import InputError, quoted
 
 MOST_NAMES = 40
-
-_MERGE = "Leave the column out of 'models.tilting' or, if it is a factor, merge those levels."
 
 REFUSALS = {
     # The site's policy
@@ -20,12 +19,11 @@ REFUSALS = {
     "too_many_replicates": "The study asks for more replicates than the site's policy allows "
     "(max_replicates). Lower 'bootstrap.replicates'.",
     "too_few_rows": "Too few rows for the study's models: the site's policy caps parameters at a "
-    "share of the rows (max_parameter_share, a third by default). Use simpler models.",
+    "share of the rows (max_parameter_share, a third by default).",
     "small_arm_or_outcome": "Too few patients in {names} for the site's policy (min_cell).",
-    "small_cells": "Too few patients in {names} for the site's policy (min_cell). Merge those "
-    "levels, or leave the column out of 'models.tilting' and 'modifiers'.",
+    "small_cells": "Too few patients in {names} for the site's policy (min_cell).",
     "low_effective_n": "Its patients differ so much from the target's that, after tilting, the "
-    "effective sample size is below the site's policy (min_effective_n). Tilt on fewer columns.",
+    "effective sample size is below the site's policy (min_effective_n).",
     # The site's data
     "data_unreadable": "The site could not read its data. The details are in its own log.",
     "missing_column": "The site's data have no single column for {names}. It can map its own "
@@ -33,21 +31,23 @@ REFUSALS = {
     "bad_values": "The site has values in {names} that do not fit the study. The details are in "
     "its own log.",
     "missing_values": 'The site has missing values in {names}. Set missing = "drop" in the study '
-    "to leave those rows out.",
+    "to leave those rows out, if the complete rows can stand for them.",
     "one_arm": "Every patient is in the same arm of {names}, so there is nothing to compare.",
     "constant_outcome": "The outcome {names} is the same for every patient.",
     "few_clusters": "Fewer than 5 clusters of {names}, too few for the bootstrap to show any "
-    "variance. Cluster on a finer unit, or remove 'bootstrap.cluster'.",
+    "variance. If its patients are independent, as within a single hospital, the site can give "
+    "each a value of their own in that column.",
     "propensity_separation": "The propensity model separates the arms completely, chiefly by "
-    "{names}, so no treated and control patients are comparable. Check that term, or give the "
-    "site a simpler propensity model.",
+    "{names}, so no treated and control patients are comparable. If that term only records the "
+    "treatment again, take it out of the study. If it decides who is treated, the site's data "
+    "cannot show the effect.",
     "no_overlap": "It cannot be tilted to the target, for lack of overlap: no weighting of its "
-    "patients gives the target's means, chiefly of {names}. " + _MERGE,
+    "patients gives the target's means, chiefly of {names}.",
     "unstable_tilting": "Tilting failed in over 10% of replicates, chiefly for lack of patients "
-    "like the target's in {names}. " + _MERGE + ' Or try scheme = "bayesian".',
-    "model_failed": "The {names} model could not be fitted. Give the site a simpler one.",
-    "unstable_replicates": "Over 10% of its bootstrap replicates failed. Use simpler models, or "
-    'try scheme = "bayesian".',
+    "like the target's in {names}.",
+    "model_failed": "The {names} model could not be fitted. Have the site look for extreme values "
+    "with `flower-tfl check`.",
+    "unstable_replicates": "Over 10% of its bootstrap replicates failed.",
     # A node that a neutral hub asks to be the target
     "not_a_target": "The site has not agreed to be a target. Start it with --results DIR.",
     "target_unusable": "The study cannot be run with this site as its target. The details are "
@@ -55,8 +55,7 @@ REFUSALS = {
     "analysis_incomplete": "The target could not complete the analysis. The details are in its "
     "own log.",
     # Faults
-    "bad_request": "The site could not accept the request. Check that it runs a current "
-    "flower-tfl; the details are in its own log.",
+    "bad_request": "The site could not accept the request. The details are in its own log.",
     "internal_error": "An error occurred at the site. The details are in its own log.",
 }
 FAULTS = ("bad_request", "internal_error")

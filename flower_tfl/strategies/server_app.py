@@ -15,6 +15,7 @@ from pydantic import Field
 
 from flower_tfl.clients.site import Site
 from flower_tfl.errors import AnalysisError, InputError, TFLError
+from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.messages import Reply
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.storage import write_file
@@ -78,7 +79,9 @@ def run_job(grid: Grid, job_file: Path) -> str:
             lines.append(f"  {one.site}: {one.status}. {one.reason}")
         else:
             fate = (
-                f"no answer. {one.content.text}" if isinstance(one.content, Reason) else "answered."
+                f"no answer. {explain(one.content, roll.request.study)}"
+                if isinstance(one.content, Reason)
+                else "answered."
             )
             lines.append(f"  {one.site}: {fate}")
     return "\n".join(lines)
