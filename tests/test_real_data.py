@@ -80,4 +80,4 @@ def test_declared_missing_codes_and_notes_around_a_table():
         Reading(sheet="arts"),
         "",
     )
-    assert len(raw.lines) == 10 and "for notes" in raw.notes[0]
+    assert len(raw.lines) == 10 and "for notes" in raw.notes[0].text

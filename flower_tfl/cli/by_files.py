@@ -37,7 +37,7 @@ def request(study: StudyFile, target: TargetFile, out: OutFile) -> None:
     prepared = ask(Site.load(target), Study.load(study))
     write_message(out, prepared.request)
     show(describe(prepared.request))
-    warn(*about_target(prepared))
+    warn(*prepared.table.in_full(about_target(prepared), prepared.policy.min_cell))
     say(f"Wrote {out}. Send it to the sources, and keep a copy for `flower-tfl combine`.")
     if own := target_keys(prepared.study):
         say(f"No request holds {quoted(own)}, so give `combine` the option --study {study}.")
@@ -131,10 +131,11 @@ def combine(
                     "Give one reply for each source."
                 )
         senders[reply.site] = path
-    result = Result(method.combine(resume(site, asked, request, plan), received))
+    own = resume(site, asked, request, plan)
+    result = Result(method.combine(own, received))
     result.save(out, report=not no_report)
     record(site, "combined", asked, detail=f"Wrote {out}")
-    warn(*result.warnings)
+    warn(*own.table.in_full(result.warnings, own.policy.min_cell))
     conclude(result, out)
 
 

@@ -61,7 +61,7 @@ def review(
     if (table := inspection.table) is None:
         return found
     found.opening.append(f"{counted(table.rows, 'usable row')}, of {table.rows + table.dropped:,}.")
-    found.risks += table.notes
+    found.risks += [note.text for note in table.notes]
     if tiny := size_objections(table, policy):
         found.refusals += [one.text for one in tiny]
         return found

@@ -95,6 +95,10 @@ def record(
         AuditLog(beside(site, ".audit.jsonl")).record(decision, asked, sent, detail)
 
 
+def _notes(table: Table | None) -> str:
+    return "" if table is None else " ".join(note.text for note in table.notes)
+
+
 def _seed(site: Site, role: str, table: Table, question: str) -> int:
     if site._rehearsal_seed is not None:
         return rehearsal_seed(site._rehearsal_seed, site.name)
@@ -113,7 +117,7 @@ def as_target(site: Site, study: Study, compute: Compute = BATCHED) -> Target:
 def ask(site: Site, study: Study, compute: Compute = BATCHED) -> Target:
     """Make the request, and log that it leaves."""
     target = as_target(site, study, compute)
-    record(site, "requested", sent=target.request)
+    record(site, "requested", sent=target.request, detail=_notes(target.table))
     return target
 
 
@@ -158,16 +162,16 @@ class Draft:
 
 def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATCHED) -> Draft:
     """Never raises: whatever goes wrong becomes a fixed code, with the detail kept here."""
-    request, policy = None, site._settings.policy
+    request, table, policy = None, None, site._settings.policy
     try:
         request = read()
         disclosure.refuse_first(disclosure.study_objections(request.study, policy))
         table = read_table(site, request.study)
         seed = _seed(site, "source", table, request.request_id)
         answer = answer_request(request, table, site.name, policy, seed, compute)
-        return Draft(request, Reply(request.request_id, site.name, answer), " ".join(table.notes))
+        return Draft(request, Reply(request.request_id, site.name, answer), _notes(table))
     except Refusal as refusal:
-        why, detail = refusal.reason, str(refusal)
+        why, detail = refusal.reason, f"{refusal} {_notes(table)}".strip()
     except Exception as error:
         why = reason("bad_request" if request is None else "internal_error")
         detail = str(error) if isinstance(error, InputError) else traceback.format_exc()
@@ -183,7 +187,7 @@ def release(site: Site, draft: Draft) -> Reply:
 def respond(site: Site, read: Callable[[], Request], compute: Compute = BATCHED) -> Reply:
     """Answer with nobody watching. If the log cannot be written, no number leaves."""
     draft = draft_reply(site, read, compute)
-    if draft.decision == "failed" or (draft.decision == "declined" and site._file is not None):
+    if draft.decision == "failed" or (draft.detail and site._file is not None):
         log.warning("Site %r %s: %s", site.name, draft.decision, printable(draft.detail))
     try:
         return release(site, draft)

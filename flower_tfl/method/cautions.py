@@ -190,7 +190,10 @@ def _shaky_sources(estimation: Estimation, fit: Fit) -> str:
 
 def about_target(target: Target, with_events: bool = True) -> Iterator[str]:
     sample, study = target.sample, target.study
-    notes = [*target.table.notes, *(caution.text for caution in target.cautions)]
+    notes = [
+        *(note.discreet(target.policy.min_cell) for note in target.table.notes),
+        *(caution.text for caution in target.cautions),
+    ]
     notes += poor_overlap(sample, target.scores) + sparse_events(sample) * with_events
     if target.request.means and (hidden := (~finite_rows(target.request.means.values)).sum()):
         notes.append(

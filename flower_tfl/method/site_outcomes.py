@@ -20,7 +20,10 @@ def target_site(target: Target) -> Site:
         name=target.name,
         status="target",
         reason="The population that the estimates are for.",
-        notes=[*target.table.notes, *(caution.text for caution in target.cautions)],
+        notes=[
+            *(note.discreet(target.policy.min_cell) for note in target.table.notes),
+            *(caution.text for caution in target.cautions),
+        ],
         rows=target.table.rows,
         dropped=target.table.dropped,
         clipped=target.clipped,

@@ -16,13 +16,14 @@ from pathlib import Path
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from flower_tfl.clients.site import Site
+from flower_tfl.clients.site import Site, settings_of
 from flower_tfl.errors import AnalysisError, InputError, TFLError, warn
 from flower_tfl.method.compute import Compute, Engine
 from flower_tfl.results.result import Result
 from flower_tfl.runtime.processes import child_environment, python_module, running
 from flower_tfl.runtime.rehearsal import client_app, make_strategy, run_in_process
 from flower_tfl.study.plan import Study
+from flower_tfl.tables.table import Table
 
 
 def ray_environment(home: Path) -> dict[str, str]:
@@ -68,7 +69,12 @@ def run_on_ray(study: Study, target: Site, sources: list[Site], engine: Engine) 
         status, text = outcome
         raise (AnalysisError if status == AnalysisError.exit_status else InputError)(text)
     result = Result(outcome)
-    warn(*result.warnings)
+    texts = result.warnings
+    if isinstance(
+        table := target._data, Table
+    ):  # a Site that read its own data has them in its log
+        texts = table.in_full(texts, settings_of(target).policy.min_cell)
+    warn(*texts)
     return result
 
 

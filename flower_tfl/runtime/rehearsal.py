@@ -118,7 +118,7 @@ def gather_sites(
             continue
         sites.append(rehearsal_site(settings, table, seed))
         for note in table.notes if position else ():  # the result carries the target's
-            warn(f"Source {name!r}: {note}")
+            warn(f"Source {name!r}: {note.text}")
     if problems:
         raise InputError("\n".join(problems))
     return sites

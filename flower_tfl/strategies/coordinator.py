@@ -77,7 +77,7 @@ class Coordinator:
     def _combine(self) -> Result:
         assert self._target is not None and self._roll is not None
         self._result = Result(combine(self._target, self._roll.outcomes()))
-        warn(*self._result.warnings)
+        warn(*self._target.table.in_full(self._result.warnings, self._target.policy.min_cell))
         return self._result
 
     def _primary(self) -> Floats | None:

@@ -15,7 +15,7 @@ from flower_tfl.study.site_file import Layout
 from flower_tfl.tables.decode import Decoded, Decoder, Vocabulary
 from flower_tfl.tables.raw import RawTable, positions
 from flower_tfl.tables.read import Data, read_raw
-from flower_tfl.tables.table import Table
+from flower_tfl.tables.table import Detail, Note, Table, note
 
 PLAIN = Layout()
 
@@ -109,7 +109,10 @@ def inspect_table(study: Study, raw: RawTable, name: str, layout: Layout = PLAIN
             continue
         if cells.labels and column not in study.levels and not recode:
             labels = quoted(f"{code} = {label}" for code, label in cells.labels.items())
-            notes.append(f"Column {own!r} has value labels ({labels}), and is read as numbers.")
+            advice = ", and is read as numbers. If they are categories, list them under [levels]."
+            notes.append(
+                note(f"Column {column!r} has value labels", Detail(f" ({labels})"), advice)
+            )
         columns[column] = decoded.values
         gaps[column] = np.isnan(decoded.values) & ~decoded.stray
         for rows, problem, remedy in _faults(study, column, decoded, name):
@@ -129,10 +132,7 @@ def inspect_table(study: Study, raw: RawTable, name: str, layout: Layout = PLAIN
             )
             found.problems.append(Problem("missing_values", column, detail))
     if gaps and study.missing == "drop":
-        counts = ", ".join(f"{column}: {rows.sum():,}" for column, rows in gaps.items())
-        notes.append(
-            f"Dropped {unusable.sum():,} of {len(unusable):,} rows with missing values ({counts})."
-        )
+        notes.append(_dropped(gaps))
     if not len(raw.lines) and not found.problems:
         found.problems.append(Problem("data_unreadable", study.outcome, "it has no rows of data."))
     found.problems.sort(key=lambda problem: problem.code != "missing_column")
@@ -149,6 +149,21 @@ def inspect_table(study: Study, raw: RawTable, name: str, layout: Layout = PLAIN
             tuple(notes),
         )
     return found
+
+
+def _dropped(gaps: dict[str, Mask]) -> Note:
+    rows = np.logical_or.reduce(list(gaps.values()))
+    total, each = int(rows.sum()), {column: int(gap.sum()) for column, gap in gaps.items()}
+    # A difference between the counts is a count of patients too.
+    implied = [abs(total - sum(each.values())), *(total - count for count in each.values())]
+    columns = ", ".join(f"{column}: {count:,}" for column, count in each.items())
+    return note(
+        "Dropped ",
+        Detail(f"{total:,} of {len(rows):,} rows", "some rows", (total,)),
+        " with missing values (",
+        Detail(columns, ", ".join(each), (*each.values(), *implied)),
+        ").",
+    )
 
 
 def _in_order_of_appearance(codes: Integers) -> Integers:

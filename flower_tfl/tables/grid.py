@@ -13,6 +13,7 @@ from flower_tfl.study.settings import tidy_text
 from flower_tfl.study.site_file import Reading
 from flower_tfl.tables.raw import Cells, RawTable, Value, Wanted, locate
 from flower_tfl.tables.spelling import as_number, find_decimal
+from flower_tfl.tables.table import Detail, Note, note, tally
 
 Line = tuple[int, list[str]]
 """A row's number in the file, and its cells."""
@@ -86,7 +87,7 @@ def gather(
     found = locate(wanted, header)
     columns = {name: _Column(wanted[name]) for name in found}
     notes = [
-        "Each row has one more cell than the header: took the first for a row name."
+        note("Each row has one more cell than the header: took the first for a row name.")
     ] * row_names
     lines: list[Integers] = [np.zeros(0, dtype=int)]
     # With a column missing, this may not be the header at all; that is the thing to report.
@@ -116,7 +117,7 @@ def _fitting(header: list[str], body: Iterable[Line]) -> Iterator[Line]:
 
 
 def _data_rows(
-    header: list[str], body: Iterable[Line], unit: str, notes: list[str]
+    header: list[str], body: Iterable[Line], unit: str, notes: list[Note]
 ) -> Iterator[Line]:
     """Skip empty rows and notes below the table; refuse a row whose cells may have shifted."""
     width = max(index for index, name in enumerate(header) if name.strip()) + 1
@@ -137,9 +138,10 @@ def _data_rows(
             yield line, row
         held.clear()
     if held:
+        start = Detail(f", from {unit} {held[0][0]:,},")
+        count = tally(len(held), unit)
         notes.append(
-            f"Took {counted(len(held), unit)} below the table, from {unit} {held[0][0]:,}, "
-            "for notes and not for data."
+            note("Took ", count, " below the table", start, " for notes and not for data.")
         )
 
 

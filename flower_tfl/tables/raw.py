@@ -7,6 +7,7 @@ import numpy as np
 
 from flower_tfl.numerics.arrays import Floats, Integers
 from flower_tfl.study.settings import tidy_text
+from flower_tfl.tables.table import Note
 
 Value = str | int | float | None
 """A cell as the file has it; None is a cell that the file itself marks as missing."""
@@ -47,7 +48,7 @@ class RawTable:
     lines: Integers
     unit: str = "row"
     decimal: str = "."
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     def take(self, rows: Integers, place: str) -> "RawTable":
         cells = {name: column.take(rows) for name, column in self.cells.items()}

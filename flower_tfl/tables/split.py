@@ -20,7 +20,7 @@ def split_sites(
     # The whole file first, so that one message counts a fault over all the sites.
     inspect_table(study, raw, "", layout).require()
     site_of_row, names = decoder_for(study, raw, layout).identifiers(raw.cells[column], True)
-    notes = list(raw.notes)
+    notes = [one.text for one in raw.notes]
     if (homeless := site_of_row < 0).any():
         count = counted(int(homeless.sum()), "row")
         if study.missing == "error":

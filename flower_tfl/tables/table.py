@@ -1,12 +1,56 @@
 """A site's data once they are known to fit the study."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from flower_tfl.errors import counted
 from flower_tfl.numerics.arrays import Integers
 from flower_tfl.study.design import Columns
+
+
+@dataclass(frozen=True)
+class Detail:
+    """Words that may tell of single patients, and what a published note says `instead`.
+
+    counts  the numbers of patients that the text gives away; None for a value or a line
+    """
+
+    text: str
+    instead: str = ""
+    counts: tuple[int, ...] | None = None
+
+    def discreet(self, min_cell: int) -> str:
+        safe = self.counts is not None and not any(0 < count < min_cell for count in self.counts)
+        return self.text if safe else self.instead
+
+
+def tally(count: int, noun: str = "row") -> Detail:
+    return Detail(counted(int(count), noun), f"some {noun}s", (int(count),))
+
+
+@dataclass(frozen=True)
+class Note:
+    """Something that a site should know about its data. No note enters a request or a reply."""
+
+    parts: tuple[str | Detail, ...]
+
+    @property
+    def text(self) -> str:
+        """For the terminal and the site's own log."""
+        return "".join(part if isinstance(part, str) else part.text for part in self.parts)
+
+    def discreet(self, min_cell: int) -> str:
+        """For a result, which gets published: no value, no line and no count under `min_cell`."""
+        return "".join(
+            part if isinstance(part, str) else part.discreet(min_cell) for part in self.parts
+        )
+
+
+def note(*parts: str | Detail) -> Note:
+    return Note(parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +59,7 @@ class Table:
 
     place    where the data came from, for messages that stay at the site
     cluster  each row's cluster, numbered from 0 in order of appearance
-    notes    what was skipped or dropped on the way in
+    notes    what was skipped, dropped or changed on the way in, and what looks wrong
     """
 
     place: str
@@ -23,11 +67,21 @@ class Table:
     rows: int
     dropped: int = 0
     cluster: Integers | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def clusters(self) -> int | None:
         return None if self.cluster is None else int(self.cluster.max(initial=-1)) + 1
+
+    def in_full(self, warnings: Iterable[str], min_cell: int) -> list[str]:
+        """A result's warnings for the target's own terminal, with its notes told in full."""
+        untold, texts = list(self.notes), []
+        for text in warnings:
+            if found := next((one for one in untold if one.discreet(min_cell) in text), None):
+                untold.remove(found)
+                text = text.replace(found.discreet(min_cell), found.text)
+            texts.append(text)
+        return texts
 
     def digest(self) -> bytes:
         """Changes with any value that the study uses, and not with the file's format."""
