@@ -13,8 +13,10 @@ from flower_tfl.study.factors import number_text
 from flower_tfl.study.plan import ROLES, Study
 from flower_tfl.study.site_file import Layout
 from flower_tfl.tables.decode import Decoded, Decoder, Vocabulary
+from flower_tfl.tables.precision import with_constants
 from flower_tfl.tables.raw import RawTable, positions
 from flower_tfl.tables.read import Data, read_raw
+from flower_tfl.tables.spelling import as_number
 from flower_tfl.tables.table import Detail, Note, Table, note
 
 PLAIN = Layout()
@@ -93,12 +95,15 @@ def inspect_table(study: Study, raw: RawTable, name: str, layout: Layout = PLAIN
             detail = f"{absent_column(own, raw)} A site file can map names under [columns]."
             found.problems.append(Problem("missing_column", column, detail))
             continue
+        recode = layout.codes.get(column, {})
+        named = [*decoder.marks.by_text, *recode, *study.levels.get(column, ())]
+        bounds = [*study.ranges.get(column, ()), *study.caps.get(column, ())]
+        cells = with_constants(cells, [*map(as_number, named), *bounds])
         if column == study.bootstrap.cluster:
             cluster, _ = decoder.identifiers(cells)
             gaps[column] = cluster < 0
         if column not in study.variables:
             continue
-        recode = layout.codes.get(column, {})
         try:
             if column in study.levels:
                 decoded = decoder.levels(cells, study.levels[column], recode)

@@ -2,7 +2,7 @@
 
 import decimal
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from flower_tfl.study.site_file import Reading
-from flower_tfl.tables.raw import Cells, RawTable, Value, Wanted, locate
+from flower_tfl.tables.raw import Cells, RawTable, Storage, Value, Wanted, locate
 from flower_tfl.tables.spelling import find_decimal
 
 
@@ -25,15 +25,16 @@ def read_frame(frame: Any, place: str, wanted: Wanted, reading: Reading) -> RawT
     if isinstance(frame, pd.DataFrame):
         header = [str(name) for name in frame.columns]
         columns = [series for _, series in frame.items()]
-        return _typed(place, header, columns.__getitem__, len(frame), wanted, reading)
+        return _typed(
+            place, header, lambda i, codes: _cells(columns[i], codes), len(frame), wanted, reading
+        )
     table = frame.lazy().collect()
 
-    def column(index: int) -> "pd.Series[Any]":
+    def column(index: int, is_codes: bool) -> Cells:
         series = table.to_series(index)
-        return pd.Series(
-            series.to_numpy() if series.dtype.is_float() else series.to_list(),
-            dtype=None if series.dtype.is_float() else object,
-        )
+        if series.dtype.is_float():
+            return _cells(pd.Series(series.to_numpy()), is_codes)
+        return _cells(pd.Series(series.to_list(), dtype=object), is_codes)
 
     return _typed(place, table.columns, column, table.height, wanted, reading)
 
@@ -44,8 +45,9 @@ def read_parquet(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     with ParquetFile(path) as file:
         header = file.schema_arrow.names
 
-        def column(index: int) -> Any:
-            return file.read([header[index]]).column(0).to_pandas(integer_object_nulls=True)
+        def column(index: int, is_codes: bool) -> Cells:
+            values = file.read([header[index]]).column(0)
+            return _cells(values.to_pandas(integer_object_nulls=True), is_codes)
 
         return _typed(str(path), header, column, file.metadata.num_rows, wanted, reading)
 
@@ -59,25 +61,33 @@ def read_statistical(path: Path, kind: str, wanted: Wanted, reading: Reading) ->
     header = read(str(path), metadataonly=True, **options)[1].column_names
     used = [header[index] for index in locate(wanted, header).values()] or header[:1]
     frame, about = read(str(path), usecols=used, **options)
-    labels = {header.index(name): found for name, found in about.variable_value_labels.items()}
-    return _typed(
-        str(path), header, lambda i: frame[header[i]], len(frame), wanted, reading, labels
-    )
+
+    def column(index: int, is_codes: bool) -> Cells:
+        name = header[index]
+        labels, storage = about.variable_value_labels.get(name, {}), _storage(about, name, kind)
+        return replace(_cells(frame[name], is_codes), labels=labels, storage=storage)
+
+    return _typed(str(path), header, column, len(frame), wanted, reading)
+
+
+def _storage(about: Any, name: str, kind: str) -> Storage | None:
+    held, size = about.readstat_variable_types[name], about.variable_storage_width[name]
+    if held == "float":
+        return "float", 4
+    if held == "double" and 2 <= size < 8 and kind in ("sas7bdat", "xport"):
+        return "sas" if kind == "sas7bdat" else "transport", size
+    return None
 
 
 def _typed(
     place: str,
     header: Sequence[str],
-    column: Callable[[int], "pd.Series[Any]"],
+    column: Callable[[int, bool], Cells],
     rows: int,
     wanted: Wanted,
     reading: Reading,
-    labels: Mapping[int, Mapping[Value, str]] | None = None,
 ) -> RawTable:
-    cells = {
-        name: replace(_cells(column(index), wanted[name]), labels=(labels or {}).get(index, {}))
-        for name, index in locate(wanted, header).items()
-    }
+    cells = {name: column(index, wanted[name]) for name, index in locate(wanted, header).items()}
     texts = [
         [value for value in cells[name].values if isinstance(value, str)]
         for name in cells
@@ -88,16 +98,20 @@ def _typed(
 
 
 def _cells(series: "pd.Series[Any]", is_codes: bool) -> Cells:
+    size = getattr(series.dtype, "itemsize", 8) if series.dtype.kind == "f" else 8
+    storage: Storage | None = ("float", size) if size < 8 else None
+    if size == 2:  # pandas cannot factorize these
+        series = series.astype(float)
     if not is_codes and series.dtype.kind in "biuf":
         plain = isinstance(series.dtype, np.dtype)
         amounts = series.to_numpy(float) if plain else series.to_numpy(float, na_value=np.nan)
-        return Cells(None, numbers=amounts)
+        return Cells(None, numbers=amounts, storage=storage)
     try:
         codes, distinct = pd.factorize(series)
     except (TypeError, NotImplementedError):  # lists and the like, to be refused as values
         codes, distinct = pd.factorize(series.map(str))
     values = [*map(_value, distinct), None]
-    return Cells(np.where(codes < 0, len(distinct), codes), values)
+    return Cells(np.where(codes < 0, len(distinct), codes), values, storage=storage)
 
 
 def _value(cell: object) -> Value:

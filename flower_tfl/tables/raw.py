@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from flower_tfl.tables.table import Note
 
 Value = str | int | float | None
 """A cell as the file has it; None is a cell that the file itself marks as missing."""
+
+Storage = tuple[Literal["float", "sas", "transport"], int]
+"""How a file keeps a column's numbers, and in how many bytes, if that is fewer than 8."""
 
 Wanted = Mapping[str, bool]
 """Column name -> whether its cells are codes (levels, identifiers) rather than amounts."""
@@ -27,6 +31,7 @@ class Cells:
     values: Sequence[Value] = ()
     numbers: Floats | None = None
     labels: Mapping[Value, str] = field(default_factory=dict)
+    storage: Storage | None = None
 
     def take(self, rows: Integers) -> "Cells":
         codes = None if self.codes is None else self.codes[rows]
