@@ -227,7 +227,7 @@ def test_codings_of_the_treatment(coding, levels):
         (
             lambda f: f.assign(sex=["f", "M ", "U", *f.sex[3:]]),
             "binary",
-            r"holds 'f', 'U', not among its levels.*2 rows",
+            r"holds 'U', not among its levels.*1 row",
         ),
         (
             lambda f: f.assign(ckd=np.where(f.ckd, "yes", "no")),

@@ -8,6 +8,7 @@ import pyreadstat
 import pytest
 from helpers import patients, study
 
+import flower_tfl as tfl
 from flower_tfl.study.site_file import Layout
 from flower_tfl.tables.check import load_table
 from flower_tfl.tables.precision import with_constants
@@ -77,3 +78,23 @@ def test_a_long_code_is_rounded_only_in_a_column_that_rounds():
     plan = of_age(missing="drop", missing_values=[99_999_999])
     assert load_table(plan, frame, "t").dropped == 100
     assert load_table(plan, single(frame[frame.age != 1e8]), "t").dropped == 100
+
+
+def test_letter_case_does_not_matter_in_levels_codes_and_marks():
+    plan = study(missing="drop", missing_values=["unknown"])
+    clean = FRAME.assign(age=FRAME.age.mask(FRAME.index < 5), stage=FRAME.stage.shift(-3))
+    loud = (
+        clean.assign(sex=clean.sex.map({"F": "f", "M": "MALE"}), stage=clean.stage.str.lower())
+        .astype(object)
+        .fillna("UNKNOWN")
+    )
+    found = load_table(plan, loud, "t", Layout(codes={"sex": {"male": "M"}}))
+    assert found.digest() == load_table(plan, clean, "t").digest() and found.dropped == 8
+
+
+def test_letter_case_tells_apart_levels_that_differ_in_nothing_else():
+    plan = of_age(levels={"age": ["aa", "Aa", "Na"]}, missing="drop")
+    table = load_table(plan, FRAME.assign(age=np.resize(["aa", "Aa", "Na", "NA"], 300)), "t")
+    assert list(table.columns["age"]) == [0, 1, 2] * 75
+    with pytest.raises(tfl.InputError, match="holds 'AA', not among its levels"):
+        load_table(plan, FRAME.assign(age="AA"), "t")

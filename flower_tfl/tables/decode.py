@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +31,10 @@ def as_text(value: Value) -> str:
     if isinstance(value, float):
         return number_text(value)
     return "" if value is None else tidy_text(str(value))
+
+
+def _folded(value: Value) -> str:
+    return as_text(value).casefold()
 
 
 class Vocabulary:
@@ -81,8 +85,7 @@ class Decoder:
             return math.nan if self.is_missing(value) else _STRAY
 
         readings = [
-            np.array([position(value) for value in self._recoded(values, recode)], dtype=float)
-            for values in self._spellings(cells)
+            self._read(values, recode, position, levels) for values in self._spellings(cells)
         ]
         best = self._best(cells, readings)
         return _finish(readings[best][cells.codes], cells, self._spellings(cells)[best])
@@ -103,10 +106,7 @@ class Decoder:
             assert numbers is not None
             return _finish(numbers, cells, ())
         spellings = self._spellings(cells) if recode else [cells.values]
-        readings = [
-            np.array([*map(amount, self._recoded(values, recode, to_number=True)), math.nan])
-            for values in spellings
-        ]
+        readings = [np.append(self._read(values, recode, amount), math.nan) for values in spellings]
         keys = Vocabulary(recode, self.decimal)
         named = [sum(keys.find(value) is not None for value in values) for values in spellings]
         values = readings[named.index(max(named))][cells.codes]
@@ -130,6 +130,31 @@ class Decoder:
         if not cells.labels:
             return [cells.values]
         return [cells.values, [cells.labels.get(value, value) for value in cells.values]]
+
+    def _read(
+        self,
+        values: Sequence[Value],
+        recode: Mapping[str, str],
+        meaning: Callable[[Value], float],
+        levels: Sequence[str] = (),
+    ) -> Floats:
+        """Each value's meaning. One that has none may be a known word in other letter case."""
+
+        def meanings(cells: Sequence[Value]) -> Floats:
+            return np.array([*map(meaning, self._recoded(cells, recode, not levels))], dtype=float)
+
+        found = meanings(values)
+        if len(strays := np.flatnonzero(found == _STRAY)):
+            alike: dict[str, list[str]] = {}
+            for word in (*levels, *recode, *self.marks.by_text):
+                alike.setdefault(_folded(word), []).append(word)
+            sure = {
+                key: options[0]
+                for key, words in alike.items()
+                if len(options := np.unique(meanings(words))) == 1
+            }
+            found[strays] = [sure.get(_folded(values[row]), _STRAY) for row in strays.tolist()]
+        return found
 
     def _recoded(
         self, values: Sequence[Value], recode: Mapping[str, str], to_number: bool = False
