@@ -235,7 +235,7 @@ def test_codings_of_the_treatment(coding, levels):
             r"column 'ckd'.*categorical column under \[levels\]",
         ),
         (
-            lambda f: f.assign(age=pd.Timestamp("2020-01-01")),
+            lambda f: f.assign(age=pd.Timedelta(days=3, hours=2)),
             "binary",
             "column 'age'.*not a finite number",
         ),

@@ -3,6 +3,7 @@
 import struct
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pyreadstat
 import pytest
@@ -98,3 +99,73 @@ def test_letter_case_tells_apart_levels_that_differ_in_nothing_else():
     assert list(table.columns["age"]) == [0, 1, 2] * 75
     with pytest.raises(tfl.InputError, match="holds 'AA', not among its levels"):
         load_table(plan, FRAME.assign(age="AA"), "t")
+
+
+DAYS = pd.Series(pd.Timestamp("2019-06-01") + pd.to_timedelta(np.arange(300) * 3, "D"))
+MOMENTS = DAYS + pd.to_timedelta(np.arange(300) * 271, "s")
+
+
+def statistical(kind, **options):
+    write = getattr(pyreadstat, f"write_{kind}")
+    return lambda f, folder: saved(folder, f"t.{kind}", lambda path: write(f, path, **options))
+
+
+DATED = {
+    "zone": lambda f, _: f.assign(age=f.age.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo")),
+    "polars": lambda f, _: pl.from_pandas(f),
+    "csv": lambda f, folder: saved(folder, "t.csv", f.to_csv),
+    "iso": lambda f, _: f.assign(age=f.age.dt.strftime("%Y-%m-%dT%H:%M:%S.000Z")),
+    "parquet": lambda f, folder: saved(folder, "t.parquet", f.to_parquet),
+    "excel": lambda f, folder: saved(folder, "t.xlsx", f.to_excel),
+    "stata": statistical("dta"),
+    "stata, own format": statistical("dta", variable_format={"age": "%tcDD/NN/CCYY_HH:MM"}),
+    "spss": statistical("sav"),
+    "sas": statistical("xport"),
+}
+
+
+@pytest.mark.parametrize("form", DATED)
+@pytest.mark.parametrize("dates", [DAYS, MOMENTS], ids=["days", "moments"])
+def test_dates_are_the_same_decimal_years_in_every_format(form, dates, tmp_path):
+    frame, plan = FRAME.assign(age=dates.mask(dates.index == 5)), of_age(missing="drop")
+    table = load_table(plan, DATED[form](frame, tmp_path), "t")
+    assert table.digest() == load_table(plan, frame, "t").digest() and table.dropped == 1
+
+
+def test_decimal_years():
+    dates = ["2021-07-02 12:00", "2020-07-02", "2020-01-01T01:00+01:00", "1900-01-01 00:00:00"]
+    plan = of_age(missing="drop", missing_values=["1900-01-01"])
+    table = load_table(plan, FRAME[:4].assign(age=dates), "t")
+    assert list(table.columns["age"]) == [2021.5, 2020.5, 2020]
+
+
+@pytest.mark.parametrize(
+    ("shown_as", "count"), [("%tdDD/NN/CCYY", 22097), ("%tm", 726), ("%tq", 242)]
+)
+def test_statas_own_calendars(shown_as, count, tmp_path):
+    data = statistical("dta", variable_format={"age": shown_as})(FRAME.assign(age=count), tmp_path)
+    assert set(load_table(of_age(), data, "t").columns["age"]) == {2020 + 182 / 366}
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    ["%d/%m/%Y", "%m/%d/%y %H:%M", "%d.%m.%Y", "%d%b%Y", "%B %d, %Y", "%d-%b-%y", "%Y-%m"],
+)
+def test_other_spellings_of_dates_get_one_message(spelling, tmp_path):
+    frame = FRAME.assign(day=DAYS.dt.strftime(spelling), age=np.resize(["61", "62", "0,5"], 300))
+    frame.to_csv(tmp_path / "t.csv", sep=";")
+    with pytest.raises(tfl.InputError, match=r"csv: column 'day' holds dates .* 2021-03-31.*$"):
+        load_table(of_age(covariates=["age", "day"]), tmp_path / "t.csv", "t")
+
+
+def test_dates_and_numbers_do_not_mix():
+    for most, odd, words in (
+        (DAYS, 43831, "'43831' among its dates"),
+        (FRAME.age, DAYS[0], "dates among its numbers"),
+    ):
+        with pytest.raises(tfl.InputError, match=rf"{words} \(1 row, first at row 8"):
+            load_table(
+                of_age(), FRAME.assign(age=most.astype(object).mask(DAYS.index == 7, odd)), "t"
+            )
+    with pytest.raises(tfl.InputError, match="A date is no outcome"):
+        load_table(of_age(family="continuous"), FRAME.assign(y=DAYS), "t")

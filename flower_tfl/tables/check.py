@@ -1,18 +1,16 @@
 """A site's data held against the study: a Table, or every problem at once."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from flower_tfl import limits
 from flower_tfl.errors import InputError, close_matches, counted, quoted
-from flower_tfl.numerics.arrays import Floats, Integers, Mask
+from flower_tfl.numerics.arrays import Integers, Mask
 from flower_tfl.protocol.reasons import Refusal, reason
-from flower_tfl.study.factors import number_text
-from flower_tfl.study.plan import ROLES, Study
+from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import Layout
-from flower_tfl.tables.decode import Decoded, Decoder, Vocabulary
+from flower_tfl.tables import faults
+from flower_tfl.tables.decode import Decoder, Vocabulary
 from flower_tfl.tables.precision import with_constants
 from flower_tfl.tables.raw import RawTable, positions
 from flower_tfl.tables.read import Data, read_raw
@@ -118,12 +116,18 @@ def inspect_table(study: Study, raw: RawTable, name: str, layout: Layout = PLAIN
             notes.append(
                 note(f"Column {column!r} has value labels", Detail(f" ({labels})"), advice)
             )
-        columns[column] = decoded.values
-        gaps[column] = np.isnan(decoded.values) & ~decoded.stray
-        for rows, problem, remedy in _faults(study, column, decoded, name):
-            unusable |= rows
-            count = counted(int(rows.sum()), "row")
-            detail = f"column {own!r} {problem} ({count}, first at {raw.where(rows)}). {remedy}"
+        values = decoded.values
+        gaps[column] = np.isnan(values) & ~decoded.stray
+        wrong = list(faults.unread(study, column, decoded))
+        for fault in wrong:
+            values = np.where(fault.rows, np.nan, values)
+        if column not in study.levels:
+            wrong += faults.unusable(study, column, values, name)
+        columns[column] = values
+        for fault in wrong:
+            unusable |= fault.rows
+            where = f"{counted(int(fault.rows.sum()), 'row')}, first at {raw.where(fault.rows)}"
+            detail = f"column {own!r} {fault.problem} ({where}). {fault.remedy}"
             found.problems.append(Problem("bad_values", column, detail))
 
     gaps = {column: rows for column, rows in gaps.items() if rows.any()}
@@ -174,61 +178,3 @@ def _dropped(gaps: dict[str, Mask]) -> Note:
 def _in_order_of_appearance(codes: Integers) -> Integers:
     _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse]
-
-
-def _faults(
-    study: Study, column: str, decoded: Decoded, site: str
-) -> Iterator[tuple[Mask, str, str]]:
-    """Rows that are wrong, what is wrong with them, and the way out."""
-    values = decoded.values
-    is_outcome = column == study.outcome
-    binary = column == study.treatment or (is_outcome and study.family == "binary")
-    first = "the control arm" if column == study.treatment else "no event"
-    declare = f"List its two values under [levels] in the study, {first} first"
-    marks = "list marks for missing under missing_values"
-
-    if decoded.strays:
-        strays = quoted(decoded.strays)
-        if column in study.levels:
-            problem = f"holds {strays}, not among its levels {quoted(study.levels[column], 12)}"
-            remedy = (
-                "Correct the cells, add to [levels], map them under [codes] in the site file, or "
-                f"{marks}."
-            )
-            if not "".join((*decoded.strays, *study.levels[column])).isascii():
-                remedy += " If letters look wrong, name the file's encoding under [read] there."
-        elif binary:
-            problem, remedy = f"holds {strays}, not 0 or 1", f"{declare}, or {marks}."
-        else:
-            problem = f"holds {strays}, not a finite number"
-            categorical = "" if is_outcome else " list a categorical column under [levels],"
-            remedy = f"Correct the cells,{categorical} or {marks} in the study."
-        yield decoded.stray, problem, remedy
-    if column in study.levels:
-        return
-
-    def shown(rows: Mask) -> str:
-        return quoted(map(number_text, np.unique(values[rows])[:9].tolist()), 4)
-
-    present = ~np.isnan(values)
-    if binary and (rows := present & (values != 0) & (values != 1)).any():
-        family = ", or change 'family'" if is_outcome else ""
-        yield rows, f"holds {shown(rows)}, not 0 or 1", f"{declare}{family}."
-    elif is_outcome and study.family == "count" and (rows := (values < 0) | (values % 1 > 0)).any():
-        remedy = f'A count is a whole number from 0. Use family = "continuous", or {marks}.'
-        yield rows, f"holds {shown(rows)}, which is no count", remedy
-    elif (rows := _too_large(values) & present).any():
-        yield rows, f"holds {shown(rows)}, beyond ±{limits.MAGNITUDE:g}", f"Rescale it, or {marks}."
-    factors = {
-        factor for role in ROLES for term in study.model(role, site).terms for factor in term
-    }
-    for factor in sorted(factors, key=lambda factor: factor.label):
-        if factor.column == column and not factor.is_plain:
-            rows = _too_large(factor.evaluate(values)).any(axis=0) & present
-            if rows.any():
-                problem = f"holds {shown(rows)}, for which {factor.label} has no usable value"
-                yield rows, problem, "Shift the column, as in log(x + 1), or widen the bounds."
-
-
-def _too_large(values: Floats) -> Mask:
-    return ~(np.abs(values) <= limits.MAGNITUDE)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from flower_tfl.errors import InputError
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.study.factors import number_text
 from flower_tfl.study.settings import tidy_text
+from flower_tfl.tables.dates import as_year
 from flower_tfl.tables.raw import Cells, Value
 from flower_tfl.tables.spelling import MISSING_MARKS, as_number
 
@@ -20,11 +21,17 @@ _STRAY = -math.inf
 
 @dataclass(frozen=True)
 class Decoded:
-    """values (n,) are NaN where missing or stray; `strays` are the stray cells as typed."""
+    """values (n,) are NaN where missing or stray; `strays` are the stray cells as typed.
+
+    dates    the rows that hold a date, if any does
+    numbers  beside dates, the rows that hold a number
+    """
 
     values: Floats
     stray: Mask
     strays: tuple[str, ...]
+    dates: Mask | None = None
+    numbers: Mask | None = None
 
 
 def as_text(value: Value) -> str:
@@ -34,7 +41,7 @@ def as_text(value: Value) -> str:
 
 
 def _folded(value: Value) -> str:
-    return as_text(value).casefold()
+    return as_text(value).casefold() if (year := as_year(value)) is None else f"date {year}"
 
 
 class Vocabulary:
@@ -91,9 +98,14 @@ class Decoder:
         return _finish(readings[best][cells.codes], cells, self._spellings(cells)[best])
 
     def amounts(self, cells: Cells, recode: Mapping[str, str]) -> Decoded:
-        """Numbers. Value labels play no part, unless the site's own codes name them."""
+        """Numbers, and dates as decimal years. Value labels count only if `recode` names them."""
+        marked = {as_year(mark) for mark in self.marks.by_text}
+        coded = {as_year(code) for code in recode}
 
         def amount(value: Value) -> float:
+            if (year := as_year(value)) is not None:
+                # A code in another spelling is left over for `_read` to match.
+                return math.nan if year in marked else _STRAY if year in coded else year
             if self.is_missing(value) or as_text(value) == "None":
                 return math.nan
             number = as_number(value, self.decimal, self.grouped)
@@ -112,7 +124,15 @@ class Decoder:
         values = readings[named.index(max(named))][cells.codes]
         if numbers is not None:
             values = np.where(cells.codes < 0, numbers, values)
-        return _finish(values, cells, cells.values)
+        decoded = _finish(values, cells, cells.values)
+        is_date = [as_year(value) is not None for value in cells.values]
+        if not any(is_date):
+            return decoded
+        # What the site's own codes make of a cell is meant, whether it is a date or a number.
+        free = [not recode or keys.find(value) is None for value in cells.values]
+        read = ~np.isnan(decoded.values) & np.array([*free, True])[cells.codes]
+        dates = read & np.array([*is_date, False])[cells.codes]
+        return replace(decoded, dates=dates, numbers=read & ~dates)
 
     def identifiers(self, cells: Cells, labelled: bool = False) -> tuple[Integers, list[str]]:
         """Each row's place in a list of distinct names; -1 where missing."""
@@ -138,7 +158,7 @@ class Decoder:
         meaning: Callable[[Value], float],
         levels: Sequence[str] = (),
     ) -> Floats:
-        """Each value's meaning. One that has none may be a known word in other letter case."""
+        """Each value's meaning. One that has none may be a known word or date, spelt otherwise."""
 
         def meanings(cells: Sequence[Value]) -> Floats:
             return np.array([*map(meaning, self._recoded(cells, recode, not levels))], dtype=float)
@@ -179,7 +199,8 @@ class Decoder:
         if not any(strays) and not np.array_equal(by_code, by_label, equal_nan=True):
             raise InputError(
                 "its codes and its value labels both fit the study's levels, and disagree. "
-                "Remove the labels, or give the levels names that are not codes."
+                "If the codes are right, remove the labels; if the labels are, save them in "
+                "place of the codes."
             )
         return strays.index(min(strays))
 

@@ -2,8 +2,10 @@
 
 import decimal
 import numbers
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,15 @@ import pandas as pd
 from flower_tfl.study.site_file import Reading
 from flower_tfl.tables.raw import Cells, RawTable, Storage, Value, Wanted, locate
 from flower_tfl.tables.spelling import find_decimal
+
+_DATE_FORMATS = {
+    "extra_date_formats": r"%-?t?d.*|(?:[AEJS]?DATE|QYR|MOYR|WKYR|JULIAN|MONYY|YYMON|NLDATE"
+    r"|(?:WEEK|WORD)DAT[EX]|(?:[BE]|IS)8601DA|(?:DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQ)[BCDNPS]?)"
+    r"[0-9.]*",
+    "extra_datetime_formats": r"%-?t[cC](?:.*(?:YY|yy).*)?"
+    r"|(?:DATETIME|DATEAMPM|MDYAMPM|DTDATE|NLDATM|YMDHMS|(?:[BE]|IS)8601D[NTXZ])[0-9.]*",
+}
+"""Stata, SAS and SPSS mark a date by its display format, and pyreadstat knows only some."""
 
 
 def is_frame(data: object) -> bool:
@@ -57,17 +68,36 @@ def read_statistical(path: Path, kind: str, wanted: Wanted, reading: Reading) ->
     import pyreadstat
 
     read = getattr(pyreadstat, f"read_{kind}")
-    options = {} if reading.encoding is None else {"encoding": reading.encoding}
-    header = read(str(path), metadataonly=True, **options)[1].column_names
+    options: dict[str, Any] = {} if reading.encoding is None else {"encoding": reading.encoding}
+    about = read(str(path), metadataonly=True, **options)[1]
+    header, formats = about.column_names, about.original_variable_types
+    for option, pattern in _DATE_FORMATS.items():
+        options[option] = [one for one in formats.values() if one and re.fullmatch(pattern, one)]
     used = [header[index] for index in locate(wanted, header).values()] or header[:1]
     frame, about = read(str(path), usecols=used, **options)
 
     def column(index: int, is_codes: bool) -> Cells:
         name = header[index]
         labels, storage = about.variable_value_labels.get(name, {}), _storage(about, name, kind)
-        return replace(_cells(frame[name], is_codes), labels=labels, storage=storage)
+        series = _periods_as_dates(frame[name], formats.get(name) or "")
+        return replace(_cells(series, is_codes), labels=labels, storage=storage)
 
     return _typed(str(path), header, column, len(frame), wanted, reading)
+
+
+def _periods_as_dates(series: "pd.Series[Any]", shown_as: str) -> "pd.Series[Any]":
+    """Stata counts weeks, months, quarters or half-years from 1960. Each is its first day."""
+    if not (unit := re.match("%-?t([wmqh])", shown_as)):
+        return series
+
+    def first_day(count: float) -> date:
+        each_year = {"w": 52, "m": 12, "q": 4, "h": 2}[unit[1]]
+        years, part = divmod(int(count), each_year)
+        if unit[1] == "w":
+            return date(1960 + years, 1, 1) + timedelta(weeks=part)
+        return date(1960 + years, 1 + part * 12 // each_year, 1)
+
+    return series.map(first_day, na_action="ignore")
 
 
 def _storage(about: Any, name: str, kind: str) -> Storage | None:

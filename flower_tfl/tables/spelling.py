@@ -54,7 +54,7 @@ def find_decimal(columns: Iterable[Iterable[str]], doubt_points: bool) -> str | 
             continue
         thousand = rf"[ \t]*[+-]?[1-9][0-9]{{0,2}}\{mark}[0-9]{{3}}[ \t]*$"
         number = rf"[ \t]*[+−-]?[0-9., ]*?\{mark}[0-9]+(?:[eE][+-]?[0-9]+)?[ \t]*$"
-        groups = rf"[ \t]*[+-]?[0-9]+(?:\{mark}[0-9]{{3}}){{2,}}[ \t]*$"
+        groups = rf"[ \t]*[+-]?[0-9]+(?:\{mark}[0-9]+){{2,}}[ \t]*$"  # or a date, 31.03.2021
         pattern = re.compile(rf"^(?!{thousand}|{groups}){number}", re.MULTILINE)
         both = "." in text and "," in text
         proof[mark] = len(pattern.findall(text)) if both else int(bool(pattern.search(text)))
