@@ -134,7 +134,7 @@ def test_block_size_and_threads(monkeypatch, scheme):
     monkeypatch.setattr(arrays, "CHUNK_ROWS", 97)
     monkeypatch.setattr(arrays, "TILE_CELLS", 500)
     monkeypatch.setattr(basis, "PAIR_CELLS", 100)
-    monkeypatch.setattr("flower_tfl.method.sample.THREADED_ROWS", 0)
+    monkeypatch.setattr("flower_tfl.samples.sample.THREADED_ROWS", 0)
     cut_up = run(plan, data)
     assert_same(whole, cut_up, 1e-8)
     with threadpool_limits(2):
@@ -144,7 +144,7 @@ def test_block_size_and_threads(monkeypatch, scheme):
 def test_merging_identical_rows(monkeypatch):
     data, plan = sites(), study(covariates=["sex", "ckd", "stage"])
     merged = run(plan, data)
-    monkeypatch.setattr("flower_tfl.method.sample.merge_rows", lambda *_: None)
+    monkeypatch.setattr("flower_tfl.samples.sample.merge_rows", lambda *_: None)
     apart = run(plan, data)
     assert_same(merged, apart, 1e-7)
     pd.testing.assert_frame_equal(merged.sites(), apart.sites(), atol=1e-5)

@@ -6,11 +6,11 @@ import pytest
 from helpers import ROOT, of
 
 import flower_tfl as tfl
-from flower_tfl.method.compute import BATCHED
-from flower_tfl.method.sample import make_sample
 from flower_tfl.method.source import answer_request
 from flower_tfl.method.target import prepare_target
 from flower_tfl.method.tilting import tilt
+from flower_tfl.samples.compute import BATCHED
+from flower_tfl.samples.sample import make_sample
 from flower_tfl.study.site_file import Policy
 from flower_tfl.tables.check import load_table
 

@@ -9,8 +9,8 @@ from flwr.clientapp import ClientApp
 
 from flower_tfl.clients.site import Site, log, respond
 from flower_tfl.clients.target_node import act_as_target
-from flower_tfl.method.compute import BATCHED, Compute
 from flower_tfl.protocol import records
+from flower_tfl.samples.compute import BATCHED, Compute
 
 SITE_KEY = "tfl-site"
 RESULTS_KEY = "tfl-results"

@@ -7,9 +7,6 @@ import numpy as np
 from flower_tfl.errors import InputError, counted, quoted
 from flower_tfl.method import disclosure
 from flower_tfl.method.cautions import FEW_CLUSTERS, poor_overlap, sparse_events
-from flower_tfl.method.cells import crosstabs
-from flower_tfl.method.compute import BATCHED
-from flower_tfl.method.sample import Sample, make_sample
 from flower_tfl.method.site_models import fit_propensity, leading_terms, size_objections
 from flower_tfl.method.source import SourceDesigns, answer_request, design_source
 from flower_tfl.method.target import prepare_target
@@ -17,6 +14,9 @@ from flower_tfl.numerics.equations import regression
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Matrix, Request
 from flower_tfl.protocol.reasons import Refusal
+from flower_tfl.samples.cells import crosstabs
+from flower_tfl.samples.compute import BATCHED
+from flower_tfl.samples.sample import Sample, make_sample
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import SiteFile
 from flower_tfl.tables.check import inspect_table, read_for

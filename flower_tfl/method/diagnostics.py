@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from flower_tfl.method.cells import crosstab, is_categorical
 from flower_tfl.method.disclosure import is_thin
 from flower_tfl.method.findings import (
     Balance,
@@ -14,12 +13,13 @@ from flower_tfl.method.findings import (
     ModelCheck,
     Shift,
 )
-from flower_tfl.method.sample import Sample
 from flower_tfl.method.selection import NO_VARIANCE, has_enough
 from flower_tfl.method.target import Target, bin_contrasts, both_arm_totals
 from flower_tfl.numerics.arrays import Floats, covariance, freedom
 from flower_tfl.numerics.inference import wald_test
 from flower_tfl.protocol.messages import Matrix
+from flower_tfl.samples.cells import crosstab, is_categorical
+from flower_tfl.samples.sample import Sample
 from flower_tfl.study.factors import Factor
 
 SCORE_BINS = 20

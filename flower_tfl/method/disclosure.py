@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from flower_tfl.method.cells import crosstab, crosstabs, is_categorical
-from flower_tfl.method.sample import Sample
 from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, slices
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.protocol.messages import Count
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
+from flower_tfl.samples.cells import crosstab, crosstabs, is_categorical
+from flower_tfl.samples.sample import Sample
 from flower_tfl.study.design import Model
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import tidy_text

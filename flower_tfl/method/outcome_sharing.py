@@ -6,8 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from flower_tfl.method import disclosure
-from flower_tfl.method.cells import crosstabs, rests_on_one, small_groups
-from flower_tfl.method.sample import Sample
 from flower_tfl.method.site_models import leading_terms
 from flower_tfl.method.tilting import Tilt
 from flower_tfl.numerics.arrays import Floats, Integers, masked
@@ -15,6 +13,8 @@ from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.identification import NEGLIGIBLE, determined
 from flower_tfl.protocol.reasons import Reason, reason
+from flower_tfl.samples.cells import crosstabs, rests_on_one, small_groups
+from flower_tfl.samples.sample import Sample
 from flower_tfl.study.design import Model
 from flower_tfl.study.site_file import PolicyTable
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flower_tfl.method.sample import MOST_LOST
 from flower_tfl.method.structural import Structural
 from flower_tfl.method.target import Target
 from flower_tfl.numerics.arrays import Floats, covariance, finite_rows, freedom
 from flower_tfl.numerics.inference import wald_test
+from flower_tfl.samples.sample import MOST_LOST
 
 NO_VARIANCE = 1e-8
 """Relative to the target's own variance. With saturated models Δ_m is 0 but for rounding."""

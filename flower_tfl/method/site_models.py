@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from flower_tfl.method import disclosure
-from flower_tfl.method.sample import Sample
 from flower_tfl.numerics.arrays import TILE_CELLS, Floats, Mask, masked, row_chunks, slices
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.equations import Solution, fitted, regression
 from flower_tfl.numerics.families import LOGIT, one_plus_exp
 from flower_tfl.numerics.identification import SATURATED
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
+from flower_tfl.samples.sample import Sample
 from flower_tfl.study.design import Model
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.table import Table

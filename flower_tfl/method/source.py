@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flower_tfl.method import disclosure
-from flower_tfl.method.compute import BATCHED, Compute
 from flower_tfl.method.outcome_sharing import OutcomeSharing, plan_sharing
-from flower_tfl.method.sample import MOST_LOST, Sample, make_sample
 from flower_tfl.method.site_models import (
     Propensity,
     augmentations,
@@ -24,6 +22,8 @@ from flower_tfl.numerics.equations import Equations, Solution, regression
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.protocol.messages import Answer, Matrix, Request
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
+from flower_tfl.samples.compute import BATCHED, Compute
+from flower_tfl.samples.sample import MOST_LOST, Sample, make_sample
 from flower_tfl.study.design import Model
 from flower_tfl.study.plan import ROLES, Role
 from flower_tfl.study.site_file import PolicyTable

@@ -12,12 +12,12 @@ from typing import TypeVar
 import numpy as np
 
 from flower_tfl.errors import InputError, quoted
-from flower_tfl.method.cells import crosstabs
-from flower_tfl.method.compute import Compute
-from flower_tfl.method.sample import Sample, make_sample
 from flower_tfl.numerics.arrays import Floats, masked
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.equations import Equations, Solution, as_start
+from flower_tfl.samples.cells import crosstabs
+from flower_tfl.samples.compute import Compute
+from flower_tfl.samples.sample import Sample, make_sample
 from flower_tfl.study.plan import Study
 from flower_tfl.tables.table import Table
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flower_tfl.method.sample import Sample
 from flower_tfl.numerics.arrays import Floats, Integers
+from flower_tfl.samples.sample import Sample
 from flower_tfl.study.factors import number_text
 from flower_tfl.study.plan import Study
 from flower_tfl.tables.table import Table

@@ -8,9 +8,6 @@ import numpy as np
 
 from flower_tfl.errors import InputError
 from flower_tfl.method import disclosure
-from flower_tfl.method.cells import rests_on_one, small_groups
-from flower_tfl.method.compute import BATCHED, Compute
-from flower_tfl.method.sample import Sample, make_sample
 from flower_tfl.method.site_models import (
     Propensity,
     augmentations,
@@ -32,6 +29,9 @@ from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Matrix, Request
 from flower_tfl.protocol.reasons import Reason, Refusal
+from flower_tfl.samples.cells import rests_on_one, small_groups
+from flower_tfl.samples.compute import BATCHED, Compute
+from flower_tfl.samples.sample import Sample, make_sample
 from flower_tfl.study.design import Model
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import PolicyTable

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flower_tfl.method.sample import Sample
 from flower_tfl.method.site_models import leading_terms
 from flower_tfl.numerics.arrays import Floats, Mask, finite_rows, masked, tiles
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.equations import Equations, Solution, fitted
 from flower_tfl.numerics.families import LOG
+from flower_tfl.samples.sample import Sample
 from flower_tfl.study.design import Model
 
 VANISHED = 1e-11

@@ -11,12 +11,12 @@ from flwr.clientapp import ClientApp
 from flower_tfl.clients.handler import SiteSource, make_handler
 from flower_tfl.clients.site import Site, data_of, read_table, rehearsal_site, settings_of
 from flower_tfl.errors import InputError, close_matches, warn
-from flower_tfl.method.compute import Compute, Engine
 from flower_tfl.numerics.bootstrap import BLOCK_CELLS
 from flower_tfl.protocol import records
 from flower_tfl.results.result import Result
 from flower_tfl.runtime.inprocess import InProcessGrid, Transfer, task_identity
 from flower_tfl.runtime.progress import ProgressLine
+from flower_tfl.samples.compute import Compute, Engine
 from flower_tfl.strategies.targeted import TargetedFederated
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at

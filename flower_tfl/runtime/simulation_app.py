@@ -7,8 +7,8 @@ from flwr.serverapp import Grid, ServerApp
 
 from flower_tfl.clients.site import Site
 from flower_tfl.errors import InputError
-from flower_tfl.method.compute import BATCHED
 from flower_tfl.runtime.rehearsal import client_app, gather_sites, make_strategy, name_of
+from flower_tfl.samples.compute import BATCHED
 from flower_tfl.study.plan import Study
 
 

@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from flower_tfl.method.compute import Compute
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import Basis, orthonormalise
 from flower_tfl.numerics.bootstrap import Draws, Merged, merge_rows
 from flower_tfl.numerics.families import FAMILIES, Family
 from flower_tfl.numerics.threads import parallel_map
+from flower_tfl.samples.compute import Compute
 from flower_tfl.study.design import Columns, Model
 from flower_tfl.study.plan import Study
 from flower_tfl.tables.table import Table

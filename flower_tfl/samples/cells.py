@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flower_tfl.method.sample import Sample
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
+from flower_tfl.samples.sample import Sample
 from flower_tfl.study.design import Model
 from flower_tfl.study.factors import Factor, Term
 
