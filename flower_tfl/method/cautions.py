@@ -12,8 +12,8 @@ from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.numerics.inference import two_sided_p
 from flower_tfl.samples.cells import Crosstab, crosstab, is_categorical
 from flower_tfl.samples.sample import MOST_LOST, Sample
+from flower_tfl.study.estimators import Estimator
 from flower_tfl.study.factors import Factor
-from flower_tfl.study.plan import Estimator
 
 FEW_CLUSTERS = 30
 FEW_EVENTS = 5

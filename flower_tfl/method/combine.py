@@ -18,7 +18,7 @@ from flower_tfl.method.target import Target
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.protocol.codec import check_reply
 from flower_tfl.protocol.messages import Answer, Reply, Silence
-from flower_tfl.study.plan import ESTIMATORS
+from flower_tfl.study.estimators import ESTIMATORS
 from flower_tfl.study.settings import at
 
 

@@ -13,7 +13,7 @@ from flower_tfl.method.target import Target
 from flower_tfl.numerics.arrays import Floats, covariance
 from flower_tfl.numerics.inference import wald_test
 from flower_tfl.study.design import Columns, Model
-from flower_tfl.study.plan import Estimator
+from flower_tfl.study.estimators import Estimator
 
 CURVE_POINTS = 41
 Key = tuple[str, str]

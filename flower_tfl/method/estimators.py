@@ -15,7 +15,7 @@ from flower_tfl.numerics.arrays import Floats, covariance, finite_rows, masked
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.study.design import Model
-from flower_tfl.study.plan import Estimator
+from flower_tfl.study.estimators import Estimator
 
 MOST_ABSENT = 0.25
 

@@ -4,11 +4,14 @@ It holds no patient's row, and neither R nor any other replicate. Add fields wit
 so that every stored result keeps opening.
 """
 
+from functools import cached_property
 from typing import Literal
 
 import pydantic
 
-from flower_tfl.study.plan import Estimator, Study
+from flower_tfl.study.analysis import Analysis, compile_analysis
+from flower_tfl.study.estimators import Estimator
+from flower_tfl.study.plan import Study
 
 RESULT_FORMAT = 2
 """Format 1 has chi-square tests, and neither the arms' means nor the subgroups' SDs."""
@@ -169,3 +172,7 @@ class Findings(Record):
     shift_terms: list[str]
     diagnostics: Diagnostics
     warnings: list[str]
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        return compile_analysis(self.study)

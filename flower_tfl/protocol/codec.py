@@ -18,6 +18,7 @@ from flower_tfl.numerics.arrays import Floats, finite_rows, masked
 from flower_tfl.protocol import tfl_pb2 as proto
 from flower_tfl.protocol.messages import MATRICES, Answer, Count, Matrix, Reply, Request
 from flower_tfl.protocol.reasons import CAUTIONS, MOST_NAMES, REFUSALS, Reason
+from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.plan import Study, newer_keys, travelling_keys
 from flower_tfl.study.settings import at
 
@@ -170,7 +171,7 @@ def check_reply(reply: Reply, request: Request) -> None:
     if isinstance(answer, Reason):
         return
     rows, terms = study.bootstrap.replicates + 1, study.model("structural").names
-    tilted, naive = study.needs_tilting, study.asks_for("fed_ss_naive")
+    tilted, naive = study.needs_tilting, compile_analysis(study).needs_untilted
     shared = study.needs_outcome_models and answer.outcome_coefficients is not None
     outcome = study.model("outcome", reply.site).names if shared else None
     profile = study.profile(study.model("tilting").variables).names if tilted else None

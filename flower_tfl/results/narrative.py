@@ -17,6 +17,8 @@ CITATION = (
     "Aging Cohorts. arXiv:2510.19243."
 )
 
+_LINKS = {"logit": "a logit", "log": "a log", "identity": "an identity"}
+_REGRESSIONS = {"logit": "logistic", "log": "Poisson", "identity": "linear"}
 _DESCRIPTIONS = {
     "target_only": "the doubly robust estimator on the target's data alone",
     "fed_ss_naive": "the targeted-federated estimator over all sources, without tilting",
@@ -45,9 +47,9 @@ def _effect(findings: Findings, own: pd.DataFrame) -> str:
     control, treated = study.labels(study.treatment)
     row = own[own.scale == "absolute"].iloc[0]
     factor, unit, what = 1, "", f"the mean of {study.outcome}"
-    if study.family == "binary":
+    if findings.analysis.kind.is_risk:
         factor, unit = 100, " percentage points"
-        what = f"the risk of {study.outcome} = {study.labels(study.outcome)[1]}"
+        what = f"the risk of {wording.outcome(findings.analysis)}"
     estimate, low, high = (
         factor * float(row[key]) for key in ("estimate", "conf_low", "conf_high")
     )
@@ -62,7 +64,7 @@ def _effect(findings: Findings, own: pd.DataFrame) -> str:
     ends = [f"{number(abs(end), size)} {'higher' if end > 0 else 'lower'}" for end in (low, high)]
     text += f" ({percent(study.level)} interval: {ends[0]} to {ends[1]})."
     text += " That interval is compatible with no effect." * (low <= 0 <= high)
-    if study.family != "continuous":
+    if findings.analysis.has_ratios:
         ratio = own[own.scale == "relative"].iloc[0]
         shown = ratio_with_interval(ratio.estimate, ratio.conf_low, ratio.conf_high)
         text += f" The {ratio.measure} is {shown}."
@@ -71,7 +73,7 @@ def _effect(findings: Findings, own: pd.DataFrame) -> str:
 
 def _modification(findings: Findings) -> str:
     tests = findings.estimates[findings.study.primary].modifier_tests
-    scale = "" if findings.study.family == "continuous" else "relative "
+    scale = "relative " * findings.analysis.has_ratios
     return " ".join(
         f"There is {'' if test.p_value < 1 - findings.study.level else 'no clear '}evidence that "
         f"the {scale}effect depends on {name} ({wording.p_phrase(test.p_value)})."
@@ -132,11 +134,8 @@ def _uncertainty(findings: Findings) -> str:
 def methods(findings: Findings) -> str:
     study, target, versions = findings.study, findings.sites[0], findings.versions
     sources = [site for site in findings.sites[1:] if site.rows is not None]
-    link, regression = {
-        "binary": ("a logit", "logistic"),
-        "count": ("a log", "Poisson"),
-        "continuous": ("an identity", "linear"),
-    }[study.family]
+    analysis = findings.analysis
+    link, regression = _LINKS[analysis.link.link_name], _REGRESSIONS[analysis.kind.family.link_name]
     rule = study.selection
     fitter = "The target" if set(study.estimators) == {"target_only"} else "Each site"
     weights = {"size": "by sample size", "equal": "equally"}.get(
@@ -150,8 +149,9 @@ def methods(findings: Findings) -> str:
     }.get(rule.rule)
     others = [name for name in findings.estimates if name != study.primary]
     sentences = [
-        f"We estimated the effect of {wording.contrast(study)} in the population of {target.name} "
-        f"(n = {target.rows:,}) by targeted federated learning (Zhao et al., arXiv:2510.19243).",
+        f"We estimated the effect of {wording.contrast(analysis)} in the population of "
+        f"{target.name} (n = {target.rows:,}) by targeted federated learning (Zhao et al., "
+        "arXiv:2510.19243).",
         "The causal contrast compared the potential outcomes had every patient received one "
         f"treatment or the other, through a working structural model with {link} link and the "
         f"terms {_terms(study, 'structural')}.",
@@ -183,7 +183,7 @@ def methods(findings: Findings) -> str:
         and isinstance(study.weights, dict)
         and study.weights.get(target.name) == 0
         and "The target had weight 0, so that estimate is a prediction from the sources alone.",
-        study.asks_for("fed_bs", "fed_transport", "fed_adaptive")
+        analysis.selects
         and (
             f"A source was selected if {selection} between the estimates augmented with its "
             "residuals and with the target's; "
@@ -197,10 +197,10 @@ def methods(findings: Findings) -> str:
         "method"
         + (
             "; ratios are conditional on the structural model's covariates."
-            if study.family != "continuous" and wording.is_conditional(study)
+            if findings.analysis.has_ratios and findings.analysis.is_conditional
             else "."
         ),
-        study.family == "binary"
+        findings.analysis.kind.is_risk
         and "Intervals for risk differences were made on the inverse hyperbolic tangent scale.",
         *(
             f"Values of {column} outside {number_text(low)} to {number_text(high)} were {fate}."

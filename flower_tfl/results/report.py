@@ -66,8 +66,7 @@ def _context(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> 
         "effects": effects,
         "sites": sites,
         "level": wording.percent(findings.study.level),
-        "link_scale": wording.LINK_SCALES[findings.study.family],
+        "link_scale": wording.link_scale(findings.analysis),
         "narrative": narrative,
         "views": views,
-        "wording": wording,
     }

@@ -20,7 +20,7 @@ def summary(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame, warn
     caveat = (
         '"Selected" means that a source\'s adjustment passed the test, not that its outcomes agree '
         "with the target's. The last column shows that, in "
-        f"{wording.LINK_SCALES[findings.study.family]}."
+        f"{wording.link_scale(findings.analysis)}."
     )
     blocks = [
         "\n".join(_wrapped(line) for line in opening if line),

@@ -80,10 +80,10 @@ def leave_one_out(findings: Findings) -> pd.DataFrame:
 def effects(findings: Findings) -> pd.DataFrame:
     study, rows = findings.study, []
     for name, estimate in findings.estimates.items():
-        for scale, measure in measures(study).items():
+        for scale, measure in measures(findings.analysis).items():
             joint = estimate.link_effects if scale == "relative" else estimate.absolute_effects
             shown = exponential if scale == "relative" else float
-            within_one = scale == "absolute" and study.family == "binary"
+            within_one = scale == "absolute" and findings.analysis.kind.is_risk
             wide = _simultaneous(findings, joint)
             triples = zip(findings.subgroups, joint.values, std_errors(joint), strict=True)
             for index, (group, value, error) in enumerate(triples):
@@ -93,7 +93,7 @@ def effects(findings: Findings) -> pd.DataFrame:
                     None if group.modifier is None else estimate.modifier_tests.get(group.modifier)
                 )
                 e_values = [math.nan] * 2
-                if scale == "relative" or study.family == "continuous":
+                if scale == "relative" or not findings.analysis.has_ratios:
                     e_values = _e_values(findings, estimate, index, row)
                 rows.append(
                     {
@@ -142,11 +142,11 @@ def _e_values(findings: Findings, estimate: Estimate, group: int, row: Wald) -> 
 
 def _log_risk_ratio(findings: Findings, estimate: Estimate, group: int, effect: float) -> float:
     """By the subgroup's own risks or SD. Format 1 has them only for all patients, and roughly."""
-    about, family = findings.diagnostics, findings.study.family
-    if family == "continuous":
+    about, kind = findings.diagnostics, findings.analysis.kind
+    if not kind.has_events:
         spread = findings.subgroups[group].outcome_sd if group else about.outcome_sd
         return 0.91 * effect / (spread or math.nan)
-    if family == "count":
+    if not kind.is_risk:
         return effect
     if estimate.arm_means:
         control, treated = (max(means[group], 1e-300) for means in estimate.arm_means)

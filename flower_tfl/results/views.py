@@ -12,7 +12,7 @@ from flower_tfl.method.findings import Findings
 from flower_tfl.results import wording
 from flower_tfl.results.tables import bounds, exponential, std_errors, wald
 from flower_tfl.results.wording import number, p_text, ratio_with_interval, with_interval
-from flower_tfl.study.plan import Estimator
+from flower_tfl.study.estimators import Estimator
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ def heading(findings: Findings, estimator: Estimator) -> str:
 def question(findings: Findings) -> str:
     target = findings.sites[0]
     return (
-        f"Effect of {wording.contrast(findings.study)}, for the population of {target.name} "
+        f"Effect of {wording.contrast(findings.analysis)}, for the population of {target.name} "
         f"({counted(target.rows or 0, 'patient')})."
     )
 
@@ -53,7 +53,7 @@ def _intervals(part: pd.DataFrame, whole: pd.DataFrame, kind: str = "conf") -> l
 def effect_views(findings: Findings, effects: pd.DataFrame) -> list[View]:
     """For each scale: subgroups down, the headline estimators across."""
     estimators, views = wording.headline_estimators(findings), []
-    for scale, measure in wording.measures(findings.study).items():
+    for scale, measure in wording.measures(findings.analysis).items():
         parts = [effects[(effects.scale == scale) & (effects.estimator == e)] for e in estimators]
         names = map(wording.subgroup_name, parts[0].modifier, parts[0].subgroup)
         cells = [_intervals(part, pd.concat(parts)) for part in parts]
@@ -93,7 +93,7 @@ def coefficient_view(findings: Findings, estimators: list[Estimator]) -> View:
             suffix = "" if name == "target_only" or gain == "–" else f" {gain}"
             cells.append(f"{number(value, size)} ({number(error, size)}){suffix}")
         columns.append(cells)
-    scale = wording.LINK_SCALES[findings.study.family]
+    scale = wording.link_scale(findings.analysis)
     rows = [list(row) for row in zip(findings.terms, *columns, strict=True)]
     return View(f"Structural coefficients, in {scale} (standard error)", ["", *estimators], rows)
 
@@ -105,7 +105,7 @@ def overall_gain(findings: Findings, estimator: Estimator) -> str:
 
 def _link_effect(findings: Findings, *values: float) -> str:
     """An effect on the link scale as a ratio, unless the outcome is continuous."""
-    if findings.study.family == "continuous":
+    if not findings.analysis.has_ratios:
         return with_interval(*values)
     return ratio_with_interval(*map(exponential, values))
 
@@ -120,14 +120,14 @@ def estimator_view(findings: Findings) -> View:
         sources = str(len(set(estimate.weights) - {findings.sites[0].name}))
         rows.append([heading(findings, name), shown, gain, sources, wording.ASSUMES[name]])
     header = ["", "All patients", "Against target_only", "Sources", "Assumes"]
-    return View(f"Every estimator's {wording.link_measure(findings.study)}", header, rows)
+    return View(f"Every estimator's {wording.link_measure(findings.analysis)}", header, rows)
 
 
 def spread_sentence(findings: Findings) -> str:
     if not findings.spreads:
         return ""
     parts = ", ".join(f"{aspect} {number(value)}" for aspect, value in findings.spreads.items())
-    scale = wording.LINK_SCALES[findings.study.family]
+    scale = wording.link_scale(findings.analysis)
     return f"Spread between sites, as an SD in {scale}: {parts}."
 
 
@@ -195,12 +195,12 @@ def _primary_effects(
 ) -> tuple[list[str], list[pd.DataFrame]]:
     """The subgroups' names, and the primary estimator's rows on each scale."""
     own = effects[effects.estimator == findings.study.primary]
-    parts = [own[own.scale == scale] for scale in wording.measures(findings.study)]
+    parts = [own[own.scale == scale] for scale in wording.measures(findings.analysis)]
     return list(map(wording.subgroup_name, parts[0].modifier, parts[0].subgroup)), parts
 
 
 def _measures(findings: Findings) -> list[str]:
-    return [measure.capitalize() for measure in wording.measures(findings.study).values()]
+    return [measure.capitalize() for measure in wording.measures(findings.analysis).values()]
 
 
 def answer_view(findings: Findings, effects: pd.DataFrame) -> View:

@@ -3,7 +3,8 @@
 import math
 
 from flower_tfl.method.findings import Findings
-from flower_tfl.study.plan import Estimator, Study
+from flower_tfl.study.analysis import Analysis
+from flower_tfl.study.estimators import Estimator
 
 ASSUMES: dict[Estimator, str] = {
     "target_only": "No unmeasured confounding at the target, and a right propensity or outcome "
@@ -17,13 +18,6 @@ ASSUMES: dict[Estimator, str] = {
     "bias that all the sources share.",
 }
 
-_MEASURES = {
-    "binary": {"relative": "odds ratio", "absolute": "risk difference"},
-    "count": {"relative": "ratio of mean counts", "absolute": "difference in mean counts"},
-    "continuous": {"absolute": "mean difference"},
-}
-LINK_SCALES = {"binary": "log odds", "count": "log mean count", "continuous": "the outcome's units"}
-
 OVERALL = "overall"
 
 
@@ -34,29 +28,35 @@ def headline_estimators(findings: Findings) -> list[Estimator]:
     return shown or list(findings.estimates)
 
 
-def contrast(study: Study) -> str:
-    """`RXASP (Y against N) on POOR6M (1 against 0)`."""
-    control, treated = study.labels(study.treatment)
-    text = f"{study.treatment} ({treated} against {control}) on {study.outcome}"
-    return f"{text} = {study.labels(study.outcome)[1]}" if study.family == "binary" else text
+def contrast(analysis: Analysis) -> str:
+    """`RXASP (Y against N) on POOR6M = 1`."""
+    study, (control, treated) = analysis.study, analysis.arms
+    return f"{study.treatment} ({treated} against {control}) on {outcome(analysis)}"
 
 
-def is_conditional(study: Study) -> bool:
-    """Whether a ratio compares patients who are alike in something, or two whole populations."""
-    return study.model("structural").variables != (study.treatment,)
+def outcome(analysis: Analysis) -> str:
+    name = analysis.study.outcome
+    return f"{name} = {analysis.study.labels(name)[1]}" if analysis.kind.is_risk else name
 
 
-def measures(study: Study) -> dict[str, str]:
+def measures(analysis: Analysis) -> dict[str, str]:
     """The name of the effect on each scale."""
-    kind = "conditional" if is_conditional(study) else "marginal"
+    absolute = {"absolute": analysis.kind.difference}
+    if not analysis.has_ratios:
+        return absolute
+    ratio = analysis.kind.ratios[analysis.link.link_name]
     return {
-        scale: f"{kind} {name}" if scale == "relative" else name
-        for scale, name in _MEASURES[study.family].items()
-    }
+        "relative": f"{'conditional' if analysis.is_conditional else 'marginal'} {ratio}"
+    } | absolute
 
 
-def link_measure(study: Study) -> str:
-    return next(iter(measures(study).values()))
+def link_measure(analysis: Analysis) -> str:
+    return next(iter(measures(analysis).values()))
+
+
+def link_scale(analysis: Analysis) -> str:
+    scales = {"logit": "log odds", "log": f"log {analysis.kind.mean}"}
+    return scales.get(analysis.link.link_name, "the outcome's units")
 
 
 def subgroup_name(modifier: str, subgroup: str) -> str:

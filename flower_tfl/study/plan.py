@@ -13,6 +13,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 from flower_tfl import limits
 from flower_tfl.errors import InputError, close_matches, quoted
 from flower_tfl.study.design import Model, compile_model
+from flower_tfl.study.estimators import ESTIMATORS, RECIPES, Estimator
 from flower_tfl.study.factors import Factor, Term
 from flower_tfl.study.formula import parse_formula
 from flower_tfl.study.settings import (
@@ -29,10 +30,6 @@ from flower_tfl.study.settings import (
     tidy_text,
 )
 
-Estimator = Literal[
-    "target_only", "fed_ss_naive", "fed_ss", "fed_bs", "fed_transport", "fed_adaptive"
-]
-ESTIMATORS: tuple[Estimator, ...] = get_args(Estimator)
 Role = Literal["structural", "propensity", "outcome", "tilting"]
 ROLES: tuple[Role, ...] = get_args(Role)
 SITE_ROLES: tuple[Role, ...] = ("propensity", "outcome")
@@ -150,11 +147,11 @@ class Study(Settings):
 
     @property
     def needs_tilting(self) -> bool:
-        return self.asks_for("fed_ss", "fed_bs", "fed_transport", "fed_adaptive")
+        return any(RECIPES[name].tilts for name in self.estimators)
 
     @property
     def needs_outcome_models(self) -> bool:
-        return self.asks_for("fed_transport", "fed_adaptive")
+        return any(RECIPES[name].needs_outcome_models for name in self.estimators)
 
     def labels(self, column: str) -> tuple[str, ...]:
         """The levels of a categorical column, the treatment or a binary outcome."""
@@ -216,7 +213,7 @@ class Study(Settings):
         listed = keys.get("estimators")
         if "primary" in keys or not isinstance(listed, list | tuple) or "fed_bs" in listed:
             return keys
-        fit = [name for name in listed if name in ESTIMATORS and name != "fed_transport"]
+        fit = [name for name in listed if name in ESTIMATORS and RECIPES[name].can_be_primary]
         return {**keys, "primary": fit[0]} if fit else keys
 
     @field_validator("weights", mode="plain")
@@ -240,7 +237,7 @@ class Study(Settings):
         self._check_roles()
         self._check_levels()
         self._check_amounts()
-        if self.primary == "fed_transport":
+        if not RECIPES[self.primary].can_be_primary:
             raise InputError(
                 "key 'primary' is 'fed_transport', whose intervals are too narrow wherever sites "
                 "differ. Choose 'fed_adaptive' or 'fed_bs'; fed_transport is still reported."

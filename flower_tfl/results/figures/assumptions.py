@@ -18,8 +18,8 @@ def curve(findings: Findings) -> Plot:
     if not findings.grids:
         raise NothingToDraw("The study has no continuous modifier, so there is no effect curve.")
     study, estimators = findings.study, wording.headline_estimators(findings)
-    ratio = study.family != "continuous"
-    measure = wording.link_measure(study).capitalize()
+    ratio = findings.analysis.has_ratios
+    measure = wording.link_measure(findings.analysis).capitalize()
     figure = new_figure(0.3 + 2.5 * len(findings.grids))
     panels = figure.subplots(len(findings.grids), len(estimators), sharey="row", squeeze=False)
     for row, (modifier, grid) in zip(panels, findings.grids.items(), strict=True):
@@ -55,7 +55,9 @@ def model_check(findings: Findings) -> Plot:
     figure = new_figure(0.4 + sum(0.85 + 0.25 * len(check.bins) for check in checks))
     panels = figure.subplots(len(checks), 1, squeeze=False)[:, 0]
     for axes, check in zip(panels, checks, strict=True):
-        triples = [bounds(one.robust, study.level, study.family == "binary") for one in check.bins]
+        triples = [
+            bounds(one.robust, study.level, findings.analysis.kind.is_risk) for one in check.bins
+        ]
         modelled, rows = [one.modelled for one in check.bins], [one.label for one in check.bins]
         looks = [style.LOOKS["target_only"]] * len(rows)
         style.forest(axes, rows, [("doubly robust, in this range alone", triples)], looks=looks)
@@ -72,7 +74,7 @@ def model_check(findings: Findings) -> Plot:
         axes.set_title(
             f"{label(check.modifier)}: test of fit, {wording.p_phrase(check.test.p_value)}"
         )
-        axes.set_xlabel(wording.measures(study)["absolute"].capitalize())
+        axes.set_xlabel(wording.measures(findings.analysis)["absolute"].capitalize())
     style.legend_above(figure, panels[0])
     return figure
 

@@ -29,7 +29,7 @@ def _triples(findings: Findings, joint: Joint, within_one: bool = False) -> list
 def effects(findings: Findings) -> Plot:
     estimators, measures = (
         wording.headline_estimators(findings),
-        wording.measures(findings.study),
+        wording.measures(findings.analysis),
     )
     rows = [
         "All patients" if group.modifier is None else f"{group.modifier}: {group.label}"
@@ -39,7 +39,7 @@ def effects(findings: Findings) -> Plot:
     panels = figure.subplots(1, len(measures), sharey=True, squeeze=False)[0]
     for axes, (scale, measure) in zip(panels, measures.items(), strict=True):
         kind = "link_effects" if scale == "relative" else "absolute_effects"
-        within_one = scale == "absolute" and findings.study.family == "binary"
+        within_one = scale == "absolute" and findings.analysis.kind.is_risk
         series = [
             (name, _triples(findings, getattr(findings.estimates[name], kind), within_one))
             for name in estimators
@@ -66,7 +66,7 @@ def coefficients(findings: Findings) -> Plot:
         axes.set_title(style.wrapped(term, 20))
     for axes in panels[len(terms) :]:
         axes.remove()
-    figure.supxlabel(f"Coefficient, in {wording.LINK_SCALES[findings.study.family]}", fontsize=9)
+    figure.supxlabel(f"Coefficient, in {wording.link_scale(findings.analysis)}", fontsize=9)
     return figure
 
 
@@ -102,7 +102,7 @@ def selection(findings: Findings) -> Plot:
     test.grid(axis="y", color="#eeeeee")
     style.row_axis(test, names)
     if compared:
-        ratio = study.family != "continuous"
+        ratio = findings.analysis.has_ratios
         series = [("", [bounds(site.difference, study.level) for site in tested])]
         forest(panels[1], names, series, ratio, [looks[site.status] for site in tested])
         panels[1].set_xlabel(
@@ -127,14 +127,14 @@ def leave_one_out(findings: Findings) -> Plot:
         for one in findings.leave_one_out
     ]
     triples = [whole, *(bounds(one.effect, study.level) for one in findings.leave_one_out)]
-    ratio = study.family != "continuous"
+    ratio = findings.analysis.has_ratios
     figure = new_figure(0.8 + 0.2 * len(rows))
     axes = figure.subplots()
     looks = [(style.INK, "D")] + [style.LOOKS[study.primary]] * (len(rows) - 1)
     forest(axes, rows, [("", triples)], ratio, looks)
     centre = math.exp(min(whole[0], 700)) if ratio else whole[0]
     axes.axvline(centre, color=style.INK, linewidth=0.6, zorder=0)
-    measure = wording.link_measure(study)
+    measure = wording.link_measure(findings.analysis)
     axes.set_xlabel(
         f"{measure.capitalize()} in all patients, by {study.primary}" + " (log axis)" * ratio
     )

@@ -1,0 +1,63 @@
+"""A study compiled: what the statistics and the words need to know of it, worked out once."""
+
+from dataclasses import dataclass
+
+from flower_tfl.numerics.families import IDENTITY, Family
+from flower_tfl.study.design import Model
+from flower_tfl.study.estimators import RECIPES, Estimator, Recipe
+from flower_tfl.study.outcomes import KINDS, OutcomeKind
+from flower_tfl.study.plan import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """
+    link        l, of the structural model
+    arms        their names, the control first; a table holds each row's position among them
+    structural  η
+    tilting     t
+    recipes     the study's estimators, in the table's order
+    """
+
+    study: Study
+    kind: OutcomeKind
+    link: Family
+    arms: tuple[str, ...]
+    structural: Model
+    tilting: Model
+    recipes: dict[Estimator, Recipe]
+
+    @property
+    def contrasts(self) -> range:
+        """The arms that are each compared with the control."""
+        return range(1, len(self.arms))
+
+    @property
+    def has_ratios(self) -> bool:
+        return self.link is not IDENTITY
+
+    @property
+    def is_conditional(self) -> bool:
+        """Whether a ratio compares patients who are alike in something, or whole populations."""
+        return self.structural.variables != (self.study.treatment,)
+
+    @property
+    def needs_untilted(self) -> bool:
+        return any(recipe.is_untilted for recipe in self.recipes.values())
+
+    @property
+    def selects(self) -> bool:
+        return any(recipe.sources == "selected" for recipe in self.recipes.values())
+
+
+def compile_analysis(study: Study) -> Analysis:
+    kind = KINDS[study.family]
+    return Analysis(
+        study=study,
+        kind=kind,
+        link=kind.family,
+        arms=study.labels(study.treatment),
+        structural=study.model("structural"),
+        tilting=study.model("tilting"),
+        recipes={name: recipe for name, recipe in RECIPES.items() if name in study.estimators},
+    )

@@ -1,0 +1,53 @@
+"""The kinds of outcome, a record each."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT, Family
+
+
+@dataclass(frozen=True)
+class OutcomeKind:
+    """
+    family      of the outcome model g; its link is also the structural model's
+    is_risk     Y is 0 or 1
+    has_events  Y > 0 is an event, and few of them make intervals unreliable
+    mean        what the mean of Y is called
+    difference  what a difference in it is called
+    ratios      by link, what the exponential of an effect is called
+    """
+
+    family: Family
+    is_risk: bool
+    has_events: bool
+    mean: str
+    difference: str
+    ratios: Mapping[str, str]
+
+
+KINDS = {
+    "binary": OutcomeKind(
+        LOGIT,
+        is_risk=True,
+        has_events=True,
+        mean="risk",
+        difference="risk difference",
+        ratios={"logit": "odds ratio"},
+    ),
+    "count": OutcomeKind(
+        LOG,
+        is_risk=False,
+        has_events=True,
+        mean="mean count",
+        difference="difference in mean counts",
+        ratios={"log": "ratio of mean counts"},
+    ),
+    "continuous": OutcomeKind(
+        IDENTITY,
+        is_risk=False,
+        has_events=False,
+        mean="mean",
+        difference="mean difference",
+        ratios={},
+    ),
+}
