@@ -10,11 +10,11 @@ from helpers import of, patients, row, sites, study
 
 import flower_tfl as tfl
 from flower_tfl.clients.site import ask, respond
-from flower_tfl.method.combine import combine
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Matrix
 from flower_tfl.results.narrative import methods
 from flower_tfl.runtime.rehearsal import gather_sites
+from flower_tfl.steps.combine import combine
 
 ALONE = {"estimators": ["target_only"], "min_sources": 0}
 

@@ -16,11 +16,11 @@ from hypothesis import strategies as st
 import flower_tfl as tfl
 from flower_tfl import limits
 from flower_tfl.clients.site import ask, respond
-from flower_tfl.method.combine import combine
 from flower_tfl.protocol import codec, files, records, tfl_pb2
 from flower_tfl.protocol.describe import describe
 from flower_tfl.protocol.messages import Matrix
 from flower_tfl.runtime.rehearsal import gather_sites
+from flower_tfl.steps.combine import combine
 
 PLAN = study(6)
 _target, _sources = sites(count=1)

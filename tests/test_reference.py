@@ -6,11 +6,12 @@ import pytest
 from helpers import ROOT, of
 
 import flower_tfl as tfl
-from flower_tfl.method.source import answer_request
-from flower_tfl.method.target import prepare_target
-from flower_tfl.method.tilting import tilt
+from flower_tfl.method.site import fit_tilt
 from flower_tfl.samples.compute import BATCHED
+from flower_tfl.samples.designs import make_designs
 from flower_tfl.samples.sample import make_sample
+from flower_tfl.steps.source import answer_request
+from flower_tfl.steps.target import prepare_target
 from flower_tfl.study.site_file import Policy
 from flower_tfl.tables.check import load_table
 
@@ -65,11 +66,12 @@ def test_each_sources_parts(setting, site):
 
     side = target.predictions + answer.augmentation.values
     theta = target.structural.solve("", {site: side})[site]
-    beta = theta[0] @ target.structural.to_design
+    beta = theta[0] @ target.structural.to_beta
     assert_matches(setting, "beta_source", site, answer.augmentation.columns, beta)
 
     sample, model = make_sample(study, table, 1, BATCHED, study.variables), study.model("tilting")
-    basis = sample.basis(model)
-    fit = tilt(sample, basis, sample.shares[None], target.request.means.values[:1]).fit
+    designs = make_designs(sample, site)
+    basis = designs.bases["tilting"]
+    fit = fit_tilt(designs, sample.shares[None], target.request.means.values[:1]).alpha
     # Tilting is the same in every setting, so the file lists it once.
     assert_matches("I", "tilt_coefficient", site, model.names, basis.to_design(fit.theta[0]))

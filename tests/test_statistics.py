@@ -9,7 +9,8 @@ from helpers import of, patients, study
 
 import flower_tfl as tfl
 from flower_tfl import scenarios
-from flower_tfl.method import estimators, source, target
+from flower_tfl.gate import request
+from flower_tfl.method import estimators, site
 from flower_tfl.method.selection import Verdict
 
 
@@ -43,10 +44,8 @@ def test_tilting_corrects_for_a_different_patient_mix(monkeypatch):
         return abs(of(tfl.simulate(plan, own, {"older": older}), "fed_transport")["a"] - 0.65)
 
     assert bias() < 0.1
-    real = source.tilt
-    monkeypatch.setattr(
-        source, "tilt", lambda s, b, w, *rest: replace(real(s, b, w, *rest), weights=w)
-    )
+    real = site.fit_tilt
+    monkeypatch.setattr(site, "fit_tilt", lambda s, c, *rest: replace(real(s, c, *rest), weights=c))
     assert bias() > 0.3
 
 
@@ -102,13 +101,13 @@ def test_the_targets_means_are_resampled(monkeypatch):
     coverage, error = coverage_and_error()
     assert coverage >= 0.85 and error == pytest.approx(2 / 100**0.5, rel=0.15)
 
-    real = target._means
+    real = request._means
 
     def frozen(*arguments):
         means = real(*arguments)
         return replace(means, values=np.tile(means.values[0], (len(means.values), 1)))
 
-    monkeypatch.setattr(target, "_means", frozen)
+    monkeypatch.setattr(request, "_means", frozen)
     coverage, error = coverage_and_error()
     assert coverage < 0.7 and error < 0.1
 

@@ -102,10 +102,10 @@ def combine(
 ) -> None:
     """As the target: turn the replies into the result."""
     from flower_tfl.clients.site import Site, record, resume
-    from flower_tfl.method import combine as method
     from flower_tfl.protocol.codec import check_reply
     from flower_tfl.protocol.files import read_reply, read_request
     from flower_tfl.results.result import Result
+    from flower_tfl.steps import combine as method
     from flower_tfl.study.plan import Study, travelling_keys
     from flower_tfl.study.settings import at
 

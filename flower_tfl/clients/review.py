@@ -5,18 +5,21 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flower_tfl.errors import InputError, counted, quoted
-from flower_tfl.method import disclosure
+from flower_tfl.gate import rules
+from flower_tfl.gate.reply import ReplyGate
 from flower_tfl.method.cautions import FEW_CLUSTERS, poor_overlap, sparse_events
-from flower_tfl.method.site_models import fit_propensity, leading_terms, size_objections
-from flower_tfl.method.source import SourceDesigns, answer_request, design_source
-from flower_tfl.method.target import prepare_target
-from flower_tfl.numerics.equations import regression
+from flower_tfl.method.site import fit_site
+from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Matrix, Request
 from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.samples.cells import crosstabs
 from flower_tfl.samples.compute import BATCHED
+from flower_tfl.samples.designs import Designs, make_designs
 from flower_tfl.samples.sample import Sample, make_sample
+from flower_tfl.steps.fitness import data_objections, leading_terms, vet_propensity
+from flower_tfl.steps.source import answer_request
+from flower_tfl.steps.target import prepare_target
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import SiteFile
 from flower_tfl.tables.check import inspect_table, read_for
@@ -57,19 +60,22 @@ def review(
         [f"Site {name!r}: {inspection.place}", f"Study fingerprint: {study.fingerprint}"]
     )
     found.errors += [problem.detail for problem in inspection.problems]
-    found.refusals += [one.text for one in disclosure.study_objections(study, policy)]
+    found.refusals += [one.text for one in rules.study_objections(study, policy)]
     if (table := inspection.table) is None:
         return found
     found.opening.append(f"{counted(table.rows, 'usable row')}, of {table.rows + table.dropped:,}.")
     found.risks += [note.text for note in table.notes]
-    if tiny := size_objections(table, policy):
+    if tiny := rules.size_objections(table.rows, 2, policy):
         found.refusals += [one.text for one in tiny]
         return found
 
     sample = make_sample(study, table, 0, BATCHED, study.variables)
-    designs = design_source(sample, table, name, policy)
+    designs = make_designs(sample, name)
     if not as_target:
-        found.refusals += [one.text for one in designs.objections]
+        objections = (
+            data_objections(designs, table, policy) + ReplyGate(designs, policy).objections()
+        )
+        found.refusals += [explain(one, study) for one in objections]
     found.risks += _design_risks(sample, table, designs)
     if np.ptp(sample.arm) > 0:
         _review_fits(found, sample, designs)
@@ -79,7 +85,7 @@ def review(
     return found
 
 
-def _design_risks(sample: Sample, table: Table, designs: SourceDesigns) -> list[str]:
+def _design_risks(sample: Sample, table: Table, designs: Designs) -> list[str]:
     study, risks = sample.study, []
     tables = [one for _, one in crosstabs(sample, study.profile(study.adjusters).terms)]
     if absent := [name for one in tables for name in one.names(one.counts == 0)]:
@@ -95,6 +101,8 @@ def _design_risks(sample: Sample, table: Table, designs: SourceDesigns) -> list[
             'use scheme = "bayesian", since resamples will often lose them.'
         )
     for role, basis in designs.bases.items():
+        if role == "structural":
+            continue
         names = [designs.models[role].names[index] for index in basis.redundant]
         if names := [name for name in names if name not in absent]:
             risks.append(f"In the {role} model, {quoted(names)} is constant or redundant here.")
@@ -103,16 +111,15 @@ def _design_risks(sample: Sample, table: Table, designs: SourceDesigns) -> list[
     return risks + sparse_events(sample)
 
 
-def _review_fits(found: Review, sample: Sample, designs: SourceDesigns) -> None:
+def _review_fits(found: Review, sample: Sample, designs: Designs) -> None:
+    fit = fit_site(designs, sample.shares[None])
     try:
-        fit = fit_propensity(sample, designs.models["propensity"], designs.bases["propensity"])
-        found.risks += [caution.text for caution in fit.cautions] + poor_overlap(sample, fit.scores)
+        found.risks += [caution.text for caution in vet_propensity(designs, fit.propensity)]
+        found.risks += poor_overlap(sample, fit.propensity.gamma[0].fitted.values()[0])
     except Refusal as refusal:
         found.refusals.append(str(refusal))
-    basis = designs.bases["outcome"]
-    outcome = BATCHED.solve(regression(sample.family, basis, sample.shares[None], sample.outcome))
-    if not outcome.regular[0]:
-        names = leading_terms(designs.models["outcome"], basis.rotation @ outcome.theta[0])
+    if not fit.psi.solution.regular[0]:
+        names = leading_terms(designs.models["outcome"], fit.psi.standardised)
         found.risks.append(
             f"Separation in the outcome model: {quoted(names)} fixes the outcome of some patients."
         )
@@ -138,6 +145,8 @@ def _rehearse(
         found.risks += [
             one.text for one in answer_request(request, table, name, policy, 0).cautions
         ]
+    except Refusal as refusal:
+        found.refusals.append(str(refusal) if as_target else explain(refusal.reason, study))
     except InputError as error:
         found.refusals.append(str(error))
 

@@ -10,12 +10,13 @@ from pathlib import Path
 from flower_tfl.clients.audit import AuditLog
 from flower_tfl.clients.secret import derive_seed, load_secret, rehearsal_seed
 from flower_tfl.errors import InputError, printable
-from flower_tfl.method import disclosure
-from flower_tfl.method.source import answer_request
-from flower_tfl.method.target import Target, prepare_target
+from flower_tfl.gate import rules
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import FAULTS, Refusal, reason
 from flower_tfl.samples.compute import BATCHED, Compute
+from flower_tfl.steps.fitness import refuse_first
+from flower_tfl.steps.source import answer_request
+from flower_tfl.steps.target import Target, prepare_target
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import SiteFile
@@ -165,7 +166,7 @@ def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATC
     request, table, policy = None, None, site._settings.policy
     try:
         request = read()
-        disclosure.refuse_first(disclosure.study_objections(request.study, policy))
+        refuse_first(rules.study_objections(request.study, policy))
         table = read_table(site, request.study)
         seed = _seed(site, "source", table, request.request_id)
         answer = answer_request(request, table, site.name, policy, seed, compute)

@@ -7,12 +7,13 @@ from flwr.app import RecordDict
 
 from flower_tfl.clients.site import Site, ask, log, record, resume, settings_of
 from flower_tfl.errors import AnalysisError, TFLError, printable
-from flower_tfl.method import disclosure
-from flower_tfl.method.combine import combine
+from flower_tfl.gate import rules
 from flower_tfl.protocol import records
 from flower_tfl.protocol.messages import Reply
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.results.result import Result
+from flower_tfl.steps.combine import combine
+from flower_tfl.steps.fitness import refuse_first
 
 
 def act_as_target(site: Site, content: RecordDict, results: Path | None) -> RecordDict:
@@ -22,7 +23,7 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
             raise Refusal(reason("not_a_target"))
         if records.config_of(content)[records.STEP] == "request":
             study = records.study_from_records(content)
-            disclosure.refuse_first(disclosure.study_objections(study, settings_of(site).policy))
+            refuse_first(rules.study_objections(study, settings_of(site).policy))
             return records.request_to_records(ask(site, study).request)
         study, request, outcomes = records.outcomes_from_records(content)
         result = Result(combine(resume(site, request, "the hub's request", study), outcomes))

@@ -7,11 +7,11 @@ import numpy as np
 from flower_tfl.errors import counted, quoted
 from flower_tfl.method.estimators import Estimation, Fit
 from flower_tfl.method.findings import Diagnostics, Site
-from flower_tfl.method.target import Target
 from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.numerics.inference import two_sided_p
 from flower_tfl.samples.cells import Crosstab, crosstab, is_categorical
 from flower_tfl.samples.sample import MOST_LOST, Sample
+from flower_tfl.steps.target import Target
 from flower_tfl.study.estimators import Estimator
 from flower_tfl.study.factors import Factor
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flower_tfl.method.disclosure import is_thin
+from flower_tfl.gate.rules import is_thin
 from flower_tfl.method.findings import (
     Balance,
     BinCheck,
@@ -14,12 +14,13 @@ from flower_tfl.method.findings import (
     Shift,
 )
 from flower_tfl.method.selection import NO_VARIANCE, has_enough
-from flower_tfl.method.target import Target, bin_contrasts, both_arm_totals
+from flower_tfl.method.structural import G
 from flower_tfl.numerics.arrays import Floats, covariance, freedom
 from flower_tfl.numerics.inference import wald_test
 from flower_tfl.protocol.messages import Matrix
 from flower_tfl.samples.cells import crosstab, is_categorical
 from flower_tfl.samples.sample import Sample
+from flower_tfl.steps.target import Target, bin_contrasts
 from flower_tfl.study.factors import Factor
 
 SCORE_BINS = 20
@@ -142,15 +143,15 @@ def _check_model(target: Target, own: Floats) -> list[ModelCheck]:
     sample = target.sample
     if not target.bins:
         return []
-    design = sample.both_arms(sample.study.model("structural"), sample.arm)
-    onto, beta = bin_contrasts(sample, target.bins), own @ target.structural.to_design
+    design = sample.every_arm(sample.analysis.structural)
+    onto, beta = bin_contrasts(sample, target.bins), own @ target.structural.to_beta
 
     def block(positions: slice, weights: Floats) -> dict[str, Floats]:
-        modelled = both_arm_totals(sample.family, beta[positions], design, weights, onto)
+        modelled = G(sample, weights, sample.analysis.link, beta[positions], design, onto)
         shares = weights @ np.abs(onto[:, : len(sample.arm)]).T
         return {"modelled": modelled, "shares": np.where(shares > 0, shares, np.nan)}
 
-    arrays = sample.replicate("Checking the model", 1, block(slice(1), sample.shares[None]), block)
+    arrays = sample.replicate("Checking the model", block)
     checks, start = [], 0
     for bins in target.bins:
         span = slice(start, start := start + len(bins.labels))

@@ -9,9 +9,9 @@ import numpy as np
 from flower_tfl.method.estimators import Fit
 from flower_tfl.method.findings import Estimate, Interval, Joint, JointTest, Subgroup
 from flower_tfl.method.subgroups import Bins, is_continuous, rounded, rounding_step, subgroups
-from flower_tfl.method.target import Target
 from flower_tfl.numerics.arrays import Floats, covariance
 from flower_tfl.numerics.inference import wald_test
+from flower_tfl.steps.target import Target
 from flower_tfl.study.design import Columns, Model
 from flower_tfl.study.estimators import Estimator
 
@@ -99,7 +99,7 @@ class Effects:
         return found
 
     def coefficients(self, fit: Fit) -> Joint:
-        matrix = self.target.structural.to_design
+        matrix = self.target.structural.to_beta
         spread = None if fit.covariance is None else matrix.T @ fit.covariance @ matrix
         return joint(fit.theta @ matrix, spread)
 
@@ -108,7 +108,7 @@ class Effects:
         return _intervals(_linear(fit, contrast.means[:1], contrast.deviations[:, :1]))[0]
 
     def estimate(self, name: Estimator) -> Estimate:
-        fit, family = self.fits[name], self.sample.family
+        fit, family = self.fits[name], self.sample.analysis.link
         control, treated = arms = self._arms(fit)
         slope = self.treated * family.variance(treated) - self.control * family.variance(control)
         contrast, effect = self.averages["contrast", ""], self.averages["effect", name]
@@ -134,13 +134,13 @@ class Effects:
 
     def _arms(self, fit: Fit) -> Floats:
         """(2, m): each row's mean outcome as a control, and as treated."""
-        return self.sample.family.mean(
+        return self.sample.analysis.link.mean(
             np.stack([fit.theta @ self.control, fit.theta @ self.treated])
         )
 
     def _along(self, modifier: str, fit: Fit) -> list[Interval]:
         shapes, others = self.curves[modifier].shapes, self.averages["curve", modifier]
-        project = self.target.structural.basis.project
+        project = self.target.structural.eta.project
         deviations = project(shapes * others.deviations[:, :1])
         return _intervals(_linear(fit, project(shapes * others.means[0]), deviations))
 
@@ -160,8 +160,7 @@ class Effects:
                 for group, rows in enumerate(self.members)
             }
 
-        full = block(slice(1), shares[None])
-        found = self.sample.replicate("Averaging the effects", 1, full, block)
+        found = self.sample.replicate("Averaging the effects", block)
         deviations = np.stack(list(found.values()), axis=1)[1:]
         ends = np.cumsum([len(one) for one in values.values()])
         return {
@@ -171,7 +170,7 @@ class Effects:
 
     def _rows(self, columns: Columns, arm: int) -> Floats:
         design = self._design(self.model, columns, arm, len(self.sample.shares))
-        return self.target.structural.basis.project(design.T).T
+        return self.target.structural.eta.project(design.T).T
 
     def _design(self, model: Model, columns: Columns, arm: int, rows: int) -> Floats:
         return model.matrix({**columns, self.study.treatment: np.full(rows, float(arm))}, rows)

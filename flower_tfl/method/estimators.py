@@ -8,12 +8,12 @@ import numpy as np
 
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.method.adaptive import Prior, borrow, make_prior
-from flower_tfl.method.outcome_sharing import broken_relations, relation_names
 from flower_tfl.method.selection import Verdict, has_enough, select_sources
-from flower_tfl.method.target import Target, predict_with
 from flower_tfl.numerics.arrays import Floats, covariance, finite_rows, masked
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.reasons import Reason, reason
+from flower_tfl.steps.outcome_model import broken_relations, relation_names
+from flower_tfl.steps.target import Target, predict_with
 from flower_tfl.study.design import Model
 from flower_tfl.study.estimators import Estimator
 
@@ -166,7 +166,7 @@ class Estimation:
                 continue
             model, relations = self.study.model("outcome", site), answer.outcome_relations.values
             if len(relations):
-                broken = broken_relations(relations, sample.both_arms(model, sample.arm))
+                broken = broken_relations(relations, sample.every_arm(model))
                 if broken.any():
                     names = relation_names(model, relations[broken])
                     self.unidentified[site] = reason("outcome_model_unidentified", *names)
@@ -190,7 +190,7 @@ class Estimation:
     @cached_property
     def _prior(self) -> Prior:
         structural = self.target.structural
-        control, treated = np.split(structural.basis.columns, 2, axis=1)
+        control, treated = np.split(structural.eta.columns, 2, axis=1)
         outcome = self.target.table.columns[self.study.outcome]
         scale = float(outcome.std(ddof=1)) / 4 if self.study.family == "continuous" else 0.5
         return make_prior(control, treated, structural.sample.shares, scale)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from flower_tfl.method.structural import Structural
-from flower_tfl.method.target import Target
 from flower_tfl.numerics.arrays import Floats, covariance, finite_rows, freedom
 from flower_tfl.numerics.inference import wald_test
 from flower_tfl.samples.sample import MOST_LOST
+from flower_tfl.steps.target import Target
 
 NO_VARIANCE = 1e-8
 """Relative to the target's own variance. With saturated models Δ_m is 0 but for rounding."""
@@ -60,8 +60,8 @@ def _test_sums(target: Target, gap: Floats) -> float | None:
     if not has_enough(gap):
         return None
     structural, outcome = target.structural, target.table.columns[target.study.outcome]
-    yardstick = np.eye(structural.basis.rank) * outcome.var() / len(outcome)
-    return _test(structural, structural.basis.project(gap), yardstick, target.study.selection.rule)
+    yardstick = np.eye(structural.eta.rank) * outcome.var() / len(outcome)
+    return _test(structural, structural.eta.project(gap), yardstick, target.study.selection.rule)
 
 
 def _test(structural: Structural, delta: Floats, yardstick: Floats, rule: str) -> float:
@@ -69,7 +69,7 @@ def _test(structural: Structural, delta: Floats, yardstick: Floats, rule: str) -
     spread, df = covariance(delta[1:]), freedom(delta[1:])
     if rule != "each":
         return wald_test(delta[0], spread, NO_VARIANCE * np.trace(yardstick), df).p_value
-    matrix = structural.to_design
+    matrix = structural.to_beta
     variances, floors = (np.diag(matrix.T @ one @ matrix) for one in (spread, yardstick))
     return min(
         wald_test(estimate[None], variance[None, None], NO_VARIANCE * floor, df).p_value

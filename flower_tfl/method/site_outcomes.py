@@ -6,12 +6,12 @@ from flower_tfl.method.effects import interval
 from flower_tfl.method.estimators import Estimation
 from flower_tfl.method.findings import Shift, Site, Status
 from flower_tfl.method.selection import Verdict, has_enough
-from flower_tfl.method.target import Target
 from flower_tfl.numerics.arrays import Floats, covariance, finite_rows, freedom
 from flower_tfl.numerics.inference import wald_test
 from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.messages import Answer, Reply, Silence
 from flower_tfl.protocol.reasons import FAULTS, Reason
+from flower_tfl.steps.target import Target
 from flower_tfl.study.plan import Study
 
 

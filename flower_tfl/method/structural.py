@@ -1,101 +1,59 @@
-"""The structural equation M(β) = right-hand side, on the target's rows, in every replicate.
+"""The target's side of the estimating equations: the paper's Q_1 is G(ψ_1) − M(β).
 
-Coefficients stay in an orthonormal basis (θ) until they are reported, so that neither ranks nor
-tolerances depend on units or on how a modifier is coded.
+    G(ψ) = mean[ Σ_a η(X, a) g(X, a; ψ) ]
+    M(β) = mean[ Σ_a η(X, a) l⁻¹(η(X, a)'β) ]
+
+Equation (1), which defines β_0, is E[Σ_a η(X, a) Y(a)] − M(β_0) = 0. Each estimator puts its own
+estimate in place of that expectation, and so is a right-hand side for M(β).
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
-from flower_tfl.errors import InputError, quoted
-from flower_tfl.numerics.arrays import Floats, masked
+from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import Basis
-from flower_tfl.numerics.equations import Equations, Solution, as_start
-from flower_tfl.samples.cells import crosstabs
-from flower_tfl.samples.compute import Compute
-from flower_tfl.samples.sample import Sample, make_sample
-from flower_tfl.study.plan import Study
-from flower_tfl.tables.table import Table
+from flower_tfl.numerics.families import Family
+from flower_tfl.numerics.per_row import mean, predicted
+from flower_tfl.samples.sample import Key, Sample
+from flower_tfl.samples.solving import solve_over_arms
 
-Key = TypeVar("Key")
+
+def G(sample: Sample, c: Floats, family: Family, psi: Floats, z: Floats, eta: Floats) -> Floats:
+    """(b, k): G(ψ). The outcome model's columns z, and η, hold the target's rows in every arm."""
+    arms = zip(sample.by_arm(z), sample.by_arm(eta), strict=True)
+    total: Floats = np.sum([mean(c * predicted(family, psi, z_a), eta_a) for z_a, eta_a in arms], 0)
+    return total
 
 
 @dataclass(frozen=True, eq=False)
 class Structural:
-    """`basis` holds the rows of `sample` as controls, then again as treated."""
+    """M(β). `eta` holds the target's rows as controls, and then in each other arm.
+
+    β is kept as θ, its coefficients in that orthonormal basis, until it is reported. So neither
+    ranks nor tolerances depend on units, or on how a modifier is coded.
+    """
 
     sample: Sample
-    basis: Basis
+    eta: Basis
 
     @cached_property
-    def to_design(self) -> Floats:
-        """(k, k): β = θ @ to_design."""
-        return self.basis.to_design(np.eye(self.basis.rank))
+    def to_beta(self) -> Floats:
+        """(k, k): β = θ @ to_beta."""
+        return self.eta.to_design(np.eye(self.eta.rank))
 
     def solve(
-        self, task: str, sides: Mapping[Key, Floats], near: Floats | None = None
+        self, task: str, right_hand_sides: Mapping[Key, Floats], neighbour: Floats | None = None
     ) -> dict[Key, Floats]:
-        """θ (B + 1, k) for each right-hand side that has a finite solution in the full data.
-
-        `near` is another solution, from whose replicates these can start. `task` labels progress.
-        """
-        if not sides:
-            return {}
-        sample, totals = self.sample, {key: self.basis.project(side) for key, side in sides.items()}
-        shares = np.broadcast_to(np.tile(sample.shares, 2), (len(sides), 2 * len(sample.shares)))
-        full = self._solve(shares, np.array([side[0] for side in totals.values()]), None)
-        fits = {key: full.one(index) for index, key in enumerate(sides) if full.regular[index]}
-
-        def block(positions: slice, weights: Floats) -> dict[Key, Floats]:
-            both, solved = np.tile(weights, 2), {}
-            nearby = None
-            if near is not None and len(fits) > 1:
-                nearby = as_start(sample.family, self.basis, both, near[positions])
-            for key, fit in fits.items():
-                solution = self._solve(both, totals[key][positions], nearby or fit)
-                solved[key] = masked(solution.theta, solution.regular)
-            return solved
-
-        first = {key: fit.theta for key, fit in fits.items()}
-        return sample.replicate(task, self.basis.rank, first, block) if fits else {}
-
-    def _solve(self, weights: Floats, totals: Floats, start: Solution | None) -> Solution:
-        equations = Equations(self.sample.family, self.basis, weights, totals)
-        return self.sample.compute.solve(equations, start)
+        """M(β) = each right-hand side, in every replicate. One with no solution is left out."""
+        totals = {key: self.eta.project(side) for key, side in right_hand_sides.items()}
+        link = self.sample.analysis.link
+        return solve_over_arms(self.sample, link, self.eta, totals, task, neighbour)
 
 
-def make_structural(study: Study, table: Table, seed: int, compute: Compute) -> Structural:
-    model = study.model("structural")
-    variables = [name for name in model.variables if name != study.treatment]
-    sample = make_sample(study, table, seed, compute, variables)
-    return Structural(sample, sample.both_arms_basis(model, np.zeros(len(sample.shares))))
-
-
-def check_structural(sample: Sample) -> None:
-    """The target's own rows must identify every structural coefficient."""
-    study, model = sample.study, sample.study.model("structural")
-    for _, table in crosstabs(sample, model.terms):
-        if (empty := table.counts == 0).any() and len(sample.basis(model).redundant):
-            levels = table.levels(int(empty.argmax()))
-            arm = levels.pop(study.treatment, None)
-            who = "patients"
-            if arm is not None:
-                who = "controls" if arm == study.labels(study.treatment)[0] else "treated patients"
-                who += f" ({study.treatment} = {arm})"
-            where = " and ".join(f"{column} = {level}" for column, level in levels.items())
-            many = any(len(study.labels(column)) > 2 for column in levels)
-            way = "Merge that level with another, or leave" if many else "Leave"
-            raise InputError(
-                f"the target has no {who}{' with ' + where if where else ''}, so the effect there "
-                f"cannot be estimated. {way} the column out of 'modifiers'."
-            )
-    if len(redundant := sample.basis(model).redundant):
-        raise InputError(
-            f"in the structural model, {quoted(model.names[index] for index in redundant)} is "
-            "constant or redundant (a combination of other terms) in the target's data. Take it "
-            "out of 'modifiers' or 'models.structural'."
-        )
+def make_structural(modifiers: Sample) -> Structural:
+    controls = {**modifiers.columns, modifiers.study.treatment: np.zeros(len(modifiers.shares))}
+    sample = replace(modifiers, columns=controls)
+    return Structural(sample, sample.every_arm_basis(sample.analysis.structural))

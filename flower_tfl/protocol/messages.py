@@ -4,13 +4,14 @@ A masked replicate is a row of NaN here, and a flagged row of zeros when it trav
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, final
 
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.study.plan import Study
 
 
+@final
 @dataclass(frozen=True, eq=False)
 class Matrix:
     columns: tuple[str, ...]

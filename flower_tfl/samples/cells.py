@@ -7,11 +7,7 @@ import numpy as np
 
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.samples.sample import Sample
-from flower_tfl.study.design import Model
 from flower_tfl.study.factors import Factor, Term
-
-FEW_ROWS = 30
-"""A larger cell is as good as never drawn down to one patient."""
 
 
 @dataclass(frozen=True)
@@ -56,21 +52,3 @@ def crosstabs(sample: Sample, terms: tuple[Term, ...]) -> Iterator[tuple[Term, C
     for term in terms:
         if columns := [factor.column for factor in term if is_categorical(sample, factor)]:
             yield term, crosstab(sample, columns)
-
-
-def small_groups(sample: Sample, model: Model, with_amounts: bool = False) -> list[Integers]:
-    """The rows of each small cell; if `with_amounts`, only of terms that also hold an amount."""
-    return [
-        np.flatnonzero(table.cell == index)
-        for term, table in crosstabs(sample, model.terms)
-        if len(term) > len(table.labels) or not with_amounts
-        for index in np.flatnonzero((table.counts > 0) & (table.counts <= FEW_ROWS))
-    ]
-
-
-def rests_on_one(sample: Sample, groups: list[Integers], weights: Floats) -> Mask:
-    """(b,): replicates that drew a single patient of some group, whose mean is then a value."""
-    alone = np.zeros(len(weights), dtype=bool)
-    for rows in groups:
-        alone |= (weights[:, rows] > 0) @ sample.counts[rows] == 1
-    return alone

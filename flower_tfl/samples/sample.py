@@ -3,25 +3,23 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.arrays import Floats, Mask, masked
 from flower_tfl.numerics.basis import Basis, orthonormalise
 from flower_tfl.numerics.bootstrap import Draws, Merged, merge_rows
-from flower_tfl.numerics.families import FAMILIES, Family
-from flower_tfl.numerics.threads import parallel_map
+from flower_tfl.numerics.equations import Equations, regression
+from flower_tfl.numerics.families import Family
 from flower_tfl.samples.compute import Compute
+from flower_tfl.samples.fits import Fit
+from flower_tfl.study.analysis import Analysis, compile_analysis
 from flower_tfl.study.design import Columns, Model
 from flower_tfl.study.plan import Study
 from flower_tfl.tables.table import Table
 
 Key = TypeVar("Key")
-First = TypeVar("First")
-Second = TypeVar("Second")
-
-THREADED_ROWS = 10_000
 
 MOST_LOST = 0.10
 """The share of replicates that a source may lose, and an estimator without a warning."""
@@ -34,7 +32,7 @@ class Sample:
     shares (m,) is replicate 0: each merged row's share of the table's `rows`.
     """
 
-    study: Study
+    analysis: Analysis
     columns: Columns
     shares: Floats
     rows: int
@@ -43,8 +41,8 @@ class Sample:
     compute: Compute
 
     @property
-    def family(self) -> Family:
-        return FAMILIES[self.study.family]
+    def study(self) -> Study:
+        return self.analysis.study
 
     @property
     def arm(self) -> Floats:
@@ -63,21 +61,48 @@ class Sample:
         columns = self.columns if arm is None else {**self.columns, self.study.treatment: arm}
         return model.matrix(columns, len(self.shares))
 
-    def both_arms(self, model: Model, first: Floats) -> Floats:
-        """(p, 2m): every row with the treatment set to `first`, then with the other arm."""
-        size = len(self.shares)
-        design = np.empty((len(model.names), 2 * size))
-        for arm, half in ((first, design[:, :size]), (1 - first, design[:, size:])):
-            model.matrix({**self.columns, self.study.treatment: arm}, size, half)
+    def every_arm(self, model: Model) -> Floats:
+        """(p, arms × m): every row in the arm that it received, then in each of the others."""
+        size, count = len(self.shares), len(self.analysis.arms)
+        design = np.empty((len(model.names), count * size))
+        for turn, part in enumerate(self.by_arm(design)):
+            columns = {**self.columns, self.study.treatment: (self.arm + turn) % count}
+            model.matrix(columns, size, part)
         return design
+
+    def by_arm(self, design: Floats) -> list[Floats]:
+        """What `every_arm` gave, as its parts of m rows each."""
+        return np.split(design, len(self.analysis.arms), axis=1)
+
+    def has_every_arm(self, weights: Floats) -> Mask:
+        arms = np.array([self.arm == arm for arm in range(len(self.analysis.arms))], dtype=float)
+        present: Mask = (weights @ arms.T > 1e-7).all(axis=1)
+        return present
 
     def basis(self, model: Model) -> Basis:
         return orthonormalise(
             self.design(model), self.shares, self.rows * (self.draws.cluster is None)
         )
 
-    def both_arms_basis(self, model: Model, first: Floats) -> Basis:
-        return orthonormalise(self.both_arms(model, first), np.tile(self.shares / 2, 2))
+    def every_arm_basis(self, model: Model) -> Basis:
+        count = len(self.analysis.arms)
+        return orthonormalise(self.every_arm(model), np.tile(self.shares / count, count))
+
+    def regress(
+        self, family: Family, basis: Basis, response: Floats, weights: Floats, start: Fit | None
+    ) -> Fit:
+        """A GLM, by maximum likelihood under each row of weights."""
+        equations = regression(family, basis, weights, response)
+        return Fit(equations, self.compute.solve(equations, start and start.solution))
+
+    def match(
+        self, family: Family, basis: Basis, means: Floats, weights: Floats, start: Fit | None
+    ) -> Fit:
+        """Solve mean[x l⁻¹(x'θ)] = `means`, which are those of the design x behind the basis."""
+        # A column that is redundant here can be matched only if it is redundant there too.
+        reachable = np.abs(basis.unexplained(means)).max(axis=1) < 1e-7
+        equations = Equations(family, basis, weights, masked(basis.project(means), reachable))
+        return Fit(equations, self.compute.solve(equations, start and start.solution))
 
     def only(self, keep: np.ndarray) -> "Sample":
         """Some of the rows, for looking at replicate 0 alone."""
@@ -86,29 +111,18 @@ class Sample:
         return replace(self, columns=columns, shares=counts / counts.sum(), rows=int(counts.sum()))
 
     def replicate(
-        self,
-        task: str,
-        width: int,
-        full: dict[Key, Floats],
-        function: Callable[[slice, Floats], dict[Key, Floats]],
+        self, task: str, function: Callable[[slice, Floats], dict[Key, Floats]], width: int = 1
     ) -> dict[Key, Floats]:
-        """Stack replicate 0's arrays on what `function(positions, weights)` gives for 1..B."""
+        """Stack what `function(positions, weights)` gives for replicate 0, and then for 1..B.
 
-        parts = [full]
+        `width` is the most columns of any design that it fits.
+        """
+        parts = [function(slice(0, 1), self.shares[None])]
         for positions, weights in self.draws.blocks(self.merged, width):
             parts.append(function(positions, weights))
             del weights  # before the next block is made
             self.compute.progress(task, positions.stop - 1, self.draws.replicates)
-        return {key: np.concatenate([part[key] for part in parts]) for key in full}
-
-    def side_by_side(
-        self, one: Callable[[], First], other: Callable[[], Second]
-    ) -> tuple[First, Second]:
-        """Two fits to the same block of weights: on two threads, if the site is large enough."""
-        pays = len(self.shares) > THREADED_ROWS and self.compute.engine == "batched"
-        tasks: list[Callable[[], Any]] = [one, other]
-        first, second = parallel_map(lambda task: task(), tasks, pays)
-        return first, second
+        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
 def make_sample(
@@ -120,4 +134,6 @@ def make_sample(
     merged = merge_rows(list(columns.values()), table.rows)
     if merged is not None:
         columns = {name: values[merged.first] for name, values in columns.items()}
-    return Sample(study, columns, draws.shares(merged), table.rows, draws, merged, compute)
+    return Sample(
+        compile_analysis(study), columns, draws.shares(merged), table.rows, draws, merged, compute
+    )

@@ -7,12 +7,12 @@ import numpy as np
 
 from flower_tfl.clients.site import Site, ask
 from flower_tfl.errors import AnalysisError, InputError, warn
-from flower_tfl.method.combine import combine
-from flower_tfl.method.target import Target
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.protocol.messages import Request
 from flower_tfl.results.result import Result
 from flower_tfl.samples.compute import BATCHED
+from flower_tfl.steps.combine import combine
+from flower_tfl.steps.target import Target
 from flower_tfl.strategies.roll_call import RollCall, Sources
 from flower_tfl.study.plan import Study
 

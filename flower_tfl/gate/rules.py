@@ -1,17 +1,25 @@
-"""A site's policy, applied. Each check raises Refusal, or names what may not leave."""
+"""A site's policy, applied. Each check gives its objections, or names what may not leave."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, slices
+from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, Integers, Mask, slices
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.protocol.messages import Count
-from flower_tfl.protocol.reasons import Reason, Refusal, reason
+from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.samples.cells import crosstab, crosstabs, is_categorical
 from flower_tfl.samples.sample import Sample
 from flower_tfl.study.design import Model
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import tidy_text
 from flower_tfl.study.site_file import PolicyTable
+
+Released = tuple[Model, Basis | None]
+"""A model whose columns' sums leave the site, with its basis if they can be combined."""
+
+FEW_ROWS = 30
+"""A larger cell is as good as never drawn down to one patient."""
 
 ISOLATED = 0.999
 """Above this leverage, some combination of a design's columns is one patient's indicator."""
@@ -31,9 +39,28 @@ def study_objections(study: Study, policy: PolicyTable) -> list[Reason]:
     return found
 
 
-def refuse_first(objections: list[Reason]) -> None:
-    if objections:
-        raise Refusal(objections[0])
+def size_objections(rows: int, parameters: int, policy: PolicyTable) -> list[Reason]:
+    """With 2 parameters, an intercept and an effect: whether a site is worth a look at all."""
+    too_small = rows < 2 or parameters > policy.max_parameter_share * rows + 1e-9
+    return [reason("too_few_rows")] * too_small
+
+
+def cell_objections(
+    sample: Sample, released: Sequence[Released], policy: PolicyTable
+) -> list[Reason]:
+    found = []
+    if basic := thin_arms_and_outcomes(sample, policy):
+        found.append(reason("small_arm_or_outcome", *basic))
+    thin = [name for model, _ in released for name in thin_terms(sample, model, policy)]
+    thin = thin or [
+        name
+        for model, basis in released
+        if basis is not None
+        for name in isolating_terms(sample, model, basis, policy)
+    ]
+    if thin := [name for name in thin if name not in basic]:
+        found.append(reason("small_cells", *thin))
+    return found
 
 
 def is_thin(counts: Floats, policy: PolicyTable) -> np.ndarray:
@@ -45,11 +72,11 @@ def guarded_count(count: float, policy: PolicyTable) -> Count:
 
 
 def thin_arms_and_outcomes(sample: Sample, policy: PolicyTable) -> list[str]:
-    study = sample.study
-    columns = [study.treatment, *[study.outcome] * (study.family == "binary")]
+    study, is_risk = sample.study, sample.analysis.kind.is_risk
+    columns = [study.treatment, *[study.outcome] * is_risk]
     tables = [crosstab(sample, [column]) for column in columns]
     thin = [name for table in tables for name in table.names(is_thin(table.counts, policy))]
-    if study.family != "binary" and _nearly_constant(sample.outcome, sample.counts, policy):
+    if not is_risk and _nearly_constant(sample.outcome, sample.counts, policy):
         thin.append(study.outcome)
     return thin
 
@@ -89,6 +116,28 @@ def isolating_terms(
             loadings = np.abs(basis.rotation @ directions[:, leverage.argmax()])
             return [model.names[1:][loadings[1:].argmax()] if basis.rank > 1 else model.names[0]]
     return []
+
+
+def small_cells(
+    sample: Sample, model: Model, policy: PolicyTable, with_amounts: bool = False
+) -> list[Integers]:
+    """The rows of each small cell; if `with_amounts`, only of terms that also hold an amount."""
+    if policy.min_cell <= 1:
+        return []
+    return [
+        np.flatnonzero(table.cell == index)
+        for term, table in crosstabs(sample, model.terms)
+        if len(term) > len(table.labels) or not with_amounts
+        for index in np.flatnonzero((table.counts > 0) & (table.counts <= FEW_ROWS))
+    ]
+
+
+def rests_on_one(sample: Sample, cells: list[Integers], weights: Floats) -> Mask:
+    """(b,): replicates that drew a single patient of some cell, whose mean is then a value."""
+    alone = np.zeros(len(weights), dtype=bool)
+    for rows in cells:
+        alone |= (weights[:, rows] > 0) @ sample.counts[rows] == 1
+    return alone
 
 
 def _nearly_constant(values: Floats, counts: Floats, policy: PolicyTable) -> bool:

@@ -14,10 +14,10 @@ from flower_tfl.method.effects import Effects
 from flower_tfl.method.estimators import Estimation
 from flower_tfl.method.findings import RESULT_FORMAT, Findings, Omission
 from flower_tfl.method.site_outcomes import absent_site, answering_site, target_site
-from flower_tfl.method.target import Target
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.protocol.codec import check_reply
 from flower_tfl.protocol.messages import Answer, Reply, Silence
+from flower_tfl.steps.target import Target
 from flower_tfl.study.estimators import ESTIMATORS
 from flower_tfl.study.settings import at
 

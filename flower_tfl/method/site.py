@@ -1,0 +1,102 @@
+"""What every site fits, the target and the sources alike: ρ, π, g and P. The paper's Steps 1 and 2.
+
+`c` (b, m) holds the case weights of b replicates, each summing to 1, so that `mean(c * x, η)` is
+the paper's n⁻¹ Σ_i η_i x_i in every replicate. Replicate 0 is the data as they are.
+"""
+
+from dataclasses import dataclass
+from typing import final
+
+import numpy as np
+
+from flower_tfl.numerics.arrays import Floats, masked
+from flower_tfl.numerics.families import LOG, LOGIT
+from flower_tfl.numerics.per_row import Operand, PerRow, chance_of, mean, predicted, reweigh
+from flower_tfl.samples.designs import Designs
+from flower_tfl.samples.fits import Fit
+
+VANISHED = 1e-11
+"""Where the target lacks a level, its rows' weights only tend to 0. Below this they are 0."""
+
+
+@final
+@dataclass(frozen=True)
+class Tilt:
+    """`weights` (b, m) is c · ρ, or plain c where α has no solution."""
+
+    alpha: Fit
+    weights: Floats
+    effective_n: Floats
+
+
+@final
+@dataclass(frozen=True)
+class Propensity:
+    """`gamma` has a fit for each arm against the control. `pi` is `unclipped`, bounded below."""
+
+    gamma: list[Fit]
+    unclipped: PerRow
+    pi: Operand
+
+
+@final
+@dataclass(frozen=True)
+class SiteFit:
+    """`residuals` is c ρ (Y − g) / π, and `P` (b, k) is masked where a fit failed."""
+
+    tilt: Tilt | None
+    propensity: Propensity
+    psi: Fit
+    residuals: PerRow
+    P: Floats
+
+
+def fit_site(
+    site: Designs,
+    c: Floats,
+    R: Floats | None = None,
+    start: SiteFit | None = None,
+    untilted: SiteFit | None = None,
+) -> SiteFit:
+    """P_m of equation (3), given the target's means R. Without them ρ = 1, which gives P_1.
+
+    `start` only saves time, and so does `untilted`, the same replicates' fit without R.
+    """
+    sample, Y, z = site.sample, site.sample.outcome, site.bases["outcome"]
+
+    tilt = None if R is None else fit_tilt(site, c, R, start and start.tilt)
+    c_rho = c if tilt is None else tilt.weights
+
+    propensity = (
+        untilted.propensity if untilted else fit_propensity(site, c, start and start.propensity)
+    )
+    pi = propensity.pi
+
+    psi = sample.regress(sample.analysis.kind.family, z, Y, c_rho, start and start.psi)
+    g = psi.fitted
+
+    residuals = c_rho * ((Y - g) / pi)
+    P = mean(residuals, site.eta)  # equation (3): P_m = mean[ρ η(X, A) (Y − g) / π]
+
+    fits = [*propensity.gamma, psi, *([tilt.alpha] if tilt else [])]
+    sound = np.all([fit.solved for fit in fits], axis=0) & sample.has_every_arm(c_rho)
+    return SiteFit(tilt, propensity, psi, residuals, masked(P, sound))
+
+
+def fit_tilt(site: Designs, c: Floats, R: Floats, start: Tilt | None = None) -> Tilt:
+    """The density ratio ρ = exp(α't), where α solves mean[ρ t(X)] = R."""
+    t = site.bases["tilting"]
+    alpha = site.sample.match(LOG, t, R, c, start and start.alpha)
+    rho = predicted(LOG, np.where(alpha.solved[:, None], alpha.theta, 0), t.columns)
+    c_rho, mean_square = reweigh(c, rho)
+    for b in np.flatnonzero(alpha.solved & ~alpha.solution.regular):
+        c_rho[b, c_rho[b] < VANISHED] = 0
+    return Tilt(alpha, c_rho, effective_n=site.sample.rows / mean_square)
+
+
+def fit_propensity(site: Designs, c: Floats, start: Propensity | None = None) -> Propensity:
+    """π(A, X; γ), the probability of the arm received, by logistic regression without ρ."""
+    sample, A, x = site.sample, site.sample.arm, site.bases["propensity"]
+    gamma = [sample.regress(LOGIT, x, A, c, start and start.gamma[0])]
+    unclipped = chance_of(A, [fit.theta for fit in gamma], x.columns)
+    return Propensity(gamma, unclipped, unclipped.at_least(max(sample.study.clip, 1e-100)).kept())

@@ -1,0 +1,115 @@
+"""Arithmetic on a value for every replicate and row, without ever holding them all.
+
+`mean(c * (Y - g) / pi, eta)` reads as the formula does. If g and π are `PerRow`s, it is worked out
+one cache-sized tile at a time, each operation overwriting the last one's result.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flower_tfl.numerics.arrays import Floats, Integers, tiles
+from flower_tfl.numerics.families import LOGIT, Family
+
+KEPT_CELLS = 2**21
+"""Up to this many values, one that is needed twice is kept rather than worked out again."""
+
+
+@dataclass(frozen=True)
+class PerRow:
+    """`tile(replicates, rows)` gives a new array, which the caller may overwrite."""
+
+    shape: tuple[int, int]
+    tile: Callable[[slice, slice], Floats]
+
+    __array_ufunc__ = None  # so that an array on the left leaves the operation to this class
+
+    def _with(self, operation: np.ufunc, other: "Operand", reverse: bool = False) -> "PerRow":
+        def tile(replicates: slice, rows: slice) -> Floats:
+            own, theirs = self.tile(replicates, rows), _part(other, replicates, rows)
+            operation(*((theirs, own) if reverse else (own, theirs)), out=own)
+            return own
+
+        return PerRow(self.shape, tile)
+
+    def __mul__(self, other: "Operand") -> "PerRow":
+        return self._with(np.multiply, other)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: "Operand") -> "PerRow":
+        return self._with(np.divide, other)
+
+    def __rsub__(self, other: "Operand") -> "PerRow":
+        return self._with(np.subtract, other, reverse=True)
+
+    def at_least(self, least: float) -> "PerRow":
+        return self._with(np.maximum, least)
+
+    def values(self) -> Floats:
+        """(b, m), all at once."""
+        found = np.empty(self.shape)
+        for replicates, rows in tiles(*self.shape):
+            found[replicates, rows] = self.tile(replicates, rows)
+        return found
+
+    def kept(self) -> "Operand":
+        return self.values() if self.shape[0] * self.shape[1] <= KEPT_CELLS else self
+
+
+Operand = PerRow | Floats | float
+"""An array has a value for each row (m,), or for each replicate and row (b, m)."""
+
+
+def _part(operand: Operand, replicates: slice, rows: slice) -> Floats | float:
+    if isinstance(operand, PerRow):
+        return operand.tile(replicates, rows)
+    if not isinstance(operand, np.ndarray):
+        return operand
+    return operand[rows] if operand.ndim == 1 else operand[replicates, rows]
+
+
+def predicted(family: Family, theta: Floats, columns: Floats) -> PerRow:
+    """l⁻¹(z'θ), from θ (b, r) and z (r, m)."""
+
+    def tile(replicates: slice, rows: slice) -> Floats:
+        return family.mean(theta[replicates] @ np.ascontiguousarray(columns[:, rows]))
+
+    return PerRow((len(theta), columns.shape[1]), tile)
+
+
+def chance_of(arm: Integers | Floats, thetas: Sequence[Floats], columns: Floats) -> PerRow:
+    """exp(z'θ_a) / Σ exp(z'θ) for each row's own a, where `thetas` leaves out θ_0 = 0."""
+
+    def of_two(replicates: slice, rows: slice) -> Floats:
+        return LOGIT.mean(thetas[0][replicates] @ (columns[:, rows] * (2 * arm[rows] - 1)))
+
+    def of_many(replicates: slice, rows: slice) -> Floats:
+        scores = np.stack(
+            [theta[replicates] @ columns[:, rows] for theta in (0 * thetas[0], *thetas)]
+        )
+        own = np.take_along_axis(scores, arm[None, None, rows].astype(np.intp), axis=0)
+        chance: Floats = 1 / np.exp(np.minimum(scores - own, 300)).sum(axis=0)
+        return chance
+
+    return PerRow((len(thetas[0]), len(arm)), of_two if len(thetas) == 1 else of_many)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def mean(values: PerRow, times: Floats) -> Floats:
+    """(b, k): Σ_i values[b, i] · times[:, i]. A mean, if `values` holds the case weights."""
+    totals = np.zeros((values.shape[0], len(times)))
+    for replicates, rows in tiles(*values.shape):
+        totals[replicates] += values.tile(replicates, rows).dot(times[:, rows].T)
+    return totals
+
+
+def reweigh(weights: Floats, factor: PerRow) -> tuple[Floats, Floats]:
+    """weights · factor (b, m), and Σ weights · factor² (b,), in one pass."""
+    product, squares = np.empty_like(weights), np.zeros(len(weights))
+    for replicates, rows in tiles(*weights.shape):
+        own = factor.tile(replicates, rows)
+        np.multiply(own, weights[replicates, rows], out=product[replicates, rows])
+        squares[replicates] += np.vecdot(own, product[replicates, rows])
+    return product, squares

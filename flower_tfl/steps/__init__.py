@@ -1,0 +1,8 @@
+"""The round as three plain functions, around which every route is a thin shell:
+
+target.prepare_target   the target's own fits, and the request: the paper's Step 1
+source.answer_request   a source's answer: Step 2
+combine.combine         selection and the estimators: Step 3
+
+They fit with `method`, deal with what cannot be fitted, and let things out through `gate`.
+"""

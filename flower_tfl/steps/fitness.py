@@ -1,0 +1,87 @@
+"""Whether a site's data can bear the method at all."""
+
+import numpy as np
+
+from flower_tfl.errors import InputError, quoted
+from flower_tfl.gate import rules
+from flower_tfl.method.site import Propensity
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.identification import SATURATED
+from flower_tfl.protocol.reasons import Reason, Refusal, reason
+from flower_tfl.samples.cells import crosstabs
+from flower_tfl.samples.designs import Designs
+from flower_tfl.study.design import Model
+from flower_tfl.study.site_file import PolicyTable
+from flower_tfl.tables.table import Table
+
+LEAST_CLUSTERS = 5
+
+
+def data_objections(site: Designs, table: Table, policy: PolicyTable) -> list[Reason]:
+    """Gravest first."""
+    sample, study = site.sample, site.sample.study
+    found = rules.size_objections(table.rows, site.width, policy)
+    if np.ptp(sample.arm) == 0:
+        found.append(reason("one_arm", study.treatment))
+    if np.ptp(sample.outcome) == 0:
+        found.append(reason("constant_outcome", study.outcome))
+    if table.clusters is not None and table.clusters < LEAST_CLUSTERS:
+        found.append(reason("few_clusters", str(study.bootstrap.cluster)))
+    return found
+
+
+def refuse_first(objections: list[Reason]) -> None:
+    if objections:
+        raise Refusal(objections[0])
+
+
+def leading_terms(model: Model, standardised: Floats) -> list[str]:
+    """The columns with the largest of some coefficients in standard units, intercept aside."""
+    sizes = np.abs(standardised[1:])
+    order = np.argsort(-sizes, kind="stable")[:5]
+    return [model.names[1 + index] for index in order if sizes[index] >= sizes.max() / 2]
+
+
+def vet_propensity(site: Designs, propensity: Propensity) -> tuple[Reason, ...]:
+    """The cautions on π in the full data. Raises Refusal if the arms cannot be compared."""
+    (fit,) = propensity.gamma
+    if fit.solution.regular[0]:
+        return ()
+    culprits = leading_terms(site.models["propensity"], fit.standardised)
+    # A few ties on the dividing line do not make the arms comparable.
+    if site.sample.shares @ (propensity.unclipped.values()[0] > 1 - SATURATED) > 0.9:
+        raise Refusal(reason("propensity_separation", *culprits))
+    if not fit.solved[0]:
+        raise Refusal(reason("model_failed", "propensity"))
+    return (reason("partial_separation", *culprits),)
+
+
+def clipped_rows(site: Designs, propensity: Propensity) -> int:
+    return int(site.sample.counts @ (propensity.unclipped.values()[0] < site.sample.study.clip))
+
+
+def check_structural(target: Designs) -> None:
+    """The target's own rows must identify every structural coefficient."""
+    sample, study, model = target.sample, target.sample.study, target.models["structural"]
+    redundant = target.bases["structural"].redundant
+    for _, table in crosstabs(sample, model.terms):
+        if (empty := table.counts == 0).any() and len(redundant):
+            levels = table.levels(int(empty.argmax()))
+            arm = levels.pop(study.treatment, None)
+            who = "patients"
+            if arm is not None:
+                who = "controls" if arm == study.labels(study.treatment)[0] else "treated patients"
+                who += f" ({study.treatment} = {arm})"
+            where = " and ".join(f"{column} = {level}" for column, level in levels.items())
+            many = any(len(study.labels(column)) > 2 for column in levels)
+            way = "Merge that level with another, or leave" if many else "Leave"
+            raise InputError(
+                f"the target has no {who}{' with ' + where if where else ''}, so the effect there "
+                f"cannot be estimated. {way} the column out of 'modifiers'."
+            )
+    if len(redundant):
+        raise InputError(
+            f"in the structural model, {quoted(model.names[index] for index in redundant)} is "
+            "constant or redundant (a combination of other terms) in the target's data. Take it "
+            "out of 'modifiers' or 'models.structural'."
+        )
