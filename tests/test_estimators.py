@@ -8,6 +8,7 @@ import flower_tfl as tfl
 from flower_tfl import scenarios
 from flower_tfl.method.adaptive import GRID, borrow, make_prior
 from flower_tfl.method.estimators import pool
+from flower_tfl.numerics.uncertain import Uncertain
 
 
 def with_a_bad_source(**changes):
@@ -82,8 +83,8 @@ def test_a_wild_target_only_does_not_exclude_every_source():
 
 def test_only_other_sources_stand_in_for_one_that_lost_a_replicate():
     values = {"t": [1, 9, 9, 9], "small": [50, np.nan, 50, np.nan], "large": [5, 6, np.nan, np.nan]}
-    parts = {site: np.array(own, dtype=float)[:, None] for site, own in values.items()}
-    pooled = pool(parts, {"t": 0.2, "small": 0.1, "large": 0.7}, "t")[:, 0]
+    parts = {site: Uncertain(np.array(own, dtype=float)[:, None]) for site, own in values.items()}
+    pooled = pool(parts, {"t": 0.2, "small": 0.1, "large": 0.7}, "t").draws[:, 0]
     np.testing.assert_allclose(pooled, [8.7, 8.7 + 0.2 * 8 + 0.8 * 1, np.nan, np.nan])
 
 
@@ -124,10 +125,10 @@ def test_fed_adaptive_against_joint_normal_conditioning():
     estimates, errors = random.normal(0, 0.3, (4, 2)), [0.4, 0.1, 0.2, 0.15]
     # Replicates with exactly these variances, and no covariance between sites.
     stacks = [
-        np.vstack([y, y + errors[m] * spread[:, 2 * m : 2 * m + 2]])
+        Uncertain(np.vstack([y, y + errors[m] * spread[:, 2 * m : 2 * m + 2]]))
         for m, y in enumerate(estimates)
     ]
-    prior = make_prior(np.array([[1.0], [0]]), np.array([[1.0], [1]]), np.ones(1), 0.5)
+    prior = make_prior(np.array([[[1.0], [0]], [[1], [1]]]), np.ones(1), 0.5)
     found = borrow(prior, stacks[0], stacks[1:])
 
     edges = [0, *np.sqrt(GRID[1:] * GRID[:-1]), np.inf]
@@ -145,16 +146,16 @@ def test_fed_adaptive_against_joint_normal_conditioning():
         )
     weights, means, covariances = (np.array(one) for one in zip(*parts, strict=True))
     expected = np.average(covariances, 0, weights) + np.cov(means.T, aweights=weights, bias=True)
-    np.testing.assert_allclose(found.mean, np.average(means, 0, weights), atol=1e-5)
-    np.testing.assert_allclose(found.covariance, expected, atol=1e-5)
+    np.testing.assert_allclose(found.theta.value, np.average(means, 0, weights), atol=1e-5)
+    np.testing.assert_allclose(found.theta.covariance, expected, atol=1e-5)
     assert sum(found.shares) == pytest.approx(1)
 
 
 def test_fed_adaptive_adds_the_variance_that_sites_share():
     random = np.random.default_rng(0)
-    prior = make_prior(np.array([[1.0], [0]]), np.array([[1.0], [1]]), np.ones(1), 0.5)
-    common = np.vstack([np.zeros(2), random.normal(0, 0.3, (400, 2))])
-    assert np.diag(borrow(prior, common, [common] * 20).covariance).min() > 0.8 * 0.3**2
+    prior = make_prior(np.array([[[1.0], [0]], [[1], [1]]]), np.ones(1), 0.5)
+    common = Uncertain(np.vstack([np.zeros(2), random.normal(0, 0.3, (400, 2))]))
+    assert np.diag(borrow(prior, common, [common] * 20).theta.covariance).min() > 0.8 * 0.3**2
 
 
 def test_simulate_takes_no_sources_if_the_study_allows():

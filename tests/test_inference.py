@@ -12,9 +12,9 @@ import flower_tfl as tfl
 from flower_tfl.clients.site import ask, respond
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Matrix
+from flower_tfl.results.analyse import analyse
 from flower_tfl.results.narrative import methods
 from flower_tfl.runtime.rehearsal import gather_sites
-from flower_tfl.steps.combine import combine
 
 ALONE = {"estimators": ["target_only"], "min_sources": 0}
 
@@ -52,9 +52,7 @@ def test_replicates_that_the_target_masks_are_left_out_and_counted():
         means = target.request.means.values.copy()
         means[1 : 1 + masked] = np.nan
         request = make_request(plan, "home", Matrix(target.request.means.columns, means), "")
-        return tfl.Result(
-            combine(replace(target, request=request), [respond(north, lambda: request)])
-        )
+        return analyse(replace(target, request=request), [respond(north, lambda: request)])
 
     plan = study(200, family="continuous", modifiers=[])
     whole, masked = run(0), run(30)

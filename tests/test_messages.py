@@ -19,8 +19,8 @@ from flower_tfl.clients.site import ask, respond
 from flower_tfl.protocol import codec, files, records, tfl_pb2
 from flower_tfl.protocol.describe import describe
 from flower_tfl.protocol.messages import Matrix
+from flower_tfl.results.analyse import analyse
 from flower_tfl.runtime.rehearsal import gather_sites
-from flower_tfl.steps.combine import combine
 
 PLAN = study(6)
 _target, _sources = sites(count=1)
@@ -147,7 +147,7 @@ def test_fuzzed_replies_even_when_combined(content):
     try:
         reply = codec.reply_from_proto(codec.parse(tfl_pb2.Reply, content))
         assert describe(reply)
-        findings = combine(TARGET, [reply])
+        findings = analyse(TARGET, [reply])._findings
     except tfl.TFLError:
         return
     assert np.isfinite(findings.estimates["target_only"].coefficients.values).all()

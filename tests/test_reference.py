@@ -7,6 +7,7 @@ from helpers import ROOT, of
 
 import flower_tfl as tfl
 from flower_tfl.method.site import fit_tilt
+from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.samples.compute import BATCHED
 from flower_tfl.samples.designs import make_designs
 from flower_tfl.samples.sample import make_sample
@@ -64,9 +65,9 @@ def test_each_sources_parts(setting, site):
     for quantity, matrix in (("P", answer.augmentation), ("P_naive", answer.naive_augmentation)):
         assert_matches(setting, quantity, site, matrix.columns, matrix.values[0])
 
-    side = target.predictions + answer.augmentation.values
+    side = target.G + Uncertain(answer.augmentation.values)
     theta = target.structural.solve("", {site: side})[site]
-    beta = theta[0] @ target.structural.to_beta
+    beta = theta.value @ target.structural.to_beta
     assert_matches(setting, "beta_source", site, answer.augmentation.columns, beta)
 
     sample, model = make_sample(study, table, 1, BATCHED, study.variables), study.model("tilting")

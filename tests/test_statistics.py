@@ -64,7 +64,7 @@ def test_selection_repairs_table_2(monkeypatch):
     everyone, selected = biases()
     assert everyone.mean() < -0.04 and abs(selected.mean()) < abs(everyone.mean()) / 2
     monkeypatch.setattr(
-        estimators, "select_sources", lambda _, __, sums, ___: dict.fromkeys(sums, Verdict(True, 1))
+        estimators, "select_sources", lambda *given: dict.fromkeys(given[4], Verdict(True, 1))
     )
     assert biases()[1].mean() < -0.04
 

@@ -28,16 +28,19 @@ OutFile = Annotated[Path, typer.Option("--out", metavar="FILE", help="The file t
 def request(study: StudyFile, target: TargetFile, out: OutFile) -> None:
     """As the target: write the request that goes to every source."""
     from flower_tfl.clients.site import Site, ask
-    from flower_tfl.method.cautions import about_target
+    from flower_tfl.findings.cautions import about_target
     from flower_tfl.protocol.describe import describe
     from flower_tfl.protocol.files import write_message
+    from flower_tfl.results import notices
     from flower_tfl.study.plan import Study, target_keys
 
     check_replaceable(out, b'"study"')
     prepared = ask(Site.load(target), Study.load(study))
     write_message(out, prepared.request)
     show(describe(prepared.request))
-    warn(*prepared.table.in_full(about_target(prepared), prepared.policy.min_cell))
+    warn(
+        *prepared.table.in_full(map(notices.say, about_target(prepared)), prepared.policy.min_cell)
+    )
     say(f"Wrote {out}. Send it to the sources, and keep a copy for `flower-tfl combine`.")
     if own := target_keys(prepared.study):
         say(f"No request holds {quoted(own)}, so give `combine` the option --study {study}.")
@@ -104,8 +107,7 @@ def combine(
     from flower_tfl.clients.site import Site, record, resume
     from flower_tfl.protocol.codec import check_reply
     from flower_tfl.protocol.files import read_reply, read_request
-    from flower_tfl.results.result import Result
-    from flower_tfl.steps import combine as method
+    from flower_tfl.results.analyse import analyse
     from flower_tfl.study.plan import Study, travelling_keys
     from flower_tfl.study.settings import at
 
@@ -132,7 +134,7 @@ def combine(
                 )
         senders[reply.site] = path
     own = resume(site, asked, request, plan)
-    result = Result(method.combine(own, received))
+    result = analyse(own, received)
     result.save(out, report=not no_report)
     record(site, "combined", asked, detail=f"Wrote {out}")
     warn(*own.table.in_full(result.warnings, own.policy.min_cell))

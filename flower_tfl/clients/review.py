@@ -5,14 +5,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flower_tfl.errors import InputError, counted, quoted
+from flower_tfl.findings.cautions import FEW_CLUSTERS, poor_overlap
+from flower_tfl.findings.events import sparse_events
 from flower_tfl.gate import rules
 from flower_tfl.gate.reply import ReplyGate
-from flower_tfl.method.cautions import FEW_CLUSTERS, poor_overlap, sparse_events
 from flower_tfl.method.site import fit_site
 from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Matrix, Request
 from flower_tfl.protocol.reasons import Refusal
+from flower_tfl.results.notices import say
 from flower_tfl.samples.cells import crosstabs
 from flower_tfl.samples.compute import BATCHED
 from flower_tfl.samples.designs import Designs, make_designs
@@ -108,14 +110,14 @@ def _design_risks(sample: Sample, table: Table, designs: Designs) -> list[str]:
             risks.append(f"In the {role} model, {quoted(names)} is constant or redundant here.")
     if table.clusters is not None and table.clusters < FEW_CLUSTERS:
         risks.append(f"Only {counted(table.clusters, 'cluster')}: intervals may be too narrow.")
-    return risks + sparse_events(sample)
+    return risks + list(map(say, sparse_events(sample)))
 
 
 def _review_fits(found: Review, sample: Sample, designs: Designs) -> None:
     fit = fit_site(designs, sample.shares[None])
     try:
         found.risks += [caution.text for caution in vet_propensity(designs, fit.propensity)]
-        found.risks += poor_overlap(sample, fit.propensity.gamma[0].fitted.values()[0])
+        found.risks += map(say, poor_overlap(sample, fit.propensity.gamma[0].fitted.values()[0]))
     except Refusal as refusal:
         found.refusals.append(str(refusal))
     if not fit.psi.solution.regular[0]:

@@ -10,13 +10,14 @@ from pathlib import Path
 from flower_tfl.clients.audit import AuditLog
 from flower_tfl.clients.secret import derive_seed, load_secret, rehearsal_seed
 from flower_tfl.errors import InputError, printable
+from flower_tfl.findings.target import Target
 from flower_tfl.gate import rules
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import FAULTS, Refusal, reason
 from flower_tfl.samples.compute import BATCHED, Compute
 from flower_tfl.steps.fitness import refuse_first
 from flower_tfl.steps.source import answer_request
-from flower_tfl.steps.target import Target, prepare_target
+from flower_tfl.steps.target import prepare_target
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import SiteFile

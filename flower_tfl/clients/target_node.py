@@ -11,8 +11,7 @@ from flower_tfl.gate import rules
 from flower_tfl.protocol import records
 from flower_tfl.protocol.messages import Reply
 from flower_tfl.protocol.reasons import Refusal, reason
-from flower_tfl.results.result import Result
-from flower_tfl.steps.combine import combine
+from flower_tfl.results.analyse import analyse
 from flower_tfl.steps.fitness import refuse_first
 
 
@@ -26,7 +25,7 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
             refuse_first(rules.study_objections(study, settings_of(site).policy))
             return records.request_to_records(ask(site, study).request)
         study, request, outcomes = records.outcomes_from_records(content)
-        result = Result(combine(resume(site, request, "the hub's request", study), outcomes))
+        result = analyse(resume(site, request, "the hub's request", study), outcomes)
         folder = results / request.request_id[:12]
         result.save(folder)
         record(site, "combined", request, detail=f"Wrote {folder}")

@@ -1,6 +1,8 @@
-"""The method as three plain functions, around which every route is a thin shell:
+"""The statistics, and nothing else. Read in this order:
 
-target.prepare_target   the target's own fits, and the request
-source.answer_request   a source's answer
-combine.combine         selection and the estimators
+site        ρ, π, g and P at one site: the paper's Steps 1 and 2, and P_m of equation (3)
+structural  G and M, whose difference is Q_1: equation (1)
+estimators  each estimator's right-hand side: equations (2) and (3)
+selection   Step 3
+adaptive    fed_adaptive, which is not in the paper
 """

@@ -1,12 +1,16 @@
-"""`fed_adaptive`: a robust multivariate meta-analytic-predictive model. See docs/method.md."""
+"""`fed_adaptive`: a robust multivariate meta-analytic-predictive model.
+
+The steps are numbered as in docs/method.md.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import erf
+from scipy.special import erf, softmax
 
-from flower_tfl.numerics.arrays import Floats, covariance, finite_rows, masked
+from flower_tfl.numerics.arrays import Floats, masked
+from flower_tfl.numerics.uncertain import Uncertain
 
 ASPECTS = ("baseline level", "baseline pattern", "average effect", "effect modification")
 GRID = np.geomspace(1 / 32, 3, 6)
@@ -37,17 +41,16 @@ class Prior:
 class Posterior:
     """`shares` is trace(L_m) / k for the target and then each source; they sum to 1."""
 
-    mean: Floats
-    covariance: Floats
-    replicates: Floats
+    theta: Uncertain
     shares: list[float]
     spreads: dict[str, float]
 
 
-def make_prior(control: Floats, treated: Floats, shares: Floats, scale: float) -> Prior:
-    """From η(x, 0) and η(x, 1), each (k, m), over the target's rows."""
+def make_prior(eta: Sequence[Floats], shares: Floats, scale: float) -> Prior:
+    """Steps 2 and 3, from η(x, a) (k, m) over the target's rows, for each arm."""
+    control, treated = eta
     matrices = []
-    for values in ((treated + control) / 2, treated - control):
+    for values in ((treated + control) / 2, treated - control):  # h and d
         mean = values @ shares
         centred = values - mean[:, None]
         matrices += [np.outer(mean, mean), (centred * shares) @ centred.T]
@@ -65,79 +68,70 @@ def make_prior(control: Floats, treated: Floats, shares: Floats, scale: float) -
     )
 
 
-def borrow(prior: Prior, own: Floats | None, others: Sequence[Floats]) -> Posterior:
-    """The target's posterior, from y_1 and each source's y_m, all (B + 1, k).
+def borrow(prior: Prior, y_1: Uncertain | None, y: Sequence[Uncertain]) -> Posterior:
+    """The target's posterior. Without y_1 it is its prior: a prediction for a new site.
 
-    Without y_1 it is the target's prior: a prediction for a new site.
+    Arrays have a first axis over the grid of τ. Estimates are measured from `origin`.
     """
-    rank, origin = others[0].shape[1], (others[0] if own is None else own)[0]
-    variances = [covariance(site[1:]) for site in others]
+    origin, T = (y_1 or y[0]).value, prior.between
+    identity = np.eye(len(origin))
 
-    # The sources alone, measured from y_1: μ̂, its covariance U, and the restricted likelihood.
-    precision, pull = np.zeros_like(prior.between), np.zeros(prior.between.shape[:2])
-    log_weight = prior.log_mass.copy()
-    for site, variance in zip(others, variances, strict=True):
-        inverse, log_determinant = _invert(prior.between + variance)
-        offset = site[0] - origin
+    # Step 4. The sources alone give μ, its covariance U, and the restricted likelihood of τ.
+    precision, pull, log_weight = np.zeros_like(T), np.zeros(T.shape[:2]), prior.log_mass.copy()
+    for y_m in y:
+        inverse, log_determinant = _invert(T + y_m.covariance)
+        offset = y_m.value - origin
         precision += inverse
         pull += inverse @ offset
         log_weight -= (log_determinant + inverse @ offset @ offset) / 2
-    uncertainty, log_determinant = _invert(precision)
-    centre = _times(uncertainty, pull)
-    log_weight += (np.vecdot(centre, pull) - log_determinant) / 2
+    U, log_determinant = _invert(precision)
+    mu = _times(U, pull)
+    log_weight += (np.vecdot(mu, pull) - log_determinant) / 2
 
-    # The target: alike (first half of the stack), or an outlier (second half).
-    alike = uncertainty + prior.between
-    spread, centre = np.concatenate([alike, alike + prior.vague]), np.tile(centre, (2, 1))
+    # Step 5. The target is like the sources (first half of the stack), or an outlier (second).
+    spread, mu = np.concatenate([U + T, U + T + prior.vague]), np.tile(mu, (2, 1))
     log_weight = np.concatenate([log_weight + np.log(1 - OUTLIER), log_weight + np.log(OUTLIER)])
-    borrowed = np.broadcast_to(np.eye(rank), spread.shape)
-    if own is not None:
-        own_variance = covariance(own[1:])
-        inverse, log_determinant = _invert(spread + own_variance)
-        log_weight -= (log_determinant + np.vecdot(centre, _times(inverse, centre))) / 2
-        borrowed = own_variance @ inverse
-    weight = np.exp(log_weight - log_weight.max())
-    weight /= weight.sum()
-    means = _times(borrowed, centre)
+    borrowed = np.broadcast_to(identity, spread.shape)
+    if y_1:
+        inverse, log_determinant = _invert(spread + y_1.covariance)
+        log_weight -= (log_determinant + np.vecdot(mu, _times(inverse, mu))) / 2
+        borrowed = y_1.covariance @ inverse
+    weight = softmax(log_weight)
+    means = _times(borrowed, mu)
     mean = weight @ means
-    within = np.tensordot(weight, borrowed @ spread, 1)
-    total = within + ((means - mean).T * weight) @ (means - mean)
-
-    # L_m, the posterior mean of the matrix weight on each y_m.
-    by_point = (weight[:, None, None] * borrowed).reshape(2, -1, rank, rank).sum(axis=0)
-    lever = by_point @ uncertainty
-    loadings = [np.eye(rank) - by_point.sum(axis=0)]
-    loadings += [(lever @ np.linalg.inv(prior.between + one)).sum(axis=0) for one in variances]
-    shared, replicates = _shared_variance(
-        loadings, [np.zeros_like(others[0]) if own is None else own, *others]
+    total = np.tensordot(weight, borrowed @ spread, 1) + ((means - mean).T * weight) @ (
+        means - mean
     )
-    total += shared
+
+    # Step 6. L_m is the posterior mean of the matrix weight on y_m.
+    on_mu = (weight[:, None, None] * borrowed).reshape(2, *T.shape).sum(axis=0)
+    L_1 = identity - on_mu.sum(axis=0) if y_1 else 0 * identity
+    L = [(on_mu @ U @ np.linalg.inv(T + y_m.covariance)).sum(axis=0) for y_m in y]
+    theta = _with_shared_variance(origin + mean, total, [L_1, *L], [y_1, *y])
     spreads = weight.reshape(2, -1).sum(axis=0) @ prior.spreads
-    return Posterior(
-        origin + mean,
-        (total + total.T) / 2,
-        replicates,
-        [float(np.trace(loading)) / rank for loading in loadings],
-        dict(zip(prior.aspects, spreads.tolist(), strict=True)),
-    )
+    shares = [float(np.trace(L_m)) / len(origin) for L_m in (L_1, *L)]
+    return Posterior(theta, shares, dict(zip(prior.aspects, spreads.tolist(), strict=True)))
 
 
-def _shared_variance(loadings: list[Floats], sites: list[Floats]) -> tuple[Floats, Floats]:
-    """What the y_m have in common, through the target's resampled covariates; and Σ L_m y_m.
+def _with_shared_variance(
+    mean: Floats, covariance: Floats, L: list[Floats], y: list[Uncertain | None]
+) -> Uncertain:
+    """Add the positive part of Cov(Σ L_m y_m) − Σ Cov(L_m y_m): the target's rows are in them all.
 
-    The positive part is taken in the orthonormal basis, so it does not depend on the coding.
     A replicate that no source has is left out. One that only some sites lost counts as no
     deviation of theirs, in both terms alike.
     """
-    parts, kept = [], np.any([finite_rows(site[1:]) for site in sites[1:]], axis=0)
-    for loading, site in zip(loadings, sites, strict=True):
-        draws = site[1:]
-        deviations = np.nan_to_num(draws - draws[finite_rows(draws)].mean(axis=0))
-        parts.append(masked(deviations @ loading.T, kept))
-    excess = covariance(np.sum(parts, axis=0)) - sum(covariance(part) for part in parts)
-    values, vectors = np.linalg.eigh(excess)
-    positive: Floats = vectors * np.maximum(values, 0) @ vectors.T
-    return positive, np.sum(parts, axis=0)
+    sites = [(L_m, y_m) for L_m, y_m in zip(L, y, strict=True) if y_m]
+    kept = np.any([y_m.present for y_m in y[1:] if y_m], axis=0)
+    parts = []
+    for L_m, y_m in sites:
+        deviations = np.nan_to_num(y_m.draws - np.nanmean(y_m.draws[1:], axis=0))
+        parts.append(Uncertain(masked(deviations @ L_m.T, kept)))
+    together = sum(parts[1:], parts[0])
+    values, vectors = np.linalg.eigh(together.covariance - sum(part.covariance for part in parts))
+    total = (covariance + covariance.T) / 2 + vectors * np.maximum(values, 0) @ vectors.T
+    freedom = min(y_m.freedom for _, y_m in sites)
+    return Uncertain(together.draws - together.value + mean, total - together.covariance, freedom)
 
 
 def _invert(matrices: Floats) -> tuple[Floats, Floats]:

@@ -1,14 +1,14 @@
-"""The paper's test of which sources to use."""
+"""Which sources to use: the paper's Step 3."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from flower_tfl.method.structural import Structural
-from flower_tfl.numerics.arrays import Floats, covariance, finite_rows, freedom
-from flower_tfl.numerics.inference import wald_test
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.samples.sample import MOST_LOST
-from flower_tfl.steps.target import Target
 
 NO_VARIANCE = 1e-8
 """Relative to the target's own variance. With saturated models Δ_m is 0 but for rounding."""
@@ -23,55 +23,46 @@ class Verdict:
     on_augmentation: bool = False
 
 
-def has_enough(replicates: Floats) -> bool:
-    """At least half of the replicates, and at least two."""
-    present = int(finite_rows(replicates[1:]).sum())
-    return present >= max(2, (len(replicates) - 1) / 2)
-
-
 def select_sources(
-    target: Target, own: Floats | None, augmentations: dict[str, Floats], near: Floats | None
+    structural: Structural,
+    beta_1: Uncertain | None,
+    G_1: Uncertain,
+    P_1: Uncertain,
+    P: Mapping[str, Uncertain],
+    outcome_sd: float,
+    neighbour: Uncertain | None = None,
 ) -> dict[str, Verdict]:
-    """Test Δ_m = β_m − β_target_only, where `own` is the latter and `augmentations` are the P_m.
+    """Keep source m if Δ_m = β_m − β_1 could be 0, where β_1 is `target_only`.
 
     Where either has no solution, test P_m − P_1, which is the same test to first order. So too
-    if `target_only` loses many replicates: it is then near the edge of its range, the rest
-    understate its spread, and the test would reject every source in favour of a wild estimate.
+    if β_1 loses many replicates: it is then near the edge of its range, the rest understate its
+    spread, and the test would reject every source in favour of a wild estimate.
     """
-    if own is not None and (~finite_rows(own)).sum() > MOST_LOST * (len(own) - 1):
-        own = None
-    structural, rule = target.structural, target.study.selection
-    sides = {site: target.predictions + sums for site, sums in augmentations.items()}
-    solved = {} if own is None else structural.solve("Testing the sources", sides, near)
-    verdicts = {}
-    for site, sums in augmentations.items():
-        indirect = own is None or site not in solved or not has_enough(solved[site] - own)
-        if indirect:
-            p_value = _test_sums(target, sums - target.augmentation)
+    if beta_1 and beta_1.lost > MOST_LOST * beta_1.replicates:
+        beta_1 = None
+    sides = {m: G_1 + P_m for m, P_m in P.items() if beta_1}  # equation (3) with w_m = 1
+    beta = structural.solve("Testing the sources", sides, neighbour)
+    selection, verdicts = structural.sample.study.selection, {}
+    for m, P_m in P.items():
+        if beta_1 and m in beta and (delta := beta[m] - beta_1).has_interval:
+            p_value, indirect = _p_value(structural, delta, beta_1.covariance), False
         else:
-            assert own is not None
-            p_value = _test(structural, solved[site] - own, covariance(own[1:]), rule.rule)
-        keep = rule.rule == "none" or (p_value is not None and p_value >= 1 - rule.level)
-        verdicts[site] = Verdict(keep, p_value, indirect)
+            delta = (P_m - P_1) @ structural.eta.project(np.eye(structural.eta.rank))
+            yardstick = np.eye(structural.eta.rank) * outcome_sd**2 / structural.sample.rows
+            p_value, indirect = _p_value(structural, delta, yardstick), True
+        passes = p_value is not None and p_value >= 1 - selection.level
+        verdicts[m] = Verdict(passes or selection.rule == "none", p_value, indirect)
     return verdicts
 
 
-def _test_sums(target: Target, gap: Floats) -> float | None:
-    if not has_enough(gap):
+def _p_value(structural: Structural, delta: Uncertain, yardstick: Floats) -> float | None:
+    """Of the joint test; for the rule `each`, the least over the coefficients."""
+    if not delta.has_interval:
         return None
-    structural, outcome = target.structural, target.table.columns[target.study.outcome]
-    yardstick = np.eye(structural.eta.rank) * outcome.var() / len(outcome)
-    return _test(structural, structural.eta.project(gap), yardstick, target.study.selection.rule)
-
-
-def _test(structural: Structural, delta: Floats, yardstick: Floats, rule: str) -> float:
-    """The joint p-value; for the rule `each`, the least over the coefficients."""
-    spread, df = covariance(delta[1:]), freedom(delta[1:])
-    if rule != "each":
-        return wald_test(delta[0], spread, NO_VARIANCE * np.trace(yardstick), df).p_value
-    matrix = structural.to_beta
-    variances, floors = (np.diag(matrix.T @ one @ matrix) for one in (spread, yardstick))
-    return min(
-        wald_test(estimate[None], variance[None, None], NO_VARIANCE * floor, df).p_value
-        for estimate, variance, floor in zip(delta[0] @ matrix, variances, floors, strict=True)
-    )
+    if structural.sample.study.selection.rule != "each":
+        return delta.test(NO_VARIANCE * np.trace(yardstick)).p_value
+    each: list[float] = [
+        (delta @ term[:, None]).test(NO_VARIANCE * float(term @ yardstick @ term)).p_value
+        for term in structural.to_beta.T
+    ]
+    return min(each)

@@ -17,6 +17,7 @@ from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.families import Family
 from flower_tfl.numerics.per_row import mean, predicted
+from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.samples.sample import Key, Sample
 from flower_tfl.samples.solving import solve_over_arms
 
@@ -45,12 +46,13 @@ class Structural:
         return self.eta.to_design(np.eye(self.eta.rank))
 
     def solve(
-        self, task: str, right_hand_sides: Mapping[Key, Floats], neighbour: Floats | None = None
-    ) -> dict[Key, Floats]:
+        self, task: str, sides: Mapping[Key, Uncertain], neighbour: Uncertain | None = None
+    ) -> dict[Key, Uncertain]:
         """M(β) = each right-hand side, in every replicate. One with no solution is left out."""
-        totals = {key: self.eta.project(side) for key, side in right_hand_sides.items()}
-        link = self.sample.analysis.link
-        return solve_over_arms(self.sample, link, self.eta, totals, task, neighbour)
+        totals = {key: self.eta.project(side.draws) for key, side in sides.items()}
+        link, start = self.sample.analysis.link, neighbour and neighbour.draws
+        solved = solve_over_arms(self.sample, link, self.eta, totals, task, start)
+        return {key: replace(sides[key], draws=theta) for key, theta in solved.items()}
 
 
 def make_structural(modifiers: Sample) -> Structural:

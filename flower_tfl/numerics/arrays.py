@@ -68,16 +68,3 @@ def finite_rows(values: Floats) -> Mask:
 
 def masked(values: Floats, keep: Mask) -> Floats:
     return np.where(keep[:, None], values, np.nan)
-
-
-def covariance(draws: Floats) -> Floats:
-    """Covariance of the rows that are present; the caller sees that there are two or more."""
-    present = draws[finite_rows(draws)]
-    centred = present - present.mean(axis=0)
-    result: Floats = centred.T @ centred / (len(present) - 1)
-    return result
-
-
-def freedom(draws: Floats) -> int:
-    """The degrees of freedom of `covariance(draws)`."""
-    return int(finite_rows(draws).sum()) - 1

@@ -5,7 +5,7 @@ import math
 import pandas as pd
 
 from flower_tfl.errors import counted
-from flower_tfl.method.findings import Findings
+from flower_tfl.findings.records import Findings
 from flower_tfl.results import views, wording
 from flower_tfl.results.wording import number, percent, ratio_with_interval
 from flower_tfl.study.factors import number_text

@@ -9,7 +9,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from flower_tfl.errors import printable
-from flower_tfl.method.findings import Findings
+from flower_tfl.findings.records import Findings
 from flower_tfl.results import narrative, views, wording
 from flower_tfl.storage import write_file
 

@@ -10,7 +10,7 @@ import pydantic
 
 from flower_tfl import limits
 from flower_tfl.errors import InputError
-from flower_tfl.method.findings import RESULT_FORMAT, Findings
+from flower_tfl.findings.records import RESULT_FORMAT, Findings
 from flower_tfl.protocol.codec import check_format
 from flower_tfl.storage import read_text, staged_folder, write_file
 from flower_tfl.study.plan import Study

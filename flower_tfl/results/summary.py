@@ -6,7 +6,7 @@ import pandas as pd
 from rich.cells import cell_len
 
 from flower_tfl.errors import printable
-from flower_tfl.method.findings import Findings
+from flower_tfl.findings.records import Findings
 from flower_tfl.results import views, wording
 from flower_tfl.results.views import View
 

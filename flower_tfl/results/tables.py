@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flower_tfl.method.findings import Estimate, Findings, Interval, Joint
+from flower_tfl.findings.records import Estimate, Findings, Interval, Joint
 from flower_tfl.numerics.inference import critical_value, simultaneous_critical_value, two_sided_p
 from flower_tfl.results.wording import OVERALL, measures
 

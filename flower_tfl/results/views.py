@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flower_tfl.errors import counted
-from flower_tfl.method.findings import Findings
+from flower_tfl.findings.records import Findings
 from flower_tfl.results import wording
 from flower_tfl.results.tables import bounds, exponential, std_errors, wald
 from flower_tfl.results.wording import number, p_text, ratio_with_interval, with_interval

@@ -2,7 +2,7 @@
 
 import math
 
-from flower_tfl.method.findings import Findings
+from flower_tfl.findings.records import Findings
 from flower_tfl.study.analysis import Analysis
 from flower_tfl.study.estimators import Estimator
 

@@ -1,27 +1,27 @@
 """The target's own part: its fits, and the request."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-
 import numpy as np
 
 from flower_tfl.errors import InputError
+from flower_tfl.findings.model_check import bin_contrasts
+from flower_tfl.findings.subgroups import Bins, make_bins
+from flower_tfl.findings.target import Target
 from flower_tfl.gate import request as request_gate
 from flower_tfl.gate import rules
+from flower_tfl.gate.result import release_notes
 from flower_tfl.method.site import SiteFit, fit_site
-from flower_tfl.method.structural import G, Structural, make_structural
-from flower_tfl.method.subgroups import Bins, make_bins
+from flower_tfl.method.structural import G, make_structural
 from flower_tfl.numerics.arrays import Floats, finite_rows, masked
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.identification import determined
 from flower_tfl.numerics.per_row import mean
 from flower_tfl.numerics.threads import one_blas_thread
+from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.advice import explain
-from flower_tfl.protocol.messages import Request
-from flower_tfl.protocol.reasons import Reason, Refusal
+from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.samples.compute import BATCHED, Compute
 from flower_tfl.samples.designs import Designs, make_designs
-from flower_tfl.samples.sample import Sample, make_sample
+from flower_tfl.samples.sample import make_sample
 from flower_tfl.steps.fitness import (
     check_structural,
     clipped_rows,
@@ -30,52 +30,9 @@ from flower_tfl.steps.fitness import (
     refuse_first,
     vet_propensity,
 )
-from flower_tfl.study.design import Model
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.table import Table
-
-
-@dataclass(frozen=True, eq=False)
-class Target:
-    """All that the target keeps between asking and combining. Arrays have a row per replicate.
-
-    augmentation  P_1
-    predictions   G(ψ_1); masked where g's predictions are arbitrary, for the `undetermined` terms
-    bin_effects   the doubly robust effect in each of `bins`, times the bin's share of the rows
-    scores        (m,) P(A = 1 | x) in the full data
-    """
-
-    name: str
-    table: Table
-    policy: PolicyTable
-    request: Request
-    sample: Sample
-    structural: Structural
-    augmentation: Floats
-    predictions: Floats
-    undetermined: tuple[str, ...]
-    bins: list[Bins]
-    bin_effects: Floats
-    scores: Floats
-    clipped: int
-    cautions: tuple[Reason, ...]
-
-    @property
-    def study(self) -> Study:
-        return self.sample.study
-
-    def answering(self, request: Request) -> "Target":
-        """This target with the request that it made earlier, perhaps on another machine."""
-        if request.means is not None and self.request.means is not None:
-            then, now = request.means.values, self.request.means.values
-            slack = 1e-9 * np.nanmax(np.abs(now), axis=0)
-            if not np.allclose(then, now, rtol=0, atol=slack, equal_nan=True):
-                raise InputError(
-                    "the target's replicates no longer give this request's means. Use the NumPy "
-                    "version that made it, or make a new request."
-                )
-        return replace(self, request=request)
 
 
 def prepare_target(
@@ -129,14 +86,15 @@ def _prepare(
         request=request_gate.release_request(sample, name, policy),
         sample=sample,
         structural=make_structural(make_sample(study, table, seed, compute, modifiers)),
-        augmentation=arrays["P"],
-        predictions=arrays["G"],
+        P=Uncertain(arrays["P"]),
+        G=Uncertain(arrays["G"]),
         undetermined=undetermined,
         bins=bins,
-        bin_effects=arrays["bins"],
+        bin_effects=Uncertain(arrays["bins"]),
         scores=scores,
         clipped=clipped,
         cautions=cautions,
+        notes=release_notes(table, policy),
     )
 
 
@@ -164,25 +122,3 @@ def _undetermined(target: Designs, outcome: Basis, full: SiteFit) -> tuple[str, 
     model = target.models["outcome"]
     unseen = sorted(set(target.sample.basis(model).redundant) - set(outcome.redundant))
     return tuple([model.names[i] for i in unseen] or leading_terms(model, full.psi.standardised))
-
-
-def bin_contrasts(sample: Sample, bins: list[Bins]) -> Floats:
-    """(bins, 2m): +1 for a bin's rows as treated and −1 as controls; the arm received first."""
-    members = [one.index == group for one in bins for group in range(len(one.labels))]
-    received = np.reshape(members, (-1, len(sample.arm))) * (2 * sample.arm - 1)
-    return np.hstack([received, -received])
-
-
-def predict_with(
-    target: Target, model: Model, coefficients: Mapping[str, Floats]
-) -> dict[str, Floats]:
-    """G(ψ_m) on the target's rows, for sources that share one outcome design."""
-    sample, family = target.sample, target.sample.analysis.kind.family
-    z, eta = sample.every_arm(model), sample.every_arm(sample.analysis.structural)
-
-    def block(positions: slice, c: Floats) -> dict[str, Floats]:
-        return {
-            site: G(sample, c, family, psi[positions], z, eta) for site, psi in coefficients.items()
-        }
-
-    return sample.replicate("Applying the sources' models", block)

@@ -7,12 +7,12 @@ import numpy as np
 
 from flower_tfl.clients.site import Site, ask
 from flower_tfl.errors import AnalysisError, InputError, warn
+from flower_tfl.findings.target import Target
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.protocol.messages import Request
+from flower_tfl.results.analyse import analyse
 from flower_tfl.results.result import Result
 from flower_tfl.samples.compute import BATCHED
-from flower_tfl.steps.combine import combine
-from flower_tfl.steps.target import Target
 from flower_tfl.strategies.roll_call import RollCall, Sources
 from flower_tfl.study.plan import Study
 
@@ -76,7 +76,7 @@ class Coordinator:
 
     def _combine(self) -> Result:
         assert self._target is not None and self._roll is not None
-        self._result = Result(combine(self._target, self._roll.outcomes()))
+        self._result = analyse(self._target, self._roll.outcomes())
         warn(*self._target.table.in_full(self._result.warnings, self._target.policy.min_cell))
         return self._result
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import matplotlib
 
-from flower_tfl.method.findings import Findings
+from flower_tfl.findings.records import Findings
 from flower_tfl.results.figures import assumptions, forests, shift
 from flower_tfl.results.figures.style import RC, NothingToDraw, Plot, new_figure, wrapped
 

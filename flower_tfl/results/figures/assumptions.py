@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 
-from flower_tfl.method.findings import Findings
+from flower_tfl.findings.records import Findings
 from flower_tfl.results import wording
 from flower_tfl.results.figures import style
 from flower_tfl.results.figures.style import NothingToDraw, Plot, label, new_figure

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from matplotlib import ticker
 
-from flower_tfl.method.findings import Findings, Interval, Joint
+from flower_tfl.findings.records import Findings, Interval, Joint
 from flower_tfl.results import wording
 from flower_tfl.results.figures import style
 from flower_tfl.results.figures.style import NothingToDraw, Plot, Triple, forest, new_figure

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib import colormaps, ticker
 from matplotlib.colors import Normalize
 
-from flower_tfl.method.findings import Findings
+from flower_tfl.findings.records import Findings
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.results.figures import style
 from flower_tfl.results.figures.style import NothingToDraw, Plot, label, new_figure

@@ -1,33 +1,27 @@
-"""Evidence on the assumptions: balance, overlap, covariate shift and the working model."""
+"""Evidence on the assumptions: balance, overlap, and covariate shift."""
 
 import numpy as np
 
-from flower_tfl.gate.rules import is_thin
-from flower_tfl.method.findings import (
+from flower_tfl.findings.model_check import check_model
+from flower_tfl.findings.records import (
     Balance,
-    BinCheck,
     Characteristic,
     Diagnostics,
-    Interval,
-    JointTest,
-    ModelCheck,
     Shift,
 )
-from flower_tfl.method.selection import NO_VARIANCE, has_enough
-from flower_tfl.method.structural import G
-from flower_tfl.numerics.arrays import Floats, covariance, freedom
-from flower_tfl.numerics.inference import wald_test
+from flower_tfl.findings.target import Target
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Matrix
 from flower_tfl.samples.cells import crosstab, is_categorical
 from flower_tfl.samples.sample import Sample
-from flower_tfl.steps.target import Target, bin_contrasts
 from flower_tfl.study.factors import Factor
 
 SCORE_BINS = 20
 
 
-def diagnose(target: Target, own: Floats | None) -> Diagnostics:
-    """`own` is `target_only` in every replicate."""
+def diagnose(target: Target, own: Uncertain | None) -> Diagnostics:
+    """`own` is `target_only`. Nothing is withheld yet."""
     sample, study = target.sample, target.study
     arms = np.stack([1 - sample.arm, sample.arm]) * sample.counts
     received = np.where(sample.arm == 1, target.scores, 1 - target.scores)
@@ -35,7 +29,7 @@ def diagnose(target: Target, own: Floats | None) -> Diagnostics:
     place = np.minimum((target.scores * SCORE_BINS).astype(int), SCORE_BINS - 1)
     outcome = target.table.columns[study.outcome]
     return Diagnostics(
-        min_cell=target.policy.min_cell,
+        min_cell=0,
         arm_rows=[int(arm.sum()) for arm in arms],
         outcome_mean=float(outcome.mean()),
         outcome_sd=float(outcome.std(ddof=1)),
@@ -45,17 +39,9 @@ def diagnose(target: Target, own: Floats | None) -> Diagnostics:
             for row in _describe(target, name, arms)
         ],
         balance=[row for name in study.adjusters for row in _balance(sample, name, arms, weighted)],
-        overlap=[_withheld(target, np.bincount(place, arm, SCORE_BINS), False) for arm in arms],
-        model_checks=[] if own is None else _check_model(target, own),
+        overlap=[np.bincount(place, arm, SCORE_BINS).astype(int).tolist() for arm in arms],
+        model_checks=[] if own is None else check_model(target, own),
     )
-
-
-def _withheld(target: Target, counts: np.ndarray, with_complement: bool = True) -> list[int | None]:
-    """Hide thin counts; if just one, the next smallest too, lest the total give it away."""
-    hide = is_thin(counts, target.policy)
-    if with_complement and hide.sum() == 1:
-        hide[np.where(hide | (counts == 0), np.inf, counts).argmin()] = True
-    return [None if hidden else int(count) for count, hidden in zip(counts, hide, strict=True)]
 
 
 def _moments(design: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -72,7 +58,7 @@ def _describe(target: Target, column: str, arms: Floats) -> list[Characteristic]
     sample = target.sample
     if is_categorical(sample, Factor(column)):
         table = crosstab(sample, [sample.study.treatment, column])
-        control, treated = (_withheld(target, row) for row in table.counts.reshape(2, -1))
+        control, treated = table.counts.astype(int).reshape(2, -1).tolist()
         return [
             Characteristic(column=column, level=level, counts=list(counts))
             for level, *counts in zip(table.labels[column], control, treated, strict=True)
@@ -136,40 +122,3 @@ def covariate_shifts(
             before=_in_sds(before - mean, spread), after=_in_sds(after - mean, spread)
         )
     return [study.profile(variables).names[index] for index in shown], shifts
-
-
-def _check_model(target: Target, own: Floats) -> list[ModelCheck]:
-    """The working model against doubly robust effects that assume no shape, on the same draws."""
-    sample = target.sample
-    if not target.bins:
-        return []
-    design = sample.every_arm(sample.analysis.structural)
-    onto, beta = bin_contrasts(sample, target.bins), own @ target.structural.to_beta
-
-    def block(positions: slice, weights: Floats) -> dict[str, Floats]:
-        modelled = G(sample, weights, sample.analysis.link, beta[positions], design, onto)
-        shares = weights @ np.abs(onto[:, : len(sample.arm)]).T
-        return {"modelled": modelled, "shares": np.where(shares > 0, shares, np.nan)}
-
-    arrays = sample.replicate("Checking the model", block)
-    checks, start = [], 0
-    for bins in target.bins:
-        span = slice(start, start := start + len(bins.labels))
-        robust = (target.bin_effects / arrays["shares"])[:, span]
-        # Sums, not means: the equations tie the sums together exactly, which the rank then shows.
-        gap = (target.bin_effects - arrays["modelled"])[:, span]
-        if not has_enough(robust + gap):
-            continue
-        spread = covariance(gap[1:])
-        floor = NO_VARIANCE * np.trace(covariance(target.bin_effects[1:, span]))
-        errors = np.sqrt(np.diag(covariance(robust[1:])))
-        modelled = (arrays["modelled"] / arrays["shares"])[0, span]
-        rows = [
-            BinCheck(label=label, robust=Interval(estimate=value, std_error=error), modelled=model)
-            for label, value, error, model in zip(
-                bins.labels, robust[0], errors, modelled, strict=True
-            )
-        ]
-        test = JointTest(**vars(wald_test(gap[0], spread, floor, freedom(gap[1:]))))
-        checks.append(ModelCheck(modifier=bins.modifier, bins=rows, test=test))
-    return checks

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flower_tfl.method.estimators import Fit
-from flower_tfl.method.findings import Estimate, Interval, Joint, JointTest, Subgroup
-from flower_tfl.method.subgroups import Bins, is_continuous, rounded, rounding_step, subgroups
-from flower_tfl.numerics.arrays import Floats, covariance
-from flower_tfl.numerics.inference import wald_test
-from flower_tfl.steps.target import Target
+from flower_tfl.findings.records import Estimate, Interval, Joint, JointTest, Subgroup
+from flower_tfl.findings.subgroups import Bins, is_continuous, rounded, rounding_step, subgroups
+from flower_tfl.findings.target import Target
+from flower_tfl.method.estimators import Solved
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.study.design import Columns, Model
 from flower_tfl.study.estimators import Estimator
 
@@ -19,16 +19,19 @@ CURVE_POINTS = 41
 Key = tuple[str, str]
 
 
-def joint(values: Floats, covariance: Floats | None) -> Joint:
-    return Joint(
-        values=values.tolist(), covariance=None if covariance is None else covariance.tolist()
-    )
+def joint(quantity: Uncertain) -> Joint:
+    covariance = quantity.covariance.tolist() if quantity.has_interval else None
+    return Joint(values=quantity.value.tolist(), covariance=covariance)
 
 
-def interval(contrast: Floats, theta: Floats, covariance: Floats | None) -> Interval:
-    variance = None if covariance is None else max(float(contrast @ covariance @ contrast), 0)
-    error = None if variance is None else math.sqrt(variance)
-    return Interval(estimate=float(contrast @ theta), std_error=error)
+def intervals(quantity: Uncertain) -> list[Interval]:
+    errors = [None] * len(quantity.value)
+    if quantity.has_interval:
+        errors = np.sqrt(np.maximum(np.diag(quantity.covariance), 0)).tolist()
+    return [
+        Interval(estimate=value, std_error=error)
+        for value, error in zip(quantity.value.tolist(), errors, strict=True)
+    ]
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class _Curve:
 @dataclass(frozen=True)
 class _Averages:
     """means (groups, q) of some values over each subgroup's rows, and their deviations
-    (B, groups, q) in the target's replicates: the rows are a sample of its population."""
+    (B + 1, groups, q) in the target's replicates: the rows are a sample of its population."""
 
     means: Floats
     deviations: Floats
@@ -55,7 +58,7 @@ class _Averages:
 class Effects:
     """The target's rows in the structural basis, as controls and as treated, and its subgroups."""
 
-    def __init__(self, target: Target, fits: Mapping[Estimator, Fit]) -> None:
+    def __init__(self, target: Target, fits: Mapping[Estimator, Solved]) -> None:
         self.target, self.table, self.study = target, target.table, target.study
         self.sample, self.model, self.fits = target.sample, self.study.model("structural"), fits
         self.control, self.treated = (self._rows(self.sample.columns, arm) for arm in (0, 1))
@@ -83,66 +86,62 @@ class Effects:
         found, counts, outcome = [], self.sample.counts, self.sample.outcome
         for bins in self.groups:
             rows = np.bincount(bins.index, counts)
-            hide = rows.min() < max(self.target.policy.min_cell, 1)  # the rest would give it away
             means = np.bincount(bins.index, counts * outcome) / rows
             squares = np.bincount(bins.index, counts * (outcome - means[bins.index]) ** 2)
             for label, count, square in zip(bins.labels, rows, squares, strict=True):
-                has_sd = self.study.family == "continuous" and count > 1 and not hide
+                has_sd = count > 1 and not self.sample.analysis.kind.has_events
                 found.append(
                     Subgroup(
                         modifier=bins.modifier or None,
                         label=label,
-                        rows=None if hide else int(count),
+                        rows=int(count),
                         outcome_sd=math.sqrt(square / (count - 1)) if has_sd else None,
                     )
                 )
         return found
 
-    def coefficients(self, fit: Fit) -> Joint:
-        matrix = self.target.structural.to_beta
-        spread = None if fit.covariance is None else matrix.T @ fit.covariance @ matrix
-        return joint(fit.theta @ matrix, spread)
+    def coefficients(self, fit: Solved) -> Joint:
+        return joint(fit.theta @ self.target.structural.to_beta)
 
-    def overall_effect(self, fit: Fit) -> Interval:
+    def overall_effect(self, fit: Solved) -> Interval:
         contrast = self.averages["contrast", ""]
-        return _intervals(_linear(fit, contrast.means[:1], contrast.deviations[:, :1]))[0]
+        return intervals(_linear(fit.theta, contrast.means[:1], contrast.deviations[:, :1]))[0]
 
     def estimate(self, name: Estimator) -> Estimate:
-        fit, family = self.fits[name], self.sample.analysis.link
+        fit, link = self.fits[name], self.sample.analysis.link
         control, treated = arms = self._arms(fit)
-        slope = self.treated * family.variance(treated) - self.control * family.variance(control)
+        slope = self.treated * link.variance(treated) - self.control * link.variance(control)
         contrast, effect = self.averages["contrast", ""], self.averages["effect", name]
-        tests = {}
-        df = self.study.bootstrap.replicates - fit.failed - 1
-        for modifier, space in self.tests.items():
-            if fit.covariance is not None and 0 < len(space) <= df:
-                floor = 1e-12 * np.trace(fit.covariance)
-                test = wald_test(space @ fit.theta, space @ fit.covariance @ space.T, floor, df)
-                tests[modifier] = JointTest(**vars(test))
+        absolute = _averaged(
+            fit.theta, effect.means[:, 0], self._means(slope), effect.deviations[..., 0]
+        )
+        tests = {
+            modifier: (fit.theta @ space.T).test(1e-12 * np.trace(fit.theta.covariance))
+            for modifier, space in self.tests.items()
+            if fit.theta.has_interval and 0 < len(space) <= fit.theta.freedom
+        }
         return Estimate(
             coefficients=self.coefficients(fit),
-            failed_replicates=fit.failed,
+            failed_replicates=fit.lost,
             weights=fit.weights,
-            link_effects=_linear(fit, contrast.means, contrast.deviations),
-            absolute_effects=_by_delta_method(
-                fit, effect.means[:, 0], self._means(slope), effect.deviations[..., 0]
-            ),
+            link_effects=joint(_linear(fit.theta, contrast.means, contrast.deviations)),
+            absolute_effects=joint(absolute),
             arm_means=self._means(arms).T.tolist(),
-            modifier_tests=tests,
+            modifier_tests={modifier: JointTest(**vars(test)) for modifier, test in tests.items()},
             curves={modifier: self._along(modifier, fit) for modifier in self.curves},
         )
 
-    def _arms(self, fit: Fit) -> Floats:
+    def _arms(self, fit: Solved) -> Floats:
         """(2, m): each row's mean outcome as a control, and as treated."""
         return self.sample.analysis.link.mean(
-            np.stack([fit.theta @ self.control, fit.theta @ self.treated])
+            np.stack([fit.theta.value @ self.control, fit.theta.value @ self.treated])
         )
 
-    def _along(self, modifier: str, fit: Fit) -> list[Interval]:
+    def _along(self, modifier: str, fit: Solved) -> list[Interval]:
         shapes, others = self.curves[modifier].shapes, self.averages["curve", modifier]
         project = self.target.structural.eta.project
         deviations = project(shapes * others.deviations[:, :1])
-        return _intervals(_linear(fit, project(shapes * others.means[0]), deviations))
+        return intervals(_linear(fit.theta, project(shapes * others.means[0]), deviations))
 
     def _means(self, values: Floats) -> Floats:
         """(groups, q) from (q, m)."""
@@ -161,7 +160,7 @@ class Effects:
             }
 
         found = self.sample.replicate("Averaging the effects", block)
-        deviations = np.stack(list(found.values()), axis=1)[1:]
+        deviations = np.stack(list(found.values()), axis=1)
         ends = np.cumsum([len(one) for one in values.values()])
         return {
             key: _Averages(means[:, end - len(one) : end], deviations[..., end - len(one) : end])
@@ -210,25 +209,13 @@ class Effects:
         return _Curve(grid[defined], shapes[defined], treated - control)
 
 
-def _by_delta_method(fit: Fit, effects: Floats, gradient: Floats, by_rows: Floats) -> Joint:
-    """Effects vary with θ, by `gradient`, and with the target's rows, by (B, effects) `by_rows`.
+def _averaged(theta: Uncertain, effects: Floats, gradient: Floats, by_rows: Floats) -> Uncertain:
+    """Effects vary with θ, by `gradient`, and with the target's rows, by `by_rows`.
 
     θ is estimated from those same rows, so the two are summed within each replicate.
     """
-    if fit.covariance is None:
-        return joint(effects, None)
-    beyond = fit.covariance - covariance(fit.replicates)  # 0 but for fed_adaptive
-    both = covariance(fit.replicates @ gradient.T + by_rows)
-    return joint(effects, both + gradient @ beyond @ gradient.T)
+    return theta @ gradient.T + Uncertain(effects - gradient @ theta.value + by_rows - by_rows[0])
 
 
-def _linear(fit: Fit, contrasts: Floats, deviations: Floats) -> Joint:
-    return _by_delta_method(fit, contrasts @ fit.theta, contrasts, deviations @ fit.theta)
-
-
-def _intervals(effects: Joint) -> list[Interval]:
-    spread = effects.covariance
-    return [
-        Interval(estimate=value, std_error=math.sqrt(max(spread[i][i], 0)) if spread else None)
-        for i, value in enumerate(effects.values)
-    ]
+def _linear(theta: Uncertain, contrasts: Floats, deviations: Floats) -> Uncertain:
+    return _averaged(theta, contrasts @ theta.value, contrasts, deviations @ theta.value)

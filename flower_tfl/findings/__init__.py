@@ -1,0 +1,1 @@
+"""What is made of the estimates: effects, diagnostics and notices. Data only, and no prose."""

@@ -1,0 +1,149 @@
+"""When a result carries a warning, and why an estimator has no answer."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from flower_tfl.findings.events import sparse_events, without_events
+from flower_tfl.findings.notices import Notice, notice
+from flower_tfl.findings.records import Findings, Site
+from flower_tfl.findings.target import Target
+from flower_tfl.method.estimators import Estimation, Solved
+from flower_tfl.numerics.arrays import Floats, finite_rows
+from flower_tfl.numerics.inference import two_sided_p
+from flower_tfl.protocol.messages import Answer
+from flower_tfl.samples.sample import MOST_LOST, Sample
+from flower_tfl.study.estimators import RECIPES, Equation, Estimator
+from flower_tfl.study.factors import Factor
+
+FEW_CLUSTERS = 30
+FEW_REPLICATES = 100
+REPLICATES_PER_TERM = 10
+
+Fits = Mapping[Estimator, Solved]
+
+
+def why_unanswered(name: Estimator, target: Target, estimation: Estimation, fits: Fits) -> Notice:
+    """One cause gives one notice, whichever estimators it stops."""
+    equation = RECIPES[name].equation
+    if equation is Equation.EACH_SITE and estimation.own:
+        return notice("needs_own_interval")
+    instead = [notice("transport_answers")] * ("fed_transport" in fits)
+    if not estimation.own and (where := without_events(target.sample)):
+        instead += [notice("try_difference")] * target.sample.analysis.kind.is_risk
+        return notice("ratio_unbounded", where=where, instead=instead)
+    if target.undetermined and (
+        equation is not Equation.TRANSPORTED or len(estimation.parts.G) < 2
+    ):
+        return notice("undetermined", terms=target.undetermined, instead=instead)
+    fewer = [notice("fewer_modifiers")] * bool(target.study.effect_modifiers)
+    return notice("no_solution", instead=fewer + instead)
+
+
+def gather_warnings(
+    findings: Findings,
+    target: Target,
+    answers: Mapping[str, Answer],
+    estimation: Estimation,
+    fits: Fits,
+    unanswered: Mapping[Estimator, Notice],
+) -> list[Notice]:
+    study, causes = findings.study, list(unanswered.values())
+    leans_on_own = any(RECIPES[name].equation is not Equation.TRANSPORTED for name in fits)
+    unknown = sorted(set(study.sites) - {site.name for site in findings.sites})
+    return [
+        *_about_sites(findings.sites, answers),
+        *(
+            notice("no_answer", names=[n for n in unanswered if unanswered[n] == cause], why=cause)
+            for index, cause in enumerate(causes)
+            if cause not in causes[:index]
+        ),
+        *_about_estimators(target, estimation, fits),
+        *about_target(target, with_events=leans_on_own),
+        *(
+            notice("model_misfit", modifier=check.modifier, p=check.test.p_value)
+            for check in findings.diagnostics.model_checks
+            if check.test.p_value < 0.01
+        ),
+        *[notice("unknown_sites", sites=unknown)] * bool(unknown),
+        *(
+            notice("empty_subgroup", modifier=modifier)
+            for modifier, cuts in study.subgroups.items()
+            if sum(group.modifier == modifier for group in findings.subgroups) <= len(cuts)
+        ),
+    ]
+
+
+def _about_sites(sites: list[Site], answers: Mapping[str, Answer]) -> Iterator[Notice]:
+    for status in ("failed", "timed_out", "declined"):
+        if names := [site.name for site in sites if site.status == status]:
+            fate = status.replace("_", " ")
+            yield notice("absent", count=len(names), asked=len(sites) - 1, fate=fate, sites=names)
+    gaps = {
+        one.name: one.difference for one in sites if one.difference and one.status == "selected"
+    }
+    if apart := [
+        name
+        for name, gap in gaps.items()
+        if gap.std_error and two_sided_p(gap.estimate, gap.std_error) < 0.01 / len(gaps)
+    ]:
+        yield notice("effects_differ", sites=apart)
+    for name, answer in answers.items():
+        for caution in answer.cautions:
+            if caution.code == "partial_separation":
+                yield notice("at_source", site=name, what=caution)
+    if names := [site.name for site in sites if (site.clusters or FEW_CLUSTERS) < FEW_CLUSTERS]:
+        yield notice("few_clusters", least=FEW_CLUSTERS, sites=names)
+
+
+def _about_estimators(target: Target, estimation: Estimation, fits: Fits) -> Iterator[Notice]:
+    bootstrap, recipes = target.study.bootstrap, target.sample.analysis.recipes
+    total = bootstrap.replicates
+    federated = [name for name in fits if recipes[name].sources != "none"]
+    if alone := [name for name in federated if not estimation.sources_of(recipes[name])]:
+        yield notice("alone", names=alone)
+    advice = [notice("try_bayesian")] * (bootstrap.scheme == "resample")
+    losses: dict[tuple[int, bool], list[str]] = {}
+    for name, fit in fits.items():
+        is_adaptive = recipes[name].equation is Equation.EACH_SITE
+        if is_adaptive and (shaky := _shaky_sources(target, estimation, fit)):
+            yield notice("shaky_sources", total=total, sources=shaky, advice=advice)
+        elif not fit.theta.has_interval or fit.lost > MOST_LOST * total:
+            losses.setdefault((fit.lost, fit.theta.has_interval), []).append(name)
+    for (lost, has_interval), names in losses.items():
+        code = "many_lost" if has_interval else "most_lost"
+        yield notice(code, lost=lost, total=total, names=names, advice=advice)
+    if any(verdict.on_augmentation for verdict in estimation.verdicts.values()):
+        yield notice("indirect_selection")
+    terms = len(target.sample.analysis.structural.names)
+    if total < (enough := max(FEW_REPLICATES, REPLICATES_PER_TERM * terms)):
+        yield notice("few_replicates", total=total, terms=terms, enough=max(enough, 250))
+
+
+def _shaky_sources(target: Target, estimation: Estimation, fit: Solved) -> list[str]:
+    """Those that lost many replicates, beyond what the target masked."""
+    means = target.request.means
+    asked = slice(None) if means is None else finite_rows(means.values)
+    return [
+        f"{y.lost} for {site!r}"
+        for site, y in estimation.site_estimates.items()
+        if site in fit.weights and (~y.present[asked]).mean() > MOST_LOST
+    ]
+
+
+def about_target(target: Target, with_events: bool = True) -> Iterator[Notice]:
+    sample, study = target.sample, target.study
+    notes: list[object] = [*target.notes, *target.cautions, *poor_overlap(sample, target.scores)]
+    notes += sparse_events(sample) * with_events
+    if target.request.means and (hidden := (~finite_rows(target.request.means.values)).sum()):
+        notes.append(notice("masked_means", count=int(hidden)))
+    yield from (notice("at_target", what=note) for note in notes)
+    terms = sample.analysis.structural.terms
+    crossed = {f.column for term in terms if Factor(study.treatment) in term for f in term}
+    if idle := [name for name in study.modifiers if name not in crossed]:
+        yield notice("idle_modifier", modifiers=idle)
+
+
+def poor_overlap(sample: Sample, scores: Floats) -> list[Notice]:
+    extreme = float(sample.shares @ (np.abs(scores - 0.5) > 0.49))
+    return [notice("poor_overlap", share=extreme)] * (extreme > 0.1)

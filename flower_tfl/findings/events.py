@@ -1,0 +1,58 @@
+"""Whether a site has enough events, and where it lacks them."""
+
+import numpy as np
+
+from flower_tfl.findings.notices import Notice, notice
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.samples.cells import Crosstab, crosstab, is_categorical
+from flower_tfl.samples.sample import Sample
+from flower_tfl.study.factors import Factor
+
+FEW_IN_A_CELL = 5
+FEW_IN_ALL = 30
+
+
+def sparse_events(sample: Sample) -> list[Notice]:
+    """Intervals cover too seldom with few events in all, or with hardly any in one cell."""
+    kind, sparse = sample.analysis.kind, []
+    if not kind.has_events:
+        return []
+
+    def rarer(events: Floats, patients: Floats) -> Floats:
+        return np.minimum(events, patients - events) if kind.is_risk else events
+
+    what = "events or non-events" if kind.is_risk else "patients with events"
+    enough = max(FEW_IN_ALL, FEW_IN_A_CELL * len(sample.analysis.structural.names))
+    table, events = _events(sample, [])
+    if rarer(events.sum(), table.counts.sum()) < enough:
+        return [notice("few_events", least=enough, what=what)]
+    for columns in _subgroups(sample) or [[]]:
+        table, events = _events(sample, columns)
+        sparse += table.names((rarer(events, table.counts) < FEW_IN_A_CELL) & (table.counts > 0))
+    return [notice("sparse_cells", least=FEW_IN_A_CELL, what=what, cells=sparse)] * bool(sparse)
+
+
+def without_events(sample: Sample) -> Notice | None:
+    """An arm, or else a subgroup's arm, whose outcomes all lie at one end of their range."""
+    kind = sample.analysis.kind
+    for columns in [[], *_subgroups(sample)] * kind.has_events:
+        table, events = _events(sample, columns)
+        ends = {"no": events} | ({"every": table.counts - events} if kind.is_risk else {})
+        for which, count in ends.items():
+            if cells := table.names((count == 0) & (table.counts > 0)):
+                group = "subgroup" if columns else "arm"
+                return notice("without_events", which=which, group=group, cells=cells)
+    return None
+
+
+def _subgroups(sample: Sample) -> list[list[str]]:
+    return [
+        [name] for name in sample.study.effect_modifiers if is_categorical(sample, Factor(name))
+    ]
+
+
+def _events(sample: Sample, columns: list[str]) -> tuple[Crosstab, Floats]:
+    """Patients with an event, by arm and by some columns."""
+    table = crosstab(sample, [sample.study.treatment, *columns])
+    events = np.bincount(table.cell, sample.counts * (sample.outcome > 0), len(table.counts))
+    return table, events.astype(float)

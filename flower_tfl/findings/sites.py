@@ -1,0 +1,100 @@
+"""What became of each site: its record, and the notices that explain it."""
+
+import numpy as np
+
+from flower_tfl.findings.effects import intervals
+from flower_tfl.findings.notices import Notice, notice
+from flower_tfl.findings.records import Shift, Site, Status
+from flower_tfl.findings.target import Target
+from flower_tfl.method.estimators import Estimation
+from flower_tfl.method.selection import Verdict
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.protocol.advice import explain
+from flower_tfl.protocol.messages import Answer, Reply, Silence
+from flower_tfl.protocol.reasons import FAULTS, Reason
+from flower_tfl.study.analysis import Analysis
+from flower_tfl.study.plan import Study
+
+Explained = tuple[Site, list[Notice]]
+"""The first notice says why the site has its status, and the rest are notes."""
+
+
+def target_site(target: Target) -> Explained:
+    site = Site(
+        name=target.name,
+        status="target",
+        reason="",
+        rows=target.table.rows,
+        dropped=target.table.dropped,
+        clipped=target.clipped,
+        clusters=target.table.clusters,
+        effective_n=target.table.rows,
+        failed_replicates=(target.G + target.P).lost,
+    )
+    said = [notice("said", what=one) for one in (*target.notes, *target.cautions)]
+    return site, [notice("is_target"), *said]
+
+
+def absent_site(outcome: Reply | Silence, study: Study) -> Explained:
+    """Its reason is the message's own, or the roll call's."""
+    if isinstance(outcome, Silence):
+        site = Site(name=outcome.site, status=outcome.status, reason="")
+        return site, [notice("said", what=outcome.reason)]
+    why = outcome.content
+    assert isinstance(why, Reason)
+    status: Status = "failed" if why.code in FAULTS else "declined"
+    site = Site(name=outcome.site, status=status, reason="", code=why.code)
+    return site, [notice("said", what=explain(why, study))]
+
+
+def answering_site(
+    name: str, answer: Answer, estimation: Estimation, overall: Floats, shift: Shift | None
+) -> Explained:
+    """`overall` is mean d(x), which turns coefficients into the average effect."""
+    parts, verdict = estimation.parts, estimation.verdicts.get(name)
+    supplied = (parts.P, parts.untilted_P, estimation.site_estimates)
+    difference = p_value = None
+    own, theirs = estimation.own, estimation.site_estimates.get(name)
+    if own and theirs and (gap := theirs - own).has_interval:
+        (difference,) = intervals(gap @ overall[:, None])
+        p_value = gap.test(1e-12 * float(np.trace(gap.covariance))).p_value
+    selected, why = _verdict(estimation.analysis, verdict)
+    site = Site(
+        name=name,
+        status="selected" if selected else "excluded",
+        reason="",
+        rows=answer.rows,
+        dropped=None if answer.dropped.fewer_than else answer.dropped.value,
+        clipped=answer.clipped.value,
+        clusters=answer.clusters,
+        effective_n=answer.effective_n,
+        failed_replicates=max((one[name].lost for one in supplied if name in one), default=None),
+        p_value=None if verdict is None else verdict.p_value,
+        difference=difference,
+        difference_p_value=p_value,
+        shift=shift,
+    )
+    return site, [why, *_notes(name, answer, estimation)]
+
+
+def _verdict(analysis: Analysis, verdict: Verdict | None) -> tuple[bool, Notice]:
+    if verdict is None or not analysis.selects:
+        return True, notice("never_tested")
+    if analysis.study.selection.rule == "none":
+        return True, notice("always_kept")
+    if verdict.p_value is None:
+        return False, notice("untestable")
+    return verdict.selected, notice("passed" if verdict.selected else "rejected", p=verdict.p_value)
+
+
+def _notes(name: str, answer: Answer, estimation: Estimation) -> list[Notice]:
+    notes = [notice("said", what=caution) for caution in answer.cautions]
+    if name in estimation.parts.G and name not in estimation.site_estimates:
+        notes.append(notice("no_own_estimate"))
+    if estimation.parts.size[name] == 0:
+        notes.append(notice("weight_zero"))
+    if answer.dropped.fewer_than:
+        notes.append(notice("few_dropped", least=answer.dropped.value))
+    if answer.clipped.fewer_than:
+        notes.append(notice("few_clipped", least=answer.clipped.value))
+    return notes

@@ -1,0 +1,60 @@
+"""What the target keeps between asking and combining."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flower_tfl.errors import InputError
+from flower_tfl.findings.subgroups import Bins
+from flower_tfl.method.structural import Structural
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.uncertain import Uncertain
+from flower_tfl.protocol.messages import Request
+from flower_tfl.protocol.reasons import Reason
+from flower_tfl.samples.sample import Sample
+from flower_tfl.study.plan import Study
+from flower_tfl.study.site_file import PolicyTable
+from flower_tfl.tables.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """
+    P             P_1
+    G             G(ψ_1); masked where g's predictions are arbitrary, for the `undetermined` terms
+    bin_effects   the doubly robust effect in each of `bins`, times the bin's share of the rows
+    scores        (m,) P(A = 1 | x) in the full data
+    notes         the table's, as they may be published
+    """
+
+    name: str
+    table: Table
+    policy: PolicyTable
+    request: Request
+    sample: Sample
+    structural: Structural
+    P: Uncertain
+    G: Uncertain
+    undetermined: tuple[str, ...]
+    bins: list[Bins]
+    bin_effects: Uncertain
+    scores: Floats
+    clipped: int
+    cautions: tuple[Reason, ...]
+    notes: list[str]
+
+    @property
+    def study(self) -> Study:
+        return self.sample.study
+
+    def answering(self, request: Request) -> "Target":
+        """This target with the request that it made earlier, perhaps on another machine."""
+        if request.means is not None and self.request.means is not None:
+            then, now = request.means.values, self.request.means.values
+            slack = 1e-9 * np.nanmax(np.abs(now), axis=0)
+            if not np.allclose(then, now, rtol=0, atol=slack, equal_nan=True):
+                raise InputError(
+                    "the target's replicates no longer give this request's means. Use the NumPy "
+                    "version that made it, or make a new request."
+                )
+        return replace(self, request=request)

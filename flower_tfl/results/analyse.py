@@ -1,0 +1,21 @@
+"""From the round's replies to a Result."""
+
+from collections.abc import Iterable
+
+from flower_tfl.errors import AnalysisError
+from flower_tfl.findings.target import Target
+from flower_tfl.protocol.messages import Reply, Silence
+from flower_tfl.results.notices import put_into_words
+from flower_tfl.results.result import Result
+from flower_tfl.steps.combine import combine
+
+
+def analyse(target: Target, outcomes: Iterable[Reply | Silence]) -> Result:
+    """Combine the round's replies, and put the findings into words."""
+    findings, primary = put_into_words(combine(target, outcomes)), target.study.primary
+    if not findings.estimates:
+        raise AnalysisError(
+            f"no estimator has an answer for the target {target.name!r}. For {primary}, "
+            f"{findings.unanswered[primary]}"
+        )
+    return Result(findings)

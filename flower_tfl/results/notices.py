@@ -1,0 +1,117 @@
+"""The words for each notice: a result's warnings, and what it says of sites and estimators."""
+
+from string import Formatter
+from typing import Any
+
+from flower_tfl.errors import counted, quoted
+from flower_tfl.findings.notices import Draft, Notice
+from flower_tfl.findings.records import Findings
+from flower_tfl.protocol.reasons import Reason
+
+_SITES = {
+    "is_target": "The population that the estimates are for.",
+    "never_tested": "Answered. None of the study's estimators selects sources.",
+    "always_kept": "Answered. The study keeps every source.",
+    "untestable": "Too few of its replicates pair with the target's for the selection test.",
+    "passed": "The selection test found no fault in its adjustment ({p:p}).",
+    "rejected": "Its adjustment moves the target's estimate by more than chance ({p:p}).",
+    "no_own_estimate": "Its own estimate has no finite solution, in the data or in most "
+    "replicates, so fed_adaptive leaves it out.",
+    "weight_zero": "The study gives it weight 0.",
+    "few_dropped": "It dropped fewer than {least} rows; the count is withheld.",
+    "few_clipped": "Fewer than {least} scores were clipped; the share is an upper bound.",
+    "absent": "{count} of {asked:#source} {fate}, and the study went on without: {sites:sites}.",
+    "effects_differ": "The overall effect at {sites:sites} differs from the target's by more than "
+    "chance, which the selection test does not see. Distrust fed_transport, and set fed_adaptive "
+    "beside target_only.",
+    "few_clusters": "Fewer than {least} clusters at {sites:sites}: intervals may be too narrow.",
+    "unknown_sites": "The study has models for {sites:quoted}, and no such site took part.",
+    "at_source": "Source {site!r}: {what}",
+    "at_target": "Target: {what}",
+    "said": "{what}",
+}
+_NO_ANSWER = {
+    "no_answer": "No answer from {names:listed}: {why}",
+    "needs_own_interval": "it needs target_only's interval, which the target's data do not give.",
+    "ratio_unbounded": "at the target, {where}, so the ratio is 0 or infinite.{instead}",
+    "without_events": "{which} patient in the {group} {cells:quoted} has an event",
+    "undetermined": "the target's data do not determine its outcome model's predictions in both "
+    "arms, through separation or an empty cell in {terms:quoted}. Merge those levels, or take the "
+    "term out of 'models.outcome'; the propensity model still adjusts for it.{instead}",
+    "no_solution": "its equation has no finite solution, as happens when an arm or a subgroup of "
+    "the target has almost no events, or almost only events.{instead}",
+    "fewer_modifiers": "A study with fewer modifiers may have one.",
+    "transport_answers": "fed_transport has an answer, which rests on the sources' outcomes being "
+    "the target's.",
+    "try_difference": 'With the outcome coded 0 and 1, family = "continuous" gives the risk '
+    "difference.",
+}
+_ESTIMATES = {
+    "alone": "No source was selected or usable for {names:listed}: that result is the target's "
+    "alone.",
+    "many_lost": "{lost} of {total} replicates failed for {names:listed}, so the interval may be "
+    "wrong.{advice}",
+    "most_lost": "{lost} of {total} replicates failed for {names:listed}, so there is no "
+    "interval.{advice}",
+    "shaky_sources": "In fed_adaptive, a source's own estimate failed in many of the {total} "
+    "replicates ({sources:listed}). They were left out, so the source may weigh too much.{advice}",
+    "try_bayesian": 'Try scheme = "bayesian".',
+    "indirect_selection": "Where an estimate was unstable or had no solution, selection tested "
+    "P_m − P_1.",
+    "few_replicates": "With {total} replicates for {terms} structural terms, intervals are noisy, "
+    "and joint tests lose power or cannot be made. Set 'bootstrap.replicates' to {enough} or more "
+    "to report.",
+    "model_misfit": "The working model does not fit the effect over {modifier!r} (p = {p:.2g}). "
+    "Add a power or a spline of it to 'models.structural'.",
+    "idle_modifier": "The structural model does not let the effect depend on the modifier "
+    "{modifiers:quoted}.",
+    "empty_subgroup": "A subgroup of 'subgroups.{modifier}' has no patient, and is not shown.",
+}
+_DATA = {
+    "masked_means": "{count:#replicate} of its means would have shown one patient's value, and are "
+    'left out of every estimator that tilts. With scheme = "bayesian" none would be.',
+    "poor_overlap": "Poor overlap between the arms: {share:.0%} of propensity scores lie outside "
+    "0.01 to 0.99, so estimates lean on the outcome model.",
+    "few_events": "Sparse events: fewer than {least} {what} in all, so the intervals of estimators "
+    "that lean on the site's own outcomes (target_only, fed_bs) can be much too narrow.",
+    "sparse_cells": "Sparse events: fewer than {least} {what} in {cells:quoted}, so intervals that "
+    "involve them are unreliable.",
+}
+TEXTS = _SITES | _NO_ANSWER | _ESTIMATES | _DATA
+
+
+class _Wording(Formatter):
+    def format_field(self, value: Any, format_spec: str) -> str:
+        if isinstance(value, Notice):
+            return say(value)
+        if isinstance(value, Reason):
+            return value.text
+        match format_spec:
+            case "quoted" | "sites":
+                return quoted(value, 40 if format_spec == "sites" else 8)
+            case "listed":
+                return ", ".join(value)
+            case "p":
+                return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
+            case "" if isinstance(value, list):  # further sentences
+                return "".join(f" {say(one)}" for one in value)
+        if format_spec.startswith("#"):
+            return counted(value, format_spec[1:])
+        return format(value, format_spec)
+
+
+def say(notice: Notice) -> str:
+    return _Wording().format(TEXTS[notice.code], **notice.values)
+
+
+def put_into_words(draft: Draft) -> Findings:
+    sites = []
+    for site in draft.findings.sites:
+        reason, *notes = map(say, draft.sites[site.name])
+        sites.append(site.model_copy(update={"reason": reason, "notes": notes}))
+    words = {
+        "sites": sites,
+        "unanswered": {name: say(why) for name, why in draft.unanswered.items()},
+        "warnings": list(map(say, draft.warnings)),
+    }
+    return draft.findings.model_copy(update=words)
