@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pyreadstat
 import pytest
-from helpers import patients, study
+from helpers import assert_same, patients, row, sites, study
 
 import flower_tfl as tfl
 from flower_tfl.study.site_file import Layout
@@ -169,3 +169,59 @@ def test_dates_and_numbers_do_not_mix():
             )
     with pytest.raises(tfl.InputError, match="A date is no outcome"):
         load_table(of_age(family="continuous"), FRAME.assign(y=DAYS), "t")
+
+
+AGES = FRAME[:8].assign(age=[18, 110, 300, -1, 95, 50, np.nan, 0])
+
+
+def test_a_value_outside_its_range_is_an_error_or_missing():
+    with pytest.raises(
+        tfl.InputError,
+        match=r"'-1', '300', outside its range of 18 to 110 \(2 rows, first at row 3.*$",
+    ):
+        load_table(of_age(ranges={"age": [18, 110]}, models={"tilting": "log(age)"}), AGES[:6], "t")
+    table = load_table(of_age(ranges={"age": [18, np.inf]}, missing="drop"), AGES, "t")
+    assert list(table.columns["age"]) == [18, 110, 300, 95, 50] and table.dropped == 3
+    (note,) = table.notes
+    assert note.text.endswith("range of 18 to inf: in 2 rows, first at row 4.")
+    assert note.discreet(3).endswith("range of 18 to inf: in some rows.")
+
+
+def test_ranges_come_before_caps_and_caps_before_transforms():
+    plan = of_age(
+        ranges={"age": [0, 110]},
+        caps={"age": [1, 90]},
+        missing="drop",
+        models={"tilting": "log(age)"},
+    )
+    table = load_table(plan, AGES, "t")
+    assert list(table.columns["age"]) == [18, 90, 90, 50, 1]
+    assert table.notes[1].text.startswith("Moved 3 values of column 'age'")
+    assert table.notes[1].discreet(4).startswith("Moved some values of column 'age'")
+
+
+@pytest.mark.parametrize("form", NARROW)
+def test_a_value_on_a_bound_is_inside_at_any_precision(form, tmp_path):
+    data = NARROW[form](FRAME.assign(age=np.resize([0.7, 61.3, 99.9], 300)), tmp_path)
+    table = load_table(of_age(ranges={"age": [0.7, 99.9]}, caps={"age": [0.7, 99.9]}), data, "t")
+    assert table.rows == 300 and not any("Moved" in note.text for note in table.notes)
+
+
+def test_a_cap_gives_what_capped_data_give():
+    target, sources = sites(family="continuous", count=1)
+    found = tfl.simulate(study(family="continuous", caps={"y": [-1, 2]}), target, sources)
+    target, north = (frame.assign(y=frame.y.clip(-1, 2)) for frame in (target, sources["north"]))
+    assert_same(found, tfl.simulate(study(family="continuous"), target, {"north": north}))
+
+
+def test_dropping_every_row_is_not_blamed_on_the_models():
+    (target, sources), plan = sites(), study(missing="drop")
+    sources["north"] = sources["north"].assign(age=np.nan)
+    north = row(tfl.simulate(plan, target, sources), "north")
+    assert north.status == "declined" and "'age'" in north.reason and "Too few" not in north.reason
+    with pytest.raises(
+        tfl.InputError, match="no row is left, since each lacks a usable value of 'age'"
+    ):
+        tfl.simulate(plan, sources["north"], {"south": sources["south"]})
+    with pytest.raises(tfl.InputError, match=r"'age' has no value in any row(?!.*drop)"):
+        load_table(study(), sources["north"], "t")

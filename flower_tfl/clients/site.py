@@ -21,7 +21,7 @@ from flower_tfl.steps.target import prepare_target
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import SiteFile
-from flower_tfl.tables.check import load_table
+from flower_tfl.tables.check import load_table, require_rows
 from flower_tfl.tables.read import Data
 from flower_tfl.tables.table import Table
 
@@ -112,8 +112,12 @@ def _seed(site: Site, role: str, table: Table, question: str) -> int:
 
 def as_target(site: Site, study: Study, compute: Compute = BATCHED) -> Target:
     table = read_table(site, study)
+    require_rows(table)
     seed = _seed(site, "target", table, study.fingerprint)
-    return prepare_target(study, table, site.name, site._settings.policy, seed, compute)
+    try:
+        return prepare_target(study, table, site.name, site._settings.policy, seed, compute)
+    except Refusal as refusal:  # no result will carry the notes, and they may hold the cause
+        raise Refusal(refusal.reason, f"{refusal} {_notes(table)}".strip()) from None
 
 
 def ask(site: Site, study: Study, compute: Compute = BATCHED) -> Target:
@@ -169,6 +173,7 @@ def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATC
         request = read()
         refuse_first(rules.study_objections(request.study, policy))
         table = read_table(site, request.study)
+        require_rows(table)
         seed = _seed(site, "source", table, request.request_id)
         answer = answer_request(request, table, site.name, policy, seed, compute)
         return Draft(request, Reply(request.request_id, site.name, answer), _notes(table))

@@ -9,13 +9,12 @@ from flower_tfl.numerics.arrays import Integers, Mask
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import Layout
-from flower_tfl.tables import faults
+from flower_tfl.tables.column import Column, read_column, span
 from flower_tfl.tables.decode import Decoder, Vocabulary
 from flower_tfl.tables.precision import with_constants
-from flower_tfl.tables.raw import RawTable, positions
+from flower_tfl.tables.raw import Cells, RawTable, positions
 from flower_tfl.tables.read import Data, read_raw
-from flower_tfl.tables.spelling import as_number
-from flower_tfl.tables.table import Detail, Note, Table, note
+from flower_tfl.tables.table import Detail, Note, Table, note, tally
 
 PLAIN = Layout()
 
@@ -43,7 +42,7 @@ class Inspection:
             return self.table
         code = self.problems[0].code
         names = [problem.column for problem in self.problems if problem.code == code]
-        details = [problem.detail for problem in self.problems]
+        details = list(dict.fromkeys(problem.detail for problem in self.problems))
         joint = " " if len(details) == 1 else "\n  "
         raise Refusal(reason(code, *names), f"{self.place}:{joint}{joint.join(details)}")
 
@@ -59,7 +58,10 @@ def read_for(study: Study, data: Data, name: str, layout: Layout, *more: str) ->
     wanted = {layout.columns.get(column, column): column in coded for column in study.columns}
     try:
         if len(wanted) < len(study.columns):
-            raise InputError(f"site {name!r}: [columns] maps two of the study's columns to one.")
+            raise InputError(
+                f"site {name!r}: [columns] maps two of the study's columns to one. "
+                "Give each its own."
+            )
         return read_raw(data, wanted | dict.fromkeys(more, True), layout.read, name)
     except InputError as error:
         raise Refusal(reason("data_unreadable"), str(error)) from error
@@ -76,103 +78,160 @@ def absent_column(name: str, raw: RawTable) -> str:
     if len(places := positions(name, raw.header)) > 1:
         spelt = quoted(raw.header[place] for place in places)
         return f"column {name!r} is in the header more than once ({spelt}). Rename all but one."
-    hint = close_matches(name, filter(None, (entry.strip() for entry in raw.header)))
-    return f"there is no column {name!r}. {hint}"
+    return f"there is no column {name!r}. {close_matches(name, _unclaimed(raw))}".strip()
+
+
+def _unclaimed(raw: RawTable) -> list[str]:
+    """A column that the study reads under its own name is no stand-in for another."""
+    taken = {place for name in raw.cells for place in positions(name, raw.header)}
+    names = [name.strip() for place, name in enumerate(raw.header) if place not in taken]
+    return [name for name in names if name]
 
 
 def inspect_table(study: Study, raw: RawTable, name: str, layout: Layout = PLAIN) -> Inspection:
-    found, decoder = Inspection(raw.place), decoder_for(study, raw, layout)
-    notes, columns = list(raw.notes), {}
-    cluster: Integers | None = None
-    gaps: dict[str, Mask] = {}
-    unusable = np.zeros(len(raw.lines), dtype=bool)
-
-    for column in study.columns:
-        own = layout.columns.get(column, column)
-        if (cells := raw.cells.get(own)) is None:
-            detail = f"{absent_column(own, raw)} A site file can map names under [columns]."
-            found.problems.append(Problem("missing_column", column, detail))
+    found = Inspection(raw.place, problems=_absent_columns(study, raw, layout))
+    decoder, notes = decoder_for(study, raw, layout), list(raw.notes)
+    own = {column: layout.columns.get(column, column) for column in study.columns}
+    columns: dict[str, Column] = {}
+    for column in study.variables:
+        if (cells := raw.cells.get(own[column])) is None:
             continue
         recode = layout.codes.get(column, {})
-        named = [*decoder.marks.by_text, *recode, *study.levels.get(column, ())]
-        bounds = [*study.ranges.get(column, ()), *study.caps.get(column, ())]
-        cells = with_constants(cells, [*map(as_number, named), *bounds])
-        if column == study.bootstrap.cluster:
-            cluster, _ = decoder.identifiers(cells)
-            gaps[column] = cluster < 0
-        if column not in study.variables:
-            continue
         try:
-            if column in study.levels:
-                decoded = decoder.levels(cells, study.levels[column], recode)
-            else:
-                decoded = decoder.amounts(cells, recode)
+            columns[column] = read_column(study, column, cells, decoder, recode, name)
         except InputError as error:
-            found.problems.append(Problem("bad_values", column, f"column {own!r}: {error}"))
-            continue
+            found.problems.append(Problem("bad_values", column, f"column {own[column]!r}: {error}"))
         if cells.labels and column not in study.levels and not recode:
-            labels = quoted(f"{code} = {label}" for code, label in cells.labels.items())
-            advice = ", and is read as numbers. If they are categories, list them under [levels]."
-            notes.append(
-                note(f"Column {column!r} has value labels", Detail(f" ({labels})"), advice)
-            )
-        values = decoded.values
-        gaps[column] = np.isnan(values) & ~decoded.stray
-        wrong = list(faults.unread(study, column, decoded))
-        for fault in wrong:
-            values = np.where(fault.rows, np.nan, values)
-        if column not in study.levels:
-            wrong += faults.unusable(study, column, values, name)
-        columns[column] = values
-        for fault in wrong:
-            unusable |= fault.rows
-            where = f"{counted(int(fault.rows.sum()), 'row')}, first at {raw.where(fault.rows)}"
-            detail = f"column {own!r} {fault.problem} ({where}). {fault.remedy}"
-            found.problems.append(Problem("bad_values", column, detail))
+            notes += _labelled(study, column, cells)
+    wrong = [(column, fault) for column, read in columns.items() for fault in read.faults]
+    gaps = {column: read.missing for column, read in columns.items()}
 
+    cluster: Integers | None = None
+    if (column := study.bootstrap.cluster or "") and own[column] in raw.cells:
+        cells = with_constants(raw.cells[own[column]], decoder.marks.by_number)
+        cluster, _ = decoder.identifiers(cells)
+        gaps.setdefault(column, cluster < 0)
+
+    unusable = np.zeros(len(raw.lines), dtype=bool)
+    for column, fault in wrong:
+        unusable |= fault.rows
+        detail = fault.told(own[column], raw)
+        found.problems.append(Problem("bad_values", column, detail))
     gaps = {column: rows for column, rows in gaps.items() if rows.any()}
     for column, rows in gaps.items():
         unusable |= rows
         if study.missing == "error":
-            detail = (
-                f"column {layout.columns.get(column, column)!r} has "
-                f"{counted(int(rows.sum()), 'missing value')} (first at {raw.where(rows)}). Fill "
-                'them in, or set missing = "drop" in the study to leave such rows out.'
-            )
-            found.problems.append(Problem("missing_values", column, detail))
+            found.problems.append(_incomplete(column, own[column], rows, raw))
     if gaps and study.missing == "drop":
-        notes.append(_dropped(gaps))
+        notes.append(_dropped(study, gaps, columns, raw))
     if not len(raw.lines) and not found.problems:
         found.problems.append(Problem("data_unreadable", study.outcome, "it has no rows of data."))
-    found.problems.sort(key=lambda problem: problem.code != "missing_column")
 
     if len(columns) == len(study.variables) and (cluster is None) == (not study.bootstrap.cluster):
         keep = ~unusable if unusable.any() else slice(None)
         dropped = int(unusable.sum())
         found.table = Table(
             raw.place,
-            {column: values[keep] for column, values in columns.items()},
+            {column: read.values[keep] for column, read in columns.items()},
             len(unusable) - dropped,
             dropped,
             None if cluster is None else _in_order_of_appearance(cluster[keep]),
-            tuple(notes),
+            (*notes, *_capped(study, columns, ~unusable)),
+            tuple([column for column, rows in gaps.items() if rows.all()] or gaps),
         )
     return found
 
 
-def _dropped(gaps: dict[str, Mask]) -> Note:
+def require_rows(table: Table) -> None:
+    """Dropping every row is a fault in the data, which no simpler model would mend."""
+    if table.dropped and not table.rows:
+        raise Refusal(
+            reason("bad_values", *table.gaps),
+            f"{table.place}: no row is left, since each lacks a usable value of "
+            f"{quoted(table.gaps)}. Check the export and its units. A site that did not record "
+            "it can take part only in a study without it.",
+        )
+
+
+def _absent_columns(study: Study, raw: RawTable, layout: Layout) -> list[Problem]:
+    own = {column: layout.columns.get(column, column) for column in study.columns}
+    absent = {column: name for column, name in own.items() if name not in raw.cells}
+    mapping = " A site file can map names under [columns]."
+    if not any(positions(name, raw.header) for name in own.values()):
+        detail = (
+            f"it has none of the study's columns, {quoted(own.values())}. Its header seems to be "
+            f"{quoted(_unclaimed(raw), 20)}. Check that it is the right file, with a header."
+        )
+        return [Problem("missing_column", column, detail + mapping) for column in absent]
+    return [
+        Problem(
+            "missing_column",
+            column,
+            absent_column(name, raw) + mapping * (len(positions(name, raw.header)) < 2),
+        )
+        for column, name in absent.items()
+    ]
+
+
+def _incomplete(column: str, own: str, rows: Mask, raw: RawTable) -> Problem:
+    if rows.all():
+        detail = f"column {own!r} has no value in any row. Export it again, with its values."
+        return Problem("bad_values", column, detail)
+    detail = (
+        f"column {own!r} has {counted(int(rows.sum()), 'missing value')} (first at "
+        f'{raw.where(rows)}). Enter them if they are known, or set missing = "drop" in the study '
+        "to leave such rows out."
+    )
+    return Problem("missing_values", column, detail)
+
+
+def _labelled(study: Study, column: str, cells: Cells) -> list[Note]:
+    labels = Detail(f" ({quoted(f'{code} = {label}' for code, label in cells.labels.items())})")
+    advice = " If those are categories, list them under [levels]."
+    if column in (study.outcome, study.treatment) or set(cells.labels) <= {0, 1}:
+        advice = ""
+    return [
+        note(f"Column {column!r} has value labels", labels, f", and is read as numbers.{advice}")
+    ]
+
+
+def _dropped(
+    study: Study, gaps: dict[str, Mask], columns: dict[str, Column], raw: RawTable
+) -> Note:
     rows = np.logical_or.reduce(list(gaps.values()))
     total, each = int(rows.sum()), {column: int(gap.sum()) for column, gap in gaps.items()}
     # A difference between the counts is a count of patients too.
     implied = [abs(total - sum(each.values())), *(total - count for count in each.values())]
-    columns = ", ".join(f"{column}: {count:,}" for column, count in each.items())
-    return note(
+    listed = ", ".join(f"{column}: {count:,}" for column, count in each.items())
+    parts: list[str | Detail] = [
         "Dropped ",
         Detail(f"{total:,} of {len(rows):,} rows", "some rows", (total,)),
         " with missing values (",
-        Detail(columns, ", ".join(each), (*each.values(), *implied)),
+        Detail(listed, ", ".join(each), (*each.values(), *implied)),
         ").",
-    )
+    ]
+    for column, read in columns.items():
+        if count := int(read.outside.sum()):
+            parts += [
+                f" Column {column!r} counts as missing where it is outside its range of "
+                f"{span(study.ranges[column])}: in ",
+                Detail(counted(count, "row"), "some rows", (count, each[column] - count, *implied)),
+                Detail(f", first at {raw.where(read.outside)}"),
+                ".",
+            ]
+    return note(*parts)
+
+
+def _capped(study: Study, columns: dict[str, Column], kept: Mask) -> list[Note]:
+    return [
+        note(
+            "Moved ",
+            tally(count, "value"),
+            f" of column {column!r} to the nearer bound of its cap, {span(study.caps[column])}.",
+        )
+        for column, read in columns.items()
+        if (count := int((read.capped & kept).sum()))
+    ]
 
 
 def _in_order_of_appearance(codes: Integers) -> Integers:

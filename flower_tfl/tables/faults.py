@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from flower_tfl import limits
-from flower_tfl.errors import quoted
+from flower_tfl.errors import counted, quoted
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.study.factors import Factor, number_text
 from flower_tfl.study.plan import ROLES, Study
 from flower_tfl.tables.dates import HOW_TO_GIVE, is_date
 from flower_tfl.tables.decode import Decoded
+from flower_tfl.tables.raw import RawTable
 from flower_tfl.tables.spelling import as_number
 
 MOST_CATEGORIES = 50
@@ -28,6 +29,10 @@ class Fault:
     rows: Mask
     problem: str
     remedy: str
+
+    def told(self, column: str, raw: RawTable) -> str:
+        where = f"{counted(int(self.rows.sum()), 'row')}, first at {raw.where(self.rows)}"
+        return f"column {column!r} {self.problem} ({where}). {self.remedy}"
 
 
 def shown(values: Floats) -> str:

@@ -60,6 +60,7 @@ class Table:
     place    where the data came from, for messages that stay at the site
     cluster  each row's cluster, numbered from 0 in order of appearance
     notes    what was skipped, dropped or changed on the way in, and what looks wrong
+    gaps     the columns that rows were dropped for; those with no value at all, if there are any
     """
 
     place: str
@@ -68,6 +69,7 @@ class Table:
     dropped: int = 0
     cluster: Integers | None = None
     notes: tuple[Note, ...] = ()
+    gaps: tuple[str, ...] = ()
 
     @property
     def clusters(self) -> int | None:
