@@ -11,6 +11,7 @@ from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import Layout
 from flower_tfl.tables.column import Column, read_column, span
 from flower_tfl.tables.decode import Decoder, Vocabulary
+from flower_tfl.tables.faults import of_spreadsheet
 from flower_tfl.tables.precision import with_constants
 from flower_tfl.tables.raw import Cells, RawTable, positions
 from flower_tfl.tables.read import Data, read_raw
@@ -110,7 +111,9 @@ def inspect_table(study: Study, raw: RawTable, name: str, layout: Layout = PLAIN
     if (column := study.bootstrap.cluster or "") and own[column] in raw.cells:
         cells = with_constants(raw.cells[own[column]], decoder.marks.by_number)
         cluster, _ = decoder.identifiers(cells)
-        gaps.setdefault(column, cluster < 0)
+        if column not in columns:
+            gaps[column] = cluster < 0
+            wrong += [(column, fault) for fault in of_spreadsheet(study, cells, cluster >= 0)]
 
     unusable = np.zeros(len(raw.lines), dtype=bool)
     for column, fault in wrong:

@@ -1,7 +1,7 @@
 """One of the study's columns at a site: decoded, held to its range and its cap, and checked."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from flower_tfl.tables import faults
 from flower_tfl.tables.decode import Decoder
 from flower_tfl.tables.precision import with_constants
 from flower_tfl.tables.raw import Cells
-from flower_tfl.tables.spelling import as_number
+from flower_tfl.tables.spelling import SHEET_ERROR, as_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +47,12 @@ def read_column(
         decoded = decoder.levels(cells, study.levels[name], recode)
     else:
         decoded = decoder.amounts(cells, recode)
-    values, found = decoded.values, list(faults.unread(study, name, decoded))
-    missing = np.isnan(values) & ~decoded.stray
+    values, missing = decoded.values, np.isnan(decoded.values) & ~decoded.stray
+    found = faults.of_spreadsheet(study, cells, decoded.stray)
+    for fault in found:
+        strays = tuple(one for one in decoded.strays if not SHEET_ERROR.fullmatch(one))
+        decoded = replace(decoded, stray=decoded.stray & ~fault.rows, strays=strays)
+    found += faults.unread(study, name, decoded)
     for fault in found:
         values = np.where(fault.rows, np.nan, values)
 

@@ -12,9 +12,9 @@ from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.study.factors import Factor, number_text
 from flower_tfl.study.plan import ROLES, Study
 from flower_tfl.tables.dates import HOW_TO_GIVE, is_date
-from flower_tfl.tables.decode import Decoded
-from flower_tfl.tables.raw import RawTable
-from flower_tfl.tables.spelling import as_number
+from flower_tfl.tables.decode import Decoded, as_text
+from flower_tfl.tables.raw import Cells, RawTable
+from flower_tfl.tables.spelling import MERGED, SHEET_ERROR, UNCALCULATED, as_number
 
 MOST_CATEGORIES = 50
 """Words of more kinds than this are taken for names or free text, which must never be levels."""
@@ -47,6 +47,28 @@ def as_missing(study: Study) -> str:
 
 def is_binary(study: Study, column: str) -> bool:
     return column == study.treatment or (column == study.outcome and study.family == "binary")
+
+
+def of_spreadsheet(study: Study, cells: Cells, suspect: Mask) -> list[Fault]:
+    """Among the `suspect` rows, cells that a spreadsheet left without a value."""
+    if cells.codes is None or not suspect.any():
+        return []
+    kinds: dict[str, list[int]] = {}
+    for code, value in enumerate(cells.values):
+        if isinstance(value, str) and "#" in value and SHEET_ERROR.fullmatch(as_text(value)):
+            kinds.setdefault(as_text(value), []).append(code)
+    found = []
+    for kind, codes in kinds.items():
+        problem = f"holds the spreadsheet error {kind!r}"
+        remedy = f"Mend the formula. If the value is truly unknown, {as_missing(study)}."
+        if kind == MERGED:
+            problem, remedy = "has merged cells", "Unmerge them, and give each row its own value."
+        elif kind == UNCALCULATED:
+            problem = "has formulas that were never calculated"
+            remedy = "Open the workbook in a spreadsheet program, recalculate it and save it."
+        if (rows := np.isin(cells.codes, codes) & suspect).any():
+            found.append(Fault(rows, problem, remedy))
+    return found
 
 
 def unread(study: Study, column: str, decoded: Decoded) -> Iterator[Fault]:

@@ -112,6 +112,10 @@ def _is_empty(cells: Sequence[str]) -> bool:
     return not any(cell.strip(" \t\r\n\xa0\x1a\ufeff") for cell in cells)
 
 
+def holds_data(cells: list[str], width: int) -> bool:
+    return not _is_empty(cells) and not _is_note(cells, width)
+
+
 def _fitting(header: list[str], body: Iterable[Line]) -> Iterator[Line]:
     return (line for line in body if len(line[1]) == len(header) and not _is_empty(line[1]))
 

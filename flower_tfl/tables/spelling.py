@@ -12,6 +12,11 @@ MISSING_MARKS = frozenset(
     + [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"]  # SAS and Stata
 )
 
+MERGED, UNCALCULATED = "#MERGED!", "#UNCALCULATED!"
+"""What the workbook reader puts in a cell that only looks blank."""
+
+SHEET_ERROR = re.compile(r"#(?:DIV/0!|NAME\?|GETTING_DATA|[A-Z]{3,}!)")
+
 _PLAIN = re.compile(r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)")
 _LOOKALIKES = str.maketrans("−－．，０１２３４５６７８９", "--.,0123456789")
 _TRUTH = {"true": 1.0, "false": 0.0}

@@ -6,6 +6,7 @@ from flower_tfl.errors import InputError, counted
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import Layout
 from flower_tfl.tables.check import absent_column, decoder_for, inspect_table, read_for
+from flower_tfl.tables.faults import of_spreadsheet
 from flower_tfl.tables.read import Data
 from flower_tfl.tables.table import Table
 
@@ -20,13 +21,15 @@ def split_sites(
     # The whole file first, so that one message counts a fault over all the sites.
     inspect_table(study, raw, "", layout).require()
     site_of_row, names = decoder_for(study, raw, layout).identifiers(raw.cells[column], True)
+    if broken := of_spreadsheet(study, raw.cells[column], site_of_row >= 0):
+        raise InputError(f"{raw.place}: {broken[0].told(column, raw)}")
     notes = [one.text for one in raw.notes]
     if (homeless := site_of_row < 0).any():
         count = counted(int(homeless.sum()), "row")
         if study.missing == "error":
             raise InputError(
                 f"{raw.place}: column {column!r} names no site in {count} (first at "
-                f'{raw.where(homeless)}). Fill them in, or set missing = "drop" in the study.'
+                f'{raw.where(homeless)}). Enter them, or set missing = "drop" in the study.'
             )
         notes.append(f"Dropped {count} of {raw.place} with no site in column {column!r}.")
     tables = {}
