@@ -134,6 +134,8 @@ def test_block_size_and_threads(monkeypatch, scheme):
     monkeypatch.setattr(arrays, "CHUNK_ROWS", 97)
     monkeypatch.setattr(arrays, "TILE_CELLS", 500)
     monkeypatch.setattr(basis, "PAIR_CELLS", 100)
+    monkeypatch.setattr(arrays, "THREADED_ROWS", 0)
+    monkeypatch.setattr(arrays, "THREADED_CELLS", 0)
     cut_up = run(plan, data)
     assert_same(whole, cut_up, 1e-8)
     with threadpool_limits(2):

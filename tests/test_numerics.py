@@ -1,3 +1,4 @@
+import threading
 import tracemalloc
 
 import numpy as np
@@ -6,10 +7,12 @@ import statsmodels.api as sm
 from helpers import patients, study
 from scipy import stats
 from scipy.special import expit
+from threadpoolctl import threadpool_limits
 
 import flower_tfl as tfl
 from flower_tfl.numerics import basis as basis_module
 from flower_tfl.numerics import bootstrap, solver
+from flower_tfl.numerics.arrays import sum_over_rows
 from flower_tfl.numerics.basis import orthonormalise
 from flower_tfl.numerics.bootstrap import Draws
 from flower_tfl.numerics.equations import Equations, fitted, regression
@@ -120,6 +123,23 @@ def test_a_wide_design_never_builds_all_its_column_products():
     tracemalloc.stop()
     assert peak < 16e6  # they would take 160 MB
     np.testing.assert_allclose(grams[5], (basis.columns * weights[5]) @ basis.columns.T, atol=1e-9)
+
+
+@pytest.mark.parametrize(("rows", "threaded"), [(9000, False), (60_000, True)])
+def test_only_a_large_pass_goes_to_threads_and_its_sum_is_the_same(rows, threaded):
+    values, sums, seen = np.random.default_rng(0).normal(size=(60, rows)), [], set()
+
+    def term(chunk):
+        seen.add((threading.current_thread() is threading.main_thread(), np.geterr()["over"]))
+        return values[:, chunk].sum(axis=1)
+
+    for threads in (1, 2, 3):
+        seen.clear()
+        with threadpool_limits(threads), np.errstate(over="ignore"):
+            sums.append(sum_over_rows(term, values.shape))
+        assert seen == {(threads == 1 or not threaded, "ignore")}
+        np.testing.assert_array_equal(sums[-1], sums[0])
+    np.testing.assert_allclose(sums[0], values.sum(axis=1), atol=1e-10)
 
 
 def test_simultaneous_critical_values():

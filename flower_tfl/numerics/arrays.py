@@ -5,11 +5,14 @@ weights as (replicates, rows), so that the long axis is always the contiguous on
 The heavy sums use `dot`, because `@` keeps the interpreter's lock when its result is small.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from flower_tfl.numerics.threads import MOST_THREADS, parallel_map
 
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
@@ -17,6 +20,10 @@ Mask = NDArray[np.bool_]
 
 CHUNK_ROWS = 2048
 TILE_CELLS = 98_000
+
+THREADED_ROWS = 10_000
+THREADED_CELLS = 500_000
+"""A pass goes to threads if it has more rows, and more replicates × rows, than these."""
 
 
 def keep_heap() -> None:
@@ -40,24 +47,56 @@ def row_chunks(replicates: int, rows: int) -> list[slice]:
     return slices(rows, max(CHUNK_ROWS, TILE_CELLS // max(replicates, 48)))
 
 
+def replicate_groups(replicates: int, chunk: slice) -> list[slice]:
+    """Cut the replicates so that each group, on this chunk of rows, is a cache-sized tile."""
+    return slices(replicates, TILE_CELLS // (chunk.stop - chunk.start))
+
+
 def tiles(replicates: int, rows: int) -> Iterator[tuple[slice, slice]]:
     """Cover a (replicates, rows) array with cache-sized tiles."""
     for chunk in row_chunks(replicates, rows):
-        for group in slices(replicates, TILE_CELLS // (chunk.stop - chunk.start)):
+        for group in replicate_groups(replicates, chunk):
             yield group, chunk
+
+
+def sum_over_rows(
+    term: Callable[[slice], Floats], shape: tuple[int, ...], chunks: Sequence[slice] = ()
+) -> Floats:
+    """Σ term(chunk) over the rows of a (replicates, rows) array; on threads, if that is large.
+
+    `term` returns a new array, and may also fill its own chunk of another. The chunks, by default
+    `row_chunks`, are summed in fixed parts, so the result is the same on any number of threads.
+    """
+    replicates, rows = shape
+    chunks = chunks or row_chunks(replicates, rows)
+
+    def total_of(part: slice) -> Floats:
+        first, *others = chunks[part]
+        total = term(first)
+        for chunk in others:
+            total += term(chunk)
+        return total
+
+    if rows <= THREADED_ROWS or replicates * rows <= THREADED_CELLS:
+        return total_of(slice(None))
+    parts = slices(len(chunks), -(-len(chunks) // (3 * MOST_THREADS)))
+    return reduce(np.add, parallel_map(total_of, parts, pays=True))
 
 
 def weighted_totals(weights: Floats, columns: Floats, values: Floats) -> Floats:
     """Σ_i weights[b, i] · values[i] · columns[:, i], without a product of the design's size."""
-    totals = np.zeros((len(weights), len(columns)))
-    for chunk in row_chunks(len(weights), len(values)):
+
+    def term(chunk: slice) -> Floats:
+        totals = np.empty((len(weights), len(columns)))
         if len(weights) < len(columns):
-            totals += (weights[:, chunk] * values[chunk]).dot(columns[:, chunk].copy().T)
-            continue
+            totals[:] = (weights[:, chunk] * values[chunk]).dot(columns[:, chunk].copy().T)
+            return totals
         products = np.multiply(columns[:, chunk], values[chunk], dtype=weights.dtype)
-        for group in slices(len(weights), TILE_CELLS // products.shape[1]):
-            totals[group] += weights[group, chunk] @ products.T
-    return totals
+        for group in replicate_groups(len(weights), chunk):
+            totals[group] = weights[group, chunk] @ products.T
+        return totals
+
+    return sum_over_rows(term, weights.shape)
 
 
 def finite_rows(values: Floats) -> Mask:

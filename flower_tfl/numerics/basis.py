@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, Integers, slices
+from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, Integers, slices, sum_over_rows
 
 REDUNDANT = 1e-9
 """A standardised column that the earlier ones explain to within this is left out."""
@@ -87,12 +87,17 @@ class Basis:
         first, _, position = _pair_index(rank)
         if len(weights) == 1 and rows <= CHUNK_ROWS:
             return ((self.columns * weights) @ self.columns.T)[None]
+
+        def directly(chunk: slice) -> Floats:
+            part = self.columns[:, chunk]
+            return (weights[:, None, chunk] * part) @ part.T
+
+        def by_pairs(chunk: slice) -> Floats:
+            part = self.columns[:, chunk].astype(weights.dtype, copy=False)
+            return (weights[:, chunk] @ _products(part).T).astype(np.float64, copy=False)
+
         if len(weights) <= 4:
-            grams = np.zeros((len(weights), rank, rank))
-            for chunk in slices(rows, CHUNK_ROWS):
-                part = self.columns[:, chunk]
-                grams += (weights[:, None, chunk] * part) @ part.T
-            return grams
+            return sum_over_rows(directly, weights.shape, slices(rows, CHUNK_ROWS))
         if len(first) * rows <= PAIR_CELLS:
             pairs = (self._rough_pairs if weights.itemsize == 4 else self._pairs).T
             # BLAS has a quicker kernel for products of under a million multiplications.
@@ -100,10 +105,8 @@ class Basis:
             groups = slices(len(weights), size if size >= 8 else len(weights))
             packed = np.concatenate([weights[group] @ pairs for group in groups])
         else:
-            packed = np.zeros((len(weights), len(first)))
-            for chunk in slices(rows, max(64, 2**18 // len(first))):
-                part = self.columns[:, chunk].astype(weights.dtype, copy=False)
-                packed += weights[:, chunk] @ _products(part).T
+            chunks = slices(rows, max(64, 2**18 // len(first)))
+            packed = sum_over_rows(by_pairs, weights.shape, chunks)
         return packed.take(position, axis=1)
 
     def rough_columns(self, chunk: slice) -> Floats:

@@ -13,7 +13,15 @@ from functools import cached_property
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import Floats, Integers, Mask, finite_rows, tiles, weighted_totals
+from flower_tfl.numerics.arrays import (
+    Floats,
+    Integers,
+    Mask,
+    finite_rows,
+    replicate_groups,
+    sum_over_rows,
+    weighted_totals,
+)
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.families import IDENTITY, LOG, Family
 
@@ -96,29 +104,38 @@ def fitted_totals(
     family: Family, theta: Floats, columns: Floats, weights: Floats, onto: Floats
 ) -> Floats:
     """(b, k): Σ_i w[b, i] · onto[:, i] · l⁻¹(z_i'θ[b])."""
-    totals = np.zeros((len(theta), len(onto)))
-    for group, chunk in tiles(*weights.shape):
+
+    def term(chunk: slice) -> Floats:
         part = np.ascontiguousarray(columns[:, chunk])  # BLAS is slow to fetch distant rows
-        weighted = family.weigh(theta[group], part, weights[group, chunk], None)
-        totals[group] += weighted.dot((part if onto is columns else onto[:, chunk]).T)
-    return totals
+        totals = np.empty((len(theta), len(onto)))
+        for group in replicate_groups(len(theta), chunk):
+            weighted = family.weigh(theta[group], part, weights[group, chunk], None)
+            totals[group] = weighted.dot((part if onto is columns else onto[:, chunk]).T)
+        return totals
+
+    return sum_over_rows(term, weights.shape)
 
 
 def evaluate(equations: Equations, theta: Floats) -> tuple[Floats, Floats, Floats]:
     """The convex objective (b,), its gradient (b, r) and its Hessian (b, r, r)."""
     family, columns = equations.family, equations.basis.columns
-    objective = -(theta * equations.totals).sum(axis=1)
-    gradient = -equations.totals
     curvature = np.empty(equations.weights.shape)
-    for group, chunk in tiles(*equations.weights.shape):
-        weights, part = equations.weights[group, chunk], columns[:, chunk]
-        predictor = theta[group] @ part
-        objective[group] += np.vecdot(weights, family.cumulant(predictor))
-        mean = family.mean(predictor)
-        np.multiply(weights, family.variance(mean), out=curvature[group, chunk])
-        mean *= weights
-        gradient[group] += mean @ part.T
-    return objective, gradient, equations.basis.gram(curvature)
+
+    def term(chunk: slice) -> Floats:
+        """Σ w · cumulant in the first column, and Σ w · z · mean in the others."""
+        sums, part = np.empty((len(theta), 1 + len(columns))), columns[:, chunk]
+        for group in replicate_groups(len(theta), chunk):
+            weights, predictor = equations.weights[group, chunk], theta[group] @ part
+            sums[group, 0] = np.vecdot(weights, family.cumulant(predictor))
+            mean = family.mean(predictor)
+            np.multiply(weights, family.variance(mean), out=curvature[group, chunk])
+            mean *= weights
+            sums[group, 1:] = mean @ part.T
+        return sums
+
+    sums = sum_over_rows(term, curvature.shape)
+    objective = sums[:, 0] - np.vecdot(theta, equations.totals)
+    return objective, sums[:, 1:] - equations.totals, equations.basis.gram(curvature)
 
 
 def ridged(hessians: Floats, ridge: Floats) -> Floats:

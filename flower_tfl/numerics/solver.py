@@ -10,7 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import Floats, Mask, finite_rows, row_chunks, tiles, weighted_totals
+from flower_tfl.numerics.arrays import (
+    Floats,
+    Mask,
+    finite_rows,
+    replicate_groups,
+    sum_over_rows,
+    weighted_totals,
+)
 from flower_tfl.numerics.basis import PAIR_CELLS
 from flower_tfl.numerics.equations import (
     Equations,
@@ -157,12 +164,13 @@ def _leave_neighbours(
 
 def _first_gradient(equations: Equations, weights: Floats, full_fit: Floats) -> Floats:
     """At the full-data fit, where the replicates share their fitted values."""
-    gradient = -equations.totals
-    for chunk in row_chunks(*weights.shape):
+
+    def term(chunk: slice) -> Floats:
         part = equations.basis.rough_columns(chunk)
         mean = fitted(equations.family, full_fit.astype(np.float32), part)
-        gradient += weighted_totals(weights[:, chunk], part, mean)
-    return gradient
+        return weighted_totals(weights[:, chunk], part, mean)
+
+    return sum_over_rows(term, weights.shape) - equations.totals
 
 
 def _leave_full_fit(
@@ -238,14 +246,16 @@ def _rough_totals(
 ) -> Floats:
     """The equations' left side in single precision. Fills `curvature` with w · variance."""
     family, rough_theta = equations.family, theta.astype(np.float32)
-    totals = np.zeros(theta.shape)
-    for group, chunk in tiles(*weights.shape):
-        part = equations.basis.rough_columns(chunk)
-        own = None if curvature is None else curvature[group, chunk]
-        totals[group] += family.weigh(rough_theta[group], part, weights[group, chunk], own).dot(
-            part.T
-        )
-    return totals
+
+    def term(chunk: slice) -> Floats:
+        totals, part = np.empty(theta.shape), equations.basis.rough_columns(chunk)
+        for group in replicate_groups(len(theta), chunk):
+            own = None if curvature is None else curvature[group, chunk]
+            weighted = family.weigh(rough_theta[group], part, weights[group, chunk], own)
+            totals[group] = weighted.dot(part.T)
+        return totals
+
+    return sum_over_rows(term, weights.shape)
 
 
 def _invert(hessians: Floats) -> tuple[Floats, Mask]:

@@ -1,7 +1,7 @@
 """Using several cores without fighting BLAS for them.
 
 The matrix products here are too small for BLAS's own threads to pay. So BLAS is held to one
-thread, and the number it would have used goes to whole sites, or to a large site's separate fits.
+thread, and the number it would have used goes to whole sites, or to parts of a large site's rows.
 OMP_NUM_THREADS, which Ray sets in its workers, therefore limits these threads too.
 """
 
@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -64,6 +65,7 @@ def parallel_map(
             return list(map(function, items))
         pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "busy", True))
         try:
-            return list(pool.map(function, items))
+            context = copy_context()  # which holds NumPy's error state
+            return list(pool.map(lambda item: context.copy().run(function, item), items))
         finally:
             pool.shutdown(cancel_futures=True)
