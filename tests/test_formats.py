@@ -1,6 +1,8 @@
 """One table, saved in every format and form, is one table."""
 
 import gzip
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from helpers import assert_same, patients, sites, study, write_site
 import flower_tfl as tfl
 from flower_tfl.study.site_file import Layout
 from flower_tfl.tables.check import load_table
+from flower_tfl.tables.read import stem
 
 LEVELS = {"sex": ["F", "M"], "stage": ["I", "II", "très grave"]}
 PLAN = study(12, levels=LEVELS, missing="drop", bootstrap={"replicates": 12, "cluster": "ward"})
@@ -53,7 +56,23 @@ def workbook(path):
         writer.sheets["rows"][f"B{len(FRAME) + 7}"] = "Source: the registry"
 
 
+def zipped(*names):
+    def write(path):
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name in names:
+                archive.writestr(name, CSV)
+
+    return write
+
+
 FORMS = {
+    "zip": ("data.csv.zip", zipped("data.csv")),
+    "zip from a Mac": (
+        "data.zip",
+        zipped(
+            "out/", "out/data.csv", "out/.DS_Store", "out/README.txt", "__MACOSX/out/._data.csv"
+        ),
+    ),
     "csv": text(CSV),
     "tsv": text(csv(sep="\t"), name="data.tsv"),
     "pipes": text(csv(sep="|"), name="data.txt"),
@@ -254,6 +273,42 @@ def test_the_site_file_settles_what_a_file_leaves_open(tmp_path):
     with pytest.raises(tfl.InputError, match="sheets 'old', 'new' all have"):
         load_table(SMALL, tmp_path / "two.xlsx", "t")
     assert load_table(SMALL, tmp_path / "two.xlsx", "t", Layout(read={"sheet": "new"})).rows == 5
+
+
+def two_members(version):
+    def write(path):
+        for name in ("VISITS", "PEOPLE"):
+            earlier = path.read_bytes() if path.exists() else None
+            pyreadstat.write_xport(FRAME, path, table_name=name, file_format_version=version)
+        path.write_bytes(earlier + path.read_bytes()[240:])
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "words"),
+    [
+        ("t.zip", zipped("a.csv", "b.csv"), "zip archive of 'a.csv', 'b.csv'"),
+        ("t.zip", zipped("a.xlsx"), "zip archive of 'a.xlsx'"),
+        ("t.zip", lambda path: path.write_bytes(b"PK\3\4 and no more"), "zip archive is damaged"),
+        ("t.xpt", two_members(5), "2 data sets, 'VISITS', 'PEOPLE'"),
+        ("t.xpt", two_members(8), "2 data sets, 'VISITS', 'PEOPLE'"),
+        (
+            "t.por",
+            lambda path: pyreadstat.write_por(FRAME[["y", "a", "age"]], path),
+            "SPSS portable",
+        ),
+    ],
+)
+def test_files_that_are_not_one_table_are_named(tmp_path, name, write, words):
+    write(tmp_path / name)
+    with pytest.raises(tfl.InputError, match=words):
+        load_table(SMALL, tmp_path / name, "t")
+
+
+def test_a_site_is_named_after_its_file():
+    names = ["north.csv", "north.csv.gz", "north.CSV.zip", "north.zip", "st.mary.zip"]
+    assert [stem(Path(name)) for name in names] == ["north"] * 4 + ["st.mary"]
 
 
 def test_a_cut_off_archive(tmp_path):

@@ -1,6 +1,7 @@
 """One way in for every format: recognise the data, and hand them to the right reader."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,9 @@ from flower_tfl.errors import InputError, shortened
 from flower_tfl.storage import file_errors
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import Reading
+from flower_tfl.tables import archives
 from flower_tfl.tables.raw import RawTable, Wanted
-from flower_tfl.tables.text_files import FORMATS, read_delimited
+from flower_tfl.tables.text_files import read_text_file
 
 Data = Any
 """A path, or a pandas or Polars data frame."""
@@ -45,28 +47,46 @@ def read_raw(data: Data, wanted: Wanted, reading: Reading, name: str) -> RawTabl
 
 def _read_file(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     with path.open("rb") as file:
-        start = file.read(32)
+        start = file.read(600)
+    _refuse_by_name(start)
     fallback = "dta" if path.suffix.lower() == ".dta" else "text"  # old Stata has no signature
     kind = next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), fallback)
     if kind in ("text", "gzip"):
-        return read_delimited(path, wanted, reading, gzipped=kind == "gzip")
-    from flower_tfl.tables import frames, workbooks
-
+        return read_text_file(path, wanted, reading, gzipped=kind == "gzip")
     try:
+        if start.startswith(b"PK") and archives.is_plain_zip(path):
+            return archives.read_zip(path, wanted, reading)
+        from flower_tfl.tables import frames, workbooks
+
         if kind == "workbook":
             return workbooks.read_workbook(path, wanted, reading)
         if kind == "parquet":
             return frames.read_parquet(path, wanted, reading)
+        if kind == "xport":
+            archives.check_one_member(path)
         return frames.read_statistical(path, kind, wanted, reading)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
+        other = {"workbook": ", or locked by a password", "parquet": ""}.get(
+            kind, ", or in an encoding that needs naming under [read] in the site file"
+        )
         raise InputError(
-            f"it is damaged, locked by a password, or in an encoding that needs naming under "
-            f"[read] in the site file ({shortened(str(error), 200)}). {FORMATS}"
+            f"it is damaged{other} ({shortened(str(error), 200)}). Copy or export it again."
         ) from error
 
 
+def _refuse_by_name(start: bytes) -> None:
+    """These would pass for text, and be refused for lacking the study's columns."""
+    if b"SPSSPORT" in re.sub(rb"[\r\n]", b"", start) or b"ASCII SPSS PORT FILE" in start:
+        raise InputError("it is an SPSS portable file (.por). Save it from SPSS as .sav.")
+    if start.startswith(b"**COMPRESSED**"):
+        raise InputError("it is a SAS CPORT file, which only SAS reads. Save it as .sas7bdat.")
+
+
 def stem(path: Path) -> str:
-    """`north` for north.csv and for north.csv.gz."""
-    return path.with_suffix("").stem if path.suffix.lower() == ".gz" else path.stem
+    """`north` for north.csv, north.csv.gz, north.csv.zip and north.zip."""
+    packed, inner = path.suffix.lower(), path.with_suffix("")
+    if packed == ".gz" or (packed == ".zip" and inner.suffix.lower() in archives.TEXT):
+        return inner.stem
+    return path.stem

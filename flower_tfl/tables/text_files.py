@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
+from typing import IO, cast
 
 from flower_tfl.errors import InputError
 from flower_tfl.storage import UTF8_OR_WINDOWS, marked_encoding
@@ -18,25 +19,27 @@ from flower_tfl.tables.raw import RawTable, Wanted
 DELIMITERS = ",;\t| "
 
 
-def read_delimited(path: Path, wanted: Wanted, reading: Reading, gzipped: bool) -> RawTable:
-    csv.field_size_limit(max(csv.field_size_limit(), 2**24))
+def read_text_file(path: Path, wanted: Wanted, reading: Reading, gzipped: bool) -> RawTable:
     try:
         with gzip.open(path) if gzipped else path.open("rb") as stream:
-            start = stream.read(4096)
-            stream.seek(0)
-            encoding = marked_encoding(start)
-            if encoding == "utf-8-sig" and not start.startswith(b"\xef\xbb\xbf"):
-                if sum(byte < 9 for byte in start) > len(start) / 50 + 1:
-                    raise InputError(
-                        "it is not a text file, or of any format known here. " + FORMATS
-                    )
-                encoding = reading.encoding or encoding
-            # A byte that fits no encoding stays visible, so it can never match a name or a level.
-            errors = UTF8_OR_WINDOWS if encoding == "utf-8-sig" else "backslashreplace"
-            with io.TextIOWrapper(stream, encoding, errors, newline="") as text:
-                return _read(str(path), text, wanted, reading)
+            return read_delimited(cast(IO[bytes], stream), str(path), wanted, reading)
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise InputError("the gzip archive is damaged or cut off. Copy it again.") from None
+
+
+def read_delimited(stream: IO[bytes], place: str, wanted: Wanted, reading: Reading) -> RawTable:
+    csv.field_size_limit(max(csv.field_size_limit(), 2**24))
+    start = stream.read(4096)
+    stream.seek(0)
+    encoding = marked_encoding(start)
+    if encoding == "utf-8-sig" and not start.startswith(b"\xef\xbb\xbf"):
+        if sum(byte < 9 for byte in start) > len(start) / 50 + 1:
+            raise InputError(f"it is not a text file, or of any format known here. {FORMATS}")
+        encoding = reading.encoding or encoding
+    # A byte that fits no encoding stays visible, so it can never match a name or a level.
+    errors = UTF8_OR_WINDOWS if encoding == "utf-8-sig" else "backslashreplace"
+    with io.TextIOWrapper(stream, encoding, errors, newline="") as text:
+        return _read(place, text, wanted, reading)
 
 
 FORMATS = "Save it as CSV, TSV, Parquet, Excel, SAS (.sas7bdat, .xpt), Stata or SPSS."
