@@ -3,6 +3,7 @@
 import numbers
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -21,6 +22,7 @@ from flower_tfl.strategies.targeted import TargetedFederated
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import Policy, PolicyTable, SiteFile, load_policy
+from flower_tfl.tables.doubts import between_sites
 from flower_tfl.tables.read import Data, stem
 from flower_tfl.tables.table import Table
 
@@ -105,22 +107,30 @@ def gather_sites(
     study: Study, given: Iterable[tuple[str, Data]], seed: int, policy: PolicyTable | None
 ) -> list[Site]:
     """Read and check every file before the round: they are all the user's own to mend."""
-    sites, problems = [], []
-    for position, (name, data) in enumerate(given):
+    checked: list[Site | tuple[SiteFile, Table]] = []
+    problems = []
+    for name, data in given:
         if isinstance(data, Site):
-            sites.append(data)
+            checked.append(data)
             continue
         try:
             settings, data = describe_site(name, data, policy)
-            table = read_table(rehearsal_site(settings, data, seed), study)
+            checked.append((settings, read_table(rehearsal_site(settings, data, seed), study)))
         except InputError as error:
             problems.append(str(error))
-            continue
-        sites.append(rehearsal_site(settings, table, seed))
-        for note in table.notes if position else ():  # the result carries the target's
-            warn(f"Source {name!r}: {note.text}")
     if problems:
         raise InputError("\n".join(problems))
+    shared = between_sites({one[0].name: one[1] for one in checked if not isinstance(one, Site)})
+    sites = []
+    for position, one in enumerate(checked):
+        if isinstance(one, Site):
+            sites.append(one)
+            continue
+        settings, table = one
+        table = replace(table, notes=(*table.notes, *shared.get(settings.name, ())))
+        sites.append(rehearsal_site(settings, table, seed))
+        for note in table.notes if position else ():  # the result carries the target's
+            warn(f"Source {settings.name!r}: {note.text}")
     return sites
 
 

@@ -1,17 +1,19 @@
 """A site's data held against the study: a Table, or every problem at once."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from flower_tfl.errors import InputError, close_matches, counted, quoted
-from flower_tfl.numerics.arrays import Integers, Mask
+from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import Layout
 from flower_tfl.tables.column import Column, read_column, span
 from flower_tfl.tables.decode import Decoder, Vocabulary
+from flower_tfl.tables.doubts import doubts
 from flower_tfl.tables.faults import of_spreadsheet
+from flower_tfl.tables.identifiers import as_numbers
 from flower_tfl.tables.precision import with_constants
 from flower_tfl.tables.raw import Cells, RawTable, positions
 from flower_tfl.tables.read import Data, read_raw
@@ -89,7 +91,10 @@ def _unclaimed(raw: RawTable) -> list[str]:
     return [name for name in names if name]
 
 
-def inspect_table(study: Study, raw: RawTable, name: str, layout: Layout = PLAIN) -> Inspection:
+def inspect_table(
+    study: Study, raw: RawTable, name: str, layout: Layout = PLAIN, one_site: bool = True
+) -> Inspection:
+    """Only the rows of `one_site` are searched for far values and repeats."""
     found = Inspection(raw.place, problems=_absent_columns(study, raw, layout))
     decoder, notes = decoder_for(study, raw, layout), list(raw.notes)
     own = {column: layout.columns.get(column, column) for column in study.columns}
@@ -133,7 +138,7 @@ def inspect_table(study: Study, raw: RawTable, name: str, layout: Layout = PLAIN
     if len(columns) == len(study.variables) and (cluster is None) == (not study.bootstrap.cluster):
         keep = ~unusable if unusable.any() else slice(None)
         dropped = int(unusable.sum())
-        found.table = Table(
+        table = Table(
             raw.place,
             {column: read.values[keep] for column, read in columns.items()},
             len(unusable) - dropped,
@@ -141,8 +146,19 @@ def inspect_table(study: Study, raw: RawTable, name: str, layout: Layout = PLAIN
             None if cluster is None else _in_order_of_appearance(cluster[keep]),
             (*notes, *_capped(study, columns, ~unusable)),
             tuple([column for column, rows in gaps.items() if rows.all()] or gaps),
+            {
+                column: _unmarked(values, decoder)[keep]
+                for column, values in raw.identifiers.items()
+            },
         )
+        more = doubts(study, table, raw.unit, raw.lines[keep]) if one_site else ()
+        found.table = replace(table, notes=(*table.notes, *more))
     return found
+
+
+def _unmarked(identifiers: Floats, decoder: Decoder) -> Floats:
+    marks = as_numbers(list(decoder.marks.by_text))
+    return np.where(np.isin(identifiers, marks), np.nan, identifiers)
 
 
 def require_rows(table: Table) -> None:

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flower_tfl.numerics.arrays import Floats
 from flower_tfl.study.site_file import Reading
+from flower_tfl.tables.identifiers import as_numbers, spare_identifiers
 from flower_tfl.tables.raw import Cells, RawTable, Storage, Value, Wanted, locate
 from flower_tfl.tables.spelling import find_decimal
 
@@ -73,7 +75,8 @@ def read_statistical(path: Path, kind: str, wanted: Wanted, reading: Reading) ->
     header, formats = about.column_names, about.original_variable_types
     for option, pattern in _DATE_FORMATS.items():
         options[option] = [one for one in formats.values() if one and re.fullmatch(pattern, one)]
-    used = [header[index] for index in locate(wanted, header).values()] or header[:1]
+    places = list(locate(wanted, header).values())
+    used = [header[index] for index in places + spare_identifiers(header, places)] or header[:1]
     frame, about = read(str(path), usecols=used, **options)
 
     def column(index: int, is_codes: bool) -> Cells:
@@ -124,7 +127,22 @@ def _typed(
         if not wanted[name]
     ]
     mark = reading.decimal or find_decimal(texts, doubt_points=False) or "."
-    return RawTable(place, tuple(header), cells, np.arange(1, rows + 1), decimal=mark)
+    spare = {
+        header[index]: _identifiers(column, index)
+        for index in spare_identifiers(header, locate(wanted, header).values())
+    }
+    return RawTable(
+        place, tuple(header), cells, np.arange(1, rows + 1), decimal=mark, identifiers=spare
+    )
+
+
+def _identifiers(column: Callable[[int, bool], Cells], index: int) -> Floats:
+    cells = column(index, False)
+    if cells.numbers is not None:
+        if not (np.abs(cells.numbers) >= 2**53).any():
+            return cells.numbers
+        cells = column(index, True)  # too long for a double to tell apart
+    return as_numbers(cells.values)[cells.codes]
 
 
 def _cells(series: "pd.Series[Any]", is_codes: bool) -> Cells:

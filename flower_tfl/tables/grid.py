@@ -11,6 +11,7 @@ from flower_tfl.errors import InputError, counted
 from flower_tfl.numerics.arrays import Floats, Integers
 from flower_tfl.study.settings import tidy_text
 from flower_tfl.study.site_file import Reading
+from flower_tfl.tables.identifiers import as_numbers, spare_identifiers
 from flower_tfl.tables.raw import Cells, RawTable, Value, Wanted, locate
 from flower_tfl.tables.spelling import as_number, find_decimal
 from flower_tfl.tables.table import Detail, Note, note, tally
@@ -86,6 +87,9 @@ def gather(
     header = ["", *header] if row_names else header
     found = locate(wanted, header)
     columns = {name: _Column(wanted[name]) for name in found}
+    spare: dict[int, list[Floats]] = {
+        index: [np.zeros(0)] for index in spare_identifiers(header, found.values())
+    }
     notes = [
         note("Each row has one more cell than the header: took the first for a row name.")
     ] * row_names
@@ -99,13 +103,18 @@ def gather(
     while chunk := list(islice(rows, max(1, CHUNK_CELLS // max(len(header), 1)))):
         lines.append(np.array([number for number, _ in chunk]))
         texts = {name: [cells[index] for _, cells in chunk] for name, index in found.items()}
+        for index, parts in spare.items():
+            parts.append(as_numbers([cells[index] for _, cells in chunk]))
         amounts = [texts[name] for name in found if not wanted[name]]
         decimal = decimal or find_decimal(amounts, doubt_points)
         for name, column in columns.items():
             column.add(texts[name], decimal or ".", grouped=reading.decimal is not None)
     cells = {name: column.finish() for name, column in columns.items()}
     decimal = decimal or ("," if doubt_points else ".")
-    return RawTable(place, tuple(header), cells, np.concatenate(lines), unit, decimal, tuple(notes))
+    identifiers = {header[index].strip(): np.concatenate(parts) for index, parts in spare.items()}
+    return RawTable(
+        place, tuple(header), cells, np.concatenate(lines), unit, decimal, tuple(notes), identifiers
+    )
 
 
 def _is_empty(cells: Sequence[str]) -> bool:

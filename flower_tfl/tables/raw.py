@@ -44,7 +44,8 @@ class Cells:
 class RawTable:
     """`cells` lacks a wanted column that the header has twice or not at all.
 
-    lines   where each row is in the file, counted in `unit`s
+    lines        where each row is in the file, counted in `unit`s
+    identifiers  columns that are not wanted, and are named like identifiers
     """
 
     place: str
@@ -54,10 +55,14 @@ class RawTable:
     unit: str = "row"
     decimal: str = "."
     notes: tuple[Note, ...] = ()
+    identifiers: Mapping[str, Floats] = field(default_factory=dict)
 
     def take(self, rows: Integers, place: str) -> "RawTable":
         cells = {name: column.take(rows) for name, column in self.cells.items()}
-        return replace(self, place=place, cells=cells, lines=self.lines[rows], notes=())
+        spare = {name: values[rows] for name, values in self.identifiers.items()}
+        return replace(
+            self, place=place, cells=cells, lines=self.lines[rows], notes=(), identifiers=spare
+        )
 
     def where(self, rows: np.ndarray) -> str:
         """The first row that a mask picks: `line 12`."""

@@ -1,8 +1,10 @@
 """One table that holds every site, cut into a table for each."""
 
+from collections import Counter
+
 import numpy as np
 
-from flower_tfl.errors import InputError, counted
+from flower_tfl.errors import InputError, counted, quoted
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import Layout
 from flower_tfl.tables.check import absent_column, decoder_for, inspect_table, read_for
@@ -19,7 +21,7 @@ def split_sites(
     if column not in raw.cells:
         raise InputError(f"{raw.place}: {absent_column(column, raw)} Correct --site-column.")
     # The whole file first, so that one message counts a fault over all the sites.
-    inspect_table(study, raw, "", layout).require()
+    inspect_table(study, raw, "", layout, one_site=False).require()
     site_of_row, names = decoder_for(study, raw, layout).identifiers(raw.cells[column], True)
     if broken := of_spreadsheet(study, raw.cells[column], site_of_row >= 0):
         raise InputError(f"{raw.place}: {broken[0].told(column, raw)}")
@@ -32,6 +34,12 @@ def split_sites(
                 f'{raw.where(homeless)}). Enter them, or set missing = "drop" in the study.'
             )
         notes.append(f"Dropped {count} of {raw.place} with no site in column {column!r}.")
+    spellings = Counter(name.casefold() for name in names)
+    if alike := [name for name in names if spellings[name.casefold()] > 1]:
+        notes.append(
+            f"{quoted(alike)} in column {column!r} differ only in letter case, and are taken as "
+            "different sites. If they are one, spell it one way."
+        )
     tables = {}
     for index, name in enumerate(names):
         part = raw.take(np.flatnonzero(site_of_row == index), f"{raw.place}, site {name!r}")

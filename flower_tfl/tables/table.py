@@ -1,13 +1,13 @@
 """A site's data once they are known to fit the study."""
 
 import hashlib
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from flower_tfl.errors import counted
-from flower_tfl.numerics.arrays import Integers
+from flower_tfl.numerics.arrays import Floats, Integers
 from flower_tfl.study.design import Columns
 
 
@@ -61,6 +61,7 @@ class Table:
     cluster  each row's cluster, numbered from 0 in order of appearance
     notes    what was skipped, dropped or changed on the way in, and what looks wrong
     gaps     the columns that rows were dropped for; those with no value at all, if there are any
+    identifiers  unused columns that are named like them, for finding repeats and nothing else
     """
 
     place: str
@@ -70,6 +71,7 @@ class Table:
     cluster: Integers | None = None
     notes: tuple[Note, ...] = ()
     gaps: tuple[str, ...] = ()
+    identifiers: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
     def clusters(self) -> int | None:

@@ -1,0 +1,94 @@
+"""Notes on data that parse and can hardly be right. Nothing is changed on their account."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from flower_tfl import limits
+from flower_tfl.numerics.arrays import Floats, Integers, Mask
+from flower_tfl.study.plan import Study
+from flower_tfl.tables import repeats
+from flower_tfl.tables.far_values import far_values
+from flower_tfl.tables.faults import is_binary, shown
+from flower_tfl.tables.table import Detail, Note, Table, note, tally
+
+
+def doubts(study: Study, table: Table, unit: str, lines: Integers) -> Iterator[Note]:
+    """`lines` says where each of the table's rows is in its file."""
+
+    def first(rows: Mask) -> str:
+        return f"first at {unit} {lines[rows.argmax()]:,}"
+
+    if table.rows < 2:
+        return
+    for column, values in table.columns.items():
+        if column in study.levels or is_binary(study, column):
+            continue
+        if _are_dates(values):
+            yield note(
+                f"Column {column!r} seems to hold dates written as numbers, YYYYMMDD, which jump "
+                "at each new year. Write them as 2021-03-31, to have them read as decimal years."
+            )
+        elif len(far := _unvouched(study, column, values)):
+            rows = np.isin(values, far)
+            yield note(
+                f"Column {column!r} has values far outside the rest in ",
+                tally(rows.sum()),
+                Detail(f" ({shown(far)}; {first(rows)})"),
+                ", which are analysed as they stand. If they mean unknown, leave them out with "
+                "[ranges], or with missing_values, which holds for every column; either needs "
+                'missing = "drop". If they mean beyond some limit, set that under [caps]. If '
+                "they are real, say so with [ranges] that hold them.",
+            )
+
+    cluster = "name the column that identifies a patient as cluster under [bootstrap]"
+    if table.cluster is not None:
+        cluster = "keep each patient's rows within one cluster"
+    advice = (
+        ". Patients seem to be counted more than once, which makes intervals too narrow. If a "
+        f"merge copied rows, remove the copies. If patients do have several rows, {cluster}."
+    )
+    if found := repeats.repeated_identifier(table):
+        name, rows = found
+        where = Detail(f" (column {name!r}, {first(rows)})")
+        yield note("An earlier row's identifier is repeated in ", tally(rows.sum()), where, advice)
+    elif (copies := repeats.repeated_rows(table)) is not None:
+        yield note(
+            "An earlier row is repeated in all the study's columns in ",
+            tally(copies.sum()),
+            Detail(f" ({first(copies)})"),
+            f", more than chance explains{advice}",
+        )
+
+
+def between_sites(tables: Mapping[str, Table]) -> dict[str, list[Note]]:
+    """Notes for the earlier site of each two that share patients."""
+    names, found = list(tables), dict[str, list[Note]]()
+    for one, other, count in repeats.shared_rows(list(tables.values())):
+        found.setdefault(names[one], []).append(
+            note(
+                f"Site {names[other]!r} has the same values as {names[one]!r} in ",
+                tally(count),
+                ", more than chance explains. Patients seem to be counted twice, which makes "
+                "intervals too narrow and the sites too alike. Keep each patient at one site.",
+            )
+        )
+    return found
+
+
+def _unvouched(study: Study, column: str, values: Floats) -> Floats:
+    """A range or a cap vouches for whatever it holds, on each side that it bounds."""
+    far = far_values(values)
+    for bounds in (study.ranges, study.caps):
+        if len(far) and column in bounds:
+            middle = np.median(values[~np.isin(values, far)])
+            low, high = bounds[column]
+            far = far[np.abs(np.where(far < middle, low, high)) >= limits.MAGNITUDE]
+    return far
+
+
+def _are_dates(values: Floats) -> bool:
+    if not (values.min() > 1900_00_00 and values.max() < 2100_00_00) or (values % 1).any():
+        return False
+    month, day = np.divmod(values % 1_00_00, 1_00)
+    return bool(((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())
