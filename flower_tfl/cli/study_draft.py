@@ -3,81 +3,25 @@
 import json
 import re
 import tomllib
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from flower_tfl import limits
+from flower_tfl.cli.survey import Survey, baseline_first, is_identifier, survey
 from flower_tfl.errors import InputError, close_matches, counted, quoted
-from flower_tfl.study.factors import number_text
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at, tidy_text
 from flower_tfl.study.site_file import Reading
 from flower_tfl.tables.check import absent_column
-from flower_tfl.tables.decode import Decoder, Vocabulary, as_text
-from flower_tfl.tables.raw import Cells, positions
+from flower_tfl.tables.dates import HOW_TO_GIVE
+from flower_tfl.tables.decode import Vocabulary
+from flower_tfl.tables.identifiers import names_a_patient
+from flower_tfl.tables.raw import RawTable, positions
 from flower_tfl.tables.read import read_raw
-from flower_tfl.tables.spelling import as_number, find_decimal
+from flower_tfl.tables.spelling import find_decimal
 
 MOST_UNASKED_LEVELS = 30
-_BASELINES = {
-    "0",
-    "n",
-    "no",
-    "false",
-    "control",
-    "placebo",
-    "untreated",
-    "usual care",
-    "alive",
-    "none",
-}
-
-
-@dataclass(frozen=True)
-class _Column:
-    """`levels` are its distinct values, and `numbers` the same if all of them are numbers."""
-
-    levels: list[str]
-    numbers: list[float] | None
-    missing: int
-    strays: list[str]
-
-    @property
-    def is_flag(self) -> bool:
-        return self.numbers is not None and set(self.numbers) <= {0, 1}
-
-
-def _survey(cells: Cells, decimal: str) -> _Column:
-    assert cells.codes is not None
-    decoder = Decoder(decimal, Vocabulary((), decimal))
-    counts = np.bincount(cells.codes, minlength=len(cells.values))
-    values = [
-        v
-        for v, count in zip(cells.values, counts, strict=True)
-        if count and not decoder.is_missing(v)
-    ]
-    missing = sum(
-        int(n) for v, n in zip(cells.values, counts, strict=True) if decoder.is_missing(v)
-    )
-    if values and all(value in cells.labels for value in values):
-        by_code = sorted(values, key=lambda value: (as_number(value) or 0, str(value)))
-        return _Column(
-            list(dict.fromkeys(tidy_text(cells.labels[v]) for v in by_code)), None, missing, []
-        )
-    numbers = [as_number(value, decimal) for value in values]
-    strays = [
-        as_text(value) for value, number in zip(values, numbers, strict=True) if number is None
-    ]
-    if not strays:
-        distinct = sorted({number for number in numbers if number is not None})
-        return _Column(list(map(number_text, distinct)), distinct, missing, [])
-    mostly_numbers = len(values) > 10 and len(strays) < len(values) / 4
-    levels = sorted(
-        set(map(as_text, values)), key=lambda text: (text.casefold() not in _BASELINES, text)
-    )
-    return _Column(levels, None, missing, strays if mostly_numbers else [])
 
 
 def _toml(value: str | list[str]) -> str:
@@ -117,84 +61,145 @@ def draft_study(
     with at(raw.place):
         texts = ([v for v in cells.values if isinstance(v, str)] for cells in raw.cells.values())
         decimal = find_decimal(texts, doubt_points=False) or "."
-    columns = {name: _survey(cells, decimal) for name, cells in raw.cells.items()}
+    columns = {name: survey(cells, decimal) for name, cells in raw.cells.items()}
 
-    doubts = []
-    if unfit := [name for name in rest if not _could_adjust(columns[name], len(raw.lines))]:
-        doubts.append(
-            f"left out {quoted(unfit, 40)}: constant, or like identifiers, dates or free text."
-        )
+    doubts: list[str] = []
+    unfit, cluster = _leave_out(rest, columns, raw, doubts)
     if covariates is None:
         doubts.append(
             "every other column is a covariate. Keep only what was known before treatment."
         )
     adjusters = [name for name in dict.fromkeys(asked[2:] + rest) if name not in unfit]
-    if family is None:
-        numbers = columns[outcome].numbers or [0.5]
-        whole = all(number >= 0 and number.is_integer() for number in numbers)
-        family = (
-            "binary" if len(columns[outcome].levels) <= 2 else "count" if whole else "continuous"
-        )
-        doubts += [f"{outcome!r} looks like a {family} outcome."] * (family != "binary")
-
+    family = family or _family(outcome, columns[outcome], doubts)
     levels = {}
-    for name in (treatment, *[outcome] * (family == "binary")):
-        found = columns[name].levels
-        if len(found) != 2 and not columns[name].is_flag:
-            raise InputError(
-                f"{raw.place}: column {name!r} has the values {quoted(found)}, not two. Recode it."
-            )
-        if name == treatment and control is not None:
-            if (first := Vocabulary(found, ".").find(control)) is None:
-                raise InputError(
-                    f"--control {control!r} is not in column {name!r}. "
-                    f"{close_matches(control, found)}"
-                )
-            levels[name] = [found[first], *(level for level in found if level != found[first])]
-        elif not columns[name].is_flag:
-            levels[name] = found
-            meaning = "the control arm" if name == treatment else "no event"
-            doubts.append(
-                f"{found[0]!r} is taken as {meaning} in {name!r}. If not, swap its levels."
-            )
-    for name in adjusters:
-        column = columns[name]
-        if column.strays:
-            doubts.append(
-                f"{name!r} holds numbers, and also {quoted(column.strays)}. See missing_values."
-            )
-        elif column.numbers is None or name in categorical:
-            levels[name] = column.levels
-            if len({level.casefold() for level in column.levels}) < len(column.levels):
-                doubts.append(f"{name!r} has levels that differ only in letter case.")
-        elif not column.is_flag and len(column.numbers) <= 6:
-            doubts.append(
-                f"{name!r} ({', '.join(column.levels)}) is read as an amount. If those are codes, "
-                "list them under [levels]."
-            )
-    gaps = {
-        name: columns[name].missing
-        for name in (outcome, treatment, *adjusters)
-        if columns[name].missing
-    }
-    if gaps:
-        listed = ", ".join(
-            f"{name!r} has {counted(count, 'missing value')}" for name, count in gaps.items()
-        )
-        doubts.append(f'{listed}. Fill them in, or set missing = "drop".')
+    with at(raw.place):
+        levels[treatment] = _two_levels(treatment, columns[treatment], False, control, doubts)
+        if family == "binary":
+            levels[outcome] = _two_levels(outcome, columns[outcome], True, None, doubts)
+        for name in adjusters:
+            levels[name] = _covariate_levels(name, columns[name], name in categorical, doubts)
+    gaps = {name: columns[name].missing for name in (outcome, treatment, *adjusters)}
+    if listed := ", ".join(
+        f"{name!r} has {counted(count, 'missing value')}" for name, count in gaps.items() if count
+    ):
+        doubts.append(f'{listed}. Enter them if they are known, or set missing = "drop".')
 
-    text = _render(outcome, str(family), treatment, adjusters, modifiers, levels, doubts)
+    levels = {name: found for name, found in levels.items() if found}
+    text = _render(outcome, str(family), treatment, adjusters, modifiers, levels, cluster, doubts)
     with at(f"the study drafted from {data}"):
         Study(**tomllib.loads(text))
     return text, doubts
 
 
-def _could_adjust(column: _Column, rows: int) -> bool:
+def _leave_out(
+    names: list[str], columns: dict[str, Survey], raw: RawTable, doubts: list[str]
+) -> tuple[list[str], str]:
+    """The columns that cannot be covariates, and the likeliest one to cluster by."""
+    codes = [cells.codes for cells in raw.cells.values() if cells.codes is not None]
+    rows = np.unique(np.array(codes), axis=1).shape[1]
+    identifiers = [name for name in names if is_identifier(name, columns[name], rows)]
+    dates = [name for name in names if columns[name].unread_dates and not columns[name].dates]
+    unfit = [name for name in names if name in identifiers or not _could_adjust(columns[name])]
+    if others := [name for name in unfit if name not in dates]:
+        doubts.append(f"left out {quoted(others, 40)}: constant, or like identifiers or free text.")
+    if dates:
+        doubts.append(f"left out {quoted(dates, 40)}: dates that cannot be read. {HOW_TO_GIVE}")
+    identifiers += [name for name in raw.identifiers if name not in identifiers]
+    for name in sorted(identifiers, key=lambda name: not names_a_patient(name)):
+        if name in columns:
+            known, distinct = sum(columns[name].rows.values()), len(columns[name].rows)
+        else:
+            values = raw.identifiers[name][~np.isnan(raw.identifiers[name])]
+            known, distinct = len(values), len(np.unique(values))
+        if 5 <= distinct < known:
+            doubts.append(
+                f"{name!r} repeats: {distinct:,} values in {known:,} rows. If a merge copied rows, "
+                "remove the copies. If rows that share it belong together, as one patient's do, "
+                f"set cluster = {_toml(name)} under [bootstrap]."
+            )
+            return unfit + dates, name
+    return unfit + dates, "hospital"
+
+
+def _could_adjust(column: Survey) -> bool:
     if column.numbers is None and not column.strays:
         return 2 <= len(column.levels) <= MOST_UNASKED_LEVELS
-    numbers = column.numbers or []
-    serial = len(numbers) == rows and all(number.is_integer() for number in numbers)
-    return len(column.levels) > 1 and not serial
+    return len(column.levels) > 1
+
+
+def _family(name: str, column: Survey, doubts: list[str]) -> str:
+    if len(column.levels) <= 2 or column.dates or (column.numbers is None and not column.strays):
+        return "binary"
+    whole = all(number >= 0 and number.is_integer() for number in column.numbers or [0.5])
+    family = "count" if whole else "continuous"
+    doubts.append(f"{name!r} looks like a {family} outcome.")
+    return family
+
+
+def _two_levels(
+    name: str, column: Survey, is_outcome: bool, control: str | None, doubts: list[str]
+) -> list[str]:
+    """Of the treatment or a binary outcome; none for a column of 0 and 1."""
+    found = baseline_first(column, is_outcome)
+    if len(found) < 2 and (control is not None or not column.is_flag or not found):
+        raise InputError(
+            f"column {name!r} has {f'only the value {quoted(found)}' if found else 'no value'}. "
+            "Draft the study from a site's file that has both."
+        )
+    if len(found) > 2:
+        remedy = "Keep the rows of the two arms to compare, with one value for each."
+        if is_outcome:
+            remedy = "Give the outcome as an event and no event, or as a number with its --family."
+        raise InputError(f"column {name!r} has the values {quoted(found)}, not two. {remedy}")
+    if control is not None:
+        folded = [level.casefold() for level in found]
+        if (first := Vocabulary(folded, ".").find(control.casefold())) is None:
+            hint = close_matches(control, found)
+            raise InputError(f"--control {control!r} is not in column {name!r}. {hint}")
+        return [found[first], found[1 - first]]
+    if column.is_flag:
+        return []
+    meaning = "no event" if is_outcome else "the control arm"
+    doubts.append(f"{found[0]!r} is taken as {meaning} in {name!r}. If not, swap its levels.")
+    return found
+
+
+def _covariate_levels(name: str, column: Survey, asked: bool, doubts: list[str]) -> list[str]:
+    """None for an amount. Levels travel, so patients' own dates or names must never be levels."""
+    if len(column.levels) < 2 and column.numbers is None:
+        raise InputError(
+            f"column {name!r} has one value at most. Draft the study without it, or from a site "
+            "at which it varies."
+        )
+    if column.strays:
+        doubts.append(
+            f"{name!r} holds {'dates' if column.dates else 'numbers'}, and also "
+            f"{quoted(column.strays)}. Correct those or, if they mean unknown, list them under "
+            "missing_values."
+        )
+    elif column.unread_dates and not asked:
+        raise InputError(f"column {name!r} holds dates that cannot be read. {HOW_TO_GIVE}")
+    elif column.numbers is None or asked:
+        size = len(column.levels)
+        if size > limits.LEVELS or size > max(MOST_UNASKED_LEVELS, sum(column.rows.values()) / 2):
+            raise InputError(
+                f"column {name!r} has {size:,} different values, too many for levels, which are "
+                "sent to every site. Leave it out, or group it into categories."
+            )
+        if column.mixed_case:
+            doubts.append(f"{name!r} has values that differ only in letter case, taken as one.")
+        return column.levels
+    elif column.dates:
+        doubts.append(
+            f"{name!r} holds dates, which are read as decimal years. Keep it only if it was "
+            "known before treatment, as a date of discharge or death is not."
+        )
+    elif not column.is_flag and len(column.levels) <= 6:
+        doubts.append(
+            f"{name!r} ({', '.join(column.levels)}) is read as an amount. If those are codes, "
+            "list them under [levels]."
+        )
+    return []
 
 
 def _render(
@@ -204,6 +209,7 @@ def _render(
     covariates: list[str],
     modifiers: list[str],
     levels: dict[str, list[str]],
+    cluster: str,
     doubts: list[str],
 ) -> str:
     def key(name: str) -> str:
@@ -229,8 +235,14 @@ missing    = "error"  # error | drop
 # propensity = "age + sex"
 # tilting    = "age + sex"
 
+# [ranges]  # a value outside is an error, or missing under missing = "drop"
+# age = [18, 110]
+
+# [caps]  # a value outside is moved to the bound, and counted
+# cost = [0, 100000]
+
 [bootstrap]
 replicates = 250  # at most {limits.REPLICATES}
 scheme     = "resample"  # resample | bayesian, which copes better with rare levels
-# cluster  = "hospital"
+# cluster  = {_toml(cluster)}  # where rows are not independent
 """

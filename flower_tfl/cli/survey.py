@@ -1,0 +1,131 @@
+"""What a column seems to be, from its values and its name alone. Only `init` guesses like this."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flower_tfl.study.factors import number_text
+from flower_tfl.study.settings import tidy_text
+from flower_tfl.tables.dates import as_year, is_date
+from flower_tfl.tables.decode import Decoder, Vocabulary, as_text
+from flower_tfl.tables.identifiers import names_an_identifier
+from flower_tfl.tables.raw import Cells
+from flower_tfl.tables.spelling import SHEET_ERROR, as_number
+
+_BASELINE = re.compile(
+    r"0|n|no|nein|non|false|none|never|absent|negative|neg|normal|healthy|censored|alive|living"
+    r"|surviv(?:e|ed|or|al)|.*[- ]free|controls?|placebo|sham|untreated|unexposed"
+    r"|(?:usual|standard)(?: of)?(?: care)?"
+)
+_EVENT = re.compile(
+    r"1|y|yes|ja|oui|true|events?|present|positive|pos|abnormal|cases?|dead|death|died|deceased"
+    r"|expired|fail(?:ed|ure)|relapsed?|recurrence|readmitted|treated|treatment|active|exposed"
+)
+_NEGATED = re.compile(r"(?:(?:no|not|did not|without|never)[ _-]+|non[ _-]?)(.+)")
+
+
+@dataclass(frozen=True)
+class Survey:
+    """
+    rows     each distinct value as text, in the order to list them, and how many rows have it
+    numbers  the same values, if all of them are numbers or dates
+    strays   the few words in a column of numbers
+    """
+
+    rows: dict[str, int]
+    numbers: list[float] | None
+    missing: int
+    strays: list[str] = field(default_factory=list)
+    dates: bool = False
+    mixed_case: bool = False
+
+    @property
+    def levels(self) -> list[str]:
+        return list(self.rows)
+
+    @property
+    def is_flag(self) -> bool:
+        return self.numbers is not None and set(self.numbers) <= {0, 1}
+
+    @property
+    def unread_dates(self) -> bool:
+        sample = self.levels[:200]
+        return self.numbers is None and 2 * sum(map(is_date, sample)) > len(sample)
+
+
+def survey(cells: Cells, decimal: str) -> Survey:
+    assert cells.codes is not None
+    decoder = Decoder(decimal, Vocabulary((), decimal))
+    counts = np.bincount(cells.codes, minlength=len(cells.values)).tolist()
+    held = {
+        value: count
+        for value, count in zip(cells.values, counts, strict=True)
+        if count and not decoder.is_missing(value) and not SHEET_ERROR.fullmatch(as_text(value))
+    }
+    missing, rows = len(cells.codes) - sum(held.values()), Counter[str]()
+    if held and all(value in cells.labels for value in held):
+        for value in sorted(held, key=lambda value: (as_number(value) or 0, str(value))):
+            rows[tidy_text(cells.labels[value])] += held[value]
+        return Survey(dict(rows), None, missing)
+
+    years = {value: year for value in held if (year := as_year(value)) is not None}
+    dates = 2 * len(years) > len(held)
+    read = {value: years.get(value) if dates else as_number(value, decimal) for value in held}
+    numbers = {value: number for value, number in read.items() if number is not None}
+    if len(numbers) == len(held):
+        for value in sorted(numbers, key=numbers.__getitem__):
+            rows[as_text(value) if dates else _shortest(numbers[value])] += held[value]
+        return Survey(dict(rows), sorted(set(numbers.values())), missing, dates=dates)
+
+    strays = [as_text(value) for value in held if value not in numbers]
+    spelling: dict[str, str] = {}
+    for value in sorted(held, key=lambda value: -held[value]):  # the commonest spelling stands
+        rows[spelling.setdefault(as_text(value).casefold(), as_text(value))] += held[value]
+    order = sorted(rows, key=lambda text: (leaning(text) >= 0, text))
+    return Survey(
+        {text: rows[text] for text in order},
+        None,
+        missing,
+        strays if len(held) > 10 and len(strays) < len(held) / 4 else [],
+        dates,
+        mixed_case=len(rows) < len(set(map(as_text, held))),
+    )
+
+
+def _shortest(number: float) -> str:
+    """`0.1` for what single precision makes of it."""
+    if not number.is_integer() and float(single := np.float32(number)) == number:
+        return str(single)
+    return number_text(number)
+
+
+def leaning(label: str) -> int:
+    """-1 for a usual word for no event or for the control arm, 1 for its opposite, or else 0."""
+    text = label.casefold()
+    if _BASELINE.fullmatch(text):
+        return -1
+    if negated := _NEGATED.fullmatch(text):
+        return -leaning(negated[1]) or -1
+    return int(bool(_EVENT.fullmatch(text)))
+
+
+def baseline_first(column: Survey, is_outcome: bool) -> list[str]:
+    """By their words, or else with the rarer label as the event. Numbers keep their order."""
+    levels = column.levels
+    if is_outcome and column.numbers is None:
+        levels.sort(key=lambda level: -column.rows[level])
+    return levels if column.numbers is not None else sorted(levels, key=leaning)
+
+
+def is_identifier(name: str, column: Survey, distinct_rows: int) -> bool:
+    """By its name; or whole numbers that tell all the rows apart, or count them off."""
+    size = len(column.rows)
+    if names_an_identifier(name) and size > 2:
+        return True
+    numbers = column.numbers
+    if not numbers or column.dates or not all(number.is_integer() for number in numbers):
+        return False
+    counted_off = size > max(150, distinct_rows / 10) and size >= 0.98 * np.ptp(numbers)
+    return size == distinct_rows > 2 or bool(counted_off)

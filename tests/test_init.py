@@ -1,0 +1,86 @@
+"""`init` has to guess. It guesses sensibly, says so, and drafts a study that reads the data."""
+
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import patients
+
+import flower_tfl as tfl
+from flower_tfl.tables.check import load_table
+
+FRAME = patients(0)
+DAYS = pd.Series(pd.date_range("2019-06-01", periods=300))
+
+
+@pytest.fixture
+def init(cli):
+    def run(frame, *more):
+        frame.to_csv("t.csv", index=False)
+        ran = cli("init", "t.csv", "--outcome", "y", "--treatment", "a", "--out", "-", *more)
+        ran.study = None if ran.status else tfl.Study(**tomllib.loads(ran.out))
+        return ran
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("none", "event", "share"),
+    [
+        ("No event", "Event", 0.8),
+        ("Survived", "Died", 0.8),
+        ("Survived", "Did not survive", 0.8),
+        ("Not readmitted", "Back in", 0.8),
+        ("non-responder", "Responder", 0.8),
+        ("Relapse-free", "Progressed", 0.8),
+        ("Well", "Ill", 0.2),
+        ("Home", "Institution", 0.2),
+    ],
+)
+def test_the_event_is_known_by_its_words_or_else_is_the_rarer(init, none, event, share):
+    ran = init(FRAME.assign(y=np.where(FRAME.index < 300 * share, event, none)))
+    assert ran.study.levels["y"] == (none, event)
+    assert f"# CHECK: {none!r} is taken as no event" in ran.out
+
+
+@pytest.mark.parametrize("name", ["id", "PatientID", "chart"])
+def test_an_identifier_that_repeats_is_no_covariate_and_cluster_mends_it(init, name):
+    ran = init(pd.concat([FRAME.assign(**{name: FRAME.index * 7, "covid": FRAME.index % 3})] * 3))
+    assert set(ran.study.covariates) == {"age", "sex", "ckd", "stage", "covid"}
+    assert f'set cluster = "{name}"' in ran.err
+    table = load_table(
+        tfl.Study(**tomllib.loads(ran.out.replace("# cluster", "cluster"))), "t.csv", "t"
+    )
+    assert table.clusters == 300 and not table.notes
+
+
+def test_an_identifier_of_several_visits(init):
+    ran = init(patients(0, 600).assign(chart=np.arange(600) // 2))
+    assert "chart" not in ran.study.covariates and 'cluster = "chart"' in ran.err
+    assert 'cluster = "id"' in init(FRAME.assign(id=FRAME.index // 2), "--covariates", "age").err
+
+
+def test_dates_are_amounts_or_left_out_and_never_levels(init):
+    frame = FRAME.assign(admitted=DAYS, seen=DAYS[FRAME.index % 9].dt.strftime("%d/%m/%Y").array)
+    ran = init(frame)
+    assert "admitted" in ran.study.covariates and "decimal years" in ran.err
+    assert "left out 'seen': dates" in ran.err and "2019" not in ran.out
+    assert load_table(ran.study, "t.csv", "t").rows == 300
+    assert "holds dates that cannot be read" in init(frame, "--covariates", "seen").err
+    named = FRAME.assign(name=[f"Person {index}" for index in range(300)])
+    assert "sent to every site" in init(named, "--covariates", "name").err
+
+
+def test_letter_case_makes_no_further_level(init):
+    ran = init(FRAME.assign(sex=FRAME.sex.mask(FRAME.index < 9, FRAME.sex.str.lower())))
+    assert ran.study.levels["sex"] == ("F", "M") and "letter case" in ran.err
+    assert list(load_table(ran.study, "t.csv", "t").columns["sex"]) == list(FRAME.sex == "M")
+
+
+def test_the_drafts_ranges_and_caps_work_once_uncommented(init):
+    text = init(FRAME.assign(cost=FRAME.age * 1.5)).out
+    for line in ("[ranges]", "age = [", "[caps]", "cost = ["):
+        text = text.replace(f"# {line}", line)
+    plan = tfl.Study(**tomllib.loads(text))
+    assert (plan.ranges, plan.caps) == ({"age": (18, 110)}, {"cost": (0, 100_000)})
