@@ -68,7 +68,8 @@ def run(
         for path in data:
             if (name := name_of(path)) in sites:
                 raise InputError(
-                    f"{path} and {sites[name]} have the duplicate site name {name!r}. Rename one."
+                    f"{path} and {sites[name]} have the duplicate site name {name!r}. If they are "
+                    "one site, give it once; if not, rename one."
                 )
             sites[name] = path
         target = next(iter(sites))

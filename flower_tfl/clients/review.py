@@ -24,12 +24,17 @@ from flower_tfl.steps.source import answer_request
 from flower_tfl.steps.target import prepare_target
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import SiteFile
-from flower_tfl.tables.check import inspect_table, read_for
+from flower_tfl.tables.check import inspect_table, read_for, require_rows
 from flower_tfl.tables.read import Data
 from flower_tfl.tables.table import Table
 
 EASILY_LOST = 5
 """A level with no more rows than this is missing from a noticeable share of resamples."""
+
+MOST_UNUSABLE = 0.05
+"""With a larger share of the rows at fault, the rest say little about the mended data."""
+
+_NOTHING_TO_FIT = ("one_arm", "constant_outcome")
 
 
 @dataclass
@@ -61,55 +66,89 @@ def review(
     found = Review(
         [f"Site {name!r}: {inspection.place}", f"Study fingerprint: {study.fingerprint}"]
     )
-    found.errors += [problem.detail for problem in inspection.problems]
+    found.errors += dict.fromkeys(problem.detail for problem in inspection.problems)
     found.refusals += [one.text for one in rules.study_objections(study, policy)]
     if (table := inspection.table) is None:
         return found
     found.opening.append(f"{counted(table.rows, 'usable row')}, of {table.rows + table.dropped:,}.")
     found.risks += [note.text for note in table.notes]
+    spoilt = {one.column for one in inspection.problems if one.code == "bad_values"}
+    if found.errors and (
+        table.dropped > MOST_UNUSABLE * table.rows or spoilt & {study.outcome, study.treatment}
+    ):
+        found.opening.append("The policy and the models are checked once the data fit the study.")
+        return found
+    try:
+        require_rows(table)
+    except Refusal as refusal:
+        found.errors.append(str(refusal))
+        return found
     if tiny := rules.size_objections(table.rows, 2, policy):
         found.refusals += [one.text for one in tiny]
         return found
 
     sample = make_sample(study, table, 0, BATCHED, study.variables)
     designs = make_designs(sample, name)
-    if not as_target:
-        objections = (
-            data_objections(designs, table, policy) + ReplyGate(designs, policy).objections()
-        )
-        found.refusals += [explain(one, study) for one in objections]
-    found.risks += _design_risks(sample, table, designs)
-    if np.ptp(sample.arm) > 0:
-        _review_fits(found, sample, designs)
-    if not found.refusals:
+    objections = data_objections(designs, table, policy)
+    if grave := [one for one in objections if one.code in _NOTHING_TO_FIT]:
+        found.refusals += [explain(one, study) for one in grave]
+        return found
+    objections += [] if as_target else ReplyGate(designs, policy).objections()
+    # Levels of a column with wrong cells may be rare or absent for that reason alone.
+    told = {name for column in spoilt for name in _cells_of(sample, column)}
+    objections = [one for one in objections if not one.names or not told.issuperset(one.names)]
+    found.refusals += [explain(one, study) for one in objections]
+    told.update(name for one in objections for name in one.names)
+    found.risks += _design_risks(sample, table, designs, told, as_target)
+    _review_fits(found, sample, designs)
+    if not found.refusals and not found.errors:
         _rehearse(found, sample, table, settings, request, as_target)
     found.refusals = list(dict.fromkeys(found.refusals))
     return found
 
 
-def _design_risks(sample: Sample, table: Table, designs: Designs) -> list[str]:
+def _cells_of(sample: Sample, column: str) -> list[str]:
+    return [column, *(f"{column}[{label}]" for label in sample.study.labels(column))]
+
+
+def _design_risks(
+    sample: Sample, table: Table, designs: Designs, told: set[str], as_target: bool
+) -> list[str]:
+    """`told` are the columns and cells that another message has dealt with."""
     study, risks = sample.study, []
-    tables = [one for _, one in crosstabs(sample, study.profile(study.adjusters).terms)]
-    if absent := [name for one in tables for name in one.names(one.counts == 0)]:
-        risks.append(
-            f"No patient has {quoted(absent, 40)}. It cannot be tilted to a target that has some."
+    tilted = study.model("tilting").variables if study.needs_tilting and not as_target else ()
+    explained = {name.partition("[")[0] for name in told}
+    for (factor,), cells in crosstabs(sample, study.profile(study.adjusters).terms):
+        absent, rare = (
+            [name for name in cells.names(which) if name not in told]
+            for which in (cells.counts == 0, (cells.counts > 0) & (cells.counts <= EASILY_LOST))
         )
-    rare = [
-        name for one in tables for name in one.names((one.counts > 0) & (one.counts <= EASILY_LOST))
-    ]
-    if rare:
-        risks.append(
-            f"{EASILY_LOST} patients or fewer have {quoted(rare, 40)}. Merge those levels, or "
-            'use scheme = "bayesian", since resamples will often lose them.'
-        )
+        if absent:
+            explained.add(factor.column)
+            unmatched = " It cannot be tilted to a target that has some."
+            risks.append(
+                f"No patient has {quoted(absent, 40)}.{unmatched * (factor.column in tilted)}"
+            )
+        if rare and study.bootstrap.scheme == "resample":
+            merge = ", or merge those levels with others at every site" * (len(cells.counts) > 2)
+            risks.append(
+                f"{EASILY_LOST} patients or fewer have {quoted(rare, 40)}, so resamples will often "
+                f'lose them. Use scheme = "bayesian"{merge}.'
+            )
     for role, basis in designs.bases.items():
-        if role == "structural":
-            continue
-        names = [designs.models[role].names[index] for index in basis.redundant]
-        if names := [name for name in names if name not in absent]:
+        model = designs.models[role]
+        names = [
+            model.names[index]
+            for index in basis.redundant
+            if not any(part.factor.column in explained for part in model.parts[index])
+        ]
+        if names and role != "structural":
             risks.append(f"In the {role} model, {quoted(names)} is constant or redundant here.")
-    if table.clusters is not None and table.clusters < FEW_CLUSTERS:
-        risks.append(f"Only {counted(table.clusters, 'cluster')}: intervals may be too narrow.")
+    few = table.clusters is not None and table.clusters < FEW_CLUSTERS
+    if few and study.bootstrap.cluster not in told:
+        risks.append(
+            f"Only {counted(table.clusters or 0, 'cluster')}: intervals may be too narrow."
+        )
     return risks + list(map(say, sparse_events(sample)))
 
 

@@ -89,9 +89,11 @@ def compile_model(
     options = [[choices(term, factor) for factor in term] for term in ordered]
     width = 1 + sum(math.prod(map(len, term)) for term in options)
     if width > most_columns:
+        columns_used = {factor.column for term in ordered for factor in term}
+        merge = ", or merge levels" * any(len(labels.get(name, ())) > 2 for name in columns_used)
         raise InputError(
             f"the model has {width:,} design columns, and the limit is {most_columns}. "
-            "Merge levels, or use fewer interactions."
+            f"Use fewer terms{merge}."
         )
     columns = [column for term in options for column in product(*term)]
     names = [":".join(name for name, _ in column) for column in columns]

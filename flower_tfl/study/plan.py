@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from flower_tfl import limits
-from flower_tfl.errors import InputError, close_matches, quoted
+from flower_tfl.errors import InputError, close_matches, counted, quoted
 from flower_tfl.study.design import Model, compile_model
 from flower_tfl.study.estimators import ESTIMATORS, RECIPES, Estimator
 from flower_tfl.study.factors import Factor, Term
@@ -27,6 +27,7 @@ from flower_tfl.study.settings import (
     Text,
     Whole,
     at,
+    misplaced,
     tidy_text,
 )
 
@@ -278,22 +279,30 @@ class Study(Settings):
         for column, labels in self.levels.items():
             key = f"key 'levels.{column}'"
             if column not in self.variables:
+                if column in ("covariates", "modifiers", "missing_values", "estimators"):
+                    raise InputError(misplaced(f"levels.{column}"))
                 hint = close_matches(column, self.variables)
                 raise InputError(f"{key} is not the outcome, the treatment or a covariate. {hint}")
+            if column == self.outcome and self.family != "binary":
+                raise InputError(
+                    f"{key} is for a {self.family} outcome, a number. Remove it or, for an event, "
+                    'set family = "binary".'
+                )
+            if column in (self.treatment, self.outcome) and len(labels) != 2:
+                first = "the control arm" if column == self.treatment else "no event"
+                raise InputError(
+                    f"{key} lists {counted(len(labels), 'level')}. List two, {first} first. A "
+                    "site file can map further values to those under [codes]."
+                )
             if not 2 <= len(labels) <= limits.LEVELS:
                 raise InputError(
-                    f"{key} lists {len(labels):,} levels. List at least 2, and no more than the "
-                    f"limit of {limits.LEVELS}."
+                    f"{key} lists {counted(len(labels), 'level')}. List at least 2, and no more "
+                    f"than the limit of {limits.LEVELS}."
                 )
             if not all(0 < len(label) <= limits.NAME_LENGTH for label in labels):
                 raise InputError(f"{key} has a blank or very long level. Blank cells are missing.")
             if twice := _repeated(labels):
                 raise InputError(f"{key} lists {quoted(twice)} twice. List each level once.")
-            if column == self.outcome and self.family != "binary":
-                raise InputError(f"{key} is for a {self.family} outcome, a number. Remove it.")
-            if column in (self.treatment, self.outcome) and len(labels) != 2:
-                first = "the control arm" if column == self.treatment else "no event"
-                raise InputError(f"{key} lists {len(labels)} levels. List two, {first} first.")
 
     def _check_amounts(self) -> None:
         coded = {*self.levels, self.treatment, *[self.outcome] * (self.family == "binary")}
@@ -318,8 +327,8 @@ class Study(Settings):
                 raise InputError(f"{name!r} cannot be in the {role} model. Take it out.")
             if name not in allowed:
                 raise InputError(
-                    f"{quoted([name])} is not among the covariates. Add it to 'covariates', or "
-                    f"correct it. {close_matches(name, allowed)}"
+                    f"{quoted([name])} is not among the covariates. Correct it or, if it was known "
+                    f"before treatment, add it to 'covariates'. {close_matches(name, allowed)}"
                 )
             if not factor.is_plain and (name in self.levels or name == self.treatment):
                 raise InputError(f"{factor.label} transforms a categorical column. Use {name!r}.")

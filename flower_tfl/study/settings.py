@@ -111,12 +111,30 @@ def read_toml(path: Path) -> dict[str, Any]:
             return tomllib.loads(text)
         return tomllib.loads(text.replace("\xa0", " "))  # as text pasted from a page has them
     except (ValueError, RecursionError) as error:
-        remedy = 'Write each line as key = value, with text in quotes: outcome = "death".'
-        if any(quote in text for quote in "“”‘’"):
-            remedy = 'Replace curly quotes with straight ones (").'
-        elif "\\" in text:
-            remedy = "Write a Windows path with / or in single quotes: data = 'C:\\data\\a.csv'."
-        raise InputError(f"{path}: not valid TOML ({error}). {remedy}") from None
+        raise InputError(f"{path}: not valid TOML ({error}). {_mend(text, str(error))}") from None
+
+
+def _mend(text: str, error: str) -> str:
+    """Advice for the line at fault: a comment elsewhere may hold any character."""
+    if found := re.search(r"at line (\d+)", error):
+        text = text.split("\n")[int(found[1]) - 1]
+    if re.search("overwrite|twice|Duplicate", error):
+        return "Give each key and each [table] once: change the one that is there."
+    if any(quote in text.partition("#")[0] for quote in "“”‘’"):
+        return 'Replace curly quotes with straight ones (").'
+    if "\\" in text:
+        return "Write a Windows path with / or in single quotes: data = 'C:\\data\\a.csv'."
+    if re.search(r"=\s*(?:True|False|TRUE|FALSE)\b", text):
+        return "Write true and false in small letters."
+    if re.search(r"=\s*-?(?:\d+,\d|\.\d)", text):
+        return "Write a number as 0.95, and a list in brackets."
+    if "Unclosed" in error:
+        return "Put commas between a list's items, and close its bracket."
+    return 'Write each line as key = value, with text in quotes: outcome = "death".'
+
+
+def misplaced(key: str) -> str:
+    return f"key {key!r} is in the wrong table. Move it above the first [table]."
 
 
 def _explain(model: type[Section], error: ErrorDetails) -> str:
@@ -126,9 +144,22 @@ def _explain(model: type[Section], error: ErrorDetails) -> str:
         return f"key {key!r} is missing. Add it."
     if error["type"] == "extra_forbidden":
         if len(place) > 1 and place[-1] in model.model_fields:
-            return f"key {key!r} is in the wrong table. Move it above the first [table]."
+            return misplaced(key)
+        for table, field in model.model_fields.items():
+            if len(place) == 1 and place[0] in getattr(field.annotation, "model_fields", ()):
+                return f"key {key!r} belongs under [{table}]. Move it there."
         hint = close_matches(str(place[-1]), _keys_at(model, place[:-1]))
         return f"key {key!r} is not known. {hint}"
+    # A line added at the end of a file falls into its last table, whose keys may be any name.
+    in_open_table = (
+        len(place) == 2 and typing.get_origin(model.model_fields[str(place[0])].annotation) is dict
+    )
+    if (
+        in_open_table
+        and place[1] in model.model_fields
+        and _is_setting(model, place[1], error["input"])
+    ):
+        return misplaced(key)
     rule = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
     if error["type"] == "tuple_type":
         rule = 'should be a list, such as ["a", "b"]'
@@ -136,6 +167,16 @@ def _explain(model: type[Section], error: ErrorDetails) -> str:
         rule = "should be a table of keys"
     rule = rule.replace("Tuple should", "should").replace(" after validation", "")
     return f"key {key!r} is {quoted([error['input']])}, but {rule}."
+
+
+def _is_setting(model: type[Section], key: int | str, value: object) -> bool:
+    """Whether a value would do for that key at the top of the file, and is not a column's name."""
+    kind: Any = model.model_fields[str(key)].annotation
+    try:
+        pydantic.TypeAdapter(kind).validate_python(value)
+    except pydantic.ValidationError:
+        return False
+    return key not in ("outcome", "treatment", "name")
 
 
 def _keys_at(kind: Any, place: tuple[int | str, ...]) -> list[str]:
