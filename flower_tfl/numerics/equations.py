@@ -126,8 +126,8 @@ def evaluate(equations: Equations, theta: Floats) -> tuple[Floats, Floats, Float
         sums, part = np.empty((len(theta), 1 + len(columns))), columns[:, chunk]
         for group in replicate_groups(len(theta), chunk):
             weights, predictor = equations.weights[group, chunk], theta[group] @ part
-            sums[group, 0] = np.vecdot(weights, family.cumulant(predictor))
-            mean = family.mean(predictor)
+            mean = family.mean(predictor.copy())
+            sums[group, 0] = np.vecdot(weights, family.cumulant(predictor, mean))
             np.multiply(weights, family.variance(mean), out=curvature[group, chunk])
             mean *= weights
             sums[group, 1:] = mean @ part.T

@@ -1,5 +1,6 @@
 """The three canonical GLM families, as records of functions of the linear predictor."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -7,10 +8,15 @@ import numpy as np
 
 from flower_tfl.numerics.arrays import Floats
 
+LOG2_E = math.log2(math.e)
+"""In double precision exp2 is a sixth quicker than exp, and this factor can often ride on θ."""
+
 
 @dataclass(frozen=True)
 class Family:
-    """`mean` is the paper's l⁻¹, and the derivative of `cumulant`. It overwrites its argument.
+    """`mean` is the paper's l⁻¹. It overwrites its argument.
+
+    `cumulant(predictor, mean)` is the integral of l⁻¹; given the mean, it needs no exponential.
 
     `weigh(theta, columns, weights, curvature)` is the innermost loop, in as few passes as will
     do: it gives w · l⁻¹(z'θ), and fills `curvature`, if there is one, with w · variance.
@@ -20,24 +26,25 @@ class Family:
     link: Callable[[Floats], Floats]
     mean: Callable[[Floats], Floats]
     variance: Callable[[Floats], Floats]
-    cumulant: Callable[[Floats], Floats]
+    cumulant: Callable[[Floats, Floats], Floats]
     weigh: Callable[[Floats, Floats, Floats, Floats | None], Floats]
 
 
-def one_plus_exp(values: Floats) -> Floats:
-    """In place. Callers silence overflow, which is harmless in something to be divided by."""
-    np.exp(values, out=values)
+def _one_plus_exp2(values: Floats) -> Floats:
+    """In place. Overflow is harmless in something to be divided by."""
+    np.exp2(values, out=values)
     values += 1
     return values
 
 
 def _expit(predictor: Floats) -> Floats:
+    predictor *= -LOG2_E
     with np.errstate(over="ignore"):
-        return np.divide(1, one_plus_exp(np.negative(predictor, out=predictor)), out=predictor)
+        return np.divide(1, _one_plus_exp2(predictor), out=predictor)
 
 
-def _softplus(predictor: Floats) -> Floats:
-    result: Floats = np.maximum(predictor, 0) + np.log1p(np.exp(-np.abs(predictor)))
+def _softplus(predictor: Floats, mean: Floats) -> Floats:
+    result: Floats = np.maximum(predictor, 0) - np.log(np.maximum(mean, 1 - mean))
     return result
 
 
@@ -49,7 +56,7 @@ def _weigh_logit(
         mean *= 0.5
         mean += 0.5
     elif curvature is None:
-        return np.divide(weights, divisor := one_plus_exp(-theta @ columns), out=divisor)
+        return np.divide(weights, divisor := _one_plus_exp2(-LOG2_E * theta @ columns), out=divisor)
     else:
         mean = _expit(theta @ columns)
     if curvature is None:
@@ -67,7 +74,10 @@ def _exp(predictor: Floats) -> Floats:
 
 
 def _weigh_log(theta: Floats, columns: Floats, weights: Floats, curvature: Floats | None) -> Floats:
-    mean = np.exp(product := theta @ columns, out=product)
+    if weights.dtype == np.float32:
+        mean = np.exp(product := theta @ columns, out=product)
+    else:
+        mean = np.exp2(product := LOG2_E * theta @ columns, out=product)
     return np.multiply(mean, weights, out=mean if curvature is None else curvature)
 
 
@@ -92,7 +102,7 @@ LOG = Family(
     link=np.log,
     mean=_exp,
     variance=lambda mean: mean,
-    cumulant=lambda predictor: _exp(predictor.copy()),
+    cumulant=lambda _, mean: mean,
     weigh=_weigh_log,
 )
 IDENTITY = Family(
@@ -100,7 +110,7 @@ IDENTITY = Family(
     link=lambda mean: mean,
     mean=lambda predictor: predictor,
     variance=np.ones_like,
-    cumulant=lambda predictor: predictor**2 / 2,
+    cumulant=lambda predictor, _: predictor**2 / 2,
     weigh=_weigh_identity,
 )
 
