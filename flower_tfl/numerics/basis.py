@@ -164,16 +164,19 @@ def orthonormalise(design: Floats, shares: Floats, draws: int = 0) -> Basis:
     triangle: Any = np.zeros((0, len(design)))
     for chunk in slices(len(shares), 4 * CHUNK_ROWS):
         block = (design[:, chunk] * np.sqrt(shares[chunk])).T
-        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+        triangle = np.linalg.qr(np.vstack([triangle, block]) if chunk.start else block, mode="r")
     kept = _independent_columns(triangle)
-    directions, upper = np.linalg.qr(triangle[:, kept])
+    if len(kept) == len(design):
+        directions, upper = np.eye(len(kept)), triangle
+    else:
+        directions, upper = np.linalg.qr(triangle[:, kept])
     signs = np.sign(np.diag(upper))
     rotation = np.zeros((len(design), len(kept)))
     rotation[kept] = np.linalg.inv(upper) * signs
 
     for chunk in slices(len(shares), CHUNK_ROWS):
         design[: len(kept), chunk] = rotation.T @ design[:, chunk]
-    redundant = np.delete(np.arange(len(design)), kept)
+    redundant = np.flatnonzero(~rotation.any(axis=1))
     loadings = (directions * signs).T @ triangle
     return Basis(design[: len(kept)], centre, scale, rotation, loadings, redundant, draws)
 
