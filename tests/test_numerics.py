@@ -16,7 +16,7 @@ from flower_tfl.numerics.arrays import sum_over_rows
 from flower_tfl.numerics.basis import orthonormalise
 from flower_tfl.numerics.bootstrap import Draws
 from flower_tfl.numerics.equations import Equations, fitted, regression
-from flower_tfl.numerics.families import LOG, LOGIT
+from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT
 from flower_tfl.numerics.identification import determined
 from flower_tfl.numerics.inference import simultaneous_critical_value, two_sided_p
 
@@ -63,11 +63,44 @@ def test_every_replicate_matches_statsmodels(monkeypatch, large):
     basis, weights = basis_of(*x, draws=rows), weights_of(Draws(0, 12, False, rows))
     assert basis.is_sturdy == large
     start = fit_once(LOGIT, basis, y)[1]
-    monkeypatch.setattr(solver, "solve_safely", None)  # the brisk path must do it all
+    monkeypatch.setattr(solver, "solve_safely", None)  # the quick path must do it all
     found = solver.solve(regression(LOGIT, basis, weights, y), start)
     for beta, own in zip(basis.to_design(found.theta), weights, strict=True):
         fit = sm.GLM(y, sm.add_constant(x.T), sm.families.Binomial(), freq_weights=own * rows).fit()
         np.testing.assert_allclose(beta, fit.params, atol=2e-7)
+
+
+@pytest.mark.parametrize(
+    ("family", "theirs"),
+    [(LOGIT, sm.families.Binomial), (LOG, sm.families.Poisson), (IDENTITY, sm.families.Gaussian)],
+)
+def test_general_weights_and_fractional_responses(monkeypatch, family, theirs):
+    random, rows = np.random.default_rng(0), 2000
+    x = random.normal(size=(2, rows))
+    y = expit(x[0] + random.normal(size=rows))
+    case = random.uniform(1, 3, rows) * (random.random(rows) < 0.55) / rows
+    weights = np.vstack([case, case * weights_of(Draws(0, 8, False, rows)) * rows])
+    basis = basis_of(*x)
+    monkeypatch.setattr(solver, "solve_safely", None)
+    start = solver.solve(regression(family, basis, weights[:1], y))
+    found = solver.solve(regression(family, basis, weights[1:], y), start)
+    betas = basis.to_design(np.vstack([start.theta, found.theta]))
+    for beta, own in zip(betas, weights, strict=True):
+        design, kept = sm.add_constant(x.T), own > 0
+        fit = sm.GLM(y[kept], design[kept], theirs(), var_weights=own[kept] * rows).fit(tol=1e-12)
+        np.testing.assert_allclose(beta, fit.params, atol=2e-7)
+
+
+@pytest.mark.parametrize("family", [LOGIT, LOG, IDENTITY])
+@pytest.mark.parametrize("count", [1, 3, 8])
+def test_masked_totals_come_back_unsolved(family, count):
+    x, y = np.arange(50) % 7, (np.arange(50) % 3 == 0).astype(float)
+    basis, weights = basis_of(x), weights_of(Draws(0, count, True, 50))
+    totals = regression(family, basis, weights, y).totals
+    totals[0] = np.nan
+    found = solver.solve(Equations(family, basis, weights, totals), fit_once(family, basis, y)[1])
+    assert list(found.solved) == list(found.regular) == [False] + [True] * (count - 1)
+    assert not found.theta[0].any()
 
 
 def test_an_extreme_tilt_is_reached_by_safe_steps():

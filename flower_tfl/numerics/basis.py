@@ -109,19 +109,9 @@ class Basis:
             packed = sum_over_rows(by_pairs, weights.shape, chunks)
         return packed.take(position, axis=1)
 
-    def rough_columns(self, chunk: slice) -> Floats:
-        """Some rows of Z in single precision."""
-        if self.columns.size <= PAIR_CELLS:
-            return self._rough[:, chunk]
-        return self.columns[:, chunk].astype(np.float32)
-
     @cached_property
     def longest_row(self) -> float:
         return float(np.sqrt(np.einsum("ij,ij->j", self.columns, self.columns).max()))
-
-    @cached_property
-    def _rough(self) -> Floats:
-        return self.columns.astype(np.float32)
 
     @cached_property
     def _pairs(self) -> Floats:
@@ -129,7 +119,7 @@ class Basis:
 
     @cached_property
     def _rough_pairs(self) -> Floats:
-        return _products(self._rough)
+        return _products(self.columns.astype(np.float32))
 
 
 @cache

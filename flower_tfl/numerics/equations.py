@@ -24,9 +24,7 @@ from flower_tfl.numerics.arrays import (
 )
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.families import IDENTITY, LOG, Family
-
-FLAT = 1e-8
-"""Curvature below this, relative to the equations' scale, counts as none."""
+from flower_tfl.numerics.matrices import invert
 
 
 @dataclass(frozen=True)
@@ -81,9 +79,25 @@ class Solution:
     inverse: Floats | None = None
     totals: Floats | None = None
 
+    @staticmethod
+    def unsolved(count: int, rank: int) -> "Solution":
+        solved, regular = np.zeros((2, count), dtype=bool)
+        return Solution(np.zeros((count, rank)), solved, regular, np.zeros((count, rank, rank)))
+
+    def take(self, replicates: Integers) -> "Solution":
+        inverse = None if self.inverse is None else self.inverse[replicates]
+        verdicts = self.solved[replicates], self.regular[replicates]
+        return Solution(self.theta[replicates], *verdicts, inverse)
+
     def one(self, index: int) -> "Solution":
-        inverse = None if self.inverse is None else self.inverse[[index]]
-        return Solution(self.theta[[index]], self.solved[[index]], self.regular[[index]], inverse)
+        return self.take(np.array([index]))
+
+    def put(self, replicates: Integers, other: "Solution") -> None:
+        """Overwrite some replicates with all of `other`."""
+        self.theta[replicates] = other.theta
+        self.solved[replicates], self.regular[replicates] = other.solved, other.regular
+        if self.inverse is not None and other.inverse is not None:
+            self.inverse[replicates] = other.inverse
 
 
 Solver = Callable[[Equations, Solution | None], Solution]
@@ -136,20 +150,6 @@ def evaluate(equations: Equations, theta: Floats) -> tuple[Floats, Floats, Float
     sums = sum_over_rows(term, curvature.shape)
     objective = sums[:, 0] - np.vecdot(theta, equations.totals)
     return objective, sums[:, 1:] - equations.totals, equations.basis.gram(curvature)
-
-
-def ridged(hessians: Floats, ridge: Floats) -> Floats:
-    """Add ridge[b] to each diagonal, in place."""
-    np.einsum("bii->bi", hessians)[...] += ridge[:, None]
-    return hessians
-
-
-def invert(hessians: Floats, scale: Floats) -> tuple[Floats, Mask]:
-    """The inverses, and which Hessians have curvature in every direction."""
-    size = scale + np.einsum("bii->b", hessians)
-    inverse = np.linalg.inv(ridged(hessians.copy(), 1e-13 * size))
-    curved: Mask = np.abs(inverse).max(axis=(1, 2)) * scale * FLAT < 1
-    return inverse, curved
 
 
 def as_start(family: Family, basis: Basis, weights: Floats, theta: Floats) -> Solution:

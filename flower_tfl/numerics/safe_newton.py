@@ -1,4 +1,4 @@
-"""Newton's method in a trust region: slower than `solver`'s main path, but never led astray.
+"""Newton's method in a trust region: slower than `quick_newton`, but never led astray.
 
 It copes with separation, with solutions on the boundary and with directions that have no data,
 and it recognises equations that have no solution.
@@ -7,8 +7,9 @@ and it recognises equations that have no solution.
 import numpy as np
 
 from flower_tfl.numerics.arrays import Floats, tiles
-from flower_tfl.numerics.equations import Equations, Solution, evaluate, invert, ridged
+from flower_tfl.numerics.equations import Equations, Solution, evaluate
 from flower_tfl.numerics.families import LOG
+from flower_tfl.numerics.matrices import invert, length, ridged, trace
 
 MOST_STEPS = 120
 
@@ -27,7 +28,7 @@ def solve_safely(equations: Equations, start: Floats) -> Solution:
     objective, gradient, hessians = evaluate(equations, theta)
 
     for _ in range(MOST_STEPS):
-        ridge = 1e-14 * (scale + np.einsum("bii->b", hessians))
+        ridge = 1e-14 * (scale + trace(hessians))
         step = -np.linalg.solve(ridged(hessians.copy(), ridge), gradient[..., None])[..., 0]
         decrement = np.abs(np.vecdot(step, gradient))
         done = decrement < DECREMENT * scale
@@ -70,7 +71,7 @@ def solve_safely(equations: Equations, start: Floats) -> Solution:
 
 def _reach(equations: Equations, step: Floats) -> Floats:
     """(b,): the most that a step changes a linear predictor; for small steps, a bound."""
-    bound: Floats = np.sqrt(np.vecdot(step, step)) * equations.basis.longest_row
+    bound: Floats = length(step) * equations.basis.longest_row
     if bound.max() < 1:
         return bound
     reach = np.zeros(len(step))

@@ -1,0 +1,84 @@
+"""The pass over the rows that `quick_newton` spends its time in, in either precision."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flower_tfl.numerics.arrays import (
+    Floats,
+    Integers,
+    replicate_groups,
+    sum_over_rows,
+    weighted_totals,
+)
+from flower_tfl.numerics.basis import Basis
+from flower_tfl.numerics.equations import Equations, fitted
+from flower_tfl.numerics.families import LOGIT, Family
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """The equations' left side less their `totals` (b, r), in the precision of `weights` (b, n).
+
+    Each row of the basis is first multiplied by its entry in `signs` (n,), if there are any.
+    """
+
+    family: Family
+    basis: Basis
+    weights: Floats
+    totals: Floats
+    signs: Floats | None
+
+    def in_single_precision(self) -> "Gradient":
+        weights = self.weights.astype(np.float32)
+        return Gradient(self.family, self.basis, weights, self.totals, self.signs)
+
+    def take(self, replicates: Integers) -> "Gradient":
+        if len(replicates) == len(self.weights):
+            return self
+        weights, totals = self.weights[replicates], self.totals[replicates]
+        return Gradient(self.family, self.basis, weights, totals, self.signs)
+
+    def at(self, theta: Floats, curvature: Floats | None = None) -> Floats:
+        """(b, r), at theta (b, r). Fills `curvature` (b, n), if given, with w · variance."""
+        theta = theta.astype(self.weights.dtype, copy=False)
+
+        def term(chunk: slice) -> Floats:
+            sums, part = np.empty(theta.shape), self._columns(chunk)
+            for group in replicate_groups(len(theta), chunk):
+                own = None if curvature is None else curvature[group, chunk]
+                means = self.family.weigh(theta[group], part, self.weights[group, chunk], own)
+                sums[group] = means.dot(part.T)
+            return sums
+
+        return sum_over_rows(term, self.weights.shape) - self.totals
+
+    def at_one_point(self, theta: Floats) -> Floats:
+        """(b, r), at a theta (r,) that the replicates share, and so with one exponential a row."""
+        theta = theta.astype(self.weights.dtype)
+
+        def term(chunk: slice) -> Floats:
+            part = self._columns(chunk)
+            return weighted_totals(self.weights[:, chunk], part, fitted(self.family, theta, part))
+
+        return sum_over_rows(term, self.weights.shape) - self.totals
+
+    def _columns(self, chunk: slice) -> Floats:
+        """Contiguous, since BLAS is slow to fetch distant rows."""
+        part = self.basis.columns[:, chunk]
+        if self.signs is not None:
+            part = part * self.signs[chunk]
+        return np.ascontiguousarray(part, self.weights.dtype)
+
+
+def gradient_of(equations: Equations) -> Gradient:
+    """A logistic fit is the same with each event's row negated and no events.
+
+    Its totals are then 0, which saves the pass that works them out.
+    """
+    family, basis, weights = equations.family, equations.basis, equations.weights
+    response = equations.response
+    if family is LOGIT and response is not None and ((response == 0) | (response == 1)).all():
+        zeros = np.zeros((len(weights), basis.rank))
+        return Gradient(family, basis, weights, zeros, 1.0 - 2 * response)
+    return Gradient(family, basis, weights, equations.totals, None)

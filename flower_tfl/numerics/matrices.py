@@ -1,0 +1,60 @@
+"""Stacks of small matrices (b, r, r) and vectors (b, r), one of each for every replicate."""
+
+import numpy as np
+
+from flower_tfl.numerics.arrays import Floats, Mask
+
+FLAT = 1e-8
+"""Curvature below this, relative to the equations' scale, counts as none."""
+
+
+def times(matrices: Floats, vectors: Floats) -> Floats:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def length(vectors: Floats) -> Floats:
+    lengths: Floats = np.sqrt(np.vecdot(vectors, vectors))
+    return lengths
+
+
+def trace(matrices: Floats) -> Floats:
+    traces: Floats = np.einsum("bii->b", matrices)
+    return traces
+
+
+def ridged(hessians: Floats, ridge: Floats) -> Floats:
+    """Add ridge[b] to each diagonal, in place."""
+    np.einsum("bii->bi", hessians)[...] += ridge[:, None]
+    return hessians
+
+
+def invert(hessians: Floats, scale: Floats) -> tuple[Floats, Mask]:
+    """The inverses, and which Hessians have curvature in every direction."""
+    inverse = np.linalg.inv(ridged(hessians.copy(), 1e-13 * (scale + trace(hessians))))
+    return inverse, is_curved(inverse, scale)
+
+
+def is_curved(inverse: Floats, scale: Floats) -> Mask:
+    curved: Mask = np.abs(inverse).max(axis=(1, 2)) * scale * FLAT < 1
+    return curved
+
+
+def invert_roughly(hessians: Floats) -> tuple[Floats, Mask]:
+    """Inverses of single-precision Hessians, and which are far enough from singular to use."""
+    ridge = 2e-6 * trace(hessians) / hessians.shape[1] + 1e-30
+    inverse = _gauss_jordan(ridged(hessians, ridge)).astype(np.float64, order="C")
+    return inverse, np.einsum("bij,bij->b", inverse, inverse) * ridge**2 < 1e-4
+
+
+def _gauss_jordan(matrices: Floats) -> Floats:
+    """Inverts all the matrices at once, which for small ones is quicker than LAPACK."""
+    if matrices.shape[1] > 32:
+        return np.linalg.inv(matrices)
+    swept = matrices.transpose(1, 2, 0).astype(np.float32, order="C")
+    for index in range(len(swept)):
+        pivot = 1 / swept[index, index]
+        row, column = swept[index] * pivot, swept[:, index].copy()
+        row[index], swept[:, index] = pivot, 0
+        swept -= column[:, None] * row
+        swept[index] = row
+    return swept.transpose(2, 0, 1)

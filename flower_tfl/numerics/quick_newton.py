@@ -1,0 +1,154 @@
+"""Newton's method with no guards. A fit whose steps stop shrinking is left unsolved.
+
+The objective is convex, so wherever this converges with curvature is the one solution.
+Replicates get close in single precision, which costs half as much, and finish in double precision
+with the Hessians that they have. Only the double-precision gradient decides convergence.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from flower_tfl.numerics.arrays import Floats, Mask, finite_rows
+from flower_tfl.numerics.equations import Equations, Solution
+from flower_tfl.numerics.gradient import Gradient, gradient_of
+from flower_tfl.numerics.matrices import invert_roughly, is_curved, length, times
+
+CLOSE = 0.02
+"""After a Newton step shorter than this, its Hessian serves for all the steps that remain."""
+
+ACCURACY = 1e-7
+"""The most error in a bootstrap replicate's linear predictor. Standard errors average it away."""
+
+LAST_STEP = 3e-7
+"""A Newton step shorter than this leaves an error of the order of its square."""
+
+
+@dataclass(frozen=True)
+class _Progress:
+    """Fits on their way, in arrays that each stage updates.
+
+    theta          (b, r)     the coefficients so far
+    inverse        (b, r, r)  the inverse Hessians at hand
+    hessian_error  (b,)       how far off those may be, relatively
+    last_step      (b,)       the latest step's length; NaN until `inverse` will do to finish with
+    """
+
+    theta: Floats
+    inverse: Floats
+    hessian_error: Floats
+    last_step: Floats
+
+
+def solve_one(equations: Equations, theta: Floats) -> Solution:
+    """A point estimate, to rounding. With one set of weights the cost is all in the bookkeeping."""
+    basis, weights, totals = equations.basis, equations.weights[0], equations.totals[0]
+    curvature, longest = np.empty_like(weights), np.inf
+    for _ in range(10):
+        means = equations.family.weigh(theta, basis.columns, weights, curvature)
+        try:
+            inverse = np.linalg.inv(basis.gram(curvature[None]))
+        except np.linalg.LinAlgError:
+            break
+        step = inverse[0] @ (basis.columns @ means - totals)
+        theta, size = theta - step, math.sqrt(step @ step)
+        if size < LAST_STEP:
+            curved = is_curved(inverse, equations.scale())
+            return Solution(theta[None], curved, curved.copy(), inverse)
+        if not size < longest:
+            break
+        longest = 0.9 * size
+    return Solution.unsolved(1, basis.rank)
+
+
+def solve_replicates(equations: Equations, start: Solution) -> Solution:
+    """To within ACCURACY, from the full-data fit or from a nearby solution for each replicate."""
+    count, rank = len(equations.weights), equations.basis.rank
+    theta, inverse = start.theta + np.zeros((count, rank)), np.zeros((count, rank, rank))
+    progress = _Progress(theta, inverse, np.zeros(count), np.full(count, np.nan))
+    gradient = gradient_of(equations)
+    if start.inverse is not None and start.totals is not None:
+        _step_to_new_totals(progress, start.inverse, equations.totals - start.totals)
+        progress.last_step[~start.regular] = np.nan
+    if np.isnan(progress.last_step).any():
+        rough = gradient.in_single_precision()
+        if len(start.theta) == 1 and start.inverse is not None:
+            _step_with_full_data_hessian(rough, progress, start.inverse[0])
+        _step_with_own_hessians(rough, progress)
+    converged = _finish(gradient, progress)
+    return Solution(np.where(converged[:, None], theta, 0), converged, converged.copy())
+
+
+def _step_to_new_totals(progress: _Progress, inverse: Floats, change: Floats) -> None:
+    """From solutions for other totals, a Newton step needs no pass over the rows."""
+    step = times(inverse, change)
+    size = length(step)
+    progress.theta[:] += np.where((size < 1)[:, None], step, 0)
+    progress.inverse[:], progress.hessian_error[:] = inverse, size / 2
+    progress.last_step[:] = np.where(size <= CLOSE, size, np.nan)
+
+
+def _step_with_full_data_hessian(gradient: Gradient, progress: _Progress, inverse: Floats) -> None:
+    """Two steps from the full-data fit, or more at a site so large that this Hessian will do."""
+    theta, error = progress.theta, progress.hessian_error
+    step = gradient.at_one_point(theta[0]) @ inverse
+    theta -= step
+    size = length(step)
+    for turn in range(4):
+        step = gradient.at(theta) @ inverse
+        before, size = size, length(step)
+        theta -= step * (size < before)[:, None]
+        if not turn:
+            error[:] = 2 * size / before
+        served = error < 0.2
+        if not gradient.basis.is_sturdy or not served.any():
+            return
+        if (size * error**2)[served].max() < ACCURACY:
+            break
+    progress.inverse[served], progress.last_step[served] = inverse, size[served]
+
+
+def _step_with_own_hessians(gradient: Gradient, progress: _Progress) -> None:
+    """Newton steps until one is CLOSE. Under separation they hardly shrink, and are given up."""
+    theta = progress.theta
+    active = np.flatnonzero(np.isnan(progress.last_step) & finite_rows(theta + gradient.totals))
+    longest: Floats | float = 4.0
+    for _ in range(6):
+        if not len(active):
+            break
+        own = gradient.take(active)
+        curvature = np.empty_like(own.weights)
+        gap = own.at(theta[active], curvature)
+        inverse, usable = invert_roughly(own.basis.gram(curvature))
+        step = times(inverse, gap)
+        size = np.where(usable, length(step), np.nan)
+        theta[active] -= step
+        progress.inverse[active], progress.hessian_error[active] = inverse, size / 2 + 1e-4
+        progress.last_step[active] = np.where(size <= CLOSE, size, np.nan)
+        going = (size > CLOSE) & (size < longest)
+        active, longest = active[going], 0.7 * size[going]
+
+
+def _finish(gradient: Gradient, progress: _Progress) -> Mask:
+    """Double-precision steps with the Hessians at hand. Returns which replicates converged."""
+    theta, last_step = progress.theta, progress.last_step
+    converged = np.zeros(len(theta), dtype=bool)
+    active = np.flatnonzero(~np.isnan(last_step))
+    # Few rows make the later equations sensitive, and another step cheap.
+    accuracy = ACCURACY if gradient.weights.shape[1] > 500 else ACCURACY / 30
+    for _ in range(6):
+        if not len(active):
+            break
+        # Copying most of the weights would cost more than evaluating a few rows in vain.
+        most = len(active) > 0.85 * len(theta)
+        gap = gradient.at(theta)[active] if most else gradient.take(active).at(theta[active])
+        step = times(progress.inverse[active], gap)
+        size = length(step)
+        theta[active] -= step
+        seen = 2 * size / np.maximum(last_step[active], 1e-4)
+        contraction = np.maximum(seen, progress.hessian_error[active])
+        converged[active] = size * contraction < accuracy
+        last_step[active] = size
+        active = active[~converged[active] & (contraction < 0.5)]
+    return converged
