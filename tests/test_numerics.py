@@ -61,7 +61,7 @@ def test_every_replicate_matches_statsmodels(monkeypatch, large):
     if large:
         monkeypatch.setattr(basis_module, "PAIR_CELLS", 100)
     basis, weights = basis_of(*x, draws=rows), weights_of(Draws(0, 12, False, rows))
-    assert basis.is_sturdy == large
+    assert basis.replicates_share_hessian == large
     start = fit_once(LOGIT, basis, y)[1]
     monkeypatch.setattr(solver, "solve_safely", None)  # the quick path must do it all
     found = solver.solve(regression(LOGIT, basis, weights, y), start)

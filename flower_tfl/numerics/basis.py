@@ -25,7 +25,8 @@ class Basis:
     rotation   (p, r)  from standardised X to Z
     loadings   (r, p)  from Z back to standardised X
     redundant  (q,)    the columns of X that earlier ones explain
-    draws      how many rows a replicate draws independently; 0 if it draws clusters
+
+    `independent_rows` is how many rows a replicate draws one by one; 0 if it draws clusters.
     """
 
     columns: Floats
@@ -34,13 +35,13 @@ class Basis:
     rotation: Floats
     loadings: Floats
     redundant: Integers
-    draws: int = 0
+    independent_rows: int = 0
 
     @property
-    def is_sturdy(self) -> bool:
-        """Large, and with every direction borne by 50 rows or more, so no replicate loses one."""
+    def replicates_share_hessian(self) -> bool:
+        """Whether the site is large, with 50 rows or more behind every direction of the design."""
         large = self.rank * (self.rank + 1) // 2 * self.columns.shape[1] > PAIR_CELLS
-        return large and 50 * self.longest_row**2 < self.draws
+        return large and 50 * self.longest_row**2 < self.independent_rows
 
     @property
     def rank(self) -> int:
@@ -99,7 +100,7 @@ class Basis:
         if len(weights) <= 4:
             return sum_over_rows(directly, weights.shape, slices(rows, CHUNK_ROWS))
         if len(first) * rows <= PAIR_CELLS:
-            pairs = (self._rough_pairs if weights.itemsize == 4 else self._pairs).T
+            pairs = (self._single_precision_pairs if weights.itemsize == 4 else self._pairs).T
             # BLAS has a quicker kernel for products of under a million multiplications.
             size = 10**6 // pairs.size
             groups = slices(len(weights), size if size >= 8 else len(weights))
@@ -118,7 +119,7 @@ class Basis:
         return _products(self.columns)
 
     @cached_property
-    def _rough_pairs(self) -> Floats:
+    def _single_precision_pairs(self) -> Floats:
         return _products(self.columns.astype(np.float32))
 
 
@@ -140,20 +141,20 @@ def _products(columns: Floats) -> Floats:
     return pairs
 
 
-def orthonormalise(design: Floats, shares: Floats, draws: int = 0) -> Basis:
+def orthonormalise(design: Floats, row_weights: Floats, independent_rows: int = 0) -> Basis:
     """The basis of a (p, n) design under row weights that sum to 1. Overwrites the design."""
     low, high = design.min(axis=1), design.max(axis=1)
     size = np.maximum(np.abs(low), np.abs(high))
     constant = high - low <= 1e-14 * size
-    centre = np.where(constant, low, design @ shares)
+    centre = np.where(constant, low, design @ row_weights)
     scale = np.where(constant, np.where(size > 0, size, 1), high - low)
     centre[0] = 0
     design -= centre[:, None]
     design /= scale[:, None]
 
     triangle: Any = np.zeros((0, len(design)))
-    for chunk in slices(len(shares), 4 * CHUNK_ROWS):
-        block = (design[:, chunk] * np.sqrt(shares[chunk])).T
+    for chunk in slices(len(row_weights), 4 * CHUNK_ROWS):
+        block = (design[:, chunk] * np.sqrt(row_weights[chunk])).T
         triangle = np.linalg.qr(np.vstack([triangle, block]) if chunk.start else block, mode="r")
     kept = _independent_columns(triangle)
     if len(kept) == len(design):
@@ -164,11 +165,13 @@ def orthonormalise(design: Floats, shares: Floats, draws: int = 0) -> Basis:
     rotation = np.zeros((len(design), len(kept)))
     rotation[kept] = np.linalg.inv(upper) * signs
 
-    for chunk in slices(len(shares), CHUNK_ROWS):
+    for chunk in slices(len(row_weights), CHUNK_ROWS):
         design[: len(kept), chunk] = rotation.T @ design[:, chunk]
     redundant = np.flatnonzero(~rotation.any(axis=1))
     loadings = (directions * signs).T @ triangle
-    return Basis(design[: len(kept)], centre, scale, rotation, loadings, redundant, draws)
+    return Basis(
+        design[: len(kept)], centre, scale, rotation, loadings, redundant, independent_rows
+    )
 
 
 def _independent_columns(triangle: Floats) -> list[int]:

@@ -29,31 +29,33 @@ from flower_tfl.numerics.matrices import invert
 
 @dataclass(frozen=True)
 class Equations:
-    """weights (b, n), each row summing to about 1; `given` totals (b, r), or a response (n,)."""
+    """weights (b, n), each row summing to about 1, with totals (b, r) or with a response (n,)."""
 
     family: Family
     basis: Basis
     weights: Floats
-    given: Floats | None = None
+    given_totals: Floats | None = None
     response: Floats | None = None
 
     @cached_property
     def totals(self) -> Floats:
-        if self.given is not None:
-            return self.given
+        if self.given_totals is not None:
+            return self.given_totals
         assert self.response is not None
         return weighted_totals(self.weights, self.basis.columns, self.response)
 
     def posed(self) -> Mask:
         """(b,): the replicates whose totals are not masked."""
-        return np.ones(len(self.weights), bool) if self.given is None else finite_rows(self.given)
+        if self.given_totals is None:
+            return np.ones(len(self.weights), bool)
+        return finite_rows(self.given_totals)
 
     def take(self, replicates: Integers) -> "Equations":
         if len(replicates) == len(self.weights):
             return self
-        given = vars(self).get("totals", self.given)  # if worked out already, keep them
+        given = vars(self).get("totals", self.given_totals)  # if worked out already, keep them
         kept = None if given is None else given[replicates]
-        return replace(self, weights=self.weights[replicates], given=kept)
+        return replace(self, weights=self.weights[replicates], given_totals=kept)
 
     def scale(self) -> Floats:
         """(b,): the size of the curvature, against which tolerances are set."""
@@ -115,16 +117,16 @@ def fitted(family: Family, theta: Floats, columns: Floats) -> Floats:
 
 @np.errstate(over="ignore", invalid="ignore")
 def fitted_totals(
-    family: Family, theta: Floats, columns: Floats, weights: Floats, onto: Floats
+    family: Family, theta: Floats, columns: Floats, weights: Floats, multipliers: Floats
 ) -> Floats:
-    """(b, k): Σ_i w[b, i] · onto[:, i] · l⁻¹(z_i'θ[b])."""
+    """(b, k): Σ_i w[b, i] · multipliers[:, i] · l⁻¹(z_i'θ[b])."""
 
     def term(chunk: slice) -> Floats:
         part = np.ascontiguousarray(columns[:, chunk])  # BLAS is slow to fetch distant rows
-        totals = np.empty((len(theta), len(onto)))
+        totals = np.empty((len(theta), len(multipliers)))
         for group in replicate_groups(len(theta), chunk):
-            weighted = family.weigh(theta[group], part, weights[group, chunk], None)
-            totals[group] = weighted.dot((part if onto is columns else onto[:, chunk]).T)
+            weighted = family.weighted_mean(theta[group], part, weights[group, chunk], None)
+            totals[group] = weighted.dot(multipliers[:, chunk].T)
         return totals
 
     return sum_over_rows(term, weights.shape)

@@ -18,8 +18,8 @@ class Family:
 
     `cumulant(predictor, mean)` is the integral of l⁻¹; given the mean, it needs no exponential.
 
-    `weigh(theta, columns, weights, curvature)` is the innermost loop, in as few passes as will
-    do: it gives w · l⁻¹(z'θ), and fills `curvature`, if there is one, with w · variance.
+    `weighted_mean(theta, columns, weights, curvature)` is the innermost loop, in as few passes as
+    will do: it gives w · l⁻¹(z'θ), and fills `curvature`, if there is one, with w · variance.
     """
 
     link_name: str
@@ -27,7 +27,7 @@ class Family:
     mean: Callable[[Floats], Floats]
     variance: Callable[[Floats], Floats]
     cumulant: Callable[[Floats, Floats], Floats]
-    weigh: Callable[[Floats, Floats, Floats, Floats | None], Floats]
+    weighted_mean: Callable[[Floats, Floats, Floats, Floats | None], Floats]
 
 
 def _one_plus_exp2(values: Floats) -> Floats:
@@ -48,7 +48,7 @@ def _softplus(predictor: Floats, mean: Floats) -> Floats:
     return result
 
 
-def _weigh_logit(
+def _weighted_logit_mean(
     theta: Floats, columns: Floats, weights: Floats, curvature: Floats | None
 ) -> Floats:
     if weights.dtype == np.float32:  # in single precision tanh is cheaper than exp and a division
@@ -73,7 +73,9 @@ def _exp(predictor: Floats) -> Floats:
     return np.exp(predictor, out=predictor)
 
 
-def _weigh_log(theta: Floats, columns: Floats, weights: Floats, curvature: Floats | None) -> Floats:
+def _weighted_log_mean(
+    theta: Floats, columns: Floats, weights: Floats, curvature: Floats | None
+) -> Floats:
     if weights.dtype == np.float32:
         mean = np.exp(product := theta @ columns, out=product)
     else:
@@ -81,7 +83,7 @@ def _weigh_log(theta: Floats, columns: Floats, weights: Floats, curvature: Float
     return np.multiply(mean, weights, out=mean if curvature is None else curvature)
 
 
-def _weigh_identity(
+def _weighted_identity_mean(
     theta: Floats, columns: Floats, weights: Floats, curvature: Floats | None
 ) -> Floats:
     if curvature is not None:
@@ -95,7 +97,7 @@ LOGIT = Family(
     mean=_expit,
     variance=lambda mean: mean * (1 - mean),
     cumulant=_softplus,
-    weigh=_weigh_logit,
+    weighted_mean=_weighted_logit_mean,
 )
 LOG = Family(
     "log",
@@ -103,7 +105,7 @@ LOG = Family(
     mean=_exp,
     variance=lambda mean: mean,
     cumulant=lambda _, mean: mean,
-    weigh=_weigh_log,
+    weighted_mean=_weighted_log_mean,
 )
 IDENTITY = Family(
     "identity",
@@ -111,7 +113,7 @@ IDENTITY = Family(
     mean=lambda predictor: predictor,
     variance=np.ones_like,
     cumulant=lambda predictor, _: predictor**2 / 2,
-    weigh=_weigh_identity,
+    weighted_mean=_weighted_identity_mean,
 )
 
 FAMILIES = {"binary": LOGIT, "count": LOG, "continuous": IDENTITY}

@@ -47,7 +47,9 @@ class Gradient:
             sums, part = np.empty(theta.shape), self._columns(chunk)
             for group in replicate_groups(len(theta), chunk):
                 own = None if curvature is None else curvature[group, chunk]
-                means = self.family.weigh(theta[group], part, self.weights[group, chunk], own)
+                means = self.family.weighted_mean(
+                    theta[group], part, self.weights[group, chunk], own
+                )
                 sums[group] = means.dot(part.T)
             return sums
 

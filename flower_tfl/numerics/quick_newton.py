@@ -46,7 +46,7 @@ def solve_one(equations: Equations, theta: Floats) -> Solution:
     basis, weights, totals = equations.basis, equations.weights[0], equations.totals[0]
     curvature, longest = np.empty_like(weights), np.inf
     for _ in range(10):
-        means = equations.family.weigh(theta, basis.columns, weights, curvature)
+        means = equations.family.weighted_mean(theta, basis.columns, weights, curvature)
         try:
             inverse = np.linalg.inv(basis.gram(curvature[None]))
         except np.linalg.LinAlgError:
@@ -102,7 +102,7 @@ def _step_with_full_data_hessian(gradient: Gradient, progress: _Progress, invers
         if not turn:
             error[:] = 2 * size / before
         served = error < 0.2
-        if not gradient.basis.is_sturdy or not served.any():
+        if not gradient.basis.replicates_share_hessian or not served.any():
             return
         if (size * error**2)[served].max() < ACCURACY:
             break
