@@ -89,6 +89,7 @@ def test_the_outcome_and_dates_as_numbers():
     days = pd.date_range("2019-06-01", periods=300).strftime("%Y%m%d").astype(int)
     (text,) = notes(patients(0).assign(age=days))
     assert "YYYYMMDD" in text
+    assert "count of days" in notes(patients(0).assign(age=np.arange(43_617, 43_917)))[0]
 
 
 COARSE = study(covariates=["age", "sex"], levels={"sex": ["F", "M"]})

@@ -77,6 +77,14 @@ def test_advice_on_cells(columns, changes, said, unsaid, mended, codes):
     assert load_table(study(**changes | mended), frame, "t", Layout(codes=codes)).rows >= 297
 
 
+def test_a_row_of_totals_or_units_is_one_fault(tmp_path):
+    header, *rows = FRAME.to_csv(index=False).splitlines()
+    for lines, line in (([*rows, "150,160,18000,,100,"], 302), (["0/1,0/1,years,,0/1,", *rows], 2)):
+        (tmp_path / "t.csv").write_text("\n".join([header, *lines]))
+        with pytest.raises(tfl.InputError, match=rf"csv: line {line} .*totals, units.*$"):
+            load_table(study(), tmp_path / "t.csv", "t")
+
+
 def test_a_column_in_use_is_not_offered_for_an_absent_one():
     plan = study(covariates=["dose1", "dose2"], modifiers=[], levels={})
     with pytest.raises(tfl.InputError, match=r"no column 'dose2'(?!.*dose1)"):
@@ -127,6 +135,7 @@ def test_two_levels_cannot_be_merged(cli):
         ('cluster = "id"', "", r"belongs under \[bootstrap\]"),
         ('outcome = "y"  # the “main” one, in C:\\data', "", "Give each key and each"),
         ("# the “main” study\nname = main", "", "with text in quotes"),
+        ("```toml", "", "backticks"),
         ("level = 0,9", "", "as 0.95"),
     ],
 )

@@ -120,6 +120,8 @@ def _mend(text: str, error: str) -> str:
         text = text.split("\n")[int(found[1]) - 1]
     if re.search("overwrite|twice|Duplicate", error):
         return "Give each key and each [table] once: change the one that is there."
+    if text.lstrip().startswith("```"):
+        return "Remove the lines of backticks around the text."
     if any(quote in text.partition("#")[0] for quote in "“”‘’"):
         return 'Replace curly quotes with straight ones (").'
     if "\\" in text:

@@ -130,6 +130,8 @@ def inspect_table(
         unusable |= rows
         if study.missing == "error":
             found.problems.append(_incomplete(column, own[column], rows, raw))
+    if len({column for column, _ in wrong}) > 1 and _is_one_end(unusable):
+        found.problems = _not_a_patient(found.problems, raw.where(unusable))
     if gaps and study.missing == "drop":
         notes.append(_dropped(study, gaps, columns, raw))
     if not len(raw.lines) and not found.problems:
@@ -190,6 +192,21 @@ def _absent_columns(study: Study, raw: RawTable, layout: Layout) -> list[Problem
         )
         for column, name in absent.items()
     ]
+
+
+def _is_one_end(rows: Mask) -> bool:
+    return bool(len(rows) > 2 and rows.sum() == 1 and (rows[0] or rows[-1]))
+
+
+def _not_a_patient(problems: list[Problem], where: str) -> list[Problem]:
+    """One message for the first or last row, if it alone is wrong, and in several columns."""
+    others = [one for one in problems if one.code == "missing_column"]
+    columns = [one.column for one in problems if one not in others]
+    detail = (
+        f"{where} does not fit the study in {quoted(columns)}. If it holds totals, units or a "
+        "second header, delete it. If it is a patient's, correct it."
+    )
+    return others + [Problem("bad_values", column, detail) for column in columns]
 
 
 def _incomplete(column: str, own: str, rows: Mask, raw: RawTable) -> Problem:

@@ -24,10 +24,11 @@ def doubts(study: Study, table: Table, unit: str, lines: Integers) -> Iterator[N
     for column, values in table.columns.items():
         if column in study.levels or is_binary(study, column):
             continue
-        if _are_dates(values):
+        if column != study.outcome and (spelling := _dates_as_numbers(values)):
             yield note(
-                f"Column {column!r} seems to hold dates written as numbers, YYYYMMDD, which jump "
-                "at each new year. Write them as 2021-03-31, to have them read as decimal years."
+                f"Column {column!r} seems to hold dates as numbers ({spelling}), and is analysed "
+                "as it stands. If so, write them as 2021-03-31 or give the column a date type, "
+                "so that every site reads decimal years."
             )
         elif len(far := _unvouched(study, column, values)):
             rows = np.isin(values, far)
@@ -87,8 +88,11 @@ def _unvouched(study: Study, column: str, values: Floats) -> Floats:
     return far
 
 
-def _are_dates(values: Floats) -> bool:
-    if not (values.min() > 1900_00_00 and values.max() < 2100_00_00) or (values % 1).any():
-        return False
+def _dates_as_numbers(values: Floats) -> str:
+    low, high = values.min(), values.max()
+    if low >= 32_874 and high < 51_136 and len(np.unique(values)) >= 20:  # 1990 to 2039
+        return "a spreadsheet's count of days"
+    if low < 1900_00_00 or high > 2100_00_00 or (values % 1).any():
+        return ""
     month, day = np.divmod(values % 1_00_00, 1_00)
-    return bool(((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())
+    return "YYYYMMDD" if ((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all() else ""

@@ -136,7 +136,10 @@ def _no_number(study: Study, column: str, decoded: Decoded) -> Fault:
         remedy = HOW_TO_GIVE if mostly else f"{HOW_TO_GIVE} Or {as_missing(study)}."
         remedy = _NO_OUTCOME if column == study.outcome else remedy
     elif all(re.search("[.,]", one) and _is_number_somewhere(one) for one in sample):
-        remedy = "Write all the file's numbers with one decimal mark, and no thousands marks."
+        remedy = (
+            "Write all the file's numbers with one decimal mark and no thousands marks or, if "
+            "they have one mark already, name it as decimal under [read] in the site file."
+        )
     elif any(map(_BEYOND_LIMIT.fullmatch, sample)) and not mostly:
         remedy = (
             "A value beyond a limit is not missing: write a number for it, or map it to one "
