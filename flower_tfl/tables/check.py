@@ -9,15 +9,16 @@ from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import Layout
-from flower_tfl.tables.column import Column, read_column, span
+from flower_tfl.tables import changes
+from flower_tfl.tables.column import Column, read_column
 from flower_tfl.tables.decode import Decoder, Vocabulary
 from flower_tfl.tables.doubts import doubts
 from flower_tfl.tables.faults import of_spreadsheet
 from flower_tfl.tables.identifiers import as_numbers
 from flower_tfl.tables.precision import with_constants
-from flower_tfl.tables.raw import Cells, RawTable, positions
+from flower_tfl.tables.raw import RawTable, positions
 from flower_tfl.tables.read import Data, read_raw
-from flower_tfl.tables.table import Detail, Note, Table, note, tally
+from flower_tfl.tables.table import Table
 
 PLAIN = Layout()
 
@@ -108,7 +109,7 @@ def inspect_table(
         except InputError as error:
             found.problems.append(Problem("bad_values", column, f"column {own[column]!r}: {error}"))
         if cells.labels and column not in study.levels and not recode:
-            notes += _labelled(study, column, cells)
+            notes += changes.of_labels(study, column, cells)
     wrong = [(column, fault) for column, read in columns.items() for fault in read.faults]
     gaps = {column: read.missing for column, read in columns.items()}
 
@@ -133,7 +134,7 @@ def inspect_table(
     if len({column for column, _ in wrong}) > 1 and _is_one_end(unusable):
         found.problems = _not_a_patient(found.problems, raw.where(unusable))
     if gaps and study.missing == "drop":
-        notes.append(_dropped(study, gaps, columns, raw))
+        notes.append(changes.of_dropping(study, gaps, columns, raw))
     if not len(raw.lines) and not found.problems:
         found.problems.append(Problem("data_unreadable", study.outcome, "it has no rows of data."))
 
@@ -146,7 +147,7 @@ def inspect_table(
             len(unusable) - dropped,
             dropped,
             None if cluster is None else _in_order_of_appearance(cluster[keep]),
-            (*notes, *_capped(study, columns, ~unusable)),
+            (*notes, *changes.of_capping(study, columns, ~unusable)),
             tuple([column for column, rows in gaps.items() if rows.all()] or gaps),
             {
                 column: _unmarked(values, decoder)[keep]
@@ -219,55 +220,6 @@ def _incomplete(column: str, own: str, rows: Mask, raw: RawTable) -> Problem:
         "to leave such rows out."
     )
     return Problem("missing_values", column, detail)
-
-
-def _labelled(study: Study, column: str, cells: Cells) -> list[Note]:
-    labels = Detail(f" ({quoted(f'{code} = {label}' for code, label in cells.labels.items())})")
-    advice = " If those are categories, list them under [levels]."
-    if column in (study.outcome, study.treatment) or set(cells.labels) <= {0, 1}:
-        advice = ""
-    return [
-        note(f"Column {column!r} has value labels", labels, f", and is read as numbers.{advice}")
-    ]
-
-
-def _dropped(
-    study: Study, gaps: dict[str, Mask], columns: dict[str, Column], raw: RawTable
-) -> Note:
-    rows = np.logical_or.reduce(list(gaps.values()))
-    total, each = int(rows.sum()), {column: int(gap.sum()) for column, gap in gaps.items()}
-    # A difference between the counts is a count of patients too.
-    implied = [abs(total - sum(each.values())), *(total - count for count in each.values())]
-    listed = ", ".join(f"{column}: {count:,}" for column, count in each.items())
-    parts: list[str | Detail] = [
-        "Dropped ",
-        Detail(f"{total:,} of {len(rows):,} rows", "some rows", (total,)),
-        " with missing values (",
-        Detail(listed, ", ".join(each), (*each.values(), *implied)),
-        ").",
-    ]
-    for column, read in columns.items():
-        if count := int(read.outside.sum()):
-            parts += [
-                f" Column {column!r} counts as missing where it is outside its range of "
-                f"{span(study.ranges[column])}: in ",
-                Detail(counted(count, "row"), "some rows", (count, each[column] - count, *implied)),
-                Detail(f", first at {raw.where(read.outside)}"),
-                ".",
-            ]
-    return note(*parts)
-
-
-def _capped(study: Study, columns: dict[str, Column], kept: Mask) -> list[Note]:
-    return [
-        note(
-            "Moved ",
-            tally(count, "value"),
-            f" of column {column!r} to the nearer bound of its cap, {span(study.caps[column])}.",
-        )
-        for column, read in columns.items()
-        if (count := int((read.capped & kept).sum()))
-    ]
 
 
 def _in_order_of_appearance(codes: Integers) -> Integers:
