@@ -61,6 +61,11 @@ def test_an_identifier_of_several_visits(init):
     assert 'cluster = "id"' in init(FRAME.assign(id=FRAME.index // 2), "--covariates", "age").err
 
 
+def test_a_hospitals_number_is_no_amount(init):
+    ran = init(FRAME.assign(HOSPNUM=FRAME.index % 40))
+    assert "HOSPNUM" not in ran.study.covariates and 'cluster = "HOSPNUM"' in ran.err
+
+
 def test_dates_are_amounts_or_left_out_and_never_levels(init):
     frame = FRAME.assign(admitted=DAYS, seen=DAYS[FRAME.index % 9].dt.strftime("%d/%m/%Y").array)
     ran = init(frame)

@@ -23,6 +23,10 @@ _EVENT = re.compile(
     r"1|y|yes|ja|oui|true|events?|present|positive|pos|abnormal|cases?|dead|death|died|deceased"
     r"|expired|fail(?:ed|ure)|relapsed?|recurrence|readmitted|treated|treatment|active|exposed"
 )
+_PLACE = re.compile(
+    r"(?i)(?:hosp|hospital|site|cent(?:er|re)|clinic|ward|practice|provider|school|family|household"
+    r"|cluster)[\W_]?(?:id|no|nr|num|number|code)?"
+)
 _NEGATED = re.compile(r"(?:(?:no|not|did not|without|never)[ _-]+|non[ _-]?)(.+)")
 
 
@@ -120,12 +124,14 @@ def baseline_first(column: Survey, is_outcome: bool) -> list[str]:
 
 
 def is_identifier(name: str, column: Survey, distinct_rows: int) -> bool:
-    """By its name; or whole numbers that tell all the rows apart, or count them off."""
+    """By its name; or whole numbers that name places, tell all rows apart or count them off."""
     size = len(column.rows)
     if names_an_identifier(name) and size > 2:
         return True
     numbers = column.numbers
     if not numbers or column.dates or not all(number.is_integer() for number in numbers):
         return False
+    if _PLACE.fullmatch(name) and size > 6:
+        return True
     counted_off = size > max(150, distinct_rows / 10) and size >= 0.98 * np.ptp(numbers)
     return size == distinct_rows > 2 or bool(counted_off)
