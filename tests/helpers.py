@@ -14,7 +14,7 @@ import flower_tfl as tfl
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
 FAMILIES = ["binary", "count", "continuous"]
-OPEN = {"min_cell": 0, "min_effective_n": 0}
+OPEN = {"min_cell": 0, "min_effective_n": 0, "max_dominance": 1}
 
 
 def patients(seed, rows=300, family="binary", shift=0.0, effect=0.5):

@@ -19,7 +19,12 @@ from flower_tfl.samples.cells import crosstabs
 from flower_tfl.samples.compute import BATCHED
 from flower_tfl.samples.designs import Designs, make_designs
 from flower_tfl.samples.sample import Sample, make_sample
-from flower_tfl.steps.fitness import data_objections, leading_terms, vet_propensity
+from flower_tfl.steps.fitness import (
+    data_objections,
+    leading_terms,
+    vet_propensity,
+    with_local_advice,
+)
 from flower_tfl.steps.source import answer_request
 from flower_tfl.steps.target import prepare_target
 from flower_tfl.study.plan import Study
@@ -93,11 +98,12 @@ def review(
     if grave := [one for one in objections if one.code in _NOTHING_TO_FIT]:
         found.refusals += [explain(one, study) for one in grave]
         return found
-    objections += [] if as_target else ReplyGate(designs, policy).objections()
+    gate = ReplyGate(designs, policy)
+    objections += [] if as_target else gate.objections()
     # Levels of a column with wrong cells may be rare or absent for that reason alone.
     told = {name for column in spoilt for name in _cells_of(sample, column)}
     objections = [one for one in objections if not one.names or not told.issuperset(one.names)]
-    found.refusals += [explain(one, study) for one in objections]
+    found.refusals += [with_local_advice(one, gate.patients) for one in objections]
     told.update(name for one in objections for name in one.names)
     found.risks += _design_risks(sample, table, designs, told, as_target)
     _review_fits(found, sample, designs)
@@ -187,7 +193,7 @@ def _rehearse(
             one.text for one in answer_request(request, table, name, policy, 0).cautions
         ]
     except Refusal as refusal:
-        found.refusals.append(str(refusal) if as_target else explain(refusal.reason, study))
+        found.refusals.append(refusal.detail or explain(refusal.reason, study))
     except InputError as error:
         found.refusals.append(str(error))
 

@@ -110,12 +110,14 @@ def _seed(site: Site, role: str, table: Table, question: str) -> int:
 # As the target
 
 
-def as_target(site: Site, study: Study, compute: Compute = BATCHED) -> Target:
+def as_target(
+    site: Site, study: Study, compute: Compute = BATCHED, sent: Request | None = None
+) -> Target:
     table = read_table(site, study)
     require_rows(table)
     seed = _seed(site, "target", table, study.fingerprint)
     try:
-        return prepare_target(study, table, site.name, site._settings.policy, seed, compute)
+        return prepare_target(study, table, site.name, site._settings.policy, seed, compute, sent)
     except Refusal as refusal:  # no result will carry the notes, and they may hold the cause
         raise Refusal(refusal.reason, f"{refusal} {_notes(table)}".strip()) from None
 
@@ -138,13 +140,7 @@ def resume(site: Site, request: Request, place: object, study: Study | None = No
                 f"it was made by {request.target!r}, not by {site.name!r}. Give the target's site "
                 "file."
             )
-        target = as_target(site, study or request.study)
-        if target.request.commitment != request.commitment:
-            raise InputError(
-                f"the target's data ({target.table.place}) or its secret have changed since this "
-                "request was made. Restore them, or make a new request and ask the sources again."
-            )
-        return target.answering(request)
+        return as_target(site, study or request.study, sent=request)
 
 
 # As a source

@@ -1,10 +1,7 @@
 """What the target keeps between asking and combining."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
-
-from flower_tfl.errors import InputError
 from flower_tfl.findings.subgroups import Bins
 from flower_tfl.method.structural import Structural
 from flower_tfl.numerics.arrays import Floats
@@ -46,15 +43,3 @@ class Target:
     @property
     def study(self) -> Study:
         return self.sample.study
-
-    def answering(self, request: Request) -> "Target":
-        """This target with the request that it made earlier, perhaps on another machine."""
-        if request.means is not None and self.request.means is not None:
-            then, now = request.means.values, self.request.means.values
-            slack = 1e-9 * np.nanmax(np.abs(now), axis=0)
-            if not np.allclose(then, now, rtol=0, atol=slack, equal_nan=True):
-                raise InputError(
-                    "the target's replicates no longer give this request's means. Use the NumPy "
-                    "version that made it, or make a new request."
-                )
-        return replace(self, request=request)

@@ -7,12 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from flower_tfl.gate import rules
+from flower_tfl.gate.patients import Patients
 from flower_tfl.method.site import Tilt
-from flower_tfl.numerics.arrays import Integers, Mask
+from flower_tfl.numerics.arrays import Mask
 from flower_tfl.protocol.messages import Answer, Matrix
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.samples.designs import Designs
 from flower_tfl.samples.sample import Sample
+from flower_tfl.study.plan import Role
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.table import Table
 
@@ -28,52 +30,81 @@ class ReplyGate:
     def sample(self) -> Sample:
         return self.source.sample
 
-    def objections(self) -> list[Reason]:
+    @cached_property
+    def patients(self) -> Patients:
+        return Patients(self.sample, self.policy)
+
+    @cached_property
+    def released(self) -> list[rules.Released]:
         """P_m holds sums of the structural columns, and the profile those of the tilted ones."""
         models, bases = self.source.models, self.source.bases
         released: list[rules.Released] = [(models["structural"], bases["structural"])]
         if "tilting" in models:
             released.append((models["tilting"], bases["tilting"]))
             released.append((self.sample.study.profile(models["tilting"].variables), None))
-        return rules.cell_objections(self.sample, released, self.policy)
+        return released
+
+    def objections(self) -> list[Reason]:
+        return self._objections(self.patients, self.released)
 
     def objections_after_tilting(self, tilt: Tilt) -> list[Reason]:
         if not self.allows(tilt)[0]:
             return [reason("low_effective_n")]
         if tilt.weights.all():
             return []
-        # Where the target lacks a level, the cells that count are those of the rows that remain.
-        kept = self.sample.only(tilt.weights[0] > 0)
-        thin = rules.thin_arms_and_outcomes(kept, self.policy)
-        for role in ("structural", "tilting"):
-            thin += rules.thin_terms(kept, self.source.models[role], self.policy)
-        return [reason("small_cells", *thin)] if thin else []
+        # Where the target lacks a level, the patients who count are those who remain.
+        remaining = self.patients.only(tilt.weights[0] > 0)
+        return self._objections(remaining, [(model, None) for model, _ in self.released])
+
+    def _objections(self, patients: Patients, released: list[rules.Released]) -> list[Reason]:
+        found = rules.outcome_objections(patients)
+        said = {name for one in found for name in one.names}
+        for one in rules.column_objections(patients, released):
+            if names := [name for name in one.names if name not in said]:
+                found.append(reason(one.code, *names))
+        slopes = [] if found else rules.thin_events(patients, self.source.models["structural"])
+        return found + [reason("few_slope_events", *slopes)] * bool(slopes)
 
     def withholds_coefficients(self, tilt: Tilt) -> Reason | None:
         """Why ψ_m may not leave. The source still answers without it."""
         if not self.policy.share_outcome_model:
             return reason("outcome_model_policy")
-        sample, model, weights = self.sample, self.source.models["outcome"], tilt.weights[0]
-        thin = rules.thin_terms(sample, model, self.policy)
-        if not weights.all():
-            thin += rules.thin_terms(sample.only(weights > 0), model, self.policy)
-        basis = self.source.bases["outcome"]
-        thin = thin or rules.isolating_terms(sample, model, basis, self.policy, weights)
-        return reason("outcome_model_cells", *thin) if thin else None
+        model, weights = self.source.models["outcome"], tilt.weights[0]
+        groups = [*([] if weights.all() else [self.patients.only(weights > 0)]), self.patients]
+        found = [one for group in groups for one in rules.column_objections(group, [(model, None)])]
+        found += rules.column_objections(
+            self.patients, [(model, self.source.bases["outcome"])], weights
+        )
+        if slopes := [name for group in groups for name in rules.thin_events(group, model)]:
+            found.append(reason("few_slope_events", *slopes))
+        if not found:
+            return None
+        code = "outcome_model_dominance" if found[0].code == "dominance" else "outcome_model_cells"
+        return reason(code, *found[0].names)
+
+    def needs_continuous_weights(self, tilt: Tilt | None, with_coefficients: bool) -> bool:
+        """Replicates of P_m, and of ψ_m, hold sums of those models' columns and of the outcome."""
+        roles: list[Role] = ["structural", "outcome"] if with_coefficients else ["structural"]
+        models, bases = self.source.models, self.source.bases
+        if any(rules.has_small_sums(self.patients, models[role], bases[role]) for role in roles):
+            return True
+        remaining = self.patients
+        if tilt and not tilt.weights.all():
+            remaining = self.patients.only(tilt.weights[0] > 0)
+            if any(
+                rules.has_small_sums(remaining, models[r], remaining.sample.basis(models[r]))
+                for r in roles
+            ):
+                return True
+        return any(rules.has_small_outcome_sums(remaining, models[role]) for role in roles)
 
     def allows(self, tilt: Tilt) -> Mask:
-        """(b,): the replicates whose weight is spread widely enough for anything to leave."""
-        return tilt.effective_n >= self.policy.min_effective_n
-
-    def allows_coefficients(self, tilt: Tilt) -> Mask:
-        """(b,): the replicates in which no cell's mean outcome is one patient's."""
-        return ~rules.rests_on_one(self.sample, self._measured_cells, tilt.weights)
-
-    @cached_property
-    def _measured_cells(self) -> list[Integers]:
-        if self.sample.analysis.kind.is_risk:  # a 0 or 1 says no more than the cell's proportion
-            return []
-        return rules.small_cells(self.sample, self.source.models["outcome"], self.policy)
+        """(b,): the replicates whose weight is spread over enough patients."""
+        effective_n = tilt.effective_n
+        if self.patients.cluster is not None:
+            c, c_rho = map(self.patients.summed, (tilt.alpha.equations.weights, tilt.weights))
+            effective_n = c.shape[1] / (c_rho**2 / np.where(c > 0, c, 1)).sum(axis=1)
+        return effective_n >= self.policy.min_effective_n
 
     def release(
         self,

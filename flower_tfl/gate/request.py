@@ -3,34 +3,45 @@
 import hashlib
 
 from flower_tfl.gate import rules
-from flower_tfl.numerics.arrays import Floats, masked
+from flower_tfl.gate.patients import Patients
+from flower_tfl.numerics.arrays import Floats
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Matrix, Request
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.samples.designs import Designs
 from flower_tfl.samples.sample import Sample
-from flower_tfl.study.site_file import PolicyTable
 
 
-def objections(target: Designs, policy: PolicyTable) -> list[Reason]:
+def objections(target: Designs, patients: Patients) -> list[Reason]:
     """Only the tilting columns' sums leave the target."""
-    tilts = target.sample.study.needs_tilting
-    released = [(target.models["tilting"], target.bases["tilting"])] if tilts else []
-    return rules.cell_objections(target.sample, released, policy)
+    released = (
+        [(target.models["tilting"], target.bases["tilting"])] if "tilting" in target.models else []
+    )
+    return rules.column_objections(patients, released)
 
 
-def release_request(sample: Sample, name: str, policy: PolicyTable) -> Request:
-    means = _means(sample, policy) if sample.study.needs_tilting else None
-    commitment = hashlib.sha256(f"flower-tfl commitment {sample.draws.seed}".encode()).hexdigest()
-    return make_request(sample.study, name, means, commitment)
+def needs_continuous_weights(target: Designs, patients: Patients) -> bool:
+    tilts = "tilting" in target.models
+    return tilts and rules.has_small_sums(
+        patients, target.models["tilting"], target.bases["tilting"]
+    )
 
 
-def _means(sample: Sample, policy: PolicyTable) -> Matrix:
-    """The paper's R_1. A replicate is masked if some cell's mean would be one patient's value."""
-    model = sample.analysis.tilting
-    t, cells = sample.design(model), rules.small_cells(sample, model, policy, with_amounts=True)
+def commitment(sample: Sample) -> str:
+    """One way, so that only the target can tell its draws from it."""
+    changed = sample.draws.bayesian and sample.study.bootstrap.scheme != "bayesian"
+    text = f"flower-tfl commitment {sample.draws.seed}{' continuous' * changed}"
+    return hashlib.sha256(text.encode()).hexdigest()
 
-    def block(_: slice, c: Floats) -> dict[str, Floats]:
-        return {"R": masked(c @ t.T, ~rules.rests_on_one(sample, cells, c))}
 
-    return Matrix(model.names, sample.replicate("Making the request", block)["R"])
+def release_request(sample: Sample, name: str) -> Request:
+    means = None
+    if sample.study.needs_tilting:
+        means = Matrix(sample.analysis.tilting.names, tilting_means(sample))
+    return make_request(sample.study, name, means, commitment(sample))
+
+
+def tilting_means(sample: Sample) -> Floats:
+    """The paper's R_1: mean[t(X)] in the data and in every replicate."""
+    t = sample.design(sample.analysis.tilting)
+    return sample.replicate("Making the request", lambda _, c: {"R": c @ t.T})["R"]

@@ -6,7 +6,6 @@ from itertools import groupby
 import numpy as np
 
 from flower_tfl.findings.records import Characteristic, Findings, Subgroup
-from flower_tfl.gate.rules import is_thin
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.table import Table
 
@@ -51,7 +50,7 @@ def _withheld(
 ) -> list[int | None]:
     """Hide thin counts; if just one, the next smallest too, lest the total give it away."""
     values = np.array(counts, dtype=float)
-    hide = is_thin(values, policy)
+    hide = (values > 0) & (values < policy.min_cell)
     if with_complement and hide.sum() == 1:
         hide[np.where(hide | (values == 0), np.inf, values).argmin()] = True
     return [None if hidden else count for count, hidden in zip(counts, hide, strict=True)]

@@ -1,15 +1,19 @@
-"""A site's policy, applied. Each check gives its objections, or names what may not leave."""
+"""The rules on a study, on a site's size and on small groups of patients.
+
+Each gives its objections, or names what may not leave.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, Integers, Mask, slices
+from flower_tfl.gate.outliers import dominated
+from flower_tfl.gate.patients import Patients
+from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, slices
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.protocol.messages import Count
 from flower_tfl.protocol.reasons import Reason, reason
-from flower_tfl.samples.cells import crosstab, crosstabs, is_categorical
-from flower_tfl.samples.sample import Sample
+from flower_tfl.samples.cells import crosstab, crosstabs
 from flower_tfl.study.design import Model
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import tidy_text
@@ -18,8 +22,8 @@ from flower_tfl.study.site_file import PolicyTable
 Released = tuple[Model, Basis | None]
 """A model whose columns' sums leave the site, with its basis if they can be combined."""
 
-FEW_ROWS = 30
-"""A larger cell is as good as never drawn down to one patient."""
+SMALL_SUM = 30
+"""A resample of fewer patients than this often holds just one or two of their values."""
 
 ISOLATED = 0.999
 """Above this leverage, some combination of a design's columns is one patient's indicator."""
@@ -45,104 +49,119 @@ def size_objections(rows: int, parameters: int, policy: PolicyTable) -> list[Rea
     return [reason("too_few_rows")] * too_small
 
 
-def cell_objections(
-    sample: Sample, released: Sequence[Released], policy: PolicyTable
-) -> list[Reason]:
-    found = []
-    if basic := thin_arms_and_outcomes(sample, policy):
-        found.append(reason("small_arm_or_outcome", *basic))
-    thin = [name for model, _ in released for name in thin_terms(sample, model, policy)]
-    thin = thin or [
-        name
-        for model, basis in released
-        if basis is not None
-        for name in isolating_terms(sample, model, basis, policy)
-    ]
-    if thin := [name for name in thin if name not in basic]:
-        found.append(reason("small_cells", *thin))
-    return found
-
-
-def is_thin(counts: Floats, policy: PolicyTable) -> np.ndarray:
-    return (counts > 0) & (counts < policy.min_cell)
-
-
 def guarded_count(count: float, policy: PolicyTable) -> Count:
     return Count(policy.min_cell, True) if 0 < count < policy.min_cell else Count(int(count))
 
 
-def thin_arms_and_outcomes(sample: Sample, policy: PolicyTable) -> list[str]:
-    study, is_risk = sample.study, sample.analysis.kind.is_risk
-    columns = [study.treatment, *[study.outcome] * is_risk]
-    tables = [crosstab(sample, [column]) for column in columns]
-    thin = [name for table in tables for name in table.names(is_thin(table.counts, policy))]
-    if not is_risk and _nearly_constant(sample.outcome, sample.counts, policy):
-        thin.append(study.outcome)
-    return thin
-
-
-def thin_terms(sample: Sample, model: Model, policy: PolicyTable) -> list[str]:
-    """The cells of a model, and its other columns, that rest on too few patients."""
-    tables = crosstabs(sample, model.terms)
-    thin = [name for _, table in tables for name in table.names(is_thin(table.counts, policy))]
+def column_objections(
+    patients: Patients, released: Sequence[Released], weights: Floats | None = None
+) -> list[Reason]:
+    """Against sending the sums of some models' columns."""
+    thin = [name for model, _ in released for name in thin_terms(patients, model)]
+    thin = thin or [
+        name
+        for model, basis in released
+        if basis is not None
+        for name in isolating_terms(patients, model, basis, weights)
+    ]
     if thin:
-        return thin
-    for name, parts in zip(model.names, model.parts, strict=True):
-        if not all(is_categorical(sample, part.factor) for part in parts):
-            (values,) = sample.design(Model((), (name,), (parts,)))
-            if _nearly_constant(values, sample.counts, policy):
-                thin.append(name)
+        return [reason("small_cells", *thin)]
+    names = [name for model, _ in released for name in dominated(patients, model)]
+    return [reason("dominance", *names)] * bool(names)
+
+
+def outcome_objections(patients: Patients) -> list[Reason]:
+    """Against sending sums of the outcome by arm."""
+    sample, study = patients.sample, patients.sample.study
+    is_risk = sample.analysis.kind.is_risk
+    tables = [crosstab(sample, [name]) for name in (study.treatment, *[study.outcome] * is_risk)]
+    thin = [name for one in tables for name in one.names(patients.is_thin(patients.per_cell(one)))]
+    spread = patients.spread(sample.outcome)
+    if thin := thin + [study.outcome] * bool(not is_risk and patients.is_thin(spread.fewest)):
+        return [reason("small_arm_or_outcome", *thin)]
+    return [reason("dominance", study.outcome)] * (spread.dominance > patients.policy.max_dominance)
+
+
+def thin_terms(patients: Patients, model: Model) -> list[str]:
+    """A model's thin cells; or else its columns in which all but a few patients share a value."""
+    spreads = patients.spreads(model).items()
+    if not (columns := [name for name, own in spreads if own.fewest < patients.policy.min_cell]):
+        return []
+    tables = (table for _, table in crosstabs(patients.sample, model.terms))
+    cells = [name for one in tables for name in one.names(patients.is_thin(patients.per_cell(one)))]
+    return cells or columns
+
+
+def thin_events(patients: Patients, model: Model) -> list[str]:
+    """Cells with a slope of their own and very few events, and that slope's column.
+
+    A fit reproduces the sum of each column over the patients with events. With one event in such
+    a cell, that sum is the patient's value.
+    """
+    sample, kind, thin = patients.sample, patients.sample.analysis.kind, []
+    for term, table in crosstabs(sample, model.terms if kind.has_events else ()):
+        if amounts := [factor.column for factor in term if factor.column not in table.labels]:
+            for rows in [sample.outcome > 0, *[sample.outcome == 0] * kind.is_risk]:
+                if cells := table.names(patients.is_thin(patients.per_cell(table, rows))):
+                    thin += [*cells, *amounts]
     return thin
 
 
 def isolating_terms(
-    sample: Sample, model: Model, basis: Basis, policy: PolicyTable, weights: Floats | None = None
+    patients: Patients, model: Model, basis: Basis, weights: Floats | None = None
 ) -> list[str]:
     """The column that does most to single out one patient, if some combination does.
 
     Counting cells cannot see this: two splines whose knots lie on either side of one age do it.
     """
-    if policy.min_cell <= 1:
+    if patients.policy.min_cell <= 1:
         return []
-    inverse = np.eye(basis.rank)
+    leverage, direction = _greatest_leverage(patients, basis, weights)
+    if leverage <= ISOLATED:
+        return []
+    loadings = np.abs(basis.rotation @ direction)
+    return [model.names[1:][loadings[1:].argmax()] if basis.rank > 1 else model.names[0]]
+
+
+def _greatest_leverage(
+    patients: Patients, basis: Basis, weights: Floats | None = None
+) -> tuple[float, Floats]:
+    """Of any row, or of any patient's rows together; and the direction that gives it."""
+    sample, inverse = patients.sample, np.eye(basis.rank)
     if weights is not None:
         inverse = np.linalg.pinv(basis.gram(weights[None])[0], rcond=1e-12, hermitian=True)
-    each = (sample.shares if weights is None else weights) / sample.counts
-    for chunk in slices(len(each), 8 * CHUNK_ROWS):
-        part = basis.columns[:, chunk]
-        directions = inverse @ part
-        leverage = np.einsum("ij,ij->j", directions, part) * each[chunk]
-        if leverage.max() > ISOLATED:
-            loadings = np.abs(basis.rotation @ directions[:, leverage.argmax()])
-            return [model.names[1:][loadings[1:].argmax()] if basis.rank > 1 else model.names[0]]
-    return []
+    weights = sample.shares if weights is None else weights
+    units = [(basis.columns, weights / sample.counts)]
+    if patients.cluster is not None:
+        totals = patients.summed(basis.columns * weights)
+        units.append((totals / np.maximum(totals[0], 1e-300), totals[0]))
+    greatest = (0.0, inverse[0])
+    for columns, each in units:
+        for chunk in slices(len(each), 8 * CHUNK_ROWS):
+            directions = inverse @ columns[:, chunk]
+            leverage = np.einsum("ij,ij->j", directions, columns[:, chunk]) * each[chunk]
+            if leverage.max() > greatest[0]:
+                greatest = float(leverage.max()), directions[:, leverage.argmax()]
+    return greatest
 
 
-def small_cells(
-    sample: Sample, model: Model, policy: PolicyTable, with_amounts: bool = False
-) -> list[Integers]:
-    """The rows of each small cell; if `with_amounts`, only of terms that also hold an amount."""
-    if policy.min_cell <= 1:
-        return []
-    return [
-        np.flatnonzero(table.cell == index)
-        for term, table in crosstabs(sample, model.terms)
-        if len(term) > len(table.labels) or not with_amounts
-        for index in np.flatnonzero((table.counts > 0) & (table.counts <= FEW_ROWS))
-    ]
+def has_small_sums(patients: Patients, model: Model, basis: Basis) -> bool:
+    """Whether a sum of measurements, and not a mere count, rests on few patients.
 
-
-def rests_on_one(sample: Sample, cells: list[Integers], weights: Floats) -> Mask:
-    """(b,): replicates that drew a single patient of some cell, whose mean is then a value."""
-    alone = np.zeros(len(weights), dtype=bool)
-    for rows in cells:
-        alone |= (weights[:, rows] > 0) @ sample.counts[rows] == 1
-    return alone
-
-
-def _nearly_constant(values: Floats, counts: Floats, policy: PolicyTable) -> bool:
-    """All but a few patients share one value, so that a mean gives away theirs."""
-    candidates = set(values[: policy.min_cell + 1].tolist())
-    if len(candidates) > policy.min_cell:
+    A resample's weights are small whole numbers, so such a sum would often be one patient's value,
+    or a small multiple of it. The site then draws continuous weights, which are never 0.
+    """
+    amounts = [own.fewest for own in patients.spreads(model).values() if not own.is_count]
+    if patients.policy.min_cell <= 1 or not amounts:
         return False
-    return any(0 < counts @ (values != common) < policy.min_cell for common in candidates)
+    return min(amounts) < SMALL_SUM or _greatest_leverage(patients, basis)[0] > 0.5
+
+
+def has_small_outcome_sums(patients: Patients, model: Model) -> bool:
+    """The same for a measured outcome, within each of a model's cells."""
+    sample = patients.sample
+    if patients.policy.min_cell <= 1 or sample.analysis.kind.is_risk:
+        return False
+    tables = [table for _, table in crosstabs(sample, model.terms)]
+    counts = np.concatenate([[0], *(patients.per_cell(one, sample.outcome != 0) for one in tables)])
+    return bool(((counts > 0) & (counts < SMALL_SUM)).any())

@@ -13,11 +13,11 @@ from flower_tfl.study.plan import Study, newer_keys
 
 def explain(why: Reason, study: Study) -> str:
     """What a site said, and what can be done about it."""
-    return " ".join([why.text, *_advice(why, study)])
+    return " ".join([why.text, *_advice(why, study), *_counting(why, study)])
 
 
 def _advice(why: Reason, study: Study) -> list[str]:
-    columns = _columns(why, study)
+    columns = columns_behind(why, study)
     bayesian = ['With scheme = "bayesian", no replicate loses a rare level.']
     bayesian *= study.bootstrap.scheme == "resample"
     match why.code:
@@ -29,6 +29,11 @@ def _advice(why: Reason, study: Study) -> list[str]:
             return bayesian
         case "small_cells":
             return _thin(columns, study)
+        case "few_slope_events":
+            slopes = [name for name in columns if name in why.names]
+            return [f"It can take part in a study without the modifier {quoted(slopes)}."]
+        case "dominance" if (ways := _untilt(columns, study)) and study.outcome not in why.names:
+            return [f"If few patients have any such value, {ways[0]}."]
         case "too_few_rows" if study.adjusters:
             return ["Only models with fewer terms can include it, and those adjust for less."]
         case "bad_request" if newer := newer_keys(study):
@@ -38,7 +43,20 @@ def _advice(why: Reason, study: Study) -> list[str]:
     return []
 
 
-def _columns(why: Reason, study: Study) -> list[str]:
+def _counting(why: Reason, study: Study) -> list[str]:
+    counts = why.code.startswith("small_") or why.code in (
+        "dominance",
+        "few_slope_events",
+        "low_effective_n",
+    )
+    text = (
+        f"The site counts each {study.bootstrap.cluster!r} as one patient unless its policy says "
+        'count = "rows", which is right only if they are wards, hospitals or the like.'
+    )
+    return [text] * (counts and study.bootstrap.cluster is not None)
+
+
+def columns_behind(why: Reason, study: Study) -> list[str]:
     """The covariates behind the design columns and cells that a reason names."""
     found = set(why.names)
     for model in (study.model("structural"), study.model("tilting")):

@@ -17,7 +17,7 @@ from flower_tfl.errors import InputError, quoted
 from flower_tfl.numerics.arrays import Floats, finite_rows, masked
 from flower_tfl.protocol import tfl_pb2 as proto
 from flower_tfl.protocol.messages import MATRICES, Answer, Count, Matrix, Reply, Request
-from flower_tfl.protocol.reasons import CAUTIONS, MOST_NAMES, REFUSALS, Reason
+from flower_tfl.protocol.reasons import CAUTIONS, MOST_NAMES, REFUSALS, STAND_INS, Reason
 from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.plan import Study, newer_keys, travelling_keys
 from flower_tfl.study.settings import at
@@ -114,7 +114,7 @@ def reply_to_proto(reply: Reply, arrays: dict[str, Floats] | None = None) -> pro
     message = proto.Reply(format_version=1, request_id=reply.request_id, site=reply.site)
     content = reply.content
     if isinstance(content, Reason):
-        message.refusal.CopyFrom(proto.Reason(code=content.code, names=content.names))
+        message.refusal.CopyFrom(_put_reason(content))
         return message
     message.answer.CopyFrom(
         proto.Answer(
@@ -123,7 +123,7 @@ def reply_to_proto(reply: Reply, arrays: dict[str, Floats] | None = None) -> pro
             clipped=proto.Count(value=content.clipped.value, fewer_than=content.clipped.fewer_than),
             clusters=content.clusters,
             effective_n=content.effective_n,
-            cautions=[proto.Reason(code=one.code, names=one.names) for one in content.cautions],
+            cautions=map(_put_reason, content.cautions),
         )
     )
     for name in MATRICES:
@@ -194,7 +194,15 @@ def _site_name(name: str) -> str:
 def _reason(message: proto.Reason, known: Mapping[str, str]) -> Reason:
     if message.code not in known or len(message.names) > MOST_NAMES:
         raise InputError(f"its reason {quoted([message.code])} is not known. Upgrade flower-tfl.")
+    for code, (older, mark) in STAND_INS.items():
+        if message.code == older and message.names[-1:] == [mark]:
+            return Reason(code, tuple(message.names[:-1]))
     return Reason(message.code, tuple(message.names))
+
+
+def _put_reason(why: Reason) -> proto.Reason:
+    code, *mark = STAND_INS.get(why.code, (why.code,))
+    return proto.Reason(code=code, names=[*why.names, *mark])
 
 
 def _put_matrix(message: proto.Matrix, matrix: Matrix, inline: bool = True) -> Floats:

@@ -24,6 +24,11 @@ REFUSALS = {
     "small_cells": "Too few patients in {names} for the site's policy (min_cell).",
     "low_effective_n": "Its patients differ so much from the target's that, after tilting, the "
     "effective sample size is below the site's policy (min_effective_n).",
+    "dominance": "One patient's value of {names} lies so far from the rest that the site's sums "
+    "would show it (max_dominance). If it is a mistake, correct it or set [ranges]. If it is real, "
+    "bound the column under [caps]; `flower-tfl check` at the site suggests a bound.",
+    "few_slope_events": "Too few patients with, or without, the event in {names} for the site's "
+    "policy (min_cell): the slope there would show their values.",
     # The site's data
     "data_unreadable": "The site could not read its data. The details are in its own log.",
     "missing_column": "The site's data have no single column for {names}. It can map its own "
@@ -66,11 +71,21 @@ CAUTIONS = {
     "outcome_model_policy": "Its outcome model is withheld by its policy (share_outcome_model).",
     "outcome_model_cells": "Its outcome model is withheld: too few patients in {names} for its "
     "policy (min_cell).",
+    "outcome_model_dominance": "Its outcome model is withheld: one patient's value of {names} "
+    "would show in it (max_dominance). [caps] can bound that column.",
     "outcome_model_unidentified": "Its outcome model is left out: its data do not determine "
     "predictions for the target's patients ({names}).",
     "outcome_model_unstable": "Its outcome model is withheld: in over 10% of replicates it was "
-    "not determined, or rested on one patient.",
+    "not determined.",
 }
+
+STAND_INS = {
+    "dominance": ("bad_values", "(dominance: one value is extreme; see [caps] and [ranges])"),
+    "few_slope_events": ("small_cells", "(events)"),
+    "outcome_model_dominance": ("outcome_model_cells", "(dominance: see [caps] and [ranges])"),
+}
+"""The first release refuses a reply with a code that it does not know. So a newer code that any
+study can meet travels as the nearest older one, with a last name that tells which it is."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +99,7 @@ class Reason:
 
 
 def reason(code: str, *names: str) -> Reason:
-    return Reason(code, tuple(dict.fromkeys(names))[:MOST_NAMES])
+    return Reason(code, tuple(dict.fromkeys(names))[: MOST_NAMES - 1])
 
 
 class Refusal(InputError):
@@ -92,4 +107,4 @@ class Refusal(InputError):
 
     def __init__(self, why: Reason, detail: str = "") -> None:
         super().__init__(detail or why.text)
-        self.reason = why
+        self.reason, self.detail = why, detail

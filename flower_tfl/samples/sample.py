@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import Floats, Mask, masked
+from flower_tfl.numerics.arrays import Floats, Integers, Mask, masked
 from flower_tfl.numerics.basis import Basis, orthonormalise
 from flower_tfl.numerics.bootstrap import Draws, Merged, merge_rows
 from flower_tfl.numerics.equations import Equations, regression
@@ -29,7 +29,8 @@ MOST_LOST = 0.10
 class Sample:
     """Some columns of a table, with rows that agree on all of them merged into one.
 
-    shares (m,) is replicate 0: each merged row's share of the table's `rows`.
+    shares (m,) is replicate 0: each merged row's share of the table's `rows`. Rows that are in
+    clusters are never merged, and cluster (m,) numbers those from 0.
     """
 
     analysis: Analysis
@@ -39,6 +40,7 @@ class Sample:
     draws: Draws
     merged: Merged | None
     compute: Compute
+    cluster: Integers | None
 
     @property
     def study(self) -> Study:
@@ -104,11 +106,29 @@ class Sample:
         equations = Equations(family, basis, weights, masked(basis.project(means), reachable))
         return Fit(equations, self.compute.solve(equations, start and start.solution))
 
+    def by_cluster(self, values: Floats) -> Floats:
+        """(q, clusters): the sums of values (q, m)."""
+        assert self.cluster is not None
+        return np.array([np.bincount(self.cluster, row) for row in values], dtype=float)
+
+    def with_continuous_weights(self) -> "Sample":
+        return replace(self, draws=replace(self.draws, bayesian=True))
+
+    def of_columns(self, variables: Sequence[str], table: Table) -> "Sample":
+        """The same draws over fewer columns, on which more rows may agree."""
+        return _sample(self.analysis, table, self.draws, self.compute, variables)
+
     def only(self, keep: np.ndarray) -> "Sample":
         """Some of the rows, for looking at replicate 0 alone."""
         counts = self.counts[keep]
         columns = {name: values[keep] for name, values in self.columns.items()}
-        return replace(self, columns=columns, shares=counts / counts.sum(), rows=int(counts.sum()))
+        return replace(
+            self,
+            columns=columns,
+            shares=counts / counts.sum(),
+            rows=int(counts.sum()),
+            cluster=None if self.cluster is None else self.cluster[keep],
+        )
 
     def replicate(
         self, task: str, function: Callable[[slice, Floats], dict[Key, Floats]], width: int = 1
@@ -130,10 +150,15 @@ def make_sample(
 ) -> Sample:
     bayesian = study.bootstrap.scheme == "bayesian"
     draws = Draws(seed, study.bootstrap.replicates, bayesian, table.rows, table.cluster)
+    return _sample(compile_analysis(study), table, draws, compute, variables)
+
+
+def _sample(
+    analysis: Analysis, table: Table, draws: Draws, compute: Compute, variables: Sequence[str]
+) -> Sample:
     columns = {name: table.columns[name] for name in variables}
-    merged = merge_rows(list(columns.values()), table.rows)
+    merged = merge_rows(list(columns.values()), table.rows) if table.cluster is None else None
     if merged is not None:
         columns = {name: values[merged.first] for name, values in columns.items()}
-    return Sample(
-        compile_analysis(study), columns, draws.shares(merged), table.rows, draws, merged, compute
-    )
+    shares = draws.shares(merged)
+    return Sample(analysis, columns, shares, table.rows, draws, merged, compute, table.cluster)

@@ -4,13 +4,17 @@ import numpy as np
 
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.gate import rules
+from flower_tfl.gate.outliers import caps_that_work
+from flower_tfl.gate.patients import Patients
 from flower_tfl.method.site import Propensity
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.identification import SATURATED
+from flower_tfl.protocol.advice import columns_behind, explain
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
-from flower_tfl.samples.cells import crosstabs
+from flower_tfl.samples.cells import crosstabs, is_categorical
 from flower_tfl.samples.designs import Designs
 from flower_tfl.study.design import Model
+from flower_tfl.study.factors import Factor
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.table import Table
 
@@ -30,9 +34,19 @@ def data_objections(site: Designs, table: Table, policy: PolicyTable) -> list[Re
     return found
 
 
-def refuse_first(objections: list[Reason]) -> None:
+def refuse_first(objections: list[Reason], patients: Patients | None = None) -> None:
     if objections:
-        raise Refusal(objections[0])
+        raise Refusal(objections[0], with_local_advice(objections[0], patients) if patients else "")
+
+
+def with_local_advice(why: Reason, patients: Patients) -> str:
+    """For the site's own eyes, since it can hold a bound that is near a patient's value."""
+    analysis, study, local = patients.sample.analysis, patients.sample.study, ""
+    if why.code == "dominance":
+        columns = [study.outcome] * (study.outcome in why.names) + columns_behind(why, study)
+        amounts = [name for name in columns if not is_categorical(patients.sample, Factor(name))]
+        local = caps_that_work(patients, amounts, [analysis.structural, analysis.tilting])
+    return f"{explain(why, study)} {local}".strip()
 
 
 def leading_terms(model: Model, standardised: Floats) -> list[str]:

@@ -14,7 +14,7 @@ from flower_tfl.protocol.messages import Answer, Matrix, Request
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
 from flower_tfl.samples.compute import BATCHED, Compute
 from flower_tfl.samples.designs import Designs, make_designs
-from flower_tfl.samples.sample import MOST_LOST, make_sample
+from flower_tfl.samples.sample import MOST_LOST, Sample, make_sample
 from flower_tfl.steps.fitness import clipped_rows, data_objections, refuse_first, vet_propensity
 from flower_tfl.steps.outcome_model import OutcomeModel, identify
 from flower_tfl.steps.overlap import blame
@@ -42,7 +42,7 @@ def answer_request(
     with one_blas_thread():
         source = make_designs(make_sample(study, table, seed, compute, study.variables), name)
         gate = ReplyGate(source, policy)
-        refuse_first(data_objections(source, table, policy) + gate.objections())
+        refuse_first(data_objections(source, table, policy) + gate.objections(), gate.patients)
 
         full = _fit(source, source.sample.shares[None], None if R is None else R[:1])
         propensity = next(iter(full.values())).propensity
@@ -54,10 +54,12 @@ def answer_request(
         if not all(finite_rows(fit.P)[0] for fit in full.values()):
             raise Refusal(reason("model_failed", "outcome"))
 
-        matrices = _Replicates(gate, R, full, outcome_model).matrices(name) if full else {}
+        tilt = None if R is None else full[TILTED].tilt
+        continuous = gate.needs_continuous_weights(tilt, outcome_model is not None)
+        sample = source.sample.with_continuous_weights() if continuous else source.sample
+        matrices = _Replicates(sample, gate, R, full, outcome_model).matrices(name) if full else {}
         if outcome_model and PSI not in matrices:
             cautions.append(reason("outcome_model_unstable"))
-        tilt = None if R is None else full[TILTED].tilt
         return gate.release(table, clipped_rows(source, propensity), tilt, matrices, cautions)
 
 
@@ -93,6 +95,7 @@ def _vet_tilted(
 class _Replicates:
     """The paper's Step 2: P_m, and ψ_m if it is shared, in every replicate."""
 
+    sample: Sample
     gate: ReplyGate
     R: Floats | None
     full: Fits
@@ -108,7 +111,7 @@ class _Replicates:
                 blamed.update(blame(source, tilt, R))
             return self._allowed(fits)
 
-        arrays = source.sample.replicate(f"Fitting {name}", block, source.width)
+        arrays = self.sample.replicate(f"Fitting {name}", block, source.width)
         for key in reversed(self.full):
             if self._loses_many(arrays[key]):
                 raise Refusal(_why_lost(arrays["narrow"] if key == TILTED else None, blamed))
@@ -128,7 +131,7 @@ class _Replicates:
             arrays[TILTED] = masked(arrays[TILTED], self.gate.allows(tilt))
             arrays["narrow"] = np.where(tilt.alpha.solved, ~self.gate.allows(tilt), -1.0)
             if self.outcome_model:
-                keep = finite_rows(arrays[TILTED]) & self.gate.allows_coefficients(tilt)
+                keep = finite_rows(arrays[TILTED])
                 arrays[PSI] = masked(self.outcome_model.coefficients(fits[TILTED]), keep)
         return arrays
 

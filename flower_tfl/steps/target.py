@@ -1,5 +1,7 @@
 """The target's own part: its fits, and the request."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from flower_tfl.errors import InputError
@@ -8,6 +10,7 @@ from flower_tfl.findings.subgroups import Bins, make_bins
 from flower_tfl.findings.target import Target
 from flower_tfl.gate import request as request_gate
 from flower_tfl.gate import rules
+from flower_tfl.gate.patients import Patients
 from flower_tfl.gate.result import release_notes
 from flower_tfl.method.site import SiteFit, fit_site
 from flower_tfl.method.structural import G, make_structural
@@ -18,10 +21,11 @@ from flower_tfl.numerics.per_row import mean
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.advice import explain
+from flower_tfl.protocol.messages import Request
 from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.samples.compute import BATCHED, Compute
 from flower_tfl.samples.designs import Designs, make_designs
-from flower_tfl.samples.sample import make_sample
+from flower_tfl.samples.sample import Sample, make_sample
 from flower_tfl.steps.fitness import (
     check_structural,
     clipped_rows,
@@ -42,30 +46,66 @@ def prepare_target(
     policy: PolicyTable,
     seed: int,
     compute: Compute = BATCHED,
+    sent: Request | None = None,
 ) -> Target:
-    """Fit the target's models and make the request, so that no source is asked in vain."""
+    """Fit the target's models and make the request, so that no source is asked in vain.
+
+    With a request that was `sent` earlier, the target is rebuilt with the draws that made it.
+    """
+    sample = (
+        None
+        if sent is None
+        else _as_it_was(make_sample(study, table, seed, compute, study.variables), sent, table)
+    )
     try:
-        refuse_first(rules.study_objections(study, policy))
-        refuse_first(rules.size_objections(table.rows, 2, policy))
+        if sent is None:
+            refuse_first(rules.study_objections(study, policy))
+            refuse_first(rules.size_objections(table.rows, 2, policy))
         with one_blas_thread():
-            return _prepare(study, table, name, policy, seed, compute)
+            sample = sample or make_sample(study, table, seed, compute, study.variables)
+            return _prepare(sample, table, name, policy, sent)
     except Refusal as refusal:
-        detail = f"{table.place}: {name!r} cannot be the target. {explain(refusal.reason, study)}"
-        raise Refusal(refusal.reason, detail) from None
+        text = refusal.detail or explain(refusal.reason, study)
+        raise Refusal(
+            refusal.reason, f"{table.place}: {name!r} cannot be the target. {text}"
+        ) from None
     except InputError as error:
         raise InputError(f"{table.place}: {error}") from None
 
 
+def _as_it_was(sample: Sample, sent: Request, table: Table) -> Sample:
+    schemes = {
+        request_gate.commitment(one): one for one in (sample.with_continuous_weights(), sample)
+    }
+    if sent.commitment not in schemes:
+        raise InputError(
+            f"the target's data ({table.place}) or its secret have changed since this request was "
+            "made. Restore them, or make a new request and ask the sources again."
+        )
+    sample = schemes[sent.commitment]
+    if sent.means:
+        then, now = sent.means.values, request_gate.tilting_means(sample)
+        if (np.abs(then - now) > 1e-9 * np.abs(now).max(axis=0)).any():  # masked rows pass
+            raise InputError(
+                "the target's replicates no longer give this request's means. Use the NumPy "
+                "version that made it, or make a new request."
+            )
+    return sample
+
+
 def _prepare(
-    study: Study, table: Table, name: str, policy: PolicyTable, seed: int, compute: Compute
+    sample: Sample, table: Table, name: str, policy: PolicyTable, sent: Request | None
 ) -> Target:
-    sample = make_sample(study, table, seed, compute, study.variables)
+    study, patients = sample.study, Patients(sample, policy)
     outcome = sample.every_arm_basis(study.model("outcome", name))
     designs = make_designs(sample, name, outcome=outcome.head(len(sample.shares)))
-    objections = data_objections(designs, table, policy) + request_gate.objections(designs, policy)
-    refuse_first([one for one in objections if one.code != "small_cells"])
-    check_structural(designs)
-    refuse_first(objections)
+    if sent is None:  # a request that has left is not judged again, perhaps by newer rules
+        thin = [one for one in rules.outcome_objections(patients) if one.code != "dominance"]
+        refuse_first(data_objections(designs, table, policy) + thin, patients)
+        check_structural(designs)
+        refuse_first(request_gate.objections(designs, patients), patients)
+        if request_gate.needs_continuous_weights(designs, patients):
+            designs = replace(designs, sample=(sample := sample.with_continuous_weights()))
 
     full = fit_site(designs, sample.shares[None])
     cautions, clipped = (
@@ -83,9 +123,9 @@ def _prepare(
         name=name,
         table=table,
         policy=policy,
-        request=request_gate.release_request(sample, name, policy),
+        request=sent or request_gate.release_request(sample, name),
         sample=sample,
-        structural=make_structural(make_sample(study, table, seed, compute, modifiers)),
+        structural=make_structural(sample.of_columns(modifiers, table)),
         P=Uncertain(arrays["P"]),
         G=Uncertain(arrays["G"]),
         undetermined=undetermined,

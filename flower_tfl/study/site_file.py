@@ -31,6 +31,8 @@ class PolicyTable(Section):
     min_cell: Annotated[Whole, Field(ge=0, le=10**6)] = 3
     max_parameter_share: Annotated[Number, Field(gt=0)] = 1 / 3
     min_effective_n: Annotated[Number, Field(ge=0)] = 10
+    max_dominance: Annotated[Number, Field(gt=0, le=1)] = 0.5
+    count: Literal["clusters", "rows"] = "clusters"
     max_replicates: Annotated[Whole, Field(ge=2, le=limits.REPLICATES)] = 2000
     allowed_columns: tuple[Name, ...] | None = None
     share_outcome_model: bool = True

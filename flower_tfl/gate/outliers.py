@@ -1,0 +1,73 @@
+"""One patient who stands so far from the rest that sums, or their covariance, would show them."""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from flower_tfl.gate.patients import Patients
+from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.study.design import Model
+from flower_tfl.study.factors import number_text
+
+MOST_INFLUENCE = 0.7
+"""Above this share, the leading direction of a covariance is close to one patient's row."""
+
+
+def dominated(patients: Patients, model: Model) -> list[str]:
+    """The columns of which one patient holds too much of the centred sum of squares."""
+    most = patients.policy.max_dominance
+    return [name for name, own in patients.spreads(model).items() if own.dominance > most + 1e-12]
+
+
+def influential(patients: Patients, influence: Floats) -> Mask:
+    """(m,): the rows of each patient whose u'(Σ u u')⁻¹u is too great, from u (q, m) by row."""
+    if patients.policy.min_cell <= 1:
+        return np.zeros(influence.shape[1], dtype=bool)
+    u = patients.summed(influence)
+    total = (u if patients.cluster is not None else influence) @ u.T
+    shares = np.einsum("ij,ij->j", np.linalg.pinv(total, rcond=1e-10, hermitian=True) @ u, u)
+    found: Mask = shares > MOST_INFLUENCE
+    return found if patients.cluster is None else found[patients.cluster]
+
+
+def caps_that_work(patients: Patients, columns: list[str], models: list[Model]) -> str:
+    """For the site's own eyes: round bounds under which nobody dominates, where some are found."""
+    sample, lines = patients.sample, []
+
+    def passes(column: str, values: Floats) -> bool:
+        capped = replace(sample, columns={**sample.columns, column: values})
+        counted = Patients(capped, patients.policy)
+        shares = [counted.spread(values).dominance] + [
+            own.dominance
+            for model in models
+            for own, parts in zip(counted.spreads(model).values(), model.parts, strict=True)
+            if any(part.factor.column == column for part in parts)
+        ]
+        return bool(np.ptp(values)) and max(shares) < 0.8 * patients.policy.max_dominance
+
+    for column in columns:
+        values = sample.columns[column]
+        whole = not (values % 1).any()
+        for low, high in _bounds(np.unique(values), whole):
+            if passes(column, np.clip(values, low, high)):
+                key = column if column.isidentifier() and column.isascii() else json.dumps(column)
+                lines.append(f"{key} = [{number_text(low)}, {number_text(high)}]")
+                break
+    return f"Here this would do, under [caps]: {'; '.join(lines)}." if lines else ""
+
+
+def _bounds(distinct: Floats, whole: bool) -> Iterator[tuple[float, float]]:
+    """Ever tighter, on one side and then on both, each rounded inwards to two figures."""
+
+    def down(value: float) -> float:
+        step = 10.0 ** (math.floor(math.log10(abs(value) or 1)) - 1)
+        step = max(step, 1) if whole else step
+        return float(f"{math.floor(value / step) * step:.12g}")
+
+    for skipped in (1, 2, 3, 5, 8, 13, 21):
+        if skipped < len(distinct):
+            low, high = -down(-distinct[skipped]) + 0.0, down(distinct[-1 - skipped])
+            yield from [(-math.inf, high), (low, math.inf), *[(low, high)] * (low < high)]
