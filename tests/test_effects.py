@@ -210,7 +210,9 @@ def test_the_diagnostics_against_pandas():
     )
     assert about.baseline[2].counts == list(pd.crosstab(target.sex, target.a).loc["M"])
     counts = np.histogram(score[target.a == 1], 20, (0, 1))[0]
-    assert about.overlap[1] == [None if 0 < count < 3 else count for count in counts]
+    shown = {i: count for i, count in enumerate(about.overlap[1]) if count is not None}
+    assert shown == {i: counts[i] for i in shown} and not {1, 2} & set(shown.values())
+    assert sum(shown.values()) > 0.85 * counts.sum()
     shift = findings.sites[1].shift
     assert findings.shift_terms == ["age", "sex[M]", "ckd", "stage[I]", "stage[II]", "stage[III]"]
     assert shift.before[0] == pytest.approx(

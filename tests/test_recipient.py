@@ -3,6 +3,7 @@
 Each attempt must succeed against a site whose guards are off, and fail by default.
 """
 
+import json
 import re
 import tomllib
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import OPEN
+from scipy.optimize import linprog
 
 import flower_tfl as tfl
 from flower_tfl.clients.site import ask, draft_reply
@@ -162,3 +164,85 @@ def test_the_age_of_an_arms_only_event_from_its_slope():
     assert reply_of(plan, frame).outcome_coefficients is None
     modified = tfl.Study(**KEYS | {"family": "count"}, modifiers=["age"])
     assert reply_of(modified, frame) == Reason("few_slope_events", ("a[1]", "age"))
+
+
+def published(frame, policy, tmp_path, **keys):
+    plan = tfl.Study(**KEYS | {"min_sources": 0, "bootstrap": {"replicates": 10}} | keys)
+    tfl.simulate(plan, frame, {}, policy=policy).save(tmp_path, report=False)
+    return json.loads((tmp_path / "result.json").read_text())
+
+
+def feasible_counts(result, frame, wanted):
+    """The least and the greatest count of some rows that fit every count in a result.
+
+    The reader is granted the kinds of patient that exist, and not how many there are of each.
+    """
+    about, every = result["diagnostics"], np.ones(len(frame), dtype=bool)
+    sets = [(every, len(frame)), *((frame.a == a, n) for a, n in enumerate(about["arm_rows"]))]
+    for group in result["subgroups"][1:]:
+        sets.append((frame[group["modifier"]].astype(str) == group["label"], group["rows"]))
+    for row in about["baseline"]:
+        for arm, count in enumerate(row["counts"]):
+            sets.append(
+                ((frame[row["column"]].astype(str) == row["level"]) & (frame.a == arm), count)
+            )
+    rows, counts = zip(*((one, count) for one, count in sets if count is not None), strict=True)
+    given = {"A_eq": np.array(rows, dtype=float), "b_eq": counts}
+    return [round(sign * linprog(sign * wanted * 1.0, **given).fun) for sign in (1, -1)]
+
+
+@pytest.mark.parametrize("modifiers", [[], ["stage"], ["late"]])
+def test_a_withheld_count_by_subtraction(tmp_path, modifiers):
+    frame = cohort(0).assign(a=[0, 1] * 200, stage=["I", "I", "II", "II"] * 100)
+    frame.loc[[0, 2, 4, 6, *range(1, 40, 2)], "stage"] = "III"
+    frame["late"] = (frame.stage == "III").astype(int)  # the same patients in another table
+    keys = {
+        "covariates": ["age", "stage", "late"],
+        "modifiers": modifiers,
+        "levels": {"stage": ["I", "II", "III"]},
+    }
+    thin = ((frame.stage == "III") & (frame.a == 0)).to_numpy()
+    assert feasible_counts(published(frame, OPEN, tmp_path, **keys), frame, thin) == [4, 4]
+    result = published(frame, {"min_cell": 11}, tmp_path, **keys)
+    least, greatest = feasible_counts(result, frame, thin)
+    assert least <= 1 and greatest >= 10
+    assert [row["term"] for row in result["diagnostics"]["balance"]] == ["age"]
+    assert any("before publishing" in text for text in result["warnings"]) == bool(modifiers)
+
+
+def test_one_patients_dose_from_an_arms_mean(tmp_path):
+    frame = cohort(0).assign(a=[0, 1] * 200, dose=0.0)
+    frame.loc[[0, *range(1, 40, 2)], "dose"] = [21.37, *np.linspace(15, 25, 20)]
+
+    def means(policy):
+        result = published(frame, policy, tmp_path, covariates=["dose"])
+        return result["diagnostics"]["baseline"][0]["means"], result["diagnostics"]["balance"]
+
+    assert 200 * means(OPEN)[0][0] == pytest.approx(21.37) and means(None) == ([], [])
+
+
+def test_one_patients_age_from_a_subgroups_effect(tmp_path):
+    frame = cohort(0)
+    keys = {"modifiers": ["age"], "subgroups": {"age": [60, frame.age.nlargest(2).mean()]}}
+
+    def oldest(policy):
+        fit = published(frame, policy, tmp_path, **keys)["estimates"]["target_only"]
+        _, effect, _, slope = fit["coefficients"]["values"]
+        return (fit["link_effects"]["values"][-1] - effect) / slope
+
+    assert oldest(OPEN) == pytest.approx(frame.age.max())
+    assert oldest(None) == pytest.approx(frame.age[frame.age > 60].mean())
+
+
+def test_a_thin_bar_of_the_histogram_does_not_follow_from_its_total(tmp_path):
+    frame = cohort(0).assign(a=lambda f: (f.age + np.resize([-25, 25, 0], 400) > 68).astype(int))
+    about = published(frame, None, tmp_path)["diagnostics"]
+    true = published(frame, OPEN, tmp_path)["diagnostics"]["overlap"]
+    assert any(count in (1, 2) for arm in true for count in arm)
+    for shown, counts in zip(about["overlap"], true, strict=True):
+        hidden = [count for count, one in zip(counts, shown, strict=True) if one is None]
+        assert (
+            not {1, 2} & set(shown)
+            and len(hidden) != 1
+            and (not hidden or sum(hidden) > len(hidden))
+        )

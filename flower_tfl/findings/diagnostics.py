@@ -13,7 +13,7 @@ from flower_tfl.findings.target import Target
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Matrix
-from flower_tfl.samples.cells import crosstab, is_categorical
+from flower_tfl.samples.cells import Crosstab, crosstab, grouped, is_categorical
 from flower_tfl.samples.sample import Sample
 from flower_tfl.study.factors import Factor
 
@@ -26,7 +26,6 @@ def diagnose(target: Target, own: Uncertain | None) -> Diagnostics:
     arms = np.stack([1 - sample.arm, sample.arm]) * sample.counts
     received = np.where(sample.arm == 1, target.scores, 1 - target.scores)
     weighted = arms / np.maximum(received, max(study.clip, 1e-100))
-    place = np.minimum((target.scores * SCORE_BINS).astype(int), SCORE_BINS - 1)
     outcome = target.table.columns[study.outcome]
     return Diagnostics(
         min_cell=0,
@@ -39,9 +38,14 @@ def diagnose(target: Target, own: Uncertain | None) -> Diagnostics:
             for row in _describe(target, name, arms)
         ],
         balance=[row for name in study.adjusters for row in _balance(sample, name, arms, weighted)],
-        overlap=[np.bincount(place, arm, SCORE_BINS).astype(int).tolist() for arm in arms],
+        overlap=score_bins(target).counts.astype(int).reshape(len(arms), -1).tolist(),
         model_checks=[] if own is None else check_model(target, own),
     )
+
+
+def score_bins(target: Target) -> Crosstab:
+    place = np.minimum((target.scores * SCORE_BINS).astype(int), SCORE_BINS - 1)
+    return grouped(target.sample, place, ("",) * SCORE_BINS, by_arm=True)
 
 
 def _moments(design: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -87,7 +91,7 @@ def _balance(sample: Sample, column: str, arms: Floats, weighted: Floats) -> lis
     pooled = variances[:2].mean(axis=0)
     before, after = _in_sds(means[1] - means[0], pooled), _in_sds(means[3] - means[2], pooled)
     return [
-        Balance(term=term, before=one, after=other)
+        Balance(term=term, column=column, before=one, after=other)
         for term, one, other in zip(model.names[shown], before, after, strict=True)
     ]
 

@@ -110,7 +110,7 @@ class Site(Record):
 class Characteristic(Record):
     """A row of the baseline table; lists are (control, treated). Withheld cells are None.
 
-    `level` is None for an amount, which has means and SDs in place of counts.
+    `level` is None for an amount, which has means and SDs in place of counts, unless withheld.
     """
 
     column: str
@@ -126,6 +126,7 @@ class Balance(Record):
     term: str
     before: float | None
     after: float | None
+    column: str | None = None
 
 
 class BinCheck(Record):
@@ -146,9 +147,9 @@ class Diagnostics(Record):
     """About the target. `overlap` counts each arm's scores in equal bins; None is withheld."""
 
     min_cell: int
-    arm_rows: list[int]
-    outcome_mean: float
-    outcome_sd: float
+    arm_rows: list[int | None]
+    outcome_mean: float | None
+    outcome_sd: float | None
     baseline: list[Characteristic]
     balance: list[Balance]
     overlap: list[list[int | None]]

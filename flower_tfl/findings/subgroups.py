@@ -1,11 +1,12 @@
 """Subgroups of the target by each modifier: its levels, or ranges of a continuous one."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import Floats, Integers
+from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.samples.sample import Sample
 from flower_tfl.study.factors import number_text
 from flower_tfl.study.plan import Study
@@ -16,6 +17,9 @@ _PARTS = {
     5: ("lowest fifth", "second fifth", "middle fifth", "fourth fifth", "highest fifth"),
 }
 FIFTHS_FROM = 250
+
+TooFew = Callable[[Mask], bool]
+"""The gate's verdict on a set of rows."""
 
 
 @dataclass(frozen=True)
@@ -42,25 +46,25 @@ def rounded(value: float, step: float) -> float:
     return float(f"{round(value / step) * step:.12g}")
 
 
-def subgroups(study: Study, table: Table, sample: Sample, modifier: str) -> Bins:
+def subgroups(study: Study, table: Table, sample: Sample, modifier: str, too_few: TooFew) -> Bins:
     """Over the sample's rows: the study's own cut points, or thirds, or the levels."""
     values = sample.columns[modifier]
     if modifier in study.subgroups:
         edges = [_Edge(cut, number_text(cut)) for cut in study.subgroups[modifier]]
-        return _between(modifier, values, edges)
+        return _between(modifier, values, edges, too_few)
     if is_continuous(study, table, modifier):
-        return _ranges(modifier, table.columns[modifier], values, 3)
+        return _ranges(modifier, table.columns[modifier], values, 3, too_few)
     distinct, index = np.unique(values, return_inverse=True)
     if modifier in study.levels:
         return Bins(modifier, tuple(study.levels[modifier][int(one)] for one in distinct), index)
     return Bins(modifier, tuple(map(number_text, distinct.tolist())), index)
 
 
-def make_bins(study: Study, table: Table, sample: Sample) -> list[Bins]:
+def make_bins(study: Study, table: Table, sample: Sample, too_few: TooFew) -> list[Bins]:
     """Ranges of each continuous modifier over the sample's rows, for checking the working model."""
     parts = 5 if table.rows >= FIFTHS_FROM else 3
     return [
-        _ranges(name, table.columns[name], sample.columns[name], parts)
+        _ranges(name, table.columns[name], sample.columns[name], parts, too_few)
         for name in study.effect_modifiers
         if is_continuous(study, table, name)
     ]
@@ -75,7 +79,7 @@ class _Edge:
     opens: bool = False
 
 
-def _ranges(modifier: str, population: Floats, values: Floats, parts: int) -> Bins:
+def _ranges(modifier: str, population: Floats, values: Floats, parts: int, too_few: TooFew) -> Bins:
     """Equal parts. A value so common that it would empty a part is a group of its own."""
     cuts = np.quantile(population, np.arange(1, parts) / parts).tolist()
     step, top, edges = rounding_step(population), population.max(), []
@@ -84,24 +88,32 @@ def _ranges(modifier: str, population: Floats, values: Floats, parts: int) -> Bi
             edges += [_Edge(cut, number_text(cut), opens) for opens in (True, False)]
         else:
             edges.append(_Edge(cut, number_text(rounded(cut, step))))
-    bins = _between(modifier, values, edges)
+    bins = _between(modifier, values, edges, too_few)
     if len(edges) >= parts or len(bins.labels) < parts:
         return bins
     labels = (f"{part} ({limits})" for part, limits in zip(_PARTS[parts], bins.labels, strict=True))
     return replace(bins, labels=tuple(labels))
 
 
-def _between(modifier: str, values: Floats, edges: list[_Edge]) -> Bins:
-    passed = sum((values >= one.value) if one.opens else (values > one.value) for one in edges)
+def _between(modifier: str, values: Floats, edges: list[_Edge], too_few: TooFew) -> Bins:
+    """A range with too few patients joins a neighbour: its effect would show their values."""
+    passed = np.zeros(len(values), dtype=np.intp)
+    for edge in edges:
+        passed += (values >= edge.value) if edge.opens else (values > edge.value)
     present, index = np.unique(passed, return_inverse=True)
+    for group in present if len(present) > 1 else ():
+        if too_few(passed == group):
+            gone = group if group == present[0] else group - 1
+            return _between(modifier, values, edges[:gone] + edges[gone + 1 :], too_few)
     ends = [None, *edges, None]
     return Bins(modifier, tuple(_label(ends[group], ends[group + 1]) for group in present), index)
 
 
 def _label(low: _Edge | None, high: _Edge | None) -> str:
     if low is None:
-        assert high is not None
-        return f"{'below' if high.opens else 'up to'} {high.text}"
+        return "any" if high is None else f"{'below' if high.opens else 'up to'} {high.text}"
     if high is None:
-        return f"above {low.text}"
-    return low.text if low.opens else f"{low.text} to {'below ' * high.opens}{high.text}"
+        return f"{low.text} and above" if low.opens else f"above {low.text}"
+    return (
+        low.text if low.value == high.value else f"{low.text} to {'below ' * high.opens}{high.text}"
+    )

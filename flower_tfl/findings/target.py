@@ -19,6 +19,7 @@ class Target:
     """
     P             P_1
     G             G(ψ_1); masked where g's predictions are arbitrary, for the `undetermined` terms
+    subgroups     by each modifier, for the effects; `bins` are finer, for checking the model
     bin_effects   the doubly robust effect in each of `bins`, times the bin's share of the rows
     scores        (m,) P(A = 1 | x) in the full data
     notes         the table's, as they may be published
@@ -33,6 +34,7 @@ class Target:
     P: Uncertain
     G: Uncertain
     undetermined: tuple[str, ...]
+    subgroups: list[Bins]
     bins: list[Bins]
     bin_effects: Uncertain
     scores: Floats

@@ -59,6 +59,9 @@ class Patients:
     def is_thin(self, counts: Floats | int) -> Mask:
         return (np.asarray(counts) > 0) & (np.asarray(counts) < self.policy.min_cell)
 
+    def too_few(self, rows: Mask) -> bool:
+        return bool(self.is_thin(self.among(rows)))
+
     def summed(self, values: Floats) -> Floats:
         """(q, patients) from totals (q, m) by row. Rows merged for being alike give one of them."""
         if self.cluster is None:

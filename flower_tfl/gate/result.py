@@ -1,26 +1,23 @@
 """What the target may publish. A result describes its patients, so it obeys its policy too."""
 
 from collections.abc import Sequence
-from itertools import groupby
+from typing import TypeVar
 
 import numpy as np
 
-from flower_tfl.findings.records import Characteristic, Findings, Subgroup
+from flower_tfl.findings.diagnostics import score_bins
+from flower_tfl.findings.notices import Notice, notice
+from flower_tfl.findings.records import Characteristic, Diagnostics, Findings, Record, Subgroup
+from flower_tfl.findings.target import Target
+from flower_tfl.gate.counts import withheld
+from flower_tfl.gate.patients import Patients
+from flower_tfl.gate.rules import guarded_count
+from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.samples.cells import crosstab, crosstabs, grouped
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.table import Table
 
-
-def release_result(findings: Findings, policy: PolicyTable) -> Findings:
-    about = findings.diagnostics
-    shown = {
-        "min_cell": policy.min_cell,
-        "baseline": _baseline(about.baseline, policy),
-        "overlap": [_withheld(arm, policy, with_complement=False) for arm in about.overlap],
-    }
-    subgroups = _subgroups(findings.subgroups, policy)
-    return findings.model_copy(
-        update={"subgroups": subgroups, "diagnostics": about.model_copy(update=shown)}
-    )
+Changed = TypeVar("Changed", bound=Record)
 
 
 def release_notes(table: Table, policy: PolicyTable) -> list[str]:
@@ -28,29 +25,101 @@ def release_notes(table: Table, policy: PolicyTable) -> list[str]:
     return [note.discreet(policy.min_cell) for note in table.notes]
 
 
-def _subgroups(subgroups: list[Subgroup], policy: PolicyTable) -> list[Subgroup]:
-    """If one of a modifier's subgroups is thin, the others' sizes would give it away."""
-    thin = {one.modifier for one in subgroups if (one.rows or 0) < policy.min_cell}
-    withheld = {"rows": None, "outcome_sd": None}
-    return [one.model_copy(update=withheld) if one.modifier in thin else one for one in subgroups]
+def release_result(findings: Findings, target: Target) -> Findings:
+    """Every count in it is weighed against all the others, and against those of the request."""
+    sample, about, own = target.sample, findings.diagnostics, findings.sites[0]
+    patients, arm = Patients(sample, target.policy), sample.study.treatment
+    sent = crosstabs(sample, sample.analysis.tilting.terms * sample.study.needs_tilting)
+    factors = dict.fromkeys(row.column for row in about.baseline if row.level is not None)
+    tables = {
+        ("arms", ""): crosstab(sample, [arm]),
+        **{("subgroups", b.modifier): grouped(sample, b.index, b.labels) for b in target.subgroups},
+        **{("baseline", column): crosstab(sample, [arm, column]) for column in factors},
+        ("overlap", ""): score_bins(target),
+    }
+    known = [crosstab(sample, []), *(table for _, table in sent)]
+    hide = dict(zip(tables, withheld(patients, known, list(tables.values())), strict=True))
+
+    dropped, clipped = (guarded_count(n or 0, target.policy) for n in (own.dropped, own.clipped))
+    own = _with(own, dropped=None if dropped.fewer_than else dropped.value, clipped=clipped.value)
+    return _with(
+        findings,
+        sites=[own, *findings.sites[1:]],
+        subgroups=_subgroups(findings.subgroups, target, patients, hide),
+        diagnostics=_diagnostics(about, patients, hide),
+    )
 
 
-def _baseline(rows: list[Characteristic], policy: PolicyTable) -> list[Characteristic]:
+def thin_estimates(target: Target) -> list[Notice]:
+    """What cannot be withheld: an estimate for a subgroup's arm that has very few patients."""
+    sample, patients = target.sample, Patients(target.sample, target.policy)
+    cells = crosstabs(sample, sample.analysis.structural.terms)
+    thin = [table for _, table in cells if patients.is_thin(patients.per_cell(table)).any()]
+    columns = list(dict.fromkeys(column for table in thin for column in table.labels))
+    return [notice("thin_estimates", least=target.policy.min_cell, columns=columns)] * bool(thin)
+
+
+Hidden = dict[tuple[str, str], Mask]
+
+
+def _subgroups(
+    groups: list[Subgroup], target: Target, patients: Patients, hide: Hidden
+) -> list[Subgroup]:
+    members = [bins.index == i for bins in target.subgroups for i in range(len(bins.labels))]
     shown = []
-    for _, group in groupby(rows, lambda row: row.column):
-        levels = list(group)
-        arms = [_withheld(arm, policy) for arm in zip(*(row.counts for row in levels), strict=True)]
-        for index, row in enumerate(levels):
-            shown.append(row.model_copy(update={"counts": [arm[index] for arm in arms]}))
+    for group, rows in zip(groups, [target.sample.counts > 0, *members], strict=True):
+        if group.modifier is not None and hide["subgroups", group.modifier].any():
+            group = _with(group, rows=None, outcome_sd=None)
+        elif group.outcome_sd is not None and _shows_one(patients, target.sample.outcome, rows):
+            group = _with(group, outcome_sd=None)
+        shown.append(group)
     return shown
 
 
-def _withheld(
-    counts: Sequence[int | None], policy: PolicyTable, with_complement: bool = True
-) -> list[int | None]:
-    """Hide thin counts; if just one, the next smallest too, lest the total give it away."""
-    values = np.array(counts, dtype=float)
-    hide = (values > 0) & (values < policy.min_cell)
-    if with_complement and hide.sum() == 1:
-        hide[np.where(hide | (values == 0), np.inf, values).argmin()] = True
+def _diagnostics(about: Diagnostics, patients: Patients, hide: Hidden) -> Diagnostics:
+    sample, arms = patients.sample, len(about.arm_rows)
+    baseline = [_characteristic(row, patients, hide) for row in about.baseline]
+    # A mean, an SD or a standardised difference would give back what the table withholds.
+    closed = {row.column for row in baseline if None in row.counts or not (row.counts or row.means)}
+    outcome, everyone = sample.study.outcome, sample.counts > 0
+    has_sd = not sample.analysis.kind.has_events and not _shows_one(
+        patients, sample.outcome, everyone
+    )
+    overlap = zip(about.overlap, np.split(hide["overlap", ""], arms), strict=True)
+    return _with(
+        about,
+        min_cell=patients.policy.min_cell,
+        arm_rows=_blanked(about.arm_rows, hide["arms", ""]),
+        outcome_mean=None if outcome in closed else about.outcome_mean,
+        outcome_sd=about.outcome_sd if has_sd or outcome not in closed else None,
+        baseline=baseline,
+        balance=[row for row in about.balance if row.column not in closed],
+        overlap=[_blanked(counts, hidden) for counts, hidden in overlap],
+    )
+
+
+def _characteristic(row: Characteristic, patients: Patients, hide: Hidden) -> Characteristic:
+    sample = patients.sample
+    if row.level is not None:
+        level = sample.study.labels(row.column).index(row.level)
+        by_arm = hide["baseline", row.column].reshape(len(row.counts), -1)
+        return _with(row, counts=_blanked(row.counts, by_arm[:, level]))
+    values = sample.columns[row.column]
+    # With one arm's mean and the request's, the other's would follow.
+    if any(_shows_one(patients, values, sample.arm == arm) for arm in np.unique(sample.arm)):
+        return _with(row, means=[], sds=[])
+    return row
+
+
+def _shows_one(patients: Patients, values: Floats, rows: Mask) -> bool:
+    """Whether a mean and an SD over some rows would show a patient's value."""
+    spread = patients.only(rows).spread(values[rows])
+    return bool(patients.is_thin(spread.fewest)) or spread.dominance > patients.policy.max_dominance
+
+
+def _blanked(counts: Sequence[int | None], hide: Mask) -> list[int | None]:
     return [None if hidden else count for count, hidden in zip(counts, hide, strict=True)]
+
+
+def _with(record: Changed, **changes: object) -> Changed:
+    return record.model_copy(update=changes)

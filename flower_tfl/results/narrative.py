@@ -147,6 +147,9 @@ def methods(findings: Findings) -> str:
         "each": f"every coefficient's {percent(rule.level)} interval covered zero for "
         "the difference",
     }.get(rule.rule)
+    dropped = (
+        f"fewer than {findings.diagnostics.min_cell}" if target.dropped is None else target.dropped
+    )
     others = [name for name in findings.estimates if name != study.primary]
     sentences = [
         f"We estimated the effect of {wording.contrast(analysis)} in the population of "
@@ -210,7 +213,7 @@ def methods(findings: Findings) -> str:
             )
             for column, (low, high) in table.items()
         ),
-        f"Rows with a missing value were dropped ({target.dropped} at the target), which assumes "
+        f"Rows with a missing value were dropped ({dropped} at the target), which assumes "
         "that complete rows represent the rest."
         if study.missing == "drop"
         else "No row analysed had a missing value.",

@@ -65,7 +65,11 @@ _ESTIMATES = {
     "Add a power or a spline of it to 'models.structural'.",
     "idle_modifier": "The structural model does not let the effect depend on the modifier "
     "{modifiers:quoted}.",
-    "empty_subgroup": "A subgroup of 'subgroups.{modifier}' has no patient, and is not shown.",
+    "empty_subgroup": "A subgroup of 'subgroups.{modifier}' has no patient, or too few for the "
+    "target's policy, and is not shown apart.",
+    "thin_estimates": "Some cell of {columns:quoted} has fewer than {least} of the target's "
+    "patients. Its count is withheld, but the estimates describe those few, and can be solved for "
+    "their number and their outcomes. Merge or drop that subgroup before publishing.",
 }
 _DATA = {
     "masked_means": "{count:#replicate} of its means would have shown one patient's value, and are "

@@ -151,7 +151,7 @@ def _log_risk_ratio(findings: Findings, estimate: Estimate, group: int, effect: 
     if estimate.arm_means:
         control, treated = (max(means[group], 1e-300) for means in estimate.arm_means)
         return math.log(treated / control)
-    return effect / 2 if group or about.outcome_mean >= COMMON_OUTCOME else effect
+    return effect / 2 if group or (about.outcome_mean or 1) >= COMMON_OUTCOME else effect
 
 
 def sites(findings: Findings) -> pd.DataFrame:

@@ -173,20 +173,25 @@ def baseline_view(findings: Findings) -> View:
     rows = []
     for row in about.baseline:
         if row.level is None:
+            size = max(*map(abs, row.means), *row.sds) if row.means else 0
             pairs = zip(row.means, row.sds, strict=True)
-            sizes = [max(*map(abs, row.means), *row.sds)] * 2
-            cells = [
-                f"{number(m, s)} ({number(sd, s)})" for (m, sd), s in zip(pairs, sizes, strict=True)
-            ]
-            rows.append([f"{row.column}, mean (SD)", *cells])
+            cells = [f"{number(mean, size)} ({number(sd, size)})" for mean, sd in pairs]
+            rows.append(
+                [f"{row.column}, mean (SD)", *(cells or ["withheld"] * len(about.arm_rows))]
+            )
         else:
             cells = [
-                "withheld" if count is None else f"{count:,} ({count / total:.1%})"
+                "withheld"
+                if count is None
+                else f"{count:,}" + (f" ({count / total:.1%})" if total else "")
                 for count, total in zip(row.counts, about.arm_rows, strict=True)
             ]
             rows.append([f"{row.column}: {row.level}", *cells])
     arms = zip(study.labels(study.treatment), about.arm_rows, strict=True)
-    header = ["", *(f"{study.treatment}: {label} (n = {count:,})" for label, count in arms)]
+    header = [
+        "",
+        *(f"{study.treatment}: {label} (n = {count_text(count)})" for label, count in arms),
+    ]
     return View("The target's patients and their outcomes, by arm", header, rows)
 
 

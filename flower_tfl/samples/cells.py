@@ -47,6 +47,16 @@ def crosstab(sample: Sample, columns: list[str]) -> Crosstab:
     return Crosstab(labels, cell, np.bincount(cell, sample.counts, size).astype(float))
 
 
+def grouped(
+    sample: Sample, index: Integers, labels: tuple[str, ...], by_arm: bool = False
+) -> Crosstab:
+    """The table of any grouping of the rows."""
+    table = crosstab(sample, [sample.study.treatment] * by_arm)
+    cell = table.cell * len(labels) + index
+    counts = np.bincount(cell, sample.counts, len(table.counts) * len(labels))
+    return Crosstab(table.labels | {"": labels}, cell, counts.astype(float))
+
+
 def crosstabs(sample: Sample, terms: tuple[Term, ...]) -> Iterator[tuple[Term, Crosstab]]:
     """For each term with a categorical factor, the table of those factors."""
     for term in terms:

@@ -15,7 +15,7 @@ from flower_tfl.findings.notices import Draft
 from flower_tfl.findings.records import RESULT_FORMAT, Findings, Omission
 from flower_tfl.findings.sites import absent_site, answering_site, target_site
 from flower_tfl.findings.target import Target
-from flower_tfl.gate.result import release_result
+from flower_tfl.gate.result import release_result, thin_estimates
 from flower_tfl.method.estimators import Estimation
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.protocol.codec import check_reply
@@ -90,8 +90,9 @@ def _analyse(target: Target, outcomes: list[Reply | Silence], answers: dict[str,
         diagnostics=diagnose(target, estimation.own),
         warnings=[],
     )
-    findings = release_result(findings, target.policy)
+    findings = release_result(findings, target)
     warnings = gather_warnings(findings, target, answers, estimation, fits, unanswered)
+    warnings += thin_estimates(target)
     return Draft(findings, warnings, unanswered, {site.name: said for site, said in sites})
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from flower_tfl.errors import InputError
 from flower_tfl.findings.model_check import bin_contrasts
-from flower_tfl.findings.subgroups import Bins, make_bins
+from flower_tfl.findings.subgroups import Bins, make_bins, subgroups
 from flower_tfl.findings.target import Target
 from flower_tfl.gate import request as request_gate
 from flower_tfl.gate import rules
@@ -112,7 +112,7 @@ def _prepare(
         vet_propensity(designs, full.propensity),
         clipped_rows(designs, full.propensity),
     )
-    bins = make_bins(study, table, sample)
+    bins = make_bins(study, table, sample, patients.too_few)
     arrays = _replicate(designs, outcome, full, bins, name)
     undetermined = () if finite_rows(arrays["G"])[0] else _undetermined(designs, outcome, full)
     scores = full.propensity.gamma[0].fitted.values()[0]
@@ -129,6 +129,9 @@ def _prepare(
         P=Uncertain(arrays["P"]),
         G=Uncertain(arrays["G"]),
         undetermined=undetermined,
+        subgroups=[
+            subgroups(study, table, sample, one, patients.too_few) for one in study.effect_modifiers
+        ],
         bins=bins,
         bin_effects=Uncertain(arrays["bins"]),
         scores=scores,

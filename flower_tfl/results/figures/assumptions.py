@@ -82,7 +82,9 @@ def model_check(findings: Findings) -> Plot:
 def balance(findings: Findings) -> Plot:
     rows = [row for row in findings.diagnostics.balance if row.before is not None]
     if not rows:
-        raise NothingToDraw("No covariate varies at the target, so there is no balance to show.")
+        raise NothingToDraw(
+            "No covariate that may be shown varies at the target, so there is no balance to show."
+        )
     rows.sort(key=lambda row: -abs(row.before or 0))
     before, after = np.abs(np.array([[row.before, row.after] for row in rows], dtype=float)).T
     figure = new_figure(1.1 + 0.2 * len(rows))
@@ -136,7 +138,7 @@ def overlap(findings: Findings) -> Plot:
         )
         names.append(label(f"{study.treatment}: {level} ({'above' if side > 0 else 'below'})"))
     hidden = [
-        (centre, side * (about.min_cell - 1))
+        (centre, side * max(about.min_cell - 1, 1))
         for counts, side in zip(about.overlap, (-1, 1), strict=True)
         for centre, count in zip(centres, counts, strict=True)
         if count is None
@@ -148,7 +150,7 @@ def overlap(findings: Findings) -> Plot:
                 places, heights, 0.92 * width, fill=False, edgecolor=style.MUTED, linewidth=0.7
             )
         )
-        names.append(f"fewer than {about.min_cell}")
+        names.append("withheld (not to scale)")
     axes.axhline(0, color=style.INK, linewidth=0.6)
     axes.set(
         xlim=(0, 1), xlabel="Propensity score: fitted probability of treatment", ylabel="Patients"
