@@ -114,3 +114,13 @@ def with_own_secrets(study_file, files, target="home"):
 
 def shell_environment():
     return os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+
+
+def numbers_in(value):
+    if isinstance(value, dict | list):
+        return [
+            x
+            for one in (value.values() if isinstance(value, dict) else value)
+            for x in numbers_in(one)
+        ]
+    return [value] * isinstance(value, float)

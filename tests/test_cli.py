@@ -167,7 +167,7 @@ def test_init_writes_a_study_that_runs(cli):
     }
     assert_same(
         tfl.simulate(plan, "t.csv", {"north": "s.csv"}),
-        tfl.simulate(tfl.Study(**keys(250)), target, sources),
+        tfl.simulate(tfl.Study(**keys(250, exchange="summary")), target, sources),
         1e-7,
     )
     assert cli(*arguments).status == 2  # it exists now

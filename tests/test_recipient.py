@@ -96,15 +96,41 @@ def outliers_age(plan, answer):
     own = cohort(0, 4000)
     design = plan.model("outcome").matrix({name: own[name].to_numpy() for name in own}, len(own))
     root = np.linalg.cholesky(design @ design.T)
-    covariance = np.cov(answer.outcome_coefficients.values[1:].T)
+    psi = answer.outcome_coefficients.values
+    covariance = (
+        answer.summary.covariance[-len(design) :, -len(design) :]
+        if answer.summary
+        else np.cov(psi[1:].T)
+    )
     row = root @ np.linalg.eigh(root.T @ covariance @ root)[1][:, -1]
     return row[plan.model("outcome").names.index("age")] / row[0]
 
 
-def test_an_outliers_row_from_a_reply():
-    plan, frame = tfl.Study(**KEYS), with_outlier(2_000_000)
+@pytest.mark.parametrize("exchange", ["replicates", "summary"])
+def test_an_outliers_row_from_a_reply(exchange):
+    plan, frame = tfl.Study(**KEYS, exchange=exchange), with_outlier(2_000_000)
     assert outliers_age(plan, reply_of(plan, frame, OPEN)) == pytest.approx(91, abs=4)
     assert reply_of(plan, frame) == Reason("dominance", ("y",))
+
+
+def test_an_influential_patient_who_does_not_dominate():
+    """The outcome's spread is mostly the arms' difference, so the outlier hides within it."""
+    plan, frame = tfl.Study(**KEYS, exchange="summary"), with_outlier(2_000_000)
+    frame["y"] += 100_000 * frame.a
+    assert outliers_age(plan, reply_of(plan, frame, OPEN)) == pytest.approx(91, abs=4)
+    answer, moved = reply_of(plan, frame), reply_of(plan, frame.assign(age=[45, *frame.age[1:]]))
+    assert answer.summary.model_based
+    assert outliers_age(plan, answer) == pytest.approx(outliers_age(plan, moved), rel=0.05)
+
+    def shown(policy):
+        """J for age's coefficient on age's mean holds the patient's squared distance from it."""
+        far, near = (
+            reply_of(plan, frame.assign(age=[age, *frame.age[1:]]), policy) for age in (91, 68)
+        )
+        return abs(far.summary.jacobian[-2, 0] - near.summary.jacobian[-2, 0])
+
+    assert shown(None) < shown(OPEN) / 3
+    assert "so much influence" in drafted(tfl.Study(**KEYS), frame).detail
 
 
 @pytest.mark.parametrize(("column", "value"), [("y", 2_000_000), ("age", 999), ("age", -999)])
@@ -112,7 +138,7 @@ def test_the_bound_that_a_dominated_site_is_offered_lets_it_answer(column, value
     frame = cohort(1)
     frame.loc[0, column] = value
     draft = drafted(tfl.Study(**KEYS), frame)
-    (line,) = re.findall(r"under \[caps\]: (.*\])", draft.detail)
+    (line,) = re.findall(r"under \[caps\]: (.*?\])", draft.detail)
     assert line not in files.to_text(draft.reply)
     assert reply_of(tfl.Study(**KEYS, caps=tomllib.loads(line)), frame).outcome_coefficients
 

@@ -61,7 +61,7 @@ def test_each_sources_parts(setting, site):
     study = reference_study(setting)
     target = prepare_target(study, load_table(study, FOLDER / "target.csv", "t"), "t", Policy(), 0)
     table = load_table(study, SOURCES[site], site)
-    answer = answer_request(target.request, table, site, Policy(), 1)
+    answer = answer_request(target.request, table, site, Policy(), 1).answer
     for quantity, matrix in (("P", answer.augmentation), ("P_naive", answer.naive_augmentation)):
         assert_matches(setting, quantity, site, matrix.columns, matrix.values[0])
 

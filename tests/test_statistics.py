@@ -9,9 +9,9 @@ from helpers import of, patients, study
 
 import flower_tfl as tfl
 from flower_tfl import scenarios
-from flower_tfl.gate import request
 from flower_tfl.method import estimators, site
 from flower_tfl.method.selection import Verdict
+from flower_tfl.steps import target
 
 
 def errors(name, seeds, estimator, term, **options):
@@ -101,13 +101,13 @@ def test_the_targets_means_are_resampled(monkeypatch):
     coverage, error = coverage_and_error()
     assert coverage >= 0.85 and error == pytest.approx(2 / 100**0.5, rel=0.15)
 
-    real = request._means
+    real = target.tilting_means
 
     def frozen(*arguments):
         means = real(*arguments)
-        return replace(means, values=np.tile(means.values[0], (len(means.values), 1)))
+        return np.tile(means[0], (len(means), 1))
 
-    monkeypatch.setattr(request, "_means", frozen)
+    monkeypatch.setattr(target, "tilting_means", frozen)
     coverage, error = coverage_and_error()
     assert coverage < 0.7 and error < 0.1
 

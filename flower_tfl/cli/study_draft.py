@@ -226,6 +226,7 @@ treatment  = {_toml(treatment)}
 covariates = {_toml(covariates)}
 modifiers  = {_toml(modifiers)}  # for whom does it work? None gives the average effect
 missing    = "error"  # error | drop
+exchange   = "summary"  # one page of numbers from each site | replicates, as in the paper
 # missing_values = ["-99"]  # marks for a missing value, beside blank, NA and the like
 # primary = "fed_bs"  # or fed_adaptive, which borrows more and assumes more
 

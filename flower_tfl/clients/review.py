@@ -189,9 +189,8 @@ def _rehearse(
         if request is None:
             found.opening.append("Tilting to the target is not checked: that needs its request.")
             request = _request_of_a_twin(sample)
-        found.risks += [
-            one.text for one in answer_request(request, table, name, policy, 0).cautions
-        ]
+        cleared = answer_request(request, table, name, policy, 0)
+        found.risks += [one.text for one in cleared.answer.cautions] + cleared.warnings
     except Refusal as refusal:
         found.refusals.append(refusal.detail or explain(refusal.reason, study))
     except InputError as error:
@@ -204,5 +203,5 @@ def _request_of_a_twin(sample: Sample) -> Request:
     if study.needs_tilting:
         model = study.model("tilting")
         own = sample.design(model) @ sample.shares
-        means = Matrix(model.names, np.tile(own, (study.bootstrap.replicates + 1, 1)))
+        means = Matrix(model.names, np.tile(own, (sample.analysis.rows_sent, 1)))
     return make_request(study, "twin", means, "")

@@ -101,9 +101,10 @@ def _notes(table: Table | None) -> str:
     return "" if table is None else " ".join(note.text for note in table.notes)
 
 
-def _seed(site: Site, role: str, table: Table, question: str) -> int:
-    if site._rehearsal_seed is not None:
-        return rehearsal_seed(site._rehearsal_seed, site.name)
+def _seed(site: Site, role: str, table: Table, question: str, study: Study) -> int:
+    """Under the summary exchange no replicate leaves a site, so its draws need be no secret."""
+    if site._rehearsal_seed is not None or study.exchange == "summary":
+        return rehearsal_seed(site._rehearsal_seed or 0, site.name)
     return derive_seed(load_secret(beside(site, ".secret")), role, table.digest(), question)
 
 
@@ -115,7 +116,7 @@ def as_target(
 ) -> Target:
     table = read_table(site, study)
     require_rows(table)
-    seed = _seed(site, "target", table, study.fingerprint)
+    seed = _seed(site, "target", table, study.fingerprint, study)
     try:
         return prepare_target(study, table, site.name, site._settings.policy, seed, compute, sent)
     except Refusal as refusal:  # no result will carry the notes, and they may hold the cause
@@ -148,11 +149,13 @@ def resume(site: Site, request: Request, place: object, study: Study | None = No
 
 @dataclass(frozen=True)
 class Draft:
-    """A reply that has not left yet. `detail` is for the site's eyes only."""
+    """A reply that has not left yet. All else is for the site's eyes only."""
 
     request: Request | None
     reply: Reply
     detail: str = ""
+    fewest: dict[str, int] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     @property
     def decision(self) -> str:
@@ -170,9 +173,16 @@ def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATC
         refuse_first(rules.study_objections(request.study, policy))
         table = read_table(site, request.study)
         require_rows(table)
-        seed = _seed(site, "source", table, request.request_id)
-        answer = answer_request(request, table, site.name, policy, seed, compute)
-        return Draft(request, Reply(request.request_id, site.name, answer), _notes(table))
+        seed = _seed(site, "source", table, request.request_id, request.study)
+        cleared = answer_request(request, table, site.name, policy, seed, compute)
+        reply = Reply(request.request_id, site.name, cleared.answer)
+        return Draft(
+            request,
+            reply,
+            " ".join([*cleared.warnings, _notes(table)]).strip(),
+            cleared.fewest,
+            tuple(cleared.warnings),
+        )
     except Refusal as refusal:
         why, detail = refusal.reason, f"{refusal} {_notes(table)}".strip()
     except Exception as error:

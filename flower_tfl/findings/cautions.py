@@ -122,8 +122,8 @@ def _about_estimators(target: Target, estimation: Estimation, fits: Fits) -> Ite
 
 def _shaky_sources(target: Target, estimation: Estimation, fit: Solved) -> list[str]:
     """Those that lost many replicates, beyond what the target masked."""
-    means = target.request.means
-    asked = slice(None) if means is None else finite_rows(means.values)
+    means, whole = target.request.means, target.sample.analysis.by_summary
+    asked = slice(None) if means is None or whole else finite_rows(means.values)
     return [
         f"{y.lost} for {site!r}"
         for site, y in estimation.site_estimates.items()

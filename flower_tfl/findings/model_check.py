@@ -42,7 +42,7 @@ def check_model(target: Target, own: Uncertain) -> list[ModelCheck]:
             one[:, span] for one in (target.bin_effects.draws, arrays["modelled"], arrays["shares"])
         )
         # Sums, not means: the equations tie the sums together exactly, which the rank then shows.
-        robust, gap = Uncertain(sums / shares), Uncertain(sums - modelled)
+        robust, gap = Uncertain(sums / shares), Uncertain(sums - modelled, None, own.most_freedom)
         if not (robust + gap).has_interval:
             continue
         errors = np.sqrt(np.diag(robust.covariance))

@@ -17,6 +17,7 @@ from flower_tfl.tables.table import Table
 @dataclass(frozen=True, eq=False)
 class Target:
     """
+    R             the tilting columns' means, in every replicate
     P             P_1
     G             G(ψ_1); masked where g's predictions are arbitrary, for the `undetermined` terms
     subgroups     by each modifier, for the effects; `bins` are finer, for checking the model
@@ -31,6 +32,7 @@ class Target:
     request: Request
     sample: Sample
     structural: Structural
+    R: Floats | None
     P: Uncertain
     G: Uncertain
     undetermined: tuple[str, ...]

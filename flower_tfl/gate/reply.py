@@ -2,21 +2,37 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
-from flower_tfl.gate import rules
+from flower_tfl.gate import outliers, rules
 from flower_tfl.gate.patients import Patients
+from flower_tfl.method.influence import Influence
 from flower_tfl.method.site import Tilt
 from flower_tfl.numerics.arrays import Mask
-from flower_tfl.protocol.messages import Answer, Matrix
+from flower_tfl.protocol.messages import Answer, Matrix, Summary
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.samples.designs import Designs
 from flower_tfl.samples.sample import Sample
 from flower_tfl.study.plan import Role
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.table import Table
+
+INFLUENCE = (
+    "One patient has so much influence on the fit that this reply's spread can show their arm, and "
+    "their covariates roughly. With share_outcome_model = false, it could show only the arm and "
+    "the modifiers."
+)
+
+
+@dataclass(frozen=True)
+class Cleared:
+    """An answer that may leave, and what is for the site's own eyes first."""
+
+    answer: Answer
+    warnings: list[str]
+    fewest: dict[str, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,15 +122,34 @@ class ReplyGate:
             effective_n = c.shape[1] / (c_rho**2 / np.where(c > 0, c, 1)).sum(axis=1)
         return effective_n >= self.policy.min_effective_n
 
+    def influential(self, fits: Sequence[Influence], with_coefficients: bool) -> Mask:
+        """(m,): the rows of any patient whom a covariance, or replicates, would show."""
+        terms = len(self.source.eta)
+        sent = slice(terms, None) if with_coefficients else slice(terms)
+        found = [outliers.influential(self.patients, one.direct[sent]) for one in fits]
+        return reduce(np.logical_or, found, np.zeros(len(self.sample.shares), dtype=bool))
+
+    def hides_residuals(self, influential: Mask) -> bool:
+        """Whether V is model-based. That would lose the correlation within clusters."""
+        return (
+            self.sample.analysis.by_summary
+            and self.sample.cluster is None
+            and bool(influential.any())
+        )
+
     def release(
         self,
         table: Table,
         clipped: int,
         tilt: Tilt | None,
         matrices: Mapping[str, Matrix],
+        summary: Summary | None,
         cautions: Sequence[Reason],
-    ) -> Answer:
-        return Answer(
+        influential: Mask,
+    ) -> Cleared:
+        models = [model for model, _ in self.released]
+        models += [self.source.models["outcome"]] * ("outcome_coefficients" in matrices)
+        answer = Answer(
             rows=table.rows,
             dropped=rules.guarded_count(table.dropped, self.policy),
             clipped=rules.guarded_count(clipped, self.policy),
@@ -122,8 +157,17 @@ class ReplyGate:
             effective_n=tilt and float(tilt.effective_n[0]),
             profile=tilt and self._profile(tilt),
             cautions=tuple(cautions),
+            summary=summary,
+            guards=summary and rules.passed(self.patients, models),
             **matrices,
         )
+        warnings = []
+        if influential.any() and not self.hides_residuals(influential):
+            warnings.append(
+                INFLUENCE
+                + ' The exchange "summary" would hide that patient.' * (self.sample.cluster is None)
+            )
+        return Cleared(answer, warnings, rules.fewest_behind(self.patients, models))
 
     def _profile(self, tilt: Tilt) -> Matrix:
         """The tilted covariates' means, before and after tilting."""

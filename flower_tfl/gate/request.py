@@ -21,27 +21,26 @@ def objections(target: Designs, patients: Patients) -> list[Reason]:
 
 
 def needs_continuous_weights(target: Designs, patients: Patients) -> bool:
-    tilts = "tilting" in target.models
-    return tilts and rules.has_small_sums(
+    sends_replicates = "tilting" in target.models and not target.sample.analysis.by_summary
+    return sends_replicates and rules.has_small_sums(
         patients, target.models["tilting"], target.bases["tilting"]
     )
 
 
 def commitment(sample: Sample) -> str:
-    """One way, so that only the target can tell its draws from it."""
+    """One way, so that only the target can tell its draws from it. A summary needs none."""
+    if sample.analysis.by_summary:
+        return ""
     changed = sample.draws.bayesian and sample.study.bootstrap.scheme != "bayesian"
     text = f"flower-tfl commitment {sample.draws.seed}{' continuous' * changed}"
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def release_request(sample: Sample, name: str) -> Request:
-    means = None
-    if sample.study.needs_tilting:
-        means = Matrix(sample.analysis.tilting.names, tilting_means(sample))
-    return make_request(sample.study, name, means, commitment(sample))
-
-
-def tilting_means(sample: Sample) -> Floats:
-    """The paper's R_1: mean[t(X)] in the data and in every replicate."""
-    t = sample.design(sample.analysis.tilting)
-    return sample.replicate("Making the request", lambda _, c: {"R": c @ t.T})["R"]
+def release_request(sample: Sample, name: str, patients: Patients, R: Floats | None) -> Request:
+    """Under the summary exchange R's replicates stay here."""
+    analysis = sample.analysis
+    means = None if R is None else Matrix(analysis.tilting.names, R[: analysis.rows_sent])
+    guards = (
+        rules.passed(patients, [analysis.tilting] * bool(means)) if analysis.by_summary else None
+    )
+    return make_request(sample.study, name, means, commitment(sample), guards)

@@ -11,7 +11,7 @@ from flower_tfl.gate.outliers import dominated
 from flower_tfl.gate.patients import Patients
 from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, slices
 from flower_tfl.numerics.basis import Basis
-from flower_tfl.protocol.messages import Count
+from flower_tfl.protocol.messages import Count, Guards
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.samples.cells import crosstab, crosstabs
 from flower_tfl.study.design import Model
@@ -38,7 +38,9 @@ def study_objections(study: Study, policy: PolicyTable) -> list[Reason]:
         allowed = set(map(tidy_text, policy.allowed_columns))
         if barred := [column for column in study.columns if tidy_text(column) not in allowed]:
             found.append(reason("column_not_allowed", *barred))
-    if study.bootstrap.replicates > policy.max_replicates:
+    if study.exchange not in policy.exchanges:
+        found.append(reason("exchange_not_allowed", *policy.exchanges))
+    elif study.exchange == "replicates" and study.bootstrap.replicates > policy.max_replicates:
         found.append(reason("too_many_replicates"))
     return found
 
@@ -165,3 +167,23 @@ def has_small_outcome_sums(patients: Patients, model: Model) -> bool:
     tables = [table for _, table in crosstabs(sample, model.terms)]
     counts = np.concatenate([[0], *(patients.per_cell(one, sample.outcome != 0) for one in tables)])
     return bool(((counts > 0) & (counts < SMALL_SUM)).any())
+
+
+def passed(patients: Patients, models: Sequence[Model]) -> Guards:
+    """What a summary message says of its rules. Counts are coarse, so as to be no disclosure."""
+    policy, rungs = patients.policy, (1, patients.policy.min_cell, 10, 30, 100)
+    return Guards(
+        policy.min_cell,
+        policy.max_dominance,
+        policy.min_effective_n,
+        policy.max_parameter_share,
+        counts_clusters=patients.cluster is not None,
+        fewest={
+            name: max(rung for rung in rungs if rung <= count)
+            for name, count in fewest_behind(patients, models).items()
+        },
+    )
+
+
+def fewest_behind(patients: Patients, models: Sequence[Model]) -> dict[str, int]:
+    return {name: own.fewest for model in models for name, own in patients.spreads(model).items()}

@@ -130,7 +130,10 @@ def _with_shared_variance(
     together = sum(parts[1:], parts[0])
     values, vectors = np.linalg.eigh(together.covariance - sum(part.covariance for part in parts))
     total = (covariance + covariance.T) / 2 + vectors * np.maximum(values, 0) @ vectors.T
-    freedom = min(y_m.freedom for _, y_m in sites)
+    freedom = min(
+        sum(y_m.most_freedom for _, y_m in sites),
+        *(y_m.replicates - y_m.lost - 1 for _, y_m in sites),
+    )
     return Uncertain(together.draws - together.value + mean, total - together.covariance, freedom)
 
 

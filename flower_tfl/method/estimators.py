@@ -69,7 +69,8 @@ def pool(x: Mapping[str, Uncertain], w: Weights, target: str) -> Uncertain:
     keep = (lost <= MOST_ABSENT) & (sources >= (1 - MOST_ABSENT) * share[is_source].sum())
     held[is_source] *= 1 + lost / np.where(sources > 0, sources, 1)
     deviations = np.einsum("mb,mbk->bk", held, draws - draws[:, :1])
-    return Uncertain(masked(share @ draws[:, 0] + deviations, keep & (lost[0] == 0)))
+    pooled = masked(share @ draws[:, 0] + deviations, keep & (lost[0] == 0))
+    return Uncertain(pooled, most_freedom=sum(x[m].most_freedom for m in w if w[m]))
 
 
 class Estimation:

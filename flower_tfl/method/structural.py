@@ -59,3 +59,9 @@ def make_structural(modifiers: Sample) -> Structural:
     controls = {**modifiers.columns, modifiers.study.treatment: np.zeros(len(modifiers.shares))}
     sample = replace(modifiers, columns=controls)
     return Structural(sample, sample.every_arm_basis(sample.analysis.structural))
+
+
+def tilting_means(target: Sample) -> Floats:
+    """The paper's R_1 of Step 1: mean[t(X)] in the data and in every replicate."""
+    t = target.design(target.analysis.tilting)
+    return target.replicate("Making the request", lambda _, c: {"R": c @ t.T})["R"]

@@ -9,6 +9,13 @@ import numpy as np
 from flower_tfl.numerics.arrays import Floats, Mask, finite_rows
 from flower_tfl.numerics.inference import WaldTest, wald_test
 
+UNBOUNDED = 10**9
+
+
+def cluster_freedom(clusters: int | None) -> int:
+    """However many replicates there are, a covariance rests on the clusters behind them."""
+    return UNBOUNDED if clusters is None else clusters - 1
+
 
 @final
 @dataclass(frozen=True, eq=False)
@@ -23,7 +30,7 @@ class Uncertain:
 
     draws: Floats
     unseen: Floats | None = None
-    most_freedom: int = 10**9
+    most_freedom: int = UNBOUNDED
 
     @property
     def value(self) -> Floats:

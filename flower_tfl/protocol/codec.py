@@ -16,8 +16,9 @@ from flower_tfl import limits
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.numerics.arrays import Floats, finite_rows, masked
 from flower_tfl.protocol import tfl_pb2 as proto
-from flower_tfl.protocol.messages import MATRICES, Answer, Count, Matrix, Reply, Request
+from flower_tfl.protocol.messages import MATRICES, Answer, Count, Guards, Matrix, Reply, Request
 from flower_tfl.protocol.reasons import CAUTIONS, MOST_NAMES, REFUSALS, STAND_INS, Reason
+from flower_tfl.protocol.summaries import LARGEST, get_guards, get_summary, put_guards, put_summary
 from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.plan import Study, newer_keys, travelling_keys
 from flower_tfl.study.settings import at
@@ -25,7 +26,6 @@ from flower_tfl.study.settings import at
 FORMAT_VERSION = 2
 """The newest. A message is written in the oldest format that can hold it."""
 
-LARGEST = 1e100
 Proto = TypeVar("Proto", proto.Request, proto.Reply)
 
 
@@ -56,12 +56,16 @@ def digest(value: Any, extra: bytes = b"") -> str:
 # Requests
 
 
-def make_request(study: Study, target: str, means: Matrix | None, commitment: str) -> Request:
+def make_request(
+    study: Study, target: str, means: Matrix | None, commitment: str, guards: Guards | None = None
+) -> Request:
     version = 2 if newer_keys(study) else 1
     message = proto.Request(format_version=version, target=target, commitment=commitment)
     message.study.update(travelling_keys(study))
     if means is not None:
         _put_matrix(message.means, means)
+    if guards is not None:
+        message.guards.CopyFrom(put_guards(guards))
     message.request_id = _request_id(message, means)
     return request_from_proto(message)
 
@@ -74,17 +78,20 @@ def request_from_proto(message: proto.Request) -> Request:
     if message.request_id != _request_id(message, means):
         raise InputError("its content does not match its id, so it is damaged. Get it again.")
     names = study.model("tilting").names if study.needs_tilting else None
-    _check_matrix(means, "means", names, study.bootstrap.replicates + 1)
+    _check_matrix(means, "means", names, compile_analysis(study).rows_sent)
     if means is not None and (np.abs(means.values[:, 0] - 1) > 1e-9).any():
         raise InputError("its means of the intercept are not 1.")
     encoded = message.SerializeToString(deterministic=True)
     target = _site_name(message.target)
-    return Request(message.request_id, study, target, means, message.commitment, encoded)
+    guards = get_guards(message.guards) if message.HasField("guards") else None
+    return Request(message.request_id, study, target, means, message.commitment, encoded, guards)
 
 
 def _request_id(message: proto.Request, means: Matrix | None) -> str:
     study = _study_text(message.study.SerializeToString(deterministic=True))
     header = [study, message.target, message.commitment, list(message.means.columns)]
+    if message.HasField("guards"):
+        header.append(message.guards.SerializeToString(deterministic=True).hex())
     if means is None:
         return digest(header)
     numbers = np.nan_to_num(means.values).astype("<f8").tobytes()
@@ -126,6 +133,10 @@ def reply_to_proto(reply: Reply, arrays: dict[str, Floats] | None = None) -> pro
             cautions=map(_put_reason, content.cautions),
         )
     )
+    if content.summary is not None and content.guards is not None:
+        message.format_version = 2
+        message.answer.summary.CopyFrom(put_summary(content.summary))
+        message.answer.guards.CopyFrom(put_guards(content.guards))
     for name in MATRICES:
         if (matrix := getattr(content, name)) is not None:
             values = _put_matrix(getattr(message.answer, name), matrix, inline=arrays is None)
@@ -150,6 +161,8 @@ def reply_from_proto(message: proto.Reply, arrays: Mapping[str, Floats] | None =
         clusters=sent.clusters if sent.HasField("clusters") else None,
         effective_n=sent.effective_n if sent.HasField("effective_n") else None,
         cautions=tuple(_reason(one, CAUTIONS) for one in sent.cautions[: len(CAUTIONS)]),
+        summary=get_summary(sent.summary) if sent.HasField("summary") else None,
+        guards=get_guards(sent.guards) if sent.HasField("guards") else None,
         **{
             name: _get_matrix(getattr(sent, name), name, (arrays or {}).get(name))
             for name in MATRICES
@@ -170,8 +183,9 @@ def check_reply(reply: Reply, request: Request) -> None:
         )
     if isinstance(answer, Reason):
         return
-    rows, terms = study.bootstrap.replicates + 1, study.model("structural").names
-    tilted, naive = study.needs_tilting, compile_analysis(study).needs_untilted
+    analysis = compile_analysis(study)
+    rows, terms = analysis.rows_sent, analysis.structural.names
+    tilted, naive = study.needs_tilting, analysis.needs_untilted
     shared = study.needs_outcome_models and answer.outcome_coefficients is not None
     outcome = study.model("outcome", reply.site).names if shared else None
     profile = study.profile(study.model("tilting").variables).names if tilted else None
@@ -180,6 +194,13 @@ def check_reply(reply: Reply, request: Request) -> None:
     _check_matrix(answer.outcome_coefficients, "outcome_coefficients", outcome, rows)
     _check_matrix(answer.outcome_relations, "outcome_relations", outcome, None)
     _check_matrix(answer.profile, "profile", profile, 2)
+    if analysis.by_summary != (answer.summary is not None):
+        raise InputError(f"it does not use the study's exchange, {study.exchange!r}.")
+    if (sent := answer.summary) is not None:
+        size = (len(terms) + len(outcome or ())) * tilted
+        shapes = analysis.tilting.names[1:] * tilted, size, len(terms) * naive
+        if (sent.jacobian_columns, len(sent.covariance), len(sent.naive_covariance)) != shapes:
+            raise InputError("its covariance does not fit the study's terms.")
 
 
 # Parts

@@ -18,6 +18,35 @@ class Matrix:
     values: Floats
 
 
+@final
+@dataclass(frozen=True)
+class Guards:
+    """The policy that a summary message passed, and a floor on the patients behind each column."""
+
+    min_cell: int
+    max_dominance: float
+    min_effective_n: float
+    max_parameter_share: float
+    counts_clusters: bool
+    fewest: dict[str, int]
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """For s = (P_m, ψ_m): ∂s/∂R, and the covariance with R fixed; and that of the untilted P_m.
+
+    What is not asked for has no rows.
+    """
+
+    jacobian_columns: tuple[str, ...]
+    jacobian: Floats
+    covariance: Floats
+    naive_covariance: Floats
+    model_based: bool
+
+
+@final
 @dataclass(frozen=True, eq=False)
 class Request:
     request_id: str
@@ -27,6 +56,7 @@ class Request:
     commitment: str
     encoded: bytes
     """The message as the target wrote it, so that passing it on never changes its id."""
+    guards: Guards | None = None
 
 
 @dataclass(frozen=True)
@@ -48,6 +78,8 @@ class Answer:
     outcome_relations: Matrix | None = None
     profile: Matrix | None = None
     cautions: tuple[Reason, ...] = ()
+    summary: Summary | None = None
+    guards: Guards | None = None
 
 
 MATRICES = (

@@ -18,6 +18,8 @@ REFUSALS = {
     "or ask the site.",
     "too_many_replicates": "The study asks for more replicates than the site's policy allows "
     "(max_replicates). Lower 'bootstrap.replicates'.",
+    "exchange_not_allowed": "The site's policy accepts only the exchange {names}. Set 'exchange' "
+    "to that in the study.",
     "too_few_rows": "Too few rows for the study's models: the site's policy caps parameters at a "
     "share of the rows (max_parameter_share, a third by default).",
     "small_arm_or_outcome": "Too few patients in {names} for the site's policy (min_cell).",
@@ -80,6 +82,7 @@ CAUTIONS = {
 }
 
 STAND_INS = {
+    "exchange_not_allowed": ("column_not_allowed", "(any exchange other than that)"),
     "dominance": ("bad_values", "(dominance: one value is extreme; see [caps] and [ranges])"),
     "few_slope_events": ("small_cells", "(events)"),
     "outcome_model_dominance": ("outcome_model_cells", "(dominance: see [caps] and [ranges])"),

@@ -24,11 +24,68 @@ class Matrix(_message.Message):
         masked: _Iterable[bool] | None = ...,
     ) -> None: ...
 
+class Guards(_message.Message):
+    __slots__ = (
+        "columns",
+        "counts_clusters",
+        "fewest",
+        "max_dominance",
+        "max_parameter_share",
+        "min_cell",
+        "min_effective_n",
+    )
+    MIN_CELL_FIELD_NUMBER: _ClassVar[int]
+    MAX_DOMINANCE_FIELD_NUMBER: _ClassVar[int]
+    MIN_EFFECTIVE_N_FIELD_NUMBER: _ClassVar[int]
+    MAX_PARAMETER_SHARE_FIELD_NUMBER: _ClassVar[int]
+    COUNTS_CLUSTERS_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    FEWEST_FIELD_NUMBER: _ClassVar[int]
+    min_cell: int
+    max_dominance: float
+    min_effective_n: float
+    max_parameter_share: float
+    counts_clusters: bool
+    columns: _containers.RepeatedScalarFieldContainer[str]
+    fewest: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(
+        self,
+        min_cell: int | None = ...,
+        max_dominance: float | None = ...,
+        min_effective_n: float | None = ...,
+        max_parameter_share: float | None = ...,
+        counts_clusters: bool | None = ...,
+        columns: _Iterable[str] | None = ...,
+        fewest: _Iterable[int] | None = ...,
+    ) -> None: ...
+
+class Summary(_message.Message):
+    __slots__ = ("covariance", "jacobian", "jacobian_columns", "model_based", "naive_covariance")
+    JACOBIAN_FIELD_NUMBER: _ClassVar[int]
+    COVARIANCE_FIELD_NUMBER: _ClassVar[int]
+    NAIVE_COVARIANCE_FIELD_NUMBER: _ClassVar[int]
+    MODEL_BASED_FIELD_NUMBER: _ClassVar[int]
+    JACOBIAN_COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    jacobian: _containers.RepeatedScalarFieldContainer[float]
+    covariance: _containers.RepeatedScalarFieldContainer[float]
+    naive_covariance: _containers.RepeatedScalarFieldContainer[float]
+    model_based: bool
+    jacobian_columns: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(
+        self,
+        jacobian: _Iterable[float] | None = ...,
+        covariance: _Iterable[float] | None = ...,
+        naive_covariance: _Iterable[float] | None = ...,
+        model_based: bool | None = ...,
+        jacobian_columns: _Iterable[str] | None = ...,
+    ) -> None: ...
+
 class Request(_message.Message):
     __slots__ = (
         "checksum",
         "commitment",
         "format_version",
+        "guards",
         "means",
         "request_id",
         "study",
@@ -41,6 +98,7 @@ class Request(_message.Message):
     MEANS_FIELD_NUMBER: _ClassVar[int]
     COMMITMENT_FIELD_NUMBER: _ClassVar[int]
     CHECKSUM_FIELD_NUMBER: _ClassVar[int]
+    GUARDS_FIELD_NUMBER: _ClassVar[int]
     format_version: int
     request_id: str
     study: _struct_pb2.Struct
@@ -48,6 +106,7 @@ class Request(_message.Message):
     means: Matrix
     commitment: str
     checksum: str
+    guards: Guards
     def __init__(
         self,
         format_version: int | None = ...,
@@ -57,6 +116,7 @@ class Request(_message.Message):
         means: Matrix | _Mapping | None = ...,
         commitment: str | None = ...,
         checksum: str | None = ...,
+        guards: Guards | _Mapping | None = ...,
     ) -> None: ...
 
 class Reason(_message.Message):
@@ -83,11 +143,13 @@ class Answer(_message.Message):
         "clusters",
         "dropped",
         "effective_n",
+        "guards",
         "naive_augmentation",
         "outcome_coefficients",
         "outcome_relations",
         "profile",
         "rows",
+        "summary",
     )
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DROPPED_FIELD_NUMBER: _ClassVar[int]
@@ -100,6 +162,8 @@ class Answer(_message.Message):
     OUTCOME_RELATIONS_FIELD_NUMBER: _ClassVar[int]
     PROFILE_FIELD_NUMBER: _ClassVar[int]
     CAUTIONS_FIELD_NUMBER: _ClassVar[int]
+    SUMMARY_FIELD_NUMBER: _ClassVar[int]
+    GUARDS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: Count
     clipped: Count
@@ -111,6 +175,8 @@ class Answer(_message.Message):
     outcome_relations: Matrix
     profile: Matrix
     cautions: _containers.RepeatedCompositeFieldContainer[Reason]
+    summary: Summary
+    guards: Guards
     def __init__(
         self,
         rows: int | None = ...,
@@ -124,6 +190,8 @@ class Answer(_message.Message):
         outcome_relations: Matrix | _Mapping | None = ...,
         profile: Matrix | _Mapping | None = ...,
         cautions: _Iterable[Reason | _Mapping] | None = ...,
+        summary: Summary | _Mapping | None = ...,
+        guards: Guards | _Mapping | None = ...,
     ) -> None: ...
 
 class Reply(_message.Message):

@@ -117,6 +117,14 @@ def _uncertainty(findings: Findings) -> str:
         f"bootstrap replicates{f' clustered by {boot.cluster}' if boot.cluster else ''}, with "
         "every model refitted in each and failed replicates left out"
     )
+    if findings.analysis.by_summary:
+        source += (
+            ", at the target, together with each source's sandwich covariance from its stacked "
+            "estimating equations (with HC3 residuals, or model-based where one patient was "
+            "influential) and its derivative with respect to the target's means"
+        )
+    elif boot.scheme == "resample" and findings.format_version > 1:
+        source += " (a site with sums over very few patients draws continuous weights)"
     intervals = (
         f"{percent(study.level)} intervals are Wald intervals, and treat the sources used as fixed"
     )
@@ -160,7 +168,12 @@ def methods(findings: Findings) -> str:
         f"terms {_terms(study, 'structural')}.",
         f"Of {counted(len(findings.sites) - 1, 'source')} asked, {len(sources)} answered "
         f"(n = {sum(site.rows or 0 for site in sources):,}), in one round of messages that "
-        "held only summary statistics.",
+        "held only summary statistics"
+        + (
+            ": means, point estimates, their Jacobian and their covariance."
+            if analysis.by_summary
+            else "."
+        ),
         "Identification assumes consistency, no interference, positivity and no unmeasured "
         "confounding at every site given the covariates; and, for the sources, overlap with the "
         "target's covariates and equal conditional mean outcomes.",

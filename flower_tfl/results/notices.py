@@ -72,8 +72,8 @@ _ESTIMATES = {
     "their number and their outcomes. Merge or drop that subgroup before publishing.",
 }
 _DATA = {
-    "masked_means": "{count:#replicate} of its means would have shown one patient's value, and are "
-    'left out of every estimator that tilts. With scheme = "bayesian" none would be.',
+    "masked_means": "{count:#replicate} of its means were masked in the request, and are left "
+    "out of every estimator that tilts. A new request would lose none.",
     "poor_overlap": "Poor overlap between the arms: {share:.0%} of propensity scores lie outside "
     "0.01 to 0.99, so estimates lean on the outcome model.",
     "few_events": "Sparse events: fewer than {least} {what} in all, so the intervals of estimators "

@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from typing import final
 
+import numpy as np
+
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.equations import Equations, Solution
+from flower_tfl.numerics.matrices import FLAT
 from flower_tfl.numerics.per_row import PerRow, predicted
 
 
@@ -32,3 +35,20 @@ class Fit:
         """(p,): the first replicate's coefficients of the design's columns, in standard units."""
         coefficients: Floats = self.equations.basis.rotation @ self.theta[0]
         return coefficients
+
+    def inverse_information(self) -> Floats:
+        """(r, r), for the first replicate. A direction without curvature is held fixed."""
+        equations = self.equations
+        curvature = equations.weights[:1] * equations.family.variance(self.fitted.values()[:1])
+        values, vectors = np.linalg.eigh(equations.basis.gram(curvature)[0])
+        curved = values > FLAT * equations.scale()[0]
+        inverse: Floats = vectors[:, curved] / values[curved] @ vectors[:, curved].T
+        return inverse
+
+    def influence(self, gradient: Floats) -> Floats:
+        """(q, m): what each row's weight does, through θ, to quantities with this ∂/∂θ (q, r)."""
+        equations = self.equations
+        assert equations.response is not None
+        scores = equations.weights[0] * (equations.response - self.fitted.values()[0])
+        rows: Floats = gradient @ self.inverse_information() @ equations.basis.columns * scores
+        return rows

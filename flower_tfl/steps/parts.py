@@ -3,15 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.findings.target import Target
 from flower_tfl.method.estimators import Parts
 from flower_tfl.method.structural import G
 from flower_tfl.numerics.arrays import Floats
-from flower_tfl.numerics.uncertain import Uncertain
+from flower_tfl.numerics.uncertain import Uncertain, cluster_freedom
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.reasons import reason
 from flower_tfl.steps.outcome_model import broken_relations, relation_names
+from flower_tfl.steps.rebuilding import linear_predictions, rebuild
 from flower_tfl.study.design import Model
 from flower_tfl.study.plan import Study
 
@@ -39,8 +42,22 @@ def gather_parts(target: Target, answers: Mapping[str, Answer]) -> Parts:
             untilted_P[site] = Uncertain(answer.naive_augmentation.values)
         if psi := answer.outcome_coefficients:
             by_model.setdefault(study.model("outcome", site), {})[site] = psi.values
+    slopes: dict[str, Floats] = {}
     for model, coefficients in by_model.items():
-        predictions |= _predict(target, model, coefficients)
+        if target.sample.analysis.by_summary:
+            found, found_slopes = linear_predictions(target.sample, model, coefficients)
+            predictions, slopes = predictions | found, slopes | found_slopes
+        else:
+            predictions |= _predict(target, model, coefficients)
+    for site, answer in answers.items():
+        noise: list[Floats] = [np.zeros(1)] * 3
+        if answer.summary:
+            noise = rebuild(target, site, answer.summary, slopes.get(site))
+        for part, deviations in zip((P, predictions, untilted_P), noise, strict=True):
+            if site in part:
+                part[site] = Uncertain(
+                    part[site].draws + deviations, None, cluster_freedom(answer.clusters)
+                )
     return Parts(
         target=own,
         size={site: _size(study, site, count) for site, count in rows.items()},

@@ -13,13 +13,13 @@ from flower_tfl.gate import rules
 from flower_tfl.gate.patients import Patients
 from flower_tfl.gate.result import release_notes
 from flower_tfl.method.site import SiteFit, fit_site
-from flower_tfl.method.structural import G, make_structural
+from flower_tfl.method.structural import G, make_structural, tilting_means
 from flower_tfl.numerics.arrays import Floats, finite_rows, masked
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.identification import determined
 from flower_tfl.numerics.per_row import mean
 from flower_tfl.numerics.threads import one_blas_thread
-from flower_tfl.numerics.uncertain import Uncertain
+from flower_tfl.numerics.uncertain import Uncertain, cluster_freedom
 from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.messages import Request
 from flower_tfl.protocol.reasons import Refusal
@@ -36,6 +36,7 @@ from flower_tfl.steps.fitness import (
 )
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import PolicyTable
+from flower_tfl.tables.order import in_canonical_order
 from flower_tfl.tables.table import Table
 
 
@@ -52,10 +53,9 @@ def prepare_target(
 
     With a request that was `sent` earlier, the target is rebuilt with the draws that made it.
     """
-    sample = (
-        None
-        if sent is None
-        else _as_it_was(make_sample(study, table, seed, compute, study.variables), sent, table)
+    table = in_canonical_order(table) if study.exchange == "summary" else table
+    sample = sent and _as_it_was(
+        make_sample(study, table, seed, compute, study.variables), sent, table
     )
     try:
         if sent is None:
@@ -84,10 +84,13 @@ def _as_it_was(sample: Sample, sent: Request, table: Table) -> Sample:
         )
     sample = schemes[sent.commitment]
     if sent.means:
-        then, now = sent.means.values, request_gate.tilting_means(sample)
+        then, now = sent.means.values, tilting_means(sample)[: len(sent.means.values)]
         if (np.abs(then - now) > 1e-9 * np.abs(now).max(axis=0)).any():  # masked rows pass
             raise InputError(
-                "the target's replicates no longer give this request's means. Use the NumPy "
+                f"the target's data ({table.place}) have changed since this request was made. "
+                "Restore them, or make a new request and ask the sources again."
+                if sample.analysis.by_summary
+                else "the target's replicates no longer give this request's means. Use the NumPy "
                 "version that made it, or make a new request."
             )
     return sample
@@ -118,16 +121,18 @@ def _prepare(
     scores = full.propensity.gamma[0].fitted.values()[0]
     del designs, outcome, full  # a large site needs the room
 
+    R = tilting_means(sample) if study.needs_tilting else None
     modifiers = [one for one in sample.analysis.structural.variables if one != study.treatment]
     return Target(
         name=name,
         table=table,
         policy=policy,
-        request=sent or request_gate.release_request(sample, name),
+        request=sent or request_gate.release_request(sample, name, patients, R),
         sample=sample,
         structural=make_structural(sample.of_columns(modifiers, table)),
-        P=Uncertain(arrays["P"]),
-        G=Uncertain(arrays["G"]),
+        R=R,
+        P=Uncertain(arrays["P"], most_freedom=cluster_freedom(table.clusters)),
+        G=Uncertain(arrays["G"], most_freedom=cluster_freedom(table.clusters)),
         undetermined=undetermined,
         subgroups=[
             subgroups(study, table, sample, one, patients.too_few) for one in study.effect_modifiers

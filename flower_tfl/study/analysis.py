@@ -46,6 +46,15 @@ class Analysis:
         return any(recipe.is_untilted for recipe in self.recipes.values())
 
     @property
+    def by_summary(self) -> bool:
+        return self.study.exchange == "summary"
+
+    @property
+    def rows_sent(self) -> int:
+        """Of R, P_m and ψ_m: one for the data, and one for each replicate that travels."""
+        return 1 if self.by_summary else self.study.bootstrap.replicates + 1
+
+    @property
     def selects(self) -> bool:
         return any(recipe.sources == "selected" for recipe in self.recipes.values())
 

@@ -18,6 +18,7 @@ from flower_tfl.study.factors import Factor, Term
 from flower_tfl.study.formula import parse_formula
 from flower_tfl.study.settings import (
     SETTINGS_FORMAT,
+    Exchange,
     Format,
     Label,
     Name,
@@ -106,6 +107,7 @@ class Study(Settings):
     level: Share = 0.95
     clip: Annotated[Number, Field(ge=0, lt=0.5)] = 0.01
     min_sources: Annotated[Whole, Field(ge=0, le=10**6)] = 1
+    exchange: Exchange = "replicates"
     levels: dict[Name, tuple[Label, ...]] = Field(default_factory=dict)
     models: Models = Models()
     sites: dict[Name, SiteModels] = Field(default_factory=dict, max_length=limits.SITE_MODELS)

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pydantic
@@ -67,6 +67,7 @@ Name = Annotated[Text, AfterValidator(_name)]
 Label = Annotated[Text, BeforeValidator(_label)]
 Whole = Annotated[int, BeforeValidator(_not_a_flag)]
 Number = Annotated[float, pydantic.AllowInfNan(False), BeforeValidator(_not_a_flag)]
+Exchange = Literal["replicates", "summary"]
 Format = Annotated[Whole, AfterValidator(_known_format)]
 
 

@@ -1,0 +1,111 @@
+"""How s = (P, ψ) moves with each patient's weight and with R: the summary exchange's covariance.
+
+The estimating equations of α, γ, ψ and P are stacked, and differentiated by the chain rule. Arrays
+are (quantities, rows), and each row's entry is ∂s / ∂log c, so its sum of squares is the sandwich.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flower_tfl.method.site import SiteFit
+from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.numerics.per_row import chance_of
+from flower_tfl.samples.designs import Designs
+
+MOST_LEVERAGE = 0.95
+"""A row that a coefficient fits alone has the residual 0 / 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """ψ is in its orthonormal basis here.
+
+    levers     (q, m)  what a unit of a row's residual does to s, with ρ and π held fixed
+    residuals  (m,)    Y − g
+    variances  (m,)    φ v(g), what the outcome model expects of a squared residual
+    direct     (q, m)  levers × residuals / (1 − leverage), as HC3 has it
+    indirect   (q, m)  through ρ and π
+    """
+
+    site: Designs
+    fit: SiteFit
+    levers: Floats
+    residuals: Floats
+    variances: Floats
+    direct: Floats
+    indirect: Floats
+
+    def sandwich(self) -> Floats:
+        """V with R held fixed: Σ u u' over patients, or over clusters."""
+        sample = self.site.sample
+        u: Floats = self.direct + self.indirect
+        if sample.cluster is None:
+            return u / sample.counts @ u.T
+        u = sample.by_cluster(u)
+        u -= u.mean(axis=1, keepdims=True)
+        covariance: Floats = u @ u.T * u.shape[1] / (u.shape[1] - 1)
+        return covariance
+
+    def model_based(self) -> Floats:
+        """V with φ v(g) in place of each squared residual, so that it shows nobody's outcome."""
+        return self.levers * (self.variances / self.site.sample.counts) @ self.levers.T
+
+    def jacobian(self, without: Mask) -> Floats:
+        """J = ∂s/∂R, for the means but the intercept's, from all rows but some."""
+        t = self.site.bases["tilting"]
+        slope = _slope(self.site, self.fit, self.levers * (self.residuals * ~without))
+        return slope @ t.project(np.eye(len(t.centre)))[1:, 1:].T
+
+
+def influence(site: Designs, fit: SiteFit) -> Influence:
+    """Of a fit to the full data."""
+    sample, eta, z = site.sample, site.eta, site.bases["outcome"].columns
+    weights, g = fit.psi.equations.weights[0], fit.psi.fitted.values()[0]  # c ρ, and g
+    v, e = sample.analysis.kind.family.variance(g), sample.outcome - g
+    unclipped = fit.propensity.unclipped.values()[0]
+    pi = np.maximum(unclipped, max(sample.study.clip, 1e-100))
+
+    on_psi = fit.psi.inverse_information() @ z
+    levers = np.vstack([eta / pi - (eta * (weights * v / pi) @ z.T) @ on_psi, on_psi]) * weights
+    leverage = np.einsum("ij,ij->j", z, on_psi) * weights * v / sample.counts
+    by_weight = levers * e  # ∂s / ∂log ρ
+
+    indirect = np.zeros_like(levers)
+    indirect[: len(eta)] -= np.outer(fit.P[0], fit.tilt.weights[0] if fit.tilt else sample.shares)
+    if fit.tilt:
+        indirect -= _slope(site, fit, by_weight) @ (_centred(site, fit) * fit.tilt.weights[0])
+    by_pi = -eta * (weights * e / pi * (unclipped >= pi))  # ∂P / ∂log π, where π is not clipped
+    gamma, x = fit.propensity.gamma, site.bases["propensity"].columns
+    for arm, fitted in enumerate(gamma, 1):
+        chance = chance_of(np.full(len(pi), arm), [one.theta for one in gamma], x).values()[0]
+        indirect[: len(eta)] += fitted.influence(by_pi * ((sample.arm == arm) - chance) @ x.T)
+
+    direct = by_weight / (1 - np.minimum(leverage, MOST_LEVERAGE))
+    return Influence(site, fit, levers, e, _dispersion(site, weights, e, v) * v, direct, indirect)
+
+
+def _centred(site: Designs, fit: SiteFit) -> Floats:
+    """t(X) − R, without the intercept."""
+    assert fit.tilt is not None
+    t = site.bases["tilting"].columns[1:]
+    centred: Floats = t - (t @ fit.tilt.weights[0])[:, None]
+    return centred
+
+
+def _slope(site: Designs, fit: SiteFit, by_weight: Floats) -> Floats:
+    """∂s/∂R = Σ (∂s / ∂log ρ) (t − R)' Cov_ρ(t)⁻¹, since ρ = exp(α't) must keep matching R."""
+    assert fit.tilt is not None
+    t = _centred(site, fit)
+    slope: Floats = by_weight @ t.T @ np.linalg.pinv(t * fit.tilt.weights[0] @ t.T, 1e-9, True)
+    return slope
+
+
+def _dispersion(site: Designs, weights: Floats, e: Floats, v: Floats) -> Floats | float:
+    """Pearson's φ in each row's arm; 1 for a risk."""
+    sample = site.sample
+    if sample.analysis.kind.is_risk:
+        return 1.0
+    arm, squares = sample.arm.astype(np.intp), weights * e**2 / np.maximum(v, 1e-12)
+    phi: Floats = (np.bincount(arm, squares) / np.bincount(arm, weights))[arm]
+    return phi * sample.rows / max(sample.rows - site.bases["outcome"].rank, 1)

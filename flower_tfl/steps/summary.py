@@ -1,0 +1,34 @@
+"""A source's answer under the summary exchange: a point, a Jacobian and a covariance."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from flower_tfl.gate.reply import ReplyGate
+from flower_tfl.method.influence import Influence
+from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.protocol.messages import Summary
+
+
+def summarise(
+    gate: ReplyGate,
+    tilted: Influence | None,
+    untilted: Influence | None,
+    with_coefficients: bool,
+    influential: Mask,
+) -> Summary:
+    source, terms = gate.source, len(gate.source.eta)
+    model_based = gate.hides_residuals(influential)
+
+    def covariance(found: Influence) -> Floats:
+        return found.model_based() if model_based else found.sandwich()
+
+    jacobian = joint = np.zeros((0, 0))
+    if tilted:
+        z = source.bases["outcome"]
+        to_sent = block_diag(np.eye(terms), z.to_design(np.eye(z.rank)).T)
+        to_sent = to_sent[: None if with_coefficients else terms]
+        jacobian = to_sent @ tilted.jacobian(without=influential & model_based)
+        joint = to_sent @ covariance(tilted) @ to_sent.T
+    alone = covariance(untilted)[:terms, :terms] if untilted else np.zeros((0, 0))
+    names = source.models["tilting"].names[1:] if tilted else ()
+    return Summary(names, jacobian, (joint + joint.T) / 2, (alone + alone.T) / 2, model_based)

@@ -1,0 +1,35 @@
+"""One order for a table's rows, whatever order they came in."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flower_tfl.numerics.arrays import Integers
+from flower_tfl.tables.table import Table
+
+
+def in_canonical_order(table: Table) -> Table:
+    """Sorted by value, so that units do not matter either. Clusters are numbered by their rows."""
+    rank = _ranks(table)
+    if table.cluster is None:
+        order, cluster = np.argsort(rank, kind="stable"), None
+    else:
+        # Clusters with the same mark hold the same rows, so their order makes no difference.
+        marks = np.zeros(table.clusters or 0, dtype=np.uint64)
+        scrambled = np.random.default_rng(0).bit_generator.random_raw(table.rows)
+        np.add.at(marks, table.cluster, np.asarray(scrambled, dtype=np.uint64)[rank])
+        cluster = np.argsort(np.argsort(marks))[table.cluster]
+        cluster = cluster[order := np.lexsort((cluster, rank))]
+    columns = {name: values[order] for name, values in table.columns.items()}
+    return replace(table, columns=columns, cluster=cluster)
+
+
+def _ranks(table: Table) -> Integers:
+    """Equal only for identical rows. One column of distinct values is enough to settle them."""
+    rank = np.zeros(table.rows, dtype=np.int64)
+    for name in sorted(table.columns):
+        distinct, codes = np.unique(table.columns[name], return_inverse=True)
+        kinds, rank = np.unique(rank * len(distinct) + codes, return_inverse=True)
+        if len(kinds) == table.rows:
+            break
+    return rank
