@@ -23,6 +23,17 @@ if TYPE_CHECKING:
 RequestFile = Annotated[Path, typer.Argument(metavar="REQUEST", help="The target's request.")]
 TargetFile = Annotated[Path, typer.Argument(metavar="TARGET_SITE", help="The target's site file.")]
 OutFile = Annotated[Path, typer.Option("--out", metavar="FILE", help="The file to write.")]
+PageFile = Annotated[
+    Path | None,
+    typer.Option(
+        "--page", metavar="FILE", help="Also save what is shown as an HTML page, to file."
+    ),
+]
+
+
+def _check_page(page: Path | None) -> None:
+    if page is not None and page.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--page {page}: a page is HTML. Give a name that ends in .html.")
 
 
 def request(study: StudyFile, target: TargetFile, out: OutFile) -> None:
@@ -51,14 +62,17 @@ def respond(
     site: Annotated[Path, typer.Argument(metavar="SITE", help="This site's own site file.")],
     out: OutFile,
     yes: Annotated[bool, typer.Option("--yes", help="Write without asking.")] = False,
+    page: PageFile = None,
 ) -> None:
     """As a source: see what would leave, and write the reply."""
     from flower_tfl.clients.site import Site, draft_reply, record, release
     from flower_tfl.protocol.describe import describe
     from flower_tfl.protocol.files import read_request, write_message
+    from flower_tfl.results.message_page import write_page
     from flower_tfl.runtime.progress import ProgressLine
     from flower_tfl.samples.compute import Compute
 
+    _check_page(page)
     own = Site.load(site)
     try:
         asked = read_request(request)
@@ -72,7 +86,10 @@ def respond(
         )
     with ProgressLine() as progress:
         draft = draft_reply(own, lambda: asked, Compute(progress=progress))
-    show(f"{describe(asked)}\n\n{describe(draft.reply)}")
+    show(f"{describe(asked)}\n\n{describe(draft.reply, draft.fewest)}")
+    if page is not None:
+        write_page(page, draft.reply, asked, draft.fewest, draft.warnings)
+        say(f"Wrote {page}.")
     if draft.detail:
         say(f"For this site only, and not in the reply: {draft.detail}")
     if not yes and not _confirmed(f"Write this reply to {out}?"):
@@ -143,9 +160,15 @@ def combine(
 
 def inspect(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A request or a reply.")],
+    page: PageFile = None,
 ) -> None:
     """Say in plain words what a request or a reply holds."""
     from flower_tfl.protocol.describe import describe
     from flower_tfl.protocol.files import read_message
+    from flower_tfl.results.message_page import write_page
 
-    show(describe(read_message(file)))
+    _check_page(page)
+    show(describe(message := read_message(file)))
+    if page is not None:
+        write_page(page, message)
+        say(f"Wrote {page}.")

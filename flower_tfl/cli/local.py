@@ -159,21 +159,31 @@ def init(
 
 def check(
     study: StudyFile,
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="A data file or a site file.")],
+    data: Annotated[
+        Path | None, typer.Argument(metavar="[DATA]", help="A data file or a site file.")
+    ] = None,
     policy: PolicyFile = None,
     as_target: Annotated[bool, typer.Option("--as-target", help="Check it as the target.")] = False,
 ) -> None:
     """Tell a site what is wrong or risky, and what its policy would refuse. Nothing is sent.
 
-    STUDY may be a request file, and then tilting to the target is checked too.
+    STUDY may be a request file, and then tilting to the target is checked too. Without DATA, it
+    tells what a site would send.
     """
     from flower_tfl.clients.review import review
+    from flower_tfl.protocol.describe import as_lines
     from flower_tfl.protocol.files import read_request
+    from flower_tfl.protocol.listing import foretold
     from flower_tfl.runtime.rehearsal import describe_site, name_of, read_policy
+    from flower_tfl.study.analysis import compile_analysis
     from flower_tfl.study.plan import Study
 
     request = read_request(study) if study.suffix.lower() == ".json" else None
     plan = Study.load(study) if request is None else request.study
+    if data is None:
+        forecast = as_lines(foretold(compile_analysis(plan), None, as_target))
+        show("\n".join([f"Study fingerprint: {plan.fingerprint}", *forecast]))
+        return
     settings, content = describe_site(name_of(data), data, read_policy(policy))
     found = review(plan, settings, content, request, as_target)
     show(found.text())

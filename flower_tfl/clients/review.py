@@ -12,6 +12,8 @@ from flower_tfl.gate.reply import ReplyGate
 from flower_tfl.method.site import fit_site
 from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.codec import make_request
+from flower_tfl.protocol.describe import as_lines
+from flower_tfl.protocol.listing import BEHIND, Block, foretold, request_numbers, rules_passed
 from flower_tfl.protocol.messages import Matrix, Request
 from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.results.notices import say
@@ -48,6 +50,7 @@ class Review:
     errors: list[str] = field(default_factory=list)
     refusals: list[str] = field(default_factory=list)
     risks: list[str] = field(default_factory=list)
+    leaving: list[Block] = field(default_factory=list)
 
     def text(self) -> str:
         lines = list(self.opening)
@@ -59,6 +62,7 @@ class Review:
             if items:
                 lines += ["", f"{title}:", *(f"  - {item}" for item in dict.fromkeys(items))]
         if not self.errors and not self.refusals:
+            lines += [line for block in self.leaving for line in as_lines(block)]
             lines += ["", "The site can take part. Nothing was sent."]
         return "\n".join(lines)
 
@@ -135,7 +139,11 @@ def _design_risks(
             risks.append(
                 f"No patient has {quoted(absent, 40)}.{unmatched * (factor.column in tilted)}"
             )
-        if rare and study.bootstrap.scheme == "resample":
+        if (
+            rare
+            and study.bootstrap.scheme == "resample"
+            and (as_target or study.exchange != "summary")
+        ):
             merge = ", or merge those levels with others at every site" * (len(cells.counts) > 2)
             risks.append(
                 f"{EASILY_LOST} patients or fewer have {quoted(rare, 40)}, so resamples will often "
@@ -182,15 +190,22 @@ def _rehearse(
 ) -> None:
     """Do the real work, on draws that are thrown away."""
     study, name, policy = sample.study, settings.name, settings.policy
+    found.leaving.append(foretold(sample.analysis, name, as_target))
     try:
         if as_target:
-            prepare_target(study, table, name, policy, 0)
+            found.leaving += request_numbers(
+                prepare_target(study, table, name, policy, 0).request, None
+            )
             return
         if request is None:
             found.opening.append("Tilting to the target is not checked: that needs its request.")
             request = _request_of_a_twin(sample)
         cleared = answer_request(request, table, name, policy, 0)
         found.risks += [one.text for one in cleared.answer.cautions] + cleared.warnings
+        rows = [[column, f"{count:,}"] for column, count in cleared.fewest.items()]
+        found.leaving.append(Block("The columns behind them", [], ["", BEHIND], rows))
+        if guards := cleared.answer.guards:
+            found.leaving.append(rules_passed(guards, cleared.answer))
     except Refusal as refusal:
         found.refusals.append(refusal.detail or explain(refusal.reason, study))
     except InputError as error:

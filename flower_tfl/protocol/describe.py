@@ -1,17 +1,44 @@
 """A request or a reply in plain words, leaving out nothing that it holds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from flower_tfl.errors import counted
 from flower_tfl.numerics.arrays import Floats, finite_rows
+from flower_tfl.protocol.listing import Block, request_numbers, summary_numbers
 from flower_tfl.protocol.messages import Count, Matrix, Reply, Request
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.study.plan import ROLES
+from flower_tfl.study.factors import number_text
+from flower_tfl.study.plan import ROLES, newer_keys, travelling_keys
+
+COLUMNS_AT_ONCE = 6
+CLOSING = "It holds no row and no seed."
 
 
-def describe(message: Request | Reply) -> str:
-    lines = _request(message) if isinstance(message, Request) else _reply(message)
+def describe(message: Request | Reply, fewest: Mapping[str, int] | None = None) -> str:
+    """`fewest` are the sender's own counts of patients, which are finer than the message's."""
+    lines = [line for block in blocks(message, fewest) for line in as_lines(block)]
     return "\n".join(line.replace("\n", "\\n") for line in lines)
+
+
+def blocks(message: Request | Reply, fewest: Mapping[str, int] | None = None) -> list[Block]:
+    if isinstance(message, Request):
+        (title, *lines), numbers = _request(message), request_numbers(message, fewest)
+    else:
+        (title, *lines), numbers = _reply(message), summary_numbers(message.content, fewest)
+    return [Block(title, [line.strip() for line in lines]), *numbers]
+
+
+def as_lines(block: Block) -> list[str]:
+    """A wide table is cut into several, each with the first column."""
+    lines = [*[""] * bool(block.rows), block.title, *(f"  {line}" for line in block.lines)]
+    for start in range(1, len(block.header), COLUMNS_AT_ONCE):
+        rows = [
+            [row[0], *row[start : start + COLUMNS_AT_ONCE]] for row in (block.header, *block.rows)
+        ]
+        rows = [row for row in rows if any(row[1:])]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines += ["    " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return lines
 
 
 def _request(request: Request) -> list[str]:
@@ -30,14 +57,21 @@ def _request(request: Request) -> list[str]:
             if formula is not None
         ),
         f"  Estimators: {', '.join(study.estimators)}",
-        f"  Replicates: {study.bootstrap.replicates} ({study.bootstrap.scheme})",
+        f"  Exchange: {study.exchange}",
+        f"  Replicates: {study.bootstrap.replicates} ({study.bootstrap.scheme})"
+        + ", which stay at the target" * (study.exchange == "summary"),
+        *(
+            f"  {key}: {_setting(travelling_keys(study)[key])}"
+            for key in newer_keys(study)
+            if key != "exchange"
+        ),
         f"  It {'asks' if study.needs_outcome_models else 'does not ask'} for each source's "
         "outcome-model coefficients.",
     ]
     return (
         lines
-        + _replicated("The target's means", request.means)
-        + ["  It holds no row and no seed."]
+        + _replicated("The target's means", None if request.guards else request.means)
+        + [f"  {CLOSING} The target's number of rows can be worked out from its means."]
     )
 
 
@@ -59,21 +93,30 @@ def _reply(reply: Reply) -> list[str]:
         lines.append(f"  Clusters: {answer.clusters:,}")
     if answer.effective_n is not None:
         lines.append(f"  Effective sample size after tilting: {answer.effective_n:.1f}")
-    lines += _replicated("Weighted mean residuals (P_m)", answer.augmentation)
-    lines += _replicated("The same without tilting", answer.naive_augmentation)
-    lines += _replicated("Outcome-model coefficients", answer.outcome_coefficients)
+    if answer.summary is None:
+        lines += _replicated("Weighted mean residuals (P_m)", answer.augmentation)
+        lines += _replicated("The same without tilting", answer.naive_augmentation)
+        lines += _replicated("Outcome-model coefficients", answer.outcome_coefficients)
     if (relations := answer.outcome_relations) is not None:
         lines += [
             f"  A relation among that model's columns: {_equation(relations.columns, row)}"
             for row in relations.values
         ]
-    if (profile := answer.profile) is not None and len(profile.columns) > 1:
+    if (profile := answer.profile) is not None and len(profile.columns) > 1 and not answer.summary:
         for when, row in zip(("before", "after"), profile.values, strict=False):
             lines.append(
                 f"  Covariate means {when} tilting: {_pairs(profile.columns[1:], row[1:])}"
             )
     lines += [f"  Note: {caution.text}" for caution in answer.cautions]
-    return [*lines, "  It holds no row and no seed."]
+    return [*lines, f"  {CLOSING}"]
+
+
+def _setting(value: object) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{key} = {_setting(own)}" for key, own in value.items())
+    if isinstance(value, list):
+        return f"[{', '.join(map(_setting, value))}]"
+    return number_text(value) if isinstance(value, float) else str(value)
 
 
 def _count(count: Count) -> str:

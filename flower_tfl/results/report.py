@@ -1,29 +1,15 @@
 """report.html: one page that needs nothing else, and its figures as files."""
 
 import re
-from functools import cache
 from pathlib import Path
 
-import jinja2
 import pandas as pd
 from markupsafe import Markup
 
-from flower_tfl.errors import printable
 from flower_tfl.findings.records import Findings
 from flower_tfl.results import narrative, views, wording
+from flower_tfl.results.templating import render
 from flower_tfl.storage import write_file
-
-
-@cache
-def _templates() -> jinja2.Environment:
-    return jinja2.Environment(
-        loader=jinja2.PackageLoader("flower_tfl.results"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=lambda value: printable(value) if type(value) is str else value,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
 
 
 def _inline(svg: str) -> Markup:
@@ -47,16 +33,14 @@ def write_report(
             continue
         write_file(folder / "figures" / f"tfl-{name.replace('_', '-')}.svg", svg)
         figures[name] = _inline(svg)
-    page = (
-        _templates()
-        .get_template("report.html")
-        .render(**_context(findings, effects, sites), figures=figures, absent=absent)
+    page = render(
+        "report.html", **_context(findings, effects, sites), figures=figures, absent=absent
     )
     write_file(folder / "report.html", page)
 
 
 def notebook_html(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> str:
-    return _templates().get_template("notebook.html").render(_context(findings, effects, sites))
+    return render("notebook.html", **_context(findings, effects, sites))
 
 
 def _context(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> dict[str, object]:
