@@ -101,7 +101,8 @@ def loop_seconds(draw: scenarios.Draw, replicates: int) -> float:
 
 
 def measure(case: str, with_loop: bool) -> dict[str, float]:
-    from flower_tfl.runtime.rehearsal import gather_sites, run_in_process
+    from flower_tfl.rehearsal.in_process import run_in_process
+    from flower_tfl.rehearsal.sites import gather_sites
 
     make, replicates = CASES[case]
     draw = make()

@@ -4,12 +4,22 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import ROOT, assert_same, keys, patients, row, sites, write_site, write_toml
+from helpers import (
+    ROOT,
+    assert_same,
+    keys,
+    patients,
+    row,
+    sites,
+    write_consortium,
+    write_site,
+    write_toml,
+)
 
 import flower_tfl as tfl
+from flower_tfl import progress
 from flower_tfl.cli.demo import rand_data
 from flower_tfl.results import report
-from flower_tfl.runtime import progress
 
 RUN = ("run", "study.toml", "home.csv", "north.csv.gz", "south.csv", "--out", "out", "--no-report")
 POOLED = ("run", "study.toml", "all.csv", "--site-column", "site", "--out", "out", "--no-report")
@@ -255,3 +265,21 @@ def test_simulate_needs_no_ray_opens_no_socket_and_turns_telemetry_off():
         "print(telemetry.FLWR_TELEMETRY_ENABLED, os.environ['FLWR_DISABLE_UPDATE_CHECK'])"
     )
     assert (done.returncode, done.stdout) == (0, "0 1\n"), done.stderr
+
+
+def test_check_and_the_route_by_files_never_import_flower(tmp_path):
+    plan, own = write_consortium(tmp_path, count=1)
+    request, reply = tmp_path / "request.json", tmp_path / "reply.json"
+    commands = [
+        ["check", plan, own["north"]],
+        ["request", plan, own["home"], "--out", request],
+        ["respond", request, own["north"], "--out", reply, "--yes"],
+        ["inspect", reply],
+    ]
+    done = python(
+        "import sys; sys.modules['flwr'] = None; from flower_tfl.cli.main import main\n"
+        f"for sys.argv[1:] in {[list(map(str, command)) for command in commands]}:\n"
+        "    try: main()\n"
+        "    except SystemExit as stop: assert not stop.code"
+    )
+    assert done.returncode == 0 and "Weighted mean residuals" in done.stdout, done.stderr

@@ -33,11 +33,11 @@ from helpers import (
 )
 
 import flower_tfl as tfl
-from flower_tfl.runtime import bundle
-from flower_tfl.runtime.control import HubRefused
-from flower_tfl.runtime.hub import Hub
-from flower_tfl.runtime.launchers import Gate
-from flower_tfl.runtime.processes import free_port, running
+from flower_tfl.flower_internals import bundle
+from flower_tfl.flower_internals.control import HubRefused
+from flower_tfl.flower_internals.launchers import Gate
+from flower_tfl.flower_internals.processes import free_port, running
+from flower_tfl.network.hub import Hub
 
 pytestmark = pytest.mark.xdist_group("deployment")
 SOURCES = ("north", "south", "west")

@@ -12,9 +12,9 @@ import flower_tfl as tfl
 from flower_tfl.clients.site import ask, respond
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Matrix
+from flower_tfl.rehearsal.sites import gather_sites
 from flower_tfl.results.analyse import analyse
 from flower_tfl.results.narrative import methods
-from flower_tfl.runtime.rehearsal import gather_sites
 
 ALONE = {"estimators": ["target_only"], "min_sources": 0}
 

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 import flower_tfl as tfl
 from flower_tfl.numerics import arrays, basis, bootstrap
-from flower_tfl.runtime import rehearsal
+from flower_tfl.rehearsal import in_process
 
 CASES = pytest.mark.parametrize(("seed", "family"), list(enumerate(FAMILIES * 2)))
 SELECTION_OFF = {"rule": "none"}
@@ -126,10 +126,10 @@ def test_a_sites_draws_depend_on_the_seed_and_its_name_alone():
 def test_block_size_and_threads(monkeypatch, scheme):
     data, plan = sites(), study(modifiers=["age"], bootstrap={"replicates": 41, "scheme": scheme})
     whole = run(plan, data)
-    monkeypatch.setattr(rehearsal, "_threads_pay", lambda *_: True)
+    monkeypatch.setattr(in_process, "_threads_pay", lambda *_: True)
     with threadpool_limits(2):
         assert_same(whole, run(plan, data))
-    monkeypatch.setattr(rehearsal, "_threads_pay", lambda *_: False)
+    monkeypatch.setattr(in_process, "_threads_pay", lambda *_: False)
     monkeypatch.setattr(bootstrap, "BLOCK_CELLS", 12_000)
     monkeypatch.setattr(arrays, "CHUNK_ROWS", 97)
     monkeypatch.setattr(arrays, "TILE_CELLS", 500)

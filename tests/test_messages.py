@@ -19,8 +19,8 @@ from flower_tfl.clients.site import ask, respond
 from flower_tfl.protocol import codec, files, records, tfl_pb2
 from flower_tfl.protocol.describe import describe
 from flower_tfl.protocol.messages import Matrix
+from flower_tfl.rehearsal.sites import gather_sites
 from flower_tfl.results.analyse import analyse
-from flower_tfl.runtime.rehearsal import gather_sites
 
 PLAN = study(6)
 _target, _sources = sites(count=1)

@@ -14,7 +14,8 @@ from flower_tfl.clients.site import ask, respond
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.files import to_text
 from flower_tfl.protocol.messages import MATRICES, Matrix
-from flower_tfl.runtime.rehearsal import gather_sites, read_policy, run_in_process
+from flower_tfl.rehearsal.in_process import run_in_process
+from flower_tfl.rehearsal.sites import gather_sites, read_policy
 
 TARGET, SOURCES = sites()
 NORTH = SOURCES["north"]

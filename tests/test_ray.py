@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT, assert_same, shell_environment, sites, study, write_consortium
 
 import flower_tfl as tfl
-from flower_tfl.runtime.ray_runtime import ray_environment
+from flower_tfl.rehearsal.on_ray import ray_environment
 
 pytestmark = pytest.mark.xdist_group("ray")
 

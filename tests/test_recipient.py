@@ -17,7 +17,7 @@ import flower_tfl as tfl
 from flower_tfl.clients.site import ask, draft_reply
 from flower_tfl.protocol import files
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.runtime.rehearsal import gather_sites, read_policy
+from flower_tfl.rehearsal.sites import gather_sites, read_policy
 
 KEYS = {"outcome": "y", "treatment": "a", "family": "continuous", "covariates": ["age", "sex"]}
 

@@ -26,7 +26,7 @@ from flower_tfl import scenarios
 from flower_tfl.clients.site import ask, draft_reply
 from flower_tfl.method import influence
 from flower_tfl.protocol import codec, files, records
-from flower_tfl.runtime.rehearsal import gather_sites
+from flower_tfl.rehearsal.sites import gather_sites
 
 GLM = {
     "binary": sm.families.Binomial,

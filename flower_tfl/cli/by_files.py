@@ -66,10 +66,10 @@ def respond(
 ) -> None:
     """As a source: see what would leave, and write the reply."""
     from flower_tfl.clients.site import Site, draft_reply, record, release
+    from flower_tfl.progress import ProgressLine
     from flower_tfl.protocol.describe import describe
     from flower_tfl.protocol.files import read_request, write_message
     from flower_tfl.results.message_page import write_page
-    from flower_tfl.runtime.progress import ProgressLine
     from flower_tfl.samples.compute import Compute
 
     _check_page(page)

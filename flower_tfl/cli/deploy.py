@@ -20,7 +20,7 @@ def hub_init(
     ] = "127.0.0.1:8443",
 ) -> None:
     """Make a hub's certificates and the analyst's token."""
-    from flower_tfl.runtime.hub import Hub
+    from flower_tfl.network.hub import Hub
 
     Hub.create(folder, address)
     show(f"Made the hub {folder}. Send {folder / 'ca.crt'}, and no other file, to every site.")
@@ -31,7 +31,7 @@ def hub_add(
     keys: Annotated[list[Path], typer.Argument(metavar="KEY...", help="Sites' .pub files.")],
 ) -> None:
     """Admit sites by their public keys. A running hub follows at once."""
-    from flower_tfl.runtime.hub import Hub
+    from flower_tfl.network.hub import Hub
 
     for key in keys:
         show(f"Added the site {Hub.load(folder).add_site(key)!r}.")
@@ -41,7 +41,7 @@ def hub_remove(
     folder: HubFolder, name: Annotated[str, typer.Argument(help="The site's name.")]
 ) -> None:
     """Shut a site out."""
-    from flower_tfl.runtime.hub import Hub
+    from flower_tfl.network.hub import Hub
 
     Hub.load(folder).remove_site(name)
     show(f"Removed the site {name!r}.")
@@ -54,7 +54,7 @@ def hub_start(
     ] = False,
 ) -> None:
     """Run the SuperLink, with TLS and with both nodes and analyst authenticated."""
-    from flower_tfl.runtime.hub import Hub, serve
+    from flower_tfl.network.hub import Hub, serve
 
     with suppress(KeyboardInterrupt):
         serve(Hub.load(folder), public, say)
@@ -62,7 +62,7 @@ def hub_start(
 
 def site_key(site: SiteToml) -> None:
     """Make the key by which the hub knows this site."""
-    from flower_tfl.runtime.credentials import make_site_key
+    from flower_tfl.network.credentials import make_site_key
     from flower_tfl.study.site_file import SiteFile
 
     public = site.with_suffix(".pub")
@@ -82,7 +82,7 @@ def site_start(
     ] = None,
 ) -> None:
     """Run this site's node. It runs only the flower-tfl that is installed here."""
-    from flower_tfl.runtime.node import serve_site
+    from flower_tfl.network.node import serve_site
 
     with suppress(KeyboardInterrupt):
         serve_site(site, hub, ca, results, say)
@@ -110,9 +110,9 @@ def launch(
     no_report: NoReport = False,
 ) -> None:
     """Run a study on a hub, from the hub's machine."""
+    from flower_tfl.network import launch as launching
+    from flower_tfl.network.hub import Hub
     from flower_tfl.results.result import Result
-    from flower_tfl.runtime import launch as launching
-    from flower_tfl.runtime.hub import Hub
     from flower_tfl.strategies.server_app import Job
     from flower_tfl.study.plan import Study
     from flower_tfl.study.site_file import SiteFile

@@ -56,7 +56,8 @@ def run(
     no_report: NoReport = False,
 ) -> None:
     """Run a study with every site's data on this machine."""
-    from flower_tfl.runtime.rehearsal import describe_site, name_of, simulate
+    from flower_tfl.rehearsal.simulate import simulate
+    from flower_tfl.rehearsal.sites import describe_site, name_of
     from flower_tfl.study.plan import Study
     from flower_tfl.study.settings import at
     from flower_tfl.tables.split import split_sites
@@ -174,7 +175,7 @@ def check(
     from flower_tfl.protocol.describe import as_lines
     from flower_tfl.protocol.files import read_request
     from flower_tfl.protocol.listing import foretold
-    from flower_tfl.runtime.rehearsal import describe_site, name_of, read_policy
+    from flower_tfl.rehearsal.sites import describe_site, name_of, read_policy
     from flower_tfl.study.analysis import compile_analysis
     from flower_tfl.study.plan import Study
 

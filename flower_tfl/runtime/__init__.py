@@ -1,1 +1,1 @@
-"""Ways to run Flower: in this process, on Ray, and deployed. All Flower internals are here."""
+"""Only the path by which users' own pyproject.toml files name the simulation's apps."""

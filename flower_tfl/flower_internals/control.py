@@ -14,8 +14,8 @@ from flwr.supercore.fab import Fab
 from flwr.supercore.interceptors import RuntimeVersionHttpInterceptor
 
 from flower_tfl.errors import AnalysisError
-from flower_tfl.runtime.launchers import TOKEN_HEADER
-from flower_tfl.runtime.processes import no_proxy_for_loopback
+from flower_tfl.flower_internals.launchers import TOKEN_HEADER
+from flower_tfl.flower_internals.processes import no_proxy_for_loopback
 
 
 class HubUnreachable(AnalysisError):

@@ -1,6 +1,6 @@
 """Flower's own programs, each started with one change that closes a gap in its open edition.
 
-    python -m flower_tfl.runtime.launchers PROGRAM [Flower's arguments]
+    python -m flower_tfl.flower_internals.launchers PROGRAM [Flower's arguments]
 
 superlink      admits the Control API only with the analyst's token, and the Runtime API only
                from this machine
@@ -20,9 +20,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from flower_tfl.runtime.processes import python_module
+from flower_tfl.flower_internals.processes import python_module
 
-MODULE = "flower_tfl.runtime.launchers"
+MODULE = "flower_tfl.flower_internals.launchers"
 TOKEN_HEADER = "x-tfl-analyst-token"
 TOKEN_FILE_VARIABLE = "FLOWER_TFL_TOKEN_FILE"
 
@@ -97,7 +97,7 @@ def _clientapp() -> None:
     from flwr.supernode.cli import flwr_clientapp
 
     from flower_tfl.clients.handler import app
-    from flower_tfl.runtime.bundle import is_our_bundle
+    from flower_tfl.flower_internals.bundle import is_our_bundle
 
     def vet(content: bytes, **_: object) -> None:
         if not is_our_bundle(content):

@@ -7,9 +7,9 @@ from contextlib import suppress
 import tomli_w
 
 from flower_tfl.errors import AnalysisError, InputError
-from flower_tfl.runtime.bundle import build_bundle
-from flower_tfl.runtime.hub import Hub
-from flower_tfl.runtime.progress import ProgressLine
+from flower_tfl.flower_internals.bundle import build_bundle
+from flower_tfl.network.hub import Hub
+from flower_tfl.progress import ProgressLine
 from flower_tfl.storage import write_file
 from flower_tfl.strategies.server_app import Job, JobOutcome, outcome_path
 

@@ -18,9 +18,9 @@ from flwr.serverapp import Grid, ServerApp
 
 from flower_tfl.clients.site import Site, settings_of
 from flower_tfl.errors import AnalysisError, InputError, TFLError, warn
+from flower_tfl.flower_internals.processes import child_environment, python_module, running
+from flower_tfl.rehearsal.in_process import client_app, make_strategy, run_in_process
 from flower_tfl.results.result import Result
-from flower_tfl.runtime.processes import child_environment, python_module, running
-from flower_tfl.runtime.rehearsal import client_app, make_strategy, run_in_process
 from flower_tfl.samples.compute import Compute, Engine
 from flower_tfl.study.plan import Study
 from flower_tfl.tables.table import Table

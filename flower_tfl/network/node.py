@@ -15,10 +15,15 @@ from flower_tfl.clients.handler import RESULTS_KEY, SITE_KEY
 from flower_tfl.clients.secret import check_private, load_secret
 from flower_tfl.clients.site import Site, beside, record
 from flower_tfl.errors import AnalysisError, InputError
-from flower_tfl.runtime.credentials import check_authority
-from flower_tfl.runtime.hub import split_address
-from flower_tfl.runtime.launchers import MODULE, SITE_FILE_VARIABLE
-from flower_tfl.runtime.processes import child_environment, free_port, python_module, running
+from flower_tfl.flower_internals.launchers import MODULE, SITE_FILE_VARIABLE
+from flower_tfl.flower_internals.processes import (
+    child_environment,
+    free_port,
+    python_module,
+    running,
+)
+from flower_tfl.network.credentials import check_authority
+from flower_tfl.network.hub import split_address
 from flower_tfl.storage import write_file
 
 

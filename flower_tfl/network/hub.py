@@ -16,10 +16,10 @@ from pydantic import Field
 from flower_tfl import limits
 from flower_tfl.clients.secret import check_private
 from flower_tfl.errors import AnalysisError, InputError
-from flower_tfl.runtime import credentials
-from flower_tfl.runtime.control import Control, HubRefused, HubUnreachable, connect
-from flower_tfl.runtime.launchers import MODULE, TOKEN_FILE_VARIABLE
-from flower_tfl.runtime.processes import child_environment, python_module, running
+from flower_tfl.flower_internals.control import Control, HubRefused, HubUnreachable, connect
+from flower_tfl.flower_internals.launchers import MODULE, TOKEN_FILE_VARIABLE
+from flower_tfl.flower_internals.processes import child_environment, python_module, running
+from flower_tfl.network import credentials
 from flower_tfl.storage import read_text, staged_folder, write_file
 from flower_tfl.study.settings import SETTINGS_FORMAT, Format, Settings, Text, Whole
 

@@ -1,0 +1,1 @@
+"""All that depends on Flower beyond its public API, and the processes in which Flower runs."""

@@ -1,0 +1,1 @@
+"""A hub and its sites' nodes, across institutions."""

@@ -1,0 +1,1 @@
+"""A whole study on one machine, through the real strategy and ClientApp."""

@@ -1,0 +1,58 @@
+"""`simulate`: the whole study on one machine, through the real Strategy and ClientApp."""
+
+import numbers
+import os
+from collections.abc import Mapping
+from typing import Literal, get_args
+
+from flower_tfl.errors import InputError, close_matches
+from flower_tfl.rehearsal.in_process import run_in_process
+from flower_tfl.rehearsal.sites import PolicyLike, gather_sites, read_policy
+from flower_tfl.results.result import Result
+from flower_tfl.samples.compute import Compute, Engine
+from flower_tfl.study.plan import Study
+from flower_tfl.tables.read import Data
+
+Runtime = Literal["inprocess", "ray"]
+
+
+def simulate(
+    study: Study | str | os.PathLike[str],
+    target: Data,
+    sources: Mapping[str, Data],
+    *,
+    seed: int = 0,
+    target_name: str = "target",
+    policy: PolicyLike = None,
+    engine: Engine = "batched",
+    runtime: Runtime = "inprocess",
+) -> Result:
+    """Run a study with every site's data at hand.
+
+    target, sources  each a path, a pandas or Polars frame, or the path of a site file
+    seed             stands in for the sites' secrets
+    policy           every site's policy, as a mapping of its keys or a file; by default each
+                     site file's own, or else the defaults
+
+    A `Site` in place of data takes part as itself: with its own name, policy, secret and log.
+    """
+    study = Study.load(study) if isinstance(study, str | os.PathLike) else study
+    if not isinstance(study, Study):
+        raise InputError(
+            f"study is a {type(study).__name__}. Give a tfl.Study, or its file's path."
+        )
+    if not isinstance(sources, Mapping):
+        raise InputError('sources should map names to data, as in {"north": frame_or_path}.')
+    if not isinstance(seed, numbers.Integral):
+        raise InputError(f"seed is {seed!r}, but should be a whole number.")
+    if runtime not in get_args(Runtime):
+        hint = close_matches(str(runtime), get_args(Runtime))
+        raise InputError(f"runtime {runtime!r} is not known. {hint}")
+    Compute(engine)
+    given = [(target_name, target), *((str(name), data) for name, data in sources.items())]
+    own, *others = gather_sites(study, given, int(seed), read_policy(policy))
+    if runtime == "ray":
+        from flower_tfl.rehearsal.on_ray import run_on_ray
+
+        return run_on_ray(study, own, others, engine)
+    return run_in_process(study, own, others, engine)[0]

@@ -1,0 +1,80 @@
+"""Sites from whatever a user gives: data files, site files or frames. No Flower."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from flower_tfl.clients.site import Site, data_of, read_table, rehearsal_site, settings_of
+from flower_tfl.errors import InputError, warn
+from flower_tfl.study.plan import Study
+from flower_tfl.study.settings import at
+from flower_tfl.study.site_file import Policy, PolicyTable, SiteFile, load_policy
+from flower_tfl.tables.doubts import between_sites
+from flower_tfl.tables.read import Data, stem
+from flower_tfl.tables.table import Table
+
+PolicyLike = Mapping[str, Any] | str | os.PathLike[str] | None
+
+
+def read_policy(policy: PolicyLike) -> PolicyTable | None:
+    if isinstance(policy, Mapping):
+        with at("policy"):
+            return Policy(**policy)
+    if policy is None or isinstance(policy, str | os.PathLike):
+        return None if policy is None else load_policy(policy)
+    raise InputError(f"policy is a {type(policy).__name__}. Give a mapping of its keys, or a file.")
+
+
+def is_site_file(data: Data) -> bool:
+    return isinstance(data, str | os.PathLike) and Path(data).suffix.lower() == ".toml"
+
+
+def name_of(path: Path) -> str:
+    """A site is named in its site file, or else after its data file."""
+    return SiteFile.load(path).name if is_site_file(path) else stem(path)
+
+
+def describe_site(name: str, data: Data, policy: PolicyTable | None) -> tuple[SiteFile, Data]:
+    """The settings and the data of something given as a site file, a data file or a frame."""
+    keys: dict[str, Any] = {}
+    if is_site_file(data):
+        site = Site.load(data)
+        keys, data = dict(settings_of(site)), data_of(site)
+    keys["name"] = name
+    if policy is not None:
+        keys["policy"] = policy
+    with at(f"site {name!r}"):
+        return SiteFile(**keys), data
+
+
+def gather_sites(
+    study: Study, given: Iterable[tuple[str, Data]], seed: int, policy: PolicyTable | None
+) -> list[Site]:
+    """Read and check every file before the round: they are all the user's own to mend."""
+    checked: list[Site | tuple[SiteFile, Table]] = []
+    problems = []
+    for name, data in given:
+        if isinstance(data, Site):
+            checked.append(data)
+            continue
+        try:
+            settings, data = describe_site(name, data, policy)
+            checked.append((settings, read_table(rehearsal_site(settings, data, seed), study)))
+        except InputError as error:
+            problems.append(str(error))
+    if problems:
+        raise InputError("\n".join(problems))
+    shared = between_sites({one[0].name: one[1] for one in checked if not isinstance(one, Site)})
+    sites = []
+    for position, one in enumerate(checked):
+        if isinstance(one, Site):
+            sites.append(one)
+            continue
+        settings, table = one
+        table = replace(table, notes=(*table.notes, *shared.get(settings.name, ())))
+        sites.append(rehearsal_site(settings, table, seed))
+        for note in table.notes if position else ():  # the result carries the target's
+            warn(f"Source {settings.name!r}: {note.text}")
+    return sites
