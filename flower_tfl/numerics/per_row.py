@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import Floats, Integers, tiles
+from flower_tfl.numerics.arrays import Floats, Integers, replicate_groups, sum_over_rows, tiles
 from flower_tfl.numerics.families import LOGIT, Family
 
 KEPT_CELLS = 2**21
@@ -96,20 +96,28 @@ def chance_of(arm: Integers | Floats, thetas: Sequence[Floats], columns: Floats)
     return PerRow((len(thetas[0]), len(arm)), of_two if len(thetas) == 1 else of_many)
 
 
-@np.errstate(over="ignore", invalid="ignore")
 def mean(values: PerRow, times: Floats) -> Floats:
     """(b, k): Σ_i values[b, i] · times[:, i]. A mean, if `values` holds the case weights."""
-    totals = np.zeros((values.shape[0], len(times)))
-    for replicates, rows in tiles(*values.shape):
-        totals[replicates] += values.tile(replicates, rows).dot(times[:, rows].T)
-    return totals
+    count = values.shape[0]
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def total(rows: slice) -> Floats:
+        columns, groups = np.ascontiguousarray(times[:, rows]).T, replicate_groups(count, rows)
+        return np.concatenate([values.tile(group, rows).dot(columns) for group in groups])
+
+    return sum_over_rows(total, values.shape)
 
 
 def reweigh(weights: Floats, factor: PerRow) -> tuple[Floats, Floats]:
     """weights · factor (b, m), and Σ weights · factor² (b,), in one pass."""
-    product, squares = np.empty_like(weights), np.zeros(len(weights))
-    for replicates, rows in tiles(*weights.shape):
-        own = factor.tile(replicates, rows)
-        np.multiply(own, weights[replicates, rows], out=product[replicates, rows])
-        squares[replicates] += np.vecdot(own, product[replicates, rows])
-    return product, squares
+    product = np.empty_like(weights)
+
+    def squares(rows: slice) -> Floats:
+        found = np.empty(len(weights))
+        for group in replicate_groups(len(weights), rows):
+            own = factor.tile(group, rows)
+            np.multiply(own, weights[group, rows], out=product[group, rows])
+            found[group] = np.vecdot(own, product[group, rows])
+        return found
+
+    return product, sum_over_rows(squares, weights.shape)
