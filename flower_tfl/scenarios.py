@@ -87,7 +87,28 @@ def generate(
     sources: int | None = None,
     replicates: int = 250,
 ) -> Draw:
-    """One data set. Sources have 1,500 to 2,000 rows, or 400 to 600 for a target of up to 100."""
+    """One data set with a known truth.
+
+    Parameters
+    ----------
+    name : str
+        One of `NAMES`.
+    seed : int
+    target_rows, sources : int, optional
+        In place of the scenario's own. Sources have 1,500 to 2,000 rows, or 400 to 600 for a target
+        of up to 100.
+    replicates : int
+        For the study that comes with the data.
+
+    Returns
+    -------
+    Draw
+
+    Examples
+    --------
+    >>> round(generate("setting-1", seed=1, sources=2).truth["trt"], 3)
+    0.423
+    """
     if name not in _SCENARIOS:
         raise InputError(f"scenario {name!r} is not known. {close_matches(name, NAMES)}")
     scenario = _SCENARIOS[name]
@@ -185,9 +206,25 @@ _STATES = tuple(f"S{index:02d}" for index in range(1, 21))
 def hip_fracture(seed: int, *, threshold: int = 10) -> Draw:
     """Generated patients in the shape of the paper's application. None of them is real.
 
-    Eight yearly cohorts of its sizes, twenty states of unequal size, and two binary modifiers.
-    `poor_recovery` is fewer than `threshold` days at home. The study adjusts for everything,
-    as the paper does; examples/hip_fracture shows what to do when sparse states get in the way.
+    Eight yearly cohorts of its sizes, twenty states of unequal size, and two binary modifiers. The
+    study adjusts for everything, as the paper does; examples/hip_fracture shows what to do when
+    sparse states get in the way.
+
+    Parameters
+    ----------
+    seed : int
+    threshold : int
+        `poor_recovery` is fewer than this many days at home.
+
+    Returns
+    -------
+    Draw
+        With no `truth`.
+
+    Examples
+    --------
+    >>> len(hip_fracture(seed=1).sources)
+    7
     """
     generator = np.random.default_rng(seed)
     state_shares = 1 / np.arange(4, 4 + len(_STATES))

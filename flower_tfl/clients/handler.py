@@ -49,16 +49,35 @@ def make_handler(site: SiteSource, compute: Compute = BATCHED) -> Handler:
 def add_handler(app: ClientApp, site: SiteSource = None) -> None:
     """Let a ClientApp answer studies beside its own work.
 
-    `site` is a Site, the path of a site file, or a function from Flower's Context to either.
-    By default it is the path in the node config's key `tfl-site`.
+    Parameters
+    ----------
+    app : flwr.clientapp.ClientApp
+    site : Site, path or function, optional
+        The site, its site file, or a function from Flower's Context to either. By default, the
+        path in the node config's key `tfl-site`.
+
+    Examples
+    --------
+    >>> app = ClientApp()
+    >>> add_handler(app, "north.toml")
     """
     app.query(records.ACTION)(make_handler(site))
 
 
 def tfl_mod(site: SiteSource = None) -> Callable[[Message, Context, Handler], Message]:
-    """The same for `ClientApp(client_fn=...)`, which takes no handlers.
+    """A mod that answers studies, for `ClientApp(client_fn=...)`, which takes no handlers.
 
     Mods that are listed after this one never see a study's messages.
+
+    Parameters
+    ----------
+    site : Site, path or function, optional
+        The site, its site file, or a function from Flower's Context to either. By default, the
+        path in the node config's key `tfl-site`.
+
+    Examples
+    --------
+    >>> app = ClientApp(client_fn=client_fn, mods=[tfl_mod("north.toml")])  # doctest: +SKIP
     """
     handle = make_handler(site)
 

@@ -9,7 +9,18 @@ from flower_tfl.protocol import records
 
 
 class LegacyClient(NumPyClient):
-    """Answers `LegacyTargetedFederated`. A host's own `fit` can hand a study over to this one's."""
+    """Answers `LegacyTargetedFederated`. A host's own `fit` can hand a study over to this one's.
+
+    Parameters
+    ----------
+    site : Site or path
+        The site, or its site file.
+
+    Examples
+    --------
+    >>> def client_fn(context):
+    ...     return LegacyClient("north.toml").to_client()
+    """
 
     def __init__(self, site: SiteLike) -> None:
         self._site = site

@@ -41,9 +41,20 @@ class Site:
     def load(
         cls, path: str | os.PathLike[str], *, data: Data | Callable[[], Data] = None
     ) -> "Site":
-        """Read a site file. `data` replaces its key `data`: a path, a frame, or a callable.
+        """Read a site file. The site keeps its secret and its audit log beside it.
 
-        A callable takes no arguments and is called anew for each request.
+        Parameters
+        ----------
+        path : str or path
+        data : path, data frame or function, optional
+            In place of the file's key `data`. A function takes no arguments, and is called anew for
+            each request.
+
+        Examples
+        --------
+        >>> _ = Path("north.toml").write_text('name = "north"')
+        >>> tfl.Site.load("north.toml", data=lambda: data.target).name
+        'north'
         """
         file = Path(path).absolute()
         settings = SiteFile.load(path)

@@ -27,14 +27,47 @@ def simulate(
     engine: Engine = "batched",
     runtime: Runtime = "inprocess",
 ) -> Result:
-    """Run a study with every site's data at hand.
+    """Run a study with every site's data on this machine.
 
-    target, sources  each a path, a pandas or Polars frame, or the path of a site file
-    seed             stands in for the sites' secrets
-    policy           every site's policy, as a mapping of its keys or a file; by default each
-                     site file's own, or else the defaults
+    Parameters
+    ----------
+    study : Study or path
+        The plan, or its file.
+    target : path, data frame, function or Site
+        The target's data: a data file, a site file, a pandas or Polars frame, or a function that
+        returns one. A `Site` takes part as itself, with its own name, policy, secret and log.
+    sources : mapping
+        Each source's name, and its data in any of the same forms.
+    seed : int
+        Stands in for the sites' secrets, so it fixes the bootstrap's draws.
+    target_name : str
+        What the result calls the target.
+    policy : mapping or path, optional
+        Every site's policy. By default each site file's own, or else the defaults.
+    engine : {"batched", "statsmodels"}
+        The second refits every replicate with statsmodels, for audits.
+    runtime : {"inprocess", "ray"}
+        The second uses Flower's simulation engine, and needs the extra `simulation`.
 
-    A `Site` in place of data takes part as itself: with its own name, policy, secret and log.
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If the study or some data are wrong, or the target may not ask.
+    AnalysisError
+        If too few sources answer, or no estimator has an answer.
+
+    Examples
+    --------
+    >>> import flower_tfl as tfl
+    >>> from flower_tfl import scenarios
+    >>> data = scenarios.generate("setting-1", seed=1, sources=2, replicates=100)
+    >>> result = tfl.simulate(data.study, data.target, data.sources)
+    >>> result.complete
+    True
     """
     study = Study.load(study) if isinstance(study, str | os.PathLike) else study
     if not isinstance(study, Study):

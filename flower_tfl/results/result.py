@@ -25,7 +25,21 @@ _STALE = ("report.html", "figures/tfl-*.svg")
 
 
 class Result:
-    """Made by `simulate`, by a strategy or by `Result.load`; it holds no patient's row."""
+    """What an analysis found. It holds no patient's row.
+
+    Made by `simulate`, by a strategy, or by `Result.load`. The `plot_` methods each return a
+    Matplotlib figure; one that does not apply to the study says why.
+
+    Examples
+    --------
+    >>> import flower_tfl as tfl
+    >>> from flower_tfl import scenarios
+    >>> data = scenarios.generate("setting-1", seed=1, sources=2, replicates=100)
+    >>> result = tfl.simulate(data.study, data.target, data.sources)
+    >>> list(result.sites().status)
+    ['target', 'selected', 'selected']
+    >>> figure = result.plot_effects()
+    """
 
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
@@ -52,29 +66,88 @@ class Result:
     # Tables
 
     def tidy(self) -> "pd.DataFrame":
-        """The structural coefficients β of every estimator that has an answer."""
+        """The structural coefficients β of every estimator that has an answer.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `estimator` and `term`, with `estimate`, `std_error`, `p_value`,
+            `conf_low` and `conf_high` on the link scale.
+
+        Examples
+        --------
+        >>> list(result.tidy().query("estimator == 'fed_bs'").term)
+        ['Intercept', 'trt', 'x1', 'trt:x1']
+        """
         from flower_tfl.results import tables
 
         return tables.tidy(self._findings)
 
     def effects(self) -> "pd.DataFrame":
-        """The treatment effect overall and in each subgroup, relative and absolute."""
+        """The treatment effect overall and in each subgroup, relative and absolute.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `estimator`, `modifier`, `subgroup` and `scale`, with intervals, tests
+            and E-values. Ratios are shown as ratios.
+
+        Examples
+        --------
+        >>> overall = result.effects().query("estimator == 'fed_bs' and modifier == 'overall'")
+        >>> list(overall.measure)
+        ['conditional odds ratio', 'risk difference']
+        """
         return self._effects.copy()
 
     def sites(self) -> "pd.DataFrame":
-        """What became of each site."""
+        """What became of each site.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `site`, the target first, with its `status`, the `reason`, its size and
+            its `weight` in the primary estimator.
+
+        Examples
+        --------
+        >>> float(result.sites().weight.sum().round(9))
+        1.0
+        """
         from flower_tfl.results import tables
 
         return tables.sites(self._findings)
 
     def leave_one_out(self) -> "pd.DataFrame":
-        """The primary estimator's coefficients with each of its sources left out in turn."""
+        """The primary estimator's coefficients with each of its sources left out in turn.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `tidy`, and `left_out`.
+
+        Examples
+        --------
+        >>> list(result.leave_one_out().left_out.unique())
+        ['source01', 'source02']
+        """
         from flower_tfl.results import tables
 
         return tables.leave_one_out(self._findings)
 
     def summary(self, *, warnings: bool = True) -> str:
-        """The effects, the estimators side by side, and the sites, as text."""
+        """The effects, the estimators side by side, and the sites, as text.
+
+        Parameters
+        ----------
+        warnings : bool
+            Whether to end with the warnings.
+
+        Examples
+        --------
+        >>> "fed_adaptive" in result.summary()
+        True
+        """
         from flower_tfl.results.summary import summary
 
         return summary(self._findings, self._effects, self.sites(), warnings)
@@ -135,7 +208,21 @@ class Result:
     # Files
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
-        """Write the tables, result.json and the report: all of them, or none."""
+        """Write the tables, result.json and the report: all of them, or none.
+
+        Parameters
+        ----------
+        folder : str or path
+            Made if need be. An earlier output in it is replaced, and other files are left alone.
+        report : bool
+            Whether to write report.html and its figures, which takes a few seconds.
+
+        Examples
+        --------
+        >>> result.save("out", report=False)
+        >>> tfl.Result.load("out").tidy().equals(result.tidy())
+        True
+        """
         from flower_tfl.results.tables import to_csv
 
         frames = {
@@ -152,7 +239,16 @@ class Result:
                 self._write_report(scratch)
 
     def save_report(self, folder: str | os.PathLike[str]) -> None:
-        """Write report.html and its figures alone."""
+        """Write report.html and its figures alone.
+
+        Parameters
+        ----------
+        folder : str or path
+
+        Examples
+        --------
+        >>> tfl.Result.load("out").save_report("out")  # doctest: +SKIP
+        """
         with staged_folder(Path(folder), _STALE) as scratch:
             self._write_report(scratch)
 
@@ -163,7 +259,17 @@ class Result:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":
-        """Open an output folder, or its result.json."""
+        """Open a result that this or any earlier release has saved.
+
+        Parameters
+        ----------
+        path : str or path
+            An output folder, or its result.json.
+
+        Examples
+        --------
+        >>> result = tfl.Result.load("out")  # doctest: +SKIP
+        """
         file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
         text = read_text(file, limits.MESSAGE_BYTES)
         with at(file):

@@ -18,13 +18,7 @@ from flower_tfl.study.plan import Study
 
 
 class Coordinator:
-    """
-    study            the plan
-    target           the target's Site
-    sources          the sources' names, or how many to wait for; by default `min_sources`
-    connect_timeout  seconds to wait for them to connect
-    messages         a folder in which to save the request, and each reply as it arrives
-    """
+    """The strategies' own docstrings describe its arguments."""
 
     def __init__(
         self,

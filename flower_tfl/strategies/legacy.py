@@ -17,9 +17,26 @@ _CODES = {"Message Unavailable": 3, "Reply Message Unavailable": 4, "Node Unavai
 
 
 class LegacyTargetedFederated(Coordinator, Strategy):
-    """Takes `Coordinator`'s arguments, and talks to `LegacyClient`. Later rounds send nothing.
+    """`TargetedFederated` for Flower's legacy API. It talks to `LegacyClient`, in round 1 alone.
 
     The deadline for replies is Flower's own: `ServerConfig(num_rounds=1, round_timeout=...)`.
+
+    Parameters
+    ----------
+    study : Study
+    target : Site
+    sources : list of str or int, optional
+        The sources' names, or how many to wait for. By default, the study's `min_sources`.
+    connect_timeout : float
+        Seconds to wait for them to connect.
+    messages : str or path, optional
+        A folder in which to save the request, and each reply as it arrives.
+
+    Examples
+    --------
+    >>> strategy = LegacyTargetedFederated(study, target, sources=2)  # doctest: +SKIP
+    >>> start_server(config=ServerConfig(num_rounds=1), strategy=strategy)  # doctest: +SKIP
+    >>> strategy.result.save("out")  # doctest: +SKIP
     """
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters:

@@ -20,12 +20,24 @@ from flower_tfl.strategies.remote_target import RemoteTarget
 class TargetedFederated(Coordinator, Strategy):
     """One round: send the study and R, receive each P_m, select sources and solve for β_F.
 
-        strategy = TargetedFederated(study, tfl.Site.load("target.toml"), sources=["north"])
-        strategy.start(grid)
-        strategy.result.save("out")
+    Parameters
+    ----------
+    study : Study
+    target : Site or str
+        The target; or, on a neutral hub, the name of its node, where the result then stays.
+    sources : list of str or int, optional
+        The sources' names, or how many to wait for. By default, the study's `min_sources`.
+    connect_timeout : float
+        Seconds to wait for them to connect.
+    messages : str or path, optional
+        A folder in which to save the request, and each reply as it arrives.
 
-    On a neutral hub, `target` is the name of the target's node, and the result stays there.
-    The other arguments are `Coordinator`'s.
+    Examples
+    --------
+    >>> target = tfl.Site.load("home.toml")  # doctest: +SKIP
+    >>> strategy = TargetedFederated(study, target, sources=["north"])  # doctest: +SKIP
+    >>> strategy.start(grid)  # doctest: +SKIP
+    >>> strategy.result.save("out")  # doctest: +SKIP
     """
 
     _reply_timeout: float = 3600
@@ -41,9 +53,20 @@ class TargetedFederated(Coordinator, Strategy):
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
     ) -> FlowerResult:
-        """Run the round, giving the sources `timeout` seconds to reply.
+        """Run the round. The other arguments are those of Flower's strategies, and do nothing.
 
-        Flower's result holds the primary β_F as the array `beta`; `self.result` holds the rest.
+        Parameters
+        ----------
+        grid : flwr.serverapp.Grid
+        timeout : float
+            Seconds that the sources have to reply.
+        evaluate_fn : function, optional
+            Called once, with the array `beta`.
+
+        Returns
+        -------
+        flwr.serverapp.strategy.Result
+            With the primary β_F as the array `beta`. `self.result` holds the rest.
         """
         if num_rounds != 1:
             raise InputError(f"num_rounds is {num_rounds}, but the method takes one. Leave it out.")

@@ -90,7 +90,47 @@ class Selection(Section):
 
 
 class Study(Settings):
-    """An analysis plan. Give the study file's keys as keywords, or use `Study.load(path)`."""
+    """An analysis plan. Give the study file's keys as keywords, or use `Study.load(path)`.
+
+    The manual's page on the study file has every key. Each is also an attribute.
+
+    Parameters
+    ----------
+    outcome, treatment : str
+        Column names.
+    family : {"binary", "count", "continuous"}
+    covariates : list of str, optional
+        What to adjust for.
+    modifiers : list of str, optional
+        What the effect may depend on. With none, there is one average effect.
+    levels : dict, optional
+        Each categorical column's levels: the reference, the control arm or no event first.
+    primary : str, default "fed_bs"
+        The estimator that gives the answer.
+    exchange : {"replicates", "summary"}
+        What the sites send. The second is one page of numbers.
+    **keys
+        Any other key of the study file. A table is a dict.
+
+    Raises
+    ------
+    InputError
+        Naming each key that is wrong.
+
+    Examples
+    --------
+    >>> import flower_tfl as tfl
+    >>> study = tfl.Study(
+    ...     outcome="died",
+    ...     family="binary",
+    ...     treatment="arm",
+    ...     covariates=["age"],
+    ...     modifiers=["sex"],
+    ...     levels={"arm": ["placebo", "aspirin"], "sex": ["F", "M"]},
+    ... )
+    >>> study.primary
+    'fed_bs'
+    """
 
     format: Format = SETTINGS_FORMAT
     name: Annotated[Text, Field(max_length=limits.NAME_LENGTH), AfterValidator(tidy_text)] = ""

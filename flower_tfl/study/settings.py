@@ -99,7 +99,16 @@ class Settings(Section):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a TOML file."""
+        """Read a TOML file.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Examples
+        --------
+        >>> study = tfl.Study.load("study.toml")  # doctest: +SKIP
+        """
         keys = read_toml(Path(path))
         with at(path):
             return cls(**keys)
