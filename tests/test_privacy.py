@@ -2,11 +2,14 @@
 
 import json
 import os
+import re
 import stat
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import OPEN, assert_same, of, patients, row, sites, study, write_site
+from helpers import OPEN, assert_same, keys, of, patients, row, sites, study, write_site, write_toml
 
 import flower_tfl as tfl
 from flower_tfl.clients.secret import rehearsal_seed
@@ -59,25 +62,77 @@ def test_one_message_each_way_whose_size_does_not_grow_with_the_rows():
     assert sizes[0] == sizes[1]
 
 
+def recognisable(seed):
+    """No two patients share an age or an outcome, and nobody's age is near a mean age."""
+    frame, random = patients(seed, 300, "continuous"), np.random.default_rng([seed, 1])
+    return frame.assign(
+        age=random.choice([40, 80], 300) + random.random(300), y=frame.y + random.random(300)
+    )
+
+
+def found_in(content, values):
+    """Those of the values that some bytes hold, as doubles or in decimal, to seven digits."""
+    numbers = [
+        np.frombuffer(content, kind, (len(content) - start) // 8, start)
+        for kind in ("<f8", ">f8")
+        for start in range(8)
+    ]
+    numbers.append([float(text) for text in re.findall(rb"\d+\.\d+", content)])
+    numbers = np.abs(np.concatenate(numbers))
+    numbers, sizes = np.sort(numbers[np.isfinite(numbers)]), np.abs(values)
+    below, above = (np.searchsorted(numbers, sizes * (1 + gap)) for gap in (-1e-7, 1e-7))
+    return list(np.asarray(values)[above > below])
+
+
 def test_no_seed_and_no_patients_value_travels_or_is_stored(tmp_path):
-    plan, marker = study(family="continuous", modifiers=["age"]), 61.234567891234
-    frames = {name: patients(i, 300, "continuous") for i, name in enumerate(["target", "north"])}
-    for frame in frames.values():
-        frame.loc[0, ["age", "y"]] = marker, marker / 100
+    plan = study(family="continuous", modifiers=["age"])
+    frames = {"target": recognisable(0), "north": recognisable(1)}
     target, *sources = rehearsed(plan, frames)
     result, transfers = run_in_process(plan, target, sources)
-    traffic = b"".join(one.payload for one in transfers)
-    for secret in (np.float64(marker).tobytes(), np.float64(marker / 100).tobytes(), b"seed"):
-        assert secret not in traffic
-    for name in frames:
-        seed = rehearsal_seed(0, name)
-        assert str(seed).encode() not in traffic and seed.to_bytes(32) not in traffic
     result.save(tmp_path, report=False)
-    stored = (tmp_path / "result.json").read_text()
-    means = ask(target, plan).request.means.values
-    assert "234567891" not in stored and not any(
-        f"{value:.13f}"[:-1] in stored for value in means[1:, 1]
+    request, reply = (one.payload for one in transfers)
+    stored = (tmp_path / "result.json").read_bytes()
+
+    # The search finds what is meant to be there.
+    assert found_in(request, [frames["target"].age.mean()])
+    assert found_in(reply, [frames["north"].age.mean()])
+    assert found_in(stored, [frames["target"].y.mean()])
+
+    values = np.concatenate([frame[name] for frame in frames.values() for name in ("age", "y")])
+    for content in (request, reply, stored):
+        assert found_in(content, values) == []
+        for seed in (rehearsal_seed(0, name) for name in frames):
+            spellings = (b"%d" % seed, b"%x" % seed, seed.to_bytes(32), seed.to_bytes(32, "little"))
+            assert not any(one in content for one in spellings)
+    assert found_in(stored, ask(target, plan).request.means.values[1:, 1]) == []
+
+
+def request_file(cli, site, **changes):
+    assert (
+        cli("request", write_toml(Path("s.toml"), keys(**changes)), site, "--out", "r.json").status
+        == 0
     )
+    return json.loads(Path("r.json").read_text())
+
+
+def values_of(matrix):
+    values = np.reshape(matrix["values"], (-1, len(matrix["columns"])))
+    return pd.DataFrame(values, columns=matrix["columns"])[~np.array(matrix["masked"])]
+
+
+def test_a_request_depends_on_the_patients_only_through_means_and_digests(cli, tmp_path):
+    """This also sees a value that was rounded, which no search could tell from chance."""
+    rests = []
+    for frame in (recognisable(0), recognisable(1)):
+        sent = request_file(cli, write_site(tmp_path, "home", frame), family="continuous")
+        for key in ("request_id", "commitment", "checksum"):
+            assert re.fullmatch("[0-9a-f]{64}", sent.pop(key))
+        means = values_of(sent["means"])
+        assert len(means) == 31 and means.age.between(50, 70).all()
+        assert means.drop(columns=["Intercept", "age"]).stack().between(0.1, 0.9).all()
+        del sent["means"]["values"]
+        rests.append(sent)
+    assert rests[0] == rests[1]
 
 
 @pytest.mark.parametrize(
@@ -255,6 +310,35 @@ def test_a_real_site_has_a_secret_a_log_and_one_answer_to_each_question(tmp_path
 
     os.chmod(secret, 0o644)
     assert respond(tfl.Site.load(files[0]), lambda: request).content.code == "internal_error"
+
+
+def test_the_log_is_private_and_records_requests_and_refusals(cli, tmp_path):
+    home = write_site(tmp_path, "home", TARGET)
+    north = write_site(tmp_path, "north", with_rare("stage", "I", 2, other="II"))
+    sent = request_file(cli, home)
+    assert cli("respond", "r.json", north, "--out", "north.json", "--yes").status == 0
+    logs = [site.with_suffix(".audit.jsonl") for site in (home, north)]
+    asked, declined = (json.loads(log.read_text()) for log in logs)
+    assert asked["decision"] == "requested"
+    assert json.loads((home.parent / asked["sent"]).read_text()) == sent
+    assert [declined[key] for key in ("decision", "reason", "names")] == [
+        "declined",
+        "small_cells",
+        ["stage[I]"],
+    ]
+    for path in (*logs, home.parent / asked["sent"], north.parent / declined["sent"]):
+        assert stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
+@pytest.mark.parametrize("secret", ["", "ab" * 31, "not hexadecimal"])
+def test_a_damaged_secret_is_neither_used_nor_replaced(cli, tmp_path, secret):
+    home = write_site(tmp_path, "home", TARGET)
+    path = home.with_suffix(".secret")
+    path.write_text(secret)
+    path.chmod(0o600)
+    ran = cli("request", write_toml(Path("s.toml"), keys()), home, "--out", "r.json")
+    assert ran.status == 2 and "secret is damaged" in ran.err
+    assert path.read_text() == secret and not Path("r.json").exists()
 
 
 def test_nothing_leaves_that_cannot_be_logged(tmp_path):
