@@ -1,9 +1,12 @@
 """Data that broke comparable tools: each must give a right answer or a clear reason."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import FAMILIES, OPEN, assert_same, of, patients, row, sites, study
+from scipy.optimize import linprog
 from scipy.special import expit
 
 import flower_tfl as tfl
@@ -326,6 +329,43 @@ def test_sparse_states_are_named_and_both_remedies_work():
         assert len(of(result, "fed_bs", "std_error").dropna()) == 6
 
 
+def separable_share(frame):
+    """The most rows that a plane can put strictly on their own arm's side, with none astray."""
+    x = pd.get_dummies(frame[["age", "sex", "ckd", "stage"]]).to_numpy(float)
+    signed = x / np.abs(x).max(axis=0).clip(1) * (2 * frame[["a"]].to_numpy() - 1)
+    rows, width = signed.shape
+    best = linprog(
+        [0] * width + [-1] * rows,
+        np.hstack([-signed, np.eye(rows)]),
+        np.zeros(rows),
+        bounds=[(None, None)] * width + [(0, 1)] * rows,
+    )
+    return -best.fun / rows
+
+
+def is_true_of(target, plan, policy, complaint):
+    """Whether the cause that an error gives is in the target's data. An unknown cause is not."""
+    if cell := re.search(r"has no (patients|controls|treated).* with (\w+) = (\w+),", complaint):
+        who, column, level = cell.groups()
+        arms = {"patients": [0, 1], "controls": [0], "treated": [1]}[who]
+        return column in plan.modifiers and level not in set(target[column][target.a.isin(arms)])
+    if "constant or redundant" in complaint:
+        x = pd.get_dummies(target[list(plan.modifiers)], drop_first=True).assign(one=1)
+        return any(
+            np.linalg.matrix_rank(arm) < x.shape[1] for _, arm in x.astype(float).groupby(target.a)
+        )
+    parameters = len(plan.model("outcome").names)
+    causes = {
+        "Too few rows": lambda: policy is None and len(target) < 3 * parameters,
+        "'y' is the same for every patient": lambda: target.y.nunique() == 1,
+        "arm 'a[0]' has an event": lambda: not target.y[target.a == 0].any(),
+        "arm 'a[1]' has an event": lambda: not target.y[target.a == 1].any(),
+        "in the same arm": lambda: target.a.nunique() == 1,
+        "separates the arms completely": lambda: separable_share(target) > 0.9,
+    }
+    return any(words in complaint and holds() for words, holds in causes.items())
+
+
 @pytest.mark.parametrize("seed", range(60))
 def test_awkward_random_studies_end_in_an_explained_result_or_a_clear_error(seed, tmp_path):
     random = np.random.default_rng(seed)
@@ -363,9 +403,11 @@ def test_awkward_random_studies_end_in_an_explained_result_or_a_clear_error(seed
         },
     )
     policy = OPEN | {"max_parameter_share": 9} if seed % 2 else None
+    target = awkward()
     try:
-        result = tfl.simulate(plan, awkward(), {name: awkward() for name in "pqr"}, policy=policy)
-    except tfl.TFLError:
+        result = tfl.simulate(plan, target, {name: awkward() for name in "pqr"}, policy=policy)
+    except tfl.TFLError as error:
+        assert "'target'" in str(error) and is_true_of(target, plan, policy, str(error))
         return
     table = result.tidy()
     assert np.isfinite(table.estimate).all() and result.sites().reason.str.len().min() > 10
