@@ -4,12 +4,13 @@ import json
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from flwr.app import Array
 from google.protobuf import descriptor_pb2
-from helpers import ROOT, sites, study
+from helpers import ROOT, sites, study, write_consortium
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -19,6 +20,7 @@ from flower_tfl.clients.site import ask, respond
 from flower_tfl.protocol import codec, files, records, tfl_pb2
 from flower_tfl.protocol.describe import describe
 from flower_tfl.protocol.messages import Matrix
+from flower_tfl.protocol.reasons import Reason
 from flower_tfl.rehearsal.sites import gather_sites
 from flower_tfl.results.analyse import analyse
 
@@ -69,10 +71,41 @@ def test_a_receiver_refuses_a_formula_that_is_code(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.parametrize(
+    ("means", "words"),
+    [
+        (replace(REQUEST.means, values=2 * REQUEST.means.values), "intercept are not 1"),
+        (replace(REQUEST.means, values=REQUEST.means.values[:-1]), "wrong number of rows"),
+        (replace(REQUEST.means, columns=REQUEST.means.columns[::-1]), "has the terms"),
+        (None, "means is missing"),
+    ],
+)
+def test_a_requests_means_must_fit_its_study(means, words):
+    with pytest.raises(tfl.InputError, match=words):
+        files.from_text(files.to_text(codec.make_request(PLAN, "home", means, "")))
+
+
+def test_combine_refuses_means_that_the_targets_replicates_do_not_give(cli, tmp_path):
+    """As after a change in the draws: replicate b would no longer pair across the sites."""
+    plan, own = write_consortium(tmp_path, 1)
+    cli("request", plan, own["home"], "--out", "request.json")
+    made = files.read_request(Path("request.json"))
+    swapped = replace(made.means, values=made.means.values[[0, 2, 1, *range(3, 31)]])
+    request = codec.make_request(made.study, made.target, swapped, made.commitment)
+    files.write_message(Path("request.json"), request)
+    assert cli("respond", "request.json", own["north"], "--out", "north.json", "--yes").status == 0
+    ran = cli("combine", "request.json", own["home"], "north.json", "--out", "out", "--no-report")
+    assert ran.status == 2 and "no longer give this request's means" in ran.err
+
+
+def with_answer(**changes):
+    return replace(REPLY, content=replace(REPLY.content, **changes))
+
+
 def with_sums(columns=None, values=None):
     sums = REPLY.content.augmentation
     changed = Matrix(columns or sums.columns, sums.values if values is None else values)
-    return replace(REPLY, content=replace(REPLY.content, augmentation=changed))
+    return with_answer(augmentation=changed)
 
 
 @pytest.mark.parametrize(
@@ -83,8 +116,18 @@ def with_sums(columns=None, values=None):
         (with_sums(values=np.zeros((6, 4))), "wrong number of rows"),
         (with_sums(values=np.full((7, 4), np.nan)), "full data"),
         (with_sums(values=np.full((7, 4), 1e200)), "not finite"),
-        (replace(REPLY, content=replace(REPLY.content, naive_augmentation=None)), "is missing"),
-        (replace(REPLY, content=replace(REPLY.content, rows=0)), "impossible"),
+        (with_answer(naive_augmentation=None), "is missing"),
+        *(
+            (
+                with_answer(**{name: Matrix(("other",), np.zeros((7, 1)))}),
+                f"its {name} has the terms",
+            )
+            for name in ("outcome_coefficients", "outcome_relations", "profile")
+        ),
+        (with_answer(rows=0), "impossible"),
+        (with_answer(effective_n=2.0 * REPLY.content.rows), "impossible"),
+        (with_answer(cautions=(Reason("free text"),)), "not known"),
+        (replace(REPLY, content=Reason("free text")), "not known"),
         (replace(REPLY, site=""), "site name"),
     ],
 )
@@ -139,6 +182,7 @@ def test_fuzzed_requests(content):
     except tfl.TFLError:
         return
     assert request.study == PLAN and (request.means.values == REQUEST.means.values).all()
+    assert (request.target, request.commitment) == (REQUEST.target, REQUEST.commitment)
 
 
 @FUZZ
@@ -150,7 +194,9 @@ def test_fuzzed_replies_even_when_combined(content):
         findings = analyse(TARGET, [reply])._findings
     except tfl.TFLError:
         return
-    assert np.isfinite(findings.estimates["target_only"].coefficients.values).all()
+    assert "target_only" in findings.estimates
+    for estimate in findings.estimates.values():
+        assert np.isfinite(estimate.coefficients.values).all()
 
 
 @FUZZ

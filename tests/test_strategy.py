@@ -150,6 +150,15 @@ def test_nameless_nodes_are_told_apart_by_elimination(consortium):
     assert list(result.sites().status) == ["target", "selected", "failed", "timed_out"]
 
 
+def test_a_site_that_is_not_among_the_sources_is_not_used(consortium):
+    plan, files = consortium
+    grid = NamelessGrid({name: app_for(files[name]) for name in ("north", "west")})
+    result = run(plan, files, grid, sources=["north", "south"])
+    assert list(result.sites().site) == ["home", "north", "south"]
+    assert "'west' is not among the study's sources" in row(result, "south").reason
+    assert_same(result, with_own_secrets(plan, {name: files[name] for name in ("home", "north")}))
+
+
 def test_the_order_of_replies_and_the_nodes_ids_do_not_matter(consortium):
     plan, files = consortium
     expected = with_own_secrets(plan, files)
