@@ -19,6 +19,9 @@ from runner import OUT, Job, print_table, run_all
 import flower_tfl as tfl
 from flower_tfl import scenarios
 
+KINDS_OF_DATA = ("count", "continuous", "clustered")
+HARDER = ("practice", "baselines", "effects", "half-shifted", "all-shifted", *KINDS_OF_DATA)
+DEPARTURES = tuple(name for name in scenarios.NAMES if name.startswith("departure"))
 # Scenario, its options, and the number of data sets.
 CASES = {
     **{f"setting-{k}/300": (f"setting-{k}", {}, 500) for k in (1, 2, 3)},
@@ -28,7 +31,8 @@ CASES = {
     "table-2/B=100": ("table-2", {"replicates": 100}, 500),
     "two-sources": ("setting-1", {"sources": 2}, 300),
     "two-sources/effects": ("effects", {"sources": 2}, 300),
-    **{name: (name, {}, 1000 if name == "continuous" else 300) for name in scenarios.NAMES[4:]},
+    **{name: (name, {}, 1000 if name == "continuous" else 300) for name in HARDER},
+    **{name: (name, {}, 200) for name in DEPARTURES},
 }
 TERMS = ("Intercept", "trt", "x1", "trt:x1")
 
@@ -108,7 +112,7 @@ def print_briefly(table: pd.DataFrame) -> None:
                     rows.append(["", "*paper*", *(f"*{_slashed(one)}*" for one in theirs)])
         print_table(["Case", "Estimator", *TERMS], rows, 2)
     names, rows = ("target_only", "fed_bs", "fed_transport", "fed_adaptive"), []
-    for case in table.case.unique():
+    for case in table.case[~table.case.isin(DEPARTURES)].unique():
         parts = [groups[case, name].set_index("term") for name in names]
         cells = [f"{part.rmse['trt']:.1f} ({part.coverage['trt']:.0f})" for part in parts]
         spans = [f"{part.coverage.min():.1f}–{part.coverage.max():.1f}" for part in parts[1::2]]
@@ -116,6 +120,27 @@ def print_briefly(table: pd.DataFrame) -> None:
             [case, *cells, *spans, " / ".join(str(part.no_answer["trt"]) for part in parts)]
         )
     print_table(["Case", *names, "fed_bs, all terms", "fed_adaptive, all terms", "No answer"], rows)
+
+
+def print_departures(table: pd.DataFrame, records: list[dict]) -> None:
+    """The sensitivity analysis: bias / RMSE / coverage, and how often sources are selected."""
+    figures, rows = table.set_index(["case", "term", "estimator"]), []
+    names = list(table.estimator.unique())
+    for case in table.case[table.case.isin(DEPARTURES)].unique():
+        kept = _statuses(records, case) == "selected"  # every second source departs
+        shares = f"{100 * kept[:, ::2].mean():.0f} / {100 * kept[:, 1::2].mean():.0f}"
+        for lead, term in (([case, shares], "trt"), (["", ""], "trt:x1")):
+            cells = (figures.loc[case, term, name] for name in names)
+            shown = [f"{_slashed([one.bias, one.rmse])} / {one.coverage:.0f}" for one in cells]
+            rows.append([*lead, term, *shown])
+    print_table(["Case", "Selected %: alike / departing", "Term", *names], rows, 3)
+
+
+def _statuses(records: list[dict], case: str) -> np.ndarray:
+    """(data sets, sources), the smallest source first."""
+    return np.array(
+        [one["statuses"] for one in records if one["case"] == case and "statuses" in one]
+    )
 
 
 def _slashed(figures: Iterable[float]) -> str:
@@ -132,7 +157,7 @@ def shortfalls(table: pd.DataFrame) -> list[str]:
         )
         low, high = 0, 100
         if (paper and 92 <= paper[3] <= 98) or (
-            row.estimator == "fed_bs" and row.case in scenarios.NAMES[-3:]
+            row.estimator == "fed_bs" and row.case in KINDS_OF_DATA
         ):
             low, high = 92, 98
         elif row.estimator == "fed_adaptive" and row.case != "all-shifted":
@@ -152,9 +177,7 @@ def shortfalls(table: pd.DataFrame) -> list[str]:
 def print_selection(records: list[dict]) -> None:
     rows = []
     for case in dict.fromkeys(record["case"] for record in records):
-        statuses = np.array(
-            [one["statuses"] for one in records if one["case"] == case and "statuses" in one]
-        )
+        statuses = _statuses(records, case)
         halves = [
             f"{100 * (half == 'selected').mean():.1f}"
             for half in np.array_split(statuses, 2, axis=1)
@@ -177,6 +200,7 @@ def main() -> None:
     table = performance(records)
     table.round(2).to_csv(OUT / "simulations.csv", index=False)
     (print_briefly if options.brief else print_in_full)(table)
+    print_departures(table, records)
     print_selection(records)
     print(
         "\n".join(shortfalls(table)) or "Every figure is within two Monte Carlo errors of its mark."

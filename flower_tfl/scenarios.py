@@ -59,6 +59,7 @@ class _Scenario:
     baseline_sd: float = 0
     effect_sd: float = 0
     shift_every: int = 0
+    shift: tuple[float, float] = (0.5, 0)  # added to Y(1)'s intercept and to its slope on x1
     clustered: bool = False
 
 
@@ -75,6 +76,11 @@ _SCENARIOS = {
     "count": _Scenario(family="count"),
     "continuous": _Scenario(family="continuous"),
     "clustered": _Scenario(clustered=True),
+    **{
+        f"departure-{size}{suffix}": _Scenario(outcome=outcome, shift_every=2, shift=(step, step))
+        for suffix, outcome in (("", _ALL), ("-wrong", "x3 + x4"))
+        for size, step in (("mild", 0.25), ("moderate", 0.5), ("large", 1.0))
+    },
 }
 NAMES = tuple(_SCENARIOS)
 
@@ -122,20 +128,22 @@ def generate(
     sizes = np.sort(generator.integers(low, high + 1, scenario.sources))
     names = [f"source{index:02d}" for index in range(1, scenario.sources + 1)]
 
-    def outcomes(shift: float) -> Floats:
+    def outcomes(shifted: bool) -> Floats:
         baseline, effect = generator.normal(size=2) * (scenario.baseline_sd, scenario.effect_sd)
         own: Floats = _OUTCOMES.copy()
-        own[:, 0] += baseline, baseline + effect + shift
+        level, slope = scenario.shift if shifted else (0, 0)
+        own[:, 0] += baseline, baseline + effect + level
+        own[1, 1] += slope
         return own
 
-    own = outcomes(0)
+    own = outcomes(shifted=False)
     target = _site(generator, scenario, scenario.target_rows, _TARGET_MEANS, _TREATMENT, own)
     practice = _TREATMENT * ([1, -1, -1, 1, 1] if scenario.reversed_practice else 1)
     frames = {}
     for index, (site, rows) in enumerate(zip(names, sizes, strict=True)):
-        shifted = scenario.shift_every and (index + 1) % scenario.shift_every == 0
+        shifted = scenario.shift_every > 0 and (index + 1) % scenario.shift_every == 0
         means = _SOURCE_MEANS[3 * index // scenario.sources]
-        frames[site] = _site(generator, scenario, rows, means, practice, outcomes(0.5 * shifted))
+        frames[site] = _site(generator, scenario, rows, means, practice, outcomes(shifted))
 
     wrong = names[scenario.sources // 2 :] if scenario.larger_half_wrong else []
     study = Study(

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from helpers import of, patients, study
 
 import flower_tfl as tfl
@@ -118,3 +119,19 @@ def test_fed_adaptive_borrows_strength_and_keeps_its_coverage():
     rmse = np.sqrt((found[:, 0] ** 2).mean(axis=1))
     assert rmse[2] < rmse[0] / 2
     assert (np.mean(np.abs(found[:, 0]) < 1.96 * found[:, 1], axis=1) >= 0.85).all()
+
+
+def test_every_second_source_departs_by_the_stated_step():
+    mild, large = (scenarios.generate(f"departure-{size}", 0) for size in ("mild", "large"))
+    plain = scenarios.generate("setting-1", 0)
+    for draw, step in ((mild, 0.25), (large, 1.0)):
+        assert draw.truth == plain.truth and draw.target.equals(plain.target)
+        alike = [frame.equals(plain.sources[name]) for name, frame in draw.sources.items()]
+        assert alike == [True, False] * 5
+        fits = (
+            smf.logit("y ~ trt * (x1 + x2 + x3 + x4)", pd.concat([*one.sources.values()][1::2]))
+            for one in (plain, draw)
+        )
+        before, after = (model.fit(disp=0) for model in fits)
+        gap = after.params - before.params - step * after.params.index.isin(["trt", "trt:x1"])
+        assert (gap.abs() < 3 * after.bse).all()
