@@ -18,6 +18,9 @@ lint: $(VENV)/.installed-dev
 
 proto: $(VENV)/.installed-dev
 	$(BIN)/python -m grpc_tools.protoc -I. --python_out=. --pyi_out=. flower_tfl/protocol/tfl.proto
+	@# Flower 1.21 holds protobuf at 4, which has no runtime_version and reads this code all the same.
+	sed -i.bak -e '/import runtime_version/d' -e '/^_runtime_version/,/^)/d' flower_tfl/protocol/tfl_pb2.py
+	rm flower_tfl/protocol/tfl_pb2.py.bak
 	$(BIN)/ruff check --quiet --fix --unsafe-fixes flower_tfl/protocol/tfl_pb2.py*
 	$(BIN)/ruff format --quiet flower_tfl/protocol/tfl_pb2.py*
 

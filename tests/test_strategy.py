@@ -18,7 +18,8 @@ from helpers import assert_same, of, row, sites, study, with_own_secrets, write_
 
 import flower_tfl as tfl
 from flower_tfl import clients
-from flower_tfl.flower_internals.inprocess import InProcessGrid, task_identity
+from flower_tfl.flower_internals.inprocess import InProcessGrid
+from flower_tfl.flower_internals.versions import task_identity
 from flower_tfl.protocol import records
 from flower_tfl.protocol.files import read_reply
 from flower_tfl.strategies import LegacyTargetedFederated, TargetedFederated

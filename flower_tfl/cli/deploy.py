@@ -8,6 +8,7 @@ import typer
 
 from flower_tfl.cli.terminal import NoReport, StudyFile, check_folder, conclude, say, show
 from flower_tfl.errors import InputError, close_matches, warn
+from flower_tfl.flower_internals.versions import require_hardened
 
 HubFolder = Annotated[Path, typer.Argument(metavar="HUB", help="The hub's folder.")]
 SiteToml = Annotated[Path, typer.Argument(metavar="SITE", help="This site's own site file.")]
@@ -20,6 +21,7 @@ def hub_init(
     ] = "127.0.0.1:8443",
 ) -> None:
     """Make a hub's certificates and the analyst's token."""
+    require_hardened()
     from flower_tfl.network.hub import Hub
 
     Hub.create(folder, address)
@@ -31,6 +33,7 @@ def hub_add(
     keys: Annotated[list[Path], typer.Argument(metavar="KEY...", help="Sites' .pub files.")],
 ) -> None:
     """Admit sites by their public keys. A running hub follows at once."""
+    require_hardened()
     from flower_tfl.network.hub import Hub
 
     for key in keys:
@@ -41,6 +44,7 @@ def hub_remove(
     folder: HubFolder, name: Annotated[str, typer.Argument(help="The site's name.")]
 ) -> None:
     """Shut a site out."""
+    require_hardened()
     from flower_tfl.network.hub import Hub
 
     Hub.load(folder).remove_site(name)
@@ -54,6 +58,7 @@ def hub_start(
     ] = False,
 ) -> None:
     """Run the SuperLink, with TLS and with both nodes and analyst authenticated."""
+    require_hardened()
     from flower_tfl.network.hub import Hub, serve
 
     with suppress(KeyboardInterrupt):
@@ -82,6 +87,7 @@ def site_start(
     ] = None,
 ) -> None:
     """Run this site's node. It runs only the flower-tfl that is installed here."""
+    require_hardened()
     from flower_tfl.network.node import serve_site
 
     with suppress(KeyboardInterrupt):
@@ -110,6 +116,7 @@ def launch(
     no_report: NoReport = False,
 ) -> None:
     """Run a study on a hub, from the hub's machine."""
+    require_hardened()
     from flower_tfl.network import launch as launching
     from flower_tfl.network.hub import Hub
     from flower_tfl.results.result import Result

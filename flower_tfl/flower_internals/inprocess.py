@@ -1,42 +1,24 @@
 """A Grid whose nodes live in this process. Every message goes through Flower's wire format."""
 
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from flwr.app import Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
-from flwr.common.constant import SUPERLINK_NODE_ID, ErrorCode
-from flwr.proto.node_pb2 import NodeInfo
+from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
-from flwr.supercore.inflatable.inflatable_object import (
-    get_all_nested_objects,
-    no_object_id_recompute,
-)
-from flwr.supercore.inflatable.inflatable_utils import inflate_object_from_contents
-from flwr.supercore.run import Run
-from flwr.supercore.task_identity import TaskIdentity
 
+from flower_tfl.flower_internals.versions import internal
 from flower_tfl.numerics.threads import parallel_map
 
 FIRST_NODE = 100
-_IDENTITY = {"_task_id": 1, "_run_id": 1, "_node_id": SUPERLINK_NODE_ID}
-_identity_lock = threading.RLock()
 
 
-@contextmanager
-def task_identity() -> Iterator[None]:
-    """Flower makes no Message outside a task. Lend one, and leave a host app's as it is."""
-    with _identity_lock:
-        lent = [name for name in _IDENTITY if getattr(TaskIdentity, name) is None]
-        for name in lent:
-            setattr(TaskIdentity, name, _IDENTITY[name])
-        try:
-            yield
-        finally:
-            for name in lent:
-                setattr(TaskIdentity, name, None)
+@dataclass(frozen=True)
+class Node:
+    node_id: int
+    name: str = ""
 
 
 @dataclass(frozen=True)
@@ -61,15 +43,15 @@ class InProcessGrid(Grid):
         self._nodes = dict(enumerate(nodes.items(), FIRST_NODE))
         self._node_config, self._on_reply = node_config or {}, on_reply
         self._threaded = threaded
-        self._run = Run.create_empty(run_id=1)
+        self._run = internal("Run").create_empty(run_id=1)
         self._pending: dict[str, Message] = {}
         self.transfers: list[Transfer] = []
 
-    def set_run(self, run: Run) -> None:
+    def set_run(self, run: Any) -> None:
         self._run = run
 
     @property
-    def run(self) -> Run:
+    def run(self) -> Any:
         return self._run
 
     def create_message(
@@ -85,8 +67,8 @@ class InProcessGrid(Grid):
     def get_node_ids(self) -> list[int]:
         return list(self._nodes)
 
-    def get_nodes(self) -> list[NodeInfo]:
-        return [NodeInfo(node_id=node, name=name) for node, (name, _) in self._nodes.items()]
+    def get_nodes(self) -> list[Any]:
+        return [Node(node, name) for node, (name, _) in self._nodes.items()]
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
         arrived = [self._transfer(one, one.metadata.dst_node_id, False) for one in messages]
@@ -117,11 +99,12 @@ class InProcessGrid(Grid):
         return arrived
 
     def _transfer(self, message: Message, node: int, is_reply: bool) -> Message:
-        with no_object_id_recompute():
+        with internal("no_object_id_recompute")():
             message_id = message.metadata.__dict__["_message_id"] = message.object_id
-            contents = {key: one.deflate() for key, one in get_all_nested_objects(message).items()}
+            objects = internal("get_all_nested_objects")(message)
+            contents = {key: one.deflate() for key, one in objects.items()}
         self.transfers.append(Transfer(self._nodes[node][0], is_reply, b"".join(contents.values())))
-        arrived = inflate_object_from_contents(message_id, contents)
+        arrived = internal("inflate_object_from_contents")(message_id, contents)
         assert isinstance(arrived, Message)
         arrived.metadata.__dict__["_message_id"] = message_id
         return arrived

@@ -4,7 +4,8 @@ from flwr.clientapp import ClientApp
 
 from flower_tfl.clients.handler import SiteSource, make_handler
 from flower_tfl.clients.site import Site
-from flower_tfl.flower_internals.inprocess import InProcessGrid, Transfer, task_identity
+from flower_tfl.flower_internals.inprocess import InProcessGrid, Transfer
+from flower_tfl.flower_internals.versions import task_identity
 from flower_tfl.numerics.bootstrap import BLOCK_CELLS
 from flower_tfl.progress import ProgressLine
 from flower_tfl.protocol import records

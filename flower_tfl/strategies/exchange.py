@@ -6,12 +6,6 @@ from collections.abc import Iterator
 from flwr.app import Message
 from flwr.serverapp import Grid
 
-from flower_tfl.strategies.roll_call import Nodes
-
-
-def nodes_of(grid: Grid) -> Nodes:
-    return {node.node_id: node.name for node in grid.get_nodes()}
-
 
 def exchange(grid: Grid, messages: list[Message], seconds: float) -> Iterator[Message]:
     """Like `Grid.send_and_receive`, which would hold every reply back until the last."""

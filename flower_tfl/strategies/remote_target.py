@@ -6,10 +6,11 @@ from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
 from flower_tfl.errors import AnalysisError, InputError
+from flower_tfl.flower_internals.versions import nodes_of, require_names
 from flower_tfl.protocol import records
 from flower_tfl.protocol.messages import Reply, Request, Silence
 from flower_tfl.protocol.reasons import FAULTS, Reason
-from flower_tfl.strategies.exchange import exchange, nodes_of
+from flower_tfl.strategies.exchange import exchange
 from flower_tfl.strategies.roll_call import wait_for
 from flower_tfl.study.plan import Study
 
@@ -22,6 +23,7 @@ class RemoteTarget:
     reply_timeout: float
 
     def request(self, study: Study) -> Request:
+        require_names(self.grid)
         request = records.request_from_records(self._send(records.study_to_records(study)))
         if (request.target, request.study.fingerprint) != (self.name, study.fingerprint):
             raise InputError(

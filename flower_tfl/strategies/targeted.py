@@ -10,10 +10,11 @@ from flwr.serverapp.strategy import Strategy
 
 from flower_tfl.clients.site import log
 from flower_tfl.errors import InputError
+from flower_tfl.flower_internals.versions import nodes_of
 from flower_tfl.protocol import records
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.strategies.coordinator import Coordinator
-from flower_tfl.strategies.exchange import exchange, nodes_of
+from flower_tfl.strategies.exchange import exchange
 from flower_tfl.strategies.remote_target import RemoteTarget
 
 

@@ -1,0 +1,66 @@
+"""What must hold on every supported Flower. CI runs this file on old versions too."""
+
+from importlib import metadata
+
+import pytest
+from flwr.clientapp import ClientApp
+from helpers import assert_same, of, row, with_own_secrets, write_consortium
+
+import flower_tfl as tfl
+from flower_tfl import clients
+from flower_tfl.flower_internals.inprocess import InProcessGrid
+from flower_tfl.flower_internals.versions import task_identity
+from flower_tfl.strategies import TargetedFederated
+
+DEMO = {
+    "Intercept": -0.146804782,
+    "plan": 0.636389979,
+    "sex[female]": 0.224624713,
+    "age": 0.018241887,
+    "plan:sex[female]": -0.152758289,
+    "plan:age": -0.009061361,
+}
+
+
+def test_the_demo_gives_the_same_estimates(cli):
+    assert cli("demo", "--out", "demo").status == 0
+    found = of(tfl.Result.load("demo"), "fed_ss").to_dict()
+    assert found == pytest.approx(DEMO, abs=1e-8)
+
+
+class GridWithoutNames:
+    def __init__(self, grid):
+        self.get_node_ids = grid.get_node_ids
+        self.push_messages, self.pull_messages = grid.push_messages, grid.pull_messages
+
+
+def test_a_grid_that_knows_only_ids(tmp_path):
+    plan, files = write_consortium(tmp_path)
+    apps = {"north": ClientApp(), "south": ClientApp()}
+    clients.add_handler(apps["north"], files["north"])
+    study, home = tfl.Study.load(plan), tfl.Site.load(files["home"])
+    with task_identity():
+        grid = GridWithoutNames(InProcessGrid(apps))
+        strategy = TargetedFederated(study, home, sources=["north", "south"])
+        strategy.start(grid)
+        with pytest.raises(tfl.InputError, match="gives no names"):
+            TargetedFederated(study, "home").start(grid)
+    del files["south"]
+    assert_same(strategy.result, with_own_secrets(plan, files))
+    assert row(strategy.result, "south").status == "failed"
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "hub init hub",
+        "hub start hub",
+        "site start site.toml --hub 127.0.0.1:1 --ca ca.crt",
+        "launch study.toml --hub hub --target site.toml --out out",
+    ],
+)
+def test_the_hub_refuses_another_flower_with_the_command_that_mends_it(cli, monkeypatch, command):
+    if metadata.version("flwr").startswith("1.42."):
+        monkeypatch.setattr(metadata, "version", lambda _: "1.32.1")
+    ran = cli(*command.split())
+    assert ran.status == 2 and '-m pip install "flwr==1.42.*"' in ran.err
