@@ -1,5 +1,8 @@
 """What must hold on every supported Flower. CI runs this file on old versions too."""
 
+import subprocess
+import sys
+from contextlib import ExitStack
 from importlib import metadata
 
 import pytest
@@ -9,6 +12,7 @@ from helpers import assert_same, of, row, with_own_secrets, write_consortium
 import flower_tfl as tfl
 from flower_tfl import clients
 from flower_tfl.flower_internals.inprocess import InProcessGrid
+from flower_tfl.flower_internals.processes import child_environment, free_port, running
 from flower_tfl.flower_internals.versions import task_identity
 from flower_tfl.strategies import TargetedFederated
 
@@ -64,3 +68,39 @@ def test_the_hub_refuses_another_flower_with_the_command_that_mends_it(cli, monk
         monkeypatch.setattr(metadata, "version", lambda _: "1.32.1")
     ran = cli(*command.split())
     assert ran.status == 2 and '-m pip install "flwr==1.42.*"' in ran.err
+
+
+OLD_SERVER = """
+import sys, flower_tfl as tfl
+from flower_tfl.strategies import LegacyTargetedFederated
+from flwr.server import ServerConfig, start_server
+
+address, plan, home, out = sys.argv[1:]
+strategy = LegacyTargetedFederated(tfl.Study.load(plan), tfl.Site.load(home), sources=2)
+start_server(server_address=address, config=ServerConfig(num_rounds=1), strategy=strategy)
+strategy.result.save(out, report=False)
+"""
+OLD_CLIENT = """
+import socket, sys, time
+from flower_tfl.clients import LegacyClient
+from flwr.client import start_client
+
+port, site = sys.argv[1:]
+while socket.socket().connect_ex(("127.0.0.1", int(port))):
+    time.sleep(0.2)
+client = LegacyClient(site).to_client()
+start_client(server_address=f"127.0.0.1:{port}", client=client, insecure=True)
+"""
+
+
+def test_the_legacy_strategy_under_start_server(tmp_path):
+    plan, files = write_consortium(tmp_path)
+    port, environment = free_port(), child_environment(FLWR_HOME=str(tmp_path / "flwr"))
+    with ExitStack() as stack:
+        for name in ("north", "south"):
+            client = [sys.executable, "-c", OLD_CLIENT, str(port), files[name]]
+            stack.enter_context(running(client, env=environment))
+        arguments = [f"127.0.0.1:{port}", plan, files["home"], tmp_path / "out"]
+        server = [sys.executable, "-c", OLD_SERVER, *arguments]
+        subprocess.run(server, env=environment, check=True, timeout=120)
+    assert_same(tfl.Result.load(tmp_path / "out"), with_own_secrets(plan, files))

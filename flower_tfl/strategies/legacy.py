@@ -39,6 +39,8 @@ class LegacyTargetedFederated(Coordinator, Strategy):
     >>> strategy.result.save("out")  # doctest: +SKIP
     """
 
+    _proxies: dict[str, tuple[int, ClientProxy]]
+
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters:
         """Empty, so that Flower does not ask a site for some."""
         return ndarrays_to_parameters([])
@@ -48,14 +50,19 @@ class LegacyTargetedFederated(Coordinator, Strategy):
     ) -> list[tuple[ClientProxy, FitIns]]:
         if server_round != 1:
             return []
-        roll, proxies = self._open(), {}
+        roll, self._proxies = self._open(), {}
 
         def look() -> dict[int, str]:
-            proxies.update({proxy.node_id: proxy for proxy in client_manager.all().values()})
-            return dict.fromkeys(proxies, "")
+            connected = list(client_manager.all().values())
+            return {self._node(proxy): "" for proxy in connected}
 
         instructions = FitIns(ndarrays_to_parameters([]), {records.REQUEST: roll.request.encoded})
-        return [(proxies[node], instructions) for node in roll.call(look, self._connect_timeout)]
+        asked = roll.call(look, self._connect_timeout)
+        return [(proxy, instructions) for node, proxy in self._proxies.values() if node in asked]
+
+    def _node(self, proxy: ClientProxy) -> int:
+        """A number of our own: under `start_server` a proxy has a `cid`, and no `node_id`."""
+        return self._proxies.setdefault(proxy.cid, (len(self._proxies), proxy))[0]
 
     def aggregate_fit(
         self,
@@ -68,7 +75,7 @@ class LegacyTargetedFederated(Coordinator, Strategy):
         for proxy, fit in results:
             names = str(fit.metrics.get(records.ARRAYS, "")).split(",")
             arrays = dict(zip(names, fit.parameters.tensors, strict=False))
-            roll.receive(proxy.node_id, partial(records.join_reply, fit.metrics, arrays))
+            roll.receive(self._node(proxy), partial(records.join_reply, fit.metrics, arrays))
         for failure in failures:
             roll.fail(None, _error_code(failure))
         self._combine()
