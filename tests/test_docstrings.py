@@ -18,6 +18,7 @@ PUBLIC = [
         tfl.Result.leave_one_out,
         tfl.Result.summary,
     ),
+    tfl.Result.sensitivity,
     *(clients.add_handler, clients.tfl_mod, clients.LegacyClient),
     *(strategies.TargetedFederated, strategies.LegacyTargetedFederated),
     *(scenarios.generate, scenarios.hip_fracture),

@@ -6,7 +6,7 @@ from scipy import stats
 
 import flower_tfl as tfl
 from flower_tfl import scenarios
-from flower_tfl.method.adaptive import GRID, borrow, make_prior
+from flower_tfl.method.adaptive import GRID, Borrowing, make_prior
 from flower_tfl.method.estimators import pool
 from flower_tfl.numerics.uncertain import Uncertain
 
@@ -115,7 +115,8 @@ def test_an_estimator_does_not_depend_on_which_others_are_asked_for():
         )
 
 
-def test_fed_adaptive_against_joint_normal_conditioning():
+@pytest.mark.parametrize("bias", [0, 0.3])
+def test_fed_adaptive_against_joint_normal_conditioning(bias):
     """The same mixture by brute force: all sites in one normal vector, with a nearly flat mean."""
     random = np.random.default_rng(0)
     spread = (
@@ -129,14 +130,16 @@ def test_fed_adaptive_against_joint_normal_conditioning():
         for m, y in enumerate(estimates)
     ]
     prior = make_prior(np.array([[[1.0], [0]], [[1], [1]]]), np.ones(1), 0.5)
-    found = borrow(prior, stacks[0], stacks[1:])
+    found = Borrowing(prior, dict(zip("pqr", stacks[1:], strict=True))).posterior(
+        "pqr", stacks[0], bias
+    )
 
     edges = [0, *np.sqrt(GRID[1:] * GRID[:-1]), np.inf]
     level, effect, parts = np.outer([1, 0.5], [1, 0.5]), np.diag([0.0, 1]), []
     for i, j, outlier in np.ndindex(6, 6, 2):
         between = np.linalg.inv(level / (0.5 * GRID[i]) ** 2 + effect / (0.5 * GRID[j]) ** 2)
         truths = np.kron(np.ones((4, 4)), 1e5 * np.eye(2)) + np.kron(np.eye(4), between)
-        truths[:2, :2] += outlier * 0.25 * np.linalg.inv(level + effect)
+        truths[:2, :2] += (outlier * 0.25 + bias**2) * np.linalg.inv(level + effect)
         total = truths + np.diag(np.repeat(errors, 2) ** 2)
         mass = np.prod(np.diff(stats.halfnorm.cdf(edges))[[i, j]]) * (0.2 if outlier else 0.8)
         gain = np.linalg.solve(total, truths[:, :2]).T
@@ -155,7 +158,13 @@ def test_fed_adaptive_adds_the_variance_that_sites_share():
     random = np.random.default_rng(0)
     prior = make_prior(np.array([[[1.0], [0]], [[1], [1]]]), np.ones(1), 0.5)
     common = Uncertain(np.vstack([np.zeros(2), random.normal(0, 0.3, (400, 2))]))
-    assert np.diag(borrow(prior, common, [common] * 20).theta.covariance).min() > 0.8 * 0.3**2
+    sources = dict.fromkeys("abcdefghijklmnopqrst", common)
+    assert (
+        np.diag(
+            Borrowing(prior, sources).posterior(list(sources), common, 0).theta.covariance
+        ).min()
+        > 0.8 * 0.3**2
+    )
 
 
 def test_simulate_takes_no_sources_if_the_study_allows():

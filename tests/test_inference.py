@@ -14,7 +14,7 @@ from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Matrix
 from flower_tfl.rehearsal.sites import gather_sites
 from flower_tfl.results.analyse import analyse
-from flower_tfl.results.narrative import methods
+from flower_tfl.results.methods_paragraph import methods
 
 ALONE = {"estimators": ["target_only"], "min_sources": 0}
 

@@ -65,7 +65,7 @@ def test_each_sources_parts(setting, site):
     for quantity, matrix in (("P", answer.augmentation), ("P_naive", answer.naive_augmentation)):
         assert_matches(setting, quantity, site, matrix.columns, matrix.values[0])
 
-    side = target.G + Uncertain(answer.augmentation.values)
+    side = target.own.G + Uncertain(answer.augmentation.values)
     theta = target.structural.solve("", {site: side})[site]
     beta = theta.value @ target.structural.to_beta
     assert_matches(setting, "beta_source", site, answer.augmentation.columns, beta)

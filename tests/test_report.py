@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import flower_tfl as tfl
 from flower_tfl.results.figures import FIGURES
-from flower_tfl.results.narrative import methods
+from flower_tfl.results.methods_paragraph import methods
 
 NASTY = '=<img src=x onerror="alert(1)"></svg><script>alert(2)</script>$\\bad{$\x1b[31m'
 

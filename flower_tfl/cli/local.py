@@ -82,7 +82,7 @@ def run(
         raise InputError("--site-column and --target go together, with one data file of all sites.")
     else:
         layout, content = describe_site("all", data[0], None)
-        tables, notes = split_sites(plan, content, site_column, layout)
+        tables, notes = split_sites(plan, content, site_column, layout, target)
         if target not in tables:
             hint = close_matches(target, sorted(tables))
             raise InputError(

@@ -228,7 +228,9 @@ modifiers  = {_toml(modifiers)}  # for whom does it work? None gives the average
 missing    = "error"  # error | drop
 exchange   = "summary"  # one page of numbers from each site | replicates, as in the paper
 # missing_values = ["-99"]  # marks for a missing value, beside blank, NA and the like
-# primary = "fed_bs"  # or fed_adaptive, which borrows more and assumes more
+# primary = "fed_bs"  # or fed_adaptive, which assumes more, and answers for tiny targets too
+# shared_bias = 0.25  # for fed_adaptive: how far all the sources may be off together
+# target_data = "covariates"  # if the target has not used the treatment, or has no outcomes
 
 [levels]  # first: the control arm, no event, or the reference. Add any that only other sites have
 {listed}
@@ -241,6 +243,9 @@ exchange   = "summary"  # one page of numbers from each site | replicates, as in
 
 # [caps]  # a value outside is moved to the bound, and counted
 # cost = [0, 100000]
+
+# [labels]  # for the report and its figures
+# age = "Age (years)"
 
 [bootstrap]
 replicates = 250  # at most {limits.REPLICATES}

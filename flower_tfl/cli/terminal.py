@@ -58,6 +58,8 @@ def conclude(result: "Result", folder: Path) -> None:
     show(result.summary(warnings=False))
     say(f"The results are in {folder}.")
     if not result.complete:
+        others = ", ".join(result.tidy().estimator.unique())
         raise AnalysisError(
-            f"the primary estimator, {result.study.primary}, has no answer. The warnings say why."
+            f"the primary estimator, {result.study.primary}, has no answer, and the warnings say "
+            f"why. The results hold the answer of {others}."
         )

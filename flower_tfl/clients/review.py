@@ -1,11 +1,11 @@
 """`flower-tfl check`: all that is wrong or risky at a site, before anything is sent."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from flower_tfl.errors import InputError, counted, quoted
-from flower_tfl.findings.cautions import FEW_CLUSTERS, poor_overlap
+from flower_tfl.findings.cautions import FEW_CLUSTERS, about_target, poor_overlap
 from flower_tfl.findings.events import sparse_events
 from flower_tfl.gate import rules
 from flower_tfl.gate.reply import ReplyGate
@@ -22,6 +22,7 @@ from flower_tfl.samples.compute import BATCHED
 from flower_tfl.samples.designs import Designs, make_designs
 from flower_tfl.samples.sample import Sample, make_sample
 from flower_tfl.steps.fitness import (
+    chances,
     data_objections,
     leading_terms,
     vet_propensity,
@@ -29,7 +30,7 @@ from flower_tfl.steps.fitness import (
 )
 from flower_tfl.steps.source import answer_request
 from flower_tfl.steps.target import prepare_target
-from flower_tfl.study.plan import Study
+from flower_tfl.study.plan import Study, at_the_target
 from flower_tfl.study.site_file import SiteFile
 from flower_tfl.tables.check import inspect_table, read_for, require_rows
 from flower_tfl.tables.read import Data
@@ -71,7 +72,8 @@ def review(
     study: Study, settings: SiteFile, data: Data, request: Request | None, as_target: bool
 ) -> Review:
     name, policy = settings.name, settings.policy
-    inspection = inspect_table(study, read_for(study, data, name, settings), name, settings)
+    plan = at_the_target(study) if as_target else study
+    inspection = inspect_table(plan, read_for(plan, data, name, settings), name, settings)
     found = Review(
         [f"Site {name!r}: {inspection.place}", f"Study fingerprint: {study.fingerprint}"]
     )
@@ -92,20 +94,25 @@ def review(
     except Refusal as refusal:
         found.errors.append(str(refusal))
         return found
-    if tiny := rules.size_objections(table.rows, 2, policy):
+    if tiny := rules.size_objections(table.rows, 1 if as_target else 2, policy):
         found.refusals += [one.text for one in tiny]
         return found
 
     sample = make_sample(study, table, 0, BATCHED, study.variables)
     designs = make_designs(sample, name)
+    # Levels of a column with wrong cells may be rare or absent for that reason alone.
+    told = {name for column in spoilt for name in _cells_of(sample, column)}
+    if as_target:
+        found.risks += _design_risks(sample, table, designs, told, as_target)
+        if not found.refusals and not found.errors:
+            _rehearse(found, sample, table, settings, request, as_target)
+        return found
     objections = data_objections(designs, table, policy)
     if grave := [one for one in objections if one.code in _NOTHING_TO_FIT]:
         found.refusals += [explain(one, study) for one in grave]
         return found
     gate = ReplyGate(designs, policy)
-    objections += [] if as_target else gate.objections()
-    # Levels of a column with wrong cells may be rare or absent for that reason alone.
-    told = {name for column in spoilt for name in _cells_of(sample, column)}
+    objections += gate.objections()
     objections = [one for one in objections if not one.names or not told.issuperset(one.names)]
     found.refusals += [with_local_advice(one, gate.patients) for one in objections]
     told.update(name for one in objections for name in one.names)
@@ -118,7 +125,7 @@ def review(
 
 
 def _cells_of(sample: Sample, column: str) -> list[str]:
-    return [column, *(f"{column}[{label}]" for label in sample.study.labels(column))]
+    return [column, *(f"{column}[{label}]" for label in sample.study.levels_of(column))]
 
 
 def _design_risks(
@@ -156,21 +163,21 @@ def _design_risks(
             for index in basis.redundant
             if not any(part.factor.column in explained for part in model.parts[index])
         ]
-        if names and role != "structural":
+        if names and role != "structural" and not (role == "outcome" and as_target):
             risks.append(f"In the {role} model, {quoted(names)} is constant or redundant here.")
     few = table.clusters is not None and table.clusters < FEW_CLUSTERS
     if few and study.bootstrap.cluster not in told:
         risks.append(
             f"Only {counted(table.clusters or 0, 'cluster')}: intervals may be too narrow."
         )
-    return risks + list(map(say, sparse_events(sample)))
+    return risks + ([] if as_target else list(map(say, sparse_events(sample))))
 
 
 def _review_fits(found: Review, sample: Sample, designs: Designs) -> None:
     fit = fit_site(designs, sample.shares[None])
     try:
         found.risks += [caution.text for caution in vet_propensity(designs, fit.propensity)]
-        found.risks += map(say, poor_overlap(sample, fit.propensity.gamma[0].fitted.values()[0]))
+        found.risks += map(say, poor_overlap(sample, chances(designs, fit.propensity)))
     except Refusal as refusal:
         found.refusals.append(str(refusal))
     if not fit.psi.solution.regular[0]:
@@ -193,9 +200,10 @@ def _rehearse(
     found.leaving.append(foretold(sample.analysis, name, as_target))
     try:
         if as_target:
-            found.leaving += request_numbers(
-                prepare_target(study, table, name, policy, 0).request, None
-            )
+            target = prepare_target(study, table, name, policy, 0)
+            found.leaving += request_numbers(target.request, None)
+            said = map(say, about_target(replace(target, notes=[])))  # those are told in full above
+            found.risks += [text.removeprefix("Target: ") for text in said]
             return
         if request is None:
             found.opening.append("Tilting to the target is not checked: that needs its request.")

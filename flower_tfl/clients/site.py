@@ -18,7 +18,7 @@ from flower_tfl.samples.compute import BATCHED, Compute
 from flower_tfl.steps.fitness import refuse_first
 from flower_tfl.steps.source import answer_request
 from flower_tfl.steps.target import prepare_target
-from flower_tfl.study.plan import Study
+from flower_tfl.study.plan import Study, at_the_target
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import SiteFile
 from flower_tfl.tables.check import load_table, require_rows
@@ -125,7 +125,7 @@ def _seed(site: Site, role: str, table: Table, question: str, study: Study) -> i
 def as_target(
     site: Site, study: Study, compute: Compute = BATCHED, sent: Request | None = None
 ) -> Target:
-    table = read_table(site, study)
+    table = read_table(site, at_the_target(study))
     require_rows(table)
     seed = _seed(site, "target", table, study.fingerprint, study)
     try:

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 
-import numpy as np
-
 from flower_tfl.findings.events import sparse_events, without_events
 from flower_tfl.findings.notices import Notice, notice
 from flower_tfl.findings.records import Findings, Site
@@ -17,6 +15,7 @@ from flower_tfl.study.estimators import RECIPES, Equation, Estimator
 from flower_tfl.study.factors import Factor
 
 FEW_CLUSTERS = 30
+FEW_SOURCES = 5
 FEW_REPLICATES = 100
 REPLICATES_PER_TERM = 10
 
@@ -26,16 +25,22 @@ Fits = Mapping[Estimator, Solved]
 def why_unanswered(name: Estimator, target: Target, estimation: Estimation, fits: Fits) -> Notice:
     """One cause gives one notice, whichever estimators it stops."""
     equation = RECIPES[name].equation
-    if equation is Equation.EACH_SITE and estimation.own:
-        return notice("needs_own_interval")
-    instead = [notice("transport_answers")] * ("fed_transport" in fits)
+    if equation is not Equation.AUGMENTED and not estimation.sources_of(RECIPES[name]):
+        return notice("nothing_to_borrow")
+    instead = [
+        notice(f"{one}_answers") for one in ("fed_adaptive", "fed_transport") if one in fits
+    ][:1]
+    if target.obstacle and equation is Equation.AUGMENTED:
+        return notice("no_own_fit", why=target.obstacle, instead=instead)
     if not estimation.own and (where := without_events(target.sample)):
         instead += [notice("try_difference")] * target.sample.analysis.kind.is_risk
         return notice("ratio_unbounded", where=where, instead=instead)
-    if target.undetermined and (
-        equation is not Equation.TRANSPORTED or len(estimation.parts.G) < 2
+    if (
+        target.own
+        and target.own.undetermined
+        and (equation is not Equation.TRANSPORTED or len(estimation.parts.G) < 2)
     ):
-        return notice("undetermined", terms=target.undetermined, instead=instead)
+        return notice("undetermined", terms=target.own.undetermined, instead=instead)
     fewer = [notice("fewer_modifiers")] * bool(target.study.effect_modifiers)
     return notice("no_solution", instead=fewer + instead)
 
@@ -49,7 +54,9 @@ def gather_warnings(
     unanswered: Mapping[Estimator, Notice],
 ) -> list[Notice]:
     study, causes = findings.study, list(unanswered.values())
-    leans_on_own = any(RECIPES[name].equation is not Equation.TRANSPORTED for name in fits)
+    leans_on_own = any(RECIPES[name].equation is Equation.AUGMENTED for name in fits) or any(
+        fit.spreads and fit.target_part == "own_fit" for fit in fits.values()
+    )
     unknown = sorted(set(study.sites) - {site.name for site in findings.sites})
     return [
         *_about_sites(findings.sites, answers),
@@ -59,7 +66,7 @@ def gather_warnings(
             if cause not in causes[:index]
         ),
         *_about_estimators(target, estimation, fits),
-        *about_target(target, with_events=leans_on_own),
+        *about_target(target, with_events=leans_on_own, combined=True),
         *(
             notice("model_misfit", modifier=check.modifier, p=check.test.p_value)
             for check in findings.diagnostics.model_checks
@@ -113,6 +120,12 @@ def _about_estimators(target: Target, estimation: Estimation, fits: Fits) -> Ite
     for (lost, has_interval), names in losses.items():
         code = "many_lost" if has_interval else "most_lost"
         yield notice(code, lost=lost, total=total, names=names, advice=advice)
+    if adaptive := fits.get("fed_adaptive"):
+        sources = len(adaptive.weights) - 1
+        if adaptive.target_part == "nothing":
+            yield notice("unchecked")
+        if adaptive.target_part != "own_fit" and sources < FEW_SOURCES:
+            yield notice("few_sources", count=sources)
     if any(verdict.on_augmentation for verdict in estimation.verdicts.values()):
         yield notice("indirect_selection")
     terms = len(target.sample.analysis.structural.names)
@@ -131,12 +144,21 @@ def _shaky_sources(target: Target, estimation: Estimation, fit: Solved) -> list[
     ]
 
 
-def about_target(target: Target, with_events: bool = True) -> Iterator[Notice]:
+def about_target(
+    target: Target, with_events: bool = True, combined: bool = False
+) -> Iterator[Notice]:
+    """Once the round is `combined`, an obstacle to its own fit is told with what it stopped."""
     sample, study = target.sample, target.study
-    notes: list[object] = [*target.notes, *target.cautions, *poor_overlap(sample, target.scores)]
-    notes += sparse_events(sample) * with_events
+    notes: list[object] = [
+        *target.notes,
+        *target.cautions,
+        *(poor_overlap(sample, target.own.chances) if target.own else []),
+    ]
+    notes += sparse_events(sample) * (with_events and bool(target.own))
     if target.request.means and (hidden := (~finite_rows(target.request.means.values)).sum()):
         notes.append(notice("masked_means", count=int(hidden)))
+    if target.obstacle and not combined and study.target_data == "all":
+        notes.append(notice("will_lean", why=target.obstacle))
     yield from (notice("at_target", what=note) for note in notes)
     terms = sample.analysis.structural.terms
     crossed = {f.column for term in terms if Factor(study.treatment) in term for f in term}
@@ -144,6 +166,6 @@ def about_target(target: Target, with_events: bool = True) -> Iterator[Notice]:
         yield notice("idle_modifier", modifiers=idle)
 
 
-def poor_overlap(sample: Sample, scores: Floats) -> list[Notice]:
-    extreme = float(sample.shares @ (np.abs(scores - 0.5) > 0.49))
+def poor_overlap(sample: Sample, chances: Floats) -> list[Notice]:
+    extreme = float(sample.shares @ (chances.min(axis=0) < 0.01))
     return [notice("poor_overlap", share=extreme)] * (extreme > 0.1)

@@ -23,34 +23,39 @@ SCORE_BINS = 20
 def diagnose(target: Target, own: Uncertain | None) -> Diagnostics:
     """`own` is `target_only`. Nothing is withheld yet."""
     sample, study = target.sample, target.study
-    arms = np.stack([1 - sample.arm, sample.arm]) * sample.counts
-    received = np.where(sample.arm == 1, target.scores, 1 - target.scores)
-    weighted = arms / np.maximum(received, max(study.clip, 1e-100))
-    outcome = target.table.columns[study.outcome]
+    members = np.array([sample.arm == arm for arm in range(len(sample.analysis.arms))])
+    arms, has_outcomes, balance = members * sample.shares, study.target_data == "all", []
+    if target.own:
+        weighted = arms / np.maximum(target.own.chances, max(study.clip, 1e-100))
+        balance = [
+            row for name in study.adjusters for row in _balance(sample, name, arms, weighted)
+        ]
+    described = (*study.adjusters, *[study.outcome] * has_outcomes)
     return Diagnostics(
         min_cell=0,
-        arm_rows=[int(arm.sum()) for arm in arms],
-        outcome_mean=float(outcome.mean()),
-        outcome_sd=float(outcome.std(ddof=1)),
+        arm_rows=[int(arm @ sample.counts) for arm in members],
+        outcome_mean=float(sample.shares @ sample.outcome) if has_outcomes else None,
+        outcome_sd=sample.outcome_sd if has_outcomes else None,
         baseline=[
-            row
-            for name in (*study.adjusters, study.outcome)
-            for row in _describe(target, name, arms)
+            row for name in described for row in _describe(sample, name, members * sample.counts)
         ],
-        balance=[row for name in study.adjusters for row in _balance(sample, name, arms, weighted)],
-        overlap=score_bins(target).counts.astype(int).reshape(len(arms), -1).tolist(),
+        balance=balance,
+        overlap=score_bins(target).counts.astype(int).reshape(len(arms), -1).tolist()
+        * bool(target.own),
         model_checks=[] if own is None else check_model(target, own),
     )
 
 
 def score_bins(target: Target) -> Crosstab:
-    place = np.minimum((target.scores * SCORE_BINS).astype(int), SCORE_BINS - 1)
+    """By arm, and by the probability of not being a control."""
+    scores = 1 - target.own.chances[0] if target.own else np.zeros(len(target.sample.shares))
+    place = np.minimum((scores * SCORE_BINS).astype(int), SCORE_BINS - 1)
     return grouped(target.sample, place, ("",) * SCORE_BINS, by_arm=True)
 
 
 def _moments(design: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Means and variances (groups, columns) under each row of weights."""
-    shares = weights / weights.sum(axis=1, keepdims=True)
+    shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)  # an arm can be empty
     means = shares @ design.T
     variances = [
         (design - mean[:, None]) ** 2 @ row for mean, row in zip(means, shares, strict=True)
@@ -58,14 +63,13 @@ def _moments(design: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return means, np.array(variances) * (np.ptp(design, axis=1) > 0)
 
 
-def _describe(target: Target, column: str, arms: Floats) -> list[Characteristic]:
-    sample = target.sample
+def _describe(sample: Sample, column: str, arms: Floats) -> list[Characteristic]:
     if is_categorical(sample, Factor(column)):
         table = crosstab(sample, [sample.study.treatment, column])
-        control, treated = table.counts.astype(int).reshape(2, -1).tolist()
+        by_arm = table.counts.astype(int).reshape(len(arms), -1).tolist()
         return [
             Characteristic(column=column, level=level, counts=list(counts))
-            for level, *counts in zip(table.labels[column], control, treated, strict=True)
+            for level, *counts in zip(table.labels[column], *by_arm, strict=True)
         ]
     means, variances = _moments(sample.columns[column][None], arms)
     rows = arms.sum(axis=1)

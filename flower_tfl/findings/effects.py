@@ -13,10 +13,12 @@ from flower_tfl.method.estimators import Solved
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.study.design import Columns, Model
-from flower_tfl.study.estimators import Estimator
 
 CURVE_POINTS = 41
-Key = tuple[str, str]
+Name = str | float
+"""An estimator, or a value of `shared_bias`."""
+
+Key = tuple[str, Name]
 
 
 def joint(quantity: Uncertain) -> Joint:
@@ -58,7 +60,7 @@ class _Averages:
 class Effects:
     """The target's rows in the structural basis, as controls and as treated, and its subgroups."""
 
-    def __init__(self, target: Target, fits: Mapping[Estimator, Solved]) -> None:
+    def __init__(self, target: Target, fits: Mapping[Name, Solved]) -> None:
         self.target, self.table, self.study = target, target.table, target.study
         self.sample, self.model, self.fits = target.sample, self.study.model("structural"), fits
         self.control, self.treated = (self._rows(self.sample.columns, arm) for arm in (0, 1))
@@ -89,7 +91,7 @@ class Effects:
             means = np.bincount(bins.index, counts * outcome) / rows
             squares = np.bincount(bins.index, counts * (outcome - means[bins.index]) ** 2)
             for label, count, square in zip(bins.labels, rows, squares, strict=True):
-                has_sd = count > 1 and not self.sample.analysis.kind.has_events
+                has_sd = count > 1 and not self.sample.analysis.kind.has_events and square > 0
                 found.append(
                     Subgroup(
                         modifier=bins.modifier or None,
@@ -103,11 +105,11 @@ class Effects:
     def coefficients(self, fit: Solved) -> Joint:
         return joint(fit.theta @ self.target.structural.to_beta)
 
-    def overall_effect(self, fit: Solved) -> Interval:
+    def overall_effects(self, fit: Solved) -> list[Interval]:
         contrast = self.averages["contrast", ""]
-        return intervals(_linear(fit.theta, contrast.means[:1], contrast.deviations[:, :1]))[0]
+        return intervals(_linear(fit.theta, contrast.means[:1], contrast.deviations[:, :1]))
 
-    def estimate(self, name: Estimator) -> Estimate:
+    def estimate(self, name: Name, with_curves: bool = True) -> Estimate:
         fit, link = self.fits[name], self.sample.analysis.link
         control, treated = arms = self._arms(fit)
         slope = self.treated * link.variance(treated) - self.control * link.variance(control)
@@ -128,7 +130,10 @@ class Effects:
             absolute_effects=joint(absolute),
             arm_means=self._means(arms).T.tolist(),
             modifier_tests={modifier: JointTest(**vars(test)) for modifier, test in tests.items()},
-            curves={modifier: self._along(modifier, fit) for modifier in self.curves},
+            curves={
+                modifier: self._along(modifier, fit) for modifier in self.curves if with_curves
+            },
+            target_part=fit.target_part,
         )
 
     def _arms(self, fit: Solved) -> Floats:

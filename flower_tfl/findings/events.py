@@ -16,7 +16,10 @@ def sparse_events(sample: Sample) -> list[Notice]:
     """Intervals cover too seldom with few events in all, or with hardly any in one cell."""
     kind, sparse = sample.analysis.kind, []
     if not kind.has_events:
-        return []
+        for columns in _subgroups(sample) or [[]]:
+            table, _ = _events(sample, columns)
+            sparse += table.names((table.counts > 0) & (table.counts < FEW_IN_A_CELL))
+        return [notice("small_groups", least=FEW_IN_A_CELL, cells=sparse)] * bool(sparse)
 
     def rarer(events: Floats, patients: Floats) -> Floats:
         return np.minimum(events, patients - events) if kind.is_risk else events
@@ -30,6 +33,24 @@ def sparse_events(sample: Sample) -> list[Notice]:
         table, events = _events(sample, columns)
         sparse += table.names((rarer(events, table.counts) < FEW_IN_A_CELL) & (table.counts > 0))
     return [notice("sparse_cells", least=FEW_IN_A_CELL, what=what, cells=sparse)] * bool(sparse)
+
+
+def has_tiny_cells(sample: Sample) -> bool:
+    """Whether over a tenth of resamples would lose all of some cell's patients or events.
+
+    Continuous weights lose none, but their spread then understates the error just as much.
+    """
+    kind = sample.analysis.kind
+    for columns in [[], *_subgroups(sample)]:
+        table, events = _events(sample, columns)
+        counts = [
+            table.counts,
+            *[events] * kind.has_events,
+            *[table.counts - events] * kind.is_risk,
+        ]
+        if np.min(counts) <= 2:
+            return True
+    return False
 
 
 def without_events(sample: Sample) -> Notice | None:

@@ -21,7 +21,7 @@ def bin_contrasts(sample: Sample, bins: list[Bins]) -> Floats:
 
 def check_model(target: Target, own: Uncertain) -> list[ModelCheck]:
     sample, link = target.sample, target.sample.analysis.link
-    if not target.bins:
+    if not target.bins or not target.own:
         return []
     eta, contrasts = (
         sample.every_arm(sample.analysis.structural),
@@ -39,7 +39,8 @@ def check_model(target: Target, own: Uncertain) -> list[ModelCheck]:
     for bins in target.bins:
         span = slice(start, start := start + len(bins.labels))
         sums, modelled, shares = (
-            one[:, span] for one in (target.bin_effects.draws, arrays["modelled"], arrays["shares"])
+            one[:, span]
+            for one in (target.own.bin_effects.draws, arrays["modelled"], arrays["shares"])
         )
         # Sums, not means: the equations tie the sums together exactly, which the rank then shows.
         robust, gap = Uncertain(sums / shares), Uncertain(sums - modelled, None, own.most_freedom)

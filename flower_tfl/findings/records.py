@@ -5,7 +5,7 @@ so that every stored result keeps opening.
 """
 
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Self
 
 import pydantic
 
@@ -23,6 +23,12 @@ Square = list[list[float]]
 
 class Record(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def but(self, **changes: object) -> Self:
+        """A copy with some fields changed."""
+        changed = self.model_copy(update=changes)
+        vars(changed).pop("analysis", None)  # worked out from the study, which may have changed
+        return changed
 
 
 class Joint(Record):
@@ -70,6 +76,19 @@ class Estimate(Record):
     modifier_tests: dict[str, JointTest]
     curves: dict[str, list[Interval]]
     arm_means: list[Vector] = []
+    target_part: Literal["own_fit", "one_step", "nothing"] = "own_fit"
+
+
+class Sensitivity(Record):
+    """fed_adaptive at each of some values of `shared_bias`.
+
+    A tipping point is the least at which the overall effect's interval changes its verdict on "no
+    effect", or None if it never does.
+    """
+
+    biases: Vector
+    estimates: list[Estimate]
+    tipping_points: list[float | None]
 
 
 class Omission(Record):
@@ -173,6 +192,7 @@ class Findings(Record):
     shift_terms: list[str]
     diagnostics: Diagnostics
     warnings: list[str]
+    sensitivity: Sensitivity | None = None
 
     @cached_property
     def analysis(self) -> Analysis:

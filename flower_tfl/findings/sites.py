@@ -13,6 +13,7 @@ from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.messages import Answer, Reply, Silence
 from flower_tfl.protocol.reasons import FAULTS, Reason
 from flower_tfl.study.analysis import Analysis
+from flower_tfl.study.estimators import RECIPES
 from flower_tfl.study.plan import Study
 
 Explained = tuple[Site, list[Notice]]
@@ -26,10 +27,10 @@ def target_site(target: Target) -> Explained:
         reason="",
         rows=target.table.rows,
         dropped=target.table.dropped,
-        clipped=target.clipped,
+        clipped=target.own and target.own.clipped,
         clusters=target.table.clusters,
         effective_n=target.table.rows,
-        failed_replicates=(target.G + target.P).lost,
+        failed_replicates=target.own and (target.own.G + target.own.P).lost,
     )
     said = [notice("said", what=one) for one in (*target.notes, *target.cautions)]
     return site, [notice("is_target"), *said]
@@ -74,7 +75,7 @@ def answering_site(
         difference_p_value=p_value,
         shift=shift,
     )
-    return site, [why, *_notes(name, answer, estimation)]
+    return site, [why, *_notes(name, answer, estimation, selected)]
 
 
 def _verdict(analysis: Analysis, verdict: Verdict | None) -> tuple[bool, Notice]:
@@ -83,14 +84,16 @@ def _verdict(analysis: Analysis, verdict: Verdict | None) -> tuple[bool, Notice]
     if analysis.study.selection.rule == "none":
         return True, notice("always_kept")
     if verdict.p_value is None:
-        return False, notice("untestable")
+        return verdict.selected, notice("no_yardstick" if verdict.selected else "untestable")
     return verdict.selected, notice("passed" if verdict.selected else "rejected", p=verdict.p_value)
 
 
-def _notes(name: str, answer: Answer, estimation: Estimation) -> list[Notice]:
+def _notes(name: str, answer: Answer, estimation: Estimation, selected: bool) -> list[Notice]:
     notes = [notice("said", what=caution) for caution in answer.cautions]
     if name in estimation.parts.G and name not in estimation.site_estimates:
         notes.append(notice("no_own_estimate"))
+    if not selected and name in estimation.sources_of(RECIPES["fed_adaptive"]):
+        notes.append(notice("used_anyway"))
     if estimation.parts.size[name] == 0:
         notes.append(notice("weight_zero"))
     if answer.dropped.fewer_than:

@@ -1,6 +1,7 @@
 """What the target keeps between asking and combining."""
 
 from dataclasses import dataclass
+from typing import final
 
 from flower_tfl.findings.subgroups import Bins
 from flower_tfl.method.structural import Structural
@@ -14,16 +15,32 @@ from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.table import Table
 
 
+@final
+@dataclass(frozen=True, eq=False)
+class OwnFit:
+    """
+    P            P_1
+    G            G(ψ_1); masked where g's predictions are arbitrary, for the `undetermined` terms
+    bin_effects  the doubly robust effect in each of the target's bins, times the bin's share
+    chances      (arms, m) the probability of each arm, in the full data
+    """
+
+    P: Uncertain
+    G: Uncertain
+    undetermined: tuple[str, ...]
+    bin_effects: Uncertain
+    chances: Floats
+    clipped: int
+    cautions: tuple[Reason, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Target:
     """
-    R             the tilting columns' means, in every replicate
-    P             P_1
-    G             G(ψ_1); masked where g's predictions are arbitrary, for the `undetermined` terms
-    subgroups     by each modifier, for the effects; `bins` are finer, for checking the model
-    bin_effects   the doubly robust effect in each of `bins`, times the bin's share of the rows
-    scores        (m,) P(A = 1 | x) in the full data
-    notes         the table's, as they may be published
+    R          the tilting columns' means, in every replicate
+    own        None if its data allow no fit of its own, and then `obstacle` says why
+    subgroups  by each modifier, for the effects; `bins` are finer, for checking the model
+    notes      the table's, as they may be published
     """
 
     name: str
@@ -33,17 +50,16 @@ class Target:
     sample: Sample
     structural: Structural
     R: Floats | None
-    P: Uncertain
-    G: Uncertain
-    undetermined: tuple[str, ...]
+    own: OwnFit | None
+    obstacle: Reason | None
     subgroups: list[Bins]
     bins: list[Bins]
-    bin_effects: Uncertain
-    scores: Floats
-    clipped: int
-    cautions: tuple[Reason, ...]
     notes: list[str]
 
     @property
     def study(self) -> Study:
         return self.sample.study
+
+    @property
+    def cautions(self) -> tuple[Reason, ...]:
+        return self.own.cautions if self.own else ()

@@ -149,6 +149,7 @@ class ReplyGate:
     ) -> Cleared:
         models = [model for model, _ in self.released]
         models += [self.source.models["outcome"]] * ("outcome_coefficients" in matrices)
+        sends_sd = self.sample.analysis.sends_outcome_sd and "outcome_coefficients" in matrices
         answer = Answer(
             rows=table.rows,
             dropped=rules.guarded_count(table.dropped, self.policy),
@@ -158,6 +159,7 @@ class ReplyGate:
             profile=tilt and self._profile(tilt),
             cautions=tuple(cautions),
             summary=summary,
+            outcome_sd=self.sample.outcome_sd if sends_sd else None,
             guards=summary and rules.passed(self.patients, models),
             **matrices,
         )

@@ -5,26 +5,26 @@ import hashlib
 from flower_tfl.gate import rules
 from flower_tfl.gate.patients import Patients
 from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.basis import Basis
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Matrix, Request
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.samples.designs import Designs
 from flower_tfl.samples.sample import Sample
 
 
-def objections(target: Designs, patients: Patients) -> list[Reason]:
-    """Only the tilting columns' sums leave the target."""
-    released = (
-        [(target.models["tilting"], target.bases["tilting"])] if "tilting" in target.models else []
-    )
-    return rules.column_objections(patients, released)
+def objections(patients: Patients, t: Basis | None) -> list[Reason]:
+    """Only the sums of the tilting columns t leave the target, so nothing else can stop it."""
+    if t is None:
+        return []
+    too_few = rules.size_objections(patients.sample.rows, t.rank, patients.policy)
+    return too_few + rules.column_objections(patients, [(patients.sample.analysis.tilting, t)])
 
 
-def needs_continuous_weights(target: Designs, patients: Patients) -> bool:
-    sends_replicates = "tilting" in target.models and not target.sample.analysis.by_summary
-    return sends_replicates and rules.has_small_sums(
-        patients, target.models["tilting"], target.bases["tilting"]
-    )
+def needs_continuous_weights(patients: Patients, t: Basis | None) -> bool:
+    analysis = patients.sample.analysis
+    if t is None or analysis.by_summary:
+        return False
+    return rules.has_small_sums(patients, analysis.tilting, t)
 
 
 def commitment(sample: Sample) -> str:

@@ -1,13 +1,12 @@
 """What the target may publish. A result describes its patients, so it obeys its policy too."""
 
 from collections.abc import Sequence
-from typing import TypeVar
 
 import numpy as np
 
 from flower_tfl.findings.diagnostics import score_bins
 from flower_tfl.findings.notices import Notice, notice
-from flower_tfl.findings.records import Characteristic, Diagnostics, Findings, Record, Subgroup
+from flower_tfl.findings.records import Characteristic, Diagnostics, Findings, Subgroup
 from flower_tfl.findings.target import Target
 from flower_tfl.gate.counts import withheld
 from flower_tfl.gate.patients import Patients
@@ -16,8 +15,6 @@ from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.samples.cells import crosstab, crosstabs, grouped
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.table import Table
-
-Changed = TypeVar("Changed", bound=Record)
 
 
 def release_notes(table: Table, policy: PolicyTable) -> list[str]:
@@ -41,9 +38,11 @@ def release_result(findings: Findings, target: Target) -> Findings:
     hide = dict(zip(tables, withheld(patients, known, list(tables.values())), strict=True))
 
     dropped, clipped = (guarded_count(n or 0, target.policy) for n in (own.dropped, own.clipped))
-    own = _with(own, dropped=None if dropped.fewer_than else dropped.value, clipped=clipped.value)
-    return _with(
-        findings,
+    own = own.but(
+        dropped=None if dropped.fewer_than else dropped.value,
+        clipped=own.clipped and clipped.value,
+    )
+    return findings.but(
         sites=[own, *findings.sites[1:]],
         subgroups=_subgroups(findings.subgroups, target, patients, hide),
         diagnostics=_diagnostics(about, patients, hide),
@@ -53,7 +52,9 @@ def release_result(findings: Findings, target: Target) -> Findings:
 def thin_estimates(target: Target) -> list[Notice]:
     """What cannot be withheld: an estimate for a subgroup's arm that has very few patients."""
     sample, patients = target.sample, Patients(target.sample, target.policy)
-    cells = crosstabs(sample, sample.analysis.structural.terms)
+    cells = crosstabs(
+        sample, sample.analysis.structural.terms * (sample.study.target_data == "all")
+    )
     thin = [table for _, table in cells if patients.is_thin(patients.per_cell(table)).any()]
     columns = list(dict.fromkeys(column for table in thin for column in table.labels))
     return [notice("thin_estimates", least=target.policy.min_cell, columns=columns)] * bool(thin)
@@ -69,9 +70,9 @@ def _subgroups(
     shown = []
     for group, rows in zip(groups, [target.sample.counts > 0, *members], strict=True):
         if group.modifier is not None and hide["subgroups", group.modifier].any():
-            group = _with(group, rows=None, outcome_sd=None)
+            group = group.but(rows=None, outcome_sd=None)
         elif group.outcome_sd is not None and _shows_one(patients, target.sample.outcome, rows):
-            group = _with(group, outcome_sd=None)
+            group = group.but(outcome_sd=None)
         shown.append(group)
     return shown
 
@@ -85,9 +86,8 @@ def _diagnostics(about: Diagnostics, patients: Patients, hide: Hidden) -> Diagno
     has_sd = not sample.analysis.kind.has_events and not _shows_one(
         patients, sample.outcome, everyone
     )
-    overlap = zip(about.overlap, np.split(hide["overlap", ""], arms), strict=True)
-    return _with(
-        about,
+    overlap = zip(about.overlap, np.split(hide["overlap", ""], arms), strict=False)
+    return about.but(
         min_cell=patients.policy.min_cell,
         arm_rows=_blanked(about.arm_rows, hide["arms", ""]),
         outcome_mean=None if outcome in closed else about.outcome_mean,
@@ -101,13 +101,13 @@ def _diagnostics(about: Diagnostics, patients: Patients, hide: Hidden) -> Diagno
 def _characteristic(row: Characteristic, patients: Patients, hide: Hidden) -> Characteristic:
     sample = patients.sample
     if row.level is not None:
-        level = sample.study.labels(row.column).index(row.level)
+        level = sample.study.levels_of(row.column).index(row.level)
         by_arm = hide["baseline", row.column].reshape(len(row.counts), -1)
-        return _with(row, counts=_blanked(row.counts, by_arm[:, level]))
+        return row.but(counts=_blanked(row.counts, by_arm[:, level]))
     values = sample.columns[row.column]
     # With one arm's mean and the request's, the other's would follow.
     if any(_shows_one(patients, values, sample.arm == arm) for arm in np.unique(sample.arm)):
-        return _with(row, means=[], sds=[])
+        return row.but(means=[], sds=[])
     return row
 
 
@@ -119,7 +119,3 @@ def _shows_one(patients: Patients, values: Floats, rows: Mask) -> bool:
 
 def _blanked(counts: Sequence[int | None], hide: Mask) -> list[int | None]:
     return [None if hidden else count for count, hidden in zip(counts, hide, strict=True)]
-
-
-def _with(record: Changed, **changes: object) -> Changed:
-    return record.model_copy(update=changes)

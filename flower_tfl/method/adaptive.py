@@ -3,8 +3,9 @@
 The steps are numbered as in docs/method.md.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache, reduce
 
 import numpy as np
 from scipy.special import erf, softmax
@@ -19,6 +20,8 @@ GRID = np.geomspace(1 / 32, 3, 6)
 OUTLIER = 0.2
 """The prior probability that the target is unlike all the sources."""
 
+KEPT_CELLS = 2**25
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -27,14 +30,15 @@ class Prior:
     spreads     (g, a)     τ for each aspect that the model has
     between     (g, k, k)  T = (Σ A / τ²)⁻¹
     log_mass    (g,)       the half-normal's mass in each cell
-    vague       (k, k)     s² (Σ A)⁻¹
+    unit        (k, k)     (Σ A)⁻¹, the covariance of a departure whose SD is 1 in every aspect
     """
 
     aspects: tuple[str, ...]
     spreads: Floats
     between: Floats
     log_mass: Floats
-    vague: Floats
+    unit: Floats
+    scale: float
 
 
 @dataclass(frozen=True)
@@ -64,77 +68,104 @@ def make_prior(eta: Sequence[Floats], shares: Floats, scale: float) -> Prior:
         spreads=spreads,
         between=np.linalg.inv(np.tensordot(spreads**-2.0, stacked, 1)),
         log_mass=np.log(np.diff(erf(edges / np.sqrt(2))))[cells].sum(axis=1),
-        vague=scale**2 * np.linalg.inv(stacked.sum(axis=0)),
+        unit=np.linalg.inv(stacked.sum(axis=0)),
+        scale=scale,
     )
 
 
-def borrow(prior: Prior, y_1: Uncertain | None, y: Sequence[Uncertain]) -> Posterior:
-    """The target's posterior. Without y_1 it is its prior: a prediction for a new site.
+class Borrowing:
+    """The model for some sources' y_m, and for any subset of them.
 
     Arrays have a first axis over the grid of τ. Estimates are measured from `origin`.
     """
-    origin, T = (y_1 or y[0]).value, prior.between
-    identity = np.eye(len(origin))
 
-    # Step 4. The sources alone give μ, its covariance U, and the restricted likelihood of τ.
-    precision, pull, log_weight = np.zeros_like(T), np.zeros(T.shape[:2]), prior.log_mass.copy()
-    for y_m in y:
-        inverse, log_determinant = _invert(T + y_m.covariance)
-        offset = y_m.value - origin
-        precision += inverse
-        pull += inverse @ offset
-        log_weight -= (log_determinant + inverse @ offset @ offset) / 2
-    U, log_determinant = _invert(precision)
-    mu = _times(U, pull)
-    log_weight += (np.vecdot(mu, pull) - log_determinant) / 2
+    def __init__(self, prior: Prior, y: Mapping[str, Uncertain]) -> None:
+        self.prior, self.y, self.origin = prior, y, next(iter(y.values())).value
+        self.terms = lru_cache(KEPT_CELLS // prior.between.size)(self._terms)
+        self.totals = reduce(lambda one, other: tuple(map(np.add, one, other)), map(self.terms, y))
+        self.deviations = {m: _deviations(y_m) for m, y_m in y.items()}
 
-    # Step 5. The target is like the sources (first half of the stack), or an outlier (second).
-    spread, mu = np.concatenate([U + T, U + T + prior.vague]), np.tile(mu, (2, 1))
-    log_weight = np.concatenate([log_weight + np.log(1 - OUTLIER), log_weight + np.log(OUTLIER)])
-    borrowed = np.broadcast_to(identity, spread.shape)
-    if y_1:
-        inverse, log_determinant = _invert(spread + y_1.covariance)
-        log_weight -= (log_determinant + np.vecdot(mu, _times(inverse, mu))) / 2
-        borrowed = y_1.covariance @ inverse
-    weight = softmax(log_weight)
-    means = _times(borrowed, mu)
-    mean = weight @ means
-    total = np.tensordot(weight, borrowed @ spread, 1) + ((means - mean).T * weight) @ (
-        means - mean
-    )
+    def _terms(self, m: str) -> tuple[Floats, ...]:
+        """What source m adds to the precision of μ, to its pull, and to the log likelihood of τ."""
+        inverse, log_determinant = _invert(self.prior.between + self.y[m].covariance)
+        offset = self.y[m].value - self.origin
+        return inverse, inverse @ offset, -(log_determinant + inverse @ offset @ offset) / 2
 
-    # Step 6. L_m is the posterior mean of the matrix weight on y_m.
-    on_mu = (weight[:, None, None] * borrowed).reshape(2, *T.shape).sum(axis=0)
-    L_1 = identity - on_mu.sum(axis=0) if y_1 else 0 * identity
-    L = [(on_mu @ U @ np.linalg.inv(T + y_m.covariance)).sum(axis=0) for y_m in y]
-    theta = _with_shared_variance(origin + mean, total, [L_1, *L], [y_1, *y])
-    spreads = weight.reshape(2, -1).sum(axis=0) @ prior.spreads
-    shares = [float(np.trace(L_m)) / len(origin) for L_m in (L_1, *L)]
-    return Posterior(theta, shares, dict(zip(prior.aspects, spreads.tolist(), strict=True)))
+    def posterior(self, sources: Sequence[str], y_1: Uncertain | None, bias: float) -> Posterior:
+        """The target's. Without y_1 it is its prior: a prediction for a new site."""
+        prior, T, identity = self.prior, self.prior.between, np.eye(len(self.origin))
+
+        # Step 4. The sources alone give μ, its covariance U, and the restricted likelihood of τ.
+        left_out = [self.terms(m) for m in self.y.keys() - set(sources)]
+        precision, pull, likelihood = (
+            total - sum(terms[i] for terms in left_out) for i, total in enumerate(self.totals)
+        )
+        U, log_determinant = _invert(precision)
+        mu = _times(U, pull)
+        log_weight = prior.log_mass + likelihood + (np.vecdot(mu, pull) - log_determinant) / 2
+
+        # Step 5. The target is like the sources (first half of the stack), or an outlier (second).
+        alike, origin = U + T + bias**2 * prior.unit, y_1.value if y_1 else self.origin
+        spread = np.concatenate([alike, alike + prior.scale**2 * prior.unit])
+        mu = np.tile(mu + self.origin - origin, (2, 1))
+        log_weight = np.concatenate(
+            [log_weight + np.log(1 - OUTLIER), log_weight + np.log(OUTLIER)]
+        )
+        borrowed = np.broadcast_to(identity, spread.shape)
+        if y_1:
+            inverse, log_determinant = _invert(spread + y_1.covariance)
+            log_weight -= (log_determinant + np.vecdot(mu, _times(inverse, mu))) / 2
+            borrowed = identity - spread @ inverse
+        weight = softmax(log_weight)
+        means = _times(borrowed, mu)
+        mean = weight @ means
+        total = np.tensordot(weight, borrowed @ spread, 1) + ((means - mean).T * weight) @ (
+            means - mean
+        )
+
+        # Step 6. L_m is the posterior mean of the matrix weight on y_m.
+        on_mu = (weight[:, None, None] * borrowed).reshape(2, *T.shape).sum(axis=0)
+        lever = np.hstack(on_mu @ U)
+        L = [identity - on_mu.sum(axis=0) if y_1 else 0 * identity]
+        L += [lever @ self.terms(m)[0].reshape(-1, len(identity)) for m in sources]
+        theta = self._with_shared_variance(origin + mean, total, np.array(L), y_1, sources)
+        spreads = weight.reshape(2, -1).sum(axis=0) @ prior.spreads
+        shares = (np.einsum("mii->m", L) / len(identity)).tolist()
+        return Posterior(theta, shares, dict(zip(prior.aspects, spreads.tolist(), strict=True)))
+
+    def _with_shared_variance(
+        self,
+        mean: Floats,
+        covariance: Floats,
+        L: Floats,
+        y_1: Uncertain | None,
+        sources: Sequence[str],
+    ) -> Uncertain:
+        """Add the positive part of Cov(Σ L_m y_m) − Σ Cov(L_m y_m): the target's rows are in all.
+
+        A replicate that no source has is left out. One that only some sites lost counts as no
+        deviation of theirs, in both terms alike.
+        """
+        y = [*([y_1] if y_1 else []), *(self.y[m] for m in sources)]
+        deviations = [*([_deviations(y_1)] if y_1 else []), *(self.deviations[m] for m in sources)]
+        parts = np.array(deviations) @ L[-len(y) :].transpose(0, 2, 1)
+        kept = np.any([self.y[m].present for m in sources], axis=0)
+        together = Uncertain(masked(parts.sum(axis=0), kept))
+        parts = parts[:, 1:][:, kept[1:]]
+        parts = (parts - parts.mean(axis=1, keepdims=True)).reshape(-1, len(mean))
+        values, vectors = np.linalg.eigh(together.covariance - parts.T @ parts / together.freedom)
+        total = (covariance + covariance.T) / 2 + vectors * np.maximum(values, 0) @ vectors.T
+        freedom = min(
+            sum(one.most_freedom for one in y), *(one.replicates - one.lost - 1 for one in y)
+        )
+        return Uncertain(
+            together.draws - together.value + mean, total - together.covariance, freedom
+        )
 
 
-def _with_shared_variance(
-    mean: Floats, covariance: Floats, L: list[Floats], y: list[Uncertain | None]
-) -> Uncertain:
-    """Add the positive part of Cov(Σ L_m y_m) − Σ Cov(L_m y_m): the target's rows are in them all.
-
-    A replicate that no source has is left out. One that only some sites lost counts as no
-    deviation of theirs, in both terms alike.
-    """
-    sites = [(L_m, y_m) for L_m, y_m in zip(L, y, strict=True) if y_m]
-    kept = np.any([y_m.present for y_m in y[1:] if y_m], axis=0)
-    parts = []
-    for L_m, y_m in sites:
-        deviations = np.nan_to_num(y_m.draws - np.nanmean(y_m.draws[1:], axis=0))
-        parts.append(Uncertain(masked(deviations @ L_m.T, kept)))
-    together = sum(parts[1:], parts[0])
-    values, vectors = np.linalg.eigh(together.covariance - sum(part.covariance for part in parts))
-    total = (covariance + covariance.T) / 2 + vectors * np.maximum(values, 0) @ vectors.T
-    freedom = min(
-        sum(y_m.most_freedom for _, y_m in sites),
-        *(y_m.replicates - y_m.lost - 1 for _, y_m in sites),
-    )
-    return Uncertain(together.draws - together.value + mean, total - together.covariance, freedom)
+def _deviations(y: Uncertain) -> Floats:
+    deviations: Floats = np.nan_to_num(y.draws - y.draws[1:][y.present[1:]].mean(axis=0))
+    return deviations
 
 
 def _invert(matrices: Floats) -> tuple[Floats, Floats]:

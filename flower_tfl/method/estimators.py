@@ -1,21 +1,26 @@
 """The estimators: each solves M(β) = its own right-hand side. `study/estimators.py` lists them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import final
+from functools import cached_property, lru_cache
+from typing import Literal, final
 
 import numpy as np
 
-from flower_tfl.method.adaptive import Prior, borrow, make_prior
+from flower_tfl.method.adaptive import Borrowing, make_prior
+from flower_tfl.method.one_step import OneStep
 from flower_tfl.method.selection import Verdict, select_sources
 from flower_tfl.method.structural import Structural
-from flower_tfl.numerics.arrays import masked
+from flower_tfl.numerics.arrays import Floats, masked
 from flower_tfl.numerics.uncertain import Uncertain
+from flower_tfl.samples.sample import MOST_LOST, Sample
 from flower_tfl.study.estimators import RECIPES, Equation, Recipe
 
 Sources = tuple[str, ...]
 Weights = dict[str, float]
+
+TargetPart = Literal["own_fit", "one_step", "nothing"]
+"""What stands for the target's own outcomes in an estimate."""
 
 MOST_ABSENT = 0.25
 
@@ -26,6 +31,8 @@ class Parts:
 
     P, untilted_P  P_m with ρ and without; both hold the target's P_1
     G              G(ψ_m), for the sites whose outcome model predicts for the target's rows
+    predict        g*, some of those sources' mean prediction for the target's rows in every arm
+    is_thin        some cell of the target has so few patients, or events, that resamples lose it
     """
 
     target: str
@@ -33,7 +40,9 @@ class Parts:
     P: dict[str, Uncertain]
     untilted_P: dict[str, Uncertain]
     G: dict[str, Uncertain]
+    predict: Callable[[Sources], Floats]
     outcome_sd: float
+    is_thin: bool
 
 
 @final
@@ -45,6 +54,7 @@ class Solved:
     weights: Weights
     lost: int
     spreads: dict[str, float] = field(default_factory=dict)
+    target_part: TargetPart = "own_fit"
 
 
 def right_hand_side(recipe: Recipe, parts: Parts, w: Weights) -> Uncertain:
@@ -76,7 +86,8 @@ def pool(x: Mapping[str, Uncertain], w: Weights, target: str) -> Uncertain:
 class Estimation:
     """Every estimator from one round. What they share is worked out once, and only if needed."""
 
-    def __init__(self, structural: Structural, parts: Parts) -> None:
+    def __init__(self, rows: Sample, structural: Structural, parts: Parts) -> None:
+        self.rows = rows
         self.structural, self.parts, self.target = structural, parts, parts.target
         self.analysis = structural.sample.analysis
         self.sources = tuple(m for m in parts.size if m != self.target and parts.size[m] > 0)
@@ -86,7 +97,10 @@ class Estimation:
             return self.sources if recipe.sources == "all" else ()
         usable = {Equation.TRANSPORTED: self.parts.G, Equation.EACH_SITE: self.site_estimates}
         selected = (m for m in self.sources if self.verdicts[m].selected)
-        return tuple(m for m in selected if m in usable.get(recipe.equation, self.sources))
+        found = tuple(m for m in selected if m in usable.get(recipe.equation, self.sources))
+        if recipe.equation is Equation.EACH_SITE and not found and not self.is_stable:
+            return tuple(m for m in self.sources if m in self.site_estimates)
+        return found
 
     def solve(self, task: str, recipe: Recipe, sets: Sequence[Sources]) -> dict[Sources, Solved]:
         """An estimator on each of some sets of sources, where it has an answer."""
@@ -94,14 +108,19 @@ class Estimation:
         if () in sets and self.own:
             found[()] = Solved(self.own, {self.target: 1.0}, self.own.lost)
         if recipe.equation is Equation.EACH_SITE:
-            return self._adaptive([one for one in sets if one], found)
+            found = found if self.own and self.own.has_interval else {}
+            bias = self.analysis.study.shared_bias
+            return found | {one: fit for one in sets if one and (fit := self.adaptive(one, bias))}
         w = {sources: self._weights(recipe, sources) for sources in sets if sources}
         # fed_ss is solved already, and the paper's other solutions all lie close to it.
         fed_ss = self.fed_ss if recipe.equation is Equation.AUGMENTED else None
         known = {self.sources: fed_ss} if fed_ss and recipe.tilts and self.sources in w else {}
         sides = {key: right_hand_side(recipe, self.parts, w[key]) for key in w if key not in known}
         solved = known | self.structural.solve(task, sides, fed_ss)
-        return found | {key: Solved(theta, w[key], theta.lost) for key, theta in solved.items()}
+        for key, theta in solved.items():
+            part: TargetPart = "own_fit" if self.target in w[key] else "nothing"
+            found[key] = Solved(theta, w[key], theta.lost, target_part=part)
+        return found
 
     @cached_property
     def own(self) -> Uncertain | None:
@@ -133,24 +152,45 @@ class Estimation:
         solved = self.structural.solve("Solving for each source", sides)
         return {m: y for m, y in solved.items() if y.has_interval}
 
-    @cached_property
-    def prior(self) -> Prior:
-        scale = 0.5 if self.analysis.has_ratios else self.parts.outcome_sd / 4
-        sample = self.structural.sample
-        return make_prior(sample.by_arm(self.structural.eta.columns), sample.shares, scale)
+    @property
+    def is_stable(self) -> bool:
+        """Whether `target_only` can serve as y_1."""
+        own = self.own
+        return own is not None and own.lost <= MOST_LOST * own.replicates and not self.parts.is_thin
 
-    def _adaptive(self, sets: list[Sources], alone: dict[Sources, Solved]) -> dict[Sources, Solved]:
-        y_1 = self.own if self.parts.size[self.target] > 0 else None
-        if self.parts.size[self.target] > 0 and not (y_1 and y_1.has_interval):
-            return {}
-        found = dict(alone)
-        for sources in sets:
-            y = [self.site_estimates[m] for m in sources]
-            posterior = borrow(self.prior, y_1, y)
-            weights = dict(zip([self.target, *sources], posterior.shares, strict=True))
-            lost = max(one.lost for one in (y_1, *y) if one)
-            found[sources] = Solved(posterior.theta, weights, lost, posterior.spreads)
-        return found
+    @property
+    def scale(self) -> float:
+        """s, the scale of fed_adaptive's priors."""
+        return 0.5 if self.analysis.has_ratios else self.parts.outcome_sd / 4
+
+    def adaptive(self, sources: Sources, bias: float) -> Solved | None:
+        part: TargetPart = "own_fit" if self.is_stable else "one_step"
+        if self.parts.size[self.target] == 0 or self.analysis.study.target_data == "covariates":
+            part = "nothing"
+        y_1 = (
+            self.own
+            if part == "own_fit"
+            else self._stand_in(sources)
+            if part == "one_step"
+            else None
+        )
+        if part == "one_step" and y_1 is None:
+            return None
+        posterior = self._borrowing.posterior(sources, y_1, bias)
+        weights = dict(zip([self.target, *sources], posterior.shares, strict=True))
+        lost = max(one.lost for one in (y_1, *map(self.site_estimates.get, sources)) if one)
+        return Solved(posterior.theta, weights, lost, posterior.spreads, part)
+
+    @cached_property
+    def _borrowing(self) -> Borrowing:
+        sample, sources = self.structural.sample, self.sources_of(RECIPES["fed_adaptive"])
+        prior = make_prior(sample.by_arm(self.structural.eta.columns), sample.shares, self.scale)
+        return Borrowing(prior, {m: self.site_estimates[m] for m in sources})
+
+    @cached_property
+    def _stand_in(self) -> Callable[[Sources], Uncertain | None]:
+        step = OneStep(self.rows, self.structural, self.target, self.parts.outcome_sd, self.scale)
+        return lru_cache(1)(lambda sources: step.estimate(self.parts.predict(sources)))
 
     def _weights(self, recipe: Recipe, sources: Sources) -> Weights:
         """w_m, summing to 1. A transported estimate can do without the target's own ψ."""

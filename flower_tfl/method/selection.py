@@ -16,7 +16,7 @@ NO_VARIANCE = 1e-8
 
 @dataclass(frozen=True)
 class Verdict:
-    """`p_value` is None if too few replicates pair with the target's for any test."""
+    """`p_value` is None if the target has no P_1, or too few replicates pair with its own."""
 
     selected: bool
     p_value: float | None
@@ -38,6 +38,8 @@ def select_sources(
     if β_1 loses many replicates: it is then near the edge of its range, the rest understate its
     spread, and the test would reject every source in favour of a wild estimate.
     """
+    if not P_1.has_interval:  # no test is possible, so none is turned away
+        return dict.fromkeys(P, Verdict(True, None))
     if beta_1 and beta_1.lost > MOST_LOST * beta_1.replicates:
         beta_1 = None
     sides = {m: G_1 + P_m for m, P_m in P.items() if beta_1}  # equation (3) with w_m = 1

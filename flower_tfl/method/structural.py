@@ -15,6 +15,7 @@ import numpy as np
 
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import Basis
+from flower_tfl.numerics.equations import Equations
 from flower_tfl.numerics.families import Family
 from flower_tfl.numerics.per_row import mean, predicted
 from flower_tfl.numerics.uncertain import Uncertain
@@ -53,6 +54,14 @@ class Structural:
         link, start = self.sample.analysis.link, neighbour and neighbour.draws
         solved = solve_over_arms(self.sample, link, self.eta, totals, task, start)
         return {key: replace(sides[key], draws=theta) for key, theta in solved.items()}
+
+    def solve_once(self, sides: list[Floats]) -> Floats | None:
+        """The same in the full data alone, for sides already in η's basis; or None if one fails."""
+        c = np.tile(self.sample.shares, (len(sides), len(self.sample.analysis.arms)))
+        found = self.sample.compute.solve(
+            Equations(self.sample.analysis.link, self.eta, c, np.array(sides))
+        )
+        return found.theta if found.regular.all() else None
 
 
 def make_structural(modifiers: Sample) -> Structural:

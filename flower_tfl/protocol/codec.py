@@ -130,9 +130,12 @@ def reply_to_proto(reply: Reply, arrays: dict[str, Floats] | None = None) -> pro
             clipped=proto.Count(value=content.clipped.value, fewer_than=content.clipped.fewer_than),
             clusters=content.clusters,
             effective_n=content.effective_n,
+            outcome_sd=content.outcome_sd,
             cautions=map(_put_reason, content.cautions),
         )
     )
+    if content.outcome_sd is not None:
+        message.format_version = 2
     if content.summary is not None and content.guards is not None:
         message.format_version = 2
         message.answer.summary.CopyFrom(put_summary(content.summary))
@@ -154,12 +157,15 @@ def reply_from_proto(message: proto.Reply, arrays: Mapping[str, Floats] | None =
     counts = (sent.rows, sent.dropped.value, sent.clipped.value, sent.clusters)
     if sent.rows < 1 or max(counts) > 10**12 or not 0 <= sent.effective_n <= 1.001 * sent.rows:
         raise InputError("its counts of rows are impossible.")
+    if not 0 <= sent.outcome_sd < LARGEST:
+        raise InputError("its outcome's SD is impossible.")
     answer = Answer(
         rows=sent.rows,
         dropped=Count(sent.dropped.value, sent.dropped.fewer_than),
         clipped=Count(sent.clipped.value, sent.clipped.fewer_than),
         clusters=sent.clusters if sent.HasField("clusters") else None,
         effective_n=sent.effective_n if sent.HasField("effective_n") else None,
+        outcome_sd=sent.outcome_sd if sent.HasField("outcome_sd") else None,
         cautions=tuple(_reason(one, CAUTIONS) for one in sent.cautions[: len(CAUTIONS)]),
         summary=get_summary(sent.summary) if sent.HasField("summary") else None,
         guards=get_guards(sent.guards) if sent.HasField("guards") else None,

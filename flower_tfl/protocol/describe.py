@@ -93,6 +93,8 @@ def _reply(reply: Reply) -> list[str]:
         lines.append(f"  Clusters: {answer.clusters:,}")
     if answer.effective_n is not None:
         lines.append(f"  Effective sample size after tilting: {answer.effective_n:.1f}")
+    if answer.outcome_sd is not None:
+        lines.append(f"  The outcome's SD: {answer.outcome_sd:.4g}")
     if answer.summary is None:
         lines += _replicated("Weighted mean residuals (P_m)", answer.augmentation)
         lines += _replicated("The same without tilting", answer.naive_augmentation)

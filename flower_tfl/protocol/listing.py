@@ -152,6 +152,7 @@ def foretold(analysis: Analysis, site: str | None, as_target: bool) -> Block:
             "Weighted mean residuals": rows * (k * bool(t) + untilted),
             "Outcome-model coefficients, if the policy allows": rows * p,
             "Covariate means, before and after tilting": 2 * profile * bool(t),
+            "The outcome's SD": int(analysis.sends_outcome_sd),
             "Jacobian": s * (t - 1) * analysis.by_summary,
             "Covariances": (s * (s + 1) + untilted * (untilted + 1)) // 2 * analysis.by_summary,
         }

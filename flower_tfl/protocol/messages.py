@@ -79,6 +79,7 @@ class Answer:
     profile: Matrix | None = None
     cautions: tuple[Reason, ...] = ()
     summary: Summary | None = None
+    outcome_sd: float | None = None
     guards: Guards | None = None
 
 

@@ -81,6 +81,12 @@ CAUTIONS = {
     "not determined.",
 }
 
+# Why a target has no fit of its own. These stay at the target.
+OBSTACLES = {
+    "no_outcomes": "The study takes only the target's covariates.",
+    "empty_cell": "No patient is in {names}, so there is nothing to compare there.",
+}
+
 STAND_INS = {
     "exchange_not_allowed": ("column_not_allowed", "(any exchange other than that)"),
     "dominance": ("bad_values", "(dominance: one value is extreme; see [caps] and [ranges])"),
@@ -98,7 +104,9 @@ class Reason:
 
     @property
     def text(self) -> str:
-        return (REFUSALS | CAUTIONS)[self.code].format(names=quoted(self.names, MOST_NAMES))
+        return (REFUSALS | CAUTIONS | OBSTACLES)[self.code].format(
+            names=quoted(self.names, MOST_NAMES)
+        )
 
 
 def reason(code: str, *names: str) -> Reason:

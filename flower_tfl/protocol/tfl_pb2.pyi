@@ -147,6 +147,7 @@ class Answer(_message.Message):
         "naive_augmentation",
         "outcome_coefficients",
         "outcome_relations",
+        "outcome_sd",
         "profile",
         "rows",
         "summary",
@@ -164,6 +165,7 @@ class Answer(_message.Message):
     CAUTIONS_FIELD_NUMBER: _ClassVar[int]
     SUMMARY_FIELD_NUMBER: _ClassVar[int]
     GUARDS_FIELD_NUMBER: _ClassVar[int]
+    OUTCOME_SD_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: Count
     clipped: Count
@@ -177,6 +179,7 @@ class Answer(_message.Message):
     cautions: _containers.RepeatedCompositeFieldContainer[Reason]
     summary: Summary
     guards: Guards
+    outcome_sd: float
     def __init__(
         self,
         rows: int | None = ...,
@@ -192,6 +195,7 @@ class Answer(_message.Message):
         cautions: _Iterable[Reason | _Mapping] | None = ...,
         summary: Summary | _Mapping | None = ...,
         guards: Guards | _Mapping | None = ...,
+        outcome_sd: float | None = ...,
     ) -> None: ...
 
 class Reply(_message.Message):

@@ -27,14 +27,16 @@ def _sources(context: Context) -> list[Path]:
     return [_path(context, "sources", one) for one in str(context.run_config["sources"]).split(",")]
 
 
-def _sites(context: Context, paths: list[Path]) -> tuple[Study, list[Site]]:
+def _sites(
+    context: Context, paths: list[Path], with_target: bool = True
+) -> tuple[Study, list[Site]]:
     study, given = Study.load(_path(context, "study")), [(name_of(path), path) for path in paths]
-    return study, gather_sites(study, given, int(context.run_config["seed"]), None)
+    return study, gather_sites(study, given, int(context.run_config["seed"]), None, with_target)
 
 
 def _own_site(context: Context) -> Site:
     own = _sources(context)[int(context.node_config["partition-id"])]
-    return _sites(context, [own])[1][0]
+    return _sites(context, [own], with_target=False)[1][0]
 
 
 client = client_app(_own_site, BATCHED)

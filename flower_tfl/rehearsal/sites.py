@@ -8,7 +8,7 @@ from typing import Any
 
 from flower_tfl.clients.site import Site, data_of, read_table, rehearsal_site, settings_of
 from flower_tfl.errors import InputError, warn
-from flower_tfl.study.plan import Study
+from flower_tfl.study.plan import Study, at_the_target
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import Policy, PolicyTable, SiteFile, load_policy
 from flower_tfl.tables.doubts import between_sites
@@ -50,18 +50,26 @@ def describe_site(name: str, data: Data, policy: PolicyTable | None) -> tuple[Si
 
 
 def gather_sites(
-    study: Study, given: Iterable[tuple[str, Data]], seed: int, policy: PolicyTable | None
+    study: Study,
+    given: Iterable[tuple[str, Data]],
+    seed: int,
+    policy: PolicyTable | None,
+    with_target: bool = True,
 ) -> list[Site]:
-    """Read and check every file before the round: they are all the user's own to mend."""
+    """Read and check every file before the round: they are all the user's own to mend.
+
+    The first is the target, unless it is not `with_target`.
+    """
     checked: list[Site | tuple[SiteFile, Table]] = []
-    problems = []
+    problems: list[str] = []
     for name, data in given:
+        plan = at_the_target(study) if with_target and not (checked or problems) else study
         if isinstance(data, Site):
             checked.append(data)
             continue
         try:
             settings, data = describe_site(name, data, policy)
-            checked.append((settings, read_table(rehearsal_site(settings, data, seed), study)))
+            checked.append((settings, read_table(rehearsal_site(settings, data, seed), plan)))
         except InputError as error:
             problems.append(str(error))
     if problems:

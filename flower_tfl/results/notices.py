@@ -13,6 +13,9 @@ _SITES = {
     "never_tested": "Answered. None of the study's estimators selects sources.",
     "always_kept": "Answered. The study keeps every source.",
     "untestable": "Too few of its replicates pair with the target's for the selection test.",
+    "no_yardstick": "Answered. It is not tested, since the target has no fit to test it against.",
+    "used_anyway": "fed_adaptive uses it all the same: no source passed, and the target's own fit "
+    "is too unstable to judge them, or to stand alone.",
     "passed": "The selection test found no fault in its adjustment ({p:p}).",
     "rejected": "Its adjustment moves the target's estimate by more than chance ({p:p}).",
     "no_own_estimate": "Its own estimate has no finite solution, in the data or in most "
@@ -32,7 +35,9 @@ _SITES = {
 }
 _NO_ANSWER = {
     "no_answer": "No answer from {names:listed}: {why}",
-    "needs_own_interval": "it needs target_only's interval, which the target's data do not give.",
+    "nothing_to_borrow": "the target's own data give no interval, and no source's outcome model "
+    "can stand in. The table of sites says why not.",
+    "no_own_fit": "the target has no fit of its own. {why}{instead}",
     "ratio_unbounded": "at the target, {where}, so the ratio is 0 or infinite.{instead}",
     "without_events": "{which} patient in the {group} {cells:quoted} has an event",
     "undetermined": "the target's data do not determine its outcome model's predictions in both "
@@ -41,8 +46,9 @@ _NO_ANSWER = {
     "no_solution": "its equation has no finite solution, as happens when an arm or a subgroup of "
     "the target has almost no events, or almost only events.{instead}",
     "fewer_modifiers": "A study with fewer modifiers may have one.",
-    "transport_answers": "fed_transport has an answer, which rests on the sources' outcomes being "
-    "the target's.",
+    "fed_adaptive_answers": "fed_adaptive has an answer, which leans on the sources.",
+    "fed_transport_answers": "fed_transport has an answer, which rests on the sources' outcomes "
+    "being the target's.",
     "try_difference": 'With the outcome coded 0 and 1, family = "continuous" gives the risk '
     "difference.",
 }
@@ -55,6 +61,10 @@ _ESTIMATES = {
     "interval.{advice}",
     "shaky_sources": "In fed_adaptive, a source's own estimate failed in many of the {total} "
     "replicates ({sources:listed}). They were left out, so the source may weigh too much.{advice}",
+    "unchecked": "Nothing at the target has checked fed_adaptive's answer. It is a prediction from "
+    "the sources for patients like the target's, and its interval is a prediction interval.",
+    "few_sources": "With {count:#source}, the spread between sites rests mostly on its prior, and "
+    "so does fed_adaptive's interval.",
     "try_bayesian": 'Try scheme = "bayesian".',
     "indirect_selection": "Where an estimate was unstable or had no solution, selection tested "
     "P_m − P_1.",
@@ -78,6 +88,10 @@ _DATA = {
     "0.01 to 0.99, so estimates lean on the outcome model.",
     "few_events": "Sparse events: fewer than {least} {what} in all, so the intervals of estimators "
     "that lean on the site's own outcomes (target_only, fed_bs) can be much too narrow.",
+    "will_lean": "It has no fit of its own. {why} Only fed_adaptive can give an answer, from the "
+    'sources: set primary = "fed_adaptive" before asking them.',
+    "small_groups": "Fewer than {least} patients are in {cells:quoted}, so intervals that involve "
+    "them are unreliable.",
     "sparse_cells": "Sparse events: fewer than {least} {what} in {cells:quoted}, so intervals that "
     "involve them are unreliable.",
 }

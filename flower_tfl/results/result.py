@@ -12,6 +12,7 @@ from flower_tfl import limits
 from flower_tfl.errors import InputError
 from flower_tfl.findings.records import RESULT_FORMAT, Findings
 from flower_tfl.protocol.codec import check_format
+from flower_tfl.results.labelling import with_labels, without_labels
 from flower_tfl.storage import read_text, staged_folder, write_file
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at
@@ -135,6 +136,25 @@ class Result:
 
         return tables.leave_one_out(self._findings)
 
+    def sensitivity(self) -> "pd.DataFrame":
+        """fed_adaptive's effects over a grid of `shared_bias`, a bias that all the sources share.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows of `effects` at each `shared_bias`, from 0 to where the answer is as good as
+            the target's own, with `target_weight`. No rows if fed_adaptive uses no source.
+
+        Examples
+        --------
+        >>> overall = result.sensitivity().query("modifier == 'overall' and scale == 'relative'")
+        >>> overall.target_weight.is_monotonic_increasing
+        True
+        """
+        from flower_tfl.results import tables
+
+        return tables.sensitivity(self._findings)
+
     def summary(self, *, warnings: bool = True) -> str:
         """The effects, the estimators side by side, and the sites, as text.
 
@@ -150,7 +170,12 @@ class Result:
         """
         from flower_tfl.results.summary import summary
 
-        return summary(self._findings, self._effects, self.sites(), warnings)
+        return summary(without_labels(self._findings), self._effects, self.sites(), warnings)
+
+    def _labelled(self) -> tuple[Findings, "pd.DataFrame", "pd.DataFrame"]:
+        labels = self.study.labels
+        effects = self._effects.assign(modifier=[labels.get(m, m) for m in self._effects.modifier])
+        return with_labels(self._findings), effects, self.sites()
 
     @cached_property
     def _effects(self) -> "pd.DataFrame":
@@ -200,10 +225,14 @@ class Result:
         """The primary estimator's overall effect with each source left out in turn."""
         return self._plot("leave_one_out")
 
+    def plot_sensitivity(self) -> "Figure":
+        """fed_adaptive's overall effect against a bias that all the sources share."""
+        return self._plot("sensitivity")
+
     def _plot(self, name: str) -> "Figure":
         from flower_tfl.results.figures import draw
 
-        return draw(name, self._findings)
+        return draw(name, with_labels(self._findings))
 
     # Files
 
@@ -255,7 +284,7 @@ class Result:
     def _write_report(self, folder: Path) -> None:
         from flower_tfl.results.report import write_report
 
-        write_report(self._findings, self._effects, self.sites(), folder)
+        write_report(*self._labelled(), folder)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":
@@ -289,4 +318,4 @@ class Result:
     def _repr_html_(self) -> str:
         from flower_tfl.results.report import notebook_html
 
-        return notebook_html(self._findings, self._effects, self.sites())
+        return notebook_html(*self._labelled())

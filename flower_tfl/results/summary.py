@@ -7,7 +7,7 @@ from rich.cells import cell_len
 
 from flower_tfl.errors import printable
 from flower_tfl.findings.records import Findings
-from flower_tfl.results import views, wording
+from flower_tfl.results import narrative, views, wording
 from flower_tfl.results.views import View
 
 WIDTH = 100
@@ -23,6 +23,7 @@ def summary(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame, warn
         f"{wording.link_scale(findings.analysis)}."
     )
     blocks = [
+        *map(_wrapped, narrative.answer(findings, effects)),
         "\n".join(_wrapped(line) for line in opening if line),
         *map(_table, views.effect_views(findings, effects)),
         _table(views.modification_view(findings)),

@@ -77,6 +77,20 @@ def leave_one_out(findings: Findings) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["left_out", "estimator", "term", *WALD])
 
 
+def sensitivity(findings: Findings) -> pd.DataFrame:
+    """With no rows, if fed_adaptive uses no source."""
+    found = findings.sensitivity
+    pairs = zip(found.biases, found.estimates, strict=True) if found else ()
+    parts = [
+        effects(findings.but(estimates={"fed_adaptive": one})).assign(
+            shared_bias=bias, target_weight=one.weights[findings.sites[0].name]
+        )
+        for bias, one in pairs
+    ]
+    table = pd.concat(parts or [effects(findings)[:0].assign(shared_bias=0.0, target_weight=0.0)])
+    return table[["shared_bias", *table.columns.drop("shared_bias")]].reset_index(drop=True)
+
+
 def effects(findings: Findings) -> pd.DataFrame:
     study, rows = findings.study, []
     for name, estimate in findings.estimates.items():

@@ -187,11 +187,18 @@ def baseline_view(findings: Findings) -> View:
                 for count, total in zip(row.counts, about.arm_rows, strict=True)
             ]
             rows.append([f"{row.column}: {row.level}", *cells])
-    arms = zip(study.labels(study.treatment), about.arm_rows, strict=True)
+    treatment, arms = wording.name(study, study.treatment), findings.analysis.arms
     header = [
         "",
-        *(f"{study.treatment}: {label} (n = {count_text(count)})" for label, count in arms),
+        *(
+            f"{treatment}: {arm} (n = {count_text(n)})"
+            for arm, n in zip(arms, about.arm_rows, strict=True)
+        ),
     ]
+    if study.target_data == "covariates":
+        return View("The target's patients", ["", "All patients"], [row[:2] for row in rows])
+    present = [0, *(1 + arm for arm, count in enumerate(about.arm_rows) if count != 0)]
+    header, *rows = ([row[index] for index in present] for row in (header, *rows))
     return View("The target's patients and their outcomes, by arm", header, rows)
 
 

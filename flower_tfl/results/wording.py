@@ -5,6 +5,7 @@ import math
 from flower_tfl.findings.records import Findings
 from flower_tfl.study.analysis import Analysis
 from flower_tfl.study.estimators import Estimator
+from flower_tfl.study.plan import Study
 
 ASSUMES: dict[Estimator, str] = {
     "target_only": "No unmeasured confounding at the target, and a right propensity or outcome "
@@ -24,19 +25,25 @@ OVERALL = "overall"
 def headline_estimators(findings: Findings) -> list[Estimator]:
     """Those shown side by side: the target alone, the paper's, the adaptive, and the primary."""
     wanted = {"target_only", "fed_bs", "fed_adaptive", findings.study.primary}
-    shown = [name for name in findings.estimates if name in wanted]
+    shown = [one for one in findings.estimates if one in wanted]
     return shown or list(findings.estimates)
+
+
+def name(study: Study, column: str) -> str:
+    return study.labels.get(column, column)
 
 
 def contrast(analysis: Analysis) -> str:
     """`RXASP (Y against N) on POOR6M = 1`."""
     study, (control, treated) = analysis.study, analysis.arms
-    return f"{study.treatment} ({treated} against {control}) on {outcome(analysis)}"
+    return f"{name(study, study.treatment)} ({treated} against {control}) on {outcome(analysis)}"
 
 
 def outcome(analysis: Analysis) -> str:
-    name = analysis.study.outcome
-    return f"{name} = {analysis.study.labels(name)[1]}" if analysis.kind.is_risk else name
+    study, column = analysis.study, analysis.study.outcome
+    if not analysis.kind.is_risk or (column in study.labels and column not in study.levels):
+        return name(study, column)
+    return f"{name(study, column)} = {study.levels_of(column)[1]}"
 
 
 def measures(analysis: Analysis) -> dict[str, str]:

@@ -39,7 +39,7 @@ def is_categorical(sample: Sample, factor: Factor) -> bool:
 
 
 def crosstab(sample: Sample, columns: list[str]) -> Crosstab:
-    labels = {column: sample.study.labels(column) for column in columns}
+    labels = {column: sample.study.levels_of(column) for column in columns}
     cell, size = np.zeros(len(sample.shares), dtype=np.intp), 1
     for column, levels in labels.items():
         cell = cell * len(levels) + sample.columns[column].astype(np.intp)

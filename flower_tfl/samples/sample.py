@@ -1,5 +1,6 @@
 """A site's rows together with its bootstrap replicates."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -57,6 +58,11 @@ class Sample:
     @cached_property
     def counts(self) -> Floats:
         return np.rint(self.shares * self.rows)
+
+    @cached_property
+    def outcome_sd(self) -> float:
+        squares = (self.outcome - self.shares @ self.outcome) ** 2
+        return math.sqrt(self.shares @ squares * self.rows / max(self.rows - 1, 1))
 
     def design(self, model: Model, arm: Floats | None = None) -> Floats:
         """(p, m), with the treatment as received or as given."""
@@ -156,7 +162,11 @@ def make_sample(
 def _sample(
     analysis: Analysis, table: Table, draws: Draws, compute: Compute, variables: Sequence[str]
 ) -> Sample:
-    columns = {name: table.columns[name] for name in variables}
+    # A target that gives only its covariates stands in as controls, whose outcomes are never used.
+    columns = {
+        name: table.columns[name] if name in table.columns else np.zeros(table.rows)
+        for name in variables
+    }
     merged = merge_rows(list(columns.values()), table.rows) if table.cluster is None else None
     if merged is not None:
         columns = {name: values[merged.first] for name, values in columns.items()}

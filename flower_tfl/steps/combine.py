@@ -10,13 +10,14 @@ from flower_tfl._version import __version__
 from flower_tfl.errors import AnalysisError, InputError, counted, quoted
 from flower_tfl.findings.cautions import gather_warnings, why_unanswered
 from flower_tfl.findings.diagnostics import covariate_shifts, diagnose
-from flower_tfl.findings.effects import Effects
+from flower_tfl.findings.effects import Effects, Name
 from flower_tfl.findings.notices import Draft
 from flower_tfl.findings.records import RESULT_FORMAT, Findings, Omission
+from flower_tfl.findings.sensitivity import over_biases, sensitivity
 from flower_tfl.findings.sites import absent_site, answering_site, target_site
 from flower_tfl.findings.target import Target
 from flower_tfl.gate.result import release_result, thin_estimates
-from flower_tfl.method.estimators import Estimation
+from flower_tfl.method.estimators import Estimation, Solved
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.protocol.codec import check_reply
 from flower_tfl.protocol.messages import Answer, Reply, Silence
@@ -54,7 +55,7 @@ def combine(target: Target, outcomes: Iterable[Reply | Silence]) -> Draft:
 
 def _analyse(target: Target, outcomes: list[Reply | Silence], answers: dict[str, Answer]) -> Draft:
     study, recipes = target.study, target.sample.analysis.recipes
-    estimation = Estimation(target.structural, gather_parts(target, answers))
+    estimation = Estimation(target.sample, target.structural, gather_parts(target, answers))
     fits = {}
     for name, recipe in recipes.items():
         for fit in estimation.solve(
@@ -63,7 +64,8 @@ def _analyse(target: Target, outcomes: list[Reply | Silence], answers: dict[str,
             fits[name] = fit
     unanswered = {n: why_unanswered(n, target, estimation, fits) for n in recipes if n not in fits}
 
-    effects = Effects(target, fits)
+    biased = over_biases(estimation)
+    effects = Effects(target, dict[Name, Solved]([*fits.items(), *biased.items()]))
     profiles = {site: answer.profile for site, answer in answers.items() if answer.profile}
     shift_terms, shifts = covariate_shifts(target, profiles)
     sites = [target_site(target)] + [
@@ -89,6 +91,7 @@ def _analyse(target: Target, outcomes: list[Reply | Silence], answers: dict[str,
         shift_terms=shift_terms,
         diagnostics=diagnose(target, estimation.own),
         warnings=[],
+        sensitivity=sensitivity(estimation, effects, biased) if biased else None,
     )
     findings = release_result(findings, target)
     warnings = gather_warnings(findings, target, answers, estimation, fits, unanswered)
@@ -106,7 +109,7 @@ def _leave_one_out(estimation: Estimation, effects: Effects) -> list[Omission]:
         Omission(
             site=site,
             coefficients=(fit := fits.get(others)) and effects.coefficients(fit),
-            effect=fit and effects.overall_effect(fit),
+            effect=fit and effects.overall_effects(fit)[0],
         )
         for site, others in rest.items()
     ]

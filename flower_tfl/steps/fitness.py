@@ -7,31 +7,42 @@ from flower_tfl.gate import rules
 from flower_tfl.gate.outliers import caps_that_work
 from flower_tfl.gate.patients import Patients
 from flower_tfl.method.site import Propensity
+from flower_tfl.method.structural import Structural
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.identification import SATURATED
+from flower_tfl.numerics.per_row import chance_of
 from flower_tfl.protocol.advice import columns_behind, explain
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
 from flower_tfl.samples.cells import crosstabs, is_categorical
 from flower_tfl.samples.designs import Designs
+from flower_tfl.samples.sample import Sample
 from flower_tfl.study.design import Model
 from flower_tfl.study.factors import Factor
+from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.table import Table
 
 LEAST_CLUSTERS = 5
 
 
-def data_objections(site: Designs, table: Table, policy: PolicyTable) -> list[Reason]:
+def data_objections(source: Designs, table: Table, policy: PolicyTable) -> list[Reason]:
     """Gravest first."""
-    sample, study = site.sample, site.sample.study
-    found = rules.size_objections(table.rows, site.width, policy)
+    too_few = rules.size_objections(table.rows, source.width, policy)
+    return too_few + nothing_to_fit(source.sample) + too_few_clusters(table, source.sample.study)
+
+
+def nothing_to_fit(sample: Sample) -> list[Reason]:
+    study, found = sample.study, []
     if np.ptp(sample.arm) == 0:
         found.append(reason("one_arm", study.treatment))
     if np.ptp(sample.outcome) == 0:
         found.append(reason("constant_outcome", study.outcome))
-    if table.clusters is not None and table.clusters < LEAST_CLUSTERS:
-        found.append(reason("few_clusters", str(study.bootstrap.cluster)))
     return found
+
+
+def too_few_clusters(table: Table, study: Study) -> list[Reason]:
+    too_few = table.clusters is not None and table.clusters < LEAST_CLUSTERS
+    return [reason("few_clusters", str(study.bootstrap.cluster))] * too_few
 
 
 def refuse_first(objections: list[Reason], patients: Patients | None = None) -> None:
@@ -74,28 +85,35 @@ def clipped_rows(site: Designs, propensity: Propensity) -> int:
     return int(site.sample.counts @ (propensity.unclipped.values()[0] < site.sample.study.clip))
 
 
-def check_structural(target: Designs) -> None:
-    """The target's own rows must identify every structural coefficient."""
-    sample, study, model = target.sample, target.sample.study, target.models["structural"]
-    redundant = target.bases["structural"].redundant
-    for _, table in crosstabs(sample, model.terms):
-        if (empty := table.counts == 0).any() and len(redundant):
+def chances(site: Designs, propensity: Propensity) -> Floats:
+    """(arms, m): each row's probability of each arm, in the full data."""
+    thetas, x = [fit.theta for fit in propensity.gamma], site.bases["propensity"].columns
+    arms = (np.full(x.shape[1], arm) for arm in range(len(thetas) + 1))
+    return np.vstack([chance_of(arm, thetas, x).values() for arm in arms])
+
+
+def check_structural(structural: Structural) -> None:
+    """β is defined only if the target's patients, in whichever arm, differ in every term."""
+    sample, study, model = (
+        structural.sample,
+        structural.sample.study,
+        structural.sample.analysis.structural,
+    )
+    if not len(redundant := structural.eta.redundant):
+        return
+    terms = tuple(tuple(f for f in term if f.column != study.treatment) for term in model.terms)
+    for _, table in crosstabs(sample, terms):
+        if (empty := table.counts == 0).any():
             levels = table.levels(int(empty.argmax()))
-            arm = levels.pop(study.treatment, None)
-            who = "patients"
-            if arm is not None:
-                who = "controls" if arm == study.labels(study.treatment)[0] else "treated patients"
-                who += f" ({study.treatment} = {arm})"
             where = " and ".join(f"{column} = {level}" for column, level in levels.items())
-            many = any(len(study.labels(column)) > 2 for column in levels)
+            many = any(len(study.levels_of(column)) > 2 for column in levels)
             way = "Merge that level with another, or leave" if many else "Leave"
             raise InputError(
-                f"the target has no {who}{' with ' + where if where else ''}, so the effect there "
-                f"cannot be estimated. {way} the column out of 'modifiers'."
+                f"the target has no patients with {where}, so it has no effect there. {way} the "
+                "column out of 'modifiers'."
             )
-    if len(redundant):
-        raise InputError(
-            f"in the structural model, {quoted(model.names[index] for index in redundant)} is "
-            "constant or redundant (a combination of other terms) in the target's data. Take it "
-            "out of 'modifiers' or 'models.structural'."
-        )
+    raise InputError(
+        f"in the structural model, {quoted(model.names[index] for index in redundant)} is "
+        "constant or redundant (a combination of other terms) in the target's data. Take it out "
+        "of 'modifiers' or 'models.structural'."
+    )

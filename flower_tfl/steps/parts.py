@@ -1,15 +1,19 @@
 """The sources' answers as the quantities that the estimators need."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from flower_tfl.errors import InputError, quoted
+from flower_tfl.findings.events import has_tiny_cells
 from flower_tfl.findings.target import Target
-from flower_tfl.method.estimators import Parts
+from flower_tfl.method.estimators import Parts, Sources
 from flower_tfl.method.structural import G
 from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.families import IDENTITY, LOGIT
 from flower_tfl.numerics.uncertain import Uncertain, cluster_freedom
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.reasons import reason
@@ -17,6 +21,8 @@ from flower_tfl.steps.outcome_model import broken_relations, relation_names
 from flower_tfl.steps.rebuilding import linear_predictions, rebuild
 from flower_tfl.study.design import Model
 from flower_tfl.study.plan import Study
+
+EDGE = 12
 
 
 def usable(target: Target, site: str, answer: Answer) -> Answer:
@@ -33,7 +39,11 @@ def usable(target: Target, site: str, answer: Answer) -> Answer:
 def gather_parts(target: Target, answers: Mapping[str, Answer]) -> Parts:
     study, own = target.study, target.name
     rows = {own: target.table.rows} | {site: answer.rows for site, answer in answers.items()}
-    P, untilted_P, predictions = {own: target.P}, {own: target.P}, {own: target.G}
+    nothing = Uncertain(
+        np.full((study.bootstrap.replicates + 1, target.structural.eta.rank), np.nan)
+    )
+    P_1, G_1 = (target.own.P, target.own.G) if target.own else (nothing, nothing)
+    P, untilted_P, predictions = {own: P_1}, {own: P_1}, {own: G_1}
     by_model: dict[Model, dict[str, Floats]] = {}
     for site, answer in answers.items():
         if answer.augmentation:
@@ -58,14 +68,50 @@ def gather_parts(target: Target, answers: Mapping[str, Answer]) -> Parts:
                 part[site] = Uncertain(
                     part[site].draws + deviations, None, cluster_freedom(answer.clusters)
                 )
+    predict = _predictor(target, answers)
     return Parts(
         target=own,
         size={site: _size(study, site, count) for site, count in rows.items()},
         P=P,
         untilted_P=untilted_P,
         G=predictions,
-        outcome_sd=float(target.table.columns[study.outcome].std(ddof=1)),
+        predict=predict,
+        outcome_sd=_outcome_sd(target, answers, predict),
+        is_thin=has_tiny_cells(target.sample),
     )
+
+
+def _predictor(target: Target, answers: Mapping[str, Answer]) -> Callable[[Sources], Floats]:
+    sample, family = target.sample, target.sample.analysis.kind.family
+    design = cache(sample.every_arm)
+
+    @cache
+    def of(site: str) -> Floats:
+        psi = answers[site].outcome_coefficients
+        assert psi is not None
+        predictor = psi.values[0] @ design(sample.study.model("outcome", site))
+        # A prediction at the very edge of its range would leave the target no room to differ.
+        edge = np.inf if family is IDENTITY else EDGE
+        return family.mean(np.clip(predictor, -edge, edge if family is LOGIT else np.inf))
+
+    def predict(sources: Sources) -> Floats:
+        mean: Floats = np.average([*map(of, sources)], 0, [answers[site].rows for site in sources])
+        return mean
+
+    return predict
+
+
+def _outcome_sd(
+    target: Target, answers: Mapping[str, Answer], predict: Callable[[Sources], Floats]
+) -> float:
+    """The target's; or, where it has none to speak of, the sources'."""
+    own = target.sample.outcome_sd if np.ptp(target.sample.outcome) else 0
+    if sent := [(one.outcome_sd, one.rows) for one in answers.values() if one.outcome_sd]:
+        sds, rows = np.transpose(sent)
+        theirs = math.sqrt(np.average(sds**2, weights=rows))
+        return own if own > theirs / 4 else theirs
+    sharing = tuple(site for site, one in answers.items() if one.outcome_coefficients)
+    return own or (float(predict(sharing).std()) if sharing else 0) or 1
 
 
 def _size(study: Study, site: str, rows: int) -> float:

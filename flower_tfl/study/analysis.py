@@ -50,6 +50,12 @@ class Analysis:
         return self.study.exchange == "summary"
 
     @property
+    def sends_outcome_sd(self) -> bool:
+        """fed_adaptive's scale needs one, and the target may have none to give."""
+        lacking = self.study.target_data == "covariates" or self.kind.has_events
+        return self.study.needs_outcome_models and not self.has_ratios and lacking
+
+    @property
     def rows_sent(self) -> int:
         """Of R, P_m and ψ_m: one for the data, and one for each replicate that travels."""
         return 1 if self.by_summary else self.study.bootstrap.replicates + 1
@@ -65,7 +71,7 @@ def compile_analysis(study: Study) -> Analysis:
         study=study,
         kind=kind,
         link=kind.family,
-        arms=study.labels(study.treatment),
+        arms=study.levels_of(study.treatment),
         structural=study.model("structural"),
         tilting=study.model("tilting"),
         recipes={name: recipe for name, recipe in RECIPES.items() if name in study.estimators},

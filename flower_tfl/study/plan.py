@@ -44,7 +44,7 @@ FORMAT_1_KEYS = frozenset(
 )
 """What a site of the first release knows. It refuses any other key, even at its default."""
 
-TARGET_KEYS = frozenset({"subgroups"})
+TARGET_KEYS = frozenset({"subgroups", "labels", "shared_bias"})
 """These concern the target alone, so they reach no source and change no fingerprint."""
 
 
@@ -148,6 +148,8 @@ class Study(Settings):
     clip: Annotated[Number, Field(ge=0, lt=0.5)] = 0.01
     min_sources: Annotated[Whole, Field(ge=0, le=10**6)] = 1
     exchange: Exchange = "replicates"
+    target_data: Literal["all", "covariates"] = "all"
+    shared_bias: Annotated[Number, Field(ge=0, le=limits.MAGNITUDE)] = 0
     levels: dict[Name, tuple[Label, ...]] = Field(default_factory=dict)
     models: Models = Models()
     sites: dict[Name, SiteModels] = Field(default_factory=dict, max_length=limits.SITE_MODELS)
@@ -156,6 +158,7 @@ class Study(Settings):
     ranges: dict[Name, Bounds] = Field(default_factory=dict)
     caps: dict[Name, Bounds] = Field(default_factory=dict)
     subgroups: dict[Name, Cuts] = Field(default_factory=dict)
+    labels: dict[Name, Name] = Field(default_factory=dict)
 
     if TYPE_CHECKING:  # the keys are taken as a file has them: lists and plain mappings
 
@@ -196,7 +199,7 @@ class Study(Settings):
     def needs_outcome_models(self) -> bool:
         return any(RECIPES[name].needs_outcome_models for name in self.estimators)
 
-    def labels(self, column: str) -> tuple[str, ...]:
+    def levels_of(self, column: str) -> tuple[str, ...]:
         """The levels of a categorical column, the treatment or a binary outcome."""
         return self.levels.get(column, ("0", "1"))
 
@@ -254,6 +257,19 @@ class Study(Settings):
     @classmethod
     def _default_primary(cls, keys: dict[str, Any]) -> dict[str, Any]:
         listed = keys.get("estimators")
+        if keys.get("target_data") == "covariates":  # what needs the target's outcomes is left out
+            needless = [name for name, one in RECIPES.items() if not one.needs_outcome_models]
+            listed = ESTIMATORS if listed is None else listed
+            if isinstance(listed, list | tuple):
+                listed = [name for name in listed if name not in needless]
+            primary = keys.get("primary", "fed_bs")
+            primary = "fed_adaptive" if primary == "fed_bs" else primary
+            if primary != "fed_adaptive" or (isinstance(listed, list) and primary not in listed):
+                raise InputError(
+                    'with target_data = "covariates", only fed_adaptive can give the answer. '
+                    "Remove the keys 'primary' and 'estimators'."
+                )
+            return {**keys, "estimators": listed, "primary": primary}
         if "primary" in keys or not isinstance(listed, list | tuple) or "fed_bs" in listed:
             return keys
         fit = [name for name in listed if name in ESTIMATORS and RECIPES[name].can_be_primary]
@@ -296,6 +312,16 @@ class Study(Settings):
             for role in SITE_ROLES:
                 with at(f"key 'sites.{site}.{role}'"):
                     self._check_model(role, site)
+        for column in self.labels:
+            if column not in self.columns:
+                hint = close_matches(column, self.columns)
+                raise InputError(f"key 'labels.{column}' is not one of the study's columns. {hint}")
+        if twice := _repeated(self.labels.get(column, column) for column in self.columns):
+            raise InputError(f"key 'labels' calls two columns {quoted(twice)}. Tell them apart.")
+        if self.target_data == "covariates" and not self.adjusters:
+            raise InputError("with target_data = \"covariates\", list some under 'covariates'.")
+        if self.shared_bias and "fed_adaptive" not in self.estimators:
+            raise InputError("key 'shared_bias' is for fed_adaptive. Add that to 'estimators'.")
         for column in self.subgroups:
             if column not in self.effect_modifiers:
                 hint = close_matches(column, self.effect_modifiers) or "List it under 'modifiers'."
@@ -377,6 +403,19 @@ class Study(Settings):
         if role == "structural" and Factor(self.treatment) not in factors:
             raise InputError(f"the treatment {self.treatment!r} is not in the model. Add it.")
         self.model(role, site)
+
+
+class _PatientMix(Study):
+    """A study as it applies to the file of a target that gives only its covariates."""
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.adjusters
+
+
+def at_the_target(study: Study) -> Study:
+    """For reading the target's table, and for nothing else."""
+    return study if study.target_data == "all" else _PatientMix.model_construct(**dict(study))
 
 
 def travelling_keys(study: Study) -> dict[str, Any]:

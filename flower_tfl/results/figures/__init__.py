@@ -5,7 +5,7 @@ from collections.abc import Callable
 import matplotlib
 
 from flower_tfl.findings.records import Findings
-from flower_tfl.results.figures import assumptions, forests, shift
+from flower_tfl.results.figures import assumptions, forests, sensitivity, shift
 from flower_tfl.results.figures.style import RC, NothingToDraw, Plot, new_figure, wrapped
 
 FIGURES: dict[str, Callable[[Findings], Plot]] = {
@@ -19,6 +19,7 @@ FIGURES: dict[str, Callable[[Findings], Plot]] = {
     "radar": shift.radar,
     "selection": forests.selection,
     "leave_one_out": forests.leave_one_out,
+    "sensitivity": sensitivity.against_bias,
 }
 
 

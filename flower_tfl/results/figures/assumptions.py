@@ -81,6 +81,8 @@ def model_check(findings: Findings) -> Plot:
 
 def balance(findings: Findings) -> Plot:
     rows = [row for row in findings.diagnostics.balance if row.before is not None]
+    if not findings.diagnostics.overlap:
+        raise NothingToDraw("The target has no fit of its own, so there is no balance to show.")
     if not rows:
         raise NothingToDraw(
             "No covariate that may be shown varies at the target, so there is no balance to show."
@@ -120,23 +122,25 @@ def balance(findings: Findings) -> Plot:
 
 def overlap(findings: Findings) -> Plot:
     about, study = findings.diagnostics, findings.study
+    if not about.overlap:
+        raise NothingToDraw("The target has no propensity scores of its own.")
     figure = new_figure(2.9)
     axes, width = figure.subplots(), 1 / len(about.overlap[0])
     centres = (np.arange(len(about.overlap[0])) + 0.5) * width
     arms = zip(
         about.overlap,
-        study.labels(study.treatment),
+        study.levels_of(study.treatment),
         (-1, 1),
         (style.ORANGE, style.BLUE),
         strict=True,
     )
     handles: list[Any] = []
-    names = []
+    names, treatment = [], wording.name(study, study.treatment)
     for counts, level, side, colour in reversed(list(arms)):
         handles.append(
             axes.bar(centres, [side * (count or 0) for count in counts], 0.92 * width, color=colour)
         )
-        names.append(label(f"{study.treatment}: {level} ({'above' if side > 0 else 'below'})"))
+        names.append(label(f"{treatment}: {level} ({'above' if side > 0 else 'below'})"))
     hidden = [
         (centre, side * max(about.min_cell - 1, 1))
         for counts, side in zip(about.overlap, (-1, 1), strict=True)

@@ -1,0 +1,83 @@
+"""The target's own fit in every replicate, where its data allow one: the paper's Step 1."""
+
+import numpy as np
+
+from flower_tfl.findings.model_check import bin_contrasts
+from flower_tfl.findings.subgroups import Bins
+from flower_tfl.findings.target import OwnFit
+from flower_tfl.method.site import SiteFit, fit_site
+from flower_tfl.method.structural import G
+from flower_tfl.numerics.arrays import Floats, finite_rows, masked
+from flower_tfl.numerics.basis import Basis
+from flower_tfl.numerics.identification import determined
+from flower_tfl.numerics.per_row import mean
+from flower_tfl.numerics.uncertain import Uncertain, cluster_freedom
+from flower_tfl.protocol.reasons import Reason, Refusal, reason
+from flower_tfl.samples.cells import crosstabs
+from flower_tfl.samples.designs import Designs, make_designs
+from flower_tfl.samples.sample import Sample
+from flower_tfl.steps.fitness import (
+    chances,
+    clipped_rows,
+    leading_terms,
+    nothing_to_fit,
+    vet_propensity,
+)
+
+
+def fit_target(sample: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
+    """Or why there is none. The target can still ask: its outcomes are in no request."""
+    if sample.study.target_data == "covariates":
+        return reason("no_outcomes")
+    if obstacles := nothing_to_fit(sample):
+        return obstacles[0]
+    outcome = sample.every_arm_basis(sample.study.model("outcome", name))
+    target = make_designs(sample, name, outcome=outcome.head(len(sample.shares)))
+    if len(redundant := target.bases["structural"].redundant):
+        tables = (table for _, table in crosstabs(sample, target.models["structural"].terms))
+        empty = [cell for table in tables for cell in table.names(table.counts == 0)]
+        return reason(
+            "empty_cell", *empty or [target.models["structural"].names[i] for i in redundant]
+        )
+    full = fit_site(target, sample.shares[None])
+    try:
+        cautions = vet_propensity(target, full.propensity)
+    except Refusal as refusal:
+        return refusal.reason
+    arrays = _replicate(target, outcome, full, bins, name)
+    freedom = cluster_freedom(None if sample.cluster is None else int(sample.cluster.max()) + 1)
+    return OwnFit(
+        P=Uncertain(arrays["P"], most_freedom=freedom),
+        G=Uncertain(arrays["G"], most_freedom=freedom),
+        undetermined=() if finite_rows(arrays["G"])[0] else _undetermined(target, outcome, full),
+        bin_effects=Uncertain(arrays["bins"]),
+        chances=chances(target, full.propensity),
+        clipped=clipped_rows(target, full.propensity),
+        cautions=cautions,
+    )
+
+
+def _replicate(
+    target: Designs, outcome: Basis, full: SiteFit, bins: list[Bins], name: str
+) -> dict[str, Floats]:
+    """P_1 and G(ψ_1) in every replicate. `outcome` holds every arm."""
+    sample, family = target.sample, target.sample.analysis.kind.family
+    size, terms = len(sample.shares), len(target.eta)
+    contrasts = bin_contrasts(sample, bins)
+    eta = np.vstack([sample.every_arm(target.models["structural"]), contrasts])
+
+    def block(positions: slice, c: Floats) -> dict[str, Floats]:
+        fit = fit_site(target, c, start=full) if positions.start else full
+        psi, others = fit.psi, outcome.columns[:, size:]
+        known = determined(psi.equations, psi.solution, lambda: others, lambda b: c[b] > 0)
+        totals = masked(G(sample, c, family, psi.theta, outcome.columns, eta), known)
+        in_bins = totals[:, terms:] + (mean(fit.residuals, eta[terms:, :size]) if bins else 0)
+        return {"P": fit.P, "G": totals[:, :terms], "bins": masked(in_bins, finite_rows(fit.P))}
+
+    return sample.replicate(f"Fitting {name}", block, target.width)
+
+
+def _undetermined(target: Designs, outcome: Basis, full: SiteFit) -> tuple[str, ...]:
+    model = target.models["outcome"]
+    unseen = sorted(set(target.sample.basis(model).redundant) - set(outcome.redundant))
+    return tuple([model.names[i] for i in unseen] or leading_terms(model, full.psi.standardised))
