@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import erf, softmax
 
 from flower_tfl.numerics.arrays import Floats, masked
+from flower_tfl.numerics.stacks import inverses
 from flower_tfl.numerics.uncertain import Uncertain
 
 ASPECTS = ("baseline level", "baseline pattern", "average effect", "effect modification")
@@ -66,7 +67,7 @@ def make_prior(eta: Sequence[Floats], shares: Floats, scale: float) -> Prior:
     return Prior(
         aspects=tuple(present),
         spreads=spreads,
-        between=np.linalg.inv(np.tensordot(spreads**-2.0, stacked, 1)),
+        between=inverses(np.tensordot(spreads**-2.0, stacked, 1))[0],
         log_mass=np.log(np.diff(erf(edges / np.sqrt(2))))[cells].sum(axis=1),
         unit=np.linalg.inv(stacked.sum(axis=0)),
         scale=scale,
@@ -87,7 +88,7 @@ class Borrowing:
 
     def _terms(self, m: str) -> tuple[Floats, ...]:
         """What source m adds to the precision of μ, to its pull, and to the log likelihood of τ."""
-        inverse, log_determinant = _invert(self.prior.between + self.y[m].covariance)
+        inverse, log_determinant = inverses(self.prior.between + self.y[m].covariance)
         offset = self.y[m].value - self.origin
         return inverse, inverse @ offset, -(log_determinant + inverse @ offset @ offset) / 2
 
@@ -100,7 +101,7 @@ class Borrowing:
         precision, pull, likelihood = (
             total - sum(terms[i] for terms in left_out) for i, total in enumerate(self.totals)
         )
-        U, log_determinant = _invert(precision)
+        U, log_determinant = inverses(precision)
         mu = _times(U, pull)
         log_weight = prior.log_mass + likelihood + (np.vecdot(mu, pull) - log_determinant) / 2
 
@@ -113,7 +114,7 @@ class Borrowing:
         )
         borrowed = np.broadcast_to(identity, spread.shape)
         if y_1:
-            inverse, log_determinant = _invert(spread + y_1.covariance)
+            inverse, log_determinant = inverses(spread + y_1.covariance)
             log_weight -= (log_determinant + np.vecdot(mu, _times(inverse, mu))) / 2
             borrowed = identity - spread @ inverse
         weight = softmax(log_weight)
@@ -125,7 +126,7 @@ class Borrowing:
 
         # Step 6. L_m is the posterior mean of the matrix weight on y_m.
         on_mu = (weight[:, None, None] * borrowed).reshape(2, *T.shape).sum(axis=0)
-        lever = np.hstack(on_mu @ U)
+        lever = (on_mu @ U).transpose(1, 0, 2).reshape(len(identity), -1)
         L = [identity - on_mu.sum(axis=0) if y_1 else 0 * identity]
         L += [lever @ self.terms(m)[0].reshape(-1, len(identity)) for m in sources]
         theta = self._with_shared_variance(origin + mean, total, np.array(L), y_1, sources)
@@ -168,9 +169,6 @@ def _deviations(y: Uncertain) -> Floats:
     return deviations
 
 
-def _invert(matrices: Floats) -> tuple[Floats, Floats]:
-    return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]
-
-
 def _times(matrices: Floats, vectors: Floats) -> Floats:
-    return (matrices @ vectors[..., None])[..., 0]
+    product: Floats = np.einsum("gij,gj->gi", matrices, vectors)
+    return product
