@@ -61,6 +61,8 @@ class _Scenario:
     shift_every: int = 0
     shift: tuple[float, float] = (0.5, 0)  # added to Y(1)'s intercept and to its slope on x1
     clustered: bool = False
+    intercept: float = 0  # of both outcomes
+    target_treats: bool = True
 
 
 _SCENARIOS = {
@@ -123,6 +125,10 @@ def generate(
         target_rows=scenario.target_rows if target_rows is None else target_rows,
         sources=scenario.sources if sources is None else sources,
     )
+    return _draw(name, scenario, seed, replicates)
+
+
+def _draw(name: str, scenario: _Scenario, seed: int, replicates: int) -> Draw:
     generator = np.random.default_rng(seed)
     low, high = (400, 600) if scenario.target_rows <= 100 else (1500, 2000)
     sizes = np.sort(generator.integers(low, high + 1, scenario.sources))
@@ -133,11 +139,13 @@ def generate(
         own: Floats = _OUTCOMES.copy()
         level, slope = scenario.shift if shifted else (0, 0)
         own[:, 0] += baseline, baseline + effect + level
+        own[:, 0] += scenario.intercept
         own[1, 1] += slope
         return own
 
     own = outcomes(shifted=False)
-    target = _site(generator, scenario, scenario.target_rows, _TARGET_MEANS, _TREATMENT, own)
+    choice = _TREATMENT if scenario.target_treats else np.array([-1e3, 0, 0, 0, 0])
+    target = _site(generator, scenario, scenario.target_rows, _TARGET_MEANS, choice, own)
     practice = _TREATMENT * ([1, -1, -1, 1, 1] if scenario.reversed_practice else 1)
     frames = {}
     for index, (site, rows) in enumerate(zip(names, sizes, strict=True)):
