@@ -38,11 +38,11 @@ def both(cases: dict[str, Case]) -> dict[str, Case]:
 
 
 def small_targets(family: str) -> dict[str, Case]:
-    options = SIX | {"family": family}
+    options, count = SIX | {"family": family}, 300 if family == "binary" else 150
     return {
-        f"{family}/40 rows": Case("effects", 300, options | {"target_rows": 40}),
-        f"{family}/covariates": Case("effects", 300, options, {"target_data": "covariates"}),
-        f"{family}/controls": Case("effects", 300, options | {"target_treats": False}),
+        f"{family}/40 rows": Case("effects", count, options | {"target_rows": 40}),
+        f"{family}/covariates": Case("effects", count, options, {"target_data": "covariates"}),
+        f"{family}/controls": Case("effects", count, options | {"target_treats": False}),
     }
 
 

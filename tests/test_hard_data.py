@@ -79,11 +79,14 @@ def test_partial_separation_is_a_positivity_warning():
     )
 
 
-def test_a_modifiers_level_in_one_arm_stops_the_target():
+def test_a_modifiers_level_must_be_at_the_target_if_only_in_one_arm():
     target, sources = sites()
     target.loc[target.stage == "III", "a"] = 1
-    with pytest.raises(tfl.InputError, match=r"no controls \(a = 0\) with stage = III"):
-        tfl.simulate(study(modifiers=["stage"]), target, sources)
+    result = tfl.simulate(study(modifiers=["stage"]), target, sources)
+    assert set(result.tidy().estimator) == {"fed_transport", "fed_adaptive"}
+    assert any("in 'a[0]:stage[III]'" in text for text in result.warnings)
+    with pytest.raises(tfl.InputError, match="no patients with stage = III"):
+        tfl.simulate(study(modifiers=["stage"]), target[target.stage != "III"], sources)
 
 
 def test_a_source_without_a_cell_serves_the_papers_estimators_alone():
@@ -164,7 +167,7 @@ def test_replicates_without_events_are_masked_and_counted():
 
 def test_without_target_only_the_other_estimators_still_answer():
     result = rare_events(0)
-    assert set(result.tidy().estimator) == {"fed_transport"} and not result.complete
+    assert set(result.tidy().estimator) == {"fed_transport", "fed_adaptive"} and not result.complete
     assert any(text.startswith("No answer from target_only") for text in result.warnings)
     assert any("P_m − P_1" in text for text in result.warnings)
     assert result.tidy().notna().all().all()
@@ -183,7 +186,9 @@ def test_over_half_the_replicates_lost_leaves_no_interval():
         and of(result, "target_only", "std_error").isna().all()
     )
     assert any("so there is no interval" in text for text in result.warnings)
-    assert "no interval" in result.summary() and "fed_adaptive" not in set(result.tidy().estimator)
+    assert (
+        "no interval" in result.summary() and of(result, "fed_adaptive", "std_error").notna().all()
+    )
 
 
 @pytest.mark.parametrize(
@@ -349,12 +354,12 @@ def is_true_of(target, plan, policy, complaint):
         who, column, level = cell.groups()
         arms = {"patients": [0, 1], "controls": [0], "treated": [1]}[who]
         return column in plan.modifiers and level not in set(target[column][target.a.isin(arms)])
-    if "constant or redundant" in complaint:
+    if "constant or redundant" in complaint or "An arm has no patients" in complaint:
         x = pd.get_dummies(target[list(plan.modifiers)], drop_first=True).assign(one=1)
         return any(
             np.linalg.matrix_rank(arm) < x.shape[1] for _, arm in x.astype(float).groupby(target.a)
         )
-    parameters = len(plan.model("outcome").names)
+    parameters = len(plan.model("tilting").names)
     causes = {
         "Too few rows": lambda: policy is None and len(target) < 3 * parameters,
         "'y' is the same for every patient": lambda: target.y.nunique() == 1,

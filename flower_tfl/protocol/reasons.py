@@ -84,7 +84,7 @@ CAUTIONS = {
 # Why a target has no fit of its own. These stay at the target.
 OBSTACLES = {
     "no_outcomes": "The study takes only the target's covariates.",
-    "empty_cell": "No patient is in {names}, so there is nothing to compare there.",
+    "empty_cell": "An arm has no patients, or none who differ, in {names}.",
 }
 
 STAND_INS = {

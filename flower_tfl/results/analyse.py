@@ -14,8 +14,10 @@ def analyse(target: Target, outcomes: Iterable[Reply | Silence]) -> Result:
     """Combine the round's replies, and put the findings into words."""
     findings, primary = put_into_words(combine(target, outcomes)), target.study.primary
     if not findings.estimates:
+        causes = {why: name for name, why in reversed(findings.unanswered.items())}
+        causes[findings.unanswered[primary]] = primary
         raise AnalysisError(
-            f"no estimator has an answer for the target {target.name!r}. For {primary}, "
-            f"{findings.unanswered[primary]}"
+            f"no estimator has an answer for the target {target.name!r}."
+            + "".join(f" For {name}, {why}" for why, name in reversed(causes.items()))
         )
     return Result(findings)
