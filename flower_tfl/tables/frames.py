@@ -38,18 +38,18 @@ def read_frame(frame: Any, place: str, wanted: Wanted, reading: Reading) -> RawT
     if isinstance(frame, pd.DataFrame):
         header = [str(name) for name in frame.columns]
         columns = [series for _, series in frame.items()]
-        return _typed(
-            place, header, lambda i, codes: _cells(columns[i], codes), len(frame), wanted, reading
+        return typed_table(
+            place, header, lambda i, codes: cells_of(columns[i], codes), len(frame), wanted, reading
         )
     table = frame.lazy().collect()
 
     def column(index: int, is_codes: bool) -> Cells:
         series = table.to_series(index)
         if series.dtype.is_float():
-            return _cells(pd.Series(series.to_numpy()), is_codes)
-        return _cells(pd.Series(series.to_list(), dtype=object), is_codes)
+            return cells_of(pd.Series(series.to_numpy()), is_codes)
+        return cells_of(pd.Series(series.to_list(), dtype=object), is_codes)
 
-    return _typed(place, table.columns, column, table.height, wanted, reading)
+    return typed_table(place, table.columns, column, table.height, wanted, reading)
 
 
 def read_parquet(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
@@ -60,9 +60,9 @@ def read_parquet(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
 
         def column(index: int, is_codes: bool) -> Cells:
             values = file.read([header[index]]).column(0)
-            return _cells(values.to_pandas(integer_object_nulls=True), is_codes)
+            return cells_of(values.to_pandas(integer_object_nulls=True), is_codes)
 
-        return _typed(str(path), header, column, file.metadata.num_rows, wanted, reading)
+        return typed_table(str(path), header, column, file.metadata.num_rows, wanted, reading)
 
 
 def read_statistical(path: Path, kind: str, wanted: Wanted, reading: Reading) -> RawTable:
@@ -83,9 +83,9 @@ def read_statistical(path: Path, kind: str, wanted: Wanted, reading: Reading) ->
         name = header[index]
         labels, storage = about.variable_value_labels.get(name, {}), _storage(about, name, kind)
         series = _periods_as_dates(frame[name], formats.get(name) or "")
-        return replace(_cells(series, is_codes), labels=labels, storage=storage)
+        return replace(cells_of(series, is_codes), labels=labels, storage=storage)
 
-    return _typed(str(path), header, column, len(frame), wanted, reading)
+    return typed_table(str(path), header, column, len(frame), wanted, reading)
 
 
 def _periods_as_dates(series: "pd.Series[Any]", shown_as: str) -> "pd.Series[Any]":
@@ -112,7 +112,7 @@ def _storage(about: Any, name: str, kind: str) -> Storage | None:
     return None
 
 
-def _typed(
+def typed_table(
     place: str,
     header: Sequence[str],
     column: Callable[[int, bool], Cells],
@@ -145,7 +145,7 @@ def _identifiers(column: Callable[[int, bool], Cells], index: int) -> Floats:
     return as_numbers(cells.values)[cells.codes]
 
 
-def _cells(series: "pd.Series[Any]", is_codes: bool) -> Cells:
+def cells_of(series: "pd.Series[Any]", is_codes: bool) -> Cells:
     size = getattr(series.dtype, "itemsize", 8) if series.dtype.kind == "f" else 8
     storage: Storage | None = ("float", size) if size < 8 else None
     if size == 2:  # pandas cannot factorize these

@@ -1,7 +1,12 @@
 """One way in for every format: recognise the data, and hand them to the right reader."""
 
+import bz2
+import gzip
+import lzma
 import os
 import re
+import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +32,7 @@ _SIGNATURES = {
     b"HEADER RECORD*": "xport",
     b"\0" * 12 + b"\xc2\xea\x81\x60": "sas7bdat",
 }
+_R_MARK = re.compile(rb"RD[AX][23]\r?\n|X\n\0\0\0[\2\3]|A\r?\n[23]\r?\n\d{6}\r?\n")
 
 
 def read_raw(data: Data, wanted: Wanted, reading: Reading, name: str) -> RawTable:
@@ -51,6 +57,8 @@ def _read_file(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     _refuse_by_name(start)
     fallback = "dta" if path.suffix.lower() == ".dta" else "text"  # old Stata has no signature
     kind = next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), fallback)
+    if _is_from_r(path, start):
+        kind = "r"
     if kind in ("text", "gzip"):
         return read_text_file(path, wanted, reading, gzipped=kind == "gzip")
     try:
@@ -60,6 +68,10 @@ def _read_file(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
 
         if kind == "workbook":
             return workbooks.read_workbook(path, wanted, reading)
+        if kind == "r":
+            from flower_tfl.tables.r_files import read_r
+
+            return read_r(path, wanted, reading)
         if kind == "parquet":
             return frames.read_parquet(path, wanted, reading)
         if kind == "xport":
@@ -68,12 +80,27 @@ def _read_file(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
-        other = {"workbook": ", or locked by a password", "parquet": ""}.get(
-            kind, ", or in an encoding that needs naming under [read] in the site file"
-        )
+        other = {
+            "workbook": ", or locked by a password",
+            "parquet": "",
+            "r": "",
+        }.get(kind, ", or in an encoding that needs naming under [read] in the site file")
         raise InputError(
             f"it is damaged{other} ({shortened(str(error), 200)}). Copy or export it again."
         ) from error
+
+
+def _is_from_r(path: Path, start: bytes) -> bool:
+    """R compresses in several ways, and its own mark comes inside."""
+    if start.startswith(b"\x28\xb5\x2f\xfd"):
+        raise InputError("it is compressed with zstd. Unpack it, or save it from R with gzip.")
+    for mark, packing in ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma)):
+        if start.startswith(mark):
+            damaged = (OSError, EOFError, zlib.error, lzma.LZMAError)
+            with suppress(*damaged), packing.open(path) as file:
+                return bool(_R_MARK.match(file.read(20)))
+            return path.suffix.lower() in (".rds", ".rdata", ".rda")
+    return bool(_R_MARK.match(start))
 
 
 def _refuse_by_name(start: bytes) -> None:
