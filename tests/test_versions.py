@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from importlib import metadata
 
 import pytest
+import typer
 from flwr.clientapp import ClientApp
 from helpers import assert_same, of, row, with_own_secrets, write_consortium
 
@@ -30,6 +31,20 @@ def test_the_demo_gives_the_same_estimates(cli):
     assert cli("demo", "--out", "demo").status == 0
     found = of(tfl.Result.load("demo"), "fed_ss").to_dict()
     assert found == pytest.approx(DEMO, abs=1e-8)
+
+
+@pytest.mark.parametrize("command", ["", "respond", "launch", "hub add"])
+def test_help(cli, command):
+    ran = cli(*command.split(), "--help")
+    assert ran.status == 0 and ran.out.startswith(f"Usage: flower-tfl {command}")
+
+
+@pytest.mark.parametrize(("click", "status"), [("8.1.8", 0), ("8.2.1", 2)])
+def test_an_old_typer_needs_an_old_click(cli, monkeypatch, click, status):
+    monkeypatch.setattr(typer, "__version__", "0.12.5")
+    monkeypatch.setattr(metadata, "version", lambda _: click)
+    ran = cli("--help")
+    assert ran.status == status and ('pip install "click<8.2"' in ran.err) == bool(status)
 
 
 class GridWithoutNames:

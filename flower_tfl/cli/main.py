@@ -1,9 +1,11 @@
 """The `flower-tfl` command. Its modules import the rest only when a command runs."""
 
 import os
+import shlex
 import signal
 import sys
 import warnings
+from importlib import metadata
 from typing import Any, NoReturn, get_type_hints
 
 import typer
@@ -13,7 +15,7 @@ from flower_tfl import _offline
 from flower_tfl._version import __version__
 from flower_tfl.cli import by_files, deploy, local
 from flower_tfl.cli.terminal import say
-from flower_tfl.errors import AnalysisError, TFLError, TFLWarning
+from flower_tfl.errors import AnalysisError, InputError, TFLError, TFLWarning
 
 _PLAIN: dict[str, Any] = {
     "add_completion": False,
@@ -84,6 +86,22 @@ def _interrupt(*_: object) -> NoReturn:
     raise KeyboardInterrupt
 
 
+def _check_typer() -> None:
+    """Flower's own bounds let pip pair an old Typer with a Click whose arguments it misreads."""
+    if (own := _minor(typer.__version__)) >= (0, 18):
+        return
+    click = metadata.version("click")
+    if _minor(click) >= ((8, 2) if own < (0, 16) else (8, 3)):
+        raise InputError(
+            f"Typer {typer.__version__} does not work with Click {click}. Run:\n"
+            f'  {shlex.quote(sys.executable)} -m pip install "click<8.2"'
+        )
+
+
+def _minor(version: str) -> tuple[int, ...]:
+    return tuple(map(int, version.split(".")[:2]))
+
+
 def main() -> None:
     os.environ.update(_offline.FLOWER)
     signal.signal(signal.SIGTERM, _interrupt)  # so that child processes are ended too
@@ -95,6 +113,7 @@ def main() -> None:
     with warnings.catch_warnings(action="always", category=TFLWarning):
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
         try:
+            _check_typer()
             app(prog_name="flower-tfl")
         except TFLError as error:
             say(f"Error: {error}")
