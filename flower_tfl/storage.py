@@ -1,6 +1,7 @@
 """Reading small files with clear errors, and writing files whole or not at all."""
 
 import codecs
+import errno
 import os
 import secrets
 import shutil
@@ -11,6 +12,12 @@ from pathlib import Path
 from flower_tfl.errors import InputError, warn
 
 UTF8_OR_WINDOWS = "flower_tfl.windows-1252"
+_WAYS_OUT: dict[int | None, str] = {
+    errno.ENOSPC: "Free some space on that disk.",
+    errno.EDQUOT: "Free some space, or ask for a larger quota.",
+    errno.EROFS: "Make that disk writable, or use another.",
+    errno.EIO: "Check the disk, or the connection to it.",
+}
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -42,9 +49,8 @@ def file_errors(path: Path, verb: str) -> Iterator[None]:
         yield
     except OSError as error:
         cause = error.strerror or str(error)
-        raise InputError(
-            f"{path}: cannot {verb} it ({cause}). Check the path and its permissions."
-        ) from error
+        advice = _WAYS_OUT.get(error.errno, "Check the path and its permissions.")
+        raise InputError(f"{path}: cannot {verb} it ({cause}). {advice}") from error
 
 
 def read_text(path: Path, most_bytes: int) -> str:
@@ -69,7 +75,14 @@ def _scratch_name() -> str:
 
 
 def write_file(path: Path, content: str | bytes, *, private: bool = False) -> None:
-    """Replace `path` in one step. A private file is readable by its owner only."""
+    """Replace `path` in one step. Except on Windows, only its owner can read a private file."""
+    with staged_file(path, content, private=private):
+        pass
+
+
+@contextmanager
+def staged_file(path: Path, content: str | bytes, *, private: bool = False) -> Iterator[None]:
+    """The content is on the disk before the block, and becomes `path` only if that ends well."""
     scratch = path.parent / _scratch_name()
     mode = 0o600 if private else 0o666
     with file_errors(path, "write"):
@@ -79,6 +92,7 @@ def write_file(path: Path, content: str | bytes, *, private: bool = False) -> No
                 file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
+            yield
             scratch.replace(path)
         finally:
             scratch.unlink(missing_ok=True)

@@ -1,5 +1,7 @@
 """The route by files, for sites that may open no connection."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -18,7 +20,8 @@ from flower_tfl.cli.terminal import (
 from flower_tfl.errors import AnalysisError, InputError, quoted, warn
 
 if TYPE_CHECKING:
-    from flower_tfl.protocol.messages import Reply
+    from flower_tfl.clients.site import Site
+    from flower_tfl.protocol.messages import Reply, Request
 
 RequestFile = Annotated[Path, typer.Argument(metavar="REQUEST", help="The target's request.")]
 TargetFile = Annotated[Path, typer.Argument(metavar="TARGET_SITE", help="The target's site file.")]
@@ -36,18 +39,35 @@ def _check_page(page: Path | None) -> None:
         raise InputError(f"--page {page}: a page is HTML. Give a name that ends in .html.")
 
 
+@contextmanager
+def _sending(site: "Site", asked: "Request", sent: "Request | Reply", out: Path) -> Iterator[None]:
+    """The block logs the message: after it has found room on the disk, and before it is `out`."""
+    from flower_tfl.clients.site import record
+    from flower_tfl.protocol.files import to_text
+    from flower_tfl.storage import staged_file
+
+    try:
+        with staged_file(out, to_text(sent)):
+            yield
+    except InputError as error:
+        with suppress(InputError):
+            record(site, "not sent", asked, detail=str(error))
+        raise
+
+
 def request(study: StudyFile, target: TargetFile, out: OutFile) -> None:
     """As the target: write the request that goes to every source."""
-    from flower_tfl.clients.site import Site, ask
+    from flower_tfl.clients.site import Site, as_target, log_request
     from flower_tfl.findings.cautions import about_target
     from flower_tfl.protocol.describe import describe
-    from flower_tfl.protocol.files import write_message
     from flower_tfl.results import notices
     from flower_tfl.study.plan import Study, target_keys
 
     check_replaceable(out, b'"study"')
-    prepared = ask(Site.load(target), Study.load(study))
-    write_message(out, prepared.request)
+    site = Site.load(target)
+    prepared = as_target(site, Study.load(study))
+    with _sending(site, prepared.request, prepared.request, out):
+        log_request(site, prepared)
     show(describe(prepared.request))
     warn(
         *prepared.table.in_full(map(notices.say, about_target(prepared)), prepared.policy.min_cell)
@@ -68,7 +88,7 @@ def respond(
     from flower_tfl.clients.site import Site, draft_reply, record, release
     from flower_tfl.progress import ProgressLine
     from flower_tfl.protocol.describe import describe
-    from flower_tfl.protocol.files import read_request, write_message
+    from flower_tfl.protocol.files import read_request
     from flower_tfl.results.message_page import write_page
     from flower_tfl.samples.compute import Compute
 
@@ -95,7 +115,8 @@ def respond(
     if not yes and not _confirmed(f"Write this reply to {out}?"):
         record(own, "not released", asked)
         raise AnalysisError("nothing was written. Answer y to release the reply, or give --yes.")
-    write_message(out, release(own, draft))
+    with _sending(own, asked, draft.reply, out):
+        release(own, draft)
     say(f"Wrote {out}. Send it to {asked.target}.")
 
 

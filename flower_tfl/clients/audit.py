@@ -42,12 +42,17 @@ class AuditLog:
         if isinstance(sent, Reply) and isinstance(sent.content, Reason):
             entry |= {"reason": sent.content.code, "names": sent.content.names}
         entry |= {"asked": self._keep(asked), "sent": self._keep(sent), "detail": detail}
-        flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT
+        self._append(json.dumps(entry).encode() + b"\n")
+
+    def _append(self, line: bytes) -> None:
         with (
             file_errors(self.path, "write"),
-            open(os.open(self.path, flags, 0o600), "wb", 0) as log,
+            open(self.path, "a+b", opener=lambda name, flags: os.open(name, flags, 0o600)) as log,
         ):
-            log.write(json.dumps(entry).encode() + b"\n")
+            log.seek(max(log.tell() - 1, 0))
+            is_cut_off = log.read(1) not in (b"", b"\n")  # as a full disk leaves it
+            log.write(b"\n" * is_cut_off + line)
+            log.flush()
             os.fsync(log.fileno())
 
     def _keep(self, message: Request | Reply | None) -> str | None:

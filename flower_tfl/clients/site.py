@@ -134,10 +134,13 @@ def as_target(
         raise Refusal(refusal.reason, f"{refusal} {_notes(table)}".strip()) from None
 
 
+def log_request(site: Site, target: Target) -> None:
+    record(site, "requested", sent=target.request, detail=_notes(target.table))
+
+
 def ask(site: Site, study: Study, compute: Compute = BATCHED) -> Target:
     """Make the request, and log that it leaves."""
-    target = as_target(site, study, compute)
-    record(site, "requested", sent=target.request, detail=_notes(target.table))
+    log_request(site, target := as_target(site, study, compute))
     return target
 
 

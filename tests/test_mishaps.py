@@ -1,0 +1,55 @@
+"""Full disks, lost secrets, reruns and Windows."""
+
+import errno
+import json
+import os
+from pathlib import Path
+
+import pytest
+from helpers import write_consortium
+
+RESPOND = ("respond", "request.json", "north/site.toml", "--yes", "--out")
+COMBINE = ("combine", "request.json", "home/site.toml", "north.json", "--out", "out", "--no-report")
+
+
+def decisions(name):
+    log = Path(name, "site.audit.jsonl")
+    return [json.loads(line)["decision"] for line in log.open()] if log.exists() else []
+
+
+@pytest.fixture
+def asked(cli, tmp_path):
+    write_consortium(tmp_path, 1)
+    assert cli("request", "study.toml", "home/site.toml", "--out", "request.json").status == 0
+
+
+@pytest.fixture
+def full(monkeypatch):
+    """The folder `stick` has no room."""
+    real = os.open
+
+    def opening(path, *more, **options):
+        if Path(path).parent.name == "stick":
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return real(path, *more, **options)
+
+    monkeypatch.setattr(os, "open", opening)
+
+
+def test_a_full_disk_is_named_and_nothing_is_logged_as_sent(cli, asked, full):
+    ran = cli(*RESPOND, "stick/north.json")
+    assert ran.status == 2 and "Free some space" in ran.err and "permissions" not in ran.err
+    assert decisions("north") == ["not sent"]
+    assert cli("request", "study.toml", "home/site.toml", "--out", "stick/r.json").status == 2
+    assert decisions("home") == ["requested", "not sent"]
+
+
+def test_without_its_line_in_the_log_no_reply_is_written(cli, asked):
+    Path("north/site.audit.jsonl").mkdir()
+    assert cli(*RESPOND, "stick/north.json").status == 2 and not list(Path("stick").iterdir())
+
+
+def test_a_line_that_a_full_disk_cut_off_does_not_spoil_the_next(cli, asked):
+    (log := Path("north/site.audit.jsonl")).write_text('{"time": "20')
+    assert cli(*RESPOND, "north.json").status == 0
+    assert json.loads(log.read_text().splitlines()[1])["decision"] == "answered"
