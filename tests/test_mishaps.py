@@ -53,3 +53,13 @@ def test_a_line_that_a_full_disk_cut_off_does_not_spoil_the_next(cli, asked):
     (log := Path("north/site.audit.jsonl")).write_text('{"time": "20')
     assert cli(*RESPOND, "north.json").status == 0
     assert json.loads(log.read_text().splitlines()[1])["decision"] == "answered"
+
+
+def test_combine_makes_no_secret_in_place_of_a_lost_one(cli, asked):
+    cli(*RESPOND, "north.json")
+    backup = Path("home/site.secret").rename("backup")
+    ran = cli(*COMBINE)
+    assert ran.status == 2 and "site.secret, is missing" in ran.err and "changed" not in ran.err
+    assert not Path("home/site.secret").exists()
+    backup.rename("home/site.secret")
+    assert cli(*COMBINE).status == 0

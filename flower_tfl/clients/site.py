@@ -155,6 +155,11 @@ def resume(site: Site, request: Request, place: object, study: Study | None = No
                 f"it was made by {request.target!r}, not by {site.name!r}. Give the target's site "
                 "file."
             )
+        if request.commitment and site._file and not (secret := beside(site, ".secret")).exists():
+            raise InputError(
+                f"the secret that it was made with, {secret}, is missing. Restore that file from "
+                "a backup, or make a new request and ask the sources again."
+            )
         return as_target(site, study or request.study, sent=request)
 
 

@@ -37,7 +37,8 @@ def serve_site(
     if not (key := beside(site, ".key")).exists():
         raise InputError(f"{key} is missing. Run `flower-tfl site key {site_file}` first.")
     check_private(key)
-    load_secret(beside(site, ".secret"))
+    if (own := beside(site, ".secret")).exists():  # a new one would hide the loss of the old
+        load_secret(own)
     record(site, "started", detail=f"Connecting to {hub}")
 
     with tempfile.TemporaryDirectory(prefix="tfl") as scratch, ExitStack() as stack:
