@@ -6,7 +6,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from flower_tfl.errors import InputError, warn
@@ -127,5 +127,8 @@ def staged_folder(folder: Path, stale: tuple[str, ...] = ()) -> Iterator[Path]:
                 old.unlink()
             for file, destination in moves.items():
                 file.replace(destination)
+            for emptied in {(folder / pattern).parent for pattern in stale} - {folder}:
+                with suppress(OSError):
+                    emptied.rmdir()
         finally:
             shutil.rmtree(scratch, ignore_errors=True)

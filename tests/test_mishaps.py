@@ -6,7 +6,9 @@ import os
 from pathlib import Path
 
 import pytest
-from helpers import write_consortium
+from helpers import sites, study, write_consortium
+
+import flower_tfl as tfl
 
 RESPOND = ("respond", "request.json", "north/site.toml", "--yes", "--out")
 COMBINE = ("combine", "request.json", "home/site.toml", "north.json", "--out", "out", "--no-report")
@@ -63,3 +65,11 @@ def test_combine_makes_no_secret_in_place_of_a_lost_one(cli, asked):
     assert not Path("home/site.secret").exists()
     backup.rename("home/site.secret")
     assert cli(*COMBINE).status == 0
+
+
+def test_a_rerun_leaves_no_figure_of_the_last(tmp_path):
+    result = tfl.simulate(study(5), *sites(count=1))
+    result.save(tmp_path)
+    assert list(tmp_path.glob("figures/*.svg"))
+    result.save(tmp_path, report=False)
+    assert {path.suffix for path in tmp_path.iterdir()} == {".csv", ".json"}
