@@ -9,6 +9,7 @@ import pytest
 from helpers import sites, study, write_consortium
 
 import flower_tfl as tfl
+from flower_tfl.clients import secret
 
 RESPOND = ("respond", "request.json", "north/site.toml", "--yes", "--out")
 COMBINE = ("combine", "request.json", "home/site.toml", "north.json", "--out", "out", "--no-report")
@@ -73,3 +74,14 @@ def test_a_rerun_leaves_no_figure_of_the_last(tmp_path):
     assert list(tmp_path.glob("figures/*.svg"))
     result.save(tmp_path, report=False)
     assert {path.suffix for path in tmp_path.iterdir()} == {".csv", ".json"}
+
+
+def test_on_windows_no_permissions_are_claimed(cli, tmp_path, monkeypatch):
+    write_consortium(tmp_path, 1)
+    monkeypatch.setattr(secret, "HAS_PERMISSIONS", False)
+    request = ("request", "study.toml", "home/site.toml", "--out", "request.json")
+    for command in (request, ("site", "key", "home/site.toml"), ("hub", "init", "hub")):
+        assert "sets no file permissions" in cli(*command).err
+    Path("home/site.secret").chmod(0o666)
+    ran = cli(*request)
+    assert ran.status == 0 and "permissions" not in ran.err

@@ -11,10 +11,11 @@ import secrets
 from contextlib import suppress
 from pathlib import Path
 
-from flower_tfl.errors import InputError
+from flower_tfl.errors import InputError, warn
 from flower_tfl.storage import file_errors, write_file
 
 SECRET_BYTES = 32
+HAS_PERMISSIONS = os.name == "posix"
 
 
 def load_secret(path: Path) -> bytes:
@@ -30,6 +31,7 @@ def load_secret(path: Path) -> bytes:
                 scratch.replace(path)
             finally:
                 scratch.unlink(missing_ok=True)
+            warn_if_unguarded(path)
         check_private(path)
         with suppress(ValueError):
             if len(secret := bytes.fromhex(path.read_text())) >= SECRET_BYTES:
@@ -37,8 +39,18 @@ def load_secret(path: Path) -> bytes:
     raise InputError(f"{path}: the secret is damaged. Restore it, or delete it to get a new one.")
 
 
+def warn_if_unguarded(path: Path) -> None:
+    """For a secret that has just been made."""
+    if not HAS_PERMISSIONS:
+        warn(
+            f"On Windows flower-tfl sets no file permissions, so whoever can read the folder "
+            f"{path.parent} can read the secret {path.name}. Restrict that folder to this account, "
+            "under Properties, Security."
+        )
+
+
 def check_private(path: Path) -> None:
-    if os.name == "posix" and path.stat().st_mode & 0o077:
+    if HAS_PERMISSIONS and path.stat().st_mode & 0o077:
         raise InputError(f"{path}: other users can read this secret. Run: chmod 600 {path}")
 
 

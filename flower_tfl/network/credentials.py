@@ -19,6 +19,7 @@ from cryptography.hazmat.primitives.serialization import (
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from flower_tfl import limits
+from flower_tfl.clients.secret import warn_if_unguarded
 from flower_tfl.errors import InputError
 from flower_tfl.storage import read_text, write_file
 
@@ -82,6 +83,7 @@ def make_site_key(private: Path, public: Path, name: str) -> None:
         key = ec.generate_private_key(ec.SECP384R1())
         secret = key.private_bytes(Encoding.PEM, PrivateFormat.OpenSSH, NoEncryption())
         write_file(private, secret, private=True)
+        warn_if_unguarded(private.absolute())
     try:
         own = load_ssh_private_key(read_text(private, limits.SETTINGS_BYTES).encode(), None)
     except (ValueError, TypeError, UnsupportedAlgorithm):

@@ -14,7 +14,7 @@ import tomli_w
 from pydantic import Field
 
 from flower_tfl import limits
-from flower_tfl.clients.secret import check_private
+from flower_tfl.clients.secret import check_private, warn_if_unguarded
 from flower_tfl.errors import AnalysisError, InputError
 from flower_tfl.flower_internals.control import Control, HubRefused, HubUnreachable, connect
 from flower_tfl.flower_internals.launchers import MODULE, TOKEN_FILE_VARIABLE
@@ -62,6 +62,7 @@ class Hub:
                 write_file(scratch / name, secrets.token_hex(32), private=True)
             keys = {"format": SETTINGS_FORMAT, "host": host, "port": port}
             write_file(scratch / "hub.toml", tomli_w.dumps(keys))
+        warn_if_unguarded(folder / "analyst.token")
         return cls.load(folder)
 
     @classmethod
