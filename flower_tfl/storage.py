@@ -99,6 +99,24 @@ def staged_file(path: Path, content: str | bytes, *, private: bool = False) -> I
 
 
 @contextmanager
+def locked(path: Path, busy: str, seconds: float = 0) -> Iterator[None]:
+    """One process at a time; another gets the error `busy`. The lock ends with its process."""
+    import filelock
+
+    lock = filelock.FileLock(path, timeout=seconds)
+    with file_errors(path, "write"):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise InputError(busy) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
 def staged_folder(folder: Path, stale: tuple[str, ...] = ()) -> Iterator[Path]:
     """A scratch folder whose files reach `folder` only if the block ends well.
 

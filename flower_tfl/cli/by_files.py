@@ -10,8 +10,10 @@ import typer
 from flower_tfl.cli.terminal import (
     NoReport,
     OutFolder,
+    PageFile,
     StudyFile,
     check_folder,
+    check_page,
     check_replaceable,
     conclude,
     say,
@@ -26,17 +28,6 @@ if TYPE_CHECKING:
 RequestFile = Annotated[Path, typer.Argument(metavar="REQUEST", help="The target's request.")]
 TargetFile = Annotated[Path, typer.Argument(metavar="TARGET_SITE", help="The target's site file.")]
 OutFile = Annotated[Path, typer.Option("--out", metavar="FILE", help="The file to write.")]
-PageFile = Annotated[
-    Path | None,
-    typer.Option(
-        "--page", metavar="FILE", help="Also save what is shown as an HTML page, to file."
-    ),
-]
-
-
-def _check_page(page: Path | None) -> None:
-    if page is not None and page.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"--page {page}: a page is HTML. Give a name that ends in .html.")
 
 
 @contextmanager
@@ -92,7 +83,7 @@ def respond(
     from flower_tfl.results.message_page import write_page
     from flower_tfl.samples.compute import Compute
 
-    _check_page(page)
+    check_page(page)
     own = Site.load(site)
     try:
         asked = read_request(request)
@@ -188,7 +179,7 @@ def inspect(
     from flower_tfl.protocol.files import read_message
     from flower_tfl.results.message_page import write_page
 
-    _check_page(page)
+    check_page(page)
     show(describe(message := read_message(file)))
     if page is not None:
         write_page(page, message)

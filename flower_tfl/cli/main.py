@@ -13,7 +13,7 @@ import typer.core
 
 from flower_tfl import _offline
 from flower_tfl._version import __version__
-from flower_tfl.cli import by_files, deploy, local
+from flower_tfl.cli import by_files, deploy, local, reviewing
 from flower_tfl.cli.terminal import say
 from flower_tfl.errors import AnalysisError, InputError, TFLError, TFLWarning
 
@@ -61,6 +61,7 @@ app.add_typer(hub, name="hub")
 site = _App(help="Set up and run a site's node.", **_PLAIN)
 site.command("key")(deploy.site_key)
 site.command("start")(deploy.site_start)
+site.command("review")(reviewing.site_review)
 app.add_typer(site, name="site")
 
 

@@ -20,6 +20,12 @@ NoReport = Annotated[bool, typer.Option("--no-report", help="Skip report.html an
 PolicyFile = Annotated[
     Path | None, typer.Option("--policy", metavar="FILE", help="A policy in place of the defaults.")
 ]
+PageFile = Annotated[
+    Path | None,
+    typer.Option(
+        "--page", metavar="FILE", help="Also save what is shown as an HTML page, to file."
+    ),
+]
 
 
 def show(text: str) -> None:
@@ -39,6 +45,11 @@ def check_folder(folder: Path) -> None:
         raise InputError(
             f"--out {folder}: {nearest} is not a folder that can be written. Choose another."
         )
+
+
+def check_page(page: Path | None) -> None:
+    if page is not None and page.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--page {page}: a page is HTML. Give a name that ends in .html.")
 
 
 def check_replaceable(path: Path, mark: bytes) -> None:

@@ -26,6 +26,7 @@ class AuditLog:
         asked: Request | None = None,
         sent: Request | Reply | None = None,
         detail: str = "",
+        held: Request | Reply | None = None,
     ) -> None:
         entry: dict[str, Any] = {
             "time": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -41,6 +42,8 @@ class AuditLog:
             }
         if isinstance(sent, Reply) and isinstance(sent.content, Reason):
             entry |= {"reason": sent.content.code, "names": sent.content.names}
+        if held is not None:
+            entry["held"] = self._keep(held)
         entry |= {"asked": self._keep(asked), "sent": self._keep(sent), "detail": detail}
         self._append(json.dumps(entry).encode() + b"\n")
 

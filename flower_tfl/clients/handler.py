@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from flwr.app import Context, Error, Message
 from flwr.clientapp import ClientApp
 
-from flower_tfl.clients.site import Site, log, respond
+from flower_tfl.clients.holding import reply_over_flower
+from flower_tfl.clients.site import Site, log
 from flower_tfl.clients.target_node import act_as_target
 from flower_tfl.protocol import records
 from flower_tfl.samples.compute import BATCHED, Compute
@@ -36,7 +38,8 @@ def make_handler(site: SiteSource, compute: Compute = BATCHED) -> Handler:
                     own, message.content, Path(str(results)) if results else None
                 )
             else:
-                reply = respond(own, lambda: records.request_from_records(message.content), compute)
+                read = partial(records.request_from_records, message.content)
+                reply = reply_over_flower(own, read, compute)
                 content = records.reply_to_records(reply)
             return Message(content, reply_to=message)
         except Exception:

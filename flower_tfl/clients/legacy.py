@@ -4,7 +4,8 @@ from flwr.client import NumPyClient
 from flwr.common import NDArrays, Scalar
 
 from flower_tfl.clients.handler import SiteLike, as_site
-from flower_tfl.clients.site import log, respond
+from flower_tfl.clients.holding import reply_over_flower
+from flower_tfl.clients.site import log
 from flower_tfl.protocol import records
 
 
@@ -34,7 +35,9 @@ class LegacyClient(NumPyClient):
         self, parameters: NDArrays, config: dict[str, Scalar]
     ) -> tuple[NDArrays, int, dict[str, Scalar]]:
         try:
-            reply = respond(as_site(self._site), lambda: records.request_from_config(config))
+            reply = reply_over_flower(
+                as_site(self._site), lambda: records.request_from_config(config)
+            )
             header, arrays = records.split_reply(reply)
             return (
                 list(arrays.values()),

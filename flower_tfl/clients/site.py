@@ -13,7 +13,7 @@ from flower_tfl.errors import InputError, printable
 from flower_tfl.findings.target import Target
 from flower_tfl.gate import rules
 from flower_tfl.protocol.messages import Answer, Reply, Request
-from flower_tfl.protocol.reasons import FAULTS, Refusal, reason
+from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.samples.compute import BATCHED, Compute
 from flower_tfl.steps.fitness import refuse_first
 from flower_tfl.steps.source import answer_request
@@ -103,9 +103,10 @@ def record(
     asked: Request | None = None,
     sent: Request | Reply | None = None,
     detail: str = "",
+    held: Request | Reply | None = None,
 ) -> None:
     if site._file is not None:
-        AuditLog(beside(site, ".audit.jsonl")).record(decision, asked, sent, detail)
+        AuditLog(beside(site, ".audit.jsonl")).record(decision, asked, sent, detail, held)
 
 
 def _notes(table: Table | None) -> str:
@@ -181,7 +182,7 @@ class Draft:
         content = self.reply.content
         if isinstance(content, Answer):
             return "answered"
-        return "failed" if content.code in FAULTS else "declined"
+        return content.status
 
 
 def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATCHED) -> Draft:

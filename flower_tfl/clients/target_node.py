@@ -5,7 +5,8 @@ from pathlib import Path
 
 from flwr.app import RecordDict
 
-from flower_tfl.clients.site import Site, ask, log, record, resume, settings_of
+from flower_tfl.clients.holding import request_over_flower
+from flower_tfl.clients.site import Site, log, record, resume, settings_of
 from flower_tfl.errors import AnalysisError, TFLError, printable
 from flower_tfl.gate import rules
 from flower_tfl.protocol import records
@@ -23,7 +24,7 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
         if records.config_of(content)[records.STEP] == "request":
             study = records.study_from_records(content)
             refuse_first(rules.study_objections(study, settings_of(site).policy))
-            return records.request_to_records(ask(site, study).request)
+            return records.request_to_records(request_over_flower(site, study))
         study, request, outcomes = records.outcomes_from_records(content)
         result = analyse(resume(site, request, "the hub's request", study), outcomes)
         folder = results / request.request_id[:12]
@@ -42,5 +43,6 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
         why, detail = reason("internal_error"), traceback.format_exc()
     log.warning("Site %r, as the target: %s", site.name, printable(detail))
     refusal_reply = Reply("", site.name, why)
-    record(site, "declined as the target", sent=refusal_reply, detail=detail)
+    decision = "pending" if why.status == "pending" else "declined"
+    record(site, f"{decision} as the target", sent=refusal_reply, detail=detail)
     return records.reply_to_records(refusal_reply)

@@ -82,9 +82,9 @@ def gather_warnings(
 
 
 def _about_sites(sites: list[Site], answers: Mapping[str, Answer]) -> Iterator[Notice]:
-    for status in ("failed", "timed_out", "declined"):
+    for status in ("failed", "timed_out", "declined", "pending"):
         if names := [site.name for site in sites if site.status == status]:
-            fate = status.replace("_", " ")
+            fate = "awaited review" if status == "pending" else status.replace("_", " ")
             yield notice("absent", count=len(names), asked=len(sites) - 1, fate=fate, sites=names)
     gaps = {
         one.name: one.difference for one in sites if one.difference and one.status == "selected"

@@ -16,7 +16,7 @@ from flower_tfl.study.plan import Study
 RESULT_FORMAT = 2
 """Format 1 has chi-square tests, and neither the arms' means nor the subgroups' SDs."""
 
-Status = Literal["target", "selected", "excluded", "declined", "failed", "timed_out"]
+Status = Literal["target", "selected", "excluded", "declined", "failed", "timed_out", "pending"]
 Vector = list[float]
 Square = list[list[float]]
 

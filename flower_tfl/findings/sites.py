@@ -4,14 +4,14 @@ import numpy as np
 
 from flower_tfl.findings.effects import intervals
 from flower_tfl.findings.notices import Notice, notice
-from flower_tfl.findings.records import Shift, Site, Status
+from flower_tfl.findings.records import Shift, Site
 from flower_tfl.findings.target import Target
 from flower_tfl.method.estimators import Estimation
 from flower_tfl.method.selection import Verdict
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.messages import Answer, Reply, Silence
-from flower_tfl.protocol.reasons import FAULTS, Reason
+from flower_tfl.protocol.reasons import Reason
 from flower_tfl.study.analysis import Analysis
 from flower_tfl.study.estimators import RECIPES
 from flower_tfl.study.plan import Study
@@ -43,8 +43,7 @@ def absent_site(outcome: Reply | Silence, study: Study) -> Explained:
         return site, [notice("said", what=outcome.reason)]
     why = outcome.content
     assert isinstance(why, Reason)
-    status: Status = "failed" if why.code in FAULTS else "declined"
-    site = Site(name=outcome.site, status=status, reason="", code=why.code)
+    site = Site(name=outcome.site, status=why.status, reason="", code=why.code)
     return site, [notice("said", what=explain(why, study))]
 
 

@@ -5,6 +5,7 @@ and `advice` adds the way out where that depends on the study.
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 from flower_tfl.errors import InputError, quoted
 
@@ -31,6 +32,9 @@ REFUSALS = {
     "bound the column under [caps]; `flower-tfl check` at the site suggests a bound.",
     "few_slope_events": "Too few patients with, or without, the event in {names} for the site's "
     "policy (min_cell): the slope there would show their values.",
+    "awaiting_review": "It holds its message until a person there approves it. Once they have, "
+    "ask again.",
+    "review_rejected": "A person at the site reviewed its message, and did not release it.",
     # The site's data
     "data_unreadable": "The site could not read its data. The details are in its own log.",
     "missing_column": "The site's data have no single column for {names}. It can map its own "
@@ -88,6 +92,8 @@ OBSTACLES = {
 }
 
 STAND_INS = {
+    "awaiting_review": ("study_not_approved", "(awaiting review)"),
+    "review_rejected": ("study_not_approved", "(rejected in review)"),
     "exchange_not_allowed": ("column_not_allowed", "(any exchange other than that)"),
     "dominance": ("bad_values", "(dominance: one value is extreme; see [caps] and [ranges])"),
     "few_slope_events": ("small_cells", "(events)"),
@@ -107,6 +113,13 @@ class Reason:
         return (REFUSALS | CAUTIONS | OBSTACLES)[self.code].format(
             names=quoted(self.names, MOST_NAMES)
         )
+
+    @property
+    def status(self) -> Literal["declined", "failed", "pending"]:
+        """Of a site that sends this in place of an answer."""
+        if self.code == "awaiting_review":
+            return "pending"
+        return "failed" if self.code in FAULTS else "declined"
 
 
 def reason(code: str, *names: str) -> Reason:

@@ -36,7 +36,7 @@ def question(findings: Findings) -> str:
 
 def tally(findings: Findings) -> str:
     counts = Counter(site.status for site in findings.sites[1:])
-    order = ("selected", "excluded", "declined", "failed", "timed_out")
+    order = ("selected", "excluded", "declined", "failed", "timed_out", "pending")
     parts = [f"{counts[status]} {status.replace('_', ' ')}" for status in order if counts[status]]  # type: ignore[index]
     return f"{counted(len(findings.sites) - 1, 'source')}{': ' if parts else ''}{', '.join(parts)}."
 

@@ -9,7 +9,7 @@ from flower_tfl.errors import AnalysisError, InputError
 from flower_tfl.flower_internals.versions import nodes_of, require_names
 from flower_tfl.protocol import records
 from flower_tfl.protocol.messages import Reply, Request, Silence
-from flower_tfl.protocol.reasons import FAULTS, Reason
+from flower_tfl.protocol.reasons import Reason
 from flower_tfl.strategies.exchange import exchange
 from flower_tfl.strategies.roll_call import wait_for
 from flower_tfl.study.plan import Study
@@ -50,6 +50,6 @@ class RemoteTarget:
         if records.REPLY in records.config_of(answer.content):
             why = records.reply_from_records(answer.content).content
             assert isinstance(why, Reason)
-            unfinished = why.code in (*FAULTS, "analysis_incomplete")
+            unfinished = why.status != "declined" or why.code == "analysis_incomplete"
             raise (AnalysisError if unfinished else InputError)(f"target {self.name!r}: {why.text}")
         return answer.content

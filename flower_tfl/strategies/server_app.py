@@ -79,7 +79,7 @@ def run_job(grid: Grid, job_file: Path) -> str:
             lines.append(f"  {one.site}: {one.status}. {one.reason}")
         else:
             fate = (
-                f"no answer. {explain(one.content, roll.request.study)}"
+                f"{one.content.status}. {explain(one.content, roll.request.study)}"
                 if isinstance(one.content, Reason)
                 else "answered."
             )

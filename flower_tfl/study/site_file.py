@@ -39,6 +39,7 @@ class PolicyTable(Section):
     allowed_columns: tuple[Name, ...] | None = None
     share_outcome_model: bool = True
     approved_studies: tuple[Fingerprint, ...] | None = None
+    review: bool = False
 
 
 class Policy(PolicyTable, Settings):
