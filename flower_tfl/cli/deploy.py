@@ -114,6 +114,10 @@ def launch(
     connect_timeout: Annotated[float, typer.Option(metavar="SECONDS")] = 60,
     reply_timeout: Annotated[float, typer.Option(metavar="SECONDS")] = 3600,
     no_report: NoReport = False,
+    resume: Annotated[
+        bool,
+        typer.Option("--resume", help="Keep the saved answers, and ask only the other sites."),
+    ] = False,
 ) -> None:
     """Run a study on a hub, from the hub's machine."""
     require_hardened()
@@ -145,11 +149,12 @@ def launch(
         connect_timeout=connect_timeout,
         reply_timeout=reply_timeout,
         report=not no_report,
+        resume=resume,
     )
-    text = launching.launch(own, job)
-    if target is None:
-        show(text)
-        return
-    result = Result.load(out)
-    warn(*result.warnings)
-    conclude(result, out)
+    with launching.launch(own, job, say) as text:
+        if target is None:
+            show(text)
+            return
+        result = Result.load(out)
+        warn(*result.warnings)
+        conclude(result, out)

@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import httpx
@@ -67,7 +67,9 @@ class Control:
         )
 
     def stop_run(self, run_id: int) -> None:
-        self._client.StopRun(control_pb2.StopRunRequest(run_id=run_id))
+        """Nothing happens if it has ended, or if the hub has restarted and forgotten it."""
+        with suppress(httpx.HTTPError):
+            self._client.StopRun(control_pb2.StopRunRequest(run_id=run_id))
 
 
 @contextmanager

@@ -1,14 +1,16 @@
 """What the two strategies share: their arguments, the roll call and the result."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from flower_tfl.clients.site import Site, ask
+from flower_tfl.clients.site import Site, ask, log_request, resume
 from flower_tfl.errors import AnalysisError, InputError, warn
 from flower_tfl.findings.target import Target
 from flower_tfl.numerics.arrays import Floats
+from flower_tfl.protocol.files import read_request
 from flower_tfl.protocol.messages import Request
 from flower_tfl.results.analyse import analyse
 from flower_tfl.results.result import Result
@@ -44,6 +46,8 @@ class Coordinator:
         self._connect_timeout = connect_timeout
         self._messages = None if messages is None else Path(messages)
         self._compute = BATCHED
+        self._resumed: Path | None = None  # the file of a saved request
+        self._watch: Callable[[RollCall], None] = lambda roll: None
         self._target: Target | None = None
         self._roll: RollCall | None = None
         self._result: Result | None = None
@@ -63,9 +67,22 @@ class Coordinator:
         if request is None:
             if not isinstance(self._site, Site):
                 raise InputError("the legacy strategy needs the target as a tfl.Site.")
-            self._target = ask(self._site, self._study, self._compute)
+            if self._resumed is None:
+                self._target = ask(self._site, self._study, self._compute)
+            else:
+                sent = read_request(self._resumed)
+                self._target = resume(self._site, sent, self._resumed, self._study)
+                log_request(self._site, self._target)
             request = self._target.request
+        elif self._resumed and read_request(self._resumed).request_id != request.request_id:
+            raise InputError(
+                f"{self._resumed}: the target's data or its secret have changed since this request "
+                "was made. Restore them, or leave out --resume to ask every site again."
+            )
         self._roll, self._result = RollCall(request, self._sources, self._messages), None
+        self._roll.watch = self._watch
+        if self._resumed is not None:
+            self._roll.keep_saved_answers()
         return self._roll
 
     def _combine(self) -> Result:

@@ -1,7 +1,5 @@
 """Who should answer, who was asked, and what came back. Both strategies keep one."""
 
-import hashlib
-import re
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,6 +9,7 @@ from flower_tfl.errors import InputError, printable, quoted
 from flower_tfl.protocol.codec import check_reply
 from flower_tfl.protocol.files import write_message
 from flower_tfl.protocol.messages import Reply, Request, Silence
+from flower_tfl.strategies import saved
 
 Sources = Sequence[str] | int | None
 Nodes = dict[int, str]
@@ -42,13 +41,29 @@ class RollCall:
         self.request = request
         self.names = None if sources is None or isinstance(sources, int) else list(sources)
         self.count = sources if isinstance(sources, int) else len(self.names or ())
-        self.folder = None if messages is None else messages / request.request_id[:12]
+        self.folder = None if messages is None else saved.folder_for(messages, request)
         self.asked: Nodes = {}
         self.replies: dict[int, Reply] = {}
         self.silences: dict[int, Silence] = {}
         self.unattributed: list[Silence] = []
+        self.kept: dict[str, Reply] = {}
+        self.notes: list[str] = []
+        self.awaited = list(self.names or ())
+        self.watch: Callable[[RollCall], None] = lambda roll: None
         if self.folder is not None:
-            write_message(self.folder / "request.json", request)
+            write_message(self.folder / saved.REQUEST, request)
+
+    def keep_saved_answers(self) -> None:
+        """Their sites are then not asked."""
+        assert self.folder is not None and self.names is not None
+        answers = saved.saved_answers(self.folder)
+        self.kept = {name: reply for name, reply in answers.items() if name in self.names}
+        self.awaited = [name for name in self.names if name not in self.kept]
+        if others := sorted(set(answers) - set(self.kept)):
+            self.notes.append(
+                f"The saved answers of {quoted(others)} are not used: they are not among this "
+                "launch's sources."
+            )
 
     def call(self, look: Callable[[], Nodes], seconds: float) -> list[int]:
         """Wait for the sources to connect, and give the nodes to ask."""
@@ -61,6 +76,28 @@ class RollCall:
                 and (not name or self.names is None or name in self.names)
             }
 
+        self.watch(self)
+        if not (self.kept and self._call_the_rest(candidates, seconds)):
+            self._call_all(candidates, seconds)
+        if all(self.asked.values()):
+            self.awaited = [name for name in self.awaited if name in self.asked.values()]
+        self.watch(self)
+        return sorted(self.asked)
+
+    def _call_the_rest(self, candidates: Callable[[], Nodes], seconds: float) -> bool:
+        """False if the nodes have no names to tell them by."""
+        rest = set(self.awaited)
+        nodes = wait_for(
+            candidates, lambda up: rest <= {*up.values()} or "" in up.values(), seconds
+        )
+        if "" in nodes.values() and not rest <= {*nodes.values()}:
+            self.notes.append("Flower gives no names for these nodes, so all are asked again.")
+            self.kept, self.awaited = {}, list(self.names or ())
+            return False
+        self.asked = {node: name for node, name in nodes.items() if name in rest}
+        return True
+
+    def _call_all(self, candidates: Callable[[], Nodes], seconds: float) -> None:
         needed = self.count if self.count or self.names == [] else self.request.study.min_sources
         self.asked = wait_for(candidates, lambda nodes: len(nodes) >= needed, seconds)
         while self.names is None and not self.count:  # nobody said how many: let stragglers in
@@ -68,7 +105,6 @@ class RollCall:
             self.asked = wait_for(candidates, before.__ne__, min(seconds, SETTLE_SECONDS))
             if len(self.asked) <= len(before):
                 break
-        return sorted(self.asked)
 
     def receive(self, node: int, decode: Callable[[], Reply]) -> None:
         """Check a reply before any arithmetic, and save it at once."""
@@ -85,10 +121,16 @@ class RollCall:
             self._note(node, Silence("", "failed", f"Its reply was refused: {error}"))
             return
         self.replies[node] = reply
-        if self.folder is not None:
-            plain = re.sub(r"[^A-Za-z0-9_-]", "_", reply.site)[:40]
-            unique = hashlib.sha256(reply.site.encode()).hexdigest()[:6]
-            write_message(self.folder / f"reply-{plain}-{unique}.json", reply)
+        if self.folder is not None and saved.save_reply(self.folder, reply):
+            self.notes.append(
+                f"{quoted([reply.site])} gave no answer this time. Its earlier answer is still in "
+                f"{self.folder}, and is not in this result."
+            )
+        self._heard(reply.site)
+
+    def _heard(self, site: str) -> None:
+        self.awaited = [name for name in self.awaited if name != site]
+        self.watch(self)
 
     def fail(self, node: int | None, code: int) -> None:
         """Flower's error code is kept. Its text is not: it may hold anything of the site's."""
@@ -101,6 +143,7 @@ class RollCall:
     def _note(self, node: int | None, silence: Silence) -> None:
         if node is not None and self.asked.get(node):
             self.silences[node] = silence
+            self._heard(self.asked[node])
         else:
             self.unattributed.append(silence)
 
@@ -108,7 +151,7 @@ class RollCall:
         """One for each site that was asked or expected."""
         late = Silence("", "timed_out", "It did not reply before the deadline.")
         absent = Silence("", "timed_out", "It did not connect before the deadline.")
-        found: list[Reply | Silence] = list(self.replies.values())
+        found: list[Reply | Silence] = [*self.kept.values(), *self.replies.values()]
         quiet = {node: name for node, name in self.asked.items() if node not in self.replies}
         found += [
             _named(self.silences.get(node, late), name) for node, name in quiet.items() if name

@@ -6,6 +6,7 @@ of a job file in `jobs/`, under the SuperLink's working folder, and the outcome 
 
 import re
 import traceback
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -18,12 +19,17 @@ from flower_tfl.errors import AnalysisError, InputError, TFLError
 from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.messages import Reply
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.storage import write_file
+from flower_tfl.storage import locked, write_file
+from flower_tfl.strategies.roll_call import RollCall
+from flower_tfl.strategies.saved import latest_request
 from flower_tfl.strategies.targeted import TargetedFederated
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import Name, Number, Section, Settings, Text
 
 Seconds = Annotated[Number, Field(gt=0, le=10**7)]
+
+STOP_SECONDS = 20
+"""How long a run that was stopped may take to let go of its folder."""
 
 
 class Job(Settings):
@@ -37,11 +43,25 @@ class Job(Settings):
     connect_timeout: Seconds = 60
     reply_timeout: Seconds = 3600
     report: bool = True
+    resume: bool = False
 
 
 class JobOutcome(Section):
     exit_status: int
     text: str
+
+
+class JobProgress(Section):
+    """`folder` has the messages, and `kept` are the sites whose saved answers are used."""
+
+    folder: Path
+    kept: list[str]
+    awaited: list[str]
+    notes: list[str]
+
+
+def progress_path(job_file: Path) -> Path:
+    return job_file.with_suffix(".progress.json")
 
 
 def outcome_path(job_file: Path) -> Path:
@@ -53,6 +73,18 @@ def messages_folder(out: Path) -> Path:
     return out.with_name(f"{out.name}-messages")
 
 
+def in_use(out: Path) -> str:
+    return f"another launch is writing to {out}. Wait for it to end, or choose another --out."
+
+
+def _write_progress(job_file: Path, roll: RollCall) -> None:
+    assert roll.folder is not None
+    progress = JobProgress(
+        folder=roll.folder, kept=list(roll.kept), awaited=roll.awaited, notes=roll.notes
+    )
+    write_file(progress_path(job_file), progress.model_dump_json(), private=True)
+
+
 def run_job(grid: Grid, job_file: Path) -> str:
     """Returns what became of the sources, if the result is not here to say so."""
     job, folder = Job.load(job_file), job_file.parent
@@ -60,17 +92,23 @@ def run_job(grid: Grid, job_file: Path) -> str:
     if target is None or (job.target and job.target_node):
         raise InputError(f"{job_file}: give one of the keys 'target' and 'target_node'.")
     out = (folder / job.out).resolve()
+    study = Study.load(folder / job.study)
     strategy = TargetedFederated(
-        Study.load(folder / job.study),
+        study,
         target,
         sources=job.sources,
         connect_timeout=job.connect_timeout,
         messages=messages_folder(out),
     )
-    strategy.start(grid, timeout=job.reply_timeout)
-    if isinstance(target, Site):
-        strategy.result.save(out, report=job.report)
-        return ""
+    strategy._watch = partial(_write_progress, job_file)
+    if job.resume:
+        name = target if isinstance(target, str) else target.name
+        strategy._resumed = latest_request(messages_folder(out), study, name)
+    with locked(messages_folder(out) / ".lock", in_use(out), STOP_SECONDS):
+        strategy.start(grid, timeout=job.reply_timeout)
+        if isinstance(target, Site):
+            strategy.result.save(out, report=job.report)
+            return ""
     roll = strategy._roll
     assert roll is not None
     lines = [f"The result is with {target}, in the folder {roll.request.request_id[:12]}."]

@@ -114,7 +114,9 @@ class TargetedFederated(Coordinator, Strategy):
                 roll.fail(node, reply.error.code)
             else:
                 roll.receive(node, partial(records.reply_from_records, reply.content))
-        answered = sum(isinstance(one.content, Answer) for one in roll.replies.values())
+        answered = len(roll.kept) + sum(
+            isinstance(one.content, Answer) for one in roll.replies.values()
+        )
         metrics = MetricRecord({"asked": len(roll.asked), "answered": answered})
         if self._remote is not None:
             self._remote.combine(self._study, roll.request, roll.outcomes())
