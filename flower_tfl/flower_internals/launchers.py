@@ -8,7 +8,8 @@ hub-executor   starts ServerApps and nothing else
 site-executor  starts `clientapp` below and nothing else
 clientapp      runs the installed flower_tfl; the bundle is neither unpacked nor imported
 
-Each replaces a name inside Flower, and stops if that name is no longer there.
+Each replaces a name inside Flower, and stops if that name is no longer there. Each ends
+when the `hub start` or `site start` behind it does.
 """
 
 import hmac
@@ -20,7 +21,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from flower_tfl.flower_internals.processes import python_module
+from flower_tfl.flower_internals.processes import die_with_parent, python_module
 
 MODULE = "flower_tfl.flower_internals.launchers"
 TOKEN_HEADER = "x-tfl-analyst-token"
@@ -145,4 +146,5 @@ PROGRAMS: dict[str, Callable[[], None]] = {
 }
 
 if __name__ == "__main__":
+    die_with_parent()
     PROGRAMS[sys.argv.pop(1)]()

@@ -4,6 +4,8 @@ import os
 import socket
 import subprocess
 import sys
+import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -11,6 +13,8 @@ from typing import Any
 import psutil
 
 from flower_tfl import _offline
+
+PARENT_VARIABLE = "FLOWER_TFL_PARENT"
 
 
 def no_proxy_for_loopback() -> dict[str, str]:
@@ -23,7 +27,32 @@ def no_proxy_for_loopback() -> dict[str, str]:
 
 def child_environment(**more: str) -> dict[str, str]:
     offline = _offline.FLOWER | _offline.RAY | no_proxy_for_loopback()
-    return {**os.environ, **offline, "PYTHONUNBUFFERED": "1", **more}
+    return {
+        **os.environ,
+        **offline,
+        "PYTHONUNBUFFERED": "1",
+        PARENT_VARIABLE: str(os.getpid()),
+        **more,
+    }
+
+
+def die_with_parent() -> None:
+    """End at once when the process that made this environment does, even if that was killed.
+
+    There is no graceful exit, in which a node would still send what it has computed.
+    """
+    try:
+        parent = psutil.Process(int(os.environ[PARENT_VARIABLE]))
+    except psutil.NoSuchProcess:
+        os._exit(1)
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def python_module(module: str, *arguments: object) -> list[str]:
