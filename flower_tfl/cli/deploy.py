@@ -59,7 +59,8 @@ def hub_start(
 ) -> None:
     """Run the SuperLink, with TLS and with both nodes and analyst authenticated."""
     require_hardened()
-    from flower_tfl.network.hub import Hub, serve
+    from flower_tfl.network.hub import Hub
+    from flower_tfl.network.superlink import serve
 
     with suppress(KeyboardInterrupt):
         serve(Hub.load(folder), public, say)

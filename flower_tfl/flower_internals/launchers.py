@@ -21,17 +21,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from flower_tfl.flower_internals.patching import replace
 from flower_tfl.flower_internals.processes import die_with_parent, python_module
 
 MODULE = "flower_tfl.flower_internals.launchers"
 TOKEN_HEADER = "x-tfl-analyst-token"
 TOKEN_FILE_VARIABLE = "FLOWER_TFL_TOKEN_FILE"
-
-
-def _replace(owner: object, name: str, value: object) -> None:
-    if not hasattr(owner, name):
-        raise SystemExit(f"This version of Flower has no {name}, so flower-tfl cannot secure it.")
-    setattr(owner, name, value)
 
 
 class Gate:
@@ -62,8 +57,12 @@ def _superlink() -> None:
     from flwr.superlink.cli import flower_superlink
     from starlette.middleware import Middleware
 
-    token = Path(os.environ[TOKEN_FILE_VARIABLE]).read_bytes().strip()
-    _replace(extensions, "get_middleware", lambda: (Middleware(Gate, token=token),))
+    from flower_tfl.flower_internals.membership import Standing, free_removed_keys
+
+    file = Path(os.environ[TOKEN_FILE_VARIABLE])
+    gate = Middleware(Gate, token=file.read_bytes().strip())
+    replace(extensions, "get_middleware", lambda: (gate, Middleware(Standing, folder=file.parent)))
+    free_removed_keys()
     flower_superlink()
 
 
@@ -88,7 +87,7 @@ def _executor(program: str) -> None:
         subprocess.Popen(python_module(MODULE, program, *address, *security, *rest))
         return LaunchResult.accepted()
 
-    _replace(SubprocessExecutor, "launch", launch)
+    replace(SubprocessExecutor, "launch", launch)
     flower_superexec()
 
 
@@ -106,8 +105,8 @@ def _clientapp() -> None:
             raise PermissionError("This site runs only its own installed flower-tfl.")
 
     runner = importlib.import_module("flwr.supernode.runtime.run_clientapp")
-    _replace(runner, "install_from_fab", vet)
-    _replace(runner, "get_load_client_app_fn", lambda **_: lambda *_: app)
+    replace(runner, "install_from_fab", vet)
+    replace(runner, "get_load_client_app_fn", lambda **_: lambda *_: app)
     flwr_clientapp()
 
 

@@ -1,11 +1,10 @@
-"""A hub: a folder of certificates and registered sites, and the SuperLink that runs from it."""
+"""A hub: a folder of certificates and registered sites."""
 
 import hashlib
 import re
 import secrets
-import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
@@ -14,16 +13,12 @@ import tomli_w
 from pydantic import Field
 
 from flower_tfl import limits
-from flower_tfl.clients.secret import check_private, warn_if_unguarded
-from flower_tfl.errors import AnalysisError, InputError
-from flower_tfl.flower_internals.control import Control, HubRefused, HubUnreachable, connect
-from flower_tfl.flower_internals.launchers import MODULE, TOKEN_FILE_VARIABLE
-from flower_tfl.flower_internals.processes import child_environment, python_module, running
+from flower_tfl.clients.secret import warn_if_unguarded
+from flower_tfl.errors import InputError, warn
+from flower_tfl.flower_internals.control import Control, connect
 from flower_tfl.network import credentials
-from flower_tfl.storage import read_text, staged_folder, write_file
+from flower_tfl.storage import file_errors, read_text, staged_folder, write_file
 from flower_tfl.study.settings import SETTINGS_FORMAT, Format, Settings, Text, Whole
-
-START_SECONDS = 90
 
 
 class HubFile(Settings):
@@ -75,9 +70,16 @@ class Hub:
     def local_address(self) -> str:
         return f"127.0.0.1:{self.settings.port}"
 
-    def sites(self) -> dict[str, bytes]:
-        """The registered sites' public keys, by name."""
-        return dict(map(credentials.read_site_key, sorted(self.folder.glob("sites/*.pub"))))
+    def sites(self, on_damage: Callable[[str], None] = warn) -> dict[str, bytes]:
+        """The registered sites' public keys, by name. One damaged file shuts out no other site."""
+        found = {}
+        for path in sorted(self.folder.glob("sites/*.pub")):
+            try:
+                name, found[name] = credentials.read_site_key(path)
+            except InputError:
+                if path.exists():
+                    on_damage(f"{path} is not a site's key. Delete it, and add that site again.")
+        return found
 
     def add_site(self, key_file: Path) -> str:
         name, key = credentials.read_site_key(key_file)
@@ -91,11 +93,12 @@ class Hub:
         return name
 
     def remove_site(self, name: str) -> None:
-        if not self._key_file(name).exists():
+        if not (file := self._key_file(name)).exists():
             raise InputError(
                 f"{self.folder} has no site {name!r}. It has: {', '.join(self.sites())}."
             )
-        self._key_file(name).unlink()
+        with file_errors(file, "remove"):
+            file.unlink()
 
     def _key_file(self, name: str) -> Path:
         return self.folder / "sites" / f"{hashlib.sha256(name.encode()).hexdigest()[:16]}.pub"
@@ -105,89 +108,3 @@ class Hub:
         if token is None:
             token = read_text(self.folder / "analyst.token", limits.SETTINGS_BYTES).strip()
         return connect(self.local_address, authority, token)
-
-
-def serve(hub: Hub, everywhere: bool, say: Callable[[str], None]) -> None:
-    """Run the SuperLink until interrupted, keeping its nodes the same as the hub's list."""
-    folder = hub.folder
-    for name in ("analyst.token", "executor.secret", "server.key"):
-        check_private(folder / name)
-    secret = ["--superexec-auth-secret-file", folder / "executor.secret"]
-    superlink = python_module(
-        *(MODULE, "superlink", "--host", "0.0.0.0" if everywhere else "127.0.0.1"),
-        *("--port", hub.settings.port, "--enable-supernode-auth", "--isolation", "process"),
-        *("--ssl-ca-certfile", folder / "ca.crt", "--ssl-certfile", folder / "server.crt"),
-        *("--ssl-keyfile", folder / "server.key", "--disable-runtime-dependency-installation"),
-        *secret,
-    )
-    executor = python_module(
-        *(MODULE, "hub-executor", "--runtime-api-address", hub.local_address),
-        *("--root-certificates", folder / "ca.crt", *secret),
-    )
-    variables = {
-        "FLWR_HOME": str(folder / "flwr"),
-        TOKEN_FILE_VARIABLE: str(folder / "analyst.token"),
-    }
-    with ExitStack() as stack:
-        log = stack.enter_context((folder / "hub.log").open("ab"))
-        options = {
-            "cwd": folder,
-            "env": child_environment(**variables),
-            "stdout": log,
-            "stderr": log,
-        }
-        processes = [stack.enter_context(running(superlink, **options))]
-
-        def check_alive() -> None:
-            if any(process.poll() is not None for process in processes):
-                raise AnalysisError(
-                    f"the hub stopped. Is port {hub.settings.port} in use? See "
-                    f"{folder / 'hub.log'}."
-                )
-
-        _wait_for_gate(hub, check_alive)
-        processes.append(stack.enter_context(running(executor, **options)))
-        known = _synchronise(hub)
-        check_alive()
-        where = "every interface" if everywhere else "127.0.0.1 only"
-        say(
-            f"The hub is ready on port {hub.settings.port} ({where}), for: "
-            f"{', '.join(known) or 'no site yet'}."
-        )
-        while True:
-            time.sleep(0.5)
-            check_alive()
-            if hub.sites() != known:
-                known = _synchronise(hub)
-                say(f"The hub's sites are now: {', '.join(known) or 'none'}.")
-
-
-def _wait_for_gate(hub: Hub, check_alive: Callable[[], None]) -> None:
-    """The hub is up once it turns away a caller without the token. If it does not, stop."""
-    deadline = time.monotonic() + START_SECONDS
-    while time.monotonic() < deadline:
-        check_alive()
-        try:
-            with suppress(HubUnreachable):
-                with hub.control(token="none") as stranger:
-                    stranger.nodes()
-                raise AnalysisError(
-                    "the SuperLink admits callers without the token, so it was stopped."
-                )
-        except HubRefused:
-            return
-        time.sleep(0.2)
-    raise AnalysisError(f"the hub did not start. See {hub.folder / 'hub.log'}.")
-
-
-def _synchronise(hub: Hub) -> dict[str, bytes]:
-    sites = hub.sites()
-    with hub.control() as control:
-        nodes = control.nodes()
-        for key, node in nodes.items():
-            if sites.get(node.name) != key:
-                control.unregister(node.node_id)
-        for name, key in sites.items():
-            if key not in nodes or nodes[key].name != name:
-                control.register(name, key)
-    return sites
