@@ -1,7 +1,10 @@
 """A real SuperLink and three SuperNodes on loopback, with TLS and node authentication."""
 
+import hashlib
 import json
 import os
+import re
+import shutil
 import signal
 import subprocess
 import time
@@ -47,10 +50,16 @@ def command(*arguments):
     return [BIN / "flower-tfl", *map(str, arguments)]
 
 
-def tfl_run(*arguments, status=0):
-    done = subprocess.run(command(*arguments), capture_output=True, text=True, timeout=240)
+def tfl_run(*arguments, status=0, **options):
+    done = subprocess.run(
+        command(*arguments), capture_output=True, text=True, timeout=240, **options
+    )
     assert done.returncode == status, done.stderr
     return done
+
+
+def last_words(*arguments, status=3, **options):
+    return tfl_run(*arguments, status=status, **options).stderr.splitlines()[-1]
 
 
 def until(condition, seconds=120):
@@ -61,13 +70,41 @@ def until(condition, seconds=120):
     return found
 
 
+def is_alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
 @dataclass
 class Consortium:
     folder: Path
     study: Path
     files: dict
     hub: Hub
-    nodes: dict
+    stack: ExitStack
+    processes: dict
+
+    def start(self, name):
+        """The hub, or a site's node, with a fresh log."""
+        if name == "hub":
+            arguments = ("hub", "start", self.hub.folder)
+        else:
+            more = ("--results", self.folder / "north-results") if name == "north" else ()
+            arguments = (*self.site_start(self.files[name]), *more)
+        with (self.folder / f"{name}.log").open("wb") as log:
+            process = running(command(*arguments), stderr=log)
+            self.processes[name] = self.stack.enter_context(process)
+
+    def said(self, name):
+        return (self.folder / f"{name}.log").read_text()
+
+    def family(self, name):
+        return psutil.Process(self.processes[name].pid).children(recursive=True)
+
+    def decisions(self, name):
+        return [entry["decision"] for entry in self.audit(name)]
 
     def site_start(self, site_file):
         return (
@@ -111,32 +148,24 @@ def consortium(tmp_path_factory):
     study, files = write_consortium(folder, 3)
     tfl_run("hub", "init", folder / "hub", "--address", f"127.0.0.1:{free_port()}")
     with ExitStack() as stack:
-        log = stack.enter_context((folder / "all.log").open("wb"))
-        hub = stack.enter_context(running(command("hub", "start", folder / "hub"), stderr=log))
+        found = Consortium(folder, study, files, Hub.load(folder / "hub"), stack, {})
+        found.start("hub")
         for name in SOURCES:
             tfl_run("site", "key", files[name])
         tfl_run(
             "hub", "add", folder / "hub", *(files[name].with_suffix(".pub") for name in SOURCES)
         )
-        until(lambda: "west" in (folder / "all.log").read_text())
-        found = Consortium(folder, study, files, Hub.load(folder / "hub"), {})
+        until(lambda: "west" in found.said("hub"))
         for name in SOURCES:
-            more = ("--results", folder / "north-results") if name == "north" else ()
-            found.nodes[name] = stack.enter_context(
-                running(command(*found.site_start(files[name]), *more), stderr=log)
-            )
+            found.start(name)
         until(lambda: found.online() == set(SOURCES))
         yield found
-        alive = [process for process in (hub, *found.nodes.values()) if process.poll() is None]
-        family = [
-            child for process in alive for child in psutil.Process(process.pid).children(True)
-        ]
-        for process in reversed(alive):
-            process.terminate()
-            assert process.wait(30) == 0
-        assert not [
-            one for one in family if one.is_running() and one.status() != psutil.STATUS_ZOMBIE
-        ]
+        alive = [name for name, process in found.processes.items() if process.poll() is None]
+        family = [child for name in alive for child in found.family(name)]
+        for name in reversed(alive):
+            found.processes[name].terminate()
+            assert found.processes[name].wait(30) == 0
+        assert not any(map(is_alive, family))
 
 
 def test_a_deployment_gives_the_numbers_of_simulate(consortium, tmp_path):
@@ -197,9 +226,7 @@ def test_a_neutral_hub_and_a_marker_in_a_bad_cell(consortium, tmp_path):
 def test_an_unregistered_key_is_refused(consortium, tmp_path):
     stranger = write_site(tmp_path, "north", sites()[0])
     tfl_run("site", "key", stranger)
-    assert (
-        "If the hub refused its key" in tfl_run(*consortium.site_start(stranger), status=3).stderr
-    )
+    assert "does not know this site's key" in last_words(*consortium.site_start(stranger))
     assert (
         "same name or key"
         in tfl_run(
@@ -267,6 +294,110 @@ def test_a_true_exit_status(consortium, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+FAST_CLOCK = """
+import datetime, flwr.supercore.date as date
+true = date.now
+date.now = lambda: true() + datetime.timedelta(seconds=60)
+"""
+
+
+def test_a_site_names_what_keeps_it_out(consortium, tmp_path):
+    site = write_site(tmp_path, "north", sites()[0])
+    shutil.copy(consortium.files["north"].with_suffix(".key"), site.parent)
+    start = consortium.site_start(site)
+    other = Hub.create(tmp_path / "other", "127.0.0.1:1").folder / "ca.crt"
+    assert f"is not signed by {other}" in last_words(*start[:-1], other)
+
+    (tmp_path / "sitecustomize.py").write_text(FAST_CLOCK)
+    path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
+    words = last_words(*start, env=os.environ | {"PYTHONPATH": path})
+    assert re.search(r"clock is [56]\d s ahead of the hub's", words)
+
+
+def test_a_second_start_is_refused(consortium, tmp_path):
+    hub = consortium.hub.folder
+    for again in (("hub", "start", hub), consortium.site_start(consortium.files["south"])):
+        said = tfl_run(*again, status=2).stderr
+        assert "is running already" in said and "is ready" not in said
+    copy = shutil.copytree(hub, tmp_path / "copy")
+    assert "Address already in use" in last_words("hub", "start", copy, status=2)
+
+
+def test_remove_then_add(consortium):
+    hub, public = consortium.hub.folder, consortium.files["west"].with_suffix(".pub")
+    (hub / "sites" / "notes.pub").write_text("not a key")
+    tfl_run("hub", "remove", hub, "west")
+    assert consortium.processes["west"].wait(90) == 3
+    assert "has removed this site" in consortium.said("west").splitlines()[-1]
+    assert "notes.pub is not a site's key" in consortium.said("hub")
+    (hub / "sites" / "notes.pub").unlink()
+    tfl_run("hub", "add", hub, public)
+    consortium.start("west")
+    until(lambda: consortium.online() == set(SOURCES))
+    assert consortium.processes["hub"].poll() is None
+
+
+def test_two_launches_at_once_ctrl_c_and_a_reply_that_never_left(consortium, tmp_path):
+    """South's executor is paused, so its node takes the request and answers too late."""
+    launch = consortium.launch(tmp_path / "out", "--source", "north", "--source", "south")
+    children = psutil.Process(consortium.processes["south"].pid).children
+    (executor,) = until(lambda: [one for one in children() if "site-executor" in one.cmdline()])
+    before, said = len(consortium.audit("south")), tmp_path / "said"
+    executor.suspend()
+    try:
+        with said.open("wb") as log, running(command(*launch), stderr=log) as first:
+            until(lambda: "Waiting for 'south'." in said.read_text())
+            assert "another launch is writing" in last_words(*launch, status=2)
+            first.terminate()  # handled as Ctrl-C is, which a background job's children ignore
+            assert first.wait(30) != 0
+    finally:
+        executor.resume()
+    assert said.read_text().startswith("Waiting for 'north', 'south'.")
+    assert "answers of 'north'. To ask only 'south', run the same command with --resume" in (
+        said.read_text()
+    )
+    assert until(lambda: consortium.decisions("south")[before:]) == ["not sent"]
+    assert consortium.audit("south")[-1]["sent"] is None
+
+
+def test_review_and_resume_across_a_killed_site_and_a_killed_hub(consortium, tmp_path):
+    launch = consortium.launch(tmp_path / "out", "--source", "north", "--source", "south")
+    south = consortium.files["south"]
+    write_toml(south, {"name": "south", "data": "data.csv", "policy": {"review": True}})
+    assert "To ask only 'south'" in last_words(*launch, status=0)
+    assert row(tfl.Result.load(tmp_path / "out"), "south").status == "pending"
+    asked_north = len(consortium.audit("north"))
+
+    def kill(name):
+        family = consortium.family(name)
+        consortium.processes[name].kill()
+        until(lambda: not any(map(is_alive, family)), seconds=5)
+        assert len(family) >= 2
+
+    kill("south")
+    consortium.start("south")
+    until(lambda: "still counts this site as connected" in consortium.said("south"))
+    kill("hub")
+    until(lambda: "Cannot reach the hub" in consortium.said("south"))
+    consortium.start("hub")
+    until(lambda: "is ready" in consortium.said("hub") and consortium.online() == set(SOURCES))
+    assert "connecting again" in consortium.said("north")
+
+    id = tfl_run("site", "review", south).stdout.split()[0]
+    tfl_run("site", "review", south, id, "--approve")
+    said = tfl_run(*launch, "--resume").stderr
+    assert "saved answers of 'north'" in said and "Waiting for 'south'." in said
+    assert len(consortium.audit("north")) == asked_north
+    assert consortium.decisions("south")[-5:] == [
+        *("held", "pending", "started", "approved", "answered")
+    ]
+    (reply,) = tmp_path.glob("out-messages/*/reply-south*")
+    assert hashlib.sha256(reply.read_bytes()).hexdigest().startswith(id)
+    write_toml(south, {"name": "south", "data": "data.csv"})
+    three = {name: consortium.files[name] for name in ("home", "north", "south")}
+    assert_same(tfl.Result.load(tmp_path / "out"), with_own_secrets(consortium.study, three))
+
+
 def test_a_node_killed_in_mid_round(consortium, tmp_path):
     """It comes last, since the node stays dead. West's data are a pipe, on which it hangs."""
     data = consortium.files["west"].with_name("data.csv")
@@ -283,7 +414,7 @@ def test_a_node_killed_in_mid_round(consortium, tmp_path):
             return None
 
     with running(command(*arguments), stderr=subprocess.PIPE, stdout=subprocess.DEVNULL) as launch:
-        pipe, node = until(being_read), psutil.Process(consortium.nodes["west"].pid)
+        pipe, node = until(being_read), psutil.Process(consortium.processes["west"].pid)
         for process in (node, *node.children(recursive=True)):
             process.send_signal(signal.SIGKILL)
         os.close(pipe)

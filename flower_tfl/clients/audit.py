@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,6 +13,9 @@ from flower_tfl.protocol.files import to_text
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.storage import file_errors, write_file
+
+POSTPONED_TO: ContextVar[Path | None] = ContextVar("postponed_to", default=None)
+"""Where `outbox` has the line of a message wait until that is about to leave."""
 
 
 @dataclass(frozen=True)
@@ -28,10 +32,7 @@ class AuditLog:
         detail: str = "",
         held: Request | Reply | None = None,
     ) -> None:
-        entry: dict[str, Any] = {
-            "time": datetime.now(UTC).isoformat(timespec="seconds"),
-            "decision": decision,
-        }
+        entry: dict[str, Any] = {"decision": decision}
         request = asked or (sent if isinstance(sent, Request) else None)
         if request is not None:
             entry |= {
@@ -45,9 +46,17 @@ class AuditLog:
         if held is not None:
             entry["held"] = self._keep(held)
         entry |= {"asked": self._keep(asked), "sent": self._keep(sent), "detail": detail}
-        self._append(json.dumps(entry).encode() + b"\n")
+        if sent is not None and (waiting := POSTPONED_TO.get()) is not None:
+            self._write(b"")  # a log that cannot be written must stop the message here
+            write_file(waiting, json.dumps(entry), private=True)
+        else:
+            self.append(entry)
 
-    def _append(self, line: bytes) -> None:
+    def append(self, entry: dict[str, Any]) -> None:
+        now = datetime.now(UTC).isoformat(timespec="seconds")
+        self._write(json.dumps({"time": now} | entry).encode() + b"\n")
+
+    def _write(self, line: bytes) -> None:
         with (
             file_errors(self.path, "write"),
             open(self.path, "a+b", opener=lambda name, flags: os.open(name, flags, 0o600)) as log,

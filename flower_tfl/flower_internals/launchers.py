@@ -1,10 +1,11 @@
-"""Flower's own programs, each started with one change that closes a gap in its open edition.
+"""Flower's own programs, each started with changes that close gaps in its open edition.
 
     python -m flower_tfl.flower_internals.launchers PROGRAM [Flower's arguments]
 
 superlink      admits the Control API only with the analyst's token, and the Runtime API only
-               from this machine
+               from this machine; lets a removed site come back
 hub-executor   starts ServerApps and nothing else
+supernode      waits for the hub, says why it is not let in, and logs a reply as it leaves
 site-executor  starts `clientapp` below and nothing else
 clientapp      runs the installed flower_tfl; the bundle is neither unpacked nor imported
 
@@ -19,14 +20,19 @@ import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flower_tfl.flower_internals.patching import replace
 from flower_tfl.flower_internals.processes import die_with_parent, python_module
 
+if TYPE_CHECKING:
+    from flower_tfl.clients.outbox import Outbox
+
 MODULE = "flower_tfl.flower_internals.launchers"
 TOKEN_HEADER = "x-tfl-analyst-token"
 TOKEN_FILE_VARIABLE = "FLOWER_TFL_TOKEN_FILE"
+SITE_FILE_VARIABLE = "FLOWER_TFL_SITE_FILE"
+HUB_VARIABLE = "FLOWER_TFL_HUB"
 
 
 class Gate:
@@ -104,13 +110,20 @@ def _clientapp() -> None:
             _log_refused_app()
             raise PermissionError("This site runs only its own installed flower-tfl.")
 
+    def answer(message: Any, context: Any) -> Any:
+        with _outbox().replying_to(message.metadata.message_id):
+            return app(message, context)
+
     runner = importlib.import_module("flwr.supernode.runtime.run_clientapp")
     replace(runner, "install_from_fab", vet)
-    replace(runner, "get_load_client_app_fn", lambda **_: lambda *_: app)
+    replace(runner, "get_load_client_app_fn", lambda **_: lambda *_: answer)
     flwr_clientapp()
 
 
-SITE_FILE_VARIABLE = "FLOWER_TFL_SITE_FILE"
+def _outbox() -> "Outbox":
+    from flower_tfl.clients.outbox import Outbox
+
+    return Outbox.of(Path(os.environ[SITE_FILE_VARIABLE]), os.environ[HUB_VARIABLE])
 
 
 def _log_refused_app() -> None:
@@ -132,6 +145,10 @@ def _serverapp() -> None:
 def _supernode() -> None:
     from flwr.supernode.cli import flower_supernode
 
+    from flower_tfl.flower_internals.dialling import before_sending, keep_dialling
+
+    keep_dialling(Path.cwd())
+    before_sending(_outbox().settle)
     flower_supernode()
 
 

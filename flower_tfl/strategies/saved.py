@@ -44,7 +44,7 @@ def save_reply(folder: Path, reply: Reply) -> bool:
 
 
 def saved_answers(folder: Path) -> dict[str, Reply]:
-    """The sound answers, by site; but for one whose site has since held a newer reply for review."""
+    """The sound answers, by site; but for one whose site has since put a newer one to review."""
     request, found = read_request(folder / REQUEST), {}
     for path in sorted(folder.glob("reply-*.json")):
         with suppress(InputError):
