@@ -15,7 +15,7 @@ from flower_tfl.protocol.messages import Answer, Matrix, Summary
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.samples.designs import Designs
 from flower_tfl.samples.sample import Sample
-from flower_tfl.study.plan import Role
+from flower_tfl.study.design import Role
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.table import Table
 

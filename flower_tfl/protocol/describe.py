@@ -7,8 +7,9 @@ from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.protocol.listing import Block, request_numbers, summary_numbers
 from flower_tfl.protocol.messages import Count, Matrix, Reply, Request
 from flower_tfl.protocol.reasons import Reason
+from flower_tfl.study.design import ROLES
 from flower_tfl.study.factors import number_text
-from flower_tfl.study.plan import ROLES, newer_keys, travelling_keys
+from flower_tfl.study.plan import newer_keys, travelling_keys
 
 COLUMNS_AT_ONCE = 6
 CLOSING = "It holds no row and no seed."

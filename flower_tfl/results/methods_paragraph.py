@@ -6,8 +6,9 @@ from flower_tfl.errors import counted
 from flower_tfl.findings.records import Findings
 from flower_tfl.results import wording
 from flower_tfl.results.wording import percent
+from flower_tfl.study.design import Role
 from flower_tfl.study.factors import number_text
-from flower_tfl.study.plan import Role, Study
+from flower_tfl.study.plan import Study
 
 CITATION = (
     "Zhao R, Falvey J, Shi X, Chinchilli VM, Chen C. A New Targeted-Federated Learning Framework "

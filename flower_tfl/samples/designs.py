@@ -6,8 +6,7 @@ from functools import cached_property
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.samples.sample import Sample
-from flower_tfl.study.design import Model
-from flower_tfl.study.plan import ROLES, Role
+from flower_tfl.study.design import ROLES, Model, Role
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -12,6 +13,10 @@ from flower_tfl.errors import InputError
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.study.factors import Factor, Term
 from flower_tfl.study.formula import distinct_terms
+
+Role = Literal["structural", "propensity", "outcome", "tilting"]
+ROLES: tuple[Role, ...] = get_args(Role)
+SITE_ROLES: tuple[Role, ...] = ("propensity", "outcome")
 
 Columns = Mapping[str, np.ndarray]
 """A site's values by column name: numbers, or positions in the column's list of levels."""

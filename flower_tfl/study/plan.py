@@ -3,16 +3,15 @@
 import hashlib
 import json
 import math
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from flower_tfl import limits
-from flower_tfl.errors import InputError, close_matches, counted, quoted
-from flower_tfl.study.design import Model, compile_model
+from flower_tfl.errors import InputError, close_matches, quoted
+from flower_tfl.study.design import Model, Role, compile_model
 from flower_tfl.study.estimators import ESTIMATORS, RECIPES, Estimator
 from flower_tfl.study.factors import Factor, Term
 from flower_tfl.study.formula import parse_formula
@@ -27,14 +26,10 @@ from flower_tfl.study.settings import (
     Settings,
     Text,
     Whole,
-    at,
-    misplaced,
     tidy_text,
 )
+from flower_tfl.study.validity import check_study
 
-Role = Literal["structural", "propensity", "outcome", "tilting"]
-ROLES: tuple[Role, ...] = get_args(Role)
-SITE_ROLES: tuple[Role, ...] = ("propensity", "outcome")
 Share = Annotated[Number, Field(gt=0, lt=1)]
 
 FORMAT_1_KEYS = frozenset(
@@ -293,116 +288,8 @@ class Study(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self._check_roles()
-        self._check_levels()
-        self._check_amounts()
-        if not RECIPES[self.primary].can_be_primary:
-            raise InputError(
-                "key 'primary' is 'fed_transport', whose intervals are too narrow wherever sites "
-                "differ. Choose 'fed_adaptive' or 'fed_bs'; fed_transport is still reported."
-            )
-        if self.primary not in self.estimators:
-            raise InputError(
-                f"key 'primary' is {self.primary!r}, which is not among 'estimators'. Add it there."
-            )
-        for role in ROLES:
-            with at(f"key 'models.{role}'"):
-                self._check_model(role, None)
-        for site in self.sites:
-            for role in SITE_ROLES:
-                with at(f"key 'sites.{site}.{role}'"):
-                    self._check_model(role, site)
-        for column in self.labels:
-            if column not in self.columns:
-                hint = close_matches(column, self.columns)
-                raise InputError(f"key 'labels.{column}' is not one of the study's columns. {hint}")
-        if twice := _repeated(self.labels.get(column, column) for column in self.columns):
-            raise InputError(f"key 'labels' calls two columns {quoted(twice)}. Tell them apart.")
-        if self.target_data == "covariates" and not self.adjusters:
-            raise InputError("with target_data = \"covariates\", list some under 'covariates'.")
-        if self.shared_bias and "fed_adaptive" not in self.estimators:
-            raise InputError("key 'shared_bias' is for fed_adaptive. Add that to 'estimators'.")
-        for column in self.subgroups:
-            if column not in self.effect_modifiers:
-                hint = close_matches(column, self.effect_modifiers) or "List it under 'modifiers'."
-                raise InputError(f"key 'subgroups.{column}' is not a modifier. {hint}")
+        check_study(self)
         return self
-
-    def _check_roles(self) -> None:
-        for key in ("covariates", "modifiers", "estimators"):
-            if twice := _repeated(getattr(self, key)):
-                raise InputError(f"key {key!r} lists {quoted(twice)} twice. List each once.")
-        if twice := _repeated(map(tidy_text, self.variables)):
-            raise InputError(
-                f"column {quoted(twice)} has two roles among 'outcome', 'treatment' and "
-                "'covariates'. Give it one."
-            )
-        if self.bootstrap.cluster in (self.outcome, self.treatment):
-            raise InputError(
-                "key 'bootstrap.cluster' names the outcome or the treatment. Name the column "
-                "that says which hospital or family a row belongs to."
-            )
-
-    def _check_levels(self) -> None:
-        for column, labels in self.levels.items():
-            key = f"key 'levels.{column}'"
-            if column not in self.variables:
-                if column in ("covariates", "modifiers", "missing_values", "estimators"):
-                    raise InputError(misplaced(f"levels.{column}"))
-                hint = close_matches(column, self.variables)
-                raise InputError(f"{key} is not the outcome, the treatment or a covariate. {hint}")
-            if column == self.outcome and self.family != "binary":
-                raise InputError(
-                    f"{key} is for a {self.family} outcome, a number. Remove it or, for an event, "
-                    'set family = "binary".'
-                )
-            if column in (self.treatment, self.outcome) and len(labels) != 2:
-                first = "the control arm" if column == self.treatment else "no event"
-                raise InputError(
-                    f"{key} lists {counted(len(labels), 'level')}. List two, {first} first. A "
-                    "site file can map further values to those under [codes]."
-                )
-            if not 2 <= len(labels) <= limits.LEVELS:
-                raise InputError(
-                    f"{key} lists {counted(len(labels), 'level')}. List at least 2, and no more "
-                    f"than the limit of {limits.LEVELS}."
-                )
-            if not all(0 < len(label) <= limits.NAME_LENGTH for label in labels):
-                raise InputError(f"{key} has a blank or very long level. Blank cells are missing.")
-            if twice := _repeated(labels):
-                raise InputError(f"{key} lists {quoted(twice)} twice. List each level once.")
-
-    def _check_amounts(self) -> None:
-        coded = {*self.levels, self.treatment, *[self.outcome] * (self.family == "binary")}
-        for table in ("ranges", "caps", "subgroups"):
-            for column in getattr(self, table):
-                key = f"key '{table}.{column}'"
-                if column not in self.variables:
-                    hint = close_matches(column, [c for c in self.variables if c not in coded])
-                    raise InputError(f"{key} is not the outcome or a covariate. {hint}")
-                if column in coded:
-                    raise InputError(f"{key} is for a categorical column. Remove it.")
-        for column, (low, high) in self.caps.items():
-            if column == self.outcome and self.family == "count" and (low % 1 or high % 1):
-                raise InputError(f"key 'caps.{column}' is for a count. Give whole numbers.")
-
-    def _check_model(self, role: Role, site: str | None) -> None:
-        factors = [factor for term in self._terms(role, site) for factor in term]
-        allowed = [*self.adjusters, *([self.treatment] * (role in ("structural", "outcome")))]
-        for factor in dict.fromkeys(factors):
-            name = factor.column
-            if name in (self.outcome, self.treatment) and name not in allowed:
-                raise InputError(f"{name!r} cannot be in the {role} model. Take it out.")
-            if name not in allowed:
-                raise InputError(
-                    f"{quoted([name])} is not among the covariates. Correct it or, if it was known "
-                    f"before treatment, add it to 'covariates'. {close_matches(name, allowed)}"
-                )
-            if not factor.is_plain and (name in self.levels or name == self.treatment):
-                raise InputError(f"{factor.label} transforms a categorical column. Use {name!r}.")
-        if role == "structural" and Factor(self.treatment) not in factors:
-            raise InputError(f"the treatment {self.treatment!r} is not in the model. Add it.")
-        self.model(role, site)
 
 
 class _PatientMix(Study):
@@ -438,7 +325,3 @@ def with_target_keys(study: Study, keys: Mapping[str, Any]) -> Study:
     """A study that has travelled, with the keys that stayed behind."""
     own = {key: value for key, value in keys.items() if key in TARGET_KEYS}
     return Study(**study.model_dump() | own) if own else study
-
-
-def _repeated(names: Iterable[str]) -> list[str]:
-    return [name for name, count in Counter(names).items() if count > 1]

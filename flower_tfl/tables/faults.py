@@ -9,8 +9,9 @@ import numpy as np
 from flower_tfl import limits
 from flower_tfl.errors import counted, quoted
 from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.study.design import ROLES
 from flower_tfl.study.factors import Factor, number_text
-from flower_tfl.study.plan import ROLES, Study
+from flower_tfl.study.plan import Study
 from flower_tfl.tables.dates import HOW_TO_GIVE, is_date
 from flower_tfl.tables.decode import Decoded, as_text
 from flower_tfl.tables.raw import Cells, RawTable

@@ -1,0 +1,135 @@
+"""Whether a study's keys fit each other."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from flower_tfl import limits
+from flower_tfl.errors import InputError, close_matches, counted, quoted
+from flower_tfl.study.design import ROLES, SITE_ROLES, Role
+from flower_tfl.study.estimators import RECIPES
+from flower_tfl.study.factors import Factor
+from flower_tfl.study.settings import at, misplaced, tidy_text
+
+if TYPE_CHECKING:
+    from flower_tfl.study.plan import Study
+
+
+def check_study(study: "Study") -> None:
+    _check_roles(study)
+    _check_levels(study)
+    _check_amounts(study)
+    if not RECIPES[study.primary].can_be_primary:
+        raise InputError(
+            "key 'primary' is 'fed_transport', whose intervals are too narrow wherever sites "
+            "differ. Choose 'fed_adaptive' or 'fed_bs'; fed_transport is still reported."
+        )
+    if study.primary not in study.estimators:
+        raise InputError(
+            f"key 'primary' is {study.primary!r}, which is not among 'estimators'. Add it there."
+        )
+    for role in ROLES:
+        with at(f"key 'models.{role}'"):
+            _check_model(study, role, None)
+    for site in study.sites:
+        for role in SITE_ROLES:
+            with at(f"key 'sites.{site}.{role}'"):
+                _check_model(study, role, site)
+    for column in study.labels:
+        if column not in study.columns:
+            hint = close_matches(column, study.columns)
+            raise InputError(f"key 'labels.{column}' is not one of the study's columns. {hint}")
+    if twice := repeated(study.labels.get(column, column) for column in study.columns):
+        raise InputError(f"key 'labels' calls two columns {quoted(twice)}. Tell them apart.")
+    if study.target_data == "covariates" and not study.adjusters:
+        raise InputError("with target_data = \"covariates\", list some under 'covariates'.")
+    if study.shared_bias and "fed_adaptive" not in study.estimators:
+        raise InputError("key 'shared_bias' is for fed_adaptive. Add that to 'estimators'.")
+    for column in study.subgroups:
+        if column not in study.effect_modifiers:
+            hint = close_matches(column, study.effect_modifiers) or "List it under 'modifiers'."
+            raise InputError(f"key 'subgroups.{column}' is not a modifier. {hint}")
+
+
+def _check_roles(study: "Study") -> None:
+    for key in ("covariates", "modifiers", "estimators"):
+        if twice := repeated(getattr(study, key)):
+            raise InputError(f"key {key!r} lists {quoted(twice)} twice. List each once.")
+    if twice := repeated(map(tidy_text, study.variables)):
+        raise InputError(
+            f"column {quoted(twice)} has two roles among 'outcome', 'treatment' and "
+            "'covariates'. Give it one."
+        )
+    if study.bootstrap.cluster in (study.outcome, study.treatment):
+        raise InputError(
+            "key 'bootstrap.cluster' names the outcome or the treatment. Name the column "
+            "that says which hospital or family a row belongs to."
+        )
+
+
+def _check_levels(study: "Study") -> None:
+    for column, labels in study.levels.items():
+        key = f"key 'levels.{column}'"
+        if column not in study.variables:
+            if column in ("covariates", "modifiers", "missing_values", "estimators"):
+                raise InputError(misplaced(f"levels.{column}"))
+            hint = close_matches(column, study.variables)
+            raise InputError(f"{key} is not the outcome, the treatment or a covariate. {hint}")
+        if column == study.outcome and study.family != "binary":
+            raise InputError(
+                f"{key} is for a {study.family} outcome, a number. Remove it or, for an event, "
+                'set family = "binary".'
+            )
+        if column in (study.treatment, study.outcome) and len(labels) != 2:
+            first = "the control arm" if column == study.treatment else "no event"
+            raise InputError(
+                f"{key} lists {counted(len(labels), 'level')}. List two, {first} first. A "
+                "site file can map further values to those under [codes]."
+            )
+        if not 2 <= len(labels) <= limits.LEVELS:
+            raise InputError(
+                f"{key} lists {counted(len(labels), 'level')}. List at least 2, and no more "
+                f"than the limit of {limits.LEVELS}."
+            )
+        if not all(0 < len(label) <= limits.NAME_LENGTH for label in labels):
+            raise InputError(f"{key} has a blank or very long level. Blank cells are missing.")
+        if twice := repeated(labels):
+            raise InputError(f"{key} lists {quoted(twice)} twice. List each level once.")
+
+
+def _check_amounts(study: "Study") -> None:
+    coded = {*study.levels, study.treatment, *[study.outcome] * (study.family == "binary")}
+    for table in ("ranges", "caps", "subgroups"):
+        for column in getattr(study, table):
+            key = f"key '{table}.{column}'"
+            if column not in study.variables:
+                hint = close_matches(column, [c for c in study.variables if c not in coded])
+                raise InputError(f"{key} is not the outcome or a covariate. {hint}")
+            if column in coded:
+                raise InputError(f"{key} is for a categorical column. Remove it.")
+    for column, (low, high) in study.caps.items():
+        if column == study.outcome and study.family == "count" and (low % 1 or high % 1):
+            raise InputError(f"key 'caps.{column}' is for a count. Give whole numbers.")
+
+
+def _check_model(study: "Study", role: Role, site: str | None) -> None:
+    factors = [factor for term in study._terms(role, site) for factor in term]
+    allowed = [*study.adjusters, *([study.treatment] * (role in ("structural", "outcome")))]
+    for factor in dict.fromkeys(factors):
+        name = factor.column
+        if name in (study.outcome, study.treatment) and name not in allowed:
+            raise InputError(f"{name!r} cannot be in the {role} model. Take it out.")
+        if name not in allowed:
+            raise InputError(
+                f"{quoted([name])} is not among the covariates. Correct it or, if it was known "
+                f"before treatment, add it to 'covariates'. {close_matches(name, allowed)}"
+            )
+        if not factor.is_plain and (name in study.levels or name == study.treatment):
+            raise InputError(f"{factor.label} transforms a categorical column. Use {name!r}.")
+    if role == "structural" and Factor(study.treatment) not in factors:
+        raise InputError(f"the treatment {study.treatment!r} is not in the model. Add it.")
+    study.model(role, site)
+
+
+def repeated(names: Iterable[str]) -> list[str]:
+    return [name for name, count in Counter(names).items() if count > 1]
