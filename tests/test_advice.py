@@ -62,10 +62,8 @@ def test_an_arm_without_events_is_named_once_with_what_gives_an_answer():
     result = tfl.simulate(study(100, modifiers=[]), target, sites()[1])
     (text,) = [one for one in result.warnings if "No answer" in one or "vent" in one]
     assert "no patient in the arm 'a[1]' has an event" in text and "modifiers" not in text
-    assert "fed_adaptive has an answer" in text and 'family = "continuous"' in text
-    advised = study(
-        100, modifiers=[], family="continuous", estimators=["target_only"], min_sources=0
-    )
+    assert "fed_adaptive has an answer" in text and 'link = "identity"' in text
+    advised = study(100, modifiers=[], link="identity", estimators=["target_only"], min_sources=0)
     assert of(tfl.simulate(advised, target, {}), "target_only")["a"] == pytest.approx(
         -0.08, abs=0.01
     )

@@ -26,7 +26,7 @@ from flower_tfl.study.site_file import Policy, SiteFile
         ({"levels": {"sexx": ["F", "M"]}}, "Did you mean 'sex'"),
         ({"levels": {"sex": ["F", "F"]}}, "twice"),
         ({"levels": {"sex": list(range(301))}}, "limit of 300"),
-        ({"levels": {"a": [0, 1, 2]}}, "the control arm first"),
+        ({"levels": {"a": list(range(9))}}, "the control arm first"),
         ({"covariates": ["age", "y"]}, "two roles"),
         ({"primary": "fed_transport"}, "too narrow"),
         ({"primary": "fed_ss", "estimators": ["fed_bs"]}, "not among 'estimators'"),

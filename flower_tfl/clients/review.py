@@ -42,7 +42,7 @@ EASILY_LOST = 5
 MOST_UNUSABLE = 0.05
 """With a larger share of the rows at fault, the rest say little about the mended data."""
 
-_NOTHING_TO_FIT = ("one_arm", "constant_outcome")
+_NOTHING_TO_FIT = ("one_arm", "absent_arm", "constant_outcome")
 
 
 @dataclass

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
 from flower_tfl.findings.events import sparse_events, without_events
 from flower_tfl.findings.notices import Notice, notice
 from flower_tfl.findings.records import Findings, Site
@@ -33,7 +35,7 @@ def why_unanswered(name: Estimator, target: Target, estimation: Estimation, fits
     if target.obstacle and equation is Equation.AUGMENTED:
         return notice("no_own_fit", why=target.obstacle, instead=instead)
     if not estimation.own and (where := without_events(target.sample)):
-        instead += [notice("try_difference")] * target.sample.analysis.kind.is_risk
+        instead += [notice("try_difference")] * target.sample.analysis.has_ratios
         return notice("ratio_unbounded", where=where, instead=instead)
     if (
         target.own
@@ -72,6 +74,7 @@ def gather_warnings(
             for check in findings.diagnostics.model_checks
             if check.test.p_value < 0.01
         ),
+        *[notice("out_of_range")] * _leaves_its_range(findings),
         *[notice("unknown_sites", sites=unknown)] * bool(unknown),
         *(
             notice("empty_subgroup", modifier=modifier)
@@ -79,6 +82,13 @@ def gather_warnings(
             if sum(group.modifier == modifier for group in findings.subgroups) <= len(cuts)
         ),
     ]
+
+
+def _leaves_its_range(findings: Findings) -> bool:
+    """With a link other than its family's own, a fitted risk can pass 0 or 1."""
+    kind, primary = findings.analysis.kind, findings.estimates.get(findings.study.primary)
+    means = np.ravel(primary.arm_means if primary and kind.has_events else [])
+    return bool((means < -1e-3).any() or (kind.is_risk and (means > 1 + 1e-3).any()))
 
 
 def _about_sites(sites: list[Site], answers: Mapping[str, Answer]) -> Iterator[Notice]:

@@ -92,8 +92,13 @@ def _in_sds(gaps: Floats, variances: Floats) -> list[float | None]:
 def _balance(sample: Sample, column: str, arms: Floats, weighted: Floats) -> list[Balance]:
     model, shown = sample.study.profile([column]), _shown(sample, column)
     means, variances = _moments(sample.design(model)[shown], np.vstack([arms, weighted]))
-    pooled = variances[:2].mean(axis=0)
-    before, after = _in_sds(means[1] - means[0], pooled), _in_sds(means[3] - means[2], pooled)
+    pooled = variances[: len(arms)].mean(axis=0)
+    gaps = (
+        one[1:] - one[0] for one in np.split(means, 2)
+    )  # of the arms, the widest from the control
+    before, after = (
+        _in_sds(np.take_along_axis(gap, np.abs(gap).argmax(0)[None], 0)[0], pooled) for gap in gaps
+    )
     return [
         Balance(term=term, column=column, before=one, after=other)
         for term, one, other in zip(model.names[shown], before, after, strict=True)

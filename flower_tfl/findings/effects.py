@@ -40,7 +40,9 @@ def intervals(quantity: Uncertain) -> list[Interval]:
 class _Curve:
     """Mean d(x) with the modifier set to each value of the grid is shapes × mean[others].
 
-    shapes (points, k) is the modifier's own part of each design column, and others (k, m) the rest.
+    shapes (points, k) is the modifier's own part of each design column, and others (contrasts, k,
+    m)
+    the rest.
     """
 
     grid: Floats
@@ -50,22 +52,27 @@ class _Curve:
 
 @dataclass(frozen=True)
 class _Averages:
-    """means (groups, q) of some values over each subgroup's rows, and their deviations
-    (B + 1, groups, q) in the target's replicates: the rows are a sample of its population."""
+    """means (contrasts, groups, q) of some values over each subgroup's rows, and their deviations
+    (B + 1, contrasts, groups, q) in the target's replicates: the rows are a sample of its
+    population.
+    """
 
     means: Floats
     deviations: Floats
 
 
 class Effects:
-    """The target's rows in the structural basis, as controls and as treated, and its subgroups."""
+    """The target's rows in the structural basis, in each arm, and its subgroups.
+
+    Effects are listed for every subgroup in one arm against the control, and then in the next.
+    """
 
     def __init__(self, target: Target, fits: Mapping[Name, Solved]) -> None:
         self.target, self.table, self.study = target, target.table, target.study
         self.sample, self.model, self.fits = target.sample, self.study.model("structural"), fits
-        self.control, self.treated = (self._rows(self.sample.columns, arm) for arm in (0, 1))
-        self.contrast = self.treated - self.control
-        self.overall = self.contrast @ self.sample.shares
+        self.eta = self._rows(self.sample.columns)
+        self.contrasts = self.eta[1:] - self.eta[0]
+        self.overall = self.contrasts.mean(axis=0) @ self.sample.shares
         modifiers = self.study.effect_modifiers
         self.groups = [Bins("", ("all",), np.zeros(len(self.sample.shares), dtype=np.intp))]
         self.groups += target.subgroups
@@ -79,9 +86,12 @@ class Effects:
             if is_continuous(self.study, self.table, name) and len(self.tests[name])
         }
         self.averages = self._resample(
-            {("contrast", ""): self.contrast}
+            {("contrast", ""): self.contrasts}
             | {("curve", name): curve.others for name, curve in self.curves.items()}
-            | {("effect", name): np.diff(self._arms(fit), axis=0) for name, fit in fits.items()}
+            | {
+                ("effect", name): _less_control(self._arms(fit))[:, None]
+                for name, fit in fits.items()
+            }
         )
 
     def subgroups(self) -> list[Subgroup]:
@@ -106,17 +116,25 @@ class Effects:
         return joint(fit.theta @ self.target.structural.to_beta)
 
     def overall_effects(self, fit: Solved) -> list[Interval]:
+        """In all patients, for each arm against the control."""
         contrast = self.averages["contrast", ""]
-        return intervals(_linear(fit.theta, contrast.means[:1], contrast.deviations[:, :1]))
+        return intervals(_linear(fit.theta, contrast.means[:, :1], contrast.deviations[:, :, :1]))
+
+    def average_effect(self, fit: Solved) -> Interval:
+        """The mean of those."""
+        contrast = self.averages["contrast", ""]
+        means, deviations = contrast.means[:, :1], contrast.deviations[:, :, :1]
+        return intervals(_linear(fit.theta, means.mean(axis=0), deviations.mean(axis=1)))[0]
 
     def estimate(self, name: Name, with_curves: bool = True) -> Estimate:
         fit, link = self.fits[name], self.sample.analysis.link
-        control, treated = arms = self._arms(fit)
-        slope = self.treated * link.variance(treated) - self.control * link.variance(control)
-        contrast, effect = self.averages["contrast", ""], self.averages["effect", name]
-        absolute = _averaged(
-            fit.theta, effect.means[:, 0], self._means(slope), effect.deviations[..., 0]
+        arms = self._arms(fit)
+        slopes = np.vstack(
+            [self._means(one) for one in _less_control(self.eta * link.variance(arms)[:, None])]
         )
+        contrast, effect = self.averages["contrast", ""], self.averages["effect", name]
+        by_rows = effect.deviations.reshape(len(effect.deviations), -1)
+        absolute = _averaged(fit.theta, effect.means.ravel(), slopes, by_rows)
         tests = {
             modifier: (fit.theta @ space.T).test(1e-12 * np.trace(fit.theta.covariance))
             for modifier, space in self.tests.items()
@@ -137,16 +155,14 @@ class Effects:
         )
 
     def _arms(self, fit: Solved) -> Floats:
-        """(2, m): each row's mean outcome as a control, and as treated."""
-        return self.sample.analysis.link.mean(
-            np.stack([fit.theta.value @ self.control, fit.theta.value @ self.treated])
-        )
+        """(arms, m): each row's mean outcome in each arm."""
+        return self.sample.analysis.link.mean(fit.theta.value @ self.eta)
 
     def _along(self, modifier: str, fit: Solved) -> list[Interval]:
         shapes, others = self.curves[modifier].shapes, self.averages["curve", modifier]
         project = self.target.structural.eta.project
-        deviations = project(shapes * others.deviations[:, :1])
-        return intervals(_linear(fit.theta, project(shapes * others.means[0]), deviations))
+        deviations = project(shapes * others.deviations[:, :, :1])
+        return intervals(_linear(fit.theta, project(shapes * others.means[:, :1]), deviations))
 
     def _means(self, values: Floats) -> Floats:
         """(groups, q) from (q, m)."""
@@ -155,7 +171,8 @@ class Effects:
 
     def _resample(self, values: Mapping[Key, Floats]) -> dict[Key, _Averages]:
         """To first order, so that a replicate which lacks a small subgroup still counts."""
-        stacked, shares = np.vstack(list(values.values())), self.sample.shares
+        count, shares = len(self.contrasts), self.sample.shares
+        stacked = np.concatenate(list(values.values()), axis=1).reshape(-1, len(shares))
         means = self._means(stacked)
 
         def block(_: slice, weights: Floats) -> dict[int, Floats]:
@@ -165,26 +182,28 @@ class Effects:
             }
 
         found = self.sample.replicate("Averaging the effects", block)
-        deviations = np.stack(list(found.values()), axis=1)
-        ends = np.cumsum([len(one) for one in values.values()])
-        return {
-            key: _Averages(means[:, end - len(one) : end], deviations[..., end - len(one) : end])
-            for (key, one), end in zip(values.items(), ends, strict=True)
-        }
+        deviations = np.stack([one.reshape(len(one), count, -1) for one in found.values()], axis=2)
+        means = means.reshape(len(means), count, -1).swapaxes(0, 1)
+        ends = np.cumsum([one.shape[1] for one in values.values()])[:-1]
+        parts = (np.split(one, ends, axis=-1) for one in (means, deviations))
+        return dict(zip(values, map(_Averages, *parts), strict=True))
 
-    def _rows(self, columns: Columns, arm: int) -> Floats:
-        design = self._design(self.model, columns, arm, len(self.sample.shares))
-        return self.target.structural.eta.project(design.T).T
+    def _rows(self, columns: Columns) -> Floats:
+        """(arms, k, m): η in its basis."""
+        design = self._design(self.model, columns).swapaxes(1, 2)
+        return np.ascontiguousarray(self.target.structural.eta.project(design).swapaxes(1, 2))
 
-    def _design(self, model: Model, columns: Columns, arm: int, rows: int) -> Floats:
-        return model.matrix({**columns, self.study.treatment: np.full(rows, float(arm))}, rows)
+    def _design(self, model: Model, columns: Columns) -> Floats:
+        rows, arms = len(self.sample.shares), range(len(self.sample.analysis.arms))
+        given = ({**columns, self.study.treatment: np.full(rows, float(arm))} for arm in arms)
+        return np.array([model.matrix(one, rows) for one in given])
 
     def _modification(self, modifier: str) -> Floats:
         """(df, k): the directions of θ that make the effect depend on a modifier."""
         values = self.sample.columns[modifier]
         fixed = {**self.sample.columns, modifier: np.full_like(values, values[0])}
-        change = self.contrast - (self._rows(fixed, 1) - self._rows(fixed, 0))
-        sizes, vectors = np.linalg.eigh(change * self.sample.shares @ change.T)
+        changes = self.contrasts - _less_control(self._rows(fixed))
+        sizes, vectors = np.linalg.eigh(sum(one * self.sample.shares @ one.T for one in changes))
         space: Floats = vectors[:, sizes > 1e-10].T
         return space
 
@@ -205,13 +224,15 @@ class Effects:
             )
             return Model((), self.model.names, parts)
 
-        control, treated = (
-            self._design(part(False), self.sample.columns, arm, len(self.sample.shares))
-            for arm in (0, 1)
-        )
+        others = _less_control(self._design(part(False), self.sample.columns))
         shapes = part(True).matrix({modifier: grid}, len(grid)).T
         defined = np.isfinite(shapes).all(axis=1)
-        return _Curve(grid[defined], shapes[defined], treated - control)
+        return _Curve(grid[defined], shapes[defined], others)
+
+
+def _less_control(by_arm: Floats) -> Floats:
+    differences: Floats = by_arm[1:] - by_arm[0]
+    return differences
 
 
 def _averaged(theta: Uncertain, effects: Floats, gradient: Floats, by_rows: Floats) -> Uncertain:
@@ -223,4 +244,5 @@ def _averaged(theta: Uncertain, effects: Floats, gradient: Floats, by_rows: Floa
 
 
 def _linear(theta: Uncertain, contrasts: Floats, deviations: Floats) -> Uncertain:
-    return _averaged(theta, contrasts @ theta.value, contrasts, deviations @ theta.value)
+    contrasts, by_rows = contrasts.reshape(-1, len(theta.value)), deviations @ theta.value
+    return _averaged(theta, contrasts @ theta.value, contrasts, by_rows.reshape(len(by_rows), -1))

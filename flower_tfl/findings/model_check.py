@@ -13,10 +13,16 @@ from flower_tfl.samples.sample import Sample
 
 
 def bin_contrasts(sample: Sample, bins: list[Bins]) -> Floats:
-    """(bins, 2m): +1 for a bin's rows as treated and −1 as controls; the arm received first."""
-    members = [one.index == group for one in bins for group in range(len(one.labels))]
-    received = np.reshape(members, (-1, len(sample.arm))) * (2 * sample.arm - 1)
-    return np.hstack([received, -received])
+    """(contrasts × bins, arms × m): +1 for a bin's rows in an arm, and −1 for them as controls."""
+    count = len(sample.analysis.arms)
+    arm = np.concatenate([(sample.arm + turn) % count for turn in range(count)])
+    rows = [
+        np.tile(one.index == group, count) * ((arm == treated) * 1.0 - (arm == 0))
+        for one in bins
+        for treated in sample.analysis.contrasts
+        for group in range(len(one.labels))
+    ]
+    return np.reshape(rows, (-1, len(arm)))
 
 
 def check_model(target: Target, own: Uncertain) -> list[ModelCheck]:
@@ -29,15 +35,23 @@ def check_model(target: Target, own: Uncertain) -> list[ModelCheck]:
     )
     beta = own.draws @ target.structural.to_beta
 
+    members = np.sum(sample.by_arm(np.maximum(contrasts, 0)), axis=0)
+
     def block(positions: slice, c: Floats) -> dict[str, Floats]:
-        shares = c @ np.abs(contrasts[:, : len(sample.arm)]).T
+        shares = c @ members.T
         modelled = G(sample, c, link, beta[positions], eta, contrasts)
         return {"modelled": modelled, "shares": np.where(shares > 0, shares, np.nan)}
 
     arrays = sample.replicate("Checking the model", block)
     checks, start = [], 0
     for bins in target.bins:
-        span = slice(start, start := start + len(bins.labels))
+        arms = (
+            [f"{arm}, " for arm in sample.analysis.arms[1:]]
+            if len(sample.analysis.arms) > 2
+            else [""]
+        )
+        labels = [arm + label for arm in arms for label in bins.labels]
+        span = slice(start, start := start + len(labels))
         sums, modelled, shares = (
             one[:, span]
             for one in (target.own.bin_effects.draws, arrays["modelled"], arrays["shares"])
@@ -50,7 +64,7 @@ def check_model(target: Target, own: Uncertain) -> list[ModelCheck]:
         rows = [
             BinCheck(label=label, robust=Interval(estimate=value, std_error=error), modelled=model)
             for label, value, error, model in zip(
-                bins.labels, robust.value, errors, modelled[0] / shares[0], strict=True
+                labels, robust.value, errors, modelled[0] / shares[0], strict=True
             )
         ]
         test = gap.test(NO_VARIANCE * np.trace(Uncertain(sums).covariance))

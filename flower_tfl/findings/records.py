@@ -66,7 +66,9 @@ class Subgroup(Record):
 
 
 class Estimate(Record):
-    """The effects and each arm's means follow `Findings.subgroups`; `curves`, its grids."""
+    """Each arm's means follow `Findings.subgroups`. So do the effects, and `curves` its grids, for
+    one arm against the control and then for the next.
+    """
 
     coefficients: Joint
     failed_replicates: int
@@ -92,7 +94,7 @@ class Sensitivity(Record):
 
 
 class Omission(Record):
-    """The primary estimate without one source, and its overall effect on the link scale."""
+    """The primary estimate without one source, and its overall effect: the arms' mean."""
 
     site: str
     coefficients: Joint | None
@@ -127,7 +129,7 @@ class Site(Record):
 
 
 class Characteristic(Record):
-    """A row of the baseline table; lists are (control, treated). Withheld cells are None.
+    """A row of the baseline table; lists follow the arms. Withheld cells are None.
 
     `level` is None for an amount, which has means and SDs in place of counts, unless withheld.
     """

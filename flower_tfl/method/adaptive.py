@@ -53,12 +53,15 @@ class Posterior:
 
 def make_prior(eta: Sequence[Floats], shares: Floats, scale: float) -> Prior:
     """Steps 2 and 3, from η(x, a) (k, m) over the target's rows, for each arm."""
-    control, treated = eta
+    h, d = np.mean(eta, axis=0), [treated - eta[0] for treated in eta[1:]]
     matrices = []
-    for values in ((treated + control) / 2, treated - control):  # h and d
-        mean = values @ shares
-        centred = values - mean[:, None]
-        matrices += [np.outer(mean, mean), (centred * shares) @ centred.T]
+    for group in ([h], d):
+        means = [values @ shares for values in group]
+        centred = [values - mean[:, None] for values, mean in zip(group, means, strict=True)]
+        matrices += [
+            sum(np.outer(mean, mean) for mean in means),
+            sum(x * shares @ x.T for x in centred),
+        ]
     present = {name: a for name, a in zip(ASPECTS, matrices, strict=True) if np.trace(a) > 1e-12}
     stacked = np.array(list(present.values()))
     edges = np.concatenate([[0], np.sqrt(GRID[1:] * GRID[:-1]), [np.inf]])

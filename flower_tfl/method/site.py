@@ -95,8 +95,15 @@ def fit_tilt(site: Designs, c: Floats, R: Floats, start: Tilt | None = None) -> 
 
 
 def fit_propensity(site: Designs, c: Floats, start: Propensity | None = None) -> Propensity:
-    """π(A, X; γ), the probability of the arm received, by logistic regression without ρ."""
+    """π(A, X; γ), the probability of the arm received, by multinomial logit without ρ."""
     sample, A, x = site.sample, site.sample.arm, site.bases["propensity"]
-    gamma = [sample.regress(LOGIT, x, A, c, start and start.gamma[0])]
+    gamma = []
+    for a in sample.analysis.contrasts:  # each arm against the control, on those two arms' rows
+        c_a = c if len(sample.analysis.arms) == 2 else c * np.isin(A, (0, a))
+        gamma.append(
+            sample.regress(
+                LOGIT, x, np.equal(A, a).astype(float), c_a, start and start.gamma[a - 1]
+            )
+        )
     unclipped = chance_of(A, [fit.theta for fit in gamma], x.columns)
     return Propensity(gamma, unclipped, unclipped.at_least(max(sample.study.clip, 1e-100)).kept())

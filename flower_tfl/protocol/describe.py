@@ -1,6 +1,8 @@
 """A request or a reply in plain words, leaving out nothing that it holds."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import getitem
 
 from flower_tfl.errors import counted
 from flower_tfl.numerics.arrays import Floats, finite_rows
@@ -62,7 +64,7 @@ def _request(request: Request) -> list[str]:
         f"  Replicates: {study.bootstrap.replicates} ({study.bootstrap.scheme})"
         + ", which stay at the target" * (study.exchange == "summary"),
         *(
-            f"  {key}: {_setting(travelling_keys(study)[key])}"
+            f"  {key}: {_setting(reduce(getitem, key.split('.', 1), travelling_keys(study)))}"
             for key in newer_keys(study)
             if key != "exchange"
         ),

@@ -44,6 +44,7 @@ REFUSALS = {
     "missing_values": 'The site has missing values in {names}. Set missing = "drop" in the study '
     "to leave those rows out, if the complete rows can stand for them.",
     "one_arm": "Every patient is in the same arm of {names}, so there is nothing to compare.",
+    "absent_arm": "It has no patient in {names}. It can take part in a study of the other arms.",
     "constant_outcome": "The outcome {names} is the same for every patient.",
     "few_clusters": "Fewer than 5 clusters of {names}, too few for the bootstrap to show any "
     "variance. If its patients are independent, as within a single hospital, the site can give "

@@ -100,6 +100,7 @@ def methods(findings: Findings) -> str:
     analysis = findings.analysis
     link, regression = _LINKS[analysis.link.link_name], _REGRESSIONS[analysis.kind.family.link_name]
     rule = study.selection
+    scores = "logistic" if len(analysis.arms) == 2 else "multinomial (Begg and Gray)"
     fitter = (
         "The target"
         if set(study.estimators) == {"target_only"}
@@ -119,13 +120,18 @@ def methods(findings: Findings) -> str:
     dropped = (
         f"fewer than {findings.diagnostics.min_cell}" if target.dropped is None else target.dropped
     )
+    e_basis = (
+        "standardised differences"
+        if not analysis.kind.has_events
+        else f"each subgroup's ratio of {analysis.kind.mean}s"
+    )
     others = [name for name in findings.estimates if name != study.primary]
     sentences = [
         f"We estimated the effect of {wording.contrast(analysis)} in the population of "
         f"{target.name} (n = {target.rows:,}) by targeted federated learning (Zhao et al., "
         "arXiv:2510.19243).",
-        "The causal contrast compared the potential outcomes had every patient received one "
-        f"treatment or the other, through a working structural model with {link} link and the "
+        "The causal contrast compared the potential outcomes had every patient received each "
+        f"treatment in turn, through a working structural model with {link} link and the "
         f"terms {_terms(study, 'structural')}.",
         f"Of {counted(len(findings.sites) - 1, 'source')} asked, {len(sources)} answered "
         f"(n = {sum(site.rows or 0 for site in sources):,}), in one round of messages that "
@@ -138,7 +144,7 @@ def methods(findings: Findings) -> str:
         "Identification assumes consistency, no interference, positivity and no unmeasured "
         "confounding at every site given the covariates; and, for the sources, overlap with the "
         "target's covariates and equal conditional mean outcomes.",
-        f"{fitter} fitted a logistic propensity model ({_terms(study, 'propensity')}), with the "
+        f"{fitter} fitted a {scores} propensity model ({_terms(study, 'propensity')}), with the "
         f"probability of the treatment received bounded below by {study.clip:g}, and a "
         f"{regression} outcome model ({_terms(study, 'outcome')}).",
         *(
@@ -167,7 +173,11 @@ def methods(findings: Findings) -> str:
             else "No source was excluded by a test."
         ),
         _uncertainty(findings),
-        study.effect_modifiers and f"Each modifier was tested by {joint} of its terms.",
+        study.effect_modifiers
+        and (
+            f"Each modifier was tested by {joint} of its "
+            f"terms{' in all arms' * (len(analysis.arms) > 2)}."
+        ),
         "Subgroup effects were averaged over the target's patients, with variances by the delta "
         "method"
         + (
@@ -189,7 +199,7 @@ def methods(findings: Findings) -> str:
         "that complete rows represent the rest."
         if study.missing == "drop"
         else "No row analysed had a missing value.",
-        "Sensitivity analyses were E-values for unmeasured confounding"
+        f"Sensitivity analyses were E-values for unmeasured confounding (from {e_basis})"
         + ", a range of biases shared by all the sources" * bool(findings.sensitivity)
         + ", leaving out each source in turn" * bool(findings.leave_one_out)
         + (f", and the estimators {', '.join(others)}." if others else "."),

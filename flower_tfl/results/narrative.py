@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pandas as pd
 
 from flower_tfl.errors import counted
@@ -25,38 +26,36 @@ def answer(findings: Findings, effects: pd.DataFrame) -> list[str]:
             "What follows is fed_adaptive's answer, which the study did not name as primary."
         )
     own = effects[effects.estimator == shown]
-    parts = [_effect(findings, own), _modification(findings, shown), _help(findings, shown)]
+    overall = own[np.arange(len(own)) % len(findings.subgroups) == 0]
+    parts = [_effect(findings, rows) for _, rows in overall.groupby("arm", sort=False)]
+    parts += [_modification(findings, shown), _help(findings, shown)]
     return [part for part in (*opening, *parts) if part]
 
 
 def _effect(findings: Findings, own: pd.DataFrame) -> str:
-    study = findings.study
-    control, treated = study.levels_of(study.treatment)
-    row = own[own.scale == "absolute"].iloc[0]
-    factor, unit, what = 1, "", f"the mean of {wording.outcome(findings.analysis)}"
-    if findings.analysis.kind.is_risk:
-        factor, unit = 100, " percentage points"
-        what = f"the risk of {wording.outcome(findings.analysis)}"
+    """`own` are one arm's rows for all patients, on each scale."""
+    study, analysis = findings.study, findings.analysis
+    absolute = own[own.scale == "absolute"]
+    row, (means,) = absolute.iloc[0], views.means_text(findings, absolute)
+    factor, unit = (100, " percentage points") if analysis.kind.is_risk else (1, "")
     estimate, low, high = (
         factor * float(row[key]) for key in ("estimate", "conf_low", "conf_high")
     )
     size = max(abs(low), abs(high))
     text = (
-        f"Among the patients of {findings.sites[0].name}, {what} is an estimated "
+        f"Among the patients of {findings.sites[0].name}, {wording.quantity(analysis)} is an "
+        "estimated "
         f"{number(abs(estimate), size)}{unit} {'higher' if estimate > 0 else 'lower'} with "
-        f"{wording.name(study, study.treatment)} = {treated} than with {control}"
+        f"{wording.name(study, study.treatment)} = {row.arm} than with {analysis.arms[0]}"
     )
+    text += f": {means}" * (means != "–")
     if math.isnan(low):
         return f"{text}. Too many replicates failed for an interval."
-    kind = (
-        "prediction interval"
-        if findings.estimates[row.estimator].target_part == "nothing"
-        else "interval"
-    )
+    predicts = findings.estimates[row.estimator].target_part == "nothing"
     ends = [f"{number(abs(end), size)} {'higher' if end > 0 else 'lower'}" for end in (low, high)]
-    text += f" ({percent(study.level)} {kind}: {ends[0]} to {ends[1]})."
+    text += f" ({percent(study.level)} {'prediction ' * predicts}interval: {ends[0]} to {ends[1]})."
     text += " That interval is compatible with no effect." * (low <= 0 <= high)
-    if findings.analysis.has_ratios:
+    if analysis.has_ratios:
         ratio = own[own.scale == "relative"].iloc[0]
         shown = ratio_with_interval(ratio.estimate, ratio.conf_low, ratio.conf_high)
         text += f" The {ratio.measure} is {shown}."

@@ -40,8 +40,8 @@ _NO_ANSWER = {
     "no_own_fit": "the target has no fit of its own. {why}{instead}",
     "ratio_unbounded": "at the target, {where}, so the ratio is 0 or infinite.{instead}",
     "without_events": "{which} patient in the {group} {cells:quoted} has an event",
-    "undetermined": "the target's data do not determine its outcome model's predictions in both "
-    "arms, through separation or an empty cell in {terms:quoted}. Merge those levels, or take the "
+    "undetermined": "the target's data do not determine its outcome model's predictions in every "
+    "arm, through separation or an empty cell in {terms:quoted}. Merge those levels, or take the "
     "term out of 'models.outcome'; the propensity model still adjusts for it.{instead}",
     "no_solution": "its equation has no finite solution, as happens when an arm or a subgroup of "
     "the target has almost no events, or almost only events.{instead}",
@@ -49,8 +49,7 @@ _NO_ANSWER = {
     "fed_adaptive_answers": "fed_adaptive has an answer, which leans on the sources.",
     "fed_transport_answers": "fed_transport has an answer, which rests on the sources' outcomes "
     "being the target's.",
-    "try_difference": 'With the outcome coded 0 and 1, family = "continuous" gives the risk '
-    "difference.",
+    "try_difference": 'With link = "identity", the difference has an answer.',
 }
 _ESTIMATES = {
     "alone": "No source was selected or usable for {names:listed}: that result is the target's "
@@ -73,6 +72,8 @@ _ESTIMATES = {
     "to report.",
     "model_misfit": "The working model does not fit the effect over {modifier!r} (p = {p:.2g}). "
     "Add a power or a spline of it to 'models.structural'.",
+    "out_of_range": "With this link, the working model puts some subgroup's mean outside its "
+    "possible range. Remove 'link': differences and each arm's mean are reported all the same.",
     "idle_modifier": "The structural model does not let the effect depend on the modifier "
     "{modifiers:quoted}.",
     "empty_subgroup": "A subgroup of 'subgroups.{modifier}' has no patient, or too few for the "
@@ -84,8 +85,8 @@ _ESTIMATES = {
 _DATA = {
     "masked_means": "{count:#replicate} of its means were masked in the request, and are left "
     "out of every estimator that tilts. A new request would lose none.",
-    "poor_overlap": "Poor overlap between the arms: {share:.0%} of propensity scores lie outside "
-    "0.01 to 0.99, so estimates lean on the outcome model.",
+    "poor_overlap": "Poor overlap between the arms: {share:.0%} of patients have under a 1% "
+    "chance of some arm, so estimates lean on the outcome model.",
     "few_events": "Sparse events: fewer than {least} {what} in all, so the intervals of estimators "
     "that lean on the site's own outcomes (target_only, fed_bs) can be much too narrow.",
     "will_lean": "It has no fit of its own. {why} Only fed_adaptive can give an answer, from the "

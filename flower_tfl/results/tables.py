@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from flower_tfl.findings.records import Estimate, Findings, Interval, Joint
+from flower_tfl.findings.records import Findings, Interval, Joint
 from flower_tfl.numerics.inference import critical_value, simultaneous_critical_value, two_sided_p
-from flower_tfl.results.wording import OVERALL, measures
+from flower_tfl.results.wording import OVERALL, effect_names, measures
 
 COMMON_OUTCOME = 0.15
 """From this risk on, an odds ratio's square root stands in for the risk ratio in an E-value."""
@@ -99,8 +100,13 @@ def effects(findings: Findings) -> pd.DataFrame:
             shown = exponential if scale == "relative" else float
             within_one = scale == "absolute" and findings.analysis.kind.is_risk
             wide = _simultaneous(findings, joint)
-            triples = zip(findings.subgroups, joint.values, std_errors(joint), strict=True)
-            for index, (group, value, error) in enumerate(triples):
+            places = product(findings.analysis.contrasts, enumerate(findings.subgroups))
+            triples = zip(places, joint.values, std_errors(joint), strict=True)
+            for (arm, (index, group)), value, error in triples:
+                means = [
+                    estimate.arm_means[one][index] if estimate.arm_means else math.nan
+                    for one in (0, arm)
+                ]
                 row = wald(value, error, study.level, within_one)
                 low, high = _ends(value, wide * error, within_one)
                 test = (
@@ -108,7 +114,7 @@ def effects(findings: Findings) -> pd.DataFrame:
                 )
                 e_values = [math.nan] * 2
                 if scale == "relative" or not findings.analysis.has_ratios:
-                    e_values = _e_values(findings, estimate, index, row)
+                    e_values = _e_values(findings, means, index, row)
                 rows.append(
                     {
                         "estimator": name,
@@ -127,6 +133,9 @@ def effects(findings: Findings) -> pd.DataFrame:
                         "e_value": e_values[0],
                         "e_value_limit": e_values[1],
                         "n": group.rows,
+                        "arm": findings.analysis.arms[arm],
+                        "control_mean": means[0],
+                        "treated_mean": means[1],
                     }
                 )
     return pd.DataFrame(rows).astype({"n": "Int64"})
@@ -136,36 +145,35 @@ def _simultaneous(findings: Findings, joint: Joint) -> float:
     """The critical value for all of one estimator's effects on one scale together."""
     if joint.covariance is None:
         return math.nan
-    groups = findings.subgroups
+    names = effect_names(findings)
     # In a fixed order, so that the order of a modifier's levels does not change the draws.
-    order = sorted(range(len(groups)), key=lambda i: (groups[i].modifier or "", groups[i].label))
+    order = sorted(range(len(names)), key=lambda i: (i % len(findings.subgroups) > 0, names[i]))
     covariance = np.array(joint.covariance)[np.ix_(order, order)]
     return simultaneous_critical_value(covariance, findings.study.level)
 
 
-def _e_values(findings: Findings, estimate: Estimate, group: int, row: Wald) -> list[float]:
+def _e_values(findings: Findings, means: list[float], group: int, row: Wald) -> list[float]:
     """VanderWeele and Ding's E-values, for an effect on the link scale and for its interval.
 
     The interval's end is put on the scale of risk ratios in the same proportion as the estimate.
     """
     effect, nearest = row["estimate"], float(np.clip(0, row["conf_low"], row["conf_high"]))
-    log_ratio = _log_risk_ratio(findings, estimate, group, effect)
+    log_ratio = _log_risk_ratio(findings, means, group, effect)
     ratios = (exponential(abs(log_ratio * part)) for part in (1, nearest / (effect or 1)))
     return [ratio + math.sqrt(ratio * (ratio - 1)) for ratio in ratios]
 
 
-def _log_risk_ratio(findings: Findings, estimate: Estimate, group: int, effect: float) -> float:
+def _log_risk_ratio(findings: Findings, means: list[float], group: int, effect: float) -> float:
     """By the subgroup's own risks or SD. Format 1 has them only for all patients, and roughly."""
-    about, kind = findings.diagnostics, findings.analysis.kind
-    if not kind.has_events:
+    about, analysis, (control, treated) = findings.diagnostics, findings.analysis, means
+    if not analysis.kind.has_events:
         spread = findings.subgroups[group].outcome_sd if group else about.outcome_sd
-        return 0.91 * effect / (spread or math.nan)
-    if not kind.is_risk:
+        return 0.91 * (treated - control if analysis.has_ratios else effect) / (spread or math.nan)
+    if analysis.link.link_name == "log":
         return effect
-    if estimate.arm_means:
-        control, treated = (max(means[group], 1e-300) for means in estimate.arm_means)
-        return math.log(treated / control)
-    return effect / 2 if group or (about.outcome_mean or 1) >= COMMON_OUTCOME else effect
+    if math.isnan(control):
+        return effect / 2 if group or (about.outcome_mean or 1) >= COMMON_OUTCOME else effect
+    return math.log(treated / control) if min(means) > 1e-9 else math.nan
 
 
 def sites(findings: Findings) -> pd.DataFrame:

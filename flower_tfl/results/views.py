@@ -55,12 +55,22 @@ def effect_views(findings: Findings, effects: pd.DataFrame) -> list[View]:
     estimators, views = wording.headline_estimators(findings), []
     for scale, measure in wording.measures(findings.analysis).items():
         parts = [effects[(effects.scale == scale) & (effects.estimator == e)] for e in estimators]
-        names = map(wording.subgroup_name, parts[0].modifier, parts[0].subgroup)
+        names = wording.effect_names(findings)
         cells = [_intervals(part, pd.concat(parts)) for part in parts]
         views.append(
             View(
                 f"{measure.capitalize()} ({wording.percent(findings.study.level)} interval)",
                 ["", *(heading(findings, name) for name in estimators)],
+                [list(row) for row in zip(names, *cells, strict=True)],
+            )
+        )
+    if findings.format_version > 1:
+        cells = [means_text(findings, part) for part in parts]
+        header = ["", *(heading(findings, name) for name in estimators)]
+        views.append(
+            View(
+                means_heading(findings),
+                header,
                 [list(row) for row in zip(names, *cells, strict=True)],
             )
         )
@@ -79,7 +89,7 @@ def modification_view(findings: Findings) -> View:
 
 def _own_errors(findings: Findings, of: str) -> list[float]:
     own = findings.estimates.get("target_only")
-    count = max(len(findings.terms), len(findings.subgroups))
+    count = max(len(findings.terms), len(wording.effect_names(findings)))
     return [math.nan] * count if own is None else std_errors(getattr(own, of))
 
 
@@ -99,8 +109,10 @@ def coefficient_view(findings: Findings, estimators: list[Estimator]) -> View:
 
 
 def overall_gain(findings: Findings, estimator: Estimator) -> str:
-    error = std_errors(findings.estimates[estimator].link_effects)[0]
-    return wording.narrowing(error, _own_errors(findings, "link_effects")[0])
+    """With several arms, of their mean width."""
+    overall = slice(0, len(wording.effect_names(findings)), len(findings.subgroups))
+    errors = std_errors(findings.estimates[estimator].link_effects)[overall]
+    return wording.narrowing(sum(errors), sum(_own_errors(findings, "link_effects")[overall]))
 
 
 def _link_effect(findings: Findings, *values: float) -> str:
@@ -113,13 +125,25 @@ def _link_effect(findings: Findings, *values: float) -> str:
 def estimator_view(findings: Findings) -> View:
     rows = []
     for name, estimate in findings.estimates.items():
-        joint = estimate.link_effects
-        row = wald(joint.values[0], std_errors(joint)[0], findings.study.level)
-        shown = _link_effect(findings, row["estimate"], row["conf_low"], row["conf_high"])
+        joint, step = estimate.link_effects, len(findings.subgroups)
+        overall = zip(joint.values[::step], std_errors(joint)[::step], strict=True)
+        within_one = findings.analysis.kind.is_risk and not findings.analysis.has_ratios
+        found = (wald(value, error, findings.study.level, within_one) for value, error in overall)
+        shown = [
+            _link_effect(findings, one["estimate"], one["conf_low"], one["conf_high"])
+            for one in found
+        ]
         gain = "" if name == "target_only" else overall_gain(findings, name)
         sources = str(len(set(estimate.weights) - {findings.sites[0].name}))
-        rows.append([heading(findings, name), shown, gain, sources, wording.ASSUMES[name]])
-    header = ["", "All patients", "Against target_only", "Sources", "Assumes"]
+        rows.append([heading(findings, name), *shown, gain, sources, wording.ASSUMES[name]])
+    arms = findings.analysis.arms[1:]
+    header = [
+        "",
+        *(arms if len(arms) > 1 else ["All patients"]),
+        "Against target_only",
+        "Sources",
+        "Assumes",
+    ]
     return View(f"Every estimator's {wording.link_measure(findings.analysis)}", header, rows)
 
 
@@ -208,7 +232,29 @@ def _primary_effects(
     """The subgroups' names, and the primary estimator's rows on each scale."""
     own = effects[effects.estimator == findings.study.primary]
     parts = [own[own.scale == scale] for scale in wording.measures(findings.analysis)]
-    return list(map(wording.subgroup_name, parts[0].modifier, parts[0].subgroup)), parts
+    return wording.effect_names(findings), parts
+
+
+def means_heading(findings: Findings) -> str:
+    control, *treated = findings.analysis.arms
+    return (
+        f"{findings.analysis.kind.mean.capitalize()}: "
+        f"{treated[0] if len(treated) == 1 else 'arm'} against {control}"
+    )
+
+
+def means_text(findings: Findings, rows: pd.DataFrame) -> list[str]:
+    """`27% against 38%`."""
+    size = float(rows[["control_mean", "treated_mean"]].abs().max().max())
+    percent = findings.analysis.kind.is_risk
+
+    def shown(mean: float) -> str:
+        return f"{number(100 * mean, 100 * size)}%" if percent else number(mean, size)
+
+    pairs = zip(rows.treated_mean, rows.control_mean, strict=True)
+    return [
+        "–" if math.isnan(size) else f"{shown(one)} against {shown(other)}" for one, other in pairs
+    ]
 
 
 def _measures(findings: Findings) -> list[str]:
@@ -220,13 +266,13 @@ def answer_view(findings: Findings, effects: pd.DataFrame) -> View:
     if study.primary not in findings.estimates:
         return View("", [], [])
     names, parts = _primary_effects(findings, effects)
-    cells = [_intervals(part, part) for part in parts]
+    cells = [means_text(findings, parts[0]), *(_intervals(part, part) for part in parts)]
     errors = std_errors(findings.estimates[study.primary].link_effects)
     gains = map(wording.narrowing, errors, _own_errors(findings, "link_effects"))
     return View(
         f"The effect in each subgroup, by {study.primary} ({wording.percent(study.level)} "
         "intervals)",
-        ["", "Patients", *_measures(findings), "Against the target alone"],
+        ["", "Patients", means_heading(findings), *_measures(findings), "Against the target alone"],
         [list(row) for row in zip(names, map(count_text, parts[0].n), *cells, gains, strict=True)],
     )
 

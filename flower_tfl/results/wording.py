@@ -35,8 +35,11 @@ def name(study: Study, column: str) -> str:
 
 def contrast(analysis: Analysis) -> str:
     """`RXASP (Y against N) on POOR6M = 1`."""
-    study, (control, treated) = analysis.study, analysis.arms
-    return f"{name(study, study.treatment)} ({treated} against {control}) on {outcome(analysis)}"
+    study, (control, *treated) = analysis.study, analysis.arms
+    return (
+        f"{name(study, study.treatment)} ({', '.join(treated)} against {control}) on "
+        f"{outcome(analysis)}"
+    )
 
 
 def outcome(analysis: Analysis) -> str:
@@ -44,6 +47,11 @@ def outcome(analysis: Analysis) -> str:
     if not analysis.kind.is_risk or (column in study.labels and column not in study.levels):
         return name(study, column)
     return f"{name(study, column)} = {study.levels_of(column)[1]}"
+
+
+def quantity(analysis: Analysis) -> str:
+    """`the risk of death`."""
+    return f"the {'risk' if analysis.kind.is_risk else 'mean'} of {outcome(analysis)}"
 
 
 def measures(analysis: Analysis) -> dict[str, str]:
@@ -63,11 +71,20 @@ def link_measure(analysis: Analysis) -> str:
 
 def link_scale(analysis: Analysis) -> str:
     scales = {"logit": "log odds", "log": f"log {analysis.kind.mean}"}
-    return scales.get(analysis.link.link_name, "the outcome's units")
+    units = analysis.kind.mean if analysis.kind.has_events else "the outcome's units"
+    return scales.get(analysis.link.link_name, units)
 
 
-def subgroup_name(modifier: str, subgroup: str) -> str:
-    return "All patients" if (modifier, subgroup) == (OVERALL, "all") else f"{modifier}: {subgroup}"
+def effect_names(findings: Findings) -> list[str]:
+    """A name for each effect in an estimate: its subgroup, and its arm if there are several."""
+    groups = [
+        "All patients" if one.modifier is None else f"{one.modifier}: {one.label}"
+        for one in findings.subgroups
+    ]
+    treated = findings.analysis.arms[1:]
+    return (
+        groups if len(treated) == 1 else [f"{arm} · {group}" for arm in treated for group in groups]
+    )
 
 
 def percent(level: float) -> str:

@@ -109,7 +109,7 @@ def _leave_one_out(estimation: Estimation, effects: Effects) -> list[Omission]:
         Omission(
             site=site,
             coefficients=(fit := fits.get(others)) and effects.coefficients(fit),
-            effect=fit and effects.overall_effects(fit)[0],
+            effect=fit and effects.average_effect(fit),
         )
         for site, others in rest.items()
     ]

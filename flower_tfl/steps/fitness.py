@@ -13,7 +13,7 @@ from flower_tfl.numerics.identification import SATURATED
 from flower_tfl.numerics.per_row import chance_of
 from flower_tfl.protocol.advice import columns_behind, explain
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
-from flower_tfl.samples.cells import crosstabs, is_categorical
+from flower_tfl.samples.cells import crosstab, crosstabs, is_categorical
 from flower_tfl.samples.designs import Designs
 from flower_tfl.samples.sample import Sample
 from flower_tfl.study.design import Model
@@ -33,8 +33,13 @@ def data_objections(source: Designs, table: Table, policy: PolicyTable) -> list[
 
 def nothing_to_fit(sample: Sample) -> list[Reason]:
     study, found = sample.study, []
-    if np.ptp(sample.arm) == 0:
-        found.append(reason("one_arm", study.treatment))
+    arms = crosstab(sample, [study.treatment])
+    if absent := arms.names(arms.counts == 0):
+        found.append(
+            reason("one_arm", study.treatment)
+            if len(arms.counts) == 2
+            else reason("absent_arm", *absent)
+        )
     if np.ptp(sample.outcome) == 0:
         found.append(reason("constant_outcome", study.outcome))
     return found
@@ -69,16 +74,17 @@ def leading_terms(model: Model, standardised: Floats) -> list[str]:
 
 def vet_propensity(site: Designs, propensity: Propensity) -> tuple[Reason, ...]:
     """The cautions on π in the full data. Raises Refusal if the arms cannot be compared."""
-    (fit,) = propensity.gamma
-    if fit.solution.regular[0]:
-        return ()
-    culprits = leading_terms(site.models["propensity"], fit.standardised)
-    # A few ties on the dividing line do not make the arms comparable.
-    if site.sample.shares @ (propensity.unclipped.values()[0] > 1 - SATURATED) > 0.9:
-        raise Refusal(reason("propensity_separation", *culprits))
-    if not fit.solved[0]:
-        raise Refusal(reason("model_failed", "propensity"))
-    return (reason("partial_separation", *culprits),)
+    names = []
+    for fit in (one for one in propensity.gamma if not one.solution.regular[0]):
+        names += (culprits := leading_terms(site.models["propensity"], fit.standardised))
+        assert fit.equations.response is not None
+        certain = np.abs(fit.fitted.values()[0] - fit.equations.response) < SATURATED
+        # A few ties on the dividing line do not make the arms comparable.
+        if np.average(certain, weights=fit.equations.weights[0]) > 0.9:
+            raise Refusal(reason("propensity_separation", *culprits))
+        if not fit.solved[0]:
+            raise Refusal(reason("model_failed", "propensity"))
+    return (reason("partial_separation", *names),) * bool(names)
 
 
 def clipped_rows(site: Designs, propensity: Propensity) -> int:

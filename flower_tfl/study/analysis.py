@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from flower_tfl.numerics.families import IDENTITY, Family
 from flower_tfl.study.design import Model
 from flower_tfl.study.estimators import RECIPES, Estimator, Recipe
-from flower_tfl.study.outcomes import KINDS, OutcomeKind
+from flower_tfl.study.outcomes import KINDS, LINKS, OutcomeKind, kind_name
 from flower_tfl.study.plan import Study
 
 
@@ -66,11 +66,11 @@ class Analysis:
 
 
 def compile_analysis(study: Study) -> Analysis:
-    kind = KINDS[study.family]
+    kind = KINDS[kind_name(vars(study))]
     return Analysis(
         study=study,
         kind=kind,
-        link=kind.family,
+        link=LINKS[study.link or kind.family.link_name],
         arms=study.levels_of(study.treatment),
         structural=study.model("structural"),
         tilting=study.model("tilting"),

@@ -79,7 +79,7 @@ def compile_model(
         key=lambda term: (len(term), arm not in term),
     )
     present: set[frozenset[Factor]] = {frozenset(term) for term in ordered} | {frozenset()}
-    labels = {column: names for column, names in levels if column != treatment}
+    labels = {column: names for column, names in levels if column != treatment or len(names) > 2}
 
     def choices(term: Term, factor: Factor) -> list[tuple[str, Part]]:
         if factor.column in labels:

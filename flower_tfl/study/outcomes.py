@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT, Family
 
@@ -9,12 +10,13 @@ from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT, Family
 @dataclass(frozen=True)
 class OutcomeKind:
     """
-    family      of the outcome model g; its link is also the structural model's
+    family      of the outcome model g; its link is the structural model's too, unless the study
+    says
     is_risk     Y is 0 or 1
     has_events  Y > 0 is an event, and few of them make intervals unreliable
     mean        what the mean of Y is called
     difference  what a difference in it is called
-    ratios      by link, what the exponential of an effect is called
+    ratios      for each link that suits it but the identity, what the exponential of an effect is
     """
 
     family: Family
@@ -32,7 +34,7 @@ KINDS = {
         has_events=True,
         mean="risk",
         difference="risk difference",
-        ratios={"logit": "odds ratio"},
+        ratios={"logit": "odds ratio", "log": "risk ratio"},
     ),
     "count": OutcomeKind(
         LOG,
@@ -48,6 +50,13 @@ KINDS = {
         has_events=False,
         mean="mean",
         difference="mean difference",
-        ratios={},
+        ratios={"log": "ratio of means"},
     ),
 }
+
+LINKS = {family.link_name: family for family in (LOGIT, LOG, IDENTITY)}
+
+
+def kind_name(keys: Mapping[str, Any]) -> str:
+    """From a study's keys."""
+    return str(keys.get("family"))

@@ -7,7 +7,14 @@ from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from flower_tfl import limits
 from flower_tfl.errors import InputError, close_matches, quoted
@@ -15,6 +22,7 @@ from flower_tfl.study.design import Model, Role, compile_model
 from flower_tfl.study.estimators import ESTIMATORS, RECIPES, Estimator
 from flower_tfl.study.factors import Factor, Term
 from flower_tfl.study.formula import parse_formula
+from flower_tfl.study.outcomes import KINDS, kind_name
 from flower_tfl.study.settings import (
     SETTINGS_FORMAT,
     Exchange,
@@ -142,6 +150,7 @@ class Study(Settings):
     level: Share = 0.95
     clip: Annotated[Number, Field(ge=0, lt=0.5)] = 0.01
     min_sources: Annotated[Whole, Field(ge=0, le=10**6)] = 1
+    link: Literal["logit", "log", "identity"] | None = None
     exchange: Exchange = "replicates"
     target_data: Literal["all", "covariates"] = "all"
     shared_bias: Annotated[Number, Field(ge=0, le=limits.MAGNITUDE)] = 0
@@ -270,6 +279,13 @@ class Study(Settings):
         fit = [name for name in listed if name in ESTIMATORS and RECIPES[name].can_be_primary]
         return {**keys, "primary": fit[0]} if fit else keys
 
+    @field_validator("link")
+    @classmethod
+    def _own_link_is_no_choice(cls, link: str | None, given: ValidationInfo) -> str | None:
+        """So that naming the family's own link makes the same study as naming none."""
+        kind = KINDS.get(kind_name(given.data))
+        return None if kind and link == kind.family.link_name else link
+
     @field_validator("weights", mode="plain")
     @classmethod
     def _check_weights(cls, weights: Any) -> Any:
@@ -314,7 +330,8 @@ def travelling_keys(study: Study) -> dict[str, Any]:
 
 def newer_keys(study: Study) -> list[str]:
     """What the study uses that a site of the first release would refuse."""
-    return [key for key in travelling_keys(study) if key not in FORMAT_1_KEYS]
+    keys = [key for key in travelling_keys(study) if key not in FORMAT_1_KEYS]
+    return keys + [f"levels.{study.treatment}"] * (len(study.levels_of(study.treatment)) > 2)
 
 
 def target_keys(study: Study) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from flower_tfl.errors import InputError, close_matches, counted, quoted
 from flower_tfl.study.design import ROLES, SITE_ROLES, Role
 from flower_tfl.study.estimators import RECIPES
 from flower_tfl.study.factors import Factor
+from flower_tfl.study.outcomes import KINDS, kind_name
 from flower_tfl.study.settings import at, misplaced, tidy_text
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ def check_study(study: "Study") -> None:
     _check_roles(study)
     _check_levels(study)
     _check_amounts(study)
+    _check_outcome(study)
     if not RECIPES[study.primary].can_be_primary:
         raise InputError(
             "key 'primary' is 'fed_transport', whose intervals are too narrow wherever sites "
@@ -80,11 +82,14 @@ def _check_levels(study: "Study") -> None:
                 f"{key} is for a {study.family} outcome, a number. Remove it or, for an event, "
                 'set family = "binary".'
             )
-        if column in (study.treatment, study.outcome) and len(labels) != 2:
-            first = "the control arm" if column == study.treatment else "no event"
+        most, first = (
+            (limits.ARMS, "the control arm") if column == study.treatment else (2, "no event")
+        )
+        if column in (study.treatment, study.outcome) and not 2 <= len(labels) <= most:
             raise InputError(
-                f"{key} lists {counted(len(labels), 'level')}. List two, {first} first. A "
-                "site file can map further values to those under [codes]."
+                f"{key} lists {counted(len(labels), 'level')}. List "
+                f"two{f' to {most}' * (most > 2)}, "
+                f"{first} first. A site file can map further values to those under [codes]."
             )
         if not 2 <= len(labels) <= limits.LEVELS:
             raise InputError(
@@ -95,6 +100,15 @@ def _check_levels(study: "Study") -> None:
             raise InputError(f"{key} has a blank or very long level. Blank cells are missing.")
         if twice := repeated(labels):
             raise InputError(f"{key} lists {quoted(twice)} twice. List each level once.")
+
+
+def _check_outcome(study: "Study") -> None:
+    kind = KINDS[kind_name(vars(study))]
+    if study.link not in (None, *(suited := [*kind.ratios, "identity"])):
+        raise InputError(
+            f"key 'link' is {study.link!r}, which does not suit a {kind.mean}. Choose among "
+            f"{quoted(suited)}."
+        )
 
 
 def _check_amounts(study: "Study") -> None:

@@ -90,7 +90,7 @@ def _no_level(study: Study, column: str, decoded: Decoded) -> Fault:
     problem = f"holds {quoted(decoded.strays)}, not among its levels {quoted(levels, 12)}"
     remedy = "Correct the cells or map them to those levels under [codes] in the site file; "
     if column == study.treatment:
-        remedy += "remove the rows of any other arm; "
+        remedy += "add a further arm to [levels], or remove its rows; "
     elif column != study.outcome and len(decoded.strays) <= MOST_CATEGORIES:
         remedy += "add a further category to [levels]; "
     remedy += f"or {as_missing(study)}."
@@ -113,6 +113,9 @@ def _not_binary(study: Study, column: str, decoded: Decoded) -> Iterator[Fault]:
     declare = f"its two values under [levels] in the study, {first} first"
     if kinds <= 2:
         remedy = f"List {declare}."
+    elif column == study.treatment and kinds <= limits.ARMS:
+        remedy = f"If they are arms, list them all under [levels] in the study, {first} first. "
+        remedy += f"Otherwise map them under [codes] in the site file, or {as_missing(study)}."
     else:
         remedy = f"It has {kinds:,} different values, and needs two. "
         if column == study.treatment:

@@ -1,5 +1,6 @@
 """Figures about the target: the shape of the effect, balance and overlap."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,18 @@ def curve(findings: Findings) -> Plot:
     study, estimators = findings.study, wording.headline_estimators(findings)
     ratio = findings.analysis.has_ratios
     measure = wording.link_measure(findings.analysis).capitalize()
-    figure = new_figure(0.3 + 2.5 * len(findings.grids))
-    panels = figure.subplots(len(findings.grids), len(estimators), sharey="row", squeeze=False)
-    for row, (modifier, grid) in zip(panels, findings.grids.items(), strict=True):
+    arms = findings.analysis.arms[1:]
+    lines = list(product(findings.grids.items(), enumerate(arms)))
+    figure = new_figure(0.3 + (2.5 if len(lines) < 4 else 1.9) * len(lines))
+    panels = figure.subplots(len(lines), len(estimators), sharey="row", squeeze=False)
+    for row, ((modifier, grid), (index, arm)) in zip(panels, lines, strict=True):
+        points = slice(index * len(grid), (index + 1) * len(grid))
         bands = np.array(
             [
-                [bounds(one, study.level) for one in findings.estimates[name].curves[modifier]]
+                [
+                    bounds(one, study.level)
+                    for one in findings.estimates[name].curves[modifier][points]
+                ]
                 for name in estimators
             ]
         )
@@ -35,11 +42,13 @@ def curve(findings: Findings) -> Plot:
             axes.fill_between(grid, bottom, top, color=style.LOOKS[name][0], alpha=0.2, linewidth=0)
             axes.plot(grid, middle, color=style.LOOKS[name][0])
             axes.axhline(float(ratio), color=style.MUTED, linewidth=0.8, linestyle=":")
-            axes.set(title=name, xlabel=label(modifier, 24))
+            axes.set(
+                title=f"{label(arm, 16)}, " * (len(arms) > 1) + name, xlabel=label(modifier, 24)
+            )
             axes.xaxis.set_major_locator(ticker.MaxNLocator(4))
         if ratio:
             style.ratio_axis(row[0], "y", low, high)
-        row[0].set_ylabel(measure + "\n(log axis)" * ratio)
+        row[0].set_ylabel(style.wrapped(measure, 26) + "\n(log axis)" * ratio)
     return figure
 
 
@@ -124,6 +133,8 @@ def overlap(findings: Findings) -> Plot:
     about, study = findings.diagnostics, findings.study
     if not about.overlap:
         raise NothingToDraw("The target has no propensity scores of its own.")
+    if len(about.overlap) > 2:
+        return _overlap_of_many(findings)
     figure = new_figure(2.9)
     axes, width = figure.subplots(), 1 / len(about.overlap[0])
     centres = (np.arange(len(about.overlap[0])) + 0.5) * width
@@ -162,4 +173,22 @@ def overlap(findings: Findings) -> Plot:
     axes.yaxis.set_major_locator(ticker.MaxNLocator(integer=True, nbins=7))
     axes.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{abs(value):,.0f}"))
     figure.legend(handles, [f" {name}" for name in names], loc="outside upper center", ncols=3)
+    return figure
+
+
+def _overlap_of_many(findings: Findings) -> Plot:
+    bars, (control, *_) = findings.diagnostics.overlap, findings.analysis.arms
+    figure = new_figure(0.7 + 0.8 * len(bars))
+    centres = (np.arange(len(bars[0])) + 0.5) / len(bars[0])
+    panels = figure.subplots(len(bars), 1, sharex=True)
+    for axes, counts, arm in zip(panels, bars, findings.analysis.arms, strict=True):
+        axes.bar(centres, [count or 0 for count in counts], 0.92 / len(counts), color=style.BLUE)
+        hidden = centres[[count is None for count in counts]]
+        axes.plot(hidden, 0 * hidden, "x", color=style.MUTED, clip_on=False)
+        axes.set_ylabel(label(arm, 14), rotation=0, ha="right", va="center")
+        axes.yaxis.set_major_locator(ticker.MaxNLocator(2, integer=True))
+    panels[-1].set(
+        xlim=(0, 1),
+        xlabel=f"Fitted probability of any arm but {label(control)} (×: count withheld)",
+    )
     return figure

@@ -31,10 +31,7 @@ def effects(findings: Findings) -> Plot:
         wording.headline_estimators(findings),
         wording.measures(findings.analysis),
     )
-    rows = [
-        "All patients" if group.modifier is None else f"{group.modifier}: {group.label}"
-        for group in findings.subgroups
-    ]
+    rows = wording.effect_names(findings)
     figure = new_figure(1.0 + len(rows) * (0.16 + 0.12 * len(estimators)))
     panels = figure.subplots(1, len(measures), sharey=True, squeeze=False)[0]
     for axes, (scale, measure) in zip(panels, measures.items(), strict=True):
@@ -45,6 +42,8 @@ def effects(findings: Findings) -> Plot:
             for name in estimators
         ]
         forest(axes, rows, series, ratio=scale == "relative")
+        for arm in findings.analysis.contrasts[:-1]:
+            axes.axhline(arm * len(findings.subgroups) - 0.5, color="#cccccc", linewidth=0.8)
         axes.set_xlabel(measure.capitalize() + " (log axis)" * (scale == "relative"))
     style.legend_above(figure, panels[0])
     return figure
@@ -121,7 +120,12 @@ def leave_one_out(findings: Findings) -> Plot:
     study = findings.study
     if not findings.leave_one_out:
         raise NothingToDraw(f"{study.primary} uses no source here, so there is none to leave out.")
-    whole = _triples(findings, findings.estimates[study.primary].link_effects)[0]
+    joint = findings.estimates[study.primary].link_effects
+    overall = (np.arange(len(joint.values)) % len(findings.subgroups) == 0) / len(
+        findings.analysis.contrasts
+    )
+    error = None if joint.covariance is None else math.sqrt(overall @ joint.covariance @ overall)
+    whole = bounds(Interval(estimate=overall @ joint.values, std_error=error), study.level)
     rows = ["All sources"] + [
         f"Without {one.site}" + " (no answer)" * (one.effect is None)
         for one in findings.leave_one_out
@@ -134,8 +138,12 @@ def leave_one_out(findings: Findings) -> Plot:
     forest(axes, rows, [("", triples)], ratio, looks)
     centre = math.exp(min(whole[0], 700)) if ratio else whole[0]
     axes.axvline(centre, color=style.INK, linewidth=0.6, zorder=0)
-    measure = wording.link_measure(findings.analysis)
+    measure, averaged = (
+        wording.link_measure(findings.analysis),
+        " and all arms" * (len(findings.analysis.arms) > 2),
+    )
     axes.set_xlabel(
-        f"{measure.capitalize()} in all patients, by {study.primary}" + " (log axis)" * ratio
+        f"{measure.capitalize()} in all patients{averaged}, by {study.primary}"
+        + " (log axis)" * ratio
     )
     return figure
