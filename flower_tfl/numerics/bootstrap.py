@@ -47,12 +47,6 @@ class Draws:
     rows: int
     cluster: Integers | None = None
 
-    def shares(self, merged: Merged | None) -> Floats:
-        """Replicate 0, the data as they are: each merged row's share of the rows."""
-        if merged is None:
-            return np.full(self.rows, 1 / self.rows)
-        return np.bincount(merged.kind) / self.rows
-
     def blocks(self, merged: Merged | None, width: int) -> Iterator[tuple[slice, Floats]]:
         """Replicates 1..B as c / Σc, some at a time, each block with its positions.
 

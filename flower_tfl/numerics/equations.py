@@ -36,6 +36,8 @@ class Equations:
     weights: Floats
     given_totals: Floats | None = None
     response: Floats | None = None
+    unit: float = 1
+    """With the log link, the least total against which tolerances are set. A rate's is small."""
 
     @cached_property
     def totals(self) -> Floats:
@@ -60,7 +62,7 @@ class Equations:
     def scale(self) -> Floats:
         """(b,): the size of the curvature, against which tolerances are set."""
         if self.family is LOG:
-            return np.maximum(self.totals[:, 0], 1)
+            return np.maximum(self.totals[:, 0], self.unit)
         return np.ones(len(self.weights))
 
 

@@ -108,8 +108,8 @@ def mean(values: PerRow, times: Floats) -> Floats:
     return sum_over_rows(total, values.shape)
 
 
-def reweigh(weights: Floats, factor: PerRow) -> tuple[Floats, Floats]:
-    """weights · factor (b, m), and Σ weights · factor² (b,), in one pass."""
+def reweigh(weights: Floats, factor: PerRow, also: Floats | None) -> tuple[Floats, Floats]:
+    """weights · factor (b, m), and Σ weights · factor² · also (b,), in one pass."""
     product = np.empty_like(weights)
 
     def squares(rows: slice) -> Floats:
@@ -117,6 +117,8 @@ def reweigh(weights: Floats, factor: PerRow) -> tuple[Floats, Floats]:
         for group in replicate_groups(len(weights), rows):
             own = factor.tile(group, rows)
             np.multiply(own, weights[group, rows], out=product[group, rows])
+            if also is not None:
+                own *= also[rows]
             found[group] = np.vecdot(own, product[group, rows])
         return found
 

@@ -42,5 +42,5 @@ def _first_guess(equations: Equations, start: Solution | None) -> Floats:
     mean = equations.totals[:, 0] / equations.weights.sum(axis=1)
     theta = np.zeros(equations.totals.shape)
     highest = np.inf if equations.family is LOG else 1 - 1e-3
-    theta[:, 0] = equations.family.link(np.fmin(np.fmax(mean, 1e-3), highest))
+    theta[:, 0] = equations.family.link(np.fmin(np.fmax(mean, 1e-3 * equations.unit), highest))
     return theta if start is None else np.where(start.solved[:, None], start.theta, theta)
