@@ -3,15 +3,23 @@
 from dataclasses import dataclass
 
 from flower_tfl.numerics.families import IDENTITY, Family
-from flower_tfl.study.design import Model
+from flower_tfl.study.design import ROLES, Model, Role
 from flower_tfl.study.estimators import RECIPES, Estimator, Recipe
-from flower_tfl.study.outcomes import KINDS, LINKS, OutcomeKind, kind_name
+from flower_tfl.study.outcomes import (
+    KINDS,
+    LINKS,
+    FollowUpKind,
+    OutcomeKind,
+    follow_up_kind,
+    kind_name,
+)
 from flower_tfl.study.plan import Study
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
     """
+    follow_up   what W is a model of; None where W = 1
     link        l, of the structural model
     arms        their names, the control first; a table holds each row's position among them
     structural  η
@@ -21,6 +29,7 @@ class Analysis:
 
     study: Study
     kind: OutcomeKind
+    follow_up: FollowUpKind | None
     link: Family
     arms: tuple[str, ...]
     structural: Model
@@ -31,6 +40,16 @@ class Analysis:
     def contrasts(self) -> range:
         """The arms that are each compared with the control."""
         return range(1, len(self.arms))
+
+    @property
+    def roles(self) -> list[Role]:
+        """The models that the study uses."""
+        unused = {"tilting": not self.study.needs_tilting, "follow_up": self.follow_up is None}
+        return [role for role in ROLES if not unused.get(role)]
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.follow_up is not None or self.study.sample_weights is not None
 
     @property
     def has_ratios(self) -> bool:
@@ -52,7 +71,9 @@ class Analysis:
     @property
     def sends_outcome_sd(self) -> bool:
         """fed_adaptive's scale needs one, and the target may have none to give."""
-        lacking = self.study.target_data == "covariates" or self.kind.has_events
+        lacking = (
+            self.study.target_data == "covariates" or self.kind.has_events or bool(self.study.time)
+        )
         return self.study.needs_outcome_models and not self.has_ratios and lacking
 
     @property
@@ -70,6 +91,7 @@ def compile_analysis(study: Study) -> Analysis:
     return Analysis(
         study=study,
         kind=kind,
+        follow_up=follow_up_kind(study),
         link=LINKS[study.link or kind.family.link_name],
         arms=study.levels_of(study.treatment),
         structural=study.model("structural"),

@@ -1,7 +1,7 @@
 """Terms turned into named design columns, from the study alone and never from a site's data."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
@@ -14,9 +14,11 @@ from flower_tfl.numerics.arrays import Floats
 from flower_tfl.study.factors import Factor, Term
 from flower_tfl.study.formula import distinct_terms
 
-Role = Literal["structural", "propensity", "outcome", "tilting"]
+Role = Literal["structural", "propensity", "outcome", "tilting", "follow_up"]
 ROLES: tuple[Role, ...] = get_args(Role)
-SITE_ROLES: tuple[Role, ...] = ("propensity", "outcome")
+SITE_ROLES: tuple[Role, ...] = ("propensity", "outcome", "follow_up")
+
+MISSING = "(missing)"
 
 Columns = Mapping[str, np.ndarray]
 """A site's values by column name: numbers, or positions in the column's list of levels."""
@@ -29,6 +31,19 @@ class Part:
     factor: Factor
     index: int
     is_level: bool
+
+    @property
+    def flag(self) -> "Part":
+        """The part that is 1 where the factor's column is missing."""
+        return Part(self.factor, -1, True)
+
+    @property
+    def is_flag(self) -> bool:
+        return self.index < 0
+
+
+Fill = Callable[[Part, bool], float]
+"""A part's value where its column is missing, given whether it makes a design column alone."""
 
 
 @dataclass(frozen=True)
@@ -43,20 +58,22 @@ class Model:
     def variables(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(factor.column for term in self.terms for factor in term))
 
-    def matrix(self, columns: Columns, rows: int, out: Floats | None = None) -> Floats:
-        """(p, n), the intercept first."""
+    def matrix(
+        self, columns: Columns, rows: int, fill: Fill | None = None, out: Floats | None = None
+    ) -> Floats:
+        """(p, n), the intercept first. Without `fill`, no value may be missing."""
         design = np.empty((len(self.names), rows)) if out is None else out
         evaluated: dict[Factor, Floats] = {}
         for column, parts in zip(design, self.parts, strict=True):
             column[:] = 1
             for part in parts:
                 values = columns[part.factor.column]
-                if part.is_level:
-                    column *= values == part.index
-                    continue
-                if part.factor not in evaluated:
+                if not part.is_level and part.factor not in evaluated:
                     evaluated[part.factor] = part.factor.evaluate(values)
-                column *= evaluated[part.factor][part.index]
+                own = values == part.index if part.is_level else evaluated[part.factor][part.index]
+                if fill and (gaps := np.isnan(values)).any():
+                    own = np.where(gaps, fill(part, len(parts) == 1), own)
+                column *= own
         return design
 
 
@@ -67,11 +84,13 @@ def compile_model(
     levels: tuple[tuple[str, tuple[str, ...]], ...],
     most_columns: int,
     every_level: bool = False,
+    flags: tuple[str, ...] = (),
 ) -> Model:
     """Order terms by degree with the treatment first, and code their levels as R does.
 
     A factor leaves out its reference level if the term without that factor is in the model too.
-    `every_level` keeps them all, for describing a population rather than fitting it.
+    `every_level` keeps them all, for describing a population rather than fitting it. A factor made
+    from one of the columns `flags` has one more column, for a missing value.
     """
     arm = Factor(treatment)
     ordered = sorted(
@@ -91,7 +110,10 @@ def compile_model(
         pieces = range(factor.spline.width)
         return [(f"{factor.label}[{i + 1}]", Part(factor, i, False)) for i in pieces]
 
-    options = [[choices(term, factor) for factor in term] for term in ordered]
+    def flag(factor: Factor) -> list[tuple[str, Part]]:
+        return [(f"{factor.label}[{MISSING}]", Part(factor, -1, True))] * (factor.column in flags)
+
+    options = [[choices(term, factor) + flag(factor) for factor in term] for term in ordered]
     width = 1 + sum(math.prod(map(len, term)) for term in options)
     if width > most_columns:
         columns_used = {factor.column for term in ordered for factor in term}

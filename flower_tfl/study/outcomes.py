@@ -1,22 +1,71 @@
 """The kinds of outcome, a record each."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
+
+from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT, Family
+from flower_tfl.study.design import Columns
+
+if TYPE_CHECKING:
+    from flower_tfl.study.plan import Study
+
+FollowUpKind = Literal["seen", "time", "censoring"]
+"""What W's model is a model of."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """
+    y         Y; 0 where it is not `known`
+    events    the rows whose Y is not the usual one: no event, 0, or the horizon
+    exposure  each row's person-time over the mean; Y's variance is inversely in proportion to it
+    unit      a Y of one event for each patient, against which tolerances are set
+    """
+
+    y: Floats
+    known: Mask
+    events: Mask
+    exposure: Floats
+    unit: float = 1
+
+
+def _as_given(study: "Study", columns: Columns) -> Outcomes:
+    known = ~np.isnan(y := columns[study.outcome])
+    y = y if known.all() else np.where(known, y, 0)
+    return Outcomes(y, known, y != 0, np.broadcast_to(1.0, y.shape))
+
+
+def _rate(study: "Study", columns: Columns) -> Outcomes:
+    counts, time = _as_given(study, columns), columns[str(study.time)]
+    time = time if time.any() else time + 1  # a target that gives only its covariates has none
+    return replace(counts, y=counts.y / time, exposure=time / time.mean(), unit=1 / time.mean())
+
+
+def _at_horizon(study: "Study", columns: Columns) -> Outcomes:
+    """The outcome column is 0 if censored, 1 for the event, and more for a competing one."""
+    code, time, horizon = columns[study.outcome], columns[str(study.time)], study.horizon or 0
+    known, ones = (code > 0) | (time >= horizon), np.broadcast_to(1.0, time.shape)
+    if study.measure == "rmst":
+        return Outcomes(np.minimum(time, horizon) * known, known, known & (time < horizon), ones)
+    events = (code == 1) & (time <= horizon)
+    return Outcomes(events * 1.0, known, events, ones)
 
 
 @dataclass(frozen=True)
 class OutcomeKind:
     """
-    family      of the outcome model g; its link is the structural model's too, unless the study
-    says
+    family      of the outcome model g; its link is the structural model's too, by default
+    outcomes    Y, from the study's columns
+    follow_up   what W models, if it is needed whatever the study says of missing outcomes
     is_risk     Y is 0 or 1
     has_events  Y > 0 is an event, and few of them make intervals unreliable
     mean        what the mean of Y is called
     difference  what a difference in it is called
-    ratios      for each link that suits it but the identity, what the exponential of an effect is
+    ratios      for each link that suits it but the identity, what exp(effect) is called
     """
 
     family: Family
@@ -25,38 +74,66 @@ class OutcomeKind:
     mean: str
     difference: str
     ratios: Mapping[str, str]
+    outcomes: Callable[["Study", Columns], Outcomes] = _as_given
+    follow_up: FollowUpKind | None = None
 
 
+_BINARY = OutcomeKind(
+    LOGIT,
+    is_risk=True,
+    has_events=True,
+    mean="risk",
+    difference="risk difference",
+    ratios={"logit": "odds ratio", "log": "risk ratio"},
+)
+_COUNT = OutcomeKind(
+    LOG,
+    is_risk=False,
+    has_events=True,
+    mean="mean count",
+    difference="difference in mean counts",
+    ratios={"log": "ratio of mean counts"},
+)
+_CONTINUOUS = OutcomeKind(
+    IDENTITY,
+    is_risk=False,
+    has_events=False,
+    mean="mean",
+    difference="mean difference",
+    ratios={"log": "ratio of means"},
+)
 KINDS = {
-    "binary": OutcomeKind(
-        LOGIT,
-        is_risk=True,
-        has_events=True,
-        mean="risk",
-        difference="risk difference",
-        ratios={"logit": "odds ratio", "log": "risk ratio"},
+    "binary": _BINARY,
+    "count": _COUNT,
+    "continuous": _CONTINUOUS,
+    "rate": replace(
+        _COUNT,
+        outcomes=_rate,
+        follow_up="time",
+        mean="rate",
+        difference="rate difference",
+        ratios={"log": "rate ratio"},
     ),
-    "count": OutcomeKind(
-        LOG,
-        is_risk=False,
-        has_events=True,
-        mean="mean count",
-        difference="difference in mean counts",
-        ratios={"log": "ratio of mean counts"},
-    ),
-    "continuous": OutcomeKind(
-        IDENTITY,
-        is_risk=False,
-        has_events=False,
-        mean="mean",
-        difference="mean difference",
-        ratios={"log": "ratio of means"},
+    "risk": replace(_BINARY, outcomes=_at_horizon, follow_up="censoring"),
+    "rmst": replace(
+        _CONTINUOUS,
+        outcomes=_at_horizon,
+        follow_up="censoring",
+        mean="restricted mean",
+        difference="difference in restricted means",
+        ratios={"log": "ratio of restricted means"},
     ),
 }
-
 LINKS = {family.link_name: family for family in (LOGIT, LOG, IDENTITY)}
 
 
 def kind_name(keys: Mapping[str, Any]) -> str:
     """From a study's keys."""
-    return str(keys.get("family"))
+    family = str(keys.get("family"))
+    if family == "survival":
+        return str(keys.get("measure"))
+    return "rate" if family == "count" and keys.get("time") else family
+
+
+def follow_up_kind(study: "Study") -> FollowUpKind | None:
+    return "seen" if study.missing_outcome else KINDS[kind_name(vars(study))].follow_up

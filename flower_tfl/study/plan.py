@@ -18,11 +18,11 @@ from pydantic import (
 
 from flower_tfl import limits
 from flower_tfl.errors import InputError, close_matches, quoted
-from flower_tfl.study.design import Model, Role, compile_model
+from flower_tfl.study.design import SITE_ROLES, Model, Role, compile_model
 from flower_tfl.study.estimators import ESTIMATORS, RECIPES, Estimator
 from flower_tfl.study.factors import Factor, Term
 from flower_tfl.study.formula import parse_formula
-from flower_tfl.study.outcomes import KINDS, kind_name
+from flower_tfl.study.outcomes import KINDS, follow_up_kind, kind_name
 from flower_tfl.study.settings import (
     SETTINGS_FORMAT,
     Exchange,
@@ -74,6 +74,7 @@ Cuts = Annotated[
 class SiteModels(Section):
     propensity: Text | None = None
     outcome: Text | None = None
+    follow_up: Text | None = None
 
 
 class Models(SiteModels):
@@ -101,7 +102,11 @@ class Study(Settings):
     ----------
     outcome, treatment : str
         Column names.
-    family : {"binary", "count", "continuous"}
+    family : {"binary", "count", "continuous", "survival"}
+    time : str, optional
+        The column of follow-up time, for survival; or of person-time, which makes a count a rate.
+    horizon : float, optional
+        For survival, the time at which the risk, or the restricted mean, is taken.
     covariates : list of str, optional
         What to adjust for.
     modifiers : list of str, optional
@@ -138,7 +143,7 @@ class Study(Settings):
     format: Format = SETTINGS_FORMAT
     name: Annotated[Text, Field(max_length=limits.NAME_LENGTH), AfterValidator(tidy_text)] = ""
     outcome: Name
-    family: Literal["binary", "count", "continuous"]
+    family: Literal["binary", "count", "continuous", "survival"]
     treatment: Name
     covariates: Annotated[tuple[Name, ...], Field(max_length=limits.DESIGN_COLUMNS)] = ()
     modifiers: Annotated[tuple[Name, ...], Field(max_length=limits.STRUCTURAL_COLUMNS)] = ()
@@ -150,6 +155,12 @@ class Study(Settings):
     level: Share = 0.95
     clip: Annotated[Number, Field(ge=0, lt=0.5)] = 0.01
     min_sources: Annotated[Whole, Field(ge=0, le=10**6)] = 1
+    time: Name | None = None
+    horizon: Annotated[Number, Field(gt=0, le=limits.MAGNITUDE)] | None = None
+    measure: Literal["risk", "rmst"] = "risk"
+    sample_weights: Name | None = None
+    missing_outcome: Literal["weight"] | None = None
+    missing_covariates: Literal["indicator"] | None = None
     link: Literal["logit", "log", "identity"] | None = None
     exchange: Exchange = "replicates"
     target_data: Literal["all", "covariates"] = "all"
@@ -177,7 +188,8 @@ class Study(Settings):
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return (self.outcome, self.treatment, *self.adjusters)
+        more = (name for name in (self.time, self.sample_weights) if name is not None)
+        return (self.outcome, self.treatment, *self.adjusters, *more)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -191,6 +203,13 @@ class Study(Settings):
         terms = self.model("structural").terms
         crossed = [f.column for term in terms if Factor(self.treatment) in term for f in term[1:]]
         return tuple(dict.fromkeys([*self.modifiers, *crossed]))
+
+    @property
+    def may_lack(self) -> tuple[str, ...]:
+        """The covariates that a patient may be without. None is in the structural model."""
+        needed = self.model("structural").variables + self.modifiers
+        spare = (name for name in self.covariates if name not in needed)
+        return tuple(spare) if self.missing_covariates else ()
 
     def asks_for(self, *estimators: Estimator) -> bool:
         return any(estimator in self.estimators for estimator in estimators)
@@ -216,11 +235,10 @@ class Study(Settings):
     # Models
 
     def model(self, role: Role, site: str | None = None) -> Model:
-        """The design of η, π, g or t, with a site's own formula if it has one."""
+        """The design of η, π, g, t or W, with a site's own formula if it has one."""
         most = limits.STRUCTURAL_COLUMNS if role == "structural" else limits.DESIGN_COLUMNS
-        return compile_model(
-            self._terms(role, site), self.treatment, tuple(self.levels.items()), most
-        )
+        flags, levels = self.may_lack if role in SITE_ROLES else (), tuple(self.levels.items())
+        return compile_model(self._terms(role, site), self.treatment, levels, most, False, flags)
 
     def profile(self, variables: Iterable[str]) -> Model:
         """Variables as they are, with a column for every level: for describing a population."""
@@ -233,6 +251,8 @@ class Study(Settings):
         formula = getattr(self.models, role) if own is None else own
         if formula is not None:
             return parse_formula(formula)
+        if role == "follow_up":
+            return self._terms("outcome", site) if follow_up_kind(self) in ("seen", "time") else ()
         if role == "structural":
             arm, modifiers = Factor(self.treatment), list(map(Factor, self.modifiers))
             return ((arm,), *((one,) for one in modifiers), *((arm, one) for one in modifiers))
@@ -313,7 +333,7 @@ class _PatientMix(Study):
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return self.adjusters
+        return (*self.adjusters, *filter(None, [self.sample_weights]))
 
 
 def at_the_target(study: Study) -> Study:
@@ -331,6 +351,7 @@ def travelling_keys(study: Study) -> dict[str, Any]:
 def newer_keys(study: Study) -> list[str]:
     """What the study uses that a site of the first release would refuse."""
     keys = [key for key in travelling_keys(study) if key not in FORMAT_1_KEYS]
+    keys += ["models.follow_up"] * (study.models.follow_up is not None)
     return keys + [f"levels.{study.treatment}"] * (len(study.levels_of(study.treatment)) > 2)
 
 

@@ -9,7 +9,7 @@ from flower_tfl.errors import InputError, close_matches, counted, quoted
 from flower_tfl.study.design import ROLES, SITE_ROLES, Role
 from flower_tfl.study.estimators import RECIPES
 from flower_tfl.study.factors import Factor
-from flower_tfl.study.outcomes import KINDS, kind_name
+from flower_tfl.study.outcomes import KINDS, follow_up_kind, kind_name
 from flower_tfl.study.settings import at, misplaced, tidy_text
 
 if TYPE_CHECKING:
@@ -45,6 +45,11 @@ def check_study(study: "Study") -> None:
         raise InputError(f"key 'labels' calls two columns {quoted(twice)}. Tell them apart.")
     if study.target_data == "covariates" and not study.adjusters:
         raise InputError("with target_data = \"covariates\", list some under 'covariates'.")
+    if study.missing_covariates and not study.may_lack:
+        raise InputError(
+            "key 'missing_covariates' is for covariates that are not modifiers, and this study "
+            'has none. Remove it; missing = "drop" leaves out rows that lack a modifier.'
+        )
     if study.shared_bias and "fed_adaptive" not in study.estimators:
         raise InputError("key 'shared_bias' is for fed_adaptive. Add that to 'estimators'.")
     for column in study.subgroups:
@@ -59,8 +64,8 @@ def _check_roles(study: "Study") -> None:
             raise InputError(f"key {key!r} lists {quoted(twice)} twice. List each once.")
     if twice := repeated(map(tidy_text, study.variables)):
         raise InputError(
-            f"column {quoted(twice)} has two roles among 'outcome', 'treatment' and "
-            "'covariates'. Give it one."
+            f"column {quoted(twice)} has two roles among 'outcome', 'treatment', "
+            "'covariates', 'time' and 'sample_weights'. Give it one."
         )
     if study.bootstrap.cluster in (study.outcome, study.treatment):
         raise InputError(
@@ -77,7 +82,9 @@ def _check_levels(study: "Study") -> None:
                 raise InputError(misplaced(f"levels.{column}"))
             hint = close_matches(column, study.variables)
             raise InputError(f"{key} is not the outcome, the treatment or a covariate. {hint}")
-        if column == study.outcome and study.family != "binary":
+        if column in (study.time, study.sample_weights):
+            raise InputError(f"{key} is for a column of numbers. Remove it.")
+        if column == study.outcome and study.family not in ("binary", "survival"):
             raise InputError(
                 f"{key} is for a {study.family} outcome, a number. Remove it or, for an event, "
                 'set family = "binary".'
@@ -85,6 +92,8 @@ def _check_levels(study: "Study") -> None:
         most, first = (
             (limits.ARMS, "the control arm") if column == study.treatment else (2, "no event")
         )
+        if column == study.outcome and study.family == "survival":
+            most, first = limits.LEVELS, "censored"
         if column in (study.treatment, study.outcome) and not 2 <= len(labels) <= most:
             raise InputError(
                 f"{key} lists {counted(len(labels), 'level')}. List "
@@ -103,6 +112,34 @@ def _check_levels(study: "Study") -> None:
 
 
 def _check_outcome(study: "Study") -> None:
+    survival = study.family == "survival"
+    for key in ("time", "horizon"):
+        if survival and getattr(study, key) is None:
+            what = (
+                "the column of follow-up time"
+                if key == "time"
+                else "a time, in that column's units"
+            )
+            raise InputError(f'key {key!r} is missing, and family = "survival" needs it: {what}.')
+    if not survival and (study.horizon is not None or study.measure != "risk"):
+        key = "measure" if study.horizon is None else "horizon"
+        raise InputError(f'key {key!r} is for family = "survival". Set that, or remove the key.')
+    if study.time is not None and study.family in ("binary", "continuous"):
+        raise InputError(
+            f"key 'time' does not suit a {study.family} outcome. For time to an event set family = "
+            '"survival", and for events per person-time family = "count".'
+        )
+    if study.missing_outcome and study.time is not None:
+        remedy = (
+            "Give such a patient as censored at the last time seen." if survival else "Remove it."
+        )
+        raise InputError(f"key 'missing_outcome' does not go with 'time'. {remedy}")
+    formulas = [study.models.follow_up, *(own.follow_up for own in study.sites.values())]
+    if follow_up_kind(study) is None and any(one is not None for one in formulas):
+        raise InputError(
+            "the model 'follow_up' is for survival, a rate, or missing_outcome = \"weight\". This "
+            "study has none of those, so remove it."
+        )
     kind = KINDS[kind_name(vars(study))]
     if study.link not in (None, *(suited := [*kind.ratios, "identity"])):
         raise InputError(
@@ -112,7 +149,11 @@ def _check_outcome(study: "Study") -> None:
 
 
 def _check_amounts(study: "Study") -> None:
-    coded = {*study.levels, study.treatment, *[study.outcome] * (study.family == "binary")}
+    coded = {
+        *study.levels,
+        study.treatment,
+        *[study.outcome] * (study.family in ("binary", "survival")),
+    }
     for table in ("ranges", "caps", "subgroups"):
         for column in getattr(study, table):
             key = f"key '{table}.{column}'"
@@ -128,10 +169,10 @@ def _check_amounts(study: "Study") -> None:
 
 def _check_model(study: "Study", role: Role, site: str | None) -> None:
     factors = [factor for term in study._terms(role, site) for factor in term]
-    allowed = [*study.adjusters, *([study.treatment] * (role in ("structural", "outcome")))]
+    allowed = [*study.adjusters, *([study.treatment] * (role not in ("propensity", "tilting")))]
     for factor in dict.fromkeys(factors):
         name = factor.column
-        if name in (study.outcome, study.treatment) and name not in allowed:
+        if name in (study.outcome, study.treatment, study.time) and name not in allowed:
             raise InputError(f"{name!r} cannot be in the {role} model. Take it out.")
         if name not in allowed:
             raise InputError(

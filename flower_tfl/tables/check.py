@@ -111,7 +111,9 @@ def inspect_table(
         if cells.labels and column not in study.levels and not recode:
             notes += changes.of_labels(study, column, cells)
     wrong = [(column, fault) for column, read in columns.items() for fault in read.faults]
-    gaps = {column: read.missing for column, read in columns.items()}
+    gaps = {
+        column: read.missing for column, read in columns.items() if column not in kept_gaps(study)
+    }
 
     cluster: Integers | None = None
     if (column := study.bootstrap.cluster or "") and own[column] in raw.cells:
@@ -130,7 +132,7 @@ def inspect_table(
     for column, rows in gaps.items():
         unusable |= rows
         if study.missing == "error":
-            found.problems.append(_incomplete(column, own[column], rows, raw))
+            found.problems.append(_incomplete(study, column, own[column], rows, raw))
     if len({column for column, _ in wrong}) > 1 and _is_one_end(unusable):
         found.problems = _not_a_patient(found.problems, raw.where(unusable))
     if gaps and study.missing == "drop":
@@ -157,6 +159,11 @@ def inspect_table(
         more = doubts(study, table, raw.unit, raw.lines[keep]) if one_site else ()
         found.table = replace(table, notes=(*table.notes, *more))
     return found
+
+
+def kept_gaps(study: Study) -> list[str]:
+    """The columns whose missing values stay in the table, as NaN."""
+    return [*[study.outcome] * bool(study.missing_outcome), *study.may_lack]
 
 
 def _unmarked(identifiers: Floats, decoder: Decoder) -> Floats:
@@ -210,14 +217,21 @@ def _not_a_patient(problems: list[Problem], where: str) -> list[Problem]:
     return others + [Problem("bad_values", column, detail) for column in columns]
 
 
-def _incomplete(column: str, own: str, rows: Mask, raw: RawTable) -> Problem:
+def _incomplete(study: Study, column: str, own: str, rows: Mask, raw: RawTable) -> Problem:
+    other = ' With missing_outcome = "weight", like patients stand for them.' * (
+        column == study.outcome and not study.time
+    )
+    needed = (*study.model("structural").variables, *study.modifiers)
+    if column in study.covariates and column not in needed:
+        other = ' With missing_covariates = "indicator", they stay.'
     if rows.all():
         detail = f"column {own!r} has no value in any row. Export it again, with its values."
+        detail += other.replace("they stay", "a site can do without it") * (column != study.outcome)
         return Problem("bad_values", column, detail)
     detail = (
         f"column {own!r} has {counted(int(rows.sum()), 'missing value')} (first at "
         f'{raw.where(rows)}). Enter them if they are known, or set missing = "drop" in the study '
-        "to leave such rows out."
+        f"to leave such rows out.{other}"
     )
     return Problem("missing_values", column, detail)
 

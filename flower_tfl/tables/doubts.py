@@ -24,6 +24,9 @@ def doubts(study: Study, table: Table, unit: str, lines: Integers) -> Iterator[N
     for column, values in table.columns.items():
         if column in study.levels or is_binary(study, column):
             continue
+        whole, values = values, values[~np.isnan(values)] if np.isnan(values).any() else values
+        if len(values) < 2 or column == study.sample_weights:
+            continue
         if column != study.outcome and (spelling := _dates_as_numbers(values)):
             yield note(
                 f"Column {column!r} seems to hold dates as numbers ({spelling}), and is analysed "
@@ -31,7 +34,7 @@ def doubts(study: Study, table: Table, unit: str, lines: Integers) -> Iterator[N
                 "so that every site reads decimal years."
             )
         elif len(far := _unvouched(study, column, values)):
-            rows = np.isin(values, far)
+            rows = np.isin(whole, far)
             yield note(
                 f"Column {column!r} has values far outside the rest in ",
                 tally(rows.sum()),

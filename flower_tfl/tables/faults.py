@@ -47,7 +47,9 @@ def as_missing(study: Study) -> str:
 
 
 def is_binary(study: Study, column: str) -> bool:
-    return column == study.treatment or (column == study.outcome and study.family == "binary")
+    return column == study.treatment or (
+        column == study.outcome and study.family in ("binary", "survival")
+    )
 
 
 def of_spreadsheet(study: Study, cells: Cells, suspect: Mask) -> list[Fault]:
@@ -91,6 +93,8 @@ def _no_level(study: Study, column: str, decoded: Decoded) -> Fault:
     remedy = "Correct the cells or map them to those levels under [codes] in the site file; "
     if column == study.treatment:
         remedy += "add a further arm to [levels], or remove its rows; "
+    elif column == study.outcome and study.family == "survival":
+        remedy += "add a competing event to the end of [levels]; "
     elif column != study.outcome and len(decoded.strays) <= MOST_CATEGORIES:
         remedy += "add a further category to [levels]; "
     remedy += f"or {as_missing(study)}."
@@ -111,7 +115,12 @@ def _not_binary(study: Study, column: str, decoded: Decoded) -> Iterator[Fault]:
     kinds = len(words) + len(np.unique(values[~np.isnan(values)]))
     first = "the control arm" if column == study.treatment else "no event"
     declare = f"its two values under [levels] in the study, {first} first"
-    if kinds <= 2:
+    if column == study.outcome and study.family == "survival":
+        remedy = (
+            "List its codes under [levels] in the study: censored first, then the event, then any "
+            "competing events."
+        )
+    elif kinds <= 2:
         remedy = f"List {declare}."
     elif column == study.treatment and kinds <= limits.ARMS:
         remedy = f"If they are arms, list them all under [levels] in the study, {first} first. "
@@ -179,6 +188,12 @@ def _misplaced_dates(study: Study, column: str, decoded: Decoded) -> Iterator[Fa
         yield Fault(dates, "holds dates among its numbers", remedy)
     elif column == study.outcome:
         yield Fault(dates | numbers, "holds dates", _NO_OUTCOME)
+    elif column == study.time:
+        yield Fault(
+            dates | numbers,
+            "holds dates",
+            "Give the time from the start of follow-up, as a number.",
+        )
     elif numbers.any():
         problem = f"holds {shown(decoded.values[numbers])} among its dates"
         yield Fault(numbers, problem, f"{HOW_TO_GIVE} Or {as_missing(study)}.")
@@ -197,6 +212,21 @@ def _unusable(study: Study, column: str, values: Floats, site: str) -> Iterator[
     marks = as_missing(study)
     remedy = f"Rescale the column, or {marks}."
     yield Fault(_too_large(values), f"beyond ±{limits.MAGNITUDE:g}", remedy)
+    if column == study.time:
+        yield Fault(
+            values < 0, "a negative time", f"Check the dates that it comes from, or {marks}."
+        )
+        if study.family == "count":
+            remedy = (
+                "A rate needs some: remove patients who were never observed, or correct the cells."
+            )
+            yield Fault(values == 0, "which is no person-time", remedy)
+    if column == study.sample_weights:
+        yield Fault(values < 0, "a negative weight", f"Correct the cells, or {marks}.")
+        if not (values > 0).any():
+            yield Fault(
+                values == 0, "in every row", "Give each patient the number that they stand for."
+            )
     if column == study.outcome and study.family == "count":
         rule = "A count is a whole number from 0."
         measured = 'If it is a measurement, use family = "continuous".'

@@ -55,7 +55,8 @@ def note(*parts: str | Detail) -> Note:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Complete rows only. Treatment and a binary outcome are 0/1; other levels are positions.
+    """NaN only where the study keeps a missing value. Treatment and a binary outcome are 0/1; other
+    levels are positions.
 
     place    where the data came from, for messages that stay at the site
     cluster  each row's cluster, numbered from 0 in order of appearance
