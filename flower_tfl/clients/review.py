@@ -8,6 +8,7 @@ from flower_tfl.errors import InputError, counted, quoted
 from flower_tfl.findings.cautions import FEW_CLUSTERS, about_target, poor_overlap
 from flower_tfl.findings.events import sparse_events
 from flower_tfl.gate import rules
+from flower_tfl.gate.patients import Patients
 from flower_tfl.gate.reply import ReplyGate
 from flower_tfl.method.site import fit_site
 from flower_tfl.protocol.advice import explain
@@ -20,7 +21,8 @@ from flower_tfl.results.notices import say
 from flower_tfl.samples.cells import crosstabs
 from flower_tfl.samples.compute import BATCHED
 from flower_tfl.samples.designs import Designs, make_designs
-from flower_tfl.samples.sample import Sample, make_sample
+from flower_tfl.samples.gaps import seen_means
+from flower_tfl.samples.sample import Sample
 from flower_tfl.steps.fitness import (
     chances,
     data_objections,
@@ -28,6 +30,7 @@ from flower_tfl.steps.fitness import (
     vet_propensity,
     with_local_advice,
 )
+from flower_tfl.steps.incomplete import site_sample
 from flower_tfl.steps.source import answer_request
 from flower_tfl.steps.target import prepare_target
 from flower_tfl.study.plan import Study, at_the_target
@@ -42,7 +45,7 @@ EASILY_LOST = 5
 MOST_UNUSABLE = 0.05
 """With a larger share of the rows at fault, the rest say little about the mended data."""
 
-_NOTHING_TO_FIT = ("one_arm", "absent_arm", "constant_outcome")
+_NOTHING_TO_FIT = ("one_arm", "absent_arm", "beyond_follow_up", "constant_outcome")
 
 
 @dataclass
@@ -98,7 +101,7 @@ def review(
         found.refusals += [one.text for one in tiny]
         return found
 
-    sample = make_sample(study, table, 0, BATCHED, study.variables)
+    sample = site_sample(study, table, policy, 0, BATCHED)
     designs = make_designs(sample, name)
     # Levels of a column with wrong cells may be rare or absent for that reason alone.
     told = {name for column in spoilt for name in _cells_of(sample, column)}
@@ -109,7 +112,7 @@ def review(
         return found
     objections = data_objections(designs, table, policy)
     if grave := [one for one in objections if one.code in _NOTHING_TO_FIT]:
-        found.refusals += [explain(one, study) for one in grave]
+        found.refusals += [with_local_advice(one, Patients(sample, policy)) for one in grave]
         return found
     gate = ReplyGate(designs, policy)
     objections += gate.objections()
@@ -134,10 +137,12 @@ def _design_risks(
     """`told` are the columns and cells that another message has dealt with."""
     study, risks = sample.study, []
     tilted = study.model("tilting").variables if study.needs_tilting and not as_target else ()
-    explained = {name.partition("[")[0] for name in told}
+    explained = {name.partition("[")[0] for name in told} | set(sample.lacking)
     for (factor,), cells in crosstabs(sample, study.profile(study.adjusters).terms):
+        if factor.column in sample.lacking:
+            continue
         absent, rare = (
-            [name for name in cells.names(which) if name not in told]
+            [name for name in cells.names(which & ~cells.gaps) if name not in told]
             for which in (cells.counts == 0, (cells.counts > 0) & (cells.counts <= EASILY_LOST))
         )
         if absent:
@@ -161,9 +166,11 @@ def _design_risks(
         names = [
             model.names[index]
             for index in basis.redundant
-            if not any(part.factor.column in explained for part in model.parts[index])
+            if not any(
+                part.is_flag or part.factor.column in explained for part in model.parts[index]
+            )
         ]
-        if names and role != "structural" and not (role == "outcome" and as_target):
+        if names and role != "structural" and not (role in ("outcome", "follow_up") and as_target):
             risks.append(f"In the {role} model, {quoted(names)} is constant or redundant here.")
     few = table.clusters is not None and table.clusters < FEW_CLUSTERS
     if few and study.bootstrap.cluster not in told:
@@ -225,6 +232,6 @@ def _request_of_a_twin(sample: Sample) -> Request:
     study, means = sample.study, None
     if study.needs_tilting:
         model = study.model("tilting")
-        own = sample.design(model) @ sample.shares
+        own = seen_means(sample.unfilled(model), sample.shares[None])
         means = Matrix(model.names, np.tile(own, (sample.analysis.rows_sent, 1)))
     return make_request(study, "twin", means, "")

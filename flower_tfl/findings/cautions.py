@@ -107,8 +107,10 @@ def _about_sites(sites: list[Site], answers: Mapping[str, Answer]) -> Iterator[N
         yield notice("effects_differ", sites=apart)
     for name, answer in answers.items():
         for caution in answer.cautions:
-            if caution.code == "partial_separation":
+            if caution.code in ("partial_separation", "lacks_covariate"):
                 yield notice("at_source", site=name, what=caution)
+    if names := [site.name for site in sites if site.tallies.get("bounded", 0) != 0]:
+        yield notice("bounded_weights", sites=names)
     if names := [site.name for site in sites if (site.clusters or FEW_CLUSTERS) < FEW_CLUSTERS]:
         yield notice("few_clusters", least=FEW_CLUSTERS, sites=names)
 

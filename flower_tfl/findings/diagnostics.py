@@ -1,5 +1,7 @@
 """Evidence on the assumptions: balance, overlap, and covariate shift."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from flower_tfl.findings.model_check import check_model
@@ -9,10 +11,11 @@ from flower_tfl.findings.records import (
     Diagnostics,
     Shift,
 )
+from flower_tfl.findings.risk_curves import risk_curves
 from flower_tfl.findings.target import Target
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.uncertain import Uncertain
-from flower_tfl.protocol.messages import Matrix
+from flower_tfl.protocol.messages import Answer
 from flower_tfl.samples.cells import Crosstab, crosstab, grouped, is_categorical
 from flower_tfl.samples.sample import Sample
 from flower_tfl.study.factors import Factor
@@ -25,17 +28,22 @@ def diagnose(target: Target, own: Uncertain | None) -> Diagnostics:
     sample, study = target.sample, target.study
     members = np.array([sample.arm == arm for arm in range(len(sample.analysis.arms))])
     arms, has_outcomes, balance = members * sample.shares, study.target_data == "all", []
+    present = [name for name in study.adjusters if name not in sample.lacking]
     if target.own:
         weighted = arms / np.maximum(target.own.chances, max(study.clip, 1e-100))
-        balance = [
-            row for name in study.adjusters for row in _balance(sample, name, arms, weighted)
-        ]
-    described = (*study.adjusters, *[study.outcome] * has_outcomes)
+        balance = [row for name in present for row in _balance(sample, name, arms, weighted)]
+    described = (
+        *present,
+        *[study.outcome] * has_outcomes,
+        *[str(study.time)] * (has_outcomes and sample.analysis.follow_up == "time"),
+    )
     return Diagnostics(
         min_cell=0,
         arm_rows=[int(arm @ sample.counts) for arm in members],
-        outcome_mean=float(sample.shares @ sample.outcome) if has_outcomes else None,
-        outcome_sd=sample.outcome_sd if has_outcomes else None,
+        outcome_mean=float(np.average(sample.outcome, weights=sample.shares * target.W))
+        if (sample.shares * target.W).any()
+        else None,
+        outcome_sd=sample.outcome_sd(target.W) if has_outcomes else None,
         baseline=[
             row for name in described for row in _describe(sample, name, members * sample.counts)
         ],
@@ -43,6 +51,7 @@ def diagnose(target: Target, own: Uncertain | None) -> Diagnostics:
         overlap=score_bins(target).counts.astype(int).reshape(len(arms), -1).tolist()
         * bool(target.own),
         model_checks=[] if own is None else check_model(target, own),
+        risk_curves=risk_curves(target),
     )
 
 
@@ -54,7 +63,9 @@ def score_bins(target: Target) -> Crosstab:
 
 
 def _moments(design: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Means and variances (groups, columns) under each row of weights."""
+    """Means and variances (groups, columns) under each row of weights, of one variable's values."""
+    if (gaps := np.isnan(design[0])).any():
+        design, weights = np.where(gaps, 0, design), weights * ~gaps
     shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)  # an arm can be empty
     means = shares @ design.T
     variances = [
@@ -71,7 +82,9 @@ def _describe(sample: Sample, column: str, arms: Floats) -> list[Characteristic]
             Characteristic(column=column, level=level, counts=list(counts))
             for level, *counts in zip(table.labels[column], *by_arm, strict=True)
         ]
-    means, variances = _moments(sample.columns[column][None], arms)
+    values = sample.columns[column]
+    arms = arms * ~np.isnan(values)
+    means, variances = _moments(values[None], arms)
     rows = arms.sum(axis=1)
     sds = np.sqrt(variances[:, 0] * rows / np.maximum(rows - 1, 1))
     return [Characteristic(column=column, level=None, means=means[:, 0].tolist(), sds=sds.tolist())]
@@ -91,7 +104,7 @@ def _in_sds(gaps: Floats, variances: Floats) -> list[float | None]:
 
 def _balance(sample: Sample, column: str, arms: Floats, weighted: Floats) -> list[Balance]:
     model, shown = sample.study.profile([column]), _shown(sample, column)
-    means, variances = _moments(sample.design(model)[shown], np.vstack([arms, weighted]))
+    means, variances = _moments(sample.unfilled(model)[shown], np.vstack([arms, weighted]))
     pooled = variances[: len(arms)].mean(axis=0)
     gaps = (
         one[1:] - one[0] for one in np.split(means, 2)
@@ -106,11 +119,12 @@ def _balance(sample: Sample, column: str, arms: Floats, weighted: Floats) -> lis
 
 
 def covariate_shifts(
-    target: Target, profiles: dict[str, Matrix]
+    target: Target, answers: Mapping[str, Answer]
 ) -> tuple[list[str], dict[str, Shift]]:
     """Each source's means less the target's, in the target's SDs, before and after tilting."""
     sample, study = target.sample, target.study
     variables = study.model("tilting").variables
+    profiles = {site: answer.profile for site, answer in answers.items() if answer.profile}
     if not profiles or not variables:
         return [], {}
     parts = study.profile(variables).parts
@@ -121,7 +135,7 @@ def covariate_shifts(
         if part.index + 1 >= _shown(sample, part.factor.column).start
     ]
     moments = [
-        _moments(sample.design(study.profile([name]))[_shown(sample, name)], sample.shares[None])
+        _moments(sample.unfilled(study.profile([name]))[_shown(sample, name)], sample.shares[None])
         for name in variables
     ]
     mean, variance = (np.hstack(arrays)[0] for arrays in zip(*moments, strict=True))
@@ -131,6 +145,8 @@ def covariate_shifts(
         before, after = profile.values[:, shown]
         # For a level that the target lacks, the SD is pooled with the source's.
         spread = np.where(is_level & (variance == 0), before * (1 - before) / 2, variance)
+        lacking = [*sample.lacking, *answers[site].lacking]
+        spread = spread * [parts[index][0].factor.column not in lacking for index in shown]
         shifts[site] = Shift(
             before=_in_sds(before - mean, spread), after=_in_sds(after - mean, spread)
         )

@@ -95,21 +95,18 @@ class Effects:
         )
 
     def subgroups(self) -> list[Subgroup]:
-        found, counts, outcome = [], self.sample.counts, self.sample.outcome
-        for bins in self.groups:
-            rows = np.bincount(bins.index, counts)
-            means = np.bincount(bins.index, counts * outcome) / rows
-            squares = np.bincount(bins.index, counts * (outcome - means[bins.index]) ** 2)
-            for label, count, square in zip(bins.labels, rows, squares, strict=True):
-                has_sd = count > 1 and not self.sample.analysis.kind.has_events and square > 0
-                found.append(
-                    Subgroup(
-                        modifier=bins.modifier or None,
-                        label=label,
-                        rows=int(count),
-                        outcome_sd=math.sqrt(square / (count - 1)) if has_sd else None,
-                    )
-                )
+        sample, found = self.sample, []
+        labels = [(bins.modifier or None, label) for bins in self.groups for label in bins.labels]
+        for (modifier, label), rows in zip(labels, self.members, strict=True):
+            spread = (
+                0
+                if sample.analysis.kind.has_events
+                else sample.only(rows).outcome_sd(self.target.W[rows])
+            )
+            count = int(sample.counts[rows].sum())
+            found.append(
+                Subgroup(modifier=modifier, label=label, rows=count, outcome_sd=spread or None)
+            )
         return found
 
     def coefficients(self, fit: Solved) -> Joint:

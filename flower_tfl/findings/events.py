@@ -1,5 +1,7 @@
 """Whether a site has enough events, and where it lacks them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from flower_tfl.findings.notices import Notice, notice
@@ -15,7 +17,7 @@ FEW_IN_ALL = 30
 def sparse_events(sample: Sample) -> list[Notice]:
     """Intervals cover too seldom with few events in all, or with hardly any in one cell."""
     kind, sparse = sample.analysis.kind, []
-    if not kind.has_events:
+    if not kind.has_events and sample.study.horizon is None:
         for columns in _subgroups(sample) or [[]]:
             table, _ = _events(sample, columns)
             sparse += table.names((table.counts > 0) & (table.counts < FEW_IN_A_CELL))
@@ -45,7 +47,7 @@ def has_tiny_cells(sample: Sample) -> bool:
         table, events = _events(sample, columns)
         counts = [
             table.counts,
-            *[events] * kind.has_events,
+            *[events] * (kind.has_events or sample.study.horizon is not None),
             *[table.counts - events] * kind.is_risk,
         ]
         if np.min(counts) <= 2:
@@ -73,7 +75,13 @@ def _subgroups(sample: Sample) -> list[list[str]]:
 
 
 def _events(sample: Sample, columns: list[str]) -> tuple[Crosstab, Floats]:
-    """Patients with an event, by arm and by some columns."""
-    table = crosstab(sample, [sample.study.treatment, *columns])
-    events = np.bincount(table.cell, sample.counts * (sample.outcome > 0), len(table.counts))
-    return table, events.astype(float)
+    """Patients whose outcome is known, and those with an event, by arm and by some columns."""
+    table, counts = (
+        crosstab(sample, [sample.study.treatment, *columns]),
+        sample.counts * (sample.shares > 0),
+    )
+    known, events = (
+        np.bincount(table.cell, counts * rows, len(table.counts)).astype(float)
+        for rows in (sample.outcomes.known, sample.outcomes.events)
+    )
+    return replace(table, counts=known), events

@@ -5,7 +5,7 @@ so that every stored result keeps opening.
 """
 
 from functools import cached_property
-from typing import Literal, Self
+from typing import Literal, Self, final
 
 import pydantic
 
@@ -109,7 +109,7 @@ class Shift(Record):
 
 
 class Site(Record):
-    """Below the site's smallest cell, `dropped` is None and `clipped` is that bound."""
+    """Below the site's smallest cell, `dropped` or a tally is None, and `clipped` is that bound."""
 
     name: str
     status: Status
@@ -126,6 +126,8 @@ class Site(Record):
     difference: Interval | None = None
     difference_p_value: float | None = None
     shift: Shift | None = None
+    tallies: dict[str, int | None] = {}
+    largest_weight: float | None = None
 
 
 class Characteristic(Record):
@@ -164,6 +166,16 @@ class ModelCheck(Record):
     test: JointTest
 
 
+@final
+class RiskCurves(Record):
+    """The target's adjusted risk, and its patients still followed, by arm and then by time."""
+
+    times: Vector
+    risks: list[Vector]
+    at_risk: list[list[int]]
+    rounded_to: int = 1
+
+
 class Diagnostics(Record):
     """About the target. `overlap` counts each arm's scores in equal bins; None is withheld."""
 
@@ -175,6 +187,7 @@ class Diagnostics(Record):
     balance: list[Balance]
     overlap: list[list[int | None]]
     model_checks: list[ModelCheck]
+    risk_curves: RiskCurves | None = None
 
 
 class Findings(Record):

@@ -21,6 +21,7 @@ Explained = tuple[Site, list[Notice]]
 
 
 def target_site(target: Target) -> Explained:
+    sample = target.sample
     site = Site(
         name=target.name,
         status="target",
@@ -29,7 +30,10 @@ def target_site(target: Target) -> Explained:
         dropped=target.table.dropped,
         clipped=target.own and target.own.clipped,
         clusters=target.table.clusters,
-        effective_n=target.table.rows,
+        effective_n=1 / (sample.shares**2 / sample.counts).sum()
+        if sample.weight is not None
+        else sample.rows,
+        tallies={key: int(sample.counts @ rows) for key, rows in target.tallies.items()},
         failed_replicates=target.own and (target.own.G + target.own.P).lost,
     )
     said = [notice("said", what=one) for one in (*target.notes, *target.cautions)]
@@ -73,6 +77,8 @@ def answering_site(
         difference=difference,
         difference_p_value=p_value,
         shift=shift,
+        tallies={key: None if one.fewer_than else one.value for key, one in answer.tallies.items()},
+        largest_weight=answer.largest_weight,
     )
     return site, [why, *_notes(name, answer, estimation, selected)]
 

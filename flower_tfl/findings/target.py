@@ -5,10 +5,10 @@ from typing import final
 
 from flower_tfl.findings.subgroups import Bins
 from flower_tfl.method.structural import Structural
-from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Request
-from flower_tfl.protocol.reasons import Reason
+from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.samples.sample import Sample
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import PolicyTable
@@ -38,6 +38,8 @@ class OwnFit:
 class Target:
     """
     R          the tilting columns' means, in every replicate
+    W          in the full data; 0 where an outcome cannot be used
+    tallies    the rows that the report counts, as for a source
     own        None if its data allow no fit of its own, and then `obstacle` says why
     subgroups  by each modifier, for the effects; `bins` are finer, for checking the model
     notes      the table's, as they may be published
@@ -50,6 +52,8 @@ class Target:
     sample: Sample
     structural: Structural
     R: Floats | None
+    W: Floats
+    tallies: dict[str, Mask]
     own: OwnFit | None
     obstacle: Reason | None
     subgroups: list[Bins]
@@ -62,4 +66,5 @@ class Target:
 
     @property
     def cautions(self) -> tuple[Reason, ...]:
-        return self.own.cautions if self.own else ()
+        lacking = (reason("lacks_covariate", *self.sample.lacking),) * bool(self.sample.lacking)
+        return (self.own.cautions if self.own else ()) + lacking

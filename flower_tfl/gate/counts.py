@@ -24,7 +24,9 @@ def withheld(
     """
     every = [*known, *tables]
     starts = np.cumsum([0, *(len(table.counts) for table in every)])
-    hide = np.concatenate([patients.is_thin(patients.per_cell(table)) for table in every])
+    hide = np.concatenate(
+        [patients.is_thin(patients.per_cell(table, with_gaps=True)) for table in every]
+    )
     hide[: starts[len(known)]] = False
     if hide.any():
         secrets = _secrets(every, starts, hide, patients.policy.min_cell)

@@ -40,18 +40,19 @@ def caps_that_work(patients: Patients, columns: list[str], models: list[Model]) 
     def passes(column: str, values: Floats) -> bool:
         capped = replace(sample, columns={**sample.columns, column: values})
         counted = Patients(capped, patients.policy)
-        shares = [counted.spread(values).dominance] + [
+        seen = ~np.isnan(values)
+        shares = [counted.only(seen).spread(values[seen]).dominance] + [
             own.dominance
             for model in models
             for own, parts in zip(counted.spreads(model).values(), model.parts, strict=True)
             if any(part.factor.column == column for part in parts)
         ]
-        return bool(np.ptp(values)) and max(shares) < 0.8 * patients.policy.max_dominance
+        return bool(np.ptp(values[seen])) and max(shares) < 0.8 * patients.policy.max_dominance
 
     for column in columns:
         values = sample.columns[column]
-        whole = not (values % 1).any()
-        for low, high in _bounds(np.unique(values), whole):
+        distinct = np.unique(values[~np.isnan(values)])
+        for low, high in _bounds(distinct, whole=not (distinct % 1).any()):
             if passes(column, np.clip(values, low, high)):
                 key = column if column.isidentifier() and column.isascii() else json.dumps(column)
                 lines.append(f"{key} = [{number_text(low)}, {number_text(high)}]")

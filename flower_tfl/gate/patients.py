@@ -1,6 +1,7 @@
 """Counting patients. A cluster is one patient, unless the site's policy counts rows."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class Patients:
         """(m,): each row's patient; None if every row is one."""
         return self.sample.cluster if self.policy.count == "clusters" else None
 
-    @property
+    @cached_property
     def total(self) -> int:
         return self.among(self.sample.counts > 0)
 
@@ -44,17 +45,38 @@ class Patients:
         return Patients(self.sample.only(keep), self.policy)
 
     def among(self, rows: Mask) -> int:
-        if self.cluster is None:
+        if self.cluster is None and self.sample.weight is None:
             return int(self.sample.counts @ rows)
-        return int(np.count_nonzero(np.bincount(self.cluster[rows])))
+        return int(self._count(np.zeros(len(rows), dtype=np.intp), 1, rows)[0])
 
-    def per_cell(self, table: Crosstab, rows: Mask | None = None) -> Floats:
-        """The patients with a row in each cell; or, with one of some `rows` there."""
-        size, chosen = len(table.counts), slice(None) if rows is None else rows
-        if self.cluster is None:
-            return np.bincount(table.cell[chosen], self.sample.counts[chosen], size).astype(float)
-        pairs = np.unique(self.cluster[chosen].astype(np.int64) * size + table.cell[chosen])
-        return np.bincount(pairs % size, minlength=size).astype(float)
+    def per_cell(
+        self, table: Crosstab, rows: Mask | None = None, with_gaps: bool = False
+    ) -> Floats:
+        """The patients with a row in each cell; or, with one of some `rows` there.
+
+        Those who lack a value are no cell of a model's, and count only `with_gaps`.
+        """
+        counts = self._count(table.cell, len(table.counts), slice(None) if rows is None else rows)
+        return counts if with_gaps or not self.sample.has_gaps else counts * ~table.gaps
+
+    def _count(self, cell: Integers, size: int, rows: Mask | slice) -> Floats:
+        """With sample weights, the effective number: one heavy patient can be most of a cell."""
+        cell, n, weight = cell[rows], self.sample.counts[rows], self.sample.weight
+        if self.cluster is not None:
+            pairs, index = np.unique(
+                self.cluster[rows] * np.int64(size) + cell, return_inverse=True
+            )
+            cell, n = pairs % size, np.ones(len(pairs))
+        if weight is None:
+            return np.bincount(cell, n, size).astype(float)
+        each = weight[rows] if self.cluster is None else np.bincount(index, weight[rows])
+        total, squares = (np.bincount(cell, n * each**power, size) for power in (1, 2))
+        return np.ceil(total**2 / np.maximum(squares, 1e-300) * (1 - 1e-12))
+
+    def effective(self, weights: Floats) -> float:
+        """Kish's number of patients behind a sum with these weights (m,)."""
+        each = self.summed(weights[None])[0]
+        return float(weights.sum() ** 2 / (each @ (weights if self.cluster is None else each)))
 
     def is_thin(self, counts: Floats | int) -> Mask:
         return (np.asarray(counts) > 0) & (np.asarray(counts) < self.policy.min_cell)
@@ -75,9 +97,15 @@ class Patients:
         fewest = min(self.among(values != value) for value in common) or self.total
         if set(distinct[:3]) <= {0, 1} and bool(((values == 0) | (values == 1)).all()):
             return Spread(fewest, 0, is_count=True)
-        squares = counts * (values - values @ counts / counts.sum()) ** 2
+        deviations = values - values @ self.sample.shares
+        squares = (
+            counts
+            * (deviations if self.sample.weight is None else deviations * self.sample.weight) ** 2
+        )
         largest = self.summed(squares[None]).max()
-        return Spread(fewest, float(largest / squares.sum()) if np.ptp(values) else 0, False)
+        return Spread(
+            fewest, float(largest / squares.sum()) if np.ptp(values) and squares.any() else 0, False
+        )
 
     def spreads(self, model: Model) -> dict[str, Spread]:
         """Of each of a model's columns, by name."""
@@ -92,7 +120,7 @@ class Patients:
         sample = self.sample
         factors = [part.factor.column for part in parts if is_categorical(sample, part.factor)]
         cells = self.per_cell(crosstab(sample, factors))
-        smallest = int(cells[cells > 0].min())
+        smallest = int(cells[cells > 0].min(initial=self.total))
         if len(factors) == len(parts):
             return Spread(smallest, 0, is_count=True)
         own = self.spread(sample.design(Model((), (name,), (parts,)))[0])

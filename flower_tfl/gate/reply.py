@@ -8,12 +8,14 @@ import numpy as np
 
 from flower_tfl.gate import outliers, rules
 from flower_tfl.gate.patients import Patients
+from flower_tfl.method.follow_up import FollowUp
 from flower_tfl.method.influence import Influence
-from flower_tfl.method.site import Tilt
+from flower_tfl.method.site import SiteFit, Tilt
 from flower_tfl.numerics.arrays import Mask
 from flower_tfl.protocol.messages import Answer, Matrix, Summary
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.samples.designs import Designs
+from flower_tfl.samples.gaps import seen_means
 from flower_tfl.samples.sample import Sample
 from flower_tfl.study.design import Role
 from flower_tfl.study.site_file import PolicyTable
@@ -24,6 +26,17 @@ INFLUENCE = (
     "their covariates roughly. With share_outcome_model = false, it could show only the arm and "
     "the modifiers."
 )
+
+
+@dataclass(frozen=True)
+class About:
+    """What a source knows of its own data and fit, of which it sends a little."""
+
+    table: Table
+    clipped: int
+    tallies: dict[str, Mask]
+    follow_up: FollowUp | None
+    tilt: Tilt | None
 
 
 @dataclass(frozen=True)
@@ -78,8 +91,16 @@ class ReplyGate:
         for one in rules.column_objections(patients, released):
             if names := [name for name in one.names if name not in said]:
                 found.append(reason(one.code, *names))
-        slopes = [] if found else rules.thin_events(patients, self.source.models["structural"])
+        structural = self.source.models["structural"]
+        if not found and (cells := rules.thin_outcomes(patients, structural)):
+            return [reason("small_arm_or_outcome", *cells)]
+        slopes = [] if found else rules.thin_events(patients, structural)
         return found + [reason("few_slope_events", *slopes)] * bool(slopes)
+
+    def objections_to_weights(self, fit: SiteFit) -> list[Reason]:
+        if not self.sample.analysis.is_weighted:
+            return []
+        return rules.weight_objections(self.patients, fit.psi.equations.weights[0])
 
     def withholds_coefficients(self, tilt: Tilt) -> Reason | None:
         """Why ψ_m may not leave. The source still answers without it."""
@@ -91,7 +112,11 @@ class ReplyGate:
         found += rules.column_objections(
             self.patients, [(model, self.source.bases["outcome"])], weights
         )
-        if slopes := [name for group in groups for name in rules.thin_events(group, model)]:
+        if slopes := [
+            name
+            for group in groups
+            for name in rules.thin_events(group, model) + rules.thin_outcomes(group, model)
+        ]:
             found.append(reason("few_slope_events", *slopes))
         if not found:
             return None
@@ -139,9 +164,7 @@ class ReplyGate:
 
     def release(
         self,
-        table: Table,
-        clipped: int,
-        tilt: Tilt | None,
+        about: About,
         matrices: Mapping[str, Matrix],
         summary: Summary | None,
         cautions: Sequence[Reason],
@@ -149,17 +172,24 @@ class ReplyGate:
     ) -> Cleared:
         models = [model for model, _ in self.released]
         models += [self.source.models["outcome"]] * ("outcome_coefficients" in matrices)
+        table, tilt, sample = about.table, about.tilt, self.sample
+        W = about.follow_up.W[0] if about.follow_up else np.ones(len(sample.shares))
         sends_sd = self.sample.analysis.sends_outcome_sd and "outcome_coefficients" in matrices
         answer = Answer(
             rows=table.rows,
             dropped=rules.guarded_count(table.dropped, self.policy),
-            clipped=rules.guarded_count(clipped, self.policy),
+            clipped=rules.guarded_count(about.clipped, self.policy),
             clusters=table.clusters,
             effective_n=tilt and float(tilt.effective_n[0]),
             profile=tilt and self._profile(tilt),
             cautions=tuple(cautions),
             summary=summary,
-            outcome_sd=self.sample.outcome_sd if sends_sd else None,
+            outcome_sd=sample.outcome_sd(W) if sends_sd else None,
+            tallies={
+                key: rules.guarded_count(float(sample.counts @ rows), self.policy)
+                for key, rows in about.tallies.items()
+            },
+            largest_weight=rules.largest_weight(sample, W),
             guards=summary and rules.passed(self.patients, models),
             **matrices,
         )
@@ -175,5 +205,7 @@ class ReplyGate:
         """The tilted covariates' means, before and after tilting."""
         study, weights = self.sample.study, np.stack([self.sample.shares, tilt.weights[0]])
         variables = self.source.models["tilting"].variables
-        means = [weights @ self.sample.design(study.profile([one]))[1:].T for one in variables]
+        means = [
+            seen_means(self.sample.unfilled(study.profile([one]))[1:], weights) for one in variables
+        ]
         return Matrix(study.profile(variables).names, np.hstack([np.ones((2, 1)), *means]))

@@ -17,6 +17,8 @@ def objections(patients: Patients, t: Basis | None) -> list[Reason]:
     if t is None:
         return []
     too_few = rules.size_objections(patients.sample.rows, t.rank, patients.policy)
+    if patients.sample.weight is not None:
+        too_few += rules.weight_objections(patients, patients.sample.shares)
     return too_few + rules.column_objections(patients, [(patients.sample.analysis.tilting, t)])
 
 
@@ -43,4 +45,5 @@ def release_request(sample: Sample, name: str, patients: Patients, R: Floats | N
     guards = (
         rules.passed(patients, [analysis.tilting] * bool(means)) if analysis.by_summary else None
     )
-    return make_request(sample.study, name, means, commitment(sample), guards)
+    lacking = [name for name in sample.lacking if means and name in analysis.tilting.variables]
+    return make_request(sample.study, name, means, commitment(sample), guards, lacking)

@@ -9,8 +9,9 @@ from flower_tfl.findings.notices import Notice, notice
 from flower_tfl.findings.records import Characteristic, Diagnostics, Findings, Subgroup
 from flower_tfl.findings.target import Target
 from flower_tfl.gate.counts import withheld
+from flower_tfl.gate.curves import coarsened
 from flower_tfl.gate.patients import Patients
-from flower_tfl.gate.rules import guarded_count
+from flower_tfl.gate.rules import guarded_count, largest_weight
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.samples.cells import crosstab, crosstabs, grouped
 from flower_tfl.study.site_file import PolicyTable
@@ -32,6 +33,10 @@ def release_result(findings: Findings, target: Target) -> Findings:
         ("arms", ""): crosstab(sample, [arm]),
         **{("subgroups", b.modifier): grouped(sample, b.index, b.labels) for b in target.subgroups},
         **{("baseline", column): crosstab(sample, [arm, column]) for column in factors},
+        **{
+            ("tally", key): grouped(sample, rows * 1, ("", ""))
+            for key, rows in target.tallies.items()
+        },
         ("overlap", ""): score_bins(target),
     }
     known = [crosstab(sample, []), *(table for _, table in sent)]
@@ -41,6 +46,10 @@ def release_result(findings: Findings, target: Target) -> Findings:
     own = own.but(
         dropped=None if dropped.fewer_than else dropped.value,
         clipped=own.clipped and clipped.value,
+        tallies={
+            key: None if hide["tally", key].any() else count for key, count in own.tallies.items()
+        },
+        largest_weight=largest_weight(sample, target.W),
     )
     return findings.but(
         sites=[own, *findings.sites[1:]],
@@ -71,7 +80,9 @@ def _subgroups(
     for group, rows in zip(groups, [target.sample.counts > 0, *members], strict=True):
         if group.modifier is not None and hide["subgroups", group.modifier].any():
             group = group.but(rows=None, outcome_sd=None)
-        elif group.outcome_sd is not None and _shows_one(patients, target.sample.outcome, rows):
+        elif group.outcome_sd is not None and _shows_one(
+            patients, target.sample.outcome, rows & target.sample.outcomes.known
+        ):
             group = group.but(outcome_sd=None)
         shown.append(group)
     return shown
@@ -82,7 +93,7 @@ def _diagnostics(about: Diagnostics, patients: Patients, hide: Hidden) -> Diagno
     baseline = [_characteristic(row, patients, hide) for row in about.baseline]
     # A mean, an SD or a standardised difference would give back what the table withholds.
     closed = {row.column for row in baseline if None in row.counts or not (row.counts or row.means)}
-    outcome, everyone = sample.study.outcome, sample.counts > 0
+    outcome, everyone = sample.study.outcome, sample.outcomes.known
     has_sd = not sample.analysis.kind.has_events and not _shows_one(
         patients, sample.outcome, everyone
     )
@@ -95,24 +106,30 @@ def _diagnostics(about: Diagnostics, patients: Patients, hide: Hidden) -> Diagno
         baseline=baseline,
         balance=[row for row in about.balance if row.column not in closed],
         overlap=[_blanked(counts, hidden) for counts, hidden in overlap],
+        risk_curves=about.risk_curves and coarsened(about.risk_curves, patients),
     )
 
 
 def _characteristic(row: Characteristic, patients: Patients, hide: Hidden) -> Characteristic:
     sample = patients.sample
     if row.level is not None:
-        level = sample.study.levels_of(row.column).index(row.level)
+        level = crosstab(sample, [row.column]).labels[row.column].index(row.level)
         by_arm = hide["baseline", row.column].reshape(len(row.counts), -1)
         return row.but(counts=_blanked(row.counts, by_arm[:, level]))
     values = sample.columns[row.column]
     # With one arm's mean and the request's, the other's would follow.
-    if any(_shows_one(patients, values, sample.arm == arm) for arm in np.unique(sample.arm)):
+    if any(
+        _shows_one(patients, values, (sample.arm == arm) & ~np.isnan(values))
+        for arm in np.unique(sample.arm)
+    ):
         return row.but(means=[], sds=[])
     return row
 
 
 def _shows_one(patients: Patients, values: Floats, rows: Mask) -> bool:
     """Whether a mean and an SD over some rows would show a patient's value."""
+    if not (rows & (patients.sample.shares > 0)).any():
+        return bool(rows.any())
     spread = patients.only(rows).spread(values[rows])
     return bool(patients.is_thin(spread.fewest)) or spread.dominance > patients.policy.max_dominance
 

@@ -3,6 +3,7 @@
 Each gives its objections, or names what may not leave.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +15,7 @@ from flower_tfl.numerics.basis import Basis
 from flower_tfl.protocol.messages import Count, Guards
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.samples.cells import crosstab, crosstabs
+from flower_tfl.samples.sample import Sample
 from flower_tfl.study.design import Model
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import tidy_text
@@ -73,15 +75,59 @@ def column_objections(
 
 
 def outcome_objections(patients: Patients) -> list[Reason]:
-    """Against sending sums of the outcome by arm."""
-    sample, study = patients.sample, patients.sample.study
-    is_risk = sample.analysis.kind.is_risk
-    tables = [crosstab(sample, [name]) for name in (study.treatment, *[study.outcome] * is_risk)]
-    thin = [name for one in tables for name in one.names(patients.is_thin(patients.per_cell(one)))]
-    spread = patients.spread(sample.outcome)
-    if thin := thin + [study.outcome] * bool(not is_risk and patients.is_thin(spread.fewest)):
+    """Against sending sums of the outcome by arm. Only patients whose outcome is known count."""
+    if not (known := patients.sample.outcomes.known).all():
+        return outcome_objections(patients.only(known)) if known.any() else []
+    sample, study, kind = patients.sample, patients.sample.study, patients.sample.analysis.kind
+    arms, events = crosstab(sample, [study.treatment]), sample.outcomes.events
+    thin, measured = arms.names(patients.is_thin(patients.per_cell(arms))), {}
+    if kind.is_risk:
+        classes = zip(study.levels_of(study.outcome), (~events, events), strict=False)
+        thin += [f"{study.outcome}[{label}]" for label, rows in classes if patients.too_few(rows)]
+    elif sample.analysis.follow_up == "time":  # the sums are of events and of person-time
+        measured = {name: sample.columns[name] for name in (study.outcome, str(study.time))}
+    else:
+        measured = {study.outcome: sample.outcome}
+    spreads = {name: patients.spread(values) for name, values in measured.items()}
+    if thin := thin + [name for name, own in spreads.items() if patients.is_thin(own.fewest)]:
         return [reason("small_arm_or_outcome", *thin)]
-    return [reason("dominance", study.outcome)] * (spread.dominance > patients.policy.max_dominance)
+    names = [name for name, own in spreads.items() if own.dominance > patients.policy.max_dominance]
+    return [reason("dominance", *names)] * bool(names)
+
+
+def thin_outcomes(patients: Patients, model: Model) -> list[str]:
+    """Cells in which very few patients have a measured outcome other than the usual one.
+
+    The cell's mean would give those away: a cost where the rest have none, or an event's time.
+    """
+    sample, outcomes = patients.sample, patients.sample.outcomes
+    groups = [outcomes.known] * (not outcomes.known.all())
+    groups += [outcomes.events] * (
+        not sample.analysis.kind.has_events and not outcomes.events.all()
+    )
+    tables = [table for _, table in crosstabs(sample, model.terms)] if groups else []
+    return [
+        name
+        for one in tables
+        for rows in groups
+        for name in one.names(patients.is_thin(patients.per_cell(one, rows)))
+    ]
+
+
+def weight_objections(patients: Patients, weights: Floats) -> list[Reason]:
+    """Against sums whose sample weights, or W, rest on few patients."""
+    return [reason("concentrated_weights")] * (
+        patients.effective(weights) < patients.policy.min_effective_n
+    )
+
+
+def largest_weight(sample: Sample, W: Floats) -> float | None:
+    """Rounded up to two figures, since it depends on one patient's covariates and time."""
+    weight = float((W * (1 if sample.weight is None else sample.weight)).max())
+    if not (sample.analysis.is_weighted and weight):
+        return None
+    step = 10.0 ** (math.floor(math.log10(weight)) - 1)
+    return float(f"{math.ceil(weight / step - 1e-9) * step:.3g}")
 
 
 def thin_terms(patients: Patients, model: Model) -> list[str]:
@@ -103,7 +149,8 @@ def thin_events(patients: Patients, model: Model) -> list[str]:
     sample, kind, thin = patients.sample, patients.sample.analysis.kind, []
     for term, table in crosstabs(sample, model.terms if kind.has_events else ()):
         if amounts := [factor.column for factor in term if factor.column not in table.labels]:
-            for rows in [sample.outcome > 0, *[sample.outcome == 0] * kind.is_risk]:
+            known, events = sample.outcomes.known, sample.outcomes.events
+            for rows in [events, *[known & ~events] * kind.is_risk]:
                 if cells := table.names(patients.is_thin(patients.per_cell(table, rows))):
                     thin += [*cells, *amounts]
     return thin
@@ -165,7 +212,9 @@ def has_small_outcome_sums(patients: Patients, model: Model) -> bool:
     if patients.policy.min_cell <= 1 or sample.analysis.kind.is_risk:
         return False
     tables = [table for _, table in crosstabs(sample, model.terms)]
-    counts = np.concatenate([[0], *(patients.per_cell(one, sample.outcome != 0) for one in tables)])
+    counts = np.concatenate(
+        [[0], *(patients.per_cell(one, sample.outcomes.events) for one in tables)]
+    )
     return bool(((counts > 0) & (counts < SMALL_SUM)).any())
 
 

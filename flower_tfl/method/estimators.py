@@ -32,6 +32,7 @@ class Parts:
     P, untilted_P  P_m with ρ and without; both hold the target's P_1
     G              G(ψ_m), for the sites whose outcome model predicts for the target's rows
     predict        g*, some of those sources' mean prediction for the target's rows in every arm
+    W              the target's, in the full data
     is_thin        some cell of the target has so few patients, or events, that resamples lose it
     """
 
@@ -41,6 +42,7 @@ class Parts:
     untilted_P: dict[str, Uncertain]
     G: dict[str, Uncertain]
     predict: Callable[[Sources], Floats]
+    W: Floats
     outcome_sd: float
     is_thin: bool
 
@@ -189,7 +191,9 @@ class Estimation:
 
     @cached_property
     def _stand_in(self) -> Callable[[Sources], Uncertain | None]:
-        step = OneStep(self.rows, self.structural, self.target, self.parts.outcome_sd, self.scale)
+        step = OneStep(
+            self.rows, self.structural, self.target, self.parts.W, self.parts.outcome_sd, self.scale
+        )
         return lru_cache(1)(lambda sources: step.estimate(self.parts.predict(sources)))
 
     def _weights(self, recipe: Recipe, sources: Sources) -> Weights:

@@ -1,6 +1,7 @@
 """How s = (P, ψ) moves with each patient's weight and with R: the summary exchange's covariance.
 
-The estimating equations of α, γ, ψ and P are stacked, and differentiated by the chain rule. Arrays
+The estimating equations of α, γ, W, ψ and P are stacked, and differentiated by the chain rule.
+Arrays
 are (quantities, rows), and each row's entry is ∂s / ∂log c, so its sum of squares is the sandwich.
 """
 
@@ -21,11 +22,11 @@ MOST_LEVERAGE = 0.95
 class Influence:
     """ψ is in its orthonormal basis here.
 
-    levers     (q, m)  what a unit of a row's residual does to s, with ρ and π held fixed
+    levers     (q, m)  what a unit of a row's residual does to s, with ρ, π and W held fixed
     residuals  (m,)    Y − g
     variances  (m,)    φ v(g), what the outcome model expects of a squared residual
     direct     (q, m)  levers × residuals / (1 − leverage), as HC3 has it
-    indirect   (q, m)  through ρ and π
+    indirect   (q, m)  through ρ, π and W
     """
 
     site: Designs
@@ -61,7 +62,7 @@ class Influence:
 def influence(site: Designs, fit: SiteFit) -> Influence:
     """Of a fit to the full data."""
     sample, eta, z = site.sample, site.eta, site.bases["outcome"].columns
-    weights, g = fit.psi.equations.weights[0], fit.psi.fitted.values()[0]  # c ρ, and g
+    weights, g = fit.psi.equations.weights[0], fit.psi.fitted.values()[0]  # c ρ W, and g
     v, e = sample.analysis.kind.family.variance(g), sample.outcome - g
     unclipped = fit.propensity.unclipped.values()[0]
     pi = np.maximum(unclipped, max(sample.study.clip, 1e-100))
@@ -69,7 +70,7 @@ def influence(site: Designs, fit: SiteFit) -> Influence:
     on_psi = fit.psi.inverse_information() @ z
     levers = np.vstack([eta / pi - (eta * (weights * v / pi) @ z.T) @ on_psi, on_psi]) * weights
     leverage = np.einsum("ij,ij->j", z, on_psi) * weights * v / sample.counts
-    by_weight = levers * e  # ∂s / ∂log ρ
+    by_weight = levers * e  # ∂s / ∂log ρ, and ∂s / ∂log W
 
     indirect = np.zeros_like(levers)
     indirect[: len(eta)] -= np.outer(fit.P[0], fit.tilt.weights[0] if fit.tilt else sample.shares)
@@ -81,8 +82,13 @@ def influence(site: Designs, fit: SiteFit) -> Influence:
         chance = chance_of(np.full(len(pi), arm), [one.theta for one in gamma], x).values()[0]
         indirect[: len(eta)] += fitted.influence(by_pi * ((sample.arm == arm) - chance) @ x.T)
 
+    if fit.follow_up:
+        indirect += fit.follow_up.influence(by_weight)
+
     direct = by_weight / (1 - np.minimum(leverage, MOST_LEVERAGE))
-    return Influence(site, fit, levers, e, _dispersion(site, weights, e, v) * v, direct, indirect)
+    expected = v / sample.outcomes.exposure
+    variances = _dispersion(site, weights / sample.outcomes.exposure, e, expected) * expected
+    return Influence(site, fit, levers, e, variances, direct, indirect)
 
 
 def _centred(site: Designs, fit: SiteFit) -> Floats:
@@ -106,6 +112,6 @@ def _dispersion(site: Designs, weights: Floats, e: Floats, v: Floats) -> Floats 
     sample = site.sample
     if sample.analysis.kind.is_risk:
         return 1.0
-    arm, squares = sample.arm.astype(np.intp), weights * e**2 / np.maximum(v, 1e-12)
+    arm, squares = sample.arm.astype(np.intp), weights * e**2 / np.maximum(v, 1e-12 * sample.unit)
     phi: Floats = (np.bincount(arm, squares) / np.bincount(arm, weights))[arm]
     return phi * sample.rows / max(sample.rows - site.bases["outcome"].rank, 1)

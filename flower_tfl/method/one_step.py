@@ -31,6 +31,7 @@ class OneStep:
     sample: Sample
     structural: Structural
     site: str
+    W: Floats
     outcome_sd: float
     scale: float
 
@@ -66,19 +67,21 @@ class OneStep:
         )
         Y, received = sample.outcome, slice(len(sample.shares))
         c, c_all = sample.shares, np.tile(sample.shares, len(sample.analysis.arms))
-        eta, z, pi = self.eta, self.z, self.pi
+        eta, z, pi, exposure = self.eta, self.z, self.pi, sample.outcomes.exposure
 
         # Step 2. g, with g* as its offset.
-        offset, phi = family.link(g_star), self.outcome_sd**2 if family is IDENTITY else 1.0
+        offset, phi = family.link(g_star), self.outcome_sd**2 if family is IDENTITY else sample.unit
         for turn in range(2):
-            n = c * sample.rows / phi
+            n = c * self.W * sample.rows / phi
             delta, inverse = fit_penalised(family, z[:, received], Y, n, offset[received])
             g = family.mean(offset + delta @ z)
             v, e = family.variance(g), Y - g[received]
             phi = (
                 phi
                 if turn
-                else self._dispersion(e**2 / v[received], len(z) - np.trace(inverse), phi)
+                else self._dispersion(
+                    e**2 / v[received] * exposure, len(z) - np.trace(inverse), phi
+                )
             )
 
         # Step 3. y_1 = β_g + M'(β_g)⁻¹ P_1(g).
@@ -87,7 +90,7 @@ class OneStep:
             return None
         modelled = link.mean(beta[0] @ eta)
         M_inverse = np.linalg.inv(eta * (c_all * link.variance(modelled)) @ eta.T)
-        on_Y = eta[:, received] * (c / pi)
+        on_Y = eta[:, received] * (c * self.W / pi)
         y_1 = beta[0] + M_inverse @ on_Y @ e
 
         # Step 4. ∂y_1/∂Y, through P_1 and through the fit.
@@ -98,17 +101,18 @@ class OneStep:
         S = L @ (eta * link.variance(modelled))[:, received].T
         seen = np.linalg.pinv(S, rcond=1e-6)
         L, blind = seen @ L, np.eye(len(S)) - seen @ S
-        V = L * (phi * v[received] / sample.counts) @ L.T + self._within_clusters(L * e)
+        V = L * (phi * v[received] / exposure / sample.counts) @ L.T + self._within_clusters(L * e)
         by_row = M_inverse @ np.sum(sample.by_arm(eta * (g - modelled)), axis=0)
         rows = sample.replicate("Resampling the target", lambda _, c: {0: c @ by_row.T})[0]
         value = beta[1] + seen @ (y_1 - beta[1])
         return Uncertain(value + rows - rows[0], V + (UNSEEN * self.scale) ** 2 * blind @ blind.T)
 
     def _dispersion(self, squares: Floats, parameters: float, guess: float) -> float:
-        """Pearson's φ, steadied by two patients' worth of a guess. A count's is at least 1."""
+        """Pearson's φ, steadied by two patients' worth of a guess. A count's is 1 or more."""
         sample, kind = self.sample, self.sample.analysis.kind
-        phi = (sample.rows * sample.shares @ squares + 2 * guess) / (sample.rows - parameters + 2)
-        return 1.0 if kind.is_risk else max(float(phi), float(kind.has_events))
+        n = sample.counts * (self.W > 0)
+        phi = (n @ squares + 2 * guess) / (max(n.sum() - parameters, 0) + 2)
+        return 1.0 if kind.is_risk else max(float(phi), kind.has_events * sample.unit)
 
     def _within_clusters(self, influence: Floats) -> Floats | float:
         """What the correlation within clusters adds to the variance, if it adds anything."""

@@ -9,6 +9,7 @@ from typing import final
 
 import numpy as np
 
+from flower_tfl.method.follow_up import FollowUp, fit_follow_up
 from flower_tfl.numerics.arrays import Floats, masked
 from flower_tfl.numerics.families import LOG, LOGIT
 from flower_tfl.numerics.per_row import Operand, PerRow, chance_of, mean, predicted, reweigh
@@ -42,10 +43,11 @@ class Propensity:
 @final
 @dataclass(frozen=True)
 class SiteFit:
-    """`residuals` is c ρ (Y − g) / π, and `P` (b, k) is masked where a fit failed."""
+    """`residuals` is c ρ W (Y − g) / π, and `P` (b, k) is masked where a fit failed."""
 
     tilt: Tilt | None
     propensity: Propensity
+    follow_up: FollowUp | None
     psi: Fit
     residuals: PerRow
     P: Floats
@@ -72,15 +74,20 @@ def fit_site(
     )
     pi = propensity.pi
 
-    psi = sample.regress(sample.analysis.kind.family, z, Y, c_rho, start and start.psi)
+    follow_up = (
+        untilted.follow_up if untilted else fit_follow_up(site, c, start and start.follow_up)
+    )
+    c_rho_W = c_rho if follow_up is None else c_rho * follow_up.W  # in the paper, W = 1
+
+    psi = sample.regress(sample.analysis.kind.family, z, Y, c_rho_W, start and start.psi)
     g = psi.fitted
 
-    residuals = c_rho * ((Y - g) / pi)
-    P = mean(residuals, site.eta)  # equation (3): P_m = mean[ρ η(X, A) (Y − g) / π]
+    residuals = c_rho_W * ((Y - g) / pi)
+    P = mean(residuals, site.eta)  # equation (3): P_m = mean[ρ W η(X, A) (Y − g) / π]
 
-    fits = [*propensity.gamma, psi, *([tilt.alpha] if tilt else [])]
-    sound = np.all([fit.solved for fit in fits], axis=0) & sample.has_every_arm(c_rho)
-    return SiteFit(tilt, propensity, psi, residuals, masked(P, sound))
+    fits = (*propensity.gamma, psi, tilt and tilt.alpha, follow_up)
+    sound = np.all([fit.solved for fit in fits if fit], axis=0) & sample.has_every_arm(c_rho_W)
+    return SiteFit(tilt, propensity, follow_up, psi, residuals, masked(P, sound))
 
 
 def fit_tilt(site: Designs, c: Floats, R: Floats, start: Tilt | None = None) -> Tilt:
@@ -88,7 +95,7 @@ def fit_tilt(site: Designs, c: Floats, R: Floats, start: Tilt | None = None) -> 
     t = site.bases["tilting"]
     alpha = site.sample.match(LOG, t, R, c, start and start.alpha)
     rho = predicted(LOG, np.where(alpha.solved[:, None], alpha.theta, 0), t.columns)
-    c_rho, mean_square = reweigh(c, rho)
+    c_rho, mean_square = reweigh(c, rho, site.sample.weight)
     for b in np.flatnonzero(alpha.solved & ~alpha.solution.regular):
         c_rho[b, c_rho[b] < VANISHED] = 0
     return Tilt(alpha, c_rho, effective_n=site.sample.rows / mean_square)

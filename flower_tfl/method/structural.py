@@ -19,6 +19,7 @@ from flower_tfl.numerics.equations import Equations
 from flower_tfl.numerics.families import Family
 from flower_tfl.numerics.per_row import mean, predicted
 from flower_tfl.numerics.uncertain import Uncertain
+from flower_tfl.samples.gaps import seen_means
 from flower_tfl.samples.sample import Key, Sample
 from flower_tfl.samples.solving import solve_over_arms
 
@@ -59,7 +60,9 @@ class Structural:
         """The same in the full data alone, for sides already in η's basis; or None if one fails."""
         c = np.tile(self.sample.shares, (len(sides), len(self.sample.analysis.arms)))
         found = self.sample.compute.solve(
-            Equations(self.sample.analysis.link, self.eta, c, np.array(sides))
+            Equations(
+                self.sample.analysis.link, self.eta, c, np.array(sides), unit=self.sample.unit
+            )
         )
         return found.theta if found.regular.all() else None
 
@@ -72,5 +75,5 @@ def make_structural(modifiers: Sample) -> Structural:
 
 def tilting_means(target: Sample) -> Floats:
     """The paper's R_1 of Step 1: mean[t(X)] in the data and in every replicate."""
-    t = target.design(target.analysis.tilting)
-    return target.replicate("Making the request", lambda _, c: {"R": c @ t.T})["R"]
+    t = target.unfilled(target.analysis.tilting)
+    return target.replicate("Making the request", lambda _, c: {"R": seen_means(t, c)})["R"]

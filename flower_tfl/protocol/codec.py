@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -57,10 +57,17 @@ def digest(value: Any, extra: bytes = b"") -> str:
 
 
 def make_request(
-    study: Study, target: str, means: Matrix | None, commitment: str, guards: Guards | None = None
+    study: Study,
+    target: str,
+    means: Matrix | None,
+    commitment: str,
+    guards: Guards | None = None,
+    lacking: Sequence[str] = (),
 ) -> Request:
     version = 2 if newer_keys(study) else 1
-    message = proto.Request(format_version=version, target=target, commitment=commitment)
+    message = proto.Request(
+        format_version=version, target=target, commitment=commitment, lacking=lacking
+    )
     message.study.update(travelling_keys(study))
     if means is not None:
         _put_matrix(message.means, means)
@@ -81,10 +88,21 @@ def request_from_proto(message: proto.Request) -> Request:
     _check_matrix(means, "means", names, compile_analysis(study).rows_sent)
     if means is not None and (np.abs(means.values[:, 0] - 1) > 1e-9).any():
         raise InputError("its means of the intercept are not 1.")
+    if not set(message.lacking) <= set(study.may_lack):
+        raise InputError("it says that the target lacks a column that the study needs.")
     encoded = message.SerializeToString(deterministic=True)
     target = _site_name(message.target)
     guards = get_guards(message.guards) if message.HasField("guards") else None
-    return Request(message.request_id, study, target, means, message.commitment, encoded, guards)
+    return Request(
+        message.request_id,
+        study,
+        target,
+        means,
+        message.commitment,
+        encoded,
+        guards,
+        tuple(message.lacking),
+    )
 
 
 def _request_id(message: proto.Request, means: Matrix | None) -> str:
@@ -92,6 +110,7 @@ def _request_id(message: proto.Request, means: Matrix | None) -> str:
     header = [study, message.target, message.commitment, list(message.means.columns)]
     if message.HasField("guards"):
         header.append(message.guards.SerializeToString(deterministic=True).hex())
+    header += [list(message.lacking)] * bool(message.lacking)
     if means is None:
         return digest(header)
     numbers = np.nan_to_num(means.values).astype("<f8").tobytes()
@@ -131,10 +150,15 @@ def reply_to_proto(reply: Reply, arrays: dict[str, Floats] | None = None) -> pro
             clusters=content.clusters,
             effective_n=content.effective_n,
             outcome_sd=content.outcome_sd,
+            largest_weight=content.largest_weight,
+            tallies=[
+                proto.Tally(what=key, count=proto.Count(**vars(count)))
+                for key, count in content.tallies.items()
+            ],
             cautions=map(_put_reason, content.cautions),
         )
     )
-    if content.outcome_sd is not None:
+    if content.outcome_sd is not None or content.largest_weight is not None or content.tallies:
         message.format_version = 2
     if content.summary is not None and content.guards is not None:
         message.format_version = 2
@@ -154,11 +178,17 @@ def reply_from_proto(message: proto.Reply, arrays: Mapping[str, Floats] | None =
     if message.HasField("refusal"):
         return Reply(message.request_id, site, _reason(message.refusal, REFUSALS))
     sent = message.answer
-    counts = (sent.rows, sent.dropped.value, sent.clipped.value, sent.clusters)
+    counts = (
+        sent.rows,
+        sent.dropped.value,
+        sent.clipped.value,
+        sent.clusters,
+        *(one.count.value for one in sent.tallies),
+    )
     if sent.rows < 1 or max(counts) > 10**12 or not 0 <= sent.effective_n <= 1.001 * sent.rows:
         raise InputError("its counts of rows are impossible.")
-    if not 0 <= sent.outcome_sd < LARGEST:
-        raise InputError("its outcome's SD is impossible.")
+    if not all(0 <= size < LARGEST for size in (sent.outcome_sd, sent.largest_weight)):
+        raise InputError("its outcome's SD, or its largest weight, is impossible.")
     answer = Answer(
         rows=sent.rows,
         dropped=Count(sent.dropped.value, sent.dropped.fewer_than),
@@ -166,6 +196,8 @@ def reply_from_proto(message: proto.Reply, arrays: Mapping[str, Floats] | None =
         clusters=sent.clusters if sent.HasField("clusters") else None,
         effective_n=sent.effective_n if sent.HasField("effective_n") else None,
         outcome_sd=sent.outcome_sd if sent.HasField("outcome_sd") else None,
+        largest_weight=sent.largest_weight if sent.HasField("largest_weight") else None,
+        tallies={one.what: Count(one.count.value, one.count.fewer_than) for one in sent.tallies},
         cautions=tuple(_reason(one, CAUTIONS) for one in sent.cautions[: len(CAUTIONS)]),
         summary=get_summary(sent.summary) if sent.HasField("summary") else None,
         guards=get_guards(sent.guards) if sent.HasField("guards") else None,

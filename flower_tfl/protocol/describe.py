@@ -7,9 +7,9 @@ from operator import getitem
 from flower_tfl.errors import counted
 from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.protocol.listing import Block, request_numbers, summary_numbers
-from flower_tfl.protocol.messages import Count, Matrix, Reply, Request
+from flower_tfl.protocol.messages import Count, Matrix, Reply, Request, tally_name
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.study.design import ROLES
+from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.factors import number_text
 from flower_tfl.study.plan import newer_keys, travelling_keys
 
@@ -52,7 +52,10 @@ def _request(request: Request) -> list[str]:
         f"  Question: the effect of {study.treatment} on {study.outcome} ({study.family}), "
         f"by {', '.join(study.effect_modifiers) or 'no modifier'}",
         f"  Columns used: {', '.join(study.columns)}",
-        *(f"  {role.capitalize()} model: {', '.join(study.model(role).names)}" for role in ROLES),
+        *(
+            f"  {role.capitalize().replace('_', '-')} model: {', '.join(study.model(role).names)}"
+            for role in compile_analysis(study).roles
+        ),
         *(
             f"  The {role} model of {site}: {formula}"
             for site, models in study.sites.items()
@@ -70,6 +73,7 @@ def _request(request: Request) -> list[str]:
         ),
         f"  It {'asks' if study.needs_outcome_models else 'does not ask'} for each source's "
         "outcome-model coefficients.",
+        *[f"  The target has no mean of {', '.join(request.lacking)}."] * bool(request.lacking),
     ]
     return (
         lines
@@ -96,6 +100,9 @@ def _reply(reply: Reply) -> list[str]:
         lines.append(f"  Clusters: {answer.clusters:,}")
     if answer.effective_n is not None:
         lines.append(f"  Effective sample size after tilting: {answer.effective_n:.1f}")
+    lines += [f"  {tally_name(key)}: {_count(count)}" for key, count in answer.tallies.items()]
+    if answer.largest_weight is not None:
+        lines.append(f"  The largest weight of a row, rounded up: {answer.largest_weight:g}")
     if answer.outcome_sd is not None:
         lines.append(f"  The outcome's SD: {answer.outcome_sd:.4g}")
     if answer.summary is None:

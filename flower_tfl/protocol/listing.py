@@ -147,12 +147,14 @@ def foretold(analysis: Analysis, site: str | None, as_target: bool) -> Block:
     sizes = {"The tilting columns' means": rows * t}
     if not as_target:
         profile = len(study.profile(analysis.tilting.variables).names)
+        tallies = 2 * (analysis.follow_up in ("seen", "censoring")) + analysis.is_weighted
         sizes = {
             "Counts of rows, and the effective size": 3 + bool(t) + bool(study.bootstrap.cluster),
             "Weighted mean residuals": rows * (k * bool(t) + untilted),
             "Outcome-model coefficients, if the policy allows": rows * p,
             "Covariate means, before and after tilting": 2 * profile * bool(t),
             "The outcome's SD": int(analysis.sends_outcome_sd),
+            "Counts of incomplete rows, and the largest weight": tallies,
             "Jacobian": s * (t - 1) * analysis.by_summary,
             "Covariances": (s * (s + 1) + untilted * (untilted + 1)) // 2 * analysis.by_summary,
         }

@@ -3,7 +3,7 @@
 A masked replicate is a row of NaN here, and a flagged row of zeros when it travels.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, final
 
 from flower_tfl.numerics.arrays import Floats
@@ -57,6 +57,8 @@ class Request:
     encoded: bytes
     """The message as the target wrote it, so that passing it on never changes its id."""
     guards: Guards | None = None
+    lacking: tuple[str, ...] = ()
+    """Covariates that the target has no mean of, so that no source is tilted on them."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,25 @@ class Answer:
     cautions: tuple[Reason, ...] = ()
     summary: Summary | None = None
     outcome_sd: float | None = None
+    tallies: dict[str, Count] = field(default_factory=dict)
+    largest_weight: float | None = None
     guards: Guards | None = None
+
+    @property
+    def lacking(self) -> list[str]:
+        return [
+            name for one in self.cautions if one.code == "lacks_covariate" for name in one.names
+        ]
+
+
+def tally_name(key: str) -> str:
+    """What a key of `tallies` counts."""
+    names = {
+        "censored": "Rows censored before the horizon",
+        "unseen": "Rows with a missing outcome",
+        "bounded": "Rows whose follow-up weight was bounded",
+    }
+    return names.get(key, f"Rows without {key.removeprefix('missing:')}")
 
 
 MATRICES = (

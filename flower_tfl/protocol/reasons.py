@@ -30,6 +30,9 @@ REFUSALS = {
     "dominance": "One patient's value of {names} lies so far from the rest that the site's sums "
     "would show it (max_dominance). If it is a mistake, correct it or set [ranges]. If it is real, "
     "bound the column under [caps]; `flower-tfl check` at the site suggests a bound.",
+    "concentrated_weights": "Its weights rest on so few patients that their effective number is "
+    "below the site's policy (min_effective_n). Bound sample weights under [caps]; for censoring, "
+    "take a shorter horizon.",
     "few_slope_events": "Too few patients with, or without, the event in {names} for the site's "
     "policy (min_cell): the slope there would show their values.",
     "awaiting_review": "It holds its message until a person there approves it. Once they have, "
@@ -45,6 +48,8 @@ REFUSALS = {
     "to leave those rows out, if the complete rows can stand for them.",
     "one_arm": "Every patient is in the same arm of {names}, so there is nothing to compare.",
     "absent_arm": "It has no patient in {names}. It can take part in a study of the other arms.",
+    "beyond_follow_up": "Follow-up ends, by censoring, before the horizon: {names}. Check that the "
+    "site's times are in the horizon's units. If they are, only a shorter horizon can include it.",
     "constant_outcome": "The outcome {names} is the same for every patient.",
     "few_clusters": "Fewer than 5 clusters of {names}, too few for the bootstrap to show any "
     "variance. If its patients are independent, as within a single hospital, the site can give "
@@ -75,6 +80,8 @@ FAULTS = ("bad_request", "internal_error")
 CAUTIONS = {
     "partial_separation": "Positivity is in doubt: in the propensity model, {names} fixes the "
     "treatment of some patients.",
+    "lacks_covariate": "It has no values of {names}, or too few to use, so it does not adjust for "
+    "that. Outside a trial, its estimate may be confounded.",
     "outcome_model_policy": "Its outcome model is withheld by its policy (share_outcome_model).",
     "outcome_model_cells": "Its outcome model is withheld: too few patients in {names} for its "
     "policy (min_cell).",

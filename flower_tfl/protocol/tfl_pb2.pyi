@@ -86,6 +86,7 @@ class Request(_message.Message):
         "commitment",
         "format_version",
         "guards",
+        "lacking",
         "means",
         "request_id",
         "study",
@@ -99,6 +100,7 @@ class Request(_message.Message):
     COMMITMENT_FIELD_NUMBER: _ClassVar[int]
     CHECKSUM_FIELD_NUMBER: _ClassVar[int]
     GUARDS_FIELD_NUMBER: _ClassVar[int]
+    LACKING_FIELD_NUMBER: _ClassVar[int]
     format_version: int
     request_id: str
     study: _struct_pb2.Struct
@@ -107,6 +109,7 @@ class Request(_message.Message):
     commitment: str
     checksum: str
     guards: Guards
+    lacking: _containers.RepeatedScalarFieldContainer[str]
     def __init__(
         self,
         format_version: int | None = ...,
@@ -117,6 +120,7 @@ class Request(_message.Message):
         commitment: str | None = ...,
         checksum: str | None = ...,
         guards: Guards | _Mapping | None = ...,
+        lacking: _Iterable[str] | None = ...,
     ) -> None: ...
 
 class Reason(_message.Message):
@@ -135,6 +139,14 @@ class Count(_message.Message):
     fewer_than: bool
     def __init__(self, value: int | None = ..., fewer_than: bool | None = ...) -> None: ...
 
+class Tally(_message.Message):
+    __slots__ = ("count", "what")
+    WHAT_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    what: str
+    count: Count
+    def __init__(self, what: str | None = ..., count: Count | _Mapping | None = ...) -> None: ...
+
 class Answer(_message.Message):
     __slots__ = (
         "augmentation",
@@ -144,6 +156,7 @@ class Answer(_message.Message):
         "dropped",
         "effective_n",
         "guards",
+        "largest_weight",
         "naive_augmentation",
         "outcome_coefficients",
         "outcome_relations",
@@ -151,6 +164,7 @@ class Answer(_message.Message):
         "profile",
         "rows",
         "summary",
+        "tallies",
     )
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DROPPED_FIELD_NUMBER: _ClassVar[int]
@@ -166,6 +180,8 @@ class Answer(_message.Message):
     SUMMARY_FIELD_NUMBER: _ClassVar[int]
     GUARDS_FIELD_NUMBER: _ClassVar[int]
     OUTCOME_SD_FIELD_NUMBER: _ClassVar[int]
+    TALLIES_FIELD_NUMBER: _ClassVar[int]
+    LARGEST_WEIGHT_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: Count
     clipped: Count
@@ -180,6 +196,8 @@ class Answer(_message.Message):
     summary: Summary
     guards: Guards
     outcome_sd: float
+    tallies: _containers.RepeatedCompositeFieldContainer[Tally]
+    largest_weight: float
     def __init__(
         self,
         rows: int | None = ...,
@@ -196,6 +214,8 @@ class Answer(_message.Message):
         summary: Summary | _Mapping | None = ...,
         guards: Guards | _Mapping | None = ...,
         outcome_sd: float | None = ...,
+        tallies: _Iterable[Tally | _Mapping] | None = ...,
+        largest_weight: float | None = ...,
     ) -> None: ...
 
 class Reply(_message.Message):

@@ -2,21 +2,40 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.samples.sample import Sample
+from flower_tfl.study.design import MISSING
 from flower_tfl.study.factors import Factor, Term
+
+AT_THE_HORIZON = ("free of events", "event", "censored before it", "competing event")
 
 
 @dataclass(frozen=True)
 class Crosstab:
-    """Rows by every level of some columns, the reference too. cell (m,); counts (cells,)."""
+    """Rows by every level of some columns, the reference too. cell (m,); counts (cells,).
+
+    A column with missing values has a last level for them.
+    """
 
     labels: dict[str, tuple[str, ...]]
     cell: Integers
     counts: Floats
+
+    @property
+    def gaps(self) -> Mask:
+        """(cells,): those of patients who lack a value."""
+        places = np.indices([len(labels) for labels in self.labels.values()]).reshape(
+            -1, len(self.counts)
+        )
+        lacking = [
+            np.array(labels)[place] == MISSING
+            for labels, place in zip(self.labels.values(), places, strict=True)
+        ]
+        return reduce(np.logical_or, lacking, np.zeros(len(self.counts), dtype=bool))
 
     def levels(self, index: int) -> dict[str, str]:
         places = np.unravel_index(index, [len(labels) for labels in self.labels.values()])
@@ -32,19 +51,36 @@ class Crosstab:
 
 def is_categorical(sample: Sample, factor: Factor) -> bool:
     """Declared under [levels], or holding nothing but 0 and 1."""
-    if factor.column in sample.study.levels:
+    study = sample.study
+    if factor.column in study.levels or (factor.column == study.outcome and study.horizon):
         return True
     values = sample.columns[factor.column]
-    return factor.is_plain and values[0] in (0, 1) and bool(((values == 0) | (values == 1)).all())
+    if not factor.is_plain or not (values[0] in (0, 1) or np.isnan(values[0])):
+        return False
+    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
 
 
 def crosstab(sample: Sample, columns: list[str]) -> Crosstab:
-    labels = {column: sample.study.levels_of(column) for column in columns}
-    cell, size = np.zeros(len(sample.shares), dtype=np.intp), 1
-    for column, levels in labels.items():
-        cell = cell * len(levels) + sample.columns[column].astype(np.intp)
+    labels, cell, size = {}, np.zeros(len(sample.counts), dtype=np.intp), 1
+    for column in columns:
+        levels, values = _levels(sample, column)
+        if (gaps := np.isnan(values)).any():
+            levels, values = (*levels, MISSING), np.where(gaps, len(levels), values)
+        labels[column], cell = levels, cell * len(levels) + values.astype(np.intp)
         size *= len(levels)
     return Crosstab(labels, cell, np.bincount(cell, sample.counts, size).astype(float))
+
+
+def _levels(sample: Sample, column: str) -> tuple[tuple[str, ...], Floats]:
+    """A time to an event is tabulated by how things stand at the horizon."""
+    study, values = sample.study, sample.columns[column]
+    if column != study.outcome or study.horizon is None:
+        return study.levels_of(column), values
+    early = sample.columns[str(study.time)] <= study.horizon
+    status = np.select(
+        [~sample.outcomes.known, early & (values == 1), early & (values > 1)], [2, 1, 3]
+    )
+    return AT_THE_HORIZON[: 3 + (len(study.levels_of(column)) > 2)], status.astype(float)
 
 
 def grouped(

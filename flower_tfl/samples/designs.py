@@ -5,13 +5,14 @@ from functools import cached_property
 
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import Basis
+from flower_tfl.numerics.censoring import RiskSets, risk_sets
 from flower_tfl.samples.sample import Sample
-from flower_tfl.study.design import ROLES, Model, Role
+from flower_tfl.study.design import Model, Role
 
 
 @dataclass(frozen=True, eq=False)
 class Designs:
-    """`bases` holds t, x and z, the columns of ρ, π and g, each made orthonormal."""
+    """`bases` holds the columns of ρ, π, g and W, each made orthonormal."""
 
     sample: Sample
     models: dict[Role, Model]
@@ -22,6 +23,13 @@ class Designs:
         """(k, m): η(X, A)."""
         return self.sample.design(self.models["structural"])
 
+    @cached_property
+    def risk_sets(self) -> RiskSets:
+        """Of being censored, within each arm."""
+        study, columns = self.sample.study, self.sample.columns
+        censored = columns[study.outcome] == 0
+        return risk_sets(columns[str(study.time)], censored, self.sample.arm, study.horizon or 0)
+
     @property
     def width(self) -> int:
         """The most parameters of any model."""
@@ -31,8 +39,7 @@ class Designs:
 def make_designs(sample: Sample, site: str, **given: Basis) -> Designs:
     """With the site's own formulas, where the study has any. Equal models share one basis."""
     study = sample.study
-    roles = [role for role in ROLES if role != "tilting" or study.needs_tilting]
-    models = {role: study.model(role, site) for role in roles}
+    models = {role: study.model(role, site) for role in sample.analysis.roles}
     needed = dict.fromkeys(model for role, model in models.items() if role not in given)
     made = {model: sample.basis(model) for model in needed}
     bases = {role: given.get(role) or made[model] for role, model in models.items()}

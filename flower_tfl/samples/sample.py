@@ -11,12 +11,14 @@ import numpy as np
 from flower_tfl.numerics.arrays import Floats, Integers, Mask, masked
 from flower_tfl.numerics.basis import Basis, orthonormalise
 from flower_tfl.numerics.bootstrap import Draws, Merged, merge_rows
-from flower_tfl.numerics.equations import Equations, regression
+from flower_tfl.numerics.equations import Equations
 from flower_tfl.numerics.families import Family
 from flower_tfl.samples.compute import Compute
 from flower_tfl.samples.fits import Fit
+from flower_tfl.samples.gaps import Gaps, as_sent, as_unknown
 from flower_tfl.study.analysis import Analysis, compile_analysis
 from flower_tfl.study.design import Columns, Model
+from flower_tfl.study.outcomes import Outcomes
 from flower_tfl.study.plan import Study
 from flower_tfl.tables.table import Table
 
@@ -30,18 +32,21 @@ MOST_LOST = 0.10
 class Sample:
     """Some columns of a table, with rows that agree on all of them merged into one.
 
-    shares (m,) is replicate 0: each merged row's share of the table's `rows`. Rows that are in
-    clusters are never merged, and cluster (m,) numbers those from 0.
+    counts   (m,) how many of the table's `rows` each stands for
+    cluster  (m,) numbered from 0; rows that are in clusters are never merged
+    gaps     how missing covariates are filled, if the study keeps them
     """
 
     analysis: Analysis
     columns: Columns
-    shares: Floats
+    counts: Floats
     rows: int
     draws: Draws
     merged: Merged | None
     compute: Compute
     cluster: Integers | None
+    whole_unit: float | None = None
+    gaps: Gaps | None = None
 
     @property
     def study(self) -> Study:
@@ -53,30 +58,72 @@ class Sample:
 
     @property
     def outcome(self) -> Floats:
-        return self.columns[self.study.outcome]
+        """Y."""
+        return self.outcomes.y
 
     @cached_property
-    def counts(self) -> Floats:
-        return np.rint(self.shares * self.rows)
+    def outcomes(self) -> Outcomes:
+        return self.analysis.kind.outcomes(self.study, self.columns)
+
+    @property
+    def unit(self) -> float:
+        """Y's; a sample without the outcome's columns has it from the whole one."""
+        return self.whole_unit or self.outcomes.unit
 
     @cached_property
-    def outcome_sd(self) -> float:
-        squares = (self.outcome - self.shares @ self.outcome) ** 2
-        return math.sqrt(self.shares @ squares * self.rows / max(self.rows - 1, 1))
+    def has_gaps(self) -> bool:
+        return any(np.isnan(values).any() for values in self.columns.values())
+
+    @cached_property
+    def weight(self) -> Floats | None:
+        """(m,): the sample weights, over their mean."""
+        if self.study.sample_weights is None:
+            return None
+        given = self.columns[self.study.sample_weights]
+        return given * (self.rows / (given @ self.counts))
+
+    @cached_property
+    def shares(self) -> Floats:
+        """(m,): the case weights c of replicate 0."""
+        return self.counts / self.rows * (1 if self.weight is None else self.weight)
+
+    def outcome_sd(self, W: Floats) -> float:
+        """With each row weighted by W, which is 0 where Y is not known."""
+        weights, y = self.shares * W, self.outcome
+        if not weights.any() or not np.ptp(y[weights > 0]):
+            return 0
+        variance = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
+        return math.sqrt(variance * self.rows / (self.rows - 1))
+
+    @property
+    def lacking(self) -> tuple[str, ...]:
+        return self.gaps.lacking if self.gaps else ()
 
     def design(self, model: Model, arm: Floats | None = None) -> Floats:
         """(p, m), with the treatment as received or as given."""
         columns = self.columns if arm is None else {**self.columns, self.study.treatment: arm}
-        return model.matrix(columns, len(self.shares))
+        return model.matrix(columns, len(self.shares), self.gaps and self.gaps.fill)
 
-    def every_arm(self, model: Model) -> Floats:
-        """(p, arms × m): every row in the arm that it received, then in each of the others."""
+    def unfilled(self, model: Model) -> Floats:
+        """The same, with NaN where a covariate is missing."""
+        return model.matrix(self.columns, len(self.shares), self.gaps and as_unknown)
+
+    def every_arm(self, model: Model, for_sources: bool = False) -> Floats:
+        """(p, arms × m): every row in the arm that it received, then in each of the others.
+
+        `for_sources`, missing values are coded as the coefficients in a reply take them.
+        """
         size, count = len(self.shares), len(self.analysis.arms)
         design = np.empty((len(model.names), count * size))
+        fill = self.gaps and (as_sent if for_sources else self.gaps.fill)
         for turn, part in enumerate(self.by_arm(design)):
             columns = {**self.columns, self.study.treatment: (self.arm + turn) % count}
-            model.matrix(columns, size, part)
+            model.matrix(columns, size, fill, part)
         return design
+
+    def to_sent(self, model: Model, coefficients: Floats) -> Floats:
+        """(b, p): coefficients on this site's design, as a reply gives them."""
+        return coefficients if self.gaps is None else coefficients @ self.gaps.to_sent(model)
 
     def by_arm(self, design: Floats) -> list[Floats]:
         """What `every_arm` gave, as its parts of m rows each."""
@@ -89,7 +136,9 @@ class Sample:
 
     def basis(self, model: Model) -> Basis:
         return orthonormalise(
-            self.design(model), self.shares, self.rows * (self.draws.cluster is None)
+            self.design(model),
+            self.shares,
+            self.rows * (self.cluster is None and self.weight is None),
         )
 
     def every_arm_basis(self, model: Model) -> Basis:
@@ -100,7 +149,8 @@ class Sample:
         self, family: Family, basis: Basis, response: Floats, weights: Floats, start: Fit | None
     ) -> Fit:
         """A GLM, by maximum likelihood under each row of weights."""
-        equations = regression(family, basis, weights, response)
+        unit = self.unit if response is self.outcome else 1
+        equations = Equations(family, basis, weights, response=response, unit=unit)
         return Fit(equations, self.compute.solve(equations, start and start.solution))
 
     def match(
@@ -122,7 +172,8 @@ class Sample:
 
     def of_columns(self, variables: Sequence[str], table: Table) -> "Sample":
         """The same draws over fewer columns, on which more rows may agree."""
-        return _sample(self.analysis, table, self.draws, self.compute, variables)
+        variables = [*variables, *filter(None, [self.study.sample_weights])]
+        return _sample(self.analysis, table, self.draws, self.compute, variables, self.unit)
 
     def only(self, keep: np.ndarray) -> "Sample":
         """Some of the rows, for looking at replicate 0 alone."""
@@ -131,7 +182,7 @@ class Sample:
         return replace(
             self,
             columns=columns,
-            shares=counts / counts.sum(),
+            counts=counts,
             rows=int(counts.sum()),
             cluster=None if self.cluster is None else self.cluster[keep],
         )
@@ -145,6 +196,9 @@ class Sample:
         """
         parts = [function(slice(0, 1), self.shares[None])]
         for positions, weights in self.draws.blocks(self.merged, width):
+            if self.weight is not None:
+                weights *= self.weight
+                weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
             parts.append(function(positions, weights))
             del weights  # before the next block is made
             self.compute.progress(task, positions.stop - 1, self.draws.replicates)
@@ -160,7 +214,12 @@ def make_sample(
 
 
 def _sample(
-    analysis: Analysis, table: Table, draws: Draws, compute: Compute, variables: Sequence[str]
+    analysis: Analysis,
+    table: Table,
+    draws: Draws,
+    compute: Compute,
+    variables: Sequence[str],
+    unit: float | None = None,
 ) -> Sample:
     # A target that gives only its covariates stands in as controls, whose outcomes are never used.
     columns = {
@@ -170,5 +229,7 @@ def _sample(
     merged = merge_rows(list(columns.values()), table.rows) if table.cluster is None else None
     if merged is not None:
         columns = {name: values[merged.first] for name, values in columns.items()}
-    shares = draws.shares(merged)
-    return Sample(analysis, columns, shares, table.rows, draws, merged, compute, table.cluster)
+    counts = np.ones(table.rows) if merged is None else np.bincount(merged.kind).astype(float)
+    return Sample(
+        analysis, columns, counts, table.rows, draws, merged, compute, table.cluster, unit
+    )

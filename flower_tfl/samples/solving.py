@@ -26,7 +26,9 @@ def solve_over_arms(
     arms = len(sample.analysis.arms)
 
     def solve(weights: Floats, wanted: Floats, start: Solution | None) -> Solution:
-        return sample.compute.solve(Equations(family, basis, weights, wanted), start)
+        return sample.compute.solve(
+            Equations(family, basis, weights, wanted, unit=sample.unit), start
+        )
 
     if not totals:
         return {}

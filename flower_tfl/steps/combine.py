@@ -66,8 +66,7 @@ def _analyse(target: Target, outcomes: list[Reply | Silence], answers: dict[str,
 
     biased = over_biases(estimation)
     effects = Effects(target, dict[Name, Solved]([*fits.items(), *biased.items()]))
-    profiles = {site: answer.profile for site, answer in answers.items() if answer.profile}
-    shift_terms, shifts = covariate_shifts(target, profiles)
+    shift_terms, shifts = covariate_shifts(target, answers)
     sites = [target_site(target)] + [
         answering_site(site, answers[site], estimation, effects.overall, shifts.get(site))
         if (site := outcome.site) in answers

@@ -6,9 +6,10 @@ from flower_tfl.errors import InputError, quoted
 from flower_tfl.gate import rules
 from flower_tfl.gate.outliers import caps_that_work
 from flower_tfl.gate.patients import Patients
+from flower_tfl.method.follow_up import FollowUp
 from flower_tfl.method.site import Propensity
 from flower_tfl.method.structural import Structural
-from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.identification import SATURATED
 from flower_tfl.numerics.per_row import chance_of
 from flower_tfl.protocol.advice import columns_behind, explain
@@ -17,7 +18,7 @@ from flower_tfl.samples.cells import crosstab, crosstabs, is_categorical
 from flower_tfl.samples.designs import Designs
 from flower_tfl.samples.sample import Sample
 from flower_tfl.study.design import Model
-from flower_tfl.study.factors import Factor
+from flower_tfl.study.factors import Factor, number_text
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.table import Table
@@ -34,14 +35,30 @@ def data_objections(source: Designs, table: Table, policy: PolicyTable) -> list[
 def nothing_to_fit(sample: Sample) -> list[Reason]:
     study, found = sample.study, []
     arms = crosstab(sample, [study.treatment])
-    if absent := arms.names(arms.counts == 0):
+    seen = sample.shares * (sample.outcomes.known | (study.horizon is not None)) > 0
+    if absent := arms.names(np.bincount(arms.cell, seen, len(arms.counts)) == 0):
         found.append(
             reason("one_arm", study.treatment)
             if len(arms.counts) == 2
             else reason("absent_arm", *absent)
         )
-    if np.ptp(sample.outcome) == 0:
+    if ended := arms.names(ends_early(sample)):
+        found.append(
+            reason("beyond_follow_up", *ended, f"horizon = {number_text(study.horizon or 0)}")
+        )
+    elif not sample.outcome_sd(sample.outcomes.known * 1.0):
         found.append(reason("constant_outcome", study.outcome))
+    return found
+
+
+def ends_early(sample: Sample) -> Mask:
+    """(arms,): where nobody is followed to the horizon, and K has reached 0."""
+    study, found = sample.study, np.zeros(len(sample.analysis.arms), dtype=bool)
+    for arm in range(len(found)) if study.horizon is not None else ():
+        time = np.where(
+            (sample.arm == arm) & (sample.shares > 0), sample.columns[str(study.time)], -1
+        )
+        found[arm] = time.max() >= 0 and not sample.outcomes.known[time == time.max()].all()
     return found
 
 
@@ -59,9 +76,13 @@ def with_local_advice(why: Reason, patients: Patients) -> str:
     """For the site's own eyes, since it can hold a bound that is near a patient's value."""
     analysis, study, local = patients.sample.analysis, patients.sample.study, ""
     if why.code == "dominance":
-        columns = [study.outcome] * (study.outcome in why.names) + columns_behind(why, study)
+        columns = [name for name in (study.outcome, study.time) if name and name in why.names]
+        columns += columns_behind(why, study)
         amounts = [name for name in columns if not is_categorical(patients.sample, Factor(name))]
         local = caps_that_work(patients, amounts, [analysis.structural, analysis.tilting])
+    if why.code == "beyond_follow_up":
+        longest = number_text(float(patients.sample.columns[str(study.time)].max()))
+        local = f"The longest time in column {study.time!r} here is {longest}."
     return f"{explain(why, study)} {local}".strip()
 
 
@@ -85,6 +106,19 @@ def vet_propensity(site: Designs, propensity: Propensity) -> tuple[Reason, ...]:
         if not fit.solved[0]:
             raise Refusal(reason("model_failed", "propensity"))
     return (reason("partial_separation", *names),) * bool(names)
+
+
+def tallies(
+    sample: Sample, follow_up: FollowUp | None, with_outcomes: bool = True
+) -> dict[str, Mask]:
+    """The rows that a report counts. `tally_name` says what each key means."""
+    gaps = {name: np.isnan(sample.columns[name]) for name in sample.study.may_lack}
+    found = {f"missing:{name}": rows for name, rows in gaps.items() if rows.any()}
+    if not with_outcomes or (kind := sample.analysis.follow_up) not in ("seen", "censoring"):
+        return found
+    unseen = ~sample.outcomes.known
+    bounded = follow_up.bounded if follow_up else np.zeros_like(unseen)
+    return {"unseen" if kind == "seen" else "censored": unseen, "bounded": bounded} | found
 
 
 def clipped_rows(site: Designs, propensity: Propensity) -> int:

@@ -50,7 +50,8 @@ class OutcomeModel:
             return np.tile(log_rho > np.log(NEGLIGIBLE / sample.shares), len(sample.analysis.arms))
 
         keep = determined(fit.psi.equations, fit.psi.solution, lambda: self.rows, needed)
-        return masked(self.source.bases["outcome"].to_design(fit.psi.theta), keep)
+        psi = self.source.bases["outcome"].to_design(fit.psi.theta)
+        return masked(sample.to_sent(self.source.models["outcome"], psi), keep)
 
 
 def identify(source: Designs, full: SiteFit) -> OutcomeModel | Reason:
@@ -64,7 +65,8 @@ def identify(source: Designs, full: SiteFit) -> OutcomeModel | Reason:
         empty = [name for table in tables for name in table.names(table.counts == 0)]
         names = empty or relation_names(model, relations[broken])
         return reason("outcome_model_unidentified", *names)
-    found = OutcomeModel(source, relations)
+    relations = sample.to_sent(model, relations)
+    found = OutcomeModel(source, relations[relations.any(axis=1)])
     if finite_rows(found.coefficients(full))[0]:
         return found
     return reason("outcome_model_unidentified", *leading_terms(model, full.psi.standardised))

@@ -5,6 +5,7 @@ import numpy as np
 from flower_tfl.findings.model_check import bin_contrasts
 from flower_tfl.findings.subgroups import Bins
 from flower_tfl.findings.target import OwnFit
+from flower_tfl.method.follow_up import FollowUp, fit_follow_up
 from flower_tfl.method.site import SiteFit, fit_site
 from flower_tfl.method.structural import G
 from flower_tfl.numerics.arrays import Floats, finite_rows, masked
@@ -19,6 +20,7 @@ from flower_tfl.samples.sample import Sample
 from flower_tfl.steps.fitness import (
     chances,
     clipped_rows,
+    ends_early,
     leading_terms,
     nothing_to_fit,
     vet_propensity,
@@ -44,6 +46,8 @@ def fit_target(sample: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
         cautions = vet_propensity(target, full.propensity)
     except Refusal as refusal:
         return refusal.reason
+    if full.follow_up and not full.follow_up.solved[0]:
+        return reason("model_failed", "follow_up")
     arrays = _replicate(target, outcome, full, bins, name)
     freedom = cluster_freedom(None if sample.cluster is None else int(sample.cluster.max()) + 1)
     return OwnFit(
@@ -55,6 +59,21 @@ def fit_target(sample: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
         clipped=clipped_rows(target, full.propensity),
         cautions=cautions,
     )
+
+
+def follow_up_of(sample: Sample, name: str) -> tuple[Floats, FollowUp | None]:
+    """W (m,) in the full data, and its fit. It is 0 in an arm whose follow-up ends too early."""
+    if sample.study.target_data == "covariates":
+        return np.zeros(len(sample.shares)), None
+    fit = None
+    if sample.analysis.follow_up:
+        model = sample.study.model("follow_up", name)
+        fit = fit_follow_up(
+            Designs(sample, {"follow_up": model}, {"follow_up": sample.basis(model)}),
+            sample.shares[None],
+        )
+    usable = ~ends_early(sample)[sample.arm.astype(np.intp)]
+    return usable * (fit.W[0] if fit else 1.0), fit
 
 
 def _replicate(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -30,7 +30,9 @@ def usable(target: Target, site: str, answer: Answer) -> Answer:
     if answer.outcome_relations is None or not len(relations := answer.outcome_relations.values):
         return answer
     model = target.study.model("outcome", site)
-    if not (broken := broken_relations(relations, target.sample.every_arm(model))).any():
+    if not (
+        broken := broken_relations(relations, target.sample.every_arm(model, for_sources=True))
+    ).any():
         return answer
     why = reason("outcome_model_unidentified", *relation_names(model, relations[broken]))
     return replace(answer, outcome_coefficients=None, cautions=(*answer.cautions, why))
@@ -76,6 +78,7 @@ def gather_parts(target: Target, answers: Mapping[str, Answer]) -> Parts:
         untilted_P=untilted_P,
         G=predictions,
         predict=predict,
+        W=target.W,
         outcome_sd=_outcome_sd(target, answers, predict),
         is_thin=has_tiny_cells(target.sample),
     )
@@ -83,7 +86,10 @@ def gather_parts(target: Target, answers: Mapping[str, Answer]) -> Parts:
 
 def _predictor(target: Target, answers: Mapping[str, Answer]) -> Callable[[Sources], Floats]:
     sample, family = target.sample, target.sample.analysis.kind.family
-    design = cache(sample.every_arm)
+    design, unit = (
+        cache(partial(sample.every_arm, for_sources=True)),
+        sample.unit if sample.study.target_data == "all" or not sample.study.time else 1e-12,
+    )
 
     @cache
     def of(site: str) -> Floats:
@@ -92,7 +98,9 @@ def _predictor(target: Target, answers: Mapping[str, Answer]) -> Callable[[Sourc
         predictor = psi.values[0] @ design(sample.study.model("outcome", site))
         # A prediction at the very edge of its range would leave the target no room to differ.
         edge = np.inf if family is IDENTITY else EDGE
-        return family.mean(np.clip(predictor, -edge, edge if family is LOGIT else np.inf))
+        return family.mean(
+            np.clip(predictor, -edge + min(np.log(unit), 0), edge if family is LOGIT else np.inf)
+        )
 
     def predict(sources: Sources) -> Floats:
         mean: Floats = np.average([*map(of, sources)], 0, [answers[site].rows for site in sources])
@@ -105,7 +113,7 @@ def _outcome_sd(
     target: Target, answers: Mapping[str, Answer], predict: Callable[[Sources], Floats]
 ) -> float:
     """The target's; or, where it has none to speak of, the sources'."""
-    own = target.sample.outcome_sd if np.ptp(target.sample.outcome) else 0
+    own = target.sample.outcome_sd(target.W)
     if sent := [(one.outcome_sd, one.rows) for one in answers.values() if one.outcome_sd]:
         sds, rows = np.transpose(sent)
         theirs = math.sqrt(np.average(sds**2, weights=rows))
@@ -126,7 +134,7 @@ def _size(study: Study, site: str, rows: int) -> float:
 def _predict(target: Target, model: Model, psi: Mapping[str, Floats]) -> dict[str, Uncertain]:
     """G(ψ_m) on the target's rows, for sources that share one outcome design."""
     sample, family = target.sample, target.sample.analysis.kind.family
-    z, eta = sample.every_arm(model), sample.every_arm(sample.analysis.structural)
+    z, eta = sample.every_arm(model, for_sources=True), sample.every_arm(sample.analysis.structural)
 
     def block(positions: slice, c: Floats) -> dict[str, Floats]:
         return {site: G(sample, c, family, own[positions], z, eta) for site, own in psi.items()}

@@ -24,7 +24,7 @@ def linear_predictions(
 ) -> tuple[dict[str, Uncertain], dict[str, Floats]]:
     """G(ψ_m) in each of the target's replicates with ψ_m held fixed, and ∂G/∂ψ (k, p)."""
     family = target.analysis.kind.family
-    z, eta = target.every_arm(model), target.every_arm(target.analysis.structural)
+    z, eta = target.every_arm(model, for_sources=True), target.every_arm(target.analysis.structural)
     shares = np.tile(target.shares, len(target.analysis.arms))
     g = {site: family.mean(own[0] @ z) for site, own in psi.items()}
     slopes: dict[str, Floats] = {

@@ -1,7 +1,7 @@
 """A source's whole part: fit the data, find how uncertain that is, and answer through the gate."""
 
 from flower_tfl.gate import rules
-from flower_tfl.gate.reply import Cleared, ReplyGate
+from flower_tfl.gate.reply import About, Cleared, ReplyGate
 from flower_tfl.method.influence import influence
 from flower_tfl.method.site import SiteFit
 from flower_tfl.numerics.arrays import Floats, finite_rows
@@ -9,9 +9,15 @@ from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.protocol.messages import Matrix, Request
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
 from flower_tfl.samples.compute import BATCHED, Compute
-from flower_tfl.samples.designs import Designs, make_designs
-from flower_tfl.samples.sample import make_sample
-from flower_tfl.steps.fitness import clipped_rows, data_objections, refuse_first, vet_propensity
+from flower_tfl.samples.designs import Designs
+from flower_tfl.steps.fitness import (
+    clipped_rows,
+    data_objections,
+    refuse_first,
+    tallies,
+    vet_propensity,
+)
+from flower_tfl.steps.incomplete import lacking_cautions, site_sample, tilted_designs, to_match
 from flower_tfl.steps.outcome_model import OutcomeModel, identify
 from flower_tfl.steps.overlap import blame
 from flower_tfl.steps.replicates import PSI, TILTED, UNTILTED, Replicates, fit_source
@@ -30,19 +36,27 @@ def answer_request(
     compute: Compute = BATCHED,
 ) -> Cleared:
     """Raises Refusal if the site's policy or its data do not allow an answer."""
-    study, R = request.study, request.means and request.means.values
+    study = request.study
     refuse_first(
         rules.study_objections(study, policy) + rules.size_objections(table.rows, 2, policy)
     )
     table = in_canonical_order(table) if study.exchange == "summary" else table
     with one_blas_thread():
-        source = make_designs(make_sample(study, table, seed, compute, study.variables), name)
+        sample = site_sample(study, table, policy, seed, compute)
+        source, seen = tilted_designs(sample, name, request)
+        R = request.means and to_match(request.means.values, seen)
         gate, analysis = ReplyGate(source, policy), source.sample.analysis
         refuse_first(data_objections(source, table, policy) + gate.objections(), gate.patients)
 
         full = fit_source(source, source.sample.shares[None], None if R is None else R[:1])
-        propensity, tilt = next(iter(full.values())).propensity, None
-        cautions, outcome_model = list(vet_propensity(source, propensity)), None
+        any_fit, tilt = next(iter(full.values())), None
+        propensity, follow_up = any_fit.propensity, any_fit.follow_up
+        if follow_up and not follow_up.solved[0]:
+            raise Refusal(reason("model_failed", "follow_up"))
+        cautions, outcome_model = (
+            [*vet_propensity(source, propensity), *lacking_cautions(sample)],
+            None,
+        )
         if R is not None:
             outcome_model, tilt = (
                 _vet_tilted(gate, full[TILTED], R[:1], cautions),
@@ -53,12 +67,13 @@ def answer_request(
         if not all(finite_rows(fit.P)[0] for fit in full.values()):
             raise Refusal(reason("model_failed", "outcome"))
 
+        refuse_first([one for fit in full.values() for one in gate.objections_to_weights(fit)])
         shares_psi, summary = outcome_model is not None, None
         found = {key: influence(source, fit) for key, fit in full.items()}
         influential = gate.influential(list(found.values()), shares_psi)
         if analysis.by_summary:
             summary = summarise(
-                gate, found.get(TILTED), found.get(UNTILTED), shares_psi, influential
+                gate, found.get(TILTED), found.get(UNTILTED), shares_psi, influential, seen
             )
             arrays = {key: fit.P for key, fit in full.items()}
             arrays |= {PSI: outcome_model.coefficients(full[TILTED])} if outcome_model else {}
@@ -69,7 +84,8 @@ def answer_request(
             arrays = Replicates(sample, gate, R, full, outcome_model).arrays(name) if full else {}
             cautions += [reason("outcome_model_unstable")] * (shares_psi and PSI not in arrays)
         matrices, clipped = _named(source, arrays, outcome_model), clipped_rows(source, propensity)
-        return gate.release(table, clipped, tilt, matrices, summary, cautions, influential)
+        about = About(table, clipped, tallies(source.sample, follow_up), follow_up, tilt)
+        return gate.release(about, matrices, summary, cautions, influential)
 
 
 def _named(

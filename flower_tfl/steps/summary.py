@@ -15,7 +15,9 @@ def summarise(
     untilted: Influence | None,
     with_coefficients: bool,
     influential: Mask,
+    seen: Floats,
 ) -> Summary:
+    """`seen` is the share of rows that have each tilting column."""
     source, terms = gate.source, len(gate.source.eta)
     model_based = gate.hides_residuals(influential)
 
@@ -25,9 +27,11 @@ def summarise(
     jacobian = joint = np.zeros((0, 0))
     if tilted:
         z = source.bases["outcome"]
-        to_sent = block_diag(np.eye(terms), z.to_design(np.eye(z.rank)).T)
+        psi = source.sample.to_sent(source.models["outcome"], z.to_design(np.eye(z.rank)))
+        to_sent = block_diag(np.eye(terms), psi.T)
         to_sent = to_sent[: None if with_coefficients else terms]
         jacobian = to_sent @ tilted.jacobian(without=influential & model_based)
+        jacobian *= seen[1:]
         joint = to_sent @ covariance(tilted) @ to_sent.T
     alone = covariance(untilted)[:terms, :terms] if untilted else np.zeros((0, 0))
     names = source.models["tilting"].names[1:] if tilted else ()

@@ -15,13 +15,17 @@ from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.messages import Request
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
 from flower_tfl.samples.compute import BATCHED, Compute
-from flower_tfl.samples.sample import Sample, make_sample
+from flower_tfl.samples.sample import Sample
 from flower_tfl.steps.fitness import (
     check_structural,
+    nothing_to_fit,
     refuse_first,
+    tallies,
     too_few_clusters,
+    with_local_advice,
 )
-from flower_tfl.steps.own_fit import fit_target
+from flower_tfl.steps.incomplete import site_sample
+from flower_tfl.steps.own_fit import fit_target, follow_up_of
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.order import in_canonical_order
@@ -42,15 +46,13 @@ def prepare_target(
     With a request that was `sent` earlier, the target is rebuilt with the draws that made it.
     """
     table = in_canonical_order(table) if study.exchange == "summary" else table
-    sample = sent and _as_it_was(
-        make_sample(study, table, seed, compute, study.variables), sent, table
-    )
+    sample = sent and _as_it_was(site_sample(study, table, policy, seed, compute), sent, table)
     try:
         if sent is None:
             refuse_first(rules.study_objections(study, policy))
             refuse_first(rules.size_objections(table.rows, 1, policy))
         with one_blas_thread():
-            sample = sample or make_sample(study, table, seed, compute, study.variables)
+            sample = sample or site_sample(study, table, policy, seed, compute)
             return _prepare(sample, table, name, policy, sent)
     except Refusal as refusal:
         text = refusal.detail or explain(refusal.reason, study)
@@ -105,6 +107,15 @@ def _prepare(
     if isinstance(own, Reason) and not study.needs_outcome_models:
         detail = "Without a fit of its own, only fed_adaptive can answer: add it to 'estimators'."
         raise Refusal(reason("target_unusable"), f"{own.text} {detail}")
+    W, follow_up = follow_up_of(sample, name)
+    if (
+        isinstance(own, Reason)
+        and study.horizon is not None
+        and study.target_data == "all"
+        and not W.any()
+    ):
+        why = next((one for one in nothing_to_fit(sample) if one.code == "beyond_follow_up"), own)
+        raise Refusal(reason("target_unusable"), with_local_advice(why, patients))
     R = tilting_means(sample) if study.needs_tilting else None
     return Target(
         name=name,
@@ -114,6 +125,8 @@ def _prepare(
         sample=sample,
         structural=structural,
         R=R,
+        W=W,
+        tallies=tallies(sample, follow_up, study.target_data == "all"),
         own=None if isinstance(own, Reason) else own,
         obstacle=own if isinstance(own, Reason) else None,
         subgroups=[

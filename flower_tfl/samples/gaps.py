@@ -1,0 +1,72 @@
+"""Missing covariates, by indicators.
+
+On the wire, a column made from a missing value is 0, and a flag says so. A site fits a design
+that spans the same or less: it fills with its own mean, and gives a flag a coefficient only where
+enough patients carry it. `to_sent` turns the one into the other, so that a source's ψ predicts
+for the target's rows, whatever either of them lacks.
+"""
+
+import math
+from dataclasses import dataclass, field
+from itertools import product
+from typing import final
+
+import numpy as np
+
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.study.design import Columns, Model, Part
+
+
+def as_sent(part: Part, alone: bool) -> float:
+    return float(part.is_flag)
+
+
+def as_unknown(part: Part, alone: bool) -> float:
+    return math.nan
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    """
+    flagged  the columns whose flag has a coefficient of its own here
+    lacking  those with no value here, or too few to use
+    """
+
+    columns: Columns
+    shares: Floats
+    flagged: tuple[str, ...]
+    lacking: tuple[str, ...]
+    _means: dict[Part, float] = field(default_factory=dict)
+
+    def fill(self, part: Part, alone: bool) -> float:
+        if part.is_flag:
+            return float(alone and part.factor.column in self.flagged)
+        if part not in self._means:
+            own = Model((), ("",), ((part,),)).matrix(self.columns, len(self.shares), as_unknown)
+            self._means[part] = float(seen_means(own, self.shares[None])[0, 0])
+        return self._means[part]
+
+    def to_sent(self, model: Model) -> Floats:
+        """C (p, p): the site's design is C times the design as sent, so its ψ is sent as ψ C."""
+        place = {parts: index for index, parts in enumerate(model.parts)}
+        C = np.zeros((len(place), len(place)))
+        for row, parts in zip(C, model.parts, strict=True):
+            if any(part.factor.column in self.lacking for part in parts):
+                continue
+            options = [
+                [(part, 1.0)] * (not part.is_flag) + [(part.flag, self.fill(part, len(parts) == 1))]
+                for part in parts
+            ]
+            for choice in product(*options):
+                if (key := tuple(part for part, _ in choice)) in place:
+                    row[place[key]] += math.prod(size for _, size in choice)
+        return C
+
+
+def seen_means(design: Floats, weights: Floats) -> Floats:
+    """(b, p): each column's mean among the rows that have it; 0 if none does."""
+    if not (gaps := np.isnan(design)).any():
+        return weights @ design.T
+    totals, seen = weights @ np.where(gaps, 0, design).T, weights @ ~gaps.T
+    return np.where(gaps.any(axis=1), totals / np.maximum(seen, 1e-300), totals)
