@@ -1,14 +1,11 @@
 """The methods paragraph, which says what was done in this study and nothing else."""
 
-from dataclasses import replace
-
 from flower_tfl.errors import counted
 from flower_tfl.findings.records import Findings
 from flower_tfl.results import wording
+from flower_tfl.results.incompleteness import incompleteness
 from flower_tfl.results.wording import percent
-from flower_tfl.study.design import Role
 from flower_tfl.study.factors import number_text
-from flower_tfl.study.plan import Study
 
 CITATION = (
     "Zhao R, Falvey J, Shi X, Chinchilli VM, Chen C. A New Targeted-Federated Learning Framework "
@@ -26,19 +23,6 @@ _DESCRIPTIONS = {
     "fed_adaptive": "a robust meta-analytic-predictive combination of each site's doubly robust "
     "estimate for the target, with half-normal priors on the spread between sites",
 }
-
-
-def _terms(study: Study, role: Role) -> str:
-    terms = study.model(role).terms
-    return (
-        ", ".join(
-            " × ".join(
-                replace(factor, column=wording.name(study, factor.column)).label for factor in term
-            )
-            for term in terms
-        )
-        or "an intercept alone"
-    )
 
 
 def _uncertainty(findings: Findings) -> str:
@@ -132,7 +116,7 @@ def methods(findings: Findings) -> str:
         "arXiv:2510.19243).",
         "The causal contrast compared the potential outcomes had every patient received each "
         f"treatment in turn, through a working structural model with {link} link and the "
-        f"terms {_terms(study, 'structural')}.",
+        f"terms {wording.terms(study, 'structural')}.",
         f"Of {counted(len(findings.sites) - 1, 'source')} asked, {len(sources)} answered "
         f"(n = {sum(site.rows or 0 for site in sources):,}), in one round of messages that "
         "held only summary statistics"
@@ -144,18 +128,20 @@ def methods(findings: Findings) -> str:
         "Identification assumes consistency, no interference, positivity and no unmeasured "
         "confounding at every site given the covariates; and, for the sources, overlap with the "
         "target's covariates and equal conditional mean outcomes.",
-        f"{fitter} fitted a {scores} propensity model ({_terms(study, 'propensity')}), with the "
+        f"{fitter} fitted a {scores} propensity model ({wording.terms(study, 'propensity')}), "
+        "with the "
         f"probability of the treatment received bounded below by {study.clip:g}, and a "
-        f"{regression} outcome model ({_terms(study, 'outcome')}).",
+        f"{regression} outcome model ({wording.terms(study, 'outcome')}).",
         *(
-            f"At {site}, the {role} model was {formula}."
+            f"At {site}, the {role.replace('_', '-')} model was {formula}."
             for site, models in study.sites.items()
             for role, formula in models
             if formula is not None
         ),
+        *incompleteness(findings),
         study.needs_tilting
         and "Each source was reweighted to the target's means by exponential tilting "
-        f"({_terms(study, 'tilting')}).",
+        f"({wording.terms(study, 'tilting')}).",
         f"The primary analysis was {_DESCRIPTIONS[study.primary]} ({study.primary})"
         + (
             f", with sites weighted {weights}."
@@ -195,10 +181,12 @@ def methods(findings: Findings) -> str:
             )
             for column, (low, high) in table.items()
         ),
-        f"Rows with a missing value were dropped ({dropped} at the target), which assumes "
+        f"Rows with {'any other' if study.missing_outcome or study.may_lack else 'a'} missing "
+        f"value were dropped ({dropped} at the target), which assumes "
         "that complete rows represent the rest."
         if study.missing == "drop"
-        else "No row analysed had a missing value.",
+        else not (study.missing_outcome or study.may_lack)
+        and "No row analysed had a missing value.",
         f"Sensitivity analyses were E-values for unmeasured confounding (from {e_basis})"
         + ", a range of biases shared by all the sources" * bool(findings.sensitivity)
         + ", leaving out each source in turn" * bool(findings.leave_one_out)

@@ -28,6 +28,9 @@ _SITES = {
     "chance, which the selection test does not see. Distrust fed_transport, and set fed_adaptive "
     "beside target_only.",
     "few_clusters": "Fewer than {least} clusters at {sites:sites}: intervals may be too narrow.",
+    "bounded_weights": "At {sites:sites}, some patients had less chance than 'clip' of being "
+    "followed up, and their weights were bounded. Few patients there stand for many, and the "
+    "estimate may be biased.",
     "unknown_sites": "The study has models for {sites:quoted}, and no such site took part.",
     "at_source": "Source {site!r}: {what}",
     "at_target": "Target: {what}",

@@ -8,6 +8,7 @@ from markupsafe import Markup
 
 from flower_tfl.findings.records import Findings
 from flower_tfl.results import narrative, views, wording
+from flower_tfl.results.incompleteness import incompleteness
 from flower_tfl.results.methods_paragraph import CITATION, methods
 from flower_tfl.results.templating import render
 from flower_tfl.storage import write_file
@@ -55,5 +56,6 @@ def _context(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> 
         "narrative": narrative,
         "views": views,
         "methods": methods,
+        "incompleteness": incompleteness,
         "citation": CITATION,
     }

@@ -209,6 +209,10 @@ class Result:
         """The target's propensity scores in each arm."""
         return self._plot("overlap")
 
+    def plot_risk_curves(self) -> "Figure":
+        """For survival, the target's adjusted risk over time in each arm, with numbers at risk."""
+        return self._plot("risk_curves")
+
     def plot_shift(self) -> "Figure":
         """Each source's covariate shift before and after tilting, as a heat map."""
         return self._plot("shift")

@@ -8,6 +8,7 @@ from rich.cells import cell_len
 from flower_tfl.errors import printable
 from flower_tfl.findings.records import Findings
 from flower_tfl.results import narrative, views, wording
+from flower_tfl.results.incompleteness import incompleteness
 from flower_tfl.results.views import View
 
 WIDTH = 100
@@ -34,6 +35,8 @@ def summary(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame, warn
         ),
         _table(views.site_view(findings, sites)),
         _listed("", [f"{names}: {text}" for names, text in views.reasons(findings)]),
+        _table(views.incompleteness_view(findings, sites)),
+        _wrapped(" ".join(incompleteness(findings))),
         _wrapped(f"{caveat} {views.spread_sentence(findings)}"),
         _listed("Warnings", findings.warnings if warnings else []),
     ]

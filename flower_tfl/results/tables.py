@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flower_tfl.findings.records import Findings, Interval, Joint
+from flower_tfl.findings.records import Findings, Interval, Joint, Site
 from flower_tfl.numerics.inference import critical_value, simultaneous_critical_value, two_sided_p
 from flower_tfl.results.wording import OVERALL, effect_names, measures
 
@@ -176,6 +176,28 @@ def _log_risk_ratio(findings: Findings, means: list[float], group: int, effect: 
     return math.log(treated / control) if min(means) > 1e-9 else math.nan
 
 
+def _incompleteness(findings: Findings, site: Site) -> dict[str, float]:
+    """The columns that only some studies have. NaN is withheld, or not sent."""
+    kind, study = findings.analysis.follow_up, findings.study
+
+    def count(key: str) -> float:
+        found = site.tallies.get(key, 0)
+        return math.nan if found is None or site.rows is None else found
+
+    found = {f"n_missing_{name}": count(f"missing:{name}") for name in study.may_lack}
+    if site.status == "target" and study.target_data == "covariates":
+        return found
+    if kind == "seen":
+        found[f"n_missing_{study.outcome}"] = count("unseen")
+    if kind == "censoring":
+        found["share_censored"] = count("censored") / (site.rows or 1)
+    if kind in ("seen", "censoring"):
+        found["n_weights_bounded"] = count("bounded")
+    if findings.analysis.is_weighted:
+        found["largest_weight"] = site.largest_weight or math.nan
+    return found
+
+
 def sites(findings: Findings) -> pd.DataFrame:
     primary = findings.estimates.get(findings.study.primary)
     rows = []
@@ -204,6 +226,7 @@ def sites(findings: Findings) -> pd.DataFrame:
                 "difference_p_value": site.difference_p_value,
                 "reason_code": site.code or "",
                 "notes": " ".join(site.notes),
+                **_incompleteness(findings, site),
             }
         )
     counts = dict.fromkeys(["n", "n_dropped", "failed_replicates", "clusters"], "Int64")

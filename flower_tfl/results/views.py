@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -287,6 +288,32 @@ def caution_view(findings: Findings, effects: pd.DataFrame) -> View:
         ["", *_measures(findings), "E-value", "E-value of the interval"],
         [list(row) for row in zip(names, *cells, *e_values, strict=True)],
     )
+
+
+def incompleteness_view(findings: Findings, sites: pd.DataFrame) -> View:
+    """Censoring, missing values and weights, at each site that answered."""
+    study = findings.study
+    columns: dict[str, tuple[str, Callable[[float], str]]] = {
+        "share_censored": ("Censored before the horizon", "{:.1%}".format),
+        f"n_missing_{study.outcome}": ("Outcome missing", count_text),
+        "n_weights_bounded": ("Weights bounded", count_text),
+        "largest_weight": ("Largest weight", "{:g}".format),
+    }
+    columns = {key: one for key, one in columns.items() if key in sites}
+    rows = []
+    for site, row in zip(findings.sites, sites.to_dict("records"), strict=True):
+        blank = "–" if site.status == "target" and study.target_data == "covariates" else "few"
+        cells = [blank if math.isnan(row[k]) else show(row[k]) for k, (_, show) in columns.items()]
+        counts = {wording.name(study, one): row[f"n_missing_{one}"] for one in study.may_lack}
+        gaps = [
+            f"{one}: {'few' if math.isnan(n) else count_text(n)}" for one, n in counts.items() if n
+        ]
+        cells += ["; ".join(gaps) or "none"] * bool(counts)
+        rows += [[site.name, *cells]] * bool(site.rows and cells)
+    header = [title for title, _ in columns.values()] + ["Covariates missing"] * bool(
+        study.may_lack
+    )
+    return View("Incomplete data, and weights", ["Site", *header], rows)
 
 
 def site_detail_view(findings: Findings, sites: pd.DataFrame) -> View:

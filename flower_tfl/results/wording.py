@@ -1,10 +1,13 @@
 """Words and number formats that the summary, the plots and the report share."""
 
 import math
+from dataclasses import replace
 
 from flower_tfl.findings.records import Findings
 from flower_tfl.study.analysis import Analysis
+from flower_tfl.study.design import Role
 from flower_tfl.study.estimators import Estimator
+from flower_tfl.study.factors import number_text
 from flower_tfl.study.plan import Study
 
 ASSUMES: dict[Estimator, str] = {
@@ -33,6 +36,14 @@ def name(study: Study, column: str) -> str:
     return study.labels.get(column, column)
 
 
+def terms(study: Study, role: Role) -> str:
+    named = (
+        " × ".join(replace(factor, column=name(study, factor.column)).label for factor in term)
+        for term in study.model(role).terms
+    )
+    return ", ".join(named) or "an intercept alone"
+
+
 def contrast(analysis: Analysis) -> str:
     """`RXASP (Y against N) on POOR6M = 1`."""
     study, (control, *treated) = analysis.study, analysis.arms
@@ -42,16 +53,30 @@ def contrast(analysis: Analysis) -> str:
     )
 
 
-def outcome(analysis: Analysis) -> str:
+def event(analysis: Analysis) -> str:
     study, column = analysis.study, analysis.study.outcome
-    if not analysis.kind.is_risk or (column in study.labels and column not in study.levels):
+    if column in study.labels and column not in study.levels:
         return name(study, column)
     return f"{name(study, column)} = {study.levels_of(column)[1]}"
 
 
+def outcome(analysis: Analysis) -> str:
+    """`died = 1`; `died = 1 by days = 150`; `falls per unit of years`."""
+    study = analysis.study
+    column, time = name(study, study.outcome), name(study, str(study.time))
+    if study.horizon is None:
+        rate = f" per unit of {time}" * (study.time is not None)
+        return event(analysis) if analysis.kind.is_risk else column + rate
+    horizon = number_text(study.horizon)
+    if analysis.kind.is_risk:
+        return f"{event(analysis)} by {time} = {horizon}"
+    return f"{time} free of any event in {column}, up to {horizon}"
+
+
 def quantity(analysis: Analysis) -> str:
     """`the risk of death`."""
-    return f"the {'risk' if analysis.kind.is_risk else 'mean'} of {outcome(analysis)}"
+    noun = analysis.kind.mean if analysis.kind.is_risk or analysis.study.time else "mean"
+    return f"the {noun} of {outcome(analysis)}"
 
 
 def measures(analysis: Analysis) -> dict[str, str]:

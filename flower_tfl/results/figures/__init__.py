@@ -5,7 +5,7 @@ from collections.abc import Callable
 import matplotlib
 
 from flower_tfl.findings.records import Findings
-from flower_tfl.results.figures import assumptions, forests, sensitivity, shift
+from flower_tfl.results.figures import assumptions, forests, sensitivity, shift, survival
 from flower_tfl.results.figures.style import RC, NothingToDraw, Plot, new_figure, wrapped
 
 FIGURES: dict[str, Callable[[Findings], Plot]] = {
@@ -15,6 +15,7 @@ FIGURES: dict[str, Callable[[Findings], Plot]] = {
     "model_check": assumptions.model_check,
     "balance": assumptions.balance,
     "overlap": assumptions.overlap,
+    "risk_curves": survival.risk_curves,
     "shift": shift.heat_map,
     "radar": shift.radar,
     "selection": forests.selection,
