@@ -20,7 +20,7 @@ from flower_tfl.errors import InputError, close_matches, warn
 
 Runtime = enum.StrEnum("Runtime", ["inprocess", "ray"])
 Engine = enum.StrEnum("Engine", ["batched", "statsmodels"])
-Family = enum.StrEnum("Family", ["binary", "count", "continuous"])
+Family = enum.StrEnum("Family", ["binary", "count", "continuous", "survival"])
 
 
 def demo(out: OutFolder = Path("tfl-demo"), no_report: NoReport = False) -> None:
@@ -135,6 +135,13 @@ def init(
     ] = None,
     control: Annotated[str | None, typer.Option(metavar="LEVEL", help="The control arm.")] = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="- prints it.")] = Path("study.toml"),
+    time: Annotated[
+        str | None, typer.Option(metavar="COL", help="Follow-up time, or person-time for a rate.")
+    ] = None,
+    horizon: Annotated[
+        float | None, typer.Option(metavar="TIME", help="For survival: the risk by this time.")
+    ] = None,
+    sample_weights: Annotated[str | None, typer.Option(metavar="COL")] = None,
 ) -> None:
     """Write a commented study file from your data, with the levels filled in.
 
@@ -146,8 +153,22 @@ def init(
 
     if out.exists():
         raise InputError(f"{out} exists already. Move it, or choose another with --out.")
+    given: dict[str, str | float | None] = {
+        "time": time,
+        "horizon": horizon,
+        "sample_weights": sample_weights,
+    }
+    more = {key: value for key, value in given.items() if value is not None}
     text, doubts = draft_study(
-        data, outcome, treatment, covariates, modifiers or [], categorical or [], family, control
+        data,
+        outcome,
+        treatment,
+        covariates,
+        modifiers or [],
+        categorical or [],
+        family,
+        control,
+        more,
     )
     for doubt in doubts:
         say(f"Check: {doubt}")

@@ -3,6 +3,7 @@
 import json
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ from flower_tfl.tables.spelling import find_decimal
 MOST_UNASKED_LEVELS = 30
 
 
-def _toml(value: str | list[str]) -> str:
+def _toml(value: str | float | list[str]) -> str:
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
@@ -43,19 +44,21 @@ def draft_study(
     categorical: list[str],
     family: str | None,
     control: str | None,
+    more: Mapping[str, str | float],
 ) -> tuple[str, list[str]]:
-    """The file's text, and what the user must check in it."""
+    """The file's text, and what the user must check in it. `more` are keys to write as given."""
     header = read_raw(data, {outcome: True, treatment: True}, Reading(), "").header
     modifiers, categorical = _split(modifiers, header), _split(categorical, header)
     asked = [outcome, treatment, *_split(covariates or [], header), *modifiers, *categorical]
-    taken = {index for name in asked for index in positions(name, header)}
+    special = [str(more[key]) for key in ("time", "sample_weights") if key in more]
+    taken = {index for name in asked + special for index in positions(name, header)}
     rest = [
         name
         for index, name in enumerate(map(tidy_text, header))
         if covariates is None and name and index not in taken and len(positions(name, header)) == 1
     ]
-    raw = read_raw(data, dict.fromkeys(asked + rest, True), Reading(), "")
-    for name in asked:
+    raw = read_raw(data, dict.fromkeys(asked + special + rest, True), Reading(), "")
+    for name in asked + special:
         if name not in raw.cells:
             raise InputError(f"{raw.place}: {absent_column(name, raw)}")
     with at(raw.place):
@@ -70,22 +73,37 @@ def draft_study(
             "every other column is a covariate. Keep only what was known before treatment."
         )
     adjusters = [name for name in dict.fromkeys(asked[2:] + rest) if name not in unfit]
+    if family is None and "horizon" in more:
+        family = "survival"
+    elif family is None and "time" in more:
+        family = "count"
+        doubts.append(f"{outcome!r} is taken as a count, for a rate. For survival, give --horizon.")
     family = family or _family(outcome, columns[outcome], doubts)
+    if family == "survival" and (absent := [key for key in ("time", "horizon") if key not in more]):
+        raise InputError(f"a survival study needs {' and '.join(f'--{key}' for key in absent)}.")
     levels = {}
     with at(raw.place):
-        levels[treatment] = _two_levels(treatment, columns[treatment], False, control, doubts)
-        if family == "binary":
-            levels[outcome] = _two_levels(outcome, columns[outcome], True, None, doubts)
+        levels[treatment] = _ordered_levels(treatment, columns[treatment], False, control, doubts)
+        if family == "survival" and len(columns[outcome].levels) > 2:
+            levels[outcome] = _event_codes(outcome, columns[outcome], doubts)
+        elif family in ("binary", "survival"):
+            levels[outcome] = _ordered_levels(outcome, columns[outcome], True, None, doubts)
         for name in adjusters:
             levels[name] = _covariate_levels(name, columns[name], name in categorical, doubts)
-    gaps = {name: columns[name].missing for name in (outcome, treatment, *adjusters)}
+    gaps = {name: columns[name].missing for name in (outcome, treatment, *adjusters, *special)}
     if listed := ", ".join(
         f"{name!r} has {counted(count, 'missing value')}" for name, count in gaps.items() if count
     ):
-        doubts.append(f'{listed}. Enter them if they are known, or set missing = "drop".')
+        ways = ['missing_outcome = "weight"'] * bool(gaps[outcome] and "time" not in more)
+        spare = [name for name in adjusters if gaps[name] and name not in modifiers]
+        ways += ['missing_covariates = "indicator"'] * bool(spare)
+        keep = f" To keep those patients, set {' and '.join(ways)}." * bool(ways)
+        doubts.append(f'{listed}. Enter them if they are known, or set missing = "drop".{keep}')
 
     levels = {name: found for name, found in levels.items() if found}
-    text = _render(outcome, str(family), treatment, adjusters, modifiers, levels, cluster, doubts)
+    text = _render(
+        outcome, str(family), treatment, adjusters, modifiers, levels, cluster, doubts, more
+    )
     with at(f"the study drafted from {data}"):
         Study(**tomllib.loads(text))
     return text, doubts
@@ -136,7 +154,21 @@ def _family(name: str, column: Survey, doubts: list[str]) -> str:
     return family
 
 
-def _two_levels(
+def _event_codes(name: str, column: Survey, doubts: list[str]) -> list[str]:
+    censored, event, *competing = found = baseline_first(column, True)
+    if len(found) > limits.ARMS:
+        raise InputError(
+            f"column {name!r} has the values {quoted(found)}. Name as the outcome the column that "
+            "says whether there was an event, and the times with --time."
+        )
+    doubts.append(
+        f"in {name!r}, {censored!r} is taken as censored, {event!r} as the event, and "
+        f"{quoted(competing)} as competing. If not, reorder its levels."
+    )
+    return found
+
+
+def _ordered_levels(
     name: str, column: Survey, is_outcome: bool, control: str | None, doubts: list[str]
 ) -> list[str]:
     """Of the treatment or a binary outcome; none for a column of 0 and 1."""
@@ -146,21 +178,23 @@ def _two_levels(
             f"column {name!r} has {f'only the value {quoted(found)}' if found else 'no value'}. "
             "Draft the study from a site's file that has both."
         )
-    if len(found) > 2:
-        remedy = "Keep the rows of the two arms to compare, with one value for each."
+    if len(found) > (most := 2 if is_outcome else limits.ARMS):
+        remedy = "Group them into arms, with one value for each."
         if is_outcome:
             remedy = "Give the outcome as an event and no event, or as a number with its --family."
-        raise InputError(f"column {name!r} has the values {quoted(found)}, not two. {remedy}")
+        raise InputError(
+            f"column {name!r} has the values {quoted(found)}, more than {most}. {remedy}"
+        )
     if control is not None:
         folded = [level.casefold() for level in found]
         if (first := Vocabulary(folded, ".").find(control.casefold())) is None:
             hint = close_matches(control, found)
             raise InputError(f"--control {control!r} is not in column {name!r}. {hint}")
-        return [found[first], found[1 - first]]
+        return [found.pop(first), *found]
     if column.is_flag:
         return []
     meaning = "no event" if is_outcome else "the control arm"
-    doubts.append(f"{found[0]!r} is taken as {meaning} in {name!r}. If not, swap its levels.")
+    doubts.append(f"{found[0]!r} is taken as {meaning} in {name!r}. If not, reorder its levels.")
     return found
 
 
@@ -211,23 +245,30 @@ def _render(
     levels: dict[str, list[str]],
     cluster: str,
     doubts: list[str],
+    more: Mapping[str, str | float],
 ) -> str:
     def key(name: str) -> str:
         return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
 
     checks = "".join(f"# CHECK: {' '.join(doubt.split())}\n" for doubt in doubts)
     listed = "".join(f"{key(name)} = {_toml(found)}\n" for name, found in levels.items())
+    given = "".join(f"{name:10} = {_toml(value)}\n" for name, value in more.items())
+    if family == "survival":
+        given += 'measure    = "risk"  # by the horizon | rmst, the mean time free of events\n'
     return f"""\
 # A flower-tfl study. It is sent to every site, and so are the levels below.
 {checks}
 outcome    = {_toml(outcome)}
-family     = {_toml(family)}  # binary | count | continuous
-treatment  = {_toml(treatment)}
+family     = {_toml(family)}  # binary | count | continuous | survival
+{given}treatment  = {_toml(treatment)}
 covariates = {_toml(covariates)}
 modifiers  = {_toml(modifiers)}  # for whom does it work? None gives the average effect
 missing    = "error"  # error | drop
 exchange   = "summary"  # one page of numbers from each site | replicates, as in the paper
 # missing_values = ["-99"]  # marks for a missing value, beside blank, NA and the like
+# missing_outcome = "weight"  # keeps patients whose outcome is missing; not with time
+# missing_covariates = "indicator"  # keeps those who lack a covariate that is no modifier
+# link = "identity"  # effects as differences | log, as ratios of risks or means
 # primary = "fed_bs"  # or fed_adaptive, which assumes more, and answers for tiny targets too
 # shared_bias = 0.25  # for fed_adaptive: how far all the sources may be off together
 # target_data = "covariates"  # if the target has not used the treatment, or has no outcomes
