@@ -6,7 +6,12 @@ import flower_tfl as tfl
 from flower_tfl import scenarios
 
 EXCHANGES = ("replicates", "summary")
-SIX = {"sources": 6}
+SIX, THREE = {"sources": 6}, {"sources": 3}
+IGNORED = {
+    "censoring": {"models": {"outcome": "trt * (x1 + x2 + x3 + x4)"}},
+    "missing-outcome": {"missing_outcome": None, "missing": "drop", "models": {}},
+}
+"""Studies that take no account of whom censoring, or a missing outcome, befalls."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,10 @@ def small_targets(family: str) -> dict[str, Case]:
 
 KINDS_OF_DATA = ("count", "continuous", "clustered")
 HARDER = ("practice", "baselines", "effects", "half-shifted", "all-shifted")
+OUTCOMES = (
+    *("survival", "censoring", "competing", "rmst", "rate", "missing-outcome"),
+    *("missing-covariates", "risk-ratio", "risk-difference", "weighted", "three-arms"),
+)
 SETTINGS = ("setting-1", "setting-2", "setting-3")
 
 GROUPS = {
@@ -74,6 +83,11 @@ GROUPS = {
             **small_targets("continuous"),
         }
     ),
+    "outcomes": both({name: Case(name, 300, THREE, source_rows=700) for name in OUTCOMES})
+    | {
+        f"{name}/ignored": Case(name, 300, THREE, IGNORED[name] | {"exchange": "summary"}, 700)
+        for name in IGNORED
+    },
     "departures": {name: Case(name, 200) for name in scenarios.NAMES if "departure" in name},
 }
 CASES = {name: case for group in GROUPS.values() for name, case in group.items()}

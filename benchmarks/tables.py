@@ -74,6 +74,22 @@ def small_targets(table: pd.DataFrame, _: list[dict]) -> None:
     print_table([*header, "target_only: answers %, median SE"], rows)
 
 
+def outcomes(table: pd.DataFrame, _: list[dict]) -> None:
+    """Coverage over the terms, and the largest bias of any term in its SDs."""
+    rows = []
+    for case, part in table.groupby("case", sort=False):
+        paper, adaptive = (part[part.estimator == name] for name in ("fed_bs", "fed_adaptive"))
+        cells = [
+            f"{one.coverage.min():.1f} to {one.coverage.max():.1f}" for one in (paper, adaptive)
+        ]
+        bias = (paper.bias / paper.mcsd).abs().max()
+        rows.append(
+            [case, paper.no_answer.iloc[0], f"{bias:.2f}", f"{paper.coverage.mean():.1f}", *cells]
+        )
+    header = ["Case", "No answer", "Bias ÷ SD", "Mean coverage", "By term", "fed_adaptive, by term"]
+    print_table(header, rows)
+
+
 def departures(table: pd.DataFrame, records: list[dict]) -> None:
     """Bias / RMSE / coverage, and how often sources are selected."""
     figures, rows = table.set_index(["case", "term", "estimator"]), []
@@ -110,5 +126,6 @@ BRIEF = {
     "scenarios": by_exchange,
     "small-sources": by_exchange,
     "small-targets": small_targets,
+    "outcomes": outcomes,
     "departures": departures,
 }

@@ -61,6 +61,7 @@ def test_the_examples(tmp_path):
     thresholds = pd.read_csv(out / "hip" / "thresholds.csv")
     assert set(thresholds.days) == {5, 10, 20} and thresholds.notna().all().all()
     assert (out / "who" / "curve.pdf").exists() and "The host's own result: 0." in printed
+    assert (out / "survival" / "risk" / "figures" / "tfl-risk-curves.svg").exists()
     files = {name: out / "sites" / f"{name}.toml" for name in ("target", "north", "south")}
     expected = with_own_secrets(out / "sites" / "study.toml", files, "target")
     for app in ("host", "legacy"):
@@ -70,7 +71,9 @@ def test_the_examples(tmp_path):
 def test_the_settings_that_the_docs_show():
     (text,) = blocks("docs/study-file.md", "toml")
     keys = tomllib.loads(text)
-    assert set(keys) == set(Study.model_fields)
+    others = [tomllib.loads(one) for one in blocks("docs/outcomes.md", "toml")]
+    assert set(keys).union(*others) == set(Study.model_fields)
+    assert Study(**others[0]).horizon
     shown, plain = Study(**keys), Study(**keys | {"models": {}})
     assert all(shown.model(role).names == plain.model(role).names for role in keys["models"])
     assert SiteFile(**tomllib.loads(blocks("docs/data.md", "toml")[0])).codes

@@ -1,7 +1,8 @@
 """Other people's files, which are not in this repository.
 
 Set FLOWER_TFL_TEST_DATA to a folder with `ist.csv` (International Stroke Trial, with the derived
-columns POOR6M and ALERT), `nhefs.csv` (with `birth_region`) and `formats/` (the sample files of
+columns POOR6M and ALERT), `nhefs.csv` (with `birth_region`), `breast_rotterdam_gbsg.csv` (the
+node-positive patients of R's `survival::rotterdam` and `gbsg`) and `formats/` (the sample files of
 pyreadstat, haven and readxl).
 """
 
@@ -9,8 +10,9 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import write_toml
+from helpers import of, write_toml
 
 import flower_tfl as tfl
 from flower_tfl.study.site_file import Reading
@@ -81,3 +83,24 @@ def test_declared_missing_codes_and_notes_around_a_table():
         "",
     )
     assert len(raw.lines) == 10 and "for notes" in raw.notes[0].text
+
+
+@pytest.mark.parametrize(
+    ("measure", "expected", "digits"), [("risk", -0.19510, 5), ("rmst", 194.89, 2)]
+)
+def test_the_german_breast_cancer_cohort(measure, expected, digits):
+    """The figures are from a separate implementation of the same recipe."""
+    rows = pd.read_csv(FOLDER / "breast_rotterdam_gbsg.csv")
+    plan = tfl.Study(
+        outcome="event",
+        family="survival",
+        time="days",
+        horizon=1825,
+        measure=measure,
+        link="identity",
+        treatment="hormon",
+        covariates=["age", "meno", "size_gt20", "grade3", "log_nodes", "log1p_pgr"],
+        exchange="summary",
+    )
+    result = tfl.simulate(plan, rows[rows.site == "gbsg"], {"rotterdam": rows[rows.site != "gbsg"]})
+    assert round(of(result, "target_only")["hormon"], digits) == expected

@@ -8,7 +8,7 @@ docs/validation.md describes each scenario.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,20 @@ from scipy.special import expit
 
 from flower_tfl.errors import InputError, close_matches
 from flower_tfl.numerics.arrays import Floats
+from flower_tfl.scenarios import observing
+from flower_tfl.scenarios.draw import Draw
+from flower_tfl.scenarios.hip import hip_fracture
+from flower_tfl.scenarios.observing import Observing
+from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.plan import Study
 
 __all__ = ["NAMES", "Draw", "generate", "hip_fracture"]
 
 # Coefficients on (1, x1, x2, x3, x4).
 _TREATMENT = np.array([-0.1, 0.7, 0.7, -0.3, 0.3])
-_OUTCOMES = np.array([[0, 0.1, 0.1, -0.55, 0.1], [0, 0.6, 0.6, -0.3, 0.6]])  # Y(0), Y(1)
+_OUTCOMES = np.array(  # Y(0), Y(1), and a third arm's
+    [[0, 0.1, 0.1, -0.55, 0.1], [0, 0.6, 0.6, -0.3, 0.6], [-0.5, -0.2, 0.3, -0.3, 0.3]]
+)
 _TARGET_MEANS = (0.10, 0.15, 0.5, 0.5)
 _SOURCE_MEANS = ((0.35, 0.35, 0.57, 0.57), (0.39, 0.39, 0.60, 0.60), (0.43, 0.43, 0.63, 0.63))
 _CLUSTER_ROWS = 6
@@ -35,16 +42,6 @@ _INVERSE_LINKS: dict[str, Callable[[Floats], Floats]] = {
     "continuous": np.positive,
 }
 _ALL = "x1 + x2 + x3 + x4"
-
-
-@dataclass(frozen=True, eq=False)
-class Draw:
-    """One generated study. `truth` is the target's β_0 by term, where that is known."""
-
-    study: Study
-    target: pd.DataFrame
-    sources: dict[str, pd.DataFrame]
-    truth: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -63,6 +60,9 @@ class _Scenario:
     clustered: bool = False
     intercept: float = 0  # of both outcomes
     target_treats: bool = True
+    randomised: bool = False
+    arms: int = 2
+    observing: Observing = field(default_factory=Observing)
 
 
 _SCENARIOS = {
@@ -78,6 +78,19 @@ _SCENARIOS = {
     "count": _Scenario(family="count"),
     "continuous": _Scenario(family="continuous"),
     "clustered": _Scenario(clustered=True),
+    "survival": _Scenario(observing=observing.survival(informative=False)),
+    "censoring": _Scenario(observing=observing.survival(informative=True)),
+    "competing": _Scenario(outcome="x1 + x3", observing=observing.survival(True, competing=True)),
+    "rmst": _Scenario(observing=observing.survival(informative=True, measure="rmst")),
+    "rate": _Scenario(family="count", observing=observing.RATE),
+    "missing-outcome": _Scenario(outcome="x1 + x3", observing=observing.MISSING_OUTCOME),
+    "missing-covariates": _Scenario(randomised=True, observing=observing.MISSING_COVARIATES),
+    "risk-ratio": _Scenario(intercept=-1, observing=Observing(keys={"link": "log"})),
+    "risk-difference": _Scenario(observing=Observing(keys={"link": "identity"})),
+    "weighted": _Scenario(target_rows=500, observing=observing.ENRICHED),
+    "three-arms": _Scenario(
+        target_rows=450, arms=3, observing=Observing(keys={"levels": {"trt": ["0", "1", "2"]}})
+    ),
     **{
         f"departure-{size}{suffix}": _Scenario(outcome=outcome, shift_every=2, shift=(step, step))
         for suffix, outcome in (("", _ALL), ("-wrong", "x3 + x4"))
@@ -136,9 +149,9 @@ def _draw(name: str, scenario: _Scenario, seed: int, replicates: int) -> Draw:
 
     def outcomes(shifted: bool) -> Floats:
         baseline, effect = generator.normal(size=2) * (scenario.baseline_sd, scenario.effect_sd)
-        own: Floats = _OUTCOMES.copy()
+        own: Floats = _OUTCOMES[: scenario.arms].copy()
         level, slope = scenario.shift if shifted else (0, 0)
-        own[:, 0] += baseline, baseline + effect + level
+        own[:, 0] += baseline, *[baseline + effect + level] * (scenario.arms - 1)
         own[:, 0] += scenario.intercept
         own[1, 1] += slope
         return own
@@ -154,19 +167,27 @@ def _draw(name: str, scenario: _Scenario, seed: int, replicates: int) -> Draw:
         frames[site] = _site(generator, scenario, rows, means, practice, outcomes(shifted))
 
     wrong = names[scenario.sources // 2 :] if scenario.larger_half_wrong else []
-    study = Study(
-        name=f"Generated data: {name}",
-        outcome="y",
-        family=scenario.family,
-        treatment="trt",
-        covariates=["x1", "x2", "x3", "x4"],
-        modifiers=["x1"],
-        models={"propensity": scenario.propensity, "outcome": f"trt * ({scenario.outcome})"},
-        sites={site: {"propensity": "x3 + x4"} for site in wrong},
-        selection={"rule": "none" if scenario.reversed_practice else "joint"},
-        bootstrap={"replicates": replicates, "cluster": "cluster" if scenario.clustered else None},
-    )
-    truth = dict(zip(study.model("structural").names, _truth(scenario, own).tolist(), strict=True))
+    see, more = scenario.observing.see, scenario.observing.keys
+    target = see(generator, target, 0)
+    frames = {site: see(generator, frames[site], at) for at, site in enumerate(names, 1)}
+    keys: dict[str, Any] = {
+        "name": f"Generated data: {name}",
+        "outcome": "y",
+        "family": scenario.family,
+        "treatment": "trt",
+        "covariates": ["x1", "x2", "x3", "x4"],
+        "modifiers": ["x1"],
+        "models": {"propensity": scenario.propensity, "outcome": f"trt * ({scenario.outcome})"},
+        "sites": {site: {"propensity": "x3 + x4"} for site in wrong},
+        "selection": {"rule": "none" if scenario.reversed_practice else "joint"},
+        "bootstrap": {
+            "replicates": replicates,
+            "cluster": "cluster" if scenario.clustered else None,
+        },
+    }
+    study = Study(**keys | more | {"models": keys["models"] | more.get("models", {})})
+    beta = _truth(scenario, study, own)
+    truth = dict(zip(study.model("structural").names, beta.tolist(), strict=True))
     return Draw(study, target, frames, truth)
 
 
@@ -180,7 +201,10 @@ def _site(
 ) -> pd.DataFrame:
     normal = generator.normal(means[:2], 1, (rows, 2))
     x = np.column_stack([np.ones(rows), normal, generator.random((rows, 2)) < means[2:]])
-    arm = (generator.random(rows) < expit(x @ treatment)).astype(int)
+    odds = x @ treatment * (not scenario.randomised)
+    arm = (generator.random(rows) < expit(odds)).astype(int)
+    if scenario.arms == 3:  # a multinomial logit, in which the third arm's log odds are −½ of those
+        arm[generator.random(rows) < expit(-odds / 2 - np.logaddexp(0, odds))] = 2
     predictor = np.vecdot(x, outcomes[arm])
     columns: dict[str, Any] = {}
     if scenario.clustered:  # each cluster has its own level in each arm
@@ -196,7 +220,7 @@ def _site(
     )
 
 
-def _truth(scenario: _Scenario, outcomes: Floats) -> Floats:
+def _truth(scenario: _Scenario, study: Study, outcomes: Floats) -> Floats:
     """The paper's equation (1) for the target, by Gauss–Hermite quadrature."""
     nodes, masses = np.polynomial.hermite_e.hermegauss(32)
     masses /= masses.sum()
@@ -208,94 +232,10 @@ def _truth(scenario: _Scenario, outcomes: Floats) -> Floats:
         spread = np.hypot(beta[2], _CLUSTER_SD * scenario.clustered)
         base = beta[0] + beta[1] * x1[:, None] + beta[2] * _TARGET_MEANS[1] + spread * nodes
         cells = [inverse_link(base + x3 * beta[3] + x4 * beta[4]) for x3 in (0, 1) for x4 in (0, 1)]
-        means.append(np.mean(cells, axis=0) @ masses)
-        designs.append(np.column_stack([np.ones_like(x1), np.full_like(x1, arm), x1, arm * x1]))
-    design, mean, weight = np.vstack(designs), np.concatenate(means), np.tile(masses, 2)
-    found = root(lambda beta: (weight * (inverse_link(design @ beta) - mean)) @ design, np.zeros(4))
+        means.append(scenario.observing.mean(np.mean(cells, axis=0) @ masses))
+        columns = {"trt": np.full_like(x1, arm), "x1": x1}
+        designs.append(study.model("structural").matrix(columns, len(x1)).T)
+    design, mean, weight = np.vstack(designs), np.concatenate(means), np.tile(masses, len(means))
+    link, start = compile_analysis(study).link, np.zeros(design.shape[1])
+    found = root(lambda beta: (weight * (link.mean(design @ beta) - mean)) @ design, start)
     return np.asarray(found.x)
-
-
-_COHORTS = {2010: 137, 2011: 213, 2012: 216, 2013: 219, 2014: 199, 2015: 195, 2016: 187, 2017: 464}
-_STATES = tuple(f"S{index:02d}" for index in range(1, 21))
-
-
-def hip_fracture(seed: int, *, threshold: int = 10) -> Draw:
-    """Generated patients in the shape of the paper's application. None of them is real.
-
-    Eight yearly cohorts of its sizes, twenty states of unequal size, and two binary modifiers. The
-    study adjusts for everything, as the paper does; examples/hip_fracture shows what to do when
-    sparse states get in the way.
-
-    Parameters
-    ----------
-    seed : int
-    threshold : int
-        `poor_recovery` is fewer than this many days at home.
-
-    Returns
-    -------
-    Draw
-        With no `truth`.
-
-    Examples
-    --------
-    >>> len(hip_fracture(seed=1).sources)
-    7
-    """
-    generator = np.random.default_rng(seed)
-    state_shares = 1 / np.arange(4, 4 + len(_STATES))
-    state_effects = generator.normal(0, 0.2, (2, len(_STATES)))
-    frames = {}
-    for year, rows in _COHORTS.items():
-        drift = (year - 2017) / 7
-        age = generator.choice(3, rows, p=[0.28 + 0.08 * drift, 0.38, 0.34 - 0.08 * drift])
-        female, teaching = generator.random((2, rows)) < [[0.7], [0.45]]
-        dementia = generator.random(rows) < expit(-1 + 0.5 * age + 0.6 * drift)
-        comorbidity = generator.poisson(4 + 0.8 * drift, rows)
-        days_before = np.maximum(180 - generator.gamma(0.6, 12 + 8 * dementia), 0).round()
-        state = generator.choice(len(_STATES), rows, p=state_shares / state_shares.sum())
-        choice = 0.5 + 0.25 * age - 0.3 * female + 0.06 * comorbidity - 0.3 * teaching
-        fixation = generator.random(rows) < expit(choice - 0.3 + state_effects[0, state])
-        risk = -1.5 + 0.3 * age + 0.6 * dementia + 0.1 * comorbidity - 0.01 * (days_before - 170)
-        risk += fixation * (0.8 - 0.9 * female + 0.2 * dementia) + state_effects[1, state]
-        days_after = np.minimum(10 * np.exp(generator.logistic(-risk) / 1.5), 365).astype(int)
-        frames[str(year)] = pd.DataFrame(
-            {
-                "surgery": np.where(fixation, "fixation", "arthroplasty"),
-                "age": np.array(["65-75", "76-85", "86+"])[age],
-                "sex": np.where(female, "female", "male"),
-                "dementia": dementia.astype(int),
-                "comorbidity": comorbidity,
-                "days_before": days_before,
-                "beds": generator.choice(["small", "medium", "large"], rows),
-                "teaching": teaching.astype(int),
-                "state": np.array(_STATES)[state],
-                "days_at_home": days_after,
-                "poor_recovery": (days_after < threshold).astype(int),
-            }
-        )
-    study = Study(
-        name="Hip fracture (generated data)",
-        outcome="poor_recovery",
-        family="binary",
-        treatment="surgery",
-        covariates=[
-            "age",
-            "sex",
-            "dementia",
-            "comorbidity",
-            "days_before",
-            "beds",
-            "teaching",
-            "state",
-        ],
-        modifiers=["sex", "dementia"],
-        levels={
-            "surgery": ["arthroplasty", "fixation"],
-            "age": ["65-75", "76-85", "86+"],
-            "sex": ["male", "female"],
-            "beds": ["small", "medium", "large"],
-            "state": _STATES,
-        },
-    )
-    return Draw(study, frames.pop("2017"), frames, {})
