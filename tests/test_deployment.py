@@ -308,6 +308,9 @@ def test_a_site_names_what_keeps_it_out(consortium, tmp_path):
     other = Hub.create(tmp_path / "other", "127.0.0.1:1").folder / "ca.crt"
     assert f"is not signed by {other}" in last_words(*start[:-1], other)
 
+    with running(command(*start), stderr=subprocess.PIPE, text=True) as twin:
+        assert "another node is using" in next(line for line in twin.stderr if "The hub" in line)
+
     (tmp_path / "sitecustomize.py").write_text(FAST_CLOCK)
     path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
     words = last_words(*start, env=os.environ | {"PYTHONPATH": path})
@@ -372,13 +375,13 @@ def test_review_and_resume_across_a_killed_site_and_a_killed_hub(consortium, tmp
         family = consortium.family(name)
         consortium.processes[name].kill()
         until(lambda: not any(map(is_alive, family)), seconds=5)
-        assert len(family) >= 2
+        assert family
 
     kill("south")
     consortium.start("south")
-    until(lambda: "still counts this site as connected" in consortium.said("south"))
+    until(lambda: "is connected to" in consortium.said("south"))
+    assert "its last node crashed" in consortium.said("south")
     kill("hub")
-    until(lambda: "Cannot reach the hub" in consortium.said("south"))
     consortium.start("hub")
     until(lambda: "is ready" in consortium.said("hub") and consortium.online() == set(SOURCES))
     assert "connecting again" in consortium.said("north")

@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from datetime import datetime
 from email.utils import parsedate_to_datetime
@@ -24,6 +24,7 @@ Cause = Literal[
     "unreachable",
     "starting",
     "busy",
+    "crashed",
     "authority",
     "address",
     "dates",
@@ -37,7 +38,7 @@ Cause = Literal[
 
 @dataclass(frozen=True)
 class Contact:
-    """How the latest attempt to join the hub went."""
+    """How the latest attempt to join the hub went. Once connected, `detail` is the node's id."""
 
     cause: Cause
     detail: str = ""
@@ -48,8 +49,13 @@ def last_contact(home: Path) -> Contact | None:
     return Contact(**json.loads(file.read_bytes())) if file.exists() else None
 
 
-def keep_dialling(home: Path) -> None:
-    """Where Flower would exit, note the cause and try again. `site start` decides when to stop."""
+def keep_dialling(home: Path, crashed_node: int) -> None:
+    """Where Flower would exit, note the cause and try again. `site start` decides when to stop.
+
+    `crashed_node` is the id that this site had when it crashed a moment ago, or else 0. The hub
+    would go on sending it requests for up to a minute, and keep its successor out.
+    """
+    from flwr.proto.fleet_pb2 import DeactivateNodeRequest
     from flwr.supernode.fleet_http_client import FleetHttpClient
 
     activate = FleetHttpClient.ActivateNode
@@ -67,11 +73,16 @@ def keep_dialling(home: Path) -> None:
 
         while True:
             try:
-                response, contact = activate(client, request), Contact("connected")
+                response = activate(client, request)
+                contact = Contact("connected", str(response.node_id))
             except httpx.HTTPStatusError as error:
                 response, contact = None, _refused(error.response, is_registered)
             except httpx.TransportError as error:
                 response, contact = None, _not_reached(str(error) or type(error).__name__)
+            if contact.cause == "busy" and crashed_node:
+                with suppress(httpx.HTTPError):
+                    client.DeactivateNode(DeactivateNodeRequest(node_id=crashed_node))
+                    contact = Contact("crashed")
             write_file(home / CONTACT_FILE, json.dumps(asdict(contact)))
             if response is not None:
                 return response

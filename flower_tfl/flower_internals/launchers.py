@@ -33,6 +33,7 @@ TOKEN_HEADER = "x-tfl-analyst-token"
 TOKEN_FILE_VARIABLE = "FLOWER_TFL_TOKEN_FILE"
 SITE_FILE_VARIABLE = "FLOWER_TFL_SITE_FILE"
 HUB_VARIABLE = "FLOWER_TFL_HUB"
+CRASHED_VARIABLE = "FLOWER_TFL_CRASHED_NODE"
 
 
 class Gate:
@@ -147,7 +148,7 @@ def _supernode() -> None:
 
     from flower_tfl.flower_internals.dialling import before_sending, keep_dialling
 
-    keep_dialling(Path.cwd())
+    keep_dialling(Path.cwd(), int(os.environ[CRASHED_VARIABLE]))
     before_sending(_outbox().settle)
     flower_supernode()
 

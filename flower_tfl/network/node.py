@@ -1,11 +1,12 @@
 """A site's SuperNode, set up so that it runs only the installed flower_tfl, and kept connected."""
 
+import os
 import secrets
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Generator, Iterable, Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 import tomli_w
@@ -16,7 +17,12 @@ from flower_tfl.clients.secret import check_private, load_secret
 from flower_tfl.clients.site import Site, beside, record
 from flower_tfl.errors import AnalysisError, InputError
 from flower_tfl.flower_internals.dialling import Cause, Contact, last_contact
-from flower_tfl.flower_internals.launchers import HUB_VARIABLE, MODULE, SITE_FILE_VARIABLE
+from flower_tfl.flower_internals.launchers import (
+    CRASHED_VARIABLE,
+    HUB_VARIABLE,
+    MODULE,
+    SITE_FILE_VARIABLE,
+)
 from flower_tfl.flower_internals.processes import (
     child_environment,
     free_port,
@@ -32,8 +38,11 @@ _NEWS: dict[Cause, str] = {
     "unreachable": "Cannot reach the hub at {hub} ({detail}). Trying until it answers. If it is "
     "running, check the address, the firewall, and that it was started with --public.",
     "starting": "The hub at {hub} has this site on its list, and has yet to admit it. Waiting.",
-    "busy": "The hub at {hub} still counts this site as connected. After a crash that ends within "
-    "a minute, so this node waits. If it does not end, another node is using {key}.",
+    "crashed": "The hub still counted this site as connected, since its last node crashed. That "
+    "connection is now closed.",
+    "busy": "The hub at {hub} counts this site as connected already, so this node waits. If the "
+    "last one crashed or lost the network, that takes up to a minute. If it takes longer, another "
+    "node is using {key}: stop one of them.",
 }
 _ENDINGS: dict[Cause, str] = {
     "authority": "the certificate of {hub} is not signed by {ca}. Ask the hub's operator for its "
@@ -73,13 +82,14 @@ def serve_site(
     outbox = Outbox.of(site_file, hub)
     running_already = f"the node of {site_file} is running already. Use it, or stop it first."
 
-    with locked(outbox.folder / "lock", running_already):
+    with locked(outbox.folder / "lock", running_already), ExitStack() as stack:
+        stack.callback((pulse := outbox.folder / "connected").unlink, missing_ok=True)
         outbox.abandon()
         record(site, "started", detail=f"Connecting to {hub}")
         say(f"Site {site.name!r} is connecting to {hub}. Its log is {outbox.log.path}.")
         while True:
             try:
-                with closing(_run_node(site_file, hub, authority, results)) as contacts:
+                with closing(_run_node(site_file, hub, authority, results, pulse)) as contacts:
                     _follow(contacts, facts, say)
             finally:
                 outbox.abandon()
@@ -104,7 +114,7 @@ def _follow(
 
 
 def _run_node(
-    site_file: Path, hub: str, authority: Path, results: Path | None
+    site_file: Path, hub: str, authority: Path, results: Path | None, pulse: Path
 ) -> Generator[Contact, None, None]:
     """One life of Flower's processes, which end when a hub forgets them. Reports as it goes."""
     with ExitStack() as stack:
@@ -131,11 +141,28 @@ def _run_node(
             SITE_FILE_VARIABLE: str(site_file),
             HUB_VARIABLE: hub,
         }
+        variables[CRASHED_VARIABLE] = _crashed_node(pulse)
         options = {"cwd": home, "env": child_environment(**variables), "stdout": sys.stderr}
         processes = [stack.enter_context(running(supernode, **options))]
         while all(process.poll() is None for process in processes):
             time.sleep(0.2)
             if (contact := last_contact(home)) is not None:
                 yield contact
-                if contact.cause == "connected" and len(processes) == 1:
-                    processes.append(stack.enter_context(running(executor, **options)))
+                if contact.cause == "connected":
+                    if len(processes) == 1:
+                        write_file(pulse, contact.detail)
+                        processes.append(stack.enter_context(running(executor, **options)))
+                    with suppress(OSError):
+                        os.utime(pulse)
+
+
+def _crashed_node(pulse: Path) -> str:
+    """A connected node keeps touching `pulse`, which holds its id, and removes it when it stops.
+
+    If the file is older than the hub's memory of a silent node, a connection under that id is
+    somebody else's.
+    """
+    with suppress(OSError, ValueError):
+        if time.time() - pulse.stat().st_mtime < 60:
+            return str(int(pulse.read_text()))
+    return "0"
