@@ -275,6 +275,7 @@ def test_check_and_the_route_by_files_never_import_flower(tmp_path):
         ["request", plan, own["home"], "--out", request],
         ["respond", request, own["north"], "--out", reply, "--yes"],
         ["inspect", reply],
+        ["site", "review", own["north"]],
     ]
     done = python(
         "import sys; sys.modules['flwr'] = None; from flower_tfl.cli.main import main\n"

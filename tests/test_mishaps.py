@@ -3,6 +3,10 @@
 import errno
 import json
 import os
+import socket
+import ssl
+import threading
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -10,6 +14,8 @@ from helpers import sites, study, write_consortium
 
 import flower_tfl as tfl
 from flower_tfl.clients import secret
+from flower_tfl.flower_internals.dialling import _not_reached
+from flower_tfl.network import credentials
 
 RESPOND = ("respond", "request.json", "north/site.toml", "--yes", "--out")
 COMBINE = ("combine", "request.json", "home/site.toml", "north.json", "--out", "out", "--no-report")
@@ -85,3 +91,35 @@ def test_on_windows_no_permissions_are_claimed(cli, tmp_path, monkeypatch):
     Path("home/site.secret").chmod(0o666)
     ran = cli(*request)
     assert ran.status == 0 and "permissions" not in ran.err
+
+
+@pytest.mark.parametrize(
+    ("days", "dialled", "is_tls", "cause"),
+    [
+        (825, "other.invalid", True, "address"),
+        (-0.5, "localhost", True, "dates"),
+        (825, "localhost", False, "not_a_hub"),
+    ],
+)
+def test_what_is_wrong_with_a_certificate(tmp_path, monkeypatch, days, dialled, is_tls, cause):
+    monkeypatch.setattr(credentials, "VALID_DAYS", days)
+    credentials.make_certificates(tmp_path, "localhost")
+    own = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    own.load_cert_chain(tmp_path / "server.crt", tmp_path / "server.key")
+
+    def serve():
+        with listener.accept()[0] as caller, suppress(OSError):
+            if is_tls:
+                own.wrap_socket(caller, server_side=True).close()
+            else:
+                caller.recv(4096)
+                caller.sendall(b"HTTP/1.1 400 Bad Request\r\n\r\n")
+
+    trusted = ssl.create_default_context(cafile=tmp_path / "ca.crt")
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=serve, daemon=True).start()
+        with pytest.raises(ssl.SSLError) as error:
+            trusted.wrap_socket(
+                socket.create_connection(listener.getsockname()), server_hostname=dialled
+            )
+    assert _not_reached(str(error.value)).cause == cause
