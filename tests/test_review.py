@@ -1,6 +1,7 @@
 """A site that holds its replies for a person."""
 
 import json
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -147,6 +148,18 @@ def test_a_decision_that_cannot_be_logged_is_not_made(network, cli):
     Path("north/site.audit.jsonl").mkdir()
     assert cli("site", "review", NORTH, network.held()[0], "--approve").status == 2
     assert network.held()[1] == "waiting"
+
+
+def test_only_the_nodes_own_account_decides(network, cli, monkeypatch):
+    network.ask()
+    own = os.geteuid()
+    monkeypatch.setattr(os, "geteuid", lambda: own + 1)
+    assert f"sudo -u '#{own}'" in cli("site", "review", NORTH, network.held()[0], "--approve").err
+    assert network.held()[1] == "waiting"
+    monkeypatch.setattr(os, "geteuid", lambda: own)
+    monkeypatch.setenv("SUDO_USER", "officer")
+    network.decide("--approve")
+    assert audit()[-1]["detail"].endswith("through sudo from 'officer'")
 
 
 def test_the_legacy_client_holds_too_and_the_first_release_can_read_its_notice(network, cli):

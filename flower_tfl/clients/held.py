@@ -116,14 +116,27 @@ def find(site: Site, id: str) -> Held:
 
 
 def decide(site: Site, id: str, decision: Decision) -> None:
+    _check_owner(site)
     with in_turn(site):
         held = find(site, id)
         with saving(site, held, decisions={held.digest: decision}):
             record(site, decision, held.request, held=held.message, detail=f"{id}, by {_user()}")
 
 
+def _check_owner(site: Site) -> None:
+    """Root could decide, and would leave a file that the node cannot read."""
+    folder = folder_of(site)
+    if os.name == "posix" and folder.exists() and (owner := folder.stat().st_uid) != os.geteuid():
+        raise InputError(
+            f"{folder} belongs to the account that runs the node. Decide as that account: put "
+            f"sudo -u '#{owner}' before the command."
+        )
+
+
 def _user() -> str:
     try:
-        return f"the account {getpass.getuser()!r}"
+        account = repr(getpass.getuser())
     except (KeyError, OSError):  # as in a container
-        return f"the account number {os.getuid()}"
+        account = f"number {os.getuid()}"
+    person = os.environ.get("SUDO_USER")
+    return f"the account {account}" + (f", through sudo from {person!r}" if person else "")
