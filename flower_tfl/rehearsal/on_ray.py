@@ -5,6 +5,7 @@ holds `ray_bootstrap_config.yaml`. So the child gets a home of its own, which go
 """
 
 import importlib.util
+import json
 import os
 import pickle
 import site as site_packages
@@ -18,6 +19,7 @@ from flwr.serverapp import Grid, ServerApp
 
 from flower_tfl.clients.site import Site, settings_of
 from flower_tfl.errors import AnalysisError, InputError, TFLError, warn
+from flower_tfl.findings.records import Findings
 from flower_tfl.flower_internals.processes import child_environment, python_module, running
 from flower_tfl.rehearsal.in_process import client_app, make_strategy, run_in_process
 from flower_tfl.results.result import Result
@@ -68,7 +70,7 @@ def run_on_ray(study: Study, target: Site, sources: list[Site], engine: Engine) 
     if isinstance(outcome, tuple):
         status, text = outcome
         raise (AnalysisError if status == AnalysisError.exit_status else InputError)(text)
-    result = Result(outcome)
+    result = Result(Findings.model_validate(json.loads(outcome)))
     texts = result.warnings
     if isinstance(
         table := target._data, Table
@@ -95,7 +97,7 @@ def _simulate(outcome_file: Path) -> None:
         strategy = make_strategy(study, target, sources, Compute(engine))
         try:
             strategy.start(grid, timeout=10**6)
-            outcome: object = strategy.result._findings
+            outcome: object = strategy.result._findings.model_dump_json()
         except TFLError as error:
             outcome = (error.exit_status, str(error))
         outcome_file.write_bytes(pickle.dumps(outcome))
