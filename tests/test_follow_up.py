@@ -67,9 +67,8 @@ def test_without_covariates_it_is_kaplan_meier_and_its_restricted_mean():
     days = np.floor(shown.times[1:]).astype(int)
     for arm, one in enumerate(curves):
         np.testing.assert_allclose(shown.risks[arm][1:], 1 - one.surv_prob[days], atol=1e-8)
-        assert shown.at_risk[arm] == [
-            (frame.days[frame.trt == arm] >= t).sum() for t in shown.times
-        ]
+        ends = (frame.days - frame.y / 1000)[frame.trt == arm]  # a day's events have left
+        assert shown.at_risk[arm] == [len(ends), *((ends >= t).sum() for t in shown.times[1:])]
 
 
 def test_with_competing_events_it_is_the_cumulative_incidence():

@@ -17,6 +17,13 @@ def times_and_events(sample: Sample) -> tuple[Floats, Mask]:
     return sample.columns[str(study.time)], code > 0 if study.measure == "rmst" else code == 1
 
 
+def followed(sample: Sample, until: float) -> Mask:
+    """Still at risk once that time's events are counted, as the curve counts them. At 0, all."""
+    time, code = sample.columns[str(sample.study.time)], sample.columns[sample.study.outcome]
+    at_risk: Mask = (time > until) | ((time == until) & (code == 0)) | (until == 0)
+    return at_risk
+
+
 def risk_curves(target: Target) -> RiskCurves | None:
     """Each event counts W / π. With no covariates this is Kaplan–Meier, or Aalen–Johansen."""
     sample, study = target.sample, target.study
@@ -28,7 +35,7 @@ def risk_curves(target: Target) -> RiskCurves | None:
         members * sample.shares * target.W / np.maximum(target.own.chances, study.clip or 1e-100)
     )
     risks = [weights @ (event & (time <= end)) / weights.sum(axis=1) for end in grid[1:]]
-    at_risk = [members @ (sample.counts * (time >= start)) for start in grid]
+    at_risk = [members @ (sample.counts * followed(sample, end)) for end in grid]
     return RiskCurves(
         times=grid.tolist(),
         risks=np.transpose([0 * risks[0], *risks]).tolist(),

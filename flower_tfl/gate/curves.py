@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from flower_tfl.findings.records import RiskCurves
-from flower_tfl.findings.risk_curves import times_and_events
+from flower_tfl.findings.risk_curves import followed, times_and_events
 from flower_tfl.gate.patients import Patients
 from flower_tfl.numerics.arrays import Mask
 
@@ -32,8 +32,9 @@ def coarsened(curves: RiskCurves, patients: Patients) -> RiskCurves | None:
             kept.append(end)
     if kept[-1] != len(grid) - 1:
         return None
-    spans = [(time >= grid[start]) & (time < grid[end]) for start, end in pairwise(kept)]
-    groups = [time >= grid[-1], *(rows & one for rows in spans for one in (event, ~event))]
+    at_risk = [followed(sample, grid[index]) for index in kept]
+    spans = [before & ~after for before, after in pairwise(at_risk)]
+    groups = [at_risk[-1], *(rows & one for rows in spans for one in (event, ~event))]
     step = least if any(map(is_thin, groups)) else 1
     risks = np.array(curves.risks)[:, kept]
     return RiskCurves(

@@ -198,7 +198,7 @@ def baseline_view(findings: Findings) -> View:
     rows = []
     for row in about.baseline:
         if row.level is None:
-            size = max(*map(abs, row.means), *row.sds) if row.means else 0
+            size = min(max(*map(abs, row.means), *row.sds), 30 * max(row.sds)) if row.means else 0
             pairs = zip(row.means, row.sds, strict=True)
             cells = [f"{number(mean, size)} ({number(sd, size)})" for mean, sd in pairs]
             rows.append(

@@ -70,7 +70,7 @@ def outcome(analysis: Analysis) -> str:
     horizon = number_text(study.horizon)
     if analysis.kind.is_risk:
         return f"{event(analysis)} by {time} = {horizon}"
-    return f"{time} free of any event in {column}, up to {horizon}"
+    return f"{time} free of events ({column}) up to {horizon}"
 
 
 def quantity(analysis: Analysis) -> str:

@@ -11,7 +11,7 @@ from flower_tfl.samples.sample import Sample
 from flower_tfl.study.design import MISSING
 from flower_tfl.study.factors import Factor, Term
 
-AT_THE_HORIZON = ("free of events", "event", "censored before it", "competing event")
+AT_THE_HORIZON = ("free of events", "event", "censored early", "competing event")
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ def coefficients(findings: Findings) -> Plot:
         looks = [style.LOOKS[name] for name in estimators]
         forest(axes, estimators, [("", [own[index] for own in triples])], looks=looks)
         axes.xaxis.set_major_locator(ticker.MaxNLocator(3))
-        axes.set_title(style.wrapped(term, 20))
+        axes.set_title(style.wrapped(term if len(term) <= 24 else term.replace(":", ": "), 24))
     for axes in panels[len(terms) :]:
         axes.remove()
     figure.supxlabel(f"Coefficient, in {wording.link_scale(findings.analysis)}", fontsize=9)
