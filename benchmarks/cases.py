@@ -43,7 +43,7 @@ def both(cases: dict[str, Case]) -> dict[str, Case]:
 
 
 def small_targets(family: str) -> dict[str, Case]:
-    options, count = SIX | {"family": family}, 300 if family == "binary" else 150
+    options, count = SIX | {"family": family}, 300
     return {
         f"{family}/40 rows": Case("effects", count, options | {"target_rows": 40}),
         f"{family}/covariates": Case("effects", count, options, {"target_data": "covariates"}),

@@ -1,18 +1,20 @@
 import threading
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from helpers import patients, study
+from helpers import assert_same, patients, study
 from scipy import stats
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 import flower_tfl as tfl
+from flower_tfl import scenarios
 from flower_tfl.numerics import basis as basis_module
 from flower_tfl.numerics import bootstrap, solver
-from flower_tfl.numerics.arrays import sum_over_rows
+from flower_tfl.numerics.arrays import MANY_ROWS, sum_over_rows
 from flower_tfl.numerics.basis import orthonormalise
 from flower_tfl.numerics.bootstrap import Draws
 from flower_tfl.numerics.equations import Equations, fitted, regression
@@ -185,3 +187,15 @@ def test_simultaneous_critical_values():
 
 def test_small_p_values_do_not_round_to_zero():
     assert two_sided_p(20, 1) == pytest.approx(2 * stats.norm.sf(20), rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("name", ["setting-3", "count", "censoring"])
+def test_single_precision_at_large_sites_agrees_with_statsmodels(name):
+    draw = scenarios.generate(name, 0, target_rows=700, sources=1, replicates=10)
+    assert min(len(draw.sources["source01"]), 2 * len(draw.target)) > MANY_ROWS
+    with warnings.catch_warnings(action="ignore"):
+        found = [
+            tfl.simulate(draw.study, draw.target, draw.sources, engine=engine)
+            for engine in ("batched", "statsmodels")
+        ]
+    assert_same(*found, 1e-6)

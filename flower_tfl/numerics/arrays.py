@@ -21,6 +21,9 @@ Mask = NDArray[np.bool_]
 CHUNK_ROWS = 2048
 TILE_CELLS = 98_000
 
+MANY_ROWS = 1200
+"""Over more rows than this, rounding in single precision averages out in a replicate's sums."""
+
 THREADED_ROWS = 10_000
 THREADED_CELLS = 500_000
 """A pass goes to threads if it has more rows, and more replicates × rows, than these."""

@@ -38,8 +38,11 @@ def _one_plus_exp2(values: Floats) -> Floats:
 
 
 def _expit(predictor: Floats) -> Floats:
-    predictor *= -LOG2_E
     with np.errstate(over="ignore"):
+        if predictor.dtype == np.float32:  # without AVX-512, only exp is vectorised
+            np.exp(np.negative(predictor, out=predictor), out=predictor)
+            return np.divide(1, np.add(predictor, 1, out=predictor), out=predictor)
+        predictor *= -LOG2_E
         return np.divide(1, _one_plus_exp2(predictor), out=predictor)
 
 
@@ -68,8 +71,8 @@ def _weighted_logit_mean(
 
 def _exp(predictor: Floats) -> Floats:
     """Kept finite, so that a row of weight 0 adds 0 whatever its prediction."""
-    if not predictor.max(initial=0) <= 300:
-        np.minimum(predictor, 300, out=predictor)
+    if not predictor.max(initial=0) <= (most := 80 if predictor.dtype == np.float32 else 300):
+        np.minimum(predictor, most, out=predictor)
     return np.exp(predictor, out=predictor)
 
 

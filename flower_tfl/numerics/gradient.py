@@ -55,6 +55,20 @@ class Gradient:
 
         return sum_over_rows(term, self.weights.shape) - self.totals
 
+    def roughly_at(self, theta: Floats) -> Floats:
+        """The same, with only the means in single precision. It rounds theta to that, in place."""
+        theta[:] = single = theta.astype(np.float32)
+
+        def term(chunk: slice) -> Floats:
+            sums, part = np.empty(theta.shape), self._columns(chunk)
+            rough = part.astype(np.float32)
+            for group in replicate_groups(len(theta), chunk):
+                means = self.family.mean(single[group] @ rough).astype(np.float64)
+                sums[group] = np.multiply(means, self.weights[group, chunk], out=means).dot(part.T)
+            return sums
+
+        return sum_over_rows(term, self.weights.shape) - self.totals
+
     def at_one_point(self, theta: Floats) -> Floats:
         """(b, r), at a theta (r,) that the replicates share, and so with one exponential a row."""
         theta = theta.astype(self.weights.dtype)

@@ -9,8 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import Floats, Integers, replicate_groups, sum_over_rows, tiles
-from flower_tfl.numerics.families import LOGIT, Family
+from flower_tfl.numerics.arrays import (
+    MANY_ROWS,
+    Floats,
+    Integers,
+    replicate_groups,
+    sum_over_rows,
+    tiles,
+)
+from flower_tfl.numerics.families import IDENTITY, LOGIT, Family
+
+LARGEST_ROUGH = 5
+"""Replicates with no coefficient above this take their exponentials in single precision."""
 
 KEPT_CELLS = 2**21
 """Up to this many values, one that is needed twice is kept rather than worked out again."""
@@ -71,19 +81,25 @@ def _part(operand: Operand, replicates: slice, rows: slice) -> Floats | float:
 
 
 def predicted(family: Family, theta: Floats, columns: Floats) -> PerRow:
-    """l⁻¹(z'θ), from θ (b, r) and z (r, m)."""
+    """l⁻¹(z'θ), from θ (b, r) and z (r, m). The data's own values are always exact."""
+    shape = len(theta), columns.shape[1]
+    rough = family is not IDENTITY and shape[0] > 1 and shape[1] > MANY_ROWS
+    precision = np.float32 if rough and np.abs(theta).max() < LARGEST_ROUGH else np.float64
+    theta = theta.astype(precision, copy=False)
 
     def tile(replicates: slice, rows: slice) -> Floats:
-        return family.mean(theta[replicates] @ np.ascontiguousarray(columns[:, rows]))
+        z: Floats = np.ascontiguousarray(columns[:, rows], precision)
+        return family.mean(theta[replicates] @ z).astype(np.float64, copy=False)
 
-    return PerRow((len(theta), columns.shape[1]), tile)
+    return PerRow(shape, tile)
 
 
 def chance_of(arm: Integers | Floats, thetas: Sequence[Floats], columns: Floats) -> PerRow:
     """exp(z'θ_a) / Σ exp(z'θ) for each row's own a, where `thetas` leaves out θ_0 = 0."""
 
     def of_two(replicates: slice, rows: slice) -> Floats:
-        return LOGIT.mean(thetas[0][replicates] @ (columns[:, rows] * (2 * arm[rows] - 1)))
+        signed = columns[:, rows] * (2 * arm[rows] - 1)
+        return predicted(LOGIT, thetas[0], signed).tile(replicates, slice(None))
 
     def of_many(replicates: slice, rows: slice) -> Floats:
         scores = np.stack(

@@ -1,16 +1,18 @@
 """Newton's method with no guards. A fit whose steps stop shrinking is left unsolved.
 
 The objective is convex, so wherever this converges with curvature is the one solution.
-Replicates get close in single precision, which costs half as much, and finish in double precision
-with the Hessians that they have. Only the double-precision gradient decides convergence.
+Replicates get close in single precision, which costs a third as much, and finish with the Hessians
+that they have. The last sums are in double precision. So are the last exponentials, where rows are
+too few to average rounding away, or the curvature is so slight that it would be magnified.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import Floats, Mask, finite_rows
+from flower_tfl.numerics.arrays import MANY_ROWS, Floats, Mask, finite_rows
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.gradient import Gradient, gradient_of
 from flower_tfl.numerics.matrices import invert_roughly, is_curved, length, times
@@ -20,6 +22,11 @@ CLOSE = 0.02
 
 ACCURACY = 1e-7
 """The most error in a bootstrap replicate's linear predictor. Standard errors average it away."""
+
+MOST_MAGNIFIED = 40
+"""An inverse Hessian up to this size, on the equations' scale, allows single-precision
+exponentials.
+"""
 
 LAST_STEP = 3e-7
 """A Newton step shorter than this leaves an error of the order of its square."""
@@ -76,7 +83,10 @@ def solve_replicates(equations: Equations, start: Solution) -> Solution:
         if len(start.theta) == 1 and start.inverse is not None:
             _step_with_full_data_hessian(rough, progress, start.inverse[0])
         _step_with_own_hessians(rough, progress)
-    converged = _finish(gradient, progress)
+    steady = np.einsum("bii->bi", inverse).max(axis=1) * equations.scale() < MOST_MAGNIFIED
+    steady &= equations.weights.shape[1] > MANY_ROWS
+    converged = _finish(gradient, progress, steady, Gradient.roughly_at)
+    converged |= _finish(gradient, progress, ~steady, Gradient.at)
     return Solution(np.where(converged[:, None], theta, 0), converged, converged.copy())
 
 
@@ -130,11 +140,13 @@ def _step_with_own_hessians(gradient: Gradient, progress: _Progress) -> None:
         active, longest = active[going], 0.7 * size[going]
 
 
-def _finish(gradient: Gradient, progress: _Progress) -> Mask:
-    """Double-precision steps with the Hessians at hand. Returns which replicates converged."""
+def _finish(
+    gradient: Gradient, progress: _Progress, which: Mask, at: Callable[[Gradient, Floats], Floats]
+) -> Mask:
+    """Steps with the Hessians at hand. Returns which replicates converged."""
     theta, last_step = progress.theta, progress.last_step
     converged = np.zeros(len(theta), dtype=bool)
-    active = np.flatnonzero(~np.isnan(last_step))
+    active = np.flatnonzero(which & ~np.isnan(last_step))
     # Few rows make the later equations sensitive, and another step cheap.
     accuracy = ACCURACY if gradient.weights.shape[1] > 500 else ACCURACY / 30
     for _ in range(6):
@@ -142,10 +154,11 @@ def _finish(gradient: Gradient, progress: _Progress) -> Mask:
             break
         # Copying most of the weights would cost more than evaluating a few rows in vain.
         most = len(active) > 0.85 * len(theta)
-        gap = gradient.at(theta)[active] if most else gradient.take(active).at(theta[active])
+        point, own = (theta.copy(), active) if most else (theta[active], slice(None))
+        gap = at(gradient if most else gradient.take(active), point)[own]
         step = times(progress.inverse[active], gap)
         size = length(step)
-        theta[active] -= step
+        theta[active] = point[own] - step
         seen = 2 * size / np.maximum(last_step[active], 1e-4)
         contraction = np.maximum(seen, progress.hessian_error[active])
         converged[active] = size * contraction < accuracy

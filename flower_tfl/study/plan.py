@@ -207,9 +207,10 @@ class Study(Settings):
     @property
     def may_lack(self) -> tuple[str, ...]:
         """The covariates that a patient may be without. None is in the structural model."""
+        if not self.missing_covariates:
+            return ()
         needed = self.model("structural").variables + self.modifiers
-        spare = (name for name in self.covariates if name not in needed)
-        return tuple(spare) if self.missing_covariates else ()
+        return tuple(name for name in self.covariates if name not in needed)
 
     def asks_for(self, *estimators: Estimator) -> bool:
         return any(estimator in self.estimators for estimator in estimators)

@@ -9,8 +9,8 @@ import numpy as np
 from flower_tfl import limits
 from flower_tfl.errors import counted, quoted
 from flower_tfl.numerics.arrays import Floats, Mask
-from flower_tfl.study.design import ROLES
 from flower_tfl.study.factors import Factor, number_text
+from flower_tfl.study.formula import parse_formula
 from flower_tfl.study.plan import Study
 from flower_tfl.tables.dates import HOW_TO_GIVE, is_date
 from flower_tfl.tables.decode import Decoded, as_text
@@ -233,7 +233,8 @@ def _unusable(study: Study, column: str, values: Floats, site: str) -> Iterator[
         if (values % 1 > 0).any() or len(np.unique(values[values < 0])) > 3:
             yield Fault((values < 0) | (values % 1 > 0), "which is no count", f"{rule} {measured}")
         yield Fault(values < 0, "which is no count", f"{rule} Correct them, or {marks}.")
-    terms = [term for role in ROLES for term in study.model(role, site).terms]
+    written = [*study.models, *study.sites.get(site, ())]  # only a formula can hold a transform
+    terms = [term for _, formula in written if formula for term in parse_formula(formula)]
     factors = {one for term in terms for one in term if one.column == column and not one.is_plain}
     for factor in sorted(factors, key=lambda factor: factor.label):
         if (rows := _too_large(factor.evaluate(values)).any(axis=0) & ~np.isnan(values)).any():
