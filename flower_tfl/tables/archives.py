@@ -9,6 +9,7 @@ from pathlib import Path, PurePosixPath
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.study.site_file import Reading
 from flower_tfl.tables.raw import RawTable, Wanted
+from flower_tfl.tables.size import check_size
 from flower_tfl.tables.text_files import read_delimited
 
 TEXT = ("", ".csv", ".tsv", ".tab", ".txt", ".dat", ".psv")
@@ -28,12 +29,13 @@ def is_plain_zip(path: Path) -> bool:
 def read_zip(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     """The one text table in an archive. Nothing is unpacked to disk."""
     try:
-        with zipfile.ZipFile(path) as archive:
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
             member = _only_table(archive)
+            check_size(unpacked=member.file_size)
             if member.flag_bits & 1:
                 raise InputError("it is locked by a password. Unzip it, and give the data file.")
             with archive.open(member) as stream:
-                return read_delimited(stream, f"{path}, {member.filename!r}", wanted, reading)
+                return read_delimited(stream, file, f"{path}, {member.filename!r}", wanted, reading)
     except (zipfile.BadZipFile, EOFError, zlib.error):
         raise InputError("the zip archive is damaged or cut off. Copy it again.") from None
     except NotImplementedError:

@@ -14,12 +14,16 @@ from flower_tfl.study.factors import number_text
 MOST_GROUPS = 4
 """How many of a column's widest gaps are looked at."""
 
+SCREENED_FROM = 200_000
+
 _NINES = re.compile(r"-?99+(?:\.9+)?|-?9\.99+")
 _ROUND = re.compile(r"-?(?:9+[5-8]|88+|77+|66+|[1-9][0-9]?00+)")
 
 
 def far_values(values: Floats) -> Floats:
     """The distinct values that stand apart, in ascending order."""
+    if len(values) > SCREENED_FROM and _is_unbroken(values):
+        return np.zeros(0)
     distinct, counts = np.unique(values, return_counts=True)
     far = _negative_codes(distinct, counts)
     low, high = int(far.sum()), len(distinct)
@@ -37,6 +41,16 @@ def far_values(values: Floats) -> Floats:
             )
             low = cut
     return np.asarray(distinct[far])
+
+
+def _is_unbroken(values: Floats) -> bool:
+    """Without sorting: no gap is a tenth as wide as the bulk, and negative values are no codes."""
+    some, low, high = values[:: len(values) // 2000], values.min(), values.max()
+    bulk = float(np.ptp(np.quantile(some, [0.001, 0.999])))
+    if not 0 < high - low < 100 * bulk or (low < 0 and len(np.unique(some[some < 0])) <= 3):
+        return False
+    filled = np.flatnonzero(np.bincount(((values - low) * (200 / bulk)).astype(np.intp)))
+    return bool(np.diff(filled).max(initial=0) < 20)
 
 
 def _negative_codes(distinct: Floats, counts: Integers) -> Mask:

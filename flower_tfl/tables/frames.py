@@ -13,9 +13,11 @@ import numpy as np
 import pandas as pd
 
 from flower_tfl.numerics.arrays import Floats
+from flower_tfl.progress import ProgressLine
 from flower_tfl.study.site_file import Reading
 from flower_tfl.tables.identifiers import as_numbers, spare_identifiers
 from flower_tfl.tables.raw import Cells, RawTable, Storage, Value, Wanted, locate
+from flower_tfl.tables.size import check_size
 from flower_tfl.tables.spelling import find_decimal
 
 _DATE_FORMATS = {
@@ -53,14 +55,18 @@ def read_frame(frame: Any, place: str, wanted: Wanted, reading: Reading) -> RawT
 
 
 def read_parquet(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
+    from pyarrow import system_memory_pool
     from pyarrow.parquet import ParquetFile
 
-    with ParquetFile(path) as file:
+    with ParquetFile(path) as file, ProgressLine() as progress:
         header = file.schema_arrow.names
+        check_size(file.metadata.num_rows, columns=len(wanted))
 
         def column(index: int, is_codes: bool) -> Cells:
-            values = file.read([header[index]]).column(0)
-            return cells_of(values.to_pandas(integer_object_nulls=True), is_codes)
+            progress(f"Reading {path}, column", index + 1, len(header))
+            values = file.read([header[index]], use_threads=False).column(0)
+            series = values.to_pandas(system_memory_pool(), integer_object_nulls=True)
+            return cells_of(series, is_codes)
 
         return typed_table(str(path), header, column, file.metadata.num_rows, wanted, reading)
 
@@ -72,6 +78,7 @@ def read_statistical(path: Path, kind: str, wanted: Wanted, reading: Reading) ->
     read = getattr(pyreadstat, f"read_{kind}")
     options: dict[str, Any] = {} if reading.encoding is None else {"encoding": reading.encoding}
     about = read(str(path), metadataonly=True, **options)[1]
+    check_size(about.number_rows or 0, columns=len(wanted))
     header, formats = about.column_names, about.original_variable_types
     for option, pattern in _DATE_FORMATS.items():
         options[option] = [one for one in formats.values() if one and re.fullmatch(pattern, one)]
@@ -120,6 +127,7 @@ def typed_table(
     wanted: Wanted,
     reading: Reading,
 ) -> RawTable:
+    check_size(rows)
     cells = {name: column(index, wanted[name]) for name, index in locate(wanted, header).items()}
     texts = [
         [value for value in cells[name].values if isinstance(value, str)]

@@ -1,8 +1,7 @@
 """Rows of text, from a text file or a sheet, turned into columns: the part that both share."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
@@ -13,13 +12,13 @@ from flower_tfl.study.settings import tidy_text
 from flower_tfl.study.site_file import Reading
 from flower_tfl.tables.identifiers import as_numbers, spare_identifiers
 from flower_tfl.tables.raw import Cells, RawTable, Value, Wanted, locate
+from flower_tfl.tables.size import check_size
 from flower_tfl.tables.spelling import as_number, find_decimal
 from flower_tfl.tables.table import Detail, Note, note, tally
 
 Line = tuple[int, list[str]]
 """A row's number in the file, and its cells."""
 
-HEADER_SEARCH = 100
 CHUNK_CELLS = 400_000
 
 
@@ -30,28 +29,48 @@ def header_score(cells: Sequence[str], wanted: Wanted) -> tuple[int, int]:
     return matches, 0 if matches else len(names - {""})
 
 
-@dataclass
+class Growing:
+    """An array that is extended in place, so that a large one is never held twice."""
+
+    def __init__(self, kind: type) -> None:
+        self._kind, self._bytes = kind, bytearray()
+
+    def extend(self, values: np.ndarray) -> None:
+        self._bytes += np.ascontiguousarray(values, self._kind).data
+
+    def array(self) -> np.ndarray:
+        return np.frombuffer(self._bytes, self._kind)
+
+
 class _Column:
     """Gathers one column a chunk at a time, so that a large file is never held as text."""
 
-    is_codes: bool
-    values: dict[Value, int] = field(default_factory=dict)
-    codes: list[Integers] = field(default_factory=list)
-    numbers: list[Floats] = field(default_factory=list)
+    def __init__(self, is_codes: bool) -> None:
+        self.is_codes, self.values = is_codes, dict[Value, int]()
+        self.codes, self.numbers = Growing(np.int32), Growing(np.float64)
+        self.uncoded = 0  # rows of numbers alone, whose codes are made only if a word follows
 
-    def add(self, texts: Sequence[str], decimal: str, grouped: bool) -> None:
-        codes = np.full(len(texts), -1, dtype=np.int32)
-        self.codes.append(codes)
+    def add_numbers(self, numbers: Floats) -> None:
+        self.numbers.extend(numbers)
+        self.uncoded += len(numbers)
+
+    def add(
+        self,
+        texts: Sequence[str],
+        decimal: str,
+        grouped: bool,
+        rows: Integers | slice = slice(None),
+    ) -> None:
+        """`rows` says which of the texts each row holds."""
         if self.is_codes:
-            codes[:] = [self.values.setdefault(text, len(self.values)) for text in texts]
-            return
+            places = [self.values.setdefault(text, len(self.values)) for text in texts]
+            return self._add_codes(np.array(places)[rows])
         joined = "".join(texts)
         plain = joined.isascii() and "_" not in joined and (decimal == "." or "." not in joined)
         if plain and decimal == ".":
             with suppress(ValueError):
-                self.numbers.append(np.fromiter(map(float, texts), float, len(texts)))
-                return
-        numbers = []
+                return self.add_numbers(np.fromiter(map(float, texts), float, len(texts))[rows])
+        numbers, codes = [], np.full(len(texts), -1, dtype=np.int32)
         for row, text in enumerate(texts):
             try:
                 number: float | None = float(text.replace(decimal, ".") if plain else "odd")
@@ -60,61 +79,83 @@ class _Column:
             if number is None:
                 codes[row] = self.values.setdefault(text, len(self.values))
             numbers.append(number)
-        self.numbers.append(np.array(numbers, dtype=float))
+        self.numbers.extend(np.array(numbers, dtype=float)[rows])
+        self._add_codes(codes[rows])
+
+    def _add_codes(self, codes: Integers) -> None:
+        self.codes.extend(np.append(np.full(self.uncoded, -1), codes))
+        self.uncoded = 0
 
     def finish(self) -> Cells:
-        codes = np.concatenate([np.zeros(0, np.int32), *self.codes])
-        numbers = None if self.is_codes else np.concatenate([np.zeros(0), *self.numbers])
-        self.codes, self.numbers = [], []
-        return Cells(codes if self.is_codes or self.values else None, list(self.values), numbers)
+        if not self.is_codes and not self.values:
+            return Cells(None, [], self.numbers.array())
+        self._add_codes(np.zeros(0, dtype=int))
+        numbers = None if self.is_codes else self.numbers.array()
+        return Cells(self.codes.array(), list(self.values), numbers)
 
 
-def gather(
-    place: str,
-    header: list[str],
-    body: Iterable[Line],
-    wanted: Wanted,
-    reading: Reading,
-    unit: str,
-    decimal: str | None,
-    doubt_points: bool = False,
-    row_names: bool = False,
-) -> RawTable:
-    """Collect the wanted columns of the rows below a header.
+class Gathered:
+    """The wanted columns of the rows below a header, so far.
 
     With `row_names`, each row starts with a cell that has no name above it, as R writes them.
     """
-    header = ["", *header] if row_names else header
-    found = locate(wanted, header)
-    columns = {name: _Column(wanted[name]) for name in found}
-    spare: dict[int, list[Floats]] = {
-        index: [np.zeros(0)] for index in spare_identifiers(header, found.values())
-    }
-    notes = [
-        note("Each row has one more cell than the header: took the first for a row name.")
-    ] * row_names
-    lines: list[Integers] = [np.zeros(0, dtype=int)]
-    # With a column missing, this may not be the header at all; that is the thing to report.
-    rows = (
-        _data_rows(header, body, unit, notes)
-        if len(found) == len(wanted)
-        else _fitting(header, body)
-    )
-    while chunk := list(islice(rows, max(1, CHUNK_CELLS // max(len(header), 1)))):
-        lines.append(np.array([number for number, _ in chunk]))
-        texts = {name: [cells[index] for _, cells in chunk] for name, index in found.items()}
-        for index, parts in spare.items():
-            parts.append(as_numbers([cells[index] for _, cells in chunk]))
-        amounts = [texts[name] for name in found if not wanted[name]]
-        decimal = decimal or find_decimal(amounts, doubt_points)
-        for name, column in columns.items():
-            column.add(texts[name], decimal or ".", grouped=reading.decimal is not None)
-    cells = {name: column.finish() for name, column in columns.items()}
-    decimal = decimal or ("," if doubt_points else ".")
-    identifiers = {header[index].strip(): np.concatenate(parts) for index, parts in spare.items()}
-    return RawTable(
-        place, tuple(header), cells, np.concatenate(lines), unit, decimal, tuple(notes), identifiers
-    )
+
+    def __init__(
+        self,
+        header: list[str],
+        wanted: Wanted,
+        reading: Reading,
+        decimal: str | None,
+        row_names: bool = False,
+    ) -> None:
+        self.header, self.wanted = ["", *header] if row_names else header, wanted
+        self.decimal, self.grouped = decimal, reading.decimal is not None
+        self.found = locate(wanted, self.header)
+        self.columns = {name: _Column(wanted[name]) for name in self.found}
+        spare = spare_identifiers(self.header, self.found.values())
+        self.spare = {index: Growing(np.float64) for index in spare}
+        self.lines, self.rows = Growing(np.int64), 0
+        took = "Each row has one more cell than the header: took the first for a row name."
+        self.notes = [note(took)] * row_names
+
+    def add_lines(self, numbers: Integers) -> None:
+        self.lines.extend(numbers)
+        self.rows += len(numbers)
+        check_size(self.rows)
+
+    def finish(
+        self,
+        place: str,
+        body: Iterable[Line],
+        unit: str,
+        doubt_points: bool = False,
+        step: Callable[[], None] = lambda: None,
+    ) -> RawTable:
+        """With the remaining rows, each read with care."""
+        header, found = self.header, self.found
+        # With a column missing, this may not be the header at all; that is the thing to report.
+        whole = len(found) == len(self.wanted)
+        rows = _data_rows(header, body, unit, self.notes) if whole else _fitting(header, body)
+        while chunk := list(islice(rows, max(1, CHUNK_CELLS // max(len(header), 1)))):
+            self.add_lines(np.array([number for number, _ in chunk]))
+            texts = {name: [cells[index] for _, cells in chunk] for name, index in found.items()}
+            for index, kept in self.spare.items():
+                kept.extend(as_numbers([cells[index] for _, cells in chunk]))
+            amounts = [texts[name] for name in found if not self.wanted[name]]
+            self.decimal = self.decimal or find_decimal(amounts, doubt_points)
+            for name, column in self.columns.items():
+                column.add(texts[name], self.decimal or ".", self.grouped)
+            step()
+        return RawTable(
+            place,
+            tuple(header),
+            {name: column.finish() for name, column in self.columns.items()},
+            self.lines.array(),
+            unit,
+            self.decimal or ("," if doubt_points else "."),
+            tuple(self.notes),
+            {header[index].strip(): kept.array() for index, kept in self.spare.items()},
+        )
 
 
 def _is_empty(cells: Sequence[str]) -> bool:

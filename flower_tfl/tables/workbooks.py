@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
+from flower_tfl import limits
 from flower_tfl.errors import InputError, close_matches, quoted
 from flower_tfl.study.factors import number_text
 from flower_tfl.study.site_file import Reading
-from flower_tfl.tables.grid import HEADER_SEARCH, Line, gather, header_score, holds_data
+from flower_tfl.tables.grid import Gathered, Line, header_score, holds_data
 from flower_tfl.tables.raw import RawTable, Wanted, locate
 from flower_tfl.tables.sheet_marks import read_marks
 from flower_tfl.tables.spelling import MERGED
@@ -58,7 +59,9 @@ def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
                     cells[column] = cells[column] or MERGED * ((row, column) in merged)
             yield row + 1, cells
 
-    raw = gather(f"{path}, sheet {name!r}", header, body(), wanted, reading, "row", decimal)
+    raw = Gathered(header, wanted, reading, decimal).finish(
+        f"{path}, sheet {name!r}", body(), "row"
+    )
     notes = list(raw.notes)
     if name in hidden and reading.sheet is None:
         why = "no visible sheet has the study's columns. Check that it is the right one."
@@ -86,7 +89,7 @@ def _texts(row: Sequence[object], decimal: str = ".") -> list[str]:
 def _find_header(grids: Mapping[str, Rows], hidden: set[str], wanted: Wanted) -> tuple[str, int]:
     """The sheet and the row. A hidden sheet counts only if no visible one is as good."""
     scores = {
-        name: [header_score(_texts(row), wanted) for row in rows[:HEADER_SEARCH]]
+        name: [header_score(_texts(row), wanted) for row in rows[: limits.HEADER_SEARCH]]
         for name, rows in grids.items()
         if rows
     }

@@ -1,0 +1,34 @@
+"""Refusing data that are too large, before the time and the memory are spent."""
+
+from collections.abc import Callable
+from typing import IO
+
+import numpy as np
+
+from flower_tfl import limits, memory
+from flower_tfl.errors import InputError
+
+ADVICE = "Export only the study's patients and columns, a row for each patient."
+
+
+def check_size(rows: int = 0, unpacked: int = 0, columns: int = 0) -> None:
+    """`columns` of those rows are still to be read into memory."""
+    if rows > limits.DATA_ROWS:
+        raise InputError(f"it has over {limits.DATA_ROWS:,} rows, the limit. {ADVICE}")
+    if unpacked > limits.DATA_BYTES:
+        raise InputError(
+            f"unpacked, it passes the limit of {limits.DATA_BYTES >> 30} GiB. {ADVICE}"
+        )
+    memory.require(10 * rows * columns, f"reading its {rows:,} rows")
+
+
+def count_lines(stream: IO[bytes], columns: int, step: Callable[[], None]) -> None:
+    """Check a text's size without keeping any of it, and go back to its start."""
+    lines = size = 0
+    while block := stream.read(2**22):
+        lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+        size += len(block)
+        check_size(lines - limits.HEADER_SEARCH, size)
+        step()
+    check_size(max(lines - limits.HEADER_SEARCH, 0), size, columns)
+    stream.seek(0)
