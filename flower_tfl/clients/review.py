@@ -11,6 +11,7 @@ from flower_tfl.gate import rules
 from flower_tfl.gate.patients import Patients
 from flower_tfl.gate.reply import ReplyGate
 from flower_tfl.method.site import fit_site
+from flower_tfl.progress import ProgressLine
 from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.describe import as_lines
@@ -19,7 +20,7 @@ from flower_tfl.protocol.messages import Matrix, Request
 from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.results.notices import say
 from flower_tfl.samples.cells import crosstabs
-from flower_tfl.samples.compute import BATCHED
+from flower_tfl.samples.compute import BATCHED, Compute
 from flower_tfl.samples.designs import Designs, make_designs
 from flower_tfl.samples.gaps import seen_means
 from flower_tfl.samples.sample import Sample
@@ -31,6 +32,7 @@ from flower_tfl.steps.fitness import (
     with_local_advice,
 )
 from flower_tfl.steps.incomplete import site_sample
+from flower_tfl.steps.room import with_room
 from flower_tfl.steps.source import answer_request
 from flower_tfl.steps.target import prepare_target
 from flower_tfl.study.plan import Study, at_the_target
@@ -101,7 +103,7 @@ def review(
         found.refusals += [one.text for one in tiny]
         return found
 
-    sample = site_sample(study, table, policy, 0, BATCHED)
+    sample = with_room(site_sample(study, table, policy, 0, BATCHED), table.place, as_target)
     designs = make_designs(sample, name)
     # Levels of a column with wrong cells may be rare or absent for that reason alone.
     told = {name for column in spoilt for name in _cells_of(sample, column)}
@@ -215,7 +217,8 @@ def _rehearse(
         if request is None:
             found.opening.append("Tilting to the target is not checked: that needs its request.")
             request = _request_of_a_twin(sample)
-        cleared = answer_request(request, table, name, policy, 0)
+        with ProgressLine() as progress:
+            cleared = answer_request(request, table, name, policy, 0, Compute(progress=progress))
         found.risks += [one.text for one in cleared.answer.cautions] + cleared.warnings
         rows = [[column, f"{count:,}"] for column, count in cleared.fewest.items()]
         found.leaving.append(Block("The columns behind them", [], ["", BEHIND], rows))
@@ -232,6 +235,10 @@ def _request_of_a_twin(sample: Sample) -> Request:
     study, means = sample.study, None
     if study.needs_tilting:
         model = study.model("tilting")
-        own = seen_means(sample.unfilled(model), sample.shares[None])
+        own = (
+            seen_means(sample.unfilled(model), sample.shares[None])
+            if sample.gaps
+            else sample.design(model) @ sample.shares
+        )
         means = Matrix(model.names, np.tile(own, (sample.analysis.rows_sent, 1)))
     return make_request(study, "twin", means, "")

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from flower_tfl import memory
 from flower_tfl.clients.audit import AuditLog
 from flower_tfl.clients.secret import derive_seed, load_secret, rehearsal_seed
 from flower_tfl.errors import InputError, printable
@@ -205,6 +206,8 @@ def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATC
         )
     except Refusal as refusal:
         why, detail = refusal.reason, f"{refusal} {_notes(table)}".strip()
+    except MemoryError:
+        why, detail = reason("internal_error"), f"It ran out of memory. {memory.ADVICE}"
     except Exception as error:
         why = reason("bad_request" if request is None else "internal_error")
         detail = str(error) if isinstance(error, InputError) else traceback.format_exc()

@@ -12,6 +12,7 @@ import numpy as np
 from flower_tfl.method.site import SiteFit
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.per_row import chance_of
+from flower_tfl.numerics.wide import column_dots, like, stacked
 from flower_tfl.samples.designs import Designs
 
 MOST_LEVERAGE = 0.95
@@ -68,22 +69,23 @@ def influence(site: Designs, fit: SiteFit) -> Influence:
     pi = np.maximum(unclipped, max(sample.study.clip, 1e-100))
 
     on_psi = fit.psi.inverse_information() @ z
-    levers = np.vstack([eta / pi - (eta * (weights * v / pi) @ z.T) @ on_psi, on_psi]) * weights
-    leverage = np.einsum("ij,ij->j", z, on_psi) * weights * v / sample.counts
+    through_g = eta * (weights * v / pi) @ z.T
+    levers = stacked([eta / pi - through_g @ on_psi, on_psi]) * weights
+    leverage = column_dots(z, on_psi) * weights * v / sample.counts
     by_weight = levers * e  # ∂s / ∂log ρ, and ∂s / ∂log W
 
-    indirect = np.zeros_like(levers)
-    indirect[: len(eta)] -= np.outer(fit.P[0], fit.tilt.weights[0] if fit.tilt else sample.shares)
-    if fit.tilt:
-        indirect -= _slope(site, fit, by_weight) @ (_centred(site, fit) * fit.tilt.weights[0])
+    c_rho = fit.tilt.weights if fit.tilt else sample.shares[None]
+    on_P = like(z, -fit.P.T, c_rho)
     by_pi = -eta * (weights * e / pi * (unclipped >= pi))  # ∂P / ∂log π, where π is not clipped
     gamma, x = fit.propensity.gamma, site.bases["propensity"].columns
     for arm, fitted in enumerate(gamma, 1):
         chance = chance_of(np.full(len(pi), arm), [one.theta for one in gamma], x).values()[0]
-        indirect[: len(eta)] += fitted.influence(by_pi * ((sample.arm == arm) - chance) @ x.T)
-
+        on_P = on_P + fitted.influence(by_pi * ((sample.arm == arm) - chance) @ x.T)
+    indirect = np.eye(len(levers), len(eta)) @ on_P
+    if fit.tilt:
+        indirect = indirect - _slope(site, fit, by_weight) @ (_centred(site, fit) * c_rho)
     if fit.follow_up:
-        indirect += fit.follow_up.influence(by_weight)
+        indirect = indirect + fit.follow_up.influence(by_weight)
 
     direct = by_weight / (1 - np.minimum(leverage, MOST_LEVERAGE))
     expected = v / sample.outcomes.exposure

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, Integers, slices, sum_over_rows
+from flower_tfl.numerics.wide import Wide, chunks_of, wide
 
 REDUNDANT = 1e-9
 """A standardised column that the earlier ones explain to within this is left out."""
@@ -143,18 +144,23 @@ def _products(columns: Floats) -> Floats:
 
 def orthonormalise(design: Floats, row_weights: Floats, independent_rows: int = 0) -> Basis:
     """The basis of a (p, n) design under row weights that sum to 1. Overwrites the design."""
-    low, high = design.min(axis=1), design.max(axis=1)
+    low, high, centre = (np.full(len(design), start) for start in (np.inf, -np.inf, 0.0))
+    for chunk in chunks_of(design):
+        part = design[:, chunk]
+        low, high = np.minimum(low, part.min(axis=1)), np.maximum(high, part.max(axis=1))
+        centre += part @ row_weights[chunk]
     size = np.maximum(np.abs(low), np.abs(high))
     constant = high - low <= 1e-14 * size
-    centre = np.where(constant, low, design @ row_weights)
+    centre = np.where(constant, low, centre)
     scale = np.where(constant, np.where(size > 0, size, 1), high - low)
     centre[0] = 0
-    design -= centre[:, None]
-    design /= scale[:, None]
+
+    def centred(chunk: slice) -> Floats:
+        return np.asarray(design[:, chunk] - centre[:, None])
 
     triangle: Any = np.zeros((0, len(design)))
-    for chunk in slices(len(row_weights), 4 * CHUNK_ROWS):
-        block = (design[:, chunk] * np.sqrt(row_weights[chunk])).T
+    for chunk in slices(len(row_weights), CHUNK_ROWS):
+        block = (centred(chunk) / scale[:, None] * np.sqrt(row_weights[chunk])).T
         triangle = np.linalg.qr(np.vstack([triangle, block]) if chunk.start else block, mode="r")
     kept = _independent_columns(triangle)
     if len(kept) == len(design):
@@ -165,13 +171,15 @@ def orthonormalise(design: Floats, row_weights: Floats, independent_rows: int = 
     rotation = np.zeros((len(design), len(kept)))
     rotation[kept] = np.linalg.inv(upper) * signs
 
-    for chunk in slices(len(row_weights), CHUNK_ROWS):
-        design[: len(kept), chunk] = rotation.T @ design[:, chunk]
+    to_basis = rotation.T / scale
+    columns = wide((len(kept), len(row_weights)), lambda chunk: to_basis @ centred(chunk))
+    if not isinstance(design, Wide):
+        for chunk in chunks_of(design):
+            design[: len(kept), chunk] = columns[:, chunk]
+        columns = design[: len(kept)]
     redundant = np.flatnonzero(~rotation.any(axis=1))
     loadings = (directions * signs).T @ triangle
-    return Basis(
-        design[: len(kept)], centre, scale, rotation, loadings, redundant, independent_rows
-    )
+    return Basis(columns, centre, scale, rotation, loadings, redundant, independent_rows)
 
 
 def _independent_columns(triangle: Floats) -> list[int]:

@@ -35,7 +35,7 @@ def determined(
     if not len(doubtful):
         return verdict
     doubts, theta = equations.take(doubtful), solution.theta[doubtful]
-    columns, rows = equations.basis.columns, others()
+    columns, rows = np.asarray(equations.basis.columns), others()
     means = fitted(equations.family, theta, columns)
     variance = equations.family.variance(means)
     live = doubts.weights * variance > NEGLIGIBLE * doubts.scale()[:, None]

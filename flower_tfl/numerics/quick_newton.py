@@ -12,10 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import MANY_ROWS, Floats, Mask, finite_rows
+from flower_tfl.numerics.arrays import MANY_ROWS, Floats, Mask, finite_rows, sum_over_rows
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.gradient import Gradient, gradient_of
 from flower_tfl.numerics.matrices import invert_roughly, is_curved, length, times
+from flower_tfl.numerics.wide import chunks_of
 
 CLOSE = 0.02
 """After a Newton step shorter than this, its Hessian serves for all the steps that remain."""
@@ -50,15 +51,22 @@ class _Progress:
 
 def solve_one(equations: Equations, theta: Floats) -> Solution:
     """A point estimate, to rounding. With one set of weights the cost is all in the bookkeeping."""
-    basis, weights, totals = equations.basis, equations.weights[0], equations.totals[0]
-    curvature, longest = np.empty_like(weights), np.inf
+    columns, weights, totals = equations.basis.columns, equations.weights[0], equations.totals[0]
+    longest = np.inf
+
+    def slopes(rows: slice) -> Floats:
+        """The Hessian, and below it the equations' left side."""
+        z, curvature = columns[:, rows], np.empty(rows.stop - rows.start)
+        means = equations.family.weighted_mean(theta, z, weights[rows], curvature)
+        return np.concatenate([(z * curvature).dot(z.T), z.dot(means)[None]])
+
     for _ in range(10):
-        means = equations.family.weighted_mean(theta, basis.columns, weights, curvature)
+        found = sum_over_rows(slopes, equations.weights.shape, chunks_of(columns))
         try:
-            inverse = np.linalg.inv(basis.gram(curvature[None]))
+            inverse = np.linalg.inv(found[None, :-1])
         except np.linalg.LinAlgError:
             break
-        step = inverse[0] @ (basis.columns @ means - totals)
+        step = inverse[0] @ (found[-1] - totals)
         theta, size = theta - step, math.sqrt(step @ step)
         if size < LAST_STEP:
             curved = is_curved(inverse, equations.scale())
@@ -66,7 +74,7 @@ def solve_one(equations: Equations, theta: Floats) -> Solution:
         if not size < longest:
             break
         longest = 0.9 * size
-    return Solution.unsolved(1, basis.rank)
+    return Solution.unsolved(1, len(columns))
 
 
 def solve_replicates(equations: Equations, start: Solution) -> Solution:

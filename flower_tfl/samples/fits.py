@@ -39,6 +39,8 @@ class Fit:
     def inverse_information(self) -> Floats:
         """(r, r), for the first replicate. A direction without curvature is held fixed."""
         equations = self.equations
+        if self.solution.inverse is not None and self.solution.regular[0]:
+            return np.asarray(self.solution.inverse[0])
         curvature = equations.weights[:1] * equations.family.variance(self.fitted.values()[:1])
         values, vectors = np.linalg.eigh(equations.basis.gram(curvature)[0])
         curved = values > FLAT * equations.scale()[0]

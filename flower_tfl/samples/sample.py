@@ -13,6 +13,7 @@ from flower_tfl.numerics.basis import Basis, orthonormalise
 from flower_tfl.numerics.bootstrap import Draws, Merged, merge_rows
 from flower_tfl.numerics.equations import Equations
 from flower_tfl.numerics.families import Family
+from flower_tfl.numerics.wide import chunks_of, wide
 from flower_tfl.samples.compute import Compute
 from flower_tfl.samples.fits import Fit
 from flower_tfl.samples.gaps import Gaps, as_sent, as_unknown
@@ -35,6 +36,7 @@ class Sample:
     counts   (m,) how many of the table's `rows` each stands for
     cluster  (m,) numbered from 0; rows that are in clusters are never merged
     gaps     how missing covariates are filled, if the study keeps them
+    lean     whether designs are made a chunk at a time, as they are needed
     """
 
     analysis: Analysis
@@ -47,6 +49,7 @@ class Sample:
     cluster: Integers | None
     whole_unit: float | None = None
     gaps: Gaps | None = None
+    lean: bool = False
 
     @property
     def study(self) -> Study:
@@ -99,10 +102,17 @@ class Sample:
     def lacking(self) -> tuple[str, ...]:
         return self.gaps.lacking if self.gaps else ()
 
-    def design(self, model: Model, arm: Floats | None = None) -> Floats:
-        """(p, m), with the treatment as received or as given."""
-        columns = self.columns if arm is None else {**self.columns, self.study.treatment: arm}
-        return model.matrix(columns, len(self.shares), self.gaps and self.gaps.fill)
+    def design(self, model: Model) -> Floats:
+        """(p, m), with the treatment as received."""
+        fill, size = self.gaps and self.gaps.fill, len(self.shares)
+        if not self.lean or len(model.names) == 1:
+            return model.matrix(self.columns, size, fill)
+
+        def part(rows: slice) -> Floats:
+            own = {name: self.columns[name][rows] for name in model.variables}
+            return model.matrix(own, len(range(size)[rows]), fill)
+
+        return wide((len(model.names), size), part)
 
     def unfilled(self, model: Model) -> Floats:
         """The same, with NaN where a covariate is missing."""
@@ -165,7 +175,12 @@ class Sample:
     def by_cluster(self, values: Floats) -> Floats:
         """(q, clusters): the sums of values (q, m)."""
         assert self.cluster is not None
-        return np.array([np.bincount(self.cluster, row) for row in values], dtype=float)
+        if not self.lean:
+            return np.array([np.bincount(self.cluster, row) for row in values], dtype=float)
+        sums = np.zeros((int(self.cluster.max()) + 1, len(values)))
+        for rows in chunks_of(values):
+            np.add.at(sums, self.cluster[rows], values[:, rows].T)
+        return sums.T
 
     def with_continuous_weights(self) -> "Sample":
         return replace(self, draws=replace(self.draws, bayesian=True))

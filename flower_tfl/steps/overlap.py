@@ -20,7 +20,7 @@ def blame(source: Designs, tilt: Tilt, means: Floats) -> Counter[str]:
     if not len(failed):
         return found
     names, combinations = _with_reference_levels(sample, model)
-    values = combinations @ sample.design(model)
+    values = np.asarray(combinations @ sample.design(model))
     slack = 1e-9 * np.abs(values).max(axis=1)
     for replicate in failed:
         drawn, wanted = values[:, weights[replicate] > 0], combinations @ means[replicate]

@@ -21,6 +21,7 @@ from flower_tfl.steps.incomplete import lacking_cautions, site_sample, tilted_de
 from flower_tfl.steps.outcome_model import OutcomeModel, identify
 from flower_tfl.steps.overlap import blame
 from flower_tfl.steps.replicates import PSI, TILTED, UNTILTED, Replicates, fit_source
+from flower_tfl.steps.room import LEAN_CELLS, with_room
 from flower_tfl.steps.summary import summarise
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.order import in_canonical_order
@@ -40,14 +41,23 @@ def answer_request(
     refuse_first(
         rules.study_objections(study, policy) + rules.size_objections(table.rows, 2, policy)
     )
-    table = in_canonical_order(table) if study.exchange == "summary" else table
+    if study.exchange == "summary" and table.rows * len(table.columns) <= LEAN_CELLS:
+        table = in_canonical_order(table)  # which changes only the rounding, and takes a copy
     with one_blas_thread():
-        sample = site_sample(study, table, policy, seed, compute)
+        sample = with_room(site_sample(study, table, policy, seed, compute), table.place)
+
+        def step(done: int) -> None:
+            if sample.lean:
+                compute.progress(f"Fitting {name}, step", done, 5)
+
+        step(1)
         source, seen = tilted_designs(sample, name, request)
         R = request.means and to_match(request.means.values, seen)
         gate, analysis = ReplyGate(source, policy), source.sample.analysis
+        step(2)
         refuse_first(data_objections(source, table, policy) + gate.objections(), gate.patients)
 
+        step(3)
         full = fit_source(source, source.sample.shares[None], None if R is None else R[:1])
         any_fit, tilt = next(iter(full.values())), None
         propensity, follow_up = any_fit.propensity, any_fit.follow_up
@@ -69,9 +79,11 @@ def answer_request(
 
         refuse_first([one for fit in full.values() for one in gate.objections_to_weights(fit)])
         shares_psi, summary = outcome_model is not None, None
+        step(4)
         found = {key: influence(source, fit) for key, fit in full.items()}
         influential = gate.influential(list(found.values()), shares_psi)
         if analysis.by_summary:
+            step(5)
             summary = summarise(
                 gate, found.get(TILTED), found.get(UNTILTED), shares_psi, influential, seen
             )

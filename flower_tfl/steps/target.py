@@ -26,6 +26,7 @@ from flower_tfl.steps.fitness import (
 )
 from flower_tfl.steps.incomplete import site_sample
 from flower_tfl.steps.own_fit import fit_target, follow_up_of
+from flower_tfl.steps.room import with_room
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.order import in_canonical_order
@@ -53,7 +54,9 @@ def prepare_target(
             refuse_first(rules.size_objections(table.rows, 1, policy))
         with one_blas_thread():
             sample = sample or site_sample(study, table, policy, seed, compute)
-            return _prepare(sample, table, name, policy, sent)
+            return _prepare(
+                with_room(sample, "its data", as_target=True), table, name, policy, sent
+            )
     except Refusal as refusal:
         text = refusal.detail or explain(refusal.reason, study)
         raise Refusal(

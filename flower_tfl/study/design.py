@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import Literal, get_args
 
@@ -54,7 +54,7 @@ class Model:
     names: tuple[str, ...]
     parts: tuple[tuple[Part, ...], ...]
 
-    @property
+    @cached_property
     def variables(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(factor.column for term in self.terms for factor in term))
 
@@ -64,16 +64,23 @@ class Model:
         """(p, n), the intercept first. Without `fill`, no value may be missing."""
         design = np.empty((len(self.names), rows)) if out is None else out
         evaluated: dict[Factor, Floats] = {}
-        for column, parts in zip(design, self.parts, strict=True):
-            column[:] = 1
-            for part in parts:
-                values = columns[part.factor.column]
-                if not part.is_level and part.factor not in evaluated:
+
+        def value(part: Part, alone: bool) -> np.ndarray:
+            own = values = columns[part.factor.column]
+            if part.is_level:
+                own = values == part.index
+            elif not part.factor.is_plain:
+                if part.factor not in evaluated:
                     evaluated[part.factor] = part.factor.evaluate(values)
-                own = values == part.index if part.is_level else evaluated[part.factor][part.index]
-                if fill and (gaps := np.isnan(values)).any():
-                    own = np.where(gaps, fill(part, len(parts) == 1), own)
-                column *= own
+                own = evaluated[part.factor][part.index]
+            if fill and (gaps := np.isnan(values)).any():
+                return np.where(gaps, fill(part, alone), own)
+            return own
+
+        for column, parts in zip(design, self.parts, strict=True):
+            column[:] = value(parts[0], len(parts) == 1) if parts else 1
+            for part in parts[1:]:
+                column *= value(part, False)
         return design
 
 
