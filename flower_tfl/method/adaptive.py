@@ -129,9 +129,10 @@ class Borrowing:
 
         # Step 6. L_m is the posterior mean of the matrix weight on y_m.
         on_mu = (weight[:, None, None] * borrowed).reshape(2, *T.shape).sum(axis=0)
-        lever = (on_mu @ U).transpose(1, 0, 2).reshape(len(identity), -1)
+        cells = np.flatnonzero(weight.reshape(2, -1).sum(axis=0) > 1e-16)  # few, with many sources
+        lever = (on_mu[cells] @ U[cells]).transpose(1, 0, 2).reshape(len(identity), -1)
         L = [identity - on_mu.sum(axis=0) if y_1 else 0 * identity]
-        L += [lever @ self.terms(m)[0].reshape(-1, len(identity)) for m in sources]
+        L += [lever @ self.terms(m)[0][cells].reshape(-1, len(identity)) for m in sources]
         theta = self._with_shared_variance(origin + mean, total, np.array(L), y_1, sources)
         spreads = weight.reshape(2, -1).sum(axis=0) @ prior.spreads
         shares = (np.einsum("mii->m", L) / len(identity)).tolist()
