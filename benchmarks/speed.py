@@ -2,7 +2,8 @@
 
 python benchmarks/speed.py [CASE ...]
 
-Each case runs in a process of its own, so that its peak memory is its own.
+Each case runs in a process of its own, so that its peak memory is its own. Where the processor has
+AVX-512, each runs again without it, as on most laptops.
 """
 
 import json
@@ -16,12 +17,15 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from numpy._core._multiarray_umath import __cpu_features__ as FEATURES
+from runner import print_table
+from threadpoolctl import threadpool_info
 
 import flower_tfl as tfl
 from flower_tfl import scenarios
 
 PAPER_ESTIMATORS = ["target_only", "fed_ss_naive", "fed_ss", "fed_bs"]
-ROUNDS = 5
+ROUNDS = 3
 """The two take turns, so that a busy spell on the machine slows both."""
 
 
@@ -56,10 +60,15 @@ def large(rows: int) -> scenarios.Draw:
 # How to make each case, and how many of the 251 replicates the loop runs in each round.
 CASES = {
     "paper": (lambda: changed(scenarios.generate("setting-1", 0)), 51),
+    "paper-summary": (lambda: changed(scenarios.generate("setting-1", 0), exchange="summary"), 51),
+    "survival": (lambda: changed(scenarios.generate("censoring", 0)), 0),
+    "survival-summary": (
+        lambda: changed(scenarios.generate("censoring", 0), exchange="summary"),
+        0,
+    ),
     "50-sources": (lambda: changed(scenarios.generate("setting-1", 0, sources=50)), 5),
     "wide": (wide, 5),
     "100k-rows": (lambda: large(100_000), 1),
-    "1m-rows": (lambda: large(1_000_000), 1),
 }
 
 
@@ -100,7 +109,7 @@ def loop_seconds(draw: scenarios.Draw, replicates: int) -> float:
     return seconds / replicates
 
 
-def measure(case: str, with_loop: bool) -> dict[str, float]:
+def measure(case: str) -> dict[str, float]:
     from flower_tfl.rehearsal.in_process import run_in_process
     from flower_tfl.rehearsal.sites import gather_sites
 
@@ -116,32 +125,35 @@ def measure(case: str, with_loop: bool) -> dict[str, float]:
         2**20 if sys.platform == "darwin" else 2**10
     )
 
-    cpu, wall, loop = [], [], []
-    for _ in range(1 if case == "1m-rows" else ROUNDS):
-        for _ in range(3 if case == "paper" else 1):
-            start = time.process_time(), time.perf_counter()
+    cpu, loop = [], []
+    for _ in range(ROUNDS):
+        for _ in range(3 if case.startswith("paper") else 1):
+            start = time.process_time()
             tfl.simulate(draw.study, draw.target, draw.sources)
-            cpu.append(time.process_time() - start[0])
-            wall.append(time.perf_counter() - start[1])
-        loop.append(251 * loop_seconds(draw, replicates) if with_loop else 0)
+            cpu.append(time.process_time() - start)
+        loop.append(251 * loop_seconds(draw, replicates) if replicates else 0)
     down, up = ([len(one.payload) for one in transfers if one.is_reply == way] for way in (0, 1))
     return {
         "cpu": statistics.median(cpu),
-        "wall": statistics.median(wall),
         "loop": statistics.median(loop),
         "peak": peak,
+        "avx512": FEATURES.get("X86_V4", False)
+        or any(one.get("architecture") in ("SkylakeX", "Cooperlake") for one in threadpool_info()),
         "down": max(down) / 1000,
         "up": max(up) / 1000,
     }
 
 
-def in_child(case: str, threads: int) -> dict[str, float]:
-    limits = dict.fromkeys(
-        ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], str(threads)
-    )
-    command = [sys.executable, __file__, "--child", case, str(threads)]
-    done = subprocess.run(command, env=os.environ | limits, stdout=subprocess.PIPE, check=True)
-    return json.loads(done.stdout)
+def in_child(case: str, without_avx512: bool) -> dict[str, float]:
+    settings = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+    if without_avx512:
+        settings["NPY_DISABLE_CPU_FEATURES"] = "X86_V4 AVX512_ICL AVX512_SPR"
+        settings["OPENBLAS_CORETYPE"] = "Haswell"
+    command = [sys.executable, __file__, "--child", case]
+    done = subprocess.run(command, env=os.environ | settings, stdout=subprocess.PIPE, check=True)
+    found = json.loads(done.stdout)
+    assert not (without_avx512 and found["avx512"]), "AVX-512 could not be switched off"
+    return found
 
 
 def help_seconds() -> float:
@@ -156,25 +168,22 @@ def help_seconds() -> float:
 
 
 def main(cases: list[str]) -> None:
-    print(
-        "| Case | simulate, CPU s | Loop, CPU s | Times faster | Two threads, wall s | Peak MiB, "
-        "one / two threads | kB per source, down / up |"
-    )
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    kinds = {"AVX2": True, "AVX-512": False} if FEATURES.get("X86_V4") else {"Here": False}
+    rows = []
     for case in cases:
-        one, two = in_child(case, 1), in_child(case, 2)
-        print(
-            f"| {case} | {one['cpu']:.2f} | {one['loop']:.0f} | {one['loop'] / one['cpu']:.0f} "
-            f"| {two['wall']:.2f} | {one['peak']:.0f} / {two['peak']:.0f} "
-            f"| {one['down']:.0f} / {one['up']:.0f} |",
-            flush=True,
-        )
-    print(f"\n`flower-tfl --help`: {help_seconds():.2f} s")
+        rows.append([case])
+        for one in (in_child(case, without) for without in kinds.values()):
+            ratio = f"{one['loop'] / one['cpu']:.0f}" if one["loop"] else "–"
+            rows[-1] += [f"{one['cpu']:.2f}", ratio]
+        rows[-1] += [f"{one['peak']:.0f}", f"{one['down']:.0f} / {one['up']:.0f}"]
+    timed = [f"{kind}: {what}" for kind in kinds for what in ("CPU s", "times the loop")]
+    print_table(["Case", *timed, "Peak MiB", "kB per source, down / up"], rows)
+    print(f"`flower-tfl --help`: {help_seconds():.2f} s")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if sys.argv[1:2] == ["--child"]:
-        print(json.dumps(measure(sys.argv[2], with_loop=sys.argv[3] == "1")))
+        print(json.dumps(measure(sys.argv[2])))
     else:
         main(sys.argv[1:] or list(CASES))

@@ -1,0 +1,133 @@
+"""How time and memory grow with a file's size and with the number of sources.
+
+    python benchmarks/scaling.py [reading] [rows] [sources]
+
+In CPU time on one thread. `rows` writes 2 GB of generated files to benchmarks/out, once.
+"""
+
+import os
+import subprocess
+import sys
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv, parquet
+from runner import OUT, print_table
+
+import flower_tfl as tfl
+from flower_tfl import scenarios
+from flower_tfl.tables.check import load_table
+
+FOLDER = OUT / "large"
+NAMES = [f"x{j}" for j in range(1, 21)]
+STUDY = f"""outcome = "y"
+family = "binary"
+treatment = "trt"
+covariates = {NAMES}
+modifiers = ["x1"]
+exchange = "summary"
+"""
+
+
+def patients(seed: int, rows: int, shift: float) -> pa.Table:
+    generator = np.random.default_rng(seed)
+    x = (generator.standard_normal((20, rows)) + shift).round(4)
+    arm = generator.logistic(0.1 * x.sum(axis=0)) > 0
+    event = generator.logistic(0.1 * x[::2].sum(axis=0) + arm * (0.4 + 0.3 * x[0])) > 0
+    return pa.table({**dict(zip(NAMES, x, strict=True)), "trt": arm * 1, "y": event * 1})
+
+
+def data_file(millions: int, suffix: str) -> Path:
+    if not (path := FOLDER / f"m{millions}.{suffix}").exists():
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        writer = csv.CSVWriter if suffix == "csv" else parquet.ParquetWriter
+        with writer(part := path.with_suffix(".part"), patients(0, 1, 0).schema) as file:
+            for seed in range(millions):
+                file.write_table(patients(seed, 10**6, 0.05))
+        part.rename(path)
+    (FOLDER / "study.toml").write_text(STUDY)
+    return path
+
+
+def least_seconds(tasks: list, turns: int) -> list[float]:
+    """The tasks take turns, so that a busy spell slows all of them."""
+    seconds = np.zeros((turns, len(tasks)))
+    for turn, index in np.ndindex(seconds.shape):
+        start = time.process_time()
+        tasks[index]()
+        seconds[turn, index] = time.process_time() - start
+    return list(seconds.min(axis=0))
+
+
+def reading() -> None:
+    path = data_file(1, "csv")
+    ours = partial(load_table, tfl.Study.load(FOLDER / "study.toml"), path, "large")
+    theirs, own = least_seconds([partial(pd.read_csv, path), ours], 3)
+    header = ["pandas.read_csv, s", "Read and checked, s", "Ratio"]
+    print_table(header, [[f"{theirs:.2f}", f"{own:.2f}", f"{own / theirs:.2f}"]], 0)
+
+
+def command(*arguments: str) -> tuple[float, float]:
+    """CPU seconds and peak GiB of the whole process."""
+    child = subprocess.Popen(
+        [sys.executable, "-m", "flower_tfl", *arguments], cwd=FOLDER, stdout=subprocess.DEVNULL
+    )
+    _, child.returncode, used = os.wait4(child.pid, 0)
+    assert child.returncode == 0
+    return used.ru_utime + used.ru_stime, used.ru_maxrss / 2 ** (
+        30 if sys.platform == "darwin" else 20
+    )
+
+
+def rows() -> None:
+    files = {(suffix, n): data_file(n, suffix) for suffix in ("csv", "parquet") for n in (1, 10)}
+    csv.write_csv(patients(99, 1000, 0), FOLDER / "target.csv")
+    (FOLDER / "target.toml").write_text('name = "target"\ndata = "target.csv"\n')
+    command("request", "study.toml", "target.toml", "--out", "request.json")
+    found = {}
+    for key, path in files.items():
+        (FOLDER / "large.toml").write_text(f'name = "large"\ndata = "{path.name}"\n')
+        found[key] = command(
+            "respond", "request.json", "large.toml", "--out", "reply.json", "--yes"
+        )
+        assert '"answer"' in (FOLDER / "reply.json").read_text()
+        (FOLDER / "reply.json").unlink()
+    table = []
+    for suffix in ("csv", "parquet"):
+        (small, _), (large, peak) = found[suffix, 1], found[suffix, 10]
+        table.append(
+            [suffix, f"{small:.0f}", f"{large:.0f}", f"{large / small:.1f}", f"{peak:.2f}"]
+        )
+    print_table(["`respond` from", "1M rows, s", "10M rows, s", "Ratio", "Peak GiB"], table)
+
+
+def sources() -> None:
+    draws, table = [scenarios.generate("setting-1", 0, sources=n) for n in (20, 200)], []
+    for primary, exchange in (
+        ("fed_ss_naive", "summary"),
+        ("fed_ss", "summary"),
+        ("fed_bs", "summary"),
+        ("fed_adaptive", "summary"),
+        ("fed_adaptive", "replicates"),
+    ):
+        study = tfl.Study(
+            **draws[0].study.model_dump() | {"primary": primary, "exchange": exchange}
+        )
+        tasks = [partial(tfl.simulate, study, draw.target, draw.sources) for draw in draws]
+        few, many = least_seconds(tasks, 2)
+        table.append([primary, exchange, f"{few:.2f}", f"{many:.1f}", f"{many / few:.1f}"])
+    print_table(["Primary", "Exchange", "20 sources, s", "200 sources, s", "Ratio"], table, 2)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    parts = {"reading": reading, "rows": rows, "sources": sources}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
