@@ -9,6 +9,7 @@ import numpy as np
 
 from flower_tfl.gate.patients import Patients
 from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.numerics.matrices import pseudo_inverse
 from flower_tfl.numerics.wide import column_dots
 from flower_tfl.study.design import Model
 from flower_tfl.study.factors import number_text
@@ -29,7 +30,7 @@ def influential(patients: Patients, influence: Floats) -> Mask:
         return np.zeros(influence.shape[1], dtype=bool)
     u = patients.summed(influence)
     total = (u if patients.cluster is not None else influence) @ u.T
-    shares = column_dots(np.linalg.pinv(total, rcond=1e-10, hermitian=True) @ u, u)
+    shares = column_dots(pseudo_inverse(total, 1e-10) @ u, u)
     found: Mask = shares > MOST_INFLUENCE
     return found if patients.cluster is None else found[patients.cluster]
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from flower_tfl.method.site import SiteFit
 from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.numerics.matrices import pseudo_inverse
 from flower_tfl.numerics.per_row import chance_of
 from flower_tfl.numerics.wide import column_dots, like, stacked
 from flower_tfl.samples.designs import Designs
@@ -105,7 +106,7 @@ def _slope(site: Designs, fit: SiteFit, by_weight: Floats) -> Floats:
     """∂s/∂R = Σ (∂s / ∂log ρ) (t − R)' Cov_ρ(t)⁻¹, since ρ = exp(α't) must keep matching R."""
     assert fit.tilt is not None
     t = _centred(site, fit)
-    slope: Floats = by_weight @ t.T @ np.linalg.pinv(t * fit.tilt.weights[0] @ t.T, 1e-9, True)
+    slope: Floats = by_weight @ t.T @ pseudo_inverse(t * fit.tilt.weights[0] @ t.T, 1e-9)
     return slope
 
 

@@ -102,9 +102,9 @@ class Basis:
             return sum_over_rows(directly, weights.shape, slices(rows, CHUNK_ROWS))
         if len(first) * rows <= PAIR_CELLS:
             pairs = (self._single_precision_pairs if weights.itemsize == 4 else self._pairs).T
-            # BLAS has a quicker kernel for products of under a million multiplications.
+            # With AVX-512, BLAS has a quicker kernel for under a million multiplications.
             size = 10**6 // pairs.size
-            groups = slices(len(weights), size if size >= 8 else len(weights))
+            groups = slices(len(weights), size if size >= 24 else len(weights))
             packed = np.concatenate([weights[group] @ pairs for group in groups])
         else:
             chunks = slices(rows, max(64, 2**18 // len(first)))

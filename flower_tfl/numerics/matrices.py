@@ -34,6 +34,13 @@ def invert(hessians: Floats, scale: Floats) -> tuple[Floats, Mask]:
     return inverse, is_curved(inverse, scale)
 
 
+def pseudo_inverse(matrix: Floats, relative: float) -> Floats:
+    """Of one symmetric matrix, taking directions this much weaker than the strongest as empty."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > relative * values.max(initial=0)
+    return np.asarray(vectors[:, kept] / values[kept] @ vectors[:, kept].T)
+
+
 def is_curved(inverse: Floats, scale: Floats) -> Mask:
     curved: Mask = np.abs(inverse).max(axis=(1, 2)) * scale * FLAT < 1
     return curved

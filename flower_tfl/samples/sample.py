@@ -141,7 +141,10 @@ class Sample:
 
     def has_every_arm(self, weights: Floats) -> Mask:
         arms = np.array([self.arm == arm for arm in range(len(self.analysis.arms))], dtype=float)
-        present: Mask = (weights @ arms.T > 1e-7).all(axis=1)
+        for rows in (slice(200), slice(None)):  # the first few nearly always settle it
+            present: Mask = (weights[:, rows] @ arms[:, rows].T > 1e-7).all(axis=1)
+            if present.all():
+                break
         return present
 
     def basis(self, model: Model) -> Basis:
