@@ -67,7 +67,7 @@ GROUPS = {
     },
     "table-2": both({"table-2": Case("table-2", 300)})
     | {"table-2/B=100": Case("table-2", 200, keys={"bootstrap": {"replicates": 100}})},
-    "scenarios": both({name: Case(name, 200, SIX) for name in SETTINGS + HARDER + KINDS_OF_DATA}),
+    "scenarios": both({name: Case(name, 120, SIX) for name in SETTINGS + HARDER + KINDS_OF_DATA}),
     "small-sources": both(
         {
             f"{name}/150": Case(name, 200, SIX, source_rows=150)

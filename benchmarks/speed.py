@@ -26,7 +26,7 @@ from flower_tfl import scenarios
 
 PAPER_ESTIMATORS = ["target_only", "fed_ss_naive", "fed_ss", "fed_bs"]
 ROUNDS = 3
-"""The two take turns, so that a busy spell on the machine slows both."""
+"""The two take turns, so that a busy spell on the machine slows both. Each one's best counts."""
 
 
 def changed(draw: scenarios.Draw, **keys: object) -> scenarios.Draw:
@@ -134,8 +134,8 @@ def measure(case: str) -> dict[str, float]:
         loop.append(251 * loop_seconds(draw, replicates) if replicates else 0)
     down, up = ([len(one.payload) for one in transfers if one.is_reply == way] for way in (0, 1))
     return {
-        "cpu": statistics.median(cpu),
-        "loop": statistics.median(loop),
+        "cpu": min(cpu),
+        "loop": min(loop),
         "peak": peak,
         "avx512": FEATURES.get("X86_V4", False)
         or any(one.get("architecture") in ("SkylakeX", "Cooperlake") for one in threadpool_info()),

@@ -199,3 +199,14 @@ def test_single_precision_at_large_sites_agrees_with_statsmodels(name):
             for engine in ("batched", "statsmodels")
         ]
     assert_same(*found, 1e-6)
+
+
+@pytest.mark.parametrize("family", [LOGIT, LOG])
+def test_replicates_of_a_large_site_are_as_good_as_their_own_fits(family):
+    random, rows = np.random.default_rng(0), 3000
+    x = random.normal(size=(4, rows))
+    y, basis = (random.random(rows) < expit(x[0] - 1)) * 1.0, basis_of(*x)
+    weights = weights_of(Draws(0, 20, False, rows))
+    found = solver.solve(regression(family, basis, weights, y), fit_once(family, basis, y)[1])
+    exact = [solver.solve(regression(family, basis, one[None], y)).theta[0] for one in weights]
+    np.testing.assert_allclose(found.theta, exact, atol=2e-7, rtol=0)

@@ -1,6 +1,7 @@
 """The pass over the rows that `quick_newton` spends its time in, in either precision."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,7 @@ class Gradient:
     totals: Floats
     signs: Floats | None
 
+    @cached_property
     def in_single_precision(self) -> "Gradient":
         weights = self.weights.astype(np.float32)
         return Gradient(self.family, self.basis, weights, self.totals, self.signs)
@@ -58,6 +60,10 @@ class Gradient:
     def roughly_at(self, theta: Floats) -> Floats:
         """The same, with only the means in single precision. It rounds theta to that, in place."""
         theta[:] = single = theta.astype(np.float32)
+        if (
+            self.signs is not None
+        ):  # terms of both signs that sum to 0, so rounding does not pile up
+            return self.in_single_precision.at(single)
 
         def term(chunk: slice) -> Floats:
             sums, part = np.empty(theta.shape), self._columns(chunk)
@@ -68,6 +74,26 @@ class Gradient:
             return sums
 
         return sum_over_rows(term, self.weights.shape) - self.totals
+
+    def change_near(self, theta: Floats, steps: Floats) -> Floats:
+        """(b, r): what steps (b, r) from one theta (r,) add, to second order: no exponential."""
+        theta, steps = theta.astype(self.weights.dtype), steps.astype(self.weights.dtype)
+
+        def term(chunk: slice) -> Floats:
+            sums, part = np.empty(steps.shape), self._columns(chunk)
+            mean = fitted(self.family, theta, part)
+            bent = part * (0.5 - mean if self.family is LOGIT else 0.5)
+            sloped = (part * self.family.variance(mean)).T
+            for group in replicate_groups(len(steps), chunk):
+                change = steps[group] @ bent
+                change += 1
+                change *= steps[group] @ part
+                sums[group] = np.multiply(change, self.weights[group, chunk], out=change).dot(
+                    sloped
+                )
+            return sums
+
+        return sum_over_rows(term, self.weights.shape)
 
     def at_one_point(self, theta: Floats) -> Floats:
         """(b, r), at a theta (r,) that the replicates share, and so with one exponential a row."""

@@ -87,7 +87,7 @@ def solve_replicates(equations: Equations, start: Solution) -> Solution:
         _step_to_new_totals(progress, start.inverse, equations.totals - start.totals)
         progress.last_step[~start.regular] = np.nan
     if np.isnan(progress.last_step).any():
-        rough = gradient.in_single_precision()
+        rough = gradient.in_single_precision
         if len(start.theta) == 1 and start.inverse is not None:
             _step_with_full_data_hessian(rough, progress, start.inverse[0])
         _step_with_own_hessians(rough, progress)
@@ -110,11 +110,12 @@ def _step_to_new_totals(progress: _Progress, inverse: Floats, change: Floats) ->
 def _step_with_full_data_hessian(gradient: Gradient, progress: _Progress, inverse: Floats) -> None:
     """Two steps from the full-data fit, or more at a site so large that this Hessian will do."""
     theta, error = progress.theta, progress.hessian_error
-    step = gradient.at_one_point(theta[0]) @ inverse
-    theta -= step
+    start, gap = theta[0].copy(), gradient.at_one_point(theta[0])
+    theta -= (step := gap @ inverse)
     size = length(step)
     for turn in range(4):
-        step = gradient.at(theta) @ inverse
+        near = not turn and gradient.weights.shape[1] > MANY_ROWS and size.max() < 1
+        step = (gap + gradient.change_near(start, -step) if near else gradient.at(theta)) @ inverse
         before, size = size, length(step)
         theta -= step * (size < before)[:, None]
         if not turn:
@@ -122,7 +123,7 @@ def _step_with_full_data_hessian(gradient: Gradient, progress: _Progress, invers
         served = error < 0.2
         if not gradient.basis.replicates_share_hessian or not served.any():
             return
-        if (size * error**2)[served].max() < ACCURACY:
+        if not near and (size * error**2)[served].max() < ACCURACY:
             break
     progress.inverse[served], progress.last_step[served] = inverse, size[served]
 
