@@ -27,6 +27,8 @@ def exchange(plan, target, source):
 
 def test_with_nothing_missing_it_changes_no_estimate():
     target, sources = sites()
+    for frame in (target, *sources.values()):
+        frame["age"] = (frame.age / 10 - 6).round()  # no value may pass for a flag
     one, other = (tfl.simulate(study(**keys), target, sources) for keys in ({}, KEEP))
     for name in ("target_only", "fed_ss", "fed_transport"):
         np.testing.assert_allclose(of(one, name), of(other, name), atol=1e-9)

@@ -68,7 +68,7 @@ class Model:
         def value(part: Part, alone: bool) -> np.ndarray:
             own = values = columns[part.factor.column]
             if part.is_level:
-                own = values == part.index
+                own = np.isnan(values) if part.is_flag else values == part.index
             elif not part.factor.is_plain:
                 if part.factor not in evaluated:
                     evaluated[part.factor] = part.factor.evaluate(values)
