@@ -61,17 +61,17 @@ def column_objections(
     patients: Patients, released: Sequence[Released], weights: Floats | None = None
 ) -> list[Reason]:
     """Against sending the sums of some models' columns."""
-    thin = [name for model, _ in released for name in thin_terms(patients, model)]
-    thin = thin or [
+    if thin := [name for model, _ in released for name in thin_terms(patients, model)]:
+        return [reason("small_cells", *thin)]
+    if names := [name for model, _ in released for name in dominated(patients, model)]:
+        return [reason("dominance", *names)]
+    isolating = [
         name
         for model, basis in released
         if basis is not None
         for name in isolating_terms(patients, model, basis, weights)
     ]
-    if thin:
-        return [reason("small_cells", *thin)]
-    names = [name for model, _ in released for name in dominated(patients, model)]
-    return [reason("dominance", *names)] * bool(names)
+    return [reason("small_cells", *isolating)] * bool(isolating)
 
 
 def outcome_objections(patients: Patients) -> list[Reason]:
