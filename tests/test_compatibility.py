@@ -1,9 +1,10 @@
 """Sites upgrade at different times."""
 
 import json
+import shutil
 
 import pytest
-from helpers import ROOT, study
+from helpers import ROOT, patients, study, write_site
 
 import flower_tfl as tfl
 from flower_tfl.protocol import records
@@ -30,3 +31,17 @@ def test_a_new_key_travels_once_it_is_used(keys):
     request = make_request(plan, "home", None, "")
     assert request.study == plan and json.loads(to_text(request))["format_version"] == 2
     assert plan.fingerprint != study(estimators=["target_only"]).fingerprint
+
+
+def test_a_stored_request_of_format_1_gets_a_reply_of_format_1(cli, tmp_path):
+    """And that reply combines with the stored ones, at the stored target."""
+    shutil.copytree(FORMAT_1, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "home.secret").touch(0o600)
+    (tmp_path / "home.secret").write_text("00" * 32)
+    site = write_site(tmp_path, "south", patients(5, 400).assign(ward=lambda f: f.index // 2))
+    assert cli("respond", "request.json", site, "--out", "south.json", "--yes").status == 0
+    new, old = (json.loads((tmp_path / name).read_text()) for name in ("south.json", "reply.json"))
+    assert new["format_version"] == 1 and set(new["answer"]) <= set(old["answer"])
+    steps = ("request.json", "home.toml", "reply.json", "south.json", "--out", "o", "--no-report")
+    assert cli("combine", *steps).status == 0
+    assert list(tfl.Result.load("o").sites().status) == ["target", "selected", "selected"]
