@@ -65,12 +65,11 @@ GROUPS = {
         **{f"{name}/100": Case(name, 500, {"target_rows": 100}) for name in SETTINGS},
         "setting-1/100/50-sources": Case("setting-1", 500, {"target_rows": 100, "sources": 50}),
     },
-    "table-2": both({"table-2": Case("table-2", 300)})
-    | {"table-2/B=100": Case("table-2", 200, keys={"bootstrap": {"replicates": 100}})},
+    "table-2": both({"table-2": Case("table-2", 150)}),
     "scenarios": both({name: Case(name, 120, SIX) for name in SETTINGS + HARDER + KINDS_OF_DATA}),
     "small-sources": both(
         {
-            f"{name}/150": Case(name, 200, SIX, source_rows=150)
+            f"{name}/150": Case(name, 120, SIX, source_rows=150)
             for name in ("setting-1", "setting-3", "effects", *KINDS_OF_DATA)
         }
     ),
@@ -83,9 +82,9 @@ GROUPS = {
             **small_targets("continuous"),
         }
     ),
-    "outcomes": both({name: Case(name, 300, THREE, source_rows=700) for name in OUTCOMES})
+    "outcomes": both({name: Case(name, 200, THREE, source_rows=700) for name in OUTCOMES})
     | {
-        f"{name}/ignored": Case(name, 300, THREE, IGNORED[name] | {"exchange": "summary"}, 700)
+        f"{name}/ignored": Case(name, 200, THREE, IGNORED[name] | {"exchange": "summary"}, 700)
         for name in IGNORED
     },
     "departures": {name: Case(name, 200) for name in scenarios.NAMES if "departure" in name},

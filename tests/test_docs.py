@@ -61,6 +61,9 @@ def test_the_examples(tmp_path):
     thresholds = pd.read_csv(out / "hip" / "thresholds.csv")
     assert set(thresholds.days) == {5, 10, 20} and thresholds.notna().all().all()
     assert (out / "who" / "curve.pdf").exists() and "The host's own result: 0." in printed
+    clinic = tfl.Result.load(out / "small" / "clinic").effects().query("scale == 'relative'")
+    errors = clinic.set_index("estimator").std_error
+    assert errors["fed_adaptive"] < errors["target_only"] / 2
     assert (out / "survival" / "risk" / "figures" / "tfl-risk-curves.svg").exists()
     files = {name: out / "sites" / f"{name}.toml" for name in ("target", "north", "south")}
     expected = with_own_secrets(out / "sites" / "study.toml", files, "target")
