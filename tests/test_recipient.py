@@ -133,7 +133,9 @@ def test_an_influential_patient_who_does_not_dominate():
     assert "so much influence" in drafted(tfl.Study(**KEYS), frame).detail
 
 
-@pytest.mark.parametrize(("column", "value"), [("y", 2_000_000), ("age", 999), ("age", -999), ("age", 9e9)])
+@pytest.mark.parametrize(
+    ("column", "value"), [("y", 2_000_000), ("age", 999), ("age", -999), ("age", 9e9)]
+)
 def test_the_bound_that_a_dominated_site_is_offered_lets_it_answer(column, value):
     frame = cohort(1)
     frame.loc[0, column] = value

@@ -31,14 +31,18 @@ def blocks(message: Request | Reply, fewest: Mapping[str, int] | None = None) ->
     return [Block(title, [line.strip() for line in lines]), *numbers]
 
 
+def in_parts(block: Block, most: int) -> list[list[list[str]]]:
+    """A wide table cut into several, each with its header and the first column."""
+    parts = []
+    for start in range(1, len(block.header), most):
+        rows = ([row[0], *row[start : start + most]] for row in (block.header, *block.rows))
+        parts.append([row for row in rows if any(row[1:])])
+    return parts
+
+
 def as_lines(block: Block) -> list[str]:
-    """A wide table is cut into several, each with the first column."""
     lines = [*[""] * bool(block.rows), block.title, *(f"  {line}" for line in block.lines)]
-    for start in range(1, len(block.header), COLUMNS_AT_ONCE):
-        rows = [
-            [row[0], *row[start : start + COLUMNS_AT_ONCE]] for row in (block.header, *block.rows)
-        ]
-        rows = [row for row in rows if any(row[1:])]
+    for rows in in_parts(block, COLUMNS_AT_ONCE):
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines += ["    " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return lines

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from pathlib import Path
 
-from flower_tfl.protocol.describe import blocks
+from flower_tfl.protocol.describe import blocks, in_parts
 from flower_tfl.protocol.files import to_text
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.results.templating import render
@@ -25,6 +25,7 @@ def write_page(
         blocks=blocks(message, fewest),
         asked=blocks(asked) if asked else [],
         digest=hashlib.sha256(to_text(message).encode()).hexdigest(),
+        in_parts=in_parts,
         is_local=bool(fewest),
         warnings=warnings,
     )
