@@ -197,9 +197,14 @@ def test_every_route_warns_once(cli):
     target = target.assign(age=target.age.mask(target.index == 3, 987), id=range(300))
     north = pd.concat([sources["north"].assign(id=range(300, 700)), target[10:50], target[10:20]])
     write_toml(Path("study.toml"), keys())
-    home, away = write_site(Path(), "home", target), write_site(Path(), "north", north)
+    lax = write_toml(Path("policy.toml"), {"max_dominance": 1})  # or that age would be refused
+    home = write_site(Path(), "home", target, policy={"max_dominance": 1})
+    away = write_site(Path(), "north", north)
     pd.concat({"home": target, "north": north}, names=["site"]).droplevel(1).to_csv("all.csv")
-    for data in ((home, away), ("all.csv", "--site-column", "site", "--target", "home")):
+    for data in (
+        (home, away),
+        ("all.csv", "--site-column", "site", "--target", "home", "--policy", lax),
+    ):
         ran = cli("run", "study.toml", *data, "--out", "out", "--no-report")
         for words in ("1 row ('987'", "identifier is repeated in 10 rows", "as 'home' in 40 rows"):
             assert ran.err.count(words) == 1

@@ -25,14 +25,14 @@ def some(column, value):
         (some("age", "<18"), {}, "[codes]", "missing_values", {}, {"age": {"<18": 17}}),
         (some("age", "?"), {}, '"drop"', "[levels]", DROP | {"missing_values": ["?"]}, {}),
         (some("y", 9), {}, "missing_values", "[levels]", DROP | {"missing_values": [9]}, {}),
-        (some("a", "yes"), {}, "[codes]", "[levels]", {}, {"a": {"yes": 1}}),
+        (some("a", "yes"), {}, "[codes]", "continuous", {}, {"a": {"yes": 1}}),
         (
             some("a", 2),
             {"levels": keys()["levels"] | {"a": [0, 1]}},
-            "[codes]",
-            "to [levels]",
+            "further arm to [levels]",
+            "continuous",
+            {"levels": keys()["levels"] | {"a": [0, 1, 2]}},
             {},
-            {"a": {"2": 1}},
         ),
         (
             some("y", -9),

@@ -17,7 +17,7 @@ from flower_tfl.study.site_file import Policy, SiteFile
         ),
         ({"sites": {"north": {"tilting": "age"}}}, "'sites.north.tilting' is not known"),
         ({"selection": {"missing": "drop"}}, "wrong table"),
-        ({"family": "binomial"}, "'family' is 'binomial', but should be 'binary', 'count' or"),
+        ({"family": "binomial"}, "'family' is 'binomial', but should be 'binary', 'count', "),
         ({"covariates": "age"}, "should be a list"),
         ({"level": 95}, "'level' is '95', but should be less than 1"),
         ({"bootstrap": {"replicates": 10**7}}, "less than or equal to 10000"),
