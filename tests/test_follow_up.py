@@ -86,6 +86,7 @@ def test_the_cox_model_against_statsmodels_in_the_data_and_in_a_replicate():
     sets = risk_sets(frame.days.to_numpy() * 1.0, censored, frame.trt.to_numpy(), 8)
     full = fit_censoring(sets, x.T, counts[:1] / 300, None)
     fits = fit_censoring(sets, x.T, counts / 300, full)
+    censored = censored & (frame.days < 8).to_numpy()  # later censoring is not modelled
     time = frame.days.to_numpy() + 1 - 0.5 * ~censored  # at a tie, events come first
     for b, count in enumerate(counts.astype(int)):
         rows = np.repeat(np.arange(300), count)
@@ -328,3 +329,24 @@ def test_from_init_to_the_report_by_files(name, flags, cli, tmp_path):
     assert ("The largest weight" in ran[3].out) == (name != "three-arms")
     if plan.horizon:
         assert "Number at risk" in (tmp_path / "o" / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("name", "ignoring"),
+    [
+        ("censoring", {}),
+        ("rmst", {}),
+        ("missing-outcome", {"missing_outcome": None, "missing": "drop"}),
+    ],
+)
+def test_a_large_target_finds_the_truth_and_misses_it_if_follow_up_is_ignored(name, ignoring):
+    draw = scenarios.generate(name, 0, target_rows=60_000, sources=1, replicates=20)
+    keys = draw.study.model_dump() | {"estimators": ["target_only"], "min_sources": 0}
+    keys |= {"primary": "target_only"}
+    without = keys | ignoring | {"models": keys["models"] | {"follow_up": None}}
+    right, wrong = (tfl.simulate(tfl.Study(**one), draw.target, {}) for one in (keys, without))
+    misses = [
+        ((of(one, "target_only") - list(draw.truth.values())) / of(one, "target_only", "std_error"))
+        for one in (right, wrong)
+    ]
+    assert misses[0].abs().max() < 3.5 < misses[1].abs().max()

@@ -23,13 +23,11 @@ class RiskSets:
 
     last    (m,) the last slot at which each row is at risk; a censored row's own
     before  (m,) the last slot before min(time, horizon)
-    early   (slots,) before the horizon
     """
 
     censored: Mask
     last: Integers
     before: Integers
-    early: Mask
     strata: list[slice]
 
     @cached_property
@@ -38,7 +36,7 @@ class RiskSets:
 
     def one_hot(self, slots: Integers) -> Any:
         rows = np.arange(len(slots))
-        return csr_array((np.ones(len(slots)), (slots, rows)), (len(self.early), len(slots)))
+        return csr_array((np.ones(len(slots)), (slots, rows)), (self.strata[-1].stop, len(slots)))
 
     def leaving(self, values: Floats) -> Floats:
         """(q, slots): the sums of values (q, m) over the rows whose last slot each is."""
@@ -55,17 +53,18 @@ class RiskSets:
 
 
 def risk_sets(time: Floats, censored: Mask, stratum: Floats, horizon: float) -> RiskSets:
+    """Censoring from the horizon on is left out. K does not need it, and it is often of another
+    kind, such as the study's end, which would distort a Cox model.
+    """
     last, before = np.zeros((2, len(time)), dtype=np.intp)
-    early: list[bool] = []
-    strata = []
+    censored, strata = censored & (time < horizon), list[slice]()
     for value in np.unique(stratum):
         own = stratum == value
-        times, start = np.unique(time[own & censored]), len(early)
+        times, start = np.unique(time[own & censored]), strata[-1].stop if strata else 0
         last[own] = start + np.searchsorted(times, time[own]) + censored[own]
         before[own] = start + np.searchsorted(times, np.minimum(time[own], horizon))
-        early += [False, *(times < horizon).tolist()]
-        strata.append(slice(start, len(early)))
-    return RiskSets(censored, last, before, np.array(early), strata)
+        strata.append(slice(start, start + 1 + len(times)))
+    return RiskSets(censored, last, before, strata)
 
 
 @final
@@ -105,7 +104,7 @@ class Censoring:
     def reaches_horizon(self) -> Mask:
         """(b,): no stratum loses its last patient to censoring before the horizon."""
         everyone = self._leaving >= self.sets.at_risk(self.weights) * (1 - 1e-9)
-        return ~np.asarray((everyone & (self._leaving > 0) & self.sets.early).any(axis=1))
+        return ~np.asarray((everyone & (self._leaving > 0)).any(axis=1))
 
     @cached_property
     def log_likelihood(self) -> Floats:
