@@ -66,12 +66,6 @@ class Basis:
         beta[..., 0] -= beta @ self.centre
         return beta
 
-    def from_design(self, beta: Floats) -> Floats:
-        """Coefficients of X (..., p) as coefficients of Z."""
-        standard = beta * self.scale
-        standard[..., 0] += beta @ self.centre
-        return standard @ self.loadings.T
-
     def relations(self) -> Floats:
         """(q, p): for each redundant column, the combination of columns of X that is 0."""
         standard = np.eye(len(self.centre)) - self.rotation @ self.loadings

@@ -117,23 +117,6 @@ def fitted(family: Family, theta: Floats, columns: Floats) -> Floats:
     return family.mean(theta @ columns)
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def fitted_totals(
-    family: Family, theta: Floats, columns: Floats, weights: Floats, multipliers: Floats
-) -> Floats:
-    """(b, k): Σ_i w[b, i] · multipliers[:, i] · l⁻¹(z_i'θ[b])."""
-
-    def term(chunk: slice) -> Floats:
-        part = np.ascontiguousarray(columns[:, chunk])  # BLAS is slow to fetch distant rows
-        totals = np.empty((len(theta), len(multipliers)))
-        for group in replicate_groups(len(theta), chunk):
-            weighted = family.weighted_mean(theta[group], part, weights[group, chunk], None)
-            totals[group] = weighted.dot(multipliers[:, chunk].T)
-        return totals
-
-    return sum_over_rows(term, weights.shape)
-
-
 def evaluate(equations: Equations, theta: Floats) -> tuple[Floats, Floats, Floats]:
     """The convex objective (b,), its gradient (b, r) and its Hessian (b, r, r)."""
     family, columns = equations.family, equations.basis.columns

@@ -118,5 +118,3 @@ IDENTITY = Family(
     cumulant=lambda predictor, _: predictor**2 / 2,
     weighted_mean=_weighted_identity_mean,
 )
-
-FAMILIES = {"binary": LOGIT, "count": LOG, "continuous": IDENTITY}
