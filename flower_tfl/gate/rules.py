@@ -12,6 +12,7 @@ from flower_tfl.gate.outliers import dominated
 from flower_tfl.gate.patients import Patients
 from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, slices
 from flower_tfl.numerics.basis import Basis
+from flower_tfl.numerics.matrices import pseudo_inverse
 from flower_tfl.protocol.messages import Count, Guards
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.samples.cells import crosstab, crosstabs
@@ -176,9 +177,10 @@ def _greatest_leverage(
     patients: Patients, basis: Basis, weights: Floats | None = None
 ) -> tuple[float, Floats]:
     """Of any row, or of any patient's rows together; and the direction that gives it."""
-    sample, inverse = patients.sample, np.eye(basis.rank)
+    sample = patients.sample
+    inverse: Floats = np.eye(basis.rank)
     if weights is not None:
-        inverse = np.linalg.pinv(basis.gram(weights[None])[0], rcond=1e-12, hermitian=True)
+        inverse = pseudo_inverse(basis.gram(weights[None])[0], 1e-12)
     weights = sample.shares if weights is None else weights
     units = [(basis.columns, weights / sample.counts)]
     if patients.cluster is not None:

@@ -15,6 +15,7 @@ from pyarrow import csv as arrow_csv
 from flower_tfl.numerics.arrays import Floats, Integers
 from flower_tfl.tables.grid import Gathered, holds_data
 from flower_tfl.tables.identifiers import as_numbers
+from flower_tfl.tables.size import newlines
 
 BLOCK_BYTES = 2**21
 _WORDS = pa.dictionary(pa.int32(), pa.string())
@@ -26,7 +27,7 @@ def take_plain_blocks(
     """From just after `line`. Gives the first block not taken, and the line before it."""
     worded = {index for name, index in into.found.items() if into.columns[name].is_codes}
     while block := stream.read(BLOCK_BYTES) + stream.readline(BLOCK_BYTES):
-        rows = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+        rows = newlines(block)
         table = (
             _parse(block, into, delimiter, worded) if _is_plain(block, into, delimiter) else None
         )

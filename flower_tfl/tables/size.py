@@ -22,11 +22,15 @@ def check_size(rows: int = 0, unpacked: int = 0, columns: int = 0) -> None:
     memory.require(10 * rows * columns, f"reading its {rows:,} rows")
 
 
+def newlines(block: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+
+
 def count_lines(stream: IO[bytes], columns: int, step: Callable[[], None]) -> None:
     """Check a text's size without keeping any of it, and go back to its start."""
     lines = size = 0
     while block := stream.read(2**22):
-        lines += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+        lines += newlines(block)
         size += len(block)
         check_size(lines - limits.HEADER_SEARCH, size)
         step()
