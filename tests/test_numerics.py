@@ -17,7 +17,7 @@ from flower_tfl.numerics import bootstrap, solver
 from flower_tfl.numerics.arrays import MANY_ROWS, sum_over_rows
 from flower_tfl.numerics.basis import orthonormalise
 from flower_tfl.numerics.bootstrap import Draws
-from flower_tfl.numerics.equations import Equations, fitted, regression
+from flower_tfl.numerics.equations import Equations, as_start, fitted, regression
 from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT
 from flower_tfl.numerics.identification import determined
 from flower_tfl.numerics.inference import simultaneous_critical_value, two_sided_p
@@ -210,3 +210,18 @@ def test_replicates_of_a_large_site_are_as_good_as_their_own_fits(family):
     found = solver.solve(regression(family, basis, weights, y), fit_once(family, basis, y)[1])
     exact = [solver.solve(regression(family, basis, one[None], y)).theta[0] for one in weights]
     np.testing.assert_allclose(found.theta, exact, atol=2e-7, rtol=0)
+
+
+@pytest.mark.parametrize("family", [LOGIT, LOG])
+@pytest.mark.parametrize("distance", [0.003, 0.1, 0.6])
+def test_solving_from_a_neighbour_finds_a_known_solution(family, distance):
+    random, rows = np.random.default_rng(0), 400
+    basis, weights = basis_of(*random.normal(size=(2, rows))), weights_of(Draws(0, 30, False, rows))
+    neighbour = random.normal([-1, 0.5, 0], 0.1, (30, 3))
+    truth = neighbour + random.normal(0, distance / 2, (30, 3))
+    totals = fitted(family, truth, basis.columns) * weights @ basis.columns.T
+    neighbour[7] = np.nan  # a replicate that the neighbour lost
+    start = as_start(family, basis, weights, neighbour)
+    found = solver.solve(Equations(family, basis, weights, totals), start)
+    assert found.regular.all()
+    np.testing.assert_allclose(found.theta, truth, atol=1e-8, rtol=0)

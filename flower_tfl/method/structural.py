@@ -15,13 +15,12 @@ import numpy as np
 
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import Basis
-from flower_tfl.numerics.equations import Equations
 from flower_tfl.numerics.families import Family
 from flower_tfl.numerics.per_row import mean, predicted
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.samples.gaps import seen_means
 from flower_tfl.samples.sample import Key, Sample
-from flower_tfl.samples.solving import solve_over_arms
+from flower_tfl.samples.solving import OverArms
 
 
 def G(sample: Sample, c: Floats, family: Family, psi: Floats, z: Floats, eta: Floats) -> Floats:
@@ -52,19 +51,17 @@ class Structural:
     ) -> dict[Key, Uncertain]:
         """M(β) = each right-hand side, in every replicate. One with no solution is left out."""
         totals = {key: self.eta.project(side.draws) for key, side in sides.items()}
-        link, start = self.sample.analysis.link, neighbour and neighbour.draws
-        solved = solve_over_arms(self.sample, link, self.eta, totals, task, start)
+        solved = self._M.solve(task, totals, neighbour)
         return {key: replace(sides[key], draws=theta) for key, theta in solved.items()}
 
     def solve_once(self, sides: list[Floats]) -> Floats | None:
         """The same in the full data alone, for sides already in η's basis; or None if one fails."""
-        c = np.tile(self.sample.shares, (len(sides), len(self.sample.analysis.arms)))
-        found = self.sample.compute.solve(
-            Equations(
-                self.sample.analysis.link, self.eta, c, np.array(sides), unit=self.sample.unit
-            )
-        )
+        found = self._M.in_full_data(np.array(sides))
         return found.theta if found.regular.all() else None
+
+    @cached_property
+    def _M(self) -> OverArms:
+        return OverArms(self.sample, self.sample.analysis.link, self.eta)
 
 
 def make_structural(modifiers: Sample) -> Structural:
