@@ -157,9 +157,11 @@ class Effects:
 
     def _along(self, modifier: str, fit: Solved) -> list[Interval]:
         shapes, others = self.curves[modifier].shapes, self.averages["curve", modifier]
-        project = self.target.structural.eta.project
-        deviations = project(shapes * others.deviations[:, :, :1])
-        return intervals(_linear(fit.theta, project(shapes * others.means[:, :1]), deviations))
+        eta = self.target.structural.eta
+        contrasts = eta.project(shapes * others.means[:, :1]).reshape(-1, eta.rank)
+        slopes = shapes * (fit.theta.value @ self.target.structural.to_beta)
+        by_rows = (others.deviations[:, :, 0] @ slopes.T).reshape(len(fit.theta.draws), -1)
+        return intervals(_averaged(fit.theta, contrasts @ fit.theta.value, contrasts, by_rows))
 
     def _means(self, values: Floats) -> Floats:
         """(groups, q) from (q, m)."""

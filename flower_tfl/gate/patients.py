@@ -92,8 +92,12 @@ class Patients:
 
     def spread(self, values: Floats) -> Spread:
         counts, step = self.sample.counts, -(-len(values) // 4096)
-        distinct, index = np.unique(values[::step], return_inverse=True)
-        common = distinct[np.bincount(index, counts[::step]).argsort()[-2:]]
+        if len(counts) == self.sample.rows:  # no row stands for several, so a plain sort will do
+            distinct, often = np.unique(values[::step], return_counts=True)
+        else:
+            distinct, index = np.unique(values[::step], return_inverse=True)
+            often = np.bincount(index, counts[::step])
+        common = distinct[often.astype(float).argsort()[-2:]]
         fewest = min(self.among(values != value) for value in common) or self.total
         if set(distinct[:3]) <= {0, 1} and bool(((values == 0) | (values == 1)).all()):
             return Spread(fewest, 0, is_count=True)

@@ -104,8 +104,9 @@ def weighted_totals(weights: Floats, columns: Floats, values: Floats) -> Floats:
 
 def finite_rows(values: Floats) -> Mask:
     """Which replicates are present. A masked replicate is a row of NaN."""
-    present: Mask = np.isfinite(values).all(axis=-1)  # type: ignore[assignment]
-    return present
+    if (finite := np.isfinite(values)).all():  # far quicker than reducing along a short axis
+        return np.ones(values.shape[:-1], dtype=bool)
+    return np.asarray(finite.all(axis=-1))
 
 
 def masked(values: Floats, keep: Mask) -> Floats:

@@ -41,6 +41,13 @@ def pseudo_inverse(matrix: Floats, relative: float) -> Floats:
     return np.asarray(vectors[:, kept] / values[kept] @ vectors[:, kept].T)
 
 
+def block_diagonal(upper: Floats, lower: Floats) -> Floats:
+    """SciPy's takes ten times as long, which shows in a study of many small sites."""
+    both = np.zeros((len(upper) + len(lower), upper.shape[1] + lower.shape[1]))
+    both[: len(upper), : upper.shape[1]], both[len(upper) :, upper.shape[1] :] = upper, lower
+    return both
+
+
 def is_curved(inverse: Floats, scale: Floats) -> Mask:
     curved: Mask = np.abs(inverse).max(axis=(1, 2)) * scale * FLAT < 1
     return curved

@@ -28,7 +28,7 @@ def get_guards(sent: proto.Guards) -> Guards:
 
 def put_summary(summary: Summary) -> proto.Summary:
     def lower(matrix: Floats) -> list[float]:
-        return list(matrix[np.tril_indices(len(matrix))].tolist())
+        return list(matrix[np.tri(len(matrix), dtype=bool)].tolist())
 
     return proto.Summary(
         jacobian_columns=summary.jacobian_columns,
@@ -65,7 +65,7 @@ def _covariance(triangle: Sequence[float]) -> Floats:
     size = math.isqrt(2 * len(triangle))
     if len(triangle) != size * (size + 1) // 2 or size > 1000:
         raise InputError("its covariance has the wrong number of values.")
-    matrix, lower = np.zeros((size, size)), np.tril_indices(size)
+    matrix, lower = np.zeros((size, size)), np.tri(size, dtype=bool)
     matrix[lower] = matrix.T[lower] = _finite(triangle)
     # A variance of 0 comes with rounding error, so the unit has a floor.
     unit = np.sqrt(np.abs(np.diag(matrix)) + 1e-12 * np.abs(matrix).max(initial=0)) + 1e-100

@@ -9,10 +9,10 @@ import hashlib
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from flower_tfl.findings.target import Target
 from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.matrices import block_diagonal
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Summary
 from flower_tfl.samples.sample import Sample
@@ -49,12 +49,12 @@ def rebuild(target: Target, site: str, summary: Summary, slope: Floats | None) -
     normals = [_standard_normals(generator, count, size) for size in (2 * terms, terms)]
     tilted, untilted = np.zeros((count + 1, 2 * terms)), np.zeros((count + 1, terms))
     if sent and target.R is not None:
-        through = block_diag(
+        through = block_diagonal(
             np.eye(terms), np.zeros((terms, sent - terms)) if slope is None else slope
         )
         tilted = (target.R - target.R[0])[:, 1:] @ (through @ summary.jacobian).T
         covariance = through @ summary.covariance @ through.T
-        tilted[1:] += normals[0] @ _root(covariance, block_diag(standard, standard))
+        tilted[1:] += normals[0] @ _root(covariance, block_diagonal(standard, standard))
     if len(summary.naive_covariance):
         untilted[1:] = normals[1] @ _root(summary.naive_covariance, standard)
     return [tilted[:, :terms], tilted[:, terms:], untilted]

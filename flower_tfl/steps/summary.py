@@ -1,11 +1,11 @@
 """A source's answer under the summary exchange: a point, a Jacobian and a covariance."""
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from flower_tfl.gate.reply import ReplyGate
 from flower_tfl.method.influence import Influence
 from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.numerics.matrices import block_diagonal
 from flower_tfl.protocol.messages import Summary
 
 
@@ -28,7 +28,7 @@ def summarise(
     if tilted:
         z = source.bases["outcome"]
         psi = source.sample.to_sent(source.models["outcome"], z.to_design(np.eye(z.rank)))
-        to_sent = block_diag(np.eye(terms), psi.T)
+        to_sent = block_diagonal(np.eye(terms), psi.T)
         to_sent = to_sent[: None if with_coefficients else terms]
         jacobian = to_sent @ tilted.jacobian(without=influential & model_based)
         jacobian *= seen[1:]

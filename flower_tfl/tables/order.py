@@ -12,7 +12,7 @@ def in_canonical_order(table: Table) -> Table:
     """Sorted by value, so that units do not matter either. Clusters are numbered by their rows."""
     rank = _ranks(table)
     if table.cluster is None:
-        order, cluster = np.argsort(rank, kind="stable"), None
+        order, cluster = np.argsort(rank), None  # rows that tie are identical
     else:
         # Clusters with the same mark hold the same rows, so their order makes no difference.
         marks = np.zeros(table.clusters or 0, dtype=np.uint64)
@@ -29,6 +29,8 @@ def _ranks(table: Table) -> Integers:
     rank = np.zeros(table.rows, dtype=np.int64)
     for name in sorted(table.columns):
         distinct, codes = np.unique(table.columns[name], return_inverse=True)
+        if len(distinct) == table.rows and not rank.any():
+            return codes
         kinds, rank = np.unique(rank * len(distinct) + codes, return_inverse=True)
         if len(kinds) == table.rows:
             break
