@@ -15,7 +15,10 @@ from flower_tfl import scenarios
 from flower_tfl.clients.site import ask, draft_reply
 from flower_tfl.method.influence import influence
 from flower_tfl.method.site import fit_site
-from flower_tfl.numerics.censoring import fit_censoring, risk_sets
+from flower_tfl.numerics import cox as cox_module
+from flower_tfl.numerics.basis import orthonormalise
+from flower_tfl.numerics.cox import fit_censoring
+from flower_tfl.numerics.risk_sets import risk_sets
 from flower_tfl.protocol import files
 from flower_tfl.rehearsal.sites import gather_sites
 from flower_tfl.results.methods_paragraph import methods
@@ -79,20 +82,23 @@ def test_with_competing_events_it_is_the_cumulative_incidence():
     np.testing.assert_allclose(found, expected, atol=1e-8, rtol=0)
 
 
-def test_the_cox_model_against_statsmodels_in_the_data_and_in_a_replicate():
+def test_the_cox_model_against_statsmodels_in_the_data_and_in_a_replicate(monkeypatch):
     frame = tied(2)
     counts = np.vstack([np.ones(300), np.random.default_rng(0).poisson(1, 300)])
     x, censored = frame[["x1", "x3"]].to_numpy(), (frame.y == 0).to_numpy()
     sets = risk_sets(frame.days.to_numpy() * 1.0, censored, frame.trt.to_numpy(), 8)
-    full = fit_censoring(sets, x.T, counts[:1] / 300, None)
-    fits = fit_censoring(sets, x.T, counts / 300, full)
+    basis = orthonormalise(np.vstack([np.ones(300), x.T]), counts[0] / 300)
+    full = fit_censoring(sets, basis, counts[:1] / 300, None)
+    monkeypatch.setattr(cox_module, "newton", None)  # the quick path must do it all
+    fits = fit_censoring(sets, basis, counts / 300, full)
+    slopes = basis.to_design(np.insert(fits.theta, 0, 0, axis=1))[:, 1:]
     censored = censored & (frame.days < 8).to_numpy()  # later censoring is not modelled
     time = frame.days.to_numpy() + 1 - 0.5 * ~censored  # at a tie, events come first
     for b, count in enumerate(counts.astype(int)):
         rows = np.repeat(np.arange(300), count)
         arm = frame.trt.to_numpy()
         cox = sm.PHReg(time[rows], x[rows], censored[rows], strata=arm[rows], ties="breslow").fit()
-        np.testing.assert_allclose(fits.theta[b], cox.params, atol=1e-7)
+        np.testing.assert_allclose(slopes[b], cox.params, atol=1e-7)
         risk = np.exp(x @ cox.params)
         for i in range(0, 300, 37):
             own = count * (arm == arm[i])

@@ -13,7 +13,8 @@ from typing import final
 import numpy as np
 
 from flower_tfl.numerics.arrays import Floats, Mask
-from flower_tfl.numerics.censoring import Censoring, fit_censoring
+from flower_tfl.numerics.censoring import Censoring
+from flower_tfl.numerics.cox import fit_censoring
 from flower_tfl.numerics.families import LOG, LOGIT
 from flower_tfl.samples.designs import Designs
 from flower_tfl.samples.fits import Fit
@@ -33,7 +34,7 @@ class FollowUp:
         """(q, m): what each row's weight does, through W, to quantities with this ∂/∂log W."""
         model, by_weight = self.model, by_weight * ~self.bounded
         if isinstance(model, Censoring):
-            return model.influence(np.asarray(by_weight))
+            return model.influence(by_weight)
         divisor = model.fitted.values()[0]
         slope = 1 - divisor if model.equations.family is LOGIT else 1  # of its logarithm
         return -model.influence(by_weight * slope @ model.equations.basis.columns.T)
@@ -48,7 +49,7 @@ def fit_follow_up(site: Designs, c: Floats, start: FollowUp | None = None) -> Fo
     x = site.bases["follow_up"]
     if kind == "censoring":
         assert not isinstance(earlier, Fit)
-        K = fit_censoring(site.risk_sets, np.asarray(x.columns[1:]), c, earlier)
+        K = fit_censoring(site.risk_sets, x, c, earlier)
         divisor, solved = np.exp(K.log_K), K.converged & K.reaches_horizon
         return FollowUp(known / np.maximum(divisor, least), solved, known & (divisor[0] < least), K)
 

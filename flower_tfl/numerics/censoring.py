@@ -1,70 +1,20 @@
 """K, the chance of not yet being censored: Kaplan–Meier or Cox within strata, in many replicates.
 
-At a tie, events come before censorings, so a patient is not at risk of censoring on the day of
-their event. The Cox model has Breslow's ties and baseline, and K = exp(−Λ).
+The Cox model has Breslow's ties and baseline, and K = exp(−Λ).
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, final
+from typing import final
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from flower_tfl.numerics.arrays import Floats, Integers, Mask
+from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.numerics.risk_sets import RiskSets
+from flower_tfl.numerics.wide import made_like, sums_by
 
 CONVERGED = 1e-20
 """Of Newton's decrement."""
-
-
-@dataclass(frozen=True, eq=False)
-class RiskSets:
-    """Each stratum has an empty slot, and then one for each time at which somebody is censored.
-
-    last    (m,) the last slot at which each row is at risk; a censored row's own
-    before  (m,) the last slot before min(time, horizon)
-    """
-
-    censored: Mask
-    last: Integers
-    before: Integers
-    strata: list[slice]
-
-    @cached_property
-    def _to_last(self) -> Any:
-        return self.one_hot(self.last)
-
-    def one_hot(self, slots: Integers) -> Any:
-        rows = np.arange(len(slots))
-        return csr_array((np.ones(len(slots)), (slots, rows)), (self.strata[-1].stop, len(slots)))
-
-    def leaving(self, values: Floats) -> Floats:
-        """(q, slots): the sums of values (q, m) over the rows whose last slot each is."""
-        return np.asarray((self._to_last @ values.T).T)
-
-    def at_risk(self, values: Floats) -> Floats:
-        return self.cumulative(self.leaving(values), backwards=True)
-
-    def cumulative(self, by_slot: Floats, backwards: bool = False) -> Floats:
-        step = -1 if backwards else 1
-        return np.hstack(
-            [by_slot[:, own][:, ::step].cumsum(axis=1)[:, ::step] for own in self.strata]
-        )
-
-
-def risk_sets(time: Floats, censored: Mask, stratum: Floats, horizon: float) -> RiskSets:
-    """Censoring from the horizon on is left out. K does not need it, and it is often of another
-    kind, such as the study's end, which would distort a Cox model.
-    """
-    last, before = np.zeros((2, len(time)), dtype=np.intp)
-    censored, strata = censored & (time < horizon), list[slice]()
-    for value in np.unique(stratum):
-        own = stratum == value
-        times, start = np.unique(time[own & censored]), strata[-1].stop if strata else 0
-        last[own] = start + np.searchsorted(times, time[own]) + censored[own]
-        before[own] = start + np.searchsorted(times, np.minimum(time[own], horizon))
-        strata.append(slice(start, start + 1 + len(times)))
-    return RiskSets(censored, last, before, strata)
 
 
 @final
@@ -80,7 +30,10 @@ class Censoring:
 
     @cached_property
     def risk(self) -> Floats:
-        return np.exp(np.minimum(self.theta @ self.x, 300)) if len(self.x) else np.ones((1, 1))
+        if not len(self.x):
+            return np.ones((1, 1))
+        predictor = np.asarray(self.theta @ self.x)
+        return np.exp(np.minimum(predictor, 300, out=predictor), out=predictor)
 
     @cached_property
     def _exposed(self) -> Floats:
@@ -90,15 +43,15 @@ class Censoring:
     def _leaving(self) -> Floats:
         return self.sets.leaving(self.weights * self.sets.censored)
 
-    @cached_property
+    @property
     def hazard(self) -> Floats:
         return self._leaving / self._exposed
 
-    @cached_property
+    @property
     def log_K(self) -> Floats:
         """(b, m): just before min(time, horizon)."""
         steps = -self.hazard if len(self.x) else np.log(np.maximum(1 - self.hazard, 1e-300))
-        return self.sets.cumulative(steps)[:, self.sets.before] * self.risk
+        return self.sets.accumulate(steps).take(self.sets.before, axis=1) * self.risk
 
     @property
     def reaches_horizon(self) -> Mask:
@@ -112,85 +65,71 @@ class Censoring:
         found: Floats = np.vecdot(own, self.theta) - np.vecdot(self._leaving, np.log(self._exposed))
         return found
 
-    @cached_property
-    def _expected(self) -> Floats:
+    @property
+    def expected(self) -> Floats:
         """(b, m): each row's weight times its expected number of censorings."""
-        return self.weights * self.risk * self.sets.cumulative(self.hazard)[:, self.sets.last]
+        expected: Floats = self.sets.accumulate(self.hazard).take(self.sets.last, axis=1)
+        expected *= self.risk
+        expected *= self.weights
+        return expected
 
     @property
     def score(self) -> Floats:
-        return (self.weights * self.sets.censored - self._expected) @ self.x.T
+        return (self.weights * self.sets.censored - self.expected) @ self.x.T
 
     @cached_property
     def _means(self) -> Floats:
         """(r, slots): of x over each risk set, in the first replicate."""
         totals = self.sets.at_risk(self.x * (self.weights[0] * self.risk[0]))
-        return np.asarray(totals / self._exposed[0])
+        totals /= self._exposed[0]
+        return totals
 
     @cached_property
-    def inverse_information(self) -> Floats:
-        """In the first replicate. A column that the strata explain has none, and is held at 0."""
-        information = (
-            self.x * self._expected[0] @ self.x.T - self._means * self._leaving[0] @ self._means.T
-        )
+    def root(self) -> Floats:
+        """L, with L L' the first replicate's inverse information.
+
+        A column that the strata explain has no information, and is held at 0.
+        """
+        means = self._means
+        information = self.x * self.expected[0] @ self.x.T - means * self._leaving[0] @ means.T
         values, vectors = np.linalg.eigh(information)
-        inverse: Floats = (
-            vectors * np.where(values > 1e-12, 1 / np.maximum(values, 1e-12), 0) @ vectors.T
-        )
-        return inverse
+        root: Floats = vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12])
+        return root
 
     def influence(self, by_weight: Floats) -> Floats:
         """(q, m): what each row's weight does, through K, to quantities with this ∂/∂log(1/K)."""
-        sets, hazard, c, risk = self.sets, self.hazard[0], self.weights[0], self.risk[0]
-        later = np.asarray((sets.one_hot(sets.before) @ (by_weight * risk).T).T)
-        later = sets.cumulative(later, backwards=True)  # by slot, over the rows whose K holds it
-        per_censoring = later / np.maximum(
-            self._exposed[0] - self._leaving[0] * (not len(self.x)), 1e-12
-        )
+        sets, hazard, c = self.sets, self.hazard[0], self.weights[0]
+        risk = np.broadcast_to(self.risk[0], c.shape)
+        # By slot, over the rows whose K holds it; and then for each censoring there.
+        effect = sets.accumulate(sums_by(sets.before, sets.slots, by_weight * risk), backwards=True)
+        on_theta = np.zeros((len(effect), 0))
+        if len(self.x):
+            on_theta = by_weight * -self.log_K[0] @ self.x.T - effect * hazard @ self._means.T
+            on_theta = on_theta @ self.root @ self.root.T
+        effect /= np.maximum(self._exposed[0] - self._leaving[0] * (not len(self.x)), 1e-12)
+        if len(self.x):  # a row's score is its martingale times x less the risk set's mean
+            effect -= on_theta @ self._means
+        accrued, whole = sets.accumulate(effect * hazard), sets.accumulate(self.hazard)[0]
 
-        def through(values: Floats) -> Floats:
-            """Σ over slots of the values times each row's martingale there."""
-            expected = sets.cumulative(values * hazard)[:, sets.last] * risk
-            return np.asarray(c * (values[:, sets.last] * sets.censored - expected))
+        def part(rows: slice) -> Floats:
+            last, censored, own = sets.last[rows], sets.censored[rows], risk[rows]
+            found = effect[:, last] * censored - accrued[:, last] * own
+            found += on_theta @ self.x[:, rows] * (censored - whole[last] * own)
+            return np.asarray(found * c[rows])
 
-        if not len(self.x):
-            return through(per_censoring)
-        on_theta = by_weight * -self.log_K[0] @ self.x.T - later * hazard @ self._means.T
-        scores = self.x * (c * sets.censored - self._expected[0]) - through(self._means)
-        return np.asarray(through(per_censoring) + on_theta @ self.inverse_information @ scores)
-
-
-def fit_censoring(sets: RiskSets, x: Floats, weights: Floats, start: Censoring | None) -> Censoring:
-    """Replicates first try the Hessian of `start`, the full data's fit, and then their own."""
-    theta, converged = np.zeros((len(weights), len(x))), np.full(len(weights), not len(x))
-    if start is not None and len(x):
-        theta[:], active, last = start.theta, np.arange(len(weights)), np.inf
-        while len(active):
-            score = Censoring(sets, x, weights[active], theta[active], converged).score
-            step = score @ start.inverse_information
-            decrement = np.vecdot(step, score)
-            gaining = decrement < np.minimum(last / 3, 1)
-            theta[active[gaining]] += step[gaining]
-            converged[active] = decrement < CONVERGED
-            going = gaining & ~converged[active]
-            active, last = active[going], decrement[going]
-    for b in np.flatnonzero(~converged):
-        theta[b], converged[b] = _newton(
-            sets, x, weights[[b]], 0 * theta[[b]] if start is None else start.theta
-        )
-    return Censoring(sets, x, weights, theta, converged)
+        return made_like(by_weight, len(by_weight), part)
 
 
-def _newton(sets: RiskSets, x: Floats, weights: Floats, theta: Floats) -> tuple[Floats, bool]:
+def newton(sets: RiskSets, x: Floats, weights: Floats, theta: Floats) -> Censoring:
+    """For one row of weights, with steps that are halved until they gain."""
     fit = Censoring(sets, x, weights, theta, np.ones(1, dtype=bool))
     for _ in range(80):
-        step = fit.score @ fit.inverse_information
-        if np.vecdot(step, fit.score)[0] < CONVERGED:
-            return fit.theta[0], True
+        if (whitened := fit.score @ fit.root) @ whitened[0] < CONVERGED:
+            return fit
+        step, theta, reached = whitened @ fit.root.T, fit.theta, fit.log_likelihood[0]
         for _ in range(30):
-            trial = Censoring(sets, x, weights, fit.theta + step, fit.converged)
-            if trial.log_likelihood[0] >= fit.log_likelihood[0] - 1e-13:
+            fit = Censoring(sets, x, weights, theta + step, fit.converged)
+            if fit.log_likelihood[0] >= reached - 1e-13:
                 break
             step /= 2
-        fit = trial
-    return fit.theta[0], False
+    return Censoring(sets, x, weights, fit.theta, ~fit.converged)

@@ -2,8 +2,7 @@
 
 A `Wide` stands in for a (q, n) array. Arithmetic on it gives another, and a product that sums over
 the rows is worked out a chunk at a time. So the statistics are written once, for arrays.
-`np.asarray`
-makes it whole, for the rare fit that needs more.
+`np.asarray` makes it whole, which is for those of very few rows.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,8 +11,12 @@ from typing import Any, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from scipy.sparse import csc_array
 
-from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, slices, sum_over_rows
+from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, Integers, slices, sum_over_rows
+
+LONG = 30_000
+"""Beyond so many rows, working a chunk at a time is no slower."""
 
 
 class Wide(NDArrayOperatorsMixin):
@@ -93,11 +96,41 @@ def column_dots(one: Floats, other: Floats) -> Floats:
     return dots
 
 
+def in_chunks(values: Floats) -> Floats:
+    """A long array as a `Wide`, so that nothing which is worked out from it is held whole."""
+    if isinstance(values, Wide) or values.shape[1] <= LONG:
+        return values
+    return wide(values.shape, lambda rows: values[:, rows])
+
+
+def made_like(model: Floats, height: int, part: Callable[[slice], Floats]) -> Floats:
+    """An array as long as `model`, from its parts. It is held whole only if `model` is."""
+    if isinstance(model, Wide):
+        return wide((height, model.shape[1]), part)
+    return part(slice(0, model.shape[1]))
+
+
 def like(model: Floats, matrix: Floats, values: Floats) -> Floats:
     """matrix @ values, held whole only if `model` is."""
-    if not isinstance(model, Wide):
-        return matrix @ values
-    return wide((len(matrix), values.shape[1]), lambda rows: matrix @ values[:, rows])
+    return made_like(model, len(matrix), lambda rows: matrix @ values[:, rows])
+
+
+def membership(group: Integers, count: int) -> Any:
+    """(count, n), sparse: 1 where a row is in a group."""
+    return csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)), (count, len(group)))
+
+
+def sums_by(group: Integers, count: int, values: Floats) -> Floats:
+    """(q, count): the sums of values (q, n) over each group's rows."""
+    if len(values) == 1:
+        return np.bincount(group, np.asarray(values)[0], count).astype(float, copy=False)[None]
+    if not isinstance(values, Wide):
+        return np.asarray(membership(group, count) @ values.T).T
+    sums = np.zeros((count, len(values)))
+    for rows in chunks_of(values):
+        met, index = np.unique(group[rows], return_inverse=True)
+        sums[met] += membership(index, len(met)) @ values[:, rows].T
+    return sums.T
 
 
 def _part(operand: Any, rows: slice) -> Any:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import Basis
-from flower_tfl.numerics.censoring import RiskSets, risk_sets
+from flower_tfl.numerics.risk_sets import RiskSets, risk_sets
 from flower_tfl.samples.sample import Sample
 from flower_tfl.study.design import Model, Role
 

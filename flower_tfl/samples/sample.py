@@ -13,7 +13,7 @@ from flower_tfl.numerics.basis import Basis, orthonormalise
 from flower_tfl.numerics.bootstrap import Draws, Merged, merge_rows
 from flower_tfl.numerics.equations import Equations
 from flower_tfl.numerics.families import Family
-from flower_tfl.numerics.wide import chunks_of, wide
+from flower_tfl.numerics.wide import sums_by, wide
 from flower_tfl.samples.compute import Compute
 from flower_tfl.samples.fits import Fit
 from flower_tfl.samples.gaps import Gaps, as_sent, as_unknown
@@ -178,12 +178,7 @@ class Sample:
     def by_cluster(self, values: Floats) -> Floats:
         """(q, clusters): the sums of values (q, m)."""
         assert self.cluster is not None
-        if not self.lean:
-            return np.array([np.bincount(self.cluster, row) for row in values], dtype=float)
-        sums = np.zeros((int(self.cluster.max()) + 1, len(values)))
-        for rows in chunks_of(values):
-            np.add.at(sums, self.cluster[rows], values[:, rows].T)
-        return sums.T
+        return sums_by(self.cluster, int(self.cluster.max()) + 1, values)
 
     def with_continuous_weights(self) -> "Sample":
         return replace(self, draws=replace(self.draws, bayesian=True))
