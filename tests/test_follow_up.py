@@ -154,7 +154,7 @@ def test_the_influence_of_a_row_is_the_derivative_by_its_weight(name, monkeypatc
     expected = (up - down).T / 2e-4
     monkeypatch.setattr("flower_tfl.method.influence.MOST_LEVERAGE", 0)
     found = influence(site, fit)
-    found = (found.direct + found.indirect)[: len(expected)]
+    found = (found.direct + found.indirect())[: len(expected)]
     np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
 
 

@@ -1,8 +1,8 @@
 """How s = (P, ψ) moves with each patient's weight and with R: the summary exchange's covariance.
 
 The estimating equations of α, γ, W, ψ and P are stacked, and differentiated by the chain rule.
-Arrays
-are (quantities, rows), and each row's entry is ∂s / ∂log c, so its sum of squares is the sandwich.
+Arrays are (quantities, rows), and each row's entry is ∂s / ∂log c, so its sum of squares is the
+sandwich.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from flower_tfl.method.site import SiteFit
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.matrices import pseudo_inverse
 from flower_tfl.numerics.per_row import chance_of
-from flower_tfl.numerics.wide import column_dots, like, stacked
+from flower_tfl.numerics.wide import column_dots, in_chunks, like, stacked
 from flower_tfl.samples.designs import Designs
 
 MOST_LEVERAGE = 0.95
@@ -26,23 +26,46 @@ class Influence:
 
     levers     (q, m)  what a unit of a row's residual does to s, with ρ, π and W held fixed
     residuals  (m,)    Y − g
-    variances  (m,)    φ v(g), what the outcome model expects of a squared residual
     direct     (q, m)  levers × residuals / (1 − leverage), as HC3 has it
-    indirect   (q, m)  through ρ, π and W
     """
 
     site: Designs
     fit: SiteFit
     levers: Floats
     residuals: Floats
-    variances: Floats
     direct: Floats
-    indirect: Floats
+
+    def indirect(self) -> Floats:
+        """(q, m): through π, ρ and W."""
+        site, fit, sample = self.site, self.fit, self.site.sample
+        eta, x = in_chunks(site.eta), in_chunks(site.bases["propensity"].columns)
+        c_rho, gamma = fit.tilt.weights if fit.tilt else sample.shares[None], fit.propensity.gamma
+        on_P = like(eta, -fit.P.T, c_rho)
+        for arm, fitted in enumerate(gamma, 1):
+            by_gamma = eta * self._by_propensity(arm) @ x.T  # ∂P / ∂γ
+            on_P = on_P + fitted.influence(by_gamma)
+        indirect: Floats = np.eye(len(self.levers), len(eta)) @ on_P
+        by_weight = self.levers * self.residuals  # ∂s / ∂log ρ, and ∂s / ∂log W
+        if fit.tilt:
+            indirect = indirect - _slope(site, fit, by_weight) @ (_centred(site, fit) * c_rho)
+        return indirect + fit.follow_up.influence(by_weight) if fit.follow_up else indirect
+
+    def _by_propensity(self, arm: int) -> Floats:
+        """(m,): ∂P / ∂(x'γ) for one arm's γ, over η. A π that is clipped does not move."""
+        sample, propensity = self.site.sample, self.fit.propensity
+        thetas, x = [one.theta for one in propensity.gamma], self.site.bases["propensity"].columns
+        found: Floats = chance_of(np.broadcast_to(arm, x.shape[1]), thetas, x).values()[0]
+        found -= sample.arm == arm
+        found *= self.fit.psi.equations.weights[0]
+        found *= self.residuals
+        found /= propensity.in_data
+        found[propensity.clipped] = 0
+        return found
 
     def sandwich(self) -> Floats:
         """V with R held fixed: Σ u u' over patients, or over clusters."""
         sample = self.site.sample
-        u: Floats = self.direct + self.indirect
+        u: Floats = self.direct + self.indirect()
         if sample.cluster is None:
             return u / sample.counts @ u.T
         u = sample.by_cluster(u)
@@ -52,7 +75,11 @@ class Influence:
 
     def model_based(self) -> Floats:
         """V with φ v(g) in place of each squared residual, so that it shows nobody's outcome."""
-        return self.levers * (self.variances / self.site.sample.counts) @ self.levers.T
+        sample, psi = self.site.sample, self.fit.psi
+        exposure, weights = sample.outcomes.exposure, psi.equations.weights[0]
+        expected = sample.analysis.kind.family.variance(psi.fitted.values()[0]) / exposure
+        expected *= _dispersion(self.site, weights / exposure, self.residuals, expected)
+        return self.levers * (expected / sample.counts) @ self.levers.T
 
     def jacobian(self, without: Mask) -> Floats:
         """J = ∂s/∂R, for the means but the intercept's, from all rows but some."""
@@ -63,41 +90,22 @@ class Influence:
 
 def influence(site: Designs, fit: SiteFit) -> Influence:
     """Of a fit to the full data."""
-    sample, eta, z = site.sample, site.eta, site.bases["outcome"].columns
+    sample, eta, z = site.sample, in_chunks(site.eta), in_chunks(site.bases["outcome"].columns)
     weights, g = fit.psi.equations.weights[0], fit.psi.fitted.values()[0]  # c ρ W, and g
-    v, e = sample.analysis.kind.family.variance(g), sample.outcome - g
-    unclipped = fit.propensity.unclipped.values()[0]
-    pi = np.maximum(unclipped, max(sample.study.clip, 1e-100))
+    curvature, pi = weights * sample.analysis.kind.family.variance(g), fit.propensity.in_data
+    e = np.subtract(sample.outcome, g, out=g)
 
     on_psi = fit.psi.inverse_information() @ z
-    through_g = eta * (weights * v / pi) @ z.T
+    through_g = eta * curvature / pi @ z.T
     levers = stacked([eta / pi - through_g @ on_psi, on_psi]) * weights
-    leverage = column_dots(z, on_psi) * weights * v / sample.counts
-    by_weight = levers * e  # ∂s / ∂log ρ, and ∂s / ∂log W
-
-    c_rho = fit.tilt.weights if fit.tilt else sample.shares[None]
-    on_P = like(z, -fit.P.T, c_rho)
-    by_pi = -eta * (weights * e / pi * (unclipped >= pi))  # ∂P / ∂log π, where π is not clipped
-    gamma, x = fit.propensity.gamma, site.bases["propensity"].columns
-    for arm, fitted in enumerate(gamma, 1):
-        chance = chance_of(np.full(len(pi), arm), [one.theta for one in gamma], x).values()[0]
-        on_P = on_P + fitted.influence(by_pi * ((sample.arm == arm) - chance) @ x.T)
-    indirect = np.eye(len(levers), len(eta)) @ on_P
-    if fit.tilt:
-        indirect = indirect - _slope(site, fit, by_weight) @ (_centred(site, fit) * c_rho)
-    if fit.follow_up:
-        indirect = indirect + fit.follow_up.influence(by_weight)
-
-    direct = by_weight / (1 - np.minimum(leverage, MOST_LEVERAGE))
-    expected = v / sample.outcomes.exposure
-    variances = _dispersion(site, weights / sample.outcomes.exposure, e, expected) * expected
-    return Influence(site, fit, levers, e, variances, direct, indirect)
+    leverage = column_dots(z, on_psi) * curvature / sample.counts
+    return Influence(site, fit, levers, e, levers * (e / (1 - np.minimum(leverage, MOST_LEVERAGE))))
 
 
 def _centred(site: Designs, fit: SiteFit) -> Floats:
     """t(X) − R, without the intercept."""
     assert fit.tilt is not None
-    t = site.bases["tilting"].columns[1:]
+    t = in_chunks(site.bases["tilting"].columns)[1:]
     centred: Floats = t - (t @ fit.tilt.weights[0])[:, None]
     return centred
 

@@ -5,12 +5,13 @@ the paper's n⁻¹ Σ_i η_i x_i in every replicate. Replicate 0 is the data as 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import final
 
 import numpy as np
 
 from flower_tfl.method.follow_up import FollowUp, fit_follow_up
-from flower_tfl.numerics.arrays import Floats, masked
+from flower_tfl.numerics.arrays import Floats, Mask, masked
 from flower_tfl.numerics.families import LOG, LOGIT
 from flower_tfl.numerics.per_row import Operand, PerRow, chance_of, mean, predicted, reweigh
 from flower_tfl.samples.designs import Designs
@@ -33,11 +34,26 @@ class Tilt:
 @final
 @dataclass(frozen=True)
 class Propensity:
-    """`gamma` has a fit for each arm against the control. `pi` is `unclipped`, bounded below."""
+    """`gamma` has a fit for each arm against the control. `pi` is `unclipped`, `least` or more."""
 
     gamma: list[Fit]
     unclipped: PerRow
-    pi: Operand
+    least: float
+
+    @cached_property
+    def pi(self) -> Operand:
+        one = self.unclipped.shape[0] == 1
+        return self.in_data if one else self.unclipped.at_least(self.least).kept()
+
+    @cached_property
+    def in_data(self) -> Floats:
+        """(m,): π in the first replicate."""
+        pi: Floats = self.unclipped.at_least(self.least).values()[0]
+        return pi
+
+    @property
+    def clipped(self) -> Mask:
+        return self.in_data <= self.least
 
 
 @final
@@ -113,4 +129,4 @@ def fit_propensity(site: Designs, c: Floats, start: Propensity | None = None) ->
             )
         )
     unclipped = chance_of(A, [fit.theta for fit in gamma], x.columns)
-    return Propensity(gamma, unclipped, unclipped.at_least(max(sample.study.clip, 1e-100)).kept())
+    return Propensity(gamma, unclipped, max(sample.study.clip, 1e-100))

@@ -9,6 +9,7 @@ from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.matrices import FLAT
 from flower_tfl.numerics.per_row import PerRow, predicted
+from flower_tfl.numerics.wide import in_chunks
 
 
 @final
@@ -52,5 +53,6 @@ class Fit:
         equations = self.equations
         assert equations.response is not None
         scores = equations.weights[0] * (equations.response - self.fitted.values()[0])
-        rows: Floats = gradient @ self.inverse_information() @ equations.basis.columns * scores
+        z = in_chunks(equations.basis.columns)
+        rows: Floats = gradient @ self.inverse_information() @ z * scores
         return rows
