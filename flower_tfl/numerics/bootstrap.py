@@ -1,5 +1,6 @@
 """Bootstrap replicates as rows of case weights. No table is ever resampled."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -21,9 +22,13 @@ class Merged:
 
 def merge_rows(columns: Sequence[np.ndarray], rows: int) -> Merged | None:
     """Find the identical rows, unless merging them would save less than a third of the work."""
-    fractional = (column for column in columns if (column[:8] % 1).any())
-    if any(3 * len(np.unique(column)) > 2 * rows for column in fractional):
+    mixture = np.zeros(rows)
+    for index, column in enumerate(columns, 1):  # identical rows have the same mixture
+        mixture += np.fmax(column, -1e6) * math.sin(index)  # which makes a number of NaN
+    mixture.sort()
+    if 3 * (1 + np.count_nonzero(mixture[1:] > mixture[:-1])) > 2 * rows:
         return None  # the usual case, told quickly
+    del mixture
     kind = np.zeros(rows, dtype=np.intp)
     first = np.zeros(1, dtype=np.intp)
     for column in columns:
