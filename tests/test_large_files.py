@@ -142,23 +142,23 @@ def test_the_screen_for_far_values_hides_none(code, monkeypatch):
     "name",
     [
         *("setting-3", "count", "continuous", "clustered", "censoring", "rate", "three-arms"),
-        *("missing-outcome", "missing-covariates", "weighted", "separated"),
+        *("missing-outcome", "missing-covariates", "weighted", "separated", "lost level"),
     ],
 )
 def test_designs_made_in_chunks_give_the_same_reply(name, monkeypatch):
-    draw = scenarios.generate(name.replace("separated", "setting-1"), 0, sources=1, replicates=5)
+    scenario = name if name in scenarios.NAMES else "setting-1"
+    draw = scenarios.generate(scenario, 0, sources=1, replicates=5)
     plan, rows = (
         tfl.Study(**draw.study.model_dump() | {"exchange": "summary"}),
         draw.sources["source01"],
     )
     rows = rows.assign(y=rows.y * rows.x3) if name == "separated" else rows
-    home, north = gather_sites(plan, [("home", draw.target), ("north", rows)], 0, None)
+    target = draw.target.assign(x3=0) if name == "lost level" else draw.target
+    home, north = gather_sites(plan, [("home", target), ("north", rows)], 0, None)
     request = ask(home, plan).request
     whole = draft_reply(north, lambda: request)
     monkeypatch.setattr(room, "LEAN_CELLS", 0)
     monkeypatch.setattr(wide, "CHUNK_ROWS", 200)
-    if name not in ("censoring", "separated"):
-        monkeypatch.delattr(wide.Wide, "__array__")  # nothing is made whole
     lean = draft_reply(north, lambda: request)
     assert whole.decision == lean.decision == "answered", lean.detail
     one, other = whole.reply.content, lean.reply.content

@@ -13,6 +13,7 @@ from flower_tfl.gate.patients import Patients
 from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, slices
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.matrices import pseudo_inverse
+from flower_tfl.numerics.wide import in_chunks
 from flower_tfl.protocol.messages import Count, Guards
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.samples.cells import crosstab, crosstabs
@@ -184,7 +185,7 @@ def _greatest_leverage(
     weights = sample.shares if weights is None else weights
     units = [(basis.columns, weights / sample.counts)]
     if patients.cluster is not None:
-        totals = patients.summed(basis.columns * weights)
+        totals = patients.summed(in_chunks(basis.columns) * weights)
         units.append((totals / np.maximum(totals[0], 1e-300), totals[0]))
     greatest = (0.0, inverse[0])
     for columns, each in units:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, Integers, slices, sum_over_rows
-from flower_tfl.numerics.wide import Wide, chunks_of, wide
+from flower_tfl.numerics.wide import Wide, chunks_of, column_dots, wide
 
 REDUNDANT = 1e-9
 """A standardised column that the earlier ones explain to within this is left out."""
@@ -107,7 +107,7 @@ class Basis:
 
     @cached_property
     def longest_row(self) -> float:
-        return float(np.sqrt(np.einsum("ij,ij->j", self.columns, self.columns).max()))
+        return float(np.sqrt(column_dots(self.columns, self.columns).max()))
 
     @cached_property
     def _pairs(self) -> Floats:

@@ -8,9 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import Floats, Mask
-from flower_tfl.numerics.equations import Equations, Solution, fitted
+from flower_tfl.numerics.arrays import TILE_CELLS, Floats, Mask, slices
+from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.families import LOGIT
+from flower_tfl.numerics.wide import chunks_of
 
 NEGLIGIBLE = 1e-10
 """A row with less than this share of the weight, or of the curvature, tells the fit nothing."""
@@ -35,25 +36,31 @@ def determined(
     if not len(doubtful):
         return verdict
     doubts, theta = equations.take(doubtful), solution.theta[doubtful]
-    columns, rows = np.asarray(equations.basis.columns), others()
-    means = fitted(equations.family, theta, columns)
-    variance = equations.family.variance(means)
+    family, columns, rows = equations.family, equations.basis.columns, others()
+    variance = family.variance(family.mean(np.asarray(theta @ columns)))
     live = doubts.weights * variance > NEGLIGIBLE * doubts.scale()[:, None]
     at_edge = ~live & (doubts.weights > NEGLIGIBLE) & (variance < SATURATED)
+    del variance
     values, vectors = np.linalg.eigh(equations.basis.gram(live / live.shape[1]))
     for index, replicate in enumerate(doubtful):
         free = vectors[index][:, values[index] < 1e-12 * max(1, values[index, -1])]
-        wanted = needed(int(replicate))
-        loose = rows[:, wanted & (np.abs(free.T @ rows).max(axis=0, initial=0) > 1e-6)]
-        predictions = fitted(equations.family, theta[index], loose)
-        if (equations.family.variance(predictions) >= SATURATED).any():
+        predictor, loose = _along(free, theta[index], rows, needed(int(replicate)))
+        if (family.variance(family.mean(predictor.copy())) >= SATURATED).any():
             continue
-        edge = columns[:, at_edge[index]]
-        outward = np.sign(theta[index] @ edge) if equations.family is LOGIT else -1
-        verdict[replicate] = _in_cone(
-            free.T @ loose * np.sign(theta[index] @ loose), free.T @ edge * outward
-        )
+        own, edge = _along(free, theta[index], columns, at_edge[index])
+        outward = np.sign(own) if family is LOGIT else -1
+        verdict[replicate] = _in_cone(loose * np.sign(predictor), edge * outward)
     return verdict
+
+
+def _along(free: Floats, theta: Floats, columns: Floats, which: Mask) -> tuple[Floats, Floats]:
+    """Of those rows that have a part along the `free` directions: z'θ, and that part."""
+    found = []
+    for rows in chunks_of(columns):
+        both = np.vstack([theta, free.T]) @ columns[:, rows]
+        found.append(both[:, which[rows] & (np.abs(both[1:]).max(axis=0, initial=0) > 1e-6)])
+    both = np.hstack(found)
+    return both[0], both[1:]
 
 
 def _in_cone(vectors: Floats, generators: Floats) -> bool:
@@ -66,7 +73,9 @@ def _in_cone(vectors: Floats, generators: Floats) -> bool:
     vectors, generators = _directions(vectors), _directions(generators)
     if not generators.shape[1]:
         return False
-    rest = vectors[:, (generators.T @ vectors).max(axis=0) < 1 - 1e-9]
+    parts = slices(vectors.shape[1], TILE_CELLS // generators.shape[1])
+    nearest = np.concatenate([(generators.T @ vectors[:, part]).max(axis=0) for part in parts])
+    rest = vectors[:, nearest < 1 - 1e-9]
     if not rest.shape[1]:
         return True
     from scipy.optimize import nnls

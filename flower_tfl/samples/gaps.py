@@ -14,6 +14,7 @@ from typing import final
 import numpy as np
 
 from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.wide import Wide, chunks_of
 from flower_tfl.study.design import Columns, Model, Part
 
 
@@ -66,7 +67,11 @@ class Gaps:
 
 def seen_means(design: Floats, weights: Floats) -> Floats:
     """(b, p): each column's mean among the rows that have it; 0 if none does."""
-    if not (gaps := np.isnan(design)).any():
+    if not isinstance(design, Wide) and not np.isnan(design).any():
         return weights @ design.T
-    totals, seen = weights @ np.where(gaps, 0, design).T, weights @ ~gaps.T
-    return np.where(gaps.any(axis=1), totals / np.maximum(seen, 1e-300), totals)
+    totals, seen = np.zeros((2, len(weights), len(design)))
+    for rows in chunks_of(design):
+        gaps = np.isnan(part := design[:, rows])
+        totals += weights[:, rows] @ np.where(gaps, 0, part).T
+        seen += weights[:, rows] @ ~gaps.T
+    return np.asarray(totals / np.maximum(seen, 1e-300))

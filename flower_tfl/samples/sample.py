@@ -13,12 +13,13 @@ from flower_tfl.numerics.basis import Basis, orthonormalise
 from flower_tfl.numerics.bootstrap import Draws, Merged, merge_rows
 from flower_tfl.numerics.equations import Equations
 from flower_tfl.numerics.families import Family
-from flower_tfl.numerics.wide import sums_by, wide
+from flower_tfl.numerics.wide import LONG, sums_by, wide
 from flower_tfl.samples.compute import Compute
 from flower_tfl.samples.fits import Fit
 from flower_tfl.samples.gaps import Gaps, as_sent, as_unknown
+from flower_tfl.samples.subsets import Subset, some_rows
 from flower_tfl.study.analysis import Analysis, compile_analysis
-from flower_tfl.study.design import Columns, Model
+from flower_tfl.study.design import Columns, Fill, Model
 from flower_tfl.study.outcomes import Outcomes
 from flower_tfl.study.plan import Study
 from flower_tfl.tables.table import Table
@@ -37,6 +38,7 @@ class Sample:
     cluster  (m,) numbered from 0; rows that are in clusters are never merged
     gaps     how missing covariates are filled, if the study keeps them
     lean     whether designs are made a chunk at a time, as they are needed
+    on_rows  is then told how far each pass has come, and of how many rows
     """
 
     analysis: Analysis
@@ -50,6 +52,7 @@ class Sample:
     whole_unit: float | None = None
     gaps: Gaps | None = None
     lean: bool = False
+    on_rows: Callable[[int, int], None] = lambda done, total: None
 
     @property
     def study(self) -> Study:
@@ -99,37 +102,50 @@ class Sample:
         return math.sqrt(variance * self.rows / (self.rows - 1))
 
     @property
+    def sparing(self) -> "Sample":
+        """For designs that are seldom needed: lean, if there are many rows."""
+        return replace(self, lean=True) if len(self.counts) > LONG and not self.lean else self
+
+    @property
     def lacking(self) -> tuple[str, ...]:
         return self.gaps.lacking if self.gaps else ()
 
     def design(self, model: Model) -> Floats:
         """(p, m), with the treatment as received."""
-        fill, size = self.gaps and self.gaps.fill, len(self.shares)
+        return self._matrix(model, self.gaps and self.gaps.fill)
+
+    def unfilled(self, model: Model) -> Floats:
+        """The same, with NaN where a covariate is missing."""
+        return self._matrix(model, self.gaps and as_unknown)
+
+    def _matrix(self, model: Model, fill: Fill | None) -> Floats:
+        size = len(self.counts)
         if not self.lean or len(model.names) == 1:
             return model.matrix(self.columns, size, fill)
 
         def part(rows: slice) -> Floats:
-            own = {name: self.columns[name][rows] for name in model.variables}
+            self.on_rows(rows.stop, size)
+            own = some_rows(self.columns, model.variables, rows)
             return model.matrix(own, len(range(size)[rows]), fill)
 
         return wide((len(model.names), size), part)
-
-    def unfilled(self, model: Model) -> Floats:
-        """The same, with NaN where a covariate is missing."""
-        return model.matrix(self.columns, len(self.shares), self.gaps and as_unknown)
 
     def every_arm(self, model: Model, for_sources: bool = False) -> Floats:
         """(p, arms × m): every row in the arm that it received, then in each of the others.
 
         `for_sources`, missing values are coded as the coefficients in a reply take them.
         """
-        size, count = len(self.shares), len(self.analysis.arms)
-        design = np.empty((len(model.names), count * size))
+        size, count, treatment = len(self.counts), len(self.analysis.arms), self.study.treatment
         fill = self.gaps and (as_sent if for_sources else self.gaps.fill)
-        for turn, part in enumerate(self.by_arm(design)):
-            columns = {**self.columns, self.study.treatment: (self.arm + turn) % count}
-            model.matrix(columns, size, fill, part)
-        return design
+
+        def part(positions: slice) -> Floats:
+            self.on_rows(positions.stop // count, size)
+            turn, rows = np.divmod(np.arange(positions.start, positions.stop), size)
+            own = some_rows(self.columns, [treatment, *model.variables], rows)
+            return model.matrix(own | {treatment: (own[treatment] + turn) % count}, len(rows), fill)
+
+        design = wide((len(model.names), count * size), part)
+        return design if self.lean else np.asarray(design)
 
     def to_sent(self, model: Model, coefficients: Floats) -> Floats:
         """(b, p): coefficients on this site's design, as a reply gives them."""
@@ -191,10 +207,10 @@ class Sample:
     def only(self, keep: np.ndarray) -> "Sample":
         """Some of the rows, for looking at replicate 0 alone."""
         counts = self.counts[keep]
-        columns = {name: values[keep] for name, values in self.columns.items()}
+        columns = Subset(self.columns, np.flatnonzero(keep) if keep.dtype == bool else keep)
         return replace(
-            self,
-            columns=columns,
+            sparing := self.sparing,
+            columns=columns if sparing.lean else dict(columns),
             counts=counts,
             rows=int(counts.sum()),
             cluster=None if self.cluster is None else self.cluster[keep],

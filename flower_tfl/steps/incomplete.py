@@ -7,11 +7,12 @@ import numpy as np
 from flower_tfl.gate.patients import Patients
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import orthonormalise
+from flower_tfl.numerics.wide import made_like
 from flower_tfl.protocol.messages import Request
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.samples.compute import Compute
 from flower_tfl.samples.designs import Designs, make_designs
-from flower_tfl.samples.gaps import Gaps, as_unknown
+from flower_tfl.samples.gaps import Gaps
 from flower_tfl.samples.sample import Sample, make_sample
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import PolicyTable
@@ -36,7 +37,7 @@ def site_sample(
         if not (gaps := np.isnan(columns[name])).any():
             continue
         if patients.among(~gaps) < max(policy.min_cell, min(ENOUGH, patients.total / 2)):
-            columns[name] = np.full(len(gaps), np.nan)
+            columns[name] = np.broadcast_to(np.nan, len(gaps))
             lacking.append(name)
         elif patients.among(gaps & telling) >= max(policy.min_cell, ENOUGH):
             flagged.setdefault(gaps.tobytes(), name)  # columns missing together share one flag
@@ -56,12 +57,13 @@ def tilted_designs(sample: Sample, name: str, request: Request) -> tuple[Designs
     model = sample.analysis.tilting
     if request.means is None or sample.gaps is None:
         return make_designs(sample, name), np.ones(len(model.names))
-    columns = {**sample.columns, **dict.fromkeys(request.lacking, sample.shares * np.nan)}
-    t = model.matrix(columns, len(sample.shares), as_unknown)
+    absent = np.broadcast_to(np.nan, len(sample.shares))
+    columns = {**sample.columns, **dict.fromkeys(request.lacking, absent)}
+    t, R = replace(sample, columns=columns).unfilled(model), request.means.values[0][:, None]
+    filled = made_like(t, len(t), lambda rows: np.where(np.isnan(t[:, rows]), R, t[:, rows]))
     gaps = np.isnan(t)
-    basis = orthonormalise(np.where(gaps, request.means.values[0][:, None], t), sample.shares)
-    seen = np.where(gaps.all(axis=1), 0, 1 - gaps @ sample.shares)
-    return make_designs(sample, name, tilting=basis), seen
+    seen = np.where(~gaps @ sample.counts > 0, 1 - gaps @ sample.shares, 0)
+    return make_designs(sample, name, tilting=orthonormalise(filled, sample.shares)), seen
 
 
 def to_match(R: Floats, seen: Floats) -> Floats:

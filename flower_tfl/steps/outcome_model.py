@@ -8,6 +8,7 @@ import numpy as np
 from flower_tfl.method.site import SiteFit
 from flower_tfl.numerics.arrays import Floats, finite_rows, masked
 from flower_tfl.numerics.identification import NEGLIGIBLE, determined
+from flower_tfl.numerics.wide import chunks_of, made_like
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.samples.cells import crosstabs
 from flower_tfl.samples.designs import Designs
@@ -17,9 +18,11 @@ from flower_tfl.study.design import Model
 
 def broken_relations(relations: Floats, design: Floats) -> np.ndarray:
     """(q,): which of the relations (q, p) some row of a design (p, n) does not obey."""
-    sizes = (np.abs(relations) @ np.abs(design)).max(axis=1, initial=0)
-    broken: np.ndarray = np.abs(relations @ design).max(axis=1, initial=0) > 1e-6 * sizes
-    return broken
+    sizes, misses = np.zeros((2, len(relations)))
+    for rows in chunks_of(design):
+        sizes = np.maximum(sizes, (np.abs(relations) @ np.abs(design[:, rows])).max(axis=1))
+        misses = np.maximum(misses, np.abs(relations @ design[:, rows]).max(axis=1))
+    return np.asarray(misses > 1e-6 * sizes)
 
 
 def relation_names(model: Model, relations: Floats) -> list[str]:
@@ -37,8 +40,9 @@ class OutcomeModel:
     @cached_property
     def rows(self) -> Floats:
         """The site's rows in every arm. They stand in for the target's, which it cannot see."""
-        design = self.source.sample.every_arm(self.source.models["outcome"])
-        return self.source.bases["outcome"].project(design.T).T
+        design = self.source.sample.sparing.every_arm(self.source.models["outcome"])
+        z = self.source.bases["outcome"]
+        return made_like(design, z.rank, lambda rows: z.project(design[:, rows].T).T)
 
     def coefficients(self, fit: SiteFit) -> Floats:
         """ψ_m (b, p), masked where its predictions are arbitrary."""
@@ -58,8 +62,8 @@ def identify(source: Designs, full: SiteFit) -> OutcomeModel | Reason:
     """ψ_m as it can be sent, or why its predictions would be arbitrary."""
     sample, model = source.sample, source.models["outcome"]
     has_weight = full.psi.equations.weights[0] > 0
-    kept = sample if has_weight.all() else sample.only(has_weight)
-    relations = (source.bases["outcome"] if kept is sample else kept.basis(model)).relations()
+    kept = sample.sparing if has_weight.all() else sample.only(has_weight)
+    relations = (source.bases["outcome"] if has_weight.all() else kept.basis(model)).relations()
     if len(relations) and (broken := broken_relations(relations, kept.every_arm(model))).any():
         tables = (table for _, table in crosstabs(kept, model.terms))
         empty = [name for table in tables for name in table.names(table.counts == 0)]

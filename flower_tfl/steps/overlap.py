@@ -5,7 +5,8 @@ from collections import Counter
 import numpy as np
 
 from flower_tfl.method.site import Tilt
-from flower_tfl.numerics.arrays import Floats, finite_rows
+from flower_tfl.numerics.arrays import Floats, Mask, finite_rows
+from flower_tfl.numerics.wide import chunks_of
 from flower_tfl.samples.designs import Designs
 from flower_tfl.samples.sample import Sample
 from flower_tfl.steps.fitness import leading_terms
@@ -20,18 +21,29 @@ def blame(source: Designs, tilt: Tilt, means: Floats) -> Counter[str]:
     if not len(failed):
         return found
     names, combinations = _with_reference_levels(sample, model)
-    values = np.asarray(combinations @ sample.design(model))
-    slack = 1e-9 * np.abs(values).max(axis=1)
+    values = combinations @ sample.sparing.design(model)
+    slack = 1e-9 * np.abs(_ranges(values, sample.counts > 0)).max(axis=0)
+    slack[slack == 0] = 1e-14
     for replicate in failed:
-        drawn, wanted = values[:, weights[replicate] > 0], combinations @ means[replicate]
-        low, high = drawn.min(axis=1) - slack - 1e-14 * (slack == 0), drawn.max(axis=1) + slack
-        if (outside := (wanted < low) | (wanted > high + 1e-14 * (slack == 0))).any():
+        low, high = _ranges(values, weights[replicate] > 0)
+        wanted = combinations @ means[replicate]
+        if (outside := (wanted < low - slack) | (wanted > high + slack)).any():
             found.update(names[index] for index in np.flatnonzero(outside))
             continue
         gap = basis.unexplained(means[replicate])
         direction = basis.rotation @ tilt.alpha.theta[replicate]
         found.update(leading_terms(model, gap if np.abs(gap).max() >= 1e-7 else direction))
     return found
+
+
+def _ranges(values: Floats, drawn: Mask) -> tuple[Floats, Floats]:
+    """The least and the greatest of each of the values (q, m), among some rows."""
+    low, high = np.full(len(values), np.inf), np.full(len(values), -np.inf)
+    for rows in chunks_of(values):
+        part = values[:, rows][:, drawn[rows]]
+        low = np.minimum(low, part.min(axis=1, initial=np.inf))
+        high = np.maximum(high, part.max(axis=1, initial=-np.inf))
+    return low, high
 
 
 def _with_reference_levels(sample: Sample, model: Model) -> tuple[list[str], Floats]:

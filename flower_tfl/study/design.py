@@ -58,11 +58,9 @@ class Model:
     def variables(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(factor.column for term in self.terms for factor in term))
 
-    def matrix(
-        self, columns: Columns, rows: int, fill: Fill | None = None, out: Floats | None = None
-    ) -> Floats:
+    def matrix(self, columns: Columns, rows: int, fill: Fill | None = None) -> Floats:
         """(p, n), the intercept first. Without `fill`, no value may be missing."""
-        design = np.empty((len(self.names), rows)) if out is None else out
+        design = np.empty((len(self.names), rows))
         evaluated: dict[Factor, Floats] = {}
 
         def value(part: Part, alone: bool) -> np.ndarray:
