@@ -190,12 +190,14 @@ def test_data_that_will_not_fit_get_a_message_and_advice_that_works(monkeypatch)
     draw = scenarios.generate("setting-1", 0, sources=1, replicates=20)
     monkeypatch.setattr(memory, "WORTH_ASKING", 0)
     monkeypatch.setattr(room, "LEAN_CELLS", 5000)
-    monkeypatch.setattr(memory, "available", lambda: 8 * 25 * len(draw.sources["source01"]))
     drafts = []
     for exchange in ("replicates", "summary"):
         plan = tfl.Study(**draw.study.model_dump() | {"exchange": exchange})
         home, north = gather_sites(plan, [("home", draw.target), *draw.sources.items()], 0, None)
-        drafts.append(draft_reply(north, lambda home=home, plan=plan: ask(home, plan).request))
+        request = ask(home, plan).request
+        with monkeypatch.context() as north_only:
+            north_only.setattr(memory, "available", lambda: 8 * 25 * len(draw.sources["source01"]))
+            drafts.append(draft_reply(north, lambda request=request: request))
     assert [one.decision for one in drafts] == ["declined", "answered"]
     assert "more memory" in drafts[0].detail and 'exchange = "summary"' in drafts[0].detail
 

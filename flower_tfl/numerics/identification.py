@@ -10,7 +10,7 @@ import numpy as np
 
 from flower_tfl.numerics.arrays import TILE_CELLS, Floats, Mask, slices
 from flower_tfl.numerics.equations import Equations, Solution
-from flower_tfl.numerics.families import LOGIT
+from flower_tfl.numerics.families import Family
 from flower_tfl.numerics.wide import chunks_of
 
 NEGLIGIBLE = 1e-10
@@ -44,23 +44,27 @@ def determined(
     values, vectors = np.linalg.eigh(equations.basis.gram(live / live.shape[1]))
     for index, replicate in enumerate(doubtful):
         free = vectors[index][:, values[index] < 1e-12 * max(1, values[index, -1])]
-        predictor, loose = _along(free, theta[index], rows, needed(int(replicate)))
-        if (family.variance(family.mean(predictor.copy())) >= SATURATED).any():
-            continue
-        own, edge = _along(free, theta[index], columns, at_edge[index])
-        outward = np.sign(own) if family is LOGIT else -1
-        verdict[replicate] = _in_cone(loose * np.sign(predictor), edge * outward)
+        loose, saturated = _loose(family, free, theta[index], rows, needed(int(replicate)))
+        if saturated:
+            edge, _ = _loose(family, free, theta[index], columns, at_edge[index])
+            verdict[replicate] = _in_cone(loose, edge)
     return verdict
 
 
-def _along(free: Floats, theta: Floats, columns: Floats, which: Mask) -> tuple[Floats, Floats]:
-    """Of those rows that have a part along the `free` directions: z'θ, and that part."""
-    found = []
+def _loose(
+    family: Family, free: Floats, theta: Floats, columns: Floats, which: Mask
+) -> tuple[Floats, bool]:
+    """Of some rows, take those with a part along the `free` directions.
+
+    Gives the directions that carry them outwards, and whether they have all reached the edge.
+    """
+    found, saturated, basis = [], True, np.vstack([theta, free.T])
     for rows in chunks_of(columns):
-        both = np.vstack([theta, free.T]) @ columns[:, rows]
-        found.append(both[:, which[rows] & (np.abs(both[1:]).max(axis=0, initial=0) > 1e-6)])
-    both = np.hstack(found)
-    return both[0], both[1:]
+        both = basis @ columns[:, rows]
+        both = both[:, which[rows] & (np.abs(both[1:]).max(axis=0, initial=0) > 1e-6)]
+        found.append(_directions(both[1:] * np.sign(both[0])))
+        saturated &= bool((family.variance(family.mean(both[0])) < SATURATED).all())
+    return (found[0] if len(found) == 1 else _directions(np.hstack(found))), saturated
 
 
 def _in_cone(vectors: Floats, generators: Floats) -> bool:
@@ -70,7 +74,6 @@ def _in_cone(vectors: Floats, generators: Floats) -> bool:
     """
     if not vectors.shape[1]:
         return True
-    vectors, generators = _directions(vectors), _directions(generators)
     if not generators.shape[1]:
         return False
     parts = slices(vectors.shape[1], TILE_CELLS // generators.shape[1])

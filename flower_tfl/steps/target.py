@@ -28,6 +28,7 @@ from flower_tfl.steps.incomplete import site_sample
 from flower_tfl.steps.own_fit import fit_target, follow_up_of
 from flower_tfl.steps.room import with_room
 from flower_tfl.study.plan import Study
+from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.order import in_canonical_order
 from flower_tfl.tables.table import Table
@@ -46,7 +47,8 @@ def prepare_target(
 
     With a request that was `sent` earlier, the target is rebuilt with the draws that made it.
     """
-    table = in_canonical_order(table) if study.exchange == "summary" else table
+    with at(table.place):
+        table = in_canonical_order(table) if study.exchange == "summary" else table
     sample = sent and _as_it_was(site_sample(study, table, policy, seed, compute), sent, table)
     try:
         if sent is None:

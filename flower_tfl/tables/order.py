@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from flower_tfl import memory
 from flower_tfl.numerics.arrays import Integers
 from flower_tfl.tables.table import Table
 
 
 def in_canonical_order(table: Table) -> Table:
     """Sorted by value, so that units do not matter either. Clusters are numbered by their rows."""
+    memory.require(8 * table.rows * (len(table.columns) + 8), f"sorting its {table.rows:,} rows")
     rank = _ranks(table)
     if table.cluster is None:
         order, cluster = np.argsort(rank), None  # rows that tie are identical

@@ -1,0 +1,101 @@
+"""A site asks for the memory that it will use, and a large source uses little beside its table."""
+
+import tracemalloc
+
+import pytest
+
+import flower_tfl as tfl
+from flower_tfl import memory, scenarios
+from flower_tfl.clients.site import ask, draft_reply
+from flower_tfl.gate import rules
+from flower_tfl.numerics import arrays, basis, bootstrap, per_row, wide
+from flower_tfl.rehearsal.sites import gather_sites
+from flower_tfl.steps import room
+from flower_tfl.steps.combine import combine
+
+ROWS = 24_000
+KINDS = [
+    "setting-1",
+    "censoring",
+    "missing-outcome",
+    "missing-covariates",
+    "clustered",
+    "three-arms",
+]
+
+
+@pytest.fixture
+def scaled_down(monkeypatch):
+    """Chunks and blocks as small beside ROWS as they are beside a large site."""
+    for module, name, value in (
+        (room, "LEAN_CELLS", ROWS),
+        (wide, "CHUNK_ROWS", 150),
+        (wide, "LONG", 5000),
+        (rules, "CHUNK_ROWS", 50),
+        (basis, "CHUNK_ROWS", 300),
+        (basis, "PAIR_CELLS", 10_000),
+        (arrays, "CHUNK_ROWS", 300),
+        (arrays, "TILE_CELLS", 6000),
+        (per_row, "KEPT_CELLS", 0),
+        (bootstrap, "BLOCK_CELLS", 6 * ROWS),
+        (bootstrap, "keep_heap", lambda: None),
+    ):
+        monkeypatch.setattr(module, name, value)
+    monkeypatch.setattr("flower_tfl.samples.sample.LONG", 5000)
+
+
+def peak_and_asked(work, monkeypatch):
+    """In numbers for each row."""
+    asked = []
+
+    def require(more, *_):
+        asked.append(tracemalloc.get_traced_memory()[0] + more)
+
+    monkeypatch.setattr(memory, "require", require)
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1] / 8 / ROWS, max(asked, default=0) / 8 / ROWS
+    finally:
+        tracemalloc.stop()
+
+
+def large_and_small(name, exchange):
+    scenario = name if name in scenarios.NAMES else "setting-1"
+    draw = scenarios.generate(scenario, 0, target_rows=ROWS, sources=1, replicates=12)
+    plan = tfl.Study(**draw.study.model_dump() | {"exchange": exchange})
+    large, small = draw.target, draw.sources["source01"]
+    large = large.round({plan.time: 0}) if plan.time else large  # whole days
+    large = large.assign(y=large.y * large.x3) if name == "separated" else large
+    small = small.assign(x3=0) if name == "lost level" else small
+    small = small.assign(x2=small.x2 + 30) if name == "no overlap" else small
+    return plan, *gather_sites(plan, [("large", large), ("small", small)], 0, None)
+
+
+@pytest.mark.parametrize(
+    ("name", "exchange"),
+    [(name, "summary") for name in (*KINDS, "separated", "lost level", "no overlap")]
+    + [(name, "replicates") for name in ("censoring", "three-arms", "separated")],
+)
+def test_a_source_asks_for_what_it_uses(name, exchange, scaled_down, monkeypatch):
+    plan, large, small = large_and_small(name, exchange)
+    request, drafts = ask(small, plan).request, []
+    peak, asked = peak_and_asked(
+        lambda: drafts.append(draft_reply(large, lambda: request)), monkeypatch
+    )
+    assert drafts[0].decision == ("declined" if name == "no overlap" else "answered")
+    assert peak <= asked and (name == "no overlap" or asked < 2 * peak)
+    # Beside a table of 10 million rows and 23 columns, 4 GiB holds 27 numbers for each row.
+    assert exchange == "replicates" or peak < 27
+
+
+@pytest.mark.parametrize("name", ["setting-1", "three-arms"])
+def test_so_does_a_target(name, scaled_down, monkeypatch):
+    plan, large, small = large_and_small(name, "summary")
+
+    def work():
+        target = ask(large, plan)
+        combine(target, [draft_reply(small, lambda: target.request).reply])
+
+    peak, asked = peak_and_asked(work, monkeypatch)
+    assert peak <= asked < 2 * peak
