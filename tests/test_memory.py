@@ -2,7 +2,9 @@
 
 import tracemalloc
 
+import numpy as np
 import pytest
+from helpers import patients, study
 
 import flower_tfl as tfl
 from flower_tfl import memory, scenarios
@@ -12,6 +14,8 @@ from flower_tfl.numerics import arrays, basis, bootstrap, per_row, wide
 from flower_tfl.rehearsal.sites import gather_sites
 from flower_tfl.steps import room
 from flower_tfl.steps.combine import combine
+from flower_tfl.tables import text_files
+from flower_tfl.tables.check import load_table
 
 ROWS = 24_000
 KINDS = [
@@ -99,3 +103,21 @@ def test_so_does_a_target(name, scaled_down, monkeypatch):
 
     peak, asked = peak_and_asked(work, monkeypatch)
     assert peak <= asked < 2 * peak
+
+
+def test_dropping_rows_does_not_hold_the_table_twice(tmp_path, monkeypatch):
+    names, random = [f"x{j}" for j in range(20)], np.random.default_rng(0)
+    frame = patients(0, ROWS).assign(**{name: random.normal(size=ROWS).round(3) for name in names})
+    frame.loc[5, "x3"] = -99
+    frame.to_csv(path := tmp_path / "north.csv", index=False)
+    plan = study(
+        covariates=["sex", *names],
+        missing="drop",
+        missing_values=["-99"],
+        levels={"sex": ["F", "M"]},
+    )
+    monkeypatch.setattr(text_files, "LARGE", 20_000)
+    monkeypatch.setattr("flower_tfl.tables.plain_blocks.BLOCK_BYTES", 20_000)
+    assert load_table(plan, path, "north").dropped == 1
+    peak, _ = peak_and_asked(lambda: load_table(plan, path, "north"), monkeypatch)
+    assert peak < 1.7 * len(plan.columns)

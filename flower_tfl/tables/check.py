@@ -53,7 +53,11 @@ class Inspection:
 
 def load_table(study: Study, data: Data, name: str, layout: Layout = PLAIN) -> Table:
     """A site's checked table. Raises Refusal if its data do not fit the study."""
-    return inspect_table(study, read_for(study, data, name, layout), name, layout).require()
+    return inspect_data(study, data, name, layout).require()
+
+
+def inspect_data(study: Study, data: Data, name: str, layout: Layout) -> Inspection:
+    return inspect_table(study, read_for(study, data, name, layout), name, layout)
 
 
 def read_for(study: Study, data: Data, name: str, layout: Layout, *more: str) -> RawTable:
@@ -95,7 +99,10 @@ def _unclaimed(raw: RawTable) -> list[str]:
 def inspect_table(
     study: Study, raw: RawTable, name: str, layout: Layout = PLAIN, one_site: bool = True
 ) -> Inspection:
-    """Only the rows of `one_site` are searched for far values and repeats."""
+    """Only the rows of `one_site` are searched for far values and repeats.
+
+    Its cells are taken out of `raw` as they are read, so that a large table is never held twice.
+    """
     found = Inspection(raw.place, problems=_absent_columns(study, raw, layout))
     decoder, notes = decoder_for(study, raw, layout), list(raw.notes)
     own = {column: layout.columns.get(column, column) for column in study.columns}
@@ -108,6 +115,8 @@ def inspect_table(
             columns[column] = read_column(study, column, cells, decoder, recode, name)
         except InputError as error:
             found.problems.append(Problem("bad_values", column, f"column {own[column]!r}: {error}"))
+        if one_site and column != study.bootstrap.cluster:
+            del raw.cells[own[column]]
         if cells.labels and column not in study.levels and not recode:
             notes += changes.of_labels(study, column, cells)
     wrong = [(column, fault) for column, read in columns.items() for fault in read.faults]
@@ -142,14 +151,14 @@ def inspect_table(
 
     if len(columns) == len(study.variables) and (cluster is None) == (not study.bootstrap.cluster):
         keep = ~unusable if unusable.any() else slice(None)
-        dropped = int(unusable.sum())
+        dropped, capping = int(unusable.sum()), changes.of_capping(study, columns, ~unusable)
         table = Table(
             raw.place,
-            {column: read.values[keep] for column, read in columns.items()},
+            {column: columns.pop(column).values[keep] for column in list(columns)},
             len(unusable) - dropped,
             dropped,
             None if cluster is None else _in_order_of_appearance(cluster[keep]),
-            (*notes, *changes.of_capping(study, columns, ~unusable)),
+            (*notes, *capping),
             tuple([column for column, rows in gaps.items() if rows.all()] or gaps),
             {
                 column: _unmarked(values, decoder)[keep]

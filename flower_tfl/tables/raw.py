@@ -50,7 +50,7 @@ class RawTable:
 
     place: str
     header: tuple[str, ...]
-    cells: Mapping[str, Cells]
+    cells: dict[str, Cells]
     lines: Integers
     unit: str = "row"
     decimal: str = "."
