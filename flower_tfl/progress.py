@@ -1,5 +1,6 @@
 """Progress on standard error, shown only once the work has turned out to be long."""
 
+import math
 import sys
 import threading
 import time
@@ -7,6 +8,7 @@ import time
 from flower_tfl.errors import printable
 
 QUIET_SECONDS = 2.0
+SECONDS_BETWEEN_LINES = 5.0
 
 
 class ProgressLine:
@@ -22,9 +24,9 @@ class ProgressLine:
         with self._lock:
             if time.monotonic() < self._next:
                 return
-            self._next = time.monotonic() + (0.1 if self._rewrites else 5)
+            self._next = time.monotonic() + (0.1 if self._rewrites else SECONDS_BETWEEN_LINES)
             self._shown = True
-            text = f"{printable(task)}: {done} of {total}"
+            text = f"{printable(task)}: {done:,} of {total:,}"
             print(
                 f"\r{text}\x1b[K" if self._rewrites else f"{text}\n",
                 end="",
@@ -36,5 +38,6 @@ class ProgressLine:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._next = math.inf
         if self._shown and self._rewrites:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)

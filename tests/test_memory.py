@@ -7,7 +7,7 @@ import pytest
 from helpers import patients, study
 
 import flower_tfl as tfl
-from flower_tfl import memory, scenarios
+from flower_tfl import memory, progress, scenarios
 from flower_tfl.clients.site import ask, draft_reply
 from flower_tfl.gate import rules
 from flower_tfl.numerics import arrays, basis, bootstrap, per_row, wide
@@ -121,3 +121,14 @@ def test_dropping_rows_does_not_hold_the_table_twice(tmp_path, monkeypatch):
     assert load_table(plan, path, "north").dropped == 1
     peak, _ = peak_and_asked(lambda: load_table(plan, path, "north"), monkeypatch)
     assert peak < 1.7 * len(plan.columns)
+
+
+def test_a_large_source_shows_each_stage_and_each_pass(scaled_down, monkeypatch, capsys):
+    plan, large, small = large_and_small("setting-1", "summary")
+    request = ask(small, plan).request
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0)
+    assert draft_reply(large, lambda: request).decision == "answered"
+    shown = capsys.readouterr().err
+    assert "Fitting large (models), step 3 of 5, rows in this pass: 12,000 of 24,000" in shown
+    assert all(f"step {step} of 5, rows" in shown for step in range(1, 6))

@@ -77,11 +77,9 @@ def respond(
 ) -> None:
     """As a source: see what would leave, and write the reply."""
     from flower_tfl.clients.site import Site, draft_reply, record, release
-    from flower_tfl.progress import ProgressLine
     from flower_tfl.protocol.describe import describe
     from flower_tfl.protocol.files import read_request
     from flower_tfl.results.message_page import write_page
-    from flower_tfl.samples.compute import Compute
 
     check_page(page)
     own = Site.load(site)
@@ -95,8 +93,7 @@ def respond(
         raise InputError(
             f"{site}: this site is named {own.name!r}, as the target is. Give a source's file."
         )
-    with ProgressLine() as progress:
-        draft = draft_reply(own, lambda: asked, Compute(progress=progress))
+    draft = draft_reply(own, lambda: asked)
     show(f"{describe(asked)}\n\n{describe(draft.reply, draft.fewest)}")
     if page is not None:
         write_page(page, draft.reply, asked, draft.fewest, draft.warnings)

@@ -1,6 +1,7 @@
 """`flower-tfl check`: all that is wrong or risky at a site, before anything is sent."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from flower_tfl.gate import rules
 from flower_tfl.gate.patients import Patients
 from flower_tfl.gate.reply import ReplyGate
 from flower_tfl.method.site import fit_site
-from flower_tfl.progress import ProgressLine
 from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.describe import as_lines
@@ -20,7 +20,7 @@ from flower_tfl.protocol.messages import Matrix, Request
 from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.results.notices import say
 from flower_tfl.samples.cells import crosstabs
-from flower_tfl.samples.compute import BATCHED, Compute
+from flower_tfl.samples.compute import BATCHED, showing_progress
 from flower_tfl.samples.designs import Designs, make_designs
 from flower_tfl.samples.gaps import seen_means
 from flower_tfl.samples.sample import Sample
@@ -36,8 +36,8 @@ from flower_tfl.steps.room import with_room
 from flower_tfl.steps.source import answer_request
 from flower_tfl.steps.target import prepare_target
 from flower_tfl.study.plan import Study, at_the_target
-from flower_tfl.study.site_file import SiteFile
-from flower_tfl.tables.check import inspect_table, read_for, require_rows
+from flower_tfl.study.site_file import PolicyTable, SiteFile
+from flower_tfl.tables.check import inspect_data, require_rows
 from flower_tfl.tables.read import Data
 from flower_tfl.tables.table import Table
 
@@ -78,7 +78,7 @@ def review(
 ) -> Review:
     name, policy = settings.name, settings.policy
     plan = at_the_target(study) if as_target else study
-    inspection = inspect_table(plan, read_for(plan, data, name, settings), name, settings)
+    inspection = inspect_data(plan, data, name, settings)
     found = Review(
         [f"Site {name!r}: {inspection.place}", f"Study fingerprint: {study.fingerprint}"]
     )
@@ -103,19 +103,35 @@ def review(
         found.refusals += [one.text for one in tiny]
         return found
 
-    sample = with_room(site_sample(study, table, policy, 0, BATCHED), table.place, as_target)
-    designs = make_designs(sample, name)
-    # Levels of a column with wrong cells may be rare or absent for that reason alone.
-    told = {name for column in spoilt for name in _cells_of(sample, column)}
-    if as_target:
-        found.risks += _design_risks(sample, table, designs, told, as_target)
+    with showing_progress(BATCHED) as compute:
+        sample = with_room(site_sample(study, table, policy, 0, compute), table.place, as_target)
+        on_rows = partial(compute.progress, f"Checking {name}, rows in this pass")
+        sample = replace(sample, on_rows=on_rows)
+        # Levels of a column with wrong cells may be rare or absent for that reason alone.
+        told = {name for column in spoilt for name in _cells_of(sample, column)}
+        _review_designs(found, make_designs(sample, name), table, policy, told, as_target)
         if not found.refusals and not found.errors:
             _rehearse(found, sample, table, settings, request, as_target)
-        return found
+    found.refusals = list(dict.fromkeys(found.refusals))
+    return found
+
+
+def _review_designs(
+    found: Review,
+    designs: Designs,
+    table: Table,
+    policy: PolicyTable,
+    told: set[str],
+    as_target: bool,
+) -> None:
+    sample = designs.sample
+    if as_target:
+        found.risks += _design_risks(sample, table, designs, told, as_target)
+        return
     objections = data_objections(designs, table, policy)
     if grave := [one for one in objections if one.code in _NOTHING_TO_FIT]:
         found.refusals += [with_local_advice(one, Patients(sample, policy)) for one in grave]
-        return found
+        return
     gate = ReplyGate(designs, policy)
     objections += gate.objections()
     objections = [one for one in objections if not one.names or not told.issuperset(one.names)]
@@ -123,10 +139,6 @@ def review(
     told.update(name for one in objections for name in one.names)
     found.risks += _design_risks(sample, table, designs, told, as_target)
     _review_fits(found, sample, designs)
-    if not found.refusals and not found.errors:
-        _rehearse(found, sample, table, settings, request, as_target)
-    found.refusals = list(dict.fromkeys(found.refusals))
-    return found
 
 
 def _cells_of(sample: Sample, column: str) -> list[str]:
@@ -209,7 +221,7 @@ def _rehearse(
     found.leaving.append(foretold(sample.analysis, name, as_target))
     try:
         if as_target:
-            target = prepare_target(study, table, name, policy, 0)
+            target = prepare_target(study, table, name, policy, 0, sample.compute)
             found.leaving += request_numbers(target.request, None)
             said = map(say, about_target(replace(target, notes=[])))  # those are told in full above
             found.risks += [text.removeprefix("Target: ") for text in said]
@@ -217,8 +229,7 @@ def _rehearse(
         if request is None:
             found.opening.append("Tilting to the target is not checked: that needs its request.")
             request = _request_of_a_twin(sample)
-        with ProgressLine() as progress:
-            cleared = answer_request(request, table, name, policy, 0, Compute(progress=progress))
+        cleared = answer_request(request, table, name, policy, 0, sample.compute)
         found.risks += [one.text for one in cleared.answer.cautions] + cleared.warnings
         rows = [[column, f"{count:,}"] for column, count in cleared.fewest.items()]
         found.leaving.append(Block("The columns behind them", [], ["", BEHIND], rows))
@@ -235,10 +246,6 @@ def _request_of_a_twin(sample: Sample) -> Request:
     study, means = sample.study, None
     if study.needs_tilting:
         model = study.model("tilting")
-        own = (
-            seen_means(sample.unfilled(model), sample.shares[None])
-            if sample.gaps
-            else sample.design(model) @ sample.shares
-        )
+        own = seen_means(sample.sparing.unfilled(model), sample.shares[None])
         means = Matrix(model.names, np.tile(own, (sample.analysis.rows_sent, 1)))
     return make_request(study, "twin", means, "")

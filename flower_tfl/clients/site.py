@@ -15,7 +15,7 @@ from flower_tfl.findings.target import Target
 from flower_tfl.gate import rules
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason
-from flower_tfl.samples.compute import BATCHED, Compute
+from flower_tfl.samples.compute import BATCHED, Compute, showing_progress
 from flower_tfl.steps.fitness import refuse_first
 from flower_tfl.steps.source import answer_request
 from flower_tfl.steps.target import prepare_target
@@ -131,7 +131,8 @@ def as_target(
     require_rows(table)
     seed = _seed(site, "target", table, study.fingerprint, study)
     try:
-        return prepare_target(study, table, site.name, site._settings.policy, seed, compute, sent)
+        with showing_progress(compute) as shown:
+            return prepare_target(study, table, site.name, site._settings.policy, seed, shown, sent)
     except Refusal as refusal:  # no result will carry the notes, and they may hold the cause
         raise Refusal(refusal.reason, f"{refusal} {_notes(table)}".strip()) from None
 
@@ -195,7 +196,8 @@ def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATC
         table = read_table(site, request.study)
         require_rows(table)
         seed = _seed(site, "source", table, request.request_id, request.study)
-        cleared = answer_request(request, table, site.name, policy, seed, compute)
+        with showing_progress(compute) as shown:
+            cleared = answer_request(request, table, site.name, policy, seed, shown)
         reply = Reply(request.request_id, site.name, cleared.answer)
         return Draft(
             request,

@@ -1,22 +1,28 @@
 """How a site does its arithmetic. None of this changes a result beyond rounding."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 from flower_tfl.errors import InputError, close_matches
 from flower_tfl.numerics import solver
 from flower_tfl.numerics.equations import Equations, Solution
+from flower_tfl.progress import ProgressLine
 
 Engine = Literal["batched", "statsmodels"]
 Progress = Callable[[str, int, int], None]
 """Told what is being done, how much of it is done, and how much there is."""
 
 
+def silent(task: str, done: int, total: int) -> None:
+    """No progress is shown."""
+
+
 @dataclass(frozen=True)
 class Compute:
     engine: Engine = "batched"
-    progress: Progress = lambda task, done, total: None
+    progress: Progress = silent
 
     def __post_init__(self) -> None:
         if self.engine not in get_args(Engine):
@@ -32,3 +38,29 @@ class Compute:
 
 
 BATCHED = Compute()
+
+
+@contextmanager
+def showing_progress(compute: Compute) -> Iterator[Compute]:
+    """On standard error, unless it goes somewhere already."""
+    with ProgressLine() as line:
+        yield replace(compute, progress=line) if compute.progress is silent else compute
+
+
+class Stages:
+    """The progress of work that passes over a site's rows many times, in some named stages."""
+
+    def __init__(self, progress: Progress, task: str, names: Sequence[str]) -> None:
+        self._progress, self._task, self._names, self._name = progress, task, names, names[0]
+
+    def begin(self, name: str) -> None:
+        self._name = name
+        self._progress(f"{self._task} ({name}), step", self._step, len(self._names))
+
+    def on_rows(self, done: int, total: int) -> None:
+        step = f"step {self._step} of {len(self._names)}"
+        self._progress(f"{self._task} ({self._name}), {step}, rows in this pass", done, total)
+
+    @property
+    def _step(self) -> int:
+        return self._names.index(self._name) + 1

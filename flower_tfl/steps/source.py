@@ -1,5 +1,7 @@
 """A source's whole part: fit the data, find how uncertain that is, and answer through the gate."""
 
+from dataclasses import replace
+
 from flower_tfl.gate import rules
 from flower_tfl.gate.reply import About, Cleared, ReplyGate
 from flower_tfl.method.influence import influence
@@ -8,7 +10,7 @@ from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.protocol.messages import Matrix, Request
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
-from flower_tfl.samples.compute import BATCHED, Compute
+from flower_tfl.samples.compute import BATCHED, Compute, Stages
 from flower_tfl.samples.designs import Designs
 from flower_tfl.steps.fitness import (
     clipped_rows,
@@ -21,11 +23,13 @@ from flower_tfl.steps.incomplete import lacking_cautions, site_sample, tilted_de
 from flower_tfl.steps.outcome_model import OutcomeModel, identify
 from flower_tfl.steps.overlap import blame
 from flower_tfl.steps.replicates import PSI, TILTED, UNTILTED, Replicates, fit_source
-from flower_tfl.steps.room import LEAN_CELLS, with_room
+from flower_tfl.steps.room import is_large, with_room
 from flower_tfl.steps.summary import summarise
 from flower_tfl.study.site_file import PolicyTable
 from flower_tfl.tables.order import in_canonical_order
 from flower_tfl.tables.table import Table
+
+STAGES = ("designs", "disclosure rules", "models", "influence", "uncertainty")
 
 
 def answer_request(
@@ -41,23 +45,20 @@ def answer_request(
     refuse_first(
         rules.study_objections(study, policy) + rules.size_objections(table.rows, 2, policy)
     )
-    if study.exchange == "summary" and table.rows * len(table.columns) <= LEAN_CELLS:
+    if study.exchange == "summary" and not is_large(table.rows, len(table.columns)):
         table = in_canonical_order(table)  # which changes only the rounding, and takes a copy
     with one_blas_thread():
+        stages = Stages(compute.progress, f"Fitting {name}", STAGES)
         sample = with_room(site_sample(study, table, policy, seed, compute), table.place)
-
-        def step(done: int) -> None:
-            if sample.lean:
-                compute.progress(f"Fitting {name}, step", done, 5)
-
-        step(1)
+        sample = replace(sample, on_rows=stages.on_rows)
+        stages.begin("designs")
         source, seen = tilted_designs(sample, name, request)
         R = request.means and to_match(request.means.values, seen)
         gate, analysis = ReplyGate(source, policy), source.sample.analysis
-        step(2)
+        stages.begin("disclosure rules")
         refuse_first(data_objections(source, table, policy) + gate.objections(), gate.patients)
 
-        step(3)
+        stages.begin("models")
         full = fit_source(source, source.sample.shares[None], None if R is None else R[:1])
         any_fit, tilt = next(iter(full.values())), None
         propensity, follow_up = any_fit.propensity, any_fit.follow_up
@@ -79,11 +80,11 @@ def answer_request(
 
         refuse_first([one for fit in full.values() for one in gate.objections_to_weights(fit)])
         shares_psi, summary = outcome_model is not None, None
-        step(4)
+        stages.begin("influence")
         found = {key: influence(source, fit) for key, fit in full.items()}
         influential = gate.influential(list(found.values()), shares_psi)
+        stages.begin("uncertainty")
         if analysis.by_summary:
-            step(5)
             summary = summarise(
                 gate, found.get(TILTED), found.get(UNTILTED), shares_psi, influential, seen
             )
