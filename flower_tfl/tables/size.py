@@ -9,6 +9,7 @@ from flower_tfl import limits, memory
 from flower_tfl.errors import InputError
 
 ADVICE = "Export only the study's patients and columns, a row for each patient."
+BYTES_PER_CELL = 10
 
 
 def check_size(rows: int = 0, unpacked: int = 0, columns: int = 0) -> None:
@@ -19,7 +20,7 @@ def check_size(rows: int = 0, unpacked: int = 0, columns: int = 0) -> None:
         raise InputError(
             f"unpacked, it passes the limit of {limits.DATA_BYTES >> 30} GiB. {ADVICE}"
         )
-    memory.require(10 * rows * columns, f"reading its {rows:,} rows")
+    memory.require(BYTES_PER_CELL * rows * columns, f"reading its {rows:,} rows")
 
 
 def newlines(block: bytes) -> int:
@@ -34,5 +35,5 @@ def count_lines(stream: IO[bytes], columns: int, step: Callable[[], None]) -> No
         size += len(block)
         check_size(lines - limits.HEADER_SEARCH, size)
         step()
-    check_size(max(lines - limits.HEADER_SEARCH, 0), size, columns)
+    memory.require(BYTES_PER_CELL * lines * columns, f"reading its {lines:,} lines")
     stream.seek(0)
