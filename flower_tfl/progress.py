@@ -4,8 +4,12 @@ import math
 import sys
 import threading
 import time
+from collections.abc import Collection, Iterator
+from typing import TypeVar
 
 from flower_tfl.errors import printable
+
+Item = TypeVar("Item")
 
 QUIET_SECONDS = 2.0
 SECONDS_BETWEEN_LINES = 5.0
@@ -41,3 +45,10 @@ class ProgressLine:
         self._next = math.inf
         if self._shown and self._rewrites:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+def with_progress(task: str, items: Collection[Item]) -> Iterator[Item]:
+    with ProgressLine() as progress:
+        for done, item in enumerate(items, 1):
+            progress(task, done, len(items))
+            yield item

@@ -6,6 +6,7 @@ import numpy as np
 
 from flower_tfl.errors import InputError, close_matches, counted, quoted
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
+from flower_tfl.progress import with_progress
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import Layout
@@ -107,7 +108,7 @@ def inspect_table(
     decoder, notes = decoder_for(study, raw, layout), list(raw.notes)
     own = {column: layout.columns.get(column, column) for column in study.columns}
     columns: dict[str, Column] = {}
-    for column in study.variables:
+    for column in with_progress(f"Checking {raw.place}, column", study.variables):
         if (cells := raw.cells.get(own[column])) is None:
             continue
         recode = layout.codes.get(column, {})

@@ -6,6 +6,7 @@ import numpy as np
 
 from flower_tfl import limits
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
+from flower_tfl.progress import with_progress
 from flower_tfl.study.plan import Study
 from flower_tfl.tables import repeats
 from flower_tfl.tables.far_values import far_values
@@ -21,7 +22,7 @@ def doubts(study: Study, table: Table, unit: str, lines: Integers) -> Iterator[N
 
     if table.rows < 2:
         return
-    for column, values in table.columns.items():
+    for column, values in with_progress("Looking for odd values, column", table.columns.items()):
         if column in study.levels or is_binary(study, column):
             continue
         whole, values = values, values[~np.isnan(values)] if np.isnan(values).any() else values
