@@ -2,7 +2,7 @@
 
     python benchmarks/scaling.py [reading] [rows] [sources]
 
-In CPU time on one thread. `rows` writes 2 GB of generated files to benchmarks/out, once.
+In CPU time on one thread. `rows` writes 5 GB of generated files to benchmarks/out, once.
 """
 
 import os
@@ -36,23 +36,35 @@ exchange = "summary"
 """
 
 
-def patients(seed: int, rows: int, shift: float) -> pa.Table:
+SURVIVAL = STUDY.replace("binary", "survival") + (
+    f'time = "days"\nhorizon = 365\nmodels.follow_up = "{" + ".join(NAMES)}"\n'
+)
+LARGE = {"binary.csv": STUDY, "binary.parquet": STUDY, "survival.csv": SURVIVAL}
+
+
+def patients(seed: int, rows: int, shift: float, timed: bool = False) -> pa.Table:
     generator = np.random.default_rng(seed)
     x = (generator.standard_normal((20, rows)) + shift).round(4)
     arm = generator.logistic(0.1 * x.sum(axis=0)) > 0
-    event = generator.logistic(0.1 * x[::2].sum(axis=0) + arm * (0.4 + 0.3 * x[0])) > 0
-    return pa.table({**dict(zip(NAMES, x, strict=True)), "trt": arm * 1, "y": event * 1})
+    risk = 0.1 * x[::2].sum(axis=0) + arm * (0.4 + 0.3 * x[0])
+    columns = {**dict(zip(NAMES, x, strict=True)), "trt": arm * 1}
+    if not timed:
+        return pa.table(columns | {"y": (generator.logistic(risk) > 0) * 1})
+    event, leaving = generator.exponential([900 * np.exp(-risk), 1500 * np.exp(0.2 * x[1])])
+    days = np.ceil(np.minimum(event, leaving))
+    return pa.table(columns | {"y": (event <= leaving) * 1, "days": days})
 
 
-def data_file(millions: int, suffix: str) -> Path:
-    if not (path := FOLDER / f"m{millions}.{suffix}").exists():
+def data_file(millions: int, name: str) -> Path:
+    if not (path := FOLDER / f"{millions}m-{name}").exists():
         FOLDER.mkdir(parents=True, exist_ok=True)
-        writer = csv.CSVWriter if suffix == "csv" else parquet.ParquetWriter
-        with writer(part := path.with_suffix(".part"), patients(0, 1, 0).schema) as file:
+        writer = csv.CSVWriter if path.suffix == ".csv" else parquet.ParquetWriter
+        make = partial(patients, shift=0.05, timed=LARGE[name] is SURVIVAL)
+        with writer(part := path.with_suffix(".part"), make(0, 1).schema) as file:
             for seed in range(millions):
-                file.write_table(patients(seed, 10**6, 0.05))
+                file.write_table(make(seed, 10**6))
         part.rename(path)
-    (FOLDER / "study.toml").write_text(STUDY)
+    (FOLDER / "study.toml").write_text(LARGE[name])
     return path
 
 
@@ -67,7 +79,7 @@ def least_seconds(tasks: list, turns: int) -> list[float]:
 
 
 def reading() -> None:
-    path = data_file(1, "csv")
+    path = data_file(1, "binary.csv")
     ours = partial(load_table, tfl.Study.load(FOLDER / "study.toml"), path, "large")
     theirs, own = least_seconds([partial(pd.read_csv, path), ours], 3)
     header = ["pandas.read_csv, s", "Read and checked, s", "Ratio"]
@@ -86,25 +98,25 @@ def command(*arguments: str) -> tuple[float, float]:
     )
 
 
-def rows() -> None:
-    files = {(suffix, n): data_file(n, suffix) for suffix in ("csv", "parquet") for n in (1, 10)}
-    csv.write_csv(patients(99, 1000, 0), FOLDER / "target.csv")
+def respond(millions: int, name: str) -> tuple[float, float]:
+    path = data_file(millions, name)
+    csv.write_csv(patients(99, 1000, 0, LARGE[name] is SURVIVAL), FOLDER / "target.csv")
     (FOLDER / "target.toml").write_text('name = "target"\ndata = "target.csv"\n')
+    (FOLDER / "large.toml").write_text(f'name = "large"\ndata = "{path.name}"\n')
     command("request", "study.toml", "target.toml", "--out", "request.json")
-    found = {}
-    for key, path in files.items():
-        (FOLDER / "large.toml").write_text(f'name = "large"\ndata = "{path.name}"\n')
-        found[key] = command(
-            "respond", "request.json", "large.toml", "--out", "reply.json", "--yes"
-        )
-        assert '"answer"' in (FOLDER / "reply.json").read_text()
-        (FOLDER / "reply.json").unlink()
+    found = command("respond", "request.json", "large.toml", "--out", "reply.json", "--yes")
+    assert '"answer"' in (FOLDER / "reply.json").read_text()
+    for message in ("request.json", "reply.json"):
+        (FOLDER / message).unlink()
+    return found
+
+
+def rows() -> None:
     table = []
-    for suffix in ("csv", "parquet"):
-        (small, _), (large, peak) = found[suffix, 1], found[suffix, 10]
-        table.append(
-            [suffix, f"{small:.0f}", f"{large:.0f}", f"{large / small:.1f}", f"{peak:.2f}"]
-        )
+    for name in LARGE:
+        (before, _), (large, peak), (after, _) = (respond(size, name) for size in (1, 10, 1))
+        small = (before + after) / 2
+        table.append([name, f"{small:.0f}", f"{large:.0f}", f"{large / small:.1f}", f"{peak:.2f}"])
     print_table(["`respond` from", "1M rows, s", "10M rows, s", "Ratio", "Peak GiB"], table)
 
 

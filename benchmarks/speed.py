@@ -25,8 +25,8 @@ import flower_tfl as tfl
 from flower_tfl import scenarios
 
 PAPER_ESTIMATORS = ["target_only", "fed_ss_naive", "fed_ss", "fed_bs"]
-ROUNDS = 3
-"""The two take turns, so that a busy spell on the machine slows both. Each one's best counts."""
+TURNS = 9
+"""The two take turns, so that a busy spell on the machine slows both. Each turn gives a ratio."""
 
 
 def changed(draw: scenarios.Draw, **keys: object) -> scenarios.Draw:
@@ -57,16 +57,16 @@ def large(rows: int) -> scenarios.Draw:
     return changed(scenarios.Draw(study, site(1000, 0), {"large": site(rows, 0.05)}, {}))
 
 
-# How to make each case, and how many of the 251 replicates the loop runs in each round.
+# How to make each case, and how many of the 251 replicates the loop runs in each turn.
 CASES = {
-    "paper": (lambda: changed(scenarios.generate("setting-1", 0)), 51),
-    "paper-summary": (lambda: changed(scenarios.generate("setting-1", 0), exchange="summary"), 51),
+    "paper": (lambda: changed(scenarios.generate("setting-1", 0)), 11),
+    "paper-summary": (lambda: changed(scenarios.generate("setting-1", 0), exchange="summary"), 11),
     "survival": (lambda: changed(scenarios.generate("censoring", 0)), 0),
     "survival-summary": (
         lambda: changed(scenarios.generate("censoring", 0), exchange="summary"),
         0,
     ),
-    "50-sources": (lambda: changed(scenarios.generate("setting-1", 0, sources=50)), 5),
+    "50-sources": (lambda: changed(scenarios.generate("setting-1", 0, sources=50)), 3),
     "wide": (wide, 5),
     "100k-rows": (lambda: large(100_000), 1),
 }
@@ -109,7 +109,7 @@ def loop_seconds(draw: scenarios.Draw, replicates: int) -> float:
     return seconds / replicates
 
 
-def measure(case: str) -> dict[str, float]:
+def measure(case: str) -> dict:
     from flower_tfl.rehearsal.in_process import run_in_process
     from flower_tfl.rehearsal.sites import gather_sites
 
@@ -126,16 +126,16 @@ def measure(case: str) -> dict[str, float]:
     )
 
     cpu, loop = [], []
-    for _ in range(ROUNDS):
-        for _ in range(3 if case.startswith("paper") else 1):
-            start = time.process_time()
+    for _ in range(TURNS):
+        repeats, start = 3 if case.startswith("paper") else 1, time.process_time()
+        for _ in range(repeats):
             tfl.simulate(draw.study, draw.target, draw.sources)
-            cpu.append(time.process_time() - start)
+        cpu.append((time.process_time() - start) / repeats)
         loop.append(251 * loop_seconds(draw, replicates) if replicates else 0)
     down, up = ([len(one.payload) for one in transfers if one.is_reply == way] for way in (0, 1))
     return {
-        "cpu": min(cpu),
-        "loop": min(loop),
+        "cpu": statistics.median(cpu),
+        "ratios": list(np.quantile(np.divide(loop, cpu), [0.5, 0, 1])),
         "peak": peak,
         "avx512": FEATURES.get("X86_V4", False)
         or any(one.get("architecture") in ("SkylakeX", "Cooperlake") for one in threadpool_info()),
@@ -144,7 +144,7 @@ def measure(case: str) -> dict[str, float]:
     }
 
 
-def in_child(case: str, without_avx512: bool) -> dict[str, float]:
+def in_child(case: str, without_avx512: bool) -> dict:
     settings = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
     if without_avx512:
         settings["NPY_DISABLE_CPU_FEATURES"] = "X86_V4 AVX512_ICL AVX512_SPR"
@@ -173,7 +173,9 @@ def main(cases: list[str]) -> None:
     for case in cases:
         rows.append([case])
         for one in (in_child(case, without) for without in kinds.values()):
-            ratio = f"{one['loop'] / one['cpu']:.0f}" if one["loop"] else "–"
+            ratio = (
+                "{:.0f} ({:.0f} to {:.0f})".format(*one["ratios"]) if any(one["ratios"]) else "–"
+            )
             rows[-1] += [f"{one['cpu']:.2f}", ratio]
         rows[-1] += [f"{one['peak']:.0f}", f"{one['down']:.0f} / {one['up']:.0f}"]
     timed = [f"{kind}: {what}" for kind in kinds for what in ("CPU s", "times the loop")]
