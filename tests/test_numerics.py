@@ -17,10 +17,12 @@ from flower_tfl.numerics import bootstrap, solver
 from flower_tfl.numerics.arrays import MANY_ROWS, sum_over_rows
 from flower_tfl.numerics.basis import orthonormalise
 from flower_tfl.numerics.bootstrap import Draws
-from flower_tfl.numerics.equations import Equations, as_start, fitted, regression
+from flower_tfl.numerics.equations import Equations, fitted, regression
 from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT
 from flower_tfl.numerics.identification import determined
 from flower_tfl.numerics.inference import simultaneous_critical_value, two_sided_p
+from flower_tfl.numerics.lines import STEEPEST, condense
+from flower_tfl.numerics.quick_newton import ACCURACY
 
 
 def weights_of(draws, merged=None):
@@ -213,15 +215,48 @@ def test_replicates_of_a_large_site_are_as_good_as_their_own_fits(family):
 
 
 @pytest.mark.parametrize("family", [LOGIT, LOG])
-@pytest.mark.parametrize("distance", [0.003, 0.1, 0.6])
-def test_solving_from_a_neighbour_finds_a_known_solution(family, distance):
-    random, rows = np.random.default_rng(0), 400
-    basis, weights = basis_of(*random.normal(size=(2, rows))), weights_of(Draws(0, 30, False, rows))
-    neighbour = random.normal([-1, 0.5, 0], 0.1, (30, 3))
-    truth = neighbour + random.normal(0, distance / 2, (30, 3))
+@pytest.mark.parametrize("rows", [400, 70_000])
+def test_rows_on_lines_are_condensed_and_give_a_known_solution(family, rows):
+    random = np.random.default_rng(0)
+    x, group = (
+        random.lognormal(0, 0.4, rows),
+        np.minimum(np.arange(rows) // 20, 1 + np.arange(rows) % 2),
+    )
+    basis, weights = (
+        basis_of(x, group == 1, x * (group == 1)),
+        weights_of(Draws(0, 12, False, rows)),
+    )
+    few = condense(basis, group)
+    assert len(few.kept) == 20 and few.basis.columns.shape[1] == 20 + 2 * 32
+    beta = random.normal([-1, 0.3, 0.2, 0], 0.1, (2, 12, 4))
+    beta[1, 0, 1] = 1.5 * STEEPEST / (np.ptp(x) / 2)
+    truth = beta @ np.linalg.inv(basis.to_design(np.eye(4)))
     totals = fitted(family, truth, basis.columns) * weights @ basis.columns.T
-    neighbour[7] = np.nan  # a replicate that the neighbour lost
-    start = as_start(family, basis, weights, neighbour)
-    found = solver.solve(Equations(family, basis, weights, totals), start)
-    assert found.regular.all()
-    np.testing.assert_allclose(found.theta, truth, atol=1e-8, rtol=0)
+    interpolated = fitted(family, truth[0], few.basis.columns) * few.weights(weights)
+    np.testing.assert_allclose(interpolated @ few.basis.columns.T, totals[0], atol=1e-10, rtol=0)
+    totals[0, 5] = np.nan
+    found = few.solve(family, weights, totals, truth + random.normal(0, 0.1, truth.shape), 1)
+    truth[0, 5] = truth[1, 0] = np.nan  # masked, and too steep to be trusted
+    np.testing.assert_allclose(found, truth, atol=ACCURACY, rtol=0)
+
+
+def test_rows_that_fill_a_plane_are_not_condensed():
+    basis = basis_of(*np.random.default_rng(0).normal(size=(2, 600)))
+    assert condense(basis, np.arange(600) % 2) is None
+
+
+@pytest.mark.parametrize("modifiers", [["x1", "x3"], ["x1", "x2"]])
+def test_a_steep_modifier_agrees_with_statsmodels(modifiers):
+    """Some replicates are solved on few rows and some on all; with two amounts, all are."""
+    draw = scenarios.generate("setting-1", 0, sources=2, replicates=20)
+    plan = tfl.Study(**draw.study.model_dump() | {"modifiers": modifiers, "models": {}})
+    random = np.random.default_rng(0)
+    target, *sources = (
+        rows.assign(y=random.logistic(1.3 * rows.x1) > 0)
+        for rows in (draw.target, *draw.sources.values())
+    )
+    found = [
+        tfl.simulate(plan, target, dict(zip("ab", sources, strict=True)), engine=engine)
+        for engine in ("batched", "statsmodels")
+    ]
+    assert_same(*found, 1e-6)

@@ -51,7 +51,7 @@ class Structural:
     ) -> dict[Key, Uncertain]:
         """M(β) = each right-hand side, in every replicate. One with no solution is left out."""
         totals = {key: self.eta.project(side.draws) for key, side in sides.items()}
-        solved = self._M.solve(task, totals, neighbour)
+        solved = self._M.solve(task, totals, neighbour and neighbour.draws)
         return {key: replace(sides[key], draws=theta) for key, theta in solved.items()}
 
     def solve_once(self, sides: list[Floats]) -> Floats | None:

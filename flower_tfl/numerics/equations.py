@@ -13,7 +13,6 @@ from functools import cached_property
 
 import numpy as np
 
-from flower_tfl.numerics.anchor import Anchor, anchor_at
 from flower_tfl.numerics.arrays import (
     Floats,
     Integers,
@@ -75,14 +74,14 @@ class Solution:
     regular  so have the coefficients: no separation, and no direction without data
 
     `inverse` (b, r, r), if there is one, holds the inverse Hessians, for use from this start;
-    with an `anchor` at theta, it is a start for the same weights and other totals.
+    with the `totals` that it solves, it is a start for the same weights and other totals.
     """
 
     theta: Floats
     solved: Mask
     regular: Mask
     inverse: Floats | None = None
-    anchor: Anchor | None = None
+    totals: Floats | None = None
 
     @staticmethod
     def unsolved(count: int, rank: int) -> "Solution":
@@ -143,9 +142,10 @@ def evaluate(equations: Equations, theta: Floats) -> tuple[Floats, Floats, Float
 def as_start(family: Family, basis: Basis, weights: Floats, theta: Floats) -> Solution:
     """Coefficients, some perhaps masked, as a start for equations with the same weights."""
     present, theta = finite_rows(theta), np.nan_to_num(theta)
-    anchor = anchor_at(family, basis, weights, theta)
-    inverse, _ = invert(anchor.hessians, np.ones(len(theta)))
-    return Solution(theta, present, present, inverse, anchor)
+    equations = Equations(family, basis, weights, np.zeros_like(theta))
+    _, totals, hessians = evaluate(equations, theta)
+    inverse, _ = invert(hessians, np.ones(len(theta)))
+    return Solution(theta, present, present, inverse, totals)
 
 
 def judge(equations: Equations, theta: Floats) -> Solution:

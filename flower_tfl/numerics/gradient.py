@@ -1,11 +1,10 @@
 """The pass over the rows that `quick_newton` spends its time in, in either precision."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from flower_tfl.numerics.anchor import Anchor
 from flower_tfl.numerics.arrays import (
     Floats,
     Integers,
@@ -30,18 +29,17 @@ class Gradient:
     weights: Floats
     totals: Floats
     signs: Floats | None
-    anchor: Anchor | None = None
 
     @cached_property
     def in_single_precision(self) -> "Gradient":
-        return replace(self, weights=self.weights.astype(np.float32), anchor=None)
+        weights = self.weights.astype(np.float32)
+        return Gradient(self.family, self.basis, weights, self.totals, self.signs)
 
     def take(self, replicates: Integers) -> "Gradient":
         if len(replicates) == len(self.weights):
             return self
         weights, totals = self.weights[replicates], self.totals[replicates]
-        anchor = self.anchor and self.anchor.take(replicates)
-        return replace(self, weights=weights, totals=totals, anchor=anchor)
+        return Gradient(self.family, self.basis, weights, totals, self.signs)
 
     def at(self, theta: Floats, curvature: Floats | None = None) -> Floats:
         """(b, r), at theta (b, r). Fills `curvature` (b, n), if given, with w · variance."""
@@ -74,10 +72,6 @@ class Gradient:
             return sums
 
         return sum_over_rows(term, self.weights.shape) - self.totals
-
-    def near_anchor(self, theta: Floats) -> Floats:
-        assert self.anchor is not None
-        return self.anchor.left_side(theta) - self.totals
 
     def change_near(self, theta: Floats, steps: Floats) -> Floats:
         """(b, r): what steps (b, r) from one theta (r,) add, to second order: no exponential."""
@@ -117,7 +111,7 @@ class Gradient:
         return np.ascontiguousarray(part, self.weights.dtype)
 
 
-def gradient_of(equations: Equations, anchor: Anchor | None) -> Gradient:
+def gradient_of(equations: Equations) -> Gradient:
     """A logistic fit is the same with each event's row negated and no events.
 
     Its totals are then 0, which saves the pass that works them out.
@@ -127,4 +121,4 @@ def gradient_of(equations: Equations, anchor: Anchor | None) -> Gradient:
     if family is LOGIT and response is not None and ((response == 0) | (response == 1)).all():
         zeros = np.zeros((len(weights), basis.rank))
         return Gradient(family, basis, weights, zeros, 1.0 - 2 * response)
-    return Gradient(family, basis, weights, equations.totals, None, anchor)
+    return Gradient(family, basis, weights, equations.totals, None)

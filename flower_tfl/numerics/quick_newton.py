@@ -12,7 +12,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flower_tfl.numerics.anchor import REACH
 from flower_tfl.numerics.arrays import MANY_ROWS, Floats, Mask, finite_rows, sum_over_rows
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.gradient import Gradient, gradient_of
@@ -29,9 +28,6 @@ MOST_MAGNIFIED = 40
 """An inverse Hessian up to this size, on the equations' scale, allows single-precision
 exponentials.
 """
-
-FEW_ROWS = 100
-"""With no more rows than this, double precision costs next to nothing."""
 
 LAST_STEP = 3e-7
 """A Newton step shorter than this leaves an error of the order of its square."""
@@ -86,23 +82,19 @@ def solve_replicates(equations: Equations, start: Solution) -> Solution:
     count, rank = len(equations.weights), equations.basis.rank
     theta, inverse = start.theta + np.zeros((count, rank)), np.zeros((count, rank, rank))
     progress = _Progress(theta, inverse, np.zeros(count), np.full(count, np.nan))
-    gradient = gradient_of(equations, start.anchor)
-    if start.inverse is not None and start.anchor is not None:
-        _step_to_new_totals(progress, start.inverse, equations.totals - start.anchor.totals)
+    gradient = gradient_of(equations)
+    if start.inverse is not None and start.totals is not None:
+        _step_to_new_totals(progress, start.inverse, equations.totals - start.totals)
         progress.last_step[~start.regular] = np.nan
     if np.isnan(progress.last_step).any():
         rough = gradient.in_single_precision
         if len(start.theta) == 1 and start.inverse is not None:
             _step_with_full_data_hessian(rough, progress, start.inverse[0])
         _step_with_own_hessians(rough, progress)
-    rows, near = equations.weights.shape[1], np.zeros(count, dtype=bool)
-    if gradient.anchor is not None and rows > FEW_ROWS:
-        near = length(theta - gradient.anchor.theta) * equations.basis.longest_row < REACH
     steady = np.einsum("bii->bi", inverse).max(axis=1) * equations.scale() < MOST_MAGNIFIED
-    steady &= ~near & (rows > MANY_ROWS)
-    converged = _finish(gradient, progress, near, Gradient.near_anchor)
-    converged |= _finish(gradient, progress, steady, Gradient.roughly_at)
-    converged |= _finish(gradient, progress, ~near & ~steady, Gradient.at)
+    steady &= equations.weights.shape[1] > MANY_ROWS
+    converged = _finish(gradient, progress, steady, Gradient.roughly_at)
+    converged |= _finish(gradient, progress, ~steady, Gradient.at)
     return Solution(np.where(converged[:, None], theta, 0), converged, converged.copy())
 
 
