@@ -60,7 +60,9 @@ class Gradient:
     def roughly_at(self, theta: Floats) -> Floats:
         """The same, with only the means in single precision. It rounds theta to that, in place."""
         theta[:] = single = theta.astype(np.float32)
-        if self.signs is not None:  # terms of both signs, so rounding does not pile up
+        if (
+            self.signs is not None
+        ):  # terms of both signs that sum to 0, so rounding does not pile up
             return self.in_single_precision.at(single)
 
         def term(chunk: slice) -> Floats:

@@ -31,9 +31,9 @@ def _ranks(table: Table) -> Integers:
     rank = np.zeros(table.rows, dtype=np.int64)
     for name in sorted(table.columns):
         distinct, codes = np.unique(table.columns[name], return_inverse=True)
-        if len(distinct) == table.rows and not rank.any():
-            return codes
-        kinds, rank = np.unique(rank * len(distinct) + codes, return_inverse=True)
-        if len(kinds) == table.rows:
+        if rank.any():
+            distinct, codes = np.unique(rank * len(distinct) + codes, return_inverse=True)
+        rank = codes
+        if len(distinct) == table.rows:
             break
     return rank
