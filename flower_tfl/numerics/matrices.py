@@ -9,11 +9,13 @@ FLAT = 1e-8
 
 
 def times(matrices: Floats, vectors: Floats) -> Floats:
+    if vectors.shape[-1] < 10:  # too small for BLAS to pay
+        return np.asarray(np.einsum("bij,bj->bi", matrices, vectors))
     return (matrices @ vectors[..., None])[..., 0]
 
 
 def length(vectors: Floats) -> Floats:
-    lengths: Floats = np.sqrt(np.vecdot(vectors, vectors))
+    lengths: Floats = np.sqrt(np.einsum("bi,bi->b", vectors, vectors))
     return lengths
 
 
