@@ -10,7 +10,7 @@ import flower_tfl as tfl
 from flower_tfl import memory, progress, scenarios
 from flower_tfl.clients.site import ask, draft_reply
 from flower_tfl.gate import rules
-from flower_tfl.numerics import arrays, basis, bootstrap, per_row, wide
+from flower_tfl.numerics import arrays, basis, bootstrap, gradient, per_row, wide
 from flower_tfl.rehearsal.sites import gather_sites
 from flower_tfl.steps import room
 from flower_tfl.steps.combine import combine
@@ -41,6 +41,7 @@ def scaled_down(monkeypatch):
         (arrays, "CHUNK_ROWS", 300),
         (arrays, "TILE_CELLS", 6000),
         (per_row, "KEPT_CELLS", 0),
+        (gradient, "KEPT_CELLS", 0),
         (bootstrap, "BLOCK_CELLS", 6 * ROWS),
         (bootstrap, "keep_heap", lambda: None),
     ):

@@ -22,6 +22,7 @@ from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT
 from flower_tfl.numerics.identification import determined
 from flower_tfl.numerics.inference import simultaneous_critical_value, two_sided_p
 from flower_tfl.numerics.lines import STEEPEST, condense
+from flower_tfl.numerics.per_row import chance_of, residuals_of
 from flower_tfl.numerics.quick_newton import ACCURACY
 
 
@@ -260,3 +261,23 @@ def test_a_steep_modifier_agrees_with_statsmodels(modifiers):
         for engine in ("batched", "statsmodels")
     ]
     assert_same(*found, 1e-6)
+
+
+@pytest.mark.parametrize("family", [LOGIT, LOG])
+def test_the_last_pass_gives_fitted_values_even_of_replicates_solved_otherwise(family):
+    random, rows = np.random.default_rng(0), 2000
+    x = random.normal(size=(3, rows))
+    y, basis = (random.random(rows) < expit(x[0] - 1)) * 1.0, basis_of(*x)
+    weights = weights_of(Draws(0, 30, False, rows))
+    weights[4] *= np.exp(3 * y * x[1]) / np.exp(3 * y * x[1]).mean()  # far from the start
+    found = solver.solve(regression(family, basis, weights, y), fit_once(family, basis, y)[1])
+    last, exact = found.last_pass, fitted(family, found.theta, basis.columns)
+    assert (
+        found.regular.all()
+        and list(np.abs(last.theta - found.theta).max(1) < 1e-4).count(True) > 25
+    )
+    residuals = residuals_of(y, family, found.theta, basis.columns, last).values()
+    np.testing.assert_allclose(y - residuals, exact, rtol=2e-6, atol=2e-7)
+    if family is LOGIT:
+        own = chance_of(y, [found.theta], basis.columns, last).values()
+        np.testing.assert_allclose(own, np.where(y, exact, 1 - exact), rtol=2e-6)

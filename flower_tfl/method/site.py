@@ -96,9 +96,9 @@ def fit_site(
     c_rho_W = c_rho if follow_up is None else c_rho * follow_up.W  # in the paper, W = 1
 
     psi = sample.regress(sample.analysis.kind.family, z, Y, c_rho_W, start and start.psi)
-    g = psi.fitted
+    Y_less_g = psi.residuals
 
-    residuals = c_rho_W * ((Y - g) / pi)
+    residuals = c_rho_W * (Y_less_g / pi)
     P = mean(residuals, site.eta)  # equation (3): P_m = mean[ρ W η(X, A) (Y − g) / π]
 
     fits = (*propensity.gamma, psi, tilt and tilt.alpha, follow_up)
@@ -110,7 +110,8 @@ def fit_tilt(site: Designs, c: Floats, R: Floats, start: Tilt | None = None) -> 
     """The density ratio ρ = exp(α't), where α solves mean[ρ t(X)] = R."""
     t = site.bases["tilting"]
     alpha = site.sample.match(LOG, t, R, c, start and start.alpha)
-    rho = predicted(LOG, np.where(alpha.solved[:, None], alpha.theta, 0), t.columns)
+    solved = np.where(alpha.solved[:, None], alpha.theta, 0)
+    rho = predicted(LOG, solved, t.columns, alpha.solution.last_pass)
     c_rho, mean_square = reweigh(c, rho, site.sample.weight)
     for b in np.flatnonzero(alpha.solved & ~alpha.solution.regular):
         c_rho[b, c_rho[b] < VANISHED] = 0
@@ -128,5 +129,5 @@ def fit_propensity(site: Designs, c: Floats, start: Propensity | None = None) ->
                 LOGIT, x, np.equal(A, a).astype(float), c_a, start and start.gamma[a - 1]
             )
         )
-    unclipped = chance_of(A, [fit.theta for fit in gamma], x.columns)
-    return Propensity(gamma, unclipped, max(sample.study.clip, 1e-100))
+    unclipped = chance_of(A, [fit.theta for fit in gamma], x.columns, gamma[0].solution.last_pass)
+    return Propensity(gamma, unclipped, max(sample.study.clip, 1e-30))

@@ -24,6 +24,9 @@ TILE_CELLS = 98_000
 MANY_ROWS = 1200
 """Over more rows than this, rounding in single precision averages out in a replicate's sums."""
 
+KEPT_CELLS = 2**21
+"""Up to this many values, one that is needed twice is kept rather than worked out again."""
+
 THREADED_ROWS = 10_000
 THREADED_CELLS = 500_000
 """A pass goes to threads if it has more rows, and more replicates × rows, than these."""

@@ -24,6 +24,7 @@ from flower_tfl.numerics.arrays import (
 )
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.families import IDENTITY, LOG, Family
+from flower_tfl.numerics.last_pass import LastPass
 from flower_tfl.numerics.matrices import invert
 
 
@@ -82,6 +83,7 @@ class Solution:
     regular: Mask
     inverse: Floats | None = None
     totals: Floats | None = None
+    last_pass: LastPass | None = None
 
     @staticmethod
     def unsolved(count: int, rank: int) -> "Solution":

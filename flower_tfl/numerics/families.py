@@ -30,20 +30,20 @@ class Family:
     weighted_mean: Callable[[Floats, Floats, Floats, Floats | None], Floats]
 
 
-def _one_plus_exp2(values: Floats) -> Floats:
-    """In place. Overflow is harmless in something to be divided by."""
-    np.exp2(values, out=values)
-    values += 1
-    return values
+def exponentials(theta: Floats, columns: Floats, out: Floats | None = None) -> Floats:
+    """exp(z'θ). Without AVX-512, single precision has only exp vectorised."""
+    if theta.dtype == np.float32:
+        return np.exp(product := theta @ columns, out=product if out is None else out)
+    return np.exp2(product := LOG2_E * theta @ columns, out=product if out is None else out)
 
 
 def _expit(predictor: Floats) -> Floats:
-    with np.errstate(over="ignore"):
-        if predictor.dtype == np.float32:  # without AVX-512, only exp is vectorised
+    with np.errstate(over="ignore"):  # which is harmless in something to be divided by
+        if predictor.dtype == np.float32:
             np.exp(np.negative(predictor, out=predictor), out=predictor)
-            return np.divide(1, np.add(predictor, 1, out=predictor), out=predictor)
-        predictor *= -LOG2_E
-        return np.divide(1, _one_plus_exp2(predictor), out=predictor)
+        else:
+            np.exp2(np.multiply(predictor, -LOG2_E, out=predictor), out=predictor)
+    return np.divide(1, np.add(predictor, 1, out=predictor), out=predictor)
 
 
 def _softplus(predictor: Floats, mean: Floats) -> Floats:
@@ -54,18 +54,12 @@ def _softplus(predictor: Floats, mean: Floats) -> Floats:
 def _weighted_logit_mean(
     theta: Floats, columns: Floats, weights: Floats, curvature: Floats | None
 ) -> Floats:
-    if weights.dtype == np.float32:  # in single precision tanh is cheaper than exp and a division
-        mean = np.tanh(product := (0.5 * theta) @ columns, out=product)
-        mean *= 0.5
-        mean += 0.5
-    elif curvature is None:
-        return np.divide(weights, divisor := _one_plus_exp2(-LOG2_E * theta @ columns), out=divisor)
-    else:
-        mean = _expit(theta @ columns)
+    divisor = exponentials(-theta, columns)
+    divisor += 1
     if curvature is None:
-        return np.multiply(mean, weights, out=mean)
-    weighted: Floats = mean * weights
-    np.subtract(weighted, np.multiply(weighted, mean, out=mean), out=curvature)
+        return np.divide(weights, divisor, out=divisor)
+    weighted: Floats = weights / divisor
+    np.subtract(weighted, np.divide(weighted, divisor, out=divisor), out=curvature)
     return weighted
 
 
@@ -79,10 +73,7 @@ def _exp(predictor: Floats) -> Floats:
 def _weighted_log_mean(
     theta: Floats, columns: Floats, weights: Floats, curvature: Floats | None
 ) -> Floats:
-    if weights.dtype == np.float32:
-        mean = np.exp(product := theta @ columns, out=product)
-    else:
-        mean = np.exp2(product := LOG2_E * theta @ columns, out=product)
+    mean = exponentials(theta, columns)
     return np.multiply(mean, weights, out=mean if curvature is None else curvature)
 
 

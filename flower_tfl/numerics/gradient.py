@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from flower_tfl.numerics.arrays import (
+    KEPT_CELLS,
     Floats,
     Integers,
     replicate_groups,
@@ -14,7 +15,8 @@ from flower_tfl.numerics.arrays import (
 )
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.equations import Equations, fitted
-from flower_tfl.numerics.families import LOGIT, Family
+from flower_tfl.numerics.families import LOGIT, Family, exponentials
+from flower_tfl.numerics.last_pass import LastPass
 
 
 @dataclass(frozen=True)
@@ -57,23 +59,40 @@ class Gradient:
 
         return sum_over_rows(term, self.weights.shape) - self.totals
 
-    def roughly_at(self, theta: Floats) -> Floats:
+    def roughly_at(self, theta: Floats, kept: LastPass | None = None) -> Floats:
         """The same, with only the means in single precision. It rounds theta to that, in place."""
         theta[:] = single = theta.astype(np.float32)
-        if (
-            self.signs is not None
-        ):  # terms of both signs that sum to 0, so rounding does not pile up
-            return self.in_single_precision.at(single)
+        # With signs the terms sum to 0, so rounding does not pile up in single precision.
+        sums_in = self if self.signs is None else self.in_single_precision
+        exponent = -single if self.family is LOGIT else single
 
         def term(chunk: slice) -> Floats:
-            sums, part = np.empty(theta.shape), self._columns(chunk)
-            rough = part.astype(np.float32)
+            sums, part = np.empty(theta.shape), sums_in._columns(chunk)
+            rough = part.astype(np.float32, copy=False)
             for group in replicate_groups(len(theta), chunk):
-                means = self.family.mean(single[group] @ rough).astype(np.float64)
-                sums[group] = np.multiply(means, self.weights[group, chunk], out=means).dot(part.T)
+                out = kept.values[group, chunk] if kept else None
+                own = exponentials(exponent[group], rough, out)
+                weights = sums_in.weights[group, chunk]
+                if self.family is LOGIT:
+                    means = np.divide(
+                        weights, divisor := np.add(own, 1, dtype=weights.dtype), out=divisor
+                    )
+                else:
+                    means = np.multiply(own := own.astype(np.float64), weights, out=own)
+                sums[group] = means.dot(part.T)
             return sums
 
+        if kept:
+            kept.theta[:] = single
         return sum_over_rows(term, self.weights.shape) - self.totals
+
+    def room_for_last_pass(self) -> LastPass | None:
+        """Unless it would be too large to stay in cache."""
+        if self.weights.size > KEPT_CELLS or (self.family is LOGIT and self.signs is None):
+            return None
+        columns = self.basis.columns * (1 if self.signs is None else -self.signs)
+        theta = np.full(self.totals.shape, np.nan, np.float32)
+        return LastPass(columns.astype(np.float32), theta, np.empty(self.weights.shape, np.float32))
 
     def change_near(self, theta: Floats, steps: Floats) -> Floats:
         """(b, r): what steps (b, r) from one theta (r,) add, to second order: no exponential."""
@@ -82,15 +101,15 @@ class Gradient:
         def term(chunk: slice) -> Floats:
             sums, part = np.empty(steps.shape), self._columns(chunk)
             mean = fitted(self.family, theta, part)
-            bent = part * (0.5 - mean if self.family is LOGIT else 0.5)
-            sloped = (part * self.family.variance(mean)).T
+            # A change d adds v (d + bend · d²). Taking out the bend saves a pass, if it is not 0.
+            bend = 0.5 - mean if self.family is LOGIT else np.full_like(mean, 0.5)
+            bend[np.abs(bend) < 1e-3] = 1e-3
+            sloped, straight = (part * (self.family.variance(mean) * bend)).T, 1 / bend
             for group in replicate_groups(len(steps), chunk):
-                change = steps[group] @ bent
-                change += 1
-                change *= steps[group] @ part
-                sums[group] = np.multiply(change, self.weights[group, chunk], out=change).dot(
-                    sloped
-                )
+                change = (linear := steps[group] @ part) + straight
+                change *= linear
+                change *= self.weights[group, chunk]
+                sums[group] = change.dot(sloped)
             return sums
 
         return sum_over_rows(term, self.weights.shape)

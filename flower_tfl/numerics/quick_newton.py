@@ -93,9 +93,15 @@ def solve_replicates(equations: Equations, start: Solution) -> Solution:
         _step_with_own_hessians(rough, progress)
     steady = np.einsum("bii->bi", inverse).max(axis=1) * equations.scale() < MOST_MAGNIFIED
     steady &= equations.weights.shape[1] > MANY_ROWS
-    converged = _finish(gradient, progress, steady, Gradient.roughly_at)
+    kept = gradient.room_for_last_pass() if steady.any() else None
+
+    def roughly(own: Gradient, point: Floats) -> Floats:
+        return own.roughly_at(point, kept if own is gradient else None)
+
+    converged = _finish(gradient, progress, steady, roughly)
     converged |= _finish(gradient, progress, ~steady, Gradient.at)
-    return Solution(np.where(converged[:, None], theta, 0), converged, converged.copy())
+    theta = np.where(converged[:, None], theta, 0)
+    return Solution(theta, converged, converged.copy(), last_pass=kept)
 
 
 def _step_to_new_totals(progress: _Progress, inverse: Floats, change: Floats) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.matrices import FLAT
-from flower_tfl.numerics.per_row import PerRow, predicted
+from flower_tfl.numerics.per_row import PerRow, predicted, residuals_of
 from flower_tfl.numerics.wide import in_chunks
 
 
@@ -29,7 +29,16 @@ class Fit:
 
     @property
     def fitted(self) -> PerRow:
-        return predicted(self.equations.family, self.theta, self.equations.basis.columns)
+        equations, last = self.equations, self.solution.last_pass
+        return predicted(equations.family, self.theta, equations.basis.columns, last)
+
+    @property
+    def residuals(self) -> PerRow:
+        """The response less `fitted`."""
+        equations, last = self.equations, self.solution.last_pass
+        assert equations.response is not None
+        z = equations.basis.columns
+        return residuals_of(equations.response, equations.family, self.theta, z, last)
 
     @property
     def standardised(self) -> Floats:
@@ -51,8 +60,7 @@ class Fit:
     def influence(self, gradient: Floats) -> Floats:
         """(q, m): what each row's weight does, through θ, to quantities with this ∂/∂θ (q, r)."""
         equations = self.equations
-        assert equations.response is not None
-        scores = equations.weights[0] * (equations.response - self.fitted.values()[0])
+        scores = equations.weights[0] * self.residuals.values()[0]
         z = in_chunks(equations.basis.columns)
         rows: Floats = gradient @ self.inverse_information() @ z * scores
         return rows

@@ -1,0 +1,69 @@
+"""The exponentials of a fit's last pass over the rows, kept for its fitted values.
+
+The solution is a tiny step δ further on, and exp(z'δ) is then 1 + z'δ.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.families import exponentials
+from flower_tfl.numerics.matrices import length
+
+Tiles = Callable[[slice, slice], Floats]
+"""Gives the values of some replicates and rows, in a new array."""
+
+TINY = 1e-4
+"""The square of such a step is lost in single precision."""
+
+
+@dataclass(frozen=True, eq=False)
+class LastPass:
+    """`values` (b, n) is exp(z'θ) at `theta` (b, r), which is NaN where there was no pass.
+
+    `columns` (r, n) is z. For a logistic fit it is negated where there is no event, which makes a
+    value the odds of the row's own outcome. All are in single precision.
+    """
+
+    columns: Floats
+    theta: Floats
+    values: Floats
+
+    def at(self, theta: Floats) -> Tiles:
+        """exp(z'θ)."""
+        if (far := ~(length(theta - self.theta) < TINY)).any():
+            self.theta[far] = theta[far]
+            with np.errstate(over="ignore"):
+                self.values[far] = exponentials(self.theta[far], self.columns)
+        step = np.ones((len(theta), len(self.columns) + 1), np.float32)
+        step[:, 1:] = theta - self.theta
+        with_ones = np.vstack([np.ones_like(self.columns[:1]), self.columns])
+
+        def tile(replicates: slice, rows: slice) -> Floats:
+            factor: Floats = step[replicates] @ with_ones[:, rows]
+            return np.multiply(factor, self.values[replicates, rows], out=factor)
+
+        return tile
+
+    def chances(self, theta: Floats) -> Tiles:
+        """Of each row's own outcome."""
+        odds = self.at(theta)
+
+        def tile(replicates: slice, rows: slice) -> Floats:
+            return np.divide(own := odds(replicates, rows), own + 1, out=own)
+
+        return tile
+
+    def residuals(self, theta: Floats) -> Tiles:
+        """Each row's outcome less the chance of an event."""
+        odds, sign = self.at(theta), np.sign(self.columns[0])
+
+        def tile(replicates: slice, rows: slice) -> Floats:
+            divisor = odds(replicates, rows)
+            divisor += 1
+            np.divide(sign[rows], divisor, out=divisor)
+            return divisor
+
+        return tile
