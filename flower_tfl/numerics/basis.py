@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, Integers, slices, sum_over_rows
+from flower_tfl.numerics.arrays import (
+    CHUNK_ROWS,
+    Floats,
+    Integers,
+    padded_height,
+    slices,
+    sum_over_rows,
+)
 from flower_tfl.numerics.wide import Wide, chunks_of, column_dots, wide
 
 REDUNDANT = 1e-9
@@ -128,11 +135,12 @@ def _pair_index(rank: int) -> tuple[Integers, Integers, Integers]:
 
 def _products(columns: Floats) -> Floats:
     rank, rows = columns.shape
-    pairs = np.empty((rank * (rank + 1) // 2, rows), dtype=columns.dtype)
+    pairs = np.empty((padded_height(rank * (rank + 1) // 2), rows), dtype=columns.dtype)
     start = 0
     for index in range(rank):
         np.multiply(columns[index], columns[index:], out=pairs[start : start + rank - index])
         start += rank - index
+    pairs[start:] = 0
     return pairs
 
 

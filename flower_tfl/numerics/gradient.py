@@ -11,6 +11,7 @@ from flower_tfl.numerics.arrays import (
     Integers,
     replicate_groups,
     sum_over_rows,
+    summing_with,
     weighted_totals,
 )
 from flower_tfl.numerics.basis import Basis
@@ -48,13 +49,13 @@ class Gradient:
         theta = theta.astype(self.weights.dtype, copy=False)
 
         def term(chunk: slice) -> Floats:
-            sums, part = np.empty(theta.shape), self._columns(chunk)
+            sums, summed = np.empty(theta.shape), summing_with(part := self._columns(chunk))
             for group in replicate_groups(len(theta), chunk):
                 own = None if curvature is None else curvature[group, chunk]
                 means = self.family.weighted_mean(
                     theta[group], part, self.weights[group, chunk], own
                 )
-                sums[group] = means.dot(part.T)
+                sums[group] = summed(means)
             return sums
 
         return sum_over_rows(term, self.weights.shape) - self.totals
@@ -67,7 +68,7 @@ class Gradient:
         exponent = -single if self.family is LOGIT else single
 
         def term(chunk: slice) -> Floats:
-            sums, part = np.empty(theta.shape), sums_in._columns(chunk)
+            sums, summed = np.empty(theta.shape), summing_with(part := sums_in._columns(chunk))
             rough = part.astype(np.float32, copy=False)
             for group in replicate_groups(len(theta), chunk):
                 out = kept.values[group, chunk] if kept else None
@@ -79,7 +80,7 @@ class Gradient:
                     )
                 else:
                     means = np.multiply(own := own.astype(np.float64), weights, out=own)
-                sums[group] = means.dot(part.T)
+                sums[group] = summed(means)
             return sums
 
         if kept:
@@ -104,12 +105,12 @@ class Gradient:
             # A change d adds v (d + bend · d²). Taking out the bend saves a pass, if it is not 0.
             bend = 0.5 - mean if self.family is LOGIT else np.full_like(mean, 0.5)
             bend[np.abs(bend) < 1e-3] = 1e-3
-            sloped, straight = (part * (self.family.variance(mean) * bend)).T, 1 / bend
+            summed, straight = summing_with(part * (self.family.variance(mean) * bend)), 1 / bend
             for group in replicate_groups(len(steps), chunk):
                 change = (linear := steps[group] @ part) + straight
                 change *= linear
                 change *= self.weights[group, chunk]
-                sums[group] = change.dot(sloped)
+                sums[group] = summed(change)
             return sums
 
         return sum_over_rows(term, self.weights.shape)
