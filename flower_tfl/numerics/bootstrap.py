@@ -3,16 +3,17 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import Floats, Integers, keep_heap, slices
+from flower_tfl.numerics.arrays import KEPT_CELLS, Floats, Integers, keep_heap, slices
 
 BLOCK_CELLS = 2**24
 """Most weights in a block, so that memory does not grow with B × n."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Merged:
     """Identical rows as one. first (m,): a row of each kind; kind (n,): each row's kind."""
 
@@ -57,11 +58,26 @@ class Draws:
 
         `width` is the number of columns of the widest design that the block will meet.
         """
+        length = self.rows if merged is None else len(merged.first)
+        size = min(BLOCK_CELLS // max(length, 8 * width**2), self.replicates)
+        if length * self.replicates > KEPT_CELLS // 8:
+            return self._drawn(merged, length, size)
+        if (merged, size) not in self._kept:
+            self._kept[merged, size] = list(self._drawn(merged, length, size))
+        return iter(self._kept[merged, size])
+
+    @cached_property
+    def _kept(self) -> dict[tuple[Merged | None, int], list[tuple[slice, Floats]]]:
+        """A target goes through its replicates many times."""
+        return {}
+
+    def _drawn(
+        self, merged: Merged | None, length: int, size: int
+    ) -> Iterator[tuple[slice, Floats]]:
         keep_heap()
         generator = np.random.default_rng(self.seed)
         units = self.rows if self.cluster is None else int(self.cluster.max()) + 1
-        length = self.rows if merged is None else len(merged.first)
-        for block in slices(self.replicates, BLOCK_CELLS // max(length, 8 * width**2)):
+        for block in slices(self.replicates, size):
             weights = np.empty((block.stop - block.start, length))
             for part in slices(len(weights), 2**15 // units):
                 shape = (part.stop - part.start, units)
@@ -77,6 +93,7 @@ class Draws:
                 fixed = self.cluster is None and not self.bayesian
                 total = self.rows if fixed else drawn.sum(axis=1, keepdims=True)
                 np.multiply(drawn, 1 / total, out=weights[part])
+            weights.flags.writeable = False
             yield slice(block.start + 1, block.stop + 1), weights
             del weights  # before the next block is made
 

@@ -49,7 +49,7 @@ class Uncertain:
     def replicates(self) -> int:
         return len(self.draws) - 1
 
-    @property
+    @cached_property
     def lost(self) -> int:
         return int((~self.present[1:]).sum())
 

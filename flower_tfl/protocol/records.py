@@ -3,6 +3,7 @@
 import io
 import json
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord, RecordDict
@@ -116,16 +117,24 @@ def outcomes_from_records(content: RecordDict) -> tuple[Study, Request, list[Rep
 
 def _array(content: bytes) -> Floats:
     """Read NumPy's format without `np.load`, which allocates whatever the header claims."""
-    stream = io.BytesIO(content)
     try:
-        if np.lib.format.read_magic(stream) == (1, 0):
-            shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
-            if dtype == np.float64:
-                values = np.frombuffer(content, dtype, offset=stream.tell())
-                return values.reshape(shape, order="F" if fortran else "C")
+        start = 10 + int.from_bytes(content[8:10], "little")
+        if layout := _layout(content[:start]):
+            shape, fortran = layout
+            values = np.frombuffer(content, np.float64, offset=start)
+            return values.reshape(shape, order="F" if fortran else "C")
     except Exception as error:  # the header is a Python literal, and can fail in many ways
         raise InputError("an array in the message is damaged.") from error
     raise InputError("an array in the message does not hold 64-bit numbers.")
+
+
+@lru_cache(maxsize=16)
+def _layout(header: bytes) -> tuple[tuple[int, ...], bool] | None:
+    """Of an array of doubles. The sources' replies have the same few, which are slow to parse."""
+    if np.lib.format.read_magic(stream := io.BytesIO(header)) != (1, 0):
+        return None
+    shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+    return (shape, fortran) if dtype == np.float64 else None
 
 
 def _bytes(config: Mapping[str, object], key: str) -> bytes:

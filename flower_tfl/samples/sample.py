@@ -226,7 +226,7 @@ class Sample:
         parts = [function(slice(0, 1), self.shares[None])]
         for positions, weights in self.draws.blocks(self.merged, width):
             if self.weight is not None:
-                weights *= self.weight
+                weights = weights * self.weight
                 weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
             parts.append(function(positions, weights))
             del weights  # before the next block is made

@@ -71,9 +71,10 @@ def _negative_codes(distinct: Floats, counts: Integers) -> Mask:
 def _stands_apart(distinct: Floats, counts: Integers, cut: int) -> bool:
     """Whether the values from `cut` upwards are too far above those below it."""
     body, outer = distinct[:cut], distinct[cut:]
+    if (gap := (outer[0] - body[-1]) / (body[-1] - body[0])) < 0.1:  # in widths of the body
+        return False
     rows, share = counts[cut:].sum(), counts[cut:].sum() / counts.sum()
-    gap = (outer[0] - body[-1]) / (body[-1] - body[0])  # in widths of the body
-    if gap < 0.1 or (len(outer) > 3 and share > 0.25):
+    if len(outer) > 3 and share > 0.25:
         return False
     tail = max(1, min(20, len(body) // 5))
     crowding = max(1.0, rows / counts[cut - tail : cut].mean())
