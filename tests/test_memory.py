@@ -1,5 +1,6 @@
 """A site asks for the memory that it will use, and a large source uses little beside its table."""
 
+import sys
 import tracemalloc
 
 import numpy as np
@@ -9,10 +10,7 @@ from helpers import patients, study
 import flower_tfl as tfl
 from flower_tfl import memory, progress, scenarios
 from flower_tfl.clients.site import ask, draft_reply
-from flower_tfl.gate import rules
-from flower_tfl.numerics import arrays, basis, bootstrap, gradient, per_row, wide
 from flower_tfl.rehearsal.sites import gather_sites
-from flower_tfl.steps import room
 from flower_tfl.steps.combine import combine
 from flower_tfl.tables import text_files
 from flower_tfl.tables.check import load_table
@@ -31,22 +29,12 @@ KINDS = [
 @pytest.fixture
 def scaled_down(monkeypatch):
     """Chunks and blocks as small beside ROWS as they are beside a large site."""
-    for module, name, value in (
-        (room, "LEAN_CELLS", ROWS),
-        (wide, "CHUNK_ROWS", 150),
-        (wide, "LONG", 5000),
-        (rules, "CHUNK_ROWS", 50),
-        (basis, "CHUNK_ROWS", 300),
-        (basis, "PAIR_CELLS", 10_000),
-        (arrays, "CHUNK_ROWS", 300),
-        (arrays, "TILE_CELLS", 6000),
-        (per_row, "KEPT_CELLS", 0),
-        (gradient, "KEPT_CELLS", 0),
-        (bootstrap, "BLOCK_CELLS", 6 * ROWS),
-        (bootstrap, "keep_heap", lambda: None),
-    ):
-        monkeypatch.setattr(module, name, value)
-    monkeypatch.setattr("flower_tfl.samples.sample.LONG", 5000)
+    small = {"LEAN_CELLS": ROWS, "LONG": 5000, "CHUNK_ROWS": 150, "TILE_CELLS": 6000}
+    small |= {"PAIR_CELLS": 10_000, "KEPT_CELLS": 0, "BLOCK_CELLS": 6 * ROWS}
+    small["keep_heap"] = lambda: None
+    for name, module in list(sys.modules.items()):
+        for key in small.keys() & vars(module) if name.startswith("flower_tfl.") else ():
+            monkeypatch.setattr(module, key, small[key])
 
 
 def peak_and_asked(work, monkeypatch):
