@@ -110,7 +110,7 @@ def weighted_totals(weights: Floats, columns: Floats, values: Floats) -> Floats:
         if len(weights) < len(columns):
             totals[:] = (weights[:, chunk] * values[chunk]).dot(columns[:, chunk].copy().T)
             return totals
-        summed = summing_with(np.multiply(columns[:, chunk], values[chunk], dtype=weights.dtype))
+        summed = summing_with(columns[:, chunk] * values[chunk])
         for group in replicate_groups(len(weights), chunk):
             totals[group] = summed(weights[group, chunk])
         return totals

@@ -52,6 +52,7 @@ class Draws:
     bayesian: bool
     rows: int
     cluster: Integers | None = None
+    precision: type = np.float64
 
     def blocks(self, merged: Merged | None, width: int) -> Iterator[tuple[slice, Floats]]:
         """Replicates 1..B as c / Σc, some at a time, each block with its positions.
@@ -78,7 +79,7 @@ class Draws:
         generator = np.random.default_rng(self.seed)
         units = self.rows if self.cluster is None else int(self.cluster.max()) + 1
         for block in slices(self.replicates, size):
-            weights = np.empty((block.stop - block.start, length))
+            weights = np.empty((block.stop - block.start, length), self.precision)
             for part in slices(len(weights), 2**15 // units):
                 shape = (part.stop - part.start, units)
                 drawn: Floats
@@ -92,7 +93,7 @@ class Draws:
                     drawn = np.array([np.bincount(merged.kind, row) for row in drawn])
                 fixed = self.cluster is None and not self.bayesian
                 total = self.rows if fixed else drawn.sum(axis=1, keepdims=True)
-                np.multiply(drawn, 1 / total, out=weights[part])
+                np.multiply(drawn, 1 / total, out=weights[part], dtype=self.precision)
             weights.flags.writeable = False
             yield slice(block.start + 1, block.stop + 1), weights
             del weights  # before the next block is made

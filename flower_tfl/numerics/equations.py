@@ -60,6 +60,11 @@ class Equations:
         kept = None if given is None else given[replicates]
         return replace(self, weights=self.weights[replicates], given_totals=kept)
 
+    def in_double_precision(self) -> "Equations":
+        if self.weights.dtype == np.float64:
+            return self
+        return replace(self, weights=self.weights.astype(np.float64))
+
     def scale(self) -> Floats:
         """(b,): the size of the curvature, against which tolerances are set."""
         if self.family is LOG:

@@ -1,6 +1,6 @@
 """The pass over the rows that `quick_newton` spends its time in, in either precision."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,8 +35,11 @@ class Gradient:
 
     @cached_property
     def in_single_precision(self) -> "Gradient":
-        weights = self.weights.astype(np.float32)
-        return Gradient(self.family, self.basis, weights, self.totals, self.signs)
+        return replace(self, weights=self.weights.astype(np.float32, copy=False))
+
+    @cached_property
+    def in_double_precision(self) -> "Gradient":
+        return replace(self, weights=self.weights.astype(np.float64, copy=False))
 
     def take(self, replicates: Integers) -> "Gradient":
         if len(replicates) == len(self.weights):
@@ -63,24 +66,21 @@ class Gradient:
     def roughly_at(self, theta: Floats, kept: LastPass | None = None) -> Floats:
         """The same, with only the means in single precision. It rounds theta to that, in place."""
         theta[:] = single = theta.astype(np.float32)
-        # With signs the terms sum to 0, so rounding does not pile up in single precision.
-        sums_in = self if self.signs is None else self.in_single_precision
-        exponent = -single if self.family is LOGIT else single
+        rough, exponent = self.in_single_precision, -single if self.family is LOGIT else single
 
         def term(chunk: slice) -> Floats:
-            sums, summed = np.empty(theta.shape), summing_with(part := sums_in._columns(chunk))
-            rough = part.astype(np.float32, copy=False)
+            sums, part = np.empty(theta.shape), rough._columns(chunk)
+            # With signs the terms sum to 0, so rounding does not pile up in single precision.
+            summed = summing_with(
+                self.basis.columns[:, chunk].copy() if self.signs is None else part
+            )
             for group in replicate_groups(len(theta), chunk):
                 out = kept.values[group, chunk] if kept else None
-                own = exponentials(exponent[group], rough, out)
-                weights = sums_in.weights[group, chunk]
+                own, weights = exponentials(exponent[group], part, out), rough.weights[group, chunk]
                 if self.family is LOGIT:
-                    means = np.divide(
-                        weights, divisor := np.add(own, 1, dtype=weights.dtype), out=divisor
-                    )
+                    sums[group] = summed(np.divide(weights, divisor := own + 1, out=divisor))
                 else:
-                    means = np.multiply(own := own.astype(np.float64), weights, out=own)
-                sums[group] = summed(means)
+                    sums[group] = summed(own * weights)
             return sums
 
         if kept:

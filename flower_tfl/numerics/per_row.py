@@ -30,7 +30,7 @@ LARGEST_ROUGH = 5
 class PerRow:
     """`tile(replicates, rows)` gives a new array, which the caller may overwrite.
 
-    One in single precision stays so until it meets the case weights.
+    One in single precision stays so until it meets an array in double, or is summed.
     """
 
     shape: tuple[int, int]
@@ -164,7 +164,8 @@ def reweigh(weights: Floats, factor: PerRow, also: Floats | None) -> tuple[Float
     def squares(rows: slice) -> Floats:
         found = np.empty(len(weights))
         for group in replicate_groups(len(weights), rows):
-            own = factor.tile(group, rows).astype(np.float64, copy=False)
+            own = factor.tile(group, rows)
+            own = own.astype(np.result_type(own, weights), copy=False)
             np.multiply(own, weights[group, rows], out=product[group, rows])
             if also is not None:
                 own *= also[rows]

@@ -99,7 +99,9 @@ def solve_replicates(equations: Equations, start: Solution) -> Solution:
         return own.roughly_at(point, kept if own is gradient else None)
 
     converged = _finish(gradient, progress, steady, roughly)
-    converged |= _finish(gradient, progress, ~steady, Gradient.at)
+    converged |= _finish(
+        gradient, progress, ~steady, lambda own, at: own.in_double_precision.at(at)
+    )
     theta = np.where(converged[:, None], theta, 0)
     return Solution(theta, converged, converged.copy(), last_pass=kept)
 

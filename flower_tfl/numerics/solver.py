@@ -21,9 +21,10 @@ FEW = 4
 def solve(equations: Equations, start: Solution | None = None) -> Solution:
     """Solve every replicate. One with masked totals comes back unsolved."""
     if equations.family is IDENTITY:
-        return solve_least_squares(equations)
+        return solve_least_squares(equations.in_double_precision())
     count = len(equations.weights)
     if count == 1:
+        equations = equations.in_double_precision()
         found = solve_one(equations, _first_guess(equations, start)[0])
     elif count > FEW and start is not None and start.regular.any():
         found = solve_replicates(equations, start)
@@ -31,7 +32,7 @@ def solve(equations: Equations, start: Solution | None = None) -> Solution:
         found = Solution.unsolved(count, equations.basis.rank)
     left = np.flatnonzero(equations.posed() & ~found.solved)
     if len(left):
-        rest = equations.take(left)
+        rest = equations.take(left).in_double_precision()
         own = start if start is None or len(start.theta) != count else start.take(left)
         found.put(left, solve_safely(rest, _first_guess(rest, own)))
     return found

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import Floats, Integers, Mask, masked
+from flower_tfl.numerics.arrays import MANY_ROWS, Floats, Integers, Mask, masked
 from flower_tfl.numerics.basis import Basis, orthonormalise
 from flower_tfl.numerics.bootstrap import Draws, Merged, merge_rows
 from flower_tfl.numerics.equations import Equations
@@ -198,6 +198,11 @@ class Sample:
 
     def with_continuous_weights(self) -> "Sample":
         return replace(self, draws=replace(self.draws, bayesian=True))
+
+    def with_rough_weights(self) -> "Sample":
+        """In single precision, where rows are many enough for the fits to be."""
+        rough = len(self.counts) > MANY_ROWS and self.compute.engine == "batched"
+        return replace(self, draws=replace(self.draws, precision=np.float32)) if rough else self
 
     def of_columns(self, variables: Sequence[str], table: Table) -> "Sample":
         """The same draws over fewer columns, on which more rows may agree."""
