@@ -8,7 +8,7 @@ from flower_tfl.method.structural import Structural
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Request
-from flower_tfl.protocol.reasons import Reason, reason
+from flower_tfl.protocol.reasons import Reason
 from flower_tfl.samples.sample import Sample
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import PolicyTable
@@ -59,12 +59,8 @@ class Target:
     subgroups: list[Bins]
     bins: list[Bins]
     notes: list[str]
+    cautions: tuple[Reason, ...]
 
     @property
     def study(self) -> Study:
         return self.sample.study
-
-    @property
-    def cautions(self) -> tuple[Reason, ...]:
-        lacking = (reason("lacks_covariate", *self.sample.lacking),) * bool(self.sample.lacking)
-        return (self.own.cautions if self.own else ()) + lacking

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import erf, softmax
 
 from flower_tfl.numerics.arrays import Floats, masked
+from flower_tfl.numerics.matrices import positive_part
 from flower_tfl.numerics.stacks import inverses
 from flower_tfl.numerics.uncertain import Uncertain
 
@@ -158,8 +159,8 @@ class Borrowing:
         together = Uncertain(masked(parts.sum(axis=0), kept))
         parts = parts[:, 1:][:, kept[1:]]
         parts = (parts - parts.mean(axis=1, keepdims=True)).reshape(-1, len(mean))
-        values, vectors = np.linalg.eigh(together.covariance - parts.T @ parts / together.freedom)
-        total = (covariance + covariance.T) / 2 + vectors * np.maximum(values, 0) @ vectors.T
+        shared = positive_part(together.covariance - parts.T @ parts / together.freedom)
+        total = (covariance + covariance.T) / 2 + shared
         freedom = min(
             sum(one.most_freedom for one in y), *(one.replicates - one.lost - 1 for one in y)
         )

@@ -11,6 +11,7 @@ import numpy as np
 from flower_tfl.method.structural import Structural
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.families import IDENTITY, LOGIT
+from flower_tfl.numerics.matrices import positive_part
 from flower_tfl.numerics.penalised import fit_penalised
 from flower_tfl.numerics.per_row import chance_of
 from flower_tfl.numerics.uncertain import Uncertain
@@ -119,6 +120,4 @@ class OneStep:
         if self.sample.cluster is None:
             return 0
         summed = self.sample.by_cluster(influence)
-        values, vectors = np.linalg.eigh(summed @ summed.T - influence @ influence.T)
-        added: Floats = vectors * np.maximum(values, 0) @ vectors.T
-        return added
+        return positive_part(summed @ summed.T - influence @ influence.T)

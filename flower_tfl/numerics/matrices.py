@@ -43,6 +43,12 @@ def pseudo_inverse(matrix: Floats, relative: float) -> Floats:
     return np.asarray(vectors[:, kept] / values[kept] @ vectors[:, kept].T)
 
 
+def positive_part(matrix: Floats) -> Floats:
+    """Of one symmetric matrix: its negative eigenvalues become 0."""
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors * np.maximum(values, 0) @ vectors.T)
+
+
 def block_diagonal(upper: Floats, lower: Floats) -> Floats:
     """SciPy's takes ten times as long, which shows in a study of many small sites."""
     both = np.zeros((len(upper) + len(lower), upper.shape[1] + lower.shape[1]))

@@ -24,7 +24,7 @@ from flower_tfl.steps.fitness import (
     too_few_clusters,
     with_local_advice,
 )
-from flower_tfl.steps.incomplete import site_sample
+from flower_tfl.steps.incomplete import lacking_cautions, site_sample
 from flower_tfl.steps.own_fit import fit_target, follow_up_of
 from flower_tfl.steps.room import with_room
 from flower_tfl.study.plan import Study
@@ -139,4 +139,5 @@ def _prepare(
         ],
         bins=bins,
         notes=release_notes(table, policy),
+        cautions=(*(() if isinstance(own, Reason) else own.cautions), *lacking_cautions(sample)),
     )

@@ -231,8 +231,7 @@ def _incomplete(study: Study, column: str, own: str, rows: Mask, raw: RawTable) 
     other = ' With missing_outcome = "weight", like patients stand for them.' * (
         column == study.outcome and not study.time
     )
-    needed = (*study.model("structural").variables, *study.modifiers)
-    if column in study.covariates and column not in needed:
+    if column in study.model_copy(update={"missing_covariates": "indicator"}).may_lack:
         other = ' With missing_covariates = "indicator", they stay.'
     if rows.all():
         detail = f"column {own!r} has no value in any row. Export it again, with its values."

@@ -126,7 +126,7 @@ def _suits_arrow(top: list[str], gathered: Gathered, delimiter: str) -> bool:
         return False
     with suppress(InputError):
         rows = [cells for _, cells in _lines(top, delimiter, 0)]
-        _decimal_of(rows[1:], gathered, delimiter)
+        _decimal_of(rows[1:], gathered, delimiter)  # if in doubt, more rows must settle it
         return len(rows) == len(top) > 1 and all(len(row) == len(gathered.header) for row in rows)
     return False
 
