@@ -3,9 +3,10 @@ import tracemalloc
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import assert_same, patients, study
+from helpers import OPEN, assert_same, patients, study
 from scipy import stats
 from scipy.special import expit
 from threadpoolctl import threadpool_limits
@@ -281,3 +282,17 @@ def test_the_last_pass_gives_fitted_values_even_of_replicates_solved_otherwise(f
     if family is LOGIT:
         own = chance_of(y, [found.theta], basis.columns, last).values()
         np.testing.assert_allclose(own, np.where(y, exact, 1 - exact), rtol=2e-6)
+
+
+def test_a_row_whose_odds_overflow_in_single_precision_loses_no_replicate():
+    draw = scenarios.generate("setting-1", 0, sources=6, replicates=12)
+    rows = pd.concat(draw.sources.values(), ignore_index=True)
+    rows.loc[0, ["x2", "trt", "y"]] = 160, 1, 1
+    models = dict(draw.study.models) | {"tilting": "x1"}
+    plan = tfl.Study(**draw.study.model_dump() | {"models": models})
+    found = [
+        tfl.simulate(plan, draw.target, {"north": rows}, policy=OPEN, engine=engine)
+        for engine in ("batched", "statsmodels")
+    ]
+    assert found[0].sites().failed_replicates.iloc[1] == 0
+    assert_same(*found, 1e-6)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flower_tfl.numerics.arrays import Floats
-from flower_tfl.numerics.families import exponentials
+from flower_tfl.numerics.families import LOG
 from flower_tfl.numerics.matrices import length
 
 Tiles = Callable[[slice, slice], Floats]
@@ -35,12 +35,12 @@ class LastPass:
         """exp(z'θ)."""
         if (far := ~(length(theta - self.theta) < TINY)).any():
             self.theta[far] = theta[far]
-            with np.errstate(over="ignore"):
-                self.values[far] = exponentials(self.theta[far], self.columns)
+            self.values[far] = LOG.mean(self.theta[far] @ self.columns)
         step = np.ones((len(theta), len(self.columns) + 1), np.float32)
         step[:, 1:] = theta - self.theta
         with_ones = np.vstack([np.ones_like(self.columns[:1]), self.columns])
 
+        @np.errstate(over="ignore")
         def tile(replicates: slice, rows: slice) -> Floats:
             factor: Floats = step[replicates] @ with_ones[:, rows]
             return np.multiply(factor, self.values[replicates, rows], out=factor)
@@ -51,8 +51,11 @@ class LastPass:
         """Of each row's own outcome."""
         odds = self.at(theta)
 
+        @np.errstate(divide="ignore", over="ignore")  # odds may be 0 or infinite
         def tile(replicates: slice, rows: slice) -> Floats:
-            return np.divide(own := odds(replicates, rows), own + 1, out=own)
+            against = np.divide(1, own := odds(replicates, rows), out=own)
+            against += 1
+            return np.divide(1, against, out=against)
 
         return tile
 
