@@ -48,7 +48,8 @@ server = ServerApp()
 
 @server.main()
 def main(grid: Grid, context: Context) -> None:
-    trained = FedAvg(fraction_evaluate=0).start(grid, ArrayRecord([np.zeros(1)]), num_rounds=1)
+    averaging = FedAvg(fraction_evaluate=0, min_evaluate_nodes=0)
+    trained = averaging.start(grid, ArrayRecord([np.zeros(1)]), num_rounds=1)
     print(f"The host's own result: {trained.arrays.to_numpy_ndarrays()[0][0]:.3f}")
 
     folder = Path(context.run_config["folder"])
