@@ -196,3 +196,21 @@ def test_a_summary_is_checked_before_any_arithmetic(change, words):
     change(message.answer.summary)
     with pytest.raises(tfl.InputError, match=words):
         codec.check_reply(codec.reply_from_proto(message), request)
+
+
+def test_a_wild_prediction_for_the_target_leaves_the_papers_errors_alone():
+    """They do not use the sources' outcome models, so need not even ask for them."""
+    draw = scenarios.generate("count", 0, sources=1)
+    target, source = draw.target, draw.sources["source01"]
+    target = target.assign(dose=np.append(60, np.zeros(len(target) - 1)) + target.x2)
+    source = source.assign(dose=source.x2)
+    keys = draw.study.model_dump() | {"exchange": "summary", "primary": "fed_ss"}
+    keys |= {"covariates": ["x1", "x3", "dose"], "sites": {"target": {"outcome": "trt * x1"}}}
+    keys["models"] = {"tilting": "x1", "propensity": "x1", "outcome": "trt * (x1 + dose)"}
+    found = [
+        tfl.simulate(
+            tfl.Study(**keys | {"estimators": ["fed_ss", *more]}), target, {"north": source}
+        )
+        for more in ([], ["fed_transport"])
+    ]
+    np.testing.assert_allclose(*(of(one, "fed_ss", "std_error") for one in found), rtol=1e-6)

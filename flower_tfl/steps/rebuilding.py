@@ -18,6 +18,8 @@ from flower_tfl.protocol.messages import Summary
 from flower_tfl.samples.sample import Sample
 from flower_tfl.study.design import Model
 
+SWAMPING = 1e8
+
 
 def linear_predictions(
     target: Sample, model: Model, psi: Mapping[str, Floats]
@@ -53,11 +55,19 @@ def rebuild(target: Target, site: str, summary: Summary, slope: Floats | None) -
             np.eye(terms), np.zeros((terms, sent - terms)) if slope is None else slope
         )
         tilted = (target.R - target.R[0])[:, 1:] @ (through @ summary.jacobian).T
-        covariance = through @ summary.covariance @ through.T
-        tilted[1:] += normals[0] @ _root(covariance, block_diagonal(standard, standard))
+        tilted[1:] += normals[0] @ _joint_root(through @ summary.covariance @ through.T, standard)
     if len(summary.naive_covariance):
         untilted[1:] = normals[1] @ _root(summary.naive_covariance, standard)
     return [tilted[:, :terms], tilted[:, terms:], untilted]
+
+
+def _joint_root(covariance: Floats, standard: Floats) -> Floats:
+    """Of P_m and G(ψ_m). Where ψ_m extrapolates wildly, G's rounding would swamp P_m's variance."""
+    terms = len(standard)
+    of_P, of_G = covariance[:terms, :terms], covariance[terms:, terms:]
+    if np.trace(standard @ (of_G - SWAMPING * of_P) @ standard.T) > 0:
+        return block_diagonal(_root(of_P, standard), _root(of_G, standard))
+    return _root(covariance, block_diagonal(standard, standard))
 
 
 def _root(covariance: Floats, standard: Floats) -> Floats:
