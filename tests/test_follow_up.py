@@ -356,3 +356,10 @@ def test_a_large_target_finds_the_truth_and_misses_it_if_follow_up_is_ignored(na
         for one in (right, wrong)
     ]
     assert misses[0].abs().max() < 3.5 < misses[1].abs().max()
+
+
+def test_a_weight_of_zero_beside_separation():
+    plan, target, sources = drawn("weighted", replicates=20)
+    rows = sources["source01"]
+    rows = rows.assign(y=rows.y * rows.x3, weight=rows.weight * (np.arange(len(rows)) > 0))
+    assert tfl.simulate(plan, target, {"north": rows}).sites().status.iloc[1] != "failed"

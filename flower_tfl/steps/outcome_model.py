@@ -51,7 +51,8 @@ class OutcomeModel:
 
         def needed(replicate: int) -> np.ndarray:
             log_rho = tilt.alpha.theta[replicate] @ self.source.bases["tilting"].columns
-            return np.tile(log_rho > np.log(NEGLIGIBLE / sample.shares), len(sample.analysis.arms))
+            least = np.log(NEGLIGIBLE / np.maximum(sample.shares, 1e-300))
+            return np.tile(log_rho > least, len(sample.analysis.arms))
 
         keep = determined(fit.psi.equations, fit.psi.solution, lambda: self.rows, needed)
         psi = self.source.bases["outcome"].to_design(fit.psi.theta)
