@@ -19,7 +19,7 @@ Integers = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
 CHUNK_ROWS = 2048
-TILE_CELLS = 240_000
+TILE_CELLS = 120_000
 
 MANY_ROWS = 1200
 """Over more rows than this, rounding in single precision averages out in a replicate's sums."""

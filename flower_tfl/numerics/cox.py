@@ -22,7 +22,7 @@ def fit_censoring(
     if start is None and len(x) and count == 1:
         return newton(sets, in_chunks(x), weights, theta)
     if start is not None and len(x) and start.root.size:
-        for group in slices(count, max(16, TILE_CELLS // 2 // weights.shape[1])):
+        for group in slices(count, max(16, TILE_CELLS // weights.shape[1])):
             theta[group], converged[group] = _refit(start, basis, weights[group])
     for b in np.flatnonzero(~converged):
         fit = newton(sets, x, weights[[b]], 0 * theta[[b]] if start is None else start.theta)

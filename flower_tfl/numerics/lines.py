@@ -56,7 +56,7 @@ class Condensed:
         weights, rank = self.weights(weights), self.basis.rank
         halves = np.reshape([one.half for one in self.lines], (-1, rank))
         theta = np.empty(totals.shape)
-        for sets in slices(len(totals), 2 * TILE_CELLS // (weights.size + len(weights) * rank**2)):
+        for sets in slices(len(totals), 4 * TILE_CELLS // (weights.size + len(weights) * rank**2)):
             wanted, start = totals[sets].reshape(-1, rank), starts[sets].reshape(-1, rank)
             stacked = np.tile(weights, (sets.stop - sets.start, 1))
             found = solve_replicates(
