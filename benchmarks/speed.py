@@ -25,8 +25,10 @@ import flower_tfl as tfl
 from flower_tfl import scenarios
 
 PAPER_ESTIMATORS = ["target_only", "fed_ss_naive", "fed_ss", "fed_bs"]
-TURNS = 9
-"""The two take turns, so that a busy spell on the machine slows both. Each turn gives a ratio."""
+TURNS = 7
+"""The two take turns, so that a busy spell on the machine slows both. Each turn gives a ratio,
+and the table has their median and quartiles.
+"""
 
 
 def changed(draw: scenarios.Draw, **keys: object) -> scenarios.Draw:
@@ -126,8 +128,9 @@ def measure(case: str) -> dict:
     )
 
     cpu, loop = [], []
-    for _ in range(TURNS):
-        repeats, start = 3 if case.startswith("paper") else 1, time.process_time()
+    repeats = 3 if case.startswith("paper") else 1
+    for _ in range(TURNS * repeats):
+        start = time.process_time()
         for _ in range(repeats):
             tfl.simulate(draw.study, draw.target, draw.sources)
         cpu.append((time.process_time() - start) / repeats)
@@ -135,7 +138,7 @@ def measure(case: str) -> dict:
     down, up = ([len(one.payload) for one in transfers if one.is_reply == way] for way in (0, 1))
     return {
         "cpu": statistics.median(cpu),
-        "ratios": list(np.quantile(np.divide(loop, cpu), [0.5, 0, 1])),
+        "ratios": list(np.quantile(np.divide(loop, cpu), [0.5, 0.25, 0.75])),
         "peak": peak,
         "avx512": FEATURES.get("X86_V4", False)
         or any(one.get("architecture") in ("SkylakeX", "Cooperlake") for one in threadpool_info()),
