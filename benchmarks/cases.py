@@ -66,10 +66,10 @@ GROUPS = {
         "setting-1/100/50-sources": Case("setting-1", 500, {"target_rows": 100, "sources": 50}),
     },
     "table-2": both({"table-2": Case("table-2", 150)}),
-    "scenarios": both({name: Case(name, 100, SIX) for name in SETTINGS + HARDER + KINDS_OF_DATA}),
+    "scenarios": both({name: Case(name, 200, SIX) for name in SETTINGS + HARDER + KINDS_OF_DATA}),
     "small-sources": both(
         {
-            f"{name}/150": Case(name, 100, SIX, source_rows=150)
+            f"{name}/150": Case(name, 200, SIX, source_rows=150)
             for name in ("setting-1", "setting-3", "effects", *KINDS_OF_DATA)
         }
     ),

@@ -1,4 +1,4 @@
-"""The simulations' figures as Markdown tables: in full, and as docs/validation.md has them."""
+"""The simulations' figures as Markdown tables: in full, and as the docs have them."""
 
 from collections.abc import Iterable
 
