@@ -42,6 +42,13 @@ def fit_once(family, basis, response):
     return equations, solver.solve(equations)
 
 
+def large_site(columns, rows, replicates):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(columns, rows))
+    y = (random.random(rows) < expit(x[0] - 1)) * 1.0
+    return x, y, basis_of(*x), weights_of(Draws(0, replicates, False, rows))
+
+
 def test_resampling_is_multinomial():
     counts = weights_of(Draws(0, 4000, False, 37)) * 37
     np.testing.assert_allclose(counts, counts.round(), atol=1e-12)
@@ -207,10 +214,7 @@ def test_single_precision_at_large_sites_agrees_with_statsmodels(name):
 
 @pytest.mark.parametrize("family", [LOGIT, LOG])
 def test_replicates_of_a_large_site_are_as_good_as_their_own_fits(family):
-    random, rows = np.random.default_rng(0), 3000
-    x = random.normal(size=(4, rows))
-    y, basis = (random.random(rows) < expit(x[0] - 1)) * 1.0, basis_of(*x)
-    weights = weights_of(Draws(0, 20, False, rows))
+    _, y, basis, weights = large_site(columns=4, rows=3000, replicates=20)
     found = solver.solve(regression(family, basis, weights, y), fit_once(family, basis, y)[1])
     exact = [solver.solve(regression(family, basis, one[None], y)).theta[0] for one in weights]
     np.testing.assert_allclose(found.theta, exact, atol=2e-7, rtol=0)
@@ -266,10 +270,7 @@ def test_a_steep_modifier_agrees_with_statsmodels(modifiers):
 
 @pytest.mark.parametrize("family", [LOGIT, LOG])
 def test_the_last_pass_gives_fitted_values_even_of_replicates_solved_otherwise(family):
-    random, rows = np.random.default_rng(0), 2000
-    x = random.normal(size=(3, rows))
-    y, basis = (random.random(rows) < expit(x[0] - 1)) * 1.0, basis_of(*x)
-    weights = weights_of(Draws(0, 30, False, rows))
+    x, y, basis, weights = large_site(columns=3, rows=2000, replicates=30)
     weights[4] *= np.exp(3 * y * x[1]) / np.exp(3 * y * x[1]).mean()  # far from the start
     found = solver.solve(regression(family, basis, weights, y), fit_once(family, basis, y)[1])
     last, exact = found.last_pass, fitted(family, found.theta, basis.columns)
