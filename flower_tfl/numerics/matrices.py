@@ -50,7 +50,7 @@ def positive_part(matrix: Floats) -> Floats:
 
 
 def block_diagonal(upper: Floats, lower: Floats) -> Floats:
-    """SciPy's takes ten times as long, which shows in a study of many small sites."""
+    """SciPy's is slow to start, which shows in a study of many small sites."""
     both = np.zeros((len(upper) + len(lower), upper.shape[1] + lower.shape[1]))
     both[: len(upper), : upper.shape[1]], both[len(upper) :, upper.shape[1] :] = upper, lower
     return both

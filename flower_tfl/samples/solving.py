@@ -79,9 +79,8 @@ class OverArms:
         cell = np.zeros(len(sample.counts), dtype=np.intp)
         for name in sample.analysis.structural.variables:
             if is_categorical(sample, Factor(name)):
-                cell = np.unique(cell * limits.LEVELS + sample.columns[name], return_inverse=True)[
-                    1
-                ]
+                crossed = cell * limits.LEVELS + sample.columns[name]
+                _, cell = np.unique(crossed, return_inverse=True)  # only the cells that occur
         arms = len(sample.analysis.arms)
         return condense(self.basis, (cell * arms + np.arange(arms)[:, None]).ravel())
 
