@@ -82,13 +82,15 @@ def _replicate(
     """P_1 and G(ψ_1) in every replicate. `outcome` holds every arm."""
     sample, family = target.sample, target.sample.analysis.kind.family
     size, terms = len(sample.shares), len(target.eta)
-    contrasts = bin_contrasts(sample, bins)
+    contrasts, other_arms = bin_contrasts(sample, bins), len(sample.analysis.contrasts)
     eta = np.vstack([sample.every_arm(target.models["structural"]), contrasts])
 
     def block(positions: slice, c: Floats) -> dict[str, Floats]:
         fit = fit_site(target, c, start=full) if positions.start else full
         psi, others = fit.psi, outcome.columns[:, size:]
-        known = determined(psi.equations, psi.solution, lambda: others, lambda b: c[b] > 0)
+        known = determined(
+            psi.equations, psi.solution, lambda: others, lambda b: np.tile(c[b] > 0, other_arms)
+        )
         totals = masked(G(sample, c, family, psi.theta, outcome.columns, eta), known)
         in_bins = totals[:, terms:] + (mean(fit.residuals, eta[terms:, :size]) if bins else 0)
         return {"P": fit.P, "G": totals[:, :terms], "bins": masked(in_bins, finite_rows(fit.P))}

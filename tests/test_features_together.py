@@ -1,0 +1,63 @@
+"""Studies in which features meet, each against the value that it must give."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy.special import expit
+
+import flower_tfl as tfl
+
+THREE_ARMS = {"a": ["0", "1", "2"]}
+ALONE = {"estimators": ["target_only"], "min_sources": 0}
+EXCHANGES = pytest.mark.parametrize("exchange", ["replicates", "summary"])
+
+
+def cohort(seed, rows=600, arms=2):
+    """Treatment lowers the log odds by 0.5, and raises the score by 0.3 for each arm."""
+    random = np.random.default_rng(seed)
+    age = random.normal(62, 9, rows).round(1)
+    a = random.binomial(arms - 1, expit(0.03 * (age - 62)))
+    y = random.binomial(1, expit(-0.5 + 0.04 * (age - 62) - 0.5 * (a > 0)))
+    score = (0.03 * age + 0.3 * a + random.normal(size=rows)).round(3)
+    return pd.DataFrame({"age": age, "sex": random.integers(0, 2, rows), "a": a, "y": y}).assign(
+        score=score
+    )
+
+
+def run(frames, engine="batched", **keys):
+    """The first frame is the target's."""
+    keys = {"outcome": "y", "family": "binary", "treatment": "a"} | keys
+    study = tfl.Study(**{"covariates": ["age", "sex"], "bootstrap": {"replicates": 100}} | keys)
+    target, *others = frames
+    sources = {f"s{number}": frame for number, frame in enumerate(others, 1)}
+    return tfl.simulate(study, target, sources, engine=engine)
+
+
+def overall(result, estimator="target_only", scale="absolute"):
+    table = result.effects()
+    return table[
+        (table.estimator == estimator) & (table.subgroup == "all") & (table.scale == scale)
+    ]
+
+
+def warned(result, *words):
+    return [text for text in result.warnings if all(word in text for word in words)]
+
+
+@EXCHANGES
+def test_three_arms_with_a_rare_covariate(exchange):
+    """Resamples lose the few patients who have it, or all of their events."""
+    frames = [cohort(seed, arms=3) for seed in range(3)]
+    frames = [
+        one.assign(hiv=(one.index < count) * 1)
+        for one, count in zip(frames, (8, 40, 40), strict=True)
+    ]
+    result = run(frames, covariates=["age", "hiv"], levels=THREE_ARMS, exchange=exchange)
+    design = pd.get_dummies(frames[0][["age", "hiv", "a"]], columns=["a"], dtype=float)
+    model = sm.Logit(frames[0].y, design).fit(disp=0)
+    in_arm = [design.assign(**{f"a_{a}": float(a == arm) for a in range(3)}) for arm in range(3)]
+    risks = [model.predict(rows).mean() for rows in in_arm]
+    found = overall(result)
+    np.testing.assert_allclose(found.treated_mean, risks[1:], atol=0.01)
+    assert (found.std_error < 0.08).all() and result.complete
