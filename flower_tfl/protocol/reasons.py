@@ -44,8 +44,17 @@ REFUSALS = {
     "names under [columns] in its site file.",
     "bad_values": "The site has values in {names} that do not fit the study. The details are in "
     "its own log.",
-    "missing_values": 'The site has missing values in {names}. Set missing = "drop" in the study '
-    "to leave those rows out, if the complete rows can stand for them.",
+    "missing_values": "The site has missing values in {names}. If it cannot enter them, "
+    'missing_outcome = "weight" keeps patients who lack an outcome that has no time, and '
+    'missing_covariates = "indicator" those who lack a covariate that is no modifier. Otherwise '
+    'set missing = "drop", but only if the complete rows can stand for the rest.',
+    "missing_by_outcome": "Whether {names} is missing at the site depends on the outcome, so "
+    "leaving those rows out would bias the result. The site must enter the values: a censored "
+    "patient's time is the last time seen. Its own log has the details.",
+    "blank_for_no": "At the site, {names} looks like a tick box, left blank for no. Its own log "
+    "shows the [codes] lines that read it so. Do not drop or weight those rows.",
+    "interval_rows": "The site's data have a row for each interval of a patient's follow-up "
+    "(start–stop format). It must give one row per patient, with the whole time in {names}.",
     "one_arm": "Every patient is in the same arm of {names}, so there is nothing to compare.",
     "absent_arm": "It has no patient in {names}. It can take part in a study of the other arms.",
     "beyond_follow_up": "Follow-up ends, by censoring, before the horizon: {names}. Check that the "
@@ -100,6 +109,9 @@ OBSTACLES = {
 }
 
 STAND_INS = {
+    "missing_by_outcome": ("bad_values", "(missing according to the outcome: do not drop)"),
+    "blank_for_no": ("bad_values", "(a tick box: read blank as no, under [codes])"),
+    "interval_rows": ("bad_values", "(start-stop rows: give one row per patient)"),
     "awaiting_review": ("study_not_approved", "(awaiting review)"),
     "review_rejected": ("study_not_approved", "(rejected in review)"),
     "exchange_not_allowed": ("column_not_allowed", "(any exchange other than that)"),
