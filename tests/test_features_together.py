@@ -61,3 +61,48 @@ def test_three_arms_with_a_rare_covariate(exchange):
     found = overall(result)
     np.testing.assert_allclose(found.treated_mean, risks[1:], atol=0.01)
     assert (found.std_error < 0.08).all() and result.complete
+
+
+def never_a_control(seed, rows=600):
+    """Frail patients get one of the two active arms, and no arm has an effect."""
+    random = np.random.default_rng(seed)
+    frail = random.random(rows) < 0.2
+    a = np.where(frail, random.choice([1, 2], rows, p=[0.85, 0.15]), random.integers(0, 3, rows))
+    return cohort(seed, rows).assign(frail=frail * 1, a=a, y=2 * frail + random.normal(size=rows))
+
+
+NEVER_A_CONTROL = {
+    "family": "continuous",
+    "covariates": ["age", "frail"],
+    "levels": THREE_ARMS,
+    "models": {"outcome": "a + age"},
+}
+
+
+@pytest.mark.parametrize("engine", ["batched", "statsmodels"])
+def test_a_level_without_controls_gets_the_full_multinomial_fit(engine):
+    rows = never_a_control(1)
+    x = sm.add_constant(rows[["age", "frail"]])
+    scores = sm.MNLogit(rows.a, x).fit(disp=0, maxiter=25, warn_convergence=False).predict(x)
+    design = pd.get_dummies(rows[["age", "a"]], columns=["a"], dtype=float)
+    g = sm.OLS(rows.y, design).fit()
+    means = [
+        g.predict(design.assign(**{f"a_{a}": float(a == arm) for a in range(3)})).mean()
+        + ((rows.a == arm) * g.resid / scores[arm].clip(lower=0.01)).mean()
+        for arm in (1, 2)
+    ]
+    result = run([rows], engine, **NEVER_A_CONTROL, **ALONE, bootstrap={"replicates": 20})
+    np.testing.assert_allclose(overall(result).treated_mean, means, atol=1e-6)
+
+
+def test_the_exchanges_agree_on_the_error_of_a_multinomial_fit():
+    frames = [never_a_control(1, 300), never_a_control(2, 1500)]
+    keys = {"estimators": ["fed_transport", "fed_ss"], "weights": {"target": 0, "s1": 1}}
+    errors = [
+        overall(
+            run(frames, **NEVER_A_CONTROL, **keys, exchange=one, bootstrap={"replicates": 1500}),
+            "fed_transport",
+        ).std_error.to_numpy()
+        for one in ("replicates", "summary")
+    ]
+    np.testing.assert_allclose(*errors, rtol=0.06)  # 3 Monte Carlo errors

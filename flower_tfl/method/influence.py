@@ -12,7 +12,6 @@ import numpy as np
 from flower_tfl.method.site import SiteFit
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.matrices import pseudo_inverse
-from flower_tfl.numerics.per_row import chance_of
 from flower_tfl.numerics.wide import column_dots, in_chunks, like, stacked
 from flower_tfl.samples.designs import Designs
 
@@ -39,11 +38,9 @@ class Influence:
         """(q, m): through π, ρ and W."""
         site, fit, sample = self.site, self.fit, self.site.sample
         eta, x = in_chunks(site.eta), in_chunks(site.bases["propensity"].columns)
-        c_rho, gamma = fit.tilt.weights if fit.tilt else sample.shares[None], fit.propensity.gamma
-        on_P = like(eta, -fit.P.T, c_rho)
-        for arm, fitted in enumerate(gamma, 1):
-            by_gamma = eta * self._by_propensity(arm) @ x.T  # ∂P / ∂γ
-            on_P = on_P + fitted.influence(by_gamma)
+        c_rho = fit.tilt.weights if fit.tilt else sample.shares[None]
+        by_gamma = [eta * self._by_propensity(arm) @ x.T for arm in sample.analysis.contrasts]
+        on_P = sum(fit.propensity.influence(site, by_gamma), like(eta, -fit.P.T, c_rho))
         indirect: Floats = np.eye(len(self.levers), len(eta)) @ on_P
         by_weight = self.levers * self.residuals  # ∂s / ∂log ρ, and ∂s / ∂log W
         if fit.tilt:
@@ -53,8 +50,7 @@ class Influence:
     def _by_propensity(self, arm: int) -> Floats:
         """(m,): ∂P / ∂(x'γ) for one arm's γ, over η. A π that is clipped does not move."""
         sample, propensity = self.site.sample, self.fit.propensity
-        thetas, x = [one.theta for one in propensity.gamma], self.site.bases["propensity"].columns
-        found: Floats = chance_of(np.broadcast_to(arm, x.shape[1]), thetas, x).values()[0]
+        found = propensity.of_arm(arm)
         found -= sample.arm == arm
         found *= self.fit.psi.equations.weights[0]
         found *= self.residuals

@@ -5,15 +5,15 @@ the paper's n⁻¹ Σ_i η_i x_i in every replicate. Replicate 0 is the data as 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import final
 
 import numpy as np
 
 from flower_tfl.method.follow_up import FollowUp, fit_follow_up
-from flower_tfl.numerics.arrays import Floats, Mask, masked
-from flower_tfl.numerics.families import LOG, LOGIT
-from flower_tfl.numerics.per_row import Operand, PerRow, chance_of, mean, predicted, reweigh
+from flower_tfl.method.propensity import Propensity, fit_propensity
+from flower_tfl.numerics.arrays import Floats, masked
+from flower_tfl.numerics.families import LOG
+from flower_tfl.numerics.per_row import PerRow, mean, predicted, reweigh
 from flower_tfl.samples.designs import Designs
 from flower_tfl.samples.fits import Fit
 
@@ -29,31 +29,6 @@ class Tilt:
     alpha: Fit
     weights: Floats
     effective_n: Floats
-
-
-@final
-@dataclass(frozen=True)
-class Propensity:
-    """`gamma` has a fit for each arm against the control. `pi` is `unclipped`, `least` or more."""
-
-    gamma: list[Fit]
-    unclipped: PerRow
-    least: float
-
-    @cached_property
-    def pi(self) -> Operand:
-        one = self.unclipped.shape[0] == 1
-        return self.in_data if one else self.unclipped.at_least(self.least).kept()
-
-    @cached_property
-    def in_data(self) -> Floats:
-        """(m,): π in the first replicate."""
-        pi: Floats = self.unclipped.at_least(self.least).values()[0]
-        return pi
-
-    @property
-    def clipped(self) -> Mask:
-        return self.in_data <= self.least
 
 
 @final
@@ -116,18 +91,3 @@ def fit_tilt(site: Designs, c: Floats, R: Floats, start: Tilt | None = None) -> 
     for b in np.flatnonzero(alpha.solved & ~alpha.solution.regular):
         c_rho[b, c_rho[b] < VANISHED] = 0
     return Tilt(alpha, c_rho, effective_n=site.sample.rows / mean_square)
-
-
-def fit_propensity(site: Designs, c: Floats, start: Propensity | None = None) -> Propensity:
-    """π(A, X; γ), the probability of the arm received, by multinomial logit without ρ."""
-    sample, A, x = site.sample, site.sample.arm, site.bases["propensity"]
-    gamma = []
-    for a in sample.analysis.contrasts:  # each arm against the control, on those two arms' rows
-        c_a = c if len(sample.analysis.arms) == 2 else c * np.isin(A, (0, a))
-        gamma.append(
-            sample.regress(
-                LOGIT, x, np.equal(A, a).astype(float), c_a, start and start.gamma[a - 1]
-            )
-        )
-    unclipped = chance_of(A, [fit.theta for fit in gamma], x.columns, gamma[0].solution.last_pass)
-    return Propensity(gamma, unclipped, max(sample.study.clip, 1e-30))

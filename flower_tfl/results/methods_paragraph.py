@@ -15,6 +15,7 @@ CITATION = (
 
 _LINKS = {"logit": "a logit", "log": "a log", "identity": "an identity"}
 _REGRESSIONS = {"logit": "logistic", "log": "Poisson", "identity": "linear"}
+_MULTINOMIAL = "multinomial (Begg and Gray; by the full likelihood under separation)"
 _DESCRIPTIONS = {
     "target_only": "the doubly robust estimator on the target's data alone",
     "fed_ss_naive": "the targeted-federated estimator over all sources, without tilting",
@@ -84,7 +85,7 @@ def methods(findings: Findings) -> str:
     analysis = findings.analysis
     link, regression = _LINKS[analysis.link.link_name], _REGRESSIONS[analysis.kind.family.link_name]
     rule = study.selection
-    scores = "logistic" if len(analysis.arms) == 2 else "multinomial (Begg and Gray)"
+    scores = "logistic" if len(analysis.arms) == 2 else _MULTINOMIAL
     fitter = (
         "The target"
         if set(study.estimators) == {"target_only"}

@@ -7,11 +7,10 @@ from flower_tfl.gate import rules
 from flower_tfl.gate.outliers import caps_that_work
 from flower_tfl.gate.patients import Patients
 from flower_tfl.method.follow_up import FollowUp
-from flower_tfl.method.site import Propensity
+from flower_tfl.method.propensity import Propensity
 from flower_tfl.method.structural import Structural
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.identification import SATURATED
-from flower_tfl.numerics.per_row import chance_of
 from flower_tfl.protocol.advice import columns_behind, explain
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
 from flower_tfl.samples.cells import crosstab, crosstabs, is_categorical
@@ -127,9 +126,7 @@ def clipped_rows(site: Designs, propensity: Propensity) -> int:
 
 def chances(site: Designs, propensity: Propensity) -> Floats:
     """(arms, m): each row's probability of each arm, in the full data."""
-    thetas, x = [fit.theta for fit in propensity.gamma], site.bases["propensity"].columns
-    arms = (np.full(x.shape[1], arm) for arm in range(len(thetas) + 1))
-    return np.vstack([chance_of(arm, thetas, x).values() for arm in arms])
+    return np.vstack([propensity.of_arm(arm) for arm in range(len(site.sample.analysis.arms))])
 
 
 def check_structural(structural: Structural) -> None:
