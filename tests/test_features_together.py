@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from helpers import assert_same, of
 from scipy.special import expit
 
 import flower_tfl as tfl
@@ -106,3 +107,34 @@ def test_the_exchanges_agree_on_the_error_of_a_multinomial_fit():
         for one in ("replicates", "summary")
     ]
     np.testing.assert_allclose(*errors, rtol=0.06)  # 3 Monte Carlo errors
+
+
+def missing_together(seed, rows=1500):
+    """Who lacks both values is treated more, and fares worse. The treatment has no effect."""
+    random = np.random.default_rng(seed)
+    gone, (u, v) = random.random(rows) < 0.35, random.normal(size=(2, rows))
+    a, y = random.binomial(1, expit(2 * gone - 1)), 2 * gone + random.normal(size=rows)
+    u, v = np.where(gone, np.nan, [u, v])
+    return pd.DataFrame({"a": a, "y": y, "u": u, "v": v})
+
+
+INDICATORS = {"family": "continuous", "missing_covariates": "indicator"}
+
+
+def test_covariates_that_are_missing_together_each_carry_the_indicator():
+    frames = [missing_together(seed) for seed in range(3)]
+    models = {"outcome": "a + v", "propensity": "v"}
+    one, other = (
+        run(frames, **INDICATORS, models=models, covariates=order)
+        for order in (["u", "v"], ["v", "u"])
+    )
+    assert_same(one, other, 1e-8)
+    assert abs(of(one, "target_only")["a"]) < 3 * of(one, "target_only", "std_error")["a"] < 0.2
+
+
+def test_a_shared_indicator_predicts_alike_for_a_target_that_lacks_either_value():
+    frames = [missing_together(seed) for seed in range(3)]
+    frames[0] = frames[0].assign(u=frames[0].u.where(frames[0].index % 4 > 0))
+    one, other = (run(frames, **INDICATORS, covariates=order) for order in (["u", "v"], ["v", "u"]))
+    assert "fed_transport" in one.sites().used_by[1]
+    assert_same(one, other, 1e-8)

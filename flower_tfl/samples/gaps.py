@@ -15,7 +15,7 @@ import numpy as np
 
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.wide import Wide, chunks_of
-from flower_tfl.study.design import Columns, Model, Part
+from flower_tfl.study.design import Columns, Fill, Model, Part
 
 
 def as_sent(part: Part, alone: bool) -> float:
@@ -30,19 +30,31 @@ def as_unknown(part: Part, alone: bool) -> float:
 @dataclass(frozen=True, eq=False)
 class Gaps:
     """
-    flagged  the columns whose flag has a coefficient of its own here
+    flagged  the columns whose flag has a coefficient here, in groups that are missing together
     lacking  those with no value here, or too few to use
     """
 
     columns: Columns
     shares: Floats
-    flagged: tuple[str, ...]
+    flagged: tuple[tuple[str, ...], ...]
     lacking: tuple[str, ...]
     _means: dict[Part, float] = field(default_factory=dict)
 
-    def fill(self, part: Part, alone: bool) -> float:
-        if part.is_flag:
-            return float(alone and part.factor.column in self.flagged)
+    def fill_for(self, model: Model) -> Fill:
+        """Flags that are identical here are fitted as one, in the place of the first."""
+        fitted = {first for first, *_ in self._identical_flags(model)}
+
+        def fill(part: Part, alone: bool) -> float:
+            return float(alone and part in fitted) if part.is_flag else self._mean(part)
+
+        return fill
+
+    def _identical_flags(self, model: Model) -> list[list[Part]]:
+        flags = [parts[0] for parts in model.parts if len(parts) == 1 and parts[0].is_flag]
+        groups = [[one for one in flags if one.factor.column in group] for group in self.flagged]
+        return [group for group in groups if group]
+
+    def _mean(self, part: Part) -> float:
         if part not in self._means:
             own = Model((), ("",), ((part,),)).matrix(self.columns, len(self.shares), as_unknown)
             self._means[part] = float(seen_means(own, self.shares[None])[0, 0])
@@ -53,15 +65,13 @@ class Gaps:
         place = {parts: index for index, parts in enumerate(model.parts)}
         C = np.zeros((len(place), len(place)))
         for row, parts in zip(C, model.parts, strict=True):
-            if any(part.factor.column in self.lacking for part in parts):
+            if any(part.is_flag or part.factor.column in self.lacking for part in parts):
                 continue
-            options = [
-                [(part, 1.0)] * (not part.is_flag) + [(part.flag, self.fill(part, len(parts) == 1))]
-                for part in parts
-            ]
-            for choice in product(*options):
+            for choice in product(*([(one, 1.0), (one.flag, self._mean(one))] for one in parts)):
                 if (key := tuple(part for part, _ in choice)) in place:
                     row[place[key]] += math.prod(size for _, size in choice)
+        for flags in self._identical_flags(model):  # shared equally, whatever their order
+            C[place[flags[0],], [place[flag,] for flag in flags]] = 1 / len(flags)
         return C
 
 

@@ -112,7 +112,7 @@ class Sample:
 
     def design(self, model: Model) -> Floats:
         """(p, m), with the treatment as received."""
-        return self._matrix(model, self.gaps and self.gaps.fill)
+        return self._matrix(model, self.gaps and self.gaps.fill_for(model))
 
     def unfilled(self, model: Model) -> Floats:
         """The same, with NaN where a covariate is missing."""
@@ -136,7 +136,7 @@ class Sample:
         `for_sources`, missing values are coded as the coefficients in a reply take them.
         """
         size, count, treatment = len(self.counts), len(self.analysis.arms), self.study.treatment
-        fill = self.gaps and (as_sent if for_sources else self.gaps.fill)
+        fill = self.gaps and (as_sent if for_sources else self.gaps.fill_for(model))
 
         def part(positions: slice) -> Floats:
             self.on_rows(positions.stop // count, size)

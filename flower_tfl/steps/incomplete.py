@@ -31,7 +31,7 @@ def site_sample(
         return sample
     patients, columns, outcomes = Patients(sample, policy), dict(sample.columns), sample.outcomes
     telling = outcomes.known if sample.analysis.kind.has_events else outcomes.events
-    flagged: dict[bytes, str] = {}
+    flagged: dict[bytes, list[str]] = {}
     lacking = []
     for name in study.may_lack:
         if not (gaps := np.isnan(columns[name])).any():
@@ -40,8 +40,8 @@ def site_sample(
             columns[name] = np.broadcast_to(np.nan, len(gaps))
             lacking.append(name)
         elif patients.among(gaps & telling) >= max(policy.min_cell, ENOUGH):
-            flagged.setdefault(gaps.tobytes(), name)  # columns missing together share one flag
-    found = Gaps(columns, sample.shares, tuple(flagged.values()), tuple(lacking))
+            flagged.setdefault(gaps.tobytes(), []).append(name)
+    found = Gaps(columns, sample.shares, tuple(map(tuple, flagged.values())), tuple(lacking))
     return replace(sample, columns=columns, gaps=found)
 
 
