@@ -13,6 +13,7 @@ from flower_tfl.clients.secret import derive_seed, load_secret, rehearsal_seed
 from flower_tfl.errors import InputError, printable
 from flower_tfl.findings.target import Target
 from flower_tfl.gate import rules
+from flower_tfl.gate.request import is_commitment_to
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.samples.compute import BATCHED, Compute, showing_progress
@@ -25,6 +26,7 @@ from flower_tfl.study.site_file import SiteFile
 from flower_tfl.tables.check import load_table, require_rows
 from flower_tfl.tables.read import Data
 from flower_tfl.tables.table import Table
+from flower_tfl.tables.zero_weights import rows_with_weight
 
 log = logging.getLogger("flower_tfl")
 
@@ -93,6 +95,10 @@ def beside(site: Site, suffix: str) -> Path:
 
 
 def read_table(site: Site, study: Study) -> Table:
+    return rows_with_weight(study, _whole_table(site, study))
+
+
+def _whole_table(site: Site, study: Study) -> Table:
     if isinstance(site._data, Table):
         return site._data
     return load_table(study, data_of(site), site.name, site._settings)
@@ -127,8 +133,14 @@ def _seed(site: Site, role: str, table: Table, question: str, study: Study) -> i
 def as_target(
     site: Site, study: Study, compute: Compute = BATCHED, sent: Request | None = None
 ) -> Target:
-    table = read_table(site, at_the_target(study))
+    whole = _whole_table(site, at_the_target(study))
+    table = rows_with_weight(study, whole)
     require_rows(table)
+    if sent and sent.commitment and table is not whole:
+        # Before version 0.3, a target's replicates drew its rows of weight 0 too.
+        earlier = _seed(site, "target", whole, study.fingerprint, study)
+        if site._rehearsal_seed is None and is_commitment_to(sent, earlier):
+            table = whole
     seed = _seed(site, "target", table, study.fingerprint, study)
     try:
         with showing_progress(compute) as shown:

@@ -34,7 +34,15 @@ def commitment(sample: Sample) -> str:
     if sample.analysis.by_summary:
         return ""
     changed = sample.draws.bayesian and sample.study.bootstrap.scheme != "bayesian"
-    text = f"flower-tfl commitment {sample.draws.seed}{' continuous' * changed}"
+    return _digest(sample.draws.seed, changed)
+
+
+def is_commitment_to(request: Request, seed: int) -> bool:
+    return request.commitment in (_digest(seed, False), _digest(seed, True))
+
+
+def _digest(seed: int, made_continuous: bool) -> str:
+    text = f"flower-tfl commitment {seed}{' continuous' if made_continuous else ''}"
     return hashlib.sha256(text.encode()).hexdigest()
 
 
