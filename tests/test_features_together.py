@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import assert_same, of
+from helpers import assert_same, of, write_site, write_toml
 from scipy.special import expit
 
 import flower_tfl as tfl
@@ -138,3 +138,49 @@ def test_a_shared_indicator_predicts_alike_for_a_target_that_lacks_either_value(
     one, other = (run(frames, **INDICATORS, covariates=order) for order in (["u", "v"], ["v", "u"]))
     assert "fed_transport" in one.sites().used_by[1]
     assert_same(one, other, 1e-8)
+
+
+@EXCHANGES
+def test_rows_of_weight_zero_are_as_good_as_absent(exchange):
+    frames = [one.assign(w=(one.age >= 62) * 1) for one in map(cohort, range(3))]
+    keys = {"sample_weights": "w", "modifiers": ["age"], "exchange": exchange}
+    whole, cut = run(frames, **keys), run([one[one.w > 0] for one in frames], **keys)
+    pd.testing.assert_frame_equal(whole.effects(), cut.effects())
+    assert list(whole.sites().n) == list(cut.sites().n)
+    assert warned(whole, f"Left out {(frames[0].w == 0).sum()} rows with a weight of 0")
+
+
+def test_a_request_that_drew_rows_of_weight_zero_still_combines(cli, tmp_path, monkeypatch):
+    keys = {"outcome": "y", "family": "binary", "treatment": "a", "covariates": ["age"]}
+    study = write_toml(tmp_path / "study.toml", keys | {"sample_weights": "w"})
+    home, north = (
+        write_site(tmp_path, name, cohort(seed).assign(w=np.arange(600) % 3))
+        for seed, name in enumerate(["home", "north"])
+    )
+    with monkeypatch.context() as earlier:
+        earlier.setattr("flower_tfl.clients.site.rows_with_weight", lambda _, table: table)
+        assert cli("request", study, home, "--out", "request.json").status == 0
+    assert cli("respond", "request.json", north, "--out", "reply.json", "--yes").status == 0
+    assert (
+        cli("combine", "request.json", home, "reply.json", "--out", "o", "--no-report").status == 0
+    )
+    assert list(tfl.Result.load("o").sites().n) == [600, 400]
+
+
+@pytest.mark.parametrize("unit", [1, 0.37])
+@pytest.mark.parametrize("rows", [300, 301, 302])
+def test_weights_give_the_subgroups_and_the_baseline_of_repeated_rows(rows, unit):
+    frame = cohort(rows, rows).assign(w=lambda one: np.where(one.age > 66, 6, 1))
+    repeated = frame.loc[frame.index.repeat(frame.w)]
+    keys = {"modifiers": ["age"], **ALONE}
+    weighted = run([frame.assign(w=frame.w * unit)], sample_weights="w", **keys)
+    columns = ["subgroup", "estimate"]
+    pd.testing.assert_frame_equal(
+        weighted.effects()[columns], run([repeated], **keys).effects()[columns]
+    )
+    assert (
+        weighted.effects().subgroup[1] == f"lowest third (up to {repeated.age.quantile(1 / 3):.3g})"
+    )
+    age, _, men = weighted._findings.diagnostics.baseline[:3]
+    np.testing.assert_allclose(age.means, repeated.groupby("a").age.mean())
+    np.testing.assert_allclose(men.weighted_shares, repeated.groupby("a").sex.mean())

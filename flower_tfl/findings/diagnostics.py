@@ -13,7 +13,7 @@ from flower_tfl.findings.records import (
 )
 from flower_tfl.findings.risk_curves import risk_curves
 from flower_tfl.findings.target import Target
-from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.samples.cells import Crosstab, crosstab, grouped, is_categorical
@@ -44,9 +44,7 @@ def diagnose(target: Target, own: Uncertain | None) -> Diagnostics:
         if (sample.shares * target.W).any()
         else None,
         outcome_sd=sample.outcome_sd(target.W) if has_outcomes else None,
-        baseline=[
-            row for name in described for row in _describe(sample, name, members * sample.counts)
-        ],
+        baseline=[row for name in described for row in _describe(sample, name, members)],
         balance=balance,
         overlap=score_bins(target).counts.astype(int).reshape(len(arms), -1).tolist()
         * bool(target.own),
@@ -74,18 +72,26 @@ def _moments(design: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return means, np.array(variances) * (np.ptp(design, axis=1) > 0)
 
 
-def _describe(sample: Sample, column: str, arms: Floats) -> list[Characteristic]:
+def _describe(sample: Sample, column: str, members: Mask) -> list[Characteristic]:
+    """`members` (arms, m) says who is in each arm. All but the counts use the sample weights."""
     if is_categorical(sample, Factor(column)):
         table = crosstab(sample, [sample.study.treatment, column])
-        by_arm = table.counts.astype(int).reshape(len(arms), -1).tolist()
+        counts = table.counts.astype(int).reshape(len(members), -1)
+        weights = np.bincount(table.cell, sample.shares, counts.size).reshape(counts.shape)
+        shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
         return [
-            Characteristic(column=column, level=level, counts=list(counts))
-            for level, *counts in zip(table.labels[column], *by_arm, strict=True)
+            Characteristic(
+                column=column,
+                level=level,
+                counts=counts[:, index].tolist(),
+                weighted_shares=[] if sample.weight is None else shares[:, index].tolist(),
+            )
+            for index, level in enumerate(table.labels[column])
         ]
     values = sample.columns[column]
-    arms = arms * ~np.isnan(values)
-    means, variances = _moments(values[None], arms)
-    rows = arms.sum(axis=1)
+    members = members & ~np.isnan(values)
+    means, variances = _moments(values[None], members * sample.shares)
+    rows = members @ sample.counts
     sds = np.sqrt(variances[:, 0] * rows / np.maximum(rows - 1, 1))
     return [Characteristic(column=column, level=None, means=means[:, 0].tolist(), sds=sds.tolist())]
 

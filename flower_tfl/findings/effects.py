@@ -11,6 +11,7 @@ from flower_tfl.findings.subgroups import Bins, is_continuous, rounded, rounding
 from flower_tfl.findings.target import Target
 from flower_tfl.method.estimators import Solved
 from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.quantiles import weighted_quantiles
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.study.design import Columns, Model
 
@@ -68,7 +69,7 @@ class Effects:
     """
 
     def __init__(self, target: Target, fits: Mapping[Name, Solved]) -> None:
-        self.target, self.table, self.study = target, target.table, target.study
+        self.target, self.study = target, target.study
         self.sample, self.model, self.fits = target.sample, self.study.model("structural"), fits
         self.eta = self._rows(self.sample.columns)
         self.contrasts = self.eta[1:] - self.eta[0]
@@ -83,7 +84,7 @@ class Effects:
         self.curves = {
             name: self._curve(name)
             for name in modifiers
-            if is_continuous(self.study, self.table, name) and len(self.tests[name])
+            if is_continuous(self.sample, name) and len(self.tests[name])
         }
         self.averages = self._resample(
             {("contrast", ""): self.contrasts}
@@ -208,9 +209,9 @@ class Effects:
 
     def _curve(self, modifier: str) -> _Curve:
         """Over the middle 90% of a modifier, averaged over the other modifiers."""
-        values = self.table.columns[modifier]
-        step = rounding_step(values)
-        low, high = np.quantile(values, [0.05, 0.95])
+        values, shares = self.sample.columns[modifier], self.sample.shares
+        step = rounding_step(values, shares)
+        low, high = weighted_quantiles(values, shares, np.array([0.05, 0.95]))
         # Inwards, so as to stay where the transforms are defined.
         ends = [rounded(math.ceil(low / step) * step, step), rounded(high // step * step, step)]
         start, stop = np.clip(sorted(ends), values.min(), values.max())

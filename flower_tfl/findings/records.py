@@ -13,8 +13,9 @@ from flower_tfl.study.analysis import Analysis, compile_analysis
 from flower_tfl.study.estimators import Estimator
 from flower_tfl.study.plan import Study
 
-RESULT_FORMAT = 2
-"""Format 1 has chi-square tests, and neither the arms' means nor the subgroups' SDs."""
+RESULT_FORMAT = 3
+"""Format 1 has chi-square tests, and neither the arms' means nor the subgroups' SDs. Format 2 has
+normal intervals even with few clusters, and an unweighted baseline table."""
 
 Status = Literal["target", "selected", "excluded", "declined", "failed", "timed_out", "pending"]
 Vector = list[float]
@@ -141,6 +142,7 @@ class Characteristic(Record):
     counts: list[int | None] = []
     means: list[float] = []
     sds: list[float] = []
+    weighted_shares: list[float | None] = []
 
 
 class Balance(Record):

@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
+from flower_tfl.numerics.quantiles import weighted_quantiles
 from flower_tfl.samples.sample import Sample
 from flower_tfl.study.factors import number_text
-from flower_tfl.study.plan import Study
-from flower_tfl.tables.table import Table
 
 _PARTS = {
     3: ("lowest third", "middle third", "highest third"),
@@ -31,42 +30,43 @@ class Bins:
     index: Integers
 
 
-def is_continuous(study: Study, table: Table, column: str) -> bool:
-    values = table.columns[column]
+def is_continuous(sample: Sample, column: str) -> bool:
+    values = sample.columns[column]
     many = len(set(values[:64].tolist())) > 3 or len(np.unique(values)) > 3
-    return many and column not in study.levels
+    return many and column not in sample.study.levels
 
 
-def rounding_step(values: Floats) -> float:
+def rounding_step(values: Floats, shares: Floats) -> float:
     """A tenth of the SD or finer. Quantiles are rounded to it, being patients' own values."""
-    return float(10.0 ** (math.floor(math.log10(float(values.std()))) - 1))
+    sd = math.sqrt(shares @ (values - shares @ values) ** 2)
+    return float(10.0 ** (math.floor(math.log10(sd)) - 1))
 
 
 def rounded(value: float, step: float) -> float:
     return float(f"{round(value / step) * step:.12g}")
 
 
-def subgroups(study: Study, table: Table, sample: Sample, modifier: str, too_few: TooFew) -> Bins:
+def subgroups(sample: Sample, modifier: str, too_few: TooFew) -> Bins:
     """Over the sample's rows: the study's own cut points, or thirds, or the levels."""
-    values = sample.columns[modifier]
+    study, values = sample.study, sample.columns[modifier]
     if modifier in study.subgroups:
         edges = [_Edge(cut, number_text(cut)) for cut in study.subgroups[modifier]]
         return _between(modifier, values, edges, too_few)
-    if is_continuous(study, table, modifier):
-        return _ranges(modifier, table.columns[modifier], values, 3, too_few)
+    if is_continuous(sample, modifier):
+        return _ranges(sample, modifier, 3, too_few)
     distinct, index = np.unique(values, return_inverse=True)
     if modifier in study.levels:
         return Bins(modifier, tuple(study.levels[modifier][int(one)] for one in distinct), index)
     return Bins(modifier, tuple(map(number_text, distinct.tolist())), index)
 
 
-def make_bins(study: Study, table: Table, sample: Sample, too_few: TooFew) -> list[Bins]:
+def make_bins(sample: Sample, too_few: TooFew) -> list[Bins]:
     """Ranges of each continuous modifier over the sample's rows, for checking the working model."""
-    parts = 5 if table.rows >= FIFTHS_FROM else 3
+    parts = 5 if sample.rows >= FIFTHS_FROM else 3
     return [
-        _ranges(name, table.columns[name], sample.columns[name], parts, too_few)
-        for name in study.effect_modifiers
-        if is_continuous(study, table, name)
+        _ranges(sample, name, parts, too_few)
+        for name in sample.study.effect_modifiers
+        if is_continuous(sample, name)
     ]
 
 
@@ -79,10 +79,11 @@ class _Edge:
     opens: bool = False
 
 
-def _ranges(modifier: str, population: Floats, values: Floats, parts: int, too_few: TooFew) -> Bins:
+def _ranges(sample: Sample, modifier: str, parts: int, too_few: TooFew) -> Bins:
     """Equal parts. A value so common that it would empty a part is a group of its own."""
-    cuts = np.quantile(population, np.arange(1, parts) / parts).tolist()
-    step, top, edges = rounding_step(population), population.max(), []
+    values, shares = sample.columns[modifier], sample.shares
+    cuts = weighted_quantiles(values, shares, np.arange(1, parts) / parts).tolist()
+    step, top, edges = rounding_step(values, shares), values[shares > 0].max(), []
     for cut in dict.fromkeys(cuts):
         if cuts.count(cut) > 1 or cut == top:
             edges += [_Edge(cut, number_text(cut), opens) for opens in (True, False)]

@@ -115,7 +115,9 @@ def _characteristic(row: Characteristic, patients: Patients, hide: Hidden) -> Ch
     if row.level is not None:
         level = crosstab(sample, [row.column]).labels[row.column].index(row.level)
         by_arm = hide["baseline", row.column].reshape(len(row.counts), -1)
-        return row.but(counts=_blanked(row.counts, by_arm[:, level]))
+        hidden = by_arm[:, level]
+        shares = _blanked(row.weighted_shares, hidden) if row.weighted_shares else []
+        return row.but(counts=_blanked(row.counts, hidden), weighted_shares=shares)
     values = sample.columns[row.column]
     # With one arm's mean and the request's, the other's would follow.
     if any(
@@ -134,5 +136,5 @@ def _shows_one(patients: Patients, values: Floats, rows: Mask) -> bool:
     return bool(patients.is_thin(spread.fewest)) or spread.dominance > patients.policy.max_dominance
 
 
-def _blanked(counts: Sequence[int | None], hide: Mask) -> list[int | None]:
-    return [None if hidden else count for count, hidden in zip(counts, hide, strict=True)]
+def _blanked(figures: Sequence[float | None], hide: Mask) -> list[float | None]:
+    return [None if hidden else one for one, hidden in zip(figures, hide, strict=True)]

@@ -205,12 +205,11 @@ def baseline_view(findings: Findings) -> View:
                 [f"{row.column}, mean (SD)", *(cells or ["withheld"] * len(about.arm_rows))]
             )
         else:
-            cells = [
-                "withheld"
-                if count is None
-                else f"{count:,}" + (f" ({count / total:.1%})" if total else "")
+            shares = row.weighted_shares or [
+                count / total if count is not None and total else None
                 for count, total in zip(row.counts, about.arm_rows, strict=True)
             ]
+            cells = list(map(_count_and_share, row.counts, shares))
             rows.append([f"{row.column}: {row.level}", *cells])
     treatment, arms = wording.name(study, study.treatment), findings.analysis.arms
     header = [
@@ -220,11 +219,22 @@ def baseline_view(findings: Findings) -> View:
             for arm, n in zip(arms, about.arm_rows, strict=True)
         ),
     ]
+    weighted = ""
+    if study.sample_weights and findings.format_version > 2:
+        weighted = " (means, SDs and percentages are weighted)"
     if study.target_data == "covariates":
-        return View("The target's patients", ["", "All patients"], [row[:2] for row in rows])
+        return View(
+            f"The target's patients{weighted}", ["", "All patients"], [row[:2] for row in rows]
+        )
     present = [0, *(1 + arm for arm, count in enumerate(about.arm_rows) if count != 0)]
     header, *rows = ([row[index] for index in present] for row in (header, *rows))
-    return View("The target's patients and their outcomes, by arm", header, rows)
+    return View(f"The target's patients and their outcomes, by arm{weighted}", header, rows)
+
+
+def _count_and_share(count: int | None, share: float | None) -> str:
+    if count is None:
+        return "withheld"
+    return f"{count:,}" if share is None else f"{count:,} ({share:.1%})"
 
 
 def _primary_effects(

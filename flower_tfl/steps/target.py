@@ -107,7 +107,7 @@ def _prepare(
     structural = make_structural(sample.of_columns(modifiers, table))
     check_structural(structural)
 
-    bins = make_bins(study, table, sample, patients.too_few)
+    bins = make_bins(sample, patients.too_few)
     own = fit_target(sample, name, bins)
     if isinstance(own, Reason) and not study.needs_outcome_models:
         detail = "Without a fit of its own, only fed_adaptive can answer: add it to 'estimators'."
@@ -134,9 +134,7 @@ def _prepare(
         tallies=tallies(sample, follow_up, study.target_data == "all"),
         own=None if isinstance(own, Reason) else own,
         obstacle=own if isinstance(own, Reason) else None,
-        subgroups=[
-            subgroups(study, table, sample, one, patients.too_few) for one in study.effect_modifiers
-        ],
+        subgroups=[subgroups(sample, one, patients.too_few) for one in study.effect_modifiers],
         bins=bins,
         notes=release_notes(table, policy),
         cautions=(*(() if isinstance(own, Reason) else own.cautions), *lacking_cautions(sample)),
