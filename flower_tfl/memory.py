@@ -2,33 +2,76 @@
 
 import math
 import re
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from flower_tfl.errors import InputError
 
 WORTH_ASKING = 2**26
 ADVICE = "Use a machine with more memory, or fewer covariates."
 
+_USUAL_MOUNTS = {"cgroup2": "/sys/fs/cgroup", "cgroup": "/sys/fs/cgroup/memory"}
 
-def _number(path: str, after: str = "") -> float:
-    """Infinite where the system does not say, as on any but Linux."""
+
+def _text(path: Path) -> str:
     with suppress(OSError):
-        if found := re.search(rf"^{after}\s*(\d+)", Path(path).read_text(), re.MULTILINE):
-            return int(found[1])
-    return math.inf
+        return path.read_text(errors="surrogateescape")
+    return ""
 
 
-def available() -> float:
-    """In bytes: the least that the machine, a container and the process's own limit leave."""
-    held, mapped = (1024 * _number("/proc/self/status", key) for key in ("RssAnon:", "VmSize:"))
-    left = (
-        1024 * _number("/proc/meminfo", "MemAvailable:"),
-        _number("/sys/fs/cgroup/memory.max") - held,
-        _number("/sys/fs/cgroup/memory/memory.limit_in_bytes") - held,
-        _number("/proc/self/limits", "Max address space") - mapped,
+def _number(path: Path, after: str = "", otherwise: float = math.inf) -> float:
+    """`otherwise` where the system does not say, as on any but Linux."""
+    found = re.search(rf"^{after}\s*(\d+)", _text(path), re.MULTILINE)
+    return int(found[1]) if found else otherwise
+
+
+def available(root: Path = Path("/")) -> float:
+    """In bytes: the least that the machine, the process's cgroups and its own limit leave."""
+    status = root / "proc/self/status"
+    held, mapped = (1024 * _number(status, key, 0) for key in ("RssAnon:", "VmSize:"))
+    return min(
+        1024 * _number(root / "proc/meminfo", "MemAvailable:"),
+        _number(root / "proc/self/limits", "Max address space") - mapped,
+        *(_left_in_cgroup(folder, held) for folder in _cgroups(root)),
     )
-    return min((one for one in left if math.isfinite(one)), default=math.inf)
+
+
+def _cgroups(root: Path) -> Iterator[Path]:
+    """The folders of the process's cgroup and of all above it, any of which may set a limit."""
+    own = {}
+    for controllers, path in re.findall(r"(?m)^\d+:(.*?):(.*)", _text(root / "proc/self/cgroup")):
+        if not controllers:
+            own["cgroup2"] = path
+        elif "memory" in controllers.split(","):
+            own["cgroup"] = path
+    mounts = re.findall(
+        r"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2|cgroup(?= .*\bmemory\b)) ",
+        _text(root / "proc/self/mountinfo"),
+    )
+    for top, mount, version in mounts or [("/", at, kind) for kind, at in _USUAL_MOUNTS.items()]:
+        folder, group = root / mount.lstrip("/"), PurePosixPath(own.get(version, "/"))
+        yield folder
+        # A container's mount may start part of the way down.
+        if group.is_relative_to(top) and ".." not in group.parts:
+            for part in group.relative_to(top).parts:
+                folder /= part
+                yield folder
+
+
+def _left_in_cgroup(folder: Path, held: float) -> float:
+    """Cached files count as free, since the kernel gives them up before it kills a process."""
+    stat = folder / "memory.stat"
+    if _text(folder / "memory.max"):
+        limit, used = _number(folder / "memory.max"), _number(folder / "memory.current", "", 0)
+        reclaimable = ["active_file ", "inactive_file ", "slab_reclaimable "]
+    else:  # version 1
+        limit = min(
+            _number(folder / "memory.limit_in_bytes"), _number(stat, "hierarchical_memory_limit ")
+        )
+        used = _number(folder / "memory.usage_in_bytes", "", 0)
+        reclaimable = ["total_active_file ", "total_inactive_file "]
+    return limit - max(used - sum(_number(stat, key, 0) for key in reclaimable), held)
 
 
 def require(more: float, purpose: str, advice: str = ADVICE) -> None:
