@@ -13,8 +13,9 @@ from flower_tfl.clients.site import ask, draft_reply
 from flower_tfl.numerics import wide
 from flower_tfl.rehearsal.sites import gather_sites
 from flower_tfl.steps import room
-from flower_tfl.tables import far_values, plain_blocks, text_files
+from flower_tfl.tables import far_values, grid, plain_blocks, text_files
 from flower_tfl.tables.check import load_table
+from flower_tfl.tables.decode import Decoder, Vocabulary
 
 FRAME = patients(0, 900).assign(patient_id=np.arange(900) % 890, remark="seen")
 CLEAN = FRAME.to_csv(index=False, lineterminator="\n")
@@ -54,6 +55,11 @@ ORDINARY = {
             "old",
             "inf",
             "nan",
+            "-nan",
+            "nan(1)",
+            "NAN()",
+            "1e999",
+            "16/03/2019",
             "999",
             "1_0",
             "+61",
@@ -115,6 +121,31 @@ def test_the_quick_reader_gives_the_careful_ones_table_and_messages(name, taken,
     expected, rows = outcome(path), taken()
     assert outcome(path) == expected
     assert sum(rows) == 900 if name in ORDINARY else sum(rows) > 400
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "same"),
+    [
+        *[("12E3", "12000", False), ("12E3", "120E2", False), ("0x3E8", "1000", False)],
+        *[("1.1", "1.10", False), ("1_000", "1000", False), ("inf", "Infinity", False)],
+        *[("12E3", "12E3", True), ("01000", "1000", True), ("1000.0", "1000", True)],
+        *[("nan(1)", "nan(1)", True), ("nan", "nan", False), ("+1000", "1000", True)],
+    ],
+)
+def test_identifiers_repeat_by_their_text_in_files_of_any_size(one, other, same, taken, tmp_path):
+    identifiers = [*range(400), one, *range(400, 898), other]
+    FRAME.assign(patient_id=identifiers).to_csv(path := tmp_path / "data.csv", index=False)
+    small, rows = outcome(path), taken()
+    assert outcome(path) == small and sum(rows) == 900
+    assert any("identifier is repeated in 1 row" in text for text in small[1]) == same
+
+
+def test_a_missing_mark_does_not_depend_on_the_cells_beside_it():
+    for beside in ("61", "6\uff11"):
+        column = grid._Column(is_codes=False)
+        column.add(["-nan", beside], ".", False)
+        read = Decoder(".", Vocabulary((), ".")).amounts(column.finish(), {})
+        assert np.isnan(read.values[0]) and read.values[1] == 61 and not read.strays
 
 
 def test_it_reads_archives_too(taken, tmp_path):

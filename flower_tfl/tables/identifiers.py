@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from typing import cast
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _PATIENT = re.compile(
     r"|id|pid|eid|uid|mrn|seqn|pseudonym|nhs(?:no|number)|medicalrecordnumber"
 )
 _ANY = re.compile(r"(?i:^id[\W_]|[\W_](?:id|uuid|identifier)$|^uuid$)|[a-z]I[Dd]$")
+_NUMERAL = re.compile(r"[+-]?\d+(?:\.\d+)?")
 
 
 def names_a_patient(name: str) -> bool:
@@ -43,10 +45,13 @@ def spare_identifiers(header: Sequence[str], used: Iterable[int]) -> list[int]:
 
 
 def as_numbers(cells: Sequence[Value]) -> Floats:
-    """Equal where the identifiers are, within one process; NaN where there is none."""
-    with suppress(ValueError, TypeError, OverflowError):
-        numbers: Floats = np.array(cells, dtype=float)
-        if not (np.abs(numbers) >= 2**53).any():
+    """Equal where the identifiers are, within one process; NaN where there is none.
+
+    `7`, `007` and `7.0` are one identifier. `12E3` and `12000` are two, as are `1.1` and `1.10`.
+    """
+    with suppress(ValueError, TypeError):
+        digits = "\n".join([*cast(Sequence[str], cells), ""]).replace(".0\n", "").replace("\n", "")
+        if digits.isdecimal() and ((numbers := np.array(cells, dtype=float)) < 2**53).all():
             return numbers
     return np.fromiter(map(_as_number, cells), float, len(cells))
 
@@ -55,6 +60,7 @@ def _as_number(cell: Value) -> float:
     text = str(cell).strip()
     if cell is None or text.casefold() in MISSING_MARKS:
         return math.nan
-    if text.removesuffix(".0").removeprefix("-").isdecimal() and abs(float(text)) < 2**53:
-        return float(text)
+    number = float(text) if _NUMERAL.fullmatch(text) else math.inf
+    if abs(number) < 2**53 and ("." not in text.removesuffix(".0") or text == repr(number)):
+        return number
     return hash(text) % 2**53

@@ -58,11 +58,14 @@ def _is_plain(block: bytes, into: Gathered, delimiter: str) -> bool:
 def _parse(block: bytes, into: Gathered, delimiter: str, worded: set[int]) -> Any:
     """A column in which Arrow finds something other than a number joins those read as `worded`."""
     used, names = [*into.found.values(), *into.spare], list(map(str, range(len(into.header))))
+    kinds = dict.fromkeys(used, pa.float64()) | dict.fromkeys(into.spare, pa.int64())
+    if into.spare and (b"0x" in block or b"0X" in block):  # Arrow would read it as hexadecimal
+        worded.update(into.spare)
 
     def read(indices: list[int]) -> Any:
         options = arrow_csv.ConvertOptions(
             include_columns=[names[index] for index in indices],
-            column_types={names[i]: _WORDS if i in worded else pa.float64() for i in indices},
+            column_types={names[i]: _WORDS if i in worded else kinds[i] for i in indices},
             null_values=["", "NA"],
             decimal_point=into.decimal or ".",
         )
@@ -82,15 +85,23 @@ def _parse(block: bytes, into: Gathered, delimiter: str, worded: set[int]) -> An
     if (table := read(used)) is None:
         worded.update([index for index in used if read([index]) is None])
         table = read(used)
-    for index in set(into.spare) - worded if table is not None else ():
-        if (np.abs(_numbers(table, index)) >= 2**53).any():  # too long for a double to tell apart
-            worded.add(index)
-            table = read(used)
+    if table is None:
+        return None
+    if misread := [i for i in used if i not in worded and _is_misread(table, i, i in into.spare)]:
+        worded.update(misread)
+        return read(used)
     return table
 
 
+def _is_misread(table: Any, index: int, is_identifier: bool) -> bool:
+    numbers = _numbers(table, index)
+    if is_identifier:  # too long for a double to tell apart
+        return bool((np.abs(numbers) >= 2**53).any())
+    return bool(np.isnan(numbers).sum() > table[str(index)].null_count)  # Arrow takes `nan(1)`
+
+
 def _numbers(table: Any, index: int) -> Floats:
-    return np.asarray(table[str(index)].chunk(0).to_numpy(zero_copy_only=False))
+    return np.asarray(table[str(index)].chunk(0).to_numpy(zero_copy_only=False), dtype=float)
 
 
 def _words(table: Any, index: int) -> tuple[list[str], Integers] | None:

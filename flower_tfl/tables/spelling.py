@@ -9,6 +9,7 @@ from flower_tfl.tables.raw import Value
 
 MISSING_MARKS = frozenset(
     ["", "na", "n/a", "nan", "null", "<na>", "#n/a", "#null!", "\\n", ".", "._"]
+    + ["-nan", "+nan"]  # C
     + [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"]  # SAS and Stata
 )
 
@@ -59,7 +60,8 @@ def find_decimal(columns: Iterable[Iterable[str]], doubt_points: bool) -> str | 
             continue
         thousand = rf"[ \t]*[+-]?[1-9][0-9]{{0,2}}\{mark}[0-9]{{3}}[ \t]*$"
         number = rf"[ \t]*[+−-]?[0-9., ]*?\{mark}[0-9]+(?:[eE][+-]?[0-9]+)?[ \t]*$"
-        groups = rf"[ \t]*[+-]?[0-9]+(?:\{mark}[0-9]+){{2,}}[ \t]*$"  # or a date, 31.03.2021
+        # Groups of thousands, or a date, perhaps with a time: 31.03.2021 14.30
+        groups = rf"[ \t]*[+-]?[0-9]+(?:\{mark}[0-9]+){{2,}}(?:,?[ \t].*)?$"
         pattern = re.compile(rf"^(?!{thousand}|{groups}){number}", re.MULTILINE)
         both = "." in text and "," in text
         proof[mark] = len(pattern.findall(text)) if both else int(bool(pattern.search(text)))
