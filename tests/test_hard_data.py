@@ -245,7 +245,7 @@ def test_codings_of_the_treatment(coding, levels):
         (
             lambda f: f.assign(age=pd.Timedelta(days=3, hours=2)),
             "binary",
-            "column 'age'.*not a finite number",
+            "column 'age' holds durations",
         ),
         (lambda f: f.drop(columns="age"), "binary", "no column 'age'"),
         (lambda f: f.to_numpy(), "binary", "got a ndarray"),

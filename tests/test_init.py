@@ -67,8 +67,8 @@ def test_a_hospitals_number_is_no_amount(init):
 
 
 def test_dates_are_amounts_or_left_out_and_never_levels(init):
-    frame = FRAME.assign(admitted=DAYS, seen=DAYS[FRAME.index % 9].dt.strftime("%d/%m/%Y").array)
-    ran = init(frame)
+    frame = FRAME.assign(admitted=DAYS, seen=DAYS[FRAME.index % 9].dt.strftime("%d/%m/%y").array)
+    ran = init(frame.assign(admitted=frame.admitted.dt.strftime("%d.%m.%Y")))
     assert "admitted" in ran.study.covariates and "decimal years" in ran.err
     assert "left out 'seen': dates" in ran.err and "2019" not in ran.out
     assert load_table(ran.study, "t.csv", "t").rows == 300

@@ -147,11 +147,8 @@ def test_statas_own_calendars(shown_as, count, tmp_path):
     assert set(load_table(of_age(), data, "t").columns["age"]) == {2020 + 182 / 366}
 
 
-@pytest.mark.parametrize(
-    "spelling",
-    ["%d/%m/%Y", "%m/%d/%y %H:%M", "%d.%m.%Y", "%d%b%Y", "%B %d, %Y", "%d-%b-%y", "%Y-%m"],
-)
-def test_other_spellings_of_dates_get_one_message(spelling, tmp_path):
+@pytest.mark.parametrize("spelling", ["%m/%d/%y %H:%M", "%d.%m.%y", "%d-%b-%y", "%Y-%m"])
+def test_uncertain_dates_get_one_message(spelling, tmp_path):
     frame = FRAME.assign(day=DAYS.dt.strftime(spelling), age=np.resize(["61", "62", "0,5"], 300))
     frame.to_csv(tmp_path / "t.csv", sep=";")
     with pytest.raises(tfl.InputError, match=r"csv: column 'day' holds dates .* 2021-03-31.*$"):

@@ -10,7 +10,8 @@ import pytest
 from helpers import ROOT, assert_same, shell_environment, sites, study, write_toml
 
 import flower_tfl as tfl
-from flower_tfl.study.site_file import Reading
+from flower_tfl.study.site_file import Layout, Reading
+from flower_tfl.tables.check import load_table
 from flower_tfl.tables.read import read_raw
 
 pytestmark = pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
@@ -43,7 +44,26 @@ k$coded <- structure(c(1, 2, 9), labels = c(F = 1, M = 2), na_values = 9, class 
 k$big <- structure(c(5e-324, -0, 1e-323), class = "integer64")
 k$scaled <- scale(1:3)
 k$wrapped <- .Internal(wrap_meta(factor(c("q", "p", "q")), 0L, 0L))
+k$falling <- 3:1; k$below <- -1:-3; k$falling_text <- as.character(3:1)
+k$gap_text <- as.character(c(1L, NA, 100000L)); k$real_text <- as.character(c(0.1 + 0.2, NA, 1e5))
+band <- c("18\x9639", "\x80 5", NA); Encoding(band) <- "latin1"
+k$band <- band; k$band_level <- structure(c(2L, 1L, NA), levels = band[1:2], class = "factor")
 saveRDS(k, "kinds.rds")
+
+odd <- d; n <- nrow(d); odd$falling <- n:1; odd$bytes <- as.raw(seq_len(n) %% 256)
+odd$blob <- lapply(seq_len(n), function(i) c(a = as.raw(i %% 256))); odd$z <- complex(n, 1, 2)
+odd$record_id <- odd$bytes; odd$lt <- as.POSIXlt(Sys.time() + seq_len(n)); odd$inner <- d[1:2]
+odd$visit_id <- rep("\xff", n); Encoding(odd$visit_id) <- "bytes"; odd$f <- rep(list(f), n)
+saveRDS(odd, "odd.rds"); saveRDS(odd, "odd_ascii.rds", ascii = TRUE)
+save(odd, file = "odd.RData", compress = "xz")
+odd$age <- odd$bytes; saveRDS(odd, "raw.rds"); odd$age <- odd$lt; saveRDS(odd, "lt.rds")
+odd$age <- structure(numeric(n), day = d$age, class = "Period"); saveRDS(odd, "period.rds")
+
+for (unit in c("secs", "hours", "days", "weeks")) {
+  timed <- d; timed$age <- as.difftime(d$age, units = "days"); units(timed$age) <- unit
+  saveRDS(timed, paste0(unit, ".rds"))
+}
+timed$age <- structure(d$age * 86400, class = "Duration"); saveRDS(timed, "lubridate.rds")
 """
 
 
@@ -70,10 +90,10 @@ def folder(tmp_path_factory):
     return folder
 
 
-SAME = ("gzip", "xz", "bzip2", "plain", "ascii", "version2", "tibble", "named")
+SAME = ("gzip", "xz", "bzip2", "plain", "ascii", "version2", "tibble", "named", "odd", "odd_ascii")
 
 
-@pytest.mark.parametrize("name", [*(f"{one}.rds" for one in SAME), "workspace.RData"])
+@pytest.mark.parametrize("name", [*(f"{one}.rds" for one in SAME), "workspace.RData", "odd.RData"])
 def test_factors_in_any_order_give_the_numbers_of_the_csv(folder, name):
     assert_same(run(folder / name), run(folder / "home.csv"), 1e-10)
 
@@ -95,6 +115,13 @@ def test_factors_in_any_order_give_the_numbers_of_the_csv(folder, name):
         "big": [1, None, 2],
         "scaled": [-1, 0, 1],
         "wrapped": ["q", "p", "q"],
+        "falling": [3, 2, 1],
+        "below": [-1, -2, -3],
+        "falling_text": ["3", "2", "1"],
+        "gap_text": ["1", None, "100000"],
+        "real_text": ["0.3", None, "1e+05"],
+        "band": ["18\u201339", "€ 5", None],
+        "band_level": ["€ 5", "18\u201339", None],
     }.items(),
 )
 def test_each_kind_of_column(folder, column, expected):
@@ -112,6 +139,9 @@ def test_each_kind_of_column(folder, column, expected):
         ("none.RData", "no data frame, only 'fit'"),
         ("model.rds", "no data frame"),
         ("matrix.rds", "column 'age' is a list, a matrix"),
+        ("raw.rds", "column 'age' is a list, a matrix"),
+        ("lt.rds", "column 'age' holds dates as POSIXlt"),
+        ("period.rds", "column 'age' holds durations as Period"),
         ("twice.rds", "'age'"),
         ("glm.RData", "such as a fitted model. In R, save the data frame alone"),
         ("cut.rds", "damaged"),
@@ -120,6 +150,27 @@ def test_each_kind_of_column(folder, column, expected):
 def test_what_is_not_one_table_is_refused(folder, name, words):
     with pytest.raises(tfl.InputError, match=f"{name}.*{words}"):
         run(folder / name)
+
+
+@pytest.mark.parametrize("name", ["secs", "hours", "days", "weeks", "lubridate"])
+def test_durations_in_any_of_rs_units_are_counted_in_one(folder, name):
+    def ages(**read):
+        layout = Layout(read=read)
+        return load_table(study(), folder / f"{name}.rds", "home", layout).columns["age"]
+
+    days = sites()[0].age
+    if name == "days":
+        np.testing.assert_array_equal(ages(), days)
+    else:
+        with pytest.raises(tfl.InputError, match=r"'age' holds durations.*duration_unit"):
+            ages()
+    np.testing.assert_allclose(ages(duration_unit="hours"), 24 * days, rtol=1e-12)
+
+
+def test_init_leaves_out_the_columns_that_cannot_be_read(folder, cli):
+    ran = cli("init", folder / "odd.rds", "--outcome", "y", "--treatment", "a")
+    assert ran.status == 0, ran.err
+    assert "'blob'" in ran.err and "'lt'" in ran.err
 
 
 def test_of_two_data_frames_the_site_names_one(folder):

@@ -57,7 +57,7 @@ def draft_study(
         for index, name in enumerate(map(tidy_text, header))
         if covariates is None and name and index not in taken and len(positions(name, header)) == 1
     ]
-    raw = read_raw(data, dict.fromkeys(asked + special + rest, True), Reading(), "")
+    raw = read_raw(data, dict.fromkeys(asked + special + rest, True), Reading(), "", rest)
     for name in asked + special:
         if name not in raw.cells:
             raise InputError(f"{raw.place}: {absent_column(name, raw)}")

@@ -8,7 +8,8 @@ import numpy as np
 
 from flower_tfl.study.factors import number_text
 from flower_tfl.study.settings import tidy_text
-from flower_tfl.tables.dates import as_year, is_date
+from flower_tfl.tables.date_spellings import is_date
+from flower_tfl.tables.dates import read_dates
 from flower_tfl.tables.decode import Decoder, Vocabulary, as_text
 from flower_tfl.tables.identifiers import names_an_identifier
 from flower_tfl.tables.raw import Cells
@@ -74,7 +75,7 @@ def survey(cells: Cells, decimal: str) -> Survey:
             rows[tidy_text(cells.labels[value])] += held[value]
         return Survey(dict(rows), None, missing)
 
-    years = {value: year for value in held if (year := as_year(value)) is not None}
+    years = read_dates(held).years
     dates = 2 * len(years) > len(held)
     read = {value: years.get(value) if dates else as_number(value, decimal) for value in held}
     numbers = {value: number for value, number in read.items() if number is not None}

@@ -24,6 +24,8 @@ from flower_tfl.study.settings import (
 )
 
 Fingerprint = Annotated[str, StringConstraints(pattern="^[0-9a-f]{64}$")]
+DateOrder = Literal["dmy", "mdy", "ymd"]
+DurationUnit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
 
 
 class PolicyTable(Section):
@@ -72,6 +74,9 @@ class Reading(Section):
     decimal: Literal[".", ","] | None = None
     sheet: Text | None = None
     missing_values: tuple[Label, ...] = ()
+    date_order: DateOrder | None = None
+    two_digit_years_from: Annotated[Whole, Field(ge=1800, le=2100)] | None = None
+    duration_unit: DurationUnit | None = None
 
 
 class Layout(Section):

@@ -1,5 +1,8 @@
 """Files that hold other files: zip archives, and SAS transport libraries."""
 
+import bz2
+import gzip
+import lzma
 import mmap
 import re
 import zipfile
@@ -12,6 +15,7 @@ from flower_tfl.tables.raw import RawTable, Wanted
 from flower_tfl.tables.size import check_size
 from flower_tfl.tables.text_files import read_delimited
 
+PACKINGS = ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma))
 TEXT = ("", ".csv", ".tsv", ".tab", ".txt", ".dat", ".psv")
 _PAPERS = re.compile(
     r"(?i)readme.*|licen[cs]e.*|thumbs\.db|desktop\.ini|.*\.(?:md|pdf|docx?|html?)"

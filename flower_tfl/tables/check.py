@@ -80,7 +80,7 @@ def decoder_for(study: Study, raw: RawTable, layout: Layout) -> Decoder:
     marks = Vocabulary(
         dict.fromkeys(study.missing_values + layout.read.missing_values), raw.decimal
     )
-    return Decoder(raw.decimal, marks, grouped=layout.read.decimal is not None)
+    return Decoder(raw.decimal, marks, layout.read)
 
 
 def absent_column(name: str, raw: RawTable) -> str:

@@ -1,43 +1,122 @@
-"""Dates as decimal years. Every format's typed dates arrive here as ISO text."""
+"""Dates as decimal years. Every format's typed dates arrive here as ISO text.
 
-import calendar
-import re
-from datetime import UTC, datetime
+A date such as 03/04/2021 is read only in an order that its column proves or the site declares.
+"""
 
-from flower_tfl.tables.raw import Value
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from flower_tfl.study.site_file import DateOrder
+from flower_tfl.tables.date_spellings import WrittenDate, parse_date
+from flower_tfl.tables.raw import Unsettled, Value
 
 HOW_TO_GIVE = "Write them year first, as 2021-03-31, or save the column with a date type."
 
-_ISO = re.compile(
-    r"\s*(\d{4}-\d\d-\d\d)"
-    r"(?:([T ]\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?) ?(?:(Z|[+-]\d\d(?::?\d\d)?)|UTC)?)?\s*"
-)
-_MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
-_ANY_SPELLING = re.compile(
-    r"(?:\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{4}年.*|(?:19|20)\d\d[-/][01]\d|[01]?\d/(?:19|20)\d\d"
-    rf"|(?:[a-z]+,? )?(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?)?{_MONTH}[-/ ]?\d{{1,4}}"
-    r"(?:(?:st|nd|rd|th)?,? \d{4})?)(?:[ T:,]+\d{1,2}[:.]\d\d.*)?",
-    re.IGNORECASE,
-)
+_ORDERS: dict[DateOrder, str] = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_Written = Mapping[Value, WrittenDate]
+
+
+@dataclass(frozen=True)
+class ColumnDates:
+    """`years` has the cells that are certain, and `unsettled` the other dates."""
+
+    years: dict[Value, float] = field(default_factory=dict)
+    unsettled: Unsettled | None = None
 
 
 def as_year(value: Value) -> float | None:
-    """2021.5 for noon on 2 July 2021, to the second; None for anything but an ISO date.
+    """2021.5 for noon on 2 July 2021, to the second; None unless it can be only one date."""
+    if (date := parse_date(value)) is None or date.short_year:
+        return None
+    years = set(date.years.values())
+    return years.pop() if len(years) == 1 else None
 
-    A time with a zone is taken in UTC.
+
+def read_dates(
+    values: Iterable[Value], order: DateOrder | None = None, first_year: int | None = None
+) -> ColumnDates:
+    """The dates among a column's distinct values.
+
+    Two-digit years lie in the hundred years from `first_year`.
     """
-    if not isinstance(value, str) or not (found := _ISO.fullmatch(value)):
-        return None
-    try:
-        moment = datetime.fromisoformat("".join(found.groups("")))
-        if moment.tzinfo is not None:
-            moment = moment.astimezone(UTC).replace(tzinfo=None)
-    except (ValueError, OverflowError):
-        return None
-    seconds = round((moment - datetime(moment.year, 1, 1)).total_seconds())
-    return moment.year + seconds / (86_400 * (365 + calendar.isleap(moment.year)))
+    dates = {value: date for value in values if (date := parse_date(value, first_year))}
+    years = {value: date.years["ymd"] for value, date in dates.items() if not date.needs_order}
+    rest = {value: date for value, date in dates.items() if date.needs_order}
+    if not rest:
+        return ColumnDates(years)
+    orders = [order] if order else _orders_that_fit(rest)
+    obstacle = _misfit(rest, order) or _half_converted(dates) or _open(rest, order, first_year)
+    if obstacle:
+        return ColumnDates(years, Unsettled(frozenset(rest), *obstacle))
+    return ColumnDates(years | {value: date.years[orders[0]] for value, date in rest.items()})
 
 
-def is_date(text: str) -> bool:
-    """In any spelling, even one such as 01/02/2021 that cannot be read."""
-    return _ANY_SPELLING.fullmatch(text) is not None
+def _orders_that_fit(dates: _Written) -> list[DateOrder]:
+    return [order for order in _ORDERS if all(order in date.years for date in dates.values())]
+
+
+def _misfit(dates: _Written, order: DateOrder | None) -> tuple[str, str] | None:
+    if order is None:
+        if _orders_that_fit(dates):
+            return None
+        one = min(dates, key=lambda value: len(dates[value].years))
+        fits = next(iter(dates[one].years))
+        other = next(value for value, date in dates.items() if fits not in date.years)
+        return f"holds dates in more than one order, such as {one!r} and {other!r}", HOW_TO_GIVE
+    for value, date in dates.items():
+        if order not in date.years:
+            problem = f"holds dates that are not {_ORDERS[order]}, such as {value!r}"
+            return problem, f'Correct the cells, or date_order = "{order}" in the site file.'
+    return None
+
+
+def _half_converted(dates: _Written) -> tuple[str, str] | None:
+    """A spreadsheet that expects the other order converts the dates that it can, and wrongly."""
+    typed = [date for date in dates.values() if not date.needs_order]
+    left = {value: date for value, date in dates.items() if date.needs_order}
+    if not typed or any(date.day > 12 for date in typed):
+        return None
+    if any("dmy" in date.years and "mdy" in date.years for date in left.values()):
+        return None
+    return (
+        f"holds dates written as {next(iter(left))!r} where the day is over 12, and otherwise "
+        "where it is not",
+        "A spreadsheet may have swapped the day and the month in the others. Export the column "
+        "again from its source, with every date year first, as 2021-03-31.",
+    )
+
+
+def _open(dates: _Written, order: DateOrder | None, first: int | None) -> tuple[str, str] | None:
+    """What the site has yet to declare."""
+    unknown, keys = [], []
+    if order is None and (doubt := _in_two_orders(dates)):
+        value, orders = doubt
+        unknown.append(f"{value!r} could be {' or '.join(_ORDERS[one] for one in orders)}")
+        choices = " or ".join(f'"{one}" ({_ORDERS[one]})' for one in orders)
+        keys.append(f"date_order = {choices}")
+    short = [value for value, date in dates.items() if date.short_year]
+    if short and first is None:
+        unknown.append(f"{short[0]!r} has no century")
+        keys.append(
+            "two_digit_years_from to the earliest year that a date can have "
+            "(with 1950, 50 is 1950 and 49 is 2049)"
+        )
+    if not keys:
+        return None
+    return (
+        f"holds dates that cannot be read for certain: {', and '.join(unknown)}",
+        f"Under [read] in the site file, set {', and '.join(keys)}. Or write them year first, "
+        "as 2021-03-31.",
+    )
+
+
+def _in_two_orders(dates: _Written) -> tuple[Value, list[DateOrder]] | None:
+    """Dates with other separators may be from another system, so they settle nothing."""
+    for separator in dict.fromkeys(date.separator for date in dates.values()):
+        alike = {value: date for value, date in dates.items() if date.separator == separator}
+        orders = _orders_that_fit(alike)
+        for value, date in alike.items():
+            readings = {date.years[order]: order for order in reversed(orders)}
+            if len(readings) > 1:
+                return value, sorted(readings.values())
+    return None

@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,8 +11,10 @@ from flower_tfl.errors import InputError
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.study.factors import number_text
 from flower_tfl.study.settings import tidy_text
-from flower_tfl.tables.dates import as_year
-from flower_tfl.tables.raw import Cells, Value
+from flower_tfl.study.site_file import Reading
+from flower_tfl.tables.dates import as_year, read_dates
+from flower_tfl.tables.durations import read_durations, unsettled_durations
+from flower_tfl.tables.raw import Cells, Unsettled, Value
 from flower_tfl.tables.spelling import MISSING_MARKS, as_number
 
 _STRAY = -math.inf
@@ -23,8 +25,10 @@ _STRAY = -math.inf
 class Decoded:
     """values (n,) are NaN where missing or stray; `strays` are the stray cells as typed.
 
-    dates    the rows that hold a date, if any does
-    numbers  beside dates, the rows that hold a number
+    dates      the rows that hold a date, if any does
+    numbers    beside dates, the rows that hold a number
+    unsettled  the rows whose date or duration is uncertain, and why. They must be refused: their
+               values only stand in, so that the column's other faults can be found
     """
 
     values: Floats
@@ -32,6 +36,7 @@ class Decoded:
     strays: tuple[str, ...]
     dates: Mask | None = None
     numbers: Mask | None = None
+    unsettled: tuple[Mask, Unsettled] | None = None
 
 
 def as_text(value: Value) -> str:
@@ -72,7 +77,7 @@ class Decoder:
 
     decimal: str
     marks: Vocabulary
-    grouped: bool = False
+    reading: Reading = field(default_factory=Reading)
 
     def is_missing(self, value: Value) -> bool:
         return as_text(value).casefold() in MISSING_MARKS or self.marks.find(value) is not None
@@ -98,41 +103,68 @@ class Decoder:
         return _finish(readings[best][cells.codes], cells, self._spellings(cells)[best])
 
     def amounts(self, cells: Cells, recode: Mapping[str, str]) -> Decoded:
-        """Numbers, and dates as decimal years. Value labels count only if `recode` names them."""
-        marked = {as_year(mark) for mark in self.marks.by_text}
-        coded = {as_year(code) for code in recode}
+        """Numbers, durations, and dates as decimal years.
 
-        def amount(value: Value) -> float:
-            if (year := as_year(value)) is not None:
-                # A code in another spelling is left over for `_read` to match.
-                return math.nan if year in marked else _STRAY if year in coded else year
-            if self.is_missing(value) or as_text(value) == "None":
-                return math.nan
-            number = as_number(value, self.decimal, self.grouped)
-            return _STRAY if number is None else number
-
+        Value labels count only if `recode` names them. Some of a file's rows keep all its distinct
+        values, so a column's order of dates is that of the whole file.
+        """
         numbers = cells.numbers
         if numbers is not None and self.marks.by_number:
             numbers = np.where(np.isin(numbers, list(self.marks.by_number)), np.nan, numbers)
         if cells.codes is None:
             assert numbers is not None
             return _finish(numbers, cells, ())
+        keys, unit = Vocabulary(recode, self.decimal), self.reading.duration_unit
+        # What the site's own codes make of a cell is meant, whether it is a date or a number.
+        free = [one for one in cells.values if keys.find(one) is None and not self.is_missing(one)]
+        dates = read_dates(free, self.reading.date_order, self.reading.two_digit_years_from)
+        years = dict.fromkeys(dates.unsettled.values if dates.unsettled else (), 0.5) | dates.years
+        durations = read_durations(free, unit or "days")
+        amount = self._amount(recode, years, durations)
+
         spellings = self._spellings(cells) if recode else [cells.values]
         readings = [np.append(self._read(values, recode, amount), math.nan) for values in spellings]
-        keys = Vocabulary(recode, self.decimal)
         named = [sum(keys.find(value) is not None for value in values) for values in spellings]
         values = readings[named.index(max(named))][cells.codes]
         if numbers is not None:
             values = np.where(cells.codes < 0, numbers, values)
         decoded = _finish(values, cells, cells.values)
-        is_date = [as_year(value) is not None for value in cells.values]
-        if not any(is_date):
+        if not years and not durations:
             return decoded
-        # What the site's own codes make of a cell is meant, whether it is a date or a number.
-        free = [not recode or keys.find(value) is None for value in cells.values]
-        read = ~np.isnan(decoded.values) & np.array([*free, True])[cells.codes]
-        dates = read & np.array([*is_date, False])[cells.codes]
-        return replace(decoded, dates=dates, numbers=read & ~dates)
+        read = ~np.isnan(decoded.values) & (_rows_with(cells, set(free)) | (cells.codes < 0))
+        is_date = read & _rows_with(cells, years)
+        if years:
+            decoded = replace(decoded, dates=is_date, numbers=read & ~is_date)
+        is_number = read & ~is_date & ~_rows_with(cells, durations)
+        doubt = dates.unsettled or unsettled_durations(durations, unit, bool(is_number.any()))
+        if doubt and (rows := _rows_with(cells, doubt.values)).any():
+            return replace(decoded, unsettled=(rows, doubt))
+        return decoded
+
+    def _amount(
+        self,
+        recode: Mapping[str, str],
+        years: Mapping[Value, float],
+        durations: Mapping[Value, float],
+    ) -> Callable[[Value], float]:
+        """What a cell means, in a column with these dates and durations."""
+        marked = {as_year(mark) for mark in self.marks.by_text}
+        coded = {as_year(code) for code in recode}
+
+        def amount(value: Value) -> float:
+            if value in durations:
+                return math.nan if durations[value] in self.marks.by_number else durations[value]
+            if (year := years[value] if value in years else as_year(value)) is not None:
+                # A code in another spelling is left over for `_read` to match.
+                if year in coded and year not in marked and value not in recode.values():
+                    return _STRAY
+                return math.nan if year in marked else year
+            if self.is_missing(value) or as_text(value) == "None":
+                return math.nan
+            number = as_number(value, self.decimal, grouped=self.reading.decimal is not None)
+            return _STRAY if number is None else number
+
+        return amount
 
     def identifiers(self, cells: Cells, labelled: bool = False) -> tuple[Integers, list[str]]:
         """Each row's place in a list of distinct names; -1 where missing."""
@@ -205,11 +237,17 @@ class Decoder:
         return strays.index(min(strays))
 
 
+def _rows_with(cells: Cells, values: Container[Value]) -> Mask:
+    held: Mask = np.array([*(value in values for value in cells.values), False])[cells.codes]
+    return held
+
+
 def _finish(values: Floats, cells: Cells, spelling: Sequence[Value]) -> Decoded:
     stray = np.isinf(values)
     if not stray.any():
         return Decoded(values, stray, ())
     codes = np.full(len(values), -1) if cells.codes is None else cells.codes
     typed = [as_text(spelling[code]) for code in np.unique(codes[stray]) if code >= 0]
-    infinite = ["inf"] * bool((codes[stray] < 0).any())
-    return Decoded(np.where(stray, np.nan, values), stray, (*typed, *infinite))
+    if (codes[stray] < 0).any():
+        typed.append("inf")
+    return Decoded(np.where(stray, np.nan, values), stray, tuple(typed))

@@ -12,7 +12,8 @@ from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.study.factors import Factor, number_text
 from flower_tfl.study.formula import parse_formula
 from flower_tfl.study.plan import Study
-from flower_tfl.tables.dates import HOW_TO_GIVE, is_date
+from flower_tfl.tables.date_spellings import is_date
+from flower_tfl.tables.dates import HOW_TO_GIVE
 from flower_tfl.tables.decode import Decoded, as_text
 from flower_tfl.tables.raw import Cells, RawTable
 from flower_tfl.tables.spelling import MERGED, SHEET_ERROR, UNCALCULATED, as_number
@@ -21,6 +22,7 @@ MOST_CATEGORIES = 50
 """Words of more kinds than this are taken for names or free text, which must never be levels."""
 
 _NO_OUTCOME = "A date is no outcome: give whether it happened, or the time that it took."
+_NO_TIME = "Give the time from the start of follow-up, as a number."
 _BEYOND_LIMIT = re.compile(r"[<>≤≥]=? ?[0-9.,]+|[0-9.,]+ ?\+")
 _WITH_UNIT = re.compile(r"[$€£¥] ?[-0-9., ]+|-?[0-9.,]+ ?[^\d+-]+\d?")
 
@@ -76,6 +78,12 @@ def of_spreadsheet(study: Study, cells: Cells, suspect: Mask) -> list[Fault]:
 
 def unread(study: Study, column: str, decoded: Decoded) -> Iterator[Fault]:
     """Cells that are not of the column's kind."""
+    takes_dates = column not in (study.outcome, study.treatment, study.time, study.sample_weights)
+    if decoded.unsettled and (takes_dates or decoded.dates is None):  # or else refused as dates
+        rows, why = decoded.unsettled
+        yield Fault(rows, why.problem, why.remedy)
+        if is_binary(study, column):
+            return
     if column in study.levels:
         if decoded.strays:
             yield _no_level(study, column, decoded)
@@ -110,6 +118,9 @@ def _not_binary(study: Study, column: str, decoded: Decoded) -> Iterator[Fault]:
         return
     if decoded.dates is not None and column == study.outcome:
         yield Fault(rows, "holds dates", _NO_OUTCOME)
+        return
+    if decoded.dates is not None:
+        yield Fault(rows, "holds dates", "Give each patient's arm, as it was when follow-up began.")
         return
     words = {stray.casefold() for stray in decoded.strays}
     kinds = len(words) + len(np.unique(values[~np.isnan(values)]))
@@ -147,7 +158,7 @@ def _no_number(study: Study, column: str, decoded: Decoded) -> Fault:
     if 2 * sum(map(is_date, sample)) > len(sample) and (mostly or decoded.dates is not None):
         problem = f"holds dates that cannot be read for certain, such as {quoted(strays[:3])}"
         remedy = HOW_TO_GIVE if mostly else f"{HOW_TO_GIVE} Or {as_missing(study)}."
-        remedy = _NO_OUTCOME if column == study.outcome else remedy
+        remedy = {study.outcome: _NO_OUTCOME, study.time: _NO_TIME}.get(column, remedy)
     elif all(re.search("[.,]", one) and _is_number_somewhere(one) for one in sample):
         remedy = (
             "Write all the file's numbers with one decimal mark and no thousands marks or, if "
@@ -189,11 +200,9 @@ def _misplaced_dates(study: Study, column: str, decoded: Decoded) -> Iterator[Fa
     elif column == study.outcome:
         yield Fault(dates | numbers, "holds dates", _NO_OUTCOME)
     elif column == study.time:
-        yield Fault(
-            dates | numbers,
-            "holds dates",
-            "Give the time from the start of follow-up, as a number.",
-        )
+        yield Fault(dates | numbers, "holds dates", _NO_TIME)
+    elif column == study.sample_weights:
+        yield Fault(dates | numbers, "holds dates", "Give each patient's weight, as a number.")
     elif numbers.any():
         problem = f"holds {shown(decoded.values[numbers])} among its dates"
         yield Fault(numbers, problem, f"{HOW_TO_GIVE} Or {as_missing(study)}.")

@@ -24,10 +24,22 @@ _DATE_FORMATS = {
     "extra_date_formats": r"%-?t?d.*|(?:[AEJS]?DATE|QYR|MOYR|WKYR|JULIAN|MONYY|YYMON|NLDATE"
     r"|(?:WEEK|WORD)DAT[EX]|(?:[BE]|IS)8601DA|(?:DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQ)[BCDNPS]?)"
     r"[0-9.]*",
-    "extra_datetime_formats": r"%-?t[cC](?:.*(?:YY|yy).*)?"
-    r"|(?:DATETIME|DATEAMPM|MDYAMPM|DTDATE|NLDATM|YMDHMS|(?:[BE]|IS)8601D[NTXZ])[0-9.]*",
+    "extra_datetime_formats": r"%-?t[cC].*"
+    r"|(?:DATETIME|DATEAMPM|MDYAMPM|DT(?:DATE|MONYY|WKDATX|YEAR|YYQC)|NLDATM[A-Z]*|YMDHMS|EURDFDT"
+    r"|(?:[BE]|IS)8601[DL][NTXZ](?<!LZ))[0-9.]*",
 }
 """Stata, SAS and SPSS mark a date by its display format, and pyreadstat knows only some."""
+
+_SAS_DATE_FORMAT = (
+    r"(?:YEAR|QTRR?|MONTH|MONNAME|DAY|JULDAY|DOWNAME|WEEKDAY|WEEK[UVW]|YYQR[CDNPS]?|NLDATE[A-Z]+"
+    r"|EURDF(?:DD|DE|DN|DWN|MN|MY|WDX|WKX)|MINGUO|NENGO)[0-9.]*"
+)
+"""These show a part of a date, and the column holds all of it. In SPSS, MONTH is only a month."""
+
+_DURATION_FORMAT = (
+    r"%-?t[cC](?:[Hh][Hh]|MM|mm|SS|ss|\.s+|[aApP]\.?[mM]\.?|[:._])+"
+    r"|(?:[DM]?TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|NLTIM(?:E|AP)|(?:[BE]|IS)8601(?:T[MXZ]|LZ))[0-9.]*"
+)
 
 
 def is_frame(data: object) -> bool:
@@ -80,11 +92,16 @@ def read_statistical(path: Path, kind: str, wanted: Wanted, reading: Reading) ->
     about = read(str(path), metadataonly=True, **options)[1]
     check_size(about.number_rows or 0, columns=len(wanted))
     header, formats = about.column_names, about.original_variable_types
-    for option, pattern in _DATE_FORMATS.items():
-        options[option] = [one for one in formats.values() if one and re.fullmatch(pattern, one)]
+    timed = [name for name in header if re.fullmatch(_DURATION_FORMAT, formats.get(name) or "")]
+    dated = _date_formats([one for name, one in formats.items() if one and name not in timed], kind)
     places = list(locate(wanted, header).values())
     used = [header[index] for index in places + spare_identifiers(header, places)] or header[:1]
-    frame, about = read(str(path), usecols=used, **options)
+    frame, about = read(str(path), usecols=used, **options, **dated)
+    if timed := [name for name in timed if name in used]:
+        # pyreadstat makes times of day of some, which loses their whole days.
+        counts, _ = read(str(path), usecols=timed, disable_datetime_conversion=True, **options)
+        for name in timed:
+            frame[name] = as_durations(counts[name], 0.001 if kind == "dta" else 1)
 
     def column(index: int, is_codes: bool) -> Cells:
         name = header[index]
@@ -93,6 +110,23 @@ def read_statistical(path: Path, kind: str, wanted: Wanted, reading: Reading) ->
         return replace(cells_of(series, is_codes), labels=labels, storage=storage)
 
     return typed_table(str(path), header, column, len(frame), wanted, reading)
+
+
+def _date_formats(formats: Sequence[str], kind: str) -> dict[str, list[str]]:
+    patterns = dict(_DATE_FORMATS)
+    if kind in ("sas7bdat", "xport"):
+        patterns["extra_date_formats"] += f"|{_SAS_DATE_FORMAT}"
+    return {
+        option: [one for one in formats if re.fullmatch(pattern, one)]
+        for option, pattern in patterns.items()
+    }
+
+
+def as_durations(counts: "pd.Series[Any]", seconds_each: float) -> "pd.Series[Any]":
+    def duration(count: float) -> str:
+        return str(timedelta(seconds=count * seconds_each) if np.isfinite(count) else count)
+
+    return counts.astype(float).map(duration, na_action="ignore")
 
 
 def _periods_as_dates(series: "pd.Series[Any]", shown_as: str) -> "pd.Series[Any]":
@@ -173,6 +207,8 @@ def cells_of(series: "pd.Series[Any]", is_codes: bool) -> Cells:
 def _value(cell: object) -> Value:
     if isinstance(cell, bool | np.bool_):
         return str(cell)
+    if isinstance(cell, np.timedelta64):  # which counts as an integer, often of nanoseconds
+        return str(pd.Timedelta(cell))
     if isinstance(cell, numbers.Integral):
         return int(cell)
     if isinstance(cell, numbers.Real | decimal.Decimal):

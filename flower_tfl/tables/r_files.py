@@ -1,25 +1,38 @@
 """R's .rds and .RData files. Nothing in them is evaluated."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from rdata.conversion import convert
-from rdata.parser import RData, RObject, RObjectType, parse_data
+from rdata.parser import CharFlags, RObject, RObjectType
 
 from flower_tfl.errors import InputError, close_matches, quoted
 from flower_tfl.study.site_file import Reading
-from flower_tfl.tables.frames import cells_of, typed_table
+from flower_tfl.tables.frames import as_durations, cells_of, typed_table
+from flower_tfl.tables.r_parsing import parse
 from flower_tfl.tables.raw import Cells, RawTable, Wanted, locate
 
 _VECTORS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
+_WINDOWS_1252 = {
+    byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)
+}
+_DIFFTIME_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+_DURATION_SECONDS = {"Duration": 1, "Interval": 1, "ITime": 1, "times": 86_400}
+_DATE_SECONDS = {"Date": 86_400, "POSIXct": 1, "dates": 86_400}
+"""By class, in base R, lubridate, data.table and chron: the seconds that 1 stands for."""
+
+_OTHER_CLASSES = {
+    "POSIXlt": "holds dates as POSIXlt. In R, convert it with as.POSIXct().",
+    "nanotime": "holds dates as nanotime. In R, convert it with as.POSIXct().",
+    "nanoduration": "holds durations in nanoseconds. In R, make numbers of it, in a larger unit.",
+    "Period": "holds durations as Period. In R, make numbers of it with time_length(x, unit).",
+}
 
 
 def read_r(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
-    parsed = _parse(path.read_bytes())
+    parsed = parse(path.read_bytes())
     encoding = reading.encoding or parsed.extra.encoding or "utf-8"
     place, frame = str(path), parsed.object
     if frame.info.type == RObjectType.LIST:  # what save() writes
@@ -30,32 +43,25 @@ def read_r(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     header, rows = _header(frame, encoding), _rows(frame)
 
     def column(index: int, is_codes: bool) -> Cells:
-        vector = frame.value[index]
-        if vector.info.type not in _VECTORS or len(vector.value) != rows:
-            if index not in locate(wanted, header).values():  # only named like an identifier
-                return Cells(None, numbers=np.full(rows, np.nan))
-            raise InputError(
-                f"column {header[index]!r} is a list, a matrix or the like, and not one value for "
-                "each row. In R, make plain columns of it."
-            )
-        return replace(
-            cells_of(_series(vector, encoding), is_codes), labels=_labels(vector, encoding)
-        )
+        try:
+            return _cells(frame.value[index], rows, is_codes, encoding, reading)
+        except InputError as error:  # an obstacle only if the column is needed
+            return Cells(np.zeros(rows, dtype=int), [None], unreadable=str(error))
 
     return typed_table(place, header, column, rows, wanted, reading)
 
 
-def _parse(content: bytes) -> RData:
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about the file's extension
-            return parse_data(content)
-    except MemoryError:
-        raise
-    except Exception as error:
+def _cells(vector: RObject, rows: int, is_codes: bool, encoding: str, reading: Reading) -> Cells:
+    for name in _attribute(vector, "class"):
+        if name in _OTHER_CLASSES:
+            raise InputError(_OTHER_CLASSES[name])
+    if vector.info.type not in _VECTORS or len(vector.value) != rows:
         raise InputError(
-            "it is damaged, or holds an object that only R can read, such as a fitted model. "
-            "In R, save the data frame alone, with saveRDS(x, file)."
-        ) from error
+            "is a list, a matrix or the like, and not one value for each row. In R, make plain "
+            "columns of it."
+        )
+    series = _as_times(_series(vector, encoding), vector, reading)
+    return replace(cells_of(series, is_codes), labels=_labels(vector, encoding))
 
 
 def _entries(pairs: RObject | None) -> dict[str, RObject]:
@@ -75,14 +81,21 @@ def _values(vector: RObject | None, encoding: str = "utf-8") -> Any:
         return []
     if vector.info.type != RObjectType.STR:
         return vector.value
-    texts = RObject(replace(vector.info, type=RObjectType.VEC, object=False), vector.value, None)
-    with warnings.catch_warnings(action="ignore"):  # it gives bytes for what it cannot decode
-        found = convert(texts, default_encoding=encoding)
-    if any(isinstance(text, bytes) for text in found):
+    try:
+        return [_text(string, encoding) for string in vector.value]
+    except (UnicodeDecodeError, LookupError):
         raise InputError(
-            f"some of its text is not {encoding}. Name its encoding under [read] in the site file."
-        )
-    return found
+            f"has text that is not {encoding}. Name its encoding under [read] in the site file."
+        ) from None
+
+
+def _text(string: RObject, encoding: str) -> str | None:
+    content: bytes | None = string.value
+    if content is None:
+        return None
+    if string.info.gp & CharFlags.LATIN1:  # which R itself reads as Windows-1252
+        return content.decode("latin-1").translate(_WINDOWS_1252)
+    return content.decode("utf-8" if string.info.gp & CharFlags.UTF8 else encoding)
 
 
 def _attribute(of: RObject, name: str, encoding: str = "utf-8") -> Any:
@@ -94,7 +107,10 @@ def _is_frame(thing: RObject) -> bool:
 
 
 def _header(frame: RObject, encoding: str) -> list[str]:
-    return [name or "" for name in _attribute(frame, "names", encoding)]
+    try:
+        return [name or "" for name in _attribute(frame, "names", encoding)]
+    except InputError as error:
+        raise InputError(f"its header {error}") from None
 
 
 def _rows(frame: RObject) -> int:
@@ -141,13 +157,26 @@ def _series(vector: RObject, encoding: str) -> "pd.Series[Any]":
         )  # R's NA is a signalling NaN
     else:
         series = pd.Series(np.ma.getdata(values)).convert_dtypes().mask(np.ma.getmaskarray(values))
-    if "Date" in classes or "POSIXct" in classes:
-        seconds = series.astype(float) * (86400 if "Date" in classes else 1)
-        return pd.Series(seconds.round().to_numpy().astype("datetime64[s]"))
     # haven keeps SPSS's declared missing codes as values
     series = series.mask(series.isin(list(_attribute(vector, "na_values", encoding))))
     if len(bounds := _attribute(vector, "na_range")):
         series = series.mask(series.between(*bounds).fillna(False))
+    return series
+
+
+def _as_times(series: "pd.Series[Any]", vector: RObject, reading: Reading) -> "pd.Series[Any]":
+    """Dates and durations, which R keeps as numbers with a class."""
+    for name in _attribute(vector, "class"):
+        if name in _DATE_SECONDS:
+            seconds = series.astype(float) * _DATE_SECONDS[name]
+            return pd.Series(seconds.round().to_numpy().astype("datetime64[s]"))
+        if name in _DURATION_SECONDS:
+            return as_durations(series, _DURATION_SECONDS[name])
+        if name == "difftime":
+            # R picks the unit by the smallest value, so two sites' may differ unnoticed.
+            (unit,) = _attribute(vector, "units")
+            if unit != "days" or reading.duration_unit is not None:
+                return as_durations(series, _DIFFTIME_SECONDS[unit])
     return series
 
 

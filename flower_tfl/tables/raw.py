@@ -25,6 +25,7 @@ class Cells:
     """Row i holds values[codes[i]] if codes[i] >= 0, and numbers[i] otherwise.
 
     Columns of codes are all `values`; columns of amounts are `numbers`, but for odd cells.
+    `unreadable` says why a column has no values, as the rest of a sentence that names it.
     """
 
     codes: Integers | None
@@ -32,12 +33,22 @@ class Cells:
     numbers: Floats | None = None
     labels: Mapping[Value, str] = field(default_factory=dict)
     storage: Storage | None = None
+    unreadable: str = ""
 
     def take(self, rows: Integers) -> "Cells":
         codes = None if self.codes is None else self.codes[rows]
         return replace(
             self, codes=codes, numbers=None if self.numbers is None else self.numbers[rows]
         )
+
+
+@dataclass(frozen=True)
+class Unsettled:
+    """A column's dates or durations that cannot be read for certain, why, and the way out."""
+
+    values: frozenset[Value]
+    problem: str
+    remedy: str
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,10 @@
 """One way in for every format: recognise the data, and hand them to the right reader."""
 
-import bz2
-import gzip
 import lzma
 import os
 import re
 import zlib
+from collections.abc import Container
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -35,8 +34,25 @@ _SIGNATURES = {
 _R_MARK = re.compile(rb"RD[AX][23]\r?\n|X\n\0\0\0[\2\3]|A\r?\n[23]\r?\n\d{6}\r?\n")
 
 
-def read_raw(data: Data, wanted: Wanted, reading: Reading, name: str) -> RawTable:
-    """The wanted columns. `name` is the site's, by which messages call a data frame."""
+def read_raw(
+    data: Data, wanted: Wanted, reading: Reading, name: str, optional: Container[str] = ()
+) -> RawTable:
+    """The wanted columns. `name` is the site's, by which messages call a data frame.
+
+    An `optional` column that cannot be read, such as a list in R, is given as empty.
+    """
+    raw = _read(data, wanted, reading, name)
+    obstacles = [
+        f"column {column!r} {cells.unreadable}"
+        for column, cells in raw.cells.items()
+        if cells.unreadable and column not in optional
+    ]
+    if obstacles:
+        raise InputError(f"{raw.place}: " + "\n  ".join(obstacles))
+    return raw
+
+
+def _read(data: Data, wanted: Wanted, reading: Reading, name: str) -> RawTable:
     if isinstance(data, str | os.PathLike):
         path = Path(data)
         with file_errors(path, "read"), at(path):
@@ -94,7 +110,7 @@ def _is_from_r(path: Path, start: bytes) -> bool:
     """R compresses in several ways, and its own mark comes inside."""
     if start.startswith(b"\x28\xb5\x2f\xfd"):
         raise InputError("it is compressed with zstd. Unpack it, or save it from R with gzip.")
-    for mark, packing in ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma)):
+    for mark, packing in archives.PACKINGS:
         if start.startswith(mark):
             damaged = (OSError, EOFError, zlib.error, lzma.LZMAError)
             with suppress(*damaged), packing.open(path) as file:
