@@ -41,7 +41,7 @@ def test_saturated_effects_are_the_two_by_two_tables():
         assert differences.std_error[sex] == pytest.approx(binomial, rel=0.12)
         assert ratios.n[sex] == len(rows)
     ratio = (of(result, "target_only") / of(result, "target_only", "std_error"))["a:sex[M]"]
-    assert ratios.modifier_p_value["F"] == pytest.approx(2 * stats.t.sf(abs(ratio), 399))
+    assert ratios.modifier_p_value["F"] == pytest.approx(2 * stats.norm.sf(abs(ratio)))
 
 
 def test_an_effects_error_is_that_of_a_direct_bootstrap():

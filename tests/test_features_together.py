@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import assert_same, of, write_site, write_toml
+from scipy import stats
 from scipy.special import expit
 
 import flower_tfl as tfl
@@ -26,13 +27,13 @@ def cohort(seed, rows=600, arms=2):
     )
 
 
-def run(frames, engine="batched", **keys):
+def run(frames, engine="batched", policy=None, **keys):
     """The first frame is the target's."""
     keys = {"outcome": "y", "family": "binary", "treatment": "a"} | keys
     study = tfl.Study(**{"covariates": ["age", "sex"], "bootstrap": {"replicates": 100}} | keys)
     target, *others = frames
     sources = {f"s{number}": frame for number, frame in enumerate(others, 1)}
-    return tfl.simulate(study, target, sources, engine=engine)
+    return tfl.simulate(study, target, sources, engine=engine, policy=policy)
 
 
 def overall(result, estimator="target_only", scale="absolute"):
@@ -184,3 +185,24 @@ def test_weights_give_the_subgroups_and_the_baseline_of_repeated_rows(rows, unit
     age, _, men = weighted._findings.diagnostics.baseline[:3]
     np.testing.assert_allclose(age.means, repeated.groupby("a").age.mean())
     np.testing.assert_allclose(men.weighted_shares, repeated.groupby("a").sex.mean())
+
+
+@pytest.mark.parametrize("clusters", [6, None])
+def test_an_interaction_has_one_p_value_and_few_clusters_use_t(clusters, tmp_path):
+    frames = [one.assign(ward=one.index % 6) for one in map(cohort, range(3))]
+    bootstrap = {"cluster": "ward"} if clusters else {}
+    policy = {"count": "rows"}
+    result = run(frames, modifiers=["sex"], bootstrap=bootstrap, policy=policy)
+    result.save(tmp_path, report=False)
+    terms, effects = tfl.Result.load(tmp_path).tidy(), result.effects()
+    by_test = effects[effects.modifier == "sex"].groupby("estimator").modifier_p_value.first()
+    by_term = terms[terms.term == "a:sex"].set_index("estimator").p_value
+    assert len(by_test) == 6
+    np.testing.assert_allclose(by_test, by_term[by_test.index])
+    reference = stats.t(clusters - 1) if clusters else stats.norm()
+    own = terms[terms.estimator == "target_only"]
+    np.testing.assert_allclose(own.conf_high - own.estimate, reference.ppf(0.975) * own.std_error)
+    np.testing.assert_allclose(own.p_value, 2 * reference.sf(abs(own.estimate / own.std_error)))
+    ratios = effects.query("estimator == 'target_only' and scale == 'relative'")
+    widths = np.log(ratios.simultaneous_high / ratios.estimate) / ratios.std_error
+    assert widths.between(reference.ppf(0.98), reference.ppf(1 - 0.025 / 3)).all()

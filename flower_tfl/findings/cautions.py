@@ -10,7 +10,6 @@ from flower_tfl.findings.records import Findings, Site
 from flower_tfl.findings.target import Target
 from flower_tfl.method.estimators import Estimation, Solved
 from flower_tfl.numerics.arrays import Floats, finite_rows
-from flower_tfl.numerics.inference import two_sided_p
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.samples.sample import MOST_LOST, Sample
 from flower_tfl.study.estimators import RECIPES, Equation, Estimator
@@ -100,9 +99,7 @@ def _about_sites(sites: list[Site], answers: Mapping[str, Answer]) -> Iterator[N
         one.name: one.difference for one in sites if one.difference and one.status == "selected"
     }
     if apart := [
-        name
-        for name, gap in gaps.items()
-        if gap.std_error and two_sided_p(gap.estimate, gap.std_error) < 0.01 / len(gaps)
+        name for name, gap in gaps.items() if gap.std_error and gap.p_value < 0.01 / len(gaps)
     ]:
         yield notice("effects_differ", sites=apart)
     for name, answer in answers.items():

@@ -24,7 +24,7 @@ Key = tuple[str, Name]
 
 def joint(quantity: Uncertain) -> Joint:
     covariance = quantity.covariance.tolist() if quantity.has_interval else None
-    return Joint(values=quantity.value.tolist(), covariance=covariance)
+    return Joint(values=quantity.value.tolist(), covariance=covariance, df=quantity.cluster_df)
 
 
 def intervals(quantity: Uncertain) -> list[Interval]:
@@ -32,7 +32,7 @@ def intervals(quantity: Uncertain) -> list[Interval]:
     if quantity.has_interval:
         errors = np.sqrt(np.maximum(np.diag(quantity.covariance), 0)).tolist()
     return [
-        Interval(estimate=value, std_error=error)
+        Interval(estimate=value, std_error=error, df=quantity.cluster_df)
         for value, error in zip(quantity.value.tolist(), errors, strict=True)
     ]
 
@@ -134,7 +134,7 @@ class Effects:
         by_rows = effect.deviations.reshape(len(effect.deviations), -1)
         absolute = _averaged(fit.theta, effect.means.ravel(), slopes, by_rows)
         tests = {
-            modifier: (fit.theta @ space.T).test(1e-12 * np.trace(fit.theta.covariance))
+            modifier: _test_of_modification(fit.theta, space)
             for modifier, space in self.tests.items()
             if fit.theta.has_interval and 0 < len(space) <= fit.theta.freedom
         }
@@ -145,7 +145,7 @@ class Effects:
             link_effects=joint(_linear(fit.theta, contrast.means, contrast.deviations)),
             absolute_effects=joint(absolute),
             arm_means=self._means(arms).T.tolist(),
-            modifier_tests={modifier: JointTest(**vars(test)) for modifier, test in tests.items()},
+            modifier_tests=tests,
             curves={
                 modifier: self._along(modifier, fit) for modifier in self.curves if with_curves
             },
@@ -228,6 +228,13 @@ class Effects:
         shapes = part(True).matrix({modifier: grid}, len(grid)).T
         defined = np.isfinite(shapes).all(axis=1)
         return _Curve(grid[defined], shapes[defined], others)
+
+
+def _test_of_modification(theta: Uncertain, space: Floats) -> JointTest:
+    """A single term has one p-value, which is its coefficient's."""
+    terms = theta @ space.T
+    test = JointTest(**vars(terms.test(1e-12 * np.trace(theta.covariance))))
+    return test.but(p_value=intervals(terms)[0].p_value) if test.df == len(space) == 1 else test
 
 
 def _less_control(by_arm: Floats) -> Floats:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from flower_tfl.findings.records import BinCheck, Interval, JointTest, ModelCheck
+from flower_tfl.findings.effects import intervals
+from flower_tfl.findings.records import BinCheck, JointTest, ModelCheck
 from flower_tfl.findings.subgroups import Bins
 from flower_tfl.findings.target import Target
 from flower_tfl.method.selection import NO_VARIANCE
@@ -57,14 +58,15 @@ def check_model(target: Target, own: Uncertain) -> list[ModelCheck]:
             for one in (target.own.bin_effects.draws, arrays["modelled"], arrays["shares"])
         )
         # Sums, not means: the equations tie the sums together exactly, which the rank then shows.
-        robust, gap = Uncertain(sums / shares), Uncertain(sums - modelled, None, own.most_freedom)
+        robust, gap = (
+            Uncertain(draws, None, own.most_freedom) for draws in (sums / shares, sums - modelled)
+        )
         if not (robust + gap).has_interval:
             continue
-        errors = np.sqrt(np.diag(robust.covariance))
         rows = [
-            BinCheck(label=label, robust=Interval(estimate=value, std_error=error), modelled=model)
-            for label, value, error, model in zip(
-                labels, robust.value, errors, modelled[0] / shares[0], strict=True
+            BinCheck(label=label, robust=interval, modelled=model)
+            for label, interval, model in zip(
+                labels, intervals(robust), modelled[0] / shares[0], strict=True
             )
         ]
         test = gap.test(NO_VARIANCE * np.trace(Uncertain(sums).covariance))

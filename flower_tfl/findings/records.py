@@ -4,11 +4,13 @@ It holds no patient's row, and neither R nor any other replicate. Add fields wit
 so that every stored result keeps opening.
 """
 
+import math
 from functools import cached_property
 from typing import Literal, Self, final
 
 import pydantic
 
+from flower_tfl.numerics.inference import two_sided_p
 from flower_tfl.study.analysis import Analysis, compile_analysis
 from flower_tfl.study.estimators import Estimator
 from flower_tfl.study.plan import Study
@@ -32,11 +34,25 @@ class Record(pydantic.BaseModel):
         return changed
 
 
+class Interval(Record):
+    """With clusters, `df` are the degrees of freedom of a t interval."""
+
+    estimate: float
+    std_error: float | None
+    df: int | None = None
+
+    @property
+    def p_value(self) -> float:
+        error = math.nan if self.std_error is None else self.std_error
+        return two_sided_p(self.estimate, error, self.df)
+
+
 class Joint(Record):
     """Estimates with their covariance, which is None where there is no interval."""
 
     values: Vector
     covariance: Square | None
+    df: int | None = None
 
     @pydantic.model_validator(mode="after")
     def _is_square(self) -> "Joint":
@@ -45,10 +61,13 @@ class Joint(Record):
             raise ValueError("the covariance does not fit the values")
         return self
 
+    def interval(self, index: int) -> Interval:
+        rows = self.covariance
+        error = None if rows is None else math.sqrt(max(rows[index][index], 0))
+        return Interval(estimate=self.values[index], std_error=error, df=self.df)
 
-class Interval(Record):
-    estimate: float
-    std_error: float | None
+    def intervals(self) -> list[Interval]:
+        return list(map(self.interval, range(len(self.values))))
 
 
 class JointTest(Record):

@@ -6,7 +6,6 @@ from itertools import pairwise
 from flower_tfl.findings.effects import Effects
 from flower_tfl.findings.records import Sensitivity
 from flower_tfl.method.estimators import Estimation, Solved
-from flower_tfl.numerics.inference import critical_value
 from flower_tfl.study.estimators import RECIPES
 
 BIASES = (0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 16)
@@ -28,15 +27,12 @@ def sensitivity(
     estimation: Estimation, effects: Effects, fits: Mapping[float, Solved]
 ) -> Sensitivity:
     sources = estimation.sources_of(RECIPES["fed_adaptive"])
-    critical = critical_value(estimation.analysis.study.level)
+    alpha = 1 - estimation.analysis.study.level
 
     def verdicts(bias: float) -> list[bool]:
         fit = fits.get(bias) or estimation.adaptive(sources, bias)
         assert fit is not None
-        return [
-            abs(one.estimate) > critical * (one.std_error or 0)
-            for one in effects.overall_effects(fit)
-        ]
+        return [one.p_value < alpha for one in effects.overall_effects(fit)]
 
     return Sensitivity(
         biases=list(fits),

@@ -13,7 +13,7 @@ from scipy.special import erf, softmax
 from flower_tfl.numerics.arrays import Floats, masked
 from flower_tfl.numerics.matrices import positive_part
 from flower_tfl.numerics.stacks import inverses
-from flower_tfl.numerics.uncertain import Uncertain
+from flower_tfl.numerics.uncertain import Uncertain, pooled_freedom
 
 ASPECTS = ("baseline level", "baseline pattern", "average effect", "effect modification")
 GRID = np.geomspace(1 / 32, 3, 6)
@@ -161,9 +161,8 @@ class Borrowing:
         parts = (parts - parts.mean(axis=1, keepdims=True)).reshape(-1, len(mean))
         shared = positive_part(together.covariance - parts.T @ parts / together.freedom)
         total = (covariance + covariance.T) / 2 + shared
-        freedom = min(
-            sum(one.most_freedom for one in y), *(one.replicates - one.lost - 1 for one in y)
-        )
+        weights = np.einsum("mii->m", L)[-len(y) :].tolist()
+        freedom = pooled_freedom(weights, [one.most_freedom for one in y])
         return Uncertain(
             together.draws - together.value + mean, total - together.covariance, freedom
         )

@@ -14,7 +14,7 @@ from flower_tfl.numerics.families import IDENTITY, LOGIT
 from flower_tfl.numerics.matrices import positive_part
 from flower_tfl.numerics.penalised import fit_penalised
 from flower_tfl.numerics.per_row import chance_of
-from flower_tfl.numerics.uncertain import Uncertain
+from flower_tfl.numerics.uncertain import Uncertain, cluster_freedom
 from flower_tfl.samples.sample import Sample
 
 OUTCOME_PRIOR = 0.25
@@ -106,7 +106,8 @@ class OneStep:
         by_row = M_inverse @ np.sum(sample.by_arm(eta * (g - modelled)), axis=0)
         rows = sample.replicate("Resampling the target", lambda _, c: {0: c @ by_row.T})[0]
         value = beta[1] + seen @ (y_1 - beta[1])
-        return Uncertain(value + rows - rows[0], V + (UNSEEN * self.scale) ** 2 * blind @ blind.T)
+        V += (UNSEEN * self.scale) ** 2 * blind @ blind.T
+        return Uncertain(value + rows - rows[0], V, cluster_freedom(sample.clusters))
 
     def _dispersion(self, squares: Floats, parameters: float, guess: float) -> float:
         """Pearson's φ, steadied by two patients' worth of a guess. A count's is 1 or more."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import fdtrc, stdtr, stdtrit
 
 from flower_tfl.numerics.arrays import Floats
 
@@ -32,27 +32,32 @@ def wald_test(estimate: Floats, covariance: Floats, floor: float, freedom: int) 
     return WaldTest(statistic, df, float(fdtrc(df, left, statistic * left / (freedom * df))))
 
 
-def two_sided_p(estimate: float, std_error: float) -> float:
+def two_sided_p(estimate: float, std_error: float, df: int | None = None) -> float:
+    """By Student's t, or without `df` by the normal distribution."""
     if std_error == 0:
         return float(estimate == 0)
-    return math.erfc(abs(estimate) / std_error / math.sqrt(2))
+    if df is None:
+        return math.erfc(abs(estimate) / std_error / math.sqrt(2))
+    return float(2 * stdtr(df, -abs(estimate) / std_error))
 
 
-def critical_value(level: float) -> float:
-    return -NormalDist().inv_cdf((1 - level) / 2)
+def critical_value(level: float, df: int | None = None) -> float:
+    tail = (1 - level) / 2
+    return -NormalDist().inv_cdf(tail) if df is None else -float(stdtrit(df, tail))
 
 
-def simultaneous_critical_value(covariance: Floats, level: float) -> float:
-    """The `level` quantile of max |Z|, from 200,000 fixed draws: good to about 0.005."""
+def simultaneous_critical_value(covariance: Floats, level: float, df: int | None = None) -> float:
+    """The `level` quantile of max |Z|, or max |t|, from 200,000 fixed draws: good to about 0.3%."""
     spread = np.sqrt(np.diag(covariance))
     varies = spread > 0
     if varies.sum() < 2:
-        return critical_value(level)
+        return critical_value(level, df)
     correlation = covariance[np.ix_(varies, varies)] / np.outer(spread[varies], spread[varies])
     values, vectors = np.linalg.eigh(correlation)
     root = vectors * np.sqrt(np.where(values > 1e-10, values, 0)) @ vectors.T
     generator = np.random.default_rng(0)
-    largest = [
-        np.abs(root @ generator.standard_normal((len(root), 20_000))).max(axis=0) for _ in range(10)
-    ]
-    return max(float(np.quantile(largest, level)), critical_value(level))
+    batches = (generator.standard_normal((len(root), 20_000)) for _ in range(10))
+    largest = np.concatenate([np.abs(root @ normals).max(axis=0) for normals in batches])
+    if df is not None:
+        largest /= np.sqrt(generator.chisquare(df, len(largest)) / df)
+    return max(float(np.quantile(largest, level)), critical_value(level, df))

@@ -1,5 +1,6 @@
 """An estimate together with what is known of its error."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import final
@@ -15,6 +16,14 @@ UNBOUNDED = 10**9
 def cluster_freedom(clusters: int | None) -> int:
     """However many replicates there are, a covariance rests on the clusters behind them."""
     return UNBOUNDED if clusters is None else clusters - 1
+
+
+def pooled_freedom(weights: Sequence[float], freedoms: Sequence[int]) -> int:
+    """Welch and Satterthwaite's, for a precision-weighted mean with these weights."""
+    if min(freedoms) >= UNBOUNDED:
+        return UNBOUNDED
+    found = np.sum(np.abs(weights)) ** 2 / np.sum(np.square(weights) / freedoms)
+    return min(round(found), sum(freedoms))
 
 
 @final
@@ -61,6 +70,11 @@ class Uncertain:
     @property
     def freedom(self) -> int:
         return min(self.replicates - self.lost - 1, self.most_freedom)
+
+    @property
+    def cluster_df(self) -> int | None:
+        """The degrees of freedom of a t interval; None without clusters, for a normal one."""
+        return self.most_freedom if self.most_freedom < UNBOUNDED else None
 
     @cached_property
     def covariance(self) -> Floats:

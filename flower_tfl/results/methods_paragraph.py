@@ -41,8 +41,12 @@ def _uncertainty(findings: Findings) -> str:
         )
     elif boot.scheme == "resample" and findings.format_version > 1:
         source += " (a site with sums over very few patients draws continuous weights)"
+    primary, reference = findings.estimates.get(study.primary), ""
+    if primary and (df := primary.coefficients.df):
+        reference = f" on the t distribution ({df:,} degrees of freedom, from the clusters)"
     intervals = (
-        f"{percent(study.level)} intervals are Wald intervals, and treat the sources used as fixed"
+        f"{percent(study.level)} intervals are Wald intervals{reference}, and treat the sources "
+        "used as fixed"
     )
     if study.primary == "fed_adaptive":
         return (
@@ -163,7 +167,8 @@ def methods(findings: Findings) -> str:
         study.effect_modifiers
         and (
             f"Each modifier was tested by {joint} of its "
-            f"terms{' in all arms' * (len(analysis.arms) > 2)}."
+            f"terms{' in all arms' * (len(analysis.arms) > 2)}"
+            f"{', or a single term by its Wald test' if findings.format_version > 2 else ''}."
         ),
         "Subgroup effects were averaged over the target's patients, with variances by the delta "
         "method"

@@ -7,9 +7,7 @@ import pandas as pd
 
 from flower_tfl.errors import counted
 from flower_tfl.findings.records import Findings
-from flower_tfl.numerics.inference import two_sided_p
 from flower_tfl.results import views, wording
-from flower_tfl.results.tables import std_errors
 from flower_tfl.results.wording import number, percent, ratio_with_interval
 from flower_tfl.study.estimators import Estimator
 
@@ -120,7 +118,7 @@ def tipping(findings: Findings) -> str:
     effects = found.estimates[0].link_effects
     for contrast, point in enumerate(found.tipping_points):
         row = contrast * len(findings.subgroups)
-        excludes = two_sided_p(effects.values[row], std_errors(effects)[row]) < 1 - study.level
+        excludes = effects.interval(row).p_value < 1 - study.level
         now, then = ("excludes", "includes") if excludes else ("includes", "excludes")
         which = f" for {analysis.arms[contrast + 1]}" * (len(analysis.arms) > 2)
         if point is None:

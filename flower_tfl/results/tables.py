@@ -33,12 +33,14 @@ def _ends(estimate: float, margin: float, within_one: bool) -> tuple[float, floa
     return math.tanh(centre - margin), math.tanh(centre + margin)
 
 
-def wald(estimate: float, error: float | None, level: float, within_one: bool = False) -> Wald:
-    error, tested = math.nan if error is None else error, estimate
+def wald(interval: Interval, level: float, within_one: bool = False) -> Wald:
+    estimate = tested = interval.estimate
+    error = math.nan if interval.std_error is None else interval.std_error
     if within_one and abs(estimate) < 1:  # so that the test and the interval agree
         tested = math.atanh(estimate) * (1 - estimate**2)
-    ends = _ends(estimate, critical_value(level) * error, within_one)
-    return dict(zip(WALD, [estimate, error, two_sided_p(tested, error), *ends], strict=True))
+    ends = _ends(estimate, critical_value(level, interval.df) * error, within_one)
+    p_value = two_sided_p(tested, error, interval.df)
+    return dict(zip(WALD, [estimate, error, p_value, *ends], strict=True))
 
 
 def bounds(
@@ -47,7 +49,7 @@ def bounds(
     """Estimate, low and high."""
     if interval is None:
         return math.nan, math.nan, math.nan
-    row = wald(interval.estimate, interval.std_error, level, within_one)
+    row = wald(interval, level, within_one)
     return row["estimate"], row["conf_low"], row["conf_high"]
 
 
@@ -56,8 +58,8 @@ def exponential(value: float) -> float:
 
 
 def _coefficient_rows(findings: Findings, joint: Joint) -> Iterator[dict[str, Any]]:
-    for term, value, error in zip(findings.terms, joint.values, std_errors(joint), strict=True):
-        yield {"term": term, **wald(value, error, findings.study.level)}
+    for term, interval in zip(findings.terms, joint.intervals(), strict=True):
+        yield {"term": term, **wald(interval, findings.study.level)}
 
 
 def tidy(findings: Findings) -> pd.DataFrame:
@@ -101,13 +103,13 @@ def effects(findings: Findings) -> pd.DataFrame:
             within_one = scale == "absolute" and findings.analysis.kind.is_risk
             wide = _simultaneous(findings, joint)
             places = product(findings.analysis.contrasts, enumerate(findings.subgroups))
-            triples = zip(places, joint.values, std_errors(joint), strict=True)
-            for (arm, (index, group)), value, error in triples:
+            for (arm, (index, group)), interval in zip(places, joint.intervals(), strict=True):
                 means = [
                     estimate.arm_means[one][index] if estimate.arm_means else math.nan
                     for one in (0, arm)
                 ]
-                row = wald(value, error, study.level, within_one)
+                row = wald(interval, study.level, within_one)
+                value, error = row["estimate"], row["std_error"]
                 low, high = _ends(value, wide * error, within_one)
                 test = (
                     None if group.modifier is None else estimate.modifier_tests.get(group.modifier)
@@ -149,7 +151,7 @@ def _simultaneous(findings: Findings, joint: Joint) -> float:
     # In a fixed order, so that the order of a modifier's levels does not change the draws.
     order = sorted(range(len(names)), key=lambda i: (i % len(findings.subgroups) > 0, names[i]))
     covariance = np.array(joint.covariance)[np.ix_(order, order)]
-    return simultaneous_critical_value(covariance, findings.study.level)
+    return simultaneous_critical_value(covariance, findings.study.level, joint.df)
 
 
 def _e_values(findings: Findings, means: list[float], group: int, row: Wald) -> list[float]:

@@ -127,9 +127,8 @@ def estimator_view(findings: Findings) -> View:
     rows = []
     for name, estimate in findings.estimates.items():
         joint, step = estimate.link_effects, len(findings.subgroups)
-        overall = zip(joint.values[::step], std_errors(joint)[::step], strict=True)
         within_one = findings.analysis.kind.is_risk and not findings.analysis.has_ratios
-        found = (wald(value, error, findings.study.level, within_one) for value, error in overall)
+        found = (wald(one, findings.study.level, within_one) for one in joint.intervals()[::step])
         shown = [
             _link_effect(findings, one["estimate"], one["conf_low"], one["conf_high"])
             for one in found

@@ -102,6 +102,10 @@ class Sample:
         return math.sqrt(variance * self.rows / (self.rows - 1))
 
     @property
+    def clusters(self) -> int | None:
+        return None if self.cluster is None else int(self.cluster.max()) + 1
+
+    @property
     def sparing(self) -> "Sample":
         """For designs that are seldom needed: lean, if there are many rows."""
         return replace(self, lean=True) if len(self.counts) > LONG and not self.lean else self

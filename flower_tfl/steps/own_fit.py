@@ -49,12 +49,12 @@ def fit_target(sample: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
     if full.follow_up and not full.follow_up.solved[0]:
         return reason("model_failed", "follow_up")
     arrays = _replicate(target, outcome, full, bins, name)
-    freedom = cluster_freedom(None if sample.cluster is None else int(sample.cluster.max()) + 1)
+    freedom = cluster_freedom(sample.clusters)
     return OwnFit(
         P=Uncertain(arrays["P"], most_freedom=freedom),
         G=Uncertain(arrays["G"], most_freedom=freedom),
         undetermined=() if finite_rows(arrays["G"])[0] else _undetermined(target, outcome, full),
-        bin_effects=Uncertain(arrays["bins"]),
+        bin_effects=Uncertain(arrays["bins"], most_freedom=freedom),
         chances=chances(target, full.propensity),
         clipped=clipped_rows(target, full.propensity),
         cautions=cautions,

@@ -53,7 +53,7 @@ def _values_held(sample: Sample, as_target: bool) -> float:
 
 def _groups(sample: Sample) -> int:
     """Each quantity of the reply is summed by cluster, and by time of censoring."""
-    study, groups = sample.study, 0 if sample.cluster is None else int(sample.cluster.max()) + 1
+    study, groups = sample.study, sample.clusters or 0
     if study.horizon is None:
         return groups
     times = np.sort(sample.columns[str(study.time)][~sample.outcomes.known])

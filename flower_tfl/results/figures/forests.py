@@ -9,21 +9,13 @@ from flower_tfl.findings.records import Findings, Interval, Joint
 from flower_tfl.results import wording
 from flower_tfl.results.figures import style
 from flower_tfl.results.figures.style import NothingToDraw, Plot, Triple, forest, new_figure
-from flower_tfl.results.tables import bounds, std_errors
+from flower_tfl.results.tables import bounds
 
 SMALLEST_P = 1e-4
 
 
 def _triples(findings: Findings, joint: Joint, within_one: bool = False) -> list[Triple]:
-    pairs = zip(joint.values, std_errors(joint), strict=True)
-    return [
-        bounds(
-            Interval(estimate=value, std_error=None if math.isnan(error) else error),
-            findings.study.level,
-            within_one,
-        )
-        for value, error in pairs
-    ]
+    return [bounds(one, findings.study.level, within_one) for one in joint.intervals()]
 
 
 def effects(findings: Findings) -> Plot:
@@ -125,7 +117,9 @@ def leave_one_out(findings: Findings) -> Plot:
         findings.analysis.contrasts
     )
     error = None if joint.covariance is None else math.sqrt(overall @ joint.covariance @ overall)
-    whole = bounds(Interval(estimate=overall @ joint.values, std_error=error), study.level)
+    whole = bounds(
+        Interval(estimate=overall @ joint.values, std_error=error, df=joint.df), study.level
+    )
     rows = ["All sources"] + [
         f"Without {one.site}" + " (no answer)" * (one.effect is None)
         for one in findings.leave_one_out

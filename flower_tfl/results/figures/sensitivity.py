@@ -8,7 +8,7 @@ from flower_tfl.numerics.arrays import Floats
 from flower_tfl.results import wording
 from flower_tfl.results.figures import style
 from flower_tfl.results.figures.style import NothingToDraw, Plot, new_figure
-from flower_tfl.results.tables import std_errors, wald
+from flower_tfl.results.tables import bounds
 
 
 def against_bias(findings: Findings) -> Plot:
@@ -62,7 +62,5 @@ def against_bias(findings: Findings) -> Plot:
     return figure
 
 
-def _ends(findings: Findings, estimate: Estimate, row: int) -> list[float]:
-    joint = estimate.link_effects
-    found = wald(joint.values[row], std_errors(joint)[row], findings.study.level)
-    return [found["estimate"], found["conf_low"], found["conf_high"]]
+def _ends(findings: Findings, estimate: Estimate, row: int) -> tuple[float, float, float]:
+    return bounds(estimate.link_effects.interval(row), findings.study.level)
