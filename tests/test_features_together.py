@@ -206,3 +206,17 @@ def test_an_interaction_has_one_p_value_and_few_clusters_use_t(clusters, tmp_pat
     ratios = effects.query("estimator == 'target_only' and scale == 'relative'")
     widths = np.log(ratios.simultaneous_high / ratios.estimate) / ratios.std_error
     assert widths.between(reference.ppf(0.98), reference.ppf(1 - 0.025 / 3)).all()
+
+
+def test_a_source_is_compared_with_the_target_in_each_arm(tmp_path):
+    frames = [cohort(seed, arms=3) for seed in range(3)]
+    frames[1] = frames[1].assign(score=lambda one: one.score + 2 * (one.a == 1) - 2 * (one.a == 2))
+    result = run(frames, outcome="score", family="continuous", levels=THREE_ARMS)
+    opposite, alike = (result.sites().iloc[index] for index in (1, 2))
+    for arm, truth in {"1": 2, "2": -2}.items():
+        assert opposite[f"difference_low[{arm}]"] < truth < opposite[f"difference_high[{arm}]"]
+        assert alike[f"difference_low[{arm}]"] < 0 < alike[f"difference_high[{arm}]"]
+        assert warned(result, f"effect of arm '{arm}' at 's1' differs")
+    assert abs(opposite.difference) > 1.5 and len(result.warnings) == 2
+    assert [axes.get_title() for axes in result.plot_leave_one_out().axes] == ["1", "2"]
+    assert [axes.get_title() for axes in result.plot_selection().axes] == ["", "1", "2"]

@@ -1,6 +1,6 @@
 """When a result carries a warning, and why an estimator has no answer."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -60,7 +60,7 @@ def gather_warnings(
     )
     unknown = sorted(set(study.sites) - {site.name for site in findings.sites})
     return [
-        *_about_sites(findings.sites, answers),
+        *_about_sites(findings.sites, answers, findings.analysis.arms),
         *(
             notice("no_answer", names=[n for n in unanswered if unanswered[n] == cause], why=cause)
             for index, cause in enumerate(causes)
@@ -90,18 +90,14 @@ def _leaves_its_range(findings: Findings) -> bool:
     return bool((means < -1e-3).any() or (kind.is_risk and (means > 1 + 1e-3).any()))
 
 
-def _about_sites(sites: list[Site], answers: Mapping[str, Answer]) -> Iterator[Notice]:
+def _about_sites(
+    sites: list[Site], answers: Mapping[str, Answer], arms: Sequence[str]
+) -> Iterator[Notice]:
     for status in ("failed", "timed_out", "declined", "pending"):
         if names := [site.name for site in sites if site.status == status]:
             fate = "awaited review" if status == "pending" else status.replace("_", " ")
             yield notice("absent", count=len(names), asked=len(sites) - 1, fate=fate, sites=names)
-    gaps = {
-        one.name: one.difference for one in sites if one.difference and one.status == "selected"
-    }
-    if apart := [
-        name for name, gap in gaps.items() if gap.std_error and gap.p_value < 0.01 / len(gaps)
-    ]:
-        yield notice("effects_differ", sites=apart)
+    yield from _differing_effects(sites, arms)
     for name, answer in answers.items():
         for caution in answer.cautions:
             if caution.code in ("partial_separation", "lacks_covariate"):
@@ -110,6 +106,19 @@ def _about_sites(sites: list[Site], answers: Mapping[str, Answer]) -> Iterator[N
         yield notice("bounded_weights", sites=names)
     if names := [site.name for site in sites if (site.clusters or FEW_CLUSTERS) < FEW_CLUSTERS]:
         yield notice("few_clusters", least=FEW_CLUSTERS, sites=names)
+
+
+def _differing_effects(sites: list[Site], arms: Sequence[str]) -> Iterator[Notice]:
+    """At the 1% level over all the selected sources and arms, by Bonferroni."""
+    compared = [site for site in sites if site.differences and site.status == "selected"]
+    threshold = 0.01 / max(sum(len(site.differences) for site in compared), 1)
+    for index, arm in enumerate(arms[1:]):
+        gaps = {site.name: site.differences[index] for site in compared}
+        if apart := [
+            name for name, gap in gaps.items() if gap.std_error and gap.p_value < threshold
+        ]:
+            of_arm = f" of arm {arm!r}" if len(arms) > 2 else ""
+            yield notice("effects_differ", sites=apart, of_arm=of_arm)
 
 
 def _about_estimators(target: Target, estimation: Estimation, fits: Fits) -> Iterator[Notice]:

@@ -73,7 +73,7 @@ class Effects:
         self.sample, self.model, self.fits = target.sample, self.study.model("structural"), fits
         self.eta = self._rows(self.sample.columns)
         self.contrasts = self.eta[1:] - self.eta[0]
-        self.overall = self.contrasts.mean(axis=0) @ self.sample.shares
+        self.overall = self.contrasts @ self.sample.shares
         modifiers = self.study.effect_modifiers
         self.groups = [Bins("", ("all",), np.zeros(len(self.sample.shares), dtype=np.intp))]
         self.groups += target.subgroups
@@ -117,12 +117,6 @@ class Effects:
         """In all patients, for each arm against the control."""
         contrast = self.averages["contrast", ""]
         return intervals(_linear(fit.theta, contrast.means[:, :1], contrast.deviations[:, :, :1]))
-
-    def average_effect(self, fit: Solved) -> Interval:
-        """The mean of those."""
-        contrast = self.averages["contrast", ""]
-        means, deviations = contrast.means[:, :1], contrast.deviations[:, :, :1]
-        return intervals(_linear(fit.theta, means.mean(axis=0), deviations.mean(axis=1)))[0]
 
     def estimate(self, name: Name, with_curves: bool = True) -> Estimate:
         fit, link = self.fits[name], self.sample.analysis.link

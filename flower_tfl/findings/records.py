@@ -114,11 +114,19 @@ class Sensitivity(Record):
 
 
 class Omission(Record):
-    """The primary estimate without one source, and its overall effect: the arms' mean."""
+    """The primary estimate without one source, and its overall effect in each arm.
+
+    Format 2 has only `effect`, the mean over arms.
+    """
 
     site: str
     coefficients: Joint | None
-    effect: Interval | None
+    effect: Interval | None = None
+    effects: list[Interval] = []
+
+    @property
+    def by_arm(self) -> list[Interval]:
+        return self.effects or ([self.effect] if self.effect else [])
 
 
 class Shift(Record):
@@ -129,7 +137,11 @@ class Shift(Record):
 
 
 class Site(Record):
-    """Below the site's smallest cell, `dropped` or a tally is None, and `clipped` is that bound."""
+    """Below the site's smallest cell, `dropped` or a tally is None, and `clipped` is that bound.
+
+    `differences` are its overall effects less the target's, one for each arm but the control, and
+    `difference` is the clearest of them. Format 2 has only `difference`, as the mean over arms.
+    """
 
     name: str
     status: Status
@@ -144,10 +156,16 @@ class Site(Record):
     failed_replicates: int | None = None
     p_value: float | None = None
     difference: Interval | None = None
+    differences: list[Interval] = []
     difference_p_value: float | None = None
     shift: Shift | None = None
     tallies: dict[str, int | None] = {}
     largest_weight: float | None = None
+
+    @property
+    def by_arm(self) -> list[Interval]:
+        """The differences, in whichever format they were stored."""
+        return self.differences or ([self.difference] if self.difference else [])
 
 
 class Characteristic(Record):

@@ -54,13 +54,13 @@ def absent_site(outcome: Reply | Silence, study: Study) -> Explained:
 def answering_site(
     name: str, answer: Answer, estimation: Estimation, overall: Floats, shift: Shift | None
 ) -> Explained:
-    """`overall` is mean d(x), which turns coefficients into the average effect."""
+    """`overall` is mean d(x) for each arm, which turns coefficients into average effects."""
     parts, verdict = estimation.parts, estimation.verdicts.get(name)
     supplied = (parts.P, parts.untilted_P, estimation.site_estimates)
-    difference = p_value = None
+    differences, p_value = [], None
     own, theirs = estimation.own, estimation.site_estimates.get(name)
     if own and theirs and (gap := theirs - own).has_interval:
-        (difference,) = intervals(gap @ overall[:, None])
+        differences = intervals(gap @ overall.T)
         p_value = gap.test(1e-12 * float(np.trace(gap.covariance))).p_value
     selected, why = _verdict(estimation.analysis, verdict)
     site = Site(
@@ -74,7 +74,8 @@ def answering_site(
         effective_n=answer.effective_n,
         failed_replicates=max((one[name].lost for one in supplied if name in one), default=None),
         p_value=None if verdict is None else verdict.p_value,
-        difference=difference,
+        difference=min(differences, key=lambda one: one.p_value, default=None),
+        differences=differences,
         difference_p_value=p_value,
         shift=shift,
         tallies={key: None if one.fewer_than else one.value for key, one in answer.tallies.items()},

@@ -24,9 +24,9 @@ _SITES = {
     "few_dropped": "It dropped fewer than {least} rows; the count is withheld.",
     "few_clipped": "Fewer than {least} scores were clipped; the share is an upper bound.",
     "absent": "{count} of {asked:#source} {fate}, and the study went on without: {sites:sites}.",
-    "effects_differ": "The overall effect at {sites:sites} differs from the target's by more than "
-    "chance, which the selection test does not see. Distrust fed_transport, and set fed_adaptive "
-    "beside target_only.",
+    "effects_differ": "The overall effect{of_arm} at {sites:sites} differs from the target's by "
+    "more than chance, which the selection test does not see. Distrust fed_transport, and compare "
+    "fed_adaptive with target_only.",
     "few_clusters": "Fewer than {least} clusters at {sites:sites}: intervals may be too narrow.",
     "bounded_weights": "At {sites:sites}, some patients had less chance than 'clip' of being "
     "followed up, and their weights were bounded. Few patients there stand for many, and the "

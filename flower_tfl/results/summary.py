@@ -20,7 +20,7 @@ def summary(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame, warn
     opening = [findings.study.name, views.question(findings), views.tally(findings)]
     caveat = (
         '"Selected" means that a source\'s adjustment passed the test, not that its outcomes agree '
-        "with the target's. The last column shows that, in "
+        "with the target's. Each source's own effect less the target's shows that, in "
         f"{wording.link_scale(findings.analysis)}."
     )
     blocks = [

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import product
+from itertools import product, zip_longest
 from typing import Any
 
 import numpy as np
@@ -200,6 +200,15 @@ def _incompleteness(findings: Findings, site: Site) -> dict[str, float]:
     return found
 
 
+def _differences_by_arm(findings: Findings, site: Site) -> dict[str, float]:
+    treated, found = findings.analysis.arms[1:], dict[str, float]()
+    if len(treated) > 1:
+        for arm, interval in zip_longest(treated, site.differences):
+            keys = [f"difference{end}[{arm}]" for end in ("", "_low", "_high")]
+            found.update(zip(keys, bounds(interval, findings.study.level), strict=True))
+    return found
+
+
 def sites(findings: Findings) -> pd.DataFrame:
     primary = findings.estimates.get(findings.study.primary)
     rows = []
@@ -229,6 +238,7 @@ def sites(findings: Findings) -> pd.DataFrame:
                 "reason_code": site.code or "",
                 "notes": " ".join(site.notes),
                 **_incompleteness(findings, site),
+                **_differences_by_arm(findings, site),
             }
         )
     counts = dict.fromkeys(["n", "n_dropped", "failed_replicates", "clusters"], "Int64")

@@ -161,25 +161,17 @@ def count_text(value: object) -> str:
 
 def site_view(findings: Findings, sites: pd.DataFrame) -> View:
     rows, like = [], float(np.nanmax([0, *(sites.difference_high - sites.difference_low)]))
+    arms, level = wording.compared_arms(findings), findings.study.level
     for site, weight in zip(findings.sites, sites.weight, strict=True):
-        gap = (
-            "–"
-            if site.difference is None
-            else with_interval(*bounds(site.difference, findings.study.level), like)
-        )
+        gaps = [with_interval(*bounds(one, level), like) for one in site.by_arm]
         counts = [count_text(site.rows), count_text(site.effective_n)]
         share = f"{weight:.1%}" if weight else "–"
         status = site.status.replace("_", " ")
-        rows.append([site.name, status, *counts, p_text(site.p_value), share, gap])
-    header = [
-        "Site",
-        "Status",
-        "Rows",
-        "Effective",
-        "Selection p",
-        "Weight",
-        "Own effect − target's",
-    ]
+        rows.append(
+            [site.name, status, *counts, p_text(site.p_value), share, *(gaps or ["–"] * len(arms))]
+        )
+    header = ["Site", "Status", "Rows", "Effective", "Selection p", "Weight"]
+    header += [f"{arm}: own − target's" if arm else "Own effect − target's" for arm in arms]
     return View("Sites", header, rows)
 
 
@@ -328,7 +320,7 @@ def incompleteness_view(findings: Findings, sites: pd.DataFrame) -> View:
 def site_detail_view(findings: Findings, sites: pd.DataFrame) -> View:
     rows = []
     for site, brief in zip(findings.sites, site_view(findings, sites).rows, strict=True):
-        name, status, used, effective, p_value, weight, _ = brief
+        name, status, used, effective, p_value, weight, *_ = brief
         dropped = "few" if site.rows and site.dropped is None else count_text(site.dropped)
         clipped = (
             "–" if site.clipped is None or not site.rows else f"{site.clipped / site.rows:.1%}"

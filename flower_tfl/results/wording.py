@@ -112,6 +112,14 @@ def effect_names(findings: Findings) -> list[str]:
     )
 
 
+def compared_arms(findings: Findings) -> list[str]:
+    """Names for a site's overall effects. With two arms, the one effect needs none."""
+    treated = list(findings.analysis.arms[1:])
+    if len(treated) == 1:
+        return [""]
+    return treated if findings.format_version > 2 else ["Mean over arms"]
+
+
 def percent(level: float) -> str:
     return f"{100 * level:g}%"
 

@@ -108,7 +108,7 @@ def _leave_one_out(estimation: Estimation, effects: Effects) -> list[Omission]:
         Omission(
             site=site,
             coefficients=(fit := fits.get(others)) and effects.coefficients(fit),
-            effect=fit and effects.average_effect(fit),
+            effects=effects.overall_effects(fit) if fit else [],
         )
         for site, others in rest.items()
     ]

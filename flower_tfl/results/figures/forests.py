@@ -68,9 +68,9 @@ def selection(findings: Findings) -> Plot:
     tested.sort(key=lambda site: -(site.p_value or 0))
     names, study = [site.name for site in tested], findings.study
     looks = {"selected": (style.BLUE, "o"), "excluded": (style.VERMILION, "X")}
-    compared = any(site.difference for site in tested)
+    arms = wording.compared_arms(findings) if any(site.difference for site in tested) else []
     figure = new_figure(1.3 + 0.2 * len(tested))
-    panels = figure.subplots(1, 1 + compared, sharey=True, squeeze=False)[0]
+    panels = figure.subplots(1, 1 + len(arms), sharey=True, squeeze=False)[0]
     test = panels[0]
     for status, (colour, marker) in looks.items():
         points = [
@@ -92,16 +92,16 @@ def selection(findings: Findings) -> Plot:
     test.xaxis.set_minor_locator(ticker.NullLocator())
     test.grid(axis="y", color="#eeeeee")
     style.row_axis(test, names)
-    if compared:
-        ratio = findings.analysis.has_ratios
-        series = [("", [bounds(site.difference, study.level) for site in tested])]
-        forest(panels[1], names, series, ratio, [looks[site.status] for site in tested])
-        panels[1].set_xlabel(
-            "Own effect ÷ target's (log axis)" if ratio else "Own effect − target's"
-        )
-        for row in np.flatnonzero([site.difference is None for site in tested]):
-            where = panels[1].get_yaxis_transform()
-            panels[1].text(
+    ratio = findings.analysis.has_ratios
+    for index, (axes, arm) in enumerate(zip(panels[1:], arms, strict=True)):
+        gaps = [site.by_arm[index] if site.by_arm else None for site in tested]
+        series = [("", [bounds(gap, study.level) for gap in gaps])]
+        forest(axes, names, series, ratio, [looks[site.status] for site in tested])
+        measure = "Own effect ÷ target's (log axis)" if ratio else "Own effect − target's"
+        axes.set(title=style.label(arm, 20), xlabel=style.wrapped(measure, 80 // len(panels)))
+        for row in np.flatnonzero([gap is None for gap in gaps]):
+            where = axes.get_yaxis_transform()
+            axes.text(
                 0.02, row, "not available", transform=where, va="center", size=7.5, color="#666666"
             )
     style.legend_above(figure, test)
@@ -109,35 +109,33 @@ def selection(findings: Findings) -> Plot:
 
 
 def leave_one_out(findings: Findings) -> Plot:
-    study = findings.study
-    if not findings.leave_one_out:
+    """A panel for each arm but the control."""
+    study, omissions = findings.study, findings.leave_one_out
+    if not omissions:
         raise NothingToDraw(f"{study.primary} uses no source here, so there is none to leave out.")
-    joint = findings.estimates[study.primary].link_effects
-    overall = (np.arange(len(joint.values)) % len(findings.subgroups) == 0) / len(
-        findings.analysis.contrasts
-    )
-    error = None if joint.covariance is None else math.sqrt(overall @ joint.covariance @ overall)
-    whole = bounds(
-        Interval(estimate=overall @ joint.values, std_error=error, df=joint.df), study.level
-    )
-    rows = ["All sources"] + [
-        f"Without {one.site}" + " (no answer)" * (one.effect is None)
-        for one in findings.leave_one_out
-    ]
-    triples = [whole, *(bounds(one.effect, study.level) for one in findings.leave_one_out)]
-    ratio = findings.analysis.has_ratios
-    figure = new_figure(0.8 + 0.2 * len(rows))
-    axes = figure.subplots()
-    looks = [(style.INK, "D")] + [style.LOOKS[study.primary]] * (len(rows) - 1)
-    forest(axes, rows, [("", triples)], ratio, looks)
-    centre = math.exp(min(whole[0], 700)) if ratio else whole[0]
-    axes.axvline(centre, color=style.INK, linewidth=0.6, zorder=0)
-    measure, averaged = (
-        wording.link_measure(findings.analysis),
-        " and all arms" * (len(findings.analysis.arms) > 2),
-    )
-    axes.set_xlabel(
-        f"{measure.capitalize()} in all patients{averaged}, by {study.primary}"
-        + " (log axis)" * ratio
-    )
+    arms, ratio = wording.compared_arms(findings), findings.analysis.has_ratios
+    rows = ["All sources"]
+    rows += [f"Without {one.site}{'' if one.by_arm else ' (no answer)'}" for one in omissions]
+    looks = [(style.INK, "D")] + [style.LOOKS[study.primary]] * len(omissions)
+    figure = new_figure(0.8 + 0.2 * len(rows) + 0.2 * (len(arms) > 1))
+    panels = figure.subplots(1, len(arms), sharey=True, squeeze=False)[0]
+    for index, (axes, whole) in enumerate(zip(panels, _overall(findings), strict=True)):
+        effects = [whole, *(one.by_arm[index] if one.by_arm else None for one in omissions)]
+        forest(axes, rows, [("", [bounds(one, study.level) for one in effects])], ratio, looks)
+        centre = math.exp(min(whole.estimate, 700)) if ratio else whole.estimate
+        axes.axvline(centre, color=style.INK, linewidth=0.6, zorder=0)
+        axes.set_title(style.label(arms[index], 20))
+    measure = wording.link_measure(findings.analysis).capitalize()
+    scale = " (log axis)" if ratio else ""
+    figure.supxlabel(f"{measure} in all patients, by {study.primary}{scale}", fontsize=9)
     return figure
+
+
+def _overall(findings: Findings) -> list[Interval]:
+    """The primary estimator's effects in all patients, to set beside those of `leave_one_out`."""
+    joint, step = findings.estimates[findings.study.primary].link_effects, len(findings.subgroups)
+    if findings.format_version > 2:
+        return joint.intervals()[::step]
+    mean = (np.arange(len(joint.values)) % step == 0) / len(findings.analysis.contrasts)
+    error = None if joint.covariance is None else math.sqrt(mean @ joint.covariance @ mean)
+    return [Interval(estimate=mean @ joint.values, std_error=error)]
