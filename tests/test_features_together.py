@@ -220,3 +220,19 @@ def test_a_source_is_compared_with_the_target_in_each_arm(tmp_path):
     assert abs(opposite.difference) > 1.5 and len(result.warnings) == 2
     assert [axes.get_title() for axes in result.plot_leave_one_out().axes] == ["1", "2"]
     assert [axes.get_title() for axes in result.plot_selection().axes] == ["", "1", "2"]
+
+
+@pytest.mark.parametrize("outcome", ["y", "visits"])
+def test_the_one_step_target_counts_patients_and_not_their_rows(outcome):
+    frames = [cohort(1, 24), cohort(2, 300), cohort(3, 300)]
+    frames = [one.assign(patient=one.index, visits=one.y * (1 + one.index % 3)) for one in frames]
+    keys = {"outcome": outcome, "family": "binary" if outcome == "y" else "count"}
+    keys |= {"modifiers": ["sex"], "primary": "fed_adaptive"}
+    once = run(frames, **keys, bootstrap={"replicates": 100})
+    repeated = [one.loc[one.index.repeat(5)] for one in frames]
+    often = run(repeated, **keys, bootstrap={"replicates": 100, "cluster": "patient"})
+    assert once._findings.estimates["fed_adaptive"].target_part == "one_step"
+    for column in ("estimate", "std_error"):
+        np.testing.assert_allclose(
+            of(often, "fed_adaptive", column), of(once, "fed_adaptive", column), atol=1e-6
+        )

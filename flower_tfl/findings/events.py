@@ -75,13 +75,14 @@ def _subgroups(sample: Sample) -> list[list[str]]:
 
 
 def _events(sample: Sample, columns: list[str]) -> tuple[Crosstab, Floats]:
-    """Patients whose outcome is known, and those with an event, by arm and by some columns."""
-    table, counts = (
-        crosstab(sample, [sample.study.treatment, *columns]),
-        sample.counts * (sample.shares > 0),
-    )
+    """Patients whose outcome is known, and those with an event, by arm and by some columns.
+
+    With clusters these are effective numbers, so that repeating a patient's row adds nobody.
+    """
+    table = crosstab(sample, [sample.study.treatment, *columns])
+    counts = sample.counts * (sample.shares > 0) / sample.design_effect(sample.outcome)
     known, events = (
-        np.bincount(table.cell, counts * rows, len(table.counts)).astype(float)
+        np.bincount(table.cell, counts * rows, len(table.counts)).astype(float).round(6)
         for rows in (sample.outcomes.known, sample.outcomes.events)
     )
     return replace(table, counts=known), events

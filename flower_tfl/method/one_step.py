@@ -53,7 +53,8 @@ class OneStep:
     def pi(self) -> Floats:
         sample = self.sample
         x = sample.basis(sample.study.model("propensity", self.site)).columns / np.sqrt(RIDGE)
-        n, A = sample.shares * sample.rows, sample.arm
+        A = sample.arm
+        n = sample.shares * sample.rows / sample.design_effect(np.sign(A))
         gamma = [
             fit_penalised(LOGIT, x, np.equal(A, a).astype(float), n * np.isin(A, (0, a)))[0][None]
             for a in sample.analysis.contrasts
@@ -72,18 +73,15 @@ class OneStep:
 
         # Step 2. g, with g* as its offset.
         offset, phi = family.link(g_star), self.outcome_sd**2 if family is IDENTITY else sample.unit
+        repeats = sample.design_effect(self.W * (Y - g_star[received]))
         for turn in range(2):
-            n = c * self.W * sample.rows / phi
+            n = c * self.W * sample.rows / repeats / phi
             delta, inverse = fit_penalised(family, z[:, received], Y, n, offset[received])
             g = family.mean(offset + delta @ z)
             v, e = family.variance(g), Y - g[received]
-            phi = (
-                phi
-                if turn
-                else self._dispersion(
-                    e**2 / v[received] * exposure, len(z) - np.trace(inverse), phi
-                )
-            )
+            if turn == 0:
+                squares, parameters = e**2 / v[received] * exposure, len(z) - np.trace(inverse)
+                phi = self._dispersion(squares, parameters, phi, repeats)
 
         # Step 3. y_1 = β_g + M'(β_g)⁻¹ P_1(g).
         beta = self.structural.solve_once([eta @ (c_all * g), eta @ (c_all * g_star)])
@@ -102,23 +100,26 @@ class OneStep:
         S = L @ (eta * link.variance(modelled))[:, received].T
         seen = np.linalg.pinv(S, rcond=1e-6)
         L, blind = seen @ L, np.eye(len(S)) - seen @ S
-        V = L * (phi * v[received] / exposure / sample.counts) @ L.T + self._within_clusters(L * e)
+        V = L * (repeats * phi * v[received] / exposure / sample.counts) @ L.T
+        V += self._within_clusters(L * e, repeats)
         by_row = M_inverse @ np.sum(sample.by_arm(eta * (g - modelled)), axis=0)
         rows = sample.replicate("Resampling the target", lambda _, c: {0: c @ by_row.T})[0]
         value = beta[1] + seen @ (y_1 - beta[1])
         V += (UNSEEN * self.scale) ** 2 * blind @ blind.T
         return Uncertain(value + rows - rows[0], V, cluster_freedom(sample.clusters))
 
-    def _dispersion(self, squares: Floats, parameters: float, guess: float) -> float:
+    def _dispersion(
+        self, squares: Floats, parameters: float, guess: float, repeats: float
+    ) -> float:
         """Pearson's φ, steadied by two patients' worth of a guess. A count's is 1 or more."""
         sample, kind = self.sample, self.sample.analysis.kind
-        n = sample.counts * (self.W > 0)
+        n = sample.counts * (self.W > 0) / repeats
         phi = (n @ squares + 2 * guess) / (max(n.sum() - parameters, 0) + 2)
         return 1.0 if kind.is_risk else max(float(phi), kind.has_events * sample.unit)
 
-    def _within_clusters(self, influence: Floats) -> Floats | float:
-        """What the correlation within clusters adds to the variance, if it adds anything."""
+    def _within_clusters(self, influence: Floats, repeats: float) -> Floats | float:
+        """What the correlation within clusters adds beyond the design effect, if it adds anything."""
         if self.sample.cluster is None:
             return 0
         summed = self.sample.by_cluster(influence)
-        return positive_part(summed @ summed.T - influence @ influence.T)
+        return positive_part(summed @ summed.T - repeats * influence @ influence.T)

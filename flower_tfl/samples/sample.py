@@ -200,6 +200,16 @@ class Sample:
         assert self.cluster is not None
         return sums_by(self.cluster, int(self.cluster.max()) + 1, values)
 
+    def design_effect(self, scores: Floats) -> float:
+        """Kish's: by how much the clusters inflate the variance of a mean of scores (m,).
+
+        If each patient is listed five times in a cluster of their own, it is 5.
+        """
+        if self.cluster is None:
+            return 1
+        centred = self.shares * (scores - self.shares @ scores if np.ptp(scores) else 1)
+        return max(float(np.sum(self.by_cluster(centred[None]) ** 2) / (centred @ centred)), 1)
+
     def with_continuous_weights(self) -> "Sample":
         return replace(self, draws=replace(self.draws, bayesian=True))
 
