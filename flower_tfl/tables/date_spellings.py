@@ -24,6 +24,7 @@ _MONTH_NAMES = (  # English, German, French, Spanish, Italian, Portuguese and Du
     "november novembre noviembre novembro",
     "december dezember décembre decembre diciembre dicembre dezembro",
 )
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|\+\d\d:\d\d)?)?")
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _TIME = (
     r"(?:(?:[t:_]|,? (?:at )?)(?P<hour>\d\d?)[:.](?P<minute>\d\d)"
@@ -78,6 +79,10 @@ def parse_date(value: Value, first_year: int | None = None) -> WrittenDate | Non
     """
     if not isinstance(value, str):
         return None
+    if _PLAIN_ISO.fullmatch(value):  # as typed dates come, perhaps by the million
+        with suppress(ValueError, OverflowError):
+            moment = datetime.fromisoformat(value)
+            return WrittenDate({"ymd": _decimal_year(moment)}, False, False, "-", moment.day)
     text = " ".join(value.casefold().split())
     found = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
     if found is None or (clock := _clock(found)) is None:

@@ -39,13 +39,19 @@ def read_dates(
 
     Two-digit years lie in the hundred years from `first_year`.
     """
-    dates = {value: date for value in values if (date := parse_date(value, first_year))}
-    years = {value: date.years["ymd"] for value, date in dates.items() if not date.needs_order}
-    rest = {value: date for value, date in dates.items() if date.needs_order}
+    years, rest, days = dict[Value, float](), dict[Value, WrittenDate](), set[int]()
+    for value in values:
+        if (date := parse_date(value, first_year)) is None:
+            continue
+        if date.needs_order:
+            rest[value] = date
+        else:
+            years[value] = date.years["ymd"]
+            days.add(date.day)
     if not rest:
         return ColumnDates(years)
     orders = [order] if order else _orders_that_fit(rest)
-    obstacle = _misfit(rest, order) or _half_converted(dates) or _open(rest, order, first_year)
+    obstacle = _misfit(rest, order) or _half_converted(rest, days) or _open(rest, order, first_year)
     if obstacle:
         return ColumnDates(years, Unsettled(frozenset(rest), *obstacle))
     return ColumnDates(years | {value: date.years[orders[0]] for value, date in rest.items()})
@@ -70,11 +76,12 @@ def _misfit(dates: _Written, order: DateOrder | None) -> tuple[str, str] | None:
     return None
 
 
-def _half_converted(dates: _Written) -> tuple[str, str] | None:
-    """A spreadsheet that expects the other order converts the dates that it can, and wrongly."""
-    typed = [date for date in dates.values() if not date.needs_order]
-    left = {value: date for value, date in dates.items() if date.needs_order}
-    if not typed or any(date.day > 12 for date in typed):
+def _half_converted(left: _Written, other_days: set[int]) -> tuple[str, str] | None:
+    """A spreadsheet that expects the other order converts the dates that it can, and wrongly.
+
+    `other_days` are the days of the month of the column's dates that show their order.
+    """
+    if not other_days or max(other_days) > 12:
         return None
     if any("dmy" in date.years and "mdy" in date.years for date in left.values()):
         return None

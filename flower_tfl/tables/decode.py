@@ -62,6 +62,9 @@ class Vocabulary:
             if number is not None and numbers.count(number) == 1
         }
 
+    def has(self, value: Value) -> bool:
+        return bool(self.by_text) and self.find(value) is not None
+
     def find(self, value: Value) -> int | None:
         if (text := as_text(value)) in self.by_text:
             return self.by_text[text]
@@ -80,7 +83,7 @@ class Decoder:
     reading: Reading = field(default_factory=Reading)
 
     def is_missing(self, value: Value) -> bool:
-        return as_text(value).casefold() in MISSING_MARKS or self.marks.find(value) is not None
+        return as_text(value).casefold() in MISSING_MARKS or self.marks.has(value)
 
     def levels(self, cells: Cells, levels: Sequence[str], recode: Mapping[str, str]) -> Decoded:
         """Positions among `levels`. A declared level is never a missing-value mark.
@@ -116,15 +119,15 @@ class Decoder:
             return _finish(numbers, cells, ())
         keys, unit = Vocabulary(recode, self.decimal), self.reading.duration_unit
         # What the site's own codes make of a cell is meant, whether it is a date or a number.
-        free = [one for one in cells.values if keys.find(one) is None and not self.is_missing(one)]
+        free = [one for one in cells.values if not (keys.has(one) or self.marks.has(one))]
         dates = read_dates(free, self.reading.date_order, self.reading.two_digit_years_from)
         years = dict.fromkeys(dates.unsettled.values if dates.unsettled else (), 0.5) | dates.years
-        durations = read_durations(free, unit or "days")
+        durations = read_durations((one for one in free if one not in years), unit or "days")
         amount = self._amount(recode, years, durations)
 
         spellings = self._spellings(cells) if recode else [cells.values]
         readings = [np.append(self._read(values, recode, amount), math.nan) for values in spellings]
-        named = [sum(keys.find(value) is not None for value in values) for values in spellings]
+        named = [sum(map(keys.has, values)) for values in spellings]
         values = readings[named.index(max(named))][cells.codes]
         if numbers is not None:
             values = np.where(cells.codes < 0, numbers, values)
