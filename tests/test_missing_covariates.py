@@ -87,10 +87,22 @@ def test_what_a_site_lacks_turns_nobody_away(kind, at_target, tmp_path):
     assert table.used_by.str.contains("fed_adaptive").all()
     assert table.n_missing_age[["south", "west", "east"]].tolist() == [200, 500, 550]
     assert np.isnan(table.n_missing_age["north"]) and "does not adjust" in table.notes["west"]
-    assert abs(of(result, "fed_adaptive")["a"] - 0.5) < 0.6
     assert "randomised trial" in " ".join(result.summary().split())
     result.save(tmp_path, report=at_target == 298 and kind == "summary")
     assert_same(tfl.Result.load(tmp_path), result)
+
+    # With hardly any noise the truth is found closely, but only by adjusting for the ages known.
+    random = np.random.default_rng(0)
+
+    def measured(frame):
+        age = (frame.age - frame.age.mean()).fillna(0) if frame.age.count() >= 20 else 0
+        effect = frame.a * (0.5 + 0.3 * (frame.sex == "M"))
+        return frame.assign(y=random.normal(0.05 * age + effect, 0.01))
+
+    plan = study(family="continuous", exchange=kind, **KEEP)
+    result = tfl.simulate(plan, measured(target), {m: measured(x) for m, x in sources.items()})
+    for name in ("target_only", "fed_ss", "fed_transport", "fed_adaptive"):
+        np.testing.assert_allclose(of(result, name)[["a", "a:sex[M]"]], [0.5, 0.3], atol=0.01)
 
 
 def test_a_few_values_are_not_used_and_so_cannot_leave():
