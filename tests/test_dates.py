@@ -59,6 +59,7 @@ def test_single_spellings():
         "2 de enero de 2019": "2019-01-02",
         "2019/3/4 12:05 AM": "2019-03-04 00:05",
         "2019/3/4 12:05 p.m.": "2019-03-04 12:05",
+        "Mar  4 2019  2:30:09:000PM": "2019-03-04 14:30:09",
         "4 Mar 2019 0:30 +0100": "2019-03-03 23:30",
     }
     assert read(list(meant)) == decimal_years(list(meant.values()))
@@ -238,9 +239,33 @@ def test_a_duration_is_refused_until_its_unit_is_declared(form, tmp_path):
         np.testing.assert_allclose(table.columns["day"], LENGTHS / days, rtol=1e-14)
 
 
+@pytest.mark.parametrize("shown_as", ["dd/mm/yyyy", "h:mm"])
+def test_days_that_a_spreadsheet_shows_as_dates_are_refused(shown_as, tmp_path):
+    def load(number_format):
+        book = Workbook()
+        book.active.append(["y", "a", "age", "day"])
+        for days in (2.5, 100, 2000):
+            book.active.append([1, 0, 60, days])
+            book.active.cell(book.active.max_row, 4).number_format = number_format
+        book.save(tmp_path / "t.xlsx")
+        return list(load_table(study(**PLAN), tmp_path / "t.xlsx", "t").columns["day"])
+
+    with pytest.raises(tfl.InputError, match=r"dates of about 1900.*Format the column as numbers"):
+        load(shown_as)
+    assert load("0.0") == [2.5, 100, 2000]
+
+
+def test_a_date_with_an_unknown_time_is_never_offered_as_a_level():
+    with pytest.raises(tfl.InputError, match="holds dates that cannot be read"):
+        read(["16/03/2019 2 PM", "17/03/2019 11 AM"])
+
+
 def test_durations_keep_their_sign_and_do_not_mix_with_numbers():
     spans = pd.to_timedelta([-1.5, 30, None], "h")
     assert read(spans, {"missing": "drop"}, duration_unit="hours") == [-1.5, 30]
+    assert read(pd.Series([np.timedelta64(2, "Y")], dtype=object), duration_unit="days") == [
+        730.485
+    ]
     with pytest.raises(tfl.InputError, match="durations, such as '3 days', among its numbers"):
         read(["3 days", "72"], duration_unit="hours")
 

@@ -28,7 +28,7 @@ _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|\+\
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _TIME = (
     r"(?:(?:[t:_]|,? (?:at )?)(?P<hour>\d\d?)[:.](?P<minute>\d\d)"
-    r"(?:[:.](?P<second>\d\d)(?P<fraction>[.,]\d+)?)?(?: ?(?P<half>[ap])\.?m\.?)?"
+    r"(?:[:.](?P<second>\d\d)(?:[.,:](?P<fraction>\d+))?)?(?: ?(?P<half>[ap])\.?m\.?)?"
     r" ?(?:z|utc|gmt|(?P<zone>[+-]\d\d(?::?\d\d)?))?)?"
 )
 _DAY, _NAME, _YEAR = r"(?:st|nd|rd|th|er)?", r"[^\W\d_]{3,}", r"\d{4}|\d\d"
@@ -47,7 +47,7 @@ _MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]
 _LIKE_A_DATE = re.compile(
     r"(?:\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{4}年.*|(?:19|20)\d\d[-/][01]\d|[01]?\d/(?:19|20)\d\d"
     rf"|(?:[a-z]+,? )?(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?)?{_MONTH}[-/ ]?\d{{1,4}}"
-    r"(?:(?:st|nd|rd|th)?,? \d{4})?)(?:[ T:,]+\d{1,2}[:.]\d\d.*)?",
+    r"(?:(?:st|nd|rd|th)?,? \d{4})?)(?:[ T:,]+\d.*)?",
     re.IGNORECASE,
 )
 
@@ -137,7 +137,7 @@ def _clock(found: re.Match[str]) -> time | None:
         if hour > 12:
             return None
         hour = hour % 12 + (12 if found["half"] == "p" else 0)
-    seconds = (found["second"] or "00") + (found["fraction"] or "")
+    seconds = f"{found['second'] or '00'}.{found['fraction'] or '0'}"
     with suppress(ValueError):
         return time.fromisoformat(f"{hour:02}:{found['minute']}:{seconds}{found['zone'] or ''}")
     return None

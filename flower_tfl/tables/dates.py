@@ -49,12 +49,24 @@ def read_dates(
             years[value] = date.years["ymd"]
             days.add(date.day)
     if not rest:
-        return ColumnDates(years)
+        return _unless_counts_of_days(years)
     orders = [order] if order else _orders_that_fit(rest)
     obstacle = _misfit(rest, order) or _half_converted(rest, days) or _open(rest, order, first_year)
     if obstacle:
         return ColumnDates(years, Unsettled(frozenset(rest), *obstacle))
     return ColumnDates(years | {value: date.years[orders[0]] for value, date in rest.items()})
+
+
+def _unless_counts_of_days(years: dict[Value, float]) -> ColumnDates:
+    """A spreadsheet's dates are days since 1900, so a duration in a date's format lies there."""
+    if len(years) < 2 or not all(1899 < year < 1910 for year in years.values()):
+        return ColumnDates(years)
+    problem = f"holds only dates of about 1900, such as {next(iter(years))!r}"
+    remedy = (
+        "A spreadsheet makes such dates of numbers of days, in cells with the format of a date or "
+        "a time. Format the column as numbers. If they are real dates, give them as years."
+    )
+    return ColumnDates({}, Unsettled(frozenset(years), problem, remedy))
 
 
 def _orders_that_fit(dates: _Written) -> list[DateOrder]:

@@ -208,7 +208,7 @@ def _value(cell: object) -> Value:
     if isinstance(cell, bool | np.bool_):
         return str(cell)
     if isinstance(cell, np.timedelta64):  # which counts as an integer, often of nanoseconds
-        return str(pd.Timedelta(cell))
+        return str(cell.astype("timedelta64[us]").item())
     if isinstance(cell, numbers.Integral):
         return int(cell)
     if isinstance(cell, numbers.Real | decimal.Decimal):
