@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from flower_tfl.errors import InputError, counted, quoted
-from flower_tfl.findings.cautions import FEW_CLUSTERS, about_target, poor_overlap
+from flower_tfl.findings.cautions import FEW_CLUSTERS, about_target
 from flower_tfl.findings.events import sparse_events
+from flower_tfl.findings.weighting import poor_overlap
 from flower_tfl.gate import rules
 from flower_tfl.gate.patients import Patients
 from flower_tfl.gate.reply import ReplyGate

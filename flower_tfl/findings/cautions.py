@@ -8,10 +8,12 @@ from flower_tfl.findings.events import sparse_events, without_events
 from flower_tfl.findings.notices import Notice, notice
 from flower_tfl.findings.records import Findings, Site
 from flower_tfl.findings.target import Target
+from flower_tfl.findings.weighting import about_own_fit
 from flower_tfl.method.estimators import Estimation, Solved
-from flower_tfl.numerics.arrays import Floats, finite_rows
+from flower_tfl.numerics.arrays import finite_rows
+from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Answer
-from flower_tfl.samples.sample import MOST_LOST, Sample
+from flower_tfl.samples.sample import MOST_LOST
 from flower_tfl.study.estimators import RECIPES, Equation, Estimator
 from flower_tfl.study.factors import Factor
 
@@ -26,6 +28,8 @@ Fits = Mapping[Estimator, Solved]
 def why_unanswered(name: Estimator, target: Target, estimation: Estimation, fits: Fits) -> Notice:
     """One cause gives one notice, whichever estimators it stops."""
     equation = RECIPES[name].equation
+    if error := estimation.failures.errors.get(name):
+        return notice("estimator_failed", error=error)
     if equation is not Equation.AUGMENTED and not estimation.sources_of(RECIPES[name]):
         return notice("nothing_to_borrow")
     instead = [
@@ -66,8 +70,13 @@ def gather_warnings(
             for index, cause in enumerate(causes)
             if cause not in causes[:index]
         ),
+        *(
+            notice("part_failed", part=part, error=error)
+            for part, error in estimation.failures.errors.items()
+            if part not in unanswered
+        ),
         *_about_estimators(target, estimation, fits),
-        *about_target(target, with_events=leans_on_own, combined=True),
+        *about_target(target, with_events=leans_on_own, combined=True, own=estimation.own),
         *(
             notice("model_misfit", modifier=check.modifier, p=check.test.p_value)
             for check in findings.diagnostics.model_checks
@@ -163,14 +172,14 @@ def _shaky_sources(target: Target, estimation: Estimation, fit: Solved) -> list[
 
 
 def about_target(
-    target: Target, with_events: bool = True, combined: bool = False
+    target: Target, with_events: bool = True, combined: bool = False, own: Uncertain | None = None
 ) -> Iterator[Notice]:
     """Once the round is `combined`, an obstacle to its own fit is told with what it stopped."""
     sample, study = target.sample, target.study
     notes: list[object] = [
         *target.notes,
         *target.cautions,
-        *(poor_overlap(sample, target.own.chances) if target.own else []),
+        *about_own_fit(target, own),
     ]
     notes += sparse_events(sample) * (with_events and bool(target.own))
     if target.request.means and (hidden := (~finite_rows(target.request.means.values)).sum()):
@@ -182,8 +191,3 @@ def about_target(
     crossed = {f.column for term in terms if Factor(study.treatment) in term for f in term}
     if idle := [name for name in study.modifiers if name not in crossed]:
         yield notice("idle_modifier", modifiers=idle)
-
-
-def poor_overlap(sample: Sample, chances: Floats) -> list[Notice]:
-    extreme = float(sample.shares @ (chances.min(axis=0) < 0.01))
-    return [notice("poor_overlap", share=extreme)] * (extreme > 0.1)

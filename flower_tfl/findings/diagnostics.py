@@ -4,17 +4,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from flower_tfl.findings.model_check import check_model
 from flower_tfl.findings.records import (
     Balance,
     Characteristic,
     Diagnostics,
+    ModelCheck,
     Shift,
 )
 from flower_tfl.findings.risk_curves import risk_curves
 from flower_tfl.findings.target import Target
 from flower_tfl.numerics.arrays import Floats, Mask
-from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.samples.cells import Crosstab, crosstab, grouped, is_categorical
 from flower_tfl.samples.sample import Sample
@@ -23,15 +22,12 @@ from flower_tfl.study.factors import Factor
 SCORE_BINS = 20
 
 
-def diagnose(target: Target, own: Uncertain | None) -> Diagnostics:
-    """`own` is `target_only`. Nothing is withheld yet."""
+def diagnose(target: Target, checks: list[ModelCheck], unstable: bool) -> Diagnostics:
+    """Nothing is withheld yet."""
     sample, study = target.sample, target.study
     members = np.array([sample.arm == arm for arm in range(len(sample.analysis.arms))])
-    arms, has_outcomes, balance = members * sample.shares, study.target_data == "all", []
+    has_outcomes = study.target_data == "all"
     present = [name for name in study.adjusters if name not in sample.lacking]
-    if target.own:
-        weighted = arms / np.maximum(target.own.chances, max(study.clip, 1e-100))
-        balance = [row for name in present for row in _balance(sample, name, arms, weighted)]
     described = (
         *present,
         *[study.outcome] * has_outcomes,
@@ -45,12 +41,24 @@ def diagnose(target: Target, own: Uncertain | None) -> Diagnostics:
         else None,
         outcome_sd=sample.outcome_sd(target.W) if has_outcomes else None,
         baseline=[row for name in described for row in _describe(sample, name, members)],
-        balance=balance,
-        overlap=score_bins(target).counts.astype(int).reshape(len(arms), -1).tolist()
+        balance=balance(target),
+        overlap=score_bins(target).counts.astype(int).reshape(len(members), -1).tolist()
         * bool(target.own),
-        model_checks=[] if own is None else check_model(target, own),
+        model_checks=checks,
         risk_curves=risk_curves(target),
+        unstable_interval=unstable,
     )
+
+
+def balance(target: Target) -> list[Balance]:
+    """Empty if the target has no propensity scores."""
+    sample, study = target.sample, target.study
+    if target.own is None:
+        return []
+    arms = np.array([sample.arm == arm for arm in range(len(sample.analysis.arms))]) * sample.shares
+    weighted = arms / np.maximum(target.own.chances, max(study.clip, 1e-100))
+    present = [name for name in study.adjusters if name not in sample.lacking]
+    return [row for name in present for row in _balance(sample, name, arms, weighted)]
 
 
 def score_bins(target: Target) -> Crosstab:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flower_tfl.findings.records import Estimate, Interval, Joint, JointTest, Subgroup
-from flower_tfl.findings.subgroups import Bins, is_continuous, rounded, rounding_step
+from flower_tfl.findings.subgroups import everyone, is_continuous, rounded, rounding_step
 from flower_tfl.findings.target import Target
 from flower_tfl.method.estimators import Solved
 from flower_tfl.numerics.arrays import Floats
@@ -75,8 +75,7 @@ class Effects:
         self.contrasts = self.eta[1:] - self.eta[0]
         self.overall = self.contrasts @ self.sample.shares
         modifiers = self.study.effect_modifiers
-        self.groups = [Bins("", ("all",), np.zeros(len(self.sample.shares), dtype=np.intp))]
-        self.groups += target.subgroups
+        self.groups = [everyone(self.sample), *target.subgroups]
         self.members = [
             np.flatnonzero(bins.index == i) for bins in self.groups for i in range(len(bins.labels))
         ]

@@ -227,6 +227,7 @@ class Diagnostics(Record):
     overlap: list[list[int | None]]
     model_checks: list[ModelCheck]
     risk_curves: RiskCurves | None = None
+    unstable_interval: bool = False
 
 
 class Findings(Record):

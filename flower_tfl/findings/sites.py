@@ -1,14 +1,17 @@
 """What became of each site: its record, and the notices that explain it."""
 
+from functools import partial
+
 import numpy as np
 
 from flower_tfl.findings.effects import intervals
 from flower_tfl.findings.notices import Notice, notice
-from flower_tfl.findings.records import Shift, Site
+from flower_tfl.findings.records import Interval, Shift, Site
 from flower_tfl.findings.target import Target
 from flower_tfl.method.estimators import Estimation
 from flower_tfl.method.selection import Verdict
 from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.messages import Answer, Reply, Silence
 from flower_tfl.protocol.reasons import Reason
@@ -57,11 +60,12 @@ def answering_site(
     """`overall` is mean d(x) for each arm, which turns coefficients into average effects."""
     parts, verdict = estimation.parts, estimation.verdicts.get(name)
     supplied = (parts.P, parts.untilted_P, estimation.site_estimates)
-    differences, p_value = [], None
+    differences, p_value = list[Interval](), None
     own, theirs = estimation.own, estimation.site_estimates.get(name)
     if own and theirs and (gap := theirs - own).has_interval:
-        differences = intervals(gap @ overall.T)
-        p_value = gap.test(1e-12 * float(np.trace(gap.covariance))).p_value
+        compare = partial(_compare, gap, overall)
+        part = f"the comparison of {name!r} with the target"
+        differences, p_value = estimation.failures.attempt(part, compare) or ([], None)
     selected, why = _verdict(estimation.analysis, verdict)
     site = Site(
         name=name,
@@ -82,6 +86,11 @@ def answering_site(
         largest_weight=answer.largest_weight,
     )
     return site, [why, *_notes(name, answer, estimation, selected)]
+
+
+def _compare(gap: Uncertain, overall: Floats) -> tuple[list[Interval], float | None]:
+    test = gap.test(1e-12 * float(np.trace(gap.covariance)))
+    return intervals(gap @ overall.T), test.p_value
 
 
 def _verdict(analysis: Analysis, verdict: Verdict | None) -> tuple[bool, Notice]:

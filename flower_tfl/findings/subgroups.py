@@ -30,6 +30,10 @@ class Bins:
     index: Integers
 
 
+def everyone(sample: Sample) -> Bins:
+    return Bins("", ("all",), np.zeros(len(sample.shares), dtype=np.intp))
+
+
 def is_continuous(sample: Sample, column: str) -> bool:
     values = sample.columns[column]
     many = len(set(values[:64].tolist())) > 3 or len(np.unique(values)) > 3

@@ -22,6 +22,7 @@ class OwnFit:
     P            P_1
     G            G(ψ_1); masked where g's predictions are arbitrary, for the `undetermined` terms
     bin_effects  the doubly robust effect in each of the target's bins, times the bin's share
+    inflation    the bootstrap's standard error of the overall effect, over the influence function's
     chances      (arms, m) the probability of each arm, in the full data
     """
 
@@ -29,6 +30,7 @@ class OwnFit:
     G: Uncertain
     undetermined: tuple[str, ...]
     bin_effects: Uncertain
+    inflation: float
     chances: Floats
     clipped: int
     cautions: tuple[Reason, ...]

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Literal, final
 
 import numpy as np
 
 from flower_tfl.method.adaptive import Borrowing, make_prior
+from flower_tfl.method.failures import Failures
 from flower_tfl.method.one_step import OneStep
 from flower_tfl.method.selection import Verdict, select_sources
 from flower_tfl.method.structural import Structural
@@ -23,6 +24,8 @@ TargetPart = Literal["own_fit", "one_step", "nothing"]
 """What stands for the target's own outcomes in an estimate."""
 
 MOST_ABSENT = 0.25
+UNINFORMATIVE = 1e5
+"""A standard error of so many times the priors' scale says nothing, and its rounding swamps."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Parts:
     G              G(ψ_m), for the sites whose outcome model predicts for the target's rows
     predict        g*, some of those sources' mean prediction for the target's rows in every arm
     W              the target's, in the full data
-    is_thin        some cell of the target has so few patients, or events, that resamples lose it
+    is_erratic     the target's replicates are no guide to its error: a cell is tiny, or they swing
     """
 
     target: str
@@ -44,7 +47,7 @@ class Parts:
     predict: Callable[[Sources], Floats]
     W: Floats
     outcome_sd: float
-    is_thin: bool
+    is_erratic: bool
 
 
 @final
@@ -91,7 +94,7 @@ class Estimation:
     def __init__(self, rows: Sample, structural: Structural, parts: Parts) -> None:
         self.rows = rows
         self.structural, self.parts, self.target = structural, parts, parts.target
-        self.analysis = structural.sample.analysis
+        self.analysis, self.failures = structural.sample.analysis, Failures()
         self.sources = tuple(m for m in parts.size if m != self.target and parts.size[m] > 0)
 
     def sources_of(self, recipe: Recipe) -> Sources:
@@ -128,7 +131,7 @@ class Estimation:
     def own(self) -> Uncertain | None:
         """β_T of equation (2), `target_only`: M(β) = G(ψ_1) + P_1."""
         side = self.parts.G[self.target] + self.parts.P[self.target]
-        return self.structural.solve("Solving target_only", {0: side}).get(0)
+        return self._solve_one("target_only", side)
 
     @cached_property
     def fed_ss(self) -> Uncertain | None:
@@ -137,28 +140,39 @@ class Estimation:
             return None
         recipe = RECIPES["fed_ss"]
         side = right_hand_side(recipe, self.parts, self._weights(recipe, self.sources))
-        return self.structural.solve("Solving fed_ss", {0: side}).get(0)
+        return self._solve_one("fed_ss", side)
+
+    def _solve_one(self, name: str, side: Uncertain) -> Uncertain | None:
+        solve = partial(self.structural.solve, f"Solving {name}", {0: side})
+        return (self.failures.attempt(name, solve) or {}).get(0)
 
     @cached_property
     def verdicts(self) -> dict[str, Verdict]:
         P = {m: P_m for m, P_m in self.parts.P.items() if m != self.target}
         G_1, P_1 = self.parts.G[self.target], self.parts.P[self.target]
-        return select_sources(
-            self.structural, self.own, G_1, P_1, P, self.parts.outcome_sd, self.fed_ss
-        )
+        sd, untested = self.parts.outcome_sd, dict.fromkeys(P, Verdict(False, None))
+        select = partial(select_sources, self.structural, self.own, G_1, P_1, P, sd, self.fed_ss)
+        return self.failures.attempt("the selection test", select) or untested
 
     @cached_property
     def site_estimates(self) -> dict[str, Uncertain]:
         """y_m, a source's own estimate for the target's patients: M(β) = G(ψ_m) + P_m."""
         sides = {m: G_m + self.parts.P[m] for m, G_m in self.parts.G.items() if m != self.target}
-        solved = self.structural.solve("Solving for each source", sides)
-        return {m: y for m, y in solved.items() if y.has_interval}
+        solve = partial(self.structural.solve, "Solving for each source", sides)
+        solved = self.failures.attempt("the sources' own estimates", solve) or {}
+        return {
+            m: y
+            for m, y in solved.items()
+            if y.has_interval and np.trace(y.covariance) < (UNINFORMATIVE * self.scale) ** 2
+        }
 
     @property
     def is_stable(self) -> bool:
         """Whether `target_only` can serve as y_1."""
         own = self.own
-        return own is not None and own.lost <= MOST_LOST * own.replicates and not self.parts.is_thin
+        return (
+            own is not None and own.lost <= MOST_LOST * own.replicates and not self.parts.is_erratic
+        )
 
     @property
     def scale(self) -> float:

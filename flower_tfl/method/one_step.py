@@ -118,7 +118,7 @@ class OneStep:
         return 1.0 if kind.is_risk else max(float(phi), kind.has_events * sample.unit)
 
     def _within_clusters(self, influence: Floats, repeats: float) -> Floats | float:
-        """What the correlation within clusters adds beyond the design effect, if it adds anything."""
+        """What the clusters add to the variance beyond the design effect, if anything."""
         if self.sample.cluster is None:
             return 0
         summed = self.sample.by_cluster(influence)

@@ -13,14 +13,17 @@ from functools import cached_property
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.basis import Basis
-from flower_tfl.numerics.families import Family
+from flower_tfl.numerics.families import LOG, Family
 from flower_tfl.numerics.per_row import mean, predicted
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.samples.gaps import seen_means
 from flower_tfl.samples.sample import Key, Sample
 from flower_tfl.samples.solving import OverArms
+
+MOST_GROWTH = 10
+"""No resample's mean outcome is so many times the data's."""
 
 
 def G(sample: Sample, c: Floats, family: Family, psi: Floats, z: Floats, eta: Floats) -> Floats:
@@ -28,6 +31,13 @@ def G(sample: Sample, c: Floats, family: Family, psi: Floats, z: Floats, eta: Fl
     arms = zip(sample.by_arm(z), sample.by_arm(eta), strict=True)
     total: Floats = np.sum([mean(c * predicted(family, psi, z_a), eta_a) for z_a, eta_a in arms], 0)
     return total
+
+
+def diverged(sample: Sample, G: Floats) -> Mask:
+    """(b,): where a log-linear model, all but separated in a resample, predicts absurd counts."""
+    if sample.analysis.kind.family is not LOG:
+        return np.zeros(len(G), dtype=bool)
+    return np.asarray(G[:, 0] > MOST_GROWTH * np.fmax(G[0, 0], sample.unit / sample.rows))
 
 
 @dataclass(frozen=True, eq=False)

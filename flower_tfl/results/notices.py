@@ -48,6 +48,8 @@ _NO_ANSWER = {
     "term out of 'models.outcome'; the propensity model still adjusts for it.{instead}",
     "no_solution": "its equation has no finite solution, as happens when an arm or a subgroup of "
     "the target has almost no events, or almost only events.{instead}",
+    "estimator_failed": "its computation failed ({error}). The other estimators are unaffected.",
+    "part_failed": "The result lacks {part}, whose computation failed ({error}).",
     "fewer_modifiers": "A study with fewer modifiers may have one.",
     "fed_adaptive_answers": "fed_adaptive has an answer, which leans on the sources.",
     "fed_transport_answers": "fed_transport has an answer, which rests on the sources' outcomes "
@@ -90,8 +92,19 @@ _DATA = {
     "out of every estimator that tilts. A new request would lose none.",
     "poor_overlap": "Poor overlap between the arms: {share:.0%} of patients have under a 1% "
     "chance of some arm, so estimates lean on the outcome model.",
+    "extreme_weights": "Extreme weights: inverse probability weighting leaves arm {arm!r} an "
+    "effective sample size of {share:.0%} of its patients, so a few of them carry its estimate.",
+    "imbalance": "Imbalance after weighting: the standardised mean difference between the arms is "
+    "above {limit} in {count:#term} ({terms:quoted}), so adjustment for them rests on the outcome "
+    "model.",
+    "unstable_interval": "Unstable interval: its own estimate swings widely between bootstrap "
+    "resamples, as it does with extreme weights, or with many terms for its patients or events. "
+    "The intervals of target_only and of the paper's estimators are unreliable, so no gain in "
+    "precision is claimed against them.",
     "few_events": "Sparse events: fewer than {least} {what} in all, so the intervals of estimators "
     "that lean on the site's own outcomes (target_only, fed_bs) can be much too narrow.",
+    "few_non_events": "Fewer than {least} patients{followed} are without the event, so the "
+    "intervals of estimators that lean on the site's own outcomes are unreliable.",
     "will_lean": "It has no fit of its own. {why} Only fed_adaptive can give an answer, from the "
     'sources: set primary = "fed_adaptive" before asking them.',
     "small_groups": "Fewer than {least} patients are in {cells:quoted}, so intervals that involve "

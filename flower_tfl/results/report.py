@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 from markupsafe import Markup
 
+from flower_tfl.errors import warn
 from flower_tfl.findings.records import Findings
 from flower_tfl.results import narrative, views, wording
 from flower_tfl.results.incompleteness import incompleteness
@@ -32,6 +33,10 @@ def write_report(
             svg = draw_strictly(name, findings).svg(name)
         except NothingToDraw as nothing:
             absent[name] = str(nothing)
+            continue
+        except Exception as error:  # which must not cost the tables, and the rest of the report
+            absent[name] = f"The figure {name!r} could not be drawn ({type(error).__name__})."
+            warn(absent[name])
             continue
         write_file(folder / "figures" / f"tfl-{name.replace('_', '-')}.svg", svg)
         figures[name] = _inline(svg)

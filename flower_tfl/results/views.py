@@ -89,7 +89,8 @@ def modification_view(findings: Findings) -> View:
 
 
 def _own_errors(findings: Findings, of: str) -> list[float]:
-    own = findings.estimates.get("target_only")
+    """NaN if the target has no interval of its own that is fit to compare with."""
+    own = None if findings.diagnostics.unstable_interval else findings.estimates.get("target_only")
     count = max(len(findings.terms), len(wording.effect_names(findings)))
     return [math.nan] * count if own is None else std_errors(getattr(own, of))
 

@@ -3,7 +3,7 @@
 import platform
 from collections import Counter
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, partial
 from importlib import metadata
 
 from flower_tfl._version import __version__
@@ -11,18 +11,25 @@ from flower_tfl.errors import AnalysisError, InputError, counted, quoted
 from flower_tfl.findings.cautions import gather_warnings, why_unanswered
 from flower_tfl.findings.diagnostics import covariate_shifts, diagnose
 from flower_tfl.findings.effects import Effects, Name
+from flower_tfl.findings.model_check import check_model
 from flower_tfl.findings.notices import Draft
 from flower_tfl.findings.records import RESULT_FORMAT, Findings, Omission
 from flower_tfl.findings.sensitivity import over_biases, sensitivity
 from flower_tfl.findings.sites import absent_site, answering_site, target_site
 from flower_tfl.findings.target import Target
+from flower_tfl.findings.weighting import has_unstable_interval
 from flower_tfl.gate.result import release_result, thin_estimates
 from flower_tfl.method.estimators import Estimation, Solved
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.protocol.codec import check_reply
 from flower_tfl.protocol.messages import Answer, Reply, Silence
 from flower_tfl.steps.parts import gather_parts, usable
+from flower_tfl.study.estimators import RECIPES, Estimator
 from flower_tfl.study.settings import at
+
+SENSITIVITY = "the sensitivity analysis for a shared bias"
+OMISSIONS = "the leave-one-out analysis"
+MODEL_CHECK = "the check of the working model"
 
 
 def combine(target: Target, outcomes: Iterable[Reply | Silence]) -> Draft:
@@ -56,16 +63,21 @@ def combine(target: Target, outcomes: Iterable[Reply | Silence]) -> Draft:
 def _analyse(target: Target, outcomes: list[Reply | Silence], answers: dict[str, Answer]) -> Draft:
     study, recipes = target.study, target.sample.analysis.recipes
     estimation = Estimation(target.sample, target.structural, gather_parts(target, answers))
-    fits = {}
-    for name, recipe in recipes.items():
-        for fit in estimation.solve(
-            f"Solving {name}", recipe, [estimation.sources_of(recipe)]
-        ).values():
-            fits[name] = fit
-    unanswered = {n: why_unanswered(n, target, estimation, fits) for n in recipes if n not in fits}
-
-    biased = over_biases(estimation)
+    attempt = estimation.failures.attempt
+    solved = {name: attempt(name, partial(_solve, estimation, name)) for name in recipes}
+    fits = {name: fit for name, fit in solved.items() if fit}
+    biased = attempt(SENSITIVITY, partial(over_biases, estimation)) or {}
     effects = Effects(target, dict[Name, Solved]([*fits.items(), *biased.items()]))
+    estimates = {name: attempt(name, partial(effects.estimate, name)) for name in fits}
+    fits = {name: fit for name, fit in fits.items() if estimates[name]}
+    unanswered = {n: why_unanswered(n, target, estimation, fits) for n in recipes if n not in fits}
+    omissions, over_bias = list[Omission](), None
+    if study.primary in fits:
+        omissions = attempt(OMISSIONS, partial(_leave_one_out, estimation, effects)) or []
+    if biased and "fed_adaptive" in fits:
+        over_bias = attempt(SENSITIVITY, partial(sensitivity, estimation, effects, biased))
+    own = estimation.own
+    checks = attempt(MODEL_CHECK, partial(check_model, target, own)) if own else None
     shift_terms, shifts = covariate_shifts(target, answers)
     sites = [target_site(target)] + [
         answering_site(site, answers[site], estimation, effects.overall, shifts.get(site))
@@ -82,20 +94,25 @@ def _analyse(target: Target, outcomes: list[Reply | Silence], answers: dict[str,
         terms=list(target.sample.analysis.structural.names),
         subgroups=effects.subgroups(),
         grids={name: curve.grid.tolist() for name, curve in effects.curves.items()},
-        estimates={name: effects.estimate(name) for name in fits},
+        estimates={name: one for name, one in estimates.items() if one},
         unanswered={},
         spreads={aspect: tau for fit in fits.values() for aspect, tau in fit.spreads.items()},
-        leave_one_out=_leave_one_out(estimation, effects) if study.primary in fits else [],
+        leave_one_out=omissions,
         sites=[site for site, _ in sites],
         shift_terms=shift_terms,
-        diagnostics=diagnose(target, estimation.own),
+        diagnostics=diagnose(target, checks or [], has_unstable_interval(target, own)),
         warnings=[],
-        sensitivity=sensitivity(estimation, effects, biased) if biased else None,
+        sensitivity=over_bias,
     )
     findings = release_result(findings, target)
     warnings = gather_warnings(findings, target, answers, estimation, fits, unanswered)
     warnings += thin_estimates(target)
     return Draft(findings, warnings, unanswered, {site.name: said for site, said in sites})
+
+
+def _solve(estimation: Estimation, name: Estimator) -> Solved | None:
+    sources = estimation.sources_of(RECIPES[name])
+    return estimation.solve(f"Solving {name}", RECIPES[name], [sources]).get(sources)
 
 
 def _leave_one_out(estimation: Estimation, effects: Effects) -> list[Omission]:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from flower_tfl.findings.model_check import bin_contrasts
-from flower_tfl.findings.subgroups import Bins
+from flower_tfl.findings.subgroups import Bins, everyone
 from flower_tfl.findings.target import OwnFit
 from flower_tfl.method.follow_up import FollowUp, fit_follow_up
 from flower_tfl.method.site import SiteFit, fit_site
-from flower_tfl.method.structural import G
+from flower_tfl.method.structural import G, diverged
 from flower_tfl.numerics.arrays import Floats, finite_rows, masked
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.identification import determined
@@ -48,13 +48,15 @@ def fit_target(sample: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
         return refusal.reason
     if full.follow_up and not full.follow_up.solved[0]:
         return reason("model_failed", "follow_up")
-    arrays = _replicate(target, outcome, full, bins, name)
+    arrays = _replicate(target, outcome, full, [everyone(sample), *bins], name)
+    overall, in_bins = np.hsplit(arrays["bins"], [len(sample.analysis.contrasts)])
     freedom = cluster_freedom(sample.clusters)
     return OwnFit(
         P=Uncertain(arrays["P"], most_freedom=freedom),
         G=Uncertain(arrays["G"], most_freedom=freedom),
         undetermined=() if finite_rows(arrays["G"])[0] else _undetermined(target, outcome, full),
-        bin_effects=Uncertain(arrays["bins"], most_freedom=freedom),
+        bin_effects=Uncertain(in_bins, most_freedom=freedom),
+        inflation=_inflation(target, outcome, full, Uncertain(overall)),
         chances=chances(target, full.propensity),
         clipped=clipped_rows(target, full.propensity),
         cautions=cautions,
@@ -79,7 +81,7 @@ def follow_up_of(sample: Sample, name: str) -> tuple[Floats, FollowUp | None]:
 def _replicate(
     target: Designs, outcome: Basis, full: SiteFit, bins: list[Bins], name: str
 ) -> dict[str, Floats]:
-    """P_1 and G(ψ_1) in every replicate. `outcome` holds every arm."""
+    """P_1, G(ψ_1) and the bins' effects in every replicate. `outcome` holds every arm."""
     sample, family = target.sample, target.sample.analysis.kind.family
     size, terms = len(sample.shares), len(target.eta)
     contrasts, other_arms = bin_contrasts(sample, bins), len(sample.analysis.contrasts)
@@ -92,10 +94,30 @@ def _replicate(
             psi.equations, psi.solution, lambda: others, lambda b: np.tile(c[b] > 0, other_arms)
         )
         totals = masked(G(sample, c, family, psi.theta, outcome.columns, eta), known)
-        in_bins = totals[:, terms:] + (mean(fit.residuals, eta[terms:, :size]) if bins else 0)
+        in_bins = totals[:, terms:] + mean(fit.residuals, eta[terms:, :size])
         return {"P": fit.P, "G": totals[:, :terms], "bins": masked(in_bins, finite_rows(fit.P))}
 
-    return sample.replicate(f"Fitting {name}", block, target.width)
+    found = sample.replicate(f"Fitting {name}", block, target.width)
+    sane = ~diverged(sample, found["G"])
+    return found | {key: masked(found[key], sane) for key in ("G", "bins")}
+
+
+def _inflation(target: Designs, outcome: Basis, full: SiteFit, effects: Uncertain) -> float:
+    """The bootstrap's standard error of the overall effect, over the influence function's.
+
+    It is near 1 unless refitting the models in a resample is erratic. It is the worst arm's.
+    """
+    sample = target.sample
+    if not effects.exists or not effects.has_interval:
+        return 1
+    contrasts = bin_contrasts(sample, [everyone(sample)])
+    g = sample.analysis.kind.family.mean(full.psi.theta[0] @ outcome.columns)
+    u = sample.shares * np.sum(sample.by_arm(contrasts * g), axis=0)
+    u += contrasts[:, : len(sample.shares)] * full.residuals.values()[0]
+    u -= u.sum(axis=1, keepdims=True) * sample.shares
+    squares = u**2 / sample.counts if sample.cluster is None else sample.by_cluster(u) ** 2
+    floor = 1e-12 * sample.outcome_sd(sample.outcomes.known * 1.0) ** 2
+    return float(np.sqrt(np.diag(effects.covariance) / (squares.sum(axis=1) + floor)).max())
 
 
 def _undetermined(target: Designs, outcome: Basis, full: SiteFit) -> tuple[str, ...]:

@@ -11,8 +11,8 @@ from flower_tfl.errors import InputError, quoted
 from flower_tfl.findings.events import has_tiny_cells
 from flower_tfl.findings.target import Target
 from flower_tfl.method.estimators import Parts, Sources
-from flower_tfl.method.structural import G
-from flower_tfl.numerics.arrays import Floats
+from flower_tfl.method.structural import G, diverged
+from flower_tfl.numerics.arrays import Floats, masked
 from flower_tfl.numerics.families import IDENTITY, LOGIT
 from flower_tfl.numerics.uncertain import Uncertain, cluster_freedom
 from flower_tfl.protocol.messages import Answer
@@ -23,6 +23,8 @@ from flower_tfl.study.design import Model
 from flower_tfl.study.plan import Study
 
 EDGE = 12
+WILD = 3
+"""A bootstrap standard error of so many times the analytic one cannot weigh the target."""
 
 
 def usable(target: Target, site: str, answer: Answer) -> Answer:
@@ -80,7 +82,8 @@ def gather_parts(target: Target, answers: Mapping[str, Answer]) -> Parts:
         predict=predict,
         W=target.W,
         outcome_sd=_outcome_sd(target, answers, predict),
-        is_thin=has_tiny_cells(target.sample),
+        is_erratic=has_tiny_cells(target.sample)
+        or bool(target.own and target.own.inflation > WILD),
     )
 
 
@@ -140,4 +143,4 @@ def _predict(target: Target, model: Model, psi: Mapping[str, Floats]) -> dict[st
         return {site: G(sample, c, family, own[positions], z, eta) for site, own in psi.items()}
 
     found = sample.replicate("Applying the sources' models", block)
-    return {site: Uncertain(draws) for site, draws in found.items()}
+    return {site: Uncertain(masked(own, ~diverged(sample, own))) for site, own in found.items()}
