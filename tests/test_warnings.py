@@ -35,6 +35,33 @@ def test_a_clean_study_brings_no_warning(kind, exchange):
     assert of_kind(kind, exchange=exchange, modifiers=["sex"]).warnings == []
 
 
+def in_months(frame):
+    return frame.assign(days=frame.days / 30.4375)
+
+
+@EXCHANGES
+@pytest.mark.parametrize(
+    ("kind", "change", "keys"),
+    [
+        ("risk", in_months, {"horizon": 12}),
+        ("rmst", in_months, {"horizon": 12}),
+        ("rate", in_months, {}),
+        ("continuous", lambda frame: frame.assign(score=frame.score * 2.2 + 1), {}),
+        ("binary", lambda frame: frame.assign(y=(frame.index % 10 > 0) * 1), {}),
+    ],
+)
+@pytest.mark.parametrize(("site", "name"), [(0, "target"), (1, "s1")])
+def test_a_site_whose_outcome_is_in_other_units_is_named(kind, change, keys, site, name, exchange):
+    result = of_kind(kind, change, site, exchange=exchange, **keys)
+    (text,) = warned(result, "grossly different")
+    assert f"different at {name!r} and at" in text and ("'days'" in text) == (change is in_months)
+
+
+def test_sources_are_compared_with_each_other_where_the_target_has_no_outcomes():
+    result = of_kind("risk", in_months, horizon=12, target_data="covariates")
+    assert warned(result, "grossly different", "'s1'", "'s2'")
+
+
 def many_confounders(seed, rows):
     random = np.random.default_rng(seed)
     x = np.c_[random.normal(size=(rows, 30)), random.random((rows, 20)) < 0.06]

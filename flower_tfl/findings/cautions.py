@@ -6,6 +6,7 @@ import numpy as np
 
 from flower_tfl.findings.events import sparse_events, without_events
 from flower_tfl.findings.notices import Notice, notice
+from flower_tfl.findings.outcome_levels import gross_differences
 from flower_tfl.findings.records import Findings, Site
 from flower_tfl.findings.target import Target
 from flower_tfl.findings.weighting import about_own_fit
@@ -63,7 +64,9 @@ def gather_warnings(
         fit.spreads and fit.target_part == "own_fit" for fit in fits.values()
     )
     unknown = sorted(set(study.sites) - {site.name for site in findings.sites})
+    rows = {site.name: site.rows or 0 for site in findings.sites}
     return [
+        *gross_differences(target, estimation.parts, rows),
         *_about_sites(findings.sites, answers, findings.analysis.arms),
         *(
             notice("no_answer", names=[n for n in unanswered if unanswered[n] == cause], why=cause)

@@ -18,8 +18,17 @@ _SITES = {
     "is too unstable to judge them, or to stand alone.",
     "passed": "The selection test found no fault in its adjustment ({p:p}).",
     "rejected": "Its adjustment moves the target's estimate by more than chance ({p:p}).",
-    "no_own_estimate": "Its own estimate has no finite solution, in the data or in most "
-    "replicates, so fed_adaptive leaves it out.",
+    "not_borrowed": "fed_adaptive leaves it out: {why}",
+    "left_out": "fed_adaptive leaves out {sites:sites}. For each, {why}",
+    "no_own_estimate": "its own estimate is infinite or has no usable standard error, as when an "
+    "arm or a subgroup has almost no events.",
+    "no_outcome_model": "its outcome model is withheld or cannot predict for the target's patients "
+    "(the table of sites says which).",
+    "not_selected": "it did not pass the selection test.",
+    "has_no_weight": "its weight is 0.",
+    "baselines_differ": "For the same patients, the outcome is grossly different at {sites:sites} "
+    "and at {others:sites}. Before using any federated estimate, check that every site records "
+    "{time}{outcome!r} in the same way.",
     "weight_zero": "The study gives it weight 0.",
     "few_dropped": "It dropped fewer than {least} rows; the count is withheld.",
     "few_clipped": "Fewer than {least} scores were clipped; the share is an upper bound.",
