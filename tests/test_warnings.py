@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cohorts import EXCHANGES, SURVIVAL, THREE_ARMS, cohort, followed, run, warned
+from helpers import row
 from scipy.special import expit
 
 
@@ -86,3 +87,27 @@ def test_a_confounder_that_the_propensity_model_lacks_is_named_as_unbalanced():
     assert not warned(of_kind("binary", confounded, 0), "Imbalance")
     result = of_kind("binary", confounded, 0, models={"propensity": "age"})
     assert warned(result, "Imbalance after weighting", "1 term ('sex')")
+
+
+@pytest.mark.parametrize(
+    ("change", "keys", "why"),
+    [
+        (lambda one: one.assign(y=one.y * (1 - one.a * one.sex)), {}, "its own estimate is inf"),
+        (
+            lambda one: one.assign(score=(one.index < 2) * 1),
+            {"covariates": ["age", "score"], "models": {"tilting": "age"}},
+            "its outcome model is withheld",
+        ),
+    ],
+)
+def test_a_source_that_fed_adaptive_leaves_out_is_named_with_the_reason(change, keys, why):
+    result = of_kind("binary", change, modifiers=["sex"], primary="fed_adaptive", **keys)
+    assert row(result, "s1").status == "selected" and row(result, "s1").weight == 0
+    assert f"fed_adaptive leaves it out: {why}" in row(result, "s1").notes
+    assert warned(result, "fed_adaptive leaves out 's1'", why) and not row(result, "s2").notes
+
+
+def test_a_source_of_weight_zero_is_named_without_a_warning():
+    weights = {"target": 1, "s1": 0, "s2": 1}
+    result = of_kind("binary", primary="fed_adaptive", weights=weights)
+    assert "leaves it out: its weight is 0" in row(result, "s1").notes and not result.warnings

@@ -8,6 +8,7 @@ from flower_tfl.findings.events import sparse_events, without_events
 from flower_tfl.findings.notices import Notice, notice
 from flower_tfl.findings.outcome_levels import gross_differences
 from flower_tfl.findings.records import Findings, Site
+from flower_tfl.findings.sites import why_not_borrowed
 from flower_tfl.findings.target import Target
 from flower_tfl.findings.weighting import about_own_fit
 from flower_tfl.method.estimators import Estimation, Solved
@@ -79,6 +80,7 @@ def gather_warnings(
             if part not in unanswered
         ),
         *_about_estimators(target, estimation, fits),
+        *_left_out_of_primary(answers, estimation, fits),
         *about_target(target, with_events=leans_on_own, combined=True, own=estimation.own),
         *(
             notice("model_misfit", modifier=check.modifier, p=check.test.p_value)
@@ -161,6 +163,18 @@ def _about_estimators(target: Target, estimation: Estimation, fits: Fits) -> Ite
     terms = len(target.sample.analysis.structural.names)
     if total < (enough := max(FEW_REPLICATES, REPLICATES_PER_TERM * terms)):
         yield notice("few_replicates", total=total, terms=terms, enough=max(enough, 250))
+
+
+def _left_out_of_primary(
+    answers: Mapping[str, Answer], estimation: Estimation, fits: Fits
+) -> Iterator[Notice]:
+    """Unless the study or the selection test decided it, which each site's status shows."""
+    if estimation.analysis.study.primary != "fed_adaptive" or "fed_adaptive" not in fits:
+        return
+    causes = {site: why_not_borrowed(site, answer, estimation) for site, answer in answers.items()}
+    for code in ("no_outcome_model", "no_own_estimate"):
+        if names := [site for site, cause in causes.items() if cause == code]:
+            yield notice("left_out", sites=names, why=notice(code))
 
 
 def _shaky_sources(target: Target, estimation: Estimation, fit: Solved) -> list[str]:
