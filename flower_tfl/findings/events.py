@@ -23,17 +23,18 @@ def sparse_events(sample: Sample) -> list[Notice]:
             sparse += table.names((table.counts > 0) & (table.counts < FEW_IN_A_CELL))
         return [notice("small_groups", least=FEW_IN_A_CELL, cells=sparse)] * bool(sparse)
 
-    def rarer(events: Floats, patients: Floats) -> Floats:
-        return np.minimum(events, patients - events) if kind.is_risk else events
-
-    what = "events or non-events" if kind.is_risk else "patients with events"
     enough = max(FEW_IN_ALL, FEW_IN_A_CELL * len(sample.analysis.structural.names))
     table, events = _events(sample, [])
-    if rarer(events.sum(), table.counts.sum()) < enough:
-        return [notice("few_events", least=enough, what=what)]
+    if events.sum() < enough:
+        return [notice("few_events", least=enough, what="patients with events")]
+    if kind.is_risk and table.counts.sum() - events.sum() < enough:
+        followed = "" if sample.study.horizon is None else " followed to the horizon"
+        return [notice("few_non_events", least=enough, followed=followed)]
     for columns in _subgroups(sample) or [[]]:
         table, events = _events(sample, columns)
-        sparse += table.names((rarer(events, table.counts) < FEW_IN_A_CELL) & (table.counts > 0))
+        rarer = np.minimum(events, table.counts - events) if kind.is_risk else events
+        sparse += table.names((rarer < FEW_IN_A_CELL) & (table.counts > 0))
+    what = "events or non-events" if kind.is_risk else "patients with events"
     return [notice("sparse_cells", least=FEW_IN_A_CELL, what=what, cells=sparse)] * bool(sparse)
 
 
