@@ -2,7 +2,8 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class TFLError(Exception):
@@ -23,6 +24,32 @@ class AnalysisError(TFLError):
 
 class TFLWarning(UserWarning):
     """Root of every warning that flower-tfl gives."""
+
+
+class Problems:
+    """Gathers what is wrong with an input, so that one error tells all of it."""
+
+    MOST_TOLD = 40
+
+    def __init__(self) -> None:
+        self.texts: list[str] = []
+
+    def add(self, *texts: str) -> None:
+        self.texts += texts
+
+    @contextmanager
+    def noted(self) -> Iterator[None]:
+        """An InputError inside is noted, and the work goes on after the block."""
+        try:
+            yield
+        except InputError as error:
+            self.add(str(error))
+
+    def refuse(self) -> None:
+        if texts := list(dict.fromkeys(self.texts)):
+            if (untold := len(texts) - self.MOST_TOLD) > 0:
+                texts[self.MOST_TOLD :] = [f"And {untold:,} more."]
+            raise InputError("\n  ".join(texts))
 
 
 def warn(*texts: str) -> None:

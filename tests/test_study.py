@@ -139,3 +139,18 @@ def test_mistakes_in_bounds_and_cut_points(changes, words):
 
 def test_a_bound_may_be_infinite():
     assert study(ranges={"age": [0, float("inf")]}).ranges == {"age": (0, 1e30)}
+
+
+def test_every_problem_is_told_at_once_and_none_that_follows_from_another():
+    with pytest.raises(tfl.InputError) as caught:
+        study(
+            family="survival",
+            levels={"sex": ["F"], "stag": ["I", "II"]},
+            ranges={"agee": [0, 1]},
+            models={"propensity": "bmi + y", "tilting": "age +"},
+            labels={"x": "X"},
+        )
+    lines = str(caught.value).splitlines()
+    keys = ["levels.sex", "levels.stag", "ranges.agee", "time", "horizon", "labels.x"]
+    keys += ["models.propensity", "models.propensity", "models.tilting"]
+    assert sorted(line.split("'")[1] for line in lines) == sorted(keys)

@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 from flower_tfl import limits
-from flower_tfl.errors import InputError, close_matches, quoted
+from flower_tfl.errors import InputError, Problems, close_matches, quoted
 from flower_tfl.study.design import SITE_ROLES, Model, Role, compile_model
 from flower_tfl.study.estimators import ESTIMATORS, RECIPES, Estimator
 from flower_tfl.study.factors import Factor, Term
@@ -264,19 +264,19 @@ class Study(Settings):
 
     def check_site_names(self, names: Iterable[str]) -> None:
         """Once all the sites are known: the study must name no other, and weigh them all."""
-        known = list(names)
+        known, problems = list(names), Problems()
         named = self.weights if isinstance(self.weights, dict) else {}
         for key, listed in (("sites", self.sites), ("weights", named)):
             for name in listed:
                 if name not in known:
-                    raise InputError(
-                        f"key '{key}.{name}' names no site here. {close_matches(name, known)}"
-                    )
+                    hint = close_matches(name, known)
+                    problems.add(f"key '{key}.{name}' names no site here. {hint}")
         if named and (absent := [name for name in known if name not in named]):
-            raise InputError(
+            problems.add(
                 f"key 'weights' lacks {quoted(absent)}. Give every site a weight, the target "
                 "too; 0 leaves a site out."
             )
+        problems.refuse()
 
     @model_validator(mode="before")
     @classmethod

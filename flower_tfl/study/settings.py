@@ -18,7 +18,7 @@ from pydantic import AfterValidator, BeforeValidator
 from pydantic_core import ErrorDetails
 
 from flower_tfl import limits
-from flower_tfl.errors import InputError, close_matches, quoted, shortened
+from flower_tfl.errors import InputError, Problems, close_matches, quoted, shortened
 from flower_tfl.storage import read_text
 from flower_tfl.study.factors import number_text
 
@@ -94,8 +94,8 @@ class Settings(Section):
             super().__init__(**keys)
         except pydantic.ValidationError as error:
             found = sorted(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
-            problems = list(dict.fromkeys(_explain(type(self), item) for item in found[:10]))
-            raise InputError("\n  ".join(problems)) from None
+            told = (_explain(type(self), item) for item in found[: Problems.MOST_TOLD])
+            raise InputError("\n  ".join(dict.fromkeys(told))) from None
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

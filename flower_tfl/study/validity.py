@@ -1,11 +1,12 @@
 """Whether a study's keys fit each other."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import TYPE_CHECKING
 
 from flower_tfl import limits
-from flower_tfl.errors import InputError, close_matches, counted, quoted
+from flower_tfl.errors import Problems, close_matches, counted, quoted
 from flower_tfl.study.design import ROLES, SITE_ROLES, Role
 from flower_tfl.study.estimators import RECIPES
 from flower_tfl.study.factors import Factor
@@ -17,101 +18,120 @@ if TYPE_CHECKING:
 
 
 def check_study(study: "Study") -> None:
-    _check_roles(study)
-    _check_levels(study)
-    _check_amounts(study)
-    _check_outcome(study)
+    """Raises one InputError with every problem, but for those that may follow from another."""
+    problems = Problems()
+    problems.add(*_check_roles(study), *_check_levels(study))
+    columns_are_sound = not problems.texts
+    problems.add(*_check_amounts(study), *_check_outcome(study), *_check_choices(study))
+    models = Problems()
+    formulas = [(f"models.{role}", role, None) for role in ROLES]
+    own = [(f"sites.{site}.{role}", role, site) for site in study.sites for role in SITE_ROLES]
+    for key, role, site in (*formulas, *own):
+        written = getattr(study.models if site is None else study.sites[site], role)
+        if written is None and (models.texts or not columns_are_sound):
+            continue  # a default model has no faults but those of its parts
+        with models.noted(), at(f"key {key!r}"):
+            faults = [f"key {key!r}: {text}" for text in _check_model(study, role, site)]
+            models.add(*faults)
+            if columns_are_sound and not models.texts:
+                study.model(role, site)
+    problems.add(*models.texts)
+    if columns_are_sound and not models.texts:
+        problems.add(*_check_modifiers(study))
+    problems.refuse()
+
+
+def _check_choices(study: "Study") -> Iterator[str]:
     if not RECIPES[study.primary].can_be_primary:
-        raise InputError(
+        yield (
             "key 'primary' is 'fed_transport', whose intervals are too narrow wherever sites "
             "differ. Choose 'fed_adaptive' or 'fed_bs'; fed_transport is still reported."
         )
-    if study.primary not in study.estimators:
-        raise InputError(
+    elif study.primary not in study.estimators:
+        yield (
             f"key 'primary' is {study.primary!r}, which is not among 'estimators'. Add it there."
         )
-    for role in ROLES:
-        with at(f"key 'models.{role}'"):
-            _check_model(study, role, None)
-    for site in study.sites:
-        for role in SITE_ROLES:
-            with at(f"key 'sites.{site}.{role}'"):
-                _check_model(study, role, site)
     for column in study.labels:
         if column not in study.columns:
             hint = close_matches(column, study.columns)
-            raise InputError(f"key 'labels.{column}' is not one of the study's columns. {hint}")
+            yield f"key 'labels.{column}' is not one of the study's columns. {hint}"
     if twice := repeated(study.labels.get(column, column) for column in study.columns):
-        raise InputError(f"key 'labels' calls two columns {quoted(twice)}. Tell them apart.")
+        yield f"key 'labels' calls two columns {quoted(twice)}. Tell them apart."
     if study.target_data == "covariates" and not study.adjusters:
-        raise InputError("with target_data = \"covariates\", list some under 'covariates'.")
+        yield "with target_data = \"covariates\", list some under 'covariates'."
+    if study.shared_bias and "fed_adaptive" not in study.estimators:
+        yield "key 'shared_bias' is for fed_adaptive. Add that to 'estimators'."
+
+
+def _check_modifiers(study: "Study") -> Iterator[str]:
     if study.missing_covariates and not study.may_lack:
-        raise InputError(
+        yield (
             "key 'missing_covariates' is for covariates that are not modifiers, and this study "
             'has none. Remove it; missing = "drop" leaves out rows that lack a modifier.'
         )
-    if study.shared_bias and "fed_adaptive" not in study.estimators:
-        raise InputError("key 'shared_bias' is for fed_adaptive. Add that to 'estimators'.")
     for column in study.subgroups:
         if column not in study.effect_modifiers:
             hint = close_matches(column, study.effect_modifiers) or "List it under 'modifiers'."
-            raise InputError(f"key 'subgroups.{column}' is not a modifier. {hint}")
+            yield f"key 'subgroups.{column}' is not a modifier. {hint}"
 
 
-def _check_roles(study: "Study") -> None:
+def _check_roles(study: "Study") -> Iterator[str]:
     for key in ("covariates", "modifiers", "estimators"):
         if twice := repeated(getattr(study, key)):
-            raise InputError(f"key {key!r} lists {quoted(twice)} twice. List each once.")
+            yield f"key {key!r} lists {quoted(twice)} twice. List each once."
     if twice := repeated(map(tidy_text, study.variables)):
-        raise InputError(
+        yield (
             f"column {quoted(twice)} has two roles among 'outcome', 'treatment', "
             "'covariates', 'time' and 'sample_weights'. Give it one."
         )
     if study.bootstrap.cluster in (study.outcome, study.treatment):
-        raise InputError(
+        yield (
             "key 'bootstrap.cluster' names the outcome or the treatment. Name the column "
             "that says which hospital or family a row belongs to."
         )
 
 
-def _check_levels(study: "Study") -> None:
+def _check_levels(study: "Study") -> Iterator[str]:
     for column, labels in study.levels.items():
-        key = f"key 'levels.{column}'"
-        if column not in study.variables:
-            if column in ("covariates", "modifiers", "missing_values", "estimators"):
-                raise InputError(misplaced(f"levels.{column}"))
-            hint = close_matches(column, study.variables)
-            raise InputError(f"{key} is not the outcome, the treatment or a covariate. {hint}")
-        if column in (study.time, study.sample_weights):
-            raise InputError(f"{key} is for a column of numbers. Remove it.")
-        if column == study.outcome and study.family not in ("binary", "survival"):
-            raise InputError(
-                f"{key} is for a {study.family} outcome, a number. Remove it or, for an event, "
-                'set family = "binary".'
-            )
-        most, first = (
-            (limits.ARMS, "the control arm") if column == study.treatment else (2, "no event")
+        yield from islice(_check_column_levels(study, column, labels), 1)
+
+
+def _check_column_levels(study: "Study", column: str, labels: tuple[str, ...]) -> Iterator[str]:
+    """The gravest first."""
+    key = f"key 'levels.{column}'"
+    if column not in study.variables:
+        if column in ("covariates", "modifiers", "missing_values", "estimators"):
+            yield misplaced(f"levels.{column}")
+        hint = close_matches(column, study.variables)
+        yield f"{key} is not the outcome, the treatment or a covariate. {hint}"
+    if column in (study.time, study.sample_weights):
+        yield f"{key} is for a column of numbers. Remove it."
+    if column == study.outcome and study.family not in ("binary", "survival"):
+        yield (
+            f"{key} is for a {study.family} outcome, a number. Remove it or, for an event, "
+            'set family = "binary".'
         )
-        if column == study.outcome and study.family == "survival":
-            most, first = limits.LEVELS, "censored"
-        if column in (study.treatment, study.outcome) and not 2 <= len(labels) <= most:
-            raise InputError(
-                f"{key} lists {counted(len(labels), 'level')}. List "
-                f"two{f' to {most}' * (most > 2)}, "
-                f"{first} first. A site file can map further values to those under [codes]."
-            )
-        if not 2 <= len(labels) <= limits.LEVELS:
-            raise InputError(
-                f"{key} lists {counted(len(labels), 'level')}. List at least 2, and no more "
-                f"than the limit of {limits.LEVELS}."
-            )
-        if not all(0 < len(label) <= limits.NAME_LENGTH for label in labels):
-            raise InputError(f"{key} has a blank or very long level. Blank cells are missing.")
-        if twice := repeated(labels):
-            raise InputError(f"{key} lists {quoted(twice)} twice. List each level once.")
+    most, first = (limits.ARMS, "the control arm") if column == study.treatment else (2, "no event")
+    if column == study.outcome and study.family == "survival":
+        most, first = limits.LEVELS, "censored"
+    if column in (study.treatment, study.outcome) and not 2 <= len(labels) <= most:
+        yield (
+            f"{key} lists {counted(len(labels), 'level')}. List "
+            f"two{f' to {most}' * (most > 2)}, "
+            f"{first} first. A site file can map further values to those under [codes]."
+        )
+    if not 2 <= len(labels) <= limits.LEVELS:
+        yield (
+            f"{key} lists {counted(len(labels), 'level')}. List at least 2, and no more "
+            f"than the limit of {limits.LEVELS}."
+        )
+    if not all(0 < len(label) <= limits.NAME_LENGTH for label in labels):
+        yield f"{key} has a blank or very long level. Blank cells are missing."
+    if twice := repeated(labels):
+        yield f"{key} lists {quoted(twice)} twice. List each level once."
 
 
-def _check_outcome(study: "Study") -> None:
+def _check_outcome(study: "Study") -> Iterator[str]:
     survival = study.family == "survival"
     for key in ("time", "horizon"):
         if survival and getattr(study, key) is None:
@@ -120,35 +140,35 @@ def _check_outcome(study: "Study") -> None:
                 if key == "time"
                 else "a time, in that column's units"
             )
-            raise InputError(f'key {key!r} is missing, and family = "survival" needs it: {what}.')
+            yield f'key {key!r} is missing, and family = "survival" needs it: {what}.'
     if not survival and (study.horizon is not None or study.measure != "risk"):
         key = "measure" if study.horizon is None else "horizon"
-        raise InputError(f'key {key!r} is for family = "survival". Set that, or remove the key.')
+        yield f'key {key!r} is for family = "survival". Set that, or remove the key.'
     if study.time is not None and study.family in ("binary", "continuous"):
-        raise InputError(
+        yield (
             f"key 'time' does not suit a {study.family} outcome. For time to an event set family = "
             '"survival", and for events per person-time family = "count".'
         )
-    if study.missing_outcome and study.time is not None:
+    elif study.missing_outcome and study.time is not None:
         remedy = (
             "Give such a patient as censored at the last time seen." if survival else "Remove it."
         )
-        raise InputError(f"key 'missing_outcome' does not go with 'time'. {remedy}")
+        yield f"key 'missing_outcome' does not go with 'time'. {remedy}"
     formulas = [study.models.follow_up, *(own.follow_up for own in study.sites.values())]
     if follow_up_kind(study) is None and any(one is not None for one in formulas):
-        raise InputError(
+        yield (
             "the model 'follow_up' is for survival, a rate, or missing_outcome = \"weight\". This "
             "study has none of those, so remove it."
         )
     kind = KINDS[kind_name(vars(study))]
     if study.link not in (None, *(suited := [*kind.ratios, "identity"])):
-        raise InputError(
+        yield (
             f"key 'link' is {study.link!r}, which does not suit a {kind.mean}. Choose among "
             f"{quoted(suited)}."
         )
 
 
-def _check_amounts(study: "Study") -> None:
+def _check_amounts(study: "Study") -> Iterator[str]:
     coded = {
         *study.levels,
         study.treatment,
@@ -159,31 +179,30 @@ def _check_amounts(study: "Study") -> None:
             key = f"key '{table}.{column}'"
             if column not in study.variables:
                 hint = close_matches(column, [c for c in study.variables if c not in coded])
-                raise InputError(f"{key} is not the outcome or a covariate. {hint}")
-            if column in coded:
-                raise InputError(f"{key} is for a categorical column. Remove it.")
+                yield f"{key} is not the outcome or a covariate. {hint}"
+            elif column in coded:
+                yield f"{key} is for a categorical column. Remove it."
     for column, (low, high) in study.caps.items():
         if column == study.outcome and study.family == "count" and (low % 1 or high % 1):
-            raise InputError(f"key 'caps.{column}' is for a count. Give whole numbers.")
+            yield f"key 'caps.{column}' is for a count. Give whole numbers."
 
 
-def _check_model(study: "Study", role: Role, site: str | None) -> None:
+def _check_model(study: "Study", role: Role, site: str | None) -> Iterator[str]:
     factors = [factor for term in study._terms(role, site) for factor in term]
     allowed = [*study.adjusters, *([study.treatment] * (role not in ("propensity", "tilting")))]
     for factor in dict.fromkeys(factors):
         name = factor.column
         if name in (study.outcome, study.treatment, study.time) and name not in allowed:
-            raise InputError(f"{name!r} cannot be in the {role} model. Take it out.")
-        if name not in allowed:
-            raise InputError(
+            yield f"{name!r} cannot be in the {role} model. Take it out."
+        elif name not in allowed:
+            yield (
                 f"{quoted([name])} is not among the covariates. Correct it or, if it was known "
                 f"before treatment, add it to 'covariates'. {close_matches(name, allowed)}"
             )
-        if not factor.is_plain and (name in study.levels or name == study.treatment):
-            raise InputError(f"{factor.label} transforms a categorical column. Use {name!r}.")
+        elif not factor.is_plain and (name in study.levels or name == study.treatment):
+            yield f"{factor.label} transforms a categorical column. Use {name!r}."
     if role == "structural" and Factor(study.treatment) not in factors:
-        raise InputError(f"the treatment {study.treatment!r} is not in the model. Add it.")
-    study.model(role, site)
+        yield f"the treatment {study.treatment!r} is not in the model. Add it."
 
 
 def repeated(names: Iterable[str]) -> list[str]:
