@@ -124,3 +124,16 @@ def numbers_in(value):
             for x in numbers_in(one)
         ]
     return [value] * isinstance(value, float)
+
+
+def followed(seed, rows=800):
+    """Time to an event in days. Older patients are treated more, and the treatment helps."""
+    random = np.random.default_rng(seed)
+    age = random.normal(62, 9, rows).round(1)
+    a = random.binomial(1, expit(0.03 * (age - 62)))
+    event = random.exponential(700 / np.exp(0.03 * (age - 62) - 0.6 * a))
+    lost = random.uniform(100, 1500, rows)
+    days, y = np.ceil(np.minimum(event, lost)).astype(int), (event <= lost) * 1
+    return pd.DataFrame({"age": age, "sex": random.integers(0, 2, rows), "a": a, "y": y}).assign(
+        days=days
+    )

@@ -44,6 +44,11 @@ def of_dropping(
                 Detail(f", first at {raw.where(read.outside)}"),
                 ".",
             ]
+            if column in (study.outcome, study.time):
+                parts.append(
+                    " If those values are real, this selects patients by their outcome and biases "
+                    "the result: widen the range."
+                )
     return note(*parts)
 
 
@@ -53,6 +58,7 @@ def of_capping(study: Study, columns: dict[str, Column], kept: Mask) -> list[Not
             "Moved ",
             tally(count, "value"),
             f" of column {column!r} to the nearer bound of its cap, {span(study.caps[column])}.",
+            " The effect is then on the capped outcome." if column == study.outcome else "",
         )
         for column, read in columns.items()
         if (count := int((read.capped & kept).sum()))

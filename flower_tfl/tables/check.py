@@ -1,55 +1,35 @@
 """A site's data held against the study: a Table, or every problem at once."""
 
-from dataclasses import dataclass, field, replace
+import os
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
-from flower_tfl.errors import InputError, close_matches, counted, quoted
+from flower_tfl.errors import InputError, close_matches, quoted
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.progress import with_progress
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.study.plan import Study
-from flower_tfl.study.site_file import Layout
+from flower_tfl.study.site_file import Layout, SiteFile
 from flower_tfl.tables import changes
+from flower_tfl.tables.code_lines import SiteFileHint
 from flower_tfl.tables.column import Column, read_column
 from flower_tfl.tables.decode import Decoder, Vocabulary
 from flower_tfl.tables.doubts import doubts
 from flower_tfl.tables.faults import of_spreadsheet
 from flower_tfl.tables.identifiers import as_numbers
+from flower_tfl.tables.intervals import delayed_entry, interval_rows, start_column
+from flower_tfl.tables.missingness import kept_gaps, of_missing
 from flower_tfl.tables.precision import with_constants
+from flower_tfl.tables.problems import Inspection, Problem
 from flower_tfl.tables.raw import RawTable, positions
-from flower_tfl.tables.read import Data, read_raw
-from flower_tfl.tables.table import Table
+from flower_tfl.tables.read import Data, read_raw, stem
+from flower_tfl.tables.survival_coding import reversed_status
+from flower_tfl.tables.table import Note, Table
 
 PLAIN = Layout()
-
-
-@dataclass(frozen=True)
-class Problem:
-    """`code` and `column` (the study's name) may leave the site; `detail` may not."""
-
-    code: str
-    column: str
-    detail: str
-
-
-@dataclass
-class Inspection:
-    """`table` holds the rows that are usable in spite of the problems, if any can be told."""
-
-    place: str
-    table: Table | None = None
-    problems: list[Problem] = field(default_factory=list)
-
-    def require(self) -> Table:
-        if not self.problems:
-            assert self.table is not None
-            return self.table
-        code = self.problems[0].code
-        names = [problem.column for problem in self.problems if problem.code == code]
-        details = list(dict.fromkeys(problem.detail for problem in self.problems))
-        joint = " " if len(details) == 1 else "\n  "
-        raise Refusal(reason(code, *names), f"{self.place}:{joint}{joint.join(details)}")
 
 
 def load_table(study: Study, data: Data, name: str, layout: Layout = PLAIN) -> Table:
@@ -58,7 +38,15 @@ def load_table(study: Study, data: Data, name: str, layout: Layout = PLAIN) -> T
 
 
 def inspect_data(study: Study, data: Data, name: str, layout: Layout) -> Inspection:
-    return inspect_table(study, read_for(study, data, name, layout), name, layout)
+    found = inspect_table(study, read_for(study, data, name, layout), name, layout)
+    return replace(found, hint=hint_for(data, layout))
+
+
+def hint_for(data: Data, layout: Layout) -> SiteFileHint:
+    if not isinstance(data, str | os.PathLike):
+        return SiteFileHint()
+    has_file = isinstance(layout, SiteFile) and layout.data is not None
+    return SiteFileHint(Path(data).name, "" if has_file else stem(Path(data)))
 
 
 def read_for(study: Study, data: Data, name: str, layout: Layout, *more: str) -> RawTable:
@@ -71,9 +59,16 @@ def read_for(study: Study, data: Data, name: str, layout: Layout, *more: str) ->
                 f"site {name!r}: [columns] maps two of the study's columns to one. "
                 "Give each its own."
             )
-        return read_raw(data, wanted | dict.fromkeys(more, True), layout.read, name)
+        wanted |= dict.fromkeys(more, True)
+        raw = read_raw(data, wanted, layout.read, name)
     except InputError as error:
         raise Refusal(reason("data_unreadable"), str(error)) from error
+    if (start := start_column(study, raw.header)) and start not in wanted:
+        with suppress(InputError):  # it is only evidence, and the study does not need it
+            again = read_raw(data, wanted | {start: False}, layout.read, name)
+            if start in again.cells and np.array_equal(again.lines, raw.lines):
+                raw.cells[start] = again.cells[start]
+    return raw
 
 
 def decoder_for(study: Study, raw: RawTable, layout: Layout) -> Decoder:
@@ -121,9 +116,7 @@ def inspect_table(
         if cells.labels and column not in study.levels and not recode:
             notes += changes.of_labels(study, column, cells)
     wrong = [(column, fault) for column, read in columns.items() for fault in read.faults]
-    gaps = {
-        column: read.missing for column, read in columns.items() if column not in kept_gaps(study)
-    }
+    gaps = {column: read.missing for column, read in columns.items()}
 
     cluster: Integers | None = None
     if (column := study.bootstrap.cluster or "") and own[column] in raw.cells:
@@ -136,13 +129,19 @@ def inspect_table(
     unusable = np.zeros(len(raw.lines), dtype=bool)
     for column, fault in wrong:
         unusable |= fault.rows
-        detail = fault.told(own[column], raw)
-        found.problems.append(Problem("bad_values", column, detail))
+        if column not in columns or not columns[column].tick_box:  # whose advice covers its marks
+            detail = fault.told(own[column], raw)
+            found.problems.append(Problem("bad_values", column, detail, fault.codes))
     gaps = {column: rows for column, rows in gaps.items() if rows.any()}
     for column, rows in gaps.items():
+        said = of_missing(study, column, own[column], rows, columns, raw)
+        if isinstance(said, Problem):
+            found.problems.append(said)
+        elif said:
+            notes.append(said)
+    gaps = {column: rows for column, rows in gaps.items() if column not in kept_gaps(study)}
+    for rows in gaps.values():
         unusable |= rows
-        if study.missing == "error":
-            found.problems.append(_incomplete(study, column, own[column], rows, raw))
     if len({column for column, _ in wrong}) > 1 and _is_one_end(unusable):
         found.problems = _not_a_patient(found.problems, raw.where(unusable))
     if gaps and study.missing == "drop":
@@ -166,14 +165,27 @@ def inspect_table(
                 for column, values in raw.identifiers.items()
             },
         )
-        more = doubts(study, table, raw.unit, raw.lines[keep]) if one_site else ()
-        found.table = replace(table, notes=(*table.notes, *more))
+        if one_site:
+            more = [*reversed_status(study, layout), *_of_follow_up(study, table, raw, keep, found)]
+            if not any(one.code == "interval_rows" for one in found.problems):
+                more += doubts(study, table, raw.unit, raw.lines[keep])
+            table = replace(table, notes=(*table.notes, *more))
+        found.table = table
     return found
 
 
-def kept_gaps(study: Study) -> list[str]:
-    """The columns whose missing values stay in the table, as NaN."""
-    return [*[study.outcome] * bool(study.missing_outcome), *study.may_lack]
+def _of_follow_up(
+    study: Study, table: Table, raw: RawTable, keep: Mask | slice, found: Inspection
+) -> list[Note]:
+    """Start–stop rows are added to the problems that were `found`; delayed entry brings a note."""
+    name, start = start_column(study, raw.header) or "", None
+    if name in raw.cells:
+        start = Decoder(raw.decimal, Vocabulary((), ".")).amounts(raw.cells[name], {}).values[keep]
+    if problem := interval_rows(study, table, start):
+        found.problems.append(problem)
+    elif start is not None:
+        return list(delayed_entry(name, start, table.columns[str(study.time)]))
+    return []
 
 
 def _unmarked(identifiers: Floats, decoder: Decoder) -> Floats:
@@ -225,24 +237,6 @@ def _not_a_patient(problems: list[Problem], where: str) -> list[Problem]:
         "second header, delete it. If it is a patient's, correct it."
     )
     return others + [Problem("bad_values", column, detail) for column in columns]
-
-
-def _incomplete(study: Study, column: str, own: str, rows: Mask, raw: RawTable) -> Problem:
-    other = ' With missing_outcome = "weight", like patients stand for them.' * (
-        column == study.outcome and not study.time
-    )
-    if column in study.model_copy(update={"missing_covariates": "indicator"}).may_lack:
-        other = ' With missing_covariates = "indicator", they stay.'
-    if rows.all():
-        detail = f"column {own!r} has no value in any row. Export it again, with its values."
-        detail += other.replace("they stay", "a site can do without it") * (column != study.outcome)
-        return Problem("bad_values", column, detail)
-    detail = (
-        f"column {own!r} has {counted(int(rows.sum()), 'missing value')} (first at "
-        f'{raw.where(rows)}). Enter them if they are known, or set missing = "drop" in the study '
-        f"to leave such rows out.{other}"
-    )
-    return Problem("missing_values", column, detail)
 
 
 def _in_order_of_appearance(codes: Integers) -> Integers:

@@ -14,6 +14,7 @@ from flower_tfl.tables.decode import Decoder
 from flower_tfl.tables.precision import with_constants
 from flower_tfl.tables.raw import Cells
 from flower_tfl.tables.spelling import SHEET_ERROR, as_number
+from flower_tfl.tables.tick_boxes import TickBox, tick_box
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Column:
     missing: Mask
     outside: Mask
     capped: Mask
+    tick_box: TickBox | None
 
 
 def span(bounds: tuple[float, float]) -> str:
@@ -48,7 +50,8 @@ def read_column(
     else:
         decoded = decoder.amounts(cells, recode)
     values, missing = decoded.values, np.isnan(decoded.values) & ~decoded.stray
-    found = faults.of_spreadsheet(study, cells, decoded.stray)
+    box = tick_box(study, name, cells, decoded)
+    found = faults.of_spreadsheet(study, cells, decoded.stray, name)
     for fault in found:
         strays = tuple(one for one in decoded.strays if not SHEET_ERROR.fullmatch(one))
         decoded = replace(decoded, stray=decoded.stray & ~fault.rows, strays=strays)
@@ -65,10 +68,14 @@ def read_column(
         values = np.where(rows, np.nan, values)
     if name in study.caps:
         capped = _beyond(values, study.caps[name])
+        if name == study.time and study.caps[name][1] <= (study.horizon or 0) and capped.any():
+            problem = f"would be capped at {number_text(study.caps[name][1])}, within the horizon"
+            remedy = "Later events would count as early ones. Take the column out of [caps]."
+            found.append(faults.Fault(capped, problem, remedy))
         values = np.where(capped, np.clip(values, *study.caps[name]), values)
     if name not in study.levels:
         found += faults.unusable(study, name, values, site)
-    return Column(values, found, missing | outside, outside, capped)
+    return Column(values, found, missing | outside, outside, capped, box)
 
 
 def _beyond(values: Floats, bounds: tuple[float, float]) -> Mask:
@@ -83,6 +90,11 @@ def _out_of_range(study: Study, name: str, values: Floats, rows: Mask) -> faults
         'Correct the cells, widen [ranges] if they are real, or set missing = "drop" in the '
         "study to leave such rows out."
     )
+    if name in (study.outcome, study.time):
+        remedy = (
+            "Correct the cells, or widen [ranges] if they are real. Do not leave real ones out: "
+            "that would select patients by their outcome."
+        )
     if 2 * rows.sum() > np.isfinite(values).sum():
         remedy = "That is most of the column: check that it is in the study's units."
     return faults.Fault(rows, problem, remedy)

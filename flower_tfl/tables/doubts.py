@@ -9,8 +9,11 @@ from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.progress import with_progress
 from flower_tfl.study.plan import Study
 from flower_tfl.tables import repeats
+from flower_tfl.tables.code_lines import toml_key
 from flower_tfl.tables.far_values import far_values
 from flower_tfl.tables.faults import is_binary, shown
+from flower_tfl.tables.intervals import ONE_ROW
+from flower_tfl.tables.survival_coding import tiny_horizon
 from flower_tfl.tables.table import Detail, Note, Table, note, tally
 
 
@@ -40,18 +43,20 @@ def doubts(study: Study, table: Table, unit: str, lines: Integers) -> Iterator[N
                 f"Column {column!r} has values far outside the rest in ",
                 tally(rows.sum()),
                 Detail(f" ({shown(far)}; {first(rows)})"),
-                ", which are analysed as they stand. If they mean unknown, leave them out with "
-                "[ranges], or with missing_values, which holds for every column; either needs "
-                'missing = "drop". If they mean beyond some limit, set that under [caps]. If '
-                "they are real, say so with [ranges] that hold them.",
+                f", which are analysed as they stand. {_for_far_values(study, column)}",
             )
+    yield from tiny_horizon(study, table)
+    if study.sample_weights and repeats.are_frequencies(table, study.sample_weights):
+        yield note(
+            f"The sample weights in {study.sample_weights!r} are whole numbers, and look like "
+            "counts of identical patients (frequency weights). Each row counts as one sampled "
+            "patient, so intervals would be far too wide. If they are counts, each patient needs "
+            "a row: repeat every row that many times, and remove 'sample_weights' from the study."
+        )
 
-    cluster = "name the column that identifies a patient as cluster under [bootstrap]"
-    if table.cluster is not None:
-        cluster = "keep each patient's rows within one cluster"
     advice = (
         ". Patients seem to be counted more than once, which makes intervals too narrow. If a "
-        f"merge copied rows, remove the copies. If patients do have several rows, {cluster}."
+        f"merge copied rows, remove the copies. {_for_several_rows(study, table)}"
     )
     if found := repeats.repeated_identifier(table):
         name, rows = found
@@ -64,6 +69,42 @@ def doubts(study: Study, table: Table, unit: str, lines: Integers) -> Iterator[N
             Detail(f" ({first(copies)})"),
             f", more than chance explains{advice}",
         )
+
+
+def _for_far_values(study: Study, column: str) -> str:
+    if column == study.time:
+        return (
+            "If they stand for no event or for unknown, give the time to the last contact instead. "
+            "If they are real, leave them."
+        )
+    if column == study.outcome:
+        unknown = "enter what is known up to the last time seen"
+        if not study.time:
+            unknown = (
+                f'map them to "NA" under [codes.{toml_key(column)}] in the site file, and set '
+                'missing_outcome = "weight"'
+            )
+        return (
+            f"If they mean unknown, {unknown}. If they are real, leave them: dropping or capping "
+            "patients by their outcome changes the effect."
+        )
+    return (
+        "If they mean unknown, leave them out with [ranges], or with missing_values, which holds "
+        'for every column; either needs missing = "drop". If they mean beyond some limit, set '
+        "that under [caps]. If they are real, say so with [ranges] that hold them."
+    )
+
+
+def _for_several_rows(study: Study, table: Table) -> str:
+    cluster = "name the column that identifies a patient as cluster under [bootstrap]"
+    if table.cluster is not None:
+        cluster = "keep each patient's rows within one cluster"
+    if study.family == "survival":
+        return f"Intervals of one follow-up (start–stop rows) give wrong risks. {ONE_ROW}"
+    return (
+        "If rows are periods of one follow-up, sum them into one row per patient. If each has a "
+        f"treatment and an outcome of its own, {cluster}."
+    )
 
 
 def between_sites(tables: Mapping[str, Table]) -> dict[str, list[Note]]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,11 +12,13 @@ from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.study.factors import Factor, number_text
 from flower_tfl.study.formula import parse_formula
 from flower_tfl.study.plan import Study
+from flower_tfl.tables.code_lines import Codes, to_fill_in, toml_text
 from flower_tfl.tables.date_spellings import is_date
 from flower_tfl.tables.dates import HOW_TO_GIVE
 from flower_tfl.tables.decode import Decoded, as_text
 from flower_tfl.tables.raw import Cells, RawTable
 from flower_tfl.tables.spelling import MERGED, SHEET_ERROR, UNCALCULATED, as_number
+from flower_tfl.tables.survival_coding import says_censored
 
 MOST_CATEGORIES = 50
 """Words of more kinds than this are taken for names or free text, which must never be levels."""
@@ -32,6 +34,7 @@ class Fault:
     rows: Mask
     problem: str
     remedy: str
+    codes: Codes = field(default_factory=dict)
 
     def told(self, column: str, raw: RawTable) -> str:
         where = f"{counted(int(self.rows.sum()), 'row')}, first at {raw.where(self.rows)}"
@@ -42,10 +45,17 @@ def shown(values: Floats) -> str:
     return quoted(map(number_text, np.unique(values)[:9].tolist()), 4)
 
 
-def as_missing(study: Study) -> str:
+def as_missing(study: Study, column: str = "") -> str:
     """How to end a sentence that offers missing_values."""
-    drop = "" if study.missing == "drop" else ', with missing = "drop"'
-    return f"list marks for a missing value under missing_values{drop}"
+    way = "" if study.missing == "drop" else ', with missing = "drop"'
+    if column == study.outcome and not study.time:
+        way = "" if study.missing_outcome or not way else ', with missing_outcome = "weight"'
+    elif column in (study.outcome, study.time):
+        # A mark here often stands for no event, and those patients must not be dropped.
+        return "enter what is known of each patient up to the last time seen"
+    elif column in study.may_lack:
+        way = ""
+    return f"list marks for a missing value under missing_values{way}"
 
 
 def is_binary(study: Study, column: str) -> bool:
@@ -54,7 +64,7 @@ def is_binary(study: Study, column: str) -> bool:
     )
 
 
-def of_spreadsheet(study: Study, cells: Cells, suspect: Mask) -> list[Fault]:
+def of_spreadsheet(study: Study, cells: Cells, suspect: Mask, column: str = "") -> list[Fault]:
     """Among the `suspect` rows, cells that a spreadsheet left without a value."""
     if cells.codes is None or not suspect.any():
         return []
@@ -65,7 +75,7 @@ def of_spreadsheet(study: Study, cells: Cells, suspect: Mask) -> list[Fault]:
     found = []
     for kind, codes in kinds.items():
         problem = f"holds the spreadsheet error {kind!r}"
-        remedy = f"Mend the formula. If the value is truly unknown, {as_missing(study)}."
+        remedy = f"Mend the formula. If the value is truly unknown, {as_missing(study, column)}."
         if kind == MERGED:
             problem, remedy = "has merged cells", "Unmerge them, and give each row its own value."
         elif kind == UNCALCULATED:
@@ -101,14 +111,20 @@ def _no_level(study: Study, column: str, decoded: Decoded) -> Fault:
     remedy = "Correct the cells or map them to those levels under [codes] in the site file; "
     if column == study.treatment:
         remedy += "add a further arm to [levels], or remove its rows; "
+    elif column == study.outcome and says_censored(column):
+        remedy += f"map every reason for censoring to {levels[0]!r}; "
     elif column == study.outcome and study.family == "survival":
         remedy += "add a competing event to the end of [levels]; "
     elif column != study.outcome and len(decoded.strays) <= MOST_CATEGORIES:
         remedy += "add a further category to [levels]; "
-    remedy += f"or {as_missing(study)}."
+    remedy += f"or {as_missing(study, column)}."
     if not "".join((*decoded.strays, *levels)).isascii():
         remedy += " If letters look wrong, name the file's encoding under [read] in the site file."
-    return Fault(decoded.stray, problem, remedy)
+    codes = list(decoded.strays)
+    if all(as_number(one) is not None for one in (*codes, *levels)):  # 1 and 2 for 0 and 1
+        seen = np.unique(decoded.values[~np.isnan(decoded.values)])
+        codes = [*(levels[int(index)] for index in seen), *codes]
+    return Fault(decoded.stray, problem, remedy, to_fill_in(codes, list(map(toml_text, levels))))
 
 
 def _not_binary(study: Study, column: str, decoded: Decoded) -> Iterator[Fault]:
@@ -129,13 +145,16 @@ def _not_binary(study: Study, column: str, decoded: Decoded) -> Iterator[Fault]:
     if column == study.outcome and study.family == "survival":
         remedy = (
             "List its codes under [levels] in the study: censored first, then the event, then any "
-            "competing events."
+            'competing events. If nobody is censored, put a level such as "none" first. If only '
+            "this site codes it so, map it under [codes] instead."
         )
     elif kinds <= 2:
-        remedy = f"List {declare}."
+        remedy = f"List {declare}. If only this site codes it so, map it under [codes] instead."
     elif column == study.treatment and kinds <= limits.ARMS:
         remedy = f"If they are arms, list them all under [levels] in the study, {first} first. "
-        remedy += f"Otherwise map them under [codes] in the site file, or {as_missing(study)}."
+        remedy += (
+            f"Otherwise map them under [codes] in the site file, or {as_missing(study, column)}."
+        )
     else:
         remedy = f"It has {kinds:,} different values, and needs two. "
         if column == study.treatment:
@@ -144,20 +163,28 @@ def _not_binary(study: Study, column: str, decoded: Decoded) -> Iterator[Fault]:
             remedy += "Map"
         else:
             remedy += "If it is a count or a measurement, change 'family'. Otherwise map"
-        remedy += f" codes to 0 and 1 under [codes] in the site file, or {as_missing(study)}."
+        remedy += (
+            f" codes to 0 and 1 under [codes] in the site file, or {as_missing(study, column)}."
+        )
         if not ((values == 0).any() and (values == 1).any()):
             remedy += f" If they are then not 0 and 1, list {declare}."
     held = [*decoded.strays, *map(number_text, np.unique(values[other])[:9].tolist())]
-    yield Fault(rows, f"holds {quoted(held, 4)}, not 0 or 1", remedy)
+    codes = held
+    if not (values == 0).any() and (values == 1).any():  # beside 2, a 1 may mean either
+        codes = ["1", *held]
+    no, yes = ("control", "treated") if column == study.treatment else ("no event", "the event")
+    lines = to_fill_in(codes, [f"0 for {no}", f"1 for {yes}"]) if kinds <= 9 else {}
+    yield Fault(rows, f"holds {quoted(held, 4)}, not 0 or 1", remedy, lines)
 
 
 def _no_number(study: Study, column: str, decoded: Decoded) -> Fault:
     strays, sample = decoded.strays, decoded.strays[:200]
     problem = f"holds {quoted(strays)}, not a finite number"
+    codes: Codes = {}
     mostly = decoded.stray.sum() > np.isfinite(decoded.values).sum()
     if 2 * sum(map(is_date, sample)) > len(sample) and (mostly or decoded.dates is not None):
         problem = f"holds dates that cannot be read for certain, such as {quoted(strays[:3])}"
-        remedy = HOW_TO_GIVE if mostly else f"{HOW_TO_GIVE} Or {as_missing(study)}."
+        remedy = HOW_TO_GIVE if mostly else f"{HOW_TO_GIVE} Or {as_missing(study, column)}."
         remedy = {study.outcome: _NO_OUTCOME, study.time: _NO_TIME}.get(column, remedy)
     elif all(re.search("[.,]", one) and _is_number_somewhere(one) for one in sample):
         remedy = (
@@ -169,12 +196,13 @@ def _no_number(study: Study, column: str, decoded: Decoded) -> Fault:
             "A value beyond a limit is not missing: write a number for it, or map it to one "
             "under [codes] in the site file."
         )
+        codes = to_fill_in(strays, ["a number"])
     elif all(map(_WITH_UNIT.fullmatch, sample)):
         remedy = "Write the numbers alone, all in one unit."
         if mostly and column != study.outcome and len(strays) <= MOST_CATEGORIES:
             remedy += " If they are categories, list them under [levels]."
     elif not mostly:
-        remedy = f"Correct the cells, or {as_missing(study)}."
+        remedy = f"Correct the cells, or {as_missing(study, column)}."
     elif column == study.outcome:
         remedy = "Give the outcome as a number."
         if len(strays) <= 2:
@@ -183,7 +211,7 @@ def _no_number(study: Study, column: str, decoded: Decoded) -> Fault:
         remedy = "List a categorical column under [levels] in the study."
     else:
         remedy = "Take an identifier or free text out of the study, or group it into categories."
-    return Fault(decoded.stray, problem, remedy)
+    return Fault(decoded.stray, problem, remedy, codes)
 
 
 def _is_number_somewhere(text: str) -> bool:
@@ -205,7 +233,7 @@ def _misplaced_dates(study: Study, column: str, decoded: Decoded) -> Iterator[Fa
         yield Fault(dates | numbers, "holds dates", "Give each patient's weight, as a number.")
     elif numbers.any():
         problem = f"holds {shown(decoded.values[numbers])} among its dates"
-        yield Fault(numbers, problem, f"{HOW_TO_GIVE} Or {as_missing(study)}.")
+        yield Fault(numbers, problem, f"{HOW_TO_GIVE} Or {as_missing(study, column)}.")
 
 
 def unusable(study: Study, column: str, values: Floats, site: str) -> Iterator[Fault]:
@@ -218,7 +246,7 @@ def unusable(study: Study, column: str, values: Floats, site: str) -> Iterator[F
 
 
 def _unusable(study: Study, column: str, values: Floats, site: str) -> Iterator[Fault]:
-    marks = as_missing(study)
+    marks = as_missing(study, column)
     remedy = f"Rescale the column, or {marks}."
     yield Fault(_too_large(values), f"beyond ±{limits.MAGNITUDE:g}", remedy)
     if column == study.time:
@@ -227,7 +255,8 @@ def _unusable(study: Study, column: str, values: Floats, site: str) -> Iterator[
         )
         if study.family == "count":
             remedy = (
-                "A rate needs some: remove patients who were never observed, or correct the cells."
+                "A rate needs some: give the time that they were observed, such as half a day. "
+                "Remove only patients who were never observed, and none who had an event."
             )
             yield Fault(values == 0, "which is no person-time", remedy)
     if column == study.sample_weights:

@@ -3,6 +3,7 @@
 Rows are alike by chance wherever the columns are coarse, so each test first asks how many would be.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 
@@ -18,6 +19,10 @@ Keys = NDArray[np.uint64]
 
 FEW_PATTERNS = 20
 """With fewer kinds of row, a pattern in their counts may be the study's design."""
+
+_FREQUENCY = re.compile(
+    r"(?i)[\W_]*(?:n|count|counts|cnt|freq|frequency|fweight|(?:n|num|number)?[\W_]?patients)[\W_]*"
+)
 
 
 def repeated_identifier(table: Table) -> tuple[str, Mask] | None:
@@ -51,6 +56,23 @@ def repeated_rows(table: Table) -> Mask | None:
     if (multiple and len(counts) >= FEW_PATTERNS) or _too_many_pairs(table, keys[among], among):
         return _again(keys, among)
     return None
+
+
+def are_frequencies(table: Table, weights: str) -> bool:
+    """Whole-number weights that are named like counts, or on rows that patients would repeat."""
+    values = table.columns[weights]
+    if values.max() <= 1 or (values % 1).any():
+        return False
+    if _FREQUENCY.fullmatch(weights):
+        return True
+    others = [column for name, column in table.columns.items() if name != weights]
+    columns = [_keys(column, index) for index, column in enumerate(others)]
+    if not columns or len(_counts(np.sum(columns, axis=0, dtype=np.uint64))) < table.rows:
+        return False
+    counts = list(map(_counts, columns))
+    is_cross_table = table.rows >= 0.75 * np.prod([float(len(one)) for one in counts])
+    alike = np.prod([_pairs(column) / _all_pairs(table.rows) for column in columns])
+    return bool(is_cross_table or _all_pairs(table.rows) * alike >= 10)
 
 
 def _too_many_pairs(table: Table, keys: Keys, among: Mask) -> bool:
