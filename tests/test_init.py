@@ -89,3 +89,35 @@ def test_the_drafts_ranges_and_caps_work_once_uncommented(init):
         text = text.replace(f"# {line}", line)
     plan = tfl.Study(**tomllib.loads(text))
     assert (plan.ranges, plan.caps) == ({"age": (18, 110)}, {"cost": (0, 100_000)})
+
+
+def test_an_outcome_of_a_few_numbers_may_be_a_code(init):
+    frame = FRAME.assign(y=FRAME.index % 3 + 1, days=FRAME.index + 1)
+    assert "# CHECK: is 'y' (1, 2, 3) a code" in init(frame).out
+    for status in (frame.y, frame.y.clip(1, 2), frame.y.map({1: "home", 2: "care", 3: "ward"})):
+        ran = init(frame.assign(y=status), "--time", "days", "--horizon", "100")
+        assert "y" not in ran.study.levels and "means censored, if any?" in ran.out
+        with pytest.raises(tfl.InputError, match="If nobody is censored"):
+            load_table(ran.study, "t.csv", "t")
+        line = ran.err.partition("write ")[2].partition(", with")[0]
+        plan = ran.out.replace("[levels]  #", f"[levels]\n{line}\n#")
+        assert load_table(tfl.Study(**tomllib.loads(plan)), "t.csv", "t").columns["y"].all()
+
+
+@pytest.mark.parametrize("tick", ["1", "x", "Yes"])
+@pytest.mark.parametrize("name", ["y", "a", "ckd"])
+def test_a_tick_box_is_not_taken_for_missing_values(init, name, tick):
+    ran = init(FRAME.assign(**{name: np.where(FRAME[name], tick, "")}))
+    assert name in ran.study.variables and "tick box" in ran.err and "missing" not in ran.err
+
+
+def test_a_blank_time_is_not_offered_for_dropping(init):
+    ran = init(FRAME.assign(days=FRAME.age.where(FRAME.y == 1)), "--time", "days", "--horizon", "9")
+    assert "Every patient needs 'days'" in ran.err and '"drop"' not in ran.err
+
+
+def test_every_obstacle_is_told_at_once(init):
+    said = init(FRAME, "--covariates", "agee,sexx", "--horizon", "9").err
+    assert all(words in said for words in ("'agee'", "'sexx'", "needs --time"))
+    said = init(FRAME.assign(sex="F"), "--covariates", "sex", "--control", "7").err
+    assert "--control '7'" in said and "'sex' has one value" in said

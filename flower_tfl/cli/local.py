@@ -1,6 +1,7 @@
 """Commands that work on one machine."""
 
 import enum
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -16,11 +17,16 @@ from flower_tfl.cli.terminal import (
     say,
     show,
 )
-from flower_tfl.errors import InputError, close_matches, warn
+from flower_tfl.errors import InputError, warn
 
 Runtime = enum.StrEnum("Runtime", ["inprocess", "ray"])
 Engine = enum.StrEnum("Engine", ["batched", "statsmodels"])
 Family = enum.StrEnum("Family", ["binary", "count", "continuous", "survival"])
+SiteColumn = Annotated[
+    str | None, typer.Option(metavar="COL", help="The column of DATA that names the site.")
+]
+TargetName = Annotated[str | None, typer.Option(metavar="NAME", help="The target, in that column.")]
+_TOGETHER = "--site-column and --target go together, with one data file of all sites."
 
 
 def demo(out: OutFolder = Path("tfl-demo"), no_report: NoReport = False) -> None:
@@ -43,12 +49,8 @@ def run(
         ),
     ],
     out: OutFolder,
-    site_column: Annotated[
-        str | None, typer.Option(metavar="COL", help="The column of DATA that names the site.")
-    ] = None,
-    target: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The target, in that column.")
-    ] = None,
+    site_column: SiteColumn = None,
+    target: TargetName = None,
     seed: Annotated[int, typer.Option(help="Stands in for the sites' secrets.")] = 0,
     runtime: Annotated[Runtime, typer.Option(help="How to run Flower.")] = Runtime.inprocess,
     engine: Annotated[Engine, typer.Option(help="statsmodels is for audits.")] = Engine.batched,
@@ -79,15 +81,10 @@ def run(
                 f"only {data[0]} is given. Add the sources' files, or --site-column and --target."
             )
     elif site_column is None or target is None or len(data) != 1:
-        raise InputError("--site-column and --target go together, with one data file of all sites.")
+        raise InputError(_TOGETHER)
     else:
         layout, content = describe_site("all", data[0], None)
         tables, notes = split_sites(plan, content, site_column, layout, target)
-        if target not in tables:
-            hint = close_matches(target, sorted(tables))
-            raise InputError(
-                f"{data[0]}: --target {target!r} is not in column {site_column!r}. {hint}"
-            )
         warn(*notes)
         sites.update(tables)
         policy = policy or (data[0] if layout.policy.model_fields_set else None)
@@ -142,6 +139,7 @@ def init(
         float | None, typer.Option(metavar="TIME", help="For survival: the risk by this time.")
     ] = None,
     sample_weights: Annotated[str | None, typer.Option(metavar="COL")] = None,
+    site_column: SiteColumn = None,
 ) -> None:
     """Write a commented study file from your data, with the levels filled in.
 
@@ -169,6 +167,7 @@ def init(
         family,
         control,
         more,
+        site_column,
     )
     for doubt in doubts:
         say(f"Check: {doubt}")
@@ -176,7 +175,8 @@ def init(
         show(text)
     else:
         write_file(out, text)
-        show(f"Wrote {out}. Read it through, then: flower-tfl check {out} {data}")
+        sites = f" --site-column {shlex.quote(site_column)} --target NAME" if site_column else ""
+        show(f"Wrote {out}. Read it through, then: flower-tfl check {out} {data}{sites}")
 
 
 def check(
@@ -186,13 +186,16 @@ def check(
     ] = None,
     policy: PolicyFile = None,
     as_target: Annotated[bool, typer.Option("--as-target", help="Check it as the target.")] = False,
+    site_column: SiteColumn = None,
+    target: TargetName = None,
 ) -> None:
     """Tell a site what is wrong or risky, and what its policy would refuse. Nothing is sent.
 
     STUDY may be a request file, and then tilting to the target is checked too. Without DATA, it
-    tells what a site would send.
+    tells what a site would send. With --site-column and --target, it checks every site in DATA.
     """
     from flower_tfl.clients.review import review
+    from flower_tfl.clients.review_sites import review_sites
     from flower_tfl.protocol.describe import as_lines
     from flower_tfl.protocol.files import read_request
     from flower_tfl.protocol.listing import foretold
@@ -200,6 +203,10 @@ def check(
     from flower_tfl.study.analysis import compile_analysis
     from flower_tfl.study.plan import Study
 
+    if (site_column is None) != (target is None) or (site_column is not None and data is None):
+        raise InputError(_TOGETHER)
+    if as_target and target is not None:
+        raise InputError("--as-target is for one site's file. Leave it out: --target names it.")
     request = read_request(study) if study.suffix.lower() == ".json" else None
     plan = Study.load(study) if request is None else request.study
     if data is None:
@@ -207,6 +214,13 @@ def check(
         show("\n".join([f"Study fingerprint: {plan.fingerprint}", *forecast]))
         return
     settings, content = describe_site(name_of(data), data, read_policy(policy))
+    if site_column is not None and target is not None:
+        sites = review_sites(plan, settings, content, site_column, target, request)
+        show(sites.text())
+        if sites.obstacles:
+            lines = "".join(f"\n  {line}" for line in sites.obstacles)
+            raise InputError(f"the study cannot run on {data} as it is:{lines}")
+        return
     found = review(plan, settings, content, request, as_target)
     show(found.text())
     if found.errors or found.refusals:

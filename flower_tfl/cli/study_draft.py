@@ -1,7 +1,6 @@
 """A first study file, drafted from a user's data. Whatever it had to choose is flagged."""
 
 import json
-import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,18 +8,21 @@ from pathlib import Path
 import numpy as np
 
 from flower_tfl import limits
-from flower_tfl.cli.survey import Survey, baseline_first, is_identifier, survey
-from flower_tfl.errors import InputError, close_matches, counted, quoted
+from flower_tfl.cli.survey import Survey, baseline_first, is_identifier, leaning, survey
+from flower_tfl.errors import InputError, Problems, close_matches, counted, quoted
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at, tidy_text
 from flower_tfl.study.site_file import Reading
 from flower_tfl.tables.check import absent_column
+from flower_tfl.tables.code_lines import toml_key
 from flower_tfl.tables.dates import HOW_TO_GIVE
 from flower_tfl.tables.decode import Vocabulary
 from flower_tfl.tables.identifiers import names_a_patient
+from flower_tfl.tables.intervals import ONE_ROW
 from flower_tfl.tables.raw import RawTable, positions
 from flower_tfl.tables.read import read_raw
 from flower_tfl.tables.spelling import find_decimal
+from flower_tfl.tables.survival_coding import may_say_censored, says_censored
 
 MOST_UNASKED_LEVELS = 30
 
@@ -45,60 +47,83 @@ def draft_study(
     family: str | None,
     control: str | None,
     more: Mapping[str, str | float],
+    site_column: str | None = None,
 ) -> tuple[str, list[str]]:
     """The file's text, and what the user must check in it. `more` are keys to write as given."""
     header = read_raw(data, {outcome: True, treatment: True}, Reading(), "").header
     modifiers, categorical = _split(modifiers, header), _split(categorical, header)
     asked = [outcome, treatment, *_split(covariates or [], header), *modifiers, *categorical]
     special = [str(more[key]) for key in ("time", "sample_weights") if key in more]
-    taken = {index for name in asked + special for index in positions(name, header)}
+    sites = [] if site_column is None else [site_column]
+    taken = {index for name in asked + special + sites for index in positions(name, header)}
     rest = [
         name
         for index, name in enumerate(map(tidy_text, header))
         if covariates is None and name and index not in taken and len(positions(name, header)) == 1
     ]
-    raw = read_raw(data, dict.fromkeys(asked + special + rest, True), Reading(), "", rest)
-    for name in asked + special:
+    wanted = dict.fromkeys(asked + special + sites + rest, True)
+    raw = read_raw(data, wanted, Reading(), "", rest)
+    problems = Problems()
+    for name in asked + special + sites:
         if name not in raw.cells:
-            raise InputError(f"{raw.place}: {absent_column(name, raw)}")
+            problems.add(absent_column(name, raw))
+    if family is None and "horizon" in more:
+        family = "survival"
+    if family == "survival" and (absent := [key for key in ("time", "horizon") if key not in more]):
+        problems.add(f"a survival study needs {' and '.join(f'--{key}' for key in absent)}.")
+    with at(raw.place):
+        problems.refuse()
     with at(raw.place):
         texts = ([v for v in cells.values if isinstance(v, str)] for cells in raw.cells.values())
         decimal = find_decimal(texts, doubt_points=False) or "."
     columns = {name: survey(cells, decimal) for name, cells in raw.cells.items()}
 
     doubts: list[str] = []
-    unfit, cluster = _leave_out(rest, columns, raw, doubts)
+    unfit, cluster = _leave_out(rest, columns, raw, family == "survival", doubts)
     if covariates is None:
         doubts.append(
             "every other column is a covariate. Keep only what was known before treatment."
         )
+        if site_column is None:
+            doubts[-1] += " If one names the sites, take it out, or give it as --site-column."
     adjusters = [name for name in dict.fromkeys(asked[2:] + rest) if name not in unfit]
-    if family is None and "horizon" in more:
-        family = "survival"
-    elif family is None and "time" in more:
+    if family is None and "time" in more:
         family = "count"
         doubts.append(f"{outcome!r} is taken as a count, for a rate. For survival, give --horizon.")
+        _ask_if_code(outcome, columns[outcome], doubts)
     family = family or _family(outcome, columns[outcome], doubts)
-    if family == "survival" and (absent := [key for key in ("time", "horizon") if key not in more]):
-        raise InputError(f"a survival study needs {' and '.join(f'--{key}' for key in absent)}.")
+
+    ticked = [
+        name
+        for name in (outcome, treatment, *adjusters)
+        if columns[name].is_tick_box and (name != outcome or family != "continuous")
+    ]
+    for name in ticked:
+        doubts.append(
+            f"{name!r} holds only {columns[name].levels[0]!r} and blanks, like a tick box. If a "
+            "blank means no, do not drop those rows: `flower-tfl check` shows the [codes] lines "
+            "that read it as 0."
+        )
     levels = {}
+    for name in (treatment, outcome, *adjusters):
+        column = columns[name]
+        with problems.noted():
+            if name == outcome and family == "survival":
+                levels[name] = _status_levels(name, column, name in ticked, doubts)
+            elif name in ticked:
+                continue
+            elif name == treatment:
+                levels[name] = _ordered_levels(name, column, False, control, doubts)
+            elif name != outcome:
+                levels[name] = _covariate_levels(name, column, name in categorical, doubts)
+            elif family == "binary":
+                levels[name] = _ordered_levels(name, column, True, None, doubts)
     with at(raw.place):
-        levels[treatment] = _ordered_levels(treatment, columns[treatment], False, control, doubts)
-        if family == "survival" and len(columns[outcome].levels) > 2:
-            levels[outcome] = _event_codes(outcome, columns[outcome], doubts)
-        elif family in ("binary", "survival"):
-            levels[outcome] = _ordered_levels(outcome, columns[outcome], True, None, doubts)
-        for name in adjusters:
-            levels[name] = _covariate_levels(name, columns[name], name in categorical, doubts)
-    gaps = {name: columns[name].missing for name in (outcome, treatment, *adjusters, *special)}
-    if listed := ", ".join(
-        f"{name!r} has {counted(count, 'missing value')}" for name, count in gaps.items() if count
-    ):
-        ways = ['missing_outcome = "weight"'] * bool(gaps[outcome] and "time" not in more)
-        spare = [name for name in adjusters if gaps[name] and name not in modifiers]
-        ways += ['missing_covariates = "indicator"'] * bool(spare)
-        keep = f" To keep those patients, set {' and '.join(ways)}." * bool(ways)
-        doubts.append(f'{listed}. Enter them if they are known, or set missing = "drop".{keep}')
+        problems.refuse()
+    used = (outcome, treatment, *adjusters, *special, *sites)
+    if gaps := {n: columns[n].missing for n in used if columns[n].missing and n not in ticked}:
+        spare = [name for name in adjusters if name not in modifiers]
+        doubts.append(_for_missing(gaps, outcome, more.get("time"), spare))
 
     levels = {name: found for name, found in levels.items() if found}
     text = _render(
@@ -109,8 +134,31 @@ def draft_study(
     return text, doubts
 
 
+def _for_missing(gaps: dict[str, int], outcome: str, time: object, spare: list[str]) -> str:
+    """Every key that the gaps need, so that one edit is enough. `spare` are not modifiers."""
+    listed = (f"{name!r} has {counted(count, 'missing value')}" for name, count in gaps.items())
+    text, ways, rest = f"{', '.join(listed)}. Enter them if they are known.", [], list(gaps)
+    if time and (follow_up := [name for name in gaps if name in (outcome, time)]):
+        text += (
+            f" Every patient needs {quoted(follow_up)}: without an event, follow-up runs to the "
+            "last contact. Dropping those rows could select patients by their outcome."
+        )
+        rest = [name for name in rest if name not in follow_up]
+    if outcome in rest:
+        ways.append('missing_outcome = "weight"')
+    if kept := [name for name in rest if name in spare]:
+        ways.append('missing_covariates = "indicator"')
+    if ways:
+        text += f" To keep those patients, set {' and '.join(ways)}."
+    if lost := [name for name in rest if name not in (outcome, *kept)]:
+        return f'{text} Rows that lack {quoted(lost)} can only be left out: set missing = "drop".'
+    return (
+        f'{text} To leave out those who lack a covariate, set missing = "drop".' if kept else text
+    )
+
+
 def _leave_out(
-    names: list[str], columns: dict[str, Survey], raw: RawTable, doubts: list[str]
+    names: list[str], columns: dict[str, Survey], raw: RawTable, survival: bool, doubts: list[str]
 ) -> tuple[list[str], str]:
     """The columns that cannot be covariates, and the likeliest one to cluster by."""
     codes = [cells.codes for cells in raw.cells.values() if cells.codes is not None]
@@ -130,16 +178,23 @@ def _leave_out(
             values = raw.identifiers[name][~np.isnan(raw.identifiers[name])]
             known, distinct = len(values), len(np.unique(values))
         if 5 <= distinct < known:
+            cluster = f"set cluster = {_toml(name)} under [bootstrap]"
+            way = f"If rows that share it belong together, as one patient's do, {cluster}."
+            if survival and names_a_patient(name):
+                way = f"Start–stop rows give wrong risks. {ONE_ROW}"
+            elif survival:
+                way = f"If it groups different patients, {cluster}. Each patient needs one row."
             doubts.append(
                 f"{name!r} repeats: {distinct:,} values in {known:,} rows. If a merge copied rows, "
-                "remove the copies. If rows that share it belong together, as one patient's do, "
-                f"set cluster = {_toml(name)} under [bootstrap]."
+                f"remove the copies. {way}"
             )
             return unfit + dates, name
     return unfit + dates, "hospital"
 
 
 def _could_adjust(column: Survey) -> bool:
+    if column.is_tick_box:
+        return True
     if column.numbers is None and not column.strays:
         return 2 <= len(column.levels) <= MOST_UNASKED_LEVELS
     return len(column.levels) > 1
@@ -151,21 +206,66 @@ def _family(name: str, column: Survey, doubts: list[str]) -> str:
     whole = all(number >= 0 and number.is_integer() for number in column.numbers or [0.5])
     family = "count" if whole else "continuous"
     doubts.append(f"{name!r} looks like a {family} outcome.")
+    _ask_if_code(name, column, doubts)
     return family
 
 
-def _event_codes(name: str, column: Survey, doubts: list[str]) -> list[str]:
-    censored, event, *competing = found = baseline_first(column, True)
-    if len(found) > limits.ARMS:
-        raise InputError(
-            f"column {name!r} has the values {quoted(found)}. Name as the outcome the column that "
-            "says whether there was an event, and the times with --time."
+def _ask_if_code(name: str, column: Survey, doubts: list[str]) -> None:
+    numbers = column.numbers or []
+    if 3 <= len(numbers) <= 10 and all(number.is_integer() for number in numbers):
+        doubts.append(
+            f"is {name!r} ({', '.join(column.levels)}) a code, such as a status or a grade? Then "
+            "its mean says nothing, and ordinal outcomes are not supported. For the status of a "
+            'time to event, give --time and --horizon. Otherwise set family = "binary", and map '
+            f"each code to 0 or 1 under [codes.{toml_key(name)}] in the site files."
         )
+
+
+def _status_levels(name: str, column: Survey, ticked: bool, doubts: list[str]) -> list[str]:
+    """Censored, the event, then competing events. None for 0 and 1, or if nothing tells."""
+    found = baseline_first(column, True)
+    if not found or len(found) > limits.ARMS:
+        raise InputError(
+            f"column {name!r} has {f'the values {quoted(found)}' if found else 'no value'}. Name "
+            "as the outcome the column that says whether there was an event, and the times with "
+            "--time."
+        )
+    if ticked:
+        return []
+    if column.is_flag:
+        found = ["0", "1"]
+    baseline = [level for level in found if leaning(level) < 0]
+    answers = len(found) == 2 and found[0].casefold() in ("0", "n", "no", "false")
+    if (says_censored(name) and found[0] == "0") or (may_say_censored(name) and answers):
+        event, censored, *reasons = found
+        doubts.append(
+            f"{name!r} is named like a censoring indicator, as CDISC's CNSR is, so {event!r} is "
+            f"taken as the event and {censored!r} as censored. If not, reorder its levels."
+        )
+        if reasons:
+            doubts[-1] += f" Map {quoted(reasons)} to {censored!r} under [codes], if censored too."
+        return [censored, event]
+    if column.is_flag:
+        return []
+    if len(baseline) != 1:
+        doubts.append(
+            f"which of {quoted(found)} in {name!r} means censored, if any? Say so under [levels]: "
+            "censored first, then the event, then any competing events. If nobody is censored, "
+            f"write {toml_key(name)} = {_toml(['none', *found])}, with the event second."
+        )
+        return []
+    if len(found) == 1:
+        raise InputError(
+            f"column {name!r} has only the value {found[0]!r}. Draft the study from a site's file "
+            "that has events."
+        )
+    censored, event, *competing = sorted(found, key=lambda level: level not in baseline)
+    roles = f"{event!r} as the event, and {quoted(competing)} as competing"
     doubts.append(
-        f"in {name!r}, {censored!r} is taken as censored, {event!r} as the event, and "
-        f"{quoted(competing)} as competing. If not, reorder its levels."
+        f"in {name!r}, {censored!r} is taken as censored, "
+        f"{roles if competing else f'and {event!r} as the event'}. If not, reorder its levels."
     )
-    return found
+    return [censored, event, *competing]
 
 
 def _ordered_levels(
@@ -247,11 +347,8 @@ def _render(
     doubts: list[str],
     more: Mapping[str, str | float],
 ) -> str:
-    def key(name: str) -> str:
-        return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _toml(name)
-
     checks = "".join(f"# CHECK: {' '.join(doubt.split())}\n" for doubt in doubts)
-    listed = "".join(f"{key(name)} = {_toml(found)}\n" for name, found in levels.items())
+    listed = "".join(f"{toml_key(name)} = {_toml(found)}\n" for name, found in levels.items())
     given = "".join(f"{name:10} = {_toml(value)}\n" for name, value in more.items())
     if family == "survival":
         given += 'measure    = "risk"  # by the horizon | rmst, the mean time free of events\n'

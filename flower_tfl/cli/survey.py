@@ -28,6 +28,7 @@ _PLACE = re.compile(
     r"(?i)(?:hosp|hospital|site|cent(?:er|re)|clinic|ward|practice|provider|school|family|household"
     r"|cluster)[\W_]?(?:id|no|nr|num|number|code)?"
 )
+_TICKS = ("x", "checked", "ticked", "✓", "✔")
 _NEGATED = re.compile(r"(?:(?:no|not|did not|without|never)[ _-]+|non[ _-]?)(.+)")
 
 
@@ -53,6 +54,13 @@ class Survey:
     @property
     def is_flag(self) -> bool:
         return self.numbers is not None and set(self.numbers) <= {0, 1}
+
+    @property
+    def is_tick_box(self) -> bool:
+        """Ticked with 1, `x` or the like, and otherwise blank."""
+        if len(self.rows) != 1 or not self.missing:
+            return False
+        return leaning(self.levels[0]) > 0 or self.levels[0].casefold() in _TICKS
 
     @property
     def unread_dates(self) -> bool:

@@ -39,6 +39,7 @@ from flower_tfl.steps.target import prepare_target
 from flower_tfl.study.plan import Study, at_the_target
 from flower_tfl.study.site_file import PolicyTable, SiteFile
 from flower_tfl.tables.check import inspect_data, require_rows
+from flower_tfl.tables.problems import Inspection
 from flower_tfl.tables.read import Data
 from flower_tfl.tables.table import Table
 
@@ -58,38 +59,50 @@ class Review:
     refusals: list[str] = field(default_factory=list)
     risks: list[str] = field(default_factory=list)
     leaving: list[Block] = field(default_factory=list)
+    request: Request | None = None
+    """What the site would ask, if it was checked as the target."""
 
     def text(self) -> str:
         lines = list(self.opening)
-        for title, items in (
-            ("The data do not fit the study", self.errors),
-            ("The site would decline", self.refusals),
-            ("Worth a look", self.risks),
-        ):
-            if items:
-                lines += ["", f"{title}:", *(f"  - {item}" for item in dict.fromkeys(items))]
+        lines += as_section("The data do not fit the study", self.errors)
+        lines += as_section("The site would decline", self.refusals)
+        lines += as_section("Worth a look", self.risks)
         if not self.errors and not self.refusals:
             lines += [line for block in self.leaving for line in as_lines(block)]
             lines += ["", "The site can take part. Nothing was sent."]
         return "\n".join(lines)
 
 
+def as_section(title: str, items: list[str]) -> list[str]:
+    return ["", f"{title}:", *(f"  - {item}" for item in dict.fromkeys(items))] if items else []
+
+
 def review(
     study: Study, settings: SiteFile, data: Data, request: Request | None, as_target: bool
 ) -> Review:
-    name, policy = settings.name, settings.policy
     plan = at_the_target(study) if as_target else study
-    inspection = inspect_data(plan, data, name, settings)
+    inspection = inspect_data(plan, data, settings.name, settings)
+    return review_inspected(study, settings, inspection, request, as_target)
+
+
+def review_inspected(
+    study: Study,
+    settings: SiteFile,
+    inspection: Inspection,
+    request: Request | None,
+    as_target: bool,
+) -> Review:
+    name, policy = settings.name, settings.policy
     found = Review(
         [f"Site {name!r}: {inspection.place}", f"Study fingerprint: {study.fingerprint}"]
     )
-    found.errors += dict.fromkeys(problem.detail for problem in inspection.problems)
+    found.errors += inspection.details
     found.refusals += [one.text for one in rules.study_objections(study, policy)]
     if (table := inspection.table) is None:
         return found
     found.opening.append(f"{counted(table.rows, 'usable row')}, of {table.rows + table.dropped:,}.")
     found.risks += [note.text for note in table.notes]
-    spoilt = {one.column for one in inspection.problems if one.code == "bad_values"}
+    spoilt = {one.column for one in inspection.problems if one.code != "missing_values"}
     if found.errors and (
         table.dropped > MOST_UNUSABLE * table.rows or spoilt & {study.outcome, study.treatment}
     ):
@@ -223,6 +236,7 @@ def _rehearse(
     try:
         if as_target:
             target = prepare_target(study, table, name, policy, 0, sample.compute)
+            found.request = target.request
             found.leaving += request_numbers(target.request, None)
             said = map(say, about_target(replace(target, notes=[])))  # those are told in full above
             found.risks += [text.removeprefix("Target: ") for text in said]
