@@ -10,6 +10,7 @@ import numpy as np
 
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.study.plan import Study
+from flower_tfl.tables.identifiers import names_a_patient
 from flower_tfl.tables.problems import Problem
 from flower_tfl.tables.table import Note, Table, note
 
@@ -43,7 +44,7 @@ def interval_rows(study: Study, table: Table, start: Floats | None) -> Problem |
         if start is not None and _is_chained(group, start, time):
             sign = "each row starts where another stops"
         elif _only_last(group, time, event) or (
-            name and _one_patient(study, table, group) and _only_last(group, None, event)
+            _lists_patients(name, group) and _only_last(group, None, event)
         ):
             sign = "only the last row ever has an event"
         elif _only_last(group, time, ~event):
@@ -115,9 +116,6 @@ def _only_last(group: Integers, time: Floats | None, marked: Mask) -> bool:
     return expected >= LEAST_EXPECTED and int((marked & ~last).sum()) <= 0.05 * expected
 
 
-def _one_patient(study: Study, table: Table, group: Integers) -> bool:
-    """Whether half of the treatment and covariates, at least, stay the same within groups."""
-    order = np.argsort(group, kind="stable")
-    within = np.diff(group[order]) == 0
-    columns = (table.columns[name][order] for name in (study.treatment, *study.adjusters))
-    return bool(np.mean([_changes(one)[within].mean() <= 0.05 for one in columns]) >= 0.5)
+def _lists_patients(name: str, group: Integers) -> bool:
+    """The file's order is evidence only then: wards, or pairs of eyes, may be sorted by status."""
+    return names_a_patient(name) and len(np.unique(np.bincount(group))) > 2
