@@ -204,7 +204,8 @@ def _family(name: str, column: Survey, doubts: list[str]) -> str:
     if len(column.levels) <= 2 or column.dates or (column.numbers is None and not column.strays):
         return "binary"
     whole = all(number >= 0 and number.is_integer() for number in column.numbers or [0.5])
-    family = "count" if whole else "continuous"
+    # Whole numbers that are never small are scores or measurements, such as blood pressure.
+    family = "count" if whole and min(column.numbers or [0]) < 20 else "continuous"
     doubts.append(f"{name!r} looks like a {family} outcome.")
     _ask_if_code(name, column, doubts)
     return family
