@@ -75,3 +75,23 @@ def test_like_messages_are_merged_without_loss():
         "at 'p': 2 rows",
         "at 'q', 'r': 1 row",
     ]
+
+
+def test_what_lies_behind_missing_values_is_told_with_them(cli, frame):
+    frame = frame.assign(ckd=frame.ckd.mask(frame.index % 3 == 0))
+    ran = check(cli, frame)
+    assert ran.status == 2 and 'as if the study had missing_covariates = "indicator"' in ran.out
+    assert "'ckd' has 800 missing" in ran.out and "cannot be tilted" in ran.out
+    frame[frame.place == "p2"].to_csv("p2.csv")
+    ran = cli("check", "study.toml", "p2.csv")
+    assert ran.status == 2 and "missing values (first" in ran.out and "the same arm" in ran.out
+
+
+def test_run_tells_many_sources_notes_once(cli, frame):
+    check(cli, frame.assign(age=frame.age.mask(frame.index % 7 == 0)), missing="drop")
+    assert (
+        cli("run", "study.toml", "all.csv", *FLAGS, "--out", "o", "--no-report").err.count(
+            "Dropped"
+        )
+        == 2
+    )

@@ -39,6 +39,7 @@ from flower_tfl.steps.target import prepare_target
 from flower_tfl.study.plan import Study, at_the_target
 from flower_tfl.study.site_file import PolicyTable, SiteFile
 from flower_tfl.tables.check import inspect_data, require_rows
+from flower_tfl.tables.missingness import keys_for_gaps
 from flower_tfl.tables.problems import Inspection
 from flower_tfl.tables.read import Data
 from flower_tfl.tables.table import Table
@@ -82,7 +83,19 @@ def review(
 ) -> Review:
     plan = at_the_target(study) if as_target else study
     inspection = inspect_data(plan, data, settings.name, settings)
-    return review_inspected(study, settings, inspection, request, as_target)
+    if request is not None or not (keys := keys_for_gaps(study, inspection.incomplete)):
+        return review_inspected(study, settings, inspection, request, as_target)
+    # What the user would meet next, once the gaps are allowed.
+    errors = inspection.details
+    del inspection  # a large table is never held twice
+    found = review(study.model_copy(update=keys), settings, data, None, as_target)
+    found.opening[1:2] = [f"Study fingerprint: {study.fingerprint}", as_if(keys)]
+    return replace(found, errors=errors)
+
+
+def as_if(keys: dict[str, str]) -> str:
+    listed = " and ".join(f'{key} = "{value}"' for key, value in keys.items())
+    return f"All but the missing values is checked as if the study had {listed}."
 
 
 def review_inspected(

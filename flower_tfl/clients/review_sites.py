@@ -1,14 +1,15 @@
 """`flower-tfl check` on one file of many sites: a line for each, and each kind of finding once."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from flower_tfl.clients.review import Review, as_section, review_inspected
+from flower_tfl.clients.review import Review, as_if, as_section, review_inspected
 from flower_tfl.errors import InputError, counted
 from flower_tfl.protocol.messages import Request
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import SiteFile
 from flower_tfl.tables.by_site import told_once
 from flower_tfl.tables.doubts import between_sites
+from flower_tfl.tables.missingness import keys_for_gaps
 from flower_tfl.tables.read import Data
 from flower_tfl.tables.split import Split, inspect_sites
 
@@ -19,6 +20,7 @@ class SitesReview:
     target: str
     split: Split
     sites: dict[str, Review] = field(default_factory=dict)
+    assumed: dict[str, str] = field(default_factory=dict)
 
     @property
     def obstacles(self) -> list[str]:
@@ -34,7 +36,9 @@ class SitesReview:
 
     def text(self) -> str:
         lines = [f"{self.split.place}: {counted(len(self.sites), 'site')}"]
-        lines += [f"Study fingerprint: {self.study.fingerprint}", "", *self._table()]
+        lines += [f"Study fingerprint: {self.study.fingerprint}"]
+        lines += [as_if(self.assumed)] if self.assumed else []
+        lines += ["", *self._table()]
         refusals = told_once({name: one.refusals for name, one in self.sites.items()})
         # What is risky at a site matters only if it takes part.
         risks = {name: one.risks for name, one in self.sites.items() if not one.refusals}
@@ -66,6 +70,12 @@ def review_sites(
 ) -> SitesReview:
     """Sources are tilted to the `request` if there is one, and else to the target in the file."""
     split = inspect_sites(study, data, column, settings, target)
+    if request is None and (keys := keys_for_gaps(study, split.incomplete)):
+        errors = split.errors
+        del split  # a large table is never held twice
+        later = review_sites(study.model_copy(update=keys), settings, data, column, target, None)
+        split = replace(later.split, errors=list(dict.fromkeys(errors + later.split.errors)))
+        return replace(later, study=study, split=split, assumed=keys | later.assumed)
     found = SitesReview(study, target, split)
     try:
         study.check_site_names(split.sites)
@@ -79,7 +89,6 @@ def review_sites(
         site.risks += [one.text for one in shared.get(name, ())]
         if not inspection.problems:  # a site with no row left declines, and the rest go on
             site.refusals, site.errors = site.errors + site.refusals, []
-        if not split.errors:
-            request = request or site.request
+        request = request or site.request
         found.sites[name] = site
     return found

@@ -11,9 +11,12 @@ from flower_tfl.errors import InputError, warn
 from flower_tfl.study.plan import Study, at_the_target
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import Policy, PolicyTable, SiteFile, load_policy
+from flower_tfl.tables.by_site import told_once
 from flower_tfl.tables.doubts import between_sites
 from flower_tfl.tables.read import Data, stem
 from flower_tfl.tables.table import Table
+
+MOST_TOLD_SINGLY = 8
 
 PolicyLike = Mapping[str, Any] | str | os.PathLike[str] | None
 
@@ -75,7 +78,7 @@ def gather_sites(
     if problems:
         raise InputError("\n".join(problems))
     shared = between_sites({one[0].name: one[1] for one in checked if not isinstance(one, Site)})
-    sites = []
+    sites, notes = [], {}
     for position, one in enumerate(checked):
         if isinstance(one, Site):
             sites.append(one)
@@ -83,6 +86,8 @@ def gather_sites(
         settings, table = one
         table = replace(table, notes=(*table.notes, *shared.get(settings.name, ())))
         sites.append(rehearsal_site(settings, table, seed))
-        for note in table.notes if position else ():  # the result carries the target's
-            warn(f"Source {settings.name!r}: {note.text}")
+        if position:  # the result carries the target's
+            notes[settings.name] = [note.text for note in table.notes]
+    each = [f"Source {name!r}: {text}" for name, texts in notes.items() for text in texts]
+    warn(*(each if len(each) <= MOST_TOLD_SINGLY else told_once(notes)))
     return sites

@@ -1,6 +1,6 @@
 """What to say of a column's missing values. No way out selects patients by their outcome."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +48,19 @@ def kept_gaps(study: Study) -> list[str]:
     return [study.outcome, *study.may_lack] if study.missing_outcome else list(study.may_lack)
 
 
+def keys_for_gaps(study: Study, columns: Iterable[str]) -> dict[str, str]:
+    """The keys that let these columns have missing values, keeping patients wherever they can."""
+    keys = {}
+    for column in columns:
+        if column == study.outcome and not study.time:
+            keys["missing_outcome"] = "weight"
+        elif _can_keep(study, column):
+            keys["missing_covariates"] = "indicator"
+        else:
+            keys["missing"] = "drop"
+    return {key: value for key, value in keys.items() if getattr(study, key) != value}
+
+
 def of_missing(
     study: Study, column: str, own: str, rows: Mask, columns: Mapping[str, Column], raw: RawTable
 ) -> Problem | Note | None:
@@ -59,7 +72,8 @@ def of_missing(
     count = f"{counted(int(rows.sum()), 'missing value')} (first at {raw.where(rows)})"
     if column in columns and (box := columns[column].tick_box):
         if allowed and not box.certain and not columns[column].faults:
-            return _perhaps_tick_box(column, own, box)
+            by_chance = (~rows).sum() < LEAST_ROWS and rows.mean() <= 0.5
+            return None if by_chance else _perhaps_tick_box(column, own, box)
         detail = (
             f"column {own!r} has {count} and never says no, like a tick box. If a blank means no, "
             "read it so under [codes]. "

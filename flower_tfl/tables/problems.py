@@ -39,6 +39,11 @@ class Inspection:
             details[-1] += self.hint.text(codes)
         return details
 
+    @property
+    def incomplete(self) -> list[str]:
+        """The columns whose only fault is a missing value that the study does not allow."""
+        return [one.column for one in self.problems if one.code == "missing_values"]
+
     def require(self) -> Table:
         if not self.problems:
             assert self.table is not None

@@ -22,12 +22,14 @@ class Split:
     """
     errors  all that does not fit the study, in the whole file or at single sites
     notes   on the file, and on the rows that belong to no site
+    incomplete  the columns with missing values that the study does not allow
     """
 
     place: str
     sites: dict[str, Inspection] = field(default_factory=dict)
     errors: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    incomplete: list[str] = field(default_factory=list)
 
 
 def split_sites(
@@ -55,6 +57,7 @@ def inspect_sites(study: Study, data: Data, column: str, layout: Layout, target:
         part = raw.take(picked, f"{raw.place}, site {name!r}")
         plan = at_the_target(study) if name == target else study
         found.sites[name] = inspect_table(plan, part, name, layout)
+        found.incomplete += found.sites[name].incomplete
     found.errors += _each_once(whole, found.sites)
     return found
 
@@ -92,6 +95,7 @@ def _rows_of_sites(
     if (homeless := site_of_row < 0).any():
         count = counted(int(homeless.sum()), "row")
         if study.missing == "error":
+            found.incomplete.append(column)
             found.errors.append(
                 f"column {column!r} names no site in {count} (first at {raw.where(homeless)}). "
                 'Enter them, or set missing = "drop" in the study.'
