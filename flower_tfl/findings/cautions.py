@@ -21,6 +21,7 @@ from flower_tfl.study.factors import Factor
 
 FEW_CLUSTERS = 30
 FEW_SOURCES = 5
+HEAVY_WEIGHT = 20
 FEW_REPLICATES = 100
 REPLICATES_PER_TERM = 10
 
@@ -68,7 +69,7 @@ def gather_warnings(
     rows = {site.name: site.rows or 0 for site in findings.sites}
     return [
         *gross_differences(target, estimation.parts, rows),
-        *_about_sites(findings.sites, answers, findings.analysis.arms),
+        *_about_sites(findings, answers),
         *(
             notice("no_answer", names=[n for n in unanswered if unanswered[n] == cause], why=cause)
             for index, cause in enumerate(causes)
@@ -104,20 +105,23 @@ def _leaves_its_range(findings: Findings) -> bool:
     return bool((means < -1e-3).any() or (kind.is_risk and (means > 1 + 1e-3).any()))
 
 
-def _about_sites(
-    sites: list[Site], answers: Mapping[str, Answer], arms: Sequence[str]
-) -> Iterator[Notice]:
+def _about_sites(findings: Findings, answers: Mapping[str, Answer]) -> Iterator[Notice]:
+    study, sites = findings.study, findings.sites
     for status in ("failed", "timed_out", "declined", "pending"):
         if names := [site.name for site in sites if site.status == status]:
             fate = "awaited review" if status == "pending" else status.replace("_", " ")
             yield notice("absent", count=len(names), asked=len(sites) - 1, fate=fate, sites=names)
-    yield from _differing_effects(sites, arms)
+    yield from _differing_effects(sites, findings.analysis.arms)
     for name, answer in answers.items():
         for caution in answer.cautions:
             if caution.code in ("partial_separation", "lacks_covariate"):
                 yield notice("at_source", site=name, what=caution)
     if names := [site.name for site in sites if site.tallies.get("bounded", 0) != 0]:
         yield notice("bounded_weights", sites=names)
+    if study.horizon is not None and study.sample_weights is None:
+        heavy = [site.name for site in sites[1:] if (site.largest_weight or 0) > HEAVY_WEIGHT]
+        if heavy:
+            yield notice("heavy_censoring", sites=heavy, most=HEAVY_WEIGHT)
     if names := [site.name for site in sites if (site.clusters or FEW_CLUSTERS) < FEW_CLUSTERS]:
         yield notice("few_clusters", least=FEW_CLUSTERS, sites=names)
 

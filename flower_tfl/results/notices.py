@@ -40,6 +40,9 @@ _SITES = {
     "bounded_weights": "At {sites:sites}, some patients had less chance than 'clip' of being "
     "followed up, and their weights were bounded. Few patients there stand for many, and the "
     "estimate may be biased.",
+    "heavy_censoring": "At {sites:sites}, so many patients are censored before the horizon that "
+    "some censoring weights are over {most}, which widens intervals. If follow-up there ends just "
+    "short of the horizon, take a slightly shorter one.",
     "unknown_sites": "The study has models for {sites:quoted}, and no such site took part.",
     "at_source": "Source {site!r}: {what}",
     "at_target": "Target: {what}",

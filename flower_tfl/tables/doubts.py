@@ -13,7 +13,7 @@ from flower_tfl.tables.code_lines import toml_key
 from flower_tfl.tables.far_values import far_values
 from flower_tfl.tables.faults import is_binary, shown
 from flower_tfl.tables.intervals import ONE_ROW
-from flower_tfl.tables.survival_coding import tiny_horizon
+from flower_tfl.tables.survival_coding import censored_just_short, tiny_horizon
 from flower_tfl.tables.table import Detail, Note, Table, note, tally
 
 
@@ -46,6 +46,7 @@ def doubts(study: Study, table: Table, unit: str, lines: Integers) -> Iterator[N
                 f", which are analysed as they stand. {_for_far_values(study, column)}",
             )
     yield from tiny_horizon(study, table)
+    yield from censored_just_short(study, table)
     if study.sample_weights and repeats.are_frequencies(table, study.sample_weights):
         yield note(
             f"The sample weights in {study.sample_weights!r} are whole numbers, and look like "

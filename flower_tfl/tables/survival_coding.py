@@ -1,5 +1,6 @@
-"""Notes on a time to event that is coded the other way round, or counted in other units."""
+"""Notes on a time to event that is coded in reverse, counted in other units, or cut short."""
 
+import math
 import re
 from collections.abc import Iterator
 
@@ -9,7 +10,7 @@ from flower_tfl.study.factors import number_text
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import Layout
 from flower_tfl.tables.code_lines import in_one_line, toml_key, toml_text
-from flower_tfl.tables.table import Detail, Note, Table, note
+from flower_tfl.tables.table import Detail, Note, Table, note, tally
 
 _NO_EVENT = re.compile(r"cnsr|censored|censurad[oa]|zensiert|alive|survived|survivor|eventfree")
 _EITHER_WAY = re.compile(r"cens|censor|censoring|censure|censura")
@@ -71,4 +72,22 @@ def tiny_horizon(study: Study, table: Table) -> Iterator[Note]:
             Detail(f" (median {median:.6g})"),
             ", and nearly all events come after it. Check that the times are in the horizon's "
             "units, such as days or months, at every site.",
+        )
+
+
+def censored_just_short(study: Study, table: Table) -> Iterator[Note]:
+    """As where follow-up ends after 365 days, and the horizon is a year of 365.25."""
+    if study.horizon is None or study.time not in table.columns:
+        return
+    time, censored = table.columns[str(study.time)], table.columns[study.outcome] == 0
+    short = time[censored & (time >= 0.95 * study.horizon) & (time < study.horizon)]
+    if len(short) >= 10 and len(short) > (time >= study.horizon).sum():
+        step = 10.0 ** (math.floor(math.log10(0.95 * study.horizon)) - 2)
+        horizon = f"{math.floor(np.quantile(short, 0.1) / step + 1e-9) * step:.12g}"
+        yield note(
+            "Most patients who come near the horizon without an event are censored just before "
+            "the horizon (",
+            tally(len(short)),
+            "), so the few who reach it must stand for them all, and intervals are far too wide. "
+            f"If follow-up was meant to end there, set horizon = {horizon} instead.",
         )
