@@ -162,7 +162,9 @@ def _review_designs(
     gate = ReplyGate(designs, policy)
     objections += gate.objections()
     objections = [one for one in objections if not one.names or not told.issuperset(one.names)]
-    found.refusals += [with_local_advice(one, gate.patients) for one in objections]
+    found.refusals += [
+        with_local_advice(one, gate.patients, gate.objections_to_sums) for one in objections
+    ]
     told.update(name for one in objections for name in one.names)
     found.risks += _design_risks(sample, table, designs, told, as_target)
     _review_fits(found, sample, designs)

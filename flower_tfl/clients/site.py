@@ -17,7 +17,7 @@ from flower_tfl.gate.request import is_commitment_to
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.samples.compute import BATCHED, Compute, showing_progress
-from flower_tfl.steps.fitness import refuse_first
+from flower_tfl.steps.fitness import refuse_if_any
 from flower_tfl.steps.source import answer_request
 from flower_tfl.steps.target import prepare_target
 from flower_tfl.study.plan import Study, at_the_target
@@ -204,7 +204,7 @@ def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATC
     request, table, policy = None, None, site._settings.policy
     try:
         request = read()
-        refuse_first(rules.study_objections(request.study, policy))
+        refuse_if_any(rules.study_objections(request.study, policy))
         table = read_table(site, request.study)
         require_rows(table)
         seed = _seed(site, "source", table, request.request_id, request.study)

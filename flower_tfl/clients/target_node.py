@@ -13,7 +13,7 @@ from flower_tfl.protocol import records
 from flower_tfl.protocol.messages import Reply
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.results.analyse import analyse
-from flower_tfl.steps.fitness import refuse_first
+from flower_tfl.steps.fitness import refuse_if_any
 
 
 def act_as_target(site: Site, content: RecordDict, results: Path | None) -> RecordDict:
@@ -23,7 +23,7 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
             raise Refusal(reason("not_a_target"))
         if records.config_of(content)[records.STEP] == "request":
             study = records.study_from_records(content)
-            refuse_first(rules.study_objections(study, settings_of(site).policy))
+            refuse_if_any(rules.study_objections(study, settings_of(site).policy))
             return records.request_to_records(request_over_flower(site, study))
         study, request, outcomes = records.outcomes_from_records(content)
         result = analyse(resume(site, request, "the hub's request", study), outcomes)

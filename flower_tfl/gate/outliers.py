@@ -1,6 +1,5 @@
 """One patient who stands so far from the rest that sums, or their covariance, would show them."""
 
-import json
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,10 +11,10 @@ from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.matrices import pseudo_inverse
 from flower_tfl.numerics.wide import column_dots
 from flower_tfl.study.design import Model
-from flower_tfl.study.factors import number_text
 
 MOST_INFLUENCE = 0.7
 """Above this share, the leading direction of a covariance is close to one patient's row."""
+Caps = dict[str, tuple[float, float]]
 
 
 def dominated(patients: Patients, model: Model) -> list[str]:
@@ -35,9 +34,9 @@ def influential(patients: Patients, influence: Floats) -> Mask:
     return found if patients.cluster is None else found[patients.cluster]
 
 
-def caps_that_work(patients: Patients, columns: list[str], models: list[Model]) -> str:
+def caps_that_work(patients: Patients, columns: list[str], models: list[Model]) -> Caps:
     """For the site's own eyes: round bounds under which nobody dominates, where some are found."""
-    sample, lines = patients.sample, []
+    sample, found = patients.sample, {}
 
     def passes(column: str, values: Floats) -> bool:
         capped = replace(sample, columns={**sample.columns, column: values})
@@ -54,16 +53,16 @@ def caps_that_work(patients: Patients, columns: list[str], models: list[Model]) 
     for column in columns:
         values = sample.columns[column]
         distinct = np.unique(values[~np.isnan(values)])
-        for low, high in _bounds(distinct, whole=not (distinct % 1).any()):
+        for low, high in round_bounds(distinct):
             if passes(column, np.clip(values, low, high)):
-                key = column if column.isidentifier() and column.isascii() else json.dumps(column)
-                lines.append(f"{key} = [{number_text(low)}, {number_text(high)}]")
+                found[column] = low, high
                 break
-    return f"Here this would do, under [caps]: {'; '.join(lines)}." if lines else ""
+    return found
 
 
-def _bounds(distinct: Floats, whole: bool) -> Iterator[tuple[float, float]]:
+def round_bounds(distinct: Floats) -> Iterator[tuple[float, float]]:
     """Ever tighter, on one side and then on both, each rounded inwards to two figures."""
+    whole = not (distinct % 1).any()
 
     def down(value: float) -> float:
         step = 10.0 ** (math.floor(math.log10(abs(value) or 1)) - 1)

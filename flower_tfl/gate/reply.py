@@ -7,13 +7,14 @@ from functools import cached_property, reduce
 import numpy as np
 
 from flower_tfl.gate import outliers, rules
+from flower_tfl.gate.heavy_weights import blaming_the_weight
 from flower_tfl.gate.patients import Patients
 from flower_tfl.method.follow_up import FollowUp
 from flower_tfl.method.influence import Influence
 from flower_tfl.method.site import SiteFit, Tilt
 from flower_tfl.numerics.arrays import Mask
 from flower_tfl.protocol.messages import Answer, Matrix, Summary
-from flower_tfl.protocol.reasons import Reason, reason
+from flower_tfl.protocol.reasons import Reason, reason, together, without_repeats
 from flower_tfl.samples.designs import Designs
 from flower_tfl.samples.gaps import seen_means
 from flower_tfl.samples.sample import Sample
@@ -74,7 +75,12 @@ class ReplyGate:
         return released
 
     def objections(self) -> list[Reason]:
-        return self._objections(self.patients, self.released)
+        found = self._objections(self.patients, self.released)
+        return blaming_the_weight(found, self.patients, self.objections_to_sums)
+
+    def objections_to_sums(self, patients: Patients) -> list[Reason]:
+        """For some of the site's patients, or for all of them under other weights."""
+        return self._objections(patients, [(model, None) for model, _ in self.released])
 
     def objections_after_tilting(self, tilt: Tilt) -> list[Reason]:
         if not self.allows(tilt)[0]:
@@ -82,20 +88,24 @@ class ReplyGate:
         if tilt.weights.all():
             return []
         # Where the target lacks a level, the patients who count are those who remain.
-        remaining = self.patients.only(tilt.weights[0] > 0)
-        return self._objections(remaining, [(model, None) for model, _ in self.released])
+        return self.objections_to_sums(self.patients.only(tilt.weights[0] > 0))
 
     def _objections(self, patients: Patients, released: list[rules.Released]) -> list[Reason]:
-        found = rules.outcome_objections(patients)
-        said = {name for one in found for name in one.names}
-        for one in rules.column_objections(patients, released):
-            if names := [name for name in one.names if name not in said]:
-                found.append(reason(one.code, *names))
         structural = self.source.models["structural"]
-        if not found and (cells := rules.thin_outcomes(patients, structural)):
-            return [reason("small_arm_or_outcome", *cells)]
-        slopes = [] if found else rules.thin_events(patients, structural)
-        return found + [reason("few_slope_events", *slopes)] * bool(slopes)
+        found = [
+            *rules.outcome_objections(patients),
+            *rules.column_objections(patients, released),
+            reason("small_arm_or_outcome", *rules.thin_outcomes(patients, structural)),
+        ]
+        found = without_repeats(found)
+        if patients.sample.weight is not None:
+            found += rules.weight_objections(patients, patients.sample.shares)
+        # Too few patients in a cell are too few events there too.
+        if not any(one.code.startswith("small_") for one in found) and (
+            slopes := rules.thin_events(patients, structural)
+        ):
+            found.append(reason("few_slope_events", *slopes))
+        return found
 
     def objections_to_weights(self, fit: SiteFit) -> list[Reason]:
         if not self.sample.analysis.is_weighted:
@@ -118,10 +128,15 @@ class ReplyGate:
             for name in rules.thin_events(group, model) + rules.thin_outcomes(group, model)
         ]:
             found.append(reason("few_slope_events", *slopes))
-        if not found:
-            return None
-        code = "outcome_model_dominance" if found[0].code == "dominance" else "outcome_model_cells"
-        return reason(code, *found[0].names)
+        found = blaming_the_weight(
+            found,
+            self.patients,
+            lambda patients: rules.column_objections(patients, [(model, None)]),
+        )
+        first = {one.code == "dominance": one.names for one in reversed(found)}
+        codes = {False: "outcome_model_cells", True: "outcome_model_dominance"}
+        found = [reason(code, *first[key]) for key, code in codes.items() if key in first]
+        return together(found) if found else None
 
     def needs_continuous_weights(self, tilt: Tilt | None, with_coefficients: bool) -> bool:
         """Replicates of P_m, and of ψ_m, hold sums of those models' columns and of the outcome."""

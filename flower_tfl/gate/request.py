@@ -3,6 +3,7 @@
 import hashlib
 
 from flower_tfl.gate import rules
+from flower_tfl.gate.heavy_weights import blaming_the_weight
 from flower_tfl.gate.patients import Patients
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import Basis
@@ -17,9 +18,15 @@ def objections(patients: Patients, t: Basis | None) -> list[Reason]:
     if t is None:
         return []
     too_few = rules.size_objections(patients.sample.rows, t.rank, patients.policy)
-    if patients.sample.weight is not None:
-        too_few += rules.weight_objections(patients, patients.sample.shares)
-    return too_few + rules.column_objections(patients, [(patients.sample.analysis.tilting, t)])
+    return too_few + blaming_the_weight(
+        objections_to_sums(patients, t), patients, objections_to_sums
+    )
+
+
+def objections_to_sums(patients: Patients, t: Basis | None = None) -> list[Reason]:
+    sample = patients.sample
+    found = [] if sample.weight is None else rules.weight_objections(patients, sample.shares)
+    return found + rules.column_objections(patients, [(sample.analysis.tilting, t)])
 
 
 def needs_continuous_weights(patients: Patients, t: Basis | None) -> bool:

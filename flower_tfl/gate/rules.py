@@ -15,7 +15,7 @@ from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.matrices import pseudo_inverse
 from flower_tfl.numerics.wide import in_chunks
 from flower_tfl.protocol.messages import Count, Guards
-from flower_tfl.protocol.reasons import Reason, reason
+from flower_tfl.protocol.reasons import Reason, reason, without_repeats
 from flower_tfl.samples.cells import crosstab, crosstabs
 from flower_tfl.samples.sample import Sample
 from flower_tfl.study.design import Model
@@ -63,10 +63,10 @@ def column_objections(
     patients: Patients, released: Sequence[Released], weights: Floats | None = None
 ) -> list[Reason]:
     """Against sending the sums of some models' columns."""
-    if thin := [name for model, _ in released for name in thin_terms(patients, model)]:
-        return [reason("small_cells", *thin)]
-    if names := [name for model, _ in released for name in dominated(patients, model)]:
-        return [reason("dominance", *names)]
+    thin = [name for model, _ in released for name in thin_terms(patients, model)]
+    extreme = [name for model, _ in released for name in dominated(patients, model)]
+    if found := without_repeats([reason("small_cells", *thin), reason("dominance", *extreme)]):
+        return found
     isolating = [
         name
         for model, basis in released

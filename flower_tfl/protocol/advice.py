@@ -12,8 +12,12 @@ from flower_tfl.study.plan import Study, newer_keys
 
 
 def explain(why: Reason, study: Study) -> str:
-    """What a site said, and what can be done about it."""
-    return " ".join([why.text, *_advice(why, study), *_counting(why, study)])
+    """What a site said, and what can be done about it. One edit of the study covers all of it."""
+    parts, free = [], list[str]()
+    for one in why.each:
+        parts += [one.text, *_advice(one, study)]
+        free += _may_be_untilted(one, study)
+    return " ".join([*dict.fromkeys(parts), *_untilt(free, study), *_counting(why, study)])
 
 
 def _advice(why: Reason, study: Study) -> list[str]:
@@ -22,9 +26,9 @@ def _advice(why: Reason, study: Study) -> list[str]:
     bayesian *= study.bootstrap.scheme == "resample"
     match why.code:
         case "no_overlap" | "low_effective_n":
-            return _unlike(columns, study)
+            return _unlike(why, study)
         case "unstable_tilting":
-            return _unlike(columns, study) + bayesian
+            return _unlike(why, study) + bayesian
         case "unstable_replicates":
             return bayesian
         case "small_cells":
@@ -32,8 +36,10 @@ def _advice(why: Reason, study: Study) -> list[str]:
         case "few_slope_events":
             slopes = [name for name in columns if name in why.names]
             return [f"It can take part in a study without the modifier {quoted(slopes)}."]
-        case "dominance" if (ways := _untilt(columns, study)) and study.outcome not in why.names:
-            return [f"If few patients have any such value, {ways[0]}."]
+        case "dominance":
+            return _extreme(why, study)
+        case "concentrated_weights":
+            return _concentrated(study)
         case "too_few_rows" if study.adjusters:
             return ["Only models with fewer terms can include it, and those adjust for less."]
         case "bad_request" if newer := newer_keys(study):
@@ -43,17 +49,40 @@ def _advice(why: Reason, study: Study) -> list[str]:
     return []
 
 
+def _extreme(why: Reason, study: Study) -> list[str]:
+    """A bound on person-time, or on the events of a rate, would bias the rate."""
+    advice, suggested = [], "`flower-tfl check` at the site suggests a bound"
+    if bounded := [name for name in why.names if name not in (study.outcome, study.time)]:
+        what = "trim the weights" if bounded == [study.sample_weights] else "bound the column"
+        advice.append(f"If it is real, {what} under [caps]; {suggested}.")
+    if study.outcome in why.names and study.time is None:
+        advice.append(
+            f"With a real outcome of that size, the site cannot answer for {study.outcome!r} as it "
+            "stands. A study of the winsorised outcome, set under [caps], asks another question, "
+            f"and must be reported as that; {suggested}."
+        )
+    return advice
+
+
+def _concentrated(study: Study) -> list[str]:
+    advice = []
+    if study.sample_weights:
+        advice.append(
+            f"If {study.sample_weights!r} has a few extreme weights, trim them under [caps]."
+        )
+    if study.horizon is not None:
+        advice.append("If most patients are censored before the horizon, take a shorter one.")
+    return advice
+
+
 def _counting(why: Reason, study: Study) -> list[str]:
-    counts = why.code.startswith("small_") or why.code in (
-        "dominance",
-        "few_slope_events",
-        "low_effective_n",
-    )
-    text = (
+    counted = ("small_", "dominance", "few_slope_events", "low_effective_n", "concentrated_weights")
+    if study.bootstrap.cluster is None or not any(one.code.startswith(counted) for one in why.each):
+        return []
+    return [
         f"The site counts each {study.bootstrap.cluster!r} as one patient unless its policy says "
         'count = "rows", which is right only if they are wards, hospitals or the like.'
-    )
-    return [text] * (counts and study.bootstrap.cluster is not None)
+    ]
 
 
 def columns_behind(why: Reason, study: Study) -> list[str]:
@@ -69,35 +98,53 @@ def columns_behind(why: Reason, study: Study) -> list[str]:
     ]
 
 
-def _unlike(columns: list[str], study: Study) -> list[str]:
+def _unlike(why: Reason, study: Study) -> list[str]:
+    columns = columns_behind(why, study)
     what = quoted(columns) or "the covariates"
-    levels = [column for column in columns if column in study.levels]
-    otherwise = _merge(levels, study) + _untilt(levels, study)
-    return [
-        f"First have the site check that it records {what} in the target's units and coding.",
-        f"If it does, {', or '.join(otherwise) or 'the study is better off without this source'}.",
-    ]
+    advice = [f"First have the site check that it records {what} in the target's units and coding."]
+    if _can_merge(columns, study):
+        advice.append("If it does, merge those levels with others at every site.")
+    elif not _may_be_untilted(why, study):
+        advice.append("If it does, the study is better off without this source.")
+    return advice
 
 
 def _thin(columns: list[str], study: Study) -> list[str]:
-    ways = _merge(columns, study) + _untilt(columns, study)
-    advice = [f"To let it take part, {', or '.join(ways)}."] if ways else []
-    if fixed := [c for c in columns if c in study.effect_modifiers and not _merge([c], study)]:
+    advice = []
+    if _can_merge(columns, study):
+        advice.append("To let it take part, merge those levels with others at every site.")
+    if fixed := [c for c in columns if c in study.effect_modifiers and not _can_merge([c], study)]:
         advice.append(f"It can take part only in a study without the modifier {quoted(fixed)}.")
     return advice
 
 
-def _merge(columns: list[str], study: Study) -> list[str]:
-    many = any(len(study.levels.get(column, ())) > 2 for column in columns)
-    return ["merge those levels with others at every site"] * many
+def _can_merge(columns: list[str], study: Study) -> bool:
+    return any(len(study.levels.get(column, ())) > 2 for column in columns)
+
+
+def _may_be_untilted(why: Reason, study: Study) -> list[str]:
+    """Only a column that the outcome model adjusts for, so that something still does."""
+    columns = columns_behind(why, study)
+    if why.code in ("no_overlap", "low_effective_n", "unstable_tilting"):
+        columns = [column for column in columns if column in study.levels]
+    elif why.code not in ("small_cells", "dominance"):
+        return []
+    models = [study.model("outcome", site) for site in (None, *study.sites)]
+    return [
+        column
+        for column in columns
+        if column in study.model("tilting").variables
+        and column not in study.effect_modifiers
+        and all(column in model.variables for model in models)
+    ]
 
 
 def _untilt(columns: list[str], study: Study) -> list[str]:
-    if not (free := [column for column in columns if column not in study.effect_modifiers]):
+    if not (free := list(dict.fromkeys(columns))):
         return []
-    way = f"leave {quoted(free)} out of 'models.tilting'"
+    way = f"leave {quoted(free, len(free))} out of 'models.tilting'"
     if study.models.tilting is None:
         rest = [name for name in study.adjusters if name not in free]
         names = [name if name.isidentifier() else f"`{name.replace('`', '``')}`" for name in rest]
         way += f" (tilting = {json.dumps(' + '.join(names) or '1', ensure_ascii=False)})"
-    return [f"{way}, which leaves it to the outcome model"]
+    return [f"If the data are right, you can {way}, which leaves it to the outcome model."]

@@ -26,6 +26,8 @@ from flower_tfl.study.settings import at
 FORMAT_VERSION = 2
 """The newest. A message is written in the oldest format that can hold it."""
 
+_ALSO = "(also: {})"
+"""Further reasons travel among the first one's names, where every release can show them."""
 Proto = TypeVar("Proto", proto.Request, proto.Reply)
 
 
@@ -253,15 +255,24 @@ def _site_name(name: str) -> str:
 def _reason(message: proto.Reason, known: Mapping[str, str]) -> Reason:
     if message.code not in known or len(message.names) > MOST_NAMES:
         raise InputError(f"its reason {quoted([message.code])} is not known. Upgrade flower-tfl.")
-    for code, (older, mark) in STAND_INS.items():
+    code, names = message.code, list(message.names)
+    for newer, (older, mark) in STAND_INS.items():
         if message.code == older and message.names[-1:] == [mark]:
-            return Reason(code, tuple(message.names[:-1]))
-    return Reason(message.code, tuple(message.names))
+            code, names = newer, names[:-1]
+    marks, found = {_ALSO.format(one): one for one in known}, [(code, list[str]())]
+    for name in names:
+        if name in marks:
+            found.append((marks[name], []))
+        else:
+            found[-1][1].append(name)
+    first, *others = (Reason(code, tuple(names)) for code, names in found)
+    return Reason(first.code, first.names, tuple(others))
 
 
 def _put_reason(why: Reason) -> proto.Reason:
     code, *mark = STAND_INS.get(why.code, (why.code,))
-    return proto.Reason(code=code, names=[*why.names, *mark])
+    further = [name for one in why.also for name in (_ALSO.format(one.code), *one.names)]
+    return proto.Reason(code=code, names=[*why.names, *further, *mark])
 
 
 def _put_matrix(message: proto.Matrix, matrix: Matrix, inline: bool = True) -> Floats:

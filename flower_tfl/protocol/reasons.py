@@ -4,6 +4,7 @@ A code and the study's own names are all that travel. The wording is added by wh
 and `advice` adds the way out where that depends on the study.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -28,11 +29,9 @@ REFUSALS = {
     "low_effective_n": "Its patients differ so much from the target's that, after tilting, the "
     "effective sample size is below the site's policy (min_effective_n).",
     "dominance": "One patient's value of {names} lies so far from the rest that the site's sums "
-    "would show it (max_dominance). If it is a mistake, correct it or set [ranges]. If it is real, "
-    "bound the column under [caps]; `flower-tfl check` at the site suggests a bound.",
+    "would show it (max_dominance). If it is a mistake, correct it.",
     "concentrated_weights": "Its weights rest on so few patients that their effective number is "
-    "below the site's policy (min_effective_n). Bound sample weights under [caps]; for censoring, "
-    "take a shorter horizon.",
+    "below the site's policy (min_effective_n).",
     "few_slope_events": "Too few patients with, or without, the event in {names} for the site's "
     "policy (min_cell): the slope there would show their values.",
     "awaiting_review": "It holds its message until a person there approves it. Once they have, "
@@ -95,7 +94,7 @@ CAUTIONS = {
     "outcome_model_cells": "Its outcome model is withheld: too few patients in {names} for its "
     "policy (min_cell).",
     "outcome_model_dominance": "Its outcome model is withheld: one patient's value of {names} "
-    "would show in it (max_dominance). [caps] can bound that column.",
+    "would show in it (max_dominance). If it is real, [caps] can bound that column.",
     "outcome_model_unidentified": "Its outcome model is left out: its data do not determine "
     "predictions for the target's patients ({names}).",
     "outcome_model_unstable": "Its outcome model is withheld: in over 10% of replicates it was "
@@ -125,13 +124,21 @@ study can meet travels as the nearest older one, with a last name that tells whi
 
 @dataclass(frozen=True)
 class Reason:
+    """`also` are the site's further reasons, so that all can be mended at once."""
+
     code: str
     names: tuple[str, ...] = ()
+    also: tuple["Reason", ...] = ()
+
+    @property
+    def each(self) -> list["Reason"]:
+        return [Reason(self.code, self.names), *self.also]
 
     @property
     def text(self) -> str:
-        return (REFUSALS | CAUTIONS | OBSTACLES)[self.code].format(
-            names=quoted(self.names, MOST_NAMES)
+        texts = REFUSALS | CAUTIONS | OBSTACLES
+        return " ".join(
+            texts[one.code].format(names=quoted(one.names, MOST_NAMES)) for one in self.each
         )
 
     @property
@@ -144,6 +151,26 @@ class Reason:
 
 def reason(code: str, *names: str) -> Reason:
     return Reason(code, tuple(dict.fromkeys(names))[: MOST_NAMES - 1])
+
+
+def together(reasons: Sequence[Reason]) -> Reason:
+    """Several as one, the gravest first, with no more names than a message can hold."""
+    merged: dict[str, list[str]] = {}
+    for one in reasons:
+        merged.setdefault(one.code, []).extend(one.names)
+    most = (MOST_NAMES - len(merged)) // len(merged)
+    first, *others = (Reason(code, reason(code, *own).names[:most]) for code, own in merged.items())
+    return Reason(first.code, first.names, tuple(others))
+
+
+def without_repeats(reasons: Sequence[Reason]) -> list[Reason]:
+    """Each name under its first reason alone. A reason that is left with no name goes."""
+    said, found = set[str](), []
+    for one in reasons:
+        if names := [name for name in one.names if name not in said]:
+            found.append(reason(one.code, *names))
+        said.update(names)
+    return found
 
 
 class Refusal(InputError):

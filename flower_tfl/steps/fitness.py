@@ -4,15 +4,17 @@ import numpy as np
 
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.gate import rules
-from flower_tfl.gate.outliers import caps_that_work
+from flower_tfl.gate.heavy_weights import Rules, weight_cap
+from flower_tfl.gate.outliers import Caps, caps_that_work
 from flower_tfl.gate.patients import Patients
+from flower_tfl.gate.request import objections_to_sums
 from flower_tfl.method.follow_up import FollowUp
 from flower_tfl.method.propensity import Propensity
 from flower_tfl.method.structural import Structural
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.identification import SATURATED
 from flower_tfl.protocol.advice import columns_behind, explain
-from flower_tfl.protocol.reasons import Reason, Refusal, reason
+from flower_tfl.protocol.reasons import Reason, Refusal, reason, together
 from flower_tfl.samples.cells import crosstab, crosstabs, is_categorical
 from flower_tfl.samples.designs import Designs
 from flower_tfl.samples.sample import Sample
@@ -20,6 +22,7 @@ from flower_tfl.study.design import Model
 from flower_tfl.study.factors import Factor, number_text
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import PolicyTable
+from flower_tfl.tables.code_lines import toml_key
 from flower_tfl.tables.table import Table
 
 LEAST_CLUSTERS = 5
@@ -66,23 +69,40 @@ def too_few_clusters(table: Table, study: Study) -> list[Reason]:
     return [reason("few_clusters", str(study.bootstrap.cluster))] * too_few
 
 
-def refuse_first(objections: list[Reason], patients: Patients | None = None) -> None:
+def refuse_if_any(
+    objections: list[Reason], patients: Patients | None = None, rules: Rules = objections_to_sums
+) -> None:
+    """With all of them at once. `rules` are those that gave them."""
     if objections:
-        raise Refusal(objections[0], with_local_advice(objections[0], patients) if patients else "")
+        why = together(objections)
+        raise Refusal(why, with_local_advice(why, patients, rules) if patients else "")
 
 
-def with_local_advice(why: Reason, patients: Patients) -> str:
+def with_local_advice(why: Reason, patients: Patients, rules: Rules = objections_to_sums) -> str:
     """For the site's own eyes, since it can hold a bound that is near a patient's value."""
-    analysis, study, local = patients.sample.analysis, patients.sample.study, ""
-    if why.code == "dominance":
-        columns = [name for name in (study.outcome, study.time) if name and name in why.names]
-        columns += columns_behind(why, study)
-        amounts = [name for name in columns if not is_categorical(patients.sample, Factor(name))]
-        local = caps_that_work(patients, amounts, [analysis.structural, analysis.tilting])
-    if why.code == "beyond_follow_up":
-        longest = number_text(float(patients.sample.columns[str(study.time)].max()))
-        local = f"The longest time in column {study.time!r} here is {longest}."
-    return f"{explain(why, study)} {local}".strip()
+    study, local, caps = patients.sample.study, [], Caps()
+    for one in why.each:
+        if one.code == "dominance":
+            caps |= _caps_for(one, patients, rules)
+        if one.code == "beyond_follow_up":
+            longest = number_text(float(patients.sample.columns[str(study.time)].max()))
+            local.append(f"The longest time in column {study.time!r} here is {longest}.")
+    if caps:
+        lines = (f"{toml_key(name)} = [{', '.join(map(number_text, caps[name]))}]" for name in caps)
+        local.append(f"Here this would do, under [caps]: {'; '.join(lines)}.")
+    return " ".join([explain(why, study), *local])
+
+
+def _caps_for(why: Reason, patients: Patients, rules: Rules) -> Caps:
+    sample, study = patients.sample, patients.sample.study
+    columns = columns_behind(why, study)
+    if study.outcome in why.names and study.time is None:
+        columns.insert(0, study.outcome)
+    amounts = [name for name in columns if not is_categorical(sample, Factor(name))]
+    caps = caps_that_work(patients, amounts, [sample.analysis.structural, sample.analysis.tilting])
+    if study.sample_weights in why.names and (cap := weight_cap(patients, rules)):
+        caps[str(study.sample_weights)] = 0.0, cap
+    return caps
 
 
 def leading_terms(model: Model, standardised: Floats) -> list[str]:

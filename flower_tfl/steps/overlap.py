@@ -7,6 +7,7 @@ import numpy as np
 from flower_tfl.method.site import Tilt
 from flower_tfl.numerics.arrays import Floats, Mask, finite_rows
 from flower_tfl.numerics.wide import chunks_of
+from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.samples.designs import Designs
 from flower_tfl.samples.sample import Sample
 from flower_tfl.steps.fitness import leading_terms
@@ -36,6 +37,16 @@ def blame(source: Designs, tilt: Tilt, means: Floats) -> Counter[str]:
     return found
 
 
+def absent_levels(source: Designs, means: Floats) -> list[Reason]:
+    """Columns that are 0 for all of a source's patients, or 1 for all, and not at the target."""
+    sample, model = source.sample, source.models["tilting"]
+    names, combinations = _with_reference_levels(sample, model)
+    low, high = _ranges(combinations @ sample.sparing.design(model), sample.counts > 0)
+    absent = (low == high) & np.isin(low, (0, 1)) & (np.abs(combinations @ means - low) > 1e-9)
+    found = [names[index] for index in np.flatnonzero(absent)]
+    return [reason("no_overlap", *found)] if found else []
+
+
 def _ranges(values: Floats, drawn: Mask) -> tuple[Floats, Floats]:
     """The least and the greatest of each of the values (q, m), among some rows."""
     low, high = np.full(len(values), np.inf), np.full(len(values), -np.inf)
@@ -54,4 +65,4 @@ def _with_reference_levels(sample: Sample, model: Model) -> tuple[list[str], Flo
             own = np.array([[part.factor for part in parts] == [factor] for parts in model.parts])
             names.append(f"{factor.column}[{sample.study.levels[factor.column][0]}]")
             rows.append(np.eye(len(own))[0] - own)
-    return names, np.array(rows)
+    return names, np.reshape(rows, (-1, len(model.names)))

@@ -15,13 +15,13 @@ from flower_tfl.samples.designs import Designs
 from flower_tfl.steps.fitness import (
     clipped_rows,
     data_objections,
-    refuse_first,
+    refuse_if_any,
     tallies,
     vet_propensity,
 )
 from flower_tfl.steps.incomplete import lacking_cautions, site_sample, tilted_designs, to_match
 from flower_tfl.steps.outcome_model import OutcomeModel, identify
-from flower_tfl.steps.overlap import blame
+from flower_tfl.steps.overlap import absent_levels, blame
 from flower_tfl.steps.replicates import PSI, TILTED, UNTILTED, Replicates, fit_source
 from flower_tfl.steps.room import is_large, with_room
 from flower_tfl.steps.summary import summarise
@@ -42,7 +42,7 @@ def answer_request(
 ) -> Cleared:
     """Raises Refusal if the site's policy or its data do not allow an answer."""
     study = request.study
-    refuse_first(
+    refuse_if_any(
         rules.study_objections(study, policy) + rules.size_objections(table.rows, 2, policy)
     )
     if study.exchange == "summary" and not is_large(table.rows, len(table.columns)):
@@ -56,7 +56,10 @@ def answer_request(
         R = request.means and to_match(request.means.values, seen)
         gate, analysis = ReplyGate(source, policy), source.sample.analysis
         stages.begin("disclosure rules")
-        refuse_first(data_objections(source, table, policy) + gate.objections(), gate.patients)
+        objections = data_objections(source, table, policy) + gate.objections()
+        if objections and objections[0].code != "too_few_rows" and R is not None:
+            objections += absent_levels(source, R[0])  # which tilting would find only next time
+        refuse_if_any(objections, gate.patients, gate.objections_to_sums)
 
         stages.begin("models")
         full = fit_source(source, source.sample.shares[None], None if R is None else R[:1])
@@ -78,7 +81,7 @@ def answer_request(
         if not all(finite_rows(fit.P)[0] for fit in full.values()):
             raise Refusal(reason("model_failed", "outcome"))
 
-        refuse_first([one for fit in full.values() for one in gate.objections_to_weights(fit)])
+        refuse_if_any([one for fit in full.values() for one in gate.objections_to_weights(fit)])
         shares_psi, summary = outcome_model is not None, None
         stages.begin("influence")
         found = {key: influence(source, fit) for key, fit in full.items()}
@@ -122,7 +125,7 @@ def _vet_tilted(
     assert tilt is not None
     if not tilt.alpha.solved[0]:
         raise Refusal(reason("no_overlap", *blame(source, tilt, R)))
-    refuse_first(gate.objections_after_tilting(tilt))
+    refuse_if_any(gate.objections_after_tilting(tilt))
     if not source.sample.study.needs_outcome_models:
         return None
     found = gate.withholds_coefficients(tilt) or identify(source, fit)

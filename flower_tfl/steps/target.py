@@ -19,7 +19,7 @@ from flower_tfl.samples.sample import Sample
 from flower_tfl.steps.fitness import (
     check_structural,
     nothing_to_fit,
-    refuse_first,
+    refuse_if_any,
     tallies,
     too_few_clusters,
     with_local_advice,
@@ -52,8 +52,8 @@ def prepare_target(
     sample = sent and _as_it_was(site_sample(study, table, policy, seed, compute), sent, table)
     try:
         if sent is None:
-            refuse_first(rules.study_objections(study, policy))
-            refuse_first(rules.size_objections(table.rows, 1, policy))
+            refuse_if_any(rules.study_objections(study, policy))
+            refuse_if_any(rules.size_objections(table.rows, 1, policy))
         with one_blas_thread():
             sample = sample or site_sample(study, table, policy, seed, compute)
             return _prepare(
@@ -97,7 +97,7 @@ def _prepare(
     study, patients = sample.study, Patients(sample, policy)
     if sent is None:  # a request that has left is not judged again, perhaps by newer rules
         t = sample.basis(sample.analysis.tilting) if study.needs_tilting else None
-        refuse_first(
+        refuse_if_any(
             too_few_clusters(table, study) + request_gate.objections(patients, t), patients
         )
         if request_gate.needs_continuous_weights(patients, t):
