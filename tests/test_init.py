@@ -121,3 +121,11 @@ def test_every_obstacle_is_told_at_once(init):
     assert all(words in said for words in ("'agee'", "'sexx'", "needs --time"))
     said = init(FRAME.assign(sex="F"), "--covariates", "sex", "--control", "7").err
     assert "--control '7'" in said and "'sex' has one value" in said
+
+
+def test_a_column_that_records_the_treatment_or_the_outcome_again_is_left_out(init):
+    frame = FRAME.assign(dose=FRAME.a * (1 + FRAME.ckd), fate=np.where(FRAME.y, "died", "home"))
+    ran = init(frame)
+    assert set(ran.study.covariates) == {"age", "sex", "ckd", "stage"}
+    assert "'dose', which seems to record 'a'" in ran.err and "'fate', which seems" in ran.err
+    assert "dose" in init(frame, "--covariates", "dose").study.covariates

@@ -8,7 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from flower_tfl import limits
-from flower_tfl.cli.survey import Survey, baseline_first, is_identifier, leaning, survey
+from flower_tfl.cli.survey import (
+    Survey,
+    baseline_first,
+    is_identifier,
+    leaning,
+    record_the_same,
+    survey,
+)
 from flower_tfl.errors import InputError, Problems, close_matches, counted, quoted
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at, tidy_text
@@ -80,6 +87,14 @@ def draft_study(
 
     doubts: list[str] = []
     unfit, cluster = _leave_out(rest, columns, raw, family == "survival", doubts)
+    for role in (treatment, outcome):
+        usable = [name for name in rest if name not in unfit]
+        if copies := [name for name in usable if record_the_same(raw.cells[name], raw.cells[role])]:
+            unfit += copies
+            doubts.append(
+                f"left out {quoted(copies, 40)}, which seems to record {role!r} again. If it was "
+                "known before treatment, add it to 'covariates'."
+            )
     if covariates is None:
         doubts.append(
             "every other column is a covariate. Keep only what was known before treatment."

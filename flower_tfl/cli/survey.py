@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from flower_tfl.numerics.arrays import Integers
 from flower_tfl.study.factors import number_text
 from flower_tfl.study.settings import tidy_text
 from flower_tfl.tables.date_spellings import is_date
@@ -144,3 +145,21 @@ def is_identifier(name: str, column: Survey, distinct_rows: int) -> bool:
         return True
     counted_off = size > max(150, distinct_rows / 10) and size >= 0.98 * np.ptp(numbers)
     return size == distinct_rows > 2 or bool(counted_off)
+
+
+def record_the_same(one: Cells, other: Cells) -> bool:
+    """Whether either column all but follows from the other, as a flag does from the arm."""
+    assert one.codes is not None and other.codes is not None
+    return _follows_from(one.codes, other.codes) or _follows_from(other.codes, one.codes)
+
+
+def _follows_from(result: Integers, given: Integers) -> bool:
+    """Goodman and Kruskal's lambda is near 1, and `given` has too few values for that by chance."""
+    if np.count_nonzero(np.bincount(given)) > len(given) / 20:
+        return False
+    width = int(result.max()) + 1
+    pairs, counts = np.unique(given.astype(np.int64) * width + result, return_counts=True)
+    commonest = np.zeros(given.max() + 1, dtype=np.int64)
+    np.maximum.at(commonest, pairs // width, counts)
+    errors_without = len(result) - np.bincount(result).max()
+    return bool(errors_without >= 20 and len(result) - commonest.sum() <= 0.02 * errors_without)
