@@ -59,17 +59,9 @@ def test_the_targets_sampling_error_reaches_the_estimate_through_the_jacobian():
         pd.DataFrame({"x": random.normal(size=rows), "a": np.arange(rows) % 2}).eval("y = 2*a*x")
         for rows in (100, 20_000)
     )
-    plan = study(
-        1000,
-        family="continuous",
-        exchange="summary",
-        covariates=["x"],
-        modifiers=[],
-        levels={},
-        models={"outcome": "a"},
-        selection={"rule": "none"},
-        estimators=["fed_ss", "fed_transport"],
-    )
+    keys = {"family": "continuous", "covariates": ["x"], "modifiers": [], "levels": {}}
+    keys |= {"models": {"outcome": "a"}, "estimators": ["fed_ss", "fed_transport"]}
+    plan = study(1000, exchange="summary", selection={"rule": "none"}, **keys)
     result = tfl.simulate(plan, target, {"north": source})
     truth = 2 * target.x.std() / 100**0.5
     assert of(result, "fed_transport", "std_error")["a"] == pytest.approx(truth, rel=0.07)
@@ -99,7 +91,7 @@ def test_with_missing_values_the_jacobian_is_by_the_mean_of_those_who_have_one()
     """Exactly so where the source needs no tilt, and the patients with an age keep their share."""
     models = MODELS | {"tilting": "age"}
     plan = study(exchange="summary", modifiers=[], models=models, missing_covariates="indicator")
-    rows = patients(1, 600).assign(age=lambda frame: frame.age.mask(frame.index < 300))
+    rows = patients(1, 600).assign(age=lambda frame: frame.age.mask(frame.index < 200))
     target, answer = exchange(plan, rows, rows)
     up, down = (answer(target.R[0] + [0, step]) for step in (1e-3, -1e-3))
     slope = (up.outcome_coefficients.values - down.outcome_coefficients.values)[0] / 2e-3

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 from scipy.special import expit
 
 import flower_tfl as tfl
+from flower_tfl.findings.events import has_tiny_cells, sparse_events
 from flower_tfl.method.adaptive import Borrowing, make_prior
 from flower_tfl.method.follow_up import fit_follow_up
 from flower_tfl.method.influence import influence
@@ -302,3 +303,68 @@ def test_each_arm_has_its_own_tipping_point_at_the_studys_level():
     assert none is None
     below, above = (of(run(point * f), "fed_adaptive", "p_value")["a[2]"] for f in (0.9, 1.01))
     assert below < 0.1 < above
+
+
+# Replicates and weights
+
+
+def test_a_replicate_whose_follow_up_ends_before_the_horizon_is_lost():
+    frame = patients(0, 12).assign(a=[0, 1] * 6, days=np.repeat([2, 5, 20], 4), y=[1] * 4 + [0] * 8)
+    site = designs_of(study(**AGE | SURVIVAL | {"covariates": [], "measure": "rmst"}), frame)
+    c = site.sample.shares * [np.ones(len(site.sample.shares)), site.sample.columns["days"] < 10]
+    P = fit_site(site, c / c.sum(axis=1, keepdims=True)).P
+    assert np.isfinite(P[0]).all() and np.isnan(P[1]).all()
+
+
+def test_every_replicate_and_the_outcomes_sd_are_weighted():
+    frame = patients(0, 50, "continuous").assign(w=np.arange(1, 51))
+    sample = sample_of(study(family="continuous", sample_weights="w", **AGE), frame)
+    w, y = sample.columns["w"], sample.outcome
+    c = sample.replicate("", lambda _, c: {"c": c})["c"]
+    times_drawn = 50 * (c / w) / (c / w).sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(times_drawn, times_drawn.round(), atol=1e-9)
+    W = np.where(y > 0, 3.0, 1)
+    expected = np.sqrt(np.cov(y, aweights=w * W, ddof=0) * 50 / 49)
+    assert sample.outcome_sd(W) == pytest.approx(expected)
+
+
+# Diagnostics and effects
+
+ALONE = {"family": "continuous", "estimators": ["target_only"], "min_sources": 0}
+
+
+@pytest.mark.parametrize("rarer", [0, 1])
+def test_events_and_non_events_count_alike_in_a_small_cell(rarer):
+    def with_few(count):
+        frame = patients(0)
+        cell = (frame.a == 1) & (frame.sex == "M")
+        y = np.where(cell.cumsum() <= count, rarer, 1 - rarer)
+        return sample_of(study(), frame.assign(y=frame.y.mask(cell, y)))
+
+    assert has_tiny_cells(with_few(2)) and not has_tiny_cells(with_few(3))
+    assert sparse_events(with_few(4))[0].values["cells"] == ["a[1]:sex[M]"]
+    assert not sparse_events(with_few(5))
+
+
+def test_the_model_check_compares_each_arm_with_the_controls_alone():
+    """The effects are 1 and 3 at every age, with hardly any noise."""
+    frame = patients(0, 450, "continuous").assign(a=np.arange(450) % 3)
+    frame = frame.assign(y=frame.y / 100 + frame.age / 10 + frame.a.map({0: 0, 1: 1, 2: 3}))
+    plan = study(100, **ALONE | AGE | {"modifiers": ["age"], "levels": {"a": [0, 1, 2]}})
+    (check,) = tfl.simulate(plan, frame, {})._findings.diagnostics.model_checks
+    ranges = len(check.bins) // 2
+    for found in (
+        [one.robust.estimate for one in check.bins],
+        [one.modelled for one in check.bins],
+    ):
+        np.testing.assert_allclose(found, np.repeat([1, 3], ranges), atol=0.01)
+    assert max(one.robust.std_error for one in check.bins) < 0.01
+    assert check.test.df == 2 * (ranges - 1)  # in each arm, the gaps sum to 0
+
+
+def test_a_curves_error_includes_the_sampling_of_the_other_modifiers():
+    frame = patients(0, family="continuous").eval("y = y / 1000 + a * (age / 10 + 3 * ckd)")
+    plan = study(1000, **ALONE | AGE | {"covariates": ["age", "ckd"], "modifiers": ["age", "ckd"]})
+    curve = tfl.simulate(plan, frame, {})._findings.estimates["target_only"].curves["age"]
+    truth = 3 * frame.ckd.std() / np.sqrt(300)
+    np.testing.assert_allclose([one.std_error for one in curve], truth, rtol=0.07)
