@@ -75,7 +75,8 @@ def delayed_entry(name: str, start: Floats, time: Floats) -> Iterator[Note]:
 def _groupings(study: Study, table: Table) -> Iterator[tuple[str, Integers]]:
     """Ways in which rows may belong to one patient: the column that says so, and their numbers."""
     for name, values in table.identifiers.items():
-        yield name, np.unique(values, return_inverse=True, equal_nan=False)[1]
+        if (np.diff(np.sort(values)) == 0).any():
+            yield name, np.unique(values, return_inverse=True, equal_nan=False)[1]
     if table.cluster is not None:
         yield str(study.bootstrap.cluster), table.cluster
     new = np.zeros(table.rows, dtype=bool)
@@ -102,6 +103,8 @@ def _is_chained(group: Integers, start: Floats, stop: Floats) -> bool:
 
 def _only_last(group: Integers, time: Floats | None, marked: Mask) -> bool:
     """Whether marked rows come last in their groups, by time or in the file, far beyond chance."""
+    if np.count_nonzero(np.bincount(group[marked])) < 0.95 * marked.sum():
+        return False  # groups with several settle it, and a large site is spared the sorting
     size = np.bincount(group)[group]
     if time is None:
         time, chance = np.arange(len(group), dtype=float), 1 / size[marked]
