@@ -14,7 +14,7 @@ import flower_tfl as tfl
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import SiteFile
 
-PAGES = [ROOT / "README.md", *ROOT.glob("*/README.md"), *ROOT.glob("docs/*.md")]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("*/README.md"), *ROOT.glob("docs/*.md")]
 
 
 def blocks(page, language):
