@@ -210,7 +210,7 @@ def test_a_horizon_beyond_follow_up_is_named_and_a_shorter_one_mends_it():
     declined = row(tfl.simulate(plan, target, sources), "source01")
     assert declined.status == "declined" and "horizon = 365" in declined.reason
     assert "200" not in declined.reason
-    with pytest.raises(tfl.InputError, match=r"horizon = 365.*longest time.* 200"):
+    with pytest.raises(tfl.InputError, match=r"horizon = 365.*followed up to .* = 200"):
         tfl.simulate(plan, sources["source01"], {"north": target})
     shorter = tfl.Study(**plan.model_dump() | {"horizon": 200})
     assert row(tfl.simulate(shorter, target, sources), "source01").status != "declined"

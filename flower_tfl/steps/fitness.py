@@ -85,8 +85,10 @@ def with_local_advice(why: Reason, patients: Patients, rules: Rules = objections
         if one.code == "dominance":
             caps |= _caps_for(one, patients, rules)
         if one.code == "beyond_follow_up":
-            longest = number_text(float(patients.sample.columns[str(study.time)].max()))
-            local.append(f"The longest time in column {study.time!r} here is {longest}.")
+            sample = patients.sample
+            times, ended = sample.columns[str(study.time)], np.flatnonzero(ends_early(sample))
+            longest = number_text(min(float(times[sample.arm == arm].max()) for arm in ended))
+            local.append(f"Here every arm is followed up to {study.time} = {longest}.")
     if caps:
         lines = (f"{toml_key(name)} = [{', '.join(map(number_text, caps[name]))}]" for name in caps)
         local.append(f"Here this would do, under [caps]: {'; '.join(lines)}.")
