@@ -1,0 +1,147 @@
+"""What must hold for every study. `check` raises AssertionError, or whatever the study raised.
+
+Point estimates may depend on the bootstrap's draws in two ways only: the draws decide which sources
+an estimator uses, and fed_adaptive weighs the sites by their bootstrap covariances. So estimators
+are compared where they use the same sites, and fed_adaptive where its replicates are the same too.
+"""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from random_studies import OPEN, draw
+
+import flower_tfl as tfl
+from flower_tfl.findings.records import Findings
+
+AUDITED = 8
+"""One study in so many also runs on the statsmodels engine, which is slow."""
+
+
+def run(drawn, engine="batched"):
+    """A Result, or None for the package's own error."""
+    sources = dict(drawn.sites)
+    try:
+        with warnings.catch_warnings(action="error", category=RuntimeWarning):
+            warnings.simplefilter("ignore", tfl.TFLWarning)
+            result = tfl.simulate(
+                tfl.Study(**drawn.keys),
+                sources.pop("home"),
+                sources,
+                policy=drawn.policy,
+                engine=engine,
+            )
+    except tfl.TFLError as error:
+        assert "computation failed" not in str(error) and ": failed." not in str(error), error
+        return None
+    assert not [text for text in result.warnings if "computation failed" in text], result.warnings
+    assert all(site.status != "failed" for site in result._findings.sites)
+    return result
+
+
+def check(seed):
+    """Returns the names of the comparisons that could be made."""
+    drawn, random = draw(seed), np.random.default_rng([seed, 1])
+    result, made = run(drawn), []
+    if result is not None:
+        stored = Findings.model_validate_json(result._findings.model_dump_json())
+        assert stored == result._findings
+        made.append("result")
+        if seed % 4 == 0:
+            assert result.summary()
+    shuffles_rows = drawn.keys.get("exchange") == "summary" or random.random() < 0.5
+    changed, unit = _in_other_units(_reordered(drawn, random, shuffles_rows), random)
+    same_draws = drawn.keys.get("exchange") == "summary" or not shuffles_rows
+    if _compare(result, run(changed), same_draws, unit):
+        made.append("order and units")
+    if seed % AUDITED == 0 and _compare(result, run(drawn, "statsmodels"), same_draws=True):
+        made.append("engines")
+    if _weights_are_repeats(drawn):
+        made.append("repeated rows")
+    return made
+
+
+def _reordered(drawn, random, rows_too):
+    names = list(random.permutation(list(drawn.sites)))
+    sites = {name: drawn.sites[name] for name in names}
+    if rows_too:
+        sites = {name: frame.iloc[random.permutation(len(frame))] for name, frame in sites.items()}
+    models = {
+        role: " + ".join(formula.split(" + ")[::-1]) if role != "structural" else formula
+        for role, formula in drawn.keys["models"].items()
+    }
+    keys = drawn.keys | {"covariates": drawn.keys["covariates"][::-1], "models": models}
+    return replace(drawn, keys=keys, sites=sites)
+
+
+def _in_other_units(drawn, random):
+    """Also gives the factor by which the outcome's mean has changed."""
+    keys, factors = dict(drawn.keys), random.choice([1 / 128, 1, 4, 1024], 4)
+    age, weight, time, outcome = factors * [2.54, 0.37, 1, 1.8]
+    outcome = outcome if keys["family"] == "continuous" else 1
+    unit = outcome
+    if "horizon" in keys:
+        keys["horizon"] *= time
+        unit = time if keys.get("measure") == "rmst" else 1
+    elif "time" in keys:
+        unit = 1 / time
+
+    def convert(frame):
+        frame = frame.assign(age=(frame.age - 30) * age, w=frame.w * weight, u=frame.u * 9 + 70)
+        return frame.assign(y=frame.y * outcome, time=frame.get("time", 1) * time)
+
+    sites = {name: convert(frame) for name, frame in drawn.sites.items()}
+    return replace(drawn, keys=keys, sites=sites), unit
+
+
+def _compare(one, other, same_draws, unit=1):
+    """Whether any estimator could be compared."""
+    if one is None or other is None:
+        assert one is other or not same_draws, "only one of the two has a result"
+        return False
+    first, second = one._findings, other._findings
+    assert ("target_only" in first.estimates) == ("target_only" in second.estimates)
+    assert [group.rows for group in first.subgroups] == [group.rows for group in second.subgroups]
+    same_draws = same_draws and _losses(first) == _losses(second)
+    assert not same_draws or list(first.estimates) == list(second.estimates)
+    compared = False
+    for name in first.estimates.keys() & second.estimates.keys():
+        mine, theirs = first.estimates[name], second.estimates[name]
+        if same_draws:
+            assert mine.weights.keys() == theirs.weights.keys(), name
+        elif name == "fed_adaptive" or mine.weights.keys() != theirs.weights.keys():
+            continue
+        means, others = np.array(mine.arm_means), np.array(theirs.arm_means) / unit
+        size = np.abs(means).max() + 1e-3
+        # fed_adaptive inherits the replicates' accuracy, which is less than a point estimate's.
+        tolerance = 1e-4 if name == "fed_adaptive" else 1e-6
+        np.testing.assert_allclose(others, means, rtol=0, atol=tolerance * size, err_msg=name)
+        compared = True
+    return compared
+
+
+def _losses(findings):
+    fits = [(name, one.failed_replicates) for name, one in findings.estimates.items()]
+    return [(site.status, site.failed_replicates) for site in findings.sites], fits[:1]
+
+
+def _weights_are_repeats(drawn):
+    """For target_only, under a policy that merges no subgroup for having few patients.
+
+    Missing covariates are an exception: an indicator is fitted only if enough patients carry it.
+    """
+    frame, keys = drawn.sites["home"], drawn.keys | {"primary": "target_only", "min_sources": 0}
+    if (frame.w % 1).any() or "target_data" in keys or "missing_covariates" in keys:
+        return False
+    keys |= {"sample_weights": "w", "estimators": ["target_only"], "bootstrap": {"replicates": 2}}
+    policy = OPEN | {"max_parameter_share": 100}
+    weighted = run(replace(drawn, keys=keys, sites={"home": frame}, policy=policy))
+    rows = {"home": frame.loc[frame.index.repeat(frame.w)]}
+    repeated = run(replace(drawn, keys=keys | {"sample_weights": None}, sites=rows, policy=policy))
+    assert (weighted is None) == (repeated is None)
+    if weighted is not None:
+        columns = ["modifier", "subgroup", "control_mean", "treated_mean"]
+        tables = (result.effects()[columns] for result in (weighted, repeated))
+        pd.testing.assert_frame_equal(*tables, rtol=1e-6, atol=1e-6)
+    return weighted is not None

@@ -1,0 +1,130 @@
+"""Whole studies drawn at random, with every feature crossed with every other."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, softmax
+
+KINDS = {
+    "binary": ({"family": "binary"}, ["log", "identity"]),
+    "continuous": ({"family": "continuous"}, ["log"]),
+    "count": ({"family": "count"}, ["identity"]),
+    "rate": ({"family": "count", "time": "time"}, ["identity"]),
+    "risk": ({"family": "survival", "time": "time", "horizon": 20}, ["log", "identity"]),
+    "rmst": ({"family": "survival", "time": "time", "horizon": 20, "measure": "rmst"}, ["log"]),
+}
+"""The study's keys, and the links other than its own that suit it."""
+SIZES = [12, 25, 40, 80, 150, 300]
+OPEN = {"min_cell": 0, "min_effective_n": 0, "max_dominance": 1, "count": "rows"}
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """`sites` has the target first."""
+
+    keys: dict
+    sites: dict[str, pd.DataFrame]
+    policy: dict
+
+
+def draw(seed):
+    random = np.random.default_rng(seed)
+    kind = random.choice(list(KINDS))
+    keys = _study(random, kind)
+    count = 1 + random.choice([1, 1, 2, 3])
+    sites = {
+        name: _site(random, keys, kind, random.choice(SIZES[random.integers(5) :]))
+        for name in ["home", "north", "south", "west"][:count]
+    }
+    return Drawn(keys, sites, [{}, {"count": "rows"}, OPEN][random.integers(3)])
+
+
+def _some(random, names, share):
+    return [str(name) for name in random.permutation(names) if random.random() < share]
+
+
+def _study(random, kind):
+    def maybe(share, **keys):
+        return keys if random.random() < share else {}
+
+    own, links = KINDS[kind]
+    covariates = ["age", *_some(random, ["sex", "stage", "rare", "u", "v"], 0.45)]
+    modifiers = _some(random, ["sex", "age"], 0.35) + _some(random, ["stage", "rare"], 0.08)
+    adjusters = list(dict.fromkeys(covariates + modifiers))
+    levels = {"a": list(range(random.choice([2, 2, 2, 3, 3, 4])))}
+    levels |= {"stage": ["I", "II", "III"]} if "stage" in adjusters else {}
+    levels |= maybe(0.3 if "horizon" in own else 0, y=[0, 1, 2])
+    keys = own | {"outcome": "y", "treatment": "a", "covariates": covariates, "levels": levels}
+    keys |= {"modifiers": modifiers, "min_sources": int(random.random() < 0.3)}
+    keys |= maybe(0.3, link=str(random.choice(links))) | maybe(0.5, exchange="summary")
+    keys |= maybe(0.3, sample_weights="w") | maybe(0.15, missing="drop")
+    keys |= maybe(0 if "time" in own else 0.25, missing_outcome="weight")
+    keys |= maybe(0.6 if {"u", "v"} & set(covariates) else 0, missing_covariates="indicator")
+    keys |= maybe(0.3, primary="fed_adaptive") | maybe(0.07, target_data="covariates")
+    keys |= maybe(0.15, selection={"rule": str(random.choice(["each", "none"]))})
+    keys["bootstrap"] = {"replicates": 16} | maybe(0.25, cluster="ward")
+    keys["bootstrap"] |= maybe(0.25, scheme="bayesian")
+
+    def formula(*always):
+        terms = _some(random, adjusters, 0.7) + _some(random, ["age + I(age**2)"], 0.3)
+        return " + ".join([*always, *terms]) or "1"
+
+    crossed = f"a * {random.choice(adjusters)}"
+    models = maybe(0.25, propensity=formula()) | maybe(0.25, tilting=formula())
+    models |= maybe(0.3, outcome=formula(str(random.choice(["a", crossed]))))
+    models |= maybe(0.1 if "age" in modifiers else 0, structural="a * (age + I(age**2))")
+    models |= maybe(0.4 if "time" in own or "missing_outcome" in keys else 0, follow_up=formula())
+    return keys | {"models": models}
+
+
+def _site(random, keys, kind, rows):
+    z = random.normal(random.normal(0, 0.3), 1, rows)
+    frame = pd.DataFrame({"age": (60 + 10 * z).round(random.integers(3))})
+    frame["sex"] = random.integers(0, 2, rows)
+    frame["stage"] = random.choice(["I", "II", "III"], rows, p=random.dirichlet([8, 5, 2]))
+    frame["rare"] = (random.random(rows) < random.choice([0, 0.02, 0.05, 0.15])) * 1
+    frame["u"], frame["v"] = random.normal(size=(2, rows)).round(3)
+    frame["ward"] = random.integers(0, random.choice([6, 12, 30, rows]), rows)
+    frame["w"] = [
+        random.integers(1, 4, rows),
+        random.integers(0, 6, rows),
+        random.lognormal(0, 0.6, rows).round(3),
+    ][random.integers(3)]
+    arms = len(keys["levels"]["a"])
+    chances = softmax(np.outer(0.4 * z + 2 * frame.rare, random.normal(size=arms)), axis=1)
+    frame["a"] = (random.random((rows, 1)) > chances.cumsum(axis=1)).sum(axis=1)
+    frame["a"] *= random.random() > 0.04  # now and then, a site of controls
+    predictor = random.choice([0, 0, -1, -2.5]) + 0.4 * z + 0.5 * frame.rare + 0.3 * frame.u
+    predictor -= (frame.a > 0) * (0.4 + 0.3 * frame.sex)
+    frame = frame.assign(**_outcome(random, keys, kind, predictor.to_numpy()))
+    return _with_gaps(random, keys, frame)
+
+
+def _outcome(random, keys, kind, predictor):
+    rows, time = len(predictor), random.uniform(0.2, 3, len(predictor)).round(2)
+    if kind == "binary":
+        return {"y": random.binomial(1, expit(predictor))}
+    if kind == "continuous":
+        return {"y": random.normal(4 + predictor).round(3)}
+    if kind in ("count", "rate"):
+        return {"y": random.poisson(np.exp(predictor) * time ** (kind == "rate")), "time": time}
+    event = random.exponential(25 / np.exp(predictor))
+    lost = random.uniform(2, random.choice([25, 60, 300]), rows)
+    cause = 1 + ("y" in keys["levels"]) * (random.random(rows) < 0.3)
+    return {"y": (event <= lost) * cause, "time": np.ceil(np.minimum(event, lost))}
+
+
+def _with_gaps(random, keys, frame):
+    def gone(share):
+        return random.random(len(frame)) < share
+
+    if "missing_outcome" in keys:
+        frame["y"] = frame.y.mask(gone(random.choice([0, 0.05, 0.3])))
+    if "missing_covariates" in keys:
+        first = gone(random.choice([0, 0.05, 0.4, 0.4, 1]))
+        frame["u"] = frame.u.mask(first)
+        frame["v"] = frame.v.mask(first if random.random() < 0.5 else gone(0.3))
+    if keys.get("missing") == "drop":
+        frame["age"] = frame.age.mask(gone(0.05))
+    return frame

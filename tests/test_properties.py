@@ -1,0 +1,10 @@
+"""Whole studies drawn at random. benchmarks/random_study_properties.py draws thousands."""
+
+import pytest
+from properties import check
+
+
+@pytest.mark.parametrize("first", range(0, 48, 16))
+def test_every_study_ends_well_and_keeps_its_invariances(first):
+    made = {name for seed in range(first, first + 16) for name in check(seed)}
+    assert made == {"result", "order and units", "engines", "repeated rows"}
