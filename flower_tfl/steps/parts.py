@@ -102,7 +102,7 @@ def _predictor(target: Target, answers: Mapping[str, Answer]) -> Callable[[Sourc
         # A prediction at the very edge of its range would leave the target no room to differ.
         edge = np.inf if family is IDENTITY else EDGE
         return family.mean(
-            np.clip(predictor, -edge + min(np.log(unit), 0), edge if family is LOGIT else np.inf)
+            np.clip(predictor, np.log(unit) - edge, edge if family is LOGIT else np.inf)
         )
 
     def predict(sources: Sources) -> Floats:
