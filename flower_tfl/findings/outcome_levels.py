@@ -52,7 +52,7 @@ def _mean_outcomes(target: Target, parts: Parts) -> dict[str, tuple[float, float
         error = sample.outcome_sd(target.W) / math.sqrt(size / sample.design_effect(sample.outcome))
         found[target.name] = float(np.average(sample.outcome, weights=weights)), error
     for site, G in parts.G.items():
-        if (side := G + parts.P[site]).exists and side.has_interval:
+        if (side := G + parts.P[site]).has_interval:
             arms = len(sample.analysis.arms)
             found[site] = side.value[0] / arms, math.sqrt(side.covariance[0, 0]) / arms
     return found

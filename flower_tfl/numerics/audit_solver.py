@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
+from flower_tfl.numerics import solver
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.equations import Equations, Solution, evaluate, judge
 
@@ -24,6 +25,8 @@ def solve(equations: Equations, start: Solution | None = None) -> Solution:
             fit = judge(one, _fit(one, None)[None])
             if not fit.solved[0]:  # statsmodels never shortens a step, so it can overshoot
                 fit = judge(one, _fit(one, _approach(one))[None])
+            if not fit.solved[0]:  # nor does it reach a solution that lies at infinity
+                fit = solver.solve(one)
             result.theta[replicate] = fit.theta[0]
             result.solved[replicate], result.regular[replicate] = fit.solved[0], fit.regular[0]
     return result

@@ -64,8 +64,8 @@ class Uncertain:
 
     @property
     def has_interval(self) -> bool:
-        """At least half of the replicates remain, and at least two."""
-        return self.replicates - self.lost >= max(2, self.replicates / 2)
+        """It exists, and at least half of the replicates remain, and at least two."""
+        return self.exists and self.replicates - self.lost >= max(2, self.replicates / 2)
 
     @property
     def freedom(self) -> int:

@@ -108,7 +108,7 @@ def _inflation(target: Designs, outcome: Basis, full: SiteFit, effects: Uncertai
     It is near 1 unless refitting the models in a resample is erratic. It is the worst arm's.
     """
     sample = target.sample
-    if not effects.exists or not effects.has_interval:
+    if not effects.has_interval:
         return 1
     contrasts = bin_contrasts(sample, [everyone(sample)])
     g = sample.analysis.kind.family.mean(full.psi.theta[0] @ outcome.columns)
