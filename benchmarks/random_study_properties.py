@@ -1,4 +1,4 @@
-"""The long form of tests/test_properties.py: many whole studies, drawn at random.
+"""The long form of tests/round/test_properties.py: many whole studies, drawn at random.
 
     python benchmarks/random_study_properties.py [--studies 5000] [--first 0] [--processes N]
 

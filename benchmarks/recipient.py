@@ -14,7 +14,7 @@ from runner import print_table
 import flower_tfl as tfl
 from flower_tfl.clients.site import ask, draft_reply
 from flower_tfl.protocol.messages import Answer
-from flower_tfl.rehearsal.sites import gather_sites
+from flower_tfl.runtime.simulation.given_sites import gather_sites
 
 SITES, ROWS, MEAN, SD = 100, 500, 68, 14
 EXCHANGES = ("replicates", "summary")

@@ -23,7 +23,7 @@ from runner import OUT, print_table
 
 import flower_tfl as tfl
 from flower_tfl import scenarios
-from flower_tfl.tables.check import load_table
+from flower_tfl.data.inspection import load_table
 
 FOLDER = OUT / "large"
 NAMES = [f"x{j}" for j in range(1, 21)]

@@ -78,7 +78,7 @@ def loop_seconds(draw: scenarios.Draw, replicates: int) -> float:
     """CPU seconds per replicate. The loop is spared the target's work and the designs."""
     import statsmodels.api as sm
 
-    from flower_tfl.tables.check import load_table
+    from flower_tfl.data.inspection import load_table
 
     warnings.simplefilter("ignore")  # importing statsmodels turns some back on
 
@@ -112,8 +112,8 @@ def loop_seconds(draw: scenarios.Draw, replicates: int) -> float:
 
 
 def measure(case: str) -> dict:
-    from flower_tfl.rehearsal.in_process import run_in_process
-    from flower_tfl.rehearsal.sites import gather_sites
+    from flower_tfl.runtime.simulation.given_sites import gather_sites
+    from flower_tfl.runtime.simulation.in_process import run_in_process
 
     make, replicates = CASES[case]
     draw = make()

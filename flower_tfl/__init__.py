@@ -10,8 +10,8 @@ from flower_tfl.errors import AnalysisError, InputError, TFLError, TFLWarning
 
 if TYPE_CHECKING:
     from flower_tfl.clients.site import Site
-    from flower_tfl.rehearsal.simulate import simulate
     from flower_tfl.results.result import Result
+    from flower_tfl.runtime.simulation.simulate import simulate
     from flower_tfl.study.plan import Study
 
 __all__ = [
@@ -35,7 +35,7 @@ _HOMES = {
     "Result": "results.result",
     "Site": "clients.site",
     "Study": "study.plan",
-    "simulate": "rehearsal.simulate",
+    "simulate": "runtime.simulation.simulate",
 }
 
 if not TYPE_CHECKING:

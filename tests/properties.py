@@ -13,7 +13,7 @@ import pandas as pd
 from random_studies import OPEN, draw
 
 import flower_tfl as tfl
-from flower_tfl.findings.records import Findings
+from flower_tfl.estimation.findings.records import Findings
 
 AUDITED = 8
 """One study in so many also runs on the statsmodels engine, which is slow."""

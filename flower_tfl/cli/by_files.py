@@ -49,9 +49,9 @@ def _sending(site: "Site", asked: "Request", sent: "Request | Reply", out: Path)
 def request(study: StudyFile, target: TargetFile, out: OutFile) -> None:
     """As the target: write the request that goes to every source."""
     from flower_tfl.clients.site import Site, as_target, log_request
-    from flower_tfl.findings.cautions import about_target
-    from flower_tfl.protocol.describe import describe
-    from flower_tfl.results import notices
+    from flower_tfl.estimation.findings.result_warnings import about_target
+    from flower_tfl.results.report import notice_texts
+    from flower_tfl.results.report.message_text import describe
     from flower_tfl.study.plan import Study, target_keys
 
     check_replaceable(out, b'"study"')
@@ -61,7 +61,9 @@ def request(study: StudyFile, target: TargetFile, out: OutFile) -> None:
         log_request(site, prepared)
     show(describe(prepared.request))
     warn(
-        *prepared.table.in_full(map(notices.say, about_target(prepared)), prepared.policy.min_cell)
+        *prepared.table.in_full(
+            map(notice_texts.say, about_target(prepared)), prepared.policy.min_cell
+        )
     )
     say(f"Wrote {out}. Send it to the sources, and keep a copy for `flower-tfl combine`.")
     if own := target_keys(prepared.study):
@@ -77,9 +79,9 @@ def respond(
 ) -> None:
     """As a source: see what would leave, and write the reply."""
     from flower_tfl.clients.site import Site, draft_reply, record, release
-    from flower_tfl.protocol.describe import describe
     from flower_tfl.protocol.files import read_request
-    from flower_tfl.results.message_page import write_page
+    from flower_tfl.results.report.message_page import write_page
+    from flower_tfl.results.report.message_text import describe
 
     check_page(page)
     own = Site.load(site)
@@ -172,9 +174,9 @@ def inspect(
     page: PageFile = None,
 ) -> None:
     """Say in plain words what a request or a reply holds."""
-    from flower_tfl.protocol.describe import describe
     from flower_tfl.protocol.files import read_message
-    from flower_tfl.results.message_page import write_page
+    from flower_tfl.results.report.message_page import write_page
+    from flower_tfl.results.report.message_text import describe
 
     check_page(page)
     show(describe(message := read_message(file)))

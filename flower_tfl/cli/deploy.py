@@ -8,7 +8,7 @@ import typer
 
 from flower_tfl.cli.terminal import NoReport, StudyFile, check_folder, conclude, say, show
 from flower_tfl.errors import InputError, close_matches, warn
-from flower_tfl.flower_internals.versions import require_hardened
+from flower_tfl.runtime.flower_internals.versions import require_hardened
 
 HubFolder = Annotated[Path, typer.Argument(metavar="HUB", help="The hub's folder.")]
 SiteToml = Annotated[Path, typer.Argument(metavar="SITE", help="This site's own site file.")]
@@ -22,7 +22,7 @@ def hub_init(
 ) -> None:
     """Make a hub's certificates and the analyst's token."""
     require_hardened()
-    from flower_tfl.network.hub import Hub
+    from flower_tfl.runtime.hub.hub_folder import Hub
 
     Hub.create(folder, address)
     show(f"Made the hub {folder}. Send {folder / 'ca.crt'}, and no other file, to every site.")
@@ -34,7 +34,7 @@ def hub_add(
 ) -> None:
     """Admit sites by their public keys. A running hub follows at once."""
     require_hardened()
-    from flower_tfl.network.hub import Hub
+    from flower_tfl.runtime.hub.hub_folder import Hub
 
     for key in keys:
         show(f"Added the site {Hub.load(folder).add_site(key)!r}.")
@@ -45,7 +45,7 @@ def hub_remove(
 ) -> None:
     """Shut a site out."""
     require_hardened()
-    from flower_tfl.network.hub import Hub
+    from flower_tfl.runtime.hub.hub_folder import Hub
 
     Hub.load(folder).remove_site(name)
     show(f"Removed the site {name!r}.")
@@ -59,8 +59,8 @@ def hub_start(
 ) -> None:
     """Run the SuperLink, with TLS and with both nodes and analyst authenticated."""
     require_hardened()
-    from flower_tfl.network.hub import Hub
-    from flower_tfl.network.superlink import serve
+    from flower_tfl.runtime.hub.hub_folder import Hub
+    from flower_tfl.runtime.hub.superlink import serve
 
     with suppress(KeyboardInterrupt):
         serve(Hub.load(folder), public, say)
@@ -68,7 +68,7 @@ def hub_start(
 
 def site_key(site: SiteToml) -> None:
     """Make the key by which the hub knows this site."""
-    from flower_tfl.network.credentials import make_site_key
+    from flower_tfl.runtime.hub.credentials import make_site_key
     from flower_tfl.study.site_file import SiteFile
 
     public = site.with_suffix(".pub")
@@ -89,7 +89,7 @@ def site_start(
 ) -> None:
     """Run this site's node. It runs only the flower-tfl that is installed here."""
     require_hardened()
-    from flower_tfl.network.node import serve_site
+    from flower_tfl.runtime.hub.node import serve_site
 
     with suppress(KeyboardInterrupt):
         serve_site(site, hub, ca, results, say)
@@ -122,9 +122,9 @@ def launch(
 ) -> None:
     """Run a study on a hub, from the hub's machine."""
     require_hardened()
-    from flower_tfl.network import launch as launching
-    from flower_tfl.network.hub import Hub
     from flower_tfl.results.result import Result
+    from flower_tfl.runtime.hub import launch as launching
+    from flower_tfl.runtime.hub.hub_folder import Hub
     from flower_tfl.strategies.server_app import Job
     from flower_tfl.study.plan import Study
     from flower_tfl.study.site_file import SiteFile

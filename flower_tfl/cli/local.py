@@ -58,11 +58,11 @@ def run(
     no_report: NoReport = False,
 ) -> None:
     """Run a study with every site's data on this machine."""
-    from flower_tfl.rehearsal.simulate import simulate
-    from flower_tfl.rehearsal.sites import describe_site, name_of
+    from flower_tfl.data.split import split_sites
+    from flower_tfl.runtime.simulation.given_sites import describe_site, name_of
+    from flower_tfl.runtime.simulation.simulate import simulate
     from flower_tfl.study.plan import Study
     from flower_tfl.study.settings import at
-    from flower_tfl.tables.split import split_sites
 
     plan = Study.load(study)
     check_folder(out)
@@ -194,12 +194,12 @@ def check(
     STUDY may be a request file, and then tilting to the target is checked too. Without DATA, it
     tells what a site would send. With --site-column and --target, it checks every site in DATA.
     """
-    from flower_tfl.clients.review import review
-    from flower_tfl.clients.review_sites import review_sites
-    from flower_tfl.protocol.describe import as_lines
+    from flower_tfl.cli.network_check import review_sites
+    from flower_tfl.cli.site_check import review
     from flower_tfl.protocol.files import read_request
-    from flower_tfl.protocol.listing import foretold
-    from flower_tfl.rehearsal.sites import describe_site, name_of, read_policy
+    from flower_tfl.results.report.message_numbers import foretold
+    from flower_tfl.results.report.message_text import as_lines
+    from flower_tfl.runtime.simulation.given_sites import describe_site, name_of, read_policy
     from flower_tfl.study.analysis import compile_analysis
     from flower_tfl.study.plan import Study
 

@@ -9,7 +9,7 @@ from flower_tfl.cli.terminal import PageFile, check_page, say, show
 from flower_tfl.errors import InputError, quoted
 
 if TYPE_CHECKING:
-    from flower_tfl.clients.held import Held
+    from flower_tfl.privacy.held import Held
 
 
 def site_review(
@@ -22,8 +22,8 @@ def site_review(
     page: PageFile = None,
 ) -> None:
     """List the messages held for review; show, approve or reject one."""
-    from flower_tfl.clients import held as store
     from flower_tfl.clients.site import Site, settings_of
+    from flower_tfl.privacy import held as store
 
     check_page(page)
     if approve and reject:
@@ -38,7 +38,7 @@ def site_review(
         return
     held = store.find(own, id)
     if page is not None:
-        from flower_tfl.results.message_page import write_page
+        from flower_tfl.results.report.message_page import write_page
 
         asked = None if held.asked == held.text else held.request
         write_page(page, held.message, asked, held.fewest, held.warnings)
@@ -69,7 +69,7 @@ def _line(held: "Held") -> str:
 
 
 def _show(held: "Held") -> None:
-    from flower_tfl.protocol.describe import describe
+    from flower_tfl.results.report.message_text import describe
 
     if held.asked != held.text:
         show(f"{describe(held.request)}\n")

@@ -16,20 +16,20 @@ from flower_tfl.cli.survey import (
     record_the_same,
     survey,
 )
+from flower_tfl.data.checks.code_lines import toml_key
+from flower_tfl.data.checks.start_stop import ONE_ROW
+from flower_tfl.data.checks.survival_coding import may_say_censored, says_censored
+from flower_tfl.data.inspection import absent_column
+from flower_tfl.data.readers.dates import HOW_TO_GIVE
+from flower_tfl.data.readers.decode import Vocabulary
+from flower_tfl.data.readers.identifiers import names_a_patient
+from flower_tfl.data.readers.raw import RawTable, positions
+from flower_tfl.data.readers.read import read_raw
+from flower_tfl.data.readers.spelling import find_decimal
 from flower_tfl.errors import InputError, Problems, close_matches, counted, quoted
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at, tidy_text
 from flower_tfl.study.site_file import Reading
-from flower_tfl.tables.check import absent_column
-from flower_tfl.tables.code_lines import toml_key
-from flower_tfl.tables.dates import HOW_TO_GIVE
-from flower_tfl.tables.decode import Vocabulary
-from flower_tfl.tables.identifiers import names_a_patient
-from flower_tfl.tables.intervals import ONE_ROW
-from flower_tfl.tables.raw import RawTable, positions
-from flower_tfl.tables.read import read_raw
-from flower_tfl.tables.spelling import find_decimal
-from flower_tfl.tables.survival_coding import may_say_censored, says_censored
 
 MOST_UNASKED_LEVELS = 30
 

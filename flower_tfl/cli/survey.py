@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from flower_tfl.data.readers.date_spellings import is_date
+from flower_tfl.data.readers.dates import read_dates
+from flower_tfl.data.readers.decode import Decoder, Vocabulary, as_text
+from flower_tfl.data.readers.identifiers import names_an_identifier
+from flower_tfl.data.readers.raw import Cells
+from flower_tfl.data.readers.spelling import SHEET_ERROR, as_number
 from flower_tfl.numerics.arrays import Integers
 from flower_tfl.study.factors import number_text
 from flower_tfl.study.settings import tidy_text
-from flower_tfl.tables.date_spellings import is_date
-from flower_tfl.tables.dates import read_dates
-from flower_tfl.tables.decode import Decoder, Vocabulary, as_text
-from flower_tfl.tables.identifiers import names_an_identifier
-from flower_tfl.tables.raw import Cells
-from flower_tfl.tables.spelling import SHEET_ERROR, as_number
 
 _BASELINE = re.compile(
     r"0|n|no|nein|non|false|none|never|absent|negative|neg|normal|healthy|censored|alive|living"

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from flower_tfl.clients.handler import add_handler, app, tfl_mod
-    from flower_tfl.clients.legacy import LegacyClient
+    from flower_tfl.clients.legacy_client import LegacyClient
 
 __all__ = ["LegacyClient", "add_handler", "app", "tfl_mod"]
 
@@ -14,6 +14,6 @@ if not TYPE_CHECKING:
         """On first use, so that the route by files does not import Flower."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from flower_tfl.clients import handler, legacy
+        from flower_tfl.clients import handler, legacy_client
 
-        return getattr(legacy if name == "LegacyClient" else handler, name)
+        return getattr(legacy_client if name == "LegacyClient" else handler, name)

@@ -11,8 +11,8 @@ from flwr.clientapp import ClientApp
 from flower_tfl.clients.holding import reply_over_flower
 from flower_tfl.clients.site import Site, log
 from flower_tfl.clients.target_node import act_as_target
-from flower_tfl.protocol import records
-from flower_tfl.samples.compute import BATCHED, Compute
+from flower_tfl.estimation.samples.compute import BATCHED, Compute
+from flower_tfl.protocol import flower_records
 
 SITE_KEY = "tfl-site"
 RESULTS_KEY = "tfl-results"
@@ -32,15 +32,15 @@ def make_handler(site: SiteSource, compute: Compute = BATCHED) -> Handler:
         try:
             given = site(context) if callable(site) else site
             own = as_site(str(context.node_config[SITE_KEY]) if given is None else given)
-            if records.STEP in records.config_of(message.content):
+            if flower_records.STEP in flower_records.config_of(message.content):
                 results = context.node_config.get(RESULTS_KEY)
                 content = act_as_target(
                     own, message.content, Path(str(results)) if results else None
                 )
             else:
-                read = partial(records.request_from_records, message.content)
+                read = partial(flower_records.request_from_records, message.content)
                 reply = reply_over_flower(own, read, compute)
-                content = records.reply_to_records(reply)
+                content = flower_records.reply_to_records(reply)
             return Message(content, reply_to=message)
         except Exception:
             log.exception("Could not answer. Check the site file (node config %r).", SITE_KEY)
@@ -64,7 +64,7 @@ def add_handler(app: ClientApp, site: SiteSource = None) -> None:
     >>> app = ClientApp()
     >>> add_handler(app, "north.toml")
     """
-    app.query(records.ACTION)(make_handler(site))
+    app.query(flower_records.ACTION)(make_handler(site))
 
 
 def tfl_mod(site: SiteSource = None) -> Callable[[Message, Context, Handler], Message]:
@@ -85,7 +85,7 @@ def tfl_mod(site: SiteSource = None) -> Callable[[Message, Context, Handler], Me
     handle = make_handler(site)
 
     def mod(message: Message, context: Context, call_next: Handler) -> Message:
-        ours = message.metadata.message_type == records.MESSAGE_TYPE
+        ours = message.metadata.message_type == flower_records.MESSAGE_TYPE
         return (handle if ours else call_next)(message, context)
 
     return mod

@@ -8,8 +8,6 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
-from flower_tfl.clients import held as store
-from flower_tfl.clients.held import Held
 from flower_tfl.clients.site import (
     Draft,
     Site,
@@ -23,10 +21,12 @@ from flower_tfl.clients.site import (
     settings_of,
 )
 from flower_tfl.errors import printable
+from flower_tfl.estimation.samples.compute import BATCHED, Compute
+from flower_tfl.privacy import held as store
+from flower_tfl.privacy.held import Held
 from flower_tfl.protocol.files import to_text
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason
-from flower_tfl.samples.compute import BATCHED, Compute
 from flower_tfl.study.plan import Study
 
 _CODES = {"waiting": "awaiting_review", "rejected": "review_rejected"}

@@ -8,25 +8,25 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from flower_tfl import memory
-from flower_tfl.clients.audit import AuditLog
-from flower_tfl.clients.secret import derive_seed, load_secret, rehearsal_seed
+from flower_tfl.data.inspection import load_table, require_rows
+from flower_tfl.data.readers.read import Data
+from flower_tfl.data.table import Table
+from flower_tfl.data.zero_weights import rows_with_weight
 from flower_tfl.errors import InputError, printable
-from flower_tfl.findings.target import Target
-from flower_tfl.gate import rules
-from flower_tfl.gate.request import is_commitment_to
+from flower_tfl.estimation.estimability.data_checks import refuse_if_any
+from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.samples.compute import BATCHED, Compute, showing_progress
+from flower_tfl.privacy import rules
+from flower_tfl.privacy.audit import AuditLog
+from flower_tfl.privacy.request_rules import is_commitment_to
+from flower_tfl.privacy.secret import derive_seed, load_secret, rehearsal_seed
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason
-from flower_tfl.samples.compute import BATCHED, Compute, showing_progress
-from flower_tfl.steps.fitness import refuse_if_any
-from flower_tfl.steps.source import answer_request
-from flower_tfl.steps.target import prepare_target
+from flower_tfl.round.source import answer_request
+from flower_tfl.round.target import prepare_target
 from flower_tfl.study.plan import Study, at_the_target
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import SiteFile
-from flower_tfl.tables.check import load_table, require_rows
-from flower_tfl.tables.read import Data
-from flower_tfl.tables.table import Table
-from flower_tfl.tables.zero_weights import rows_with_weight
 
 log = logging.getLogger("flower_tfl")
 

@@ -8,12 +8,12 @@ from flwr.app import RecordDict
 from flower_tfl.clients.holding import request_over_flower
 from flower_tfl.clients.site import Site, log, record, resume, settings_of
 from flower_tfl.errors import AnalysisError, TFLError, printable
-from flower_tfl.gate import rules
-from flower_tfl.protocol import records
+from flower_tfl.estimation.estimability.data_checks import refuse_if_any
+from flower_tfl.privacy import rules
+from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.messages import Reply
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.results.analyse import analyse
-from flower_tfl.steps.fitness import refuse_if_any
 
 
 def act_as_target(site: Site, content: RecordDict, results: Path | None) -> RecordDict:
@@ -21,11 +21,11 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
     try:
         if results is None:
             raise Refusal(reason("not_a_target"))
-        if records.config_of(content)[records.STEP] == "request":
-            study = records.study_from_records(content)
+        if flower_records.config_of(content)[flower_records.STEP] == "request":
+            study = flower_records.study_from_records(content)
             refuse_if_any(rules.study_objections(study, settings_of(site).policy))
-            return records.request_to_records(request_over_flower(site, study))
-        study, request, outcomes = records.outcomes_from_records(content)
+            return flower_records.request_to_records(request_over_flower(site, study))
+        study, request, outcomes = flower_records.outcomes_from_records(content)
         result = analyse(resume(site, request, "the hub's request", study), outcomes)
         folder = results / request.request_id[:12]
         result.save(folder)
@@ -45,4 +45,4 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
     refusal_reply = Reply("", site.name, why)
     decision = "pending" if why.status == "pending" else "declined"
     record(site, f"{decision} as the target", sent=refusal_reply, detail=detail)
-    return records.reply_to_records(refusal_reply)
+    return flower_records.reply_to_records(refusal_reply)

@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 
 from flower_tfl.errors import AnalysisError
-from flower_tfl.findings.target import Target
+from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.protocol.messages import Reply, Silence
-from flower_tfl.results.notices import put_into_words
+from flower_tfl.results.report.notice_texts import put_into_words
 from flower_tfl.results.result import Result
-from flower_tfl.steps.combine import combine
+from flower_tfl.round.combine import combine
 
 
 def analyse(target: Target, outcomes: Iterable[Reply | Silence]) -> Result:

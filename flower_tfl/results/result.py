@@ -10,9 +10,9 @@ import pydantic
 
 from flower_tfl import limits
 from flower_tfl.errors import InputError
-from flower_tfl.findings.records import RESULT_FORMAT, Findings
+from flower_tfl.estimation.findings.records import RESULT_FORMAT, Findings
 from flower_tfl.protocol.codec import check_format
-from flower_tfl.results.labelling import with_labels, without_labels
+from flower_tfl.results.report.labelling import with_labels, without_labels
 from flower_tfl.storage import read_text, staged_folder, write_file
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at
@@ -168,7 +168,7 @@ class Result:
         >>> "fed_adaptive" in result.summary()
         True
         """
-        from flower_tfl.results.summary import summary
+        from flower_tfl.results.report.text_summary import summary
 
         return summary(without_labels(self._findings), self._effects, self.sites(), warnings)
 
@@ -234,7 +234,7 @@ class Result:
         return self._plot("sensitivity")
 
     def _plot(self, name: str) -> "Figure":
-        from flower_tfl.results.figures import draw
+        from flower_tfl.results.report.figures import draw
 
         return draw(name, with_labels(self._findings))
 
@@ -286,7 +286,7 @@ class Result:
             self._write_report(scratch)
 
     def _write_report(self, folder: Path) -> None:
-        from flower_tfl.results.report import write_report
+        from flower_tfl.results.report.page import write_report
 
         write_report(*self._labelled(), folder)
 
@@ -320,6 +320,6 @@ class Result:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        from flower_tfl.results.report import notebook_html
+        from flower_tfl.results.report.page import notebook_html
 
         return notebook_html(*self._labelled())

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flower_tfl.findings.records import Findings, Interval, Joint, Site
+from flower_tfl.estimation.findings.records import Findings, Interval, Joint, Site
 from flower_tfl.numerics.inference import critical_value, simultaneous_critical_value, two_sided_p
-from flower_tfl.results.wording import OVERALL, effect_names, measures
+from flower_tfl.results.report.wording import OVERALL, effect_names, measures
 
 COMMON_OUTCOME = 0.15
 """From this risk on, an odds ratio's square root stands in for the risk ratio in an E-value."""

@@ -1,1 +1,1 @@
-"""Only the path by which users' own pyproject.toml files name the simulation's apps."""
+"""Ways to run a study: a simulation on one machine, and a hub with its sites' nodes."""

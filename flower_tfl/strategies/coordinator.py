@@ -8,13 +8,13 @@ import numpy as np
 
 from flower_tfl.clients.site import Site, ask, log_request, resume
 from flower_tfl.errors import AnalysisError, InputError, warn
-from flower_tfl.findings.target import Target
+from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.samples.compute import BATCHED
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.protocol.files import read_request
 from flower_tfl.protocol.messages import Request
 from flower_tfl.results.analyse import analyse
 from flower_tfl.results.result import Result
-from flower_tfl.samples.compute import BATCHED
 from flower_tfl.strategies.roll_call import RollCall, Sources
 from flower_tfl.study.plan import Study
 

@@ -6,12 +6,12 @@ from flwr.app import Message, RecordDict
 from flwr.serverapp import Grid
 
 from flower_tfl.errors import AnalysisError, InputError
-from flower_tfl.flower_internals.versions import nodes_of, require_names
-from flower_tfl.protocol import records
+from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.messages import Reply, Request, Silence
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.strategies.exchange import exchange
+from flower_tfl.strategies.node_names import nodes_of, require_names
 from flower_tfl.strategies.roll_call import wait_for
+from flower_tfl.strategies.sending import exchange
 from flower_tfl.study.plan import Study
 
 
@@ -24,7 +24,9 @@ class RemoteTarget:
 
     def request(self, study: Study) -> Request:
         require_names(self.grid)
-        request = records.request_from_records(self._send(records.study_to_records(study)))
+        request = flower_records.request_from_records(
+            self._send(flower_records.study_to_records(study))
+        )
         if (request.target, request.study.fingerprint) != (self.name, study.fingerprint):
             raise InputError(
                 f"the node registered as {self.name!r} made a request as {request.target!r}, or "
@@ -33,7 +35,7 @@ class RemoteTarget:
         return request
 
     def combine(self, study: Study, request: Request, outcomes: list[Reply | Silence]) -> None:
-        self._send(records.outcomes_to_records(study, request, outcomes))
+        self._send(flower_records.outcomes_to_records(study, request, outcomes))
 
     def _send(self, content: RecordDict) -> RecordDict:
         nodes = wait_for(
@@ -42,13 +44,13 @@ class RemoteTarget:
         own = [node for node, name in nodes.items() if name == self.name]
         if not own:
             raise AnalysisError(f"the target {self.name!r} did not connect before the deadline.")
-        message = Message(content, own[0], records.MESSAGE_TYPE, ttl=self.reply_timeout + 60)
+        message = Message(content, own[0], flower_records.MESSAGE_TYPE, ttl=self.reply_timeout + 60)
         answer = next(exchange(self.grid, [message], self.reply_timeout), None)
         if answer is None or answer.has_error():
             fate = "did not reply before the deadline" if answer is None else "failed"
             raise AnalysisError(f"the target {self.name!r} {fate}. See its own log.")
-        if records.REPLY in records.config_of(answer.content):
-            why = records.reply_from_records(answer.content).content
+        if flower_records.REPLY in flower_records.config_of(answer.content):
+            why = flower_records.reply_from_records(answer.content).content
             assert isinstance(why, Reason)
             unfinished = why.status != "declined" or why.code == "analysis_incomplete"
             raise (AnalysisError if unfinished else InputError)(f"target {self.name!r}: {why.text}")

@@ -16,9 +16,9 @@ from pydantic import Field
 
 from flower_tfl.clients.site import Site
 from flower_tfl.errors import AnalysisError, InputError, TFLError
-from flower_tfl.protocol.advice import explain
 from flower_tfl.protocol.messages import Reply
 from flower_tfl.protocol.reasons import Reason
+from flower_tfl.results.report.advice import explain
 from flower_tfl.storage import locked, write_file
 from flower_tfl.strategies.roll_call import RollCall
 from flower_tfl.strategies.saved import latest_request

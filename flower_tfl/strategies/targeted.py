@@ -10,12 +10,12 @@ from flwr.serverapp.strategy import Strategy
 
 from flower_tfl.clients.site import log
 from flower_tfl.errors import InputError
-from flower_tfl.flower_internals.versions import nodes_of
-from flower_tfl.protocol import records
+from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.strategies.coordinator import Coordinator
-from flower_tfl.strategies.exchange import exchange
+from flower_tfl.strategies.node_names import nodes_of
 from flower_tfl.strategies.remote_target import RemoteTarget
+from flower_tfl.strategies.sending import exchange
 
 
 class TargetedFederated(Coordinator, Strategy):
@@ -90,10 +90,10 @@ class TargetedFederated(Coordinator, Strategy):
             )
             request = self._remote.request(self._study)
         roll = self._open(request)
-        content = records.request_to_records(roll.request)
+        content = flower_records.request_to_records(roll.request)
         self._sent = [
             # It expires soon after the deadline, lest a late node answer when nobody is listening.
-            Message(content, node, records.MESSAGE_TYPE, ttl=self._reply_timeout + 60)
+            Message(content, node, flower_records.MESSAGE_TYPE, ttl=self._reply_timeout + 60)
             for node in roll.call(lambda: nodes_of(grid), self._connect_timeout)
         ]
         return self._sent
@@ -113,7 +113,7 @@ class TargetedFederated(Coordinator, Strategy):
             if reply.has_error():
                 roll.fail(node, reply.error.code)
             else:
-                roll.receive(node, partial(records.reply_from_records, reply.content))
+                roll.receive(node, partial(flower_records.reply_from_records, reply.content))
         answered = len(roll.kept) + sum(
             isinstance(one.content, Answer) for one in roll.replies.values()
         )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from flower_tfl.numerics.families import IDENTITY, Family
 from flower_tfl.study.design import ROLES, Model, Role
-from flower_tfl.study.estimators import RECIPES, Estimator, Recipe
+from flower_tfl.study.estimator_table import RECIPES, Estimator, Recipe
 from flower_tfl.study.outcomes import (
     KINDS,
     LINKS,

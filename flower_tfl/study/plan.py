@@ -19,7 +19,7 @@ from pydantic import (
 from flower_tfl import limits
 from flower_tfl.errors import InputError, Problems, close_matches, quoted
 from flower_tfl.study.design import SITE_ROLES, Model, Role, compile_model
-from flower_tfl.study.estimators import ESTIMATORS, RECIPES, Estimator
+from flower_tfl.study.estimator_table import ESTIMATORS, RECIPES, Estimator
 from flower_tfl.study.factors import Factor, Term
 from flower_tfl.study.formula import parse_formula
 from flower_tfl.study.outcomes import KINDS, follow_up_kind, kind_name

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from flower_tfl import limits
 from flower_tfl.errors import Problems, close_matches, counted, quoted
 from flower_tfl.study.design import ROLES, SITE_ROLES, Role
-from flower_tfl.study.estimators import RECIPES
+from flower_tfl.study.estimator_table import RECIPES
 from flower_tfl.study.factors import Factor
 from flower_tfl.study.outcomes import KINDS, follow_up_kind, kind_name
 from flower_tfl.study.settings import at, misplaced, tidy_text

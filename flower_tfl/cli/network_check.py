@@ -1,0 +1,94 @@
+"""`flower-tfl check` on one file of many sites: a line for each, and each kind of finding once."""
+
+from dataclasses import dataclass, field, replace
+
+from flower_tfl.cli.site_check import Review, as_if, as_section, review_inspected
+from flower_tfl.data.checks.data_warnings import between_sites
+from flower_tfl.data.checks.missingness import keys_for_gaps
+from flower_tfl.data.messages_by_site import told_once
+from flower_tfl.data.readers.read import Data
+from flower_tfl.data.split import Split, inspect_sites
+from flower_tfl.errors import InputError, counted
+from flower_tfl.protocol.messages import Request
+from flower_tfl.study.plan import Study
+from flower_tfl.study.site_file import SiteFile
+
+
+@dataclass
+class SitesReview:
+    study: Study
+    target: str
+    split: Split
+    sites: dict[str, Review] = field(default_factory=dict)
+    assumed: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def obstacles(self) -> list[str]:
+        """What would stop `run`. A source that declines does not, while enough others answer."""
+        found = list(self.split.errors)
+        if own := self.sites.get(self.target):
+            found += [f"{self.target!r} cannot be the target. {one}" for one in own.refusals]
+        able = sum(not one.refusals for name, one in self.sites.items() if name != self.target)
+        if self.sites and able < self.study.min_sources:
+            least = self.study.min_sources
+            found.append(f"{counted(able, 'source')} would answer, and min_sources is {least}.")
+        return found
+
+    def text(self) -> str:
+        lines = [f"{self.split.place}: {counted(len(self.sites), 'site')}"]
+        lines += [f"Study fingerprint: {self.study.fingerprint}"]
+        lines += [as_if(self.assumed)] if self.assumed else []
+        lines += ["", *self._table()]
+        refusals = told_once({name: one.refusals for name, one in self.sites.items()})
+        # What is risky at a site matters only if it takes part.
+        risks = {name: one.risks for name, one in self.sites.items() if not one.refusals}
+        lines += as_section("The data do not fit the study", self.split.errors)
+        lines += as_section("Sites that would decline", refusals)
+        lines += as_section("Worth a look", self.split.notes + told_once(risks))
+        if not self.obstacles:
+            able = sum(not one.refusals for one in self.sites.values()) - 1
+            sources = counted(len(self.sites) - 1, "source")
+            lines += ["", f"The study can run, with {able} of {sources}. Nothing was sent."]
+        return "\n".join(lines)
+
+    def _table(self) -> list[str]:
+        width, lines = max(map(len, ["Site", *self.sites])), []
+        for name, found in self.sites.items():
+            site = self.split.sites[name]
+            if found.errors:
+                verdict = "does not fit the study"
+            elif name == self.target:
+                verdict = "cannot be the target" if found.refusals else "the target"
+            else:
+                verdict = "would decline" if found.refusals else "can take part"
+            lines.append(f"{name:{width}}  {site.table.rows if site.table else 0:11,}  {verdict}")
+        return [f"{'Site':{width}}  Usable rows", *lines] if lines else []
+
+
+def review_sites(
+    study: Study, settings: SiteFile, data: Data, column: str, target: str, request: Request | None
+) -> SitesReview:
+    """Sources are tilted to the `request` if there is one, and else to the target in the file."""
+    split = inspect_sites(study, data, column, settings, target)
+    if request is None and (keys := keys_for_gaps(study, split.incomplete)):
+        errors = split.errors
+        del split  # a large table is never held twice
+        later = review_sites(study.model_copy(update=keys), settings, data, column, target, None)
+        split = replace(later.split, errors=list(dict.fromkeys(errors + later.split.errors)))
+        return replace(later, study=study, split=split, assumed=keys | later.assumed)
+    found = SitesReview(study, target, split)
+    try:
+        study.check_site_names(split.sites)
+    except InputError as error:
+        split.errors += [str(error)] if split.sites else []
+    tables = {name: one.table for name, one in split.sites.items() if one.table}
+    shared = between_sites(tables)
+    for name in sorted(split.sites, key=lambda name: name != target):
+        own, inspection = settings.model_copy(update={"name": name}), split.sites[name]
+        site = review_inspected(study, own, inspection, request, name == target)
+        site.risks += [one.text for one in shared.get(name, ())]
+        if not inspection.problems:  # a site with no row left declines, and the rest go on
+            site.refusals, site.errors = site.errors + site.refusals, []
+        request = request or site.request
+        found.sites[name] = site
+    return found

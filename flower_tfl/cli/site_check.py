@@ -1,0 +1,287 @@
+"""`flower-tfl check`: all that is wrong or risky at a site, before anything is sent."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from flower_tfl.data.checks.missingness import keys_for_gaps
+from flower_tfl.data.checks.problems import Inspection
+from flower_tfl.data.inspection import inspect_data, require_rows
+from flower_tfl.data.readers.read import Data
+from flower_tfl.data.table import Table
+from flower_tfl.errors import InputError, counted, quoted
+from flower_tfl.estimation.estimability.data_checks import (
+    chances,
+    data_objections,
+    leading_terms,
+    vet_propensity,
+    with_local_advice,
+)
+from flower_tfl.estimation.findings.events import sparse_events
+from flower_tfl.estimation.findings.result_warnings import FEW_CLUSTERS, about_target
+from flower_tfl.estimation.findings.weighting import poor_overlap
+from flower_tfl.estimation.missing_covariates import site_sample
+from flower_tfl.estimation.samples.cells import crosstabs
+from flower_tfl.estimation.samples.compute import BATCHED, showing_progress
+from flower_tfl.estimation.samples.designs import Designs, make_designs
+from flower_tfl.estimation.samples.memory_needed import with_room
+from flower_tfl.estimation.samples.missing_indicators import seen_means
+from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.estimation.site_fit import fit_site
+from flower_tfl.privacy import rules
+from flower_tfl.privacy.patients import Patients
+from flower_tfl.privacy.reply_rules import ReplyGate
+from flower_tfl.protocol.codec import make_request
+from flower_tfl.protocol.messages import Matrix, Request
+from flower_tfl.protocol.reasons import Refusal
+from flower_tfl.results.report.advice import explain
+from flower_tfl.results.report.message_numbers import (
+    BEHIND,
+    Block,
+    foretold,
+    request_numbers,
+    rules_passed,
+)
+from flower_tfl.results.report.message_text import as_lines
+from flower_tfl.results.report.notice_texts import say
+from flower_tfl.round.source import answer_request
+from flower_tfl.round.target import prepare_target
+from flower_tfl.study.plan import Study, at_the_target
+from flower_tfl.study.site_file import PolicyTable, SiteFile
+
+EASILY_LOST = 5
+"""A level with no more rows than this is missing from a noticeable share of resamples."""
+
+MOST_UNUSABLE = 0.05
+"""With a larger share of the rows at fault, the rest say little about the mended data."""
+
+_NOTHING_TO_FIT = ("one_arm", "absent_arm", "beyond_follow_up", "constant_outcome")
+
+
+@dataclass
+class Review:
+    opening: list[str]
+    errors: list[str] = field(default_factory=list)
+    refusals: list[str] = field(default_factory=list)
+    risks: list[str] = field(default_factory=list)
+    leaving: list[Block] = field(default_factory=list)
+    request: Request | None = None
+    """What the site would ask, if it was checked as the target."""
+
+    def text(self) -> str:
+        lines = list(self.opening)
+        lines += as_section("The data do not fit the study", self.errors)
+        lines += as_section("The site would decline", self.refusals)
+        lines += as_section("Worth a look", self.risks)
+        if not self.errors and not self.refusals:
+            lines += [line for block in self.leaving for line in as_lines(block)]
+            lines += ["", "The site can take part. Nothing was sent."]
+        return "\n".join(lines)
+
+
+def as_section(title: str, items: list[str]) -> list[str]:
+    return ["", f"{title}:", *(f"  - {item}" for item in dict.fromkeys(items))] if items else []
+
+
+def review(
+    study: Study, settings: SiteFile, data: Data, request: Request | None, as_target: bool
+) -> Review:
+    plan = at_the_target(study) if as_target else study
+    inspection = inspect_data(plan, data, settings.name, settings)
+    if request is not None or not (keys := keys_for_gaps(study, inspection.incomplete)):
+        return review_inspected(study, settings, inspection, request, as_target)
+    # What the user would meet next, once the gaps are allowed.
+    errors = inspection.details
+    del inspection  # a large table is never held twice
+    found = review(study.model_copy(update=keys), settings, data, None, as_target)
+    found.opening[1:2] = [f"Study fingerprint: {study.fingerprint}", as_if(keys)]
+    return replace(found, errors=errors)
+
+
+def as_if(keys: dict[str, str]) -> str:
+    listed = " and ".join(f'{key} = "{value}"' for key, value in keys.items())
+    return f"All but the missing values is checked as if the study had {listed}."
+
+
+def review_inspected(
+    study: Study,
+    settings: SiteFile,
+    inspection: Inspection,
+    request: Request | None,
+    as_target: bool,
+) -> Review:
+    name, policy = settings.name, settings.policy
+    found = Review(
+        [f"Site {name!r}: {inspection.place}", f"Study fingerprint: {study.fingerprint}"]
+    )
+    found.errors += inspection.details
+    found.refusals += [one.text for one in rules.study_objections(study, policy)]
+    if (table := inspection.table) is None:
+        return found
+    found.opening.append(f"{counted(table.rows, 'usable row')}, of {table.rows + table.dropped:,}.")
+    found.risks += [note.text for note in table.notes]
+    spoilt = {one.column for one in inspection.problems if one.code != "missing_values"}
+    if found.errors and (
+        table.dropped > MOST_UNUSABLE * table.rows or spoilt & {study.outcome, study.treatment}
+    ):
+        found.opening.append("The policy and the models are checked once the data fit the study.")
+        return found
+    try:
+        require_rows(table)
+    except Refusal as refusal:
+        found.errors.append(str(refusal))
+        return found
+    if tiny := rules.size_objections(table.rows, 1 if as_target else 2, policy):
+        found.refusals += [one.text for one in tiny]
+        return found
+
+    with showing_progress(BATCHED) as compute:
+        sample = with_room(site_sample(study, table, policy, 0, compute), table.place, as_target)
+        on_rows = partial(compute.progress, f"Checking {name}, rows in this pass")
+        sample = replace(sample, on_rows=on_rows)
+        # Levels of a column with wrong cells may be rare or absent for that reason alone.
+        told = {name for column in spoilt for name in _cells_of(sample, column)}
+        _review_designs(found, make_designs(sample, name), table, policy, told, as_target)
+        if not found.refusals and not found.errors:
+            _rehearse(found, sample, table, settings, request, as_target)
+    found.refusals = list(dict.fromkeys(found.refusals))
+    return found
+
+
+def _review_designs(
+    found: Review,
+    designs: Designs,
+    table: Table,
+    policy: PolicyTable,
+    told: set[str],
+    as_target: bool,
+) -> None:
+    sample = designs.sample
+    if as_target:
+        found.risks += _design_risks(sample, table, designs, told, as_target)
+        return
+    objections = data_objections(designs, table, policy)
+    if grave := [one for one in objections if one.code in _NOTHING_TO_FIT]:
+        found.refusals += [with_local_advice(one, Patients(sample, policy)) for one in grave]
+        return
+    gate = ReplyGate(designs, policy)
+    objections += gate.objections()
+    objections = [one for one in objections if not one.names or not told.issuperset(one.names)]
+    found.refusals += [
+        with_local_advice(one, gate.patients, gate.objections_to_sums) for one in objections
+    ]
+    told.update(name for one in objections for name in one.names)
+    found.risks += _design_risks(sample, table, designs, told, as_target)
+    _review_fits(found, sample, designs)
+
+
+def _cells_of(sample: Sample, column: str) -> list[str]:
+    return [column, *(f"{column}[{label}]" for label in sample.study.levels_of(column))]
+
+
+def _design_risks(
+    sample: Sample, table: Table, designs: Designs, told: set[str], as_target: bool
+) -> list[str]:
+    """`told` are the columns and cells that another message has dealt with."""
+    study, risks = sample.study, []
+    tilted = study.model("tilting").variables if study.needs_tilting and not as_target else ()
+    explained = {name.partition("[")[0] for name in told} | set(sample.lacking)
+    for (factor,), cells in crosstabs(sample, study.profile(study.adjusters).terms):
+        if factor.column in sample.lacking:
+            continue
+        absent, rare = (
+            [name for name in cells.names(which & ~cells.gaps) if name not in told]
+            for which in (cells.counts == 0, (cells.counts > 0) & (cells.counts <= EASILY_LOST))
+        )
+        if absent:
+            explained.add(factor.column)
+            unmatched = " It cannot be tilted to a target that has some."
+            risks.append(
+                f"No patient has {quoted(absent, 40)}.{unmatched * (factor.column in tilted)}"
+            )
+        if (
+            rare
+            and study.bootstrap.scheme == "resample"
+            and (as_target or study.exchange != "summary")
+        ):
+            merge = ", or merge those levels with others at every site" * (len(cells.counts) > 2)
+            risks.append(
+                f"{EASILY_LOST} patients or fewer have {quoted(rare, 40)}, so resamples will often "
+                f'lose them. Use scheme = "bayesian"{merge}.'
+            )
+    for role, basis in designs.bases.items():
+        model = designs.models[role]
+        names = [
+            model.names[index]
+            for index in basis.redundant
+            if not any(
+                part.is_flag or part.factor.column in explained for part in model.parts[index]
+            )
+        ]
+        if names and role != "structural" and not (role in ("outcome", "follow_up") and as_target):
+            risks.append(f"In the {role} model, {quoted(names)} is constant or redundant here.")
+    few = table.clusters is not None and table.clusters < FEW_CLUSTERS
+    if few and study.bootstrap.cluster not in told:
+        risks.append(
+            f"Only {counted(table.clusters or 0, 'cluster')}: intervals may be too narrow."
+        )
+    return risks + ([] if as_target else list(map(say, sparse_events(sample))))
+
+
+def _review_fits(found: Review, sample: Sample, designs: Designs) -> None:
+    fit = fit_site(designs, sample.shares[None])
+    try:
+        found.risks += [caution.text for caution in vet_propensity(designs, fit.propensity)]
+        found.risks += map(say, poor_overlap(sample, chances(designs, fit.propensity)))
+    except Refusal as refusal:
+        found.refusals.append(str(refusal))
+    if not fit.psi.solution.regular[0]:
+        names = leading_terms(designs.models["outcome"], fit.psi.standardised)
+        found.risks.append(
+            f"Separation in the outcome model: {quoted(names)} fixes the outcome of some patients."
+        )
+
+
+def _rehearse(
+    found: Review,
+    sample: Sample,
+    table: Table,
+    settings: SiteFile,
+    request: Request | None,
+    as_target: bool,
+) -> None:
+    """Do the real work, on draws that are thrown away."""
+    study, name, policy = sample.study, settings.name, settings.policy
+    found.leaving.append(foretold(sample.analysis, name, as_target))
+    try:
+        if as_target:
+            target = prepare_target(study, table, name, policy, 0, sample.compute)
+            found.request = target.request
+            found.leaving += request_numbers(target.request, None)
+            said = map(say, about_target(replace(target, notes=[])))  # those are told in full above
+            found.risks += [text.removeprefix("Target: ") for text in said]
+            return
+        if request is None:
+            found.opening.append("Tilting to the target is not checked: that needs its request.")
+            request = _request_of_a_twin(sample)
+        cleared = answer_request(request, table, name, policy, 0, sample.compute)
+        found.risks += [one.text for one in cleared.answer.cautions] + cleared.warnings
+        rows = [[column, f"{count:,}"] for column, count in cleared.fewest.items()]
+        found.leaving.append(Block("The columns behind them", [], ["", BEHIND], rows))
+        if guards := cleared.answer.guards:
+            found.leaving.append(rules_passed(guards, cleared.answer))
+    except Refusal as refusal:
+        found.refusals.append(refusal.detail or explain(refusal.reason, study))
+    except InputError as error:
+        found.refusals.append(str(error))
+
+
+def _request_of_a_twin(sample: Sample) -> Request:
+    """From a target with this site's own means: the easiest that it could be asked to match."""
+    study, means = sample.study, None
+    if study.needs_tilting:
+        model = study.model("tilting")
+        own = seen_means(sample.sparing.unfilled(model), sample.shares[None])
+        means = Matrix(model.names, np.tile(own, (sample.analysis.rows_sent, 1)))
+    return make_request(study, "twin", means, "")

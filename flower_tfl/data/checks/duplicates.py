@@ -1,0 +1,223 @@
+"""Patients who are counted twice, within a site or between sites.
+
+Rows are alike by chance wherever the columns are coarse, so each test first asks how many would be.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flower_tfl.data.readers.identifiers import names_a_patient
+from flower_tfl.data.table import Table
+from flower_tfl.numerics.arrays import Floats, Integers, Mask
+
+Keys = NDArray[np.uint64]
+"""A number for each row, equal where the rows are. The sum of two columns' keys is their pair's."""
+
+FEW_PATTERNS = 20
+"""With fewer kinds of row, a pattern in their counts may be the study's design."""
+
+_FREQUENCY = re.compile(
+    r"(?i)[\W_]*(?:n|count|counts|cnt|freq|frequency|fweight|(?:n|num|number)?[\W_]?patients)[\W_]*"
+)
+
+
+def repeated_identifier(table: Table) -> tuple[str, Mask] | None:
+    """A column that identifies patients, and the rows whose identifier an earlier row has."""
+    for name, values in table.identifiers.items():
+        known, ids = ~np.isnan(values), _keys(values, -1)
+        if (distinct := len(_counts(ids[known]))) == known.sum():
+            continue
+        if distinct < max(10, table.rows / 50):
+            continue
+        among = known & _one_per_cluster(ids, table.cluster)
+        again = _again(ids, among)
+        # Another kind of identifier, or a numbering that restarts in each cluster, needs the
+        # rows to agree too.
+        sure = names_a_patient(name) and table.cluster is None
+        agreeing = _again(ids + _row_keys(table), among).sum()
+        chance = _pairs(_row_keys(table)) / _all_pairs(table.rows)
+        copies = agreeing >= 0.9 * again.sum() and chance ** (agreeing / 2) < 1e-3
+        if again.any() and (sure or copies):
+            return name, again
+    return None
+
+
+def repeated_rows(table: Table) -> Mask | None:
+    """The rows that equal an earlier one, if chance does not explain them."""
+    keys = _row_keys(table)
+    if len(counts := _counts(keys)) == table.rows:
+        return None
+    among = _one_per_cluster(keys, table.cluster)
+    multiple = np.gcd.reduce(counts) > 1 and np.gcd.reduce(_counts(keys[among])) > 1
+    if (multiple and len(counts) >= FEW_PATTERNS) or _too_many_pairs(table, keys[among], among):
+        return _again(keys, among)
+    return None
+
+
+def are_frequencies(table: Table, weights: str) -> bool:
+    """Whole-number weights that are named like counts, or on rows that patients would repeat."""
+    values = table.columns[weights]
+    if values.max() <= 1 or (values % 1).any():
+        return False
+    if _FREQUENCY.fullmatch(weights):
+        return True
+    others = [column for name, column in table.columns.items() if name != weights]
+    columns = [_keys(column, index) for index, column in enumerate(others)]
+    if not columns or len(_counts(np.sum(columns, axis=0, dtype=np.uint64))) < table.rows:
+        return False
+    counts = list(map(_counts, columns))
+    is_cross_table = table.rows >= 0.75 * np.prod([float(len(one)) for one in counts])
+    alike = np.prod([_pairs(column) / _all_pairs(table.rows) for column in columns])
+    return bool(is_cross_table or _all_pairs(table.rows) * alike >= 10)
+
+
+def _too_many_pairs(table: Table, keys: Keys, among: Mask) -> bool:
+    if not (pairs := _pairs(keys)):
+        return False
+    columns = [_keys(values[among], j) for j, values in enumerate(table.columns.values())]
+    if _unmistakable([column[~_again(keys)] for column in columns], _all_pairs(len(keys))):
+        return True
+    alike = [_pairs(column) / _all_pairs(len(keys)) for column in columns]
+    if not _beyond_chance(pairs, _all_pairs(len(keys)) * float(np.prod(alike))):
+        return False
+    # Columns depend on each other, as within a family. Rows that differ in one column alone show
+    # how many would then agree in that one too.
+    return all(
+        _beyond_chance(pairs, (_pairs(keys - column) - pairs) * share / (1 - share))
+        for column, share in zip(columns, alike, strict=True)
+        if share < 1
+    )
+
+
+def shared_rows(tables: Sequence[Table]) -> Iterator[tuple[int, int, int]]:
+    """Two sites, by position, and how many rows they seem to share."""
+    keys = [_row_keys(table) for table in tables]
+    distinct = [_distinct(one) for one in keys]
+    if len(tables) < 2 or _counts(np.concatenate(distinct)).max(initial=1) == 1:
+        return
+    pairs, by_identifier = _matches(keys, keys), _shared_identifiers(tables, keys)
+    own = [(pairs[i, i] - len(one)) / 2 for i, one in enumerate(keys)]
+    alike = [(count + 1) / _all_pairs(len(one)) for count, one in zip(own, keys, strict=True)]
+    for i, j in combinations(range(len(tables)), 2):
+        if not pairs[i, j]:
+            continue
+        possible = len(keys[i]) * len(keys[j])
+        same = pairs[i, j] == pairs[i, i] == pairs[j, j] and len(distinct[i]) >= FEW_PATTERNS / 2
+        if by_identifier[i, j]:
+            yield i, j, int(by_identifier[i, j])
+        elif (
+            same
+            # Rows of two sites are alike by chance no more often than rows of one.
+            or _beyond_chance(pairs[i, j], possible * np.sqrt(alike[i] * alike[j]))
+            or (not own[i] + own[j] and _fine_enough(tables[i], tables[j], possible))
+        ):
+            yield i, j, min(int(np.isin(keys[a], keys[b]).sum()) for a, b in ((i, j), (j, i)))
+
+
+def _shared_identifiers(tables: Sequence[Table], keys: list[Keys]) -> Floats:
+    """For two sites, the rows with one identifier and the same values; 0 if that may be chance.
+
+    Sites often number their patients from 1, and perhaps in a sorted file. Each row's neighbour
+    shows how many would agree for that reason alone.
+    """
+    own, neighbours, ids = [], [], []
+    for table, rows in zip(tables, keys, strict=True):
+        options = [np.unique(one, return_index=True) for one in table.identifiers.values()]
+        values, first = max(
+            options, key=lambda one: len(one[0]), default=(np.zeros(0), np.zeros(0, int))
+        )
+        first = first[~np.isnan(values)]
+        ids.append(_keys(values[~np.isnan(values)], -1))
+        own.append(ids[-1] + rows[first])
+        neighbours.append(ids[-1] + np.roll(rows[first], 1))
+    agreeing, control = _matches(own, own), _matches(own, neighbours)
+    alike = np.array([_pairs(one) / _all_pairs(len(one)) for one in keys])
+    chance = np.maximum(_matches(ids, ids) * np.sqrt(np.outer(alike, alike)), control)
+    return np.where(_beyond_chance(agreeing, chance, 2), agreeing, 0)
+
+
+def _fine_enough(one: Table, other: Table, possible: float) -> bool:
+    new = ~np.isin(_row_keys(other), _row_keys(one))
+    pooled = [np.append(values, other.columns[name][new]) for name, values in one.columns.items()]
+    return _unmistakable([_keys(values, 0) for values in pooled], possible)
+
+
+def _unmistakable(columns: list[Keys], possible: float) -> bool:
+    """Columns in which nearly every value is unique leave no room for even one chance match."""
+    rows = len(columns[0])
+    fine = [column for column in columns if len(_counts(column)) >= 0.9 * rows]
+    return possible * float(np.prod([(_pairs(one) + 1) / _all_pairs(rows) for one in fine])) < 1e-4
+
+
+def _beyond_chance(seen: Floats | float, expected: Floats | float, factor: float = 4) -> Mask:
+    """By a wide margin, since `expected` is rough and pairs come in bunches."""
+    bound = factor * (np.asarray(expected) + 1)
+    return np.asarray(seen > bound + 3 * np.sqrt(bound))
+
+
+# Counting equal rows
+
+
+def _keys(values: Floats, column: int) -> Keys:
+    """SplitMix64's mixing of each number's bits."""
+    salt = np.uint64((column + 2) * 0x9E3779B97F4A7C15 % 2**64)
+    keys: Keys = (np.asarray(values, dtype=float) + 0.0).view(np.uint64) + salt
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        keys ^= keys >> np.uint64(shift)
+        keys *= np.uint64(factor)
+    return keys ^ (keys >> np.uint64(31))
+
+
+def _row_keys(table: Table) -> Keys:
+    keys = np.zeros(table.rows, dtype=np.uint64)
+    for index, values in enumerate(table.columns.values()):
+        keys += _keys(values, index)
+    return keys
+
+
+def _counts(keys: Keys) -> Integers:
+    return np.unique(keys, return_counts=True)[1]
+
+
+def _distinct(keys: Keys) -> Keys:
+    return np.unique(keys, return_counts=True)[0]  # without counts NumPy hashes, which is slower
+
+
+def _pairs(keys: Keys) -> float:
+    counts = _counts(keys)
+    return float(counts @ (counts - 1)) / 2
+
+
+def _all_pairs(rows: int) -> float:
+    return max(rows * (rows - 1) / 2, 1)
+
+
+def _again(keys: Keys, among: Mask | None = None) -> Mask:
+    """The rows whose key an earlier one has."""
+    again = np.ones(len(keys), dtype=bool) if among is None else among.copy()
+    rows = np.flatnonzero(again)
+    again[rows[np.unique(keys[rows], return_index=True)[1]]] = False
+    return again
+
+
+def _one_per_cluster(keys: Keys, cluster: Integers | None) -> Mask:
+    """The bootstrap already treats repeats within a cluster as one."""
+    if cluster is None:
+        return np.ones(len(keys), dtype=bool)
+    return ~_again(keys + _keys(cluster.astype(float), -2))
+
+
+def _matches(left: list[Keys], right: list[Keys]) -> Floats:
+    """(sites, sites): the pairs of equal keys."""
+    from scipy.sparse import csr_array
+
+    parts = [np.unique(keys, return_counts=True) for keys in (*left, *right)]
+    kinds, kind = np.unique(np.concatenate([keys for keys, _ in parts]), return_inverse=True)
+    starts = np.cumsum([0, *(len(keys) for keys, _ in parts)])
+    counts = np.concatenate([counts for _, counts in parts]).astype(float)
+    table = csr_array((counts, kind, starts), shape=(len(parts), len(kinds)))
+    return np.asarray((table[: len(left)] @ table[len(left) :].T).toarray())

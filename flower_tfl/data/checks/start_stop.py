@@ -1,0 +1,124 @@
+"""Follow-up that is cut into a row for each interval (start–stop format), or that starts late.
+
+Every row is taken as a patient followed from time 0, so both give wrong risks.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from flower_tfl.data.checks.problems import Problem
+from flower_tfl.data.readers.identifiers import names_a_patient
+from flower_tfl.data.table import Note, Table, note
+from flower_tfl.numerics.arrays import Floats, Integers, Mask
+from flower_tfl.study.plan import Study
+
+ONE_ROW = (
+    "Give one row per patient: the treatment and covariates at the start, the time from then to "
+    "the first event or to censoring, and the status at that time."
+)
+
+LEAST_EXPECTED = 15
+"""Rows that would break the pattern if they were different patients'. Fewer are no evidence."""
+
+_UNIT = "(?:t|time|days?|weeks?|months?|years?|age)?"
+_START = re.compile(rf"{_UNIT}(?:start|entry|enter|begin)(?:at)?{_UNIT}|t0|time0")
+
+
+def start_column(study: Study, header: Sequence[str]) -> str | None:
+    """A column that is named like the start of a row's time at risk."""
+    if study.family != "survival" or study.time not in study.variables:
+        return None
+    names = (one for one in header if _START.fullmatch(re.sub(r"[\W_]", "", one).casefold()))
+    return next((name for name in names if name.strip() not in study.columns), None)
+
+
+def interval_rows(study: Study, table: Table, start: Floats | None) -> Problem | None:
+    if study.family != "survival" or study.time not in table.columns or table.rows < 10:
+        return None
+    time, event = table.columns[str(study.time)], table.columns[study.outcome] > 0
+    for name, group in _groupings(study, table):
+        if group.max() + 1 == table.rows:
+            continue
+        if start is not None and _is_chained(group, start, time):
+            sign = "each row starts where another stops"
+        elif _only_last(group, time, event) or (
+            _lists_patients(name, group) and _only_last(group, None, event)
+        ):
+            sign = "only the last row ever has an event"
+        elif _only_last(group, time, ~event):
+            sign = "only the last row is ever censored, as with recurrent events"
+        else:
+            continue
+        rows = f"the same {name!r}" if name else "the same covariates"
+        detail = (
+            "it seems to have a row for each interval of follow-up (start–stop format): among "
+            f"rows with {rows}, {sign}. Each row would count as a patient, so the risks would be "
+            f"wrong however the rows are resampled. {ONE_ROW}"
+        )
+        return Problem("interval_rows", str(study.time), detail)
+    return None
+
+
+def delayed_entry(name: str, start: Floats, time: Floats) -> Iterator[Note]:
+    known = ~np.isnan(start)
+    start, time = start[known], time[known]
+    if (start > 0).any() and (start >= 0).all() and (start <= time).mean() >= 0.99:
+        yield note(
+            f"Column {name!r} looks like the time at which each row enters follow-up, and is not "
+            "used: every row counts as a patient at risk from time 0. Delayed entry (left "
+            f"truncation) and start–stop rows are not supported. {ONE_ROW}"
+        )
+
+
+def _groupings(study: Study, table: Table) -> Iterator[tuple[str, Integers]]:
+    """Ways in which rows may belong to one patient: the column that says so, and their numbers."""
+    for name, values in table.identifiers.items():
+        if (np.diff(np.sort(values)) == 0).any():
+            yield name, np.unique(values, return_inverse=True, equal_nan=False)[1]
+    if table.cluster is not None:
+        yield str(study.bootstrap.cluster), table.cluster
+    new = np.zeros(table.rows, dtype=bool)
+    for column in (study.treatment, *study.adjusters):
+        new[1:] |= _changes(table.columns[column])
+    if new.mean() < 0.9:
+        yield "", np.cumsum(new)
+
+
+def _changes(values: Floats) -> Mask:
+    later, earlier = values[1:], values[:-1]
+    return np.asarray((later != earlier) & ~(np.isnan(later) & np.isnan(earlier)))
+
+
+def _is_chained(group: Integers, start: Floats, stop: Floats) -> bool:
+    """`stop` may also be the interval's length."""
+    order = np.lexsort((start, group))
+    follows = np.diff(group[order]) == 0
+    begins, before = start[order][1:][follows], order[:-1][follows]
+    moves_on = begins > start[before]
+    joined = np.isclose(begins, stop[before]) | np.isclose(begins, (start + stop)[before])
+    return bool(len(begins) >= 5 and (joined & moves_on).mean() >= 0.9)
+
+
+def _only_last(group: Integers, time: Floats | None, marked: Mask) -> bool:
+    """Whether marked rows come last in their groups, by time or in the file, far beyond chance."""
+    if np.count_nonzero(np.bincount(group[marked])) < 0.95 * marked.sum():
+        return False  # groups with several settle it, and a large site is spared the sorting
+    size = np.bincount(group)[group]
+    if time is None:
+        time, chance = np.arange(len(group), dtype=float), 1 / size[marked]
+    else:
+        earlier = np.searchsorted(np.sort(time), time[marked]) / len(time)
+        chance = earlier ** (size[marked] - 1)
+    latest = np.full(group.max() + 1, -np.inf)
+    np.maximum.at(latest, group, time)
+    last = time == latest[group]
+    last &= np.bincount(group, last)[group] == 1
+    expected = float((1 - chance).sum())
+    return expected >= LEAST_EXPECTED and int((marked & ~last).sum()) <= 0.05 * expected
+
+
+def _lists_patients(name: str, group: Integers) -> bool:
+    """The file's order is evidence only then: wards, or pairs of eyes, may be sorted by status."""
+    return names_a_patient(name) and len(np.unique(np.bincount(group))) > 2

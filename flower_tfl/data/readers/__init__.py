@@ -1,0 +1,1 @@
+"""Files and data frames of every format, as raw cells and then as numbers."""

@@ -1,0 +1,256 @@
+"""One column's cells turned into numbers, level positions or identifiers. Nothing is guessed."""
+
+import math
+import re
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from flower_tfl.data.readers.dates import as_year, read_dates
+from flower_tfl.data.readers.durations import read_durations, unsettled_durations
+from flower_tfl.data.readers.raw import Cells, Unsettled, Value
+from flower_tfl.data.readers.spelling import MISSING_MARKS, as_number
+from flower_tfl.errors import InputError
+from flower_tfl.numerics.arrays import Floats, Integers, Mask
+from flower_tfl.study.factors import number_text
+from flower_tfl.study.settings import tidy_text
+from flower_tfl.study.site_file import Reading
+
+_STRAY = -math.inf
+"""Stands for a cell that fits nothing, until the column is complete."""
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """values (n,) are NaN where missing or stray; `strays` are the stray cells as typed.
+
+    dates      the rows that hold a date, if any does
+    numbers    beside dates, the rows that hold a number
+    unsettled  the rows whose date or duration is uncertain, and why. They must be refused: their
+               values only stand in, so that the column's other faults can be found
+    """
+
+    values: Floats
+    stray: Mask
+    strays: tuple[str, ...]
+    dates: Mask | None = None
+    numbers: Mask | None = None
+    unsettled: tuple[Mask, Unsettled] | None = None
+
+
+def as_text(value: Value) -> str:
+    if isinstance(value, float):
+        return number_text(value)
+    return "" if value is None else tidy_text(str(value))
+
+
+def _folded(value: Value) -> str:
+    return as_text(value).casefold() if (year := as_year(value)) is None else f"date {year}"
+
+
+class Vocabulary:
+    """Finds a cell among some labels: by its text, or else by its number (1.0 is 1 is TRUE)."""
+
+    def __init__(self, labels: Iterable[str], decimal: str) -> None:
+        self.decimal = decimal
+        self.by_text = {label: index for index, label in enumerate(labels)}
+        numbers = [as_number(label) for label in self.by_text]
+        self.by_number = {
+            number: index
+            for number, index in zip(numbers, self.by_text.values(), strict=True)
+            if number is not None and numbers.count(number) == 1
+        }
+
+    def has(self, value: Value) -> bool:
+        return bool(self.by_text) and self.find(value) is not None
+
+    def find(self, value: Value) -> int | None:
+        if (text := as_text(value)) in self.by_text:
+            return self.by_text[text]
+        number = as_number(value, self.decimal) if self.by_number else None
+        if number is None and self.by_number and re.fullmatch(r"-?[0-9]+[.,]0{1,2}", text):
+            number = float(text.replace(",", "."))
+        return None if number is None else self.by_number.get(number)
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """How a site spells things. `marks` are its further missing-value marks."""
+
+    decimal: str
+    marks: Vocabulary
+    reading: Reading = field(default_factory=Reading)
+
+    def is_missing(self, value: Value) -> bool:
+        return as_text(value).casefold() in MISSING_MARKS or self.marks.has(value)
+
+    def levels(self, cells: Cells, levels: Sequence[str], recode: Mapping[str, str]) -> Decoded:
+        """Positions among `levels`. A declared level is never a missing-value mark.
+
+        A column with value labels is read by its codes or by its labels, whichever the levels
+        name. If both fit and they disagree, it is refused.
+        """
+        assert cells.codes is not None
+        vocabulary = Vocabulary(levels, self.decimal)
+
+        def position(value: Value) -> float:
+            if (found := vocabulary.find(value)) is not None:
+                return found
+            return math.nan if self.is_missing(value) else _STRAY
+
+        readings = [
+            self._read(values, recode, position, levels) for values in self._spellings(cells)
+        ]
+        best = self._best(cells, readings)
+        return _finish(readings[best][cells.codes], cells, self._spellings(cells)[best])
+
+    def amounts(self, cells: Cells, recode: Mapping[str, str]) -> Decoded:
+        """Numbers, durations, and dates as decimal years.
+
+        Value labels count only if `recode` names them. Some of a file's rows keep all its distinct
+        values, so a column's order of dates is that of the whole file.
+        """
+        numbers = cells.numbers
+        if numbers is not None and self.marks.by_number:
+            numbers = np.where(np.isin(numbers, list(self.marks.by_number)), np.nan, numbers)
+        if cells.codes is None:
+            assert numbers is not None
+            return _finish(numbers, cells, ())
+        keys, unit = Vocabulary(recode, self.decimal), self.reading.duration_unit
+        # What the site's own codes make of a cell is meant, whether it is a date or a number.
+        free = [one for one in cells.values if not (keys.has(one) or self.marks.has(one))]
+        dates = read_dates(free, self.reading.date_order, self.reading.two_digit_years_from)
+        years = dict.fromkeys(dates.unsettled.values if dates.unsettled else (), 0.5) | dates.years
+        durations = read_durations((one for one in free if one not in years), unit or "days")
+        amount = self._amount(recode, years, durations)
+
+        spellings = self._spellings(cells) if recode else [cells.values]
+        readings = [np.append(self._read(values, recode, amount), math.nan) for values in spellings]
+        named = [sum(map(keys.has, values)) for values in spellings]
+        values = readings[named.index(max(named))][cells.codes]
+        if numbers is not None:
+            values = np.where(cells.codes < 0, numbers, values)
+        decoded = _finish(values, cells, cells.values)
+        if not years and not durations:
+            return decoded
+        read = ~np.isnan(decoded.values) & (_rows_with(cells, set(free)) | (cells.codes < 0))
+        is_date = read & _rows_with(cells, years)
+        if years:
+            decoded = replace(decoded, dates=is_date, numbers=read & ~is_date)
+        is_number = read & ~is_date & ~_rows_with(cells, durations)
+        doubt = dates.unsettled or unsettled_durations(durations, unit, bool(is_number.any()))
+        if doubt and (rows := _rows_with(cells, doubt.values)).any():
+            return replace(decoded, unsettled=(rows, doubt))
+        return decoded
+
+    def _amount(
+        self,
+        recode: Mapping[str, str],
+        years: Mapping[Value, float],
+        durations: Mapping[Value, float],
+    ) -> Callable[[Value], float]:
+        """What a cell means, in a column with these dates and durations."""
+        marked = {as_year(mark) for mark in self.marks.by_text}
+        coded = {as_year(code) for code in recode}
+
+        def amount(value: Value) -> float:
+            if value in durations:
+                return math.nan if durations[value] in self.marks.by_number else durations[value]
+            if (year := years[value] if value in years else as_year(value)) is not None:
+                # A code in another spelling is left over for `_read` to match.
+                if year in coded and year not in marked and value not in recode.values():
+                    return _STRAY
+                return math.nan if year in marked else year
+            if self.is_missing(value) or as_text(value) == "None":
+                return math.nan
+            number = as_number(value, self.decimal, grouped=self.reading.decimal is not None)
+            return _STRAY if number is None else number
+
+        return amount
+
+    def identifiers(self, cells: Cells, labelled: bool = False) -> tuple[Integers, list[str]]:
+        """Each row's place in a list of distinct names; -1 where missing."""
+        assert cells.codes is not None
+        names: dict[str, int] = {}
+        places = [
+            -1
+            if self.is_missing(value)
+            else names.setdefault(re.sub(r"^(-?[0-9]+)[.,]0$", r"\1", as_text(value)), len(names))
+            for value in self._spellings(cells)[-1 if labelled else 0]
+        ]
+        return np.array(places, dtype=np.intp)[cells.codes], list(names)
+
+    def _spellings(self, cells: Cells) -> list[Sequence[Value]]:
+        if not cells.labels:
+            return [cells.values]
+        return [cells.values, [cells.labels.get(value, value) for value in cells.values]]
+
+    def _read(
+        self,
+        values: Sequence[Value],
+        recode: Mapping[str, str],
+        meaning: Callable[[Value], float],
+        levels: Sequence[str] = (),
+    ) -> Floats:
+        """Each value's meaning. One that has none may be a known word or date, spelt otherwise."""
+
+        def meanings(cells: Sequence[Value]) -> Floats:
+            return np.array([*map(meaning, self._recoded(cells, recode, not levels))], dtype=float)
+
+        found = meanings(values)
+        if len(strays := np.flatnonzero(found == _STRAY)):
+            alike: dict[str, list[str]] = {}
+            for word in (*levels, *recode, *self.marks.by_text):
+                alike.setdefault(_folded(word), []).append(word)
+            sure = {
+                key: options[0]
+                for key, words in alike.items()
+                if len(options := np.unique(meanings(words))) == 1
+            }
+            found[strays] = [sure.get(_folded(values[row]), _STRAY) for row in strays.tolist()]
+        return found
+
+    def _recoded(
+        self, values: Sequence[Value], recode: Mapping[str, str], to_number: bool = False
+    ) -> Sequence[Value]:
+        if not recode:
+            return values
+        keys, meanings = Vocabulary(recode, self.decimal), list(recode.values())
+
+        def recoded(value: Value) -> Value:
+            if (found := keys.find(value)) is None:
+                return value
+            number = as_number(meanings[found]) if to_number else None
+            return meanings[found] if number is None else number
+
+        return [recoded(value) for value in values]
+
+    def _best(self, cells: Cells, readings: list[Floats]) -> int:
+        if len(readings) == 1:
+            return 0
+        by_code, by_label = (reading[np.unique(cells.codes)] for reading in readings)  # type: ignore[arg-type]
+        strays = [int((reading == _STRAY).sum()) for reading in (by_code, by_label)]
+        if not any(strays) and not np.array_equal(by_code, by_label, equal_nan=True):
+            raise InputError(
+                "its codes and its value labels both fit the study's levels, and disagree. "
+                "If the codes are right, remove the labels; if the labels are, save them in "
+                "place of the codes."
+            )
+        return strays.index(min(strays))
+
+
+def _rows_with(cells: Cells, values: Container[Value]) -> Mask:
+    held: Mask = np.array([*(value in values for value in cells.values), False])[cells.codes]
+    return held
+
+
+def _finish(values: Floats, cells: Cells, spelling: Sequence[Value]) -> Decoded:
+    stray = np.isinf(values)
+    if not stray.any():
+        return Decoded(values, stray, ())
+    codes = np.full(len(values), -1) if cells.codes is None else cells.codes
+    typed = [as_text(spelling[code]) for code in np.unique(codes[stray]) if code >= 0]
+    if (codes[stray] < 0).any():
+        typed.append("inf")
+    return Decoded(np.where(stray, np.nan, values), stray, tuple(typed))

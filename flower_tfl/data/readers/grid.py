@@ -1,0 +1,206 @@
+"""Rows of text, from a text file or a sheet, turned into columns: the part that both share."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+
+from flower_tfl.data.readers.identifiers import as_numbers, spare_identifiers
+from flower_tfl.data.readers.raw import Cells, RawTable, Value, Wanted, locate
+from flower_tfl.data.readers.size import check_size
+from flower_tfl.data.readers.spelling import as_number, find_decimal
+from flower_tfl.data.table import Detail, Note, note, tally
+from flower_tfl.errors import InputError, counted
+from flower_tfl.numerics.arrays import Floats, Integers
+from flower_tfl.study.settings import tidy_text
+from flower_tfl.study.site_file import Reading
+
+Line = tuple[int, list[str]]
+"""A row's number in the file, and its cells."""
+
+CHUNK_CELLS = 400_000
+
+
+def header_score(cells: Sequence[str], wanted: Wanted) -> tuple[int, int]:
+    """The header is the first row with the most wanted names, or else with the most cells."""
+    names = {tidy_text(cell).casefold() for cell in cells}
+    matches = sum(tidy_text(name).casefold() in names for name in wanted)
+    return matches, 0 if matches else len(names - {""})
+
+
+class Growing:
+    """An array that is extended in place, so that a large one is never held twice."""
+
+    def __init__(self, kind: type) -> None:
+        self._kind, self._bytes = kind, bytearray()
+
+    def extend(self, values: np.ndarray) -> None:
+        self._bytes += np.ascontiguousarray(values, self._kind).data
+
+    def array(self) -> np.ndarray:
+        return np.frombuffer(self._bytes, self._kind)
+
+
+class _Column:
+    """Gathers one column a chunk at a time, so that a large file is never held as text."""
+
+    def __init__(self, is_codes: bool) -> None:
+        self.is_codes, self.values = is_codes, dict[Value, int]()
+        self.codes, self.numbers = Growing(np.int32), Growing(np.float64)
+        self.uncoded = 0  # rows of numbers alone, whose codes are made only if a word follows
+
+    def add_numbers(self, numbers: Floats) -> None:
+        self.numbers.extend(numbers)
+        self.uncoded += len(numbers)
+
+    def add(
+        self,
+        texts: Sequence[str],
+        decimal: str,
+        grouped: bool,
+        rows: Integers | slice = slice(None),
+    ) -> None:
+        """`rows` says which of the texts each row holds."""
+        if self.is_codes:
+            places = [self.values.setdefault(text, len(self.values)) for text in texts]
+            return self._add_codes(np.array(places)[rows])
+        joined = "".join(texts)
+        plain = joined.isascii() and "_" not in joined and (decimal == "." or "." not in joined)
+        if plain and decimal == ".":
+            with suppress(ValueError):
+                return self.add_numbers(np.fromiter(map(float, texts), float, len(texts))[rows])
+        numbers, codes = [], np.full(len(texts), -1, dtype=np.int32)
+        for row, text in enumerate(texts):
+            try:
+                number: float | None = float(text.replace(decimal, ".") if plain else "odd")
+            except ValueError:
+                number = None if text in self.values else as_number(text, decimal, grouped)
+            if number is None:
+                codes[row] = self.values.setdefault(text, len(self.values))
+            numbers.append(number)
+        self.numbers.extend(np.array(numbers, dtype=float)[rows])
+        self._add_codes(codes[rows])
+
+    def _add_codes(self, codes: Integers) -> None:
+        self.codes.extend(np.append(np.full(self.uncoded, -1), codes))
+        self.uncoded = 0
+
+    def finish(self) -> Cells:
+        if not self.is_codes and not self.values:
+            return Cells(None, [], self.numbers.array())
+        self._add_codes(np.zeros(0, dtype=int))
+        numbers = None if self.is_codes else self.numbers.array()
+        return Cells(self.codes.array(), list(self.values), numbers)
+
+
+class Gathered:
+    """The wanted columns of the rows below a header, so far.
+
+    With `row_names`, each row starts with a cell that has no name above it, as R writes them.
+    """
+
+    def __init__(
+        self,
+        header: list[str],
+        wanted: Wanted,
+        reading: Reading,
+        decimal: str | None,
+        row_names: bool = False,
+    ) -> None:
+        self.header, self.wanted = ["", *header] if row_names else header, wanted
+        self.decimal, self.grouped = decimal, reading.decimal is not None
+        self.found = locate(wanted, self.header)
+        self.columns = {name: _Column(wanted[name]) for name in self.found}
+        spare = spare_identifiers(self.header, self.found.values())
+        self.spare = {index: Growing(np.float64) for index in spare}
+        self.lines, self.rows = Growing(np.int64), 0
+        took = "Each row has one more cell than the header: took the first for a row name."
+        self.notes = [note(took)] * row_names
+
+    def add_lines(self, numbers: Integers) -> None:
+        self.lines.extend(numbers)
+        self.rows += len(numbers)
+        check_size(self.rows)
+
+    def finish(
+        self,
+        place: str,
+        body: Iterable[Line],
+        unit: str,
+        doubt_points: bool = False,
+        step: Callable[[], None] = lambda: None,
+    ) -> RawTable:
+        """With the remaining rows, each read with care."""
+        header, found = self.header, self.found
+        # With a column missing, this may not be the header at all; that is the thing to report.
+        whole = len(found) == len(self.wanted)
+        rows = _data_rows(header, body, unit, self.notes) if whole else _fitting(header, body)
+        while chunk := list(islice(rows, max(1, CHUNK_CELLS // max(len(header), 1)))):
+            self.add_lines(np.array([number for number, _ in chunk]))
+            texts = {name: [cells[index] for _, cells in chunk] for name, index in found.items()}
+            for index, kept in self.spare.items():
+                kept.extend(as_numbers([cells[index] for _, cells in chunk]))
+            amounts = [texts[name] for name in found if not self.wanted[name]]
+            self.decimal = self.decimal or find_decimal(amounts, doubt_points)
+            for name, column in self.columns.items():
+                column.add(texts[name], self.decimal or ".", self.grouped)
+            step()
+        return RawTable(
+            place,
+            tuple(header),
+            {name: column.finish() for name, column in self.columns.items()},
+            self.lines.array(),
+            unit,
+            self.decimal or ("," if doubt_points else "."),
+            tuple(self.notes),
+            {header[index].strip(): kept.array() for index, kept in self.spare.items()},
+        )
+
+
+def _is_empty(cells: Sequence[str]) -> bool:
+    return not any(cell.strip(" \t\r\n\xa0\x1a\ufeff") for cell in cells)
+
+
+def holds_data(cells: list[str], width: int) -> bool:
+    return not _is_empty(cells) and not _is_note(cells, width)
+
+
+def _fitting(header: list[str], body: Iterable[Line]) -> Iterator[Line]:
+    return (line for line in body if len(line[1]) == len(header) and not _is_empty(line[1]))
+
+
+def _data_rows(
+    header: list[str], body: Iterable[Line], unit: str, notes: list[Note]
+) -> Iterator[Line]:
+    """Skip empty rows and notes below the table; refuse a row whose cells may have shifted."""
+    width = max(index for index, name in enumerate(header) if name.strip()) + 1
+    held: list[Line] = []
+    for number, cells in body:
+        if not cells or (not cells[0].strip(" \t\xa0\x1a\ufeff") and _is_empty(cells)):
+            continue
+        if _is_note(cells, width):
+            held.append((number, cells))
+            continue
+        for line, row in (*held, (number, cells)):
+            if len(row) < width or (len(row) > len(header) and not _is_empty(row[len(header) :])):
+                raise InputError(
+                    f"{unit} {line:,} has {counted(len(row), 'cell')} and the header has {width}, "
+                    "so values may be under the wrong names. Complete the row, or put quotes "
+                    "around any cell that holds the delimiter."
+                )
+            yield line, row
+        held.clear()
+    if held:
+        start = Detail(f", from {unit} {held[0][0]:,},")
+        count = tally(len(held), unit)
+        notes.append(
+            note("Took ", count, " below the table", start, " for notes and not for data.")
+        )
+
+
+def _is_note(cells: list[str], width: int) -> bool:
+    """A row that is nearly empty and holds words alone."""
+    if len(cells) - cells.count("") > min(2, width // 2):
+        return False
+    return all(len(cell) > 2 and as_number(cell) is None for cell in cells if cell)

@@ -1,0 +1,189 @@
+"""R's .rds and .RData files. Nothing in them is evaluated."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from rdata.parser import CharFlags, RObject, RObjectType
+
+from flower_tfl.data.readers.frames import as_durations, cells_of, typed_table
+from flower_tfl.data.readers.r_parsing import parse
+from flower_tfl.data.readers.raw import Cells, RawTable, Wanted, locate
+from flower_tfl.errors import InputError, close_matches, quoted
+from flower_tfl.study.site_file import Reading
+
+_VECTORS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
+_WINDOWS_1252 = {
+    byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)
+}
+_DIFFTIME_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+_DURATION_SECONDS = {"Duration": 1, "Interval": 1, "ITime": 1, "times": 86_400}
+_DATE_SECONDS = {"Date": 86_400, "POSIXct": 1, "dates": 86_400}
+"""By class, in base R, lubridate, data.table and chron: the seconds that 1 stands for."""
+
+_OTHER_CLASSES = {
+    "POSIXlt": "holds dates as POSIXlt. In R, convert it with as.POSIXct().",
+    "nanotime": "holds dates as nanotime. In R, convert it with as.POSIXct().",
+    "nanoduration": "holds durations in nanoseconds. In R, make numbers of it, in a larger unit.",
+    "Period": "holds durations as Period. In R, make numbers of it with time_length(x, unit).",
+}
+
+
+def read_r(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
+    parsed = parse(path.read_bytes())
+    encoding = reading.encoding or parsed.extra.encoding or "utf-8"
+    place, frame = str(path), parsed.object
+    if frame.info.type == RObjectType.LIST:  # what save() writes
+        name, frame = _choose(_entries(frame), wanted, reading, encoding)
+        place = f"{path}, data frame {name!r}"
+    elif not _is_frame(frame):
+        raise InputError("it holds no data frame. In R, use saveRDS(as.data.frame(x), file).")
+    header, rows = _header(frame, encoding), _rows(frame)
+
+    def column(index: int, is_codes: bool) -> Cells:
+        try:
+            return _cells(frame.value[index], rows, is_codes, encoding, reading)
+        except InputError as error:  # an obstacle only if the column is needed
+            return Cells(np.zeros(rows, dtype=int), [None], unreadable=str(error))
+
+    return typed_table(place, header, column, rows, wanted, reading)
+
+
+def _cells(vector: RObject, rows: int, is_codes: bool, encoding: str, reading: Reading) -> Cells:
+    for name in _attribute(vector, "class"):
+        if name in _OTHER_CLASSES:
+            raise InputError(_OTHER_CLASSES[name])
+    if vector.info.type not in _VECTORS or len(vector.value) != rows:
+        raise InputError(
+            "is a list, a matrix or the like, and not one value for each row. In R, make plain "
+            "columns of it."
+        )
+    series = _as_times(_series(vector, encoding), vector, reading)
+    return replace(cells_of(series, is_codes), labels=_labels(vector, encoding))
+
+
+def _entries(pairs: RObject | None) -> dict[str, RObject]:
+    """A pairlist, in which R keeps a workspace's objects and an object's attributes."""
+    found = {}
+    while pairs is not None and pairs.info.type == RObjectType.LIST:
+        if pairs.tag is not None:
+            symbol = pairs.tag.referenced_object or pairs.tag
+            found[symbol.value.value.decode(errors="replace")] = pairs.value[0]
+        pairs = pairs.value[1]
+    return found
+
+
+def _values(vector: RObject | None, encoding: str = "utf-8") -> Any:
+    """A vector without its attributes. NA is None among strings, and masked among whole numbers."""
+    if vector is None:
+        return []
+    if vector.info.type != RObjectType.STR:
+        return vector.value
+    try:
+        return [_text(string, encoding) for string in vector.value]
+    except (UnicodeDecodeError, LookupError):
+        raise InputError(
+            f"has text that is not {encoding}. Name its encoding under [read] in the site file."
+        ) from None
+
+
+def _text(string: RObject, encoding: str) -> str | None:
+    content: bytes | None = string.value
+    if content is None:
+        return None
+    if string.info.gp & CharFlags.LATIN1:  # which R itself reads as Windows-1252
+        return content.decode("latin-1").translate(_WINDOWS_1252)
+    return content.decode("utf-8" if string.info.gp & CharFlags.UTF8 else encoding)
+
+
+def _attribute(of: RObject, name: str, encoding: str = "utf-8") -> Any:
+    return _values(_entries(of.attributes).get(name), encoding)
+
+
+def _is_frame(thing: RObject) -> bool:
+    return thing.info.type == RObjectType.VEC and "data.frame" in _attribute(thing, "class")
+
+
+def _header(frame: RObject, encoding: str) -> list[str]:
+    try:
+        return [name or "" for name in _attribute(frame, "names", encoding)]
+    except InputError as error:
+        raise InputError(f"its header {error}") from None
+
+
+def _rows(frame: RObject) -> int:
+    names = _entries(frame.attributes)["row.names"].value
+    is_count = np.ma.is_masked(names) and len(names) == 2  # automatic names are c(NA, -n)
+    return abs(int(names[1])) if is_count else len(names)
+
+
+def _choose(
+    objects: dict[str, RObject], wanted: Wanted, reading: Reading, encoding: str
+) -> tuple[str, RObject]:
+    frames = {name: thing for name, thing in objects.items() if _is_frame(thing)}
+    if not frames:
+        raise InputError(f"it holds no data frame, only {quoted(objects)}. Save one from R.")
+    if reading.sheet is not None:
+        if reading.sheet not in frames:
+            hint = close_matches(reading.sheet, frames)
+            raise InputError(f"it has no data frame {reading.sheet!r}. {hint}")
+        return reading.sheet, frames[reading.sheet]
+    known = {name: len(locate(wanted, _header(one, encoding))) for name, one in frames.items()}
+    best = [name for name, count in known.items() if count == max(known.values())]
+    if len(best) > 1:
+        raise InputError(
+            f"its data frames {quoted(best)} could each be the patients. Name one in the site "
+            f'file, as in [read] sheet = "{best[0]}", or save it alone with saveRDS().'
+        )
+    return best[0], frames[best[0]]
+
+
+def _series(vector: RObject, encoding: str) -> "pd.Series[Any]":
+    values, classes = _values(vector, encoding), _attribute(vector, "class")
+    if vector.info.type == RObjectType.STR:
+        series: pd.Series[Any] = pd.Series(values, dtype=object)
+    elif "factor" in classes:  # its codes are only positions, so the labels are the values
+        levels = np.array([None, *_attribute(vector, "levels", encoding)], dtype=object)
+        return pd.Series(levels[np.ma.filled(values, 0)], dtype=object)
+    elif "integer64" in classes:  # bit64 keeps each in the bits of a double
+        whole = np.asarray(values, dtype=np.float64).view(np.int64)
+        return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
+    elif vector.info.type == RObjectType.REAL:
+        numbers = np.asarray(values, dtype=np.float64)
+        series = pd.Series(
+            np.where(np.isnan(numbers), np.nan, numbers)
+        )  # R's NA is a signalling NaN
+    else:
+        series = pd.Series(np.ma.getdata(values)).convert_dtypes().mask(np.ma.getmaskarray(values))
+    # haven keeps SPSS's declared missing codes as values
+    series = series.mask(series.isin(list(_attribute(vector, "na_values", encoding))))
+    if len(bounds := _attribute(vector, "na_range")):
+        series = series.mask(series.between(*bounds).fillna(False))
+    return series
+
+
+def _as_times(series: "pd.Series[Any]", vector: RObject, reading: Reading) -> "pd.Series[Any]":
+    """Dates and durations, which R keeps as numbers with a class."""
+    for name in _attribute(vector, "class"):
+        if name in _DATE_SECONDS:
+            seconds = series.astype(float) * _DATE_SECONDS[name]
+            return pd.Series(seconds.round().to_numpy().astype("datetime64[s]"))
+        if name in _DURATION_SECONDS:
+            return as_durations(series, _DURATION_SECONDS[name])
+        if name == "difftime":
+            # R picks the unit by the smallest value, so two sites' may differ unnoticed.
+            (unit,) = _attribute(vector, "units")
+            if unit != "days" or reading.duration_unit is not None:
+                return as_durations(series, _DIFFTIME_SECONDS[unit])
+    return series
+
+
+def _labels(vector: RObject, encoding: str) -> dict[Any, str]:
+    """Value labels, as haven keeps those of Stata, SPSS and SAS."""
+    labels = _entries(vector.attributes).get("labels")
+    if labels is None or labels.info.type not in _VECTORS:
+        return {}
+    pairs = zip(_series(labels, encoding), _attribute(labels, "names", encoding), strict=False)
+    return {code: name for code, name in pairs if not pd.isna(code)}

@@ -1,0 +1,107 @@
+"""Excel and OpenDocument workbooks."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+from flower_tfl import limits
+from flower_tfl.data.readers.grid import Gathered, Line, header_score, holds_data
+from flower_tfl.data.readers.raw import RawTable, Wanted, locate
+from flower_tfl.data.readers.sheet_marks import read_marks
+from flower_tfl.data.readers.spelling import MERGED
+from flower_tfl.data.table import Detail, note, tally
+from flower_tfl.errors import InputError, close_matches, quoted
+from flower_tfl.study.factors import number_text
+from flower_tfl.study.site_file import Reading
+
+Rows = Sequence[Sequence[object]]
+
+
+def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
+    """The one sheet that has the wanted columns, or the sheet that the site file names."""
+    decimal = reading.decimal or "."
+    with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
+        about = [one for one in book.sheets_metadata if one.typ == SheetTypeEnum.WorkSheet]
+        names = [one.name for one in about]
+        if reading.sheet is not None and reading.sheet not in names:
+            hint = close_matches(reading.sheet, names)
+            raise InputError(f"it has no sheet {reading.sheet!r}. {hint}")
+        sheets = {
+            name: book.get_sheet_by_name(name)
+            for name in (names if reading.sheet is None else [reading.sheet])
+        }
+    hidden = {one.name for one in about if one.visible != SheetVisibleEnum.Visible}
+    grids = {name: sheet.to_python(skip_empty_area=False) for name, sheet in sheets.items()}
+    name, top = _find_header(grids, hidden, wanted)
+    rows, marks = grids[name], read_marks(path, name)
+    header = _texts(rows[top], decimal)
+    used = list(locate(wanted, header).values())
+    end = max([len(rows), *(row + 1 for row, column in marks.cells if column in used)])
+    merged = {
+        (row, column)
+        for first, last in sheets[name].merged_cell_ranges or ()
+        for column in used
+        if first[1] <= column <= last[1]
+        for row in range(first[0], min(last[0] + 1, end))
+        if (row, column) != first
+    }
+
+    def body() -> Iterator[Line]:
+        for row in range(top + 1, end):
+            cells = _texts(rows[row], decimal) if row < len(rows) else [""] * len(header)
+            for column in used if marks.cells or merged else ():
+                cells[column] = marks.cells.get((row, column), cells[column])
+            if merged and holds_data(cells, len(header)):  # a footnote may well be merged
+                for column in used:
+                    cells[column] = cells[column] or MERGED * ((row, column) in merged)
+            yield row + 1, cells
+
+    raw = Gathered(header, wanted, reading, decimal).finish(
+        f"{path}, sheet {name!r}", body(), "row"
+    )
+    notes = list(raw.notes)
+    if name in hidden and reading.sheet is None:
+        why = "no visible sheet has the study's columns. Check that it is the right one."
+        notes.append(note("Read a hidden sheet", Detail(f", {name!r}"), f", since {why}"))
+    if (unseen := np.isin(raw.lines - 1, list(marks.hidden))).any():
+        notes.append(
+            note(
+                "The sheet has ",
+                tally(unseen.sum()),
+                " hidden or filtered out",
+                Detail(f" (first at {raw.where(unseen)})"),
+                ", read like any other. To leave them out, delete them from a copy of the file.",
+            )
+        )
+    return replace(raw, notes=tuple(notes))
+
+
+def _texts(row: Sequence[object], decimal: str = ".") -> list[str]:
+    return [
+        number_text(cell).replace(".", decimal) if isinstance(cell, float) else str(cell)
+        for cell in row
+    ]
+
+
+def _find_header(grids: Mapping[str, Rows], hidden: set[str], wanted: Wanted) -> tuple[str, int]:
+    """The sheet and the row. A hidden sheet counts only if no visible one is as good."""
+    scores = {
+        name: [header_score(_texts(row), wanted) for row in rows[: limits.HEADER_SEARCH]]
+        for name, rows in grids.items()
+        if rows
+    }
+    if not scores:
+        raise InputError("it is empty. It needs a header, and a row for each patient.")
+    best = max(max(sheet) for sheet in scores.values())
+    fitting = [name for name, sheet in scores.items() if best in sheet]
+    name, *others = [name for name in fitting if name not in hidden] or fitting
+    if others and best[0] == len(wanted):
+        raise InputError(
+            f"the sheets {quoted([name, *others])} all have the study's columns. Put the site's "
+            'rows on one sheet of a new file, or name the right one, as sheet = "..." under '
+            "[read] in the site file."
+        )
+    return name, scores[name].index(best)

@@ -1,0 +1,111 @@
+"""One table that holds every site, cut into a table for each."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from flower_tfl.data.checks.bad_values import of_spreadsheet
+from flower_tfl.data.checks.problems import Inspection
+from flower_tfl.data.inspection import absent_column, decoder_for, hint_for, inspect_table, read_for
+from flower_tfl.data.messages_by_site import told_once
+from flower_tfl.data.readers.raw import RawTable, positions
+from flower_tfl.data.readers.read import Data
+from flower_tfl.data.table import Table
+from flower_tfl.errors import InputError, close_matches, counted, quoted
+from flower_tfl.study.plan import Study, at_the_target
+from flower_tfl.study.site_file import Layout
+
+
+@dataclass
+class Split:
+    """
+    errors  all that does not fit the study, in the whole file or at single sites
+    notes   on the file, and on the rows that belong to no site
+    incomplete  the columns with missing values that the study does not allow
+    """
+
+    place: str
+    sites: dict[str, Inspection] = field(default_factory=dict)
+    errors: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    incomplete: list[str] = field(default_factory=list)
+
+
+def split_sites(
+    study: Study, data: Data, column: str, layout: Layout, target: str
+) -> tuple[dict[str, Table], list[str]]:
+    """Each site's checked table, and notes on the rows that belong to none."""
+    found = inspect_sites(study, data, column, layout, target)
+    if found.errors:
+        joint = " " if len(found.errors) == 1 else "\n  "
+        raise InputError(f"{found.place}:{joint}{joint.join(found.errors)}")
+    return {name: one.require() for name, one in found.sites.items()}, found.notes
+
+
+def inspect_sites(study: Study, data: Data, column: str, layout: Layout, target: str) -> Split:
+    raw = read_for(study, data, "all", layout, column)
+    # The whole file first, so that one message counts a fault over all the sites.
+    whole = inspect_table(at_the_target(study), raw, "", layout, one_site=False)
+    whole.hint = replace(hint_for(data, layout), many_sites=True)
+    found = Split(raw.place, notes=[one.text for one in raw.notes])
+    rows = _rows_of_sites(study, raw, column, layout, found)
+    if rows and target not in rows:
+        hint = close_matches(target, sorted(rows))
+        found.errors.append(f"--target {target!r} is not in column {column!r}. {hint}")
+    for name, picked in rows.items():
+        part = raw.take(picked, f"{raw.place}, site {name!r}")
+        plan = at_the_target(study) if name == target else study
+        found.sites[name] = inspect_table(plan, part, name, layout)
+        found.incomplete += found.sites[name].incomplete
+    found.errors += _each_once(whole, found.sites)
+    return found
+
+
+def _each_once(whole: Inspection, sites: dict[str, Inspection]) -> list[str]:
+    """Gaps that look harmless in the whole file may be a tick box, or worse, at one site."""
+    problems = [one for site in sites.values() for one in site.problems]
+    grave = {one.column for one in problems if one.code in ("blank_for_no", "missing_by_outcome")}
+    common = [p for p in whole.problems if p.code != "missing_values" or p.column not in grave]
+    told, own = {one.column for one in common}, {}
+    for name, site in sites.items():
+        new = [p for p in site.problems if p.column not in told or p.code == "interval_rows"]
+        own[name] = replace(whole, problems=new).details
+    return replace(whole, problems=common).details + told_once(own)
+
+
+def _rows_of_sites(
+    study: Study, raw: RawTable, column: str, layout: Layout, found: Split
+) -> dict[str, np.ndarray]:
+    """What is wrong with the column of sites goes into `found`."""
+    if column not in raw.cells:
+        found.errors.append(f"{absent_column(column, raw)} Correct --site-column.")
+        return {}
+    site_of_row, names = decoder_for(study, raw, layout).identifiers(raw.cells[column], True)
+    if broken := of_spreadsheet(study, raw.cells[column], site_of_row >= 0):
+        found.errors.append(broken[0].told(column, raw))
+        return {}
+    tilted = study.model("tilting").variables if study.needs_tilting else ()
+    for name in tilted:
+        if positions(column, [layout.columns.get(name, name)]) and len(names) > 1:
+            found.errors.append(
+                f"column {column!r} names the sites, and is a covariate too, so no source could be "
+                f"tilted to the target. Take {name!r} out of the study: no site varies in it."
+            )
+    if (homeless := site_of_row < 0).any():
+        count = counted(int(homeless.sum()), "row")
+        if study.missing == "error":
+            found.incomplete.append(column)
+            found.errors.append(
+                f"column {column!r} names no site in {count} (first at {raw.where(homeless)}). "
+                'Enter them, or set missing = "drop" in the study.'
+            )
+        else:
+            found.notes.append(f"Dropped {count} of {raw.place} with no site in column {column!r}.")
+    spellings = Counter(name.casefold() for name in names)
+    if alike := [name for name in names if spellings[name.casefold()] > 1]:
+        found.notes.append(
+            f"{quoted(alike)} in column {column!r} differ only in letter case, and are taken as "
+            "different sites. If they are one, spell it one way."
+        )
+    return {name: np.flatnonzero(site_of_row == index) for index, name in enumerate(names)}

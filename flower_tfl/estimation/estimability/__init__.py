@@ -1,0 +1,1 @@
+"""Whether a site's data determine what it is asked for."""

@@ -1,0 +1,1 @@
+"""What a source sends of its uncertainty, and what the target makes of that."""

@@ -1,0 +1,146 @@
+"""The sources' answers as the quantities that the estimators need."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from flower_tfl.errors import InputError, quoted
+from flower_tfl.estimation.estimability.outcome_model import broken_relations, relation_names
+from flower_tfl.estimation.estimators import Parts, Sources
+from flower_tfl.estimation.exchanges.rebuilding import linear_predictions, rebuild
+from flower_tfl.estimation.findings.events import has_tiny_cells
+from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.structural import G, diverged
+from flower_tfl.numerics.arrays import Floats, masked
+from flower_tfl.numerics.families import IDENTITY, LOGIT
+from flower_tfl.numerics.uncertain import Uncertain, cluster_freedom
+from flower_tfl.protocol.messages import Answer
+from flower_tfl.protocol.reasons import reason
+from flower_tfl.study.design import Model
+from flower_tfl.study.plan import Study
+
+EDGE = 12
+WILD = 3
+"""A bootstrap standard error of so many times the analytic one cannot weigh the target."""
+
+
+def usable(target: Target, site: str, answer: Answer) -> Answer:
+    """Without its outcome model, if that cannot predict for the target's rows."""
+    if answer.outcome_relations is None or not len(relations := answer.outcome_relations.values):
+        return answer
+    model = target.study.model("outcome", site)
+    if not (
+        broken := broken_relations(relations, target.sample.every_arm(model, for_sources=True))
+    ).any():
+        return answer
+    why = reason("outcome_model_unidentified", *relation_names(model, relations[broken]))
+    return replace(answer, outcome_coefficients=None, cautions=(*answer.cautions, why))
+
+
+def gather_parts(target: Target, answers: Mapping[str, Answer]) -> Parts:
+    study, own = target.study, target.name
+    rows = {own: target.table.rows} | {site: answer.rows for site, answer in answers.items()}
+    nothing = Uncertain(
+        np.full((study.bootstrap.replicates + 1, target.structural.eta.rank), np.nan)
+    )
+    P_1, G_1 = (target.own.P, target.own.G) if target.own else (nothing, nothing)
+    P, untilted_P, predictions = {own: P_1}, {own: P_1}, {own: G_1}
+    by_model: dict[Model, dict[str, Floats]] = {}
+    for site, answer in answers.items():
+        if answer.augmentation:
+            P[site] = Uncertain(answer.augmentation.values)
+        if answer.naive_augmentation:
+            untilted_P[site] = Uncertain(answer.naive_augmentation.values)
+        if psi := answer.outcome_coefficients:
+            by_model.setdefault(study.model("outcome", site), {})[site] = psi.values
+    slopes: dict[str, Floats] = {}
+    for model, coefficients in by_model.items():
+        if target.sample.analysis.by_summary:
+            found, found_slopes = linear_predictions(target.sample, model, coefficients)
+            predictions, slopes = predictions | found, slopes | found_slopes
+        else:
+            predictions |= _predict(target, model, coefficients)
+    for site, answer in answers.items():
+        noise: list[Floats] = [np.zeros(1)] * 3
+        if answer.summary:
+            noise = rebuild(target, site, answer.summary, slopes.get(site))
+        for part, deviations in zip((P, predictions, untilted_P), noise, strict=True):
+            if site in part:
+                part[site] = Uncertain(
+                    part[site].draws + deviations, None, cluster_freedom(answer.clusters)
+                )
+    predict = _predictor(target, answers)
+    return Parts(
+        target=own,
+        size={site: _size(study, site, count) for site, count in rows.items()},
+        P=P,
+        untilted_P=untilted_P,
+        G=predictions,
+        predict=predict,
+        W=target.W,
+        outcome_sd=_outcome_sd(target, answers, predict),
+        is_erratic=has_tiny_cells(target.sample)
+        or bool(target.own and target.own.inflation > WILD),
+    )
+
+
+def _predictor(target: Target, answers: Mapping[str, Answer]) -> Callable[[Sources], Floats]:
+    sample, family = target.sample, target.sample.analysis.kind.family
+    design, unit = (
+        cache(partial(sample.every_arm, for_sources=True)),
+        sample.unit if sample.study.target_data == "all" or not sample.study.time else 1e-12,
+    )
+
+    @cache
+    def of(site: str) -> Floats:
+        psi = answers[site].outcome_coefficients
+        assert psi is not None
+        predictor = psi.values[0] @ design(sample.study.model("outcome", site))
+        # A prediction at the very edge of its range would leave the target no room to differ.
+        edge = np.inf if family is IDENTITY else EDGE
+        return family.mean(
+            np.clip(predictor, np.log(unit) - edge, edge if family is LOGIT else np.inf)
+        )
+
+    def predict(sources: Sources) -> Floats:
+        mean: Floats = np.average([*map(of, sources)], 0, [answers[site].rows for site in sources])
+        return mean
+
+    return predict
+
+
+def _outcome_sd(
+    target: Target, answers: Mapping[str, Answer], predict: Callable[[Sources], Floats]
+) -> float:
+    """The target's; or, where it has none to speak of, the sources'."""
+    own = target.sample.outcome_sd(target.W)
+    if sent := [(one.outcome_sd, one.rows) for one in answers.values() if one.outcome_sd]:
+        sds, rows = np.transpose(sent)
+        theirs = math.sqrt(np.average(sds**2, weights=rows))
+        return own if own > theirs / 4 else theirs
+    sharing = tuple(site for site, one in answers.items() if one.outcome_coefficients)
+    return own or (float(predict(sharing).std()) if sharing else 0) or 1
+
+
+def _size(study: Study, site: str, rows: int) -> float:
+    """The paper's w_m is n_m / N."""
+    if not isinstance(study.weights, dict):
+        return rows if study.weights == "size" else 1
+    if site not in study.weights:
+        raise InputError(f"the study's key 'weights' lacks {quoted([site])}. Add it.")
+    return study.weights[site]
+
+
+def _predict(target: Target, model: Model, psi: Mapping[str, Floats]) -> dict[str, Uncertain]:
+    """G(ψ_m) on the target's rows, for sources that share one outcome design."""
+    sample, family = target.sample, target.sample.analysis.kind.family
+    z, eta = sample.every_arm(model, for_sources=True), sample.every_arm(sample.analysis.structural)
+
+    def block(positions: slice, c: Floats) -> dict[str, Floats]:
+        return {site: G(sample, c, family, own[positions], z, eta) for site, own in psi.items()}
+
+    found = sample.replicate("Applying the sources' models", block)
+    return {site: Uncertain(masked(own, ~diverged(sample, own))) for site, own in found.items()}

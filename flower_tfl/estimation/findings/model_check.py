@@ -1,0 +1,74 @@
+"""The working model against doubly robust effects that assume no shape, on the same draws."""
+
+import numpy as np
+
+from flower_tfl.estimation.findings.effects import intervals
+from flower_tfl.estimation.findings.records import BinCheck, JointTest, ModelCheck
+from flower_tfl.estimation.findings.subgroups import Bins
+from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.estimation.selection import NO_VARIANCE
+from flower_tfl.estimation.structural import G
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.uncertain import Uncertain
+
+
+def bin_contrasts(sample: Sample, bins: list[Bins]) -> Floats:
+    """(contrasts × bins, arms × m): +1 for a bin's rows in an arm, and −1 for them as controls."""
+    count = len(sample.analysis.arms)
+    arm = np.concatenate([(sample.arm + turn) % count for turn in range(count)])
+    rows = [
+        np.tile(one.index == group, count) * ((arm == treated) * 1.0 - (arm == 0))
+        for one in bins
+        for treated in sample.analysis.contrasts
+        for group in range(len(one.labels))
+    ]
+    return np.reshape(rows, (-1, len(arm)))
+
+
+def check_model(target: Target, own: Uncertain) -> list[ModelCheck]:
+    sample, link = target.sample, target.sample.analysis.link
+    if not target.bins or not target.own:
+        return []
+    eta, contrasts = (
+        sample.every_arm(sample.analysis.structural),
+        bin_contrasts(sample, target.bins),
+    )
+    beta = own.draws @ target.structural.to_beta
+
+    members = np.sum(sample.by_arm(np.maximum(contrasts, 0)), axis=0)
+
+    def block(positions: slice, c: Floats) -> dict[str, Floats]:
+        shares = c @ members.T
+        modelled = G(sample, c, link, beta[positions], eta, contrasts)
+        return {"modelled": modelled, "shares": np.where(shares > 0, shares, np.nan)}
+
+    arrays = sample.replicate("Checking the model", block)
+    checks, start = [], 0
+    for bins in target.bins:
+        arms = (
+            [f"{arm}, " for arm in sample.analysis.arms[1:]]
+            if len(sample.analysis.arms) > 2
+            else [""]
+        )
+        labels = [arm + label for arm in arms for label in bins.labels]
+        span = slice(start, start := start + len(labels))
+        sums, modelled, shares = (
+            one[:, span]
+            for one in (target.own.bin_effects.draws, arrays["modelled"], arrays["shares"])
+        )
+        # Sums, not means: the equations tie the sums together exactly, which the rank then shows.
+        robust, gap = (
+            Uncertain(draws, None, own.most_freedom) for draws in (sums / shares, sums - modelled)
+        )
+        if not (robust + gap).has_interval:
+            continue
+        rows = [
+            BinCheck(label=label, robust=interval, modelled=model)
+            for label, interval, model in zip(
+                labels, intervals(robust), modelled[0] / shares[0], strict=True
+            )
+        ]
+        test = gap.test(NO_VARIANCE * np.trace(Uncertain(sums).covariance))
+        checks.append(ModelCheck(modifier=bins.modifier, bins=rows, test=JointTest(**vars(test))))
+    return checks

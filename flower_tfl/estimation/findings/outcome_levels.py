@@ -1,0 +1,70 @@
+"""Sites whose outcomes, for the same patients, are so far apart that they can hardly mean the same.
+
+The usual causes are times in other units, and an event that is coded the other way round.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from flower_tfl.estimation.estimators import Parts
+from flower_tfl.estimation.findings.notices import Notice, notice
+from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.numerics.inference import critical_value
+
+GROSS_RATIO = 3
+GROSS_SDS = 1
+UNSEEN_EVENTS = 3
+"""A site without events could have had so many: the rule of three."""
+
+
+def gross_differences(target: Target, parts: Parts, rows: dict[str, int]) -> Iterator[Notice]:
+    """Between any two sites, beyond 99% limits that hold for all the sites at once."""
+    levels = _mean_outcomes(target, parts)
+    if len(levels) < 2:
+        return
+    critical = critical_value(1 - 0.01 / len(levels))
+    limits = {}
+    for site, (mean, error) in levels.items():
+        ends = mean - critical * error, mean + critical * error
+        limits[site] = sorted(_in_gross_units(target, parts, end, rows[site]) for end in ends)
+    highest, lowest = (
+        max(low for low, _ in limits.values()),
+        min(high for _, high in limits.values()),
+    )
+    if highest - lowest > 1:
+        groups = (
+            [site for site, (low, _) in limits.items() if low > lowest + 1],
+            [site for site, (_, high) in limits.items() if high < highest - 1],
+        )
+        few, others = sorted(groups, key=len)
+        study = target.study
+        what = f"{study.time!r} in the same units, and " if study.time else ""
+        yield notice("baselines_differ", sites=few, others=others, time=what, outcome=study.outcome)
+
+
+def _mean_outcomes(target: Target, parts: Parts) -> dict[str, tuple[float, float]]:
+    """Each site's estimate for the target's patients, averaged over the arms, with its error."""
+    sample, found = target.sample, {}
+    if (weights := sample.shares * target.W).any():  # the crude mean, if it has no fit of its own
+        size = weights.sum() ** 2 / (weights**2 / sample.counts).sum()
+        error = sample.outcome_sd(target.W) / math.sqrt(size / sample.design_effect(sample.outcome))
+        found[target.name] = float(np.average(sample.outcome, weights=weights)), error
+    for site, G in parts.G.items():
+        if (side := G + parts.P[site]).has_interval:
+            arms = len(sample.analysis.arms)
+            found[site] = side.value[0] / arms, math.sqrt(side.covariance[0, 0]) / arms
+    return found
+
+
+def _in_gross_units(target: Target, parts: Parts, mean: float, rows: int) -> float:
+    """On a scale on which 1 is a gross difference: of log odds, log means, or SDs."""
+    study, kind, least = target.study, target.sample.analysis.kind, UNSEEN_EVENTS / rows
+    if study.horizon is not None and not kind.is_risk:
+        mean = 1 - mean / study.horizon  # the share of the time that is lost
+    elif not kind.has_events:
+        return mean / (GROSS_SDS * parts.outcome_sd)
+    elif not kind.is_risk:
+        return math.log(max(mean, 0) + least * target.sample.unit, GROSS_RATIO)
+    return math.log((max(mean, 0) + least) / (max(1 - mean, 0) + least), GROSS_RATIO)

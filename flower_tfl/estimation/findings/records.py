@@ -1,0 +1,254 @@
+"""All that an analysis found, as plain data: the content of result.json.
+
+It holds no patient's row, and neither R nor any other replicate. Add fields with defaults only,
+so that every stored result keeps opening.
+"""
+
+import math
+from functools import cached_property
+from typing import Literal, Self, final
+
+import pydantic
+
+from flower_tfl.numerics.inference import two_sided_p
+from flower_tfl.study.analysis import Analysis, compile_analysis
+from flower_tfl.study.estimator_table import Estimator
+from flower_tfl.study.plan import Study
+
+RESULT_FORMAT = 3
+"""Format 1 has chi-square tests, and neither the arms' means nor the subgroups' SDs. Format 2 has
+normal intervals even with few clusters, and an unweighted baseline table."""
+
+Status = Literal["target", "selected", "excluded", "declined", "failed", "timed_out", "pending"]
+Vector = list[float]
+Square = list[list[float]]
+
+
+class Record(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def but(self, **changes: object) -> Self:
+        """A copy with some fields changed."""
+        changed = self.model_copy(update=changes)
+        vars(changed).pop("analysis", None)  # worked out from the study, which may have changed
+        return changed
+
+
+class Interval(Record):
+    """With clusters, `df` are the degrees of freedom of a t interval."""
+
+    estimate: float
+    std_error: float | None
+    df: int | None = None
+
+    @property
+    def p_value(self) -> float:
+        error = math.nan if self.std_error is None else self.std_error
+        return two_sided_p(self.estimate, error, self.df)
+
+
+class Joint(Record):
+    """Estimates with their covariance, which is None where there is no interval."""
+
+    values: Vector
+    covariance: Square | None
+    df: int | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _is_square(self) -> "Joint":
+        size, rows = len(self.values), self.covariance
+        if rows is not None and [len(row) for row in rows] != [size] * size:
+            raise ValueError("the covariance does not fit the values")
+        return self
+
+    def interval(self, index: int) -> Interval:
+        rows = self.covariance
+        error = None if rows is None else math.sqrt(max(rows[index][index], 0))
+        return Interval(estimate=self.values[index], std_error=error, df=self.df)
+
+    def intervals(self) -> list[Interval]:
+        return list(map(self.interval, range(len(self.values))))
+
+
+class JointTest(Record):
+    statistic: float
+    df: int
+    p_value: float
+
+
+class Subgroup(Record):
+    """`modifier` is None for all patients; `rows` is None if below the target's smallest cell."""
+
+    modifier: str | None
+    label: str
+    rows: int | None
+    outcome_sd: float | None = None
+
+
+class Estimate(Record):
+    """Each arm's means follow `Findings.subgroups`. So do the effects, and `curves` its grids, for
+    one arm against the control and then for the next.
+    """
+
+    coefficients: Joint
+    failed_replicates: int
+    weights: dict[str, float]
+    link_effects: Joint
+    absolute_effects: Joint
+    modifier_tests: dict[str, JointTest]
+    curves: dict[str, list[Interval]]
+    arm_means: list[Vector] = []
+    target_part: Literal["own_fit", "one_step", "nothing"] = "own_fit"
+
+
+class Sensitivity(Record):
+    """fed_adaptive at each of some values of `shared_bias`.
+
+    A tipping point is the least at which the overall effect's interval changes its verdict on "no
+    effect", or None if it never does.
+    """
+
+    biases: Vector
+    estimates: list[Estimate]
+    tipping_points: list[float | None]
+
+
+class Omission(Record):
+    """The primary estimate without one source, and its overall effect in each arm.
+
+    Format 2 has only `effect`, the mean over arms.
+    """
+
+    site: str
+    coefficients: Joint | None
+    effect: Interval | None = None
+    effects: list[Interval] = []
+
+    @property
+    def by_arm(self) -> list[Interval]:
+        return self.effects or ([self.effect] if self.effect else [])
+
+
+class Shift(Record):
+    """A source's standardised differences from the target, following `Findings.shift_terms`."""
+
+    before: list[float | None]
+    after: list[float | None]
+
+
+class Site(Record):
+    """Below the site's smallest cell, `dropped` or a tally is None, and `clipped` is that bound.
+
+    `differences` are its overall effects less the target's, one for each arm but the control, and
+    `difference` is the clearest of them. Format 2 has only `difference`, as the mean over arms.
+    """
+
+    name: str
+    status: Status
+    reason: str
+    code: str | None = None
+    notes: list[str] = []
+    rows: int | None = None
+    dropped: int | None = None
+    clipped: int | None = None
+    clusters: int | None = None
+    effective_n: float | None = None
+    failed_replicates: int | None = None
+    p_value: float | None = None
+    difference: Interval | None = None
+    differences: list[Interval] = []
+    difference_p_value: float | None = None
+    shift: Shift | None = None
+    tallies: dict[str, int | None] = {}
+    largest_weight: float | None = None
+
+    @property
+    def by_arm(self) -> list[Interval]:
+        """The differences, in whichever format they were stored."""
+        return self.differences or ([self.difference] if self.difference else [])
+
+
+class Characteristic(Record):
+    """A row of the baseline table; lists follow the arms. Withheld cells are None.
+
+    `level` is None for an amount, which has means and SDs in place of counts, unless withheld.
+    """
+
+    column: str
+    level: str | None
+    counts: list[int | None] = []
+    means: list[float] = []
+    sds: list[float] = []
+    weighted_shares: list[float | None] = []
+
+
+class Balance(Record):
+    """Standardised mean difference between the target's arms, before and after weighting by 1/π."""
+
+    term: str
+    before: float | None
+    after: float | None
+    column: str | None = None
+
+
+class BinCheck(Record):
+    """Absolute effects in one range of a modifier: doubly robust, and by the working model."""
+
+    label: str
+    robust: Interval
+    modelled: float
+
+
+class ModelCheck(Record):
+    modifier: str
+    bins: list[BinCheck]
+    test: JointTest
+
+
+@final
+class RiskCurves(Record):
+    """The target's adjusted risk, and its patients still followed, by arm and then by time."""
+
+    times: Vector
+    risks: list[Vector]
+    at_risk: list[list[int]]
+    rounded_to: int = 1
+
+
+class Diagnostics(Record):
+    """About the target. `overlap` counts each arm's scores in equal bins; None is withheld."""
+
+    min_cell: int
+    arm_rows: list[int | None]
+    outcome_mean: float | None
+    outcome_sd: float | None
+    baseline: list[Characteristic]
+    balance: list[Balance]
+    overlap: list[list[int | None]]
+    model_checks: list[ModelCheck]
+    risk_curves: RiskCurves | None = None
+    unstable_interval: bool = False
+
+
+class Findings(Record):
+    format_version: int
+    versions: dict[str, str]
+    engine: str
+    study: Study
+    request_id: str
+    terms: list[str]
+    subgroups: list[Subgroup]
+    grids: dict[str, Vector]
+    estimates: dict[Estimator, Estimate]
+    unanswered: dict[Estimator, str]
+    spreads: dict[str, float]
+    leave_one_out: list[Omission]
+    sites: list[Site]
+    shift_terms: list[str]
+    diagnostics: Diagnostics
+    warnings: list[str]
+    sensitivity: Sensitivity | None = None
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        return compile_analysis(self.study)

@@ -1,0 +1,214 @@
+"""When a result carries a warning, and why an estimator has no answer."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from flower_tfl.estimation.estimators import Estimation, Solved
+from flower_tfl.estimation.findings.events import sparse_events, without_events
+from flower_tfl.estimation.findings.notices import Notice, notice
+from flower_tfl.estimation.findings.outcome_levels import gross_differences
+from flower_tfl.estimation.findings.records import Findings, Site
+from flower_tfl.estimation.findings.site_outcomes import why_not_borrowed
+from flower_tfl.estimation.findings.weighting import about_own_fit
+from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.samples.sample import MOST_LOST
+from flower_tfl.numerics.arrays import finite_rows
+from flower_tfl.numerics.uncertain import Uncertain
+from flower_tfl.protocol.messages import Answer
+from flower_tfl.study.estimator_table import RECIPES, Equation, Estimator
+from flower_tfl.study.factors import Factor
+
+FEW_CLUSTERS = 30
+FEW_SOURCES = 5
+HEAVY_WEIGHT = 20
+FEW_REPLICATES = 100
+REPLICATES_PER_TERM = 10
+
+Fits = Mapping[Estimator, Solved]
+
+
+def why_unanswered(name: Estimator, target: Target, estimation: Estimation, fits: Fits) -> Notice:
+    """One cause gives one notice, whichever estimators it stops."""
+    equation = RECIPES[name].equation
+    if error := estimation.failures.errors.get(name):
+        return notice("estimator_failed", error=error)
+    if equation is not Equation.AUGMENTED and not estimation.sources_of(RECIPES[name]):
+        return notice("nothing_to_borrow")
+    instead = [
+        notice(f"{one}_answers") for one in ("fed_adaptive", "fed_transport") if one in fits
+    ][:1]
+    if target.obstacle and equation is Equation.AUGMENTED:
+        return notice("no_own_fit", why=target.obstacle, instead=instead)
+    if not estimation.own and (where := without_events(target.sample)):
+        instead += [notice("try_difference")] * target.sample.analysis.has_ratios
+        return notice("ratio_unbounded", where=where, instead=instead)
+    if (
+        target.own
+        and target.own.undetermined
+        and (equation is not Equation.TRANSPORTED or len(estimation.parts.G) < 2)
+    ):
+        return notice("undetermined", terms=target.own.undetermined, instead=instead)
+    fewer = [notice("fewer_modifiers")] * bool(target.study.effect_modifiers)
+    return notice("no_solution", instead=fewer + instead)
+
+
+def gather_warnings(
+    findings: Findings,
+    target: Target,
+    answers: Mapping[str, Answer],
+    estimation: Estimation,
+    fits: Fits,
+    unanswered: Mapping[Estimator, Notice],
+) -> list[Notice]:
+    study, causes = findings.study, list(unanswered.values())
+    leans_on_own = any(RECIPES[name].equation is Equation.AUGMENTED for name in fits) or any(
+        fit.spreads and fit.target_part == "own_fit" for fit in fits.values()
+    )
+    unknown = sorted(set(study.sites) - {site.name for site in findings.sites})
+    rows = {site.name: site.rows or 0 for site in findings.sites}
+    return [
+        *gross_differences(target, estimation.parts, rows),
+        *_about_sites(findings, answers),
+        *(
+            notice("no_answer", names=[n for n in unanswered if unanswered[n] == cause], why=cause)
+            for index, cause in enumerate(causes)
+            if cause not in causes[:index]
+        ),
+        *(
+            notice("part_failed", part=part, error=error)
+            for part, error in estimation.failures.errors.items()
+            if part not in unanswered
+        ),
+        *_about_estimators(target, estimation, fits),
+        *_left_out_of_primary(answers, estimation, fits),
+        *about_target(target, with_events=leans_on_own, combined=True, own=estimation.own),
+        *(
+            notice("model_misfit", modifier=check.modifier, p=check.test.p_value)
+            for check in findings.diagnostics.model_checks
+            if check.test.p_value < 0.01
+        ),
+        *[notice("out_of_range")] * _leaves_its_range(findings),
+        *[notice("unknown_sites", sites=unknown)] * bool(unknown),
+        *(
+            notice("empty_subgroup", modifier=modifier)
+            for modifier, cuts in study.subgroups.items()
+            if sum(group.modifier == modifier for group in findings.subgroups) <= len(cuts)
+        ),
+    ]
+
+
+def _leaves_its_range(findings: Findings) -> bool:
+    """With a link other than its family's own, a fitted risk can pass 0 or 1."""
+    kind, primary = findings.analysis.kind, findings.estimates.get(findings.study.primary)
+    means = np.ravel(primary.arm_means if primary and kind.has_events else [])
+    return bool((means < -1e-3).any() or (kind.is_risk and (means > 1 + 1e-3).any()))
+
+
+def _about_sites(findings: Findings, answers: Mapping[str, Answer]) -> Iterator[Notice]:
+    study, sites = findings.study, findings.sites
+    for status in ("failed", "timed_out", "declined", "pending"):
+        if names := [site.name for site in sites if site.status == status]:
+            fate = "awaited review" if status == "pending" else status.replace("_", " ")
+            yield notice("absent", count=len(names), asked=len(sites) - 1, fate=fate, sites=names)
+    yield from _differing_effects(sites, findings.analysis.arms)
+    for name, answer in answers.items():
+        for caution in answer.cautions:
+            if caution.code in ("partial_separation", "lacks_covariate"):
+                yield notice("at_source", site=name, what=caution)
+    if names := [site.name for site in sites if site.tallies.get("bounded", 0) != 0]:
+        yield notice("bounded_weights", sites=names)
+    if study.horizon is not None and study.sample_weights is None:
+        heavy = [site.name for site in sites[1:] if (site.largest_weight or 0) > HEAVY_WEIGHT]
+        if heavy:
+            yield notice("heavy_censoring", sites=heavy, most=HEAVY_WEIGHT)
+    if names := [site.name for site in sites if (site.clusters or FEW_CLUSTERS) < FEW_CLUSTERS]:
+        yield notice("few_clusters", least=FEW_CLUSTERS, sites=names)
+
+
+def _differing_effects(sites: list[Site], arms: Sequence[str]) -> Iterator[Notice]:
+    """At the 1% level over all the selected sources and arms, by Bonferroni."""
+    compared = [site for site in sites if site.differences and site.status == "selected"]
+    threshold = 0.01 / max(sum(len(site.differences) for site in compared), 1)
+    for index, arm in enumerate(arms[1:]):
+        gaps = {site.name: site.differences[index] for site in compared}
+        if apart := [
+            name for name, gap in gaps.items() if gap.std_error and gap.p_value < threshold
+        ]:
+            of_arm = f" of arm {arm!r}" if len(arms) > 2 else ""
+            yield notice("effects_differ", sites=apart, of_arm=of_arm)
+
+
+def _about_estimators(target: Target, estimation: Estimation, fits: Fits) -> Iterator[Notice]:
+    bootstrap, recipes = target.study.bootstrap, target.sample.analysis.recipes
+    total = bootstrap.replicates
+    federated = [name for name in fits if recipes[name].sources != "none"]
+    if alone := [name for name in federated if not estimation.sources_of(recipes[name])]:
+        yield notice("alone", names=alone)
+    advice = [notice("try_bayesian")] * (bootstrap.scheme == "resample")
+    losses: dict[tuple[int, bool], list[str]] = {}
+    for name, fit in fits.items():
+        is_adaptive = recipes[name].equation is Equation.EACH_SITE
+        if is_adaptive and (shaky := _shaky_sources(target, estimation, fit)):
+            yield notice("shaky_sources", total=total, sources=shaky, advice=advice)
+        elif not fit.theta.has_interval or fit.lost > MOST_LOST * total:
+            losses.setdefault((fit.lost, fit.theta.has_interval), []).append(name)
+    for (lost, has_interval), names in losses.items():
+        code = "many_lost" if has_interval else "most_lost"
+        yield notice(code, lost=lost, total=total, names=names, advice=advice)
+    if adaptive := fits.get("fed_adaptive"):
+        sources = len(adaptive.weights) - 1
+        if adaptive.target_part == "nothing":
+            yield notice("unchecked")
+        if adaptive.target_part != "own_fit" and sources < FEW_SOURCES:
+            yield notice("few_sources", count=sources)
+    if any(verdict.on_augmentation for verdict in estimation.verdicts.values()):
+        yield notice("indirect_selection")
+    terms = len(target.sample.analysis.structural.names)
+    if total < (enough := max(FEW_REPLICATES, REPLICATES_PER_TERM * terms)):
+        yield notice("few_replicates", total=total, terms=terms, enough=max(enough, 250))
+
+
+def _left_out_of_primary(
+    answers: Mapping[str, Answer], estimation: Estimation, fits: Fits
+) -> Iterator[Notice]:
+    """Unless the study or the selection test decided it, which each site's status shows."""
+    if estimation.analysis.study.primary != "fed_adaptive" or "fed_adaptive" not in fits:
+        return
+    causes = {site: why_not_borrowed(site, answer, estimation) for site, answer in answers.items()}
+    for code in ("no_outcome_model", "no_own_estimate"):
+        if names := [site for site, cause in causes.items() if cause == code]:
+            yield notice("left_out", sites=names, why=notice(code))
+
+
+def _shaky_sources(target: Target, estimation: Estimation, fit: Solved) -> list[str]:
+    """Those that lost many replicates, beyond what the target masked."""
+    means, whole = target.request.means, target.sample.analysis.by_summary
+    asked = slice(None) if means is None or whole else finite_rows(means.values)
+    return [
+        f"{y.lost} for {site!r}"
+        for site, y in estimation.site_estimates.items()
+        if site in fit.weights and (~y.present[asked]).mean() > MOST_LOST
+    ]
+
+
+def about_target(
+    target: Target, with_events: bool = True, combined: bool = False, own: Uncertain | None = None
+) -> Iterator[Notice]:
+    """Once the round is `combined`, an obstacle to its own fit is told with what it stopped."""
+    sample, study = target.sample, target.study
+    notes: list[object] = [
+        *target.notes,
+        *target.cautions,
+        *about_own_fit(target, own),
+    ]
+    notes += sparse_events(sample) * (with_events and bool(target.own))
+    if target.request.means and (hidden := (~finite_rows(target.request.means.values)).sum()):
+        notes.append(notice("masked_means", count=int(hidden)))
+    if target.obstacle and not combined and study.target_data == "all":
+        notes.append(notice("will_lean", why=target.obstacle))
+    yield from (notice("at_target", what=note) for note in notes)
+    terms = sample.analysis.structural.terms
+    crossed = {f.column for term in terms if Factor(study.treatment) in term for f in term}
+    if idle := [name for name in study.modifiers if name not in crossed]:
+        yield notice("idle_modifier", modifiers=idle)

@@ -1,0 +1,130 @@
+"""What became of each site: its record, and the notices that explain it."""
+
+from functools import partial
+
+import numpy as np
+
+from flower_tfl.estimation.estimators import Estimation
+from flower_tfl.estimation.findings.effects import intervals
+from flower_tfl.estimation.findings.notices import Notice, notice
+from flower_tfl.estimation.findings.records import Interval, Shift, Site
+from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.selection import Verdict
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.uncertain import Uncertain
+from flower_tfl.protocol.messages import Answer, Reply, Silence
+from flower_tfl.protocol.reasons import Reason
+from flower_tfl.results.report.advice import explain
+from flower_tfl.study.analysis import Analysis
+from flower_tfl.study.estimator_table import RECIPES
+from flower_tfl.study.plan import Study
+
+Explained = tuple[Site, list[Notice]]
+"""The first notice says why the site has its status, and the rest are notes."""
+
+
+def target_site(target: Target) -> Explained:
+    sample = target.sample
+    site = Site(
+        name=target.name,
+        status="target",
+        reason="",
+        rows=target.table.rows,
+        dropped=target.table.dropped,
+        clipped=target.own and target.own.clipped,
+        clusters=target.table.clusters,
+        effective_n=1 / (sample.shares**2 / sample.counts).sum()
+        if sample.weight is not None
+        else sample.rows,
+        tallies={key: int(sample.counts @ rows) for key, rows in target.tallies.items()},
+        failed_replicates=target.own and (target.own.G + target.own.P).lost,
+    )
+    said = [notice("said", what=one) for one in (*target.notes, *target.cautions)]
+    return site, [notice("is_target"), *said]
+
+
+def absent_site(outcome: Reply | Silence, study: Study) -> Explained:
+    """Its reason is the message's own, or the roll call's."""
+    if isinstance(outcome, Silence):
+        site = Site(name=outcome.site, status=outcome.status, reason="")
+        return site, [notice("said", what=outcome.reason)]
+    why = outcome.content
+    assert isinstance(why, Reason)
+    site = Site(name=outcome.site, status=why.status, reason="", code=why.code)
+    return site, [notice("said", what=explain(why, study))]
+
+
+def answering_site(
+    name: str, answer: Answer, estimation: Estimation, overall: Floats, shift: Shift | None
+) -> Explained:
+    """`overall` is mean d(x) for each arm, which turns coefficients into average effects."""
+    parts, verdict = estimation.parts, estimation.verdicts.get(name)
+    supplied = (parts.P, parts.untilted_P, estimation.site_estimates)
+    differences, p_value = list[Interval](), None
+    own, theirs = estimation.own, estimation.site_estimates.get(name)
+    if own and theirs and (gap := theirs - own).has_interval:
+        compare = partial(_compare, gap, overall)
+        part = f"the comparison of {name!r} with the target"
+        differences, p_value = estimation.failures.attempt(part, compare) or ([], None)
+    selected, why = _verdict(estimation.analysis, verdict)
+    site = Site(
+        name=name,
+        status="selected" if selected else "excluded",
+        reason="",
+        rows=answer.rows,
+        dropped=None if answer.dropped.fewer_than else answer.dropped.value,
+        clipped=answer.clipped.value,
+        clusters=answer.clusters,
+        effective_n=answer.effective_n,
+        failed_replicates=max((one[name].lost for one in supplied if name in one), default=None),
+        p_value=None if verdict is None else verdict.p_value,
+        difference=min(differences, key=lambda one: one.p_value, default=None),
+        differences=differences,
+        difference_p_value=p_value,
+        shift=shift,
+        tallies={key: None if one.fewer_than else one.value for key, one in answer.tallies.items()},
+        largest_weight=answer.largest_weight,
+    )
+    return site, [why, *_notes(name, answer, estimation, selected)]
+
+
+def _compare(gap: Uncertain, overall: Floats) -> tuple[list[Interval], float | None]:
+    test = gap.test(1e-12 * float(np.trace(gap.covariance)))
+    return intervals(gap @ overall.T), test.p_value
+
+
+def _verdict(analysis: Analysis, verdict: Verdict | None) -> tuple[bool, Notice]:
+    if verdict is None or not analysis.selects:
+        return True, notice("never_tested")
+    if analysis.study.selection.rule == "none":
+        return True, notice("always_kept")
+    if verdict.p_value is None:
+        return verdict.selected, notice("no_yardstick" if verdict.selected else "untestable")
+    return verdict.selected, notice("passed" if verdict.selected else "rejected", p=verdict.p_value)
+
+
+def why_not_borrowed(name: str, answer: Answer, estimation: Estimation) -> str | None:
+    """The code of the reason why fed_adaptive leaves out a source that answered, if it does."""
+    recipe = estimation.analysis.recipes.get("fed_adaptive")
+    if recipe is None or name in estimation.sources_of(recipe):
+        return None
+    if estimation.parts.size[name] == 0:
+        return "has_no_weight"
+    if answer.outcome_coefficients is None:
+        return "no_outcome_model"
+    return "not_selected" if name in estimation.site_estimates else "no_own_estimate"
+
+
+def _notes(name: str, answer: Answer, estimation: Estimation, selected: bool) -> list[Notice]:
+    notes = [notice("said", what=caution) for caution in answer.cautions]
+    if cause := why_not_borrowed(name, answer, estimation):
+        notes.append(notice("not_borrowed", why=notice(cause)))
+    if not selected and name in estimation.sources_of(RECIPES["fed_adaptive"]):
+        notes.append(notice("used_anyway"))
+    if estimation.parts.size[name] == 0:
+        notes.append(notice("weight_zero"))
+    if answer.dropped.fewer_than:
+        notes.append(notice("few_dropped", least=answer.dropped.value))
+    if answer.clipped.fewer_than:
+        notes.append(notice("few_clipped", least=answer.clipped.value))
+    return notes

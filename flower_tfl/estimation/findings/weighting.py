@@ -1,0 +1,79 @@
+"""Warnings about the target's own fit: its inverse probability weights, and its bootstrap."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from flower_tfl.estimation.findings.diagnostics import balance
+from flower_tfl.estimation.findings.notices import Notice, notice
+from flower_tfl.estimation.prepared_target import OwnFit, Target
+from flower_tfl.estimation.samples.sample import MOST_LOST, Sample
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.inference import critical_value
+from flower_tfl.numerics.uncertain import Uncertain
+
+BALANCED, UNBALANCED = 0.1, 0.25
+"""The usual limits of a standardised mean difference: a strict one, and Rubin's."""
+MANY_TERMS = 6
+LEAST_EFFICIENCY = 1 / 3
+MOST_EXTREME = 0.15
+UNSTABLE = 1.4
+"""The ratio of the bootstrap's standard error to an analytic one, or to a robust one."""
+
+
+def about_own_fit(target: Target, own: Uncertain | None) -> Iterator[Notice]:
+    """`own` is `target_only`, once that has been solved."""
+    if target.own is None:
+        return
+    yield from poor_overlap(target.sample, target.own.chances)
+    before, after = _effective_sizes(target, target.own)
+    if _has_extreme_weights(target, target.own):
+        efficiency = after / before
+        arm = target.sample.analysis.arms[efficiency.argmin()]
+        yield notice("extreme_weights", arm=arm, share=float(efficiency.min()))
+    gaps = {row.term: abs(row.after or 0) for row in balance(target)}
+    terms = sorted((term for term in gaps if gaps[term] > BALANCED), key=lambda term: -gaps[term])
+    by_chance = 2 * np.sqrt(1 / after[0] + 1 / after[1:].min())  # as in a trial of that size
+    if len(terms) >= MANY_TERMS or max(gaps.values(), default=0) > max(UNBALANCED, by_chance):
+        yield notice("imbalance", count=len(terms), limit=BALANCED, terms=terms)
+    if has_unstable_interval(target, own):
+        yield notice("unstable_interval")
+
+
+def has_unstable_interval(target: Target, own: Uncertain | None) -> bool:
+    """Whether the bootstrap's spread comes from a few erratic resamples, or lacks failed ones."""
+    if target.own is None:
+        return False
+    if target.own.inflation > UNSTABLE:
+        return True
+    if own is None or not own.has_interval:
+        return False
+    may_lose = 0 if _has_extreme_weights(target, target.own) else MOST_LOST * own.replicates
+    if own.lost > may_lose:
+        return True
+    low, high = np.quantile(own.draws[1:][own.present[1:]], [0.1, 0.9], axis=0)
+    robust = np.sum(((high - low) / (2 * critical_value(0.8))) ** 2)
+    return own.replicates >= 100 and bool(np.trace(own.covariance) > UNSTABLE**2 * robust)
+
+
+def poor_overlap(sample: Sample, chances: Floats) -> list[Notice]:
+    extreme = float(sample.shares @ (chances.min(axis=0) < 0.01))
+    return [notice("poor_overlap", share=extreme)] if extreme > 0.1 else []
+
+
+def _has_extreme_weights(target: Target, fit: OwnFit) -> bool:
+    """They leave an arm few patients in effect, or many scores are under a tenth of even odds."""
+    before, after = _effective_sizes(target, fit)
+    extreme = target.sample.shares @ (fit.chances.min(axis=0) < 0.1 / len(fit.chances))
+    return bool((after / before).min() < LEAST_EFFICIENCY or extreme > MOST_EXTREME)
+
+
+def _effective_sizes(target: Target, fit: OwnFit) -> tuple[Floats, Floats]:
+    """(arms,): Kish's, before and after weighting by W / π."""
+    sample, arm = target.sample, target.sample.arm.astype(np.intp)
+    pi = np.maximum(fit.chances[arm, np.arange(len(arm))], sample.study.clip or 1e-100)
+    before, after = (
+        np.bincount(arm, weights) ** 2 / np.bincount(arm, weights**2 / sample.counts)
+        for weights in (sample.shares * (target.W > 0), sample.shares * target.W / pi)
+    )
+    return before, after

@@ -1,0 +1,68 @@
+"""What the target keeps between asking and combining."""
+
+from dataclasses import dataclass
+from typing import final
+
+from flower_tfl.data.table import Table
+from flower_tfl.estimation.findings.subgroups import Bins
+from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.estimation.structural import Structural
+from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.numerics.uncertain import Uncertain
+from flower_tfl.protocol.messages import Request
+from flower_tfl.protocol.reasons import Reason
+from flower_tfl.study.plan import Study
+from flower_tfl.study.site_file import PolicyTable
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class OwnFit:
+    """
+    P            P_1
+    G            G(ψ_1); masked where g's predictions are arbitrary, for the `undetermined` terms
+    bin_effects  the doubly robust effect in each of the target's bins, times the bin's share
+    inflation    the bootstrap's standard error of the overall effect, over the influence function's
+    chances      (arms, m) the probability of each arm, in the full data
+    """
+
+    P: Uncertain
+    G: Uncertain
+    undetermined: tuple[str, ...]
+    bin_effects: Uncertain
+    inflation: float
+    chances: Floats
+    clipped: int
+    cautions: tuple[Reason, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """
+    R          the tilting columns' means, in every replicate
+    W          in the full data; 0 where an outcome cannot be used
+    tallies    the rows that the report counts, as for a source
+    own        None if its data allow no fit of its own, and then `obstacle` says why
+    subgroups  by each modifier, for the effects; `bins` are finer, for checking the model
+    notes      the table's, as they may be published
+    """
+
+    name: str
+    table: Table
+    policy: PolicyTable
+    request: Request
+    sample: Sample
+    structural: Structural
+    R: Floats | None
+    W: Floats
+    tallies: dict[str, Mask]
+    own: OwnFit | None
+    obstacle: Reason | None
+    subgroups: list[Bins]
+    bins: list[Bins]
+    notes: list[str]
+    cautions: tuple[Reason, ...]
+
+    @property
+    def study(self) -> Study:
+        return self.sample.study

@@ -1,0 +1,106 @@
+"""π(A, X; γ), the propensity score: the probability of the arm received. It is fitted without ρ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import final
+
+import numpy as np
+
+from flower_tfl.estimation.samples.designs import Designs
+from flower_tfl.estimation.samples.fits import Fit
+from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.numerics.families import LOGIT
+from flower_tfl.numerics.matrices import FLAT, pseudo_inverse
+from flower_tfl.numerics.multinomial import derivatives, fit_multinomial
+from flower_tfl.numerics.per_row import Operand, PerRow, chance_of
+from flower_tfl.numerics.wide import in_chunks
+
+
+@final
+@dataclass(frozen=True)
+class Propensity:
+    """
+    gamma        a fit for each arm against the control
+    pi           `unclipped`, or `least` if that is more
+    multinomial  (b,) the replicates in which γ comes from one fit to all the arms
+    """
+
+    gamma: list[Fit]
+    unclipped: PerRow
+    least: float
+    multinomial: Mask
+
+    @cached_property
+    def pi(self) -> Operand:
+        one = self.unclipped.shape[0] == 1
+        return self.in_data if one else self.unclipped.at_least(self.least).kept()
+
+    @cached_property
+    def in_data(self) -> Floats:
+        """(m,): π in the first replicate."""
+        pi: Floats = self.unclipped.at_least(self.least).values()[0]
+        return pi
+
+    @property
+    def clipped(self) -> Mask:
+        return self.in_data <= self.least
+
+    def of_arm(self, arm: int) -> Floats:
+        """(m,): each row's probability of one arm, in the first replicate."""
+        x = self.gamma[0].equations.basis.columns
+        thetas = [fit.theta[:1] for fit in self.gamma]
+        scores: Floats = chance_of(np.broadcast_to(arm, x.shape[1]), thetas, x).values()[0]
+        return scores
+
+    def influence(self, site: Designs, gradients: Sequence[Floats]) -> list[Floats]:
+        """What each row's weight does, through γ, to quantities with these ∂/∂γ (q, r) by arm.
+
+        It is the sum of the arrays (q, m) that are given.
+        """
+        if not self.multinomial[0]:
+            return [fit.influence(one) for fit, one in zip(self.gamma, gradients, strict=True)]
+        sample, x = site.sample, in_chunks(site.bases["propensity"].columns)
+        theta = np.stack([fit.theta for fit in self.gamma], axis=1)
+        information = derivatives(x, sample.arm, sample.shares[None], theta)[2][0]
+        on_scores = np.hstack(gradients) @ pseudo_inverse(information, FLAT)
+        return [
+            part @ x * (sample.shares * ((sample.arm == arm) - self.of_arm(arm)))
+            for arm, part in enumerate(np.split(on_scores, len(gradients), axis=1), 1)
+        ]
+
+
+def fit_propensity(site: Designs, c: Floats, start: Propensity | None = None) -> Propensity:
+    """A logistic regression of each arm against the control, on those two arms' rows.
+
+    With more arms, that is Begg and Gray's multinomial logit. Where one of its fits separates, the
+    other arms' shares are arbitrary, so the full likelihood is maximised instead.
+    """
+    sample, A, x = site.sample, site.sample.arm, site.bases["propensity"]
+    has_two_arms, gamma = len(sample.analysis.arms) == 2, []
+    for a in sample.analysis.contrasts:
+        c_a = c if has_two_arms else c * np.isin(A, (0, a))
+        earlier = start.gamma[a - 1] if start else None
+        gamma.append(sample.regress(LOGIT, x, np.equal(A, a).astype(float), c_a, earlier))
+    separated = ~np.all([fit.solution.regular | has_two_arms for fit in gamma], axis=0)
+    if separated.any():
+        gamma = _refitted_together(site, c, gamma, separated, start)
+    unclipped = chance_of(A, [fit.theta for fit in gamma], x.columns, gamma[0].solution.last_pass)
+    return Propensity(gamma, unclipped, max(sample.study.clip, 1e-30), separated)
+
+
+def _refitted_together(
+    site: Designs, c: Floats, gamma: list[Fit], which: Mask, start: Propensity | None
+) -> list[Fit]:
+    x = site.bases["propensity"]
+    first = np.zeros((len(gamma), x.rank))
+    if start is not None:
+        first = np.array([fit.theta[0] for fit in start.gamma])
+    found, converged = fit_multinomial(x.columns, site.sample.arm, c[which], first)
+    refitted = []
+    for index, fit in enumerate(gamma):
+        theta, solved = fit.theta.copy(), fit.solved.copy()
+        theta[which], solved[which] = found[:, index], converged
+        solution = replace(fit.solution, theta=theta, solved=solved, last_pass=None)
+        refitted.append(Fit(fit.equations, solution))
+    return refitted

@@ -1,0 +1,283 @@
+"""A site's rows together with its bootstrap replicates."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from flower_tfl.data.table import Table
+from flower_tfl.estimation.samples.compute import Compute
+from flower_tfl.estimation.samples.fits import Fit
+from flower_tfl.estimation.samples.missing_indicators import Gaps, as_sent, as_unknown
+from flower_tfl.estimation.samples.subsets import Subset, some_rows
+from flower_tfl.numerics.arrays import MANY_ROWS, Floats, Integers, Mask, masked
+from flower_tfl.numerics.basis import Basis, orthonormalise
+from flower_tfl.numerics.bootstrap import Draws, Merged, merge_rows
+from flower_tfl.numerics.equations import Equations
+from flower_tfl.numerics.families import Family
+from flower_tfl.numerics.wide import LONG, sums_by, wide
+from flower_tfl.study.analysis import Analysis, compile_analysis
+from flower_tfl.study.design import Columns, Fill, Model
+from flower_tfl.study.outcomes import Outcomes
+from flower_tfl.study.plan import Study
+
+Key = TypeVar("Key")
+
+MOST_LOST = 0.10
+"""The share of replicates that a source may lose, and an estimator without a warning."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Some columns of a table, with rows that agree on all of them merged into one.
+
+    counts   (m,) how many of the table's `rows` each stands for
+    cluster  (m,) numbered from 0; rows that are in clusters are never merged
+    gaps     how missing covariates are filled, if the study keeps them
+    lean     whether designs are made a chunk at a time, as they are needed
+    on_rows  is then told how far each pass has come, and of how many rows
+    """
+
+    analysis: Analysis
+    columns: Columns
+    counts: Floats
+    rows: int
+    draws: Draws
+    merged: Merged | None
+    compute: Compute
+    cluster: Integers | None
+    whole_unit: float | None = None
+    gaps: Gaps | None = None
+    lean: bool = False
+    on_rows: Callable[[int, int], None] = lambda done, total: None
+
+    @property
+    def study(self) -> Study:
+        return self.analysis.study
+
+    @property
+    def arm(self) -> Floats:
+        return self.columns[self.study.treatment]
+
+    @property
+    def outcome(self) -> Floats:
+        """Y."""
+        return self.outcomes.y
+
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        return self.analysis.kind.outcomes(self.study, self.columns)
+
+    @property
+    def unit(self) -> float:
+        """Y's; a sample without the outcome's columns has it from the whole one."""
+        return self.whole_unit or self.outcomes.unit
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        return any(np.isnan(values).any() for values in self.columns.values())
+
+    @cached_property
+    def weight(self) -> Floats | None:
+        """(m,): the sample weights, over their mean."""
+        if self.study.sample_weights is None:
+            return None
+        given = self.columns[self.study.sample_weights]
+        return given * (self.rows / (given @ self.counts))
+
+    @cached_property
+    def shares(self) -> Floats:
+        """(m,): the case weights c of replicate 0."""
+        return self.counts / self.rows * (1 if self.weight is None else self.weight)
+
+    def outcome_sd(self, W: Floats) -> float:
+        """With each row weighted by W, which is 0 where Y is not known."""
+        weights, y = self.shares * W, self.outcome
+        if not weights.any() or not np.ptp(y[weights > 0]):
+            return 0
+        variance = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
+        return math.sqrt(variance * self.rows / (self.rows - 1))
+
+    @property
+    def clusters(self) -> int | None:
+        return None if self.cluster is None else int(self.cluster.max()) + 1
+
+    @property
+    def sparing(self) -> "Sample":
+        """For designs that are seldom needed: lean, if there are many rows."""
+        return replace(self, lean=True) if len(self.counts) > LONG and not self.lean else self
+
+    @property
+    def lacking(self) -> tuple[str, ...]:
+        return self.gaps.lacking if self.gaps else ()
+
+    def design(self, model: Model) -> Floats:
+        """(p, m), with the treatment as received."""
+        return self._matrix(model, self.gaps and self.gaps.fill_for(model))
+
+    def unfilled(self, model: Model) -> Floats:
+        """The same, with NaN where a covariate is missing."""
+        return self._matrix(model, self.gaps and as_unknown)
+
+    def _matrix(self, model: Model, fill: Fill | None) -> Floats:
+        size = len(self.counts)
+        if not self.lean or len(model.names) == 1:
+            return model.matrix(self.columns, size, fill)
+
+        def part(rows: slice) -> Floats:
+            self.on_rows(rows.stop, size)
+            own = some_rows(self.columns, model.variables, rows)
+            return model.matrix(own, len(range(size)[rows]), fill)
+
+        return wide((len(model.names), size), part)
+
+    def every_arm(self, model: Model, for_sources: bool = False) -> Floats:
+        """(p, arms × m): every row in the arm that it received, then in each of the others.
+
+        `for_sources`, missing values are coded as the coefficients in a reply take them.
+        """
+        size, count, treatment = len(self.counts), len(self.analysis.arms), self.study.treatment
+        fill = self.gaps and (as_sent if for_sources else self.gaps.fill_for(model))
+
+        def part(positions: slice) -> Floats:
+            self.on_rows(positions.stop // count, size)
+            turn, rows = np.divmod(np.arange(positions.start, positions.stop), size)
+            own = some_rows(self.columns, [treatment, *model.variables], rows)
+            return model.matrix(own | {treatment: (own[treatment] + turn) % count}, len(rows), fill)
+
+        design = wide((len(model.names), count * size), part)
+        return design if self.lean else np.asarray(design)
+
+    def to_sent(self, model: Model, coefficients: Floats) -> Floats:
+        """(b, p): coefficients on this site's design, as a reply gives them."""
+        return coefficients if self.gaps is None else coefficients @ self.gaps.to_sent(model)
+
+    def by_arm(self, design: Floats) -> list[Floats]:
+        """What `every_arm` gave, as its parts of m rows each."""
+        return np.split(design, len(self.analysis.arms), axis=1)
+
+    def has_every_arm(self, weights: Floats) -> Mask:
+        arms = np.array([self.arm == arm for arm in range(len(self.analysis.arms))], dtype=float)
+        for rows in (slice(200), slice(None)):  # the first few nearly always settle it
+            present: Mask = (weights[:, rows] @ arms[:, rows].T > 1e-7).all(axis=1)
+            if present.all():
+                break
+        return present
+
+    def basis(self, model: Model) -> Basis:
+        return orthonormalise(
+            self.design(model),
+            self.shares,
+            self.rows * (self.cluster is None and self.weight is None),
+        )
+
+    def every_arm_basis(self, model: Model) -> Basis:
+        count = len(self.analysis.arms)
+        return orthonormalise(self.every_arm(model), np.tile(self.shares / count, count))
+
+    def regress(
+        self, family: Family, basis: Basis, response: Floats, weights: Floats, start: Fit | None
+    ) -> Fit:
+        """A GLM, by maximum likelihood under each row of weights."""
+        unit = self.unit if response is self.outcome else 1
+        equations = Equations(family, basis, weights, response=response, unit=unit)
+        return Fit(equations, self.compute.solve(equations, start and start.solution))
+
+    def match(
+        self, family: Family, basis: Basis, means: Floats, weights: Floats, start: Fit | None
+    ) -> Fit:
+        """Solve mean[x l⁻¹(x'θ)] = `means`, which are those of the design x behind the basis."""
+        # A column that is redundant here can be matched only if it is redundant there too.
+        reachable = np.abs(basis.unexplained(means)).max(axis=1) < 1e-7
+        equations = Equations(family, basis, weights, masked(basis.project(means), reachable))
+        return Fit(equations, self.compute.solve(equations, start and start.solution))
+
+    def by_cluster(self, values: Floats) -> Floats:
+        """(q, clusters): the sums of values (q, m)."""
+        assert self.cluster is not None
+        return sums_by(self.cluster, int(self.cluster.max()) + 1, values)
+
+    def design_effect(self, scores: Floats) -> float:
+        """Kish's: by how much the clusters inflate the variance of a mean of scores (m,).
+
+        If each patient is listed five times in a cluster of their own, it is 5.
+        """
+        if self.cluster is None:
+            return 1
+        centred = self.shares * (scores - self.shares @ scores if np.ptp(scores) else 1)
+        return max(float(np.sum(self.by_cluster(centred[None]) ** 2) / (centred @ centred)), 1)
+
+    def with_continuous_weights(self) -> "Sample":
+        return replace(self, draws=replace(self.draws, bayesian=True))
+
+    def with_rough_weights(self) -> "Sample":
+        """In single precision, where rows are many enough for the fits to be."""
+        rough = len(self.counts) > MANY_ROWS and self.compute.engine == "batched"
+        return replace(self, draws=replace(self.draws, precision=np.float32)) if rough else self
+
+    def of_columns(self, variables: Sequence[str], table: Table) -> "Sample":
+        """The same draws over fewer columns, on which more rows may agree."""
+        variables = [*variables, *filter(None, [self.study.sample_weights])]
+        return _sample(self.analysis, table, self.draws, self.compute, variables, self.unit)
+
+    def only(self, keep: np.ndarray) -> "Sample":
+        """Some of the rows, for looking at replicate 0 alone."""
+        counts = self.counts[keep]
+        columns = Subset(self.columns, np.flatnonzero(keep) if keep.dtype == bool else keep)
+        return replace(
+            sparing := self.sparing,
+            columns=columns if sparing.lean else dict(columns),
+            counts=counts,
+            rows=int(counts.sum()),
+            cluster=None if self.cluster is None else self.cluster[keep],
+        )
+
+    def replicate(
+        self, task: str, function: Callable[[slice, Floats], dict[Key, Floats]], width: int = 1
+    ) -> dict[Key, Floats]:
+        """Stack what `function(positions, weights)` gives for replicate 0, and then for 1..B.
+
+        `width` is the most columns of any design that it fits.
+        """
+        parts = [function(slice(0, 1), self.shares[None])]
+        for positions, weights in self.draws.blocks(self.merged, width):
+            if self.weight is not None:
+                weights = weights * self.weight
+                weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+            parts.append(function(positions, weights))
+            del weights  # before the next block is made
+            self.compute.progress(task, positions.stop - 1, self.draws.replicates)
+        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+
+def make_sample(
+    study: Study, table: Table, seed: int, compute: Compute, variables: Sequence[str]
+) -> Sample:
+    bayesian = study.bootstrap.scheme == "bayesian"
+    draws = Draws(seed, study.bootstrap.replicates, bayesian, table.rows, table.cluster)
+    return _sample(compile_analysis(study), table, draws, compute, variables)
+
+
+def _sample(
+    analysis: Analysis,
+    table: Table,
+    draws: Draws,
+    compute: Compute,
+    variables: Sequence[str],
+    unit: float | None = None,
+) -> Sample:
+    # A target that gives only its covariates stands in as controls, whose outcomes are never used.
+    columns = {
+        name: table.columns[name] if name in table.columns else np.zeros(table.rows)
+        for name in variables
+    }
+    merged = merge_rows(list(columns.values()), table.rows) if table.cluster is None else None
+    if merged is not None:
+        columns = {name: values[merged.first] for name, values in columns.items()}
+    counts = np.ones(table.rows) if merged is None else np.bincount(merged.kind).astype(float)
+    return Sample(
+        analysis, columns, counts, table.rows, draws, merged, compute, table.cluster, unit
+    )

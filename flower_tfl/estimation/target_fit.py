@@ -1,0 +1,126 @@
+"""The target's own fit in every replicate, where its data allow one: the paper's Step 1."""
+
+import numpy as np
+
+from flower_tfl.estimation.estimability.data_checks import (
+    chances,
+    clipped_rows,
+    ends_early,
+    leading_terms,
+    nothing_to_fit,
+    vet_propensity,
+)
+from flower_tfl.estimation.findings.model_check import bin_contrasts
+from flower_tfl.estimation.findings.subgroups import Bins, everyone
+from flower_tfl.estimation.follow_up import FollowUp, fit_follow_up
+from flower_tfl.estimation.prepared_target import OwnFit
+from flower_tfl.estimation.samples.cells import crosstabs
+from flower_tfl.estimation.samples.designs import Designs, make_designs
+from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.estimation.site_fit import SiteFit, fit_site
+from flower_tfl.estimation.structural import G, diverged
+from flower_tfl.numerics.arrays import Floats, finite_rows, masked
+from flower_tfl.numerics.basis import Basis
+from flower_tfl.numerics.identification import determined
+from flower_tfl.numerics.per_row import mean
+from flower_tfl.numerics.uncertain import Uncertain, cluster_freedom
+from flower_tfl.protocol.reasons import Reason, Refusal, reason
+
+
+def fit_target(sample: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
+    """Or why there is none. The target can still ask: its outcomes are in no request."""
+    if sample.study.target_data == "covariates":
+        return reason("no_outcomes")
+    if obstacles := nothing_to_fit(sample):
+        return obstacles[0]
+    outcome = sample.every_arm_basis(sample.study.model("outcome", name))
+    target = make_designs(sample, name, outcome=outcome.head(len(sample.shares)))
+    if len(redundant := target.bases["structural"].redundant):
+        tables = (table for _, table in crosstabs(sample, target.models["structural"].terms))
+        empty = [cell for table in tables for cell in table.names(table.counts == 0)]
+        return reason(
+            "empty_cell", *empty or [target.models["structural"].names[i] for i in redundant]
+        )
+    full = fit_site(target, sample.shares[None])
+    try:
+        cautions = vet_propensity(target, full.propensity)
+    except Refusal as refusal:
+        return refusal.reason
+    if full.follow_up and not full.follow_up.solved[0]:
+        return reason("model_failed", "follow_up")
+    arrays = _replicate(target, outcome, full, [everyone(sample), *bins], name)
+    overall, in_bins = np.hsplit(arrays["bins"], [len(sample.analysis.contrasts)])
+    freedom = cluster_freedom(sample.clusters)
+    return OwnFit(
+        P=Uncertain(arrays["P"], most_freedom=freedom),
+        G=Uncertain(arrays["G"], most_freedom=freedom),
+        undetermined=() if finite_rows(arrays["G"])[0] else _undetermined(target, outcome, full),
+        bin_effects=Uncertain(in_bins, most_freedom=freedom),
+        inflation=_inflation(target, outcome, full, Uncertain(overall)),
+        chances=chances(target, full.propensity),
+        clipped=clipped_rows(target, full.propensity),
+        cautions=cautions,
+    )
+
+
+def follow_up_of(sample: Sample, name: str) -> tuple[Floats, FollowUp | None]:
+    """W (m,) in the full data, and its fit. It is 0 in an arm whose follow-up ends too early."""
+    if sample.study.target_data == "covariates":
+        return np.zeros(len(sample.shares)), None
+    fit = None
+    if sample.analysis.follow_up:
+        model = sample.study.model("follow_up", name)
+        fit = fit_follow_up(
+            Designs(sample, {"follow_up": model}, {"follow_up": sample.basis(model)}),
+            sample.shares[None],
+        )
+    usable = ~ends_early(sample)[sample.arm.astype(np.intp)]
+    return usable * (fit.W[0] if fit else 1.0), fit
+
+
+def _replicate(
+    target: Designs, outcome: Basis, full: SiteFit, bins: list[Bins], name: str
+) -> dict[str, Floats]:
+    """P_1, G(ψ_1) and the bins' effects in every replicate. `outcome` holds every arm."""
+    sample, family = target.sample, target.sample.analysis.kind.family
+    size, terms = len(sample.shares), len(target.eta)
+    contrasts, other_arms = bin_contrasts(sample, bins), len(sample.analysis.contrasts)
+    eta = np.vstack([sample.every_arm(target.models["structural"]), contrasts])
+
+    def block(positions: slice, c: Floats) -> dict[str, Floats]:
+        fit = fit_site(target, c, start=full) if positions.start else full
+        psi, others = fit.psi, outcome.columns[:, size:]
+        known = determined(
+            psi.equations, psi.solution, lambda: others, lambda b: np.tile(c[b] > 0, other_arms)
+        )
+        totals = masked(G(sample, c, family, psi.theta, outcome.columns, eta), known)
+        in_bins = totals[:, terms:] + mean(fit.residuals, eta[terms:, :size])
+        return {"P": fit.P, "G": totals[:, :terms], "bins": masked(in_bins, finite_rows(fit.P))}
+
+    found = sample.replicate(f"Fitting {name}", block, target.width)
+    sane = ~diverged(sample, found["G"])
+    return found | {key: masked(found[key], sane) for key in ("G", "bins")}
+
+
+def _inflation(target: Designs, outcome: Basis, full: SiteFit, effects: Uncertain) -> float:
+    """The bootstrap's standard error of the overall effect, over the influence function's.
+
+    It is near 1 unless refitting the models in a resample is erratic. It is the worst arm's.
+    """
+    sample = target.sample
+    if not effects.has_interval:
+        return 1
+    contrasts = bin_contrasts(sample, [everyone(sample)])
+    g = sample.analysis.kind.family.mean(full.psi.theta[0] @ outcome.columns)
+    u = sample.shares * np.sum(sample.by_arm(contrasts * g), axis=0)
+    u += contrasts[:, : len(sample.shares)] * full.residuals.values()[0]
+    u -= u.sum(axis=1, keepdims=True) * sample.shares
+    squares = u**2 / sample.counts if sample.cluster is None else sample.by_cluster(u) ** 2
+    floor = 1e-12 * sample.outcome_sd(sample.outcomes.known * 1.0) ** 2
+    return float(np.sqrt(np.diag(effects.covariance) / (squares.sum(axis=1) + floor)).max())
+
+
+def _undetermined(target: Designs, outcome: Basis, full: SiteFit) -> tuple[str, ...]:
+    model = target.models["outcome"]
+    unseen = sorted(set(target.sample.basis(model).redundant) - set(outcome.redundant))
+    return tuple([model.names[i] for i in unseen] or leading_terms(model, full.psi.standardised))

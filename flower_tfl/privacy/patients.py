@@ -1,0 +1,131 @@
+"""Counting patients. A cluster is one patient, unless the site's policy counts rows."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from flower_tfl.estimation.samples.cells import Crosstab, crosstab, is_categorical
+from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.numerics.arrays import Floats, Integers, Mask
+from flower_tfl.study.design import Model, Part
+from flower_tfl.study.site_file import PolicyTable
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How a column's sum is spread over patients.
+
+    fewest     the patients who differ from its most common value, or are in its smallest cell
+    dominance  one patient's greatest share of its centred sum of squares; 0 for a mere count
+    is_count   it holds only 0 and 1
+    """
+
+    fewest: int
+    dominance: float
+    is_count: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Patients:
+    sample: Sample
+    policy: PolicyTable
+    _spreads: dict[tuple[Part, ...], Spread] = field(default_factory=dict)
+
+    @property
+    def cluster(self) -> Integers | None:
+        """(m,): each row's patient; None if every row is one."""
+        return self.sample.cluster if self.policy.count == "clusters" else None
+
+    @cached_property
+    def total(self) -> int:
+        return self.among(self.sample.counts > 0)
+
+    def only(self, keep: Mask) -> "Patients":
+        return Patients(self.sample.only(keep), self.policy)
+
+    def among(self, rows: Mask) -> int:
+        if self.cluster is None and self.sample.weight is None:
+            return int(self.sample.counts @ rows)
+        return int(self._count(np.zeros(len(rows), dtype=np.intp), 1, rows)[0])
+
+    def per_cell(
+        self, table: Crosstab, rows: Mask | None = None, with_gaps: bool = False
+    ) -> Floats:
+        """The patients with a row in each cell; or, with one of some `rows` there.
+
+        Those who lack a value are no cell of a model's, and count only `with_gaps`.
+        """
+        counts = self._count(table.cell, len(table.counts), slice(None) if rows is None else rows)
+        return counts if with_gaps or not self.sample.has_gaps else counts * ~table.gaps
+
+    def _count(self, cell: Integers, size: int, rows: Mask | slice) -> Floats:
+        """With sample weights, the effective number: one heavy patient can be most of a cell."""
+        cell, n, weight = cell[rows], self.sample.counts[rows], self.sample.weight
+        if self.cluster is not None:
+            pairs, index = np.unique(
+                self.cluster[rows] * np.int64(size) + cell, return_inverse=True
+            )
+            cell, n = pairs % size, np.ones(len(pairs))
+        if weight is None:
+            return np.bincount(cell, n, size).astype(float)
+        each = weight[rows] if self.cluster is None else np.bincount(index, weight[rows])
+        total, squares = (np.bincount(cell, n * each**power, size) for power in (1, 2))
+        return np.ceil(total**2 / np.maximum(squares, 1e-300) * (1 - 1e-12))
+
+    def effective(self, weights: Floats) -> float:
+        """Kish's number of patients behind a sum with these weights (m,)."""
+        each = self.summed(weights[None])[0]
+        return float(weights.sum() ** 2 / (each @ (weights if self.cluster is None else each)))
+
+    def is_thin(self, counts: Floats | int) -> Mask:
+        return (np.asarray(counts) > 0) & (np.asarray(counts) < self.policy.min_cell)
+
+    def too_few(self, rows: Mask) -> bool:
+        return bool(self.is_thin(self.among(rows)))
+
+    def summed(self, values: Floats) -> Floats:
+        """(q, patients) from totals (q, m) by row. Rows merged for being alike give one of them."""
+        if self.cluster is None:
+            return values / self.sample.counts
+        return self.sample.by_cluster(values)
+
+    def spread(self, values: Floats) -> Spread:
+        counts, step = self.sample.counts, -(-len(values) // 4096)
+        if len(counts) == self.sample.rows:  # no row stands for several, so a plain sort will do
+            distinct, often = np.unique(values[::step], return_counts=True)
+        else:
+            distinct, index = np.unique(values[::step], return_inverse=True)
+            often = np.bincount(index, counts[::step])
+        common = distinct[often.astype(float).argsort()[-2:]]
+        fewest = min(self.among(values != value) for value in common) or self.total
+        if set(distinct[:3]) <= {0, 1} and bool(((values == 0) | (values == 1)).all()):
+            return Spread(fewest, 0, is_count=True)
+        deviations = values - values @ self.sample.shares
+        squares = (
+            counts
+            * (deviations if self.sample.weight is None else deviations * self.sample.weight) ** 2
+        )
+        largest = self.summed(squares[None]).max()
+        return Spread(
+            fewest, float(largest / squares.sum()) if np.ptp(values) and squares.any() else 0, False
+        )
+
+    def spreads(self, model: Model) -> dict[str, Spread]:
+        """Of each of a model's columns, by name."""
+        for name, parts in zip(model.names, model.parts, strict=True):
+            if parts not in self._spreads:
+                self._spreads[parts] = self._spread_of(name, parts)
+        return {
+            name: self._spreads[own] for name, own in zip(model.names, model.parts, strict=True)
+        }
+
+    def _spread_of(self, name: str, parts: tuple[Part, ...]) -> Spread:
+        sample = self.sample
+        factors = [part.factor.column for part in parts if is_categorical(sample, part.factor)]
+        cells = self.per_cell(crosstab(sample, factors))
+        smallest = int(cells[cells > 0].min(initial=self.total))
+        if len(factors) == len(parts):
+            return Spread(smallest, 0, is_count=True)
+        own = self.spread(sample.design(Model((), (name,), (parts,)))[0])
+        return Spread(min(own.fewest, smallest), own.dominance, own.is_count)

@@ -1,0 +1,140 @@
+"""What the target may publish. A result describes its patients, so it obeys its policy too."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from flower_tfl.data.table import Table
+from flower_tfl.estimation.findings.diagnostics import score_bins
+from flower_tfl.estimation.findings.notices import Notice, notice
+from flower_tfl.estimation.findings.records import Characteristic, Diagnostics, Findings, Subgroup
+from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.samples.cells import crosstab, crosstabs, grouped
+from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.privacy.counts import withheld
+from flower_tfl.privacy.curves import coarsened
+from flower_tfl.privacy.patients import Patients
+from flower_tfl.privacy.rules import guarded_count, largest_weight
+from flower_tfl.study.site_file import PolicyTable
+
+
+def release_notes(table: Table, policy: PolicyTable) -> list[str]:
+    """What was found on reading the data, without any patient's value, line or thin count."""
+    return [note.discreet(policy.min_cell) for note in table.notes]
+
+
+def release_result(findings: Findings, target: Target) -> Findings:
+    """Every count in it is weighed against all the others, and against those of the request."""
+    sample, about, own = target.sample, findings.diagnostics, findings.sites[0]
+    patients, arm = Patients(sample, target.policy), sample.study.treatment
+    sent = crosstabs(sample, sample.analysis.tilting.terms * sample.study.needs_tilting)
+    factors = dict.fromkeys(row.column for row in about.baseline if row.level is not None)
+    tables = {
+        ("arms", ""): crosstab(sample, [arm]),
+        **{("subgroups", b.modifier): grouped(sample, b.index, b.labels) for b in target.subgroups},
+        **{("baseline", column): crosstab(sample, [arm, column]) for column in factors},
+        **{
+            ("tally", key): grouped(sample, rows * 1, ("", ""))
+            for key, rows in target.tallies.items()
+        },
+        ("overlap", ""): score_bins(target),
+    }
+    known = [crosstab(sample, []), *(table for _, table in sent)]
+    hide = dict(zip(tables, withheld(patients, known, list(tables.values())), strict=True))
+
+    dropped, clipped = (guarded_count(n or 0, target.policy) for n in (own.dropped, own.clipped))
+    own = own.but(
+        dropped=None if dropped.fewer_than else dropped.value,
+        clipped=own.clipped and clipped.value,
+        tallies={
+            key: None if hide["tally", key].any() else count for key, count in own.tallies.items()
+        },
+        largest_weight=largest_weight(sample, target.W),
+    )
+    return findings.but(
+        sites=[own, *findings.sites[1:]],
+        subgroups=_subgroups(findings.subgroups, target, patients, hide),
+        diagnostics=_diagnostics(about, patients, hide),
+    )
+
+
+def thin_estimates(target: Target) -> list[Notice]:
+    """What cannot be withheld: an estimate for a subgroup's arm that has very few patients."""
+    sample, patients = target.sample, Patients(target.sample, target.policy)
+    cells = crosstabs(
+        sample, sample.analysis.structural.terms * (sample.study.target_data == "all")
+    )
+    thin = [table for _, table in cells if patients.is_thin(patients.per_cell(table)).any()]
+    columns = list(dict.fromkeys(column for table in thin for column in table.labels))
+    return [notice("thin_estimates", least=target.policy.min_cell, columns=columns)] * bool(thin)
+
+
+Hidden = dict[tuple[str, str], Mask]
+
+
+def _subgroups(
+    groups: list[Subgroup], target: Target, patients: Patients, hide: Hidden
+) -> list[Subgroup]:
+    members = [bins.index == i for bins in target.subgroups for i in range(len(bins.labels))]
+    shown = []
+    for group, rows in zip(groups, [target.sample.counts > 0, *members], strict=True):
+        if group.modifier is not None and hide["subgroups", group.modifier].any():
+            group = group.but(rows=None, outcome_sd=None)
+        elif group.outcome_sd is not None and _shows_one(
+            patients, target.sample.outcome, rows & target.sample.outcomes.known
+        ):
+            group = group.but(outcome_sd=None)
+        shown.append(group)
+    return shown
+
+
+def _diagnostics(about: Diagnostics, patients: Patients, hide: Hidden) -> Diagnostics:
+    sample, arms = patients.sample, len(about.arm_rows)
+    baseline = [_characteristic(row, patients, hide) for row in about.baseline]
+    # A mean, an SD or a standardised difference would give back what the table withholds.
+    closed = {row.column for row in baseline if None in row.counts or not (row.counts or row.means)}
+    outcome, everyone = sample.study.outcome, sample.outcomes.known
+    has_sd = not sample.analysis.kind.has_events and not _shows_one(
+        patients, sample.outcome, everyone
+    )
+    overlap = zip(about.overlap, np.split(hide["overlap", ""], arms), strict=False)
+    return about.but(
+        min_cell=patients.policy.min_cell,
+        arm_rows=_blanked(about.arm_rows, hide["arms", ""]),
+        outcome_mean=None if outcome in closed else about.outcome_mean,
+        outcome_sd=about.outcome_sd if has_sd or outcome not in closed else None,
+        baseline=baseline,
+        balance=[row for row in about.balance if row.column not in closed],
+        overlap=[_blanked(counts, hidden) for counts, hidden in overlap],
+        risk_curves=about.risk_curves and coarsened(about.risk_curves, patients),
+    )
+
+
+def _characteristic(row: Characteristic, patients: Patients, hide: Hidden) -> Characteristic:
+    sample = patients.sample
+    if row.level is not None:
+        level = crosstab(sample, [row.column]).labels[row.column].index(row.level)
+        by_arm = hide["baseline", row.column].reshape(len(row.counts), -1)
+        hidden = by_arm[:, level]
+        shares = _blanked(row.weighted_shares, hidden) if row.weighted_shares else []
+        return row.but(counts=_blanked(row.counts, hidden), weighted_shares=shares)
+    values = sample.columns[row.column]
+    # With one arm's mean and the request's, the other's would follow.
+    if any(
+        _shows_one(patients, values, (sample.arm == arm) & ~np.isnan(values))
+        for arm in np.unique(sample.arm)
+    ):
+        return row.but(means=[], sds=[])
+    return row
+
+
+def _shows_one(patients: Patients, values: Floats, rows: Mask) -> bool:
+    """Whether a mean and an SD over some rows would show a patient's value."""
+    if not (rows & (patients.sample.shares > 0)).any():
+        return bool(rows.any())
+    spread = patients.only(rows).spread(values[rows])
+    return bool(patients.is_thin(spread.fewest)) or spread.dominance > patients.policy.max_dominance
+
+
+def _blanked(figures: Sequence[float | None], hide: Mask) -> list[float | None]:
+    return [None if hidden else one for one, hidden in zip(figures, hide, strict=True)]

@@ -1,0 +1,1 @@
+"""All the prose: warnings, advice, the summary, the report and its figures."""

@@ -1,0 +1,159 @@
+"""A request or a reply in plain words, leaving out nothing that it holds."""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import getitem
+
+from flower_tfl.errors import counted
+from flower_tfl.numerics.arrays import Floats, finite_rows
+from flower_tfl.protocol.messages import Count, Matrix, Reply, Request, tally_name
+from flower_tfl.protocol.reasons import Reason
+from flower_tfl.results.report.message_numbers import Block, request_numbers, summary_numbers
+from flower_tfl.study.analysis import compile_analysis
+from flower_tfl.study.factors import number_text
+from flower_tfl.study.plan import newer_keys, travelling_keys
+
+COLUMNS_AT_ONCE = 6
+CLOSING = "It holds no row and no seed."
+
+
+def describe(message: Request | Reply, fewest: Mapping[str, int] | None = None) -> str:
+    """`fewest` are the sender's own counts of patients, which are finer than the message's."""
+    lines = [line for block in blocks(message, fewest) for line in as_lines(block)]
+    return "\n".join(line.replace("\n", "\\n") for line in lines)
+
+
+def blocks(message: Request | Reply, fewest: Mapping[str, int] | None = None) -> list[Block]:
+    if isinstance(message, Request):
+        (title, *lines), numbers = _request(message), request_numbers(message, fewest)
+    else:
+        (title, *lines), numbers = _reply(message), summary_numbers(message.content, fewest)
+    return [Block(title, [line.strip() for line in lines]), *numbers]
+
+
+def in_parts(block: Block, most: int) -> list[list[list[str]]]:
+    """A wide table cut into several, each with its header and the first column."""
+    parts = []
+    for start in range(1, len(block.header), most):
+        rows = ([row[0], *row[start : start + most]] for row in (block.header, *block.rows))
+        parts.append([row for row in rows if any(row[1:])])
+    return parts
+
+
+def as_lines(block: Block) -> list[str]:
+    lines = [*[""] * bool(block.rows), block.title, *(f"  {line}" for line in block.lines)]
+    for rows in in_parts(block, COLUMNS_AT_ONCE):
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines += ["    " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return lines
+
+
+def _request(request: Request) -> list[str]:
+    study = request.study
+    lines = [
+        f"A request from the target {request.target!r} (id {request.request_id[:12]}).",
+        f"  Study: {study.name or 'unnamed'}, with the fingerprint {study.fingerprint}",
+        f"  Question: the effect of {study.treatment} on {study.outcome} ({study.family}), "
+        f"by {', '.join(study.effect_modifiers) or 'no modifier'}",
+        f"  Columns used: {', '.join(study.columns)}",
+        *(
+            f"  {role.capitalize().replace('_', '-')} model: {', '.join(study.model(role).names)}"
+            for role in compile_analysis(study).roles
+        ),
+        *(
+            f"  The {role} model of {site}: {formula}"
+            for site, models in study.sites.items()
+            for role, formula in models
+            if formula is not None
+        ),
+        f"  Estimators: {', '.join(study.estimators)}",
+        f"  Exchange: {study.exchange}",
+        f"  Replicates: {study.bootstrap.replicates} ({study.bootstrap.scheme})"
+        + ", which stay at the target" * (study.exchange == "summary"),
+        *(
+            f"  {key}: {_setting(reduce(getitem, key.split('.', 1), travelling_keys(study)))}"
+            for key in newer_keys(study)
+            if key != "exchange"
+        ),
+        f"  It {'asks' if study.needs_outcome_models else 'does not ask'} for each source's "
+        "outcome-model coefficients.",
+        *[f"  The target has no mean of {', '.join(request.lacking)}."] * bool(request.lacking),
+    ]
+    return (
+        lines
+        + _replicated("The target's means", None if request.guards else request.means)
+        + [f"  {CLOSING} The target's number of rows can be worked out from its means."]
+    )
+
+
+def _reply(reply: Reply) -> list[str]:
+    answer = reply.content
+    opening = f"A reply from {reply.site!r} to the request {reply.request_id[:12] or '(unread)'}."
+    if isinstance(answer, Reason):
+        return [
+            opening,
+            f"  It is a refusal ({answer.code}), and holds no number.",
+            f"  {answer.text}",
+        ]
+    lines = [
+        f"{opening} It holds:",
+        f"  Rows used: {answer.rows:,}; dropped: {_count(answer.dropped)}; "
+        f"with a clipped propensity score: {_count(answer.clipped)}",
+    ]
+    if answer.clusters is not None:
+        lines.append(f"  Clusters: {answer.clusters:,}")
+    if answer.effective_n is not None:
+        lines.append(f"  Effective sample size after tilting: {answer.effective_n:.1f}")
+    lines += [f"  {tally_name(key)}: {_count(count)}" for key, count in answer.tallies.items()]
+    if answer.largest_weight is not None:
+        lines.append(f"  The largest weight of a row, rounded up: {answer.largest_weight:g}")
+    if answer.outcome_sd is not None:
+        lines.append(f"  The outcome's SD: {answer.outcome_sd:.4g}")
+    if answer.summary is None:
+        lines += _replicated("Weighted mean residuals (P_m)", answer.augmentation)
+        lines += _replicated("The same without tilting", answer.naive_augmentation)
+        lines += _replicated("Outcome-model coefficients", answer.outcome_coefficients)
+    if (relations := answer.outcome_relations) is not None:
+        lines += [
+            f"  A relation among that model's columns: {_equation(relations.columns, row)}"
+            for row in relations.values
+        ]
+    if (profile := answer.profile) is not None and len(profile.columns) > 1 and not answer.summary:
+        for when, row in zip(("before", "after"), profile.values, strict=False):
+            lines.append(
+                f"  Covariate means {when} tilting: {_pairs(profile.columns[1:], row[1:])}"
+            )
+    lines += [f"  Note: {caution.text}" for caution in answer.cautions]
+    return [*lines, f"  {CLOSING}"]
+
+
+def _setting(value: object) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{key} = {_setting(own)}" for key, own in value.items())
+    if isinstance(value, list):
+        return f"[{', '.join(map(_setting, value))}]"
+    return number_text(value) if isinstance(value, float) else str(value)
+
+
+def _count(count: Count) -> str:
+    return f"{'fewer than ' * count.fewer_than}{count.value:,}"
+
+
+def _pairs(names: Sequence[str], row: Floats) -> str:
+    return ", ".join(f"{name} {value:.4g}" for name, value in zip(names, row, strict=False))
+
+
+def _equation(names: Sequence[str], row: Floats) -> str:
+    terms = (f"{value:+.4g} × {name}" for name, value in zip(names, row, strict=False) if value)
+    return f"{' '.join(terms)} = 0"
+
+
+def _replicated(title: str, matrix: Matrix | None) -> list[str]:
+    if matrix is None:
+        return []
+    rows, hidden = len(matrix.values), int((~finite_rows(matrix.values)).sum())
+    return [
+        f"  {title}, for the data and {counted(rows - 1, 'bootstrap replicate')} ({hidden} "
+        "masked). "
+        f"For the data: {_pairs(matrix.columns, matrix.values[:1].ravel())}"
+    ]

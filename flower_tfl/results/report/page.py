@@ -1,0 +1,66 @@
+"""report.html: one page that needs nothing else, and its figures as files."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+from markupsafe import Markup
+
+from flower_tfl.errors import warn
+from flower_tfl.estimation.findings.records import Findings
+from flower_tfl.results.report import narrative, views, wording
+from flower_tfl.results.report.incompleteness import incompleteness
+from flower_tfl.results.report.methods_paragraph import CITATION, methods
+from flower_tfl.results.report.templating import render
+from flower_tfl.storage import write_file
+
+
+def _inline(svg: str) -> Markup:
+    """Matplotlib has escaped the text. Groups' ids go, since every figure has the same ones."""
+    body = re.sub(r'<g id="[a-zA-Z0-9_. ]+"', "<g", svg[svg.index("<svg") :])
+    return Markup(re.sub(r' xmlns(:xlink)?="[^"]*"', "", body, count=2))
+
+
+def write_report(
+    findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame, folder: Path
+) -> None:
+    from flower_tfl.results.report.figures import FIGURES, draw_strictly
+    from flower_tfl.results.report.figures.style import NothingToDraw
+
+    figures, absent = {}, {}
+    for name in FIGURES:
+        try:
+            svg = draw_strictly(name, findings).svg(name)
+        except NothingToDraw as nothing:
+            absent[name] = str(nothing)
+            continue
+        except Exception as error:  # which must not cost the tables, and the rest of the report
+            absent[name] = f"The figure {name!r} could not be drawn ({type(error).__name__})."
+            warn(absent[name])
+            continue
+        write_file(folder / "figures" / f"tfl-{name.replace('_', '-')}.svg", svg)
+        figures[name] = _inline(svg)
+    page = render(
+        "report.html", **_context(findings, effects, sites), figures=figures, absent=absent
+    )
+    write_file(folder / "report.html", page)
+
+
+def notebook_html(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> str:
+    return render("notebook.html", **_context(findings, effects, sites))
+
+
+def _context(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> dict[str, object]:
+    return {
+        "findings": findings,
+        "study": findings.study,
+        "effects": effects,
+        "sites": sites,
+        "level": wording.percent(findings.study.level),
+        "link_scale": wording.link_scale(findings.analysis),
+        "narrative": narrative,
+        "views": views,
+        "methods": methods,
+        "incompleteness": incompleteness,
+        "citation": CITATION,
+    }

@@ -1,0 +1,333 @@
+"""Findings as small tables of text, for the summary, the notebook and the report alike."""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from flower_tfl.errors import counted
+from flower_tfl.estimation.findings.records import Findings
+from flower_tfl.results.report import wording
+from flower_tfl.results.report.wording import number, p_text, ratio_with_interval, with_interval
+from flower_tfl.results.tables import bounds, exponential, std_errors, wald
+from flower_tfl.study.estimator_table import Estimator
+
+
+@dataclass(frozen=True)
+class View:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def heading(findings: Findings, estimator: Estimator) -> str:
+    return f"{estimator} (primary)" if estimator == findings.study.primary else estimator
+
+
+def question(findings: Findings) -> str:
+    target = findings.sites[0]
+    return (
+        f"Effect of {wording.contrast(findings.analysis)}, for the population of {target.name} "
+        f"({counted(target.rows or 0, 'patient')})."
+    )
+
+
+def tally(findings: Findings) -> str:
+    counts = Counter(site.status for site in findings.sites[1:])
+    order = ("selected", "excluded", "declined", "failed", "timed_out", "pending")
+    parts = [f"{counts[status]} {status.replace('_', ' ')}" for status in order if counts[status]]  # type: ignore[index]
+    return f"{counted(len(findings.sites) - 1, 'source')}{': ' if parts else ''}{', '.join(parts)}."
+
+
+def _intervals(part: pd.DataFrame, whole: pd.DataFrame, kind: str = "conf") -> list[str]:
+    """Rows of one scale as text, all to the precision that suits the `whole` of them."""
+    triples = zip(part.estimate, part[f"{kind}_low"], part[f"{kind}_high"], strict=True)
+    if part.scale.iloc[0] == "relative":
+        return [ratio_with_interval(*triple) for triple in triples]
+    like = float(whole[["estimate", "conf_low", "conf_high"]].abs().max(axis=1).median())
+    return [with_interval(*triple, like) for triple in triples]
+
+
+def effect_views(findings: Findings, effects: pd.DataFrame) -> list[View]:
+    """For each scale: subgroups down, the headline estimators across."""
+    estimators, views = wording.headline_estimators(findings), []
+    for scale, measure in wording.measures(findings.analysis).items():
+        parts = [effects[(effects.scale == scale) & (effects.estimator == e)] for e in estimators]
+        names = wording.effect_names(findings)
+        cells = [_intervals(part, pd.concat(parts)) for part in parts]
+        views.append(
+            View(
+                f"{measure.capitalize()} ({wording.percent(findings.study.level)} interval)",
+                ["", *(heading(findings, name) for name in estimators)],
+                [list(row) for row in zip(names, *cells, strict=True)],
+            )
+        )
+    if findings.format_version > 1:
+        cells = [means_text(findings, part) for part in parts]
+        header = ["", *(heading(findings, name) for name in estimators)]
+        views.append(
+            View(
+                means_heading(findings),
+                header,
+                [list(row) for row in zip(names, *cells, strict=True)],
+            )
+        )
+    return views
+
+
+def modification_view(findings: Findings) -> View:
+    estimators = wording.headline_estimators(findings)
+    tests = [findings.estimates[name].modifier_tests for name in estimators]
+    rows = [
+        [modifier, *(p_text(one[modifier].p_value if modifier in one else None) for one in tests)]
+        for modifier in dict.fromkeys(modifier for one in tests for modifier in one)
+    ]
+    return View("Test of effect modification (p-value)", ["", *estimators], rows)
+
+
+def _own_errors(findings: Findings, of: str) -> list[float]:
+    """NaN if the target has no interval of its own that is fit to compare with."""
+    own = None if findings.diagnostics.unstable_interval else findings.estimates.get("target_only")
+    count = max(len(findings.terms), len(wording.effect_names(findings)))
+    return [math.nan] * count if own is None else std_errors(getattr(own, of))
+
+
+def coefficient_view(findings: Findings, estimators: list[Estimator]) -> View:
+    columns, own = [], _own_errors(findings, "coefficients")
+    for name in estimators:
+        joint, cells = findings.estimates[name].coefficients, []
+        for value, error, reference in zip(joint.values, std_errors(joint), own, strict=False):
+            size = max(abs(value), error)
+            gain = wording.narrowing(error, reference)
+            suffix = "" if name == "target_only" or gain == "–" else f" {gain}"
+            cells.append(f"{number(value, size)} ({number(error, size)}){suffix}")
+        columns.append(cells)
+    scale = wording.link_scale(findings.analysis)
+    rows = [list(row) for row in zip(findings.terms, *columns, strict=True)]
+    return View(f"Structural coefficients, in {scale} (standard error)", ["", *estimators], rows)
+
+
+def overall_gain(findings: Findings, estimator: Estimator) -> str:
+    """With several arms, of their mean width."""
+    overall = slice(0, len(wording.effect_names(findings)), len(findings.subgroups))
+    errors = std_errors(findings.estimates[estimator].link_effects)[overall]
+    return wording.narrowing(sum(errors), sum(_own_errors(findings, "link_effects")[overall]))
+
+
+def _link_effect(findings: Findings, *values: float) -> str:
+    """An effect on the link scale as a ratio, unless the outcome is continuous."""
+    if not findings.analysis.has_ratios:
+        return with_interval(*values)
+    return ratio_with_interval(*map(exponential, values))
+
+
+def estimator_view(findings: Findings) -> View:
+    rows = []
+    for name, estimate in findings.estimates.items():
+        joint, step = estimate.link_effects, len(findings.subgroups)
+        within_one = findings.analysis.kind.is_risk and not findings.analysis.has_ratios
+        found = (wald(one, findings.study.level, within_one) for one in joint.intervals()[::step])
+        shown = [
+            _link_effect(findings, one["estimate"], one["conf_low"], one["conf_high"])
+            for one in found
+        ]
+        gain = "" if name == "target_only" else overall_gain(findings, name)
+        sources = str(len(set(estimate.weights) - {findings.sites[0].name}))
+        rows.append([heading(findings, name), *shown, gain, sources, wording.ASSUMES[name]])
+    arms = findings.analysis.arms[1:]
+    header = [
+        "",
+        *(arms if len(arms) > 1 else ["All patients"]),
+        "Against target_only",
+        "Sources",
+        "Assumes",
+    ]
+    return View(f"Every estimator's {wording.link_measure(findings.analysis)}", header, rows)
+
+
+def spread_sentence(findings: Findings) -> str:
+    if not findings.spreads:
+        return ""
+    parts = ", ".join(f"{aspect} {number(value)}" for aspect, value in findings.spreads.items())
+    scale = wording.link_scale(findings.analysis)
+    return f"Spread between sites, as an SD in {scale}: {parts}."
+
+
+def count_text(value: object) -> str:
+    return "–" if value is None or pd.isna(value) else f"{value:,.0f}"
+
+
+def site_view(findings: Findings, sites: pd.DataFrame) -> View:
+    rows, like = [], float(np.nanmax([0, *(sites.difference_high - sites.difference_low)]))
+    arms, level = wording.compared_arms(findings), findings.study.level
+    for site, weight in zip(findings.sites, sites.weight, strict=True):
+        gaps = [with_interval(*bounds(one, level), like) for one in site.by_arm]
+        counts = [count_text(site.rows), count_text(site.effective_n)]
+        share = f"{weight:.1%}" if weight else "–"
+        status = site.status.replace("_", " ")
+        rows.append(
+            [site.name, status, *counts, p_text(site.p_value), share, *(gaps or ["–"] * len(arms))]
+        )
+    header = ["Site", "Status", "Rows", "Effective", "Selection p", "Weight"]
+    header += [f"{arm}: own − target's" if arm else "Own effect − target's" for arm in arms]
+    return View("Sites", header, rows)
+
+
+def reasons(findings: Findings) -> list[tuple[str, str]]:
+    """Sites that share an explanation, and the explanation. A plain selection needs none."""
+    grouped: dict[str, list[str]] = {}
+    for site in findings.sites[1:]:
+        for text in [site.reason] * (site.status != "selected") + site.notes:
+            grouped.setdefault(text, []).append(site.name)
+    return [(", ".join(names), text) for text, names in grouped.items()]
+
+
+def baseline_view(findings: Findings) -> View:
+    study, about = findings.study, findings.diagnostics
+    rows = []
+    for row in about.baseline:
+        if row.level is None:
+            size = min(max(*map(abs, row.means), *row.sds), 30 * max(row.sds)) if row.means else 0
+            pairs = zip(row.means, row.sds, strict=True)
+            cells = [f"{number(mean, size)} ({number(sd, size)})" for mean, sd in pairs]
+            rows.append(
+                [f"{row.column}, mean (SD)", *(cells or ["withheld"] * len(about.arm_rows))]
+            )
+        else:
+            shares = row.weighted_shares or [
+                count / total if count is not None and total else None
+                for count, total in zip(row.counts, about.arm_rows, strict=True)
+            ]
+            cells = list(map(_count_and_share, row.counts, shares))
+            rows.append([f"{row.column}: {row.level}", *cells])
+    treatment, arms = wording.name(study, study.treatment), findings.analysis.arms
+    header = [
+        "",
+        *(
+            f"{treatment}: {arm} (n = {count_text(n)})"
+            for arm, n in zip(arms, about.arm_rows, strict=True)
+        ),
+    ]
+    weighted = ""
+    if study.sample_weights and findings.format_version > 2:
+        weighted = " (means, SDs and percentages are weighted)"
+    if study.target_data == "covariates":
+        return View(
+            f"The target's patients{weighted}", ["", "All patients"], [row[:2] for row in rows]
+        )
+    present = [0, *(1 + arm for arm, count in enumerate(about.arm_rows) if count != 0)]
+    header, *rows = ([row[index] for index in present] for row in (header, *rows))
+    return View(f"The target's patients and their outcomes, by arm{weighted}", header, rows)
+
+
+def _count_and_share(count: int | None, share: float | None) -> str:
+    if count is None:
+        return "withheld"
+    return f"{count:,}" if share is None else f"{count:,} ({share:.1%})"
+
+
+def _primary_effects(
+    findings: Findings, effects: pd.DataFrame
+) -> tuple[list[str], list[pd.DataFrame]]:
+    """The subgroups' names, and the primary estimator's rows on each scale."""
+    own = effects[effects.estimator == findings.study.primary]
+    parts = [own[own.scale == scale] for scale in wording.measures(findings.analysis)]
+    return wording.effect_names(findings), parts
+
+
+def means_heading(findings: Findings) -> str:
+    control, *treated = findings.analysis.arms
+    return (
+        f"{findings.analysis.kind.mean.capitalize()}: "
+        f"{treated[0] if len(treated) == 1 else 'arm'} against {control}"
+    )
+
+
+def means_text(findings: Findings, rows: pd.DataFrame) -> list[str]:
+    """`27% against 38%`."""
+    size = float(rows[["control_mean", "treated_mean"]].abs().max().max())
+    percent = findings.analysis.kind.is_risk
+
+    def shown(mean: float) -> str:
+        return f"{number(100 * mean, 100 * size)}%" if percent else number(mean, size)
+
+    pairs = zip(rows.treated_mean, rows.control_mean, strict=True)
+    return [
+        "–" if math.isnan(size) else f"{shown(one)} against {shown(other)}" for one, other in pairs
+    ]
+
+
+def _measures(findings: Findings) -> list[str]:
+    return [measure.capitalize() for measure in wording.measures(findings.analysis).values()]
+
+
+def answer_view(findings: Findings, effects: pd.DataFrame) -> View:
+    study = findings.study
+    if study.primary not in findings.estimates:
+        return View("", [], [])
+    names, parts = _primary_effects(findings, effects)
+    cells = [means_text(findings, parts[0]), *(_intervals(part, part) for part in parts)]
+    errors = std_errors(findings.estimates[study.primary].link_effects)
+    gains = map(wording.narrowing, errors, _own_errors(findings, "link_effects"))
+    return View(
+        f"The effect in each subgroup, by {study.primary} ({wording.percent(study.level)} "
+        "intervals)",
+        ["", "Patients", means_heading(findings), *_measures(findings), "Against the target alone"],
+        [list(row) for row in zip(names, map(count_text, parts[0].n), *cells, gains, strict=True)],
+    )
+
+
+def caution_view(findings: Findings, effects: pd.DataFrame) -> View:
+    names, parts = _primary_effects(findings, effects)
+    cells = [_intervals(part, part, "simultaneous") for part in parts]
+    e_values = [map(number, parts[0][column]) for column in ("e_value", "e_value_limit")]
+    return View(
+        f"Simultaneous {wording.percent(findings.study.level)} intervals and E-values, by "
+        f"{findings.study.primary}",
+        ["", *_measures(findings), "E-value", "E-value of the interval"],
+        [list(row) for row in zip(names, *cells, *e_values, strict=True)],
+    )
+
+
+def incompleteness_view(findings: Findings, sites: pd.DataFrame) -> View:
+    """Censoring, missing values and weights, at each site that answered."""
+    study = findings.study
+    columns: dict[str, tuple[str, Callable[[float], str]]] = {
+        "share_censored": ("Censored before the horizon", "{:.1%}".format),
+        f"n_missing_{study.outcome}": ("Outcome missing", count_text),
+        "n_weights_bounded": ("Weights bounded", count_text),
+        "largest_weight": ("Largest weight", "{:g}".format),
+    }
+    columns = {key: one for key, one in columns.items() if key in sites}
+    rows = []
+    for site, row in zip(findings.sites, sites.to_dict("records"), strict=True):
+        blank = "–" if site.status == "target" and study.target_data == "covariates" else "few"
+        cells = [blank if math.isnan(row[k]) else show(row[k]) for k, (_, show) in columns.items()]
+        counts = {wording.name(study, one): row[f"n_missing_{one}"] for one in study.may_lack}
+        gaps = [
+            f"{one}: {'few' if math.isnan(n) else count_text(n)}" for one, n in counts.items() if n
+        ]
+        cells += ["; ".join(gaps) or "none"] * bool(counts)
+        rows += [[site.name, *cells]] * bool(site.rows and cells)
+    header = [title for title, _ in columns.values()] + ["Covariates missing"] * bool(
+        study.may_lack
+    )
+    return View("Incomplete data, and weights", ["Site", *header], rows)
+
+
+def site_detail_view(findings: Findings, sites: pd.DataFrame) -> View:
+    rows = []
+    for site, brief in zip(findings.sites, site_view(findings, sites).rows, strict=True):
+        name, status, used, effective, p_value, weight, *_ = brief
+        dropped = "few" if site.rows and site.dropped is None else count_text(site.dropped)
+        clipped = (
+            "–" if site.clipped is None or not site.rows else f"{site.clipped / site.rows:.1%}"
+        )
+        failed = count_text(site.failed_replicates)
+        rows.append([name, status, used, dropped, effective, clipped, failed, p_value, weight])
+    header = ["Site", "Status", "Rows used", "Rows dropped", "Effective size", "Scores clipped"]
+    header += ["Failed replicates", "Selection p", "Weight"]
+    return View("What became of each site", header, rows)

@@ -1,0 +1,167 @@
+"""Words and number formats that the summary, the plots and the report share."""
+
+import math
+from dataclasses import replace
+
+from flower_tfl.estimation.findings.records import Findings
+from flower_tfl.study.analysis import Analysis
+from flower_tfl.study.design import Role
+from flower_tfl.study.estimator_table import Estimator
+from flower_tfl.study.factors import number_text
+from flower_tfl.study.plan import Study
+
+ASSUMES: dict[Estimator, str] = {
+    "target_only": "No unmeasured confounding at the target, and a right propensity or outcome "
+    "model.",
+    "fed_ss_naive": "As fed_ss, and that patient mixes are alike or the outcome model is right.",
+    "fed_ss": "As target_only, and that every source's adjustment is valid for the target.",
+    "fed_bs": "As target_only, and that each selected source's adjustment is valid for the target.",
+    "fed_transport": "That like patients have like outcomes at every site. Its intervals are too "
+    "narrow if they do not.",
+    "fed_adaptive": "That the target is like the sources, within their spread. It cannot see a "
+    "bias that all the sources share.",
+}
+
+OVERALL = "overall"
+
+
+def headline_estimators(findings: Findings) -> list[Estimator]:
+    """Those shown side by side: the target alone, the paper's, the adaptive, and the primary."""
+    wanted = {"target_only", "fed_bs", "fed_adaptive", findings.study.primary}
+    shown = [one for one in findings.estimates if one in wanted]
+    return shown or list(findings.estimates)
+
+
+def name(study: Study, column: str) -> str:
+    return study.labels.get(column, column)
+
+
+def terms(study: Study, role: Role) -> str:
+    named = (
+        " × ".join(replace(factor, column=name(study, factor.column)).label for factor in term)
+        for term in study.model(role).terms
+    )
+    return ", ".join(named) or "an intercept alone"
+
+
+def contrast(analysis: Analysis) -> str:
+    """`RXASP (Y against N) on POOR6M = 1`."""
+    study, (control, *treated) = analysis.study, analysis.arms
+    return (
+        f"{name(study, study.treatment)} ({', '.join(treated)} against {control}) on "
+        f"{outcome(analysis)}"
+    )
+
+
+def event(analysis: Analysis) -> str:
+    study, column = analysis.study, analysis.study.outcome
+    if column in study.labels and column not in study.levels:
+        return name(study, column)
+    return f"{name(study, column)} = {study.levels_of(column)[1]}"
+
+
+def outcome(analysis: Analysis) -> str:
+    """`died = 1`; `died = 1 by days = 150`; `falls per unit of years`."""
+    study = analysis.study
+    column, time = name(study, study.outcome), name(study, str(study.time))
+    if study.horizon is None:
+        rate = f" per unit of {time}" * (study.time is not None)
+        return event(analysis) if analysis.kind.is_risk else column + rate
+    horizon = number_text(study.horizon)
+    if analysis.kind.is_risk:
+        return f"{event(analysis)} by {time} = {horizon}"
+    return f"{time} free of events ({column}) up to {horizon}"
+
+
+def quantity(analysis: Analysis) -> str:
+    """`the risk of death`."""
+    noun = analysis.kind.mean if analysis.kind.is_risk or analysis.study.time else "mean"
+    return f"the {noun} of {outcome(analysis)}"
+
+
+def measures(analysis: Analysis) -> dict[str, str]:
+    """The name of the effect on each scale."""
+    absolute = {"absolute": analysis.kind.difference}
+    if not analysis.has_ratios:
+        return absolute
+    ratio = analysis.kind.ratios[analysis.link.link_name]
+    return {
+        "relative": f"{'conditional' if analysis.is_conditional else 'marginal'} {ratio}"
+    } | absolute
+
+
+def link_measure(analysis: Analysis) -> str:
+    return next(iter(measures(analysis).values()))
+
+
+def link_scale(analysis: Analysis) -> str:
+    scales = {"logit": "log odds", "log": f"log {analysis.kind.mean}"}
+    units = analysis.kind.mean if analysis.kind.has_events else "the outcome's units"
+    return scales.get(analysis.link.link_name, units)
+
+
+def effect_names(findings: Findings) -> list[str]:
+    """A name for each effect in an estimate: its subgroup, and its arm if there are several."""
+    groups = [
+        "All patients" if one.modifier is None else f"{one.modifier}: {one.label}"
+        for one in findings.subgroups
+    ]
+    treated = findings.analysis.arms[1:]
+    return (
+        groups if len(treated) == 1 else [f"{arm} · {group}" for arm in treated for group in groups]
+    )
+
+
+def compared_arms(findings: Findings) -> list[str]:
+    """Names for a site's overall effects. With two arms, the one effect needs none."""
+    treated = list(findings.analysis.arms[1:])
+    if len(treated) == 1:
+        return [""]
+    return treated if findings.format_version > 2 else ["Mean over arms"]
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:g}%"
+
+
+def number(value: float | None, like: float | None = None) -> str:
+    """Three significant digits of `like`, by default of the value itself."""
+    if value is None or math.isnan(value):
+        return "–"
+    if math.isinf(value):
+        return "∞" if value > 0 else "-∞"
+    size = abs(like if like and math.isfinite(like) else value)
+    if size and not 1e-4 <= size < 1e7:
+        return f"{value:.2e}"
+    decimals = max(0, 2 - math.floor(math.log10(size))) if size else 0
+    return f"{round(value, decimals) + 0.0:.{decimals}f}"
+
+
+def with_interval(estimate: float, low: float, high: float, like: float | None = None) -> str:
+    """To the precision of `like`, by default of the interval's larger end."""
+    size = like or max(abs(low), abs(high))
+    ends = "no interval" if math.isnan(low) else f"{number(low, size)} to {number(high, size)}"
+    return f"{number(estimate, size)} ({ends})"
+
+
+def ratio_with_interval(estimate: float, low: float, high: float) -> str:
+    estimate_text, *ends = (number(x, 1 if 0.1 <= x < 10 else None) for x in (estimate, low, high))
+    return f"{estimate_text} ({'no interval' if math.isnan(low) else ' to '.join(ends)})"
+
+
+def p_text(p_value: float | None) -> str:
+    if p_value is None or math.isnan(p_value):
+        return "–"
+    return "<0.001" if p_value < 0.001 else f"{p_value:.{3 if p_value < 0.1 else 2}f}"
+
+
+def p_phrase(p_value: float) -> str:
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_text(p_value)}"
+
+
+def narrowing(error: float, reference: float) -> str:
+    """How an interval compares with the target's own."""
+    if not (error >= 0 and reference > 0):
+        return "–"
+    change = round(100 * (1 - error / reference))
+    return "as wide" if change == 0 else f"{abs(change)}% {'narrower' if change > 0 else 'wider'}"

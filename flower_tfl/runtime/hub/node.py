@@ -1,0 +1,168 @@
+"""A site's SuperNode, set up so that it runs only the installed flower_tfl, and kept connected."""
+
+import os
+import secrets
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Generator, Iterable, Mapping
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+
+import tomli_w
+
+from flower_tfl.clients.handler import RESULTS_KEY, SITE_KEY
+from flower_tfl.clients.site import Site, beside, record
+from flower_tfl.errors import AnalysisError, InputError
+from flower_tfl.privacy.outbox import Outbox
+from flower_tfl.privacy.secret import check_private, load_secret
+from flower_tfl.runtime.flower_internals.dialling import Cause, Contact, last_contact
+from flower_tfl.runtime.flower_internals.launchers import (
+    CRASHED_VARIABLE,
+    HUB_VARIABLE,
+    MODULE,
+    SITE_FILE_VARIABLE,
+)
+from flower_tfl.runtime.flower_internals.processes import (
+    child_environment,
+    free_port,
+    python_module,
+    running,
+)
+from flower_tfl.runtime.hub.credentials import check_authority
+from flower_tfl.runtime.hub.hub_folder import split_address
+from flower_tfl.storage import file_errors, locked, write_file
+
+_NEWS: dict[Cause, str] = {
+    "connected": "Site {name!r} is connected to {hub}.",
+    "unreachable": "Cannot reach the hub at {hub} ({detail}). Trying until it answers. If it is "
+    "running, check the address, the firewall, and that it was started with --public.",
+    "starting": "The hub at {hub} has this site on its list, and has yet to admit it. Waiting.",
+    "crashed": "The hub still counted this site as connected, since its last node crashed. That "
+    "connection is now closed.",
+    "busy": "The hub at {hub} counts this site as connected already, so this node waits. If the "
+    "last one crashed or lost the network, that takes up to a minute. If it takes longer, another "
+    "node is using {key}: stop one of them.",
+}
+_ENDINGS: dict[Cause, str] = {
+    "authority": "the certificate of {hub} is not signed by {ca}. Ask the hub's operator for its "
+    "present ca.crt. A proxy that inspects TLS has the same effect, and must let this address by.",
+    "address": "the hub's certificate is not for the address {hub}. Dial the address that its "
+    "operator gave to `flower-tfl hub init`.",
+    "dates": "by this machine's clock, the certificate of {hub} has expired or is not valid yet. "
+    "If the date here is right, the hub's operator must make a new hub, and send its ca.crt.",
+    "not_a_hub": "{hub} is not a hub: {detail}. Check the address and the port.",
+    "clock": "this machine's clock is {detail} the hub's. Flower allows 5 s ahead and 300 s "
+    "behind. Set both clocks by network time.",
+    "unknown": "the hub at {hub} does not know this site's key. Send {public} to its operator, "
+    "for `flower-tfl hub add`.",
+    "removed": "the operator of {hub} has removed this site. To come back, ask them to run "
+    "`flower-tfl hub add` on {public}.",
+    "unlisted": "the SuperLink at {hub} does not have this site's key: it was never registered, "
+    "or was removed. Send {public} to its operator.",
+}
+_PATIENCE: dict[Cause, float] = {"unlisted": 20}
+"""Seconds. A SuperLink that does not say why may have just restarted, and not have its keys yet."""
+
+
+def serve_site(
+    site_file: Path, hub: str, authority: Path, results: Path | None, say: Callable[[str], None]
+) -> None:
+    """Run until interrupted, or shut out. The node only dials out; its own port is on loopback."""
+    site, site_file = Site.load(site_file), site_file.absolute()
+    split_address(hub)
+    check_authority(authority)
+    if not (key := beside(site, ".key")).exists():
+        raise InputError(f"{key} is missing. Run `flower-tfl site key {site_file}` first.")
+    check_private(key)
+    if (own := beside(site, ".secret")).exists():  # a new one would hide the loss of the old
+        load_secret(own)
+    facts = {"name": site.name, "hub": hub, "ca": authority, "key": key}
+    facts["public"] = beside(site, ".pub")
+    outbox = Outbox.of(site_file, hub)
+    running_already = f"the node of {site_file} is running already. Use it, or stop it first."
+
+    with locked(outbox.folder / "lock", running_already), ExitStack() as stack:
+        stack.callback((pulse := outbox.folder / "connected").unlink, missing_ok=True)
+        outbox.abandon()
+        record(site, "started", detail=f"Connecting to {hub}")
+        say(f"Site {site.name!r} is connecting to {hub}. Its log is {outbox.log.path}.")
+        while True:
+            try:
+                with closing(_run_node(site_file, hub, authority, results, pulse)) as contacts:
+                    _follow(contacts, facts, say)
+            finally:
+                outbox.abandon()
+            say(f"Site {site.name!r} has lost its connection to {hub}, and is connecting again.")
+
+
+def _follow(
+    contacts: Iterable[Contact], facts: Mapping[str, object], say: Callable[[str], None]
+) -> None:
+    """Returns only if the node was connected when it ended."""
+    cause, since = None, time.monotonic()
+    for contact in contacts:
+        words = (_NEWS | _ENDINGS)[contact.cause].format(detail=contact.detail, **facts)
+        if contact.cause != cause:
+            cause, since = contact.cause, time.monotonic()
+            if cause in _NEWS:
+                say(words)
+        if cause in _ENDINGS and time.monotonic() - since >= _PATIENCE.get(contact.cause, 0):
+            raise AnalysisError(words)
+    if cause != "connected":
+        raise AnalysisError(f"the node of {facts['name']!r} stopped. Flower's reason is above.")
+
+
+def _run_node(
+    site_file: Path, hub: str, authority: Path, results: Path | None, pulse: Path
+) -> Generator[Contact, None, None]:
+    """One life of Flower's processes, which end when a hub forgets them. Reports as it goes."""
+    with ExitStack() as stack:
+        with file_errors(Path(tempfile.gettempdir()), "write"):
+            home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="tfl")))
+        config = {SITE_KEY: str(site_file)} | (
+            {RESULTS_KEY: str(results.absolute())} if results else {}
+        )
+        write_file(home / "node.toml", tomli_w.dumps(config))
+        write_file(home / "executor.secret", secrets.token_hex(32), private=True)
+        secret, port = ["--superexec-auth-secret-file", home / "executor.secret"], free_port()
+        supernode = python_module(
+            *(MODULE, "supernode", "--superlink", hub, "--root-certificates", authority.absolute()),
+            *("--auth-supernode-private-key", site_file.with_suffix(".key")),
+            *("--node-config", home / "node.toml", "--host", "127.0.0.1", "--port", port),
+            *("--isolation", "process", *secret),
+        )
+        executor = python_module(
+            *(MODULE, "site-executor", "--runtime-api-address", f"127.0.0.1:{port}"),
+            *("--insecure", *secret),
+        )
+        variables = {
+            "FLWR_HOME": str(home / "flwr"),
+            SITE_FILE_VARIABLE: str(site_file),
+            HUB_VARIABLE: hub,
+        }
+        variables[CRASHED_VARIABLE] = _crashed_node(pulse)
+        options = {"cwd": home, "env": child_environment(**variables), "stdout": sys.stderr}
+        processes = [stack.enter_context(running(supernode, **options))]
+        while all(process.poll() is None for process in processes):
+            time.sleep(0.2)
+            if (contact := last_contact(home)) is not None:
+                yield contact
+                if contact.cause == "connected":
+                    if len(processes) == 1:
+                        write_file(pulse, contact.detail)
+                        processes.append(stack.enter_context(running(executor, **options)))
+                    with suppress(OSError):
+                        os.utime(pulse)
+
+
+def _crashed_node(pulse: Path) -> str:
+    """A connected node keeps touching `pulse`, which holds its id, and removes it when it stops.
+
+    If the file is older than the hub's memory of a silent node, a connection under that id is
+    somebody else's.
+    """
+    with suppress(OSError, ValueError):
+        if time.time() - pulse.stat().st_mtime < 60:
+            return str(int(pulse.read_text()))
+    return "0"

@@ -1,0 +1,144 @@
+"""Running a hub: its SuperLink and executor, with Flower's nodes kept the same as its sites."""
+
+import errno
+import os
+import socket
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+
+from flower_tfl.errors import AnalysisError, InputError, TFLError
+from flower_tfl.privacy.secret import check_private
+from flower_tfl.runtime.flower_internals.control import HubRefused, HubUnreachable
+from flower_tfl.runtime.flower_internals.launchers import MODULE, TOKEN_FILE_VARIABLE
+from flower_tfl.runtime.flower_internals.membership import note_members
+from flower_tfl.runtime.flower_internals.processes import child_environment, python_module, running
+from flower_tfl.runtime.hub.hub_folder import Hub
+from flower_tfl.storage import file_errors, locked
+
+START_SECONDS = 90
+RETRY_SECONDS = 10
+Say = Callable[[str], None]
+
+
+def serve(hub: Hub, everywhere: bool, say: Say) -> None:
+    """Run until interrupted."""
+    folder, port, host = hub.folder, hub.settings.port, "0.0.0.0" if everywhere else "127.0.0.1"
+    for name in ("analyst.token", "executor.secret", "server.key"):
+        with file_errors(folder / name, "read"):
+            check_private(folder / name)
+    secret = ["--superexec-auth-secret-file", folder / "executor.secret"]
+    superlink = python_module(
+        *(MODULE, "superlink", "--host", host, "--port", port),
+        *("--enable-supernode-auth", "--isolation", "process"),
+        *("--ssl-ca-certfile", folder / "ca.crt", "--ssl-certfile", folder / "server.crt"),
+        *("--ssl-keyfile", folder / "server.key", "--disable-runtime-dependency-installation"),
+        *secret,
+    )
+    executor = python_module(
+        *(MODULE, "hub-executor", "--runtime-api-address", hub.local_address),
+        *("--root-certificates", folder / "ca.crt", *secret),
+    )
+    environment = child_environment(
+        FLWR_HOME=str(folder / "flwr"), **{TOKEN_FILE_VARIABLE: str(folder / "analyst.token")}
+    )
+    with ExitStack() as stack:
+        running_already = f"the hub {folder} is running already. Use it, or stop it first."
+        stack.enter_context(locked(folder / "hub.lock", running_already))
+        _check_port(host, port)
+        note_members(folder, list(hub.sites(lambda damage: None).values()))
+        with file_errors(folder / "hub.log", "write"):
+            log = stack.enter_context((folder / "hub.log").open("ab"))
+        options = {"cwd": folder, "env": environment, "stdout": log, "stderr": log}
+        processes = [stack.enter_context(running(superlink, **options))]
+
+        def check_alive() -> None:
+            if any(process.poll() is not None for process in processes):
+                raise AnalysisError(f"the hub stopped. Flower's reason is in {folder / 'hub.log'}.")
+
+        _wait_for_gate(hub, check_alive)
+        processes.append(stack.enter_context(running(executor, **options)))
+        where = "every interface" if everywhere else "127.0.0.1 only"
+        _follow_sites(hub, f"The hub is ready on port {port} ({where}), for", check_alive, say)
+
+
+def _check_port(host: str, port: int) -> None:
+    """Otherwise whatever listens there could pass for this hub."""
+    try:
+        with socket.create_server((host, port)):
+            pass
+    except OSError as error:
+        way_out = (
+            "Stop the program that uses it"
+            if error.errno == errno.EADDRINUSE
+            else "Run the hub as a user who may use it"
+        )
+        raise InputError(
+            f"cannot listen on port {port} ({os.strerror(error.errno or 0)}). {way_out}, or change "
+            "'port' in the hub's hub.toml and tell the sites."
+        ) from None
+
+
+def _wait_for_gate(hub: Hub, check_alive: Callable[[], None]) -> None:
+    """The hub is up once it turns away a caller without the token. If it does not, stop."""
+    deadline = time.monotonic() + START_SECONDS
+    while time.monotonic() < deadline:
+        check_alive()
+        try:
+            with suppress(HubUnreachable):
+                with hub.control(token="none") as stranger:
+                    stranger.nodes()
+                raise AnalysisError(
+                    "the SuperLink admits callers without the token, so it was stopped."
+                )
+        except HubRefused:
+            return
+        time.sleep(0.2)
+    raise AnalysisError(f"the hub did not start. See {hub.folder / 'hub.log'}.")
+
+
+def _follow_sites(hub: Hub, opening: str, check_alive: Callable[[], None], say: Say) -> None:
+    """No change of the list stops the hub. What cannot be done is said once, and tried again."""
+    known, announced, said, retry = None, None, set[str](), None
+    while True:
+        problems: list[str] = []
+        sites = hub.sites(problems.append)
+        if sites != known or (retry is not None and time.monotonic() > retry):
+            admitted, failures = _synchronise(hub, sites)
+            known, retry = sites, time.monotonic() + RETRY_SECONDS if failures else None
+            problems += failures
+            check_alive()
+            if admitted is not None and admitted != announced:
+                say(f"{opening}: {', '.join(admitted) or 'no site'}.")
+                opening, announced = "The hub's sites are now", admitted
+        for problem in problems:
+            if problem not in said:
+                say(f"Warning: {problem}")
+                said.add(problem)
+        time.sleep(0.5)
+        check_alive()
+
+
+def _synchronise(hub: Hub, sites: dict[str, bytes]) -> tuple[dict[str, bytes] | None, list[str]]:
+    """The sites that Flower now admits, if it said, and what went wrong."""
+    failures = []
+    try:
+        note_members(hub.folder, list(sites.values()))
+    except InputError as error:  # a full disk must not keep a removed site in
+        failures.append(str(error))
+    try:
+        with hub.control() as control:
+            for key, node in control.nodes().items():
+                if sites.get(node.name) != key:
+                    control.unregister(node.node_id)
+            admitted = {node.name: key for key, node in control.nodes().items()}
+    except TFLError as error:
+        return None, [*failures, f"Flower does not have the new list of sites yet: {error}"]
+    for name in sorted(sites.keys() - admitted.keys()):
+        try:
+            with hub.control() as control:
+                control.register(name, sites[name])
+            admitted[name] = sites[name]
+        except TFLError as error:
+            failures.append(f"the site {name!r} is not admitted: {error}")
+    return dict(sorted(admitted.items())), failures

@@ -1,0 +1,93 @@
+"""Sites from whatever a user gives: data files, site files or frames. No Flower."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from flower_tfl.clients.site import Site, data_of, read_table, rehearsal_site, settings_of
+from flower_tfl.data.checks.data_warnings import between_sites
+from flower_tfl.data.messages_by_site import told_once
+from flower_tfl.data.readers.read import Data, stem
+from flower_tfl.data.table import Table
+from flower_tfl.errors import InputError, warn
+from flower_tfl.study.plan import Study, at_the_target
+from flower_tfl.study.settings import at
+from flower_tfl.study.site_file import Policy, PolicyTable, SiteFile, load_policy
+
+MOST_TOLD_SINGLY = 8
+
+PolicyLike = Mapping[str, Any] | str | os.PathLike[str] | None
+
+
+def read_policy(policy: PolicyLike) -> PolicyTable | None:
+    if isinstance(policy, Mapping):
+        with at("policy"):
+            return Policy(**policy)
+    if policy is None or isinstance(policy, str | os.PathLike):
+        return None if policy is None else load_policy(policy)
+    raise InputError(f"policy is a {type(policy).__name__}. Give a mapping of its keys, or a file.")
+
+
+def is_site_file(data: Data) -> bool:
+    return isinstance(data, str | os.PathLike) and Path(data).suffix.lower() == ".toml"
+
+
+def name_of(path: Path) -> str:
+    """A site is named in its site file, or else after its data file."""
+    return SiteFile.load(path).name if is_site_file(path) else stem(path)
+
+
+def describe_site(name: str, data: Data, policy: PolicyTable | None) -> tuple[SiteFile, Data]:
+    """The settings and the data of something given as a site file, a data file or a frame."""
+    keys: dict[str, Any] = {}
+    if is_site_file(data):
+        site = Site.load(data)
+        keys, data = dict(settings_of(site)), data_of(site)
+    keys["name"] = name
+    if policy is not None:
+        keys["policy"] = policy
+    with at(f"site {name!r}"):
+        return SiteFile(**keys), data
+
+
+def gather_sites(
+    study: Study,
+    given: Iterable[tuple[str, Data]],
+    seed: int,
+    policy: PolicyTable | None,
+    with_target: bool = True,
+) -> list[Site]:
+    """Read and check every file before the round: they are all the user's own to mend.
+
+    The first is the target, unless it is not `with_target`.
+    """
+    checked: list[Site | tuple[SiteFile, Table]] = []
+    problems: list[str] = []
+    for name, data in given:
+        plan = at_the_target(study) if with_target and not (checked or problems) else study
+        if isinstance(data, Site):
+            checked.append(data)
+            continue
+        try:
+            settings, data = describe_site(name, data, policy)
+            checked.append((settings, read_table(rehearsal_site(settings, data, seed), plan)))
+        except InputError as error:
+            problems.append(str(error))
+    if problems:
+        raise InputError("\n".join(problems))
+    shared = between_sites({one[0].name: one[1] for one in checked if not isinstance(one, Site)})
+    sites, notes = [], {}
+    for position, one in enumerate(checked):
+        if isinstance(one, Site):
+            sites.append(one)
+            continue
+        settings, table = one
+        table = replace(table, notes=(*table.notes, *shared.get(settings.name, ())))
+        sites.append(rehearsal_site(settings, table, seed))
+        if position:  # the result carries the target's
+            notes[settings.name] = [note.text for note in table.notes]
+    each = [f"Source {name!r}: {text}" for name, texts in notes.items() for text in texts]
+    warn(*(each if len(each) <= MOST_TOLD_SINGLY else told_once(notes)))
+    return sites

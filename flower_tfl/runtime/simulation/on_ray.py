@@ -1,0 +1,121 @@
+"""Flower's own simulation engine, in a child process that keeps Ray on this machine.
+
+Ray asks cloud metadata services who hosts it, whatever its settings say, unless its home folder
+holds `ray_bootstrap_config.yaml`. So the child gets a home of its own, which goes with it.
+"""
+
+import importlib.util
+import json
+import os
+import pickle
+import site as site_packages
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from flwr.app import Context
+from flwr.serverapp import Grid, ServerApp
+
+from flower_tfl.clients.site import Site, settings_of
+from flower_tfl.data.table import Table
+from flower_tfl.errors import AnalysisError, InputError, TFLError, warn
+from flower_tfl.estimation.findings.records import Findings
+from flower_tfl.estimation.samples.compute import Compute, Engine
+from flower_tfl.results.result import Result
+from flower_tfl.runtime.flower_internals.processes import child_environment, python_module, running
+from flower_tfl.runtime.simulation.in_process import client_app, make_strategy, run_in_process
+from flower_tfl.study.plan import Study
+
+
+def ray_environment(home: Path) -> dict[str, str]:
+    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    environment = child_environment(
+        HOME=str(home),
+        USERPROFILE=str(home),
+        FLWR_HOME=str(home / "flwr"),
+        PYTHONUSERBASE=site_packages.getuserbase(),
+        RAY_ADDRESS="local",
+    )
+    # Ray's sockets go under this folder, and their paths may not pass about 100 characters.
+    return environment | ({"RAY_TMPDIR": str(home)} if len(str(home)) < 36 else {})
+
+
+def run_on_ray(study: Study, target: Site, sources: list[Site], engine: Engine) -> Result:
+    if importlib.util.find_spec("ray") is None:
+        raise InputError(
+            "the runtime 'ray' needs Ray. Install flower-tfl with the extra [simulation]."
+        )
+    if not sources:
+        return run_in_process(study, target, sources, engine)[0]
+    make_strategy(study, target, sources, Compute(engine))  # a mistake shows before Ray starts
+    with tempfile.TemporaryDirectory(prefix="tfl", ignore_cleanup_errors=True) as scratch:
+        home = Path(scratch)
+        with (
+            (home / "log").open("wb") as log,
+            running(
+                python_module(__name__, home / "outcome"),
+                env=ray_environment(home),
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+            ) as child,
+        ):
+            # Through a pipe, so that no patient's row is written to disk here.
+            child.communicate(_dumps((study, target, sources, engine)))
+        if not (home / "outcome").exists():
+            ending = (home / "log").read_text(errors="replace")[-2000:]
+            raise AnalysisError(f"Flower's simulation on Ray stopped. Its log ends:\n{ending}")
+        outcome = pickle.loads((home / "outcome").read_bytes())
+    if isinstance(outcome, tuple):
+        status, text = outcome
+        raise (AnalysisError if status == AnalysisError.exit_status else InputError)(text)
+    result = Result(Findings.model_validate(json.loads(outcome)))
+    texts = result.warnings
+    if isinstance(
+        table := target._data, Table
+    ):  # a Site that read its own data has them in its log
+        texts = table.in_full(texts, settings_of(target).policy.min_cell)
+    warn(*texts)
+    return result
+
+
+def _dumps(work: object) -> bytes:
+    from ray import cloudpickle  # a site's data may be a function
+
+    return bytes(cloudpickle.dumps(work))
+
+
+def _simulate(outcome_file: Path) -> None:
+    from flwr.simulation import run_simulation
+
+    study, target, sources, engine = pickle.load(sys.stdin.buffer)
+    server = ServerApp()
+
+    @server.main()
+    def main(grid: Grid, context: Context) -> None:
+        strategy = make_strategy(study, target, sources, Compute(engine))
+        try:
+            strategy.start(grid, timeout=10**6)
+            outcome: object = strategy.result._findings.model_dump_json()
+        except TFLError as error:
+            outcome = (error.exit_status, str(error))
+        outcome_file.write_bytes(pickle.dumps(outcome))
+
+    clients = client_app(
+        lambda context: sources[context.node_config["partition-id"]], Compute(engine)
+    )
+    cpus = min(len(sources), os.cpu_count() or 1)
+    run_simulation(
+        server,
+        clients,
+        len(sources),
+        backend_config={
+            "client_resources": {"num_cpus": 1, "num_gpus": 0},
+            "init_args": {"num_cpus": cpus},
+        },
+    )
+
+
+if __name__ == "__main__":
+    _simulate(Path(sys.argv[1]))

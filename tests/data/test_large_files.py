@@ -1,0 +1,260 @@
+"""What only large sites meet: the quick reader, designs made in chunks, and the limits."""
+
+import gzip
+import zipfile
+
+import numpy as np
+import pytest
+from helpers import FAMILIES, patients, study
+
+import flower_tfl as tfl
+from flower_tfl import limits, memory, scenarios
+from flower_tfl.clients.site import ask, draft_reply
+from flower_tfl.data.checks import extreme_values
+from flower_tfl.data.inspection import load_table
+from flower_tfl.data.readers import grid, plain_blocks, text_files
+from flower_tfl.data.readers.decode import Decoder, Vocabulary
+from flower_tfl.estimation.samples import memory_needed
+from flower_tfl.numerics import wide
+from flower_tfl.runtime.simulation.given_sites import gather_sites
+
+FRAME = patients(0, 900).assign(patient_id=np.arange(900) % 890, remark="seen")
+CLEAN = FRAME.to_csv(index=False, lineterminator="\n")
+
+
+def with_line(number, change, text=CLEAN):
+    lines = text.split("\n")
+    lines[number] = change(lines[number]) if callable(change) else change
+    return "\n".join(lines)
+
+
+def with_age(cell, number=600):
+    return with_line(
+        number, lambda line: ",".join([*line.split(",")[:2], cell, *line.split(",")[3:]])
+    )
+
+
+ORDINARY = {
+    "clean": CLEAN,
+    "windows": "\ufeffExport of Monday\r\n\r\n" + CLEAN.replace("\n", "\r\n"),
+    "quoted": FRAME.assign(remark='said "no", twice').to_csv(index=False, quoting=2),
+    "semicolons": FRAME.to_csv(index=False, sep=";", decimal=","),
+    "tabs": FRAME.to_csv(index=False, sep="\t"),
+    "spaces": CLEAN.replace(",", ", "),
+    "truth": FRAME.astype({"ckd": bool}).to_csv(index=False),
+    "whole numbers": FRAME.astype({"age": int}).to_csv(index=False),
+    "long identifiers": FRAME.assign(patient_id=FRAME.patient_id + 2**60).to_csv(index=False),
+    "lettered identifiers": FRAME.assign(patient_id="P" + FRAME.patient_id.astype(str)).to_csv(
+        index=False
+    ),
+    **{
+        f"age {cell}": with_age(cell)
+        for cell in (
+            "",
+            "NA",
+            ".",
+            "old",
+            "inf",
+            "nan",
+            "-nan",
+            "nan(1)",
+            "NAN()",
+            "1e999",
+            "16/03/2019",
+            "999",
+            "1_0",
+            "+61",
+            "0x3d",
+            '"6,1"',
+            "#REF!",
+            "2021-03-04",
+        )
+    },
+}
+ODD = {
+    "blank line": with_line(500, ""),
+    "empty row": with_line(500, ",,,,,,,"),
+    "short row": with_line(500, "1,0,61.5"),
+    "long row": with_line(500, lambda line: line + ",more"),
+    "stray quote": with_line(500, lambda line: line.replace("seen", '"seen')),
+    "text after a quote": with_line(500, lambda line: line.replace("seen", '"se"en')),
+    "two lines in a cell": with_line(
+        500, lambda line: line.replace("seen", '"a\nb"'), with_age("old")
+    ),
+    "footnote": CLEAN + "Source: the registry,,,,,,,\n",
+    "no last newline": CLEAN.rstrip(),
+    "second header": with_line(500, CLEAN.partition("\n")[0]),
+    "windows byte": with_line(500, lambda line: line.replace(",I", ",\udce9I")),
+}
+
+
+def outcome(path):
+    try:
+        table = load_table(study(missing="drop"), path, "north")
+    except tfl.InputError as error:
+        return str(error)
+    return table.digest(), [note.text for note in table.notes]
+
+
+@pytest.fixture
+def taken(monkeypatch):
+    """Makes a small file count as large, and gives the rows of each block that Arrow took."""
+
+    def start():
+        add, rows = plain_blocks._add, []
+
+        def counting(table, *rest):
+            rows.append(table.num_rows * add(table, *rest))
+            return bool(rows[-1])
+
+        monkeypatch.setattr(text_files, "LARGE", 4096)
+        monkeypatch.setattr(plain_blocks, "BLOCK_BYTES", 2000)
+        monkeypatch.setattr(plain_blocks, "_add", counting)
+        return rows
+
+    return start
+
+
+@pytest.mark.parametrize("name", [*ORDINARY, *ODD])
+def test_the_quick_reader_gives_the_careful_ones_table_and_messages(name, taken, tmp_path):
+    path = tmp_path / "data.csv"
+    path.write_bytes((ORDINARY | ODD)[name].encode(errors="surrogateescape"))
+    expected, rows = outcome(path), taken()
+    assert outcome(path) == expected
+    assert sum(rows) == 900 if name in ORDINARY else sum(rows) > 400
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "same"),
+    [
+        *[("12E3", "12000", False), ("12E3", "120E2", False), ("0x3E8", "1000", False)],
+        *[("1.1", "1.10", False), ("1_000", "1000", False), ("inf", "Infinity", False)],
+        *[("12E3", "12E3", True), ("01000", "1000", True), ("1000.0", "1000", True)],
+        *[("nan(1)", "nan(1)", True), ("nan", "nan", False), ("+1000", "1000", True)],
+    ],
+)
+def test_identifiers_repeat_by_their_text_in_files_of_any_size(one, other, same, taken, tmp_path):
+    identifiers = [*range(400), one, *range(400, 898), other]
+    FRAME.assign(patient_id=identifiers).to_csv(path := tmp_path / "data.csv", index=False)
+    small, rows = outcome(path), taken()
+    assert outcome(path) == small and sum(rows) == 900
+    assert any("identifier is repeated in 1 row" in text for text in small[1]) == same
+
+
+def test_a_missing_mark_does_not_depend_on_the_cells_beside_it():
+    for beside in ("61", "6\uff11"):
+        column = grid._Column(is_codes=False)
+        column.add(["-nan", beside], ".", False)
+        read = Decoder(".", Vocabulary((), ".")).amounts(column.finish(), {})
+        assert np.isnan(read.values[0]) and read.values[1] == 61 and not read.strays
+
+
+def test_it_reads_archives_too(taken, tmp_path):
+    (tmp_path / "a.csv").write_text(text := ODD["blank line"])
+    (tmp_path / "a.csv.gz").write_bytes(gzip.compress(text.encode()))
+    with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("a.csv", text)
+    expected, rows = outcome(tmp_path / "a.csv"), taken()
+    assert outcome(tmp_path / "a.csv.gz") == outcome(tmp_path / "a.zip") == expected
+    assert sum(rows) > 800
+
+
+@pytest.mark.parametrize("code", [None, 999, -9, 135])
+def test_the_screen_for_far_values_hides_none(code, monkeypatch):
+    values = np.random.default_rng(0).normal(60, 8, 300_000).round(1)
+    values[7:12] = code or 60
+    found = extreme_values.far_values(values)
+    assert extreme_values._is_unbroken(np.clip(values, 30, 90))
+    monkeypatch.setattr(extreme_values, "SCREENED_FROM", np.inf)
+    assert list(found) == list(extreme_values.far_values(values))
+    assert code in (None, 135) or list(found) == [code]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("setting-3", "count", "continuous", "clustered", "censoring", "rate", "three-arms"),
+        *("missing-outcome", "missing-covariates", "weighted", "separated", "lost level"),
+    ],
+)
+def test_designs_made_in_chunks_give_the_same_reply(name, monkeypatch):
+    scenario = name if name in scenarios.NAMES else "setting-1"
+    draw = scenarios.generate(scenario, 0, sources=1, replicates=5)
+    plan, rows = (
+        tfl.Study(**draw.study.model_dump() | {"exchange": "summary"}),
+        draw.sources["source01"],
+    )
+    rows = rows.assign(y=rows.y * rows.x3) if name == "separated" else rows
+    target = draw.target.assign(x3=0) if name == "lost level" else draw.target
+    home, north = gather_sites(plan, [("home", target), ("north", rows)], 0, None)
+    request = ask(home, plan).request
+    whole = draft_reply(north, lambda: request)
+    monkeypatch.setattr(memory_needed, "LEAN_CELLS", 0)
+    monkeypatch.setattr(wide, "CHUNK_ROWS", 200)
+    lean = draft_reply(north, lambda: request)
+    assert whole.decision == lean.decision == "answered", lean.detail
+    one, other = whole.reply.content, lean.reply.content
+    assert (one.cautions, one.guards) == (other.cautions, other.guards)
+    np.testing.assert_allclose(one.augmentation.values, other.augmentation.values, atol=1e-10)
+    for part in ("covariance", "jacobian", "naive_covariance"):
+        np.testing.assert_allclose(*(getattr(x.summary, part) for x in (one, other)), atol=1e-9)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "csv.gz", "parquet"])
+def test_too_many_rows_are_refused(suffix, monkeypatch, tmp_path):
+    path = tmp_path / f"data.{suffix}"
+    FRAME.to_parquet(path) if suffix == "parquet" else FRAME.to_csv(path, index=False)
+    monkeypatch.setattr(limits, "DATA_ROWS", 899)
+    assert "over 899 rows, the limit" in outcome(path)
+    monkeypatch.setattr(limits, "DATA_ROWS", 900)
+    assert not isinstance(outcome(path), str)
+
+
+def test_a_large_archive_is_measured_before_any_of_it_is_kept(monkeypatch, taken, tmp_path):
+    path, rows = tmp_path / "data.csv.gz", taken()
+    path.write_bytes(gzip.compress(CLEAN.encode()))
+    monkeypatch.setattr(limits, "DATA_BYTES", 20_000)
+    assert "unpacked, it passes the limit" in outcome(path) and not rows
+
+
+def test_data_that_will_not_fit_get_a_message_and_advice_that_works(monkeypatch):
+    assert memory.available() > 2**20
+    draw = scenarios.generate("setting-1", 0, sources=1, replicates=20)
+    monkeypatch.setattr(memory, "WORTH_ASKING", 0)
+    monkeypatch.setattr(memory_needed, "LEAN_CELLS", 5000)
+    drafts = []
+    for exchange in ("replicates", "summary"):
+        plan = tfl.Study(**draw.study.model_dump() | {"exchange": exchange})
+        home, north = gather_sites(plan, [("home", draw.target), *draw.sources.items()], 0, None)
+        request = ask(home, plan).request
+        with monkeypatch.context() as north_only:
+            north_only.setattr(memory, "available", lambda: 8 * 25 * len(draw.sources["source01"]))
+            drafts.append(draft_reply(north, lambda request=request: request))
+    assert [one.decision for one in drafts] == ["declined", "answered"]
+    assert "more memory" in drafts[0].detail and 'exchange = "summary"' in drafts[0].detail
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_awkward_sites_end_the_same_in_chunks(seed, monkeypatch):
+    """Separation, a lost level, no overlap, a constant column."""
+    random, family = np.random.default_rng(seed), FAMILIES[seed % 3]
+    frames = [
+        patients([seed, index], 200, family, index * random.choice([0.2, 2])) for index in (0, 1)
+    ]
+    for frame in frames:
+        rare = random.random(200) < 0.08
+        changes = [{"a": rare * 1}, {"y": frame.y * rare}, {"ckd": 0}, {"stage": "I"}, {}, {}]
+        changes += [{"y": frame.y * frame.ckd}, {"a": frame.a * frame.ckd}, {}]
+        for column, values in changes[random.integers(len(changes))].items():
+            frame[column] = values
+    plan = study(family=family, exchange="summary")
+    home, north = gather_sites(plan, zip(("home", "north"), frames, strict=True), 0, None)
+    request = ask(home, plan).request
+    whole = draft_reply(north, lambda: request)
+    monkeypatch.setattr(memory_needed, "LEAN_CELLS", 0)
+    lean = draft_reply(north, lambda: request)
+    assert (lean.decision, lean.detail) == (whole.decision, whole.detail)
+    if whole.decision == "answered":
+        assert lean.reply.content.cautions == whole.reply.content.cautions
+        sent = (one.reply.content.augmentation.values for one in (lean, whole))
+        np.testing.assert_allclose(*sent, atol=1e-8)
