@@ -92,8 +92,10 @@ def _site(random, keys, kind, rows):
         random.lognormal(0, 0.6, rows).round(3),
     ][random.integers(3)]
     arms = len(keys["levels"]["a"])
-    chances = softmax(np.outer(0.4 * z + 2 * frame.rare, random.normal(size=arms)), axis=1)
-    frame["a"] = (random.random((rows, 1)) > chances.cumsum(axis=1)).sum(axis=1)
+    propensity_scores = softmax(
+        np.outer(0.4 * z + 2 * frame.rare, random.normal(size=arms)), axis=1
+    )
+    frame["a"] = (random.random((rows, 1)) > propensity_scores.cumsum(axis=1)).sum(axis=1)
     frame["a"] *= random.random() > 0.04  # now and then, a site of controls
     predictor = random.choice([0, 0, -1, -2.5]) + 0.4 * z + 0.5 * frame.rare + 0.3 * frame.u
     predictor -= (frame.a > 0) * (0.4 + 0.3 * frame.sex)

@@ -157,7 +157,7 @@ def init(
         "sample_weights": sample_weights,
     }
     more = {key: value for key, value in given.items() if value is not None}
-    text, doubts = draft_study(
+    text, data_warnings = draft_study(
         data,
         outcome,
         treatment,
@@ -169,7 +169,7 @@ def init(
         more,
         site_column,
     )
-    for doubt in doubts:
+    for doubt in data_warnings:
         say(f"Check: {doubt}")
     if str(out) == "-":
         show(text)

@@ -12,9 +12,9 @@ from flower_tfl.data.readers.read import Data
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError, counted, quoted
 from flower_tfl.estimation.estimability.data_checks import (
-    chances,
     data_objections,
     leading_terms,
+    propensity_scores,
     vet_propensity,
     with_local_advice,
 )
@@ -25,7 +25,7 @@ from flower_tfl.estimation.missing_covariates import site_sample
 from flower_tfl.estimation.samples.cells import crosstabs
 from flower_tfl.estimation.samples.compute import BATCHED, showing_progress
 from flower_tfl.estimation.samples.designs import Designs, make_designs
-from flower_tfl.estimation.samples.memory_needed import with_room
+from flower_tfl.estimation.samples.memory_needed import within_memory
 from flower_tfl.estimation.samples.missing_indicators import seen_means
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.site_fit import fit_site
@@ -137,7 +137,9 @@ def review_inspected(
         return found
 
     with showing_progress(BATCHED) as compute:
-        sample = with_room(site_sample(study, table, policy, 0, compute), table.place, as_target)
+        sample = within_memory(
+            site_sample(study, table, policy, 0, compute), table.place, as_target
+        )
         on_rows = partial(compute.progress, f"Checking {name}, rows in this pass")
         sample = replace(sample, on_rows=on_rows)
         # Levels of a column with wrong cells may be rare or absent for that reason alone.
@@ -233,7 +235,7 @@ def _review_fits(found: Review, sample: Sample, designs: Designs) -> None:
     fit = fit_site(designs, sample.shares[None])
     try:
         found.risks += [caution.text for caution in vet_propensity(designs, fit.propensity)]
-        found.risks += map(say, poor_overlap(sample, chances(designs, fit.propensity)))
+        found.risks += map(say, poor_overlap(sample, propensity_scores(designs, fit.propensity)))
     except Refusal as refusal:
         found.refusals.append(str(refusal))
     if not fit.psi.solution.regular[0]:
@@ -282,6 +284,6 @@ def _request_of_a_twin(sample: Sample) -> Request:
     study, means = sample.study, None
     if study.needs_tilting:
         model = study.model("tilting")
-        own = seen_means(sample.sparing.unfilled(model), sample.shares[None])
+        own = seen_means(sample.chunked_if_long.unfilled(model), sample.shares[None])
         means = Matrix(model.names, np.tile(own, (sample.analysis.rows_sent, 1)))
     return make_request(study, "twin", means, "")

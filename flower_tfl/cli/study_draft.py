@@ -85,28 +85,30 @@ def draft_study(
         decimal = find_decimal(texts, doubt_points=False) or "."
     columns = {name: survey(cells, decimal) for name, cells in raw.cells.items()}
 
-    doubts: list[str] = []
-    unfit, cluster = _leave_out(rest, columns, raw, family == "survival", doubts)
+    to_check: list[str] = []
+    unfit, cluster = _leave_out(rest, columns, raw, family == "survival", to_check)
     for role in (treatment, outcome):
         usable = [name for name in rest if name not in unfit]
         if copies := [name for name in usable if record_the_same(raw.cells[name], raw.cells[role])]:
             unfit += copies
-            doubts.append(
+            to_check.append(
                 f"left out {quoted(copies, 40)}, which seems to record {role!r} again. If it was "
                 "known before treatment, add it to 'covariates'."
             )
     if covariates is None:
-        doubts.append(
+        to_check.append(
             "every other column is a covariate. Keep only what was known before treatment."
         )
         if site_column is None:
-            doubts[-1] += " If one names the sites, take it out, or give it as --site-column."
+            to_check[-1] += " If one names the sites, take it out, or give it as --site-column."
     adjusters = [name for name in dict.fromkeys(asked[2:] + rest) if name not in unfit]
     if family is None and "time" in more:
         family = "count"
-        doubts.append(f"{outcome!r} is taken as a count, for a rate. For survival, give --horizon.")
-        _ask_if_code(outcome, columns[outcome], doubts)
-    family = family or _family(outcome, columns[outcome], doubts)
+        to_check.append(
+            f"{outcome!r} is taken as a count, for a rate. For survival, give --horizon."
+        )
+        _ask_if_code(outcome, columns[outcome], to_check)
+    family = family or _family(outcome, columns[outcome], to_check)
 
     ticked = [
         name
@@ -114,7 +116,7 @@ def draft_study(
         if columns[name].is_tick_box and (name != outcome or family != "continuous")
     ]
     for name in ticked:
-        doubts.append(
+        to_check.append(
             f"{name!r} holds only {columns[name].levels[0]!r} and blanks, like a tick box. If a "
             "blank means no, do not drop those rows: `flower-tfl check` shows the [codes] lines "
             "that read it as 0."
@@ -124,29 +126,29 @@ def draft_study(
         column = columns[name]
         with problems.noted():
             if name == outcome and family == "survival":
-                levels[name] = _status_levels(name, column, name in ticked, doubts)
+                levels[name] = _status_levels(name, column, name in ticked, to_check)
             elif name in ticked:
                 continue
             elif name == treatment:
-                levels[name] = _ordered_levels(name, column, False, control, doubts)
+                levels[name] = _ordered_levels(name, column, False, control, to_check)
             elif name != outcome:
-                levels[name] = _covariate_levels(name, column, name in categorical, doubts)
+                levels[name] = _covariate_levels(name, column, name in categorical, to_check)
             elif family == "binary":
-                levels[name] = _ordered_levels(name, column, True, None, doubts)
+                levels[name] = _ordered_levels(name, column, True, None, to_check)
     with at(raw.place):
         problems.refuse()
     used = (outcome, treatment, *adjusters, *special, *sites)
     if gaps := {n: columns[n].missing for n in used if columns[n].missing and n not in ticked}:
         spare = [name for name in adjusters if name not in modifiers]
-        doubts.append(_for_missing(gaps, outcome, more.get("time"), spare))
+        to_check.append(_for_missing(gaps, outcome, more.get("time"), spare))
 
     levels = {name: found for name, found in levels.items() if found}
     text = _render(
-        outcome, str(family), treatment, adjusters, modifiers, levels, cluster, doubts, more
+        outcome, str(family), treatment, adjusters, modifiers, levels, cluster, to_check, more
     )
     with at(f"the study drafted from {data}"):
         Study(**tomllib.loads(text))
-    return text, doubts
+    return text, to_check
 
 
 def _for_missing(gaps: dict[str, int], outcome: str, time: object, spare: list[str]) -> str:
@@ -173,7 +175,7 @@ def _for_missing(gaps: dict[str, int], outcome: str, time: object, spare: list[s
 
 
 def _leave_out(
-    names: list[str], columns: dict[str, Survey], raw: RawTable, survival: bool, doubts: list[str]
+    names: list[str], columns: dict[str, Survey], raw: RawTable, survival: bool, to_check: list[str]
 ) -> tuple[list[str], str]:
     """The columns that cannot be covariates, and the likeliest one to cluster by."""
     codes = [cells.codes for cells in raw.cells.values() if cells.codes is not None]
@@ -182,9 +184,11 @@ def _leave_out(
     dates = [name for name in names if columns[name].unread_dates and not columns[name].dates]
     unfit = [name for name in names if name in identifiers or not _could_adjust(columns[name])]
     if others := [name for name in unfit if name not in dates]:
-        doubts.append(f"left out {quoted(others, 40)}: constant, or like identifiers or free text.")
+        to_check.append(
+            f"left out {quoted(others, 40)}: constant, or like identifiers or free text."
+        )
     if dates:
-        doubts.append(f"left out {quoted(dates, 40)}: dates that cannot be read. {HOW_TO_GIVE}")
+        to_check.append(f"left out {quoted(dates, 40)}: dates that cannot be read. {HOW_TO_GIVE}")
     identifiers += [name for name in raw.identifiers if name not in identifiers]
     for name in sorted(identifiers, key=lambda name: not names_a_patient(name)):
         if name in columns:
@@ -199,7 +203,7 @@ def _leave_out(
                 way = f"Start–stop rows give wrong risks. {ONE_ROW}"
             elif survival:
                 way = f"If it groups different patients, {cluster}. Each patient needs one row."
-            doubts.append(
+            to_check.append(
                 f"{name!r} repeats: {distinct:,} values in {known:,} rows. If a merge copied rows, "
                 f"remove the copies. {way}"
             )
@@ -215,21 +219,21 @@ def _could_adjust(column: Survey) -> bool:
     return len(column.levels) > 1
 
 
-def _family(name: str, column: Survey, doubts: list[str]) -> str:
+def _family(name: str, column: Survey, to_check: list[str]) -> str:
     if len(column.levels) <= 2 or column.dates or (column.numbers is None and not column.strays):
         return "binary"
     whole = all(number >= 0 and number.is_integer() for number in column.numbers or [0.5])
     # Whole numbers that are never small are scores or measurements, such as blood pressure.
     family = "count" if whole and min(column.numbers or [0]) < 20 else "continuous"
-    doubts.append(f"{name!r} looks like a {family} outcome.")
-    _ask_if_code(name, column, doubts)
+    to_check.append(f"{name!r} looks like a {family} outcome.")
+    _ask_if_code(name, column, to_check)
     return family
 
 
-def _ask_if_code(name: str, column: Survey, doubts: list[str]) -> None:
+def _ask_if_code(name: str, column: Survey, to_check: list[str]) -> None:
     numbers = column.numbers or []
     if 3 <= len(numbers) <= 10 and all(number.is_integer() for number in numbers):
-        doubts.append(
+        to_check.append(
             f"is {name!r} ({', '.join(column.levels)}) a code, such as a status or a grade? Then "
             "its mean says nothing, and ordinal outcomes are not supported. For the status of a "
             'time to event, give --time and --horizon. Otherwise set family = "binary", and map '
@@ -237,7 +241,7 @@ def _ask_if_code(name: str, column: Survey, doubts: list[str]) -> None:
         )
 
 
-def _status_levels(name: str, column: Survey, ticked: bool, doubts: list[str]) -> list[str]:
+def _status_levels(name: str, column: Survey, ticked: bool, to_check: list[str]) -> list[str]:
     """Censored, the event, then competing events. None for 0 and 1, or if nothing tells."""
     found = baseline_first(column, True)
     if not found or len(found) > limits.ARMS:
@@ -254,17 +258,19 @@ def _status_levels(name: str, column: Survey, ticked: bool, doubts: list[str]) -
     answers = len(found) == 2 and found[0].casefold() in ("0", "n", "no", "false")
     if (says_censored(name) and found[0] == "0") or (may_say_censored(name) and answers):
         event, censored, *reasons = found
-        doubts.append(
+        to_check.append(
             f"{name!r} is named like a censoring indicator, as CDISC's CNSR is, so {event!r} is "
             f"taken as the event and {censored!r} as censored. If not, reorder its levels."
         )
         if reasons:
-            doubts[-1] += f" Map {quoted(reasons)} to {censored!r} under [codes], if censored too."
+            to_check[-1] += (
+                f" Map {quoted(reasons)} to {censored!r} under [codes], if censored too."
+            )
         return [censored, event]
     if column.is_flag:
         return []
     if len(baseline) != 1:
-        doubts.append(
+        to_check.append(
             f"which of {quoted(found)} in {name!r} means censored, if any? Say so under [levels]: "
             "censored first, then the event, then any competing events. If nobody is censored, "
             f"write {toml_key(name)} = {_toml(['none', *found])}, with the event second."
@@ -277,7 +283,7 @@ def _status_levels(name: str, column: Survey, ticked: bool, doubts: list[str]) -
         )
     censored, event, *competing = sorted(found, key=lambda level: level not in baseline)
     roles = f"{event!r} as the event, and {quoted(competing)} as competing"
-    doubts.append(
+    to_check.append(
         f"in {name!r}, {censored!r} is taken as censored, "
         f"{roles if competing else f'and {event!r} as the event'}. If not, reorder its levels."
     )
@@ -285,7 +291,7 @@ def _status_levels(name: str, column: Survey, ticked: bool, doubts: list[str]) -
 
 
 def _ordered_levels(
-    name: str, column: Survey, is_outcome: bool, control: str | None, doubts: list[str]
+    name: str, column: Survey, is_outcome: bool, control: str | None, to_check: list[str]
 ) -> list[str]:
     """Of the treatment or a binary outcome; none for a column of 0 and 1."""
     found = baseline_first(column, is_outcome)
@@ -310,11 +316,11 @@ def _ordered_levels(
     if column.is_flag:
         return []
     meaning = "no event" if is_outcome else "the control arm"
-    doubts.append(f"{found[0]!r} is taken as {meaning} in {name!r}. If not, reorder its levels.")
+    to_check.append(f"{found[0]!r} is taken as {meaning} in {name!r}. If not, reorder its levels.")
     return found
 
 
-def _covariate_levels(name: str, column: Survey, asked: bool, doubts: list[str]) -> list[str]:
+def _covariate_levels(name: str, column: Survey, asked: bool, to_check: list[str]) -> list[str]:
     """None for an amount. Levels travel, so patients' own dates or names must never be levels."""
     if len(column.levels) < 2 and column.numbers is None:
         raise InputError(
@@ -322,7 +328,7 @@ def _covariate_levels(name: str, column: Survey, asked: bool, doubts: list[str])
             "at which it varies."
         )
     if column.strays:
-        doubts.append(
+        to_check.append(
             f"{name!r} holds {'dates' if column.dates else 'numbers'}, and also "
             f"{quoted(column.strays)}. Correct those or, if they mean unknown, list them under "
             "missing_values."
@@ -337,15 +343,15 @@ def _covariate_levels(name: str, column: Survey, asked: bool, doubts: list[str])
                 "sent to every site. Leave it out, or group it into categories."
             )
         if column.mixed_case:
-            doubts.append(f"{name!r} has values that differ only in letter case, taken as one.")
+            to_check.append(f"{name!r} has values that differ only in letter case, taken as one.")
         return column.levels
     elif column.dates:
-        doubts.append(
+        to_check.append(
             f"{name!r} holds dates, which are read as decimal years. Keep it only if it was "
             "known before treatment, as a date of discharge or death is not."
         )
     elif not column.is_flag and len(column.levels) <= 6:
-        doubts.append(
+        to_check.append(
             f"{name!r} ({', '.join(column.levels)}) is read as an amount. If those are codes, "
             "list them under [levels]."
         )
@@ -360,10 +366,10 @@ def _render(
     modifiers: list[str],
     levels: dict[str, list[str]],
     cluster: str,
-    doubts: list[str],
+    to_check: list[str],
     more: Mapping[str, str | float],
 ) -> str:
-    checks = "".join(f"# CHECK: {' '.join(doubt.split())}\n" for doubt in doubts)
+    checks = "".join(f"# CHECK: {' '.join(doubt.split())}\n" for doubt in to_check)
     listed = "".join(f"{toml_key(name)} = {_toml(found)}\n" for name, found in levels.items())
     given = "".join(f"{name:10} = {_toml(value)}\n" for name, value in more.items())
     if family == "survival":

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from flower_tfl.clients.site import (
-    Draft,
+    DraftReply,
     Site,
     as_target,
     draft_reply,
@@ -82,12 +82,12 @@ def _reviewed_reply(site: Site, request: Request, compute: Compute) -> Reply:
         held = _hold(site, entry)
         if held.state != "approved":
             notice = Reply(key, site.name, reason(_CODES[held.state]))
-            return release(site, Draft(request, notice, f"{held.id} is {held.state}."))
+            return release(site, DraftReply(request, notice, f"{held.id} is {held.state}."))
         reply = held.message
         assert isinstance(reply, Reply)
         with store.saving(site, held, released=True):
             detail = f"{held.id} is approved. {held.detail}".strip()
-            return release(site, Draft(request, reply, detail))
+            return release(site, DraftReply(request, reply, detail))
 
 
 def _stands(site: Site, held: Held) -> bool:

@@ -182,7 +182,7 @@ def resume(site: Site, request: Request, place: object, study: Study | None = No
 
 
 @dataclass(frozen=True)
-class Draft:
+class DraftReply:
     """A reply that has not left yet. All else is for the site's eyes only."""
 
     request: Request | None
@@ -199,7 +199,7 @@ class Draft:
         return content.status
 
 
-def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATCHED) -> Draft:
+def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATCHED) -> DraftReply:
     """Never raises: whatever goes wrong becomes a fixed code, with the detail kept here."""
     request, table, policy = None, None, site._settings.policy
     try:
@@ -211,7 +211,7 @@ def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATC
         with showing_progress(compute) as shown:
             cleared = answer_request(request, table, site.name, policy, seed, shown)
         reply = Reply(request.request_id, site.name, cleared.answer)
-        return Draft(
+        return DraftReply(
             request,
             reply,
             " ".join([*cleared.warnings, _notes(table)]).strip(),
@@ -225,10 +225,10 @@ def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATC
     except Exception as error:
         why = reason("bad_request" if request is None else "internal_error")
         detail = str(error) if isinstance(error, InputError) else traceback.format_exc()
-    return Draft(request, Reply(request.request_id if request else "", site.name, why), detail)
+    return DraftReply(request, Reply(request.request_id if request else "", site.name, why), detail)
 
 
-def release(site: Site, draft: Draft) -> Reply:
+def release(site: Site, draft: DraftReply) -> Reply:
     """Log a reply, and only then let it go."""
     record(site, draft.decision, draft.request, draft.reply, draft.detail)
     return draft.reply

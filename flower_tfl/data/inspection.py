@@ -11,7 +11,7 @@ from flower_tfl.data.checks import changes
 from flower_tfl.data.checks.bad_values import of_spreadsheet
 from flower_tfl.data.checks.code_lines import SiteFileHint
 from flower_tfl.data.checks.column import Column, read_column
-from flower_tfl.data.checks.data_warnings import doubts
+from flower_tfl.data.checks.data_warnings import data_warnings
 from flower_tfl.data.checks.missingness import kept_gaps, of_missing
 from flower_tfl.data.checks.problems import Inspection, Problem
 from flower_tfl.data.checks.start_stop import delayed_entry, interval_rows, start_column
@@ -168,7 +168,7 @@ def inspect_table(
         if one_site:
             more = [*reversed_status(study, layout), *_of_follow_up(study, table, raw, keep, found)]
             if not any(one.code == "interval_rows" for one in found.problems):
-                more += doubts(study, table, raw.unit, raw.lines[keep])
+                more += data_warnings(study, table, raw.unit, raw.lines[keep])
             table = replace(table, notes=(*table.notes, *more))
         found.table = table
     return found

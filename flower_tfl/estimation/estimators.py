@@ -53,12 +53,12 @@ class Parts:
 @final
 @dataclass(frozen=True)
 class Solved:
-    """θ, the sites that served it, and the most replicates lost. `spreads` are fed_adaptive's τ."""
+    """θ, the sites that served it, the most replicates lost, and fed_adaptive's τ."""
 
     theta: Uncertain
     weights: Weights
     lost: int
-    spreads: dict[str, float] = field(default_factory=dict)
+    between_site_sds: dict[str, float] = field(default_factory=dict)
     target_part: TargetPart = "own_fit"
 
 
@@ -85,7 +85,7 @@ def pool(x: Mapping[str, Uncertain], w: Weights, target: str) -> Uncertain:
     held[is_source] *= 1 + lost / np.where(sources > 0, sources, 1)
     deviations = np.einsum("mb,mbk->bk", held, draws - draws[:, :1])
     pooled = masked(share @ draws[:, 0] + deviations, keep & (lost[0] == 0))
-    return Uncertain(pooled, most_freedom=sum(x[m].most_freedom for m in w if w[m]))
+    return Uncertain(pooled, max_df=sum(x[m].max_df for m in w if w[m]))
 
 
 class Estimation:
@@ -195,7 +195,7 @@ class Estimation:
         posterior = self._borrowing.posterior(sources, y_1, bias)
         weights = dict(zip([self.target, *sources], posterior.shares, strict=True))
         lost = max(one.lost for one in (y_1, *map(self.site_estimates.get, sources)) if one)
-        return Solved(posterior.theta, weights, lost, posterior.spreads, part)
+        return Solved(posterior.theta, weights, lost, posterior.between_site_sds, part)
 
     @cached_property
     def _borrowing(self) -> Borrowing:

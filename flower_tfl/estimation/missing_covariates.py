@@ -7,7 +7,7 @@ import numpy as np
 from flower_tfl.data.table import Table
 from flower_tfl.estimation.samples.compute import Compute
 from flower_tfl.estimation.samples.designs import Designs, make_designs
-from flower_tfl.estimation.samples.missing_indicators import Gaps
+from flower_tfl.estimation.samples.missing_indicators import MissingIndicators
 from flower_tfl.estimation.samples.sample import Sample, make_sample
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import orthonormalise
@@ -41,8 +41,10 @@ def site_sample(
             lacking.append(name)
         elif patients.among(gaps & telling) >= max(policy.min_cell, ENOUGH):
             flagged.setdefault(gaps.tobytes(), []).append(name)
-    found = Gaps(columns, sample.shares, tuple(map(tuple, flagged.values())), tuple(lacking))
-    return replace(sample, columns=columns, gaps=found)
+    found = MissingIndicators(
+        columns, sample.shares, tuple(map(tuple, flagged.values())), tuple(lacking)
+    )
+    return replace(sample, columns=columns, indicators=found)
 
 
 def lacking_cautions(sample: Sample) -> list[Reason]:
@@ -55,7 +57,7 @@ def tilted_designs(sample: Sample, name: str, request: Request) -> tuple[Designs
     A row without a value counts at the target's mean, so that the others are tilted to it.
     """
     model = sample.analysis.tilting
-    if request.means is None or sample.gaps is None:
+    if request.means is None or sample.indicators is None:
         return make_designs(sample, name), np.ones(len(model.names))
     absent = np.broadcast_to(np.nan, len(sample.shares))
     columns = {**sample.columns, **dict.fromkeys(request.lacking, absent)}

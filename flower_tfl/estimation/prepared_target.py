@@ -23,7 +23,7 @@ class OwnFit:
     G            G(ψ_1); masked where g's predictions are arbitrary, for the `undetermined` terms
     bin_effects  the doubly robust effect in each of the target's bins, times the bin's share
     inflation    the bootstrap's standard error of the overall effect, over the influence function's
-    chances      (arms, m) the probability of each arm, in the full data
+    propensity_scores  (arms, m) the probability of each arm, in the full data
     """
 
     P: Uncertain
@@ -31,7 +31,7 @@ class OwnFit:
     undetermined: tuple[str, ...]
     bin_effects: Uncertain
     inflation: float
-    chances: Floats
+    propensity_scores: Floats
     clipped: int
     cautions: tuple[Reason, ...]
 

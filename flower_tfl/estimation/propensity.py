@@ -13,7 +13,7 @@ from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.families import LOGIT
 from flower_tfl.numerics.matrices import FLAT, pseudo_inverse
 from flower_tfl.numerics.multinomial import derivatives, fit_multinomial
-from flower_tfl.numerics.per_row import Operand, PerRow, chance_of
+from flower_tfl.numerics.per_row import Operand, PerRow, probability_of_arm
 from flower_tfl.numerics.wide import in_chunks
 
 
@@ -50,7 +50,7 @@ class Propensity:
         """(m,): each row's probability of one arm, in the first replicate."""
         x = self.gamma[0].equations.basis.columns
         thetas = [fit.theta[:1] for fit in self.gamma]
-        scores: Floats = chance_of(np.broadcast_to(arm, x.shape[1]), thetas, x).values()[0]
+        scores: Floats = probability_of_arm(np.broadcast_to(arm, x.shape[1]), thetas, x).values()[0]
         return scores
 
     def influence(self, site: Designs, gradients: Sequence[Floats]) -> list[Floats]:
@@ -85,7 +85,9 @@ def fit_propensity(site: Designs, c: Floats, start: Propensity | None = None) ->
     separated = ~np.all([fit.solution.regular | has_two_arms for fit in gamma], axis=0)
     if separated.any():
         gamma = _refitted_together(site, c, gamma, separated, start)
-    unclipped = chance_of(A, [fit.theta for fit in gamma], x.columns, gamma[0].solution.last_pass)
+    unclipped = probability_of_arm(
+        A, [fit.theta for fit in gamma], x.columns, gamma[0].solution.last_pass
+    )
     return Propensity(gamma, unclipped, max(sample.study.clip, 1e-30), separated)
 
 

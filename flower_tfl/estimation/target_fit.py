@@ -3,11 +3,11 @@
 import numpy as np
 
 from flower_tfl.estimation.estimability.data_checks import (
-    chances,
     clipped_rows,
     ends_early,
     leading_terms,
     nothing_to_fit,
+    propensity_scores,
     vet_propensity,
 )
 from flower_tfl.estimation.findings.model_check import bin_contrasts
@@ -23,7 +23,7 @@ from flower_tfl.numerics.arrays import Floats, finite_rows, masked
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.identification import determined
 from flower_tfl.numerics.per_row import mean
-from flower_tfl.numerics.uncertain import Uncertain, cluster_freedom
+from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
 
 
@@ -50,14 +50,14 @@ def fit_target(sample: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
         return reason("model_failed", "follow_up")
     arrays = _replicate(target, outcome, full, [everyone(sample), *bins], name)
     overall, in_bins = np.hsplit(arrays["bins"], [len(sample.analysis.contrasts)])
-    freedom = cluster_freedom(sample.clusters)
+    df = df_of_clusters(sample.clusters)
     return OwnFit(
-        P=Uncertain(arrays["P"], most_freedom=freedom),
-        G=Uncertain(arrays["G"], most_freedom=freedom),
+        P=Uncertain(arrays["P"], max_df=df),
+        G=Uncertain(arrays["G"], max_df=df),
         undetermined=() if finite_rows(arrays["G"])[0] else _undetermined(target, outcome, full),
-        bin_effects=Uncertain(in_bins, most_freedom=freedom),
+        bin_effects=Uncertain(in_bins, max_df=df),
         inflation=_inflation(target, outcome, full, Uncertain(overall)),
-        chances=chances(target, full.propensity),
+        propensity_scores=propensity_scores(target, full.propensity),
         clipped=clipped_rows(target, full.propensity),
         cautions=cautions,
     )

@@ -35,11 +35,11 @@ def determined(
     doubtful = np.flatnonzero(solution.solved & ~solution.regular)
     if not len(doubtful):
         return verdict
-    doubts, theta = equations.take(doubtful), solution.theta[doubtful]
+    uncertain, theta = equations.take(doubtful), solution.theta[doubtful]
     family, columns, rows = equations.family, equations.basis.columns, others()
     variance = family.variance(family.mean(np.asarray(theta @ columns)))
-    live = doubts.weights * variance > NEGLIGIBLE * doubts.scale()[:, None]
-    at_edge = ~live & (doubts.weights > NEGLIGIBLE) & (variance < SATURATED)
+    live = uncertain.weights * variance > NEGLIGIBLE * uncertain.scale()[:, None]
+    at_edge = ~live & (uncertain.weights > NEGLIGIBLE) & (variance < SATURATED)
     del variance
     values, vectors = np.linalg.eigh(equations.basis.gram(live / live.shape[1]))
     for index, replicate in enumerate(doubtful):

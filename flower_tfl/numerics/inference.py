@@ -17,19 +17,19 @@ class WaldTest:
     p_value: float
 
 
-def wald_test(estimate: Floats, covariance: Floats, floor: float, freedom: int) -> WaldTest:
+def wald_test(estimate: Floats, covariance: Floats, floor: float, covariance_df: int) -> WaldTest:
     """Hotelling's test of estimate = 0, over the directions whose variance is above `floor`.
 
-    `freedom` is the covariance's degrees of freedom: its replicates less one. A chi-square would
-    take that covariance as known, and reject too often when there are many terms.
+    `covariance_df` is the covariance's replicates less one. A chi-square would take that covariance
+    as known, and reject too often when there are many terms.
     """
     values, vectors = np.linalg.eigh(covariance)
     varies = values > floor
     statistic = float((((estimate @ vectors) ** 2)[varies] / values[varies]).sum())
     if not (df := int(varies.sum())):
         return WaldTest(statistic, df, 1.0)
-    left = max(freedom - df + 1, 1)
-    return WaldTest(statistic, df, float(fdtrc(df, left, statistic * left / (freedom * df))))
+    left = max(covariance_df - df + 1, 1)
+    return WaldTest(statistic, df, float(fdtrc(df, left, statistic * left / (covariance_df * df))))
 
 
 def two_sided_p(estimate: float, std_error: float, df: int | None = None) -> float:

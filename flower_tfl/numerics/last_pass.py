@@ -47,7 +47,7 @@ class LastPass:
 
         return tile
 
-    def chances(self, theta: Floats) -> Tiles:
+    def propensity_scores(self, theta: Floats) -> Tiles:
         """Of each row's own outcome."""
         odds = self.at(theta)
 

@@ -120,7 +120,7 @@ def _is_rough(theta: Floats, rows: int) -> bool:
     return len(theta) > 1 and rows > MANY_ROWS and bool(np.abs(theta).max() < LARGEST_ROUGH)
 
 
-def chance_of(
+def probability_of_arm(
     arm: Integers | Floats, thetas: Sequence[Floats], columns: Floats, last: LastPass | None = None
 ) -> PerRow:
     """exp(z'θ_a) / Σ exp(z'θ) for each row's own a, where `thetas` leaves out θ_0 = 0.
@@ -128,7 +128,7 @@ def chance_of(
     `last` is from the first θ's fit, to these very arms.
     """
     if last and len(thetas) == 1 and _is_rough(thetas[0], len(arm)):
-        return PerRow((len(thetas[0]), len(arm)), last.chances(thetas[0]))
+        return PerRow((len(thetas[0]), len(arm)), last.propensity_scores(thetas[0]))
 
     def of_two(replicates: slice, rows: slice) -> Floats:
         signed = columns[:, rows] * (2 * arm[rows] - 1)

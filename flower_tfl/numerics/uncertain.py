@@ -13,17 +13,17 @@ from flower_tfl.numerics.inference import WaldTest, wald_test
 UNBOUNDED = 10**9
 
 
-def cluster_freedom(clusters: int | None) -> int:
+def df_of_clusters(clusters: int | None) -> int:
     """However many replicates there are, a covariance rests on the clusters behind them."""
     return UNBOUNDED if clusters is None else clusters - 1
 
 
-def pooled_freedom(weights: Sequence[float], freedoms: Sequence[int]) -> int:
+def pooled_df(weights: Sequence[float], dfs: Sequence[int]) -> int:
     """Welch and Satterthwaite's, for a precision-weighted mean with these weights."""
-    if min(freedoms) >= UNBOUNDED:
+    if min(dfs) >= UNBOUNDED:
         return UNBOUNDED
-    found = np.sum(np.abs(weights)) ** 2 / np.sum(np.square(weights) / freedoms)
-    return min(round(found), sum(freedoms))
+    found = np.sum(np.abs(weights)) ** 2 / np.sum(np.square(weights) / dfs)
+    return min(round(found), sum(dfs))
 
 
 @final
@@ -33,13 +33,13 @@ class Uncertain:
 
     Row b always goes with the target's replicate b, so sums and differences keep their covariance.
 
-    unseen        covariance that the replicates do not show, independent of all else
-    most_freedom  a bound on the covariance's degrees of freedom, other than the replicates' number
+    extra_covariance  covariance that the replicates do not show, independent of all else
+    max_df  a bound on the covariance's degrees of freedom, other than the replicates' number
     """
 
     draws: Floats
-    unseen: Floats | None = None
-    most_freedom: int = UNBOUNDED
+    extra_covariance: Floats | None = None
+    max_df: int = UNBOUNDED
 
     @property
     def value(self) -> Floats:
@@ -68,13 +68,13 @@ class Uncertain:
         return self.exists and self.replicates - self.lost >= max(2, self.replicates / 2)
 
     @property
-    def freedom(self) -> int:
-        return min(self.replicates - self.lost - 1, self.most_freedom)
+    def df(self) -> int:
+        return min(self.replicates - self.lost - 1, self.max_df)
 
     @property
     def cluster_df(self) -> int | None:
         """The degrees of freedom of a t interval; None without clusters, for a normal one."""
-        return self.most_freedom if self.most_freedom < UNBOUNDED else None
+        return self.max_df if self.max_df < UNBOUNDED else None
 
     @cached_property
     def covariance(self) -> Floats:
@@ -82,22 +82,22 @@ class Uncertain:
         kept = self.draws[1:][self.present[1:]]
         centred = kept - kept.mean(axis=0)
         seen: Floats = centred.T @ centred / (len(kept) - 1)
-        return seen if self.unseen is None else seen + self.unseen
+        return seen if self.extra_covariance is None else seen + self.extra_covariance
 
     def test(self, floor: float) -> WaldTest:
         """That it is 0, in the directions whose variance is above `floor`."""
-        return wald_test(self.value, self.covariance, floor, self.freedom)
+        return wald_test(self.value, self.covariance, floor, self.df)
 
     def __add__(self, other: "Uncertain") -> "Uncertain":
-        parts = [one.unseen for one in (self, other) if one.unseen is not None]
-        unseen = np.sum(parts, axis=0) if parts else None
-        return Uncertain(
-            self.draws + other.draws, unseen, min(self.most_freedom, other.most_freedom)
-        )
+        parts = [one.extra_covariance for one in (self, other) if one.extra_covariance is not None]
+        extra_covariance = np.sum(parts, axis=0) if parts else None
+        return Uncertain(self.draws + other.draws, extra_covariance, min(self.max_df, other.max_df))
 
     def __sub__(self, other: "Uncertain") -> "Uncertain":
-        return self + Uncertain(-other.draws, other.unseen, other.most_freedom)
+        return self + Uncertain(-other.draws, other.extra_covariance, other.max_df)
 
     def __matmul__(self, matrix: Floats) -> "Uncertain":
-        unseen = None if self.unseen is None else matrix.T @ self.unseen @ matrix
-        return Uncertain(self.draws @ matrix, unseen, self.most_freedom)
+        extra_covariance = (
+            None if self.extra_covariance is None else matrix.T @ self.extra_covariance @ matrix
+        )
+        return Uncertain(self.draws @ matrix, extra_covariance, self.max_df)

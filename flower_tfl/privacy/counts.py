@@ -25,7 +25,7 @@ def withheld(
     every = [*known, *tables]
     starts = np.cumsum([0, *(len(table.counts) for table in every)])
     hide = np.concatenate(
-        [patients.is_thin(patients.per_cell(table, with_gaps=True)) for table in every]
+        [patients.is_thin(patients.per_cell(table, with_missing=True)) for table in every]
     )
     hide[: starts[len(known)]] = False
     if hide.any():

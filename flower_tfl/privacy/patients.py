@@ -13,7 +13,7 @@ from flower_tfl.study.site_file import PolicyTable
 
 
 @dataclass(frozen=True)
-class Spread:
+class ColumnSpread:
     """How a column's sum is spread over patients.
 
     fewest     the patients who differ from its most common value, or are in its smallest cell
@@ -30,7 +30,7 @@ class Spread:
 class Patients:
     sample: Sample
     policy: PolicyTable
-    _spreads: dict[tuple[Part, ...], Spread] = field(default_factory=dict)
+    _spreads: dict[tuple[Part, ...], ColumnSpread] = field(default_factory=dict)
 
     @property
     def cluster(self) -> Integers | None:
@@ -50,14 +50,14 @@ class Patients:
         return int(self._count(np.zeros(len(rows), dtype=np.intp), 1, rows)[0])
 
     def per_cell(
-        self, table: Crosstab, rows: Mask | None = None, with_gaps: bool = False
+        self, table: Crosstab, rows: Mask | None = None, with_missing: bool = False
     ) -> Floats:
         """The patients with a row in each cell; or, with one of some `rows` there.
 
-        Those who lack a value are no cell of a model's, and count only `with_gaps`.
+        Those who lack a value are no cell of a model's, and count only `with_missing`.
         """
         counts = self._count(table.cell, len(table.counts), slice(None) if rows is None else rows)
-        return counts if with_gaps or not self.sample.has_gaps else counts * ~table.gaps
+        return counts if with_missing or not self.sample.has_missing else counts * ~table.gaps
 
     def _count(self, cell: Integers, size: int, rows: Mask | slice) -> Floats:
         """With sample weights, the effective number: one heavy patient can be most of a cell."""
@@ -90,7 +90,7 @@ class Patients:
             return values / self.sample.counts
         return self.sample.by_cluster(values)
 
-    def spread(self, values: Floats) -> Spread:
+    def spread(self, values: Floats) -> ColumnSpread:
         counts, step = self.sample.counts, -(-len(values) // 4096)
         if len(counts) == self.sample.rows:  # no row stands for several, so a plain sort will do
             distinct, often = np.unique(values[::step], return_counts=True)
@@ -100,18 +100,18 @@ class Patients:
         common = distinct[often.astype(float).argsort()[-2:]]
         fewest = min(self.among(values != value) for value in common) or self.total
         if set(distinct[:3]) <= {0, 1} and bool(((values == 0) | (values == 1)).all()):
-            return Spread(fewest, 0, is_count=True)
+            return ColumnSpread(fewest, 0, is_count=True)
         deviations = values - values @ self.sample.shares
         squares = (
             counts
             * (deviations if self.sample.weight is None else deviations * self.sample.weight) ** 2
         )
         largest = self.summed(squares[None]).max()
-        return Spread(
+        return ColumnSpread(
             fewest, float(largest / squares.sum()) if np.ptp(values) and squares.any() else 0, False
         )
 
-    def spreads(self, model: Model) -> dict[str, Spread]:
+    def spreads(self, model: Model) -> dict[str, ColumnSpread]:
         """Of each of a model's columns, by name."""
         for name, parts in zip(model.names, model.parts, strict=True):
             if parts not in self._spreads:
@@ -120,12 +120,12 @@ class Patients:
             name: self._spreads[own] for name, own in zip(model.names, model.parts, strict=True)
         }
 
-    def _spread_of(self, name: str, parts: tuple[Part, ...]) -> Spread:
+    def _spread_of(self, name: str, parts: tuple[Part, ...]) -> ColumnSpread:
         sample = self.sample
         factors = [part.factor.column for part in parts if is_categorical(sample, part.factor)]
         cells = self.per_cell(crosstab(sample, factors))
         smallest = int(cells[cells > 0].min(initial=self.total))
         if len(factors) == len(parts):
-            return Spread(smallest, 0, is_count=True)
+            return ColumnSpread(smallest, 0, is_count=True)
         own = self.spread(sample.design(Model((), (name,), (parts,)))[0])
-        return Spread(min(own.fewest, smallest), own.dominance, own.is_count)
+        return ColumnSpread(min(own.fewest, smallest), own.dominance, own.is_count)

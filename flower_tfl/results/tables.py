@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flower_tfl.estimation.findings.records import Findings, Interval, Joint, Site
+from flower_tfl.estimation.findings.records import Findings, Interval, Joint, SiteRecord
 from flower_tfl.numerics.inference import critical_value, simultaneous_critical_value, two_sided_p
 from flower_tfl.results.report.wording import OVERALL, effect_names, measures
 
@@ -178,7 +178,7 @@ def _log_risk_ratio(findings: Findings, means: list[float], group: int, effect: 
     return math.log(treated / control) if min(means) > 1e-9 else math.nan
 
 
-def _incompleteness(findings: Findings, site: Site) -> dict[str, float]:
+def _incompleteness(findings: Findings, site: SiteRecord) -> dict[str, float]:
     """The columns that only some studies have. NaN is withheld, or not sent."""
     kind, study = findings.analysis.follow_up, findings.study
 
@@ -200,7 +200,7 @@ def _incompleteness(findings: Findings, site: Site) -> dict[str, float]:
     return found
 
 
-def _differences_by_arm(findings: Findings, site: Site) -> dict[str, float]:
+def _differences_by_arm(findings: Findings, site: SiteRecord) -> dict[str, float]:
     treated, found = findings.analysis.arms[1:], dict[str, float]()
     if len(treated) > 1:
         for arm, interval in zip_longest(treated, site.differences):

@@ -13,7 +13,7 @@ from flower_tfl.estimation.exchanges.received import gather_parts, usable
 from flower_tfl.estimation.findings.diagnostics import covariate_shifts, diagnose
 from flower_tfl.estimation.findings.effects import Effects, Name
 from flower_tfl.estimation.findings.model_check import check_model
-from flower_tfl.estimation.findings.notices import Draft
+from flower_tfl.estimation.findings.notices import DraftFindings
 from flower_tfl.estimation.findings.records import RESULT_FORMAT, Findings, Omission
 from flower_tfl.estimation.findings.result_warnings import gather_warnings, why_unanswered
 from flower_tfl.estimation.findings.sensitivity import over_biases, sensitivity
@@ -32,7 +32,7 @@ OMISSIONS = "the leave-one-out analysis"
 MODEL_CHECK = "the check of the working model"
 
 
-def combine(target: Target, outcomes: Iterable[Reply | Silence]) -> Draft:
+def combine(target: Target, outcomes: Iterable[Reply | Silence]) -> DraftFindings:
     """Select sources and solve for β_F. The order of the replies does not matter."""
     ordered = sorted(outcomes, key=lambda outcome: outcome.site)
     names = Counter([target.name, *(outcome.site for outcome in ordered)])
@@ -60,7 +60,9 @@ def combine(target: Target, outcomes: Iterable[Reply | Silence]) -> Draft:
         return _analyse(target, ordered, answers)
 
 
-def _analyse(target: Target, outcomes: list[Reply | Silence], answers: dict[str, Answer]) -> Draft:
+def _analyse(
+    target: Target, outcomes: list[Reply | Silence], answers: dict[str, Answer]
+) -> DraftFindings:
     study, recipes = target.study, target.sample.analysis.recipes
     estimation = Estimation(target.sample, target.structural, gather_parts(target, answers))
     attempt = estimation.failures.attempt
@@ -96,7 +98,9 @@ def _analyse(target: Target, outcomes: list[Reply | Silence], answers: dict[str,
         grids={name: curve.grid.tolist() for name, curve in effects.curves.items()},
         estimates={name: one for name, one in estimates.items() if one},
         unanswered={},
-        spreads={aspect: tau for fit in fits.values() for aspect, tau in fit.spreads.items()},
+        spreads={
+            aspect: tau for fit in fits.values() for aspect, tau in fit.between_site_sds.items()
+        },
         leave_one_out=omissions,
         sites=[site for site, _ in sites],
         shift_terms=shift_terms,
@@ -107,7 +111,7 @@ def _analyse(target: Target, outcomes: list[Reply | Silence], answers: dict[str,
     findings = release_result(findings, target)
     warnings = gather_warnings(findings, target, answers, estimation, fits, unanswered)
     warnings += thin_estimates(target)
-    return Draft(findings, warnings, unanswered, {site.name: said for site, said in sites})
+    return DraftFindings(findings, warnings, unanswered, {site.name: said for site, said in sites})
 
 
 def _solve(estimation: Estimation, name: Estimator) -> Solved | None:

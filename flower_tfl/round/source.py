@@ -24,7 +24,7 @@ from flower_tfl.estimation.missing_covariates import (
 )
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, Stages
 from flower_tfl.estimation.samples.designs import Designs
-from flower_tfl.estimation.samples.memory_needed import is_large, with_room
+from flower_tfl.estimation.samples.memory_needed import is_large, within_memory
 from flower_tfl.estimation.site_fit import SiteFit
 from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.numerics.threads import one_blas_thread
@@ -54,7 +54,7 @@ def answer_request(
         table = in_canonical_order(table)  # which changes only the rounding, and takes a copy
     with one_blas_thread():
         stages = Stages(compute.progress, f"Fitting {name}", STAGES)
-        sample = with_room(site_sample(study, table, policy, seed, compute), table.place)
+        sample = within_memory(site_sample(study, table, policy, seed, compute), table.place)
         sample = replace(sample, on_rows=stages.on_rows)
         stages.begin("designs")
         source, seen = tilted_designs(sample, name, request)

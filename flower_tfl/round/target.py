@@ -17,7 +17,7 @@ from flower_tfl.estimation.findings.subgroups import make_bins, subgroups
 from flower_tfl.estimation.missing_covariates import lacking_cautions, site_sample
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute
-from flower_tfl.estimation.samples.memory_needed import with_room
+from flower_tfl.estimation.samples.memory_needed import within_memory
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.structural import make_structural, tilting_means
 from flower_tfl.estimation.target_fit import fit_target, follow_up_of
@@ -56,7 +56,7 @@ def prepare_target(
         with one_blas_thread():
             sample = sample or site_sample(study, table, policy, seed, compute)
             return _prepare(
-                with_room(sample, "its data", as_target=True), table, name, policy, sent
+                within_memory(sample, "its data", as_target=True), table, name, policy, sent
             )
     except Refusal as refusal:
         text = refusal.detail or explain(refusal.reason, study)

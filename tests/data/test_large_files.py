@@ -189,11 +189,11 @@ def test_designs_made_in_chunks_give_the_same_reply(name, monkeypatch):
     home, north = gather_sites(plan, [("home", target), ("north", rows)], 0, None)
     request = ask(home, plan).request
     whole = draft_reply(north, lambda: request)
-    monkeypatch.setattr(memory_needed, "LEAN_CELLS", 0)
+    monkeypatch.setattr(memory_needed, "CHUNKED_CELLS", 0)
     monkeypatch.setattr(wide, "CHUNK_ROWS", 200)
-    lean = draft_reply(north, lambda: request)
-    assert whole.decision == lean.decision == "answered", lean.detail
-    one, other = whole.reply.content, lean.reply.content
+    chunked = draft_reply(north, lambda: request)
+    assert whole.decision == chunked.decision == "answered", chunked.detail
+    one, other = whole.reply.content, chunked.reply.content
     assert (one.cautions, one.guards) == (other.cautions, other.guards)
     np.testing.assert_allclose(one.augmentation.values, other.augmentation.values, atol=1e-10)
     for part in ("covariance", "jacobian", "naive_covariance"):
@@ -221,7 +221,7 @@ def test_data_that_will_not_fit_get_a_message_and_advice_that_works(monkeypatch)
     assert memory.available() > 2**20
     draw = scenarios.generate("setting-1", 0, sources=1, replicates=20)
     monkeypatch.setattr(memory, "WORTH_ASKING", 0)
-    monkeypatch.setattr(memory_needed, "LEAN_CELLS", 5000)
+    monkeypatch.setattr(memory_needed, "CHUNKED_CELLS", 5000)
     drafts = []
     for exchange in ("replicates", "summary"):
         plan = tfl.Study(**draw.study.model_dump() | {"exchange": exchange})
@@ -251,10 +251,10 @@ def test_awkward_sites_end_the_same_in_chunks(seed, monkeypatch):
     home, north = gather_sites(plan, zip(("home", "north"), frames, strict=True), 0, None)
     request = ask(home, plan).request
     whole = draft_reply(north, lambda: request)
-    monkeypatch.setattr(memory_needed, "LEAN_CELLS", 0)
-    lean = draft_reply(north, lambda: request)
-    assert (lean.decision, lean.detail) == (whole.decision, whole.detail)
+    monkeypatch.setattr(memory_needed, "CHUNKED_CELLS", 0)
+    chunked = draft_reply(north, lambda: request)
+    assert (chunked.decision, chunked.detail) == (whole.decision, whole.detail)
     if whole.decision == "answered":
-        assert lean.reply.content.cautions == whole.reply.content.cautions
-        sent = (one.reply.content.augmentation.values for one in (lean, whole))
+        assert chunked.reply.content.cautions == whole.reply.content.cautions
+        sent = (one.reply.content.augmentation.values for one in (chunked, whole))
         np.testing.assert_allclose(*sent, atol=1e-8)

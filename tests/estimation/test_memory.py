@@ -29,7 +29,7 @@ KINDS = [
 @pytest.fixture
 def scaled_down(monkeypatch):
     """Chunks and blocks as small beside ROWS as they are beside a large site."""
-    small = {"LEAN_CELLS": ROWS, "LONG": 5000, "CHUNK_ROWS": 150, "TILE_CELLS": 6000}
+    small = {"CHUNKED_CELLS": ROWS, "LONG": 5000, "CHUNK_ROWS": 150, "TILE_CELLS": 6000}
     small |= {"PAIR_CELLS": 10_000, "KEPT_CELLS": 0, "BLOCK_CELLS": 6 * ROWS}
     small["keep_heap"] = lambda: None
     for name, module in list(sys.modules.items()):

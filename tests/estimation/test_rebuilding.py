@@ -102,7 +102,7 @@ def test_a_sources_few_clusters_bound_the_degrees_of_freedom():
     plan = study(60, exchange="summary", modifiers=[], models=MODELS, bootstrap={"cluster": "ward"})
     frames = (patients(seed, 600).assign(ward=np.arange(600) % 25) for seed in (0, 1))
     target, answer = exchange(plan, *frames)
-    assert gather_parts(target, {"north": answer()}).P["north"].freedom == 24
+    assert gather_parts(target, {"north": answer()}).P["north"].df == 24
 
 
 def test_sources_count_by_their_size_in_the_prediction_and_the_outcomes_sd():

@@ -51,7 +51,7 @@ def test_variances_add_in_a_difference_and_the_fewest_degrees_of_freedom_count()
     one, other = Uncertain(draws[0], np.eye(2), 5), Uncertain(draws[1], 2 * np.eye(2), 9)
     expected = np.cov((draws[0] - draws[1])[1:].T) + 3 * np.eye(2)
     np.testing.assert_allclose((one - other).covariance, expected)
-    assert (one - other).freedom == (other + one).freedom == 5
+    assert (one - other).df == (other + one).df == 5
 
 
 # The adaptive prior
@@ -64,7 +64,7 @@ def test_the_priors_aspects_are_the_means_and_covariances_of_the_structural_colu
     aspects = []
     for columns in ((control + treated) / 2, treated - control):
         aspects += [np.outer(columns.mean(1), columns.mean(1)), np.cov(columns, bias=True)]
-    for tau, between in zip(prior.spreads[::97], prior.between[::97], strict=True):
+    for tau, between in zip(prior.between_site_sds[::97], prior.between[::97], strict=True):
         precision = sum(aspect / one**2 for aspect, one in zip(aspects, tau, strict=True))
         np.testing.assert_allclose(between @ precision, np.eye(4), atol=1e-8)
 
@@ -72,7 +72,7 @@ def test_the_priors_aspects_are_the_means_and_covariances_of_the_structural_colu
 def test_many_precise_sources_show_the_spread_between_them():
     """Their baselines agree, and their effects have an SD that is a point of the grid."""
     prior = make_prior(np.array([[[1.0], [0]], [[1], [1]]]), np.ones(1), 0.5)
-    tau = np.unique(prior.spreads)[3]
+    tau = np.unique(prior.between_site_sds)[3]
     noise = np.random.default_rng(0).normal(0, 1e-3, (80, 21, 2))
     effects = tau * stats.zscore(np.arange(80), ddof=1)
     y = {str(m): Uncertain(noise[m] + [-effects[m] / 2, effects[m]]) for m in range(80)}
@@ -248,7 +248,7 @@ def test_risk_curves_are_standardised_cumulative_incidences():
 # Missing covariates
 
 
-def with_gaps(frame, count, **keys):
+def with_missing(frame, count, **keys):
     plan = study(missing_covariates="indicator", **AGE | keys)
     return sample_of(plan, frame.assign(age=frame.age.mask(np.arange(len(frame)) < count)))
 
@@ -257,12 +257,12 @@ def test_a_missing_indicator_needs_enough_patients_whose_outcome_is_known():
     frame = patients(0)
     for unseen, flagged in ((10, True), (11, False)):
         rows = frame.assign(y=frame.y.mask(frame.index < unseen))
-        assert bool(with_gaps(rows, 30, missing_outcome="weight").gaps.flagged) == flagged
+        assert bool(with_missing(rows, 30, missing_outcome="weight").gaps.flagged) == flagged
 
 
 def test_a_missing_value_is_filled_with_the_weighted_mean_and_the_fit_is_sent_unchanged():
     frame = patients(0).assign(w=lambda f: np.where(f.age > 60, 5, 1))
-    sample = with_gaps(frame, 60, sample_weights="w", models={"outcome": "a * age"})
+    sample = with_missing(frame, 60, sample_weights="w", models={"outcome": "a * age"})
     model = sample.study.model("outcome", "north")
     filled = sample.design(model)[model.names.index("age"), np.isnan(sample.columns["age"])]
     np.testing.assert_allclose(filled, np.average(frame.age[60:], weights=frame.w[60:]))

@@ -23,7 +23,7 @@ from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT
 from flower_tfl.numerics.identification import determined
 from flower_tfl.numerics.inference import simultaneous_critical_value, two_sided_p
 from flower_tfl.numerics.lines import STEEPEST, condense
-from flower_tfl.numerics.per_row import chance_of, residuals_of
+from flower_tfl.numerics.per_row import probability_of_arm, residuals_of
 from flower_tfl.numerics.quick_newton import ACCURACY
 
 
@@ -281,7 +281,7 @@ def test_the_last_pass_gives_fitted_values_even_of_replicates_solved_otherwise(f
     residuals = residuals_of(y, family, found.theta, basis.columns, last).values()
     np.testing.assert_allclose(y - residuals, exact, rtol=2e-6, atol=2e-7)
     if family is LOGIT:
-        own = chance_of(y, [found.theta], basis.columns, last).values()
+        own = probability_of_arm(y, [found.theta], basis.columns, last).values()
         np.testing.assert_allclose(own, np.where(y, exact, 1 - exact), rtol=2e-6)
 
 

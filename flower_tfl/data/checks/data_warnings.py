@@ -17,7 +17,7 @@ from flower_tfl.progress import with_progress
 from flower_tfl.study.plan import Study
 
 
-def doubts(study: Study, table: Table, unit: str, lines: Integers) -> Iterator[Note]:
+def data_warnings(study: Study, table: Table, unit: str, lines: Integers) -> Iterator[Note]:
     """`lines` says where each of the table's rows is in its file."""
 
     def first(rows: Mask) -> str:

@@ -13,7 +13,7 @@ from scipy.special import erf, softmax
 from flower_tfl.numerics.arrays import Floats, masked
 from flower_tfl.numerics.matrices import positive_part
 from flower_tfl.numerics.stacks import inverses
-from flower_tfl.numerics.uncertain import Uncertain, pooled_freedom
+from flower_tfl.numerics.uncertain import Uncertain, pooled_df
 
 ASPECTS = ("baseline level", "baseline pattern", "average effect", "effect modification")
 GRID = np.geomspace(1 / 32, 3, 6)
@@ -29,14 +29,14 @@ KEPT_CELLS = 2**25
 class Prior:
     """The grid of between-site covariances.
 
-    spreads     (g, a)     τ for each aspect that the model has
+    between_site_sds  (g, a)     τ for each aspect that the model has
     between     (g, k, k)  T = (Σ A / τ²)⁻¹
     log_mass    (g,)       the half-normal's mass in each cell
     unit        (k, k)     (Σ A)⁻¹, the covariance of a departure whose SD is 1 in every aspect
     """
 
     aspects: tuple[str, ...]
-    spreads: Floats
+    between_site_sds: Floats
     between: Floats
     log_mass: Floats
     unit: Floats
@@ -49,7 +49,7 @@ class Posterior:
 
     theta: Uncertain
     shares: list[float]
-    spreads: dict[str, float]
+    between_site_sds: dict[str, float]
 
 
 def make_prior(eta: Sequence[Floats], shares: Floats, scale: float) -> Prior:
@@ -67,11 +67,11 @@ def make_prior(eta: Sequence[Floats], shares: Floats, scale: float) -> Prior:
     stacked = np.array(list(present.values()))
     edges = np.concatenate([[0], np.sqrt(GRID[1:] * GRID[:-1]), [np.inf]])
     cells = np.indices([len(GRID)] * len(present)).reshape(len(present), -1).T
-    spreads = scale * GRID[cells]
+    between_site_sds = scale * GRID[cells]
     return Prior(
         aspects=tuple(present),
-        spreads=spreads,
-        between=inverses(np.tensordot(spreads**-2.0, stacked, 1))[0],
+        between_site_sds=between_site_sds,
+        between=inverses(np.tensordot(between_site_sds**-2.0, stacked, 1))[0],
         log_mass=np.log(np.diff(erf(edges / np.sqrt(2))))[cells].sum(axis=1),
         unit=np.linalg.inv(stacked.sum(axis=0)),
         scale=scale,
@@ -102,12 +102,14 @@ class Borrowing:
 
         # Step 4. The sources alone give μ, its covariance U, and the restricted likelihood of τ.
         left_out = [self.terms(m) for m in self.y.keys() - set(sources)]
-        precision, pull, likelihood = (
+        precision, weighted_sum, likelihood = (
             total - sum(terms[i] for terms in left_out) for i, total in enumerate(self.totals)
         )
         U, log_determinant = inverses(precision)
-        mu = _times(U, pull)
-        log_weight = prior.log_mass + likelihood + (np.vecdot(mu, pull) - log_determinant) / 2
+        mu = _times(U, weighted_sum)
+        log_weight = (
+            prior.log_mass + likelihood + (np.vecdot(mu, weighted_sum) - log_determinant) / 2
+        )
 
         # Step 5. The target is like the sources (first half of the stack), or an outlier (second).
         alike, origin = U + T + bias**2 * prior.unit, y_1.value if y_1 else self.origin
@@ -135,9 +137,11 @@ class Borrowing:
         L = [identity - on_mu.sum(axis=0) if y_1 else 0 * identity]
         L += [lever @ self.terms(m)[0][cells].reshape(-1, len(identity)) for m in sources]
         theta = self._with_shared_variance(origin + mean, total, np.array(L), y_1, sources)
-        spreads = weight.reshape(2, -1).sum(axis=0) @ prior.spreads
+        between_site_sds = weight.reshape(2, -1).sum(axis=0) @ prior.between_site_sds
         shares = (np.einsum("mii->m", L) / len(identity)).tolist()
-        return Posterior(theta, shares, dict(zip(prior.aspects, spreads.tolist(), strict=True)))
+        return Posterior(
+            theta, shares, dict(zip(prior.aspects, between_site_sds.tolist(), strict=True))
+        )
 
     def _with_shared_variance(
         self,
@@ -159,13 +163,11 @@ class Borrowing:
         together = Uncertain(masked(parts.sum(axis=0), kept))
         parts = parts[:, 1:][:, kept[1:]]
         parts = (parts - parts.mean(axis=1, keepdims=True)).reshape(-1, len(mean))
-        shared = positive_part(together.covariance - parts.T @ parts / together.freedom)
+        shared = positive_part(together.covariance - parts.T @ parts / together.df)
         total = (covariance + covariance.T) / 2 + shared
         weights = np.einsum("mii->m", L)[-len(y) :].tolist()
-        freedom = pooled_freedom(weights, [one.most_freedom for one in y])
-        return Uncertain(
-            together.draws - together.value + mean, total - together.covariance, freedom
-        )
+        df = pooled_df(weights, [one.max_df for one in y])
+        return Uncertain(together.draws - together.value + mean, total - together.covariance, df)
 
 
 def _deviations(y: Uncertain) -> Floats:

@@ -14,8 +14,8 @@ from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.families import IDENTITY, LOGIT
 from flower_tfl.numerics.matrices import positive_part
 from flower_tfl.numerics.penalised import fit_penalised
-from flower_tfl.numerics.per_row import chance_of
-from flower_tfl.numerics.uncertain import Uncertain, cluster_freedom
+from flower_tfl.numerics.per_row import probability_of_arm
+from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
 
 OUTCOME_PRIOR = 0.25
 """The SD of each of the outcome model's coefficients, where a structural one has 1."""
@@ -59,7 +59,12 @@ class OneStep:
             fit_penalised(LOGIT, x, np.equal(A, a).astype(float), n * np.isin(A, (0, a)))[0][None]
             for a in sample.analysis.contrasts
         ]
-        return chance_of(A, gamma, x).at_least(max(sample.study.clip, 1e-100)).values().ravel()
+        return (
+            probability_of_arm(A, gamma, x)
+            .at_least(max(sample.study.clip, 1e-100))
+            .values()
+            .ravel()
+        )
 
     def estimate(self, g_star: Floats) -> Uncertain | None:
         sample, family, link = (
@@ -106,7 +111,7 @@ class OneStep:
         rows = sample.replicate("Resampling the target", lambda _, c: {0: c @ by_row.T})[0]
         value = beta[1] + seen @ (y_1 - beta[1])
         V += (UNSEEN * self.scale) ** 2 * blind @ blind.T
-        return Uncertain(value + rows - rows[0], V, cluster_freedom(sample.clusters))
+        return Uncertain(value + rows - rows[0], V, df_of_clusters(sample.clusters))
 
     def _dispersion(
         self, squares: Floats, parameters: float, guess: float, repeats: float

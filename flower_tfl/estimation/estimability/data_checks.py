@@ -146,7 +146,7 @@ def clipped_rows(site: Designs, propensity: Propensity) -> int:
     return int(site.sample.counts @ (propensity.unclipped.values()[0] < site.sample.study.clip))
 
 
-def chances(site: Designs, propensity: Propensity) -> Floats:
+def propensity_scores(site: Designs, propensity: Propensity) -> Floats:
     """(arms, m): each row's probability of each arm, in the full data."""
     return np.vstack([propensity.of_arm(arm) for arm in range(len(site.sample.analysis.arms))])
 

@@ -40,7 +40,7 @@ class OutcomeModel:
     @cached_property
     def rows(self) -> Floats:
         """The site's rows in every arm. They stand in for the target's, which it cannot see."""
-        design = self.source.sample.sparing.every_arm(self.source.models["outcome"])
+        design = self.source.sample.chunked_if_long.every_arm(self.source.models["outcome"])
         z = self.source.bases["outcome"]
         return made_like(design, z.rank, lambda rows: z.project(design[:, rows].T).T)
 
@@ -63,7 +63,7 @@ def identify(source: Designs, full: SiteFit) -> OutcomeModel | Reason:
     """ψ_m as it can be sent, or why its predictions would be arbitrary."""
     sample, model = source.sample, source.models["outcome"]
     has_weight = full.psi.equations.weights[0] > 0
-    kept = sample.sparing if has_weight.all() else sample.only(has_weight)
+    kept = sample.chunked_if_long if has_weight.all() else sample.only(has_weight)
     relations = (source.bases["outcome"] if has_weight.all() else kept.basis(model)).relations()
     if len(relations) and (broken := broken_relations(relations, kept.every_arm(model))).any():
         tables = (table for _, table in crosstabs(kept, model.terms))

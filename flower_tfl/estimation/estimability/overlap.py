@@ -22,7 +22,7 @@ def blame(source: Designs, tilt: Tilt, means: Floats) -> Counter[str]:
     if not len(failed):
         return found
     names, combinations = _with_reference_levels(sample, model)
-    values = combinations @ sample.sparing.design(model)
+    values = combinations @ sample.chunked_if_long.design(model)
     slack = 1e-9 * np.abs(_ranges(values, sample.counts > 0)).max(axis=0)
     slack[slack == 0] = 1e-14
     for replicate in failed:
@@ -41,7 +41,7 @@ def absent_levels(source: Designs, means: Floats) -> list[Reason]:
     """Columns that are 0 for all of a source's patients, or 1 for all, and not at the target."""
     sample, model = source.sample, source.models["tilting"]
     names, combinations = _with_reference_levels(sample, model)
-    low, high = _ranges(combinations @ sample.sparing.design(model), sample.counts > 0)
+    low, high = _ranges(combinations @ sample.chunked_if_long.design(model), sample.counts > 0)
     absent = (low == high) & np.isin(low, (0, 1)) & (np.abs(combinations @ means - low) > 1e-9)
     found = [names[index] for index in np.flatnonzero(absent)]
     return [reason("no_overlap", *found)] if found else []

@@ -23,14 +23,14 @@ MOST_LEVERAGE = 0.95
 class Influence:
     """ψ is in its orthonormal basis here.
 
-    levers     (q, m)  what a unit of a row's residual does to s, with ρ, π and W held fixed
+    influence_weights  (q, m)  what a unit of a row's residual does to s, with ρ, π and W held fixed
     residuals  (m,)    Y − g
     direct     (q, m)  levers × residuals / (1 − leverage), as HC3 has it
     """
 
     site: Designs
     fit: SiteFit
-    levers: Floats
+    influence_weights: Floats
     residuals: Floats
     direct: Floats
 
@@ -41,8 +41,8 @@ class Influence:
         c_rho = fit.tilt.weights if fit.tilt else sample.shares[None]
         by_gamma = [eta * self._by_propensity(arm) @ x.T for arm in sample.analysis.contrasts]
         on_P = sum(fit.propensity.influence(site, by_gamma), like(eta, -fit.P.T, c_rho))
-        indirect: Floats = np.eye(len(self.levers), len(eta)) @ on_P
-        by_weight = self.levers * self.residuals  # ∂s / ∂log ρ, and ∂s / ∂log W
+        indirect: Floats = np.eye(len(self.influence_weights), len(eta)) @ on_P
+        by_weight = self.influence_weights * self.residuals  # ∂s / ∂log ρ, and ∂s / ∂log W
         if fit.tilt:
             indirect = indirect - _slope(site, fit, by_weight) @ (_centred(site, fit) * c_rho)
         return indirect + fit.follow_up.influence(by_weight) if fit.follow_up else indirect
@@ -75,12 +75,12 @@ class Influence:
         exposure, weights = sample.outcomes.exposure, psi.equations.weights[0]
         expected = sample.analysis.kind.family.variance(psi.fitted.values()[0]) / exposure
         expected *= _dispersion(self.site, weights / exposure, self.residuals, expected)
-        return self.levers * (expected / sample.counts) @ self.levers.T
+        return self.influence_weights * (expected / sample.counts) @ self.influence_weights.T
 
     def jacobian(self, without: Mask) -> Floats:
         """J = ∂s/∂R, for the means but the intercept's, from all rows but some."""
         t = self.site.bases["tilting"]
-        slope = _slope(self.site, self.fit, self.levers * (self.residuals * ~without))
+        slope = _slope(self.site, self.fit, self.influence_weights * (self.residuals * ~without))
         return slope @ t.project(np.eye(len(t.centre)))[1:, 1:].T
 
 
@@ -93,9 +93,15 @@ def influence(site: Designs, fit: SiteFit) -> Influence:
 
     on_psi = fit.psi.inverse_information() @ z
     through_g = eta * curvature / pi @ z.T
-    levers = stacked([eta / pi - through_g @ on_psi, on_psi]) * weights
+    influence_weights = stacked([eta / pi - through_g @ on_psi, on_psi]) * weights
     leverage = column_dots(z, on_psi) * curvature / sample.counts
-    return Influence(site, fit, levers, e, levers * (e / (1 - np.minimum(leverage, MOST_LEVERAGE))))
+    return Influence(
+        site,
+        fit,
+        influence_weights,
+        e,
+        influence_weights * (e / (1 - np.minimum(leverage, MOST_LEVERAGE))),
+    )
 
 
 def _centred(site: Designs, fit: SiteFit) -> Floats:

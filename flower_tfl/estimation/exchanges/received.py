@@ -16,7 +16,7 @@ from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.structural import G, diverged
 from flower_tfl.numerics.arrays import Floats, masked
 from flower_tfl.numerics.families import IDENTITY, LOGIT
-from flower_tfl.numerics.uncertain import Uncertain, cluster_freedom
+from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.reasons import reason
 from flower_tfl.study.design import Model
@@ -70,7 +70,7 @@ def gather_parts(target: Target, answers: Mapping[str, Answer]) -> Parts:
         for part, deviations in zip((P, predictions, untilted_P), noise, strict=True):
             if site in part:
                 part[site] = Uncertain(
-                    part[site].draws + deviations, None, cluster_freedom(answer.clusters)
+                    part[site].draws + deviations, None, df_of_clusters(answer.clusters)
                 )
     predict = _predictor(target, answers)
     return Parts(

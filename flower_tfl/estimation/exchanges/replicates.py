@@ -49,7 +49,7 @@ class Replicates:
                 blamed.update(blame(source, tilt, R))
             return self._allowed(fits)
 
-        arrays = self.sample.with_rough_weights().replicate(f"Fitting {name}", block, source.width)
+        arrays = self.sample.in_single_precision().replicate(f"Fitting {name}", block, source.width)
         for key in reversed(self.full):
             if self._loses_many(arrays[key]):
                 raise Refusal(_why_lost(arrays["narrow"] if key == TILTED else None, blamed))

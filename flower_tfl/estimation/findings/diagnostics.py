@@ -56,14 +56,16 @@ def balance(target: Target) -> list[Balance]:
     if target.own is None:
         return []
     arms = np.array([sample.arm == arm for arm in range(len(sample.analysis.arms))]) * sample.shares
-    weighted = arms / np.maximum(target.own.chances, max(study.clip, 1e-100))
+    weighted = arms / np.maximum(target.own.propensity_scores, max(study.clip, 1e-100))
     present = [name for name in study.adjusters if name not in sample.lacking]
     return [row for name in present for row in _balance(sample, name, arms, weighted)]
 
 
 def score_bins(target: Target) -> Crosstab:
     """By arm, and by the probability of not being a control."""
-    scores = 1 - target.own.chances[0] if target.own else np.zeros(len(target.sample.shares))
+    scores = (
+        1 - target.own.propensity_scores[0] if target.own else np.zeros(len(target.sample.shares))
+    )
     place = np.minimum((scores * SCORE_BINS).astype(int), SCORE_BINS - 1)
     return grouped(target.sample, place, ("",) * SCORE_BINS, by_arm=True)
 

@@ -129,7 +129,7 @@ class Effects:
         tests = {
             modifier: _test_of_modification(fit.theta, space)
             for modifier, space in self.tests.items()
-            if fit.theta.has_interval and 0 < len(space) <= fit.theta.freedom
+            if fit.theta.has_interval and 0 < len(space) <= fit.theta.df
         }
         return Estimate(
             coefficients=self.coefficients(fit),

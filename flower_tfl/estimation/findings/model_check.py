@@ -59,7 +59,7 @@ def check_model(target: Target, own: Uncertain) -> list[ModelCheck]:
         )
         # Sums, not means: the equations tie the sums together exactly, which the rank then shows.
         robust, gap = (
-            Uncertain(draws, None, own.most_freedom) for draws in (sums / shares, sums - modelled)
+            Uncertain(draws, None, own.max_df) for draws in (sums / shares, sums - modelled)
         )
         if not (robust + gap).has_interval:
             continue

@@ -20,7 +20,7 @@ def notice(code: str, **values: object) -> Notice:
 
 
 @dataclass(frozen=True)
-class Draft:
+class DraftFindings:
     """Findings whose texts are still empty, and what belongs in them.
 
     sites  for each site, why it has its status, and then any notes

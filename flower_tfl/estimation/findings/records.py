@@ -136,7 +136,7 @@ class Shift(Record):
     after: list[float | None]
 
 
-class Site(Record):
+class SiteRecord(Record):
     """Below the site's smallest cell, `dropped` or a tally is None, and `clipped` is that bound.
 
     `differences` are its overall effects less the target's, one for each arm but the control, and
@@ -243,7 +243,7 @@ class Findings(Record):
     unanswered: dict[Estimator, str]
     spreads: dict[str, float]
     leave_one_out: list[Omission]
-    sites: list[Site]
+    sites: list[SiteRecord]
     shift_terms: list[str]
     diagnostics: Diagnostics
     warnings: list[str]

@@ -8,7 +8,7 @@ from flower_tfl.estimation.estimators import Estimation, Solved
 from flower_tfl.estimation.findings.events import sparse_events, without_events
 from flower_tfl.estimation.findings.notices import Notice, notice
 from flower_tfl.estimation.findings.outcome_levels import gross_differences
-from flower_tfl.estimation.findings.records import Findings, Site
+from flower_tfl.estimation.findings.records import Findings, SiteRecord
 from flower_tfl.estimation.findings.site_outcomes import why_not_borrowed
 from flower_tfl.estimation.findings.weighting import about_own_fit
 from flower_tfl.estimation.prepared_target import Target
@@ -63,7 +63,7 @@ def gather_warnings(
 ) -> list[Notice]:
     study, causes = findings.study, list(unanswered.values())
     leans_on_own = any(RECIPES[name].equation is Equation.AUGMENTED for name in fits) or any(
-        fit.spreads and fit.target_part == "own_fit" for fit in fits.values()
+        fit.between_site_sds and fit.target_part == "own_fit" for fit in fits.values()
     )
     unknown = sorted(set(study.sites) - {site.name for site in findings.sites})
     rows = {site.name: site.rows or 0 for site in findings.sites}
@@ -126,7 +126,7 @@ def _about_sites(findings: Findings, answers: Mapping[str, Answer]) -> Iterator[
         yield notice("few_clusters", least=FEW_CLUSTERS, sites=names)
 
 
-def _differing_effects(sites: list[Site], arms: Sequence[str]) -> Iterator[Notice]:
+def _differing_effects(sites: list[SiteRecord], arms: Sequence[str]) -> Iterator[Notice]:
     """At the 1% level over all the selected sources and arms, by Bonferroni."""
     compared = [site for site in sites if site.differences and site.status == "selected"]
     threshold = 0.01 / max(sum(len(site.differences) for site in compared), 1)

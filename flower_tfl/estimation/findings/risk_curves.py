@@ -32,7 +32,10 @@ def risk_curves(target: Target) -> RiskCurves | None:
     grid, (time, event) = np.linspace(0, study.horizon, STEPS + 1), times_and_events(sample)
     members = np.array([sample.arm == arm for arm in range(len(sample.analysis.arms))])
     weights = (
-        members * sample.shares * target.W / np.maximum(target.own.chances, study.clip or 1e-100)
+        members
+        * sample.shares
+        * target.W
+        / np.maximum(target.own.propensity_scores, study.clip or 1e-100)
     )
     risks = [weights @ (event & (time <= end)) / weights.sum(axis=1) for end in grid[1:]]
     at_risk = [members @ (sample.counts * followed(sample, end)) for end in grid]

@@ -7,7 +7,7 @@ import numpy as np
 from flower_tfl.estimation.estimators import Estimation
 from flower_tfl.estimation.findings.effects import intervals
 from flower_tfl.estimation.findings.notices import Notice, notice
-from flower_tfl.estimation.findings.records import Interval, Shift, Site
+from flower_tfl.estimation.findings.records import Interval, Shift, SiteRecord
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.selection import Verdict
 from flower_tfl.numerics.arrays import Floats
@@ -19,13 +19,13 @@ from flower_tfl.study.analysis import Analysis
 from flower_tfl.study.estimator_table import RECIPES
 from flower_tfl.study.plan import Study
 
-Explained = tuple[Site, list[Notice]]
+Explained = tuple[SiteRecord, list[Notice]]
 """The first notice says why the site has its status, and the rest are notes."""
 
 
 def target_site(target: Target) -> Explained:
     sample = target.sample
-    site = Site(
+    site = SiteRecord(
         name=target.name,
         status="target",
         reason="",
@@ -46,11 +46,11 @@ def target_site(target: Target) -> Explained:
 def absent_site(outcome: Reply | Silence, study: Study) -> Explained:
     """Its reason is the message's own, or the roll call's."""
     if isinstance(outcome, Silence):
-        site = Site(name=outcome.site, status=outcome.status, reason="")
+        site = SiteRecord(name=outcome.site, status=outcome.status, reason="")
         return site, [notice("said", what=outcome.reason)]
     why = outcome.content
     assert isinstance(why, Reason)
-    site = Site(name=outcome.site, status=why.status, reason="", code=why.code)
+    site = SiteRecord(name=outcome.site, status=why.status, reason="", code=why.code)
     return site, [notice("said", what=explain(why, study))]
 
 
@@ -67,7 +67,7 @@ def answering_site(
         part = f"the comparison of {name!r} with the target"
         differences, p_value = estimation.failures.attempt(part, compare) or ([], None)
     selected, why = _verdict(estimation.analysis, verdict)
-    site = Site(
+    site = SiteRecord(
         name=name,
         status="selected" if selected else "excluded",
         reason="",

@@ -25,7 +25,7 @@ def about_own_fit(target: Target, own: Uncertain | None) -> Iterator[Notice]:
     """`own` is `target_only`, once that has been solved."""
     if target.own is None:
         return
-    yield from poor_overlap(target.sample, target.own.chances)
+    yield from poor_overlap(target.sample, target.own.propensity_scores)
     before, after = _effective_sizes(target, target.own)
     if _has_extreme_weights(target, target.own):
         efficiency = after / before
@@ -56,22 +56,24 @@ def has_unstable_interval(target: Target, own: Uncertain | None) -> bool:
     return own.replicates >= 100 and bool(np.trace(own.covariance) > UNSTABLE**2 * robust)
 
 
-def poor_overlap(sample: Sample, chances: Floats) -> list[Notice]:
-    extreme = float(sample.shares @ (chances.min(axis=0) < 0.01))
+def poor_overlap(sample: Sample, propensity_scores: Floats) -> list[Notice]:
+    extreme = float(sample.shares @ (propensity_scores.min(axis=0) < 0.01))
     return [notice("poor_overlap", share=extreme)] if extreme > 0.1 else []
 
 
 def _has_extreme_weights(target: Target, fit: OwnFit) -> bool:
     """They leave an arm few patients in effect, or many scores are under a tenth of even odds."""
     before, after = _effective_sizes(target, fit)
-    extreme = target.sample.shares @ (fit.chances.min(axis=0) < 0.1 / len(fit.chances))
+    extreme = target.sample.shares @ (
+        fit.propensity_scores.min(axis=0) < 0.1 / len(fit.propensity_scores)
+    )
     return bool((after / before).min() < LEAST_EFFICIENCY or extreme > MOST_EXTREME)
 
 
 def _effective_sizes(target: Target, fit: OwnFit) -> tuple[Floats, Floats]:
     """(arms,): Kish's, before and after weighting by W / π."""
     sample, arm = target.sample, target.sample.arm.astype(np.intp)
-    pi = np.maximum(fit.chances[arm, np.arange(len(arm))], sample.study.clip or 1e-100)
+    pi = np.maximum(fit.propensity_scores[arm, np.arange(len(arm))], sample.study.clip or 1e-100)
     before, after = (
         np.bincount(arm, weights) ** 2 / np.bincount(arm, weights**2 / sample.counts)
         for weights in (sample.shares * (target.W > 0), sample.shares * target.W / pi)

@@ -10,19 +10,19 @@ from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics import bootstrap
 from flower_tfl.protocol.reasons import Refusal, reason
 
-LEAN_CELLS = 2**21
+CHUNKED_CELLS = 2**21
 """Beyond so many values, a source's designs are not kept, if it has no replicates to fit."""
 
 
 def is_large(rows: int, columns: int) -> bool:
-    return rows * columns > LEAN_CELLS
+    return rows * columns > CHUNKED_CELLS
 
 
-def with_room(sample: Sample, place: str, as_target: bool = False) -> Sample:
+def within_memory(sample: Sample, place: str, as_target: bool = False) -> Sample:
     """Raises Refusal if there is too little."""
     by_summary = sample.analysis.by_summary and not as_target
     if by_summary and is_large(len(sample.counts), len(sample.columns)):
-        sample = replace(sample, lean=True)
+        sample = replace(sample, chunked=True)
     way = "" if as_target or by_summary else ' With exchange = "summary" it needs much less.'
     try:
         need = 8 * _values_held(sample, as_target)
@@ -38,7 +38,7 @@ def _values_held(sample: Sample, as_target: bool) -> float:
     contrasts, weighted = len(analysis.contrasts), analysis.follow_up is not None
     terms, outcome = (len(study.model(role).names) for role in ("structural", "outcome"))
     per_row = 12 + 4 * contrasts + 7 * weighted + len(study.may_lack) / 3
-    if not sample.lean:
+    if not sample.chunked:
         per_row += sum(len(one.names) for one in {study.model(role) for role in analysis.roles})
     held = rows * per_row + 3 * (terms + outcome) * _groups(sample)
     if as_target or not analysis.by_summary:

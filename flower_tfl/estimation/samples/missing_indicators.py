@@ -28,7 +28,7 @@ def as_unknown(part: Part, alone: bool) -> float:
 
 @final
 @dataclass(frozen=True, eq=False)
-class Gaps:
+class MissingIndicators:
     """
     flagged  the columns whose flag has a coefficient here, in groups that are missing together
     lacking  those with no value here, or too few to use

@@ -11,7 +11,7 @@ import numpy as np
 from flower_tfl.data.table import Table
 from flower_tfl.estimation.samples.compute import Compute
 from flower_tfl.estimation.samples.fits import Fit
-from flower_tfl.estimation.samples.missing_indicators import Gaps, as_sent, as_unknown
+from flower_tfl.estimation.samples.missing_indicators import MissingIndicators, as_sent, as_unknown
 from flower_tfl.estimation.samples.subsets import Subset, some_rows
 from flower_tfl.numerics.arrays import MANY_ROWS, Floats, Integers, Mask, masked
 from flower_tfl.numerics.basis import Basis, orthonormalise
@@ -36,8 +36,8 @@ class Sample:
 
     counts   (m,) how many of the table's `rows` each stands for
     cluster  (m,) numbered from 0; rows that are in clusters are never merged
-    gaps     how missing covariates are filled, if the study keeps them
-    lean     whether designs are made a chunk at a time, as they are needed
+    indicators  how missing covariates are filled, if the study keeps them
+    chunked  whether designs are made a chunk at a time, as they are needed
     on_rows  is then told how far each pass has come, and of how many rows
     """
 
@@ -50,8 +50,8 @@ class Sample:
     compute: Compute
     cluster: Integers | None
     whole_unit: float | None = None
-    gaps: Gaps | None = None
-    lean: bool = False
+    indicators: MissingIndicators | None = None
+    chunked: bool = False
     on_rows: Callable[[int, int], None] = lambda done, total: None
 
     @property
@@ -77,7 +77,7 @@ class Sample:
         return self.whole_unit or self.outcomes.unit
 
     @cached_property
-    def has_gaps(self) -> bool:
+    def has_missing(self) -> bool:
         return any(np.isnan(values).any() for values in self.columns.values())
 
     @cached_property
@@ -106,25 +106,25 @@ class Sample:
         return None if self.cluster is None else int(self.cluster.max()) + 1
 
     @property
-    def sparing(self) -> "Sample":
+    def chunked_if_long(self) -> "Sample":
         """For designs that are seldom needed: lean, if there are many rows."""
-        return replace(self, lean=True) if len(self.counts) > LONG and not self.lean else self
+        return replace(self, chunked=True) if len(self.counts) > LONG and not self.chunked else self
 
     @property
     def lacking(self) -> tuple[str, ...]:
-        return self.gaps.lacking if self.gaps else ()
+        return self.indicators.lacking if self.indicators else ()
 
     def design(self, model: Model) -> Floats:
         """(p, m), with the treatment as received."""
-        return self._matrix(model, self.gaps and self.gaps.fill_for(model))
+        return self._matrix(model, self.indicators and self.indicators.fill_for(model))
 
     def unfilled(self, model: Model) -> Floats:
         """The same, with NaN where a covariate is missing."""
-        return self._matrix(model, self.gaps and as_unknown)
+        return self._matrix(model, self.indicators and as_unknown)
 
     def _matrix(self, model: Model, fill: Fill | None) -> Floats:
         size = len(self.counts)
-        if not self.lean or len(model.names) == 1:
+        if not self.chunked or len(model.names) == 1:
             return model.matrix(self.columns, size, fill)
 
         def part(rows: slice) -> Floats:
@@ -140,7 +140,7 @@ class Sample:
         `for_sources`, missing values are coded as the coefficients in a reply take them.
         """
         size, count, treatment = len(self.counts), len(self.analysis.arms), self.study.treatment
-        fill = self.gaps and (as_sent if for_sources else self.gaps.fill_for(model))
+        fill = self.indicators and (as_sent if for_sources else self.indicators.fill_for(model))
 
         def part(positions: slice) -> Floats:
             self.on_rows(positions.stop // count, size)
@@ -149,11 +149,15 @@ class Sample:
             return model.matrix(own | {treatment: (own[treatment] + turn) % count}, len(rows), fill)
 
         design = wide((len(model.names), count * size), part)
-        return design if self.lean else np.asarray(design)
+        return design if self.chunked else np.asarray(design)
 
     def to_sent(self, model: Model, coefficients: Floats) -> Floats:
         """(b, p): coefficients on this site's design, as a reply gives them."""
-        return coefficients if self.gaps is None else coefficients @ self.gaps.to_sent(model)
+        return (
+            coefficients
+            if self.indicators is None
+            else coefficients @ self.indicators.to_sent(model)
+        )
 
     def by_arm(self, design: Floats) -> list[Floats]:
         """What `every_arm` gave, as its parts of m rows each."""
@@ -213,7 +217,7 @@ class Sample:
     def with_continuous_weights(self) -> "Sample":
         return replace(self, draws=replace(self.draws, bayesian=True))
 
-    def with_rough_weights(self) -> "Sample":
+    def in_single_precision(self) -> "Sample":
         """In single precision, where rows are many enough for the fits to be."""
         rough = len(self.counts) > MANY_ROWS and self.compute.engine == "batched"
         return replace(self, draws=replace(self.draws, precision=np.float32)) if rough else self
@@ -228,8 +232,8 @@ class Sample:
         counts = self.counts[keep]
         columns = Subset(self.columns, np.flatnonzero(keep) if keep.dtype == bool else keep)
         return replace(
-            sparing := self.sparing,
-            columns=columns if sparing.lean else dict(columns),
+            chunked_if_long := self.chunked_if_long,
+            columns=columns if chunked_if_long.chunked else dict(columns),
             counts=counts,
             rows=int(counts.sum()),
             cluster=None if self.cluster is None else self.cluster[keep],

@@ -4,7 +4,7 @@ from string import Formatter
 from typing import Any
 
 from flower_tfl.errors import counted, quoted
-from flower_tfl.estimation.findings.notices import Draft, Notice
+from flower_tfl.estimation.findings.notices import DraftFindings, Notice
 from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.protocol.reasons import Reason
 
@@ -151,7 +151,7 @@ def say(notice: Notice) -> str:
     return _Wording().format(TEXTS[notice.code], **notice.values)
 
 
-def put_into_words(draft: Draft) -> Findings:
+def put_into_words(draft: DraftFindings) -> Findings:
     sites = []
     for site in draft.findings.sites:
         reason, *notes = map(say, draft.sites[site.name])
