@@ -22,7 +22,7 @@ def site_review(
     page: PageFile = None,
 ) -> None:
     """List the messages held for review; show, approve or reject one."""
-    from flower_tfl.clients.site import Site, settings_of
+    from flower_tfl.clients.site import Site, file_of, settings_of
     from flower_tfl.privacy import held as store
 
     check_page(page)
@@ -32,11 +32,11 @@ def site_review(
     if id is None:
         if approve or reject or page:
             raise InputError(f"name the message by its id. `flower-tfl site review {site}` has it.")
-        show("\n".join(map(_line, store.all_held(own))) or "Nothing is held for review.")
+        show("\n".join(map(_line, store.all_held(file_of(own)))) or "Nothing is held for review.")
         if not settings_of(own).policy.review:
             say(f"New replies leave unseen: {site} does not say review = true under [policy].")
         return
-    held = store.find(own, id)
+    held = store.find(file_of(own), id)
     if page is not None:
         from flower_tfl.results.report.message_page import write_page
 
@@ -44,10 +44,10 @@ def site_review(
         write_page(page, held.message, asked, held.fewest, held.warnings)
         say(f"Wrote {page}.")
     if approve:
-        store.decide(own, id, "approved")
+        store.decide(file_of(own), id, "approved")
         show(f"Approved {id}. It leaves when the site is next asked, so tell the hub's operator.")
     elif reject:
-        store.decide(own, id, "rejected")
+        store.decide(file_of(own), id, "rejected")
         gone = " It was released before, and that cannot be undone." * held.released
         show(f"Rejected {id}. The site declines when it is next asked.{gone}")
     else:

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from flower_tfl.clients.site import cannot_ask
 from flower_tfl.data.checks.missingness import keys_for_gaps
 from flower_tfl.data.checks.problems import Inspection
 from flower_tfl.data.inspection import inspect_data, require_rows
@@ -12,16 +13,13 @@ from flower_tfl.data.readers.read import Data
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError, counted, quoted
 from flower_tfl.estimation.estimability.data_checks import (
-    data_objections,
     leading_terms,
     propensity_scores,
     vet_propensity,
-    with_local_advice,
 )
 from flower_tfl.estimation.findings.events import sparse_events
 from flower_tfl.estimation.findings.result_warnings import FEW_CLUSTERS, about_target
 from flower_tfl.estimation.findings.weighting import poor_overlap
-from flower_tfl.estimation.missing_covariates import site_sample
 from flower_tfl.estimation.samples.cells import crosstabs
 from flower_tfl.estimation.samples.compute import BATCHED, showing_progress
 from flower_tfl.estimation.samples.designs import Designs, make_designs
@@ -30,12 +28,13 @@ from flower_tfl.estimation.samples.missing_indicators import seen_means
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.site_fit import fit_site
 from flower_tfl.privacy import rules
-from flower_tfl.privacy.patients import Patients
+from flower_tfl.privacy.missing_values import site_sample
+from flower_tfl.privacy.refusing import refusal_for
 from flower_tfl.privacy.reply_rules import ReplyGate
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Matrix, Request
-from flower_tfl.protocol.reasons import Refusal
-from flower_tfl.results.report.advice import explain
+from flower_tfl.protocol.reasons import Reason, Refusal
+from flower_tfl.results.report.advice import explain_locally
 from flower_tfl.results.report.message_numbers import (
     BEHIND,
     Block,
@@ -45,6 +44,7 @@ from flower_tfl.results.report.message_numbers import (
 )
 from flower_tfl.results.report.message_text import as_lines
 from flower_tfl.results.report.notice_texts import say
+from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.round.source import answer_request
 from flower_tfl.round.target import prepare_target
 from flower_tfl.study.plan import Study, at_the_target
@@ -116,7 +116,7 @@ def review_inspected(
         [f"Site {name!r}: {inspection.place}", f"Study fingerprint: {study.fingerprint}"]
     )
     found.errors += inspection.details
-    found.refusals += [one.text for one in rules.study_objections(study, policy)]
+    found.refusals += map(text_of, rules.study_objections(study, policy))
     if (table := inspection.table) is None:
         return found
     found.opening.append(f"{counted(table.rows, 'usable row')}, of {table.rows + table.dropped:,}.")
@@ -133,7 +133,7 @@ def review_inspected(
         found.errors.append(str(refusal))
         return found
     if tiny := rules.size_objections(table.rows, 1 if as_target else 2, policy):
-        found.refusals += [one.text for one in tiny]
+        found.refusals += map(text_of, tiny)
         return found
 
     with showing_progress(BATCHED) as compute:
@@ -163,19 +163,22 @@ def _review_designs(
     if as_target:
         found.risks += _design_risks(sample, table, designs, told, as_target)
         return
-    objections = data_objections(designs, table, policy)
-    if grave := [one for one in objections if one.code in _NOTHING_TO_FIT]:
-        found.refusals += [with_local_advice(one, Patients(sample, policy)) for one in grave]
-        return
     gate = ReplyGate(designs, policy)
+    objections = gate.objections_to_data()
+    if grave := [one for one in objections if one.code in _NOTHING_TO_FIT]:
+        found.refusals += [_explained(one, gate) for one in grave]
+        return
     objections += gate.objections()
     objections = [one for one in objections if not one.names or not told.issuperset(one.names)]
-    found.refusals += [
-        with_local_advice(one, gate.patients, gate.objections_to_sums) for one in objections
-    ]
+    found.refusals += [_explained(one, gate) for one in objections]
     told.update(name for one in objections for name in one.names)
     found.risks += _design_risks(sample, table, designs, told, as_target)
     _review_fits(found, sample, designs)
+
+
+def _explained(why: Reason, gate: ReplyGate) -> str:
+    refusal = refusal_for(why, gate.patients, gate.objections_to_sums)
+    return explain_locally(refusal, gate.sample.study)
 
 
 def _cells_of(sample: Sample, column: str) -> list[str]:
@@ -234,10 +237,10 @@ def _design_risks(
 def _review_fits(found: Review, sample: Sample, designs: Designs) -> None:
     fit = fit_site(designs, sample.shares[None])
     try:
-        found.risks += [caution.text for caution in vet_propensity(designs, fit.propensity)]
+        found.risks += map(text_of, vet_propensity(designs, fit.propensity))
         found.risks += map(say, poor_overlap(sample, propensity_scores(designs, fit.propensity)))
     except Refusal as refusal:
-        found.refusals.append(str(refusal))
+        found.refusals.append(text_of(refusal.reason))
     if not fit.psi.solution.regular[0]:
         names = leading_terms(designs.models["outcome"], fit.psi.standardised)
         found.risks.append(
@@ -268,13 +271,16 @@ def _rehearse(
             found.opening.append("Tilting to the target is not checked: that needs its request.")
             request = _request_of_a_twin(sample)
         cleared = answer_request(request, table, name, policy, 0, sample.compute)
-        found.risks += [one.text for one in cleared.answer.cautions] + cleared.warnings
+        found.risks += map(text_of, [*cleared.answer.cautions, *cleared.warnings])
         rows = [[column, f"{count:,}"] for column, count in cleared.fewest.items()]
         found.leaving.append(Block("The columns behind them", [], ["", BEHIND], rows))
         if guards := cleared.answer.guards:
             found.leaving.append(rules_passed(guards, cleared.answer))
     except Refusal as refusal:
-        found.refusals.append(refusal.detail or explain(refusal.reason, study))
+        if as_target:
+            found.refusals.append(cannot_ask(refusal, table, name, study))
+        else:
+            found.refusals.append(explain_locally(refusal, study))
     except InputError as error:
         found.refusals.append(str(error))
 

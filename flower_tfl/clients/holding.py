@@ -13,6 +13,7 @@ from flower_tfl.clients.site import (
     Site,
     as_target,
     draft_reply,
+    file_of,
     log,
     log_request,
     record,
@@ -52,11 +53,11 @@ def request_over_flower(site: Site, study: Study) -> Request:
     if not _is_reviewed(site, key):
         log_request(site, target)
         return target.request
-    with store.in_turn(site):
+    with store.in_turn(file_of(site)):
         held = _hold(site, _entry(site, key, target.request, target.request))
         if held.state != "approved":
             raise Refusal(reason(_CODES[held.state]))
-        with store.saving(site, held, released=True):
+        with store.saving(file_of(site), held, released=True):
             log_request(site, target)
     return target.request
 
@@ -65,12 +66,12 @@ def _is_reviewed(site: Site, key: str) -> bool:
     """Turning review off releases nothing that is held already. A rehearsal holds nothing."""
     if site._file is None:
         return False
-    return settings_of(site).policy.review or store.load(site, key) is not None
+    return settings_of(site).policy.review or store.load(file_of(site), key) is not None
 
 
 def _reviewed_reply(site: Site, request: Request, compute: Compute) -> Reply:
     key = request.request_id
-    entry = store.load(site, key)
+    entry = store.load(file_of(site), key)
     if entry is None or not _stands(site, entry):
         draft = draft_reply(site, lambda: request, compute)
         if draft.decision == "failed":
@@ -78,14 +79,14 @@ def _reviewed_reply(site: Site, request: Request, compute: Compute) -> Reply:
             return release(site, draft)
         local = {"detail": draft.detail, "fewest": draft.fewest, "warnings": draft.warnings}
         entry = _entry(site, key, request, draft.reply, **local)
-    with store.in_turn(site):
+    with store.in_turn(file_of(site)):
         held = _hold(site, entry)
         if held.state != "approved":
             notice = Reply(key, site.name, reason(_CODES[held.state]))
             return release(site, DraftReply(request, notice, f"{held.id} is {held.state}."))
         reply = held.message
         assert isinstance(reply, Reply)
-        with store.saving(site, held, released=True):
+        with store.saving(file_of(site), held, released=True):
             detail = f"{held.id} is approved. {held.detail}".strip()
             return release(site, DraftReply(request, reply, detail))
 
@@ -115,12 +116,12 @@ def _entry(site: Site, key: str, asked: Request, message: Request | Reply, **loc
 
 def _hold(site: Site, entry: Held) -> Held:
     """What is on file, with its decision, if it says the same. Otherwise `entry`, undecided."""
-    known = store.load(site, entry.key)
+    known = store.load(file_of(site), entry.key)
     if known is not None and known.text == entry.text:
         return known
     entry = entry.model_copy(update={"decisions": {}, "released": False})
     replaces = "" if known is None else f", in place of {known.id}"
-    with store.saving(site, entry):
+    with store.saving(file_of(site), entry):
         record(site, "held", entry.request, held=entry.message, detail=f"{entry.id}{replaces}")
     log.warning("A message awaits review: flower-tfl site review %s %s", site._file, entry.id)
     return entry

@@ -13,15 +13,17 @@ from flower_tfl.data.readers.read import Data
 from flower_tfl.data.table import Table
 from flower_tfl.data.zero_weights import rows_with_weight
 from flower_tfl.errors import InputError, printable
-from flower_tfl.estimation.estimability.data_checks import refuse_if_any
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, showing_progress
 from flower_tfl.privacy import rules
 from flower_tfl.privacy.audit import AuditLog
+from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.privacy.request_rules import is_commitment_to
 from flower_tfl.privacy.secret import derive_seed, load_secret, rehearsal_seed
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason
+from flower_tfl.results.report.advice import explain_locally
+from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.round.source import answer_request
 from flower_tfl.round.target import prepare_target
 from flower_tfl.study.plan import Study, at_the_target
@@ -90,8 +92,13 @@ def data_of(site: Site) -> Data:
 
 def beside(site: Site, suffix: str) -> Path:
     """The path of one of the site's own files: north.toml has north.secret, and so on."""
+    return file_of(site).with_suffix(suffix)
+
+
+def file_of(site: Site) -> Path:
+    """The site file, which a rehearsal has none of."""
     assert site._file is not None
-    return site._file.with_suffix(suffix)
+    return site._file
 
 
 def read_table(site: Site, study: Study) -> Table:
@@ -113,7 +120,7 @@ def record(
     held: Request | Reply | None = None,
 ) -> None:
     if site._file is not None:
-        AuditLog(beside(site, ".audit.jsonl")).record(decision, asked, sent, detail, held)
+        AuditLog.of(site._file).record(decision, asked, sent, detail, held)
 
 
 def _notes(table: Table | None) -> str:
@@ -121,7 +128,7 @@ def _notes(table: Table | None) -> str:
 
 
 def _seed(site: Site, role: str, table: Table, question: str, study: Study) -> int:
-    """Under the summary exchange no replicate leaves a site, so its draws need be no secret."""
+    """Where no replicate leaves a site, its draws need be no secret."""
     if site._rehearsal_seed is not None or study.exchange == "summary":
         return rehearsal_seed(site._rehearsal_seed or 0, site.name)
     return derive_seed(load_secret(beside(site, ".secret")), role, table.digest(), question)
@@ -146,7 +153,12 @@ def as_target(
         with showing_progress(compute) as shown:
             return prepare_target(study, table, site.name, site._settings.policy, seed, shown, sent)
     except Refusal as refusal:  # no result will carry the notes, and they may hold the cause
-        raise Refusal(refusal.reason, f"{refusal} {_notes(table)}".strip()) from None
+        text = f"{cannot_ask(refusal, table, site.name, study)} {_notes(table)}"
+        raise Refusal(refusal.reason, text.strip()) from None
+
+
+def cannot_ask(refusal: Refusal, table: Table, name: str, study: Study) -> str:
+    return f"{table.place}: {name!r} cannot be the target. {explain_locally(refusal, study)}"
 
 
 def log_request(site: Site, target: Target) -> None:
@@ -211,15 +223,12 @@ def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATC
         with showing_progress(compute) as shown:
             cleared = answer_request(request, table, site.name, policy, seed, shown)
         reply = Reply(request.request_id, site.name, cleared.answer)
-        return DraftReply(
-            request,
-            reply,
-            " ".join([*cleared.warnings, _notes(table)]).strip(),
-            cleared.fewest,
-            tuple(cleared.warnings),
-        )
+        warnings = tuple(map(text_of, cleared.warnings))
+        detail = " ".join([*warnings, _notes(table)]).strip()
+        return DraftReply(request, reply, detail, cleared.fewest, warnings)
     except Refusal as refusal:
-        why, detail = refusal.reason, f"{refusal} {_notes(table)}".strip()
+        said = explain_locally(refusal, request.study) if request else str(refusal)
+        why, detail = refusal.reason, f"{said} {_notes(table)}".strip()
     except MemoryError:
         why, detail = reason("internal_error"), f"It ran out of memory. {memory.ADVICE}"
     except Exception as error:

@@ -8,12 +8,13 @@ from flwr.app import RecordDict
 from flower_tfl.clients.holding import request_over_flower
 from flower_tfl.clients.site import Site, log, record, resume, settings_of
 from flower_tfl.errors import AnalysisError, TFLError, printable
-from flower_tfl.estimation.estimability.data_checks import refuse_if_any
 from flower_tfl.privacy import rules
+from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.messages import Reply
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.results.analyse import analyse
+from flower_tfl.results.report.reason_texts import text_of
 
 
 def act_as_target(site: Site, content: RecordDict, results: Path | None) -> RecordDict:
@@ -35,7 +36,7 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
             raise AnalysisError(" ".join(result.warnings))
         return RecordDict()
     except Refusal as refusal:
-        why, detail = refusal.reason, str(refusal)
+        why, detail = refusal.reason, refusal.detail or text_of(refusal.reason)
     except TFLError as error:
         code = "analysis_incomplete" if isinstance(error, AnalysisError) else "target_unusable"
         why, detail = reason(code), str(error)

@@ -24,6 +24,10 @@ class AuditLog:
 
     path: Path
 
+    @classmethod
+    def of(cls, site_file: Path) -> "AuditLog":
+        return cls(site_file.with_suffix(".audit.jsonl"))
+
     def record(
         self,
         decision: str,

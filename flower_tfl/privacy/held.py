@@ -10,8 +10,8 @@ from typing import Any, Literal
 import pydantic
 
 from flower_tfl import limits
-from flower_tfl.clients.site import Site, beside, record
 from flower_tfl.errors import InputError, warn
+from flower_tfl.privacy.audit import AuditLog
 from flower_tfl.protocol.files import from_text
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.storage import locked, read_text, staged_file
@@ -58,23 +58,23 @@ class Held(Section):
         return request
 
 
-def folder_of(site: Site) -> Path:
-    return beside(site, ".review")
+def folder_of(site_file: Path) -> Path:
+    return site_file.with_suffix(".review")
 
 
-def in_turn(site: Site) -> AbstractContextManager[None]:
+def in_turn(site_file: Path) -> AbstractContextManager[None]:
     """The node and the reviewer write the same files."""
-    busy = f"{folder_of(site)} is in use by another flower-tfl. Try again."
-    return locked(folder_of(site) / "lock", busy, seconds=30)
+    busy = f"{folder_of(site_file)} is in use by another flower-tfl. Try again."
+    return locked(folder_of(site_file) / "lock", busy, seconds=30)
 
 
-def _path(site: Site, key: str) -> Path:
+def _path(site_file: Path, key: str) -> Path:
     """Not .json, which Flower would pack into the bundle of an app in the same folder."""
-    return folder_of(site) / f"{key}.held"
+    return folder_of(site_file) / f"{key}.held"
 
 
-def load(site: Site, key: str) -> Held | None:
-    if not (path := _path(site, key)).exists():
+def load(site_file: Path, key: str) -> Held | None:
+    if not (path := _path(site_file, key)).exists():
         return None
     text = read_text(path, 4 * limits.MESSAGE_BYTES)
     try:
@@ -88,44 +88,46 @@ def load(site: Site, key: str) -> Held | None:
     return held
 
 
-def saving(site: Site, held: Held, **changes: object) -> AbstractContextManager[None]:
+def saving(site_file: Path, held: Held, **changes: object) -> AbstractContextManager[None]:
     """The change takes effect only if the block, which logs it, ends well."""
     text = held.model_copy(update=changes).model_dump_json()
-    return staged_file(_path(site, held.key), text, private=True)
+    return staged_file(_path(site_file, held.key), text, private=True)
 
 
-def all_held(site: Site) -> list[Held]:
+def all_held(site_file: Path) -> list[Held]:
     """The oldest first."""
     found = []
-    for path in folder_of(site).glob("*.held"):
+    for path in folder_of(site_file).glob("*.held"):
         try:
-            found.append(load(site, path.stem))
+            found.append(load(site_file, path.stem))
         except InputError as error:
             warn(str(error))
     return sorted(filter(None, found), key=lambda held: held.since)
 
 
-def find(site: Site, id: str) -> Held:
-    for held in all_held(site):
+def find(site_file: Path, id: str) -> Held:
+    for held in all_held(site_file):
         if held.id == id:
             return held
     raise InputError(
-        f"{folder_of(site)} holds no message {id!r}. A newer one may have replaced it: leave the "
-        "id out to list what is there."
+        f"{folder_of(site_file)} holds no message {id!r}. A newer one may have replaced it: "
+        "leave the id out to list what is there."
     )
 
 
-def decide(site: Site, id: str, decision: Decision) -> None:
-    _check_owner(site)
-    with in_turn(site):
-        held = find(site, id)
-        with saving(site, held, decisions={held.digest: decision}):
-            record(site, decision, held.request, held=held.message, detail=f"{id}, by {_user()}")
+def decide(site_file: Path, id: str, decision: Decision) -> None:
+    _check_owner(site_file)
+    with in_turn(site_file):
+        held = find(site_file, id)
+        with saving(site_file, held, decisions={held.digest: decision}):
+            AuditLog.of(site_file).record(
+                decision, held.request, held=held.message, detail=f"{id}, by {_user()}"
+            )
 
 
-def _check_owner(site: Site) -> None:
+def _check_owner(site_file: Path) -> None:
     """Root could decide, and would leave a file that the node cannot read."""
-    folder = folder_of(site)
+    folder = folder_of(site_file)
     if os.name == "posix" and folder.exists() and (owner := folder.stat().st_uid) != os.geteuid():
         raise InputError(
             f"{folder} belongs to the account that runs the node. Decide as that account: put "

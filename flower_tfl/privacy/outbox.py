@@ -23,7 +23,7 @@ class Outbox:
     @classmethod
     def of(cls, site_file: Path, hub: str) -> "Outbox":
         folder = site_file.with_suffix(".node") / hub.replace(":", "-")
-        return cls(AuditLog(site_file.with_suffix(".audit.jsonl")), folder)
+        return cls(AuditLog.of(site_file), folder)
 
     @contextmanager
     def replying_to(self, message_id: str) -> Iterator[None]:

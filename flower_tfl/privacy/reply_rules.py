@@ -7,6 +7,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from flower_tfl.data.table import Table
+from flower_tfl.estimation.estimability.data_checks import nothing_to_fit, too_few_clusters
 from flower_tfl.estimation.exchanges.influence import Influence
 from flower_tfl.estimation.follow_up import FollowUp
 from flower_tfl.estimation.samples.designs import Designs
@@ -21,12 +22,6 @@ from flower_tfl.protocol.messages import Answer, Matrix, Summary
 from flower_tfl.protocol.reasons import Reason, reason, together, without_repeats
 from flower_tfl.study.design import Role
 from flower_tfl.study.site_file import PolicyTable
-
-INFLUENCE = (
-    "One patient has so much influence on the fit that this reply's spread can show their arm, and "
-    "their covariates roughly. With share_outcome_model = false, it could show only the arm and "
-    "the modifiers."
-)
 
 
 @dataclass(frozen=True)
@@ -45,7 +40,7 @@ class Cleared:
     """An answer that may leave, and what is for the site's own eyes first."""
 
     answer: Answer
-    warnings: list[str]
+    warnings: list[Reason]
     fewest: dict[str, int]
 
 
@@ -73,6 +68,11 @@ class ReplyGate:
             released.append((models["tilting"], bases["tilting"]))
             released.append((self.sample.study.profile(models["tilting"].variables), None))
         return released
+
+    def objections_to_data(self) -> list[Reason]:
+        """Whether there is anything to fit. The gravest come first."""
+        too_few = rules.size_objections(self.sample.rows, self.source.width, self.policy)
+        return too_few + nothing_to_fit(self.sample) + too_few_clusters(self.sample)
 
     def objections(self) -> list[Reason]:
         found = self._objections(self.patients, self.released)
@@ -210,10 +210,8 @@ class ReplyGate:
         )
         warnings = []
         if influential.any() and not self.hides_residuals(influential):
-            warnings.append(
-                INFLUENCE
-                + ' The exchange "summary" would hide that patient.' * (self.sample.cluster is None)
-            )
+            whose = "patient" if sample.cluster is None else "cluster"
+            warnings.append(reason(f"influential_{whose}"))
         return Cleared(answer, warnings, rules.fewest_behind(self.patients, models))
 
     def _profile(self, tilt: Tilt) -> Matrix:

@@ -252,7 +252,7 @@ def _site_name(name: str) -> str:
     return name
 
 
-def _reason(message: proto.Reason, known: Mapping[str, str]) -> Reason:
+def _reason(message: proto.Reason, known: Sequence[str]) -> Reason:
     if message.code not in known or len(message.names) > MOST_NAMES:
         raise InputError(f"its reason {quoted([message.code])} is not known. Upgrade flower-tfl.")
     code, names = message.code, list(message.names)

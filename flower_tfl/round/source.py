@@ -6,8 +6,6 @@ from flower_tfl.data.order import in_canonical_order
 from flower_tfl.data.table import Table
 from flower_tfl.estimation.estimability.data_checks import (
     clipped_rows,
-    data_objections,
-    refuse_if_any,
     tallies,
     vet_propensity,
 )
@@ -18,7 +16,6 @@ from flower_tfl.estimation.exchanges.replicates import PSI, TILTED, UNTILTED, Re
 from flower_tfl.estimation.exchanges.summary import summarise
 from flower_tfl.estimation.missing_covariates import (
     lacking_cautions,
-    site_sample,
     tilted_designs,
     to_match,
 )
@@ -29,6 +26,8 @@ from flower_tfl.estimation.site_fit import SiteFit
 from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.privacy import rules
+from flower_tfl.privacy.missing_values import site_sample
+from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.privacy.reply_rules import About, Cleared, ReplyGate
 from flower_tfl.protocol.messages import Matrix, Request
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
@@ -61,7 +60,7 @@ def answer_request(
         R = request.means and to_match(request.means.values, seen)
         gate, analysis = ReplyGate(source, policy), source.sample.analysis
         stages.begin("disclosure rules")
-        objections = data_objections(source, table, policy) + gate.objections()
+        objections = gate.objections_to_data() + gate.objections()
         if objections and objections[0].code != "too_few_rows" and R is not None:
             objections += absent_levels(source, R[0])  # which tilting would find only next time
         refuse_if_any(objections, gate.patients, gate.objections_to_sums)

@@ -8,13 +8,11 @@ from flower_tfl.errors import InputError
 from flower_tfl.estimation.estimability.data_checks import (
     check_structural,
     nothing_to_fit,
-    refuse_if_any,
     tallies,
     too_few_clusters,
-    with_local_advice,
 )
 from flower_tfl.estimation.findings.subgroups import make_bins, subgroups
-from flower_tfl.estimation.missing_covariates import lacking_cautions, site_sample
+from flower_tfl.estimation.missing_covariates import lacking_cautions
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute
 from flower_tfl.estimation.samples.memory_needed import within_memory
@@ -23,11 +21,12 @@ from flower_tfl.estimation.structural import make_structural, tilting_means
 from flower_tfl.estimation.target_fit import fit_target, follow_up_of
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.privacy import request_rules, rules
+from flower_tfl.privacy.missing_values import site_sample
 from flower_tfl.privacy.patients import Patients
+from flower_tfl.privacy.refusing import refusal_for, refuse_if_any
 from flower_tfl.privacy.result_rules import release_notes
 from flower_tfl.protocol.messages import Request
-from flower_tfl.protocol.reasons import Reason, Refusal, reason
-from flower_tfl.results.report.advice import explain
+from flower_tfl.protocol.reasons import Reason, Refusal, reason, together
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import PolicyTable
@@ -58,11 +57,8 @@ def prepare_target(
             return _prepare(
                 within_memory(sample, "its data", as_target=True), table, name, policy, sent
             )
-    except Refusal as refusal:
-        text = refusal.detail or explain(refusal.reason, study)
-        raise Refusal(
-            refusal.reason, f"{table.place}: {name!r} cannot be the target. {text}"
-        ) from None
+    except Refusal:
+        raise
     except InputError as error:
         raise InputError(f"{table.place}: {error}") from None
 
@@ -96,9 +92,7 @@ def _prepare(
     study, patients = sample.study, Patients(sample, policy)
     if sent is None:  # a request that has left is not judged again, perhaps by newer rules
         t = sample.basis(sample.analysis.tilting) if study.needs_tilting else None
-        refuse_if_any(
-            too_few_clusters(table, study) + request_rules.objections(patients, t), patients
-        )
+        refuse_if_any(too_few_clusters(sample) + request_rules.objections(patients, t), patients)
         if request_rules.needs_continuous_weights(patients, t):
             sample = sample.with_continuous_weights()
         del t  # a large site needs the room
@@ -109,8 +103,8 @@ def _prepare(
     bins = make_bins(sample, patients.too_few)
     own = fit_target(sample, name, bins)
     if isinstance(own, Reason) and not study.needs_outcome_models:
-        detail = "Without a fit of its own, only fed_adaptive can answer: add it to 'estimators'."
-        raise Refusal(reason("target_unusable"), f"{own.text} {detail}")
+        why = together([own, reason("needs_fed_adaptive")])
+        raise refusal_for(why, patients).told_as("target_unusable")
     W, follow_up = follow_up_of(sample, name)
     if (
         isinstance(own, Reason)
@@ -119,7 +113,7 @@ def _prepare(
         and not W.any()
     ):
         why = next((one for one in nothing_to_fit(sample) if one.code == "beyond_follow_up"), own)
-        raise Refusal(reason("target_unusable"), with_local_advice(why, patients))
+        raise refusal_for(why, patients).told_as("target_unusable")
     R = tilting_means(sample) if study.needs_tilting else None
     return Target(
         name=name,

@@ -9,6 +9,7 @@ from flower_tfl.errors import AnalysisError, InputError
 from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.messages import Reply, Request, Silence
 from flower_tfl.protocol.reasons import Reason
+from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.strategies.node_names import nodes_of, require_names
 from flower_tfl.strategies.roll_call import wait_for
 from flower_tfl.strategies.sending import exchange
@@ -53,5 +54,7 @@ class RemoteTarget:
             why = flower_records.reply_from_records(answer.content).content
             assert isinstance(why, Reason)
             unfinished = why.status != "declined" or why.code == "analysis_incomplete"
-            raise (AnalysisError if unfinished else InputError)(f"target {self.name!r}: {why.text}")
+            raise (AnalysisError if unfinished else InputError)(
+                f"target {self.name!r}: {text_of(why)}"
+            )
         return answer.content

@@ -1,5 +1,6 @@
 """A study compiled: what the statistics and the words need to know of it, worked out once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from flower_tfl.numerics.families import IDENTITY, Family
@@ -98,3 +99,16 @@ def compile_analysis(study: Study) -> Analysis:
         tilting=study.model("tilting"),
         recipes={name: recipe for name, recipe in RECIPES.items() if name in study.estimators},
     )
+
+
+def columns_behind(names: Sequence[str], study: Study) -> list[str]:
+    """The covariates behind design columns and cells with these names."""
+    found = set(names)
+    for model in (study.model("structural"), study.model("tilting")):
+        for name, parts in zip(model.names, model.parts, strict=True):
+            found |= {part.factor.column for part in parts if name in names}
+    return [
+        column
+        for column in study.adjusters
+        if column in found or any(f":{column}[" in f":{name}" for name in names)
+    ]

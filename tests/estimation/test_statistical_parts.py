@@ -16,7 +16,6 @@ from flower_tfl.estimation.borrowing.adaptive import Borrowing, make_prior
 from flower_tfl.estimation.exchanges.influence import influence
 from flower_tfl.estimation.findings.events import has_tiny_cells, sparse_events
 from flower_tfl.estimation.follow_up import fit_follow_up
-from flower_tfl.estimation.missing_covariates import site_sample
 from flower_tfl.estimation.samples.compute import BATCHED
 from flower_tfl.estimation.samples.designs import make_designs
 from flower_tfl.estimation.site_fit import fit_site
@@ -27,6 +26,7 @@ from flower_tfl.numerics.lines import condense
 from flower_tfl.numerics.penalised import fit_penalised
 from flower_tfl.numerics.risk_sets import risk_sets
 from flower_tfl.numerics.uncertain import Uncertain
+from flower_tfl.privacy.missing_values import site_sample
 from flower_tfl.study.outcomes import KINDS
 from flower_tfl.study.site_file import Policy
 

@@ -2,36 +2,20 @@
 
 import numpy as np
 
-from flower_tfl.data.checks.code_lines import toml_key
-from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.estimation.follow_up import FollowUp
 from flower_tfl.estimation.propensity import Propensity
-from flower_tfl.estimation.samples.cells import crosstab, crosstabs, is_categorical
+from flower_tfl.estimation.samples.cells import crosstab, crosstabs
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.structural import Structural
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.identification import SATURATED
-from flower_tfl.privacy import rules
-from flower_tfl.privacy.heavy_weights import Rules, weight_cap
-from flower_tfl.privacy.outliers import Caps, caps_that_work
-from flower_tfl.privacy.patients import Patients
-from flower_tfl.privacy.request_rules import objections_to_sums
-from flower_tfl.protocol.reasons import Reason, Refusal, reason, together
-from flower_tfl.results.report.advice import columns_behind, explain
+from flower_tfl.protocol.reasons import Reason, Refusal, reason
 from flower_tfl.study.design import Model
-from flower_tfl.study.factors import Factor, number_text
-from flower_tfl.study.plan import Study
-from flower_tfl.study.site_file import PolicyTable
+from flower_tfl.study.factors import number_text
 
 LEAST_CLUSTERS = 5
-
-
-def data_objections(source: Designs, table: Table, policy: PolicyTable) -> list[Reason]:
-    """Gravest first."""
-    too_few = rules.size_objections(table.rows, source.width, policy)
-    return too_few + nothing_to_fit(source.sample) + too_few_clusters(table, source.sample.study)
 
 
 def nothing_to_fit(sample: Sample) -> list[Reason]:
@@ -64,47 +48,10 @@ def ends_early(sample: Sample) -> Mask:
     return found
 
 
-def too_few_clusters(table: Table, study: Study) -> list[Reason]:
-    too_few = table.clusters is not None and table.clusters < LEAST_CLUSTERS
-    return [reason("few_clusters", str(study.bootstrap.cluster))] * too_few
-
-
-def refuse_if_any(
-    objections: list[Reason], patients: Patients | None = None, rules: Rules = objections_to_sums
-) -> None:
-    """With all of them at once. `rules` are those that gave them."""
-    if objections:
-        why = together(objections)
-        raise Refusal(why, with_local_advice(why, patients, rules) if patients else "")
-
-
-def with_local_advice(why: Reason, patients: Patients, rules: Rules = objections_to_sums) -> str:
-    """For the site's own eyes, since it can hold a bound that is near a patient's value."""
-    study, local, caps = patients.sample.study, [], Caps()
-    for one in why.each:
-        if one.code == "dominance":
-            caps |= _caps_for(one, patients, rules)
-        if one.code == "beyond_follow_up":
-            sample = patients.sample
-            times, ended = sample.columns[str(study.time)], np.flatnonzero(ends_early(sample))
-            longest = number_text(min(float(times[sample.arm == arm].max()) for arm in ended))
-            local.append(f"Here every arm is followed up to {study.time} = {longest}.")
-    if caps:
-        lines = (f"{toml_key(name)} = [{', '.join(map(number_text, caps[name]))}]" for name in caps)
-        local.append(f"Here this would do, under [caps]: {'; '.join(lines)}.")
-    return " ".join([explain(why, study), *local])
-
-
-def _caps_for(why: Reason, patients: Patients, rules: Rules) -> Caps:
-    sample, study = patients.sample, patients.sample.study
-    columns = columns_behind(why, study)
-    if study.outcome in why.names and study.time is None:
-        columns.insert(0, study.outcome)
-    amounts = [name for name in columns if not is_categorical(sample, Factor(name))]
-    caps = caps_that_work(patients, amounts, [sample.analysis.structural, sample.analysis.tilting])
-    if study.sample_weights in why.names and (cap := weight_cap(patients, rules)):
-        caps[str(study.sample_weights)] = 0.0, cap
-    return caps
+def too_few_clusters(sample: Sample) -> list[Reason]:
+    if sample.clusters is None or sample.clusters >= LEAST_CLUSTERS:
+        return []
+    return [reason("few_clusters", str(sample.study.bootstrap.cluster))]
 
 
 def leading_terms(model: Model, standardised: Floats) -> list[str]:

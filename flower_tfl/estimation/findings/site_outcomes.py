@@ -14,7 +14,6 @@ from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Answer, Reply, Silence
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.results.report.advice import explain
 from flower_tfl.study.analysis import Analysis
 from flower_tfl.study.estimator_table import RECIPES
 from flower_tfl.study.plan import Study
@@ -51,7 +50,7 @@ def absent_site(outcome: Reply | Silence, study: Study) -> Explained:
     why = outcome.content
     assert isinstance(why, Reason)
     site = SiteRecord(name=outcome.site, status=why.status, reason="", code=why.code)
-    return site, [notice("said", what=explain(why, study))]
+    return site, [notice("refused", why=(why, study))]
 
 
 def answering_site(

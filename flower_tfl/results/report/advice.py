@@ -6,8 +6,12 @@ one whose column is in other units, so it is never the first advice, and never g
 
 import json
 
+from flower_tfl.data.checks.code_lines import toml_key
 from flower_tfl.errors import quoted
-from flower_tfl.protocol.reasons import Reason
+from flower_tfl.protocol.reasons import Reason, Refusal
+from flower_tfl.results.report.reason_texts import text_of
+from flower_tfl.study.analysis import columns_behind
+from flower_tfl.study.factors import number_text
 from flower_tfl.study.plan import Study, newer_keys
 
 
@@ -15,13 +19,28 @@ def explain(why: Reason, study: Study) -> str:
     """What a site said, and what can be done about it. One edit of the study covers all of it."""
     parts, free = [], list[str]()
     for one in why.each:
-        parts += [one.text, *_advice(one, study)]
+        parts += [text_of(one), *_advice(one, study)]
         free += _may_be_untilted(one, study)
     return " ".join([*dict.fromkeys(parts), *_untilt(free, study), *_counting(why, study)])
 
 
+def explain_locally(refusal: Refusal, study: Study) -> str:
+    """For the site's own eyes."""
+    parts, remedies = [refusal.detail or explain(refusal.cause, study)], refusal.remedies
+    if remedies.followed_to is not None:
+        until = number_text(remedies.followed_to)
+        parts.append(f"Here every arm is followed up to {study.time} = {until}.")
+    if remedies.caps:
+        lines = (
+            f"{toml_key(name)} = [{number_text(low)}, {number_text(high)}]"
+            for name, (low, high) in remedies.caps.items()
+        )
+        parts.append(f"Here this would do, under [caps]: {'; '.join(lines)}.")
+    return " ".join(parts)
+
+
 def _advice(why: Reason, study: Study) -> list[str]:
-    columns = columns_behind(why, study)
+    columns = columns_behind(why.names, study)
     bayesian = ['With scheme = "bayesian", no replicate loses a rare level.']
     bayesian *= study.bootstrap.scheme == "resample"
     match why.code:
@@ -85,21 +104,8 @@ def _counting(why: Reason, study: Study) -> list[str]:
     ]
 
 
-def columns_behind(why: Reason, study: Study) -> list[str]:
-    """The covariates behind the design columns and cells that a reason names."""
-    found = set(why.names)
-    for model in (study.model("structural"), study.model("tilting")):
-        for name, parts in zip(model.names, model.parts, strict=True):
-            found |= {part.factor.column for part in parts if name in why.names}
-    return [
-        column
-        for column in study.adjusters
-        if column in found or any(f":{column}[" in f":{name}" for name in why.names)
-    ]
-
-
 def _unlike(why: Reason, study: Study) -> list[str]:
-    columns = columns_behind(why, study)
+    columns = columns_behind(why.names, study)
     what = quoted(columns) or "the covariates"
     advice = [f"First have the site check that it records {what} in the target's units and coding."]
     if _can_merge(columns, study):
@@ -124,7 +130,7 @@ def _can_merge(columns: list[str], study: Study) -> bool:
 
 def _may_be_untilted(why: Reason, study: Study) -> list[str]:
     """Only a column that the outcome model adjusts for, so that something still does."""
-    columns = columns_behind(why, study)
+    columns = columns_behind(why.names, study)
     if why.code in ("no_overlap", "low_effective_n", "unstable_tilting"):
         columns = [column for column in columns if column in study.levels]
     elif why.code not in ("small_cells", "dominance"):

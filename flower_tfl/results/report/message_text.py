@@ -9,6 +9,7 @@ from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.protocol.messages import Count, Matrix, Reply, Request, tally_name
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.results.report.message_numbers import Block, request_numbers, summary_numbers
+from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.factors import number_text
 from flower_tfl.study.plan import newer_keys, travelling_keys
@@ -93,7 +94,7 @@ def _reply(reply: Reply) -> list[str]:
         return [
             opening,
             f"  It is a refusal ({answer.code}), and holds no number.",
-            f"  {answer.text}",
+            f"  {text_of(answer)}",
         ]
     lines = [
         f"{opening} It holds:",
@@ -123,7 +124,7 @@ def _reply(reply: Reply) -> list[str]:
             lines.append(
                 f"  Covariate means {when} tilting: {_pairs(profile.columns[1:], row[1:])}"
             )
-    lines += [f"  Note: {caution.text}" for caution in answer.cautions]
+    lines += [f"  Note: {text_of(caution)}" for caution in answer.cautions]
     return [*lines, f"  {CLOSING}"]
 
 

@@ -7,6 +7,8 @@ from flower_tfl.errors import counted, quoted
 from flower_tfl.estimation.findings.notices import DraftFindings, Notice
 from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.protocol.reasons import Reason
+from flower_tfl.results.report.advice import explain
+from flower_tfl.results.report.reason_texts import text_of
 
 _SITES = {
     "is_target": "The population that the estimates are for.",
@@ -47,6 +49,7 @@ _SITES = {
     "at_source": "Source {site!r}: {what}",
     "at_target": "Target: {what}",
     "said": "{what}",
+    "refused": "{why:explained}",
 }
 _NO_ANSWER = {
     "no_answer": "No answer from {names:listed}: {why}",
@@ -129,10 +132,12 @@ TEXTS = _SITES | _NO_ANSWER | _ESTIMATES | _DATA
 
 class _Wording(Formatter):
     def format_field(self, value: Any, format_spec: str) -> str:
+        if format_spec == "explained":
+            return explain(*value)
         if isinstance(value, Notice):
             return say(value)
         if isinstance(value, Reason):
-            return value.text
+            return text_of(value)
         match format_spec:
             case "quoted" | "sites":
                 return quoted(value, 40 if format_spec == "sites" else 8)

@@ -1,0 +1,119 @@
+"""What each of the codes in `protocol/reasons.py` means. `advice` adds the ways out that depend on
+the study.
+"""
+
+from flower_tfl.errors import quoted
+from flower_tfl.protocol.reasons import MOST_NAMES, Reason
+
+REFUSALS = {
+    # The site's policy
+    "study_not_approved": "The site answers only studies that it has approved. Ask it to add "
+    "this study's fingerprint to approved_studies.",
+    "column_not_allowed": "The site's policy does not allow {names}. Leave that out of the study, "
+    "or ask the site.",
+    "too_many_replicates": "The study asks for more replicates than the site's policy allows "
+    "(max_replicates). Lower 'bootstrap.replicates'.",
+    "exchange_not_allowed": "The site's policy accepts only the exchange {names}. Set 'exchange' "
+    "to that in the study.",
+    "too_few_rows": "Too few rows for the study's models: the site's policy caps parameters at a "
+    "share of the rows (max_parameter_share, a third by default).",
+    "small_arm_or_outcome": "Too few patients in {names} for the site's policy (min_cell).",
+    "small_cells": "Too few patients in {names} for the site's policy (min_cell).",
+    "low_effective_n": "Its patients differ so much from the target's that, after tilting, the "
+    "effective sample size is below the site's policy (min_effective_n).",
+    "dominance": "One patient's value of {names} lies so far from the rest that the site's sums "
+    "would show it (max_dominance). If it is a mistake, correct it.",
+    "concentrated_weights": "Its weights rest on so few patients that their effective number is "
+    "below the site's policy (min_effective_n).",
+    "few_slope_events": "Too few patients with, or without, the event in {names} for the site's "
+    "policy (min_cell): the slope there would show their values.",
+    "awaiting_review": "It holds its message until a person there approves it. Once they have, "
+    "ask again.",
+    "review_rejected": "A person at the site reviewed its message, and did not release it.",
+    # The site's data
+    "data_unreadable": "The site could not read its data. The details are in its own log.",
+    "missing_column": "The site's data have no single column for {names}. It can map its own "
+    "names under [columns] in its site file.",
+    "bad_values": "The site has values in {names} that do not fit the study. The details are in "
+    "its own log.",
+    "missing_values": "The site has missing values in {names}. If it cannot enter them, "
+    'missing_outcome = "weight" keeps patients who lack an outcome that has no time, and '
+    'missing_covariates = "indicator" those who lack a covariate that is no modifier. Otherwise '
+    'set missing = "drop", but only if the complete rows can stand for the rest.',
+    "missing_by_outcome": "Whether {names} is missing at the site depends on the outcome, so "
+    "leaving those rows out would bias the result. The site must enter the values: a censored "
+    "patient's time is the last time seen. Its own log has the details.",
+    "blank_for_no": "At the site, {names} looks like a tick box, left blank for no. Its own log "
+    "shows the [codes] lines that read it so. Do not drop or weight those rows.",
+    "interval_rows": "The site's data have a row for each interval of a patient's follow-up "
+    "(start–stop format). It must give one row per patient, with the whole time in {names}.",
+    "one_arm": "Every patient is in the same arm of {names}, so there is nothing to compare.",
+    "absent_arm": "It has no patient in {names}. It can take part in a study of the other arms.",
+    "beyond_follow_up": "Follow-up ends, by censoring, before the horizon: {names}. Check that the "
+    "site's times are in the horizon's units. If they are, only a shorter horizon can include it.",
+    "constant_outcome": "The outcome {names} is the same for every patient.",
+    "few_clusters": "Fewer than 5 clusters of {names}, too few for the bootstrap to show any "
+    "variance. If its patients are independent, as within a single hospital, the site can give "
+    "each a value of their own in that column.",
+    "propensity_separation": "The propensity model separates the arms completely, chiefly by "
+    "{names}, so no treated and control patients are comparable. If that term only records the "
+    "treatment again, take it out of the study. If it decides who is treated, the site's data "
+    "cannot show the effect.",
+    "no_overlap": "It cannot be tilted to the target, for lack of overlap: no weighting of its "
+    "patients gives the target's means, chiefly of {names}.",
+    "unstable_tilting": "Tilting failed in over 10% of replicates, chiefly for lack of patients "
+    "like the target's in {names}.",
+    "model_failed": "The {names} model could not be fitted. Have the site look for extreme values "
+    "with `flower-tfl check`.",
+    "unstable_replicates": "Over 10% of its bootstrap replicates failed.",
+    # A node that a neutral hub asks to be the target
+    "not_a_target": "The site has not agreed to be a target. Start it with --results DIR.",
+    "target_unusable": "The study cannot be run with this site as its target. The details are "
+    "in the site's own log.",
+    "analysis_incomplete": "The target could not complete the analysis. The details are in its "
+    "own log.",
+    # Faults
+    "bad_request": "The site could not accept the request. The details are in its own log.",
+    "internal_error": "An error occurred at the site. The details are in its own log.",
+}
+
+CAUTIONS = {
+    "partial_separation": "Positivity is in doubt: in the propensity model, {names} fixes the "
+    "treatment of some patients.",
+    "lacks_covariate": "It has no values of {names}, or too few to use, so it does not adjust for "
+    "that. Outside a trial, its estimate may be confounded.",
+    "outcome_model_policy": "Its outcome model is withheld by its policy (share_outcome_model).",
+    "outcome_model_cells": "Its outcome model is withheld: too few patients in {names} for its "
+    "policy (min_cell).",
+    "outcome_model_dominance": "Its outcome model is withheld: one patient's value of {names} "
+    "would show in it (max_dominance). If it is real, [caps] can bound that column.",
+    "outcome_model_unidentified": "Its outcome model is left out: its data do not determine "
+    "predictions for the target's patients ({names}).",
+    "outcome_model_unstable": "Its outcome model is withheld: in over 10% of replicates it was "
+    "not determined.",
+}
+
+# Why a target has no fit of its own. These stay at the target.
+OBSTACLES = {
+    "no_outcomes": "The study takes only the target's covariates.",
+    "needs_fed_adaptive": "Without a fit of its own, only fed_adaptive can answer: add it to "
+    "'estimators'.",
+    "empty_cell": "An arm has no patients, or none who differ, in {names}.",
+}
+
+INFLUENCE = (
+    "One patient has so much influence on the fit that this reply's spread can show their arm, and "
+    "their covariates roughly. With share_outcome_model = false, it could show only the arm and "
+    "the modifiers."
+)
+
+# For the site's own eyes, before its reply leaves.
+LOCAL_WARNINGS = {
+    "influential_cluster": INFLUENCE,
+    "influential_patient": f'{INFLUENCE} The exchange "summary" would hide that patient.',
+}
+
+
+def text_of(why: Reason) -> str:
+    texts = REFUSALS | CAUTIONS | OBSTACLES | LOCAL_WARNINGS
+    return " ".join(texts[one.code].format(names=quoted(one.names, MOST_NAMES)) for one in why.each)
