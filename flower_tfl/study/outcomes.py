@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
@@ -10,11 +10,18 @@ from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT, Family
 from flower_tfl.study.design import Columns
 
-if TYPE_CHECKING:
-    from flower_tfl.study.plan import Study
-
 FollowUpKind = Literal["seen", "time", "censoring"]
 """What W's model is a model of."""
+
+
+class OutcomeKeys(Protocol):
+    """The keys of a study that define its outcome."""
+
+    outcome: str
+    time: str | None
+    horizon: float | None
+    measure: Literal["risk", "rmst"]
+    missing_outcome: Literal["weight"] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,19 +40,19 @@ class Outcomes:
     unit: float = 1
 
 
-def _as_given(study: "Study", columns: Columns) -> Outcomes:
+def _as_given(study: OutcomeKeys, columns: Columns) -> Outcomes:
     known = ~np.isnan(y := columns[study.outcome])
     y = y if known.all() else np.where(known, y, 0)
     return Outcomes(y, known, y != 0, np.broadcast_to(1.0, y.shape))
 
 
-def _rate(study: "Study", columns: Columns) -> Outcomes:
+def _rate(study: OutcomeKeys, columns: Columns) -> Outcomes:
     counts, time = _as_given(study, columns), columns[str(study.time)]
     time = time if time.any() else time + 1  # a target that gives only its covariates has none
     return replace(counts, y=counts.y / time, exposure=time / time.mean(), unit=1 / time.mean())
 
 
-def _at_horizon(study: "Study", columns: Columns) -> Outcomes:
+def _at_horizon(study: OutcomeKeys, columns: Columns) -> Outcomes:
     """The outcome column is 0 if censored, 1 for the event, and more for a competing one."""
     code, time, horizon = columns[study.outcome], columns[str(study.time)], study.horizon or 0
     known, ones = (code > 0) | (time >= horizon), np.broadcast_to(1.0, time.shape)
@@ -74,7 +81,7 @@ class OutcomeKind:
     mean: str
     difference: str
     ratios: Mapping[str, str]
-    outcomes: Callable[["Study", Columns], Outcomes] = _as_given
+    outcomes: Callable[[OutcomeKeys, Columns], Outcomes] = _as_given
     follow_up: FollowUpKind | None = None
 
 
@@ -135,5 +142,5 @@ def kind_name(keys: Mapping[str, Any]) -> str:
     return "rate" if family == "count" and keys.get("time") else family
 
 
-def follow_up_kind(study: "Study") -> FollowUpKind | None:
+def follow_up_kind(study: OutcomeKeys) -> FollowUpKind | None:
     return "seen" if study.missing_outcome else KINDS[kind_name(vars(study))].follow_up

@@ -2,43 +2,16 @@
 
 import hashlib
 import json
-import math
 from collections.abc import Iterable, Mapping
-from itertools import pairwise
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    ValidationInfo,
-    field_validator,
     model_validator,
 )
 
-from flower_tfl import limits
-from flower_tfl.errors import InputError, Problems, close_matches, quoted
-from flower_tfl.study.design import SITE_ROLES, Model, Role, compile_model
-from flower_tfl.study.estimator_table import ESTIMATORS, RECIPES, Estimator
-from flower_tfl.study.factors import Factor, Term
-from flower_tfl.study.formula import parse_formula
-from flower_tfl.study.outcomes import KINDS, follow_up_kind, kind_name
-from flower_tfl.study.settings import (
-    SETTINGS_FORMAT,
-    Exchange,
-    Format,
-    Label,
-    Name,
-    Number,
-    Section,
-    Settings,
-    Text,
-    Whole,
-    tidy_text,
-)
+from flower_tfl.errors import Problems, close_matches, quoted
+from flower_tfl.study.keys import StudyKeys
 from flower_tfl.study.validity import check_study
-
-Share = Annotated[Number, Field(gt=0, lt=1)]
 
 FORMAT_1_KEYS = frozenset(
     {"format", "name", "outcome", "family", "treatment", "covariates", "modifiers", "missing"}
@@ -51,49 +24,7 @@ TARGET_KEYS = frozenset({"subgroups", "labels", "shared_bias"})
 """These concern the target alone, so they reach no source and change no fingerprint."""
 
 
-def _bounds(pair: object) -> object:
-    """`inf` is no bound, and so is the largest number that data may hold, which can travel."""
-    if not isinstance(pair, list | tuple) or len(pair) != 2:
-        raise ValueError("should be two numbers, the least and the greatest, such as [18, 110]")
-    ends = {math.inf: limits.MAGNITUDE, -math.inf: -limits.MAGNITUDE}
-    return [ends.get(end, end) if isinstance(end, float) else end for end in pair]
-
-
-def _ascending(numbers: tuple[float, ...]) -> tuple[float, ...]:
-    if any(later <= earlier for earlier, later in pairwise(numbers)):
-        raise ValueError("should be in ascending order, with no number twice")
-    return numbers
-
-
-Bounds = Annotated[tuple[Number, Number], BeforeValidator(_bounds), AfterValidator(_ascending)]
-Cuts = Annotated[
-    tuple[Number, ...], Field(min_length=1, max_length=limits.CUTS), AfterValidator(_ascending)
-]
-
-
-class SiteModels(Section):
-    propensity: Text | None = None
-    outcome: Text | None = None
-    follow_up: Text | None = None
-
-
-class Models(SiteModels):
-    structural: Text | None = None
-    tilting: Text | None = None
-
-
-class Bootstrap(Section):
-    replicates: Annotated[Whole, Field(ge=2, le=limits.REPLICATES)] = 250
-    scheme: Literal["resample", "bayesian"] = "resample"
-    cluster: Name | None = None
-
-
-class Selection(Section):
-    rule: Literal["joint", "each", "none"] = "joint"
-    level: Share = 0.95
-
-
-class Study(Settings):
+class Study(StudyKeys):
     """An analysis plan. Give the study file's keys as keywords, or use `Study.load(path)`.
 
     The manual's page on the study file has every key. Each is also an attribute.
@@ -140,127 +71,15 @@ class Study(Settings):
     'fed_bs'
     """
 
-    format: Format = SETTINGS_FORMAT
-    name: Annotated[Text, Field(max_length=limits.NAME_LENGTH), AfterValidator(tidy_text)] = ""
-    outcome: Name
-    family: Literal["binary", "count", "continuous", "survival"]
-    treatment: Name
-    covariates: Annotated[tuple[Name, ...], Field(max_length=limits.DESIGN_COLUMNS)] = ()
-    modifiers: Annotated[tuple[Name, ...], Field(max_length=limits.STRUCTURAL_COLUMNS)] = ()
-    missing: Literal["error", "drop"] = "error"
-    missing_values: Annotated[tuple[Label, ...], Field(max_length=limits.LEVELS)] = ()
-    estimators: Annotated[tuple[Estimator, ...], Field(min_length=1)] = ESTIMATORS
-    primary: Estimator = "fed_bs"
-    weights: Literal["size", "equal"] | dict[str, float] = "size"
-    level: Share = 0.95
-    clip: Annotated[Number, Field(ge=0, lt=0.5)] = 0.01
-    min_sources: Annotated[Whole, Field(ge=0, le=10**6)] = 1
-    time: Name | None = None
-    horizon: Annotated[Number, Field(gt=0, le=limits.MAGNITUDE)] | None = None
-    measure: Literal["risk", "rmst"] = "risk"
-    sample_weights: Name | None = None
-    missing_outcome: Literal["weight"] | None = None
-    missing_covariates: Literal["indicator"] | None = None
-    link: Literal["logit", "log", "identity"] | None = None
-    exchange: Exchange = "replicates"
-    target_data: Literal["all", "covariates"] = "all"
-    shared_bias: Annotated[Number, Field(ge=0, le=limits.MAGNITUDE)] = 0
-    levels: dict[Name, tuple[Label, ...]] = Field(default_factory=dict)
-    models: Models = Models()
-    sites: dict[Name, SiteModels] = Field(default_factory=dict, max_length=limits.SITE_MODELS)
-    bootstrap: Bootstrap = Bootstrap()
-    selection: Selection = Selection()
-    ranges: dict[Name, Bounds] = Field(default_factory=dict)
-    caps: dict[Name, Bounds] = Field(default_factory=dict)
-    subgroups: dict[Name, Cuts] = Field(default_factory=dict)
-    labels: dict[Name, Name] = Field(default_factory=dict)
-
     if TYPE_CHECKING:  # the keys are taken as a file has them: lists and plain mappings
 
         def __init__(self, /, **keys: Any) -> None: ...
-
-    # What the sites need to know
-
-    @property
-    def adjusters(self) -> tuple[str, ...]:
-        """X: the covariates, with any modifier that is not listed among them."""
-        return tuple(dict.fromkeys(self.covariates + self.modifiers))
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        more = (name for name in (self.time, self.sample_weights) if name is not None)
-        return (self.outcome, self.treatment, *self.adjusters, *more)
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        """Every column that a site must have."""
-        cluster = () if self.bootstrap.cluster is None else (self.bootstrap.cluster,)
-        return tuple(dict.fromkeys(self.variables + cluster))
-
-    @property
-    def effect_modifiers(self) -> tuple[str, ...]:
-        """The listed modifiers, and whatever else the structural model crosses with treatment."""
-        terms = self.model("structural").terms
-        crossed = [f.column for term in terms if Factor(self.treatment) in term for f in term[1:]]
-        return tuple(dict.fromkeys([*self.modifiers, *crossed]))
-
-    @property
-    def may_lack(self) -> tuple[str, ...]:
-        """The covariates that a patient may be without. None is in the structural model."""
-        if not self.missing_covariates:
-            return ()
-        needed = self.model("structural").variables + self.modifiers
-        return tuple(name for name in self.covariates if name not in needed)
-
-    def asks_for(self, *estimators: Estimator) -> bool:
-        return any(estimator in self.estimators for estimator in estimators)
-
-    @property
-    def needs_tilting(self) -> bool:
-        return any(RECIPES[name].tilts for name in self.estimators)
-
-    @property
-    def needs_outcome_models(self) -> bool:
-        return any(RECIPES[name].needs_outcome_models for name in self.estimators)
-
-    def levels_of(self, column: str) -> tuple[str, ...]:
-        """The levels of a categorical column, the treatment or a binary outcome."""
-        return self.levels.get(column, ("0", "1"))
 
     @property
     def fingerprint(self) -> str:
         """Names this plan, whatever the layout of its file. Sites approve studies by it."""
         keys = self.model_dump(mode="json", exclude_defaults=True, exclude=set(TARGET_KEYS))
         return hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()
-
-    # Models
-
-    def model(self, role: Role, site: str | None = None) -> Model:
-        """The design of η, π, g, t or W, with a site's own formula if it has one."""
-        most = limits.STRUCTURAL_COLUMNS if role == "structural" else limits.DESIGN_COLUMNS
-        flags, levels = self.may_lack if role in SITE_ROLES else (), tuple(self.levels.items())
-        return compile_model(self._terms(role, site), self.treatment, levels, most, False, flags)
-
-    def profile(self, variables: Iterable[str]) -> Model:
-        """Variables as they are, with a column for every level: for describing a population."""
-        terms = tuple((Factor(variable),) for variable in variables)
-        most = limits.DESIGN_COLUMNS * limits.LEVELS
-        return compile_model(terms, self.treatment, tuple(self.levels.items()), most, True)
-
-    def _terms(self, role: Role, site: str | None = None) -> tuple[Term, ...]:
-        own = getattr(self.sites.get(site or ""), role, None)
-        formula = getattr(self.models, role) if own is None else own
-        if formula is not None:
-            return parse_formula(formula)
-        if role == "follow_up":
-            return self._terms("outcome", site) if follow_up_kind(self) in ("seen", "time") else ()
-        if role == "structural":
-            arm, modifiers = Factor(self.treatment), list(map(Factor, self.modifiers))
-            return ((arm,), *((one,) for one in modifiers), *((arm, one) for one in modifiers))
-        covariates = tuple((Factor(name),) for name in self.adjusters)
-        return covariates + self._terms("structural") if role == "outcome" else covariates
-
-    # Checks
 
     def check_site_names(self, names: Iterable[str]) -> None:
         """Once all the sites are known: the study must name no other, and weigh them all."""
@@ -277,51 +96,6 @@ class Study(Settings):
                 "too; 0 leaves a site out."
             )
         problems.refuse()
-
-    @model_validator(mode="before")
-    @classmethod
-    def _default_primary(cls, keys: dict[str, Any]) -> dict[str, Any]:
-        listed = keys.get("estimators")
-        if keys.get("target_data") == "covariates":  # what needs the target's outcomes is left out
-            needless = [name for name, one in RECIPES.items() if not one.needs_outcome_models]
-            listed = ESTIMATORS if listed is None else listed
-            if isinstance(listed, list | tuple):
-                listed = [name for name in listed if name not in needless]
-            primary = keys.get("primary", "fed_bs")
-            primary = "fed_adaptive" if primary == "fed_bs" else primary
-            if primary != "fed_adaptive" or (isinstance(listed, list) and primary not in listed):
-                raise InputError(
-                    'with target_data = "covariates", only fed_adaptive can give the answer. '
-                    "Remove the keys 'primary' and 'estimators'."
-                )
-            return {**keys, "estimators": listed, "primary": primary}
-        if "primary" in keys or not isinstance(listed, list | tuple) or "fed_bs" in listed:
-            return keys
-        fit = [name for name in listed if name in ESTIMATORS and RECIPES[name].can_be_primary]
-        return {**keys, "primary": fit[0]} if fit else keys
-
-    @field_validator("link")
-    @classmethod
-    def _own_link_is_no_choice(cls, link: str | None, given: ValidationInfo) -> str | None:
-        """So that naming the family's own link makes the same study as naming none."""
-        kind = KINDS.get(kind_name(given.data))
-        return None if kind and link == kind.family.link_name else link
-
-    @field_validator("weights", mode="plain")
-    @classmethod
-    def _check_weights(cls, weights: Any) -> Any:
-        if isinstance(weights, str) and weights in ("size", "equal"):
-            return weights
-        try:
-            named = {str(site): float(weight) for site, weight in weights.items()}
-        except (AttributeError, TypeError, ValueError, OverflowError):
-            named = {}
-        if not any(named.values()) or not all(0 <= w < limits.MAGNITUDE for w in named.values()):
-            raise ValueError(
-                'should be "size", "equal" or a table of site = weight, with no weight '
-                "negative and not all of them 0"
-            )
-        return named
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -352,8 +126,11 @@ def travelling_keys(study: Study) -> dict[str, Any]:
 def newer_keys(study: Study) -> list[str]:
     """What the study uses that a site of the first release would refuse."""
     keys = [key for key in travelling_keys(study) if key not in FORMAT_1_KEYS]
-    keys += ["models.follow_up"] * (study.models.follow_up is not None)
-    return keys + [f"levels.{study.treatment}"] * (len(study.levels_of(study.treatment)) > 2)
+    if study.models.follow_up is not None:
+        keys.append("models.follow_up")
+    if len(study.levels_of(study.treatment)) > 2:
+        keys.append(f"levels.{study.treatment}")
+    return keys
 
 
 def target_keys(study: Study) -> dict[str, Any]:

@@ -3,26 +3,23 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import TYPE_CHECKING
 
 from flower_tfl import limits
 from flower_tfl.errors import Problems, close_matches, counted, quoted
 from flower_tfl.study.design import ROLES, SITE_ROLES, Role
 from flower_tfl.study.estimator_table import RECIPES
 from flower_tfl.study.factors import Factor
+from flower_tfl.study.keys import StudyKeys
 from flower_tfl.study.outcomes import KINDS, follow_up_kind, kind_name
 from flower_tfl.study.settings import at, misplaced, tidy_text
 
-if TYPE_CHECKING:
-    from flower_tfl.study.plan import Study
 
-
-def check_study(study: "Study") -> None:
+def check_study(study: StudyKeys) -> None:
     """Raises one InputError with every problem, but for those that may follow from another."""
     problems = Problems()
     problems.add(*_check_roles(study), *_check_levels(study))
     columns_are_sound = not problems.texts
-    problems.add(*_check_amounts(study), *_check_outcome(study), *_check_choices(study))
+    problems.add(*_check_numeric_columns(study), *_check_outcome(study), *_check_choices(study))
     models = Problems()
     formulas = [(f"models.{role}", role, None) for role in ROLES]
     own = [(f"sites.{site}.{role}", role, site) for site in study.sites for role in SITE_ROLES]
@@ -41,7 +38,7 @@ def check_study(study: "Study") -> None:
     problems.refuse()
 
 
-def _check_choices(study: "Study") -> Iterator[str]:
+def _check_choices(study: StudyKeys) -> Iterator[str]:
     if not RECIPES[study.primary].can_be_primary:
         yield (
             "key 'primary' is 'fed_transport', whose intervals are too narrow wherever sites "
@@ -63,7 +60,7 @@ def _check_choices(study: "Study") -> Iterator[str]:
         yield "key 'shared_bias' is for fed_adaptive. Add that to 'estimators'."
 
 
-def _check_modifiers(study: "Study") -> Iterator[str]:
+def _check_modifiers(study: StudyKeys) -> Iterator[str]:
     if study.missing_covariates and not study.may_lack:
         yield (
             "key 'missing_covariates' is for covariates that are not modifiers, and this study "
@@ -75,7 +72,7 @@ def _check_modifiers(study: "Study") -> Iterator[str]:
             yield f"key 'subgroups.{column}' is not a modifier. {hint}"
 
 
-def _check_roles(study: "Study") -> Iterator[str]:
+def _check_roles(study: StudyKeys) -> Iterator[str]:
     for key in ("covariates", "modifiers", "estimators"):
         if twice := repeated(getattr(study, key)):
             yield f"key {key!r} lists {quoted(twice)} twice. List each once."
@@ -91,12 +88,12 @@ def _check_roles(study: "Study") -> Iterator[str]:
         )
 
 
-def _check_levels(study: "Study") -> Iterator[str]:
+def _check_levels(study: StudyKeys) -> Iterator[str]:
     for column, labels in study.levels.items():
         yield from islice(_check_column_levels(study, column, labels), 1)
 
 
-def _check_column_levels(study: "Study", column: str, labels: tuple[str, ...]) -> Iterator[str]:
+def _check_column_levels(study: StudyKeys, column: str, labels: tuple[str, ...]) -> Iterator[str]:
     """The gravest first."""
     key = f"key 'levels.{column}'"
     if column not in study.variables:
@@ -115,9 +112,9 @@ def _check_column_levels(study: "Study", column: str, labels: tuple[str, ...]) -
     if column == study.outcome and study.family == "survival":
         most, first = limits.LEVELS, "censored"
     if column in (study.treatment, study.outcome) and not 2 <= len(labels) <= most:
+        wanted = f"two to {most}" if most > 2 else "two"
         yield (
-            f"{key} lists {counted(len(labels), 'level')}. List "
-            f"two{f' to {most}' * (most > 2)}, "
+            f"{key} lists {counted(len(labels), 'level')}. List {wanted}, "
             f"{first} first. A site file can map further values to those under [codes]."
         )
     if not 2 <= len(labels) <= limits.LEVELS:
@@ -131,7 +128,7 @@ def _check_column_levels(study: "Study", column: str, labels: tuple[str, ...]) -
         yield f"{key} lists {quoted(twice)} twice. List each level once."
 
 
-def _check_outcome(study: "Study") -> Iterator[str]:
+def _check_outcome(study: StudyKeys) -> Iterator[str]:
     survival = study.family == "survival"
     for key in ("time", "horizon"):
         if survival and getattr(study, key) is None:
@@ -168,12 +165,10 @@ def _check_outcome(study: "Study") -> Iterator[str]:
         )
 
 
-def _check_amounts(study: "Study") -> Iterator[str]:
-    coded = {
-        *study.levels,
-        study.treatment,
-        *[study.outcome] * (study.family in ("binary", "survival")),
-    }
+def _check_numeric_columns(study: StudyKeys) -> Iterator[str]:
+    coded = {*study.levels, study.treatment}
+    if study.family in ("binary", "survival"):
+        coded.add(study.outcome)
     for table in ("ranges", "caps", "subgroups"):
         for column in getattr(study, table):
             key = f"key '{table}.{column}'"
@@ -187,9 +182,11 @@ def _check_amounts(study: "Study") -> Iterator[str]:
             yield f"key 'caps.{column}' is for a count. Give whole numbers."
 
 
-def _check_model(study: "Study", role: Role, site: str | None) -> Iterator[str]:
-    factors = [factor for term in study._terms(role, site) for factor in term]
-    allowed = [*study.adjusters, *([study.treatment] * (role not in ("propensity", "tilting")))]
+def _check_model(study: StudyKeys, role: Role, site: str | None) -> Iterator[str]:
+    factors = [factor for term in study.terms(role, site) for factor in term]
+    allowed = list(study.adjusters)
+    if role not in ("propensity", "tilting"):
+        allowed.append(study.treatment)
     for factor in dict.fromkeys(factors):
         name = factor.column
         if name in (study.outcome, study.treatment, study.time) and name not in allowed:
