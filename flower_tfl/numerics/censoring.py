@@ -13,18 +13,19 @@ from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.risk_sets import RiskSets
 from flower_tfl.numerics.wide import made_like, sums_by
 
-CONVERGED = 1e-20
-"""Of Newton's decrement."""
-
 
 @final
 @dataclass(frozen=True, eq=False)
 class Censoring:
-    """Without covariates x (r, m) it is Kaplan–Meier. `risk` is exp(x'θ), and `hazard` by slot."""
+    """Without covariates x (r, m) it is Kaplan–Meier. `risk` is exp(x'θ), and `hazard` by slot.
+
+    θ maximises the log partial likelihood less θ' `penalty` θ / 2.
+    """
 
     sets: RiskSets
     x: Floats
     weights: Floats
+    penalty: Floats
     theta: Floats
     converged: Mask
 
@@ -84,15 +85,19 @@ class Censoring:
         totals /= self._exposed[0]
         return totals
 
+    @property
+    def information(self) -> Floats:
+        """(r, r), in the first replicate."""
+        x, means = self.x, self._means
+        return np.asarray(x * self.expected[0] @ x.T - means * self._leaving[0] @ means.T)
+
     @cached_property
     def root(self) -> Floats:
-        """L, with L L' the first replicate's inverse information.
+        """L, with L L' the inverse of the first replicate's information plus the penalty.
 
-        A column that the strata explain has no information, and is held at 0.
+        A column that the strata explain has no information, and is held fixed.
         """
-        means = self._means
-        information = self.x * self.expected[0] @ self.x.T - means * self._leaving[0] @ means.T
-        values, vectors = np.linalg.eigh(information)
+        values, vectors = np.linalg.eigh(self.information + self.penalty)
         root: Floats = vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12])
         return root
 
@@ -118,18 +123,3 @@ class Censoring:
             return np.asarray(found * c[rows])
 
         return made_like(by_weight, len(by_weight), part)
-
-
-def newton(sets: RiskSets, x: Floats, weights: Floats, theta: Floats) -> Censoring:
-    """For one row of weights, with steps that are halved until they gain."""
-    fit = Censoring(sets, x, weights, theta, np.ones(1, dtype=bool))
-    for _ in range(80):
-        if (whitened := fit.score @ fit.root) @ whitened[0] < CONVERGED:
-            return fit
-        step, theta, reached = whitened @ fit.root.T, fit.theta, fit.log_likelihood[0]
-        for _ in range(30):
-            fit = Censoring(sets, x, weights, theta + step, fit.converged)
-            if fit.log_likelihood[0] >= reached - 1e-13:
-                break
-            step /= 2
-    return Censoring(sets, x, weights, fit.theta, ~fit.converged)

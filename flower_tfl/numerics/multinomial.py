@@ -7,13 +7,12 @@ coefficients run off, and the fitted probabilities still converge.
 import numpy as np
 from scipy.special import log_softmax
 
-from flower_tfl.numerics.arrays import Floats, Mask, slices
-from flower_tfl.numerics.matrices import ridged
-from flower_tfl.numerics.safe_newton import DECREMENT, MOST_STEPS
+from flower_tfl.numerics.arrays import Floats, Integers, Mask, slices
+from flower_tfl.numerics.equations import Solution
+from flower_tfl.numerics.newton import minimise_each
 from flower_tfl.numerics.wide import chunks_of
 
 WORKING_CELLS = 2**20
-LONGEST_STEP = 30
 
 
 def fit_multinomial(
@@ -22,10 +21,11 @@ def fit_multinomial(
     """θ for each row of weights (b, n), from one start (a, r), and whether it converged."""
     per_replicate = len(columns) * chunks_of(columns)[0].stop + start.size**2
     parts = [
-        _newton(columns, category, weights[group].astype(float), start)
+        _fit_group(columns, category, weights[group].astype(float), start)
         for group in slices(len(weights), WORKING_CELLS // per_replicate)
     ]
-    return np.concatenate([theta for theta, _ in parts]), np.concatenate([ok for _, ok in parts])
+    theta = np.concatenate([part.theta for part in parts]).reshape(-1, *start.shape)
+    return theta, np.concatenate([part.solved for part in parts])
 
 
 def derivatives(
@@ -50,26 +50,11 @@ def derivatives(
     return likelihood, score.reshape(count, size), information.reshape(count, size, size)
 
 
-def _newton(
-    columns: Floats, category: Floats, weights: Floats, start: Floats
-) -> tuple[Floats, Mask]:
-    """A step that loses likelihood is halved, and a replicate drops out once it has converged."""
-    count = len(weights)
-    theta, converged = np.tile(start, (count, 1, 1)), np.zeros(count, dtype=bool)
-    step, reached, active = np.zeros(theta.shape), np.full(count, -np.inf), np.arange(count)
-    for _ in range(MOST_STEPS):
-        trial = theta[active] + step[active]
-        likelihood, score, information = derivatives(columns, category, weights[active], trial)
-        gains = likelihood >= reached[active] - 1e-14
-        step[active[~gains]] /= 2
-        moved, score, information = active[gains], score[gains], information[gains]
-        theta[moved], reached[moved] = trial[gains], likelihood[gains]
-        information = ridged(information, np.full(len(moved), 1e-14))
-        newton = np.linalg.solve(information, score[..., None])[..., 0]
-        converged[moved] = np.abs(np.vecdot(newton, score)) < DECREMENT / 100
-        newton /= np.maximum(np.linalg.norm(newton, axis=1, keepdims=True) / LONGEST_STEP, 1)
-        step[moved] = newton.reshape(len(moved), *start.shape)
-        active = active[~converged[active]]
-        if not len(active):
-            break
-    return theta, converged
+def _fit_group(columns: Floats, category: Floats, weights: Floats, start: Floats) -> Solution:
+    def negated(theta: Floats, active: Integers) -> tuple[Floats, Floats, Floats]:
+        likelihood, score, information = derivatives(
+            columns, category, weights[active], theta.reshape(-1, *start.shape)
+        )
+        return -likelihood, -score, information
+
+    return minimise_each(negated, np.tile(start.ravel(), (len(weights), 1)))

@@ -4,6 +4,7 @@ import numpy as np
 
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.families import Family
+from flower_tfl.numerics.newton import minimise
 
 
 def fit_penalised(
@@ -14,22 +15,15 @@ def fit_penalised(
     `weights` are in patients, over the dispersion. Scale the columns (r, m) for other priors.
     """
 
-    def objective(theta: Floats) -> float:
+    def derivatives(theta: Floats) -> tuple[float, Floats, Floats]:
         predictor = offset + theta @ columns
-        cumulant = family.cumulant(predictor, family.mean(predictor.copy()))
-        return float(weights @ (cumulant - response * predictor) + theta @ theta / 2)
-
-    theta = np.zeros(len(columns))
-    for _ in range(100):
-        mean = family.mean(offset + theta @ columns)
-        inverse = np.linalg.inv(
-            columns * (weights * family.variance(mean)) @ columns.T + np.eye(len(theta))
+        mean = family.mean(predictor.copy())
+        loss = weights @ (family.cumulant(predictor, mean) - response * predictor)
+        return (
+            float(loss + theta @ theta / 2),
+            columns @ (weights * (mean - response)) + theta,
+            columns * (weights * family.variance(mean)) @ columns.T + np.eye(len(theta)),
         )
-        step = inverse @ (columns @ (weights * (response - mean)) - theta)
-        if step @ step < 1e-20:
-            break
-        before = objective(theta)
-        while step @ step > 1e-12 and not objective(theta + step) <= before:
-            step /= 2
-        theta += step
-    return theta, inverse
+
+    theta, _ = minimise(derivatives, np.zeros(len(columns)))
+    return theta, np.linalg.inv(derivatives(theta)[2])

@@ -89,7 +89,7 @@ def test_the_cox_model_against_statsmodels_in_the_data_and_in_a_replicate(monkey
     sets = risk_sets(frame.days.to_numpy() * 1.0, censored, frame.trt.to_numpy(), 8)
     basis = orthonormalise(np.vstack([np.ones(300), x.T]), counts[0] / 300)
     full = fit_censoring(sets, basis, counts[:1] / 300, None)
-    monkeypatch.setattr(cox_module, "newton", None)  # the quick path must do it all
+    monkeypatch.setattr(cox_module, "minimise", None)  # the quick path must do it all
     fits = fit_censoring(sets, basis, counts / 300, full)
     slopes = basis.to_design(np.insert(fits.theta, 0, 0, axis=1))[:, 1:]
     censored = censored & (frame.days < 8).to_numpy()  # later censoring is not modelled
