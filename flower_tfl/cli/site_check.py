@@ -208,7 +208,7 @@ def _design_risks(
         if (
             rare
             and study.bootstrap.scheme == "resample"
-            and (as_target or study.exchange != "summary")
+            and (as_target or sample.analysis.sends_replicates)
         ):
             merge = ", or merge those levels with others at every site" * (len(cells.counts) > 2)
             risks.append(

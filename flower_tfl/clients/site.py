@@ -129,7 +129,7 @@ def _notes(table: Table | None) -> str:
 
 def _seed(site: Site, role: str, table: Table, question: str, study: Study) -> int:
     """Where no replicate leaves a site, its draws need be no secret."""
-    if site._rehearsal_seed is not None or study.exchange == "summary":
+    if site._rehearsal_seed is not None or study.exchange != "replicates":
         return rehearsal_seed(site._rehearsal_seed or 0, site.name)
     return derive_seed(load_secret(beside(site, ".secret")), role, table.digest(), question)
 

@@ -1,47 +1,25 @@
-"""What leaves a source."""
+"""Which rules a source must pass, before it fits and after."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
 
-from flower_tfl.data.table import Table
 from flower_tfl.estimation.estimability.data_checks import nothing_to_fit, too_few_clusters
-from flower_tfl.estimation.exchanges.influence import Influence
-from flower_tfl.estimation.follow_up import FollowUp
+from flower_tfl.estimation.estimability.overlap import absent_levels
 from flower_tfl.estimation.samples.designs import Designs
-from flower_tfl.estimation.samples.missing_indicators import seen_means
 from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.estimation.site_fit import SiteFit, Tilt
-from flower_tfl.numerics.arrays import Mask
+from flower_tfl.estimation.site_fit import Tilt
+from flower_tfl.estimation.source_fit import SourceFit
+from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.privacy import outliers, rules
 from flower_tfl.privacy.heavy_weights import blaming_the_weight
 from flower_tfl.privacy.patients import Patients
-from flower_tfl.protocol.messages import Answer, Matrix, Summary
-from flower_tfl.protocol.reasons import Reason, reason, together, without_repeats
+from flower_tfl.privacy.refusing import refuse_if_any
+from flower_tfl.protocol.reasons import Reason, Refusal, reason, together, without_repeats
 from flower_tfl.study.design import Role
 from flower_tfl.study.site_file import PolicyTable
-
-
-@dataclass(frozen=True)
-class About:
-    """What a source knows of its own data and fit, of which it sends a little."""
-
-    table: Table
-    clipped: int
-    tallies: dict[str, Mask]
-    follow_up: FollowUp | None
-    tilt: Tilt | None
-
-
-@dataclass(frozen=True)
-class Cleared:
-    """An answer that may leave, and what is for the site's own eyes first."""
-
-    answer: Answer
-    warnings: list[Reason]
-    fewest: dict[str, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +47,13 @@ class ReplyGate:
             released.append((self.sample.study.profile(models["tilting"].variables), None))
         return released
 
+    def check_data(self, R: Floats | None) -> None:
+        """Raises Refusal, with every reason that can be known before fitting."""
+        objections = self.objections_to_data() + self.objections()
+        if objections and objections[0].code != "too_few_rows" and R is not None:
+            objections += absent_levels(self.source, R[0])  # tilting would find them next time
+        refuse_if_any(objections, self.patients, self.objections_to_sums)
+
     def objections_to_data(self) -> list[Reason]:
         """Whether there is anything to fit. The gravest come first."""
         too_few = rules.size_objections(self.sample.rows, self.source.width, self.policy)
@@ -81,14 +66,6 @@ class ReplyGate:
     def objections_to_sums(self, patients: Patients) -> list[Reason]:
         """For some of the site's patients, or for all of them under other weights."""
         return self._objections(patients, [(model, None) for model, _ in self.released])
-
-    def objections_after_tilting(self, tilt: Tilt) -> list[Reason]:
-        if not self.allows(tilt)[0]:
-            return [reason("low_effective_n")]
-        if tilt.weights.all():
-            return []
-        # Where the target lacks a level, the patients who count are those who remain.
-        return self.objections_to_sums(self.patients.only(tilt.weights[0] > 0))
 
     def _objections(self, patients: Patients, released: list[rules.Released]) -> list[Reason]:
         structural = self.source.models["structural"]
@@ -107,13 +84,20 @@ class ReplyGate:
             found.append(reason("few_slope_events", *slopes))
         return found
 
-    def objections_to_weights(self, fit: SiteFit) -> list[Reason]:
-        if not self.sample.analysis.is_weighted:
-            return []
-        return rules.weight_objections(self.patients, fit.psi.equations.weights[0])
+    def check_weights(self, fit: SourceFit) -> None:
+        """Raises Refusal if ρ, W or the sample weights leave too few patients behind a sum."""
+        if (tilt := fit.tilt) and not self.allows(tilt)[0]:
+            raise Refusal(reason("low_effective_n"))
+        if tilt and not tilt.weights.all():
+            # Where the target lacks a level, the patients who count are those who remain.
+            refuse_if_any(self.objections_to_sums(self.patients.only(tilt.weights[0] > 0)))
+        for one in fit.fits.values() if self.sample.analysis.is_weighted else ():
+            refuse_if_any(rules.weight_objections(self.patients, one.psi.equations.weights[0]))
 
-    def withholds_coefficients(self, tilt: Tilt) -> Reason | None:
-        """Why ψ_m may not leave. The source still answers without it."""
+    def withholds_coefficients(self, tilt: Tilt | None) -> Reason | None:
+        """Why ψ_m may not leave, if it is asked for. The source still answers without it."""
+        if tilt is None or not self.sample.study.needs_outcome_models:
+            return None
         if not self.policy.share_outcome_model:
             return reason("outcome_model_policy")
         model, weights = self.source.models["outcome"], tilt.weights[0]
@@ -138,10 +122,10 @@ class ReplyGate:
         found = [reason(code, *first[key]) for key, code in codes.items() if key in first]
         return together(found) if found else None
 
-    def needs_continuous_weights(self, tilt: Tilt | None, with_coefficients: bool) -> bool:
+    def needs_continuous_weights(self, fit: SourceFit) -> bool:
         """Replicates of P_m, and of ψ_m, hold sums of those models' columns and of the outcome."""
-        roles: list[Role] = ["structural", "outcome"] if with_coefficients else ["structural"]
-        models, bases = self.source.models, self.source.bases
+        roles: list[Role] = ["structural", "outcome"] if fit.outcome_model else ["structural"]
+        models, bases, tilt = self.source.models, self.source.bases, fit.tilt
         if any(rules.has_small_sums(self.patients, models[role], bases[role]) for role in roles):
             return True
         remaining = self.patients
@@ -162,63 +146,7 @@ class ReplyGate:
             effective_n = c.shape[1] / (c_rho**2 / np.where(c > 0, c, 1)).sum(axis=1)
         return effective_n >= self.policy.min_effective_n
 
-    def influential(self, fits: Sequence[Influence], with_coefficients: bool) -> Mask:
+    def influential(self, influences: Sequence[Floats]) -> Mask:
         """(m,): the rows of any patient whom a covariance, or replicates, would show."""
-        terms = len(self.source.eta)
-        sent = slice(terms, None) if with_coefficients else slice(terms)
-        found = [outliers.influential(self.patients, one.direct[sent]) for one in fits]
+        found = [outliers.influential(self.patients, one) for one in influences]
         return reduce(np.logical_or, found, np.zeros(len(self.sample.shares), dtype=bool))
-
-    def hides_residuals(self, influential: Mask) -> bool:
-        """Whether V is model-based. That would lose the correlation within clusters."""
-        return (
-            self.sample.analysis.by_summary
-            and self.sample.cluster is None
-            and bool(influential.any())
-        )
-
-    def release(
-        self,
-        about: About,
-        matrices: Mapping[str, Matrix],
-        summary: Summary | None,
-        cautions: Sequence[Reason],
-        influential: Mask,
-    ) -> Cleared:
-        models = [model for model, _ in self.released]
-        models += [self.source.models["outcome"]] * ("outcome_coefficients" in matrices)
-        table, tilt, sample = about.table, about.tilt, self.sample
-        W = about.follow_up.W[0] if about.follow_up else np.ones(len(sample.shares))
-        sends_sd = self.sample.analysis.sends_outcome_sd and "outcome_coefficients" in matrices
-        answer = Answer(
-            rows=table.rows,
-            dropped=rules.guarded_count(table.dropped, self.policy),
-            clipped=rules.guarded_count(about.clipped, self.policy),
-            clusters=table.clusters,
-            effective_n=tilt and float(tilt.effective_n[0]),
-            profile=tilt and self._profile(tilt),
-            cautions=tuple(cautions),
-            summary=summary,
-            outcome_sd=sample.outcome_sd(W) if sends_sd else None,
-            tallies={
-                key: rules.guarded_count(float(sample.counts @ rows), self.policy)
-                for key, rows in about.tallies.items()
-            },
-            largest_weight=rules.largest_weight(sample, W),
-            guards=summary and rules.passed(self.patients, models),
-            **matrices,
-        )
-        warnings = []
-        if influential.any() and not self.hides_residuals(influential):
-            whose = "patient" if sample.cluster is None else "cluster"
-            warnings.append(reason(f"influential_{whose}"))
-        return Cleared(answer, warnings, rules.fewest_behind(self.patients, models))
-
-    def _profile(self, tilt: Tilt) -> Matrix:
-        """The tilted covariates' means, before and after tilting."""
-        study, weights = self.sample.study, np.stack([self.sample.shares, tilt.weights[0]])
-        variables = self.source.models["tilting"].variables
-        means = [
-            seen_means(self.sample.unfilled(study.profile([one]))[1:], weights) for one in variables
-        ]
-        return Matrix(study.profile(variables).names, np.hstack([np.ones((2, 1)), *means]))

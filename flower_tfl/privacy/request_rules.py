@@ -31,14 +31,14 @@ def objections_to_sums(patients: Patients, t: Basis | None = None) -> list[Reaso
 
 def needs_continuous_weights(patients: Patients, t: Basis | None) -> bool:
     analysis = patients.sample.analysis
-    if t is None or analysis.by_summary:
+    if t is None or not analysis.sends_replicates:
         return False
     return rules.has_small_sums(patients, analysis.tilting, t)
 
 
 def commitment(sample: Sample) -> str:
     """One way, so that only the target can tell its draws from it. A summary needs none."""
-    if sample.analysis.by_summary:
+    if not sample.analysis.sends_replicates:
         return ""
     changed = sample.draws.bayesian and sample.study.bootstrap.scheme != "bayesian"
     return _digest(sample.draws.seed, changed)
@@ -57,8 +57,7 @@ def release_request(sample: Sample, name: str, patients: Patients, R: Floats | N
     """Under the summary exchange R's replicates stay here."""
     analysis = sample.analysis
     means = None if R is None else Matrix(analysis.tilting.names, R[: analysis.rows_sent])
-    guards = (
-        rules.passed(patients, [analysis.tilting] * bool(means)) if analysis.by_summary else None
-    )
+    models = [analysis.tilting] if means else []
+    guards = None if analysis.sends_replicates else rules.passed(patients, models)
     lacking = [name for name in sample.lacking if means and name in analysis.tilting.variables]
     return make_request(sample.study, name, means, commitment(sample), guards, lacking)

@@ -234,7 +234,7 @@ def check_reply(reply: Reply, request: Request) -> None:
     _check_matrix(answer.outcome_coefficients, "outcome_coefficients", outcome, rows)
     _check_matrix(answer.outcome_relations, "outcome_relations", outcome, None)
     _check_matrix(answer.profile, "profile", profile, 2)
-    if analysis.by_summary != (answer.summary is not None):
+    if analysis.sends_replicates != (answer.summary is None):
         raise InputError(f"it does not use the study's exchange, {study.exchange!r}.")
     if (sent := answer.summary) is not None:
         size = (len(terms) + len(outcome or ())) * tilted

@@ -46,7 +46,7 @@ def prepare_target(
     With a request that was `sent` earlier, the target is rebuilt with the draws that made it.
     """
     with at(table.place):
-        table = in_canonical_order(table) if study.exchange == "summary" else table
+        table = table if study.exchange == "replicates" else in_canonical_order(table)
     sample = sent and _as_it_was(site_sample(study, table, policy, seed, compute), sent, table)
     try:
         if sent is None:
@@ -79,7 +79,7 @@ def _as_it_was(sample: Sample, sent: Request, table: Table) -> Sample:
             raise InputError(
                 f"the target's data ({table.place}) have changed since this request was made. "
                 "Restore them, or make a new request and ask the sources again."
-                if sample.analysis.by_summary
+                if not sample.analysis.sends_replicates
                 else "the target's replicates no longer give this request's means. Use the NumPy "
                 "version that made it, or make a new request."
             )

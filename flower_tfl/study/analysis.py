@@ -66,8 +66,9 @@ class Analysis:
         return any(recipe.is_untilted for recipe in self.recipes.values())
 
     @property
-    def by_summary(self) -> bool:
-        return self.study.exchange == "summary"
+    def sends_replicates(self) -> bool:
+        """Whether the sites' bootstrap draws travel. Otherwise only the target makes any."""
+        return self.study.exchange == "replicates"
 
     @property
     def sends_outcome_sd(self) -> bool:
@@ -80,7 +81,7 @@ class Analysis:
     @property
     def rows_sent(self) -> int:
         """Of R, P_m and ψ_m: one for the data, and one for each replicate that travels."""
-        return 1 if self.by_summary else self.study.bootstrap.replicates + 1
+        return self.study.bootstrap.replicates + 1 if self.sends_replicates else 1
 
     @property
     def selects(self) -> bool:

@@ -23,7 +23,7 @@ from flower_tfl.study.formula import parse_formula
 from flower_tfl.study.outcomes import KINDS, follow_up_kind, kind_name
 from flower_tfl.study.settings import (
     SETTINGS_FORMAT,
-    Exchange,
+    ExchangeName,
     Format,
     Label,
     Name,
@@ -105,7 +105,7 @@ class StudyKeys(Settings):
     missing_outcome: Literal["weight"] | None = None
     missing_covariates: Literal["indicator"] | None = None
     link: Literal["logit", "log", "identity"] | None = None
-    exchange: Exchange = "replicates"
+    exchange: ExchangeName = "replicates"
     target_data: Literal["all", "covariates"] = "all"
     shared_bias: Annotated[Number, Field(ge=0, le=limits.MAGNITUDE)] = 0
     levels: dict[Name, tuple[Label, ...]] = Field(default_factory=dict)

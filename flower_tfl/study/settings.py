@@ -67,7 +67,7 @@ Name = Annotated[Text, AfterValidator(_name)]
 Label = Annotated[Text, BeforeValidator(_label)]
 Whole = Annotated[int, BeforeValidator(_not_a_flag)]
 Number = Annotated[float, pydantic.AllowInfNan(False), BeforeValidator(_not_a_flag)]
-Exchange = Literal["replicates", "summary"]
+ExchangeName = Literal["replicates", "summary"]
 Format = Annotated[Whole, AfterValidator(_known_format)]
 
 

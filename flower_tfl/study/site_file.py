@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field, StringConstraints
 from flower_tfl import limits
 from flower_tfl.study.settings import (
     SETTINGS_FORMAT,
-    Exchange,
+    ExchangeName,
     Format,
     Label,
     Name,
@@ -36,7 +36,7 @@ class PolicyTable(Section):
     min_effective_n: Annotated[Number, Field(ge=0)] = 10
     max_dominance: Annotated[Number, Field(gt=0, le=1)] = 0.5
     count: Literal["clusters", "rows"] = "clusters"
-    exchanges: Annotated[tuple[Exchange, ...], Field(min_length=1)] = ("replicates", "summary")
+    exchanges: Annotated[tuple[ExchangeName, ...], Field(min_length=1)] = ("replicates", "summary")
     max_replicates: Annotated[Whole, Field(ge=2, le=limits.REPLICATES)] = 2000
     allowed_columns: tuple[Name, ...] | None = None
     share_outcome_model: bool = True

@@ -11,6 +11,7 @@ import numpy as np
 
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.site_fit import SiteFit
+from flower_tfl.estimation.source_fit import SourceFit
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.matrices import pseudo_inverse
 from flower_tfl.numerics.wide import column_dots, in_chunks, like, stacked
@@ -24,8 +25,8 @@ class Influence:
     """ψ is in its orthonormal basis here.
 
     influence_weights  (q, m)  what a unit of a row's residual does to s, with ρ, π and W held fixed
-    residuals  (m,)    Y − g
-    direct     (q, m)  levers × residuals / (1 − leverage), as HC3 has it
+    residuals          (m,)    Y − g
+    direct             (q, m)  their product over (1 − leverage), as HC3 has it
     """
 
     site: Designs
@@ -102,6 +103,12 @@ def influence(site: Designs, fit: SiteFit) -> Influence:
         e,
         influence_weights * (e / (1 - np.minimum(leverage, MOST_LEVERAGE))),
     )
+
+
+def on_what_is_sent(found: Influence, full: SourceFit) -> Floats:
+    """(q, m): each row's direct influence on ψ_m if that is sent, and otherwise on P_m."""
+    terms = len(found.site.eta)
+    return found.direct[terms:] if full.outcome_model else found.direct[:terms]
 
 
 def _centred(site: Designs, fit: SiteFit) -> Floats:

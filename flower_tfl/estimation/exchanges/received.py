@@ -10,16 +10,14 @@ import numpy as np
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.estimation.estimability.outcome_model import broken_relations, relation_names
 from flower_tfl.estimation.estimators import Parts, Sources
-from flower_tfl.estimation.exchanges.rebuilding import linear_predictions, rebuild
+from flower_tfl.estimation.exchanges.table import EXCHANGES
 from flower_tfl.estimation.findings.events import has_tiny_cells
 from flower_tfl.estimation.prepared_target import Target
-from flower_tfl.estimation.structural import G, diverged
-from flower_tfl.numerics.arrays import Floats, masked
+from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.families import IDENTITY, LOGIT
-from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
+from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.reasons import reason
-from flower_tfl.study.design import Model
 from flower_tfl.study.plan import Study
 
 EDGE = 12
@@ -47,38 +45,14 @@ def gather_parts(target: Target, answers: Mapping[str, Answer]) -> Parts:
         np.full((study.bootstrap.replicates + 1, target.structural.eta.rank), np.nan)
     )
     P_1, G_1 = (target.own.P, target.own.G) if target.own else (nothing, nothing)
-    P, untilted_P, predictions = {own: P_1}, {own: P_1}, {own: G_1}
-    by_model: dict[Model, dict[str, Floats]] = {}
-    for site, answer in answers.items():
-        if answer.augmentation:
-            P[site] = Uncertain(answer.augmentation.values)
-        if answer.naive_augmentation:
-            untilted_P[site] = Uncertain(answer.naive_augmentation.values)
-        if psi := answer.outcome_coefficients:
-            by_model.setdefault(study.model("outcome", site), {})[site] = psi.values
-    slopes: dict[str, Floats] = {}
-    for model, coefficients in by_model.items():
-        if target.sample.analysis.by_summary:
-            found, found_slopes = linear_predictions(target.sample, model, coefficients)
-            predictions, slopes = predictions | found, slopes | found_slopes
-        else:
-            predictions |= _predict(target, model, coefficients)
-    for site, answer in answers.items():
-        noise: list[Floats] = [np.zeros(1)] * 3
-        if answer.summary:
-            noise = rebuild(target, site, answer.summary, slopes.get(site))
-        for part, deviations in zip((P, predictions, untilted_P), noise, strict=True):
-            if site in part:
-                part[site] = Uncertain(
-                    part[site].draws + deviations, None, df_of_clusters(answer.clusters)
-                )
+    received = EXCHANGES[study.exchange].receive(target, answers)
     predict = _predictor(target, answers)
     return Parts(
         target=own,
         size={site: _size(study, site, count) for site, count in rows.items()},
-        P=P,
-        untilted_P=untilted_P,
-        G=predictions,
+        P={own: P_1} | received.P,
+        untilted_P={own: P_1} | received.untilted_P,
+        G={own: G_1} | received.G,
         predict=predict,
         W=target.W,
         outcome_sd=_outcome_sd(target, answers, predict),
@@ -132,15 +106,3 @@ def _size(study: Study, site: str, rows: int) -> float:
     if site not in study.weights:
         raise InputError(f"the study's key 'weights' lacks {quoted([site])}. Add it.")
     return study.weights[site]
-
-
-def _predict(target: Target, model: Model, psi: Mapping[str, Floats]) -> dict[str, Uncertain]:
-    """G(ψ_m) on the target's rows, for sources that share one outcome design."""
-    sample, family = target.sample, target.sample.analysis.kind.family
-    z, eta = sample.every_arm(model, for_sources=True), sample.every_arm(sample.analysis.structural)
-
-    def block(positions: slice, c: Floats) -> dict[str, Floats]:
-        return {site: G(sample, c, family, own[positions], z, eta) for site, own in psi.items()}
-
-    found = sample.replicate("Applying the sources' models", block)
-    return {site: Uncertain(masked(own, ~diverged(sample, own))) for site, own in found.items()}

@@ -183,7 +183,7 @@ def _left_out_of_primary(
 
 def _shaky_sources(target: Target, estimation: Estimation, fit: Solved) -> list[str]:
     """Those that lost many replicates, beyond what the target masked."""
-    means, whole = target.request.means, target.sample.analysis.by_summary
+    means, whole = target.request.means, not target.sample.analysis.sends_replicates
     asked = slice(None) if means is None or whole else finite_rows(means.values)
     return [
         f"{y.lost} for {site!r}"

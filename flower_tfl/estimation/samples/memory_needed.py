@@ -20,7 +20,7 @@ def is_large(rows: int, columns: int) -> bool:
 
 def within_memory(sample: Sample, place: str, as_target: bool = False) -> Sample:
     """Raises Refusal if there is too little."""
-    by_summary = sample.analysis.by_summary and not as_target
+    by_summary = not (sample.analysis.sends_replicates or as_target)
     if by_summary and is_large(len(sample.counts), len(sample.columns)):
         sample = replace(sample, chunked=True)
     way = "" if as_target or by_summary else ' With exchange = "summary" it needs much less.'
@@ -41,7 +41,7 @@ def _values_held(sample: Sample, as_target: bool) -> float:
     if not sample.chunked:
         per_row += sum(len(one.names) for one in {study.model(role) for role in analysis.roles})
     held = rows * per_row + 3 * (terms + outcome) * _groups(sample)
-    if as_target or not analysis.by_summary:
+    if as_target or analysis.sends_replicates:
         block = min(rows * study.bootstrap.replicates, max(rows, bootstrap.BLOCK_CELLS))
         held += block * (4 + contrasts + 3 * weighted)
     if not as_target:

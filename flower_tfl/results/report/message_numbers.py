@@ -155,13 +155,14 @@ def foretold(analysis: Analysis, site: str | None, as_target: bool) -> Block:
             "Covariate means, before and after tilting": 2 * profile * bool(t),
             "The outcome's SD": int(analysis.sends_outcome_sd),
             "Counts of incomplete rows, and the largest weight": tallies,
-            "Jacobian": s * (t - 1) * analysis.by_summary,
-            "Covariances": (s * (s + 1) + untilted * (untilted + 1)) // 2 * analysis.by_summary,
+            "Jacobian": s * (t - 1) * (not analysis.sends_replicates),
+            "Covariances": (s * (s + 1) + untilted * (untilted + 1))
+            // 2
+            * (not analysis.sends_replicates),
         }
     lines = [f"{counted(sum(sizes.values()), 'number')}, by the exchange {study.exchange!r}."]
-    lines += ['With exchange = "summary" they would be few enough to read.'] * (
-        not analysis.by_summary
-    )
+    if analysis.sends_replicates:
+        lines.append('With exchange = "summary" they would be few enough to read.')
     table = [[what, f"{count:,}"] for what, count in sizes.items() if count]
     return Block(
         f"What a {'target' if as_target else 'source'} would send", lines, ["", "Numbers"], table

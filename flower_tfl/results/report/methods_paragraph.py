@@ -33,7 +33,7 @@ def _uncertainty(findings: Findings) -> str:
         f"bootstrap replicates{f' clustered by {boot.cluster}' if boot.cluster else ''}, with "
         "every model refitted in each and failed replicates left out"
     )
-    if findings.analysis.by_summary:
+    if not findings.analysis.sends_replicates:
         source += (
             ", at the target, together with each source's sandwich covariance from its stacked "
             "estimating equations (with HC3 residuals, or model-based where one patient was "
@@ -127,7 +127,7 @@ def methods(findings: Findings) -> str:
         "held only summary statistics"
         + (
             ": means, point estimates, their Jacobian and their covariance."
-            if analysis.by_summary
+            if not analysis.sends_replicates
             else "."
         ),
         "Identification assumes consistency, no interference, positivity and no unmeasured "

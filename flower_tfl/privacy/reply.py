@@ -1,0 +1,70 @@
+"""What leaves a source: the only code that fills an answer."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flower_tfl.data.table import Table
+from flower_tfl.estimation.estimability.data_checks import clipped_rows, tallies
+from flower_tfl.estimation.exchanges.interface import Computed
+from flower_tfl.estimation.samples.designs import Designs
+from flower_tfl.estimation.samples.missing_indicators import seen_means
+from flower_tfl.estimation.site_fit import Tilt
+from flower_tfl.estimation.source_fit import PSI, SourceFit
+from flower_tfl.privacy import rules
+from flower_tfl.privacy.reply_rules import ReplyGate
+from flower_tfl.protocol.messages import Answer, Matrix
+from flower_tfl.protocol.reasons import Reason, reason
+
+
+@dataclass(frozen=True)
+class Cleared:
+    """An answer that may leave, and what is for the site's own eyes first."""
+
+    answer: Answer
+    warnings: list[Reason]
+    fewest: dict[str, int]
+
+
+def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Computed) -> Cleared:
+    site, sample, policy, tilt = gate.source, gate.sample, gate.policy, fit.tilt
+    follow_up, sends_psi = fit.shared.follow_up, PSI in computed.arrays
+    models = [model for model, _ in gate.released]
+    if sends_psi:
+        models.append(site.models["outcome"])
+    matrices = {
+        key: Matrix(site.models["outcome" if key == PSI else "structural"].names, values)
+        for key, values in computed.arrays.items()
+    }
+    if sends_psi and fit.outcome_model:
+        matrices["outcome_relations"] = Matrix(models[-1].names, fit.outcome_model.relations)
+    W = follow_up.W[0] if follow_up else np.ones(len(sample.shares))
+    answer = Answer(
+        rows=table.rows,
+        dropped=rules.guarded_count(table.dropped, policy),
+        clipped=rules.guarded_count(clipped_rows(site, fit.shared.propensity), policy),
+        clusters=table.clusters,
+        effective_n=float(tilt.effective_n[0]) if tilt else None,
+        profile=_profile(site, tilt) if tilt else None,
+        cautions=(*fit.cautions, *computed.cautions),
+        summary=computed.summary,
+        outcome_sd=sample.outcome_sd(W) if sends_psi and sample.analysis.sends_outcome_sd else None,
+        tallies={
+            key: rules.guarded_count(float(sample.counts @ rows), policy)
+            for key, rows in tallies(sample, follow_up).items()
+        },
+        largest_weight=rules.largest_weight(sample, W),
+        guards=rules.passed(gate.patients, models) if computed.summary else None,
+        **matrices,
+    )
+    whose = "patient" if sample.cluster is None else "cluster"
+    warnings = [reason(f"influential_{whose}")] if computed.exposed else []
+    return Cleared(answer, warnings, rules.fewest_behind(gate.patients, models))
+
+
+def _profile(site: Designs, tilt: Tilt) -> Matrix:
+    """The tilted covariates' means, before and after tilting."""
+    sample, variables = site.sample, site.models["tilting"].variables
+    weights, profile = np.stack([sample.shares, tilt.weights[0]]), sample.study.profile
+    means = [seen_means(sample.unfilled(profile([one]))[1:], weights) for one in variables]
+    return Matrix(profile(variables).names, np.hstack([np.ones((2, 1)), *means]))
