@@ -4,6 +4,7 @@
 the paper's n⁻¹ Σ_i η_i x_i in every replicate. Replicate 0 is the data as they are.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import final
 
@@ -44,41 +45,20 @@ class SiteFit:
     P: Floats
 
 
-def fit_site(
-    site: Designs,
-    c: Floats,
-    R: Floats | None = None,
-    start: SiteFit | None = None,
-    untilted: SiteFit | None = None,
-) -> SiteFit:
-    """P_m of equation (3), given the target's means R. Without them ρ = 1, which gives P_1.
+@dataclass(frozen=True)
+class Adjustment:
+    """How a site estimates its nuisance functions. Each also takes an earlier fit to start from.
 
-    `start` only saves time, and so does `untilted`, the same replicates' fit without R.
+    tilt        ρ, from c and R
+    propensity  π, from c
+    follow_up   W, from c
+    outcome     g, from c, c ρ and W
     """
-    sample, Y, z = site.sample, site.sample.outcome, site.bases["outcome"]
 
-    tilt = None if R is None else fit_tilt(site, c, R, start and start.tilt)
-    c_rho = c if tilt is None else tilt.weights
-
-    propensity = (
-        untilted.propensity if untilted else fit_propensity(site, c, start and start.propensity)
-    )
-    pi = propensity.pi
-
-    follow_up = (
-        untilted.follow_up if untilted else fit_follow_up(site, c, start and start.follow_up)
-    )
-    c_rho_W = c_rho if follow_up is None else c_rho * follow_up.W  # in the paper, W = 1
-
-    psi = sample.regress(sample.analysis.kind.family, z, Y, c_rho_W, start and start.psi)
-    Y_less_g = psi.residuals
-
-    residuals = c_rho_W * (Y_less_g / pi)
-    P = mean(residuals, site.eta)  # equation (3): P_m = mean[ρ W η(X, A) (Y − g) / π]
-
-    fits = (*propensity.gamma, psi, tilt and tilt.alpha, follow_up)
-    sound = np.all([fit.solved for fit in fits if fit], axis=0) & sample.has_every_arm(c_rho_W)
-    return SiteFit(tilt, propensity, follow_up, psi, residuals, masked(P, sound))
+    tilt: Callable[[Designs, Floats, Floats, Tilt | None], Tilt]
+    propensity: Callable[[Designs, Floats, Propensity | None], Propensity]
+    follow_up: Callable[[Designs, Floats, FollowUp | None], FollowUp | None]
+    outcome: Callable[[Designs, Floats, Floats, Floats | None, Fit | None], Fit]
 
 
 def fit_tilt(site: Designs, c: Floats, R: Floats, start: Tilt | None = None) -> Tilt:
@@ -91,3 +71,49 @@ def fit_tilt(site: Designs, c: Floats, R: Floats, start: Tilt | None = None) -> 
     for b in np.flatnonzero(alpha.solved & ~alpha.solution.regular):
         c_rho[b, c_rho[b] < VANISHED] = 0
     return Tilt(alpha, c_rho, effective_n=site.sample.rows / mean_square)
+
+
+def fit_outcome(
+    site: Designs, c: Floats, c_rho: Floats, W: Floats | None, start: Fit | None = None
+) -> Fit:
+    """g(X, A; ψ): a GLM, weighted by ρ."""
+    sample, weights = site.sample, c_rho if W is None else c_rho * W
+    family, z = sample.analysis.kind.family, site.bases["outcome"]
+    return sample.regress(family, z, sample.outcome, weights, start)
+
+
+GLM = Adjustment(fit_tilt, fit_propensity, fit_follow_up, fit_outcome)
+"""The paper's."""
+
+
+def fit_site(
+    site: Designs,
+    c: Floats,
+    R: Floats | None = None,
+    start: SiteFit | None = None,
+    untilted: SiteFit | None = None,
+    adjustment: Adjustment = GLM,
+) -> SiteFit:
+    """P_m of equation (3), given the target's means R. Without them ρ = 1, which gives P_1.
+
+    `start` only saves time, and so does `untilted`, the same replicates' fit without R.
+    """
+    tilt = None if R is None else adjustment.tilt(site, c, R, start.tilt if start else None)
+    c_rho = c if tilt is None else tilt.weights
+
+    if untilted:
+        propensity, follow_up = untilted.propensity, untilted.follow_up
+    else:
+        propensity = adjustment.propensity(site, c, start.propensity if start else None)
+        follow_up = adjustment.follow_up(site, c, start.follow_up if start else None)
+    W = follow_up.W if follow_up else None  # in the paper, W = 1
+    c_rho_W = c_rho if W is None else c_rho * W
+
+    psi = adjustment.outcome(site, c, c_rho, W, start.psi if start else None)
+    residuals = c_rho_W * (psi.residuals / propensity.pi)
+    P = mean(residuals, site.eta)  # equation (3): P_m = mean[ρ W η(X, A) (Y − g) / π]
+
+    fits = (*propensity.gamma, psi, tilt.alpha if tilt else None, follow_up)
+    solved = np.all([fit.solved for fit in fits if fit], axis=0)
+    sound = solved & site.sample.has_every_arm(c_rho_W)
+    return SiteFit(tilt, propensity, follow_up, psi, residuals, masked(P, sound))
