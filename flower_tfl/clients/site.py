@@ -17,8 +17,8 @@ from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, showing_progress
 from flower_tfl.privacy import rules
 from flower_tfl.privacy.audit import AuditLog
+from flower_tfl.privacy.commitment import is_commitment_to
 from flower_tfl.privacy.refusing import refuse_if_any
-from flower_tfl.privacy.request_rules import is_commitment_to
 from flower_tfl.privacy.secret import derive_seed, load_secret, rehearsal_seed
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason

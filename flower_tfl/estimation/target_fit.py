@@ -24,7 +24,7 @@ from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.identification import determined
 from flower_tfl.numerics.per_row import mean
 from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
-from flower_tfl.protocol.reasons import Reason, Refusal, reason
+from flower_tfl.protocol.reasons import Reason, Refusal, reason, together
 
 
 def fit_target(sample: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
@@ -61,6 +61,17 @@ def fit_target(sample: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
         clipped=clipped_rows(target, full.propensity),
         cautions=cautions,
     )
+
+
+def why_it_cannot_ask(sample: Sample, obstacle: Reason, W: Floats) -> Reason | None:
+    """Why no source could help a target whose own estimate meets this obstacle, if none could."""
+    study = sample.study
+    if not study.needs_outcome_models:
+        return together([obstacle, reason("needs_fed_adaptive")])
+    if study.horizon is None or study.target_data != "all" or W.any():
+        return None
+    ended = (one for one in nothing_to_fit(sample) if one.code == "beyond_follow_up")
+    return next(ended, obstacle)
 
 
 def follow_up_of(sample: Sample, name: str) -> tuple[Floats, FollowUp | None]:

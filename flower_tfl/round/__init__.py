@@ -4,5 +4,5 @@ target.prepare_target   the target's own fits, and the request: the paper's Step
 source.answer_request   a source's answer: Step 2
 combine.combine         selection and the estimators: Step 3
 
-They fit with `method`, deal with what cannot be fitted, and let things out through `gate`.
+They fit with `estimation`, and let nothing out but through `privacy`.
 """

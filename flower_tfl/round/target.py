@@ -1,15 +1,11 @@
-"""The target's own part: its fits, and the request."""
-
-import numpy as np
+"""The paper's Step 1: the target fits its own data, and makes the request."""
 
 from flower_tfl.data.order import in_canonical_order
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError
 from flower_tfl.estimation.estimability.data_checks import (
     check_structural,
-    nothing_to_fit,
     tallies,
-    too_few_clusters,
 )
 from flower_tfl.estimation.findings.subgroups import make_bins, subgroups
 from flower_tfl.estimation.missing_covariates import lacking_cautions
@@ -18,15 +14,17 @@ from flower_tfl.estimation.samples.compute import BATCHED, Compute
 from flower_tfl.estimation.samples.memory_needed import within_memory
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.structural import make_structural, tilting_means
-from flower_tfl.estimation.target_fit import fit_target, follow_up_of
+from flower_tfl.estimation.target_fit import fit_target, follow_up_of, why_it_cannot_ask
 from flower_tfl.numerics.threads import one_blas_thread
-from flower_tfl.privacy import request_rules, rules
+from flower_tfl.privacy import rules
+from flower_tfl.privacy.commitment import as_it_was
 from flower_tfl.privacy.missing_values import site_sample
 from flower_tfl.privacy.patients import Patients
 from flower_tfl.privacy.refusing import refusal_for, refuse_if_any
+from flower_tfl.privacy.request import cleared_to_ask, release_request
 from flower_tfl.privacy.result_rules import release_notes
 from flower_tfl.protocol.messages import Request
-from flower_tfl.protocol.reasons import Reason, Refusal, reason, together
+from flower_tfl.protocol.reasons import Reason, Refusal
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import PolicyTable
@@ -44,82 +42,44 @@ def prepare_target(
     """Fit the target's models and make the request, so that no source is asked in vain.
 
     With a request that was `sent` earlier, the target is rebuilt with the draws that made it.
+    That request is not judged again, perhaps by newer rules.
     """
     with at(table.place):
         table = table if study.exchange == "replicates" else in_canonical_order(table)
-    sample = sent and _as_it_was(site_sample(study, table, policy, seed, compute), sent, table)
-    try:
-        if sent is None:
-            refuse_if_any(rules.study_objections(study, policy))
-            refuse_if_any(rules.size_objections(table.rows, 1, policy))
-        with one_blas_thread():
-            sample = sample or site_sample(study, table, policy, seed, compute)
-            return _prepare(
-                within_memory(sample, "its data", as_target=True), table, name, policy, sent
-            )
-    except Refusal:
-        raise
-    except InputError as error:
-        raise InputError(f"{table.place}: {error}") from None
+    if sent is None:
+        refuse_if_any(rules.study_objections(study, policy))
+        refuse_if_any(rules.size_objections(table.rows, 1, policy))
+    with one_blas_thread():
+        sample = site_sample(study, table, policy, seed, compute)
+        sample = as_it_was(sample, sent, table.place) if sent else sample
+        try:
+            patients = Patients(within_memory(sample, "its data", as_target=True), policy)
+            sample = patients.sample if sent else cleared_to_ask(patients)
+            return _fit_and_ask(sample, patients, table, name, sent)
+        except Refusal:
+            raise
+        except InputError as error:
+            raise InputError(f"{table.place}: {error}") from None
 
 
-def _as_it_was(sample: Sample, sent: Request, table: Table) -> Sample:
-    schemes = {
-        request_rules.commitment(one): one for one in (sample.with_continuous_weights(), sample)
-    }
-    if sent.commitment not in schemes:
-        raise InputError(
-            f"the target's data ({table.place}) or its secret have changed since this request was "
-            "made. Restore them, or make a new request and ask the sources again."
-        )
-    sample = schemes[sent.commitment]
-    if sent.means:
-        then, now = sent.means.values, tilting_means(sample)[: len(sent.means.values)]
-        if (np.abs(then - now) > 1e-9 * np.abs(now).max(axis=0)).any():  # masked rows pass
-            raise InputError(
-                f"the target's data ({table.place}) have changed since this request was made. "
-                "Restore them, or make a new request and ask the sources again."
-                if not sample.analysis.sends_replicates
-                else "the target's replicates no longer give this request's means. Use the NumPy "
-                "version that made it, or make a new request."
-            )
-    return sample
-
-
-def _prepare(
-    sample: Sample, table: Table, name: str, policy: PolicyTable, sent: Request | None
+def _fit_and_ask(
+    sample: Sample, patients: Patients, table: Table, name: str, sent: Request | None
 ) -> Target:
-    study, patients = sample.study, Patients(sample, policy)
-    if sent is None:  # a request that has left is not judged again, perhaps by newer rules
-        t = sample.basis(sample.analysis.tilting) if study.needs_tilting else None
-        refuse_if_any(too_few_clusters(sample) + request_rules.objections(patients, t), patients)
-        if request_rules.needs_continuous_weights(patients, t):
-            sample = sample.with_continuous_weights()
-        del t  # a large site needs the room
+    study = sample.study
     modifiers = [one for one in sample.analysis.structural.variables if one != study.treatment]
     structural = make_structural(sample.of_columns(modifiers, table))
     check_structural(structural)
-
     bins = make_bins(sample, patients.too_few)
     own = fit_target(sample, name, bins)
-    if isinstance(own, Reason) and not study.needs_outcome_models:
-        why = together([own, reason("needs_fed_adaptive")])
-        raise refusal_for(why, patients).told_as("target_unusable")
     W, follow_up = follow_up_of(sample, name)
-    if (
-        isinstance(own, Reason)
-        and study.horizon is not None
-        and study.target_data == "all"
-        and not W.any()
-    ):
-        why = next((one for one in nothing_to_fit(sample) if one.code == "beyond_follow_up"), own)
+    if isinstance(own, Reason) and (why := why_it_cannot_ask(sample, own, W)):
         raise refusal_for(why, patients).told_as("target_unusable")
     R = tilting_means(sample) if study.needs_tilting else None
     return Target(
         name=name,
         table=table,
-        policy=policy,
-        request=sent or request_rules.release_request(sample, name, patients, R),
+        policy=patients.policy,
+        request=sent or release_request(sample, name, patients, R),
         sample=sample,
         structural=structural,
         R=R,
@@ -129,6 +89,6 @@ def _prepare(
         obstacle=own if isinstance(own, Reason) else None,
         subgroups=[subgroups(sample, one, patients.too_few) for one in study.effect_modifiers],
         bins=bins,
-        notes=release_notes(table, policy),
+        notes=release_notes(table, patients.policy),
         cautions=(*(() if isinstance(own, Reason) else own.cautions), *lacking_cautions(sample)),
     )

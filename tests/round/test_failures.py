@@ -20,9 +20,13 @@ def fail(*_, **__):
             {"fed_adaptive"},
             "No answer from fed_adaptive",
         ),
-        ("round.combine._leave_one_out", set(), "lacks the leave-one-out analysis"),
-        ("round.combine.sensitivity", set(), "lacks the sensitivity analysis"),
-        ("round.combine.check_model", set(), "lacks the check of the working model"),
+        ("estimation.findings.gathering._leave_one_out", set(), "lacks the leave-one-out analysis"),
+        ("estimation.findings.gathering.sensitivity", set(), "lacks the sensitivity analysis"),
+        (
+            "estimation.findings.gathering.check_model",
+            set(),
+            "lacks the check of the working model",
+        ),
         ("estimation.findings.site_outcomes._compare", set(), "lacks the comparison of 's1'"),
     ],
 )
