@@ -32,8 +32,9 @@ from flower_tfl.privacy.missing_values import site_sample
 from flower_tfl.privacy.refusing import refusal_for
 from flower_tfl.privacy.reply_rules import ReplyGate
 from flower_tfl.protocol.codec import make_request
-from flower_tfl.protocol.messages import Matrix, Request
+from flower_tfl.protocol.messages import Request
 from flower_tfl.protocol.reasons import Reason, Refusal
+from flower_tfl.protocol.values import Matrix
 from flower_tfl.results.report.advice import explain_locally
 from flower_tfl.results.report.message_numbers import (
     BEHIND,

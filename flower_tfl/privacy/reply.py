@@ -13,8 +13,9 @@ from flower_tfl.estimation.site_fit import Tilt
 from flower_tfl.estimation.source_fit import PSI, SourceFit
 from flower_tfl.privacy import rules
 from flower_tfl.privacy.reply_rules import ReplyGate
-from flower_tfl.protocol.messages import Answer, Matrix
+from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.reasons import Reason, reason
+from flower_tfl.protocol.values import Matrix
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from flower_tfl.privacy.commitment import commitment
 from flower_tfl.privacy.patients import Patients
 from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.protocol.codec import make_request
-from flower_tfl.protocol.messages import Matrix, Request
+from flower_tfl.protocol.messages import Request
+from flower_tfl.protocol.values import Matrix
 
 
 def cleared_to_ask(patients: Patients) -> Sample:
@@ -28,4 +29,6 @@ def release_request(sample: Sample, name: str, patients: Patients, R: Floats | N
     models = [analysis.tilting] if means else []
     guards = None if analysis.sends_replicates else rules.passed(patients, models)
     lacking = [name for name in sample.lacking if means and name in analysis.tilting.variables]
-    return make_request(sample.study, name, means, commitment(sample), guards, lacking)
+    return make_request(
+        sample.study, name, means, commitment(sample), guards=guards, lacking=tuple(lacking)
+    )

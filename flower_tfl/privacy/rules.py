@@ -16,8 +16,8 @@ from flower_tfl.numerics.matrices import pseudo_inverse
 from flower_tfl.numerics.wide import in_chunks
 from flower_tfl.privacy.outliers import dominated
 from flower_tfl.privacy.patients import Patients
-from flower_tfl.protocol.messages import Count, Guards
 from flower_tfl.protocol.reasons import Reason, reason, without_repeats
+from flower_tfl.protocol.values import Count, Guards
 from flower_tfl.study.design import Model
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import tidy_text

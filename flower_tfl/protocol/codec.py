@@ -2,23 +2,30 @@
 
 import hashlib
 import json
-import math
-from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Mapping
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
 from google.protobuf import json_format
-from google.protobuf.message import DecodeError
+from google.protobuf.message import DecodeError, Message
 from google.protobuf.struct_pb2 import Struct
 
 from flower_tfl import limits
 from flower_tfl.errors import InputError, quoted
-from flower_tfl.numerics.arrays import Floats, finite_rows, masked
+from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.protocol import tfl_pb2 as proto
-from flower_tfl.protocol.messages import MATRICES, Answer, Count, Guards, Matrix, Reply, Request
-from flower_tfl.protocol.reasons import CAUTIONS, MOST_NAMES, REFUSALS, STAND_INS, Reason
-from flower_tfl.protocol.summaries import LARGEST, get_guards, get_summary, put_guards, put_summary
+from flower_tfl.protocol.fields import (
+    check_matrices,
+    declarations,
+    get_fields,
+    least_format,
+    put_fields,
+    reading,
+)
+from flower_tfl.protocol.messages import Answer, Reply, Request
+from flower_tfl.protocol.reasons import Reason
+from flower_tfl.protocol.values import REFUSAL, Matrix
 from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.plan import Study, newer_keys, travelling_keys
 from flower_tfl.study.settings import at
@@ -26,8 +33,6 @@ from flower_tfl.study.settings import at
 FORMAT_VERSION = 2
 """The newest. A message is written in the oldest format that can hold it."""
 
-_ALSO = "(also: {})"
-"""Further reasons travel among the first one's names, where every release can show them."""
 Proto = TypeVar("Proto", proto.Request, proto.Reply)
 
 
@@ -59,22 +64,15 @@ def digest(value: Any, extra: bytes = b"") -> str:
 
 
 def make_request(
-    study: Study,
-    target: str,
-    means: Matrix | None,
-    commitment: str,
-    guards: Guards | None = None,
-    lacking: Sequence[str] = (),
+    study: Study, target: str, means: Matrix | None, commitment: str, **more: Any
 ) -> Request:
-    version = 2 if newer_keys(study) else 1
+    """`more` are the request's other declared fields."""
+    draft = Request("", study, target, commitment, b"", means, **more)
+    version = max(least_format(draft), 2 if newer_keys(study) else 1)
     message = proto.Request(
-        format_version=version, target=target, commitment=commitment, lacking=lacking
+        format_version=version, target=target, commitment=commitment, **put_fields(draft)
     )
     message.study.update(travelling_keys(study))
-    if means is not None:
-        _put_matrix(message.means, means)
-    if guards is not None:
-        message.guards.CopyFrom(put_guards(guards))
     message.request_id = _request_id(message, means)
     return request_from_proto(message)
 
@@ -83,36 +81,33 @@ def request_from_proto(message: proto.Request) -> Request:
     check_format(message.format_version)
     with at("its study"):
         study = _study(_study_text(message.study.SerializeToString(deterministic=True)))
-    means = _get_matrix(message.means, "means") if message.HasField("means") else None
-    if message.request_id != _request_id(message, means):
-        raise InputError("its content does not match its id, so it is damaged. Get it again.")
-    names = study.model("tilting").names if study.needs_tilting else None
-    _check_matrix(means, "means", names, compile_analysis(study).rows_sent)
-    if means is not None and (np.abs(means.values[:, 0] - 1) > 1e-9).any():
-        raise InputError("its means of the intercept are not 1.")
-    if not set(message.lacking) <= set(study.may_lack):
-        raise InputError("it says that the target lacks a column that the study needs.")
-    encoded = message.SerializeToString(deterministic=True)
-    target = _site_name(message.target)
-    guards = get_guards(message.guards) if message.HasField("guards") else None
-    return Request(
+    request = Request(
         message.request_id,
         study,
-        target,
-        means,
+        _site_name(message.target),
         message.commitment,
-        encoded,
-        guards,
-        tuple(message.lacking),
+        message.SerializeToString(deterministic=True),
+        **get_fields(Request, message),
     )
+    if message.request_id != _request_id(message, request.means):
+        raise InputError("its content does not match its id, so it is damaged. Get it again.")
+    check_matrices(request, compile_analysis(study), request.target)
+    if request.means and (np.abs(request.means.values[:, 0] - 1) > 1e-9).any():
+        raise InputError("its means of the intercept are not 1.")
+    if not set(request.lacking) <= set(study.may_lack):
+        raise InputError("it says that the target lacks a column that the study needs.")
+    return request
 
 
 def _request_id(message: proto.Request, means: Matrix | None) -> str:
+    """Of every field but the format and the checksum. A field that is not sent adds nothing."""
     study = _study_text(message.study.SerializeToString(deterministic=True))
-    header = [study, message.target, message.commitment, list(message.means.columns)]
-    if message.HasField("guards"):
-        header.append(message.guards.SerializeToString(deterministic=True).hex())
-    header += [list(message.lacking)] * bool(message.lacking)
+    header: list[object] = [study, message.target, message.commitment, list(message.means.columns)]
+    for field, value in message.ListFields():
+        if (declaration := declarations(Request).get(field.name)) and field.name != "means":
+            whole = isinstance(value, Message)
+            content = value.SerializeToString(deterministic=True).hex() if whole else list(value)
+            header.append(content if declaration.since <= 2 else {field.name: content})
     if means is None:
         return digest(header)
     numbers = np.nan_to_num(means.values).astype("<f8").tobytes()
@@ -139,76 +134,23 @@ def _study(text: str) -> Study:
 
 def reply_to_proto(reply: Reply, arrays: dict[str, Floats] | None = None) -> proto.Reply:
     """If `arrays` is given, the matrices' values go there, to travel beside the message."""
-    message = proto.Reply(format_version=1, request_id=reply.request_id, site=reply.site)
     content = reply.content
+    addressed = partial(proto.Reply, request_id=reply.request_id, site=reply.site)
     if isinstance(content, Reason):
-        message.refusal.CopyFrom(_put_reason(content))
-        return message
-    message.answer.CopyFrom(
-        proto.Answer(
-            rows=content.rows,
-            dropped=proto.Count(value=content.dropped.value, fewer_than=content.dropped.fewer_than),
-            clipped=proto.Count(value=content.clipped.value, fewer_than=content.clipped.fewer_than),
-            clusters=content.clusters,
-            effective_n=content.effective_n,
-            outcome_sd=content.outcome_sd,
-            largest_weight=content.largest_weight,
-            tallies=[
-                proto.Tally(what=key, count=proto.Count(**vars(count)))
-                for key, count in content.tallies.items()
-            ],
-            cautions=map(_put_reason, content.cautions),
-        )
-    )
-    if content.outcome_sd is not None or content.largest_weight is not None or content.tallies:
-        message.format_version = 2
-    if content.summary is not None and content.guards is not None:
-        message.format_version = 2
-        message.answer.summary.CopyFrom(put_summary(content.summary))
-        message.answer.guards.CopyFrom(put_guards(content.guards))
-    for name in MATRICES:
-        if (matrix := getattr(content, name)) is not None:
-            values = _put_matrix(getattr(message.answer, name), matrix, inline=arrays is None)
-            if arrays is not None:
-                arrays[name] = values
-    return message
+        return addressed(format_version=1, refusal=REFUSAL.put(content))
+    answer = proto.Answer(**put_fields(content, arrays))
+    return addressed(format_version=least_format(content), answer=answer)
 
 
 def reply_from_proto(message: proto.Reply, arrays: Mapping[str, Floats] | None = None) -> Reply:
     check_format(message.format_version)
     site = _site_name(message.site)
     if message.HasField("refusal"):
-        return Reply(message.request_id, site, _reason(message.refusal, REFUSALS))
-    sent = message.answer
-    counts = (
-        sent.rows,
-        sent.dropped.value,
-        sent.clipped.value,
-        sent.clusters,
-        *(one.count.value for one in sent.tallies),
-    )
-    if sent.rows < 1 or max(counts) > 10**12 or not 0 <= sent.effective_n <= 1.001 * sent.rows:
+        with reading("refusal"):
+            return Reply(message.request_id, site, REFUSAL.get(message.refusal))
+    answer = Answer(**get_fields(Answer, message.answer, arrays))
+    if answer.rows < 1 or (answer.effective_n or 0) > 1.001 * answer.rows:
         raise InputError("its counts of rows are impossible.")
-    if not all(0 <= size < LARGEST for size in (sent.outcome_sd, sent.largest_weight)):
-        raise InputError("its outcome's SD, or its largest weight, is impossible.")
-    answer = Answer(
-        rows=sent.rows,
-        dropped=Count(sent.dropped.value, sent.dropped.fewer_than),
-        clipped=Count(sent.clipped.value, sent.clipped.fewer_than),
-        clusters=sent.clusters if sent.HasField("clusters") else None,
-        effective_n=sent.effective_n if sent.HasField("effective_n") else None,
-        outcome_sd=sent.outcome_sd if sent.HasField("outcome_sd") else None,
-        largest_weight=sent.largest_weight if sent.HasField("largest_weight") else None,
-        tallies={one.what: Count(one.count.value, one.count.fewer_than) for one in sent.tallies},
-        cautions=tuple(_reason(one, CAUTIONS) for one in sent.cautions[: len(CAUTIONS)]),
-        summary=get_summary(sent.summary) if sent.HasField("summary") else None,
-        guards=get_guards(sent.guards) if sent.HasField("guards") else None,
-        **{
-            name: _get_matrix(getattr(sent, name), name, (arrays or {}).get(name))
-            for name in MATRICES
-            if sent.HasField(name)
-        },
-    )
     return Reply(message.request_id, site, answer)
 
 
@@ -224,95 +166,23 @@ def check_reply(reply: Reply, request: Request) -> None:
     if isinstance(answer, Reason):
         return
     analysis = compile_analysis(study)
-    rows, terms = analysis.rows_sent, analysis.structural.names
-    tilted, naive = study.needs_tilting, analysis.needs_untilted
-    shared = study.needs_outcome_models and answer.outcome_coefficients is not None
-    outcome = study.model("outcome", reply.site).names if shared else None
-    profile = study.profile(study.model("tilting").variables).names if tilted else None
-    _check_matrix(answer.augmentation, "augmentation", terms if tilted else None, rows)
-    _check_matrix(answer.naive_augmentation, "naive_augmentation", terms if naive else None, rows)
-    _check_matrix(answer.outcome_coefficients, "outcome_coefficients", outcome, rows)
-    _check_matrix(answer.outcome_relations, "outcome_relations", outcome, None)
-    _check_matrix(answer.profile, "profile", profile, 2)
+    check_matrices(answer, analysis, reply.site)
+    if (answer.outcome_coefficients is None) != (answer.outcome_relations is None):
+        raise InputError("its outcome_coefficients or its outcome_relations is missing.")
     if analysis.sends_replicates != (answer.summary is None):
         raise InputError(f"it does not use the study's exchange, {study.exchange!r}.")
     if (sent := answer.summary) is not None:
-        size = (len(terms) + len(outcome or ())) * tilted
-        shapes = analysis.tilting.names[1:] * tilted, size, len(terms) * naive
+        tilted = (answer.augmentation, answer.outcome_coefficients)
+        shapes = (
+            request.means.columns[1:] if request.means else (),
+            sum(len(one.columns) for one in tilted if one),
+            len(answer.naive_augmentation.columns) if answer.naive_augmentation else 0,
+        )
         if (sent.jacobian_columns, len(sent.covariance), len(sent.naive_covariance)) != shapes:
             raise InputError("its covariance does not fit the study's terms.")
-
-
-# Parts
 
 
 def _site_name(name: str) -> str:
     if not name.strip() or len(name) > limits.NAME_LENGTH:
         raise InputError(f"its site name does not have 1 to {limits.NAME_LENGTH} characters.")
     return name
-
-
-def _reason(message: proto.Reason, known: Sequence[str]) -> Reason:
-    if message.code not in known or len(message.names) > MOST_NAMES:
-        raise InputError(f"its reason {quoted([message.code])} is not known. Upgrade flower-tfl.")
-    code, names = message.code, list(message.names)
-    for newer, (older, mark) in STAND_INS.items():
-        if message.code == older and message.names[-1:] == [mark]:
-            code, names = newer, names[:-1]
-    marks, found = {_ALSO.format(one): one for one in known}, [(code, list[str]())]
-    for name in names:
-        if name in marks:
-            found.append((marks[name], []))
-        else:
-            found[-1][1].append(name)
-    first, *others = (Reason(code, tuple(names)) for code, names in found)
-    return Reason(first.code, first.names, tuple(others))
-
-
-def _put_reason(why: Reason) -> proto.Reason:
-    code, *mark = STAND_INS.get(why.code, (why.code,))
-    further = [name for one in why.also for name in (_ALSO.format(one.code), *one.names)]
-    return proto.Reason(code=code, names=[*why.names, *further, *mark])
-
-
-def _put_matrix(message: proto.Matrix, matrix: Matrix, inline: bool = True) -> Floats:
-    present = finite_rows(matrix.values)
-    values = np.where(present[:, None], matrix.values, 0.0)
-    message.columns.extend(matrix.columns)
-    message.masked.extend((~present).tolist())
-    if inline:
-        message.values.extend(values.ravel().tolist())
-    return values
-
-
-def _get_matrix(message: proto.Matrix, name: str, beside: Floats | None = None) -> Matrix:
-    shape = (len(message.masked), len(message.columns))
-    size = len(message.values) if beside is None else beside.size
-    if not shape[1] or shape[0] > limits.REPLICATES + 1 or size != math.prod(shape):
-        raise InputError(f"its {name} has the wrong number of values.")
-    if beside is not None and (beside.shape != shape or beside.dtype != np.float64):
-        raise InputError(f"its {name} has the wrong shape or type.")
-    values = np.array(message.values[:]).reshape(shape) if beside is None else beside
-    if not (np.abs(values) < LARGEST).all():
-        raise InputError(f"its {name} holds a number that is not finite.")
-    return Matrix(tuple(message.columns), masked(values, ~np.array(message.masked[:], dtype=bool)))
-
-
-def _check_matrix(
-    matrix: Matrix | None, name: str, columns: tuple[str, ...] | None, rows: int | None
-) -> None:
-    if matrix is None or columns is None:
-        if matrix is not None or columns is not None:
-            problem = "is missing" if matrix is None else "was not asked for"
-            raise InputError(f"its {name} {problem}.")
-        return
-    if matrix.columns != columns:
-        raise InputError(
-            f"its {name} has the terms {quoted(matrix.columns)}, not the study's {quoted(columns)}."
-        )
-    count = len(matrix.values)
-    if count != rows if rows is not None else count > len(columns):
-        raise InputError(f"its {name} has the wrong number of rows ({count}).")
-    # Only bootstrap replicates can be masked.
-    if not finite_rows(matrix.values[: 1 if rows and name != "profile" else None]).all():
-        raise InputError(f"its {name} lacks its values for the full data.")

@@ -1,90 +1,117 @@
-"""Request and Reply as the method sees them. `tfl.proto` documents the fields.
-
-A masked replicate is a row of NaN here, and a flagged row of zeros when it travels.
-"""
+"""Request and Reply. A field is declared here, numbered in `tfl.proto`, and filled in `privacy`."""
 
 from dataclasses import dataclass, field
 from typing import Literal, final
 
-from flower_tfl.numerics.arrays import Floats
+from flower_tfl.protocol import values
+from flower_tfl.protocol.fields import Shape, declared
 from flower_tfl.protocol.reasons import Reason
+from flower_tfl.protocol.values import Count, Guards, Matrix, Summary
+from flower_tfl.study.analysis import Analysis
 from flower_tfl.study.plan import Study
 
 
-@final
-@dataclass(frozen=True, eq=False)
-class Matrix:
-    columns: tuple[str, ...]
-    values: Floats
+def _means(analysis: Analysis, site: str) -> Shape | None:
+    return Shape(analysis.tilting.names) if analysis.study.needs_tilting else None
 
 
-@final
-@dataclass(frozen=True)
-class Guards:
-    """The policy that a summary message passed, and a floor on the patients behind each column."""
-
-    min_cell: int
-    max_dominance: float
-    min_effective_n: float
-    max_parameter_share: float
-    counts_clusters: bool
-    fewest: dict[str, int]
+def _tilted(analysis: Analysis, site: str) -> Shape | None:
+    return Shape(analysis.structural.names) if analysis.study.needs_tilting else None
 
 
-@final
-@dataclass(frozen=True, eq=False)
-class Summary:
-    """For s = (P_m, ψ_m): ∂s/∂R, and the covariance with R fixed; and that of the untilted P_m.
+def _untilted(analysis: Analysis, site: str) -> Shape | None:
+    return Shape(analysis.structural.names) if analysis.needs_untilted else None
 
-    What is not asked for has no rows.
-    """
 
-    jacobian_columns: tuple[str, ...]
-    jacobian: Floats
-    covariance: Floats
-    naive_covariance: Floats
-    model_based: bool
+def _coefficients(analysis: Analysis, site: str) -> Shape | None:
+    names = analysis.study.model("outcome", site).names
+    return Shape(names, optional=True) if analysis.study.needs_outcome_models else None
+
+
+def _relations(analysis: Analysis, site: str) -> Shape | None:
+    shape = _coefficients(analysis, site)
+    return Shape(shape.columns, len(shape.columns), optional=True, at_most=True) if shape else None
+
+
+def _profile(analysis: Analysis, site: str) -> Shape | None:
+    study = analysis.study
+    return (
+        Shape(study.profile(analysis.tilting.variables).names, 2) if study.needs_tilting else None
+    )
 
 
 @final
 @dataclass(frozen=True, eq=False)
 class Request:
+    """`encoded` is the message as the target wrote it, so that passing it on keeps its id."""
+
     request_id: str
     study: Study
     target: str
-    means: Matrix | None
     commitment: str
     encoded: bytes
-    """The message as the target wrote it, so that passing it on never changes its id."""
-    guards: Guards | None = None
-    lacking: tuple[str, ...] = ()
-    """Covariates that the target has no mean of, so that no source is tilted on them."""
-
-
-@dataclass(frozen=True)
-class Count:
-    value: int
-    fewer_than: bool = False
+    means: Matrix | None = field(
+        default=None, metadata=declared(values.MATRIX, "The target's means (R)", expected=_means)
+    )
+    guards: Guards | None = field(
+        default=None, metadata=declared(values.GUARDS, "Rules passed", since=2)
+    )
+    lacking: tuple[str, ...] = field(
+        default=(), metadata=declared(values.NAMES, "The target has no mean of", since=2)
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    rows: int
-    dropped: Count
-    clipped: Count
-    clusters: int | None = None
-    effective_n: float | None = None
-    augmentation: Matrix | None = None
-    naive_augmentation: Matrix | None = None
-    outcome_coefficients: Matrix | None = None
-    outcome_relations: Matrix | None = None
-    profile: Matrix | None = None
-    cautions: tuple[Reason, ...] = ()
-    summary: Summary | None = None
-    outcome_sd: float | None = None
-    tallies: dict[str, Count] = field(default_factory=dict)
-    largest_weight: float | None = None
-    guards: Guards | None = None
+    rows: int = field(default=0, metadata=declared(values.WHOLE, "Rows used"))
+    dropped: Count = field(default=Count(0), metadata=declared(values.COUNT, "Rows dropped"))
+    clipped: Count = field(
+        default=Count(0), metadata=declared(values.COUNT, "Rows with a clipped propensity score")
+    )
+    clusters: int | None = field(default=None, metadata=declared(values.WHOLE, "Clusters"))
+    effective_n: float | None = field(
+        default=None, metadata=declared(values.AMOUNT, "Effective sample size after tilting")
+    )
+    tallies: dict[str, Count] = field(
+        default_factory=dict, metadata=declared(values.TALLIES, "Incomplete rows", since=2)
+    )
+    largest_weight: float | None = field(
+        default=None,
+        metadata=declared(values.AMOUNT, "The largest weight of a row, rounded up", since=2),
+    )
+    outcome_sd: float | None = field(
+        default=None, metadata=declared(values.AMOUNT, "The outcome's SD", since=2)
+    )
+    augmentation: Matrix | None = field(
+        default=None,
+        metadata=declared(values.MATRIX, "Weighted mean residuals (P_m)", expected=_tilted),
+    )
+    naive_augmentation: Matrix | None = field(
+        default=None,
+        metadata=declared(values.MATRIX, "The same without tilting", expected=_untilted),
+    )
+    outcome_coefficients: Matrix | None = field(
+        default=None,
+        metadata=declared(
+            values.MATRIX, "Outcome-model coefficients (ψ_m)", expected=_coefficients
+        ),
+    )
+    outcome_relations: Matrix | None = field(
+        default=None,
+        metadata=declared(
+            values.MATRIX, "A relation among that model's columns", expected=_relations
+        ),
+    )
+    profile: Matrix | None = field(
+        default=None, metadata=declared(values.MATRIX, "Covariate means", expected=_profile)
+    )
+    summary: Summary | None = field(
+        default=None, metadata=declared(values.SUMMARY, "Jacobian and covariances", since=2)
+    )
+    guards: Guards | None = field(
+        default=None, metadata=declared(values.GUARDS, "Rules passed", since=2)
+    )
+    cautions: tuple[Reason, ...] = field(default=(), metadata=declared(values.NOTES, "Note"))
 
     @property
     def lacking(self) -> list[str]:
@@ -101,15 +128,6 @@ def tally_name(key: str) -> str:
         "bounded": "Rows whose follow-up weight was bounded",
     }
     return names.get(key, f"Rows without {key.removeprefix('missing:')}")
-
-
-MATRICES = (
-    "augmentation",
-    "naive_augmentation",
-    "outcome_coefficients",
-    "outcome_relations",
-    "profile",
-)
 
 
 @dataclass(frozen=True, eq=False)

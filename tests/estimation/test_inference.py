@@ -11,7 +11,7 @@ from helpers import of, patients, row, sites, study
 import flower_tfl as tfl
 from flower_tfl.clients.site import ask, respond
 from flower_tfl.protocol.codec import make_request
-from flower_tfl.protocol.messages import Matrix
+from flower_tfl.protocol.values import Matrix
 from flower_tfl.results.analyse import analyse
 from flower_tfl.results.report.methods_paragraph import methods
 from flower_tfl.runtime.simulation.given_sites import gather_sites

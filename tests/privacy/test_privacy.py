@@ -16,7 +16,7 @@ from flower_tfl.clients.site import ask, respond
 from flower_tfl.privacy.secret import rehearsal_seed
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.files import to_text
-from flower_tfl.protocol.messages import MATRICES, Matrix
+from flower_tfl.protocol.values import Matrix
 from flower_tfl.runtime.simulation.given_sites import gather_sites, read_policy
 from flower_tfl.runtime.simulation.in_process import run_in_process
 
@@ -149,7 +149,7 @@ def test_a_request_depends_on_the_patients_only_through_means_and_digests(cli, t
 )
 def test_a_source_sends_only_what_the_estimators_need(estimators, sent):
     content = answer(study(estimators=estimators))
-    assert {name for name in MATRICES if getattr(content, name) is not None} == sent
+    assert {name for name, value in vars(content).items() if isinstance(value, Matrix)} == sent
 
 
 @pytest.mark.parametrize(

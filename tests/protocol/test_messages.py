@@ -17,9 +17,9 @@ from hypothesis import strategies as st
 import flower_tfl as tfl
 from flower_tfl import limits
 from flower_tfl.clients.site import ask, respond
-from flower_tfl.protocol import codec, files, flower_records, tfl_pb2
-from flower_tfl.protocol.messages import Matrix
+from flower_tfl.protocol import codec, fields, files, flower_records, messages, tfl_pb2
 from flower_tfl.protocol.reasons import Reason
+from flower_tfl.protocol.values import Matrix
 from flower_tfl.results.analyse import analyse
 from flower_tfl.results.report.message_text import describe
 from flower_tfl.runtime.simulation.given_sites import gather_sites
@@ -234,3 +234,18 @@ def test_files_with_a_valid_checksum_and_any_content(data):
     except tfl.TFLError:
         return
     assert describe(message)
+
+
+@pytest.mark.parametrize(
+    ("declared", "numbered", "envelope"),
+    [
+        (messages.Answer, tfl_pb2.Answer, set()),
+        (
+            messages.Request,
+            tfl_pb2.Request,
+            {"format_version", "request_id", "study", "target", "commitment", "checksum"},
+        ),
+    ],
+)
+def test_every_field_that_can_travel_is_declared(declared, numbered, envelope):
+    assert set(fields.declarations(declared)) == set(numbered.DESCRIPTOR.fields_by_name) - envelope

@@ -9,8 +9,9 @@ from flower_tfl.estimation.site_fit import Tilt
 from flower_tfl.estimation.source_fit import SourceFit
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.uncertain import Uncertain
-from flower_tfl.protocol.messages import Answer, Summary
+from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.reasons import Reason
+from flower_tfl.protocol.values import Summary
 from flower_tfl.study.design import Model
 
 

@@ -15,7 +15,7 @@ from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.matrices import block_diagonal
 from flower_tfl.numerics.uncertain import Uncertain
-from flower_tfl.protocol.messages import Summary
+from flower_tfl.protocol.values import Summary
 from flower_tfl.study.design import Model
 
 SWAMPING = 1e8

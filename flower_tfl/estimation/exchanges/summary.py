@@ -17,7 +17,8 @@ from flower_tfl.estimation.source_fit import PSI, TILTED, UNTILTED, SourceFit
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.matrices import block_diagonal
 from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
-from flower_tfl.protocol.messages import Answer, Summary
+from flower_tfl.protocol.messages import Answer
+from flower_tfl.protocol.values import Summary
 
 
 def compute(full: SourceFit, rules: DisclosureRules) -> Computed:

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 
 from flower_tfl.errors import counted
 from flower_tfl.numerics.arrays import Floats
-from flower_tfl.protocol.messages import Answer, Guards, Matrix, Request
+from flower_tfl.protocol.messages import Answer, Request
 from flower_tfl.protocol.reasons import Reason
+from flower_tfl.protocol.values import Guards, Matrix
 from flower_tfl.study.analysis import Analysis
 
 BEHIND = "Fewest patients"

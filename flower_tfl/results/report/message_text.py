@@ -6,8 +6,9 @@ from operator import getitem
 
 from flower_tfl.errors import counted
 from flower_tfl.numerics.arrays import Floats, finite_rows
-from flower_tfl.protocol.messages import Count, Matrix, Reply, Request, tally_name
+from flower_tfl.protocol.messages import Reply, Request, tally_name
 from flower_tfl.protocol.reasons import Reason
+from flower_tfl.protocol.values import Count, Matrix
 from flower_tfl.results.report.message_numbers import Block, request_numbers, summary_numbers
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.study.analysis import compile_analysis
