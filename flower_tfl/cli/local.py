@@ -51,7 +51,9 @@ def run(
     out: OutFolder,
     site_column: SiteColumn = None,
     target: TargetName = None,
-    seed: Annotated[int, typer.Option(help="Stands in for the sites' secrets.")] = 0,
+    seed: Annotated[
+        int, typer.Option(help="Seeds the bootstrap, in place of the sites' secrets.")
+    ] = 0,
     runtime: Annotated[Runtime, typer.Option(help="How to run Flower.")] = Runtime.inprocess,
     engine: Annotated[Engine, typer.Option(help="statsmodels is for audits.")] = Engine.batched,
     policy: PolicyFile = None,
@@ -169,8 +171,8 @@ def init(
         more,
         site_column,
     )
-    for doubt in data_warnings:
-        say(f"Check: {doubt}")
+    for warning in data_warnings:
+        say(f"Check: {warning}")
     if str(out) == "-":
         show(text)
     else:

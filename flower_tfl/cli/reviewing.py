@@ -17,7 +17,7 @@ def site_review(
     id: Annotated[
         str | None, typer.Argument(metavar="[ID]", help="The message to show or decide on.")
     ] = None,
-    approve: Annotated[bool, typer.Option("--approve", help="Let it leave.")] = False,
+    approve: Annotated[bool, typer.Option("--approve", help="Release the message.")] = False,
     reject: Annotated[bool, typer.Option("--reject", help="Keep it here.")] = False,
     page: PageFile = None,
 ) -> None:
@@ -34,7 +34,7 @@ def site_review(
             raise InputError(f"name the message by its id. `flower-tfl site review {site}` has it.")
         show("\n".join(map(_line, store.all_held(file_of(own)))) or "Nothing is held for review.")
         if not settings_of(own).policy.review:
-            say(f"New replies leave unseen: {site} does not say review = true under [policy].")
+            say(f"New replies are sent unreviewed: {site} lacks review = true under [policy].")
         return
     held = store.find(file_of(own), id)
     if page is not None:
@@ -48,7 +48,7 @@ def site_review(
         show(f"Approved {id}. It leaves when the site is next asked, so tell the hub's operator.")
     elif reject:
         store.decide(file_of(own), id, "rejected")
-        gone = " It was released before, and that cannot be undone." * held.released
+        gone = " It was released before, and that cannot be undone." if held.released else ""
         show(f"Rejected {id}. The site declines when it is next asked.{gone}")
     else:
         _show(held)

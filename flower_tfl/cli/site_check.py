@@ -92,7 +92,7 @@ def review(
     inspection = inspect_data(plan, data, settings.name, settings)
     if request is not None or not (keys := keys_for_gaps(study, inspection.incomplete)):
         return review_inspected(study, settings, inspection, request, as_target)
-    # What the user would meet next, once the gaps are allowed.
+    # What the user would meet next, once the missing values are allowed.
     errors = inspection.details
     del inspection  # a large table is never held twice
     found = review(study.model_copy(update=keys), settings, data, None, as_target)
@@ -122,9 +122,9 @@ def review_inspected(
         return found
     found.opening.append(f"{counted(table.rows, 'usable row')}, of {table.rows + table.dropped:,}.")
     found.risks += [note.text for note in table.notes]
-    spoilt = {one.column for one in inspection.problems if one.code != "missing_values"}
+    invalid = {one.column for one in inspection.problems if one.code != "missing_values"}
     if found.errors and (
-        table.dropped > MOST_UNUSABLE * table.rows or spoilt & {study.outcome, study.treatment}
+        table.dropped > MOST_UNUSABLE * table.rows or invalid & {study.outcome, study.treatment}
     ):
         found.opening.append("The policy and the models are checked once the data fit the study.")
         return found
@@ -144,10 +144,10 @@ def review_inspected(
         on_rows = partial(compute.progress, f"Checking {name}, rows in this pass")
         sample = replace(sample, on_rows=on_rows)
         # Levels of a column with wrong cells may be rare or absent for that reason alone.
-        told = {name for column in spoilt for name in _cells_of(sample, column)}
+        told = {name for column in invalid for name in _cells_of(sample, column)}
         _review_designs(found, make_designs(sample, name), table, policy, told, as_target)
         if not found.refusals and not found.errors:
-            _rehearse(found, sample, table, settings, request, as_target)
+            _dry_run(found, sample, table, settings, request, as_target)
     found.refusals = list(dict.fromkeys(found.refusals))
     return found
 
@@ -166,8 +166,8 @@ def _review_designs(
         return
     gate = ReplyGate(designs, policy)
     objections = gate.objections_to_data()
-    if grave := [one for one in objections if one.code in _NOTHING_TO_FIT]:
-        found.refusals += [_explained(one, gate) for one in grave]
+    if fatal := [one for one in objections if one.code in _NOTHING_TO_FIT]:
+        found.refusals += [_explained(one, gate) for one in fatal]
         return
     objections += gate.objections()
     objections = [one for one in objections if not one.names or not told.issuperset(one.names)]
@@ -202,19 +202,20 @@ def _design_risks(
         )
         if absent:
             explained.add(factor.column)
-            unmatched = " It cannot be tilted to a target that has some."
-            risks.append(
-                f"No patient has {quoted(absent, 40)}.{unmatched * (factor.column in tilted)}"
-            )
+            risks.append(f"No patient has {quoted(absent, 40)}.")
+            if factor.column in tilted:
+                risks[-1] += " It cannot be tilted to a target that has some."
         if (
             rare
             and study.bootstrap.scheme == "resample"
             and (as_target or sample.analysis.sends_replicates)
         ):
-            merge = ", or merge those levels with others at every site" * (len(cells.counts) > 2)
+            merge = ""
+            if len(cells.counts) > 2:
+                merge = ", or merge those levels with others at every site"
             risks.append(
-                f"{EASILY_LOST} patients or fewer have {quoted(rare, 40)}, so resamples will often "
-                f'lose them. Use scheme = "bayesian"{merge}.'
+                f"{EASILY_LOST} patients or fewer have {quoted(rare, 40)}, so bootstrap resamples "
+                f'will often lose them. Use scheme = "bayesian"{merge}.'
             )
     for role, basis in designs.bases.items():
         model = designs.models[role]
@@ -226,7 +227,7 @@ def _design_risks(
             )
         ]
         if names and role != "structural" and not (role in ("outcome", "follow_up") and as_target):
-            risks.append(f"In the {role} model, {quoted(names)} is constant or redundant here.")
+            risks.append(f"In the {role} model, {quoted(names)} is constant or collinear here.")
     few = table.clusters is not None and table.clusters < FEW_CLUSTERS
     if few and study.bootstrap.cluster not in told:
         risks.append(
@@ -245,11 +246,12 @@ def _review_fits(found: Review, sample: Sample, designs: Designs) -> None:
     if not fit.psi.solution.regular[0]:
         names = leading_terms(designs.models["outcome"], fit.psi.standardised)
         found.risks.append(
-            f"Separation in the outcome model: {quoted(names)} fixes the outcome of some patients."
+            f"Separation in the outcome model: {quoted(names)} predicts the outcome perfectly for "
+            "some patients."
         )
 
 
-def _rehearse(
+def _dry_run(
     found: Review,
     sample: Sample,
     table: Table,

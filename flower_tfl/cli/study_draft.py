@@ -12,7 +12,7 @@ from flower_tfl.cli.survey import (
     Survey,
     baseline_first,
     is_identifier,
-    leaning,
+    polarity,
     record_the_same,
     survey,
 )
@@ -138,9 +138,9 @@ def draft_study(
     with at(raw.place):
         problems.refuse()
     used = (outcome, treatment, *adjusters, *special, *sites)
-    if gaps := {n: columns[n].missing for n in used if columns[n].missing and n not in ticked}:
-        spare = [name for name in adjusters if name not in modifiers]
-        to_check.append(_for_missing(gaps, outcome, more.get("time"), spare))
+    if missing := {n: columns[n].missing for n in used if columns[n].missing and n not in ticked}:
+        non_modifiers = [name for name in adjusters if name not in modifiers]
+        to_check.append(_for_missing(missing, outcome, more.get("time"), non_modifiers))
 
     levels = {name: found for name, found in levels.items() if found}
     text = _render(
@@ -151,11 +151,13 @@ def draft_study(
     return text, to_check
 
 
-def _for_missing(gaps: dict[str, int], outcome: str, time: object, spare: list[str]) -> str:
-    """Every key that the gaps need, so that one edit is enough. `spare` are not modifiers."""
-    listed = (f"{name!r} has {counted(count, 'missing value')}" for name, count in gaps.items())
-    text, ways, rest = f"{', '.join(listed)}. Enter them if they are known.", [], list(gaps)
-    if time and (follow_up := [name for name in gaps if name in (outcome, time)]):
+def _for_missing(
+    missing: dict[str, int], outcome: str, time: object, non_modifiers: list[str]
+) -> str:
+    """Every key that the missing values need, so that one edit is enough."""
+    listed = (f"{name!r} has {counted(count, 'missing value')}" for name, count in missing.items())
+    text, ways, rest = f"{', '.join(listed)}. Enter them if they are known.", [], list(missing)
+    if time and (follow_up := [name for name in missing if name in (outcome, time)]):
         text += (
             f" Every patient needs {quoted(follow_up)}: without an event, follow-up runs to the "
             "last contact. Dropping those rows could select patients by their outcome."
@@ -163,7 +165,7 @@ def _for_missing(gaps: dict[str, int], outcome: str, time: object, spare: list[s
         rest = [name for name in rest if name not in follow_up]
     if outcome in rest:
         ways.append('missing_outcome = "weight"')
-    if kept := [name for name in rest if name in spare]:
+    if kept := [name for name in rest if name in non_modifiers]:
         ways.append('missing_covariates = "indicator"')
     if ways:
         text += f" To keep those patients, set {' and '.join(ways)}."
@@ -254,7 +256,7 @@ def _status_levels(name: str, column: Survey, ticked: bool, to_check: list[str])
         return []
     if column.is_flag:
         found = ["0", "1"]
-    baseline = [level for level in found if leaning(level) < 0]
+    baseline = [level for level in found if polarity(level) < 0]
     answers = len(found) == 2 and found[0].casefold() in ("0", "n", "no", "false")
     if (says_censored(name) and found[0] == "0") or (may_say_censored(name) and answers):
         event, censored, *reasons = found
@@ -321,7 +323,7 @@ def _ordered_levels(
 
 
 def _covariate_levels(name: str, column: Survey, asked: bool, to_check: list[str]) -> list[str]:
-    """None for an amount. Levels travel, so patients' own dates or names must never be levels."""
+    """None if continuous. Levels travel, so patients' dates or names must never be levels."""
     if len(column.levels) < 2 and column.numbers is None:
         raise InputError(
             f"column {name!r} has one value at most. Draft the study without it, or from a site "
@@ -352,7 +354,7 @@ def _covariate_levels(name: str, column: Survey, asked: bool, to_check: list[str
         )
     elif not column.is_flag and len(column.levels) <= 6:
         to_check.append(
-            f"{name!r} ({', '.join(column.levels)}) is read as an amount. If those are codes, "
+            f"{name!r} ({', '.join(column.levels)}) is read as continuous. If those are codes, "
             "list them under [levels]."
         )
     return []
@@ -369,11 +371,11 @@ def _render(
     to_check: list[str],
     more: Mapping[str, str | float],
 ) -> str:
-    checks = "".join(f"# CHECK: {' '.join(doubt.split())}\n" for doubt in to_check)
+    checks = "".join(f"# CHECK: {' '.join(note.split())}\n" for note in to_check)
     listed = "".join(f"{toml_key(name)} = {_toml(found)}\n" for name, found in levels.items())
     given = "".join(f"{name:10} = {_toml(value)}\n" for name, value in more.items())
     if family == "survival":
-        given += 'measure    = "risk"  # by the horizon | rmst, the mean time free of events\n'
+        given += 'measure    = "risk"  # by the horizon | rmst, the restricted mean survival time\n'
     return f"""\
 # A flower-tfl study. It is sent to every site, and so are the levels below.
 {checks}
@@ -386,10 +388,10 @@ missing    = "error"  # error | drop
 exchange   = "summary"  # one page of numbers from each site | replicates, as in the paper
 # missing_values = ["-99"]  # marks for a missing value, beside blank, NA and the like
 # missing_outcome = "weight"  # keeps patients whose outcome is missing; not with time
-# missing_covariates = "indicator"  # keeps those who lack a covariate that is no modifier
+# missing_covariates = "indicator"  # keeps those who lack a covariate other than a modifier
 # link = "identity"  # effects as differences | log, as ratios of risks or means
 # primary = "fed_bs"  # or fed_adaptive, which assumes more, and answers for tiny targets too
-# shared_bias = 0.25  # for fed_adaptive: how far all the sources may be off together
+# shared_bias = 0.25  # for fed_adaptive: the SD of a bias that all the sources share
 # target_data = "covariates"  # if the target has not used the treatment, or has no outcomes
 
 [levels]  # first: the control arm, no event, or the reference. Add any that only other sites have
@@ -401,7 +403,7 @@ exchange   = "summary"  # one page of numbers from each site | replicates, as in
 # [ranges]  # a value outside is an error, or missing under missing = "drop"
 # age = [18, 110]
 
-# [caps]  # a value outside is moved to the bound, and counted
+# [caps]  # winsorising: a value outside is moved to the bound, and counted
 # cost = [0, 100000]
 
 # [labels]  # for the report and its figures

@@ -61,7 +61,7 @@ class Survey:
         """Ticked with 1, `x` or the like, and otherwise blank."""
         if len(self.rows) != 1 or not self.missing:
             return False
-        return leaning(self.levels[0]) > 0 or self.levels[0].casefold() in _TICKS
+        return polarity(self.levels[0]) > 0 or self.levels[0].casefold() in _TICKS
 
     @property
     def unread_dates(self) -> bool:
@@ -97,7 +97,7 @@ def survey(cells: Cells, decimal: str) -> Survey:
     spelling: dict[str, str] = {}
     for value in sorted(held, key=lambda value: -held[value]):  # the commonest spelling stands
         rows[spelling.setdefault(as_text(value).casefold(), as_text(value))] += held[value]
-    order = sorted(rows, key=lambda text: (leaning(text) >= 0, text))
+    order = sorted(rows, key=lambda text: (polarity(text) >= 0, text))
     return Survey(
         {text: rows[text] for text in order},
         None,
@@ -115,13 +115,13 @@ def _shortest(number: float) -> str:
     return number_text(number)
 
 
-def leaning(label: str) -> int:
+def polarity(label: str) -> int:
     """-1 for a usual word for no event or for the control arm, 1 for its opposite, or else 0."""
     text = label.casefold()
     if _BASELINE.fullmatch(text):
         return -1
     if negated := _NEGATED.fullmatch(text):
-        return -leaning(negated[1]) or -1
+        return -polarity(negated[1]) or -1
     return int(bool(_EVENT.fullmatch(text)))
 
 
@@ -130,7 +130,7 @@ def baseline_first(column: Survey, is_outcome: bool) -> list[str]:
     levels = column.levels
     if is_outcome and column.numbers is None:
         levels.sort(key=lambda level: -column.rows[level])
-    return levels if column.numbers is not None else sorted(levels, key=leaning)
+    return levels if column.numbers is not None else sorted(levels, key=polarity)
 
 
 def is_identifier(name: str, column: Survey, distinct_rows: int) -> bool:

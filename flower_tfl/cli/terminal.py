@@ -71,6 +71,6 @@ def conclude(result: "Result", folder: Path) -> None:
     if not result.complete:
         others = ", ".join(result.tidy().estimator.unique())
         raise AnalysisError(
-            f"the primary estimator, {result.study.primary}, has no answer, and the warnings say "
-            f"why. The results hold the answer of {others}."
+            f"the primary estimator, {result.study.primary}, has no estimate, and the warnings "
+            f"say why. The results hold the estimates of {others}."
         )

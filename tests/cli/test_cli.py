@@ -215,7 +215,7 @@ def test_check_tells_everything_at_once(cli, frames):
         "holds 'U'",
         "Too few patients in 'stage[I]'",
         "max_replicates",
-        "Positivity",
+        "Quasi-complete separation",
         "Poor overlap",
     ):
         assert words in ran.out
@@ -285,4 +285,4 @@ def test_check_and_the_route_by_files_never_import_flower(tmp_path):
         "    try: main()\n"
         "    except SystemExit as stop: assert not stop.code"
     )
-    assert done.returncode == 0 and "Weighted mean residuals" in done.stdout, done.stderr
+    assert done.returncode == 0 and "weighted mean residuals" in done.stdout, done.stderr

@@ -64,7 +64,7 @@ def test_respond_shows_what_would_leave_and_asks(cli, asked, monkeypatch, typed,
     monkeypatch.setattr("sys.stdin", io.StringIO(typed))
     ran = cli("respond", "request.json", "north/site.toml", "--out", "again.json")
     assert (
-        "Weighted mean residuals" in ran.out
+        "weighted mean residuals" in ran.out
         and (ran.status == 0) == Path("again.json").exists() == written
     )
     last = json.loads(Path("north/site.audit.jsonl").read_text().splitlines()[-1])

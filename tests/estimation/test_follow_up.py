@@ -281,7 +281,10 @@ def test_the_rules_count_events_and_weights():
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("survival", ["risk of y = 1 by days = 365", "Kaplan–Meier within each arm"]),
+        (
+            "survival",
+            ["risk of the event (y = 1) up to time 365 (days)", "Kaplan–Meier within each arm"],
+        ),
         ("competing", ["Cox model stratified by arm (x2, x4)", "cumulative incidence"]),
         ("rmst", ["restricted mean of days", "standardised differences"]),
         ("rate", ["rate of y per unit of years", "ratio of rates"]),

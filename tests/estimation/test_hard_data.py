@@ -74,7 +74,8 @@ def test_partial_separation_is_a_positivity_warning():
     )
     assert row(result, "north").status == "selected"
     assert any(
-        "'north': Positivity" in text and "propensity model, 'ckd'" in text
+        "'north': Quasi-complete separation" in text
+        and "propensity model, chiefly by 'ckd'" in text
         for text in result.warnings
     )
 
@@ -168,8 +169,8 @@ def test_replicates_without_events_are_masked_and_counted():
 def test_without_target_only_the_other_estimators_still_answer():
     result = rare_events(0)
     assert set(result.tidy().estimator) == {"fed_transport", "fed_adaptive"} and not result.complete
-    assert any(text.startswith("No answer from target_only") for text in result.warnings)
-    assert any("P_m − P_1" in text for text in result.warnings)
+    assert any(text.startswith("No estimate from target_only") for text in result.warnings)
+    assert any("compared their augmentation term" in text for text in result.warnings)
     assert result.tidy().notna().all().all()
 
 
@@ -417,6 +418,6 @@ def test_awkward_random_studies_end_in_an_explained_result_or_a_clear_error(seed
     table = result.tidy()
     assert np.isfinite(table.estimate).all() and result.sites().reason.str.len().min() > 10
     assert table.std_error.notna().all() or any("no interval" in text for text in result.warnings)
-    assert table.estimator.nunique() == 6 or any("No answer" in text for text in result.warnings)
+    assert table.estimator.nunique() == 6 or any("No estimate" in text for text in result.warnings)
     result.save(tmp_path, report=False)
     assert tfl.Result.load(tmp_path).summary() == result.summary()

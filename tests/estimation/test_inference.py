@@ -61,7 +61,7 @@ def test_replicates_that_the_target_masks_are_left_out_and_counted():
     )
     failed = {name: one.failed_replicates for name, one in masked._findings.estimates.items()}
     assert failed == dict.fromkeys(plan.estimators, 30) | {"target_only": 0, "fed_ss_naive": 0}
-    assert warned(masked, "30 of 200 replicates failed for fed_ss, fed_bs, fed_transport")
+    assert warned(masked, "30 of 200 bootstrap replicates failed for fed_ss, fed_bs, fed_transport")
 
 
 def test_a_source_whose_own_estimate_often_fails_is_counted_and_named():

@@ -127,4 +127,4 @@ def test_a_modifier_is_never_filled_and_the_advice_works(cli, tmp_path):
     plan = write_toml(tmp_path / "study.toml", study(**KEEP).model_dump(exclude_none=True))
     for flags in ([], ["--as-target"]):
         ran = cli("check", plan, site, *flags)
-        assert ran.status == 0 and "no values of 'stage'" in ran.out and "redundant" not in ran.out
+        assert ran.status == 0 and "no values of 'stage'" in ran.out and "collinear" not in ran.out

@@ -138,7 +138,7 @@ def test_the_engines_agree_under_separation_and_on_which_replicates_fail():
         tfl.simulate(plan, target, sources, engine=e) for e in ("batched", "statsmodels")
     )
     assert list(batched.sites().failed_replicates) == list(audit.sites().failed_replicates)
-    assert any("Positivity" in warning for warning in batched.warnings)
+    assert any("positivity is in doubt" in warning for warning in batched.warnings)
     assert_same(batched, audit, 1e-6)
 
 

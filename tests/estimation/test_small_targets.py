@@ -53,7 +53,8 @@ def test_fed_adaptive_answers_whatever_the_target_lacks(trouble, family, exchang
     assert result.complete and errors.between(0.005, 1.5).all()
     if (trouble, family) != ("no event in an arm", "continuous"):
         assert part(result) == "one_step" and "one-step" in methods(result._findings)
-    assert f"make up {row(result, 'target').weight:.0%} of it" in " ".join(result.summary().split())
+    text = " ".join(result.summary().split())
+    assert f"have {row(result, 'target').weight:.0%} of the weight" in text
     result.save(tmp_path, report=False)
     assert tfl.Result.load(tmp_path).summary() == result.summary()
 
@@ -95,8 +96,8 @@ def test_when_the_primary_has_no_answer_the_message_names_one_that_has(cli):
     write_toml(Path("study.toml"), keys())
     assert 'set primary = "fed_adaptive"' in cli("check", "study.toml", "t.csv", "--as-target").out
     ran = cli("run", "study.toml", "t.csv", "s.csv", "--out", "out", "--no-report")
-    assert ran.status == 3 and "answer of fed_transport, fed_adaptive" in ran.err
-    assert "What follows is fed_adaptive's answer" in ran.out and "same arm" in ran.err
+    assert ran.status == 3 and "estimates of fed_transport, fed_adaptive" in ran.err
+    assert "What follows is fed_adaptive's estimate" in ran.out and "same arm" in ran.err
     write_toml(Path("study.toml"), keys(estimators=["fed_bs"]))
     assert (
         "add it to 'estimators'" in cli("run", "study.toml", "t.csv", "s.csv", "--out", "out").err
@@ -120,8 +121,8 @@ def test_a_target_that_gives_only_its_covariates(family, exchange):
     assert list(result.tidy().estimator.unique()) == ["fed_transport", "fed_adaptive"]
     assert plan.primary == "fed_adaptive" and row(result, "target").weight == 0
     text = " ".join(result.summary().split())
-    assert "nothing at the target has checked it" in text and "prediction interval" in text
-    assert "With 2 sources, the spread between sites rests mostly on its prior" in text
+    assert "uses no outcome from the target" in text and "prediction interval" in text
+    assert "With 2 sources, the between-site SD is determined mostly by its prior" in text
 
 
 def test_the_prediction_does_not_depend_on_the_outcomes_units():
@@ -144,7 +145,7 @@ def test_covariates_alone_on_the_command_line(cli, tmp_path):
     assert "target_data: covariates" in cli("request", plan, home, "--out", "request.json").out
     cli("respond", "request.json", north, "--out", "reply.json", "--yes")
     assert cli("combine", "request.json", home, "reply.json", "--out", "out").status == 0
-    assert "nothing at the target has checked" in Path("out/report.html").read_text()
+    assert "uses no outcome from the target" in Path("out/report.html").read_text()
     pd.concat({"home": mix, "north": sources["north"]}, names=["site"]).droplevel(1).to_csv(
         "all.csv"
     )
@@ -191,7 +192,9 @@ def test_labels_are_for_the_report_and_its_figures_alone(tmp_path):
         tfl.simulate(study(modifiers=["age"], labels=one), *sites()) for one in ({}, labels)
     )
     assert named.summary() == plain.summary() and named.effects().equals(plain.effects())
-    assert named.summary().startswith("Among the patients of target, the risk of y = 1 is")
+    assert named.summary().startswith(
+        "In the target population (site target), the risk of y = 1 is"
+    )
     named.save(tmp_path)
     page = (tmp_path / "report.html").read_text()
     assert "the risk of death is" in page and "Aspirin:Age (years)" in page and "Sex[M]" in page

@@ -60,9 +60,9 @@ def test_an_arm_without_events_is_named_once_with_what_gives_an_answer():
     target = patients(0).assign(a=np.arange(300) % 2)
     target["y"] = ((target.a == 0) & (target.index < 24)).astype(int)
     result = tfl.simulate(study(100, modifiers=[]), target, sites()[1])
-    (text,) = [one for one in result.warnings if "No answer" in one or "vent" in one]
+    (text,) = [one for one in result.warnings if "No estimate" in one or "vent" in one]
     assert "no patient in the arm 'a[1]' has an event" in text and "modifiers" not in text
-    assert "fed_adaptive has an answer" in text and 'link = "identity"' in text
+    assert "fed_adaptive has an estimate" in text and 'link = "identity"' in text
     advised = study(100, modifiers=[], link="identity", estimators=["target_only"], min_sources=0)
     assert of(tfl.simulate(advised, target, {}), "target_only")["a"] == pytest.approx(
         -0.08, abs=0.01

@@ -61,7 +61,7 @@ def assert_true(kind, result, *estimators):
 
 
 def caps_in(text):
-    (lines,) = re.findall(r"Here this would do, under \[caps\]: (.*?\])\.", text)
+    (lines,) = re.findall(r"it would be enough to put under \[caps\]: (.*?\])\.", text)
     return tomllib.loads(lines.replace("; ", "\n"))
 
 

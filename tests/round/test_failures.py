@@ -18,7 +18,7 @@ def fail(*_, **__):
         (
             "estimation.borrowing.adaptive.Borrowing.posterior",
             {"fed_adaptive"},
-            "No answer from fed_adaptive",
+            "No estimate from fed_adaptive",
         ),
         ("estimation.findings.gathering._leave_one_out", set(), "lacks the leave-one-out analysis"),
         ("estimation.findings.gathering.sensitivity", set(), "lacks the sensitivity analysis"),

@@ -35,30 +35,31 @@ def explain_locally(refusal: Refusal, study: Study) -> str:
             f"{toml_key(name)} = [{number_text(low)}, {number_text(high)}]"
             for name, (low, high) in remedies.caps.items()
         )
-        parts.append(f"Here this would do, under [caps]: {'; '.join(lines)}.")
+        parts.append(f"At this site it would be enough to put under [caps]: {'; '.join(lines)}.")
     return " ".join(parts)
 
 
 def _advice(why: Reason, study: Study) -> list[str]:
     columns = columns_behind(why.names, study)
-    bayesian = ['With scheme = "bayesian", no replicate loses a rare level.']
-    bayesian *= study.bootstrap.scheme == "resample"
+    bayesian = []
+    if study.bootstrap.scheme == "resample":
+        bayesian.append('With scheme = "bayesian", no replicate loses a rare level.')
     match why.code:
         case "no_overlap" | "low_effective_n":
-            return _unlike(why, study)
+            return _for_poor_overlap(why, study)
         case "unstable_tilting":
-            return _unlike(why, study) + bayesian
+            return _for_poor_overlap(why, study) + bayesian
         case "unstable_replicates":
             return bayesian
         case "small_cells":
-            return _thin(columns, study)
+            return _for_small_cells(columns, study)
         case "few_slope_events":
             slopes = [name for name in columns if name in why.names]
             return [f"It can take part in a study without the modifier {quoted(slopes)}."]
         case "dominance":
-            return _extreme(why, study)
+            return _for_outliers(why, study)
         case "concentrated_weights":
-            return _concentrated(study)
+            return _for_extreme_weights(study)
         case "too_few_rows" if study.adjusters:
             return ["Only models with fewer terms can include it, and those adjust for less."]
         case "bad_request" if newer := newer_keys(study):
@@ -68,7 +69,7 @@ def _advice(why: Reason, study: Study) -> list[str]:
     return []
 
 
-def _extreme(why: Reason, study: Study) -> list[str]:
+def _for_outliers(why: Reason, study: Study) -> list[str]:
     """A bound on person-time, or on the events of a rate, would bias the rate."""
     advice, suggested = [], "`flower-tfl check` at the site suggests a bound"
     if bounded := [name for name in why.names if name not in (study.outcome, study.time)]:
@@ -83,7 +84,7 @@ def _extreme(why: Reason, study: Study) -> list[str]:
     return advice
 
 
-def _concentrated(study: Study) -> list[str]:
+def _for_extreme_weights(study: Study) -> list[str]:
     advice = []
     if study.sample_weights:
         advice.append(
@@ -104,7 +105,7 @@ def _counting(why: Reason, study: Study) -> list[str]:
     ]
 
 
-def _unlike(why: Reason, study: Study) -> list[str]:
+def _for_poor_overlap(why: Reason, study: Study) -> list[str]:
     columns = columns_behind(why.names, study)
     what = quoted(columns) or "the covariates"
     advice = [f"First have the site check that it records {what} in the target's units and coding."]
@@ -115,7 +116,7 @@ def _unlike(why: Reason, study: Study) -> list[str]:
     return advice
 
 
-def _thin(columns: list[str], study: Study) -> list[str]:
+def _for_small_cells(columns: list[str], study: Study) -> list[str]:
     advice = []
     if _can_merge(columns, study):
         advice.append("To let it take part, merge those levels with others at every site.")

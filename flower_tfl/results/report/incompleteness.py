@@ -1,4 +1,4 @@
-"""What a study did about values that were not fully seen, and what that assumes."""
+"""What a study did about censoring, missing values and weights, and what that assumes."""
 
 from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.results.report import wording
@@ -10,9 +10,10 @@ def incompleteness(findings: Findings) -> list[str]:
     study, sentences = findings.study, _follow_up(findings.analysis)
     if study.may_lack:
         sentences.append(
-            "A missing covariate was given an indicator, or the site's own mean where few patients "
-            "lacked it, and tilting matched the means among those with a value. That is valid in a "
-            "randomised trial; otherwise some confounding may remain."
+            "A missing covariate was handled by the missing-indicator method, or by imputing the "
+            "site's own mean where few patients lacked it, and tilting matched the means among "
+            "those with a value. That is valid in a randomised trial; otherwise some confounding "
+            "may remain."
         )
     if study.sample_weights:
         sentences.append(
@@ -26,12 +27,12 @@ def _follow_up(analysis: Analysis) -> list[str]:
     study = analysis.study
     terms, plain = wording.terms(study, "follow_up"), not study.model("follow_up").terms
     bound = f"bounded below by {study.clip:g}"
-    must_hold = "That model must be right: the double robustness does not cover it."
+    must_hold = "That model must be correctly specified: the double robustness does not cover it."
     if analysis.follow_up == "seen":
         return [
-            "Patients with an outcome were weighted by the inverse of their chance of having one, "
-            f"from a logistic model at each site ({terms}), {bound}. This assumes that outcomes "
-            "are missing at random given those terms.",
+            "Missing outcomes were handled by inverse probability weighting, with the probability "
+            f"of being observed from a logistic model at each site ({terms}), {bound}. This "
+            "assumes that outcomes are missing at random given those terms.",
             must_hold,
         ]
     if analysis.follow_up == "time":
@@ -44,17 +45,18 @@ def _follow_up(analysis: Analysis) -> list[str]:
     if analysis.follow_up is None:
         return []
     model = "Kaplan–Meier within each arm" if plain else f"a Cox model stratified by arm ({terms})"
+    given = "the arm" if plain else "the arm and those terms"
     sentences = [
-        "Patients whose state at the horizon was known were weighted by the inverse of their "
-        f"chance of not being censored, by {model} at each site, {bound}. This assumes that "
-        f"censoring is unrelated to the outcome, given the arm{' and those terms' * (not plain)}.",
+        "Censoring before the horizon was handled by inverse probability of censoring weighting "
+        f"(IPCW), with the probability of remaining uncensored estimated by {model} at each site, "
+        f"{bound}. This assumes independent censoring, given {given}.",
         must_hold,
     ]
     if competing := study.levels_of(study.outcome)[2:]:
         role = (
-            "competed with the event, so the risk is a cumulative incidence"
+            "was a competing risk, so the risk is a cumulative incidence"
             if analysis.kind.is_risk
-            else "ended the time free of events too"
+            else "also ended the event-free time"
         )
         sentences.append(f"{wording.name(study, study.outcome)} = {' or '.join(competing)} {role}.")
     return sentences

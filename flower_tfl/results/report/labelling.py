@@ -31,7 +31,8 @@ def with_labels(findings: Findings) -> Findings:
         terms=[*findings.terms[:1], *map(term, findings.terms[1:])],
         shift_terms=list(map(term, findings.shift_terms)),
         subgroups=[
-            one.but(modifier=one.modifier and name(one.modifier)) for one in findings.subgroups
+            one.but(modifier=None if one.modifier is None else name(one.modifier))
+            for one in findings.subgroups
         ],
         grids={name(modifier): grid for modifier, grid in findings.grids.items()},
         estimates={key: estimate(one) for key, one in findings.estimates.items()},

@@ -43,7 +43,8 @@ def in_parts(block: Block, most: int) -> list[list[list[str]]]:
 
 
 def as_lines(block: Block) -> list[str]:
-    lines = [*[""] * bool(block.rows), block.title, *(f"  {line}" for line in block.lines)]
+    lines = [""] if block.rows else []
+    lines += [block.title, *(f"  {line}" for line in block.lines)]
     for rows in in_parts(block, COLUMNS_AT_ONCE):
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines += ["    " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
@@ -71,7 +72,7 @@ def _request(request: Request) -> list[str]:
         f"  Estimators: {', '.join(study.estimators)}",
         f"  Exchange: {study.exchange}",
         f"  Replicates: {study.bootstrap.replicates} ({study.bootstrap.scheme})"
-        + ", which stay at the target" * (study.exchange == "summary"),
+        + (", which stay at the target" if study.exchange == "summary" else ""),
         *(
             f"  {key}: {_setting(reduce(getitem, key.split('.', 1), travelling_keys(study)))}"
             for key in newer_keys(study)
@@ -79,8 +80,9 @@ def _request(request: Request) -> list[str]:
         ),
         f"  It {'asks' if study.needs_outcome_models else 'does not ask'} for each source's "
         "outcome-model coefficients.",
-        *[f"  The target has no mean of {', '.join(request.lacking)}."] * bool(request.lacking),
     ]
+    if request.lacking:
+        lines.append(f"  The target has no mean of {', '.join(request.lacking)}.")
     return (
         lines
         + _replicated("The target's means", None if request.guards else request.means)
@@ -112,12 +114,12 @@ def _reply(reply: Reply) -> list[str]:
     if answer.outcome_sd is not None:
         lines.append(f"  The outcome's SD: {answer.outcome_sd:.4g}")
     if answer.summary is None:
-        lines += _replicated("Weighted mean residuals (P_m)", answer.augmentation)
+        lines += _replicated("The augmentation term (weighted mean residuals)", answer.augmentation)
         lines += _replicated("The same without tilting", answer.naive_augmentation)
         lines += _replicated("Outcome-model coefficients", answer.outcome_coefficients)
     if (relations := answer.outcome_relations) is not None:
         lines += [
-            f"  A relation among that model's columns: {_equation(relations.columns, row)}"
+            f"  A linear dependence among that model's columns: {_equation(relations.columns, row)}"
             for row in relations.values
         ]
     if (profile := answer.profile) is not None and len(profile.columns) > 1 and not answer.summary:
@@ -138,7 +140,7 @@ def _setting(value: object) -> str:
 
 
 def _count(count: Count) -> str:
-    return f"{'fewer than ' * count.fewer_than}{count.value:,}"
+    return f"fewer than {count.value:,}" if count.fewer_than else f"{count.value:,}"
 
 
 def _pairs(names: Sequence[str], row: Floats) -> str:

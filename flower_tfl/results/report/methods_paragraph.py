@@ -1,7 +1,9 @@
 """The methods paragraph, which says what was done in this study and nothing else."""
 
+from collections.abc import Iterator
+
 from flower_tfl.errors import counted
-from flower_tfl.estimation.findings.records import Findings
+from flower_tfl.estimation.findings.records import Findings, SiteRecord
 from flower_tfl.results.report import wording
 from flower_tfl.results.report.incompleteness import incompleteness
 from flower_tfl.results.report.wording import percent
@@ -15,6 +17,7 @@ CITATION = (
 
 _LINKS = {"logit": "a logit", "log": "a log", "identity": "an identity"}
 _REGRESSIONS = {"logit": "logistic", "log": "Poisson", "identity": "linear"}
+_WEIGHTS = {"size": "by sample size", "equal": "equally"}
 _MULTINOMIAL = "multinomial (Begg and Gray; by the full likelihood under separation)"
 _DESCRIPTIONS = {
     "target_only": "the doubly robust estimator on the target's data alone",
@@ -22,7 +25,7 @@ _DESCRIPTIONS = {
     "fed_ss": "the doubly robust targeted-federated estimator over all sources",
     "fed_bs": "the doubly robust targeted-federated estimator with bootstrap selection of sources",
     "fed_adaptive": "a robust meta-analytic-predictive combination of each site's doubly robust "
-    "estimate for the target, with half-normal priors on the spread between sites",
+    "estimate for the target, with half-normal priors on the between-site standard deviations",
 }
 
 
@@ -40,9 +43,9 @@ def _uncertainty(findings: Findings) -> str:
             "influential) and its derivative with respect to the target's means"
         )
     elif boot.scheme == "resample" and findings.format_version > 1:
-        source += " (a site with sums over very few patients draws continuous weights)"
+        source += " (a site with sums over very few patients uses the Bayesian bootstrap)"
     primary, reference = findings.estimates.get(study.primary), ""
-    if primary and (df := primary.coefficients.df):
+    if primary is not None and (df := primary.coefficients.df):
         reference = f" on the t distribution ({df:,} degrees of freedom, from the clusters)"
     intervals = (
         f"{percent(study.level)} intervals are Wald intervals{reference}, and treat the sources "
@@ -55,7 +58,9 @@ def _uncertainty(findings: Findings) -> str:
             f"target covariates that the sites' estimates share; {intervals}."
         )
     if study.primary != "target_only" and any(s.failed_replicates for s in findings.sites[1:]):
-        source += " (or carried by the other sources, if those held three quarters of the weight)"
+        source += (
+            " (or computed from the other sources, if those held three quarters of the weight)"
+        )
     return f"Standard errors came from {source}; {intervals}."
 
 
@@ -66,8 +71,8 @@ def _about_borrowing(findings: Findings) -> list[str]:
     sentences = {
         "own_fit": [],
         "one_step": [
-            "The target's own fit was unstable or did not exist, so fed_adaptive took in its place "
-            "a one-step doubly robust estimate, from a penalised fit with the sources' mean "
+            "The target-only estimate was unstable or did not exist, so fed_adaptive took in its "
+            "place a one-step doubly robust estimate, from a penalised fit with the sources' mean "
             "prediction as its offset."
         ],
         "nothing": [
@@ -84,120 +89,158 @@ def _about_borrowing(findings: Findings) -> list[str]:
 
 
 def methods(findings: Findings) -> str:
-    study, target, versions = findings.study, findings.sites[0], findings.versions
-    sources = [site for site in findings.sites[1:] if site.rows is not None]
-    analysis = findings.analysis
-    link, regression = _LINKS[analysis.link.link_name], _REGRESSIONS[analysis.kind.family.link_name]
-    rule = study.selection
-    scores = "logistic" if len(analysis.arms) == 2 else _MULTINOMIAL
-    fitter = (
-        "The target"
-        if set(study.estimators) == {"target_only"}
-        else "Each site"
-        if findings.diagnostics.overlap
-        else "Each source"
-    )
-    weights = {"size": "by sample size", "equal": "equally"}.get(
-        str(study.weights), "by fixed weights"
-    )
-    joint = "a joint chi-square test" if findings.format_version == 1 else "Hotelling's joint test"
-    selection = {
-        "joint": f"{joint} at the {percent(1 - rule.level)} level found no difference",
-        "each": f"every coefficient's {percent(rule.level)} interval covered zero for "
-        "the difference",
-    }.get(rule.rule)
-    dropped = (
-        f"fewer than {findings.diagnostics.min_cell}" if target.dropped is None else target.dropped
-    )
-    e_basis = (
-        "standardised differences"
-        if not analysis.kind.has_events
-        else f"each subgroup's ratio of {analysis.kind.mean}s"
-    )
-    others = [name for name in findings.estimates if name != study.primary]
+    versions = findings.versions
     sentences = [
-        f"We estimated the effect of {wording.contrast(analysis)} in the population of "
-        f"{target.name} (n = {target.rows:,}) by targeted federated learning (Zhao et al., "
-        "arXiv:2510.19243).",
-        "The causal contrast compared the potential outcomes had every patient received each "
-        f"treatment in turn, through a working structural model with {link} link and the "
-        f"terms {wording.terms(study, 'structural')}.",
-        f"Of {counted(len(findings.sites) - 1, 'source')} asked, {len(sources)} answered "
-        f"(n = {sum(site.rows or 0 for site in sources):,}), in one round of messages that "
-        "held only summary statistics"
-        + (
-            ": means, point estimates, their Jacobian and their covariance."
-            if not analysis.sends_replicates
-            else "."
-        ),
-        "Identification assumes consistency, no interference, positivity and no unmeasured "
-        "confounding at every site given the covariates; and, for the sources, overlap with the "
-        "target's covariates and equal conditional mean outcomes.",
-        f"{fitter} fitted a {scores} propensity model ({wording.terms(study, 'propensity')}), "
-        "with the "
-        f"probability of the treatment received bounded below by {study.clip:g}, and a "
-        f"{regression} outcome model ({wording.terms(study, 'outcome')}).",
-        *(
-            f"At {site}, the {role.replace('_', '-')} model was {formula}."
-            for site, models in study.sites.items()
-            for role, formula in models
-            if formula is not None
-        ),
-        *incompleteness(findings),
-        study.needs_tilting
-        and "Each source was reweighted to the target's means by exponential tilting "
-        f"({wording.terms(study, 'tilting')}).",
-        f"The primary analysis was {_DESCRIPTIONS[study.primary]} ({study.primary})"
-        + (
-            f", with sites weighted {weights}."
-            if study.primary not in ("target_only", "fed_adaptive")
-            else "."
-        ),
+        *_design(findings),
+        *_working_models(findings),
+        _primary_analysis(findings),
         *_about_borrowing(findings),
-        analysis.selects
-        and any(site.p_value is not None for site in sources)
-        and (
-            f"A source was selected if {selection} between the estimates augmented with its "
-            "residuals and with the target's; "
-            f"{sum(site.status == 'selected' for site in sources)} of {len(sources)} were."
-            if selection
-            else "No source was excluded by a test."
-        ),
+        *_selection(findings),
         _uncertainty(findings),
-        study.effect_modifiers
-        and (
-            f"Each modifier was tested by {joint} of its "
-            f"terms{' in all arms' * (len(analysis.arms) > 2)}"
-            f"{', or a single term by its Wald test' if findings.format_version > 2 else ''}."
-        ),
-        "Subgroup effects were averaged over the target's patients, with variances by the delta "
-        "method"
-        + (
-            "; ratios are conditional on the structural model's covariates."
-            if findings.analysis.has_ratios and findings.analysis.is_conditional
-            else "."
-        ),
-        findings.analysis.kind.is_risk
-        and "Intervals for risk differences were made on the inverse hyperbolic tangent scale.",
-        *(
-            f"Values of {column} outside {number_text(low)} to {number_text(high)} were {fate}."
-            for table, fate in (
-                (study.ranges, "treated as missing" if study.missing == "drop" else "not accepted"),
-                (study.caps, "moved to the nearer bound"),
-            )
-            for column, (low, high) in table.items()
-        ),
-        f"Rows with {'any other' if study.missing_outcome or study.may_lack else 'a'} missing "
-        f"value were dropped ({dropped} at the target), which assumes "
-        "that complete rows represent the rest."
-        if study.missing == "drop"
-        else not (study.missing_outcome or study.may_lack)
-        and "No row analysed had a missing value.",
-        f"Sensitivity analyses were E-values for unmeasured confounding (from {e_basis})"
-        + ", a range of biases shared by all the sources" * bool(findings.sensitivity)
-        + ", leaving out each source in turn" * bool(findings.leave_one_out)
-        + (f", and the estimators {', '.join(others)}." if others else "."),
+        *_subgroups(findings),
+        *_data_handling(findings),
+        _sensitivity_analyses(findings),
         f"We used flower-tfl {versions['flower-tfl']} ({findings.engine} engine) with Flower "
         f"{versions['flwr']}, NumPy {versions['numpy']} and Python {versions['python']}.",
     ]
-    return " ".join(sentence for sentence in sentences if sentence)
+    return " ".join(sentences)
+
+
+def _answered(findings: Findings) -> list[SiteRecord]:
+    return [site for site in findings.sites[1:] if site.rows is not None]
+
+
+def _joint_test(findings: Findings) -> str:
+    return "a joint chi-square test" if findings.format_version == 1 else "Hotelling's joint test"
+
+
+def _design(findings: Findings) -> Iterator[str]:
+    analysis, target, sources = findings.analysis, findings.sites[0], _answered(findings)
+    yield (
+        f"We estimated the effect of {wording.contrast(analysis)} in the population of "
+        f"site {target.name} (n = {target.rows:,}) by targeted federated learning (Zhao et al., "
+        "arXiv:2510.19243)."
+    )
+    yield (
+        "The causal contrast compared the potential outcomes had every patient received each "
+        "treatment in turn, through a working structural model with "
+        f"{_LINKS[analysis.link.link_name]} link and the terms "
+        f"{wording.terms(findings.study, 'structural')}."
+    )
+    sent = ": means, point estimates, their Jacobian and their covariance"
+    yield (
+        f"Of {counted(len(findings.sites) - 1, 'source')} asked, {len(sources)} answered "
+        f"(n = {sum(site.rows or 0 for site in sources):,}), in one round of messages that "
+        f"held only summary statistics{'' if analysis.sends_replicates else sent}."
+    )
+    yield (
+        "Identification assumes consistency, no interference, positivity and no unmeasured "
+        "confounding at every site given the covariates; and, for the sources, overlap with the "
+        "target's covariates and equal conditional mean outcomes."
+    )
+
+
+def _working_models(findings: Findings) -> Iterator[str]:
+    study, analysis = findings.study, findings.analysis
+    scores = "logistic" if len(analysis.arms) == 2 else _MULTINOMIAL
+    fitter = "Each site" if findings.diagnostics.overlap else "Each source"
+    if set(study.estimators) == {"target_only"}:
+        fitter = "The target"
+    yield (
+        f"{fitter} fitted a {scores} propensity model ({wording.terms(study, 'propensity')}), "
+        f"with the probability of the treatment received bounded below by {study.clip:g}, and a "
+        f"{_REGRESSIONS[analysis.kind.family.link_name]} outcome model "
+        f"({wording.terms(study, 'outcome')})."
+    )
+    for site, models in study.sites.items():
+        for role, formula in models:
+            if formula is not None:
+                yield f"At {site}, the {role.replace('_', '-')} model was {formula}."
+    yield from incompleteness(findings)
+    if study.needs_tilting:
+        yield (
+            "Each source was reweighted to the target's means by exponential tilting "
+            f"({wording.terms(study, 'tilting')})."
+        )
+
+
+def _primary_analysis(findings: Findings) -> str:
+    study = findings.study
+    text = f"The primary analysis was {_DESCRIPTIONS[study.primary]} ({study.primary})"
+    if study.primary not in ("target_only", "fed_adaptive"):
+        text += f", with sites weighted {_WEIGHTS.get(str(study.weights), 'by fixed weights')}"
+    return f"{text}."
+
+
+def _selection(findings: Findings) -> Iterator[str]:
+    rule, sources = findings.study.selection, _answered(findings)
+    if not findings.analysis.selects or all(site.p_value is None for site in sources):
+        return
+    if rule.rule == "none":
+        yield "No source was excluded by a test."
+        return
+    if rule.rule == "joint":
+        test = f"{_joint_test(findings)} at the {percent(1 - rule.level)} level found no difference"
+    else:
+        test = f"every coefficient's {percent(rule.level)} interval covered zero for the difference"
+    yield (
+        f"A source was selected if {test} between the estimates augmented with its residuals and "
+        f"with the target's; {sum(site.status == 'selected' for site in sources)} of "
+        f"{len(sources)} were."
+    )
+
+
+def _subgroups(findings: Findings) -> Iterator[str]:
+    analysis = findings.analysis
+    if findings.study.effect_modifiers:
+        text = f"Each modifier was tested by {_joint_test(findings)} of its terms"
+        if len(analysis.arms) > 2:
+            text += " in all arms"
+        if findings.format_version > 2:
+            text += ", or a single term by its Wald test"
+        yield f"{text}."
+    text = (
+        "Subgroup effects were averaged over the target's patients, with variances by the delta "
+        "method"
+    )
+    if analysis.has_ratios and analysis.is_conditional:
+        text += "; ratios are conditional on the structural model's covariates"
+    yield f"{text}."
+    if analysis.kind.is_risk:
+        yield "Intervals for risk differences were made on the inverse hyperbolic tangent scale."
+
+
+def _data_handling(findings: Findings) -> Iterator[str]:
+    study, dropped = findings.study, findings.sites[0].dropped
+    for table, fate in (
+        (study.ranges, "treated as missing" if study.missing == "drop" else "not accepted"),
+        (study.caps, "winsorised (set to the nearer bound)"),
+    ):
+        for column, (low, high) in table.items():
+            bounds = f"{number_text(low)} to {number_text(high)}"
+            yield f"Values of {column} outside {bounds} were {fate}."
+    keeps_some = study.missing_outcome or study.may_lack
+    if study.missing == "drop":
+        count = f"fewer than {findings.diagnostics.min_cell}" if dropped is None else dropped
+        yield (
+            f"Rows with {'any other' if keeps_some else 'a'} missing value were dropped ({count} "
+            "at the target): a complete-case analysis, which assumes that complete rows represent "
+            "the rest."
+        )
+    elif not keeps_some:
+        yield "No row analysed had a missing value."
+
+
+def _sensitivity_analyses(findings: Findings) -> str:
+    kind = findings.analysis.kind
+    basis = "standardised differences"
+    if kind.has_events:
+        basis = f"each subgroup's ratio of {kind.mean}s"
+    parts = [f"E-values for unmeasured confounding (from {basis})"]
+    if findings.sensitivity:
+        parts.append("a range of biases shared by all the sources")
+    if findings.leave_one_out:
+        parts.append("leaving out each source in turn")
+    if others := [name for name in findings.estimates if name != findings.study.primary]:
+        parts.append(f"and the estimators {', '.join(others)}")
+    return f"Sensitivity analyses were {', '.join(parts)}."

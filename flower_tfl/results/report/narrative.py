@@ -17,16 +17,16 @@ def answer(findings: Findings, effects: pd.DataFrame) -> list[str]:
     study = findings.study
     shown, opening = study.primary, []
     if shown not in findings.estimates:
-        opening = [f"The primary estimator, {shown}, has no answer: {findings.unanswered[shown]}"]
+        opening = [f"The primary estimator, {shown}, has no estimate: {findings.unanswered[shown]}"]
         if (shown := "fed_adaptive") not in findings.estimates:
             return [*opening, "The other estimators are below."]
         opening.append(
-            "What follows is fed_adaptive's answer, which the study did not name as primary."
+            "What follows is fed_adaptive's estimate, which the study did not name as primary."
         )
     own = effects[effects.estimator == shown]
     overall = own[np.arange(len(own)) % len(findings.subgroups) == 0]
     parts = [_effect(findings, rows) for _, rows in overall.groupby("arm", sort=False)]
-    parts += [_modification(findings, shown), _help(findings, shown)]
+    parts += [_modification(findings, shown), _borrowing(findings, shown)]
     return [part for part in (*opening, *parts) if part]
 
 
@@ -41,18 +41,20 @@ def _effect(findings: Findings, own: pd.DataFrame) -> str:
     )
     size = max(abs(low), abs(high))
     text = (
-        f"Among the patients of {findings.sites[0].name}, {wording.quantity(analysis)} is an "
-        "estimated "
-        f"{number(abs(estimate), size)}{unit} {'higher' if estimate > 0 else 'lower'} with "
+        f"In the target population (site {findings.sites[0].name}), {wording.quantity(analysis)} "
+        f"is an estimated {number(abs(estimate), size)}{unit} "
+        f"{'higher' if estimate > 0 else 'lower'} with "
         f"{wording.name(study, study.treatment)} = {row.arm} than with {analysis.arms[0]}"
     )
-    text += f": {means}" * (means != "–")
+    text += "." if means == "–" else f": {means}."
     if math.isnan(low):
-        return f"{text}. Too many replicates failed for an interval."
+        return f"{text} Too many bootstrap replicates failed for an interval."
     predicts = findings.estimates[row.estimator].target_part == "nothing"
-    ends = [f"{number(abs(end), size)} {'higher' if end > 0 else 'lower'}" for end in (low, high)]
-    text += f" ({percent(study.level)} {'prediction ' * predicts}interval: {ends[0]} to {ends[1]})."
-    text += " That interval is compatible with no effect." * (low <= 0 <= high)
+    text += (
+        f" The {percent(study.level)} {'prediction' if predicts else 'confidence'} interval for "
+        f"the difference is {number(low, size)} to {number(high, size)}{unit}"
+    )
+    text += ", which includes zero." if low <= 0 <= high else "."
     if analysis.has_ratios:
         ratio = own[own.scale == "relative"].iloc[0]
         shown = ratio_with_interval(ratio.estimate, ratio.conf_low, ratio.conf_high)
@@ -62,7 +64,7 @@ def _effect(findings: Findings, own: pd.DataFrame) -> str:
 
 def _modification(findings: Findings, shown: Estimator) -> str:
     tests = findings.estimates[shown].modifier_tests
-    scale = "relative " * findings.analysis.has_ratios
+    scale = "relative " if findings.analysis.has_ratios else ""
     return " ".join(
         f"There is {'' if test.p_value < 1 - findings.study.level else 'no clear '}evidence that "
         f"the {scale}effect depends on {name} ({wording.p_phrase(test.p_value)})."
@@ -70,7 +72,7 @@ def _modification(findings: Findings, shown: Estimator) -> str:
     )
 
 
-def _help(findings: Findings, shown: Estimator) -> str:
+def _borrowing(findings: Findings, shown: Estimator) -> str:
     asked = len(findings.sites) - 1
     if not (used := len(set(findings.estimates[shown].weights) - {findings.sites[0].name})):
         return (
@@ -79,13 +81,13 @@ def _help(findings: Findings, shown: Estimator) -> str:
     sentences = [f"This estimate, {shown}, uses {used} of {counted(asked, 'source')}."]
     if (gain := views.overall_gain(findings, shown)) != "–":
         than = "as" if gain == "as wide" else "than"
-        sentences.append(f"Its interval is {gain} {than} the target's own.")
+        sentences.append(f"Its interval is {gain} {than} the target-only interval.")
     if shown == "fed_adaptive":
         sentences += [_own_share(findings), tipping(findings)]
     elif findings.spreads and (gain := views.overall_gain(findings, "fed_adaptive")) != "–":
         sentences.append(
-            f"That of fed_adaptive is {gain}; it borrows as far as the sites agree, and cannot see "
-            "a bias that all the sources share."
+            f"That of fed_adaptive is {gain}; it borrows as far as the sites agree, and cannot "
+            "detect a bias that all the sources share."
         )
     return " ".join(filter(None, sentences))
 
@@ -93,22 +95,21 @@ def _help(findings: Findings, shown: Estimator) -> str:
 def _own_share(findings: Findings) -> str:
     estimate = findings.estimates["fed_adaptive"]
     if estimate.target_part == "nothing":
-        return "It is a prediction from them alone: nothing at the target has checked it."
+        return "It is a prediction from them alone, and uses no outcome from the target."
     how = {
-        "own_fit": "its own fit",
-        "one_step": "a one-step estimate from the sources' predictions, its own fit being unstable",
+        "own_fit": "the target-only estimate",
+        "one_step": "a one-step estimate from the sources' predictions, because the target-only "
+        "estimate is unstable or does not exist",
     }[estimate.target_part]
     share = estimate.weights[findings.sites[0].name]
-    return f"The target's own data make up {max(share, 0):.0%} of it, through {how}."
+    return f"The target's own data have {max(share, 0):.0%} of the weight, through {how}."
 
 
 def tipping(findings: Findings) -> str:
-    """How much bias the sources could share before fed_adaptive's verdict changed."""
+    """How much bias the sources could share before fed_adaptive's conclusion changed."""
     found, study, analysis = findings.sensitivity, findings.study, findings.analysis
-    scale, sentences = (
-        wording.link_scale(analysis),
-        ["It cannot see a bias that all the sources share."],
-    )
+    scale = wording.link_scale(analysis)
+    sentences = ["It cannot detect a bias that all the sources share."]
     if found is None:
         return sentences[0]
     if bias := study.shared_bias:
@@ -120,16 +121,17 @@ def tipping(findings: Findings) -> str:
         row = contrast * len(findings.subgroups)
         excludes = effects.interval(row).p_value < 1 - study.level
         now, then = ("excludes", "includes") if excludes else ("includes", "excludes")
-        which = f" for {analysis.arms[contrast + 1]}" * (len(analysis.arms) > 2)
+        which = f" for {analysis.arms[contrast + 1]}" if len(analysis.arms) > 2 else ""
         if point is None:
             sentences.append(
-                f"The interval{which} {now} no effect however large that bias may be, so there is "
-                "no tipping point."
+                f"There is no tipping point{which}: the interval {now} the null value whatever "
+                "the size of that bias."
             )
             continue
         factor = f", a factor of {number(math.exp(point))}" if analysis.has_ratios else ""
         sentences.append(
             f"The tipping point{which} is a shared bias with an SD of {point:.2g} in {scale}"
-            f"{factor}: below it the interval {now} no effect, and from there it {then} it."
+            f"{factor}: the interval {now} the null value with a smaller bias, and {then} it "
+            "with a larger one."
         )
     return " ".join(sentences)

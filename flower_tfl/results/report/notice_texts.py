@@ -14,12 +14,14 @@ _SITES = {
     "is_target": "The population that the estimates are for.",
     "never_tested": "Answered. None of the study's estimators selects sources.",
     "always_kept": "Answered. The study keeps every source.",
-    "untestable": "Too few of its replicates pair with the target's for the selection test.",
-    "no_yardstick": "Answered. It is not tested, since the target has no fit to test it against.",
-    "used_anyway": "fed_adaptive uses it all the same: no source passed, and the target's own fit "
-    "is too unstable to judge them, or to stand alone.",
-    "passed": "The selection test found no fault in its adjustment ({p:p}).",
-    "rejected": "Its adjustment moves the target's estimate by more than chance ({p:p}).",
+    "untestable": "The selection test cannot be made: too few bootstrap replicates succeeded both "
+    "there and at the target.",
+    "no_yardstick": "Answered. It is not tested, since the target's own models are not estimable.",
+    "used_anyway": "fed_adaptive uses it all the same: no source passed the selection test, and "
+    "the target-only estimate is too unstable to test them against, or to use alone.",
+    "passed": "It passed the selection test of its augmentation term ({p:p}).",
+    "rejected": "It failed the selection test: its augmentation term changes the target's "
+    "estimate significantly ({p:p}).",
     "not_borrowed": "fed_adaptive leaves it out: {why}",
     "left_out": "fed_adaptive leaves out {sites:sites}. For each, {why}",
     "no_own_estimate": "its own estimate is infinite or has no usable standard error, as when an "
@@ -28,23 +30,24 @@ _SITES = {
     "(the table of sites says which).",
     "not_selected": "it did not pass the selection test.",
     "has_no_weight": "its weight is 0.",
-    "baselines_differ": "For the same patients, the outcome is grossly different at {sites:sites} "
-    "and at {others:sites}. Before using any federated estimate, check that every site records "
-    "{time}{outcome!r} in the same way.",
+    "baselines_differ": "Adjusted to the same covariates, the outcome is grossly different at "
+    "{sites:sites} and at {others:sites}. Before using any federated estimate, check that every "
+    "site records {time}{outcome!r} in the same way.",
     "weight_zero": "The study gives it weight 0.",
     "few_dropped": "It dropped fewer than {least} rows; the count is withheld.",
-    "few_clipped": "Fewer than {least} scores were clipped; the share is an upper bound.",
+    "few_clipped": "Fewer than {least} propensity scores were clipped; the share is an upper "
+    "bound.",
     "absent": "{count} of {asked:#source} {fate}, and the study went on without: {sites:sites}.",
-    "effects_differ": "The overall effect{of_arm} at {sites:sites} differs from the target's by "
-    "more than chance, which the selection test does not see. Distrust fed_transport, and compare "
-    "fed_adaptive with target_only.",
+    "effects_differ": "The overall effect{of_arm} at {sites:sites} differs significantly from the "
+    "target's. The selection test does not detect such heterogeneity. Distrust fed_transport, and "
+    "compare fed_adaptive with target_only.",
     "few_clusters": "Fewer than {least} clusters at {sites:sites}: intervals may be too narrow.",
-    "bounded_weights": "At {sites:sites}, some patients had less chance than 'clip' of being "
-    "followed up, and their weights were bounded. Few patients there stand for many, and the "
-    "estimate may be biased.",
+    "bounded_weights": "At {sites:sites}, some patients' estimated probability of complete "
+    "follow-up is below 'clip', so their inverse probability weights were truncated. Positivity "
+    "is in doubt, and the estimate may be biased.",
     "heavy_censoring": "At {sites:sites}, so many patients are censored before the horizon that "
-    "some censoring weights are over {most}, which widens intervals. If follow-up there ends just "
-    "short of the horizon, take a slightly shorter one.",
+    "some inverse probability of censoring weights are over {most}, which widens intervals. If "
+    "follow-up there ends just short of the horizon, take a slightly shorter one.",
     "unknown_sites": "The study has models for {sites:quoted}, and no such site took part.",
     "at_source": "Source {site!r}: {what}",
     "at_target": "Target: {what}",
@@ -52,46 +55,48 @@ _SITES = {
     "refused": "{why:explained}",
 }
 _NO_ANSWER = {
-    "no_answer": "No answer from {names:listed}: {why}",
+    "no_answer": "No estimate from {names:listed}: {why}",
     "nothing_to_borrow": "the target's own data give no interval, and no source's outcome model "
-    "can stand in. The table of sites says why not.",
-    "no_own_fit": "the target has no fit of its own. {why}{instead}",
+    "can be used instead. The table of sites says why not.",
+    "no_own_fit": "the effect is not estimable from the target's data alone. {why}{instead}",
     "ratio_unbounded": "at the target, {where}, so the ratio is 0 or infinite.{instead}",
     "without_events": "{which} patient in the {group} {cells:quoted} has an event",
     "undetermined": "the target's data do not determine its outcome model's predictions in every "
     "arm, through separation or an empty cell in {terms:quoted}. Merge those levels, or take the "
     "term out of 'models.outcome'; the propensity model still adjusts for it.{instead}",
-    "no_solution": "its equation has no finite solution, as happens when an arm or a subgroup of "
-    "the target has almost no events, or almost only events.{instead}",
+    "no_solution": "its estimating equation has no finite solution, as happens when an arm or a "
+    "subgroup of the target has almost no events, or almost only events.{instead}",
     "estimator_failed": "its computation failed ({error}). The other estimators are unaffected.",
     "part_failed": "The result lacks {part}, whose computation failed ({error}).",
     "fewer_modifiers": "A study with fewer modifiers may have one.",
-    "fed_adaptive_answers": "fed_adaptive has an answer, which leans on the sources.",
-    "fed_transport_answers": "fed_transport has an answer, which rests on the sources' outcomes "
-    "being the target's.",
-    "try_difference": 'With link = "identity", the difference has an answer.',
+    "fed_adaptive_answers": "fed_adaptive has an estimate, which borrows from the sources.",
+    "fed_transport_answers": "fed_transport has an estimate, which assumes that the sources' "
+    "conditional mean outcomes equal the target's.",
+    "try_difference": 'With link = "identity", the difference is estimable.',
 }
 _ESTIMATES = {
     "alone": "No source was selected or usable for {names:listed}: that result is the target's "
     "alone.",
-    "many_lost": "{lost} of {total} replicates failed for {names:listed}, so the interval may be "
-    "wrong.{advice}",
-    "most_lost": "{lost} of {total} replicates failed for {names:listed}, so there is no "
-    "interval.{advice}",
+    "many_lost": "{lost} of {total} bootstrap replicates failed for {names:listed}, so the "
+    "interval may be wrong.{advice}",
+    "most_lost": "{lost} of {total} bootstrap replicates failed for {names:listed}, so there is "
+    "no interval.{advice}",
     "shaky_sources": "In fed_adaptive, a source's own estimate failed in many of the {total} "
-    "replicates ({sources:listed}). They were left out, so the source may weigh too much.{advice}",
-    "unchecked": "Nothing at the target has checked fed_adaptive's answer. It is a prediction from "
-    "the sources for patients like the target's, and its interval is a prediction interval.",
-    "few_sources": "With {count:#source}, the spread between sites rests mostly on its prior, and "
-    "so does fed_adaptive's interval.",
+    "bootstrap replicates ({sources:listed}). Its variance comes from the remaining replicates "
+    "and may be too small, which would give the source too much weight.{advice}",
+    "unchecked": "fed_adaptive's estimate uses no outcome from the target. It is a prediction "
+    "from the sources for patients like the target's, and its interval is a prediction interval.",
+    "few_sources": "With {count:#source}, the between-site SD is determined mostly by its prior, "
+    "and so does fed_adaptive's interval.",
     "try_bayesian": 'Try scheme = "bayesian".',
-    "indirect_selection": "Where an estimate was unstable or had no solution, selection tested "
-    "P_m − P_1.",
-    "few_replicates": "With {total} replicates for {terms} structural terms, intervals are noisy, "
-    "and joint tests lose power or cannot be made. Set 'bootstrap.replicates' to {enough} or more "
-    "to report.",
+    "indirect_selection": "For some sources, the selection test compared their augmentation term "
+    "(the weighted mean residual) with the target's, because the coefficients that it usually "
+    "compares were unstable or not estimable. The two tests are asymptotically equivalent.",
+    "few_replicates": "With {total} bootstrap replicates for {terms} structural terms, intervals "
+    "are noisy, and joint tests lose power or cannot be made. Set 'bootstrap.replicates' to "
+    "{enough} or more to report.",
     "model_misfit": "The working model does not fit the effect over {modifier!r} (p = {p:.2g}). "
-    "Add a power or a spline of it to 'models.structural'.",
+    "Add a polynomial term or a spline of it to 'models.structural'.",
     "out_of_range": "With this link, the working model puts some subgroup's mean outside its "
     "possible range. Remove 'link': differences and each arm's mean are reported all the same.",
     "idle_modifier": "The structural model does not let the effect depend on the modifier "
@@ -99,29 +104,30 @@ _ESTIMATES = {
     "empty_subgroup": "A subgroup of 'subgroups.{modifier}' has no patient, or too few for the "
     "target's policy, and is not shown apart.",
     "thin_estimates": "Some cell of {columns:quoted} has fewer than {least} of the target's "
-    "patients. Its count is withheld, but the estimates describe those few, and can be solved for "
-    "their number and their outcomes. Merge or drop that subgroup before publishing.",
+    "patients. Its count is withheld, but the estimates describe those few, and their number and "
+    "their outcomes can be worked out from them. Merge or drop that subgroup before publishing.",
 }
 _DATA = {
-    "masked_means": "{count:#replicate} of its means were masked in the request, and are left "
-    "out of every estimator that tilts. A new request would lose none.",
-    "poor_overlap": "Poor overlap between the arms: {share:.0%} of patients have under a 1% "
-    "chance of some arm, so estimates lean on the outcome model.",
+    "masked_means": "{count:#replicate} of its covariate means were masked in the request, and "
+    "are left out of every estimator that uses tilting. A new request would lose none.",
+    "poor_overlap": "Poor overlap between the arms: {share:.0%} of patients have a propensity "
+    "score below 0.01 for some arm. Positivity is in doubt, and estimates rely on the outcome "
+    "model's extrapolation.",
     "extreme_weights": "Extreme weights: inverse probability weighting leaves arm {arm!r} an "
-    "effective sample size of {share:.0%} of its patients, so a few of them carry its estimate.",
+    "effective sample size of {share:.0%} of its patients, so a few of them dominate its estimate.",
     "imbalance": "Imbalance after weighting: the standardised mean difference between the arms is "
     "above {limit} in {count:#term} ({terms:quoted}), so adjustment for them rests on the outcome "
     "model.",
-    "unstable_interval": "Unstable interval: its own estimate swings widely between bootstrap "
+    "unstable_interval": "Unstable interval: its own estimate varies widely between bootstrap "
     "resamples, as it does with extreme weights, or with many terms for its patients or events. "
     "The intervals of target_only and of the paper's estimators are unreliable, so no gain in "
     "precision is claimed against them.",
-    "few_events": "Sparse events: fewer than {least} {what} in all, so the intervals of estimators "
-    "that lean on the site's own outcomes (target_only, fed_bs) can be much too narrow.",
+    "few_events": "Sparse events: fewer than {least} {what} in all, so the intervals of "
+    "estimators that rely on the site's own outcomes (target_only, fed_bs) can be much too narrow.",
     "few_non_events": "Fewer than {least} patients{followed} are without the event, so the "
-    "intervals of estimators that lean on the site's own outcomes are unreliable.",
-    "will_lean": "It has no fit of its own. {why} Only fed_adaptive can give an answer, from the "
-    'sources: set primary = "fed_adaptive" before asking them.',
+    "intervals of estimators that rely on the site's own outcomes are unreliable.",
+    "will_lean": "The effect is not estimable from its data alone. {why} Only fed_adaptive can "
+    'give an estimate, from the sources: set primary = "fed_adaptive" before asking them.',
     "small_groups": "Fewer than {least} patients are in {cells:quoted}, so intervals that involve "
     "them are unreliable.",
     "sparse_cells": "Sparse events: fewer than {least} {what} in {cells:quoted}, so intervals that "

@@ -21,12 +21,12 @@ REFUSALS = {
     "small_cells": "Too few patients in {names} for the site's policy (min_cell).",
     "low_effective_n": "Its patients differ so much from the target's that, after tilting, the "
     "effective sample size is below the site's policy (min_effective_n).",
-    "dominance": "One patient's value of {names} lies so far from the rest that the site's sums "
-    "would show it (max_dominance). If it is a mistake, correct it.",
-    "concentrated_weights": "Its weights rest on so few patients that their effective number is "
-    "below the site's policy (min_effective_n).",
+    "dominance": "One patient's value of {names} is such an outlier that the site's sums would "
+    "disclose it (max_dominance). If it is a mistake, correct it.",
+    "concentrated_weights": "Its weights are concentrated on so few patients that the effective "
+    "sample size is below the site's policy (min_effective_n).",
     "few_slope_events": "Too few patients with, or without, the event in {names} for the site's "
-    "policy (min_cell): the slope there would show their values.",
+    "policy (min_cell): the regression slope there would disclose their values.",
     "awaiting_review": "It holds its message until a person there approves it. Once they have, "
     "ask again.",
     "review_rejected": "A person at the site reviewed its message, and did not release it.",
@@ -37,9 +37,9 @@ REFUSALS = {
     "bad_values": "The site has values in {names} that do not fit the study. The details are in "
     "its own log.",
     "missing_values": "The site has missing values in {names}. If it cannot enter them, "
-    'missing_outcome = "weight" keeps patients who lack an outcome that has no time, and '
-    'missing_covariates = "indicator" those who lack a covariate that is no modifier. Otherwise '
-    'set missing = "drop", but only if the complete rows can stand for the rest.',
+    'missing_outcome = "weight" keeps patients with a missing outcome (in a study without '
+    "'time'), and missing_covariates = \"indicator\" those who lack a covariate other than a "
+    'modifier. Otherwise set missing = "drop", but only if a complete-case analysis is valid.',
     "missing_by_outcome": "Whether {names} is missing at the site depends on the outcome, so "
     "leaving those rows out would bias the result. The site must enter the values: a censored "
     "patient's time is the last time seen. Its own log has the details.",
@@ -52,17 +52,17 @@ REFUSALS = {
     "beyond_follow_up": "Follow-up ends, by censoring, before the horizon: {names}. Check that the "
     "site's times are in the horizon's units. If they are, only a shorter horizon can include it.",
     "constant_outcome": "The outcome {names} is the same for every patient.",
-    "few_clusters": "Fewer than 5 clusters of {names}, too few for the bootstrap to show any "
+    "few_clusters": "Fewer than 5 clusters of {names}, too few for the bootstrap to estimate a "
     "variance. If its patients are independent, as within a single hospital, the site can give "
     "each a value of their own in that column.",
     "propensity_separation": "The propensity model separates the arms completely, chiefly by "
-    "{names}, so no treated and control patients are comparable. If that term only records the "
-    "treatment again, take it out of the study. If it decides who is treated, the site's data "
-    "cannot show the effect.",
+    "{names}, so positivity fails: no treated and control patients are comparable. If that term "
+    "only records the treatment again, take it out of the study. If it decides who is treated, "
+    "the site's data cannot identify the effect.",
     "no_overlap": "It cannot be tilted to the target, for lack of overlap: no weighting of its "
     "patients gives the target's means, chiefly of {names}.",
-    "unstable_tilting": "Tilting failed in over 10% of replicates, chiefly for lack of patients "
-    "like the target's in {names}.",
+    "unstable_tilting": "Tilting failed in over 10% of bootstrap replicates, chiefly for lack of "
+    "patients like the target's in {names}.",
     "model_failed": "The {names} model could not be fitted. Have the site look for extreme values "
     "with `flower-tfl check`.",
     "unstable_replicates": "Over 10% of its bootstrap replicates failed.",
@@ -78,33 +78,34 @@ REFUSALS = {
 }
 
 CAUTIONS = {
-    "partial_separation": "Positivity is in doubt: in the propensity model, {names} fixes the "
-    "treatment of some patients.",
+    "partial_separation": "Quasi-complete separation in the propensity model, chiefly by {names}: "
+    "some patients have a propensity score of 0 or 1. In a randomised trial that arises by "
+    "chance, as with a rare level; otherwise positivity is in doubt.",
     "lacks_covariate": "It has no values of {names}, or too few to use, so it does not adjust for "
     "that. Outside a trial, its estimate may be confounded.",
     "outcome_model_policy": "Its outcome model is withheld by its policy (share_outcome_model).",
     "outcome_model_cells": "Its outcome model is withheld: too few patients in {names} for its "
     "policy (min_cell).",
     "outcome_model_dominance": "Its outcome model is withheld: one patient's value of {names} "
-    "would show in it (max_dominance). If it is real, [caps] can bound that column.",
+    "would be disclosed by it (max_dominance). If it is real, [caps] can bound that column.",
     "outcome_model_unidentified": "Its outcome model is left out: its data do not determine "
     "predictions for the target's patients ({names}).",
-    "outcome_model_unstable": "Its outcome model is withheld: in over 10% of replicates it was "
-    "not determined.",
+    "outcome_model_unstable": "Its outcome model is withheld: it was not estimable in over 10% of "
+    "bootstrap replicates.",
 }
 
-# Why a target has no fit of its own. These stay at the target.
+# Why the effect is not estimable from the target's data alone. These stay at the target.
 OBSTACLES = {
     "no_outcomes": "The study takes only the target's covariates.",
-    "needs_fed_adaptive": "Without a fit of its own, only fed_adaptive can answer: add it to "
-    "'estimators'.",
-    "empty_cell": "An arm has no patients, or none who differ, in {names}.",
+    "needs_fed_adaptive": "Without a target-only estimate, only fed_adaptive can answer: add it "
+    "to 'estimators'.",
+    "empty_cell": "An arm has no patients, or no variation, in {names}.",
 }
 
 INFLUENCE = (
-    "One patient has so much influence on the fit that this reply's spread can show their arm, and "
-    "their covariates roughly. With share_outcome_model = false, it could show only the arm and "
-    "the modifiers."
+    "One patient has so much influence on the fit that this reply's bootstrap replicates can "
+    "disclose their arm and, approximately, their covariates. With share_outcome_model = false, "
+    "they could disclose only the arm and the modifiers."
 )
 
 # For the site's own eyes, before its reply leaves.

@@ -19,9 +19,9 @@ def summary(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame, warn
     every = views.estimator_view(findings)
     opening = [findings.study.name, views.question(findings), views.tally(findings)]
     caveat = (
-        '"Selected" means that a source\'s adjustment passed the test, not that its outcomes agree '
-        "with the target's. Each source's own effect less the target's shows that, in "
-        f"{wording.link_scale(findings.analysis)}."
+        '"Selected" means that a source\'s augmentation term passed the selection test, not that '
+        "its outcomes agree with the target's. For that, see each source's own effect minus the "
+        f"target's, in {wording.link_scale(findings.analysis)}."
     )
     blocks = [
         *map(_wrapped, narrative.answer(findings, effects)),
@@ -37,7 +37,7 @@ def summary(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame, warn
         _listed("", [f"{names}: {text}" for names, text in views.reasons(findings)]),
         _table(views.incompleteness_view(findings, sites)),
         _wrapped(" ".join(incompleteness(findings))),
-        _wrapped(f"{caveat} {views.spread_sentence(findings)}"),
+        _wrapped(f"{caveat} {views.heterogeneity_sentence(findings)}"),
         _listed("Warnings", findings.warnings if warnings else []),
     ]
     return "\n\n".join(filter(None, blocks))

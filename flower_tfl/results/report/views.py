@@ -30,8 +30,8 @@ def heading(findings: Findings, estimator: Estimator) -> str:
 def question(findings: Findings) -> str:
     target = findings.sites[0]
     return (
-        f"Effect of {wording.contrast(findings.analysis)}, for the population of {target.name} "
-        f"({counted(target.rows or 0, 'patient')})."
+        f"Effect of {wording.contrast(findings.analysis)}, for the population of "
+        f"site {target.name} ({counted(target.rows or 0, 'patient')})."
     )
 
 
@@ -141,19 +141,19 @@ def estimator_view(findings: Findings) -> View:
     header = [
         "",
         *(arms if len(arms) > 1 else ["All patients"]),
-        "Against target_only",
+        "Interval against target_only",
         "Sources",
         "Assumes",
     ]
     return View(f"Every estimator's {wording.link_measure(findings.analysis)}", header, rows)
 
 
-def spread_sentence(findings: Findings) -> str:
+def heterogeneity_sentence(findings: Findings) -> str:
     if not findings.spreads:
         return ""
     parts = ", ".join(f"{aspect} {number(value)}" for aspect, value in findings.spreads.items())
     scale = wording.link_scale(findings.analysis)
-    return f"Spread between sites, as an SD in {scale}: {parts}."
+    return f"Between-site SD (heterogeneity), in {scale}: {parts}."
 
 
 def count_text(value: object) -> str:
@@ -164,14 +164,13 @@ def site_view(findings: Findings, sites: pd.DataFrame) -> View:
     rows, like = [], float(np.nanmax([0, *(sites.difference_high - sites.difference_low)]))
     arms, level = wording.compared_arms(findings), findings.study.level
     for site, weight in zip(findings.sites, sites.weight, strict=True):
-        gaps = [with_interval(*bounds(one, level), like) for one in site.by_arm]
+        differences = [with_interval(*bounds(one, level), like) for one in site.by_arm]
         counts = [count_text(site.rows), count_text(site.effective_n)]
         share = f"{weight:.1%}" if weight else "–"
         status = site.status.replace("_", " ")
-        rows.append(
-            [site.name, status, *counts, p_text(site.p_value), share, *(gaps or ["–"] * len(arms))]
-        )
-    header = ["Site", "Status", "Rows", "Effective", "Selection p", "Weight"]
+        cells = [site.name, status, *counts, p_text(site.p_value), share]
+        rows.append(cells + (differences or ["–"] * len(arms)))
+    header = ["Site", "Status", "Rows", "Effective n", "Selection p", "Weight"]
     header += [f"{arm}: own − target's" if arm else "Own effect − target's" for arm in arms]
     return View("Sites", header, rows)
 
@@ -180,7 +179,7 @@ def reasons(findings: Findings) -> list[tuple[str, str]]:
     """Sites that share an explanation, and the explanation. A plain selection needs none."""
     grouped: dict[str, list[str]] = {}
     for site in findings.sites[1:]:
-        for text in [site.reason] * (site.status != "selected") + site.notes:
+        for text in site.notes if site.status == "selected" else [site.reason, *site.notes]:
             grouped.setdefault(text, []).append(site.name)
     return [(", ".join(names), text) for text, names in grouped.items()]
 
@@ -220,7 +219,9 @@ def baseline_view(findings: Findings) -> View:
         )
     present = [0, *(1 + arm for arm, count in enumerate(about.arm_rows) if count != 0)]
     header, *rows = ([row[index] for index in present] for row in (header, *rows))
-    return View(f"The target's patients and their outcomes, by arm{weighted}", header, rows)
+    return View(
+        f"The target's baseline characteristics and outcomes, by arm{weighted}", header, rows
+    )
 
 
 def _count_and_share(count: int | None, share: float | None) -> str:
@@ -275,12 +276,18 @@ def answer_view(findings: Findings, effects: pd.DataFrame) -> View:
     return View(
         f"The effect in each subgroup, by {study.primary} ({wording.percent(study.level)} "
         "intervals)",
-        ["", "Patients", means_heading(findings), *_measures(findings), "Against the target alone"],
+        [
+            "",
+            "Patients",
+            means_heading(findings),
+            *_measures(findings),
+            "Interval against target_only",
+        ],
         [list(row) for row in zip(names, map(count_text, parts[0].n), *cells, gains, strict=True)],
     )
 
 
-def caution_view(findings: Findings, effects: pd.DataFrame) -> View:
+def robustness_view(findings: Findings, effects: pd.DataFrame) -> View:
     names, parts = _primary_effects(findings, effects)
     cells = [_intervals(part, part, "simultaneous") for part in parts]
     e_values = [map(number, parts[0][column]) for column in ("e_value", "e_value_limit")]
@@ -298,7 +305,7 @@ def incompleteness_view(findings: Findings, sites: pd.DataFrame) -> View:
     columns: dict[str, tuple[str, Callable[[float], str]]] = {
         "share_censored": ("Censored before the horizon", "{:.1%}".format),
         f"n_missing_{study.outcome}": ("Outcome missing", count_text),
-        "n_weights_bounded": ("Weights bounded", count_text),
+        "n_weights_bounded": ("Weights truncated", count_text),
         "largest_weight": ("Largest weight", "{:g}".format),
     }
     columns = {key: one for key, one in columns.items() if key in sites}
@@ -307,14 +314,16 @@ def incompleteness_view(findings: Findings, sites: pd.DataFrame) -> View:
         blank = "–" if site.status == "target" and study.target_data == "covariates" else "few"
         cells = [blank if math.isnan(row[k]) else show(row[k]) for k, (_, show) in columns.items()]
         counts = {wording.name(study, one): row[f"n_missing_{one}"] for one in study.may_lack}
-        gaps = [
+        missing = [
             f"{one}: {'few' if math.isnan(n) else count_text(n)}" for one, n in counts.items() if n
         ]
-        cells += ["; ".join(gaps) or "none"] * bool(counts)
-        rows += [[site.name, *cells]] * bool(site.rows and cells)
-    header = [title for title, _ in columns.values()] + ["Covariates missing"] * bool(
-        study.may_lack
-    )
+        if counts:
+            cells.append("; ".join(missing) or "none")
+        if site.rows and cells:
+            rows.append([site.name, *cells])
+    header = [title for title, _ in columns.values()]
+    if study.may_lack:
+        header.append("Covariates missing")
     return View("Incomplete data, and weights", ["Site", *header], rows)
 
 
@@ -328,6 +337,13 @@ def site_detail_view(findings: Findings, sites: pd.DataFrame) -> View:
         )
         failed = count_text(site.failed_replicates)
         rows.append([name, status, used, dropped, effective, clipped, failed, p_value, weight])
-    header = ["Site", "Status", "Rows used", "Rows dropped", "Effective size", "Scores clipped"]
+    header = [
+        "Site",
+        "Status",
+        "Rows used",
+        "Rows dropped",
+        "Effective sample size",
+        "Propensity scores clipped",
+    ]
     header += ["Failed replicates", "Selection p", "Weight"]
     return View("What became of each site", header, rows)

@@ -11,15 +11,17 @@ from flower_tfl.study.factors import number_text
 from flower_tfl.study.plan import Study
 
 ASSUMES: dict[Estimator, str] = {
-    "target_only": "No unmeasured confounding at the target, and a right propensity or outcome "
-    "model.",
-    "fed_ss_naive": "As fed_ss, and that patient mixes are alike or the outcome model is right.",
-    "fed_ss": "As target_only, and that every source's adjustment is valid for the target.",
-    "fed_bs": "As target_only, and that each selected source's adjustment is valid for the target.",
-    "fed_transport": "That like patients have like outcomes at every site. Its intervals are too "
-    "narrow if they do not.",
-    "fed_adaptive": "That the target is like the sources, within their spread. It cannot see a "
-    "bias that all the sources share.",
+    "target_only": "No unmeasured confounding at the target, and a correctly specified propensity "
+    "or outcome model.",
+    "fed_ss_naive": "As fed_ss, and that the sites have the same case mix or the outcome model is "
+    "correctly specified.",
+    "fed_ss": "As target_only, and that every source's augmentation term is valid for the target.",
+    "fed_bs": "As target_only, and that each selected source's augmentation term is valid for the "
+    "target.",
+    "fed_transport": "That conditional mean outcomes are the same at every site "
+    "(transportability). Its intervals are too narrow if they are not.",
+    "fed_adaptive": "That the target is exchangeable with the sources, up to their between-site "
+    "SD. It cannot detect a bias that all the sources share.",
 }
 
 OVERALL = "overall"
@@ -61,16 +63,16 @@ def event(analysis: Analysis) -> str:
 
 
 def outcome(analysis: Analysis) -> str:
-    """`died = 1`; `died = 1 by days = 150`; `falls per unit of years`."""
+    """`died = 1`; `the event (died = 1) up to time 150 (days)`; `falls per unit of years`."""
     study = analysis.study
     column, time = name(study, study.outcome), name(study, str(study.time))
     if study.horizon is None:
-        rate = f" per unit of {time}" * (study.time is not None)
+        rate = "" if study.time is None else f" per unit of {time}"
         return event(analysis) if analysis.kind.is_risk else column + rate
     horizon = number_text(study.horizon)
     if analysis.kind.is_risk:
-        return f"{event(analysis)} by {time} = {horizon}"
-    return f"{time} free of events ({column}) up to {horizon}"
+        return f"the event ({event(analysis)}) up to time {horizon} ({time})"
+    return f"event-free time ({column}) up to time {horizon} ({time})"
 
 
 def quantity(analysis: Analysis) -> str:

@@ -42,13 +42,12 @@ def curve(findings: Findings) -> Plot:
             axes.fill_between(grid, bottom, top, color=style.LOOKS[name][0], alpha=0.2, linewidth=0)
             axes.plot(grid, middle, color=style.LOOKS[name][0])
             axes.axhline(float(ratio), color=style.MUTED, linewidth=0.8, linestyle=":")
-            axes.set(
-                title=f"{label(arm, 16)}, " * (len(arms) > 1) + name, xlabel=label(modifier, 24)
-            )
+            title = f"{label(arm, 16)}, {name}" if len(arms) > 1 else name
+            axes.set(title=title, xlabel=label(modifier, 24))
             axes.xaxis.set_major_locator(ticker.MaxNLocator(4))
         if ratio:
             style.ratio_axis(row[0], "y", low, high)
-        row[0].set_ylabel(style.wrapped(measure, 26) + "\n(log axis)" * ratio)
+        row[0].set_ylabel(style.wrapped(measure, 26) + ("\n(log axis)" if ratio else ""))
     return figure
 
 
@@ -60,7 +59,7 @@ def model_check(findings: Findings) -> Plot:
             if findings.grids
             else "the study has no continuous modifier"
         )
-        raise NothingToDraw(f"The working model's shape is not checked, since {why}.")
+        raise NothingToDraw(f"The working model's functional form is not checked, since {why}.")
     figure = new_figure(0.4 + sum(0.85 + 0.25 * len(check.bins) for check in checks))
     panels = figure.subplots(len(checks), 1, squeeze=False)[:, 0]
     for axes, check in zip(panels, checks, strict=True):
@@ -91,7 +90,9 @@ def model_check(findings: Findings) -> Plot:
 def balance(findings: Findings) -> Plot:
     rows = [row for row in findings.diagnostics.balance if row.before is not None]
     if not findings.diagnostics.overlap:
-        raise NothingToDraw("The target has no fit of its own, so there is no balance to show.")
+        raise NothingToDraw(
+            "The target's propensity scores are not estimable, so there is no balance to show."
+        )
     if not rows:
         raise NothingToDraw(
             "No covariate that may be shown varies at the target, so there is no balance to show."
@@ -132,7 +133,7 @@ def balance(findings: Findings) -> Plot:
 def overlap(findings: Findings) -> Plot:
     about, study = findings.diagnostics, findings.study
     if not about.overlap:
-        raise NothingToDraw("The target has no propensity scores of its own.")
+        raise NothingToDraw("The target's propensity scores are not estimable.")
     if len(about.overlap) > 2:
         return _overlap_of_many(findings)
     figure = new_figure(2.9)

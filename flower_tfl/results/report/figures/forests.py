@@ -36,7 +36,7 @@ def effects(findings: Findings) -> Plot:
         forest(axes, rows, series, ratio=scale == "relative")
         for arm in findings.analysis.contrasts[:-1]:
             axes.axhline(arm * len(findings.subgroups) - 0.5, color="#cccccc", linewidth=0.8)
-        axes.set_xlabel(measure.capitalize() + " (log axis)" * (scale == "relative"))
+        axes.set_xlabel(measure.capitalize() + (" (log axis)" if scale == "relative" else ""))
     style.legend_above(figure, panels[0])
     return figure
 
@@ -94,12 +94,12 @@ def selection(findings: Findings) -> Plot:
     style.row_axis(test, names)
     ratio = findings.analysis.has_ratios
     for index, (axes, arm) in enumerate(zip(panels[1:], arms, strict=True)):
-        gaps = [site.by_arm[index] if site.by_arm else None for site in tested]
-        series = [("", [bounds(gap, study.level) for gap in gaps])]
+        differences = [site.by_arm[index] if site.by_arm else None for site in tested]
+        series = [("", [bounds(one, study.level) for one in differences])]
         forest(axes, names, series, ratio, [looks[site.status] for site in tested])
         measure = "Own effect ÷ target's (log axis)" if ratio else "Own effect − target's"
         axes.set(title=style.label(arm, 20), xlabel=style.wrapped(measure, 80 // len(panels)))
-        for row in np.flatnonzero([gap is None for gap in gaps]):
+        for row in np.flatnonzero([one is None for one in differences]):
             where = axes.get_yaxis_transform()
             axes.text(
                 0.02, row, "not available", transform=where, va="center", size=7.5, color="#666666"
@@ -115,7 +115,7 @@ def leave_one_out(findings: Findings) -> Plot:
         raise NothingToDraw(f"{study.primary} uses no source here, so there is none to leave out.")
     arms, ratio = wording.compared_arms(findings), findings.analysis.has_ratios
     rows = ["All sources"]
-    rows += [f"Without {one.site}{'' if one.by_arm else ' (no answer)'}" for one in omissions]
+    rows += [f"Without {one.site}{'' if one.by_arm else ' (not estimable)'}" for one in omissions]
     looks = [(style.INK, "D")] + [style.LOOKS[study.primary]] * len(omissions)
     figure = new_figure(0.8 + 0.2 * len(rows) + 0.2 * (len(arms) > 1))
     panels = figure.subplots(1, len(arms), sharey=True, squeeze=False)[0]

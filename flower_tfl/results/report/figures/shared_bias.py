@@ -56,7 +56,7 @@ def against_bias(findings: Findings) -> Plot:
             )
     panels[-1].set_xlabel(
         f"Bias that the sources may share, as an SD in {wording.link_scale(analysis)} "
-        "(0: they are as they seem)"
+        "(0: no shared bias)"
     )
     style.legend_above(figure, max(panels, key=lambda axes: len(axes.lines)))
     return figure

@@ -100,7 +100,8 @@ def radar(findings: Findings) -> Plot:
         axes.grid(color="#e2e2e2")
         axes.set_title(stage, pad=14)
     names = [f" {label(site, 18)}" for site in sites[:named]]
-    names += [f"{len(sites) - named} less shifted"] * (len(sites) > named)
+    if len(sites) > named:
+        names.append(f"{len(sites) - named} less shifted")
     figure.legend(
         [target, *lines[: len(names)]], ["target", *names], loc="outside upper center", ncols=4
     )

@@ -17,8 +17,8 @@ def risk_curves(findings: Findings) -> Plot:
         raise NothingToDraw("The outcome is not a time to an event, so there are no risk curves.")
     if curves is None:
         raise NothingToDraw(
-            "There are no risk curves: the target has no fit of its own, or an arm has too few "
-            "events for its policy."
+            "There are no risk curves: they are not estimable from the target's data, or an arm "
+            "has too few events for its policy."
         )
     figure = new_figure(3.6 + 0.2 * len(arms))
     axes, below = figure.subplots(2, 1, sharex=True, height_ratios=[2.6, 0.2 * len(arms)])
@@ -32,12 +32,14 @@ def risk_curves(findings: Findings) -> Plot:
             below.text(time, row, text, ha="center", va="center", color=colour, size=8)
     event = "any event" if study.measure == "rmst" else wording.event(findings.analysis)
     axes.set(ylim=(0, None), xlabel=label(wording.name(study, str(study.time))))
-    axes.set_ylabel(style.wrapped(f"Cumulative risk of {event}", 32))
+    axes.set_ylabel(style.wrapped(f"Cumulative incidence of {event}", 32))
     axes.set_xticks(curves.times, [f"{time:.5g}" for time in curves.times])
     axes.yaxis.set_major_formatter(ticker.PercentFormatter(1))
     axes.tick_params(labelbottom=True)
-    rounded = f", rounded down to a multiple of {curves.rounded_to}" * (curves.rounded_to > 1)
-    below.set_title(f"Number at risk{rounded}", loc="left")
+    title = "Number at risk"
+    if curves.rounded_to > 1:
+        title += f", rounded down to a multiple of {curves.rounded_to}"
+    below.set_title(title, loc="left")
     style.row_axis(below, [label(arm, 16) for arm in arms])
     below.spines[:].set_visible(False)
     below.tick_params(bottom=False, labelbottom=False)
