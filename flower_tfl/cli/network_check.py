@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from flower_tfl.cli.site_check import Review, as_if, as_section, review_inspected
 from flower_tfl.data.checks.data_warnings import between_sites
-from flower_tfl.data.checks.missingness import keys_for_gaps
+from flower_tfl.data.checks.missingness import keys_allowing_missing
 from flower_tfl.data.messages_by_site import told_once
 from flower_tfl.data.readers.read import Data
 from flower_tfl.data.split import Split, inspect_sites
@@ -70,7 +70,7 @@ def review_sites(
 ) -> SitesReview:
     """Sources are tilted to the `request` if there is one, and else to the target in the file."""
     split = inspect_sites(study, data, column, settings, target)
-    if request is None and (keys := keys_for_gaps(study, split.incomplete)):
+    if request is None and (keys := keys_allowing_missing(study, split.incomplete)):
         errors = split.errors
         del split  # a large table is never held twice
         later = review_sites(study.model_copy(update=keys), settings, data, column, target, None)

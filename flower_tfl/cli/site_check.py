@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from flower_tfl.clients.site import cannot_ask
-from flower_tfl.data.checks.missingness import keys_for_gaps
+from flower_tfl.data.checks.missingness import keys_allowing_missing
 from flower_tfl.data.checks.problems import Inspection
 from flower_tfl.data.inspection import inspect_data, require_rows
 from flower_tfl.data.readers.read import Data
@@ -90,7 +90,7 @@ def review(
 ) -> Review:
     plan = at_the_target(study) if as_target else study
     inspection = inspect_data(plan, data, settings.name, settings)
-    if request is not None or not (keys := keys_for_gaps(study, inspection.incomplete)):
+    if request is not None or not (keys := keys_allowing_missing(study, inspection.incomplete)):
         return review_inspected(study, settings, inspection, request, as_target)
     # What the user would meet next, once the missing values are allowed.
     errors = inspection.details

@@ -82,7 +82,7 @@ def draft_study(
         problems.refuse()
     with at(raw.place):
         texts = ([v for v in cells.values if isinstance(v, str)] for cells in raw.cells.values())
-        decimal = find_decimal(texts, doubt_points=False) or "."
+        decimal = find_decimal(texts, point_may_group=False) or "."
     columns = {name: survey(cells, decimal) for name, cells in raw.cells.items()}
 
     to_check: list[str] = []
@@ -386,7 +386,7 @@ covariates = {_toml(covariates)}
 modifiers  = {_toml(modifiers)}  # for whom does it work? None gives the average effect
 missing    = "error"  # error | drop
 exchange   = "summary"  # one page of numbers from each site | replicates, as in the paper
-# missing_values = ["-99"]  # marks for a missing value, beside blank, NA and the like
+# missing_values = ["-99"]  # missing-value codes, besides blank, NA and the like
 # missing_outcome = "weight"  # keeps patients whose outcome is missing; not with time
 # missing_covariates = "indicator"  # keeps those who lack a covariate other than a modifier
 # link = "identity"  # effects as differences | log, as ratios of risks or means

@@ -12,7 +12,7 @@ from flower_tfl.data.checks.bad_values import of_spreadsheet
 from flower_tfl.data.checks.code_lines import SiteFileHint
 from flower_tfl.data.checks.column import Column, read_column
 from flower_tfl.data.checks.data_warnings import data_warnings
-from flower_tfl.data.checks.missingness import kept_gaps, of_missing
+from flower_tfl.data.checks.missingness import kept_if_missing, of_missing
 from flower_tfl.data.checks.problems import Inspection, Problem
 from flower_tfl.data.checks.start_stop import delayed_entry, interval_rows, start_column
 from flower_tfl.data.checks.survival_coding import reversed_status
@@ -116,14 +116,14 @@ def inspect_table(
         if cells.labels and column not in study.levels and not recode:
             notes += changes.of_labels(study, column, cells)
     wrong = [(column, fault) for column, read in columns.items() for fault in read.faults]
-    gaps = {column: read.missing for column, read in columns.items()}
+    missing = {column: read.missing for column, read in columns.items()}
 
     cluster: Integers | None = None
     if (column := study.bootstrap.cluster or "") and own[column] in raw.cells:
         cells = with_constants(raw.cells[own[column]], decoder.marks.by_number)
         cluster, _ = decoder.identifiers(cells)
         if column not in columns:
-            gaps[column] = cluster < 0
+            missing[column] = cluster < 0
             wrong += [(column, fault) for fault in of_spreadsheet(study, cells, cluster >= 0)]
 
     unusable = np.zeros(len(raw.lines), dtype=bool)
@@ -132,20 +132,22 @@ def inspect_table(
         if column not in columns or not columns[column].tick_box:  # whose advice covers its marks
             detail = fault.told(own[column], raw)
             found.problems.append(Problem("bad_values", column, detail, fault.codes))
-    gaps = {column: rows for column, rows in gaps.items() if rows.any()}
-    for column, rows in gaps.items():
+    missing = {column: rows for column, rows in missing.items() if rows.any()}
+    for column, rows in missing.items():
         said = of_missing(study, column, own[column], rows, columns, raw)
         if isinstance(said, Problem):
             found.problems.append(said)
         elif said:
             notes.append(said)
-    gaps = {column: rows for column, rows in gaps.items() if column not in kept_gaps(study)}
-    for rows in gaps.values():
+    missing = {
+        column: rows for column, rows in missing.items() if column not in kept_if_missing(study)
+    }
+    for rows in missing.values():
         unusable |= rows
     if len({column for column, _ in wrong}) > 1 and _is_one_end(unusable):
         found.problems = _not_a_patient(found.problems, raw.where(unusable))
-    if gaps and study.missing == "drop":
-        notes.append(changes.of_dropping(study, gaps, columns, raw))
+    if missing and study.missing == "drop":
+        notes.append(changes.of_dropping(study, missing, columns, raw))
     if not len(raw.lines) and not found.problems:
         found.problems.append(Problem("data_unreadable", study.outcome, "it has no rows of data."))
 
@@ -159,7 +161,7 @@ def inspect_table(
             dropped,
             None if cluster is None else _in_order_of_appearance(cluster[keep]),
             (*notes, *capping),
-            tuple([column for column, rows in gaps.items() if rows.all()] or gaps),
+            tuple([column for column, rows in missing.items() if rows.all()] or missing),
             {
                 column: _unmarked(values, decoder)[keep]
                 for column, values in raw.identifiers.items()
@@ -197,10 +199,10 @@ def require_rows(table: Table) -> None:
     """Dropping every row is a fault in the data, which no simpler model would mend."""
     if table.dropped and not table.rows:
         raise Refusal(
-            reason("bad_values", *table.gaps),
+            reason("bad_values", *table.dropped_for),
             f"{table.place}: no row is left, since each lacks a usable value of "
-            f"{quoted(table.gaps)}. Check the export and its units. A site that did not record "
-            "it can take part only in a study without it.",
+            f"{quoted(table.dropped_for)}. Check the export and its units. A site that did not "
+            "record it can take part only in a study without it.",
         )
 
 

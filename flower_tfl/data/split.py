@@ -63,7 +63,7 @@ def inspect_sites(study: Study, data: Data, column: str, layout: Layout, target:
 
 
 def _each_once(whole: Inspection, sites: dict[str, Inspection]) -> list[str]:
-    """Gaps that look harmless in the whole file may be a tick box, or worse, at one site."""
+    """Missing values that look harmless in the whole file may be a tick box at one site."""
     problems = [one for site in sites.values() for one in site.problems]
     grave = {one.column for one in problems if one.code in ("blank_for_no", "missing_by_outcome")}
     common = [p for p in whole.problems if p.code != "missing_values" or p.column not in grave]

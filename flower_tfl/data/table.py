@@ -58,10 +58,10 @@ class Table:
     """NaN only where the study keeps a missing value. Treatment and a binary outcome are 0/1; other
     levels are positions.
 
-    place    where the data came from, for messages that stay at the site
-    cluster  each row's cluster, numbered from 0 in order of appearance
-    notes    what was skipped, dropped or changed on the way in, and what looks wrong
-    gaps     the columns that rows were dropped for; those with no value at all, if there are any
+    place        where the data came from, for messages that stay at the site
+    cluster      each row's cluster, numbered from 0 in order of appearance
+    notes        what was skipped, dropped or changed on the way in, and what looks wrong
+    dropped_for  the columns whose missing values dropped rows; only the empty ones, if any
     identifiers  unused columns that are named like them, for finding repeats and nothing else
     """
 
@@ -71,7 +71,7 @@ class Table:
     dropped: int = 0
     cluster: Integers | None = None
     notes: tuple[Note, ...] = ()
-    gaps: tuple[str, ...] = ()
+    dropped_for: tuple[str, ...] = ()
     identifiers: Mapping[str, Floats] = field(default_factory=dict)
 
     @property

@@ -57,15 +57,15 @@ def _missing_covariates(
     generator: np.random.Generator, rows: pd.DataFrame, place: int
 ) -> pd.DataFrame:
     """The sites lack x2 for a quarter, nearly none, all, and a half; and x3 for a tenth."""
-    chance = (0.25, 0.01, 1, 0.5)[place % 4] ** np.where(rows.x4 == 1, 0.8, 1.25)
+    probability = (0.25, 0.01, 1, 0.5)[place % 4] ** np.where(rows.x4 == 1, 0.8, 1.25)
     lacks = generator.random((2, len(rows)))
-    return rows.assign(x2=rows.x2.mask(lacks[0] < chance), x3=rows.x3.mask(lacks[1] < 0.1))
+    return rows.assign(x2=rows.x2.mask(lacks[0] < probability), x3=rows.x3.mask(lacks[1] < 0.1))
 
 
 def _enriched(generator: np.random.Generator, rows: pd.DataFrame, _: int) -> pd.DataFrame:
     """Patients with the event, or a high x2, are more often sampled."""
-    chance = 0.3 + 0.4 * rows.y + 0.3 * (rows.x2 > 0)
-    return rows.assign(weight=1 / chance)[generator.random(len(rows)) < chance]
+    probability = 0.3 + 0.4 * rows.y + 0.3 * (rows.x2 > 0)
+    return rows.assign(weight=1 / probability)[generator.random(len(rows)) < probability]
 
 
 RATE = Observing(_person_time, {"time": "years"})

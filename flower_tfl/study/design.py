@@ -71,8 +71,8 @@ class Model:
                 if part.factor not in evaluated:
                     evaluated[part.factor] = part.factor.evaluate(values)
                 own = evaluated[part.factor][part.index]
-            if fill and (gaps := np.isnan(values)).any():
-                return np.where(gaps, fill(part, alone), own)
+            if fill and (missing := np.isnan(values)).any():
+                return np.where(missing, fill(part, alone), own)
             return own
 
         for column, parts in zip(design, self.parts, strict=True):
@@ -116,13 +116,16 @@ def compile_model(
         return [(f"{factor.label}[{i + 1}]", Part(factor, i, False)) for i in pieces]
 
     def flag(factor: Factor) -> list[tuple[str, Part]]:
-        return [(f"{factor.label}[{MISSING}]", Part(factor, -1, True))] * (factor.column in flags)
+        if factor.column not in flags:
+            return []
+        return [(f"{factor.label}[{MISSING}]", Part(factor, -1, True))]
 
     options = [[choices(term, factor) + flag(factor) for factor in term] for term in ordered]
     width = 1 + sum(math.prod(map(len, term)) for term in options)
     if width > most_columns:
         columns_used = {factor.column for term in ordered for factor in term}
-        merge = ", or merge levels" * any(len(labels.get(name, ())) > 2 for name in columns_used)
+        can_merge = any(len(labels.get(name, ())) > 2 for name in columns_used)
+        merge = ", or merge levels" if can_merge else ""
         raise InputError(
             f"the model has {width:,} design columns, and the limit is {most_columns}. "
             f"Use fewer terms{merge}."

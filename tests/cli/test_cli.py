@@ -138,7 +138,7 @@ def test_long_work_shows_progress(cli, frames, monkeypatch):
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0)
     shown = cli(*RUN).err
-    assert "Looking for odd values, column: 2 of 6" in shown and "Fitting home: 30 of 30" in shown
+    assert "Looking for outliers, column: 2 of 6" in shown and "Fitting home: 30 of 30" in shown
 
 
 def test_the_demo_leaves_a_template_and_never_overwrites_an_edit(cli):

@@ -79,13 +79,13 @@ def test_each_way_out_ends_the_warning():
         {"caps": {"age": [0, 90]}},
         {"ranges": {"age": [0, 300]}},
     ):
-        assert not any("far outside" in text for text in notes(frame, study(**way)))
+        assert not any("extreme values" in text for text in notes(frame, study(**way)))
     assert notes(frame, study(ranges={"age": [0, np.inf]})) == [text]
 
 
 def test_the_outcome_and_dates_as_numbers():
     frame = patients(0, family="count").assign(y=lambda f: f.y.mask(f.index < 2, 999))
-    assert "'y' has values far outside" in notes(frame, study(family="count"))[0]
+    assert "'y' has extreme values" in notes(frame, study(family="count"))[0]
     days = pd.date_range("2019-06-01", periods=300).strftime("%Y%m%d").astype(int)
     (text,) = notes(patients(0).assign(age=days))
     assert "YYYYMMDD" in text
@@ -209,7 +209,7 @@ def test_every_route_warns_once(cli):
         for words in ("1 row ('987'", "identifier is repeated in 10 rows", "as 'home' in 40 rows"):
             assert ran.err.count(words) == 1
         published = Path("out/result.json").read_text(encoding="utf-8")
-        assert "far outside the rest in some rows, which" in published and "'987'" not in published
+        assert "(outliers) in some rows, which" in published and "'987'" not in published
     assert "'987'" in cli("check", "study.toml", home).out
     cli("request", "study.toml", home, "--out", "ask.json")
     cli("respond", "ask.json", away, "--out", "reply.json", "--yes")

@@ -164,7 +164,7 @@ def test_dates_and_numbers_do_not_mix():
             load_table(
                 of_age(), FRAME.assign(age=most.astype(object).mask(DAYS.index == 7, odd)), "t"
             )
-    with pytest.raises(tfl.InputError, match="A date is no outcome"):
+    with pytest.raises(tfl.InputError, match="A date cannot be the outcome"):
         load_table(of_age(family="continuous"), FRAME.assign(y=DAYS), "t")
 
 

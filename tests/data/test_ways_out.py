@@ -180,7 +180,7 @@ def test_nothing_is_offered_that_drops_or_caps_by_the_outcome(run, kind):
     far = frame.assign(**{column: frame[column].mask(frame.index < 9, 99999)})
     (text,) = notes(far, **KINDS[kind])
     ranged = run(far, KINDS[kind] | {"ranges": {column: [-99, 9999]}}).err
-    assert "far outside" in text and "outside its range" in ranged
+    assert "extreme values" in text and "outside its range" in ranged
     assert not re.search(r'"drop"|\[caps\]', text + ranged) and "[ranges]" not in text
 
 
@@ -307,7 +307,7 @@ def test_whole_number_weights_of_a_sample_are_fine():
 
 def test_a_horizon_in_other_units(run):
     keys = SURVIVAL | {"horizon": 12}
-    assert "is tiny beside the times" in run(FRAME, keys, "check").out
+    assert "is tiny compared with the times" in run(FRAME, keys, "check").out
     (text,) = [one for one in run(FRAME, keys).result.warnings if "tiny" in one]
     assert "median" not in text
     assert notes(FRAME.assign(days=FRAME.days / 30.4), **keys) == []

@@ -23,7 +23,7 @@ from flower_tfl.study.plan import Study
 MOST_CATEGORIES = 50
 """Words of more kinds than this are taken for names or free text, which must never be levels."""
 
-_NO_OUTCOME = "A date is no outcome: give whether it happened, or the time that it took."
+_NO_OUTCOME = "A date cannot be the outcome: give whether it happened, or the time that it took."
 _NO_TIME = "Give the time from the start of follow-up, as a number."
 _BEYOND_LIMIT = re.compile(r"[<>≤≥]=? ?[0-9.,]+|[0-9.,]+ ?\+")
 _WITH_UNIT = re.compile(r"[$€£¥] ?[-0-9., ]+|-?[0-9.,]+ ?[^\d+-]+\d?")
@@ -55,7 +55,7 @@ def as_missing(study: Study, column: str = "") -> str:
         return "enter what is known of each patient up to the last time seen"
     elif column in study.may_lack:
         way = ""
-    return f"list marks for a missing value under missing_values{way}"
+    return f"list missing-value codes under missing_values{way}"
 
 
 def is_binary(study: Study, column: str) -> bool:
@@ -75,7 +75,7 @@ def of_spreadsheet(study: Study, cells: Cells, suspect: Mask, column: str = "") 
     found = []
     for kind, codes in kinds.items():
         problem = f"holds the spreadsheet error {kind!r}"
-        remedy = f"Mend the formula. If the value is truly unknown, {as_missing(study, column)}."
+        remedy = f"Correct the formula. If the value is truly unknown, {as_missing(study, column)}."
         if kind == MERGED:
             problem, remedy = "has merged cells", "Unmerge them, and give each row its own value."
         elif kind == UNCALCULATED:
@@ -255,8 +255,9 @@ def _unusable(study: Study, column: str, values: Floats, site: str) -> Iterator[
         )
         if study.family == "count":
             remedy = (
-                "A rate needs some: give the time that they were observed, such as half a day. "
-                "Remove only patients who were never observed, and none who had an event."
+                "A rate needs person-time above 0: give the time that they were observed, such as "
+                "half a day. Remove only patients who were never observed, and none who had an "
+                "event."
             )
             yield Fault(values == 0, "which is no person-time", remedy)
     if column == study.sample_weights:

@@ -21,10 +21,13 @@ def of_labels(study: Study, column: str, cells: Cells) -> list[Note]:
 
 
 def of_dropping(
-    study: Study, gaps: dict[str, Mask], columns: dict[str, Column], raw: RawTable
+    study: Study, missing: dict[str, Mask], columns: dict[str, Column], raw: RawTable
 ) -> Note:
-    rows = np.logical_or.reduce(list(gaps.values()))
-    total, each = int(rows.sum()), {column: int(gap.sum()) for column, gap in gaps.items()}
+    rows = np.logical_or.reduce(list(missing.values()))
+    total, each = (
+        int(rows.sum()),
+        {column: int(lacking.sum()) for column, lacking in missing.items()},
+    )
     # A difference between the counts is a count of patients too.
     implied = [abs(total - sum(each.values())), *(total - count for count in each.values())]
     listed = ", ".join(f"{column}: {count:,}" for column, count in each.items())
@@ -58,7 +61,9 @@ def of_capping(study: Study, columns: dict[str, Column], kept: Mask) -> list[Not
             "Moved ",
             tally(count, "value"),
             f" of column {column!r} to the nearer bound of its cap, {span(study.caps[column])}.",
-            " The effect is then on the capped outcome." if column == study.outcome else "",
+            " The effect is then on the capped (winsorised) outcome."
+            if column == study.outcome
+            else "",
         )
         for column, read in columns.items()
         if (count := int((read.capped & kept).sum()))

@@ -25,7 +25,7 @@ def data_warnings(study: Study, table: Table, unit: str, lines: Integers) -> Ite
 
     if table.rows < 2:
         return
-    for column, values in with_progress("Looking for odd values, column", table.columns.items()):
+    for column, values in with_progress("Looking for outliers, column", table.columns.items()):
         if column in study.levels or is_binary(study, column):
             continue
         whole, values = values, values[~np.isnan(values)] if np.isnan(values).any() else values
@@ -40,7 +40,7 @@ def data_warnings(study: Study, table: Table, unit: str, lines: Integers) -> Ite
         elif len(far := _unvouched(study, column, values)):
             rows = np.isin(whole, far)
             yield note(
-                f"Column {column!r} has values far outside the rest in ",
+                f"Column {column!r} has extreme values (outliers) in ",
                 tally(rows.sum()),
                 Detail(f" ({shown(far)}; {first(rows)})"),
                 f", which are analysed as they stand. {_for_far_values(study, column)}",

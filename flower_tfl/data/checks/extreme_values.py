@@ -78,14 +78,14 @@ def _stands_apart(distinct: Floats, counts: Integers, cut: int) -> bool:
         return False
     tail = max(1, min(20, len(body) // 5))
     crowding = max(1.0, rows / counts[cut - tail : cut].mean())
-    chance = _chance(body, tail, gap, crowding)
+    probability = _tail_probability(body, tail, gap, crowding)
     few = len(outer) <= 3
     if few and any(_looks(_NINES, value) for value in outer):
         isolated = outer[0] - body[-1] > 3 * (body[-1] - body[-1 - tail]) / tail
         return bool(
             gap > 3
-            or (gap > 0.5 and (rows > 1 or chance < 0.1))
-            or (isolated and crowding >= 3 and chance < 0.1)
+            or (gap > 0.5 and (rows > 1 or probability < 0.1))
+            or (isolated and crowding >= 3 and probability < 0.1)
         )
     if len(body) <= 6:  # categories as numbers, each well filled: a tail would thin out first
         coded = few and all(value in (7, 8, 9) or _looks(_ROUND, value) for value in outer)
@@ -94,11 +94,11 @@ def _stands_apart(distinct: Floats, counts: Integers, cut: int) -> bool:
     if outer[0] == 0 and share > 0.1:  # no dose, no cost
         return False
     if few and all(_looks(_ROUND, value) for value in outer):
-        return bool(gap > 1 and chance < 0.01)
-    return bool(gap > 1.5 and chance < 1e-5) or bool(gap > 10 and chance < 1e-3)
+        return bool(gap > 1 and probability < 0.01)
+    return bool(gap > 1.5 and probability < 1e-5) or bool(gap > 10 and probability < 1e-3)
 
 
-def _chance(body: Floats, tail: int, gap: float, crowding: float) -> float:
+def _tail_probability(body: Floats, tail: int, gap: float, crowding: float) -> float:
     """Of so wide a gap, if the body went on as a Pareto tail: heavier than nearly any real one.
 
     Spacings of the logarithms are then exponential, with the scale that Hill's estimator gives.

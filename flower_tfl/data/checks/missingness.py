@@ -15,7 +15,7 @@ from flower_tfl.errors import counted
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.study.plan import Study
 
-BY_CHANCE = 1e-5
+SIGNIFICANCE = 1e-5
 """The p-value, by Fisher's exact test, below which missingness depends on the outcome."""
 
 NOTABLE, DECISIVE = 1.25, 4
@@ -43,12 +43,12 @@ class Dependence:
         return f"{own!r} is missing ", Detail(share + counts, "according to the outcome")
 
 
-def kept_gaps(study: Study) -> list[str]:
+def kept_if_missing(study: Study) -> list[str]:
     """The columns whose missing values stay in the table, as NaN."""
     return [study.outcome, *study.may_lack] if study.missing_outcome else list(study.may_lack)
 
 
-def keys_for_gaps(study: Study, columns: Iterable[str]) -> dict[str, str]:
+def keys_allowing_missing(study: Study, columns: Iterable[str]) -> dict[str, str]:
     """The keys that let these columns have missing values, keeping patients wherever they can."""
     keys = {}
     for column in columns:
@@ -65,7 +65,7 @@ def of_missing(
     study: Study, column: str, own: str, rows: Mask, columns: Mapping[str, Column], raw: RawTable
 ) -> Problem | Note | None:
     """`rows` lack a value of the column, which the site calls `own`."""
-    kept = column in kept_gaps(study)
+    kept = column in kept_if_missing(study)
     allowed = kept or study.missing == "drop"
     if rows.all():
         return None if allowed else Problem("bad_values", column, _empty(study, column, own))
@@ -75,8 +75,8 @@ def of_missing(
             by_chance = (~rows).sum() < LEAST_ROWS and rows.mean() <= 0.5
             return None if by_chance else _perhaps_tick_box(column, own, box)
         detail = (
-            f"column {own!r} has {count} and never says no, like a tick box. If a blank means no, "
-            "read it so under [codes]. "
+            f"column {own!r} has {count} and never says no, like a tick box. If a blank means "
+            "no, read it so under [codes]. "
         )
         if column in (study.outcome, study.treatment) and study.family != "count":
             same = "have the event" if column == study.outcome else "be treated"
@@ -104,7 +104,7 @@ def _of_dependence(
     study: Study, column: str, own: str, found: Dependence, where: str
 ) -> Problem | Note:
     remedy = _by_outcome_remedy(study, column)
-    if column in kept_gaps(study):
+    if column in kept_if_missing(study):
         harm = (
             ". Its missing indicator then adjusts for the outcome itself, which biases the effect"
         )
@@ -159,12 +159,15 @@ def _empty(study: Study, column: str, own: str) -> str:
 def _ways_out(study: Study, column: str) -> str:
     enter = "Enter them if they are known"
     if column == study.outcome and not study.time:
-        return f'{enter}, or set missing_outcome = "weight" in the study: like patients stand in.'
+        return (
+            f'{enter}, or set missing_outcome = "weight" in the study: the observed outcomes then '
+            "get inverse probability weights."
+        )
     if column in (study.outcome, study.time):
         lost = "is censored at" if study.family == "survival" else "counts up to"
         return (
-            f"{enter}: a patient who was lost to follow-up {lost} the last time seen. Leaving rows "
-            'out, with missing = "drop", is right only if the gaps have nothing to do with the '
+            f"{enter}: a patient who was lost to follow-up {lost} the last time seen. Leaving "
+            'rows out, with missing = "drop", is valid only if missingness is unrelated to the '
             "outcome."
         )
     drop = f'{enter}, or set missing = "drop" in the study to leave such rows out.'
@@ -186,7 +189,7 @@ def _dependence(study: Study, column: str, missing: Mask, y: Floats) -> Dependen
         if not confined and others_stay < NOTABLE * stay:
             continue
         by_design = column == study.time and confined and lacking == size >= 3
-        if by_design or _p_value(lacking, size, others, rest) < BY_CHANCE:
+        if by_design or _p_value(lacking, size, others, rest) < SIGNIFICANCE:
             decisive = others_stay >= DECISIVE * stay or (confined and stay <= 0.8)
             # A measurement's halves also differ in whatever predicts it, which is no fault.
             if study.family == "continuous" and not decisive:

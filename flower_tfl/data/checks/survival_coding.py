@@ -55,7 +55,7 @@ def reversed_status(study: Study, layout: Layout) -> Iterator[Note]:
     yield note(
         f"Column {own!r} is named like a censoring indicator, but {second!r} is read as the event "
         f"and {first!r} as censored. If {first!r} is the event, as in CDISC's CNSR, the result is "
-        f"the risk of being censored: {remedy}. If it is read rightly, {otherwise}."
+        f"the risk of being censored: {remedy}. If it is read correctly, {otherwise}."
     )
 
 
@@ -67,8 +67,8 @@ def tiny_horizon(study: Study, table: Table) -> Iterator[Note]:
     median, early = float(np.median(time)), (time[event] <= study.horizon).sum()
     if median >= 10 * study.horizon and early <= 0.1 * event.sum():
         yield note(
-            f"The horizon, {number_text(study.horizon)}, is tiny beside the times in column "
-            f"{study.time!r}",
+            f"The horizon, {number_text(study.horizon)}, is tiny compared with the times in "
+            f"column {study.time!r}",
             Detail(f" (median {median:.6g})"),
             ", and nearly all events come after it. Check that the times are in the horizon's "
             "units, such as days or months, at every site.",
@@ -88,6 +88,6 @@ def censored_just_short(study: Study, table: Table) -> Iterator[Note]:
             "Most patients who come near the horizon without an event are censored just before "
             "the horizon (",
             tally(len(short)),
-            "), so the few who reach it must stand for them all, and intervals are far too wide. "
-            f"If follow-up was meant to end there, set horizon = {horizon} instead.",
+            "), so the few who reach it get very large censoring weights, and intervals are far "
+            f"too wide. If follow-up was meant to end there, set horizon = {horizon} instead.",
         )

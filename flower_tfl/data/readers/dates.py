@@ -108,8 +108,8 @@ def _half_converted(left: _Written, other_days: set[int]) -> tuple[str, str] | N
 def _open(dates: _Written, order: DateOrder | None, first: int | None) -> tuple[str, str] | None:
     """What the site has yet to declare."""
     unknown, keys = [], []
-    if order is None and (doubt := _in_two_orders(dates)):
-        value, orders = doubt
+    if order is None and (ambiguity := _in_two_orders(dates)):
+        value, orders = ambiguity
         unknown.append(f"{value!r} could be {' or '.join(_ORDERS[one] for one in orders)}")
         choices = " or ".join(f'"{one}" ({_ORDERS[one]})' for one in orders)
         keys.append(f"date_order = {choices}")

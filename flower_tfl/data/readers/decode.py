@@ -139,9 +139,9 @@ class Decoder:
         if years:
             decoded = replace(decoded, dates=is_date, numbers=read & ~is_date)
         is_number = read & ~is_date & ~_rows_with(cells, durations)
-        doubt = dates.unsettled or unsettled_durations(durations, unit, bool(is_number.any()))
-        if doubt and (rows := _rows_with(cells, doubt.values)).any():
-            return replace(decoded, unsettled=(rows, doubt))
+        ambiguity = dates.unsettled or unsettled_durations(durations, unit, bool(is_number.any()))
+        if ambiguity and (rows := _rows_with(cells, ambiguity.values)).any():
+            return replace(decoded, unsettled=(rows, ambiguity))
         return decoded
 
     def _amount(

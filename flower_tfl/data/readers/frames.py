@@ -168,7 +168,7 @@ def typed_table(
         for name in cells
         if not wanted[name]
     ]
-    mark = reading.decimal or find_decimal(texts, doubt_points=False) or "."
+    mark = reading.decimal or find_decimal(texts, point_may_group=False) or "."
     spare = {
         header[index]: _identifiers(column, index)
         for index in spare_identifiers(header, locate(wanted, header).values())

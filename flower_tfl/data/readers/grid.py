@@ -42,7 +42,7 @@ class Growing:
         return np.frombuffer(self._bytes, self._kind)
 
 
-class _Column:
+class _ColumnBuilder:
     """Gathers one column a chunk at a time, so that a large file is never held as text."""
 
     def __init__(self, is_codes: bool) -> None:
@@ -111,12 +111,12 @@ class Gathered:
         self.header, self.wanted = ["", *header] if row_names else header, wanted
         self.decimal, self.grouped = decimal, reading.decimal is not None
         self.found = locate(wanted, self.header)
-        self.columns = {name: _Column(wanted[name]) for name in self.found}
+        self.columns = {name: _ColumnBuilder(wanted[name]) for name in self.found}
         spare = spare_identifiers(self.header, self.found.values())
         self.spare = {index: Growing(np.float64) for index in spare}
         self.lines, self.rows = Growing(np.int64), 0
         took = "Each row has one more cell than the header: took the first for a row name."
-        self.notes = [note(took)] * row_names
+        self.notes = [note(took)] if row_names else []
 
     def add_lines(self, numbers: Integers) -> None:
         self.lines.extend(numbers)
@@ -128,7 +128,7 @@ class Gathered:
         place: str,
         body: Iterable[Line],
         unit: str,
-        doubt_points: bool = False,
+        point_may_group: bool = False,
         step: Callable[[], None] = lambda: None,
     ) -> RawTable:
         """With the remaining rows, each read with care."""
@@ -142,7 +142,7 @@ class Gathered:
             for index, kept in self.spare.items():
                 kept.extend(as_numbers([cells[index] for _, cells in chunk]))
             amounts = [texts[name] for name in found if not self.wanted[name]]
-            self.decimal = self.decimal or find_decimal(amounts, doubt_points)
+            self.decimal = self.decimal or find_decimal(amounts, point_may_group)
             for name, column in self.columns.items():
                 column.add(texts[name], self.decimal or ".", self.grouped)
             step()
@@ -152,7 +152,7 @@ class Gathered:
             {name: column.finish() for name, column in self.columns.items()},
             self.lines.array(),
             unit,
-            self.decimal or ("," if doubt_points else "."),
+            self.decimal or ("," if point_may_group else "."),
             tuple(self.notes),
             {header[index].strip(): kept.array() for index, kept in self.spare.items()},
         )

@@ -47,14 +47,14 @@ def as_number(value: Value, decimal: str = ".", grouped: bool = False) -> float 
     return float(text) if _PLAIN.fullmatch(text) else None
 
 
-def find_decimal(columns: Iterable[Iterable[str]], doubt_points: bool) -> str | None:
+def find_decimal(columns: Iterable[Iterable[str]], point_may_group: bool) -> str | None:
     """The decimal mark that cells of amounts show, or None if they show none.
 
     A cell such as `1,234` proves nothing. If all are like that, the reader must be told, and so
-    for `1.234` where `doubt_points` (in a file with semicolons).
+    for `1.234` where `point_may_group` (in a file with semicolons).
     """
     text = "\n".join("\n".join(column) for column in columns)
-    proof, doubtful = {}, {}
+    proof, ambiguous = {}, {}
     for mark in ".,":
         if mark not in text:
             continue
@@ -65,13 +65,13 @@ def find_decimal(columns: Iterable[Iterable[str]], doubt_points: bool) -> str | 
         pattern = re.compile(rf"^(?!{thousand}|{groups}){number}", re.MULTILINE)
         both = "." in text and "," in text
         proof[mark] = len(pattern.findall(text)) if both else int(bool(pattern.search(text)))
-        doubtful[mark] = None if proof[mark] else re.search(f"^{thousand}", text, re.MULTILINE)
+        ambiguous[mark] = None if proof[mark] else re.search(f"^{thousand}", text, re.MULTILINE)
     if any(proof.values()):
         return max(proof, key=lambda mark: proof[mark])
-    if cell := doubtful.get(",") or (doubt_points and doubtful.get(".")):
+    if cell := ambiguous.get(",") or (point_may_group and ambiguous.get(".")):
         raise InputError(
             f"{cell[0].strip()!r} could be about one or about a thousand, and no other number in "
             'the file settles it. Save the numbers without thousands marks, or set decimal = "." '
             'or "," under [read] in the site file.'
         )
-    return "." if doubtful.get(".") else None
+    return "." if ambiguous.get(".") else None

@@ -56,7 +56,8 @@ def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
                 cells[column] = marks.cells.get((row, column), cells[column])
             if merged and holds_data(cells, len(header)):  # a footnote may well be merged
                 for column in used:
-                    cells[column] = cells[column] or MERGED * ((row, column) in merged)
+                    if not cells[column] and (row, column) in merged:
+                        cells[column] = MERGED
             yield row + 1, cells
 
     raw = Gathered(header, wanted, reading, decimal).finish(
@@ -66,13 +67,13 @@ def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     if name in hidden and reading.sheet is None:
         why = "no visible sheet has the study's columns. Check that it is the right one."
         notes.append(note("Read a hidden sheet", Detail(f", {name!r}"), f", since {why}"))
-    if (unseen := np.isin(raw.lines - 1, list(marks.hidden))).any():
+    if (hidden_rows := np.isin(raw.lines - 1, list(marks.hidden))).any():
         notes.append(
             note(
                 "The sheet has ",
-                tally(unseen.sum()),
+                tally(hidden_rows.sum()),
                 " hidden or filtered out",
-                Detail(f" (first at {raw.where(unseen)})"),
+                Detail(f" (first at {raw.where(hidden_rows)})"),
                 ", read like any other. To leave them out, delete them from a copy of the file.",
             )
         )

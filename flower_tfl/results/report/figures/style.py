@@ -113,7 +113,7 @@ def ratio_axis(axes: Axes, which: str, low: float, high: float) -> None:
 
 def span(values: Any, ratio: bool, null: bool = True) -> tuple[float, float]:
     """Axis limits on the link scale that hold the values, with a margin."""
-    finite = np.array([*np.ravel(values), *[0.0] * null])
+    finite = np.append(values, 0.0) if null else np.ravel(values)
     finite = finite[np.isfinite(finite)]
     if ratio:
         finite = np.clip(finite, -LARGEST_LOG_RATIO, LARGEST_LOG_RATIO)
