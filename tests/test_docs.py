@@ -82,6 +82,10 @@ def test_the_settings_that_the_docs_show():
     assert SiteFile(**tomllib.loads(blocks("docs/data.md", "toml")[0])).codes
 
 
+def test_the_citation_names_this_version():
+    assert f"\nversion: {tfl.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(
