@@ -29,6 +29,7 @@ def run(command, folder):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_the_readme(tmp_path):
     """Installing is left to the Makefile, which has set up the environment of these tests."""
     lines = "".join(blocks("README.md", "sh")).splitlines()
@@ -41,6 +42,7 @@ def test_the_readme(tmp_path):
         assert "fed_bs" in run([sys.executable, "-c", code], tmp_path)
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path):
     script = "".join(blocks("docs/tutorial.md", "sh"))
     # Fewer replicates than it says, to keep the statsmodels engine brief.
@@ -52,6 +54,7 @@ def test_the_tutorial(tmp_path):
     assert tfl.Result.load(tmp_path / "tfl-demo" / "audit")._findings.engine == "statsmodels"
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("ray")
 def test_the_examples(tmp_path):
     for name in ("examples", "strategies"):

@@ -144,6 +144,7 @@ def test_the_last_row_of_a_large_file_settles_the_order_for_every_site(monkeypat
     assert [*tables["one"].columns["day"], *tables["two"].columns["day"]] == decimal_years(dates)
 
 
+@pytest.mark.slow
 def test_sites_that_spell_dates_differently_give_the_result_of_iso_dates(cli, tmp_path):
     target, sources = sites(rows=250)
     frames = {"home": target} | sources

@@ -317,6 +317,7 @@ def test_a_cut_off_archive(tmp_path):
         load_table(PLAN, tmp_path / "data.gz", "t")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

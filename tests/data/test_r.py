@@ -14,7 +14,10 @@ from flower_tfl.data.inspection import load_table
 from flower_tfl.data.readers.read import read_raw
 from flower_tfl.study.site_file import Layout, Reading
 
-pytestmark = pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed"),
+]
 
 WRITE = r"""
 d <- read.csv("home.csv", stringsAsFactors = TRUE)

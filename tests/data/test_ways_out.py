@@ -158,6 +158,7 @@ def test_milder_dependence_warns_and_publishes_no_count(run):
     assert "adjusts for the outcome itself" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("column", ["y", "a", "age", "days"])
 def test_every_way_out_of_gaps_by_chance_gives_the_truth(run, kind, column):
@@ -266,6 +267,7 @@ def test_a_source_declines_with_a_code_that_older_releases_read(cli, frame, code
 # Set-ups that parse
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["CNSR", "censored", "os_cnsr", "isCensored", "censor", "alive"])
 def test_a_censoring_indicator_warns_until_its_levels_are_turned(run, cli, name):
     frame, keys = FRAME.assign(**{name: 1 - FRAME.y}), SURVIVAL | {"outcome": name}

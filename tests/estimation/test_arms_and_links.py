@@ -47,6 +47,7 @@ def test_three_arms_against_statsmodels():
     assert list(of(result, "target_only").index) == ["Intercept", "a[low]", "a[high]"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binary", "continuous"])
 def test_three_arms_under_both_exchanges_and_engines(family):
     keys = {"family": family, "levels": LEVELS, "modifiers": ["age"], "selection": {"rule": "none"}}
@@ -65,6 +66,7 @@ def test_three_arms_under_both_exchanges_and_engines(family):
     assert_same(audit, batched, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_order_of_the_treated_arms_does_not_matter():
     results = [
         tfl.simulate(study(levels=LEVELS | {"a": arms}, modifiers=["sex", "age"]), *three_armed())

@@ -44,6 +44,7 @@ def test_saturated_effects_are_the_two_by_two_tables():
     assert ratios.modifier_p_value["F"] == pytest.approx(2 * stats.norm.sf(abs(ratio)))
 
 
+@pytest.mark.slow
 def test_an_effects_error_is_that_of_a_direct_bootstrap():
     """The outcome model misses a bent effect, which ties β to the rows that were drawn."""
     random, rows, count = np.random.default_rng(0), 3000, 60

@@ -181,6 +181,7 @@ def test_the_generator_knows_the_papers_truth():
     assert_same(*(tfl.simulate(study(5), *sites(), seed=3) for _ in range(2)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["count", "continuous", "clustered", "effects"])
 def test_a_huge_target_recovers_each_scenarios_truth(name):
     draw = scenarios.generate(name, 1, target_rows=60_000, sources=0, replicates=20)

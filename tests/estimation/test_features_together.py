@@ -62,6 +62,7 @@ def test_a_level_without_controls_gets_the_full_multinomial_fit(engine):
     np.testing.assert_allclose(overall(result).treated_mean, means, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_exchanges_agree_on_the_error_of_a_multinomial_fit():
     frames = [never_a_control(1, 300), never_a_control(2, 1500)]
     keys = {"estimators": ["fed_transport", "fed_ss"], "weights": {"target": 0, "s1": 1}}

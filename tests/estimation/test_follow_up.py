@@ -132,6 +132,7 @@ def test_whole_sample_weights_are_repeated_rows():
     np.testing.assert_allclose(averages[0].estimate, averages[1].estimate, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*KINDS, "missing-covariates"])
 def test_the_engines_agree(name):
     plan, target, sources = drawn(name, replicates=6)
@@ -158,6 +159,7 @@ def test_the_influence_of_a_row_is_the_derivative_by_its_weight(name, monkeypatc
     np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*KINDS, "missing-covariates"])
 def test_the_exchanges_agree_with_clusters(name):
     keys = {"bootstrap": {"replicates": 400, "cluster": "ward"}, "selection": {"rule": "none"}}
@@ -340,6 +342,7 @@ def test_from_init_to_the_report_by_files(name, flags, cli, tmp_path):
         assert "Number at risk" in (tmp_path / "o" / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "ignoring"),
     [

@@ -372,6 +372,7 @@ def is_true_of(target, plan, policy, complaint):
     return any(words in complaint and holds() for words, holds in causes.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(60))
 def test_awkward_random_studies_end_in_an_explained_result_or_a_clear_error(seed, tmp_path):
     random = np.random.default_rng(seed)

@@ -71,6 +71,7 @@ def test_order_of_rows(seed, family):
     assert_same(run(plan, data), shuffled, 1e-10, ["estimate"])
 
 
+@pytest.mark.slow
 @CASES
 def test_swapping_the_arms_flips_the_effect(seed, family):
     data, plan = sites(seed, family), study(family=family)
@@ -85,6 +86,7 @@ def test_swapping_the_arms_flips_the_effect(seed, family):
     np.testing.assert_allclose(absolute[0].conf_low, -absolute[1].conf_high, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_effects_do_not_depend_on_how_modifiers_are_coded(family):
     data, modifiers = sites(0, family, 3), ["age", "stage"]
@@ -122,6 +124,7 @@ def test_a_sites_draws_depend_on_the_seed_and_its_name_alone():
     assert (of(reseeded, "fed_ss", "std_error") != of(everyone, "fed_ss", "std_error")).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["resample", "bayesian"])
 def test_block_size_and_threads(monkeypatch, scheme):
     data, plan = sites(), study(modifiers=["age"], bootstrap={"replicates": 41, "scheme": scheme})

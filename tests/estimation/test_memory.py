@@ -65,6 +65,7 @@ def large_and_small(name, exchange):
     return plan, *gather_sites(plan, [("large", large), ("small", small)], 0, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "exchange"),
     [(name, "summary") for name in (*KINDS, "separated", "lost level", "no overlap")]
@@ -82,6 +83,7 @@ def test_a_source_asks_for_what_it_uses(name, exchange, scaled_down, monkeypatch
     assert exchange == "replicates" or peak < 27
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["setting-1", "three-arms"])
 def test_so_does_a_target(name, scaled_down, monkeypatch):
     plan, large, small = large_and_small(name, "summary")
@@ -94,6 +96,7 @@ def test_so_does_a_target(name, scaled_down, monkeypatch):
     assert peak <= asked < 2 * peak
 
 
+@pytest.mark.slow
 def test_dropping_rows_does_not_hold_the_table_twice(tmp_path, monkeypatch):
     names, random = [f"x{j}" for j in range(20)], np.random.default_rng(0)
     frame = patients(0, ROWS).assign(**{name: random.normal(size=ROWS).round(3) for name in names})

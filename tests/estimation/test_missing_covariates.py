@@ -75,6 +75,7 @@ def test_tilting_matches_the_mean_among_those_with_a_value():
     assert (before, after) == pytest.approx((north.age.mean(), target.age.mean()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", EXCHANGES)
 @pytest.mark.parametrize("at_target", [0, 1, 100, 298, 300])
 def test_what_a_site_lacks_turns_nobody_away(kind, at_target, tmp_path):

@@ -71,6 +71,7 @@ def one_replicate(family, target, sources, weights):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("family", "rule", "weights"),
@@ -113,6 +114,7 @@ def test_estimates_errors_and_the_selection_test(family, rule, weights):
     assert row(result, "north").p_value == pytest.approx(hotelling(sample).pvalue, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("bootstrap", [{}, {"scheme": "bayesian", "cluster": "ward"}])
 def test_the_engines_agree(family, bootstrap):

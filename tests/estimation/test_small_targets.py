@@ -40,6 +40,7 @@ def part(result):
     return result._findings.estimates["fed_adaptive"].target_part
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", TROUBLES)
 @pytest.mark.parametrize(
     ("family", "exchange"), list(zip(FAMILIES, [*EXCHANGES, "summary"], strict=True))
@@ -67,6 +68,7 @@ def test_a_wide_outcome_model_does_not_stop_a_target():
         tfl.simulate(adaptive(), target[:15], sources)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_at_a_large_target_the_one_step_estimate_is_its_own(family, monkeypatch):
     """So it is not drawn to the sources, whose effect here is far from the target's."""
@@ -135,6 +137,7 @@ def test_the_prediction_does_not_depend_on_the_outcomes_units():
     )
 
 
+@pytest.mark.slow
 def test_covariates_alone_on_the_command_line(cli, tmp_path):
     target, sources = sites(count=1)
     mix = target.drop(columns=["y", "a"])
@@ -186,6 +189,7 @@ def test_the_tipping_point_is_where_the_verdict_changes():
     assert below < 0.05 < above and run(0.3).study.fingerprint == result.study.fingerprint
 
 
+@pytest.mark.slow
 def test_labels_are_for_the_report_and_its_figures_alone(tmp_path):
     labels = {"age": "Age (years)", "a": "Aspirin", "y": "death", "sex": "Sex"}
     plain, named = (

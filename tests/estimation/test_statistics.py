@@ -53,6 +53,7 @@ def test_tilting_corrects_for_a_different_patient_mix(monkeypatch):
     assert bias() > 0.3
 
 
+@pytest.mark.slow
 def test_selection_repairs_table_2(monkeypatch):
     def biases():
         return errors(
@@ -73,6 +74,7 @@ def test_selection_repairs_table_2(monkeypatch):
     assert biases()[1].mean() < -0.04
 
 
+@pytest.mark.slow
 def test_the_targets_means_are_resampled(monkeypatch):
     """A small target, a huge source, and an effect that varies strongly with a tilted covariate."""
 
@@ -116,6 +118,7 @@ def test_the_targets_means_are_resampled(monkeypatch):
     assert coverage < 0.7 and error < 0.1
 
 
+@pytest.mark.slow
 def test_fed_adaptive_borrows_strength_and_keeps_its_coverage():
     names = ["target_only", "fed_bs", "fed_adaptive"]
     found = errors("setting-1", 30, names, "trt", sources=5, replicates=40)

@@ -63,6 +63,7 @@ def test_the_exchanges_agree(family, cluster):
     assert other.tidy().estimator.nunique() == 6
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("family", "cluster"), [("binary", None), ("count", None), ("continuous", "ward")]

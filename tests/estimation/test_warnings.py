@@ -40,6 +40,7 @@ def in_months(frame):
     return frame.assign(days=frame.days / 30.4375)
 
 
+@pytest.mark.slow
 @EXCHANGES
 @pytest.mark.parametrize(
     ("kind", "change", "keys"),

@@ -200,6 +200,7 @@ def test_small_p_values_do_not_round_to_zero():
     assert two_sided_p(20, 1) == pytest.approx(2 * stats.norm.sf(20), rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["setting-3", "count", "censoring"])
 def test_single_precision_at_large_sites_agrees_with_statsmodels(name):
     draw = scenarios.generate(name, 0, target_rows=700, sources=1, replicates=10)
@@ -251,6 +252,7 @@ def test_rows_that_fill_a_plane_are_not_condensed():
     assert condense(basis, np.arange(600) % 2) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modifiers", [["x1", "x3"], ["x1", "x2"]])
 def test_a_steep_modifier_agrees_with_statsmodels(modifiers):
     """Some replicates are solved on few rows and some on all; with two amounts, all are."""

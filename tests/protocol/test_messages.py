@@ -187,6 +187,7 @@ def test_fuzzed_requests(content):
     assert (request.target, request.commitment) == (REQUEST.target, REQUEST.commitment)
 
 
+@pytest.mark.slow
 @FUZZ
 @given(mutations(codec.reply_to_proto(REPLY).SerializeToString()))
 def test_fuzzed_replies_even_when_combined(content):
@@ -213,6 +214,7 @@ def test_a_damaged_file_is_never_taken_for_another(content):
     assert files.to_text(message) in (files.to_text(REQUEST), files.to_text(REPLY))
 
 
+@pytest.mark.slow
 @FUZZ
 @given(st.data())
 def test_files_with_a_valid_checksum_and_any_content(data):

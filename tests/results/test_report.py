@@ -60,6 +60,7 @@ def saved(request, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("report")
 def test_the_report_in_a_real_browser(saved):
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
@@ -91,6 +92,7 @@ def test_the_report_in_a_real_browser(saved):
         browser.close()
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("report")
 def test_the_report_is_rebuilt_from_result_json_alone(saved, cli):
     shutil.copy(saved / "result.json", ".")

@@ -4,11 +4,13 @@ import pytest
 from properties import check
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [40, 140, 336])
 def test_studies_that_the_long_form_found_hard(seed):
     assert "result" in check(seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 48, 16))
 def test_every_study_ends_well_and_keeps_its_invariances(first):
     made = {name for seed in range(first, first + 16) for name in check(seed)}

@@ -20,7 +20,10 @@ from flower_tfl.data.readers.read import read_raw
 from flower_tfl.study.site_file import Reading
 
 FOLDER = Path(os.environ.get("FLOWER_TFL_TEST_DATA", "absent")).absolute()
-pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="FLOWER_TFL_TEST_DATA is not set")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not FOLDER.is_dir(), reason="FLOWER_TFL_TEST_DATA is not set"),
+]
 DECODER = Decoder(".", Vocabulary((), "."))
 
 STROKE = {

@@ -42,7 +42,7 @@ from flower_tfl.runtime.flower_internals.launchers import Gate
 from flower_tfl.runtime.flower_internals.processes import free_port, running
 from flower_tfl.runtime.hub.hub_folder import Hub
 
-pytestmark = pytest.mark.xdist_group("deployment")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("deployment")]
 SOURCES = ("north", "south", "west")
 
 

@@ -12,7 +12,7 @@ from helpers import ROOT, assert_same, shell_environment, sites, study, write_co
 import flower_tfl as tfl
 from flower_tfl.runtime.simulation.on_ray import ray_environment
 
-pytestmark = pytest.mark.xdist_group("ray")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ray")]
 
 
 @pytest.fixture

@@ -108,6 +108,7 @@ start_client(server_address=f"127.0.0.1:{port}", client=client, insecure=True)
 """
 
 
+@pytest.mark.slow
 def test_the_legacy_strategy_under_start_server(tmp_path):
     plan, files = write_consortium(tmp_path)
     port, environment = free_port(), child_environment(FLWR_HOME=str(tmp_path / "flwr"))

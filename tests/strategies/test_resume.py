@@ -67,6 +67,7 @@ def test_resume_asks_only_who_has_not_answered(files):
     assert "'north' are not used" in notes() and len(tfl.Result.load("out").sites()) == 2
 
 
+@pytest.mark.slow
 def test_resume_on_a_neutral_hub(files):
     launch("home", "north", target_node="home")
     assert launch(*files, target_node="home", resume=True) == ["home", "south", "home"]
