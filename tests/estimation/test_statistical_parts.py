@@ -76,7 +76,7 @@ def test_many_precise_sources_show_the_spread_between_them():
     noise = np.random.default_rng(0).normal(0, 1e-3, (80, 21, 2))
     effects = tau * stats.zscore(np.arange(80), ddof=1)
     y = {str(m): Uncertain(noise[m] + [-effects[m] / 2, effects[m]]) for m in range(80)}
-    spreads = Borrowing(prior, y).posterior(list(y), None, 0).spreads
+    spreads = Borrowing(prior, y).posterior(list(y), None, 0).between_site_sds
     assert spreads == pytest.approx({"baseline level": 0.5 / 32, "average effect": tau}, rel=1e-3)
 
 
@@ -257,7 +257,7 @@ def test_a_missing_indicator_needs_enough_patients_whose_outcome_is_known():
     frame = patients(0)
     for unseen, flagged in ((10, True), (11, False)):
         rows = frame.assign(y=frame.y.mask(frame.index < unseen))
-        assert bool(with_missing(rows, 30, missing_outcome="weight").gaps.flagged) == flagged
+        assert bool(with_missing(rows, 30, missing_outcome="weight").indicators.flagged) == flagged
 
 
 def test_a_missing_value_is_filled_with_the_weighted_mean_and_the_fit_is_sent_unchanged():
