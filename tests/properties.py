@@ -40,8 +40,8 @@ def run(drawn, engine="batched"):
     return result
 
 
-def check(seed):
-    """Returns the names of the comparisons that could be made."""
+def check(seed, audit=False):
+    """Returns the names of the comparisons that could be made. `audit` asks for both engines."""
     drawn, random = draw(seed), np.random.default_rng([seed, 1])
     result, made = run(drawn), []
     if result is not None:
@@ -55,7 +55,8 @@ def check(seed):
     same_draws = drawn.keys.get("exchange") == "summary" or not shuffles_rows
     if _compare(result, run(changed), same_draws, unit):
         made.append("order and units")
-    if seed % AUDITED == 0 and _compare(result, run(drawn, "statsmodels"), same_draws=True):
+    audit = audit or seed % AUDITED == 0
+    if audit and _compare(result, run(drawn, "statsmodels"), same_draws=True):
         made.append("engines")
     if _weights_are_repeats(drawn):
         made.append("repeated rows")

@@ -13,5 +13,7 @@ def test_studies_that_the_long_form_found_hard(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 48, 16))
 def test_every_study_ends_well_and_keeps_its_invariances(first):
-    made = {name for seed in range(first, first + 16) for name in check(seed)}
+    made = set()
+    for seed in range(first, first + 16):
+        made.update(check(seed, audit="engines" not in made))
     assert made == {"result", "order and units", "engines", "repeated rows"}
