@@ -33,7 +33,8 @@ class Study(StudyKeys):
     ----------
     outcome, treatment : str
         Column names.
-    family : {"binary", "count", "continuous", "survival"}
+    family : str
+        "binary", "count", "continuous" or "survival".
     time : str, optional
         The column of follow-up time, for survival; or of person-time, which makes a count a rate.
     horizon : float, optional
