@@ -288,7 +288,7 @@ def test_the_rules_count_events_and_weights():
             ["risk of the event (y = 1) up to time 365 (days)", "Kaplan–Meier within each arm"],
         ),
         ("competing", ["Cox model stratified by arm (x2, x4)", "cumulative incidence"]),
-        ("rmst", ["restricted mean of days", "standardised differences"]),
+        ("rmst", ["restricted mean of event-free time (y)", "standardised differences"]),
         ("rate", ["rate of y per unit of years", "ratio of rates"]),
         ("missing-outcome", ["missing at random", "Outcome missing"]),
         ("weighted", ["weighted by weight", "Largest weight"]),

@@ -196,9 +196,7 @@ def test_labels_are_for_the_report_and_its_figures_alone(tmp_path):
         tfl.simulate(study(modifiers=["age"], labels=one), *sites()) for one in ({}, labels)
     )
     assert named.summary() == plain.summary() and named.effects().equals(plain.effects())
-    assert named.summary().startswith(
-        "In the target population (site target), the risk of y = 1 is"
-    )
+    assert named.summary().startswith("In the target population (target), the risk of y = 1 is")
     named.save(tmp_path)
     page = (tmp_path / "report.html").read_text()
     assert "the risk of death is" in page and "Aspirin:Age (years)" in page and "Sex[M]" in page

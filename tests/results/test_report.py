@@ -8,6 +8,7 @@ from helpers import sites, study
 from matplotlib.figure import Figure
 
 import flower_tfl as tfl
+from flower_tfl import scenarios
 from flower_tfl.results.report.figures import FIGURES
 from flower_tfl.results.report.methods_paragraph import methods
 
@@ -119,6 +120,12 @@ def test_users_text_stays_text(tmp_path):
         figure = getattr(result, f"plot_{name}")()
         assert isinstance(figure, Figure) and (figure.axes or name == "risk_curves")
         figure.savefig(io.BytesIO(), format="pdf")  # `$\bad{$` would not parse as mathematics
+
+
+def test_a_target_named_by_a_number_is_not_read_as_a_count():
+    data = scenarios.generate("setting-1", seed=1, sources=1, replicates=20)
+    result = tfl.simulate(data.study, data.target, data.sources, target_name="336")
+    assert result.summary().startswith("In the target population (site 336), the risk")
 
 
 def test_ratios_are_on_a_log_axis_and_the_points_are_the_tables():

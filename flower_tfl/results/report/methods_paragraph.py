@@ -118,8 +118,8 @@ def _design(findings: Findings) -> Iterator[str]:
     analysis, target, sources = findings.analysis, findings.sites[0], _answered(findings)
     yield (
         f"We estimated the effect of {wording.contrast(analysis)} in the population of "
-        f"site {target.name} (n = {target.rows:,}) by targeted federated learning (Zhao et al., "
-        "arXiv:2510.19243)."
+        f"{wording.target(findings)} (n = {target.rows:,}) by targeted federated learning (Zhao "
+        "et al., arXiv:2510.19243)."
     )
     yield (
         "The causal contrast compared the potential outcomes had every patient received each "

@@ -31,7 +31,7 @@ def question(findings: Findings) -> str:
     target = findings.sites[0]
     return (
         f"Effect of {wording.contrast(findings.analysis)}, for the population of "
-        f"site {target.name} ({counted(target.rows or 0, 'patient')})."
+        f"{wording.target(findings)} ({counted(target.rows or 0, 'patient')})."
     )
 
 

@@ -38,6 +38,12 @@ def name(study: Study, column: str) -> str:
     return study.labels.get(column, column)
 
 
+def target(findings: Findings) -> str:
+    """`Norway`; but `site 336`, since a number alone would be read as a count."""
+    site = findings.sites[0].name
+    return f"site {site}" if site[:1].isdigit() else site
+
+
 def terms(study: Study, role: Role) -> str:
     named = (
         " × ".join(replace(factor, column=name(study, factor.column)).label for factor in term)
