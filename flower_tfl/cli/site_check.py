@@ -197,7 +197,7 @@ def _design_risks(
         if factor.column in sample.lacking:
             continue
         absent, rare = (
-            [name for name in cells.names(which & ~cells.gaps) if name not in told]
+            [name for name in cells.names(which & ~cells.is_missing) if name not in told]
             for which in (cells.counts == 0, (cells.counts > 0) & (cells.counts <= EASILY_LOST))
         )
         if absent:

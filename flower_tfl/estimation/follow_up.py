@@ -1,4 +1,4 @@
-"""W, the one weight for outcomes that are not fully seen. It has mean 1 given (X, A).
+"""W, the one weight for outcomes that are censored or missing. It has mean 1 given (X, A).
 
     a missing outcome   seen / P(seen)
     a rate              time / E[time]

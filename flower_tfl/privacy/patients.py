@@ -57,7 +57,7 @@ class Patients:
         Those who lack a value are no cell of a model's, and count only `with_missing`.
         """
         counts = self._count(table.cell, len(table.counts), slice(None) if rows is None else rows)
-        return counts if with_missing or not self.sample.has_missing else counts * ~table.gaps
+        return counts if with_missing or not self.sample.has_missing else counts * ~table.is_missing
 
     def _count(self, cell: Integers, size: int, rows: Mask | slice) -> Floats:
         """With sample weights, the effective number: one heavy patient can be most of a cell."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from flower_tfl.data.order import in_canonical_order
 from flower_tfl.data.table import Table
-from flower_tfl.estimation.exchanges.table import EXCHANGES
+from flower_tfl.estimation.exchanges.registry import EXCHANGES
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, Stages
 from flower_tfl.estimation.samples.memory_needed import is_large, within_memory
 from flower_tfl.estimation.source_fit import fit_full_data, make_source, with_outcome_model

@@ -107,7 +107,7 @@ def test_an_untilted_level_that_a_source_lacks_keeps_its_outcome_model_out():
 def test_a_redundant_structural_term_is_an_error():
     target, sources = sites()
     twice = lambda frame: frame.assign(months=12 * frame.age)  # noqa: E731
-    with pytest.raises(tfl.InputError, match="'months', 'a:months' is constant or redundant"):
+    with pytest.raises(tfl.InputError, match="'months', 'a:months' is constant or collinear"):
         tfl.simulate(
             study(modifiers=["age", "months"]), twice(target), {"north": twice(sources["north"])}
         )
@@ -355,7 +355,7 @@ def is_true_of(target, plan, policy, complaint):
         who, column, level = cell.groups()
         arms = {"patients": [0, 1], "controls": [0], "treated": [1]}[who]
         return column in plan.modifiers and level not in set(target[column][target.a.isin(arms)])
-    if "constant or redundant" in complaint or "An arm has no patients" in complaint:
+    if "constant or collinear" in complaint or "An arm has no patients" in complaint:
         x = pd.get_dummies(target[list(plan.modifiers)], drop_first=True).assign(one=1)
         return any(
             np.linalg.matrix_rank(arm) < x.shape[1] for _, arm in x.astype(float).groupby(target.a)

@@ -120,6 +120,6 @@ def check_structural(structural: Structural) -> None:
             )
     raise InputError(
         f"in the structural model, {quoted(model.names[index] for index in redundant)} is "
-        "constant or redundant (a combination of other terms) in the target's data. Take it out "
+        "constant or collinear (a combination of other terms) in the target's data. Take it out "
         "of 'modifiers' or 'models.structural'."
     )

@@ -1,4 +1,4 @@
-"""What an exchange is. `table.py` lists them."""
+"""What an exchange is. `registry.py` lists them."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

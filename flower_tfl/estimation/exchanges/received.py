@@ -10,7 +10,7 @@ import numpy as np
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.estimation.estimability.outcome_model import broken_relations, relation_names
 from flower_tfl.estimation.estimators import Parts, Sources
-from flower_tfl.estimation.exchanges.table import EXCHANGES
+from flower_tfl.estimation.exchanges.registry import EXCHANGES
 from flower_tfl.estimation.findings.events import has_tiny_cells
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.numerics.arrays import Floats

@@ -149,8 +149,8 @@ def _about_estimators(target: Target, estimation: Estimation, fits: Fits) -> Ite
     losses: dict[tuple[int, bool], list[str]] = {}
     for name, fit in fits.items():
         is_adaptive = recipes[name].equation is Equation.EACH_SITE
-        if is_adaptive and (shaky := _shaky_sources(target, estimation, fit)):
-            yield notice("shaky_sources", total=total, sources=shaky, advice=advice)
+        if is_adaptive and (unstable := _unstable_sources(target, estimation, fit)):
+            yield notice("unstable_sources", total=total, sources=unstable, advice=advice)
         elif not fit.theta.has_interval or fit.lost > MOST_LOST * total:
             losses.setdefault((fit.lost, fit.theta.has_interval), []).append(name)
     for (lost, has_interval), names in losses.items():
@@ -181,7 +181,7 @@ def _left_out_of_primary(
             yield notice("left_out", sites=names, why=notice(code))
 
 
-def _shaky_sources(target: Target, estimation: Estimation, fit: Solved) -> list[str]:
+def _unstable_sources(target: Target, estimation: Estimation, fit: Solved) -> list[str]:
     """Those that lost many replicates, beyond what the target masked."""
     means, whole = target.request.means, not target.sample.analysis.sends_replicates
     asked = slice(None) if means is None or whole else finite_rows(means.values)
@@ -206,7 +206,7 @@ def about_target(
     if target.request.means and (hidden := (~finite_rows(target.request.means.values)).sum()):
         notes.append(notice("masked_means", count=int(hidden)))
     if target.obstacle and not combined and study.target_data == "all":
-        notes.append(notice("will_lean", why=target.obstacle))
+        notes.append(notice("will_need_sources", why=target.obstacle))
     yield from (notice("at_target", what=note) for note in notes)
     terms = sample.analysis.structural.terms
     crossed = {f.column for term in terms if Factor(study.treatment) in term for f in term}

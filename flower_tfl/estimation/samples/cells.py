@@ -26,7 +26,7 @@ class Crosstab:
     counts: Floats
 
     @property
-    def gaps(self) -> Mask:
+    def is_missing(self) -> Mask:
         """(cells,): those of patients who lack a value."""
         places = np.indices([len(labels) for labels in self.labels.values()]).reshape(
             -1, len(self.counts)

@@ -16,7 +16,7 @@ _SITES = {
     "always_kept": "Answered. The study keeps every source.",
     "untestable": "The selection test cannot be made: too few bootstrap replicates succeeded both "
     "there and at the target.",
-    "no_yardstick": "Answered. It is not tested, since the target's own models are not estimable.",
+    "target_not_estimable": "Answered. It is not tested, since the target's own models are not estimable.",
     "used_anyway": "fed_adaptive uses it all the same: no source passed the selection test, and "
     "the target-only estimate is too unstable to test them against, or to use alone.",
     "passed": "It passed the selection test of its augmentation term ({p:p}).",
@@ -81,7 +81,7 @@ _ESTIMATES = {
     "interval may be wrong.{advice}",
     "most_lost": "{lost} of {total} bootstrap replicates failed for {names:listed}, so there is "
     "no interval.{advice}",
-    "shaky_sources": "In fed_adaptive, a source's own estimate failed in many of the {total} "
+    "unstable_sources": "In fed_adaptive, a source's own estimate failed in many of the {total} "
     "bootstrap replicates ({sources:listed}). Its variance comes from the remaining replicates "
     "and may be too small, which would give the source too much weight.{advice}",
     "unchecked": "fed_adaptive's estimate uses no outcome from the target. It is a prediction "
@@ -126,7 +126,7 @@ _DATA = {
     "estimators that rely on the site's own outcomes (target_only, fed_bs) can be much too narrow.",
     "few_non_events": "Fewer than {least} patients{followed} are without the event, so the "
     "intervals of estimators that rely on the site's own outcomes are unreliable.",
-    "will_lean": "The effect is not estimable from its data alone. {why} Only fed_adaptive can "
+    "will_need_sources": "The effect is not estimable from its data alone. {why} Only fed_adaptive can "
     'give an estimate, from the sources: set primary = "fed_adaptive" before asking them.',
     "small_groups": "Fewer than {least} patients are in {cells:quoted}, so intervals that involve "
     "them are unreliable.",
