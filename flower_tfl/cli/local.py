@@ -212,7 +212,7 @@ def check(
     request = read_request(study) if study.suffix.lower() == ".json" else None
     plan = Study.load(study) if request is None else request.study
     if data is None:
-        forecast = as_lines(foretold(compile_analysis(plan), None, as_target))
+        forecast = as_lines(foretold(compile_analysis(plan), "", as_target))
         show("\n".join([f"Study fingerprint: {plan.fingerprint}", *forecast]))
         return
     settings, content = describe_site(name_of(data), data, read_policy(policy))

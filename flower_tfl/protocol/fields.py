@@ -43,19 +43,22 @@ Expected = Callable[[Analysis, str], Shape | None]
 
 @dataclass(frozen=True)
 class Declaration:
-    """`label` is for `inspect`, and `since` is the first format that has the field."""
+    """`since` is the first format that has the field. The words are for `inspect`.
+
+    A matrix also has the shape that is `expected`, and its `meaning` and `row_names` for a table.
+    """
 
     encoding: Encoding
     label: str
     since: int = 1
     expected: Expected | None = None
+    meaning: str = ""
+    row_names: tuple[str, ...] = ("Value",)
 
 
-def declared(
-    encoding: Encoding, label: str, since: int = 1, expected: Expected | None = None
-) -> dict[str, Declaration]:
+def declared(encoding: Encoding, label: str, **more: Any) -> dict[str, Declaration]:
     """The metadata of a dataclass's field."""
-    return {"declared": Declaration(encoding, label, since, expected)}
+    return {"declared": Declaration(encoding, label, **more)}
 
 
 def declarations(message_type: type) -> dict[str, Declaration]:

@@ -51,7 +51,13 @@ class Request:
     commitment: str
     encoded: bytes
     means: Matrix | None = field(
-        default=None, metadata=declared(values.MATRIX, "The target's means (R)", expected=_means)
+        default=None,
+        metadata=declared(
+            values.MATRIX,
+            "The target's means (R)",
+            expected=_means,
+            meaning="The mean of each tilting column over the target's patients.",
+        ),
     )
     guards: Guards | None = field(
         default=None, metadata=declared(values.GUARDS, "Rules passed", since=2)
@@ -84,26 +90,46 @@ class Answer:
     )
     augmentation: Matrix | None = field(
         default=None,
-        metadata=declared(values.MATRIX, "Weighted mean residuals (P_m)", expected=_tilted),
+        metadata=declared(
+            values.MATRIX,
+            "The augmentation term P_m (weighted mean residuals)",
+            expected=_tilted,
+            meaning="The mean of a column times the residual, weighted to the target.",
+        ),
     )
     naive_augmentation: Matrix | None = field(
         default=None,
-        metadata=declared(values.MATRIX, "The same without tilting", expected=_untilted),
+        metadata=declared(
+            values.MATRIX,
+            "The same without tilting",
+            expected=_untilted,
+            meaning="Over this site's own mix of patients.",
+        ),
     )
     outcome_coefficients: Matrix | None = field(
         default=None,
         metadata=declared(
-            values.MATRIX, "Outcome-model coefficients (ψ_m)", expected=_coefficients
+            values.MATRIX,
+            "Outcome-model coefficients (ψ_m)",
+            expected=_coefficients,
+            meaning="How the outcome goes with each column.",
         ),
     )
     outcome_relations: Matrix | None = field(
         default=None,
         metadata=declared(
-            values.MATRIX, "A relation among that model's columns", expected=_relations
+            values.MATRIX, "A linear dependence among that model's columns", expected=_relations
         ),
     )
     profile: Matrix | None = field(
-        default=None, metadata=declared(values.MATRIX, "Covariate means", expected=_profile)
+        default=None,
+        metadata=declared(
+            values.MATRIX,
+            "Covariate means",
+            expected=_profile,
+            meaning="This site's own, and then as weighted to the target.",
+            row_names=("Before tilting", "After tilting"),
+        ),
     )
     summary: Summary | None = field(
         default=None, metadata=declared(values.SUMMARY, "Jacobian and covariances", since=2)

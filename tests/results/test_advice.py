@@ -7,8 +7,9 @@ import pytest
 from helpers import of, patients, row, sites, study
 
 import flower_tfl as tfl
-from flower_tfl.protocol.reasons import reason
+from flower_tfl.protocol.reasons import CAUTIONS, REFUSALS, Reason, reason
 from flower_tfl.results.report.advice import explain
+from flower_tfl.results.report.reason_texts import text_of
 
 
 def with_north(plan, change):
@@ -67,3 +68,9 @@ def test_an_arm_without_events_is_named_once_with_what_gives_an_answer():
     assert of(tfl.simulate(advised, target, {}), "target_only")["a"] == pytest.approx(
         -0.08, abs=0.01
     )
+
+
+@pytest.mark.parametrize("code", [*REFUSALS, *CAUTIONS])
+def test_every_code_that_can_travel_has_a_sentence(code):
+    text = text_of(Reason(code, ("age",)))
+    assert text[0].isupper() and "{" not in text

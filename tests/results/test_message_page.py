@@ -15,7 +15,7 @@ def test_every_number_is_shown_and_foretold(cli, tmp_path):
     responded = cli("respond", "request.json", own["north"], *arguments).out
     inspected = cli("inspect", "reply.json", "--page", "theirs.html").out
     answer = json.loads(Path("reply.json").read_text())["answer"]
-    rules, size = answer.pop("guards"), answer.pop("effective_n")
+    rules = answer.pop("guards")
     for text in (
         responded,
         inspected,
@@ -23,11 +23,11 @@ def test_every_number_is_shown_and_foretold(cli, tmp_path):
         Path("theirs.html").read_text(),
     ):
         shown = set(re.split(r"[\s<>]+", text))
-        assert {f"{value:.4g}" for value in numbers_in(answer)} | {f"{size:.1f}"} <= shown
+        assert {f"{value:.4g}" for value in numbers_in(answer)} <= shown
         assert {"min_cell", "max_dominance", "influence", "min_effective_n"} <= shown
     frame = pd.read_csv("north/data.csv")
     fewest = pd.crosstab(frame.a, frame.sex).min().min()
     assert re.search(rf"a:sex\[M\] +{fewest} ", responded) and fewest not in rules["fewest"]
     assert re.search(r"a:sex\[M\] +at least 30 ", inspected)
-    foretold = f"{len(numbers_in(answer)) + 4} numbers, by the exchange 'summary'"
+    foretold = f"{len(numbers_in(answer)) + 3} numbers, by the exchange 'summary'"
     assert foretold in cli("check", plan).out and foretold in cli("check", plan, own["north"]).out

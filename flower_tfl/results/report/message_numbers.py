@@ -1,10 +1,11 @@
 """Every number of a summary message, labelled, and the rules that it passed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from flower_tfl.errors import counted
 from flower_tfl.numerics.arrays import Floats
+from flower_tfl.protocol.fields import declarations, held
 from flower_tfl.protocol.messages import Answer, Request
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import Guards, Matrix
@@ -24,10 +25,8 @@ class Block:
 def request_numbers(request: Request, fewest: Mapping[str, int] | None) -> list[Block]:
     if request.guards is None:
         return []
-    behind = _behind(request.guards, fewest)
-    what = "The mean of each tilting column over the target's patients."
     return [
-        *_values("The target's means (R)", what, request.means, behind),
+        *_matrices(request, _behind(request.guards, fewest)),
         rules_passed(request.guards, None),
     ]
 
@@ -35,59 +34,22 @@ def request_numbers(request: Request, fewest: Mapping[str, int] | None) -> list[
 def summary_numbers(answer: Answer | Reason, fewest: Mapping[str, int] | None) -> list[Block]:
     if isinstance(answer, Reason) or answer.summary is None or answer.guards is None:
         return []
-    summary, behind, psi = (
-        answer.summary,
-        _behind(answer.guards, fewest),
-        answer.outcome_coefficients,
-    )
-    P, untilted = answer.augmentation, answer.naive_augmentation
+    summary, behind = answer.summary, _behind(answer.guards, fewest)
+    P, psi, untilted = answer.augmentation, answer.outcome_coefficients, answer.naive_augmentation
     s = [(kind, name) for kind, one in (("P", P), ("ψ", psi)) if one for name in one.columns]
+    alone = [("P", name) for name in untilted.columns] if untilted else []
     means = [("R", name) for name in summary.jacobian_columns]
-    spread = "the variance that the outcome model expects" if summary.model_based else "residuals"
+    origin = "the variance that the outcome model expects" if summary.model_based else "residuals"
     pairs = (
-        f"Sums over all patients, from {spread}. Each goes with two columns, and rests most on the "
-        "patients in both."
+        f"Sums over all patients, from {origin}. Each entry belongs to two columns, and depends "
+        "most on the patients who are in both."
     )
+    slopes = "How each number above would move if one of the target's means rose by 1."
     return [
-        *_values(
-            "Weighted mean residuals (P_m)",
-            "The mean of a term times what the outcome model missed, weighted to the target.",
-            P,
-            behind,
-        ),
-        *_values(
-            "The same without tilting", "Over this site's own mix of patients.", untilted, behind
-        ),
-        *_values(
-            "Outcome-model coefficients (ψ_m)",
-            "How the outcome goes with each column.",
-            psi,
-            behind,
-        ),
-        *_values(
-            "Covariate means",
-            "This site's own, and then as weighted to the target.",
-            answer.profile,
-            behind,
-            ("Before tilting", "After tilting"),
-        ),
-        *_grid(
-            "Jacobian",
-            "How each number above would move if one of the target's means rose by 1.",
-            summary.jacobian,
-            s,
-            means,
-            behind,
-        ),
+        *_matrices(answer, behind),
+        *_grid("Jacobian", slopes, summary.jacobian, s, means, behind),
         *_grid("Covariance", pairs, summary.covariance, s, None, behind),
-        *_grid(
-            "Covariance without tilting",
-            pairs,
-            summary.naive_covariance,
-            [("P", name) for name in (untilted.columns if untilted else ())],
-            None,
-            behind,
-        ),
+        *_grid("Covariance without tilting", pairs, summary.naive_covariance, alone, None, behind),
         rules_passed(answer.guards, answer),
     ]
 
@@ -106,7 +68,8 @@ def rules_passed(guards: Guards, answer: Answer | None) -> Block:
         ],
         [
             "max_dominance",
-            f"No patient holds over {guards.max_dominance:.0%} of the spread of any {what}.",
+            f"No patient holds over {guards.max_dominance:.0%} of the sum of squares of any "
+            f"{what}.",
         ],
         [
             "max_parameter_share",
@@ -139,28 +102,26 @@ def _influence(answer: Answer, least: int) -> str:
     return "No patient's residual stands out in the covariances."
 
 
-def foretold(analysis: Analysis, site: str | None, as_target: bool) -> Block:
-    """What would leave, from the study alone."""
-    study, rows = analysis.study, analysis.rows_sent
-    k, t = len(analysis.structural.names), len(analysis.tilting.names) * study.needs_tilting
-    p = len(study.model("outcome", site).names) * study.needs_outcome_models
-    s, untilted = (k + p) * bool(t), k * analysis.needs_untilted
-    sizes = {"The tilting columns' means": rows * t}
+def foretold(analysis: Analysis, site: str, as_target: bool) -> Block:
+    """The most that would leave, from the study alone."""
+    study, sizes = analysis.study, {}
+    for declaration in declarations(Request if as_target else Answer).values():
+        shape = declaration.expected(analysis, site) if declaration.expected else None
+        if shape and not shape.at_most:
+            label = declaration.label + (", if the policy allows" if shape.optional else "")
+            sizes[label] = len(shape.columns) * (shape.rows or analysis.rows_sent)
     if not as_target:
-        profile = len(study.profile(analysis.tilting.variables).names)
-        tallies = 2 * (analysis.follow_up in ("seen", "censoring")) + analysis.is_weighted
-        sizes = {
-            "Counts of rows, and the effective size": 3 + bool(t) + bool(study.bootstrap.cluster),
-            "Weighted mean residuals": rows * (k * bool(t) + untilted),
-            "Outcome-model coefficients, if the policy allows": rows * p,
-            "Covariate means, before and after tilting": 2 * profile * bool(t),
-            "The outcome's SD": int(analysis.sends_outcome_sd),
-            "Counts of incomplete rows, and the largest weight": tallies,
-            "Jacobian": s * (t - 1) * (not analysis.sends_replicates),
-            "Covariances": (s * (s + 1) + untilted * (untilted + 1))
-            // 2
-            * (not analysis.sends_replicates),
-        }
+        counts = 3 + study.needs_tilting + (study.bootstrap.cluster is not None)
+        tallies = 2 if analysis.follow_up in ("seen", "censoring") else 0
+        sizes["Counts of rows, and the effective size"] = counts
+        sizes["The outcome's SD"] = int(analysis.sends_outcome_sd)
+        sizes["Counts of incomplete rows, and the largest weight"] = tallies + analysis.is_weighted
+    if not as_target and not analysis.sends_replicates:
+        k, t = len(analysis.structural.names), len(analysis.tilting.names)
+        p = len(study.model("outcome", site).names) if study.needs_outcome_models else 0
+        s, untilted = k + p if study.needs_tilting else 0, k if analysis.needs_untilted else 0
+        sizes["Jacobian"] = s * (t - 1)
+        sizes["Covariances"] = (s * (s + 1) + untilted * (untilted + 1)) // 2
     lines = [f"{counted(sum(sizes.values()), 'number')}, by the exchange {study.exchange!r}."]
     if analysis.sends_replicates:
         lines.append('With exchange = "summary" they would be few enough to read.')
@@ -179,21 +140,20 @@ def _behind(guards: Guards, fewest: Mapping[str, int] | None) -> dict[str, str]:
     return {name: f"at least {count}" for name, count in guards.fewest.items()}
 
 
-def _values(
-    title: str,
-    what: str,
-    matrix: Matrix | None,
-    behind: Mapping[str, str],
-    kinds: Sequence[str] = ("Value",),
-) -> list[Block]:
-    if matrix is None:
-        return []
-    rows = [
-        [name, behind.get(name, "not stated"), *(f"{value:.4g}" for value in values)]
-        for name, values in zip(matrix.columns, matrix.values.T, strict=True)
-    ]
-    header = ["", BEHIND, *[*kinds, *[""] * len(matrix.values)][: len(matrix.values)]]
-    return [Block(f"{title}: {counted(matrix.values.size, 'number')}", [what], header, rows)]
+def _matrices(message: Request | Answer, behind: Mapping[str, str]) -> list[Block]:
+    """Each declared matrix that has a meaning, with a line for each of its columns."""
+    blocks = []
+    for _, declaration, matrix in held(message):
+        if isinstance(matrix, Matrix) and declaration.meaning:
+            rows = [
+                [name, behind.get(name, "not stated"), *(f"{value:.4g}" for value in values)]
+                for name, values in zip(matrix.columns, matrix.values.T, strict=True)
+            ]
+            count = len(matrix.values)
+            names = [*(declaration.row_names or matrix.columns), *[""] * count][:count]
+            title = f"{declaration.label}: {counted(matrix.values.size, 'number')}"
+            blocks.append(Block(title, [declaration.meaning], ["", BEHIND, *names], rows))
+    return blocks
 
 
 def _grid(

@@ -6,9 +6,10 @@ from operator import getitem
 
 from flower_tfl.errors import counted
 from flower_tfl.numerics.arrays import Floats, finite_rows
-from flower_tfl.protocol.messages import Reply, Request, tally_name
+from flower_tfl.protocol.fields import Declaration, held
+from flower_tfl.protocol.messages import Answer, Reply, Request, tally_name
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.protocol.values import Count, Matrix
+from flower_tfl.protocol.values import NAMES, NOTES, TALLIES, Count, Guards, Matrix, Summary
 from flower_tfl.results.report.message_numbers import Block, request_numbers, summary_numbers
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.study.analysis import compile_analysis
@@ -81,13 +82,8 @@ def _request(request: Request) -> list[str]:
         f"  It {'asks' if study.needs_outcome_models else 'does not ask'} for each source's "
         "outcome-model coefficients.",
     ]
-    if request.lacking:
-        lines.append(f"  The target has no mean of {', '.join(request.lacking)}.")
-    return (
-        lines
-        + _replicated("The target's means", None if request.guards else request.means)
-        + [f"  {CLOSING} The target's number of rows can be worked out from its means."]
-    )
+    size = "The target's number of rows can be worked out from its means."
+    return [*lines, *_fields(request), f"  {CLOSING} {size}"]
 
 
 def _reply(reply: Reply) -> list[str]:
@@ -99,36 +95,27 @@ def _reply(reply: Reply) -> list[str]:
             f"  It is a refusal ({answer.code}), and holds no number.",
             f"  {text_of(answer)}",
         ]
-    lines = [
-        f"{opening} It holds:",
-        f"  Rows used: {answer.rows:,}; dropped: {_count(answer.dropped)}; "
-        f"with a clipped propensity score: {_count(answer.clipped)}",
-    ]
-    if answer.clusters is not None:
-        lines.append(f"  Clusters: {answer.clusters:,}")
-    if answer.effective_n is not None:
-        lines.append(f"  Effective sample size after tilting: {answer.effective_n:.1f}")
-    lines += [f"  {tally_name(key)}: {_count(count)}" for key, count in answer.tallies.items()]
-    if answer.largest_weight is not None:
-        lines.append(f"  The largest weight of a row, rounded up: {answer.largest_weight:g}")
-    if answer.outcome_sd is not None:
-        lines.append(f"  The outcome's SD: {answer.outcome_sd:.4g}")
-    if answer.summary is None:
-        lines += _replicated("The augmentation term (weighted mean residuals)", answer.augmentation)
-        lines += _replicated("The same without tilting", answer.naive_augmentation)
-        lines += _replicated("Outcome-model coefficients", answer.outcome_coefficients)
-    if (relations := answer.outcome_relations) is not None:
-        lines += [
-            f"  A linear dependence among that model's columns: {_equation(relations.columns, row)}"
-            for row in relations.values
-        ]
-    if (profile := answer.profile) is not None and len(profile.columns) > 1 and not answer.summary:
-        for when, row in zip(("before", "after"), profile.values, strict=False):
-            lines.append(
-                f"  Covariate means {when} tilting: {_pairs(profile.columns[1:], row[1:])}"
-            )
-    lines += [f"  Note: {text_of(caution)}" for caution in answer.cautions]
-    return [*lines, f"  {CLOSING}"]
+    return [f"{opening} It holds:", *_fields(answer), f"  {CLOSING}"]
+
+
+def _fields(message: Request | Answer) -> list[str]:
+    """A line or more for each. A summary message's matrices have tables of their own instead."""
+    lines = []
+    for name, declaration, value in held(message):
+        label = declaration.label
+        if name == "outcome_relations":
+            lines += [f"{label}: {_equation(value.columns, row)}" for row in value.values]
+        elif isinstance(value, Matrix):
+            lines += [] if message.guards else _matrix(declaration, value)
+        elif declaration.encoding is TALLIES:
+            lines += [f"{tally_name(key)}: {_number(count)}" for key, count in value.items()]
+        elif declaration.encoding is NOTES:
+            lines += [f"{label}: {text_of(caution)}" for caution in value]
+        elif declaration.encoding is NAMES:
+            lines.append(f"{label} {', '.join(value)}.")
+        elif not isinstance(value, Summary | Guards):
+            lines.append(f"{label}: {_number(value)}")
+    return [f"  {line}" for line in lines]
 
 
 def _setting(value: object) -> str:
@@ -139,8 +126,10 @@ def _setting(value: object) -> str:
     return number_text(value) if isinstance(value, float) else str(value)
 
 
-def _count(count: Count) -> str:
-    return f"fewer than {count.value:,}" if count.fewer_than else f"{count.value:,}"
+def _number(value: Count | float) -> str:
+    if isinstance(value, Count):
+        return f"fewer than {value.value:,}" if value.fewer_than else f"{value.value:,}"
+    return f"{value:,.0f}" if isinstance(value, int) or value >= 1000 else f"{value:.4g}"
 
 
 def _pairs(names: Sequence[str], row: Floats) -> str:
@@ -152,12 +141,15 @@ def _equation(names: Sequence[str], row: Floats) -> str:
     return f"{' '.join(terms)} = 0"
 
 
-def _replicated(title: str, matrix: Matrix | None) -> list[str]:
-    if matrix is None:
-        return []
+def _matrix(declaration: Declaration, matrix: Matrix) -> list[str]:
+    if len(declaration.row_names) > 1:  # means, of which the intercept's is always 1
+        return [
+            f"{declaration.label} {name.lower()}: {_pairs(matrix.columns[1:], row[1:])}"
+            for name, row in zip(declaration.row_names, matrix.values, strict=False)
+            if len(row) > 1
+        ]
     rows, hidden = len(matrix.values), int((~finite_rows(matrix.values)).sum())
     return [
-        f"  {title}, for the data and {counted(rows - 1, 'bootstrap replicate')} ({hidden} "
-        "masked). "
-        f"For the data: {_pairs(matrix.columns, matrix.values[:1].ravel())}"
+        f"{declaration.label}, for the data and {counted(rows - 1, 'bootstrap replicate')} "
+        f"({hidden} masked). For the data: {_pairs(matrix.columns, matrix.values[:1].ravel())}"
     ]

@@ -16,7 +16,8 @@ _SITES = {
     "always_kept": "Answered. The study keeps every source.",
     "untestable": "The selection test cannot be made: too few bootstrap replicates succeeded both "
     "there and at the target.",
-    "target_not_estimable": "Answered. It is not tested, since the target's own models are not estimable.",
+    "target_not_estimable": "Answered. It is not tested, since the target's own models are not "
+    "estimable.",
     "used_anyway": "fed_adaptive uses it all the same: no source passed the selection test, and "
     "the target-only estimate is too unstable to test them against, or to use alone.",
     "passed": "It passed the selection test of its augmentation term ({p:p}).",
@@ -126,7 +127,8 @@ _DATA = {
     "estimators that rely on the site's own outcomes (target_only, fed_bs) can be much too narrow.",
     "few_non_events": "Fewer than {least} patients{followed} are without the event, so the "
     "intervals of estimators that rely on the site's own outcomes are unreliable.",
-    "will_need_sources": "The effect is not estimable from its data alone. {why} Only fed_adaptive can "
+    "will_need_sources": "The effect is not estimable from its data alone. {why} Only fed_adaptive "
+    "can "
     'give an estimate, from the sources: set primary = "fed_adaptive" before asking them.',
     "small_groups": "Fewer than {least} patients are in {cells:quoted}, so intervals that involve "
     "them are unreliable.",
