@@ -7,7 +7,6 @@ equation M(β) = right-hand side has both arms' rows. The left side is always th
 convex function, which is what makes safe steps possible.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -109,14 +108,6 @@ class Solution:
         self.solved[replicates], self.regular[replicates] = other.solved, other.regular
         if self.inverse is not None and other.inverse is not None:
             self.inverse[replicates] = other.inverse
-
-
-Solver = Callable[[Equations, Solution | None], Solution]
-"""Takes a start: nothing, the full-data fit, or a nearby solution for every replicate."""
-
-
-def regression(family: Family, basis: Basis, weights: Floats, response: Floats) -> Equations:
-    return Equations(family, basis, weights, response=response)
 
 
 def fitted(family: Family, theta: Floats, columns: Floats) -> Floats:

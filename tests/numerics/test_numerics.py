@@ -18,13 +18,17 @@ from flower_tfl.numerics import bootstrap, solver
 from flower_tfl.numerics.arrays import MANY_ROWS, sum_over_rows
 from flower_tfl.numerics.basis import orthonormalise
 from flower_tfl.numerics.bootstrap import Draws
-from flower_tfl.numerics.equations import Equations, fitted, regression
+from flower_tfl.numerics.equations import Equations, fitted
 from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT
 from flower_tfl.numerics.identification import determined
 from flower_tfl.numerics.inference import simultaneous_critical_value, two_sided_p
 from flower_tfl.numerics.lines import STEEPEST, condense
 from flower_tfl.numerics.per_row import probability_of_arm, residuals_of
 from flower_tfl.numerics.quick_newton import ACCURACY
+
+
+def regression(family, basis, weights, response):
+    return Equations(family, basis, weights, response=response)
 
 
 def weights_of(draws, merged=None):
