@@ -30,6 +30,24 @@ def ridged(hessians: Floats, ridge: Floats) -> Floats:
     return hessians
 
 
+def inverses(matrices: Floats) -> tuple[Floats, Floats]:
+    """Of positive definite matrices, with their log determinants.
+
+    Gauss–Jordan elimination of the whole stack at once is quicker than LAPACK on each small matrix.
+    """
+    if matrices.shape[1] > 48:
+        return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]
+    swept = matrices.transpose(1, 2, 0).copy()
+    pivots = np.empty(swept.shape[1:], swept.dtype)
+    for index in range(len(swept)):
+        pivots[index] = swept[index, index]
+        column, row = swept[:, index].copy(), swept[index] / pivots[index]
+        row[index], swept[:, index] = 1 / pivots[index], 0
+        swept -= column[:, None] * row
+        swept[index] = row
+    return np.ascontiguousarray(swept.transpose(2, 0, 1)), np.log(pivots).sum(axis=0)
+
+
 def invert(hessians: Floats, scale: Floats) -> tuple[Floats, Mask]:
     """The inverses, and which Hessians have curvature in every direction."""
     inverse = np.linalg.inv(ridged(hessians.copy(), 1e-13 * (scale + trace(hessians))))
@@ -61,22 +79,8 @@ def is_curved(inverse: Floats, scale: Floats) -> Mask:
     return curved
 
 
-def invert_roughly(hessians: Floats) -> tuple[Floats, Mask]:
+def invert_in_single_precision(hessians: Floats) -> tuple[Floats, Mask]:
     """Inverses of single-precision Hessians, and which are far enough from singular to use."""
     ridge = 2e-6 * trace(hessians) / hessians.shape[1] + 1e-30
-    inverse = _gauss_jordan(ridged(hessians, ridge)).astype(np.float64, order="C")
+    inverse = inverses(ridged(hessians, ridge).astype(np.float32, copy=False))[0].astype(np.float64)
     return inverse, np.einsum("bij,bij->b", inverse, inverse) * ridge**2 < 1e-4
-
-
-def _gauss_jordan(matrices: Floats) -> Floats:
-    """Inverts all the matrices at once, which for small ones is quicker than LAPACK."""
-    if matrices.shape[1] > 32:
-        return np.linalg.inv(matrices)
-    swept = matrices.transpose(1, 2, 0).astype(np.float32, order="C")
-    for index in range(len(swept)):
-        pivot = 1 / swept[index, index]
-        row, column = swept[index] * pivot, swept[:, index].copy()
-        row[index], swept[:, index] = pivot, 0
-        swept -= column[:, None] * row
-        swept[index] = row
-    return swept.transpose(2, 0, 1)

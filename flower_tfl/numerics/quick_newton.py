@@ -15,7 +15,7 @@ import numpy as np
 from flower_tfl.numerics.arrays import MANY_ROWS, Floats, Mask, finite_rows, sum_over_rows
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.gradient import Gradient, gradient_of
-from flower_tfl.numerics.matrices import invert_roughly, is_curved, length, times
+from flower_tfl.numerics.matrices import invert_in_single_precision, is_curved, length, times
 from flower_tfl.numerics.wide import chunks_of
 
 CLOSE = 0.02
@@ -147,7 +147,7 @@ def _step_with_own_hessians(gradient: Gradient, progress: _Progress) -> None:
         own = gradient.take(active)
         curvature = np.empty_like(own.weights)
         gap = own.at(theta[active], curvature)
-        inverse, usable = invert_roughly(own.basis.gram(curvature))
+        inverse, usable = invert_in_single_precision(own.basis.gram(curvature))
         step = times(inverse, gap)
         size = np.where(usable, length(step), np.nan)
         theta[active] -= step

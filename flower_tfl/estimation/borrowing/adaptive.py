@@ -11,8 +11,7 @@ import numpy as np
 from scipy.special import erf, softmax
 
 from flower_tfl.numerics.arrays import Floats, masked
-from flower_tfl.numerics.matrices import positive_part
-from flower_tfl.numerics.stacks import inverses
+from flower_tfl.numerics.matrices import inverses, positive_part
 from flower_tfl.numerics.uncertain import Uncertain, pooled_df
 
 ASPECTS = ("baseline level", "baseline pattern", "average effect", "effect modification")
