@@ -35,7 +35,7 @@ class FollowUp:
         model, by_weight = self.model, by_weight * ~self.bounded
         if isinstance(model, Censoring):
             return model.influence(by_weight)
-        divisor = model.fitted.values()[0]
+        divisor = model.fitted[0]
         slope = 1 - divisor if model.equations.family is LOGIT else 1  # of its logarithm
         return -model.influence(by_weight * slope @ model.equations.basis.columns.T)
 
@@ -56,7 +56,7 @@ def fit_follow_up(site: Designs, c: Floats, start: FollowUp | None = None) -> Fo
     assert not isinstance(earlier, Censoring)
     family, seen = (LOG, sample.outcomes.exposure) if kind == "time" else (LOGIT, known * 1.0)
     fit = sample.regress(family, x, seen, c, earlier)
-    divisor, least = fit.fitted.values(), 1e-100 if kind == "time" else least
+    divisor, least = np.asarray(fit.fitted), 1e-100 if kind == "time" else least
     return FollowUp(
         seen / np.maximum(divisor, least), fit.solved, known & (divisor[0] < least), fit
     )

@@ -13,7 +13,7 @@ from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.families import LOGIT
 from flower_tfl.numerics.matrices import FLAT, pseudo_inverse
 from flower_tfl.numerics.multinomial import derivatives, fit_multinomial
-from flower_tfl.numerics.per_row import Operand, PerRow, probability_of_arm
+from flower_tfl.numerics.per_row import probability_of_arm
 from flower_tfl.numerics.wide import in_chunks
 
 
@@ -27,19 +27,19 @@ class Propensity:
     """
 
     gamma: list[Fit]
-    unclipped: PerRow
+    unclipped: Floats
     least: float
     multinomial: Mask
 
     @cached_property
-    def pi(self) -> Operand:
+    def pi(self) -> Floats:
         one = self.unclipped.shape[0] == 1
-        return self.in_data if one else self.unclipped.at_least(self.least).kept()
+        return self.in_data if one else np.maximum(self.unclipped, self.least)
 
     @cached_property
     def in_data(self) -> Floats:
         """(m,): π in the first replicate."""
-        pi: Floats = self.unclipped.at_least(self.least).values()[0]
+        pi: Floats = np.maximum(self.unclipped, self.least)[0]
         return pi
 
     @property
@@ -50,7 +50,7 @@ class Propensity:
         """(m,): each row's probability of one arm, in the first replicate."""
         x = self.gamma[0].equations.basis.columns
         thetas = [fit.theta[:1] for fit in self.gamma]
-        scores: Floats = probability_of_arm(np.broadcast_to(arm, x.shape[1]), thetas, x).values()[0]
+        scores: Floats = probability_of_arm(np.broadcast_to(arm, x.shape[1]), thetas, x)[0]
         return scores
 
     def influence(self, site: Designs, gradients: Sequence[Floats]) -> list[Floats]:

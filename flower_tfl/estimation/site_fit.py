@@ -16,7 +16,7 @@ from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.fits import Fit
 from flower_tfl.numerics.arrays import Floats, masked
 from flower_tfl.numerics.families import LOG
-from flower_tfl.numerics.per_row import PerRow, mean, predicted, reweigh
+from flower_tfl.numerics.per_row import mean, predicted, reweigh
 
 VANISHED = 1e-11
 """Where the target lacks a level, its rows' weights only tend to 0. Below this they are 0."""
@@ -41,7 +41,7 @@ class SiteFit:
     propensity: Propensity
     follow_up: FollowUp | None
     psi: Fit
-    residuals: PerRow
+    residuals: Floats
     P: Floats
 
 

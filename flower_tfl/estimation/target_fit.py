@@ -124,7 +124,7 @@ def _inflation(target: Designs, outcome: Basis, full: SiteFit, effects: Uncertai
     contrasts = bin_contrasts(sample, [everyone(sample)])
     g = sample.analysis.kind.family.mean(full.psi.theta[0] @ outcome.columns)
     u = sample.shares * np.sum(sample.by_arm(contrasts * g), axis=0)
-    u += contrasts[:, : len(sample.shares)] * full.residuals.values()[0]
+    u += contrasts[:, : len(sample.shares)] * full.residuals[0]
     u -= u.sum(axis=1, keepdims=True) * sample.shares
     squares = u**2 / sample.counts if sample.cluster is None else sample.by_cluster(u) ** 2
     floor = 1e-12 * sample.outcome_sd(sample.outcomes.known * 1.0) ** 2

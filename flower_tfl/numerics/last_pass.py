@@ -11,9 +11,7 @@ import numpy as np
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.families import LOG
 from flower_tfl.numerics.matrices import length
-
-Tiles = Callable[[slice, slice], Floats]
-"""Gives the values of some replicates and rows, in a new array."""
+from flower_tfl.numerics.wide import wide
 
 TINY = 1e-4
 """The square of such a step is lost in single precision."""
@@ -31,8 +29,7 @@ class LastPass:
     theta: Floats
     values: Floats
 
-    def at(self, theta: Floats) -> Tiles:
-        """exp(z'θ)."""
+    def _part(self, theta: Floats) -> Callable[[slice], Floats]:
         if (far := ~(length(theta - self.theta) < TINY)).any():
             self.theta[far] = theta[far]
             self.values[far] = LOG.mean(self.theta[far] @ self.columns)
@@ -41,32 +38,36 @@ class LastPass:
         with_ones = np.vstack([np.ones_like(self.columns[:1]), self.columns])
 
         @np.errstate(over="ignore")
-        def tile(replicates: slice, rows: slice) -> Floats:
-            factor: Floats = step[replicates] @ with_ones[:, rows]
-            return np.multiply(factor, self.values[replicates, rows], out=factor)
+        def part(rows: slice) -> Floats:
+            factor: Floats = step @ with_ones[:, rows]
+            return np.multiply(factor, self.values[:, rows], out=factor)
 
-        return tile
+        return part
 
-    def propensity_scores(self, theta: Floats) -> Tiles:
+    def exponentials(self, theta: Floats) -> Floats:
+        """exp(z'θ)."""
+        return wide(self.values.shape, self._part(theta))
+
+    def propensity_scores(self, theta: Floats) -> Floats:
         """Of each row's own outcome."""
-        odds = self.at(theta)
+        odds = self._part(theta)
 
         @np.errstate(divide="ignore", over="ignore")  # odds may be 0 or infinite
-        def tile(replicates: slice, rows: slice) -> Floats:
-            against = np.divide(1, own := odds(replicates, rows), out=own)
+        def part(rows: slice) -> Floats:
+            against = np.divide(1, own := odds(rows), out=own)
             against += 1
             return np.divide(1, against, out=against)
 
-        return tile
+        return wide(self.values.shape, part)
 
-    def residuals(self, theta: Floats) -> Tiles:
-        """Each row's outcome less the chance of an event."""
-        odds, sign = self.at(theta), np.sign(self.columns[0])
+    def residuals(self, theta: Floats) -> Floats:
+        """Each row's outcome less the probability of an event."""
+        odds, sign = self._part(theta), np.sign(self.columns[0])
 
-        def tile(replicates: slice, rows: slice) -> Floats:
-            divisor = odds(replicates, rows)
+        def part(rows: slice) -> Floats:
+            divisor = odds(rows)
             divisor += 1
             np.divide(sign[rows], divisor, out=divisor)
             return divisor
 
-        return tile
+        return wide(self.values.shape, part)

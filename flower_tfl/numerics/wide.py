@@ -5,6 +5,7 @@ the rows is worked out a chunk at a time. So the statistics are written once, fo
 `np.asarray` makes it whole, which is for those of very few rows.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
@@ -13,7 +14,14 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy.sparse import csc_array
 
-from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, Integers, slices, sum_over_rows
+from flower_tfl.numerics.arrays import (
+    CHUNK_ROWS,
+    TILE_CELLS,
+    Floats,
+    Integers,
+    slices,
+    sum_over_rows,
+)
 
 LONG = 30_000
 """Beyond so many rows, working a chunk at a time is no slower."""
@@ -77,7 +85,9 @@ def wide(shape: tuple[int, ...], part: Callable[[slice], Floats]) -> Floats:
 
 
 def chunks_of(values: Floats | Wide) -> list[slice]:
-    return slices(values.shape[-1], 2 * CHUNK_ROWS)
+    """Slices of the rows. They are shorter where `values` has very many replicates."""
+    height = max(math.prod(values.shape[:-1]), 1)
+    return slices(values.shape[-1], min(2 * CHUNK_ROWS, 8 * TILE_CELLS // height))
 
 
 def stacked(parts: Sequence[Floats]) -> Floats:

@@ -284,10 +284,10 @@ def test_the_last_pass_gives_fitted_values_even_of_replicates_solved_otherwise(f
         found.regular.all()
         and list(np.abs(last.theta - found.theta).max(1) < 1e-4).count(True) > 25
     )
-    residuals = residuals_of(y, family, found.theta, basis.columns, last).values()
+    residuals = np.asarray(residuals_of(y, family, found.theta, basis.columns, last))
     np.testing.assert_allclose(y - residuals, exact, rtol=2e-6, atol=2e-7)
     if family is LOGIT:
-        own = probability_of_arm(y, [found.theta], basis.columns, last).values()
+        own = np.asarray(probability_of_arm(y, [found.theta], basis.columns, last))
         np.testing.assert_allclose(own, np.where(y, exact, 1 - exact), rtol=2e-6)
 
 

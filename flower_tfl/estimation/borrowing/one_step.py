@@ -59,12 +59,8 @@ class OneStep:
             fit_penalised(LOGIT, x, np.equal(A, a).astype(float), n * np.isin(A, (0, a)))[0][None]
             for a in sample.analysis.contrasts
         ]
-        return (
-            probability_of_arm(A, gamma, x)
-            .at_least(max(sample.study.clip, 1e-100))
-            .values()
-            .ravel()
-        )
+        pi: Floats = probability_of_arm(A, gamma, x)[0]
+        return np.maximum(pi, max(sample.study.clip, 1e-100))
 
     def estimate(self, g_star: Floats) -> Uncertain | None:
         sample, family, link = (

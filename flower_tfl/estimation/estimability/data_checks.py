@@ -67,7 +67,7 @@ def vet_propensity(site: Designs, propensity: Propensity) -> tuple[Reason, ...]:
     for fit in (one for one in propensity.gamma if not one.solution.regular[0]):
         names += (culprits := leading_terms(site.models["propensity"], fit.standardised))
         assert fit.equations.response is not None
-        certain = np.abs(fit.fitted.values()[0] - fit.equations.response) < SATURATED
+        certain = np.abs(fit.fitted[0] - fit.equations.response) < SATURATED
         # A few ties on the dividing line do not make the arms comparable.
         if np.average(certain, weights=fit.equations.weights[0]) > 0.9:
             raise Refusal(reason("propensity_separation", *culprits))
@@ -90,7 +90,7 @@ def tallies(
 
 
 def clipped_rows(site: Designs, propensity: Propensity) -> int:
-    return int(site.sample.counts @ (propensity.unclipped.values()[0] < site.sample.study.clip))
+    return int(site.sample.counts @ (propensity.unclipped[0] < site.sample.study.clip))
 
 
 def propensity_scores(site: Designs, propensity: Propensity) -> Floats:

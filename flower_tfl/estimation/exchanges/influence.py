@@ -74,7 +74,7 @@ class Influence:
         """V with φ v(g) in place of each squared residual, so that it shows nobody's outcome."""
         sample, psi = self.site.sample, self.fit.psi
         exposure, weights = sample.outcomes.exposure, psi.equations.weights[0]
-        expected = sample.analysis.kind.family.variance(psi.fitted.values()[0]) / exposure
+        expected = sample.analysis.kind.family.variance(psi.fitted[0]) / exposure
         expected *= _dispersion(self.site, weights / exposure, self.residuals, expected)
         return self.influence_weights * (expected / sample.counts) @ self.influence_weights.T
 
@@ -88,7 +88,7 @@ class Influence:
 def influence(site: Designs, fit: SiteFit) -> Influence:
     """Of a fit to the full data."""
     sample, eta, z = site.sample, in_chunks(site.eta), in_chunks(site.bases["outcome"].columns)
-    weights, g = fit.psi.equations.weights[0], fit.psi.fitted.values()[0]  # c ρ W, and g
+    weights, g = fit.psi.equations.weights[0], fit.psi.fitted[0]  # c ρ W, and g
     curvature, pi = weights * sample.analysis.kind.family.variance(g), fit.propensity.in_data
     e = np.subtract(sample.outcome, g, out=g)
 

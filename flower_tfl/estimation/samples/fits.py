@@ -8,7 +8,7 @@ import numpy as np
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.matrices import FLAT
-from flower_tfl.numerics.per_row import PerRow, predicted, residuals_of
+from flower_tfl.numerics.per_row import predicted, residuals_of
 from flower_tfl.numerics.wide import in_chunks
 
 
@@ -28,12 +28,12 @@ class Fit:
         return self.solution.solved
 
     @property
-    def fitted(self) -> PerRow:
+    def fitted(self) -> Floats:
         equations, last = self.equations, self.solution.last_pass
         return predicted(equations.family, self.theta, equations.basis.columns, last)
 
     @property
-    def residuals(self) -> PerRow:
+    def residuals(self) -> Floats:
         """The response less `fitted`."""
         equations, last = self.equations, self.solution.last_pass
         assert equations.response is not None
@@ -51,7 +51,7 @@ class Fit:
         equations = self.equations
         if self.solution.inverse is not None and self.solution.regular[0]:
             return np.asarray(self.solution.inverse[0])
-        curvature = equations.weights[:1] * equations.family.variance(self.fitted.values()[:1])
+        curvature = equations.weights[:1] * equations.family.variance(self.fitted[0])
         values, vectors = np.linalg.eigh(equations.basis.gram(curvature)[0])
         curved = values > FLAT * equations.scale()[0]
         inverse: Floats = vectors[:, curved] / values[curved] @ vectors[:, curved].T
@@ -60,7 +60,7 @@ class Fit:
     def influence(self, gradient: Floats) -> Floats:
         """(q, m): what each row's weight does, through θ, to quantities with this ∂/∂θ (q, r)."""
         equations = self.equations
-        scores = equations.weights[0] * self.residuals.values()[0]
+        scores = equations.weights[0] * self.residuals[0]
         z = in_chunks(equations.basis.columns)
         rows: Floats = gradient @ self.inverse_information() @ z * scores
         return rows
