@@ -8,7 +8,7 @@ from flower_tfl.estimation.samples.designs import Designs, make_designs
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import orthonormalise
-from flower_tfl.numerics.wide import made_like
+from flower_tfl.numerics.chunked import made_like
 from flower_tfl.protocol.messages import Request
 from flower_tfl.protocol.reasons import Reason, reason
 

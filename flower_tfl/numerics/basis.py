@@ -13,7 +13,7 @@ from flower_tfl.numerics.arrays import (
     slices,
     sum_over_rows,
 )
-from flower_tfl.numerics.wide import Wide, chunks_of, column_dots, wide
+from flower_tfl.numerics.chunked import Chunked, chunks_of, column_dots, from_chunks
 
 REDUNDANT = 1e-9
 """A standardised column that the earlier ones explain to within this is left out."""
@@ -172,8 +172,8 @@ def orthonormalise(design: Floats, row_weights: Floats, independent_rows: int = 
     rotation[kept] = np.linalg.inv(upper) * signs
 
     to_basis = rotation.T / scale
-    columns = wide((len(kept), len(row_weights)), lambda chunk: to_basis @ centred(chunk))
-    if not isinstance(design, Wide):
+    columns = from_chunks((len(kept), len(row_weights)), lambda chunk: to_basis @ centred(chunk))
+    if not isinstance(design, Chunked):
         for chunk in chunks_of(design):
             design[: len(kept), chunk] = columns[:, chunk]
         columns = design[: len(kept)]

@@ -10,8 +10,8 @@ from typing import final
 import numpy as np
 
 from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.numerics.chunked import made_like, sums_by
 from flower_tfl.numerics.risk_sets import RiskSets
-from flower_tfl.numerics.wide import made_like, sums_by
 
 
 @final

@@ -5,10 +5,10 @@ import numpy as np
 from flower_tfl.numerics.arrays import TILE_CELLS, Floats, Mask, slices
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.censoring import Censoring
+from flower_tfl.numerics.chunked import in_chunks, membership
 from flower_tfl.numerics.matrices import invert, length, times
 from flower_tfl.numerics.newton import minimise
 from flower_tfl.numerics.risk_sets import RiskSets
-from flower_tfl.numerics.wide import in_chunks, membership
 
 ACCURACY = 1e-8
 """The most error in a replicate's linear predictor."""

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from flower_tfl.numerics.arrays import TILE_CELLS, Floats, Mask, slices
+from flower_tfl.numerics.chunked import chunks_of
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.families import Family
-from flower_tfl.numerics.wide import chunks_of
 
 NEGLIGIBLE = 1e-10
 """A row with less than this share of the weight, or of the curvature, tells the fit nothing."""

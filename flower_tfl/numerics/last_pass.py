@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.chunked import from_chunks
 from flower_tfl.numerics.families import LOG
 from flower_tfl.numerics.matrices import length
-from flower_tfl.numerics.wide import wide
 
 TINY = 1e-4
 """The square of such a step is lost in single precision."""
@@ -46,7 +46,7 @@ class LastPass:
 
     def exponentials(self, theta: Floats) -> Floats:
         """exp(z'θ)."""
-        return wide(self.values.shape, self._part(theta))
+        return from_chunks(self.values.shape, self._part(theta))
 
     def propensity_scores(self, theta: Floats) -> Floats:
         """Of each row's own outcome."""
@@ -58,7 +58,7 @@ class LastPass:
             against += 1
             return np.divide(1, against, out=against)
 
-        return wide(self.values.shape, part)
+        return from_chunks(self.values.shape, part)
 
     def residuals(self, theta: Floats) -> Floats:
         """Each row's outcome less the probability of an event."""
@@ -70,4 +70,4 @@ class LastPass:
             np.divide(sign[rows], divisor, out=divisor)
             return divisor
 
-        return wide(self.values.shape, part)
+        return from_chunks(self.values.shape, part)

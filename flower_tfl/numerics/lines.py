@@ -12,10 +12,10 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from flower_tfl.numerics.arrays import TILE_CELLS, Floats, Integers, masked, slices
 from flower_tfl.numerics.basis import Basis
+from flower_tfl.numerics.chunked import LONG, from_chunks
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.families import Family
 from flower_tfl.numerics.quick_newton import solve_replicates
-from flower_tfl.numerics.wide import LONG, wide
 
 POINTS = chebpts1(32)
 _TO_POINTS = np.linalg.inv(chebvander(POINTS, len(POINTS) - 1))
@@ -90,6 +90,8 @@ def _line(columns: Floats, rows: Integers) -> Line | None:
     x = np.clip(half @ z / (half @ half + 1e-300), -1, 1)
     if np.abs(z - np.outer(half, x)).max() > 1e-11:
         return None
-    polynomials = wide((len(POINTS), len(x)), lambda part: chebvander(x[part], len(POINTS) - 1).T)
+    polynomials = from_chunks(
+        (len(POINTS), len(x)), lambda part: chebvander(x[part], len(POINTS) - 1).T
+    )
     points = middle[:, None] + np.outer(half, POINTS)
     return Line(rows, points, half, polynomials if len(x) > LONG else np.asarray(polynomials))

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import log_softmax
 
 from flower_tfl.numerics.arrays import Floats, Integers, Mask, slices
+from flower_tfl.numerics.chunked import chunks_of
 from flower_tfl.numerics.equations import Solution
 from flower_tfl.numerics.newton import minimise_each
-from flower_tfl.numerics.wide import chunks_of
 
 WORKING_CELLS = 2**20
 

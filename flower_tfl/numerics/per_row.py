@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from flower_tfl.numerics.arrays import MANY_ROWS, Floats, Integers, sum_over_rows
+from flower_tfl.numerics.chunked import chunks_of, from_chunks
 from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT, Family
 from flower_tfl.numerics.last_pass import LastPass
-from flower_tfl.numerics.wide import chunks_of, wide
 
 LARGEST_IN_SINGLE = 5
 """Replicates with no coefficient above this take their exponentials in single precision."""
@@ -26,7 +26,7 @@ def predicted(
         return last.exponentials(theta)
     precision = np.float32 if single else np.float64
     theta = theta.astype(precision, copy=False)
-    return wide(
+    return from_chunks(
         shape, lambda rows: family.mean(theta @ np.ascontiguousarray(columns[:, rows], precision))
     )
 
@@ -55,7 +55,7 @@ def probability_of_arm(
     if len(thetas) == 1:
         if last and _allows_single_precision(thetas[0], len(arm)):
             return last.propensity_scores(thetas[0])
-        signed = wide(columns.shape, lambda rows: columns[:, rows] * (2 * arm[rows] - 1))
+        signed = from_chunks(columns.shape, lambda rows: columns[:, rows] * (2 * arm[rows] - 1))
         return predicted(LOGIT, thetas[0], signed)
 
     def part(rows: slice) -> Floats:
@@ -63,7 +63,7 @@ def probability_of_arm(
         own = np.take_along_axis(scores, arm[None, None, rows].astype(np.intp), axis=0)
         return np.asarray(1 / np.exp(np.minimum(scores - own, 300)).sum(axis=0))
 
-    return wide((len(thetas[0]), len(arm)), part)
+    return from_chunks((len(thetas[0]), len(arm)), part)
 
 
 def mean(values: Floats, times: Floats) -> Floats:

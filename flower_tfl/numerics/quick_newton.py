@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from flower_tfl.numerics.arrays import MANY_ROWS, Floats, Mask, finite_rows, sum_over_rows
+from flower_tfl.numerics.chunked import chunks_of
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.gradient import Gradient, gradient_of
 from flower_tfl.numerics.matrices import invert_in_single_precision, is_curved, length, times
-from flower_tfl.numerics.wide import chunks_of
 
 CLOSE = 0.02
 """After a Newton step shorter than this, its Hessian serves for all the steps that remain."""

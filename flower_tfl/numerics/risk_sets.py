@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
-from flower_tfl.numerics.wide import sums_by
+from flower_tfl.numerics.chunked import sums_by
 
 
 @dataclass(frozen=True, eq=False)

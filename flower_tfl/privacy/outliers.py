@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.numerics.chunked import column_dots
 from flower_tfl.numerics.matrices import pseudo_inverse
-from flower_tfl.numerics.wide import column_dots
 from flower_tfl.privacy.patients import Patients
 from flower_tfl.study.design import Model
 

@@ -12,8 +12,8 @@ from flower_tfl.estimation.samples.cells import crosstab, crosstabs
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, slices
 from flower_tfl.numerics.basis import Basis
+from flower_tfl.numerics.chunked import in_chunks
 from flower_tfl.numerics.matrices import pseudo_inverse
-from flower_tfl.numerics.wide import in_chunks
 from flower_tfl.privacy.outliers import dominated
 from flower_tfl.privacy.patients import Patients
 from flower_tfl.protocol.reasons import Reason, reason, without_repeats

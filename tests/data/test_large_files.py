@@ -15,7 +15,7 @@ from flower_tfl.data.inspection import load_table
 from flower_tfl.data.readers import grid, plain_blocks, text_files
 from flower_tfl.data.readers.decode import Decoder, Vocabulary
 from flower_tfl.estimation.samples import memory_needed
-from flower_tfl.numerics import wide
+from flower_tfl.numerics import chunked as chunked_module
 from flower_tfl.runtime.simulation.given_sites import gather_sites
 
 FRAME = patients(0, 900).assign(patient_id=np.arange(900) % 890, remark="seen")
@@ -190,7 +190,7 @@ def test_designs_made_in_chunks_give_the_same_reply(name, monkeypatch):
     request = ask(home, plan).request
     whole = draft_reply(north, lambda: request)
     monkeypatch.setattr(memory_needed, "CHUNKED_CELLS", 0)
-    monkeypatch.setattr(wide, "CHUNK_ROWS", 200)
+    monkeypatch.setattr(chunked_module, "CHUNK_ROWS", 200)
     chunked = draft_reply(north, lambda: request)
     assert whole.decision == chunked.decision == "answered", chunked.detail
     one, other = whole.reply.content, chunked.reply.content

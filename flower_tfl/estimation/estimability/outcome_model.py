@@ -10,8 +10,8 @@ from flower_tfl.estimation.samples.cells import crosstabs
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.site_fit import SiteFit
 from flower_tfl.numerics.arrays import Floats, finite_rows, masked
+from flower_tfl.numerics.chunked import chunks_of, made_like
 from flower_tfl.numerics.identification import NEGLIGIBLE, determined
-from flower_tfl.numerics.wide import chunks_of, made_like
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.study.design import Model
 

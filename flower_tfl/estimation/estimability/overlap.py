@@ -9,7 +9,7 @@ from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.site_fit import Tilt
 from flower_tfl.numerics.arrays import Floats, Mask, finite_rows
-from flower_tfl.numerics.wide import chunks_of
+from flower_tfl.numerics.chunked import chunks_of
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.study.design import Model
 

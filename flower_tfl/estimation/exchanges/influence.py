@@ -13,8 +13,8 @@ from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.site_fit import SiteFit
 from flower_tfl.estimation.source_fit import SourceFit
 from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.numerics.chunked import column_dots, in_chunks, stacked
 from flower_tfl.numerics.matrices import pseudo_inverse
-from flower_tfl.numerics.wide import column_dots, in_chunks, like, stacked
 
 MOST_LEVERAGE = 0.95
 """A row that a coefficient fits alone has the residual 0 / 0."""
@@ -41,7 +41,7 @@ class Influence:
         eta, x = in_chunks(site.eta), in_chunks(site.bases["propensity"].columns)
         c_rho = fit.tilt.weights if fit.tilt else sample.shares[None]
         by_gamma = [eta * self._by_propensity(arm) @ x.T for arm in sample.analysis.contrasts]
-        on_P = sum(fit.propensity.influence(site, by_gamma), like(eta, -fit.P.T, c_rho))
+        on_P = sum(fit.propensity.influence(site, by_gamma), -fit.P.T @ in_chunks(c_rho))
         indirect: Floats = np.eye(len(self.influence_weights), len(eta)) @ on_P
         by_weight = self.influence_weights * self.residuals  # ∂s / ∂log ρ, and ∂s / ∂log W
         if fit.tilt:

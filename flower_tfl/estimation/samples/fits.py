@@ -6,10 +6,10 @@ from typing import final
 import numpy as np
 
 from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.numerics.chunked import in_chunks
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.matrices import FLAT
 from flower_tfl.numerics.per_row import predicted, residuals_of
-from flower_tfl.numerics.wide import in_chunks
 
 
 @final

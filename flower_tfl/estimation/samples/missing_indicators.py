@@ -14,7 +14,7 @@ from typing import final
 import numpy as np
 
 from flower_tfl.numerics.arrays import Floats
-from flower_tfl.numerics.wide import Wide, chunks_of
+from flower_tfl.numerics.chunked import Chunked, chunks_of
 from flower_tfl.study.design import Columns, Fill, Model, Part
 
 
@@ -77,7 +77,7 @@ class MissingIndicators:
 
 def seen_means(design: Floats, weights: Floats) -> Floats:
     """(b, p): each column's mean among the rows that have it; 0 if none does."""
-    if not isinstance(design, Wide) and not np.isnan(design).any():
+    if not isinstance(design, Chunked) and not np.isnan(design).any():
         return weights @ design.T
     totals, seen = np.zeros((2, len(weights), len(design)))
     for rows in chunks_of(design):

@@ -16,9 +16,9 @@ from flower_tfl.estimation.samples.subsets import Subset, some_rows
 from flower_tfl.numerics.arrays import MANY_ROWS, Floats, Integers, Mask, masked
 from flower_tfl.numerics.basis import Basis, orthonormalise
 from flower_tfl.numerics.bootstrap import Draws, Merged, merge_rows
+from flower_tfl.numerics.chunked import LONG, from_chunks, sums_by
 from flower_tfl.numerics.equations import Equations
 from flower_tfl.numerics.families import Family
-from flower_tfl.numerics.wide import LONG, sums_by, wide
 from flower_tfl.study.analysis import Analysis, compile_analysis
 from flower_tfl.study.design import Columns, Fill, Model
 from flower_tfl.study.outcomes import Outcomes
@@ -132,7 +132,7 @@ class Sample:
             own = some_rows(self.columns, model.variables, rows)
             return model.matrix(own, len(range(size)[rows]), fill)
 
-        return wide((len(model.names), size), part)
+        return from_chunks((len(model.names), size), part)
 
     def every_arm(self, model: Model, for_sources: bool = False) -> Floats:
         """(p, arms × m): every row in the arm that it received, then in each of the others.
@@ -148,7 +148,7 @@ class Sample:
             own = some_rows(self.columns, [treatment, *model.variables], rows)
             return model.matrix(own | {treatment: (own[treatment] + turn) % count}, len(rows), fill)
 
-        design = wide((len(model.names), count * size), part)
+        design = from_chunks((len(model.names), count * size), part)
         return design if self.chunked else np.asarray(design)
 
     def to_sent(self, model: Model, coefficients: Floats) -> Floats:

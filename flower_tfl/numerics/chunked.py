@@ -1,8 +1,8 @@
-"""An array with a column for each of millions of rows, that is never held whole.
+"""A lazy array, worked out a chunk of the table's rows at a time and never held whole.
 
-A `Wide` stands in for a (q, n) array. Arithmetic on it gives another, and a product that sums over
-the rows is worked out a chunk at a time. So the statistics are written once, for arrays.
-`np.asarray` makes it whole, which is for those of very few rows.
+A `Chunked` stands in for a (q, n) array: a large site's design, or a value for every replicate and
+row. Arithmetic on it gives another, and a product that sums over the rows goes chunk by chunk. So
+the statistics are written once, for arrays. `np.asarray` makes it whole, and so does `values[0]`.
 """
 
 import math
@@ -27,7 +27,7 @@ LONG = 30_000
 """Beyond so many rows, working a chunk at a time is no slower."""
 
 
-class Wide(NDArrayOperatorsMixin):
+class Chunked(NDArrayOperatorsMixin):
     """`part(rows)` gives some of its columns. The last is kept, for formulas that use it twice."""
 
     ndim = 2
@@ -51,7 +51,7 @@ class Wide(NDArrayOperatorsMixin):
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, slice):
             height = len(range(len(self))[key])
-            return wide((height, self.shape[1]), lambda rows: self.part(rows)[key])
+            return from_chunks((height, self.shape[1]), lambda rows: self.part(rows)[key])
         if isinstance(key, tuple) and isinstance(key[1], slice):
             return self.part(key[1])[key[0]]
         return np.asarray(self)[key]
@@ -69,22 +69,23 @@ class Wide(NDArrayOperatorsMixin):
         if ufunc is np.matmul:
             return _product(*inputs)
         shape = np.broadcast_shapes(*(getattr(one, "shape", ()) for one in inputs))
-        return wide(shape, lambda rows: ufunc(*(_part(one, rows) for one in inputs)))
+        return from_chunks(shape, lambda rows: ufunc(*(_part(one, rows) for one in inputs)))
 
 
 @dataclass(frozen=True)
 class _Transposed:
-    of: Wide
+    of: Chunked
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any) -> Any:
         return _product(*inputs) if ufunc is np.matmul else NotImplemented
 
 
-def wide(shape: tuple[int, ...], part: Callable[[slice], Floats]) -> Floats:
-    return cast(Floats, Wide(shape, part))
+def from_chunks(shape: tuple[int, ...], part: Callable[[slice], Floats]) -> Floats:
+    """A `Chunked`, typed as the array that it stands in for."""
+    return cast(Floats, Chunked(shape, part))
 
 
-def chunks_of(values: Floats | Wide) -> list[slice]:
+def chunks_of(values: Floats | Chunked) -> list[slice]:
     """Slices of the rows. They are shorter where `values` has very many replicates."""
     height = max(math.prod(values.shape[:-1]), 1)
     return slices(values.shape[-1], min(2 * CHUNK_ROWS, 8 * TILE_CELLS // height))
@@ -92,10 +93,10 @@ def chunks_of(values: Floats | Wide) -> list[slice]:
 
 def stacked(parts: Sequence[Floats]) -> Floats:
     """`np.vstack`."""
-    if not any(isinstance(one, Wide) for one in parts):
+    if not any(isinstance(one, Chunked) for one in parts):
         return np.vstack(parts)
     shape = sum(map(len, parts)), parts[0].shape[1]
-    return wide(shape, lambda rows: np.vstack([one[:, rows] for one in parts]))
+    return from_chunks(shape, lambda rows: np.vstack([one[:, rows] for one in parts]))
 
 
 def column_dots(one: Floats, other: Floats) -> Floats:
@@ -107,22 +108,17 @@ def column_dots(one: Floats, other: Floats) -> Floats:
 
 
 def in_chunks(values: Floats) -> Floats:
-    """A long array as a `Wide`, so that nothing which is worked out from it is held whole."""
-    if isinstance(values, Wide) or values.shape[1] <= LONG:
+    """A long array as a `Chunked`, so that nothing which is worked out from it is held whole."""
+    if isinstance(values, Chunked) or values.shape[1] <= LONG:
         return values
-    return wide(values.shape, lambda rows: values[:, rows])
+    return from_chunks(values.shape, lambda rows: values[:, rows])
 
 
 def made_like(model: Floats, height: int, part: Callable[[slice], Floats]) -> Floats:
     """An array as long as `model`, from its parts. It is held whole only if `model` is."""
-    if isinstance(model, Wide):
-        return wide((height, model.shape[1]), part)
+    if isinstance(model, Chunked):
+        return from_chunks((height, model.shape[1]), part)
     return part(slice(0, model.shape[1]))
-
-
-def like(model: Floats, matrix: Floats, values: Floats) -> Floats:
-    """matrix @ values, held whole only if `model` is."""
-    return made_like(model, len(matrix), lambda rows: matrix @ values[:, rows])
 
 
 def membership(group: Integers, count: int) -> Any:
@@ -134,7 +130,7 @@ def sums_by(group: Integers, count: int, values: Floats) -> Floats:
     """(q, count): the sums of values (q, n) over each group's rows."""
     if len(values) == 1:
         return np.bincount(group, np.asarray(values)[0], count).astype(float, copy=False)[None]
-    if not isinstance(values, Wide):
+    if not isinstance(values, Chunked):
         return np.asarray(membership(group, count) @ values.T).T
     sums = np.zeros((count, len(values)))
     for rows in chunks_of(values):
@@ -144,15 +140,15 @@ def sums_by(group: Integers, count: int, values: Floats) -> Floats:
 
 
 def _part(operand: Any, rows: slice) -> Any:
-    if isinstance(operand, Wide):
+    if isinstance(operand, Chunked):
         return operand.part(rows)
     return operand[..., rows] if np.shape(operand)[-1:] not in ((), (1,)) else operand
 
 
 def _product(left: Any, right: Any) -> Any:
-    if isinstance(right, Wide) and left.ndim == 2:
-        return like(cast(Floats, right), left, cast(Floats, right))
-    if isinstance(right, Wide):
+    if isinstance(right, Chunked) and left.ndim == 2:
+        return from_chunks((len(left), right.shape[1]), lambda rows: left @ right.part(rows))
+    if isinstance(right, Chunked):
         return np.concatenate([left @ right.part(rows) for rows in chunks_of(right)])
     other = right.of if isinstance(right, _Transposed) else right.T
 
