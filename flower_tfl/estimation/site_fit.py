@@ -15,6 +15,7 @@ from flower_tfl.estimation.propensity import Propensity, fit_propensity
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.fits import Fit
 from flower_tfl.numerics.arrays import Floats, masked
+from flower_tfl.numerics.chunked import in_chunks
 from flower_tfl.numerics.families import LOG
 from flower_tfl.numerics.per_row import mean, predicted, reweigh
 
@@ -107,7 +108,7 @@ def fit_site(
         propensity = adjustment.propensity(site, c, start.propensity if start else None)
         follow_up = adjustment.follow_up(site, c, start.follow_up if start else None)
     W = follow_up.W if follow_up else None  # in the paper, W = 1
-    c_rho_W = c_rho if W is None else c_rho * W
+    c_rho_W = c_rho if W is None else in_chunks(c_rho) * W
 
     psi = adjustment.outcome(site, c, c_rho, W, start.psi if start else None)
     residuals = c_rho_W * (psi.residuals / propensity.pi)

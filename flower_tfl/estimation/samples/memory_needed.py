@@ -37,7 +37,7 @@ def _values_held(sample: Sample, as_target: bool) -> float:
     analysis, study, rows = sample.analysis, sample.study, len(sample.counts)
     contrasts, weighted = len(analysis.contrasts), analysis.follow_up is not None
     terms, outcome = (len(study.model(role).names) for role in ("structural", "outcome"))
-    per_row = 12 + 4 * contrasts + 7 * weighted + len(study.may_lack) / 3
+    per_row = 13 + 4 * contrasts + 7 * weighted + len(study.may_lack) / 3
     if not sample.chunked:
         per_row += sum(len(one.names) for one in {study.model(role) for role in analysis.roles})
     held = rows * per_row + 3 * (terms + outcome) * _groups(sample)
