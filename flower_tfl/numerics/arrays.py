@@ -5,7 +5,7 @@ weights as (replicates, rows), so that the long axis is always the contiguous on
 The heavy sums use `dot`, because `@` keeps the interpreter's lock when its result is small.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -56,13 +56,6 @@ def row_chunks(replicates: int, rows: int) -> list[slice]:
 def replicate_groups(replicates: int, chunk: slice) -> list[slice]:
     """Cut the replicates so that each group, on this chunk of rows, is a cache-sized tile."""
     return slices(replicates, TILE_CELLS // (chunk.stop - chunk.start))
-
-
-def tiles(replicates: int, rows: int) -> Iterator[tuple[slice, slice]]:
-    """Cover a (replicates, rows) array with cache-sized tiles."""
-    for chunk in row_chunks(replicates, rows):
-        for group in replicate_groups(replicates, chunk):
-            yield group, chunk
 
 
 def sum_over_rows(

@@ -11,6 +11,7 @@ import numpy as np
 
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.chunked import made_like, sums_by
+from flower_tfl.numerics.matrices import inverse_root
 from flower_tfl.numerics.risk_sets import RiskSets
 
 
@@ -97,9 +98,7 @@ class Censoring:
 
         A column that the strata explain has no information, and is held fixed.
         """
-        values, vectors = np.linalg.eigh(self.information + self.penalty)
-        root: Floats = vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12])
-        return root
+        return inverse_root(self.information + self.penalty, 1e-12)
 
     def influence(self, by_weight: Floats) -> Floats:
         """(q, m): what each row's weight does, through K, to quantities with this ∂/∂log(1/K)."""

@@ -61,6 +61,12 @@ def pseudo_inverse(matrix: Floats, relative: float) -> Floats:
     return np.asarray(vectors[:, kept] / values[kept] @ vectors[:, kept].T)
 
 
+def inverse_root(matrix: Floats, least: float) -> Floats:
+    """L, with L L' the inverse of one symmetric matrix over its eigenvalues above `least`."""
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors[:, values > least] / np.sqrt(values[values > least]))
+
+
 def positive_part(matrix: Floats) -> Floats:
     """Of one symmetric matrix: its negative eigenvalues become 0."""
     values, vectors = np.linalg.eigh(matrix)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flower_tfl.numerics.arrays import Floats, tiles
+from flower_tfl.numerics.arrays import Floats, row_chunks
 from flower_tfl.numerics.equations import Equations, Solution, evaluate
 from flower_tfl.numerics.families import LOG
 from flower_tfl.numerics.matrices import length
@@ -26,11 +26,8 @@ def _largest_change(equations: Equations, step: Floats) -> Floats:
     bound: Floats = length(step) * equations.basis.longest_row
     if bound.max() < 1:
         return bound
-    largest = np.zeros(len(step))
-    for group, chunk in tiles(len(step), equations.weights.shape[1]):
-        change = step[group] @ equations.basis.columns[:, chunk]
-        np.maximum(largest[group], np.abs(change, out=change).max(axis=1), out=largest[group])
-    return largest
+    columns, chunks = equations.basis.columns, row_chunks(len(step), equations.weights.shape[1])
+    return np.asarray(np.max([np.abs(step @ columns[:, rows]).max(axis=1) for rows in chunks], 0))
 
 
 def _lowest_objective(equations: Equations) -> Floats:

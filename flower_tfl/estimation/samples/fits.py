@@ -8,7 +8,7 @@ import numpy as np
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.chunked import in_chunks
 from flower_tfl.numerics.equations import Equations, Solution
-from flower_tfl.numerics.matrices import FLAT
+from flower_tfl.numerics.matrices import FLAT, inverse_root
 from flower_tfl.numerics.per_row import predicted, residuals_of
 
 
@@ -52,10 +52,8 @@ class Fit:
         if self.solution.inverse is not None and self.solution.regular[0]:
             return np.asarray(self.solution.inverse[0])
         curvature = equations.weights[:1] * equations.family.variance(self.fitted[0])
-        values, vectors = np.linalg.eigh(equations.basis.gram(curvature)[0])
-        curved = values > FLAT * equations.scale()[0]
-        inverse: Floats = vectors[:, curved] / values[curved] @ vectors[:, curved].T
-        return inverse
+        root = inverse_root(equations.basis.gram(curvature)[0], FLAT * equations.scale()[0])
+        return root @ root.T
 
     def influence(self, gradient: Floats) -> Floats:
         """(q, m): what each row's weight does, through θ, to quantities with this ∂/∂θ (q, r)."""
