@@ -103,7 +103,7 @@ def _resample(generator: np.random.Generator, replicates: int, units: int) -> Fl
     """(replicates, units): how often each unit is drawn.
 
     From raw bits, which are quicker than `integers` and the same in every NumPy version.
-    Scaling 32 bits to a unit makes their chances differ by at most units / 2³².
+    Scaling 32 bits to a unit makes their probabilities differ by at most units / 2³².
     """
     bits = generator.bit_generator.random_raw((replicates, -(-units // 2))).astype(
         "<u8", copy=False

@@ -1,4 +1,4 @@
-"""K, the chance of not yet being censored: Kaplan–Meier or Cox within strata, in many replicates.
+"""K, the probability of remaining uncensored: Kaplan–Meier or stratified Cox, in many replicates.
 
 The Cox model has Breslow's ties and baseline, and K = exp(−Λ).
 """
@@ -110,7 +110,8 @@ class Censoring:
         if len(self.x):
             on_theta = by_weight * -self.log_K[0] @ self.x.T - effect * hazard @ self._means.T
             on_theta = on_theta @ self.root @ self.root.T
-        effect /= np.maximum(self._exposed[0] - self._leaving[0] * (not len(self.x)), 1e-12)
+        at_risk = self._exposed[0] if len(self.x) else self._exposed[0] - self._leaving[0]
+        effect /= np.maximum(at_risk, 1e-12)
         if len(self.x):  # a row's score is its martingale times x less the risk set's mean
             effect -= on_theta @ self._means
         accrued, whole = sets.accumulate(effect * hazard), sets.accumulate(self.hazard)[0]

@@ -147,7 +147,7 @@ def as_start(family: Family, basis: Basis, weights: Floats, theta: Floats) -> So
 
 
 def judge(equations: Equations, theta: Floats) -> Solution:
-    """Verdicts on coefficients from any solver, by the gap that remains in the equations."""
+    """Verdicts on coefficients from any solver, by the equations' residuals."""
     finite = finite_rows(theta)
     theta = np.where(finite[:, None], theta, 0)
     _, gradient, hessians = evaluate(equations, theta)

@@ -62,18 +62,22 @@ class Gradient:
 
         return sum_over_rows(term, self.weights.shape) - self.totals
 
-    def roughly_at(self, theta: Floats, kept: LastPass | None = None) -> Floats:
-        """The same, with only the means in single precision. It rounds theta to that, in place."""
+    def at_with_single_precision_means(self, theta: Floats, kept: LastPass | None = None) -> Floats:
+        """Rounds theta to single precision, in place, and leaves the exponentials in `kept`."""
         theta[:] = single = theta.astype(np.float32)
-        rough, exponent = self.in_single_precision, -single if self.family is LOGIT else single
+        in_single = self.in_single_precision
+        exponent = -single if self.family is LOGIT else single
 
         def term(chunk: slice) -> Floats:
-            sums, part = np.empty(theta.shape), rough._columns(chunk)
+            sums, part = np.empty(theta.shape), in_single._columns(chunk)
             # With signs the terms sum to 0, so rounding does not pile up in single precision.
             summed = self.basis.columns[:, chunk].copy() if self.signs is None else part
             for group in replicate_groups(len(theta), chunk):
                 out = kept.values[group, chunk] if kept else None
-                own, weights = exponentials(exponent[group], part, out), rough.weights[group, chunk]
+                own, weights = (
+                    exponentials(exponent[group], part, out),
+                    in_single.weights[group, chunk],
+                )
                 if self.family is LOGIT:
                     sums[group] = np.divide(weights, divisor := own + 1, out=divisor).dot(summed.T)
                 else:
@@ -84,8 +88,8 @@ class Gradient:
             kept.theta[:] = single
         return sum_over_rows(term, self.weights.shape) - self.totals
 
-    def room_for_last_pass(self) -> LastPass | None:
-        """Unless it would be too large to stay in cache."""
+    def empty_last_pass(self) -> LastPass | None:
+        """Memory for the exponentials, unless they would be too many to stay in cache."""
         if self.weights.size > KEPT_CELLS or (self.family is LOGIT and self.signs is None):
             return None
         columns = self.basis.columns * (1 if self.signs is None else -self.signs)

@@ -28,21 +28,21 @@ def determined(
 ) -> Mask:
     """(b,): which replicates determine the predictions for the rows that they need.
 
-    `others()` gives the rows to predict as (r, m), and is called only if some fit is in doubt.
+    `others()` gives the rows to predict as (r, m), and is called only if some fit is not regular.
     `needed(b)` says which of them replicate b needs.
     """
     verdict = solution.regular.copy()
-    doubtful = np.flatnonzero(solution.solved & ~solution.regular)
-    if not len(doubtful):
+    irregular = np.flatnonzero(solution.solved & ~solution.regular)
+    if not len(irregular):
         return verdict
-    uncertain, theta = equations.take(doubtful), solution.theta[doubtful]
+    own, theta = equations.take(irregular), solution.theta[irregular]
     family, columns, rows = equations.family, equations.basis.columns, others()
     variance = family.variance(family.mean(np.asarray(theta @ columns)))
-    live = uncertain.weights * variance > NEGLIGIBLE * uncertain.scale()[:, None]
-    at_edge = ~live & (uncertain.weights > NEGLIGIBLE) & (variance < SATURATED)
+    live = own.weights * variance > NEGLIGIBLE * own.scale()[:, None]
+    at_edge = ~live & (own.weights > NEGLIGIBLE) & (variance < SATURATED)
     del variance
     values, vectors = np.linalg.eigh(equations.basis.gram(live / live.shape[1]))
-    for index, replicate in enumerate(doubtful):
+    for index, replicate in enumerate(irregular):
         free = vectors[index][:, values[index] < 1e-12 * max(1, values[index, -1])]
         loose, saturated = _loose(family, free, theta[index], rows, needed(int(replicate)))
         if saturated:

@@ -13,7 +13,7 @@ def solve_least_squares(equations: Equations) -> Solution:
     inverse = np.linalg.inv(ridged(grams.copy(), 1e-12 * (1 + trace(grams))))
     theta = np.zeros(totals.shape)
     for _ in range(3):  # refinement takes out the ridge's bias
-        gap = totals - times(grams, theta)
-        theta += times(inverse, gap)
-    solved = equations.posed() & (np.abs(gap).max(axis=1) <= 1e-8 * np.abs(totals).max(axis=1))
+        residual = totals - times(grams, theta)
+        theta += times(inverse, residual)
+    solved = equations.posed() & (np.abs(residual).max(axis=1) <= 1e-8 * np.abs(totals).max(axis=1))
     return Solution(theta, solved, solved & (np.abs(inverse).max(axis=(1, 2)) < 1e8))

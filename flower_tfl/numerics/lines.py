@@ -52,7 +52,7 @@ class Condensed:
     def solve(
         self, family: Family, weights: Floats, totals: Floats, starts: Floats, unit: float
     ) -> Floats:
-        """θ (s, b, r) for s sets of totals that share weights (b, n). NaN where it is in doubt."""
+        """θ (s, b, r) for s sets of totals that share weights (b, n). NaN where unreliable."""
         weights, rank = self.weights(weights), self.basis.rank
         halves = np.reshape([one.half for one in self.lines], (-1, rank))
         theta = np.empty(totals.shape)

@@ -87,20 +87,22 @@ def solve_replicates(equations: Equations, start: Solution) -> Solution:
         _step_to_new_totals(progress, start.inverse, equations.totals - start.totals)
         progress.last_step[~start.regular] = np.nan
     if np.isnan(progress.last_step).any():
-        rough = gradient.in_single_precision
+        single = gradient.in_single_precision
         if len(start.theta) == 1 and start.inverse is not None:
-            _step_with_full_data_hessian(rough, progress, start.inverse[0])
-        _step_with_own_hessians(rough, progress)
-    steady = np.einsum("bii->bi", inverse).max(axis=1) * equations.scale() < MOST_MAGNIFIED
-    steady &= equations.weights.shape[1] > MANY_ROWS
-    kept = gradient.room_for_last_pass() if steady.any() else None
+            _step_with_full_data_hessian(single, progress, start.inverse[0])
+        _step_with_own_hessians(single, progress)
+    well_conditioned = (
+        np.einsum("bii->bi", inverse).max(axis=1) * equations.scale() < MOST_MAGNIFIED
+    )
+    well_conditioned &= equations.weights.shape[1] > MANY_ROWS
+    kept = gradient.empty_last_pass() if well_conditioned.any() else None
 
-    def roughly(own: Gradient, point: Floats) -> Floats:
-        return own.roughly_at(point, kept if own is gradient else None)
+    def in_single_precision(own: Gradient, point: Floats) -> Floats:
+        return own.at_with_single_precision_means(point, kept if own is gradient else None)
 
-    converged = _finish(gradient, progress, steady, roughly)
+    converged = _finish(gradient, progress, well_conditioned, in_single_precision)
     converged |= _finish(
-        gradient, progress, ~steady, lambda own, at: own.in_double_precision.at(at)
+        gradient, progress, ~well_conditioned, lambda own, at: own.in_double_precision.at(at)
     )
     theta = np.where(converged[:, None], theta, 0)
     return Solution(theta, converged, converged.copy(), last_pass=kept)
@@ -118,12 +120,14 @@ def _step_to_new_totals(progress: _Progress, inverse: Floats, change: Floats) ->
 def _step_with_full_data_hessian(gradient: Gradient, progress: _Progress, inverse: Floats) -> None:
     """Two steps from the full-data fit, or more at a site so large that this Hessian will do."""
     theta, error = progress.theta, progress.hessian_error
-    start, gap = theta[0].copy(), gradient.at_one_point(theta[0])
-    theta -= (step := gap @ inverse)
+    start, residual = theta[0].copy(), gradient.at_one_point(theta[0])
+    theta -= (step := residual @ inverse)
     size = length(step)
     for turn in range(4):
         near = not turn and gradient.weights.shape[1] > MANY_ROWS and size.max() < 1
-        step = (gap + gradient.change_near(start, -step) if near else gradient.at(theta)) @ inverse
+        step = (
+            residual + gradient.change_near(start, -step) if near else gradient.at(theta)
+        ) @ inverse
         before, size = size, length(step)
         theta -= step * (size < before)[:, None]
         if not turn:
@@ -146,9 +150,9 @@ def _step_with_own_hessians(gradient: Gradient, progress: _Progress) -> None:
             break
         own = gradient.take(active)
         curvature = np.empty_like(own.weights)
-        gap = own.at(theta[active], curvature)
+        residual = own.at(theta[active], curvature)
         inverse, usable = invert_in_single_precision(own.basis.gram(curvature))
-        step = times(inverse, gap)
+        step = times(inverse, residual)
         size = np.where(usable, length(step), np.nan)
         theta[active] -= step
         progress.inverse[active], progress.hessian_error[active] = inverse, size / 2 + 1e-4
@@ -172,8 +176,8 @@ def _finish(
         # Copying most of the weights would cost more than evaluating a few rows in vain.
         most = len(active) > 0.85 * len(theta)
         point, own = (theta.copy(), active) if most else (theta[active], slice(None))
-        gap = at(gradient if most else gradient.take(active), point)[own]
-        step = times(progress.inverse[active], gap)
+        residual = at(gradient if most else gradient.take(active), point)[own]
+        step = times(progress.inverse[active], residual)
         size = length(step)
         theta[active] = point[own] - step
         seen = 2 * size / np.maximum(last_step[active], 1e-4)

@@ -64,8 +64,8 @@ def crosstab(sample: Sample, columns: list[str]) -> Crosstab:
     labels, cell, size = {}, np.zeros(len(sample.counts), dtype=np.intp), 1
     for column in columns:
         levels, values = _levels(sample, column)
-        if (gaps := np.isnan(values)).any():
-            levels, values = (*levels, MISSING), np.where(gaps, len(levels), values)
+        if (missing := np.isnan(values)).any():
+            levels, values = (*levels, MISSING), np.where(missing, len(levels), values)
         labels[column], cell = levels, cell * len(levels) + values.astype(np.intp)
         size *= len(levels)
     return Crosstab(labels, cell, np.bincount(cell, sample.counts, size).astype(float))
@@ -87,7 +87,7 @@ def grouped(
     sample: Sample, index: Integers, labels: tuple[str, ...], by_arm: bool = False
 ) -> Crosstab:
     """The table of any grouping of the rows."""
-    table = crosstab(sample, [sample.study.treatment] * by_arm)
+    table = crosstab(sample, [sample.study.treatment] if by_arm else [])
     cell = table.cell * len(labels) + index
     counts = np.bincount(cell, sample.counts, len(table.counts) * len(labels))
     return Crosstab(table.labels | {"": labels}, cell, counts.astype(float))

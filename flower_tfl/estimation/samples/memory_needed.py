@@ -23,10 +23,10 @@ def within_memory(sample: Sample, place: str, as_target: bool = False) -> Sample
     by_summary = not (sample.analysis.sends_replicates or as_target)
     if by_summary and is_large(len(sample.counts), len(sample.columns)):
         sample = replace(sample, chunked=True)
-    way = "" if as_target or by_summary else ' With exchange = "summary" it needs much less.'
+    hint = "" if as_target or by_summary else ' With exchange = "summary" it needs much less.'
     try:
         need = 8 * _values_held(sample, as_target)
-        memory.require(need, f"fitting its {sample.rows:,} rows", memory.ADVICE + way)
+        memory.require(need, f"fitting its {sample.rows:,} rows", memory.ADVICE + hint)
     except InputError as error:
         raise Refusal(reason("data_unreadable"), f"{place}: {error}") from None
     return sample

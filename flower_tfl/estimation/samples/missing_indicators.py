@@ -81,7 +81,7 @@ def seen_means(design: Floats, weights: Floats) -> Floats:
         return weights @ design.T
     totals, seen = np.zeros((2, len(weights), len(design)))
     for rows in chunks_of(design):
-        gaps = np.isnan(part := design[:, rows])
-        totals += weights[:, rows] @ np.where(gaps, 0, part).T
-        seen += weights[:, rows] @ ~gaps.T
+        missing = np.isnan(part := design[:, rows])
+        totals += weights[:, rows] @ np.where(missing, 0, part).T
+        seen += weights[:, rows] @ ~missing.T
     return np.asarray(totals / np.maximum(seen, 1e-300))

@@ -34,11 +34,11 @@ MOST_LOST = 0.10
 class Sample:
     """Some columns of a table, with rows that agree on all of them merged into one.
 
-    counts   (m,) how many of the table's `rows` each stands for
-    cluster  (m,) numbered from 0; rows that are in clusters are never merged
+    counts      (m,) how many of the table's `rows` each stands for
+    cluster     (m,) numbered from 0; rows that are in clusters are never merged
     indicators  how missing covariates are filled, if the study keeps them
-    chunked  whether designs are made a chunk at a time, as they are needed
-    on_rows  is then told how far each pass has come, and of how many rows
+    chunked     whether designs are made a chunk at a time, as they are needed
+    on_rows     is then told how far each pass has come, and of how many rows
     """
 
     analysis: Analysis
@@ -107,7 +107,7 @@ class Sample:
 
     @property
     def chunked_if_long(self) -> "Sample":
-        """For designs that are seldom needed: lean, if there are many rows."""
+        """For designs that are seldom needed, and so not worth their memory at a large site."""
         return replace(self, chunked=True) if len(self.counts) > LONG and not self.chunked else self
 
     @property
@@ -116,11 +116,14 @@ class Sample:
 
     def design(self, model: Model) -> Floats:
         """(p, m), with the treatment as received."""
-        return self._matrix(model, self.indicators and self.indicators.fill_for(model))
+        return self._matrix(model, self._fill(model))
 
     def unfilled(self, model: Model) -> Floats:
         """The same, with NaN where a covariate is missing."""
-        return self._matrix(model, self.indicators and as_unknown)
+        return self._matrix(model, as_unknown if self.indicators else None)
+
+    def _fill(self, model: Model) -> Fill | None:
+        return self.indicators.fill_for(model) if self.indicators else None
 
     def _matrix(self, model: Model, fill: Fill | None) -> Floats:
         size = len(self.counts)
@@ -140,7 +143,7 @@ class Sample:
         `for_sources`, missing values are coded as the coefficients in a reply take them.
         """
         size, count, treatment = len(self.counts), len(self.analysis.arms), self.study.treatment
-        fill = self.indicators and (as_sent if for_sources else self.indicators.fill_for(model))
+        fill = as_sent if for_sources and self.indicators else self._fill(model)
 
         def part(positions: slice) -> Floats:
             self.on_rows(positions.stop // count, size)
@@ -172,11 +175,8 @@ class Sample:
         return present
 
     def basis(self, model: Model) -> Basis:
-        return orthonormalise(
-            self.design(model),
-            self.shares,
-            self.rows * (self.cluster is None and self.weight is None),
-        )
+        independent = self.cluster is None and self.weight is None
+        return orthonormalise(self.design(model), self.shares, self.rows if independent else 0)
 
     def every_arm_basis(self, model: Model) -> Basis:
         count = len(self.analysis.arms)
@@ -188,7 +188,7 @@ class Sample:
         """A GLM, by maximum likelihood under each row of weights."""
         unit = self.unit if response is self.outcome else 1
         equations = Equations(family, basis, weights, response=response, unit=unit)
-        return Fit(equations, self.compute.solve(equations, start and start.solution))
+        return Fit(equations, self.compute.solve(equations, start.solution if start else None))
 
     def match(
         self, family: Family, basis: Basis, means: Floats, weights: Floats, start: Fit | None
@@ -197,7 +197,7 @@ class Sample:
         # A column that is redundant here can be matched only if it is redundant there too.
         reachable = np.abs(basis.unexplained(means)).max(axis=1) < 1e-7
         equations = Equations(family, basis, weights, masked(basis.project(means), reachable))
-        return Fit(equations, self.compute.solve(equations, start and start.solution))
+        return Fit(equations, self.compute.solve(equations, start.solution if start else None))
 
     def by_cluster(self, values: Floats) -> Floats:
         """(q, clusters): the sums of values (q, m)."""
@@ -218,22 +218,25 @@ class Sample:
         return replace(self, draws=replace(self.draws, bayesian=True))
 
     def in_single_precision(self) -> "Sample":
-        """In single precision, where rows are many enough for the fits to be."""
-        rough = len(self.counts) > MANY_ROWS and self.compute.engine == "batched"
-        return replace(self, draws=replace(self.draws, precision=np.float32)) if rough else self
+        """With bootstrap weights in single precision, where rows are many enough for the fits."""
+        if len(self.counts) <= MANY_ROWS or self.compute.engine != "batched":
+            return self
+        return replace(self, draws=replace(self.draws, precision=np.float32))
 
     def of_columns(self, variables: Sequence[str], table: Table) -> "Sample":
         """The same draws over fewer columns, on which more rows may agree."""
-        variables = [*variables, *filter(None, [self.study.sample_weights])]
+        if self.study.sample_weights:
+            variables = [*variables, self.study.sample_weights]
         return _sample(self.analysis, table, self.draws, self.compute, variables, self.unit)
 
     def only(self, keep: np.ndarray) -> "Sample":
         """Some of the rows, for looking at replicate 0 alone."""
         counts = self.counts[keep]
         columns = Subset(self.columns, np.flatnonzero(keep) if keep.dtype == bool else keep)
+        whole = self.chunked_if_long
         return replace(
-            chunked_if_long := self.chunked_if_long,
-            columns=columns if chunked_if_long.chunked else dict(columns),
+            whole,
+            columns=columns if whole.chunked else dict(columns),
             counts=counts,
             rows=int(counts.sum()),
             cluster=None if self.cluster is None else self.cluster[keep],
