@@ -143,7 +143,7 @@ def test_identifiers_repeat_by_their_text_in_files_of_any_size(one, other, same,
 
 def test_a_missing_mark_does_not_depend_on_the_cells_beside_it():
     for beside in ("61", "6\uff11"):
-        column = grid._Column(is_codes=False)
+        column = grid._ColumnBuilder(is_codes=False)
         column.add(["-nan", beside], ".", False)
         read = Decoder(".", Vocabulary((), ".")).amounts(column.finish(), {})
         assert np.isnan(read.values[0]) and read.values[1] == 61 and not read.strays

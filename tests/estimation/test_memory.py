@@ -122,5 +122,5 @@ def test_a_large_source_shows_each_stage_and_each_pass(scaled_down, monkeypatch,
     monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0)
     assert draft_reply(large, lambda: request).decision == "answered"
     shown = capsys.readouterr().err
-    assert "Fitting large (models), step 3 of 5, rows in this pass: 12,000 of 24,000" in shown
-    assert all(f"step {step} of 5, rows" in shown for step in range(1, 6))
+    assert "Fitting large (models), step 3 of 4, rows in this pass: 12,000 of 24,000" in shown
+    assert all(f"step {step} of 4, rows" in shown for step in range(1, 5))
