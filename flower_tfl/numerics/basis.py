@@ -72,6 +72,12 @@ class Basis:
         beta[..., 0] -= beta @ self.centre
         return beta
 
+    def to_columns(self) -> Floats:
+        """(p, r): X = this @ Z."""
+        found = self.loadings.T * self.scale[:, None]
+        found[:, 0] += self.centre
+        return found
+
     def relations(self) -> Floats:
         """(q, p): for each redundant column, the combination of columns of X that is 0."""
         standard = np.eye(len(self.centre)) - self.rotation @ self.loadings
@@ -81,7 +87,13 @@ class Basis:
         return found
 
     def head(self, rows: int) -> "Basis":
-        return replace(self, columns=self.columns[:, :rows])
+        whole = self.columns
+        if isinstance(whole, Chunked):
+            first = from_chunks(
+                (self.rank, rows), lambda some: whole[:, slice(*some.indices(rows))]
+            )
+            return replace(self, columns=first)
+        return replace(self, columns=whole[:, :rows])
 
     def gram(self, weights: Floats) -> Floats:
         """(b, r, r): Σ_i weights[b, i] z_i z_i', in the precision of `weights`."""

@@ -5,7 +5,6 @@
 G is taken to first order in ψ, since normal draws of ψ can be wild where G(ψ) is not.
 """
 
-import hashlib
 from collections.abc import Mapping
 
 import numpy as np
@@ -14,6 +13,7 @@ from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.matrices import block_diagonal
+from flower_tfl.numerics.normal_draws import generator_for, square_root, standard_normals
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.values import Summary
 from flower_tfl.study.design import Model
@@ -44,11 +44,10 @@ def rebuild(target: Target, site: str, summary: Summary, slope: Floats | None) -
     """The deviations (B + 1, k) of P_m, of G(ψ_m) through ψ_m, and of the untilted P_m."""
     eta, count = target.structural.eta, target.study.bootstrap.replicates
     terms, sent = eta.rank, len(summary.covariance)
-    seed = hashlib.sha256(f"{target.sample.draws.seed}\0{site}".encode()).digest()
-    generator = np.random.default_rng(int.from_bytes(seed))
+    generator = generator_for(target.sample.draws.seed, site)
     # Roots are taken in the orthonormal basis, so that no column's units matter.
     standard = eta.project(np.eye(terms)).T
-    normals = [_standard_normals(generator, count, size) for size in (2 * terms, terms)]
+    normals = [standard_normals(generator, count, size) for size in (2 * terms, terms)]
     tilted, untilted = np.zeros((count + 1, 2 * terms)), np.zeros((count + 1, terms))
     if sent and target.R is not None:
         through = block_diagonal(
@@ -57,7 +56,7 @@ def rebuild(target: Target, site: str, summary: Summary, slope: Floats | None) -
         tilted = (target.R - target.R[0])[:, 1:] @ (through @ summary.jacobian).T
         tilted[1:] += normals[0] @ _joint_root(through @ summary.covariance @ through.T, standard)
     if len(summary.naive_covariance):
-        untilted[1:] = normals[1] @ _root(summary.naive_covariance, standard)
+        untilted[1:] = normals[1] @ square_root(summary.naive_covariance, standard)
     return [tilted[:, :terms], tilted[:, terms:], untilted]
 
 
@@ -66,22 +65,5 @@ def _joint_root(covariance: Floats, standard: Floats) -> Floats:
     terms = len(standard)
     of_P, of_G = covariance[:terms, :terms], covariance[terms:, terms:]
     if np.trace(standard @ (of_G - SWAMPING * of_P) @ standard.T) > 0:
-        return block_diagonal(_root(of_P, standard), _root(of_G, standard))
-    return _root(covariance, block_diagonal(standard, standard))
-
-
-def _root(covariance: Floats, standard: Floats) -> Floats:
-    """S with S'S = covariance."""
-    values, vectors = np.linalg.eigh(standard @ covariance @ standard.T)
-    root: Floats = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T @ np.linalg.inv(standard).T
-    return root
-
-
-def _standard_normals(generator: np.random.Generator, count: int, size: int) -> Floats:
-    """With mean 0 and, if there are enough of them, exactly the identity covariance."""
-    z = generator.standard_normal((count, size))
-    z -= z.mean(axis=0)
-    if count <= size:
-        return z
-    root: Floats = np.linalg.cholesky(z.T @ z / (count - 1))
-    return z @ np.linalg.inv(root).T
+        return block_diagonal(square_root(of_P, standard), square_root(of_G, standard))
+    return square_root(covariance, block_diagonal(standard, standard))
