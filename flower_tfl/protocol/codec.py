@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
@@ -26,11 +27,11 @@ from flower_tfl.protocol.fields import (
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import REFUSAL, Matrix
-from flower_tfl.study.analysis import compile_analysis
-from flower_tfl.study.plan import Study, newer_keys, travelling_keys
+from flower_tfl.study.analysis import Analysis, compile_analysis
+from flower_tfl.study.plan import Study, format_of, travelling_keys
 from flower_tfl.study.settings import at
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The newest. A message is written in the oldest format that can hold it."""
 
 Proto = TypeVar("Proto", proto.Request, proto.Reply)
@@ -68,7 +69,7 @@ def make_request(
 ) -> Request:
     """`more` are the request's other declared fields."""
     draft = Request("", study, target, commitment, b"", means, **more)
-    version = max(least_format(draft), 2 if newer_keys(study) else 1)
+    version = max(least_format(draft), format_of(study))
     message = proto.Request(
         format_version=version, target=target, commitment=commitment, **put_fields(draft)
     )
@@ -91,7 +92,7 @@ def request_from_proto(message: proto.Request) -> Request:
     )
     if message.request_id != _request_id(message, request.means):
         raise InputError("its content does not match its id, so it is damaged. Get it again.")
-    check_matrices(request, compile_analysis(study), request.target)
+    _check_fields(request, compile_analysis(study), request.target)
     if request.means and (np.abs(request.means.values[:, 0] - 1) > 1e-9).any():
         raise InputError("its means of the intercept are not 1.")
     if not set(request.lacking) <= set(study.may_lack):
@@ -166,20 +167,47 @@ def check_reply(reply: Reply, request: Request) -> None:
     if isinstance(answer, Reason):
         return
     analysis = compile_analysis(study)
-    check_matrices(answer, analysis, reply.site)
+    _check_fields(answer, analysis, reply.site, request.left_out)
     if (answer.outcome_coefficients is None) != (answer.outcome_relations is None):
         raise InputError("its outcome_coefficients or its outcome_relations is missing.")
     if analysis.sends_replicates != (answer.summary is None):
         raise InputError(f"it does not use the study's exchange, {study.exchange!r}.")
+    if analysis.is_penalised:
+        _check_cell_sizes(answer, analysis)
     if (sent := answer.summary) is not None:
-        tilted = (answer.augmentation, answer.outcome_coefficients)
-        shapes = (
-            request.means.columns[1:] if request.means else (),
-            sum(len(one.columns) for one in tilted if one),
-            len(answer.naive_augmentation.columns) if answer.naive_augmentation else 0,
-        )
-        if (sent.jacobian_columns, len(sent.covariance), len(sent.naive_covariance)) != shapes:
+        found = sent.jacobian_columns, len(sent.covariance), len(sent.naive_covariance)
+        if found != _summary_shape(answer, request, sent.model_based):
             raise InputError("its covariance does not fit the study's terms.")
+
+
+def _check_fields(
+    message: Request | Answer, analysis: Analysis, site: str, not_asked: Sequence[str] = ()
+) -> None:
+    if least_format(message) > 2 and not analysis.is_penalised:
+        raise InputError('it is for a study with adjustment = "penalised", and this has none.')
+    left_out = {*message.left_out, *not_asked} - {analysis.structural.names[0]}
+    check_matrices(message, analysis, site, left_out)
+
+
+def _check_cell_sizes(answer: Answer, analysis: Analysis) -> None:
+    assert answer.cell_sizes is not None
+    sizes = answer.cell_sizes.values
+    most = math.inf if analysis.follow_up == "time" else 4 * answer.rows
+    if sizes.min() < 0 or not 0 < sizes.max() <= most:
+        raise InputError("its effective sample sizes are impossible.")
+    if (answer.dispersion is None) != analysis.kind.is_risk:
+        raise InputError("its dispersion is missing, or was not asked for.")
+
+
+def _summary_shape(answer: Answer, request: Request, model_based: bool) -> tuple[object, ...]:
+    """The Jacobian's columns, and the sizes of the covariances with ρ and without."""
+    penalised = request.study.adjustment == "penalised"
+    if penalised and model_based:
+        return (), 0, 0
+    means = request.means.columns[1:] if request.means else ()
+    tilted = (answer.augmentation, None if penalised else answer.outcome_coefficients)
+    untilted = len(answer.naive_augmentation.columns) if answer.naive_augmentation else 0
+    return means, sum(len(one.columns) for one in tilted if one), untilted
 
 
 def _site_name(name: str) -> str:

@@ -4,9 +4,9 @@ Writing, reading, the format version, the check against the study and `inspect` 
 declarations. `tfl.proto` has the same fields under the same names, with their numbers.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from google.protobuf.message import Message
@@ -28,13 +28,15 @@ from flower_tfl.study.analysis import Analysis
 class Shape:
     """What a study asks of a matrix. Without `rows` it has replicates, of which any may be masked.
 
-    An `optional` one may be withheld. `at_most` rows may be fewer.
+    An `optional` one may be withheld. `at_most` rows may be fewer. It may lack the columns that its
+    message says are left out; or, if it holds only `some`, any.
     """
 
     columns: tuple[str, ...]
     rows: int | None = None
     optional: bool = False
     at_most: bool = False
+    some: bool = False
 
 
 Expected = Callable[[Analysis, str], Shape | None]
@@ -110,12 +112,18 @@ def reading(name: str) -> Iterator[None]:
         raise InputError(f"its {name} {fault}.") from None
 
 
-def check_matrices(message: Any, analysis: Analysis, site: str) -> None:
+def check_matrices(message: Any, analysis: Analysis, site: str, left_out: Collection[str]) -> None:
     """That a message holds just the matrices that its study asks for."""
     for name, declaration in declarations(type(message)).items():
         if declaration.expected:
             with reading(name):
-                _check(getattr(message, name), declaration.expected(analysis, site), analysis)
+                matrix, shape = getattr(message, name), declaration.expected(analysis, site)
+                if matrix and shape:
+                    spare = set(shape.columns if shape.some else left_out) - set(matrix.columns)
+                    shape = replace(
+                        shape, columns=tuple(c for c in shape.columns if c not in spare)
+                    )
+                _check(matrix, shape, analysis)
 
 
 def _check(matrix: Matrix | None, shape: Shape | None, analysis: Analysis) -> None:

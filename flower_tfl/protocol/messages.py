@@ -9,6 +9,7 @@ from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import Count, Guards, Matrix, Summary
 from flower_tfl.study.analysis import Analysis
 from flower_tfl.study.plan import Study
+from flower_tfl.study.structural_cells import possible_cells
 
 
 def _means(analysis: Analysis, site: str) -> Shape | None:
@@ -40,6 +41,10 @@ def _profile(analysis: Analysis, site: str) -> Shape | None:
     )
 
 
+def _cells(analysis: Analysis, site: str) -> Shape | None:
+    return Shape(tuple(possible_cells(analysis)), 1, some=True) if analysis.is_penalised else None
+
+
 @final
 @dataclass(frozen=True, eq=False)
 class Request:
@@ -64,6 +69,9 @@ class Request:
     )
     lacking: tuple[str, ...] = field(
         default=(), metadata=declared(values.NAMES, "The target has no mean of", since=2)
+    )
+    left_out: tuple[str, ...] = field(
+        default=(), metadata=declared(values.NAMES, "It leaves out", since=3)
     )
 
 
@@ -130,6 +138,22 @@ class Answer:
             meaning="This site's own, and then as weighted to the target.",
             row_names=("Before tilting", "After tilting"),
         ),
+    )
+    left_out: tuple[str, ...] = field(
+        default=(), metadata=declared(values.NAMES, "It leaves out", since=3)
+    )
+    cell_sizes: Matrix | None = field(
+        default=None,
+        metadata=declared(
+            values.MATRIX,
+            "Effective sample sizes",
+            since=3,
+            expected=_cells,
+            meaning="What the answer is worth in each arm and subgroup, rounded to within 9%.",
+        ),
+    )
+    dispersion: float | None = field(
+        default=None, metadata=declared(values.AMOUNT, "The outcome model's dispersion", since=3)
     )
     summary: Summary | None = field(
         default=None, metadata=declared(values.SUMMARY, "Jacobian and covariances", since=2)

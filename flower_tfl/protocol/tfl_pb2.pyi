@@ -89,6 +89,7 @@ class Request(_message.Message):
         "format_version",
         "guards",
         "lacking",
+        "left_out",
         "means",
         "request_id",
         "study",
@@ -103,6 +104,7 @@ class Request(_message.Message):
     CHECKSUM_FIELD_NUMBER: _ClassVar[int]
     GUARDS_FIELD_NUMBER: _ClassVar[int]
     LACKING_FIELD_NUMBER: _ClassVar[int]
+    LEFT_OUT_FIELD_NUMBER: _ClassVar[int]
     format_version: int
     request_id: str
     study: _struct_pb2.Struct
@@ -112,6 +114,7 @@ class Request(_message.Message):
     checksum: str
     guards: Guards
     lacking: _containers.RepeatedScalarFieldContainer[str]
+    left_out: _containers.RepeatedScalarFieldContainer[str]
     def __init__(
         self,
         format_version: int | None = ...,
@@ -123,6 +126,7 @@ class Request(_message.Message):
         checksum: str | None = ...,
         guards: Guards | _Mapping | None = ...,
         lacking: _Iterable[str] | None = ...,
+        left_out: _Iterable[str] | None = ...,
     ) -> None: ...
 
 class Reason(_message.Message):
@@ -153,12 +157,15 @@ class Answer(_message.Message):
     __slots__ = (
         "augmentation",
         "cautions",
+        "cell_sizes",
         "clipped",
         "clusters",
+        "dispersion",
         "dropped",
         "effective_n",
         "guards",
         "largest_weight",
+        "left_out",
         "naive_augmentation",
         "outcome_coefficients",
         "outcome_relations",
@@ -184,6 +191,9 @@ class Answer(_message.Message):
     OUTCOME_SD_FIELD_NUMBER: _ClassVar[int]
     TALLIES_FIELD_NUMBER: _ClassVar[int]
     LARGEST_WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    LEFT_OUT_FIELD_NUMBER: _ClassVar[int]
+    CELL_SIZES_FIELD_NUMBER: _ClassVar[int]
+    DISPERSION_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: Count
     clipped: Count
@@ -200,6 +210,9 @@ class Answer(_message.Message):
     outcome_sd: float
     tallies: _containers.RepeatedCompositeFieldContainer[Tally]
     largest_weight: float
+    left_out: _containers.RepeatedScalarFieldContainer[str]
+    cell_sizes: Matrix
+    dispersion: float
     def __init__(
         self,
         rows: int | None = ...,
@@ -218,6 +231,9 @@ class Answer(_message.Message):
         outcome_sd: float | None = ...,
         tallies: _Iterable[Tally | _Mapping] | None = ...,
         largest_weight: float | None = ...,
+        left_out: _Iterable[str] | None = ...,
+        cell_sizes: Matrix | _Mapping | None = ...,
+        dispersion: float | None = ...,
     ) -> None: ...
 
 class Reply(_message.Message):

@@ -50,6 +50,14 @@ class Matrix:
     columns: tuple[str, ...]
     values: Floats
 
+    def of(self, columns: Sequence[str], absent: float = 0) -> Floats:
+        """The values of some columns. One that was left out has the value `absent`."""
+        if tuple(columns) == self.columns:
+            return self.values
+        place = {name: index for index, name in enumerate(self.columns)}
+        padded = np.hstack([self.values, np.full((len(self.values), 1), absent)])
+        return padded[:, [place.get(name, -1) for name in columns]]
+
 
 @final
 @dataclass(frozen=True)
@@ -89,6 +97,12 @@ def _get_amount(value: float) -> float:
     if not 0 <= value < LARGEST:
         raise Damaged("is impossible")
     return value
+
+
+def _get_names(names: Sequence[str]) -> tuple[str, ...]:
+    if sum(map(len, names)) + len(names) > limits.SETTINGS_BYTES:
+        raise Damaged("has more names than a study can")
+    return tuple(names)
 
 
 def _put_count(count: Count) -> proto.Count:
@@ -209,7 +223,7 @@ def _get_reason(message: proto.Reason, known: Sequence[str]) -> Reason:
 
 WHOLE = Encoding(int, _get_whole)
 AMOUNT = Encoding(float, _get_amount)
-NAMES = Encoding(list, tuple)
+NAMES = Encoding(list, _get_names)
 COUNT = Encoding(_put_count, _get_count)
 TALLIES = Encoding(
     lambda tallies: [proto.Tally(what=key, count=_put_count(tallies[key])) for key in tallies],

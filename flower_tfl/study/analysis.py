@@ -71,6 +71,11 @@ class Analysis:
         return self.study.exchange == "replicates"
 
     @property
+    def is_penalised(self) -> bool:
+        """Whether sites use ridge models, and so answer the part of the question that they can."""
+        return self.study.adjustment == "penalised"
+
+    @property
     def sends_outcome_sd(self) -> bool:
         """fed_adaptive's scale needs one, and the target may have none to give."""
         lacking = (

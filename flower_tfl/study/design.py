@@ -1,7 +1,7 @@
 """Terms turned into named design columns, from the study alone and never from a site's data."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import product
@@ -57,6 +57,24 @@ class Model:
     @cached_property
     def variables(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(factor.column for term in self.terms for factor in term))
+
+    @cached_property
+    def term_of(self) -> dict[str, Term]:
+        """Each column's term, by the column's name."""
+        pairs = zip(self.names, self.parts, strict=True)
+        return {name: tuple(part.factor for part in parts) for name, parts in pairs}
+
+    def without(self, names: Collection[str]) -> "Model":
+        """Less some columns, and any term that is then left with none."""
+        kept = [index for index, name in enumerate(self.names) if name not in names]
+        if len(kept) == len(self.names):
+            return self
+        remaining = {self.term_of[self.names[index]] for index in kept}
+        return Model(
+            tuple(term for term in self.terms if term in remaining),
+            tuple(self.names[index] for index in kept),
+            tuple(self.parts[index] for index in kept),
+        )
 
     def matrix(self, columns: Columns, rows: int, fill: Fill | None = None) -> Floats:
         """(p, n), the intercept first. Without `fill`, no value may be missing."""

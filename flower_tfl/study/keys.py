@@ -106,6 +106,7 @@ class StudyKeys(Settings):
     missing_covariates: Literal["indicator"] | None = None
     link: Literal["logit", "log", "identity"] | None = None
     exchange: ExchangeName = "replicates"
+    adjustment: Literal["glm", "penalised"] = "glm"
     target_data: Literal["all", "covariates"] = "all"
     shared_bias: Annotated[Number, Field(ge=0, le=limits.MAGNITUDE)] = 0
     levels: dict[Name, tuple[Label, ...]] = Field(default_factory=dict)
@@ -171,6 +172,14 @@ class StudyKeys(Settings):
         flags, levels = self.may_lack if role in SITE_ROLES else (), tuple(self.levels.items())
         return compile_model(self.terms(role, site), self.treatment, levels, most, False, flags)
 
+    def working_model(self, site: str) -> Model:
+        """Under penalised adjustment, the design of ĝ: every term of g, and every term of π."""
+        terms, levels = self.terms("outcome", site) + self.terms("propensity", site), self.levels
+        most = 3 * limits.DESIGN_COLUMNS
+        return compile_model(
+            terms, self.treatment, tuple(levels.items()), most, False, self.may_lack
+        )
+
     def profile(self, variables: Iterable[str]) -> Model:
         """Variables as they are, with a column for every level: for describing a population."""
         terms = tuple((Factor(variable),) for variable in variables)
@@ -180,6 +189,8 @@ class StudyKeys(Settings):
     def terms(self, role: Role, site: str | None = None) -> tuple[Term, ...]:
         own = getattr(self.sites.get(site or ""), role, None)
         formula = getattr(self.models, role) if own is None else own
+        if formula is not None and role == "outcome" and self.adjustment == "penalised":
+            return parse_formula(formula) + self.terms("structural")
         if formula is not None:
             return parse_formula(formula)
         if role == "follow_up":

@@ -134,6 +134,13 @@ def newer_keys(study: Study) -> list[str]:
     return keys
 
 
+def format_of(study: Study) -> int:
+    """The oldest format of message whose readers can run the study."""
+    if study.adjustment != "glm":
+        return 3
+    return 2 if newer_keys(study) else 1
+
+
 def target_keys(study: Study) -> dict[str, Any]:
     return study.model_dump(mode="json", exclude_defaults=True, include=set(TARGET_KEYS))
 

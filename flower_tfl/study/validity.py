@@ -56,6 +56,8 @@ def _check_choices(study: StudyKeys) -> Iterator[str]:
         yield f"key 'labels' calls two columns {quoted(twice)}. Tell them apart."
     if study.target_data == "covariates" and not study.adjusters:
         yield "with target_data = \"covariates\", list some under 'covariates'."
+    if study.adjustment == "penalised" and study.exchange != "summary":
+        yield 'adjustment = "penalised" needs exchange = "summary". Add that key, or remove this.'
     if study.shared_bias and "fed_adaptive" not in study.estimators:
         yield "key 'shared_bias' is for fed_adaptive. Add that to 'estimators'."
 
