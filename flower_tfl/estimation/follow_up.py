@@ -12,7 +12,7 @@ from typing import final
 
 import numpy as np
 
-from flower_tfl.estimation.samples.designs import Designs
+from flower_tfl.estimation.samples.designs import Designs, Regress, by_likelihood
 from flower_tfl.estimation.samples.fits import Fit
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.censoring import Censoring
@@ -40,22 +40,32 @@ class FollowUp:
         return -model.influence(by_weight * slope @ model.equations.basis.columns.T)
 
 
-def fit_follow_up(site: Designs, c: Floats, start: FollowUp | None = None) -> FollowUp | None:
+def fit_follow_up(
+    site: Designs,
+    c: Floats,
+    start: FollowUp | None = None,
+    regress: Regress = by_likelihood,
+    cox_penalty: float = 0,
+) -> FollowUp | None:
     """None where W = 1."""
-    sample, kind, earlier = site.sample, site.sample.analysis.follow_up, start and start.model
+    sample, kind, earlier = (
+        site.sample,
+        site.sample.analysis.follow_up,
+        start.model if start else None,
+    )
     known, least = sample.outcomes.known, max(sample.study.clip, 1e-100)
     if kind is None or (kind != "time" and known.all()):
         return None
     x = site.bases["follow_up"]
     if kind == "censoring":
         assert not isinstance(earlier, Fit)
-        K = fit_censoring(site.risk_sets, x, c, earlier)
+        K = fit_censoring(site.risk_sets, x, c, earlier, cox_penalty)
         divisor, solved = np.exp(K.log_K), K.converged & K.reaches_horizon
         return FollowUp(known / np.maximum(divisor, least), solved, known & (divisor[0] < least), K)
 
     assert not isinstance(earlier, Censoring)
     family, seen = (LOG, sample.outcomes.exposure) if kind == "time" else (LOGIT, known * 1.0)
-    fit = sample.regress(family, x, seen, c, earlier)
+    fit = regress(site, "follow_up", family, seen, c, earlier)
     divisor, least = np.asarray(fit.fitted), 1e-100 if kind == "time" else least
     return FollowUp(
         seen / np.maximum(divisor, least), fit.solved, known & (divisor[0] < least), fit

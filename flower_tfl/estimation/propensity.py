@@ -7,7 +7,7 @@ from typing import final
 
 import numpy as np
 
-from flower_tfl.estimation.samples.designs import Designs
+from flower_tfl.estimation.samples.designs import Designs, Regress, by_likelihood
 from flower_tfl.estimation.samples.fits import Fit
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.chunked import in_chunks
@@ -70,7 +70,9 @@ class Propensity:
         ]
 
 
-def fit_propensity(site: Designs, c: Floats, start: Propensity | None = None) -> Propensity:
+def fit_propensity(
+    site: Designs, c: Floats, start: Propensity | None = None, regress: Regress = by_likelihood
+) -> Propensity:
     """A logistic regression of each arm against the control, on those two arms' rows.
 
     With more arms, that is Begg and Gray's multinomial logit. Where one of its fits separates, the
@@ -81,7 +83,7 @@ def fit_propensity(site: Designs, c: Floats, start: Propensity | None = None) ->
     for a in sample.analysis.contrasts:
         c_a = c if has_two_arms else c * np.isin(A, (0, a))
         earlier = start.gamma[a - 1] if start else None
-        gamma.append(sample.regress(LOGIT, x, np.equal(A, a).astype(float), c_a, earlier))
+        gamma.append(regress(site, "propensity", LOGIT, np.equal(A, a).astype(float), c_a, earlier))
     separated = ~np.all([fit.solution.regular | has_two_arms for fit in gamma], axis=0)
     if separated.any():
         gamma = _refitted_together(site, c, gamma, separated, start)

@@ -33,15 +33,22 @@ class Tilt:
     effective_n: Floats
 
 
-@final
-@dataclass(frozen=True)
-class SiteFit:
-    """`residuals` is c ρ W (Y − g) / π, and `P` (b, k) is masked where a fit failed."""
+@dataclass(frozen=True, eq=False)
+class Nuisances:
+    """The models that P needs. Without R there is no tilt, and `c_rho` is c."""
 
+    R: Floats | None
+    c_rho: Floats
     tilt: Tilt | None
     propensity: Propensity
     follow_up: FollowUp | None
     psi: Fit
+
+
+@dataclass(frozen=True, eq=False)
+class SiteFit(Nuisances):
+    """`residuals` is c ρ W (Y − g) / π, and `P` (b, k) is masked where a fit failed."""
+
     residuals: Floats
     P: Floats
 
@@ -50,22 +57,27 @@ class SiteFit:
 class Adjustment:
     """How a site estimates its nuisance functions. Each also takes an earlier fit to start from.
 
-    tilt        ρ, from c and R
+    tilt        ρ, from c, R and W
     propensity  π, from c
     follow_up   W, from c
-    outcome     g, from c, c ρ and W
+    outcome     g, from c, c ρ and W; `tilts_outcome` says whether ρ makes a difference to it
+    augment     P, from those four
     """
 
-    tilt: Callable[[Designs, Floats, Floats, Tilt | None], Tilt]
+    tilt: Callable[[Designs, Floats, Floats, Floats | None, Tilt | None], Tilt]
     propensity: Callable[[Designs, Floats, Propensity | None], Propensity]
     follow_up: Callable[[Designs, Floats, FollowUp | None], FollowUp | None]
     outcome: Callable[[Designs, Floats, Floats, Floats | None, Fit | None], Fit]
+    augment: Callable[[Designs, Nuisances], SiteFit]
+    tilts_outcome: bool = True
 
 
-def fit_tilt(site: Designs, c: Floats, R: Floats, start: Tilt | None = None) -> Tilt:
+def fit_tilt(
+    site: Designs, c: Floats, R: Floats, W: Floats | None = None, start: Tilt | None = None
+) -> Tilt:
     """The density ratio ρ = exp(α't), where α solves mean[ρ t(X)] = R."""
     t = site.bases["tilting"]
-    alpha = site.sample.match(LOG, t, R, c, start and start.alpha)
+    alpha = site.sample.match(LOG, t, R, c, start.alpha if start else None)
     solved = np.where(alpha.solved[:, None], alpha.theta, 0)
     rho = predicted(LOG, solved, t.columns, alpha.solution.last_pass)
     c_rho, mean_square = reweigh(c, rho, site.sample.weight)
@@ -83,7 +95,19 @@ def fit_outcome(
     return sample.regress(family, z, sample.outcome, weights, start)
 
 
-GLM = Adjustment(fit_tilt, fit_propensity, fit_follow_up, fit_outcome)
+def augment(site: Designs, fitted: Nuisances) -> SiteFit:
+    follow_up, pi, psi = fitted.follow_up, fitted.propensity.pi, fitted.psi
+    c_rho_W = in_chunks(fitted.c_rho) * follow_up.W if follow_up else fitted.c_rho
+    residuals = c_rho_W * (psi.residuals / pi)
+    P = mean(residuals, site.eta)  # equation (3): P_m = mean[ρ W η(X, A) (Y − g) / π]
+
+    fits = (*fitted.propensity.gamma, psi, fitted.tilt.alpha if fitted.tilt else None, follow_up)
+    solved = np.all([fit.solved for fit in fits if fit], axis=0)
+    sound = solved & site.sample.has_every_arm(c_rho_W)
+    return SiteFit(**vars(fitted), residuals=residuals, P=masked(P, sound))
+
+
+GLM = Adjustment(fit_tilt, fit_propensity, fit_follow_up, fit_outcome, augment)
 """The paper's."""
 
 
@@ -99,22 +123,18 @@ def fit_site(
 
     `start` only saves time, and so does `untilted`, the same replicates' fit without R.
     """
-    tilt = None if R is None else adjustment.tilt(site, c, R, start.tilt if start else None)
-    c_rho = c if tilt is None else tilt.weights
-
     if untilted:
         propensity, follow_up = untilted.propensity, untilted.follow_up
     else:
         propensity = adjustment.propensity(site, c, start.propensity if start else None)
         follow_up = adjustment.follow_up(site, c, start.follow_up if start else None)
-    W = follow_up.W if follow_up else None  # in the paper, W = 1
-    c_rho_W = c_rho if W is None else in_chunks(c_rho) * W
+    W = follow_up.W if follow_up else None
 
-    psi = adjustment.outcome(site, c, c_rho, W, start.psi if start else None)
-    residuals = c_rho_W * (psi.residuals / propensity.pi)
-    P = mean(residuals, site.eta)  # equation (3): P_m = mean[ρ W η(X, A) (Y − g) / π]
+    tilt = None if R is None else adjustment.tilt(site, c, R, W, start.tilt if start else None)
+    c_rho = c if tilt is None else tilt.weights
 
-    fits = (*propensity.gamma, psi, tilt.alpha if tilt else None, follow_up)
-    solved = np.all([fit.solved for fit in fits if fit], axis=0)
-    sound = solved & site.sample.has_every_arm(c_rho_W)
-    return SiteFit(tilt, propensity, follow_up, psi, residuals, masked(P, sound))
+    if untilted and not adjustment.tilts_outcome:
+        psi = untilted.psi
+    else:
+        psi = adjustment.outcome(site, c, c_rho, W, start.psi if start else None)
+    return adjustment.augment(site, Nuisances(R, c_rho, tilt, propensity, follow_up, psi))

@@ -1,7 +1,6 @@
 """A model fitted to a sample in some replicates."""
 
 from dataclasses import dataclass
-from typing import final
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from flower_tfl.numerics.matrices import FLAT, inverse_root
 from flower_tfl.numerics.per_row import predicted, residuals_of
 
 
-@final
 @dataclass(frozen=True, eq=False)
 class Fit:
     equations: Equations
