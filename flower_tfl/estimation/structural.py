@@ -7,7 +7,7 @@ Equation (1), which defines β_0, is E[Σ_a η(X, a) Y(a)] − M(β_0) = 0. Each
 estimate in place of that expectation, and so is a right-hand side for M(β).
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -61,13 +61,56 @@ class Structural:
     ) -> dict[Key, Uncertain]:
         """M(β) = each right-hand side, in every replicate. One with no solution is left out."""
         totals = {key: self.eta.project(side.draws) for key, side in sides.items()}
-        solved = self._M.solve(task, totals, neighbour and neighbour.draws)
+        if self.sample.analysis.is_penalised:
+            solved = self._by_delta_method(totals)
+        else:
+            solved = self._M.solve(task, totals, neighbour.draws if neighbour else None)
         return {key: replace(sides[key], draws=theta) for key, theta in solved.items()}
 
     def solve_once(self, sides: list[Floats]) -> Floats | None:
         """The same in the full data alone, for sides already in η's basis; or None if one fails."""
         found = self._M.in_full_data(np.array(sides))
         return found.theta if found.regular.all() else None
+
+    def M_and_slope(self, theta: Floats) -> tuple[Floats, Floats]:
+        """M (s, k) and M' (s, k, k) in η's basis, at each row of θ."""
+        link, columns = self.sample.analysis.link, self.eta.columns
+        means = link.mean(theta @ columns)
+        return self.shares * means @ columns.T, self.eta.gram(self.shares * link.variance(means))
+
+    def M_in_replicates(self, theta: Floats) -> Floats:
+        """(s, B + 1, k): M at each row of θ, which stays as it is while the target's rows vary."""
+        sample, columns = self.sample, self.eta.columns
+        means = sample.analysis.link.mean(theta @ columns)
+
+        def block(_: slice, c: Floats) -> dict[int, Floats]:
+            return {s: c @ np.sum(sample.by_arm(columns * one), 0).T for s, one in enumerate(means)}
+
+        return np.array(list(sample.replicate("Resampling the target", block).values()))
+
+    def root_of_variances(self, variances: Floats) -> Floats:
+        """(s, k, k): the square root of mean[η η' v], from v (s, arms × m)."""
+        arms = len(self.sample.analysis.arms)
+        sizes, vectors = np.linalg.eigh(self.eta.gram(self.shares * variances / arms))
+        return np.asarray(vectors * np.sqrt(np.maximum(sizes, 0))[:, None] @ vectors.mT)
+
+    def _by_delta_method(self, totals: Mapping[Key, Floats]) -> dict[Key, Floats]:
+        """Sides that are drawn from a normal distribution can leave the range that M has."""
+        if not totals:
+            return {}
+        full = self._M.in_full_data(np.array([one[0] for one in totals.values()]))
+        keys = [key for key, regular in zip(totals, full.regular, strict=True) if regular]
+        if not keys:
+            return {}
+        theta = full.theta[full.regular]
+        gaps = np.array([totals[key] for key in keys]) - self.M_in_replicates(theta)
+        steps = (gaps - gaps[:, :1]) @ np.linalg.inv(self.M_and_slope(theta)[1])
+        return dict(zip(keys, theta[:, None] + steps, strict=True))
+
+    @cached_property
+    def shares(self) -> Floats:
+        """(arms × m,)"""
+        return np.tile(self.sample.shares, len(self.sample.analysis.arms))
 
     @cached_property
     def _M(self) -> OverArms:
@@ -80,7 +123,7 @@ def make_structural(modifiers: Sample) -> Structural:
     return Structural(sample, sample.every_arm_basis(sample.analysis.structural))
 
 
-def tilting_means(target: Sample) -> Floats:
+def tilting_means(target: Sample, left_out: Collection[str] = ()) -> Floats:
     """The paper's R_1 of Step 1: mean[t(X)] in the data and in every replicate."""
-    t = target.unfilled(target.analysis.tilting)
+    t = target.unfilled(target.analysis.tilting.without(left_out))
     return target.replicate("Making the request", lambda _, c: {"R": seen_means(t, c)})["R"]

@@ -1,0 +1,82 @@
+"""The target's own fit under penalised adjustment. No model is refitted in any replicate.
+
+Its replicates vary with its rows' weights, through G, and with normal draws for its outcomes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flower_tfl.estimation.penalised.augmentation import PenalisedFit
+from flower_tfl.estimation.penalised.ridge_models import every_arm_basis
+from flower_tfl.estimation.penalised.sides import Contribution
+from flower_tfl.estimation.penalised.variance import Linearised, cell_sizes, has_large_cells
+from flower_tfl.estimation.samples.designs import Designs
+from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.chunked import in_chunks, stacked
+from flower_tfl.numerics.families import IDENTITY
+from flower_tfl.numerics.normal_draws import generator_for, square_root, standard_normals
+
+
+@dataclass(frozen=True, eq=False)
+class OwnSide:
+    """G(ψ_1) and P_1 (B + 1, k + q), for η and then for q further columns, with outcomes fixed."""
+
+    site: Designs
+    fit: PenalisedFit
+    further: Floats
+    G: Floats
+    P: Floats
+
+
+def own_side(site: Designs, fit: PenalisedFit, further: Floats) -> OwnSide:
+    """`further` (q, arms × m) are columns on the target's rows in every arm."""
+    sample = site.sample
+    columns = np.vstack([sample.every_arm(site.models["structural"]), further])
+    g = fit.psi.predictions()
+    predicted, gaps = (
+        np.sum(sample.by_arm(columns * one), axis=0).T for one in (g, fit.working.predictions() - g)
+    )
+    found = sample.replicate(f"Fitting {site.name}", lambda _, c: {0: c @ predicted, 1: c @ gaps})
+    P = found[1] + columns[:, : len(sample.shares)] @ fit.residuals[0]
+    return OwnSide(site, fit, further, found[0], P)
+
+
+def contribution(own: OwnSide) -> Contribution:
+    """What the target would send if it were a source, with nothing left out or rounded."""
+    sample, model = own.site.sample, own.site.models["structural"]
+    basis, every_arm = every_arm_basis(sample, model)
+    found = Linearised(own.site, own.fit, in_chunks(basis.columns), in_chunks(every_arm), False)
+    G, P = (one[:, : len(model.names)] for one in (own.G, own.P))
+    sizes = cell_sizes(found)
+    return Contribution(G, P, model.names, sizes, found.dispersion, sample.rows, sample.clusters)
+
+
+def with_outcome_noise(own: OwnSide) -> tuple[Floats, Floats]:
+    """P_1 (B + 1, k), and the side G(ψ_1) + P_1 (B + 1, k + q), from the influence function."""
+    sample, fit = own.site.sample, own.fit
+    basis, every_arm = every_arm_basis(sample, own.site.models["structural"])
+    columns, terms = np.vstack([every_arm, own.further]), basis.rank
+    is_large, family = has_large_cells(sample), sample.analysis.kind.family
+    received = in_chunks(columns[:, : len(sample.shares)])
+    found = Linearised(own.site, fit, received, in_chunks(columns), is_large)
+    both = stacked([found.P[:terms], found.side])
+    if is_large:
+        covariance = found.sandwich(both)
+    else:
+        variances = family.variance(sample.outcome - fit.errors) * sample.unit
+        if family is IDENTITY:
+            variances *= found.dispersion
+        else:  # a fitted mean is nearer its row's outcome than the true one is
+            variances *= max(found.dispersion, 1) / (1 - found.leverage)
+        covariance = found.model_based(both, variances)
+    scale = sample.outcome_sd(np.sign(fit.omega)) if family is IDENTITY else 1
+    covariance[terms:, terms:] += scale**2 * found.from_prior()
+
+    generator, size = generator_for(sample.draws.seed, own.site.name), len(covariance)
+    normals = standard_normals(generator, sample.draws.replicates, size)
+    noise = np.vstack([np.zeros(size), normals @ square_root(covariance, np.eye(size))])
+    in_P, in_side, in_further = np.hsplit(noise, [terms, 2 * terms])
+    to_columns = basis.to_columns().T
+    side = own.G + own.P + np.hstack([in_side @ to_columns, in_further])
+    return own.P[:, :terms] + in_P @ to_columns, side

@@ -1,0 +1,245 @@
+"""How uncertain a penalised fit leaves a site's side, G(ψ) + P, and P itself.
+
+Both are linear in the outcomes to first order. ρ, π and W are taken as fixed, which errs on the
+wide side. Arrays are (quantities, rows).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from flower_tfl.estimation.penalised.augmentation import PenalisedFit
+from flower_tfl.estimation.penalised.raking import in_every_arm, rake, structural_tables
+from flower_tfl.estimation.penalised.ridge_models import RidgeFit
+from flower_tfl.estimation.samples.designs import Designs
+from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.numerics.arrays import Floats, Integers
+from flower_tfl.numerics.chunked import column_dots, in_chunks, sums_by
+from flower_tfl.numerics.families import IDENTITY, LOGIT
+from flower_tfl.numerics.matrices import pseudo_inverse
+
+PRIOR_INFLATION = 4
+"""Every site's prior errs the same way, so its error counts for more than its variance."""
+
+MOST_LEVERAGE, LEAST_DESIGN_EFFECT = 0.95, 0.5
+NEGLIGIBLE_GAP = 1e-3
+LARGE_EVENTS, LARGE_PATIENTS, MANY_CLUSTERS = 10, 30, 30
+
+
+def has_large_cells(sample: Sample) -> bool:
+    """Whether each structural cell that has patients has enough for a sandwich estimator."""
+    if (sample.clusters or MANY_CLUSTERS) < MANY_CLUSTERS:
+        return False
+    kind, outcomes = sample.analysis.kind, sample.outcomes
+    needed = [(outcomes.known, LARGE_PATIENTS)]
+    if kind.has_events or sample.study.horizon is not None:
+        needed.append((outcomes.events, LARGE_EVENTS))
+    if kind.is_risk:
+        needed.append((outcomes.known & ~outcomes.events, LARGE_EVENTS))
+    return all(
+        (
+            np.bincount(one.cell, sample.counts * rows, len(one.counts))[one.counts > 0] >= least
+        ).all()
+        for one in structural_tables(sample)
+        for rows, least in needed
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """For the columns `eta` (k, m), which are `every_arm` (k, arms × m) with the rows in each arm.
+
+    Unless it is `at_fitted_means`, every row has the variance of the site's mean outcome. A small
+    site's weight in the analysis then hardly depends on which of its patients had events.
+    """
+
+    site: Designs
+    fit: PenalisedFit
+    eta: Floats
+    every_arm: Floats
+    at_fitted_means: bool
+
+    @cached_property
+    def side(self) -> Floats:
+        """(k, m): the influence weights, ∂(G + P) / ∂Y."""
+        return self.eta * self.fit.omega + self._through(self.fit.working, self._unbalanced)
+
+    @cached_property
+    def P(self) -> Floats:
+        """(k, m): ∂P / ∂Y."""
+        psi = self.fit.psi
+        return self.side - self._through(psi, self._slope(psi) @ self._inverse(psi))
+
+    def from_prior(self) -> Floats:
+        """(k, k): H⁻¹Λ Σ Λ H⁻¹ carried to the side. For the identity link, in the outcome's SDs."""
+        model = self.fit.working
+        covariates = max(int(np.sum(~model.prior.is_structural)), 1)
+        variances = PRIOR_INFLATION / np.where(model.prior.is_structural, 1, covariates)
+        bias = self._unbalanced * model.penalty
+        return np.asarray(bias * variances @ bias.T)
+
+    @cached_property
+    def leverage(self) -> Floats:
+        model, sample = self.fit.working, self.site.sample
+        z, root = in_chunks(model.equations.basis.columns), model.prior.of_basis
+        reach = column_dots(z, root @ self._inverse(model) @ root.T @ z)
+        each = model.equations.weights[0] / sample.counts * self._variances(model)[: len(reach)]
+        return np.asarray(np.minimum(reach * each, MOST_LEVERAGE))
+
+    @cached_property
+    def dispersion(self) -> float:
+        """Pearson's φ, as a ratio of sums; 1 for a risk."""
+        sample, model = self.site.sample, self.fit.working
+        if sample.analysis.kind.is_risk:
+            return 1
+        weights, fitted = model.equations.weights[0], sample.outcome - self.fit.errors
+        expected = weights @ (model.equations.family.variance(fitted) * sample.unit)
+        squares = self.fit.errors**2 * sample.outcomes.exposure / (1 - self.leverage)
+        return float(weights @ squares / expected)
+
+    def sandwich(self, influence_weights: Floats) -> Floats:
+        """HC2, over patients or over clusters."""
+        sample, u = self.site.sample, self.influence(influence_weights)
+        if sample.cluster is None:
+            return np.asarray(u / sample.counts @ u.T)
+        u = sample.by_cluster(u)
+        return np.asarray(u @ u.T * u.shape[1] / (u.shape[1] - 1))
+
+    def influence(self, influence_weights: Floats) -> Floats:
+        return influence_weights * (self.fit.errors / np.sqrt(1 - self.leverage))
+
+    def model_based(self, influence_weights: Floats, variances: Floats | float = 1) -> Floats:
+        """If Y has these variances at the mean person-time, and is exchangeable in a cluster."""
+        sample = self.site.sample
+        u = influence_weights * np.sqrt(variances / sample.outcomes.exposure)
+        covariance: Floats = u / sample.counts @ u.T
+        for group, correlation in self._correlations:
+            summed = sums_by(group, int(group.max()) + 1, u)
+            covariance += correlation * (summed @ summed.T - u @ u.T)
+        return covariance
+
+    @cached_property
+    def _correlations(self) -> list[tuple[Integers, float]]:
+        """Of any two rows of a cluster; and what is added to that if they share an arm too."""
+        sample = self.site.sample
+        if sample.cluster is None or not sample.clusters:
+            return []
+        known = self.fit.omega > 0
+        e = self.fit.errors * known * np.sqrt(sample.outcomes.exposure / (1 - self.leverage))
+        variance = e @ e / known.sum()
+        if sample.analysis.kind.has_events:  # without events the residuals are tiny, and all alike
+            variance = max(variance, self.mean_variance * sample.unit)
+        within_arm = sample.cluster * len(sample.analysis.arms) + sample.arm.astype(np.intp)
+        products, pairs = (
+            np.array([np.sum(np.bincount(g, x) ** 2) - x @ x for g in (within_arm, sample.cluster)])
+            for x in (e, known * 1.0)
+        )
+        products[1], pairs[1] = products[1] - products[0], pairs[1] - pairs[0]
+        fitted_away = sample.clusters / max(sample.clusters - len(sample.analysis.arms), 1)
+        found = fitted_away * products / np.maximum(pairs * variance, 1e-300) * (pairs > 0)
+        same_arm = float(np.clip(found[0], 0, 1))
+        other_arm = float(np.clip(found[1], 0, same_arm))
+        return [(sample.cluster, other_arm), (within_arm, same_arm - other_arm)]
+
+    @property
+    def mean_variance(self) -> float:
+        model = self.fit.working
+        return float(model.equations.family.variance(np.array([model.mean]))[0])
+
+    @cached_property
+    def _unbalanced(self) -> Floats:
+        """(k, q): ∂(G + P) / ∂ĝ's coefficients, times H⁻¹. It is 0 where ω balances the columns."""
+        model, size = self.fit.working, len(self.fit.omega)
+        z = in_chunks(model.equations.basis.columns)
+        corrected = self.eta * (self.fit.omega * self._variances(model)[:size]) @ z.T
+        return (self._slope(model) - corrected @ model.prior.of_basis) @ self._inverse(model)
+
+    def _through(self, model: RidgeFit, on_scores: Floats) -> Floats:
+        z = in_chunks(model.equations.basis.columns)
+        found: Floats = on_scores @ model.prior.of_basis.T @ z * model.equations.weights[0]
+        return found
+
+    def _variances(self, model: RidgeFit) -> Floats:
+        """(arms × m,)"""
+        if not self.at_fitted_means:
+            return np.broadcast_to(self.mean_variance, model.every_arm.shape[1])
+        return model.equations.family.variance(model.predictions())
+
+    def _inverse(self, model: RidgeFit) -> Floats:
+        """H⁻¹, for the prior's standard normals."""
+        if model not in self._inverses:
+            weights, root = model.equations.weights, model.prior.of_basis
+            gram = model.equations.basis.gram(weights * self._variances(model)[: weights.shape[1]])
+            information = root.T @ gram[0] @ root + model.penalty * np.eye(root.shape[1])
+            self._inverses[model] = np.linalg.inv(information)
+        return self._inverses[model]
+
+    @cached_property
+    def _inverses(self) -> dict[RidgeFit, Floats]:
+        return {}
+
+    def _slope(self, model: RidgeFit) -> Floats:
+        """(k, q): ∂G / ∂coefficients, with the tilted rows, shifted, standing for the target's."""
+        arms, root = len(self.site.sample.analysis.arms), model.prior.of_basis
+        z, weights = in_chunks(model.every_arm), np.tile(self.fit.population, arms)
+        slope: Floats = self.every_arm * (weights * self._variances(model)) @ z.T
+        if self._to_target is None:
+            return slope @ root
+        shift = z @ np.tile(self._to_target / arms, arms) @ root * ~model.prior.is_structural
+        return slope @ root + np.outer(slope[:, 0], shift)
+
+    @cached_property
+    def _to_target(self) -> Floats | None:
+        """(m,): the change of weights, linear in t, that makes up what the tilt falls short by."""
+        if self.fit.tilt is None:
+            return None
+        equations, weights = self.fit.tilt.alpha.equations, self.fit.tilt.weights[0]
+        t = in_chunks(equations.basis.columns)
+        if np.linalg.norm(gaps := equations.totals[0] - t @ weights) < NEGLIGIBLE_GAP:
+            return None
+        return weights * (gaps @ pseudo_inverse(equations.basis.gram(weights[None])[0], 1e-9) @ t)
+
+
+def cell_sizes(found: Linearised) -> dict[str, float]:
+    """In each structural cell, the size of a simple random sample that is worth as much.
+
+    For a rate it is in person-time. The sizes are Kish's, over one design effect: that of the
+    side's covariance, averaged over the directions that the site has data for. `found.eta` must
+    have no redundant column.
+    """
+    fit, sample = found.fit, found.site.sample
+    arms, sizes = len(sample.analysis.arms), []
+    for table in fit.tables:
+        total, squares = (
+            np.bincount(table.cell, one, len(table.counts))
+            for one in (fit.omega, fit.omega**2 / sample.counts / sample.outcomes.exposure)
+        )
+        sizes.append(total**2 / np.maximum(squares, 1e-300))
+    population = np.tile(fit.population, arms)
+    margins = [(in_every_arm(one, arms), own) for one, own in zip(fit.tables, sizes, strict=True)]
+    eta = found.every_arm
+    information = eta * rake(population, margins) @ eta.T
+    to_coefficients = pseudo_inverse(eta * population @ eta.T, 1e-10)
+    sampling = found.model_based(found.side, _unexplained(found))
+    is_measured = fit.psi.equations.family is IDENTITY
+    prior = found.from_prior() / (1 if is_measured else found.mean_variance * sample.unit)
+    covariance = to_coefficients @ (sampling + prior) @ to_coefficients
+    directions = np.trace(pseudo_inverse(information, 1e-9) @ information)
+    design_effect = max(np.trace(information @ covariance) / directions, LEAST_DESIGN_EFFECT)
+    return {
+        name: float(size / design_effect / sample.unit)
+        for table, own in zip(fit.tables, sizes, strict=True)
+        for name, size in zip(table.names(table.counts >= 0), own, strict=True)
+    }
+
+
+def _unexplained(found: Linearised) -> Floats | float:
+    """Each row's variance, over that at its cell's mean risk. A small site claims no such gain."""
+    fit, sample = found.fit, found.site.sample
+    if not (sample.analysis.kind.is_risk and has_large_cells(sample)):
+        return 1
+    fitted, cell = sample.outcome - fit.errors, fit.tables[0].cell
+    means = np.bincount(cell, fit.omega * fitted) / np.maximum(np.bincount(cell, fit.omega), 1e-300)
+    at_mean = np.maximum(LOGIT.variance(means), 1e-300)[cell]
+    return LOGIT.variance(fitted) / (1 - found.leverage) / at_mean
