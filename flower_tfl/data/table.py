@@ -2,12 +2,12 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from flower_tfl.errors import counted
-from flower_tfl.numerics.arrays import Floats, Integers
+from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.study.design import Columns
 
 
@@ -77,6 +77,14 @@ class Table:
     @property
     def clusters(self) -> int | None:
         return None if self.cluster is None else int(self.cluster.max(initial=-1)) + 1
+
+    def only(self, keep: Mask) -> "Table":
+        """Some of the rows, with their clusters numbered afresh."""
+        if keep.all():
+            return self
+        cluster = None if self.cluster is None else np.unique(self.cluster[keep], False, True)[1]
+        columns = {name: values[keep] for name, values in self.columns.items()}
+        return replace(self, columns=columns, rows=int(keep.sum()), cluster=cluster, identifiers={})
 
     def in_full(self, warnings: Iterable[str], min_cell: int) -> list[str]:
         """A result's warnings for the target's own terminal, with its notes told in full."""

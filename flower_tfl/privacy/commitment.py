@@ -7,7 +7,9 @@ import numpy as np
 from flower_tfl.errors import InputError
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.structural import tilting_means
+from flower_tfl.privacy.trimming import trim_target
 from flower_tfl.protocol.messages import Request
+from flower_tfl.study.site_file import PolicyTable
 
 
 def commitment(sample: Sample) -> str:
@@ -27,7 +29,7 @@ def _digest(seed: int, made_continuous: bool) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def as_it_was(sample: Sample, sent: Request, place: str) -> Sample:
+def as_it_was(sample: Sample, sent: Request, policy: PolicyTable, place: str) -> Sample:
     """With the draws that made a request. Raises InputError if the data have changed since."""
     schemes = {commitment(one): one for one in (sample.with_continuous_weights(), sample)}
     if sent.commitment not in schemes:
@@ -37,7 +39,8 @@ def as_it_was(sample: Sample, sent: Request, place: str) -> Sample:
         )
     sample = schemes[sent.commitment]
     if sent.means:
-        then, now = sent.means.values, tilting_means(sample)[: len(sent.means.values)]
+        then, described = sent.means.values, trim_target(sample, policy, sent)
+        now = tilting_means(described.sample, described.left_out)[: len(then)]
         if (np.abs(then - now) > 1e-9 * np.abs(now).max(axis=0)).any():  # masked rows pass
             raise InputError(
                 f"the target's data ({place}) have changed since this request was made. "

@@ -7,12 +7,13 @@ import numpy as np
 from flower_tfl.data.table import Table
 from flower_tfl.estimation.estimability.data_checks import clipped_rows, tallies
 from flower_tfl.estimation.exchanges.interface import Computed
-from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.missing_indicators import seen_means
 from flower_tfl.estimation.site_fit import Tilt
 from flower_tfl.estimation.source_fit import PSI, SourceFit
+from flower_tfl.numerics.arrays import Floats
 from flower_tfl.privacy import rules
 from flower_tfl.privacy.reply_rules import ReplyGate
+from flower_tfl.privacy.trimming import empty_cells
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.protocol.values import Matrix
@@ -40,13 +41,15 @@ def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Compu
     if sends_psi and fit.outcome_model:
         matrices["outcome_relations"] = Matrix(models[-1].names, fit.outcome_model.relations)
     W = follow_up.W[0] if follow_up else np.ones(len(sample.shares))
+    cells = empty_cells(sample) if sample.analysis.is_penalised else []
+    left_out = tuple(dict.fromkeys([*cells, *site.left_out]))
     answer = Answer(
         rows=table.rows,
         dropped=rules.guarded_count(table.dropped, policy),
         clipped=rules.guarded_count(clipped_rows(site, fit.shared.propensity), policy),
         clusters=table.clusters,
         effective_n=float(tilt.effective_n[0]) if tilt else None,
-        profile=_profile(site, tilt) if tilt else None,
+        profile=_profile(gate, tilt) if tilt else None,
         cautions=(*fit.cautions, *computed.cautions),
         summary=computed.summary,
         outcome_sd=sample.outcome_sd(W) if sends_psi and sample.analysis.sends_outcome_sd else None,
@@ -56,6 +59,9 @@ def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Compu
         },
         largest_weight=rules.largest_weight(sample, W),
         guards=rules.passed(gate.patients, models) if computed.summary else None,
+        left_out=left_out,
+        cell_sizes=_coarse(computed.cell_sizes, sample.unit) if computed.cell_sizes else None,
+        dispersion=computed.dispersion,
         **matrices,
     )
     whose = "patient" if sample.cluster is None else "cluster"
@@ -63,9 +69,18 @@ def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Compu
     return Cleared(answer, warnings, rules.fewest_behind(gate.patients, models))
 
 
-def _profile(site: Designs, tilt: Tilt) -> Matrix:
+def _profile(gate: ReplyGate, tilt: Tilt) -> Matrix:
     """The tilted covariates' means, before and after tilting."""
-    sample, variables = site.sample, site.models["tilting"].variables
-    weights, profile = np.stack([sample.shares, tilt.weights[0]]), sample.study.profile
-    means = [seen_means(sample.unfilled(profile([one]))[1:], weights) for one in variables]
-    return Matrix(profile(variables).names, np.hstack([np.ones((2, 1)), *means]))
+    sample, model = gate.sample, gate.profile
+    weights = np.stack([sample.shares, tilt.weights[0]])
+    means: list[Floats] = [np.ones((2, 1))]
+    for name in model.variables:
+        own = sample.study.profile([name]).without(gate.source.left_out)
+        means.append(seen_means(sample.unfilled(own)[1:], weights))
+    return Matrix(model.names, np.hstack(means))
+
+
+def _coarse(sizes: dict[str, float], unit: float) -> Matrix:
+    """Person-time is rounded in patients' worth, so that its units do not matter."""
+    rounded = [rules.coarse_size(size * unit) / unit for size in sizes.values()]
+    return Matrix(tuple(sizes), np.array([rounded]))

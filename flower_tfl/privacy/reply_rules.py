@@ -18,7 +18,7 @@ from flower_tfl.privacy.heavy_weights import blaming_the_weight
 from flower_tfl.privacy.patients import Patients
 from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.protocol.reasons import Reason, Refusal, reason, together, without_repeats
-from flower_tfl.study.design import Role
+from flower_tfl.study.design import Model, Role
 from flower_tfl.study.site_file import PolicyTable
 
 
@@ -38,26 +38,44 @@ class ReplyGate:
         return Patients(self.sample, self.policy)
 
     @cached_property
-    def released(self) -> list[rules.Released]:
-        """P_m holds sums of the structural columns, and the profile those of the tilted ones."""
-        models, bases = self.source.models, self.source.bases
-        released: list[rules.Released] = [(models["structural"], bases["structural"])]
+    def sent(self) -> dict[str, rules.Released]:
+        """By role. P_m holds sums of the structural columns, and the profile of the tilted ones."""
+        models, bases, roles = self.source.models, self.source.bases, list[Role](["structural"])
+        if self.sample.study.needs_outcome_models and self.policy.share_outcome_model:
+            roles.append("outcome")
+        found: dict[str, rules.Released] = {role: (models[role], bases[role]) for role in roles}
         if "tilting" in models:
-            released.append((models["tilting"], bases["tilting"]))
-            released.append((self.sample.study.profile(models["tilting"].variables), None))
-        return released
+            found["tilting"] = models["tilting"], bases["tilting"]
+            found["profile"] = self.profile, None
+        return found
+
+    @property
+    def released(self) -> list[rules.Released]:
+        """What any answer holds. A source can still answer without ψ_m."""
+        return [one for role, one in self.sent.items() if role != "outcome"]
+
+    @property
+    def profile(self) -> Model:
+        """The tilted covariates as they are."""
+        whole = self.sample.study.profile(self.sample.analysis.tilting.variables)
+        return whole.without(self.source.left_out)
 
     def check_data(self, R: Floats | None) -> None:
         """Raises Refusal, with every reason that can be known before fitting."""
         objections = self.objections_to_data() + self.objections()
-        if objections and objections[0].code != "too_few_rows" and R is not None:
+        is_exact = not self.sample.analysis.is_penalised
+        if objections and objections[0].code != "too_few_rows" and R is not None and is_exact:
             objections += absent_levels(self.source, R[0])  # tilting would find them next time
         refuse_if_any(objections, self.patients, self.objections_to_sums)
 
     def objections_to_data(self) -> list[Reason]:
         """Whether there is anything to fit. The gravest come first."""
-        too_few = rules.size_objections(self.sample.rows, self.source.width, self.policy)
-        return too_few + nothing_to_fit(self.sample) + too_few_clusters(self.sample)
+        sample, width, found = self.sample, self.source.width, too_few_clusters(self.sample)
+        if sample.analysis.is_penalised:  # π and W never leave, and their priors bear any number
+            width = max(basis.rank for _, basis in self.sent.values() if basis)
+        else:
+            found = nothing_to_fit(sample) + found
+        return rules.size_objections(sample.rows, width, self.policy) + found
 
     def objections(self) -> list[Reason]:
         found = self._objections(self.patients, self.released)
@@ -92,7 +110,9 @@ class ReplyGate:
             # Where the target lacks a level, the patients who count are those who remain.
             refuse_if_any(self.objections_to_sums(self.patients.only(tilt.weights[0] > 0)))
         for one in fit.fits.values() if self.sample.analysis.is_weighted else ():
-            refuse_if_any(rules.weight_objections(self.patients, one.psi.equations.weights[0]))
+            c_rho_W = one.c_rho[0] * one.follow_up.W[0] if one.follow_up else one.c_rho[0]
+            for weights in (c_rho_W, one.psi.equations.weights[0]):
+                refuse_if_any(rules.weight_objections(self.patients, weights))
 
     def withholds_coefficients(self, tilt: Tilt | None) -> Reason | None:
         """Why ψ_m may not leave, if it is asked for. The source still answers without it."""
@@ -104,7 +124,9 @@ class ReplyGate:
         groups = [*([] if weights.all() else [self.patients.only(weights > 0)]), self.patients]
         found = [one for group in groups for one in rules.column_objections(group, [(model, None)])]
         found += rules.column_objections(
-            self.patients, [(model, self.source.bases["outcome"])], weights
+            self.patients,
+            [(model, self.source.bases["outcome"])],
+            None if self.sample.analysis.is_penalised else weights,
         )
         if slopes := [
             name
@@ -145,6 +167,13 @@ class ReplyGate:
             c, c_rho = map(self.patients.summed, (tilt.alpha.equations.weights, tilt.weights))
             effective_n = c.shape[1] / (c_rho**2 / np.where(c > 0, c, 1)).sum(axis=1)
         return effective_n >= self.policy.min_effective_n
+
+    def allows_with(self, tilt: Tilt, W: Floats | None) -> Mask:
+        """(b,): the tilts that `check_weights` would pass, with this W."""
+        if not self.sample.analysis.is_weighted:
+            return self.allows(tilt)
+        weights = tilt.weights if W is None else tilt.weights * W
+        return self.allows(tilt) & [not rules.weight_objections(self.patients, w) for w in weights]
 
     def influential(self, influences: Sequence[Floats]) -> Mask:
         """(m,): the rows of any patient whom a covariance, or replicates, would show."""

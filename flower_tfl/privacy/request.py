@@ -7,28 +7,45 @@ from flower_tfl.privacy import request_rules, rules
 from flower_tfl.privacy.commitment import commitment
 from flower_tfl.privacy.patients import Patients
 from flower_tfl.privacy.refusing import refuse_if_any
+from flower_tfl.privacy.trimming import Described
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Request
 from flower_tfl.protocol.values import Matrix
+from flower_tfl.study.design import Model
+from flower_tfl.study.site_file import PolicyTable
 
 
-def cleared_to_ask(patients: Patients) -> Sample:
+def cleared_to_ask(sample: Sample, described: Described, policy: PolicyTable) -> Sample:
     """The target's rows, with draws whose means may leave. Raises Refusal if no means may."""
-    sample = patients.sample
-    t = sample.basis(sample.analysis.tilting) if sample.study.needs_tilting else None
-    refuse_if_any(too_few_clusters(sample) + request_rules.objections(patients, t), patients)
+    patients, model = Patients(described.sample, policy), _tilting(described)
+    t = described.sample.basis(model) if sample.study.needs_tilting else None
+    objections = request_rules.objections(patients, model, t)
+    refuse_if_any(too_few_clusters(sample) + objections, patients)
     if request_rules.needs_continuous_weights(patients, t):
         return sample.with_continuous_weights()
     return sample
 
 
-def release_request(sample: Sample, name: str, patients: Patients, R: Floats | None) -> Request:
+def release_request(
+    sample: Sample, described: Described, name: str, policy: PolicyTable, R: Floats | None
+) -> Request:
     """Under the summary exchange R's replicates stay here."""
-    analysis = sample.analysis
-    means = None if R is None else Matrix(analysis.tilting.names, R[: analysis.rows_sent])
-    models = [analysis.tilting] if means else []
-    guards = None if analysis.sends_replicates else rules.passed(patients, models)
-    lacking = [name for name in sample.lacking if means and name in analysis.tilting.variables]
+    analysis, model = sample.analysis, _tilting(described)
+    means = None if R is None else Matrix(model.names, R[: analysis.rows_sent])
+    guards = None
+    if not analysis.sends_replicates:
+        guards = rules.passed(Patients(described.sample, policy), [model] if means else [])
+    lacking = tuple(one for one in sample.lacking if means and one in analysis.tilting.variables)
     return make_request(
-        sample.study, name, means, commitment(sample), guards=guards, lacking=tuple(lacking)
+        sample.study,
+        name,
+        means,
+        commitment(sample),
+        guards=guards,
+        lacking=lacking,
+        left_out=described.left_out,
     )
+
+
+def _tilting(described: Described) -> Model:
+    return described.sample.analysis.tilting.without(described.left_out)

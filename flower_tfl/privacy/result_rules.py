@@ -27,7 +27,8 @@ def release_result(findings: Findings, target: Target) -> Findings:
     """Every count in it is weighed against all the others, and against those of the request."""
     sample, about, own = target.sample, findings.diagnostics, findings.sites[0]
     patients, arm = Patients(sample, target.policy), sample.study.treatment
-    sent = crosstabs(sample, sample.analysis.tilting.terms * sample.study.needs_tilting)
+    tilting = sample.analysis.tilting.without(target.request.left_out)
+    sent = crosstabs(target.as_sent, tilting.terms if sample.study.needs_tilting else ())
     factors = dict.fromkeys(row.column for row in about.baseline if row.level is not None)
     tables = {
         ("arms", ""): crosstab(sample, [arm]),

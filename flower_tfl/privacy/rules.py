@@ -10,7 +10,7 @@ import numpy as np
 
 from flower_tfl.estimation.samples.cells import crosstab, crosstabs
 from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, slices
+from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, Mask, slices
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.chunked import in_chunks
 from flower_tfl.numerics.matrices import pseudo_inverse
@@ -97,16 +97,19 @@ def outcome_objections(patients: Patients) -> list[Reason]:
     return [reason("dominance", *names)] * bool(names)
 
 
+def outcome_groups(sample: Sample) -> list[Mask]:
+    """The rows whose outcome is known, and those with a measured one other than the usual."""
+    known, unusual = sample.outcomes.known, sample.outcomes.events
+    groups = [known] if sample.analysis.kind.has_events else [known, unusual]
+    return [rows for rows in groups if not rows.all()]
+
+
 def thin_outcomes(patients: Patients, model: Model) -> list[str]:
     """Cells in which very few patients have a measured outcome other than the usual one.
 
     The cell's mean would give those away: a cost where the rest have none, or an event's time.
     """
-    sample, outcomes = patients.sample, patients.sample.outcomes
-    groups = [outcomes.known] * (not outcomes.known.all())
-    groups += [outcomes.events] * (
-        not sample.analysis.kind.has_events and not outcomes.events.all()
-    )
+    sample, groups = patients.sample, outcome_groups(patients.sample)
     tables = [table for _, table in crosstabs(sample, model.terms)] if groups else []
     return [
         name
@@ -121,6 +124,11 @@ def weight_objections(patients: Patients, weights: Floats) -> list[Reason]:
     return [reason("concentrated_weights")] * (
         patients.effective(weights) < patients.policy.min_effective_n
     )
+
+
+def coarse_size(patients: float) -> float:
+    """To a power of 2^(1/4), so that it is no further sum of the patients' values."""
+    return float(2 ** (round(4 * math.log2(patients)) / 4)) if patients > 0 else 0
 
 
 def largest_weight(sample: Sample, W: Floats) -> float | None:

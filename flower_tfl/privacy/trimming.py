@@ -1,0 +1,134 @@
+"""Under penalised adjustment a site leaves out what its policy would not release, and answers.
+
+It edits its data and its models first, and the usual rules then judge what is left. So its message
+is that of a site which never had those patients or values, and it names too few as it names none.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flower_tfl.data.table import Table
+from flower_tfl.estimation.estimability.data_checks import ends_early
+from flower_tfl.estimation.penalised.raking import structural_tables
+from flower_tfl.estimation.samples.cells import crosstab, crosstabs, is_categorical
+from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.estimation.source_fit import Source, make_source
+from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.privacy import rules
+from flower_tfl.privacy.leaving_out import columns_to_leave_out, constant_columns
+from flower_tfl.privacy.missing_values import site_sample
+from flower_tfl.privacy.patients import Patients
+from flower_tfl.privacy.refusing import refuse_if_any
+from flower_tfl.privacy.reply_rules import ReplyGate
+from flower_tfl.protocol.messages import Request
+from flower_tfl.study.design import Columns
+from flower_tfl.study.factors import Factor
+from flower_tfl.study.site_file import PolicyTable
+
+
+def trim_source(
+    sample: Sample, table: Table, name: str, request: Request, policy: PolicyTable
+) -> tuple[Table, Source]:
+    """The rows and models that the site may answer with. Raises Refusal if no rows are left."""
+    analysis = sample.analysis
+    if not analysis.is_penalised:
+        return table, make_source(sample, name, request)
+    keep = _rows_to_keep(Patients(sample, policy))
+    refuse_if_any(rules.size_objections(int(sample.counts @ keep), 2, policy))
+    remaining = Patients(sample if keep.all() else sample.only(keep), policy)
+    covariates = [one for one in sample.study.adjusters if one not in analysis.structural.variables]
+    merges = _thin_levels(remaining, covariates)
+    if merges or not keep.all():
+        table = replace(table, columns=_merged(table.columns, merges))
+        table = table.only(keep if sample.merged is None else keep[sample.merged.kind])
+        smaller = site_sample(sample.study, table, policy, sample.draws.seed, sample.compute)
+        sample = replace(smaller, chunked=sample.chunked, on_rows=sample.on_rows)
+
+    study, patients = sample.study, Patients(sample, policy)
+    models = [analysis.structural, study.model("outcome", name)]
+    if study.needs_tilting:
+        models += [analysis.tilting, study.profile(analysis.tilting.variables)]
+    left_out = constant_columns(sample, models, covariates)
+    while True:
+        source = make_source(sample, name, request, tuple(left_out))
+        more = columns_to_leave_out(patients, ReplyGate(source.designs, policy).sent, models)
+        if set(more) <= set(left_out):
+            return table, source
+        left_out = list(dict.fromkeys(left_out + more))
+
+
+def empty_cells(sample: Sample) -> list[str]:
+    """The arms that a site lacks, and the subgroups that it lacks in any other arm."""
+    arms = crosstab(sample, [sample.study.treatment])
+    found = arms.names(arms.counts == 0)
+    for table in structural_tables(sample):
+        has_arm = np.repeat(arms.counts > 0, len(table.counts) // len(arms.counts))
+        found += table.names((table.counts == 0) & has_arm)
+    return found
+
+
+def _rows_to_keep(patients: Patients) -> Mask:
+    """Not those of a structural cell that is thin, or in which no outcome can be used."""
+    sample, outcomes = patients.sample, patients.sample.outcomes
+    tables = [table for _, table in crosstabs(sample, sample.analysis.structural.terms)]
+    groups = [np.ones(len(sample.counts), dtype=bool), *rules.outcome_groups(sample)]
+    keep = groups[0].copy()
+    while True:
+        before = keep.sum()
+        keep &= ~ends_early(sample if keep.all() else sample.only(keep))[sample.arm.astype(np.intp)]
+        for table in tables:
+            thin = [patients.is_thin(patients.per_cell(table, keep & rows)) for rows in groups]
+            unobserved = np.bincount(table.cell, keep & outcomes.known, len(table.counts)) == 0
+            keep &= ~np.any([*thin, unobserved], axis=0)[table.cell]
+        if keep.sum() in (0, before):
+            return keep
+
+
+def _thin_levels(patients: Patients, columns: Sequence[str]) -> dict[str, tuple[Floats, int]]:
+    """For each factor with thin levels: their positions, and that of its commonest level."""
+    found = {}
+    for column in (name for name in columns if is_categorical(patients.sample, Factor(name))):
+        counts = patients.per_cell(crosstab(patients.sample, [column]))
+        if (thin := patients.is_thin(counts)).any():
+            found[column] = np.flatnonzero(thin) * 1.0, int(counts.argmax())
+    return found
+
+
+def _merged(columns: Columns, merges: Mapping[str, tuple[Floats, int]]) -> Columns:
+    changed = {
+        name: np.where(np.isin(columns[name], thin), commonest, columns[name])
+        for name, (thin, commonest) in merges.items()
+    }
+    return {**columns, **changed}
+
+
+@dataclass(frozen=True, eq=False)
+class Described:
+    """The target's rows as its request describes them, and the columns that it leaves out."""
+
+    sample: Sample
+    left_out: tuple[str, ...] = ()
+
+
+def trim_target(sample: Sample, policy: PolicyTable, sent: Request | None) -> Described:
+    """For the request alone: the target fits all its data. A request that was `sent` stands."""
+    tilting = sample.analysis.tilting
+    if not (sample.analysis.is_penalised and sample.study.needs_tilting):
+        return Described(sample)
+    if sent and sent.guards:
+        count = "clusters" if sent.guards.counts_clusters else "rows"
+        policy = policy.model_copy(update={"min_cell": sent.guards.min_cell, "count": count})
+    merges = _thin_levels(Patients(sample, policy), tilting.variables)
+    sample = replace(sample, columns=_merged(sample.columns, merges)) if merges else sample
+    if sent:
+        return Described(sample, sent.left_out)
+    patients, models = Patients(sample, policy), [tilting, sample.study.profile(tilting.variables)]
+    left_out = constant_columns(sample, models, tilting.variables)
+    while True:
+        model = tilting.without(left_out)
+        more = columns_to_leave_out(patients, {"tilting": (model, sample.basis(model))}, models)
+        if set(more) <= set(left_out):
+            return Described(sample, tuple(left_out))
+        left_out = list(dict.fromkeys(left_out + more))
