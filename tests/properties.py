@@ -3,6 +3,10 @@
 Point estimates may depend on the bootstrap's draws in two ways only: the draws decide which sources
 an estimator uses, and fed_adaptive weighs the sites by their bootstrap covariances. So estimators
 are compared where they use the same sites, and fed_adaptive where its replicates are the same too.
+
+Penalised adjustment has two exceptions. Which columns a site leaves out can depend on their order,
+and on where a variable's zero lies, so results are compared where the same ones were left out. And
+a prior counts for more beside weighted rows than beside repeated ones.
 """
 
 import warnings
@@ -102,6 +106,8 @@ def _compare(one, other, same_draws, unit=1):
         assert one is other or not same_draws, "only one of the two has a result"
         return False
     first, second = one._findings, other._findings
+    if _left_out(first) != _left_out(second):
+        return False
     assert ("target_only" in first.estimates) == ("target_only" in second.estimates)
     assert [group.rows for group in first.subgroups] == [group.rows for group in second.subgroups]
     same_draws = same_draws and _losses(first) == _losses(second)
@@ -122,6 +128,10 @@ def _compare(one, other, same_draws, unit=1):
     return compared
 
 
+def _left_out(findings):
+    return {site.name: set(site.left_out) for site in findings.sites}
+
+
 def _losses(findings):
     fits = [(name, one.failed_replicates) for name, one in findings.estimates.items()]
     return [(site.status, site.failed_replicates) for site in findings.sites], fits[:1]
@@ -133,7 +143,7 @@ def _weights_are_repeats(drawn):
     Missing covariates are an exception: an indicator is fitted only if enough patients carry it.
     """
     frame, keys = drawn.sites["home"], drawn.keys | {"primary": "target_only", "min_sources": 0}
-    if (frame.w % 1).any() or "target_data" in keys or "missing_covariates" in keys:
+    if (frame.w % 1).any() or {"target_data", "missing_covariates", "adjustment"} & set(keys):
         return False
     keys |= {"sample_weights": "w", "estimators": ["target_only"], "bootstrap": {"replicates": 2}}
     policy = OPEN | {"max_parameter_share": 100}

@@ -32,6 +32,8 @@ def draw(seed):
     random = np.random.default_rng(seed)
     kind = random.choice(list(KINDS))
     keys = _study(random, kind)
+    if seed % 5 in (2, 3):
+        keys |= {"exchange": "summary", "adjustment": "penalised"}
     count = 1 + random.choice([1, 1, 2, 3])
     sites = {
         name: _site(random, keys, kind, random.choice(SIZES[random.integers(5) :]))

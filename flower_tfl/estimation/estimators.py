@@ -1,15 +1,17 @@
 """The estimators: each solves M(β) = its own right-hand side. See `study/estimator_table.py`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
 from typing import Literal, final
 
 import numpy as np
 
-from flower_tfl.estimation.borrowing.adaptive import Borrowing, make_prior
+from flower_tfl.estimation.borrowing.adaptive import Borrowing, Prior, make_prior
+from flower_tfl.estimation.borrowing.linear_scale import UNSEEN, linear_estimates
 from flower_tfl.estimation.borrowing.one_step import OneStep
 from flower_tfl.estimation.findings.failures import Failures
+from flower_tfl.estimation.penalised.sides import Side
 from flower_tfl.estimation.samples.sample import MOST_LOST, Sample
 from flower_tfl.estimation.selection import Verdict, select_sources
 from flower_tfl.estimation.structural import Structural
@@ -37,6 +39,8 @@ class Parts:
     predict        g*, some of those sources' mean prediction for the target's rows in every arm
     W              the target's, in the full data
     is_erratic     the target's replicates are no guide to its error: a cell is tiny, or they swing
+    sides          under penalised adjustment, what fed_adaptive has from each site
+    partial        the sources that answered only a part, and so are in none of P, untilted_P and G
     """
 
     target: str
@@ -48,6 +52,8 @@ class Parts:
     W: Floats
     outcome_sd: float
     is_erratic: bool
+    sides: Mapping[str, Side] = field(default_factory=dict)
+    partial: Collection[str] = ()
 
 
 @final
@@ -95,17 +101,21 @@ class Estimation:
         self.rows = rows
         self.structural, self.parts, self.target = structural, parts, parts.target
         self.analysis, self.failures = structural.sample.analysis, Failures()
-        self.sources = tuple(m for m in parts.size if m != self.target and parts.size[m] > 0)
+        self.answered = tuple(m for m in parts.size if m != self.target and parts.size[m] > 0)
+        self.sources = tuple(m for m in self.answered if m not in parts.partial)
 
     def sources_of(self, recipe: Recipe) -> Sources:
         if recipe.sources != "selected":
             return self.sources if recipe.sources == "all" else ()
-        usable = {Equation.TRANSPORTED: self.parts.G, Equation.EACH_SITE: self.site_estimates}
-        selected = (m for m in self.sources if self.verdicts[m].selected)
-        found = tuple(m for m in selected if m in usable.get(recipe.equation, self.sources))
-        if recipe.equation is Equation.EACH_SITE and not found and not self.is_stable:
-            return tuple(m for m in self.sources if m in self.site_estimates)
-        return found
+        selected = tuple(m for m in self.sources if self.verdicts[m].selected)
+        if recipe.equation is Equation.AUGMENTED:
+            return selected
+        if recipe.equation is Equation.TRANSPORTED:
+            return tuple(m for m in selected if m in self.parts.G)
+        rejected = set(self.sources) - set(selected)  # a partial answer has no test
+        usable = tuple(m for m in self.answered if m in self.site_estimates)
+        found = tuple(m for m in usable if m not in rejected)
+        return found if found or self.is_stable else usable
 
     def solve(self, task: str, recipe: Recipe, sets: Sequence[Sources]) -> dict[Sources, Solved]:
         """An estimator on each of some sets of sources, where it has an answer."""
@@ -157,6 +167,8 @@ class Estimation:
     @cached_property
     def site_estimates(self) -> dict[str, Uncertain]:
         """y_m, a source's own estimate for the target's patients: M(β) = G(ψ_m) + P_m."""
+        if self.analysis.is_penalised:
+            return {m: y for m, y in self._on_linear_scale.items() if m != self.target}
         sides = {m: G_m + self.parts.P[m] for m, G_m in self.parts.G.items() if m != self.target}
         solve = partial(self.structural.solve, "Solving for each source", sides)
         solved = self.failures.attempt("the sources' own estimates", solve) or {}
@@ -165,6 +177,14 @@ class Estimation:
             for m, y in solved.items()
             if y.has_interval and np.trace(y.covariance) < (UNINFORMATIVE * self.scale) ** 2
         }
+
+    @cached_property
+    def _on_linear_scale(self) -> dict[str, Uncertain]:
+        if not self.parts.sides.keys() - {self.target}:
+            return {}
+        sides = {m: side for m, side in self.parts.sides.items() if self.parts.size[m] > 0}
+        solve = partial(linear_estimates, self.structural, sides, self._prior)
+        return self.failures.attempt("the sources' own estimates", solve) or {} if sides else {}
 
     @property
     def is_stable(self) -> bool:
@@ -180,28 +200,39 @@ class Estimation:
         return 0.5 if self.analysis.has_ratios else self.parts.outcome_sd / 4
 
     def adaptive(self, sources: Sources, bias: float) -> Solved | None:
-        part: TargetPart = "own_fit" if self.is_stable else "one_step"
-        if self.parts.size[self.target] == 0 or self.analysis.study.target_data == "covariates":
-            part = "nothing"
-        y_1 = (
-            self.own
-            if part == "own_fit"
-            else self._stand_in(sources)
-            if part == "one_step"
-            else None
-        )
+        part, y_1 = self._own_part(sources)
         if part == "one_step" and y_1 is None:
             return None
         posterior = self._borrowing.posterior(sources, y_1, bias)
+        unseen = np.trace(posterior.theta.covariance) > (UNSEEN * self.scale) ** 2 / 10 / len(
+            sources
+        )
+        if self.analysis.is_penalised and unseen:  # no site has some arm or subgroup
+            return None
         weights = dict(zip([self.target, *sources], posterior.shares, strict=True))
         lost = max(one.lost for one in (y_1, *map(self.site_estimates.get, sources)) if one)
         return Solved(posterior.theta, weights, lost, posterior.between_site_sds, part)
 
+    def _own_part(self, sources: Sources) -> tuple[TargetPart, Uncertain | None]:
+        """y_1, and what it is."""
+        if self.parts.size[self.target] == 0 or self.analysis.study.target_data == "covariates":
+            return "nothing", None
+        if self.is_stable:
+            return "own_fit", self.own
+        if not self.analysis.is_penalised:
+            return "one_step", self._stand_in(sources)
+        y_1 = self._on_linear_scale.get(self.target)
+        return "own_fit" if y_1 else "nothing", y_1
+
     @cached_property
     def _borrowing(self) -> Borrowing:
-        sample, sources = self.structural.sample, self.sources_of(RECIPES["fed_adaptive"])
-        prior = make_prior(sample.by_arm(self.structural.eta.columns), sample.shares, self.scale)
-        return Borrowing(prior, {m: self.site_estimates[m] for m in sources})
+        sources = self.sources_of(RECIPES["fed_adaptive"])
+        return Borrowing(self._prior, {m: self.site_estimates[m] for m in sources})
+
+    @cached_property
+    def _prior(self) -> Prior:
+        sample = self.structural.sample
+        return make_prior(sample.by_arm(self.structural.eta.columns), sample.shares, self.scale)
 
     @cached_property
     def _stand_in(self) -> Callable[[Sources], Uncertain | None]:

@@ -17,21 +17,26 @@ def lacking_cautions(sample: Sample) -> list[Reason]:
     return [reason("lacks_covariate", *sample.lacking)] if sample.lacking else []
 
 
-def tilted_designs(sample: Sample, name: str, request: Request) -> tuple[Designs, Floats]:
+def tilted_designs(
+    sample: Sample, name: str, request: Request, left_out: tuple[str, ...] = ()
+) -> tuple[Designs, Floats]:
     """A source's designs, and the share of its rows that have each tilting column.
 
     A row without a value counts at the target's mean, so that the others are tilted to it.
     """
-    model = sample.analysis.tilting
-    if request.means is None or sample.indicators is None:
-        return make_designs(sample, name), np.ones(len(model.names))
+    model = sample.analysis.tilting.without({*left_out, *request.left_out})
+    if request.means is None:
+        return make_designs(sample, name, left_out), np.ones(len(model.names))
+    if sample.indicators is None:
+        return make_designs(sample, name, left_out, {"tilting": model}), np.ones(len(model.names))
     absent = np.broadcast_to(np.nan, len(sample.shares))
     columns = {**sample.columns, **dict.fromkeys(request.lacking, absent)}
-    t, R = replace(sample, columns=columns).unfilled(model), request.means.values[0][:, None]
+    t, R = replace(sample, columns=columns).unfilled(model), request.means.of(model.names)[:1].T
     filled = made_like(t, len(t), lambda rows: np.where(np.isnan(t[:, rows]), R, t[:, rows]))
     gaps = np.isnan(t)
     seen = np.where(~gaps @ sample.counts > 0, 1 - gaps @ sample.shares, 0)
-    return make_designs(sample, name, tilting=orthonormalise(filled, sample.shares)), seen
+    basis = orthonormalise(filled, sample.shares)
+    return make_designs(sample, name, left_out, {"tilting": model}, tilting=basis), seen
 
 
 def to_match(R: Floats, seen: Floats) -> Floats:

@@ -5,6 +5,7 @@ from typing import final
 
 from flower_tfl.data.table import Table
 from flower_tfl.estimation.findings.subgroups import Bins
+from flower_tfl.estimation.penalised.sides import Contribution
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.structural import Structural
 from flower_tfl.numerics.arrays import Floats, Mask
@@ -39,12 +40,14 @@ class OwnFit:
 @dataclass(frozen=True, eq=False)
 class Target:
     """
-    R          the tilting columns' means, in every replicate
+    R          the request's means, in every replicate
     W          in the full data; 0 where an outcome cannot be used
     tallies    the rows that the report counts, as for a source
     own        None if its data allow no fit of its own, and then `obstacle` says why
     subgroups  by each modifier, for the effects; `bins` are finer, for checking the model
     notes      the table's, as they may be published
+    as_sent    its rows as the request describes them, with any thin level merged
+    contribution  under penalised adjustment, its answer as if it were a source
     """
 
     name: str
@@ -62,6 +65,8 @@ class Target:
     bins: list[Bins]
     notes: list[str]
     cautions: tuple[Reason, ...]
+    as_sent: Sample
+    contribution: Contribution | None = None
 
     @property
     def study(self) -> Study:

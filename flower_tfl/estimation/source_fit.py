@@ -8,9 +8,10 @@ from flower_tfl.estimation.estimability.data_checks import vet_propensity
 from flower_tfl.estimation.estimability.outcome_model import OutcomeModel, identify
 from flower_tfl.estimation.estimability.overlap import blame
 from flower_tfl.estimation.missing_covariates import lacking_cautions, tilted_designs, to_match
+from flower_tfl.estimation.penalised.ridge_models import RidgeFit
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.estimation.site_fit import SiteFit, Tilt, fit_site
+from flower_tfl.estimation.site_fit import GLM, Adjustment, SiteFit, Tilt, fit_site
 from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.protocol.messages import Request
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
@@ -25,12 +26,13 @@ class Source:
     """
     R     the means to match, in the data and in each replicate sent; None if nothing is tilted
     seen  the share of the site's rows that have each tilting column
+    asked the columns of the request's means, of which the site may leave some out
     """
 
-    name: str
     designs: Designs
     R: Floats | None
     seen: Floats
+    asked: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,27 +50,37 @@ class SourceFit:
         return self.fits[TILTED].tilt if TILTED in self.fits else None
 
 
-def make_source(sample: Sample, name: str, request: Request) -> Source:
-    designs, seen = tilted_designs(sample, name, request)
-    R = None if request.means is None else to_match(request.means.values, seen)
-    return Source(name, designs, R, seen)
+def make_source(
+    sample: Sample, name: str, request: Request, left_out: tuple[str, ...] = ()
+) -> Source:
+    designs, seen = tilted_designs(sample, name, request, left_out)
+    if request.means is None:
+        return Source(designs, None, seen)
+    R = to_match(request.means.of(designs.models["tilting"].names), seen)
+    return Source(designs, R, seen, request.means.columns)
 
 
-def fit_source(site: Designs, c: Floats, R: Floats | None, full: Fits | None = None) -> Fits:
+def fit_source(
+    site: Designs,
+    c: Floats,
+    R: Floats | None,
+    full: Fits | None = None,
+    adjustment: Adjustment = GLM,
+) -> Fits:
     """Replicates start from the `full` data's fits."""
     starts, fits = full or {}, {}
     if R is None or site.sample.analysis.needs_untilted:
-        fits[UNTILTED] = fit_site(site, c, start=starts.get(UNTILTED))
+        fits[UNTILTED] = fit_site(site, c, start=starts.get(UNTILTED), adjustment=adjustment)
     if R is not None:
-        fits[TILTED] = fit_site(site, c, R, starts.get(TILTED), fits.get(UNTILTED))
+        fits[TILTED] = fit_site(site, c, R, starts.get(TILTED), fits.get(UNTILTED), adjustment)
     return fits
 
 
-def fit_full_data(source: Source) -> SourceFit:
+def fit_full_data(source: Source, adjustment: Adjustment) -> SourceFit:
     """Raises Refusal if W, π or ρ cannot be estimated."""
     site, sample = source.designs, source.designs.sample
     R = None if source.R is None else source.R[:1]
-    fits = fit_source(site, sample.shares[None], R)
+    fits = fit_source(site, sample.shares[None], R, adjustment=adjustment)
     shared = next(iter(fits.values()))
     if shared.follow_up and not shared.follow_up.solved[0]:
         raise Refusal(reason("model_failed", "follow_up"))
@@ -88,6 +100,9 @@ def with_outcome_model(fit: SourceFit, withheld: Reason | None) -> SourceFit:
         raise Refusal(reason("model_failed", "outcome"))
     if not site.sample.study.needs_outcome_models:
         return fit
+    if not withheld and isinstance(fit.fits[TILTED].psi, RidgeFit):  # which predicts for any row
+        no_relations = np.zeros((0, len(site.models["outcome"].names)))
+        return replace(fit, outcome_model=OutcomeModel(site, no_relations))
     found = withheld or identify(site, fit.fits[TILTED])
     if isinstance(found, OutcomeModel):
         return replace(fit, outcome_model=found)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from flower_tfl.estimation.adjustments import adjustment_of
 from flower_tfl.estimation.estimability.data_checks import (
     clipped_rows,
     ends_early,
@@ -10,9 +11,13 @@ from flower_tfl.estimation.estimability.data_checks import (
     propensity_scores,
     vet_propensity,
 )
+from flower_tfl.estimation.findings.events import has_infinite_ratio
 from flower_tfl.estimation.findings.model_check import bin_contrasts
 from flower_tfl.estimation.findings.subgroups import Bins, everyone
-from flower_tfl.estimation.follow_up import FollowUp, fit_follow_up
+from flower_tfl.estimation.follow_up import FollowUp
+from flower_tfl.estimation.penalised.augmentation import PenalisedFit
+from flower_tfl.estimation.penalised.own_fit import contribution, own_side, with_outcome_noise
+from flower_tfl.estimation.penalised.sides import Contribution
 from flower_tfl.estimation.prepared_target import OwnFit
 from flower_tfl.estimation.samples.cells import crosstabs
 from flower_tfl.estimation.samples.designs import Designs, make_designs
@@ -27,20 +32,71 @@ from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
 from flower_tfl.protocol.reasons import Reason, Refusal, reason, together
 
 
-def fit_target(sample: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
-    """Or why there is none. The target can still ask: its outcomes are in no request."""
+def fit_target(
+    sample: Sample, name: str, bins: list[Bins]
+) -> tuple[OwnFit | Reason, Contribution | None]:
+    """Its own fit, or why there is none; and under penalised adjustment, what it can say anyway.
+
+    The target can ask without a fit, since its outcomes are in no request.
+    """
     if sample.study.target_data == "covariates":
-        return reason("no_outcomes")
+        return reason("no_outcomes"), None
+    if sample.analysis.is_penalised:
+        return _fit_penalised(sample, name, bins)
+    return _obstacle(sample) or _fit_glms(sample, name, bins), None
+
+
+def _obstacle(sample: Sample) -> Reason | None:
     if obstacles := nothing_to_fit(sample):
         return obstacles[0]
+    model = sample.analysis.structural
+    if not len(redundant := sample.basis(model).redundant):
+        return None
+    tables = (table for _, table in crosstabs(sample, model.terms))
+    empty = [cell for table in tables for cell in table.names(table.counts == 0)]
+    return reason("empty_cell", *empty or [model.names[index] for index in redundant])
+
+
+def _fit_penalised(
+    sample: Sample, name: str, bins: list[Bins]
+) -> tuple[OwnFit | Reason, Contribution | None]:
+    usable = sample.outcomes.known & ~ends_early(sample)[sample.arm.astype(np.intp)]
+    obstacle = _obstacle(sample)
+    if obstacle and not usable.any():
+        return obstacle, None
+    site = make_designs(sample, name)
+    fit = fit_site(site, sample.shares[None], adjustment=adjustment_of(sample.analysis))
+    assert isinstance(fit, PenalisedFit)
+    if not finite_rows(fit.P)[0]:
+        return reason("model_failed", "outcome"), None
+    own = own_side(site, fit, bin_contrasts(sample, bins))
+    unobserved = [
+        cell
+        for one in fit.tables
+        for cell in one.names(np.bincount(one.cell, usable, len(one.counts)) < np.sign(one.counts))
+    ]
+    if obstacle or unobserved:
+        return obstacle or reason("empty_cell", *unobserved), contribution(own)
+    P, side = with_outcome_noise(own)
+    G, df = side[:, : P.shape[1]] - P, df_of_clusters(sample.clusters)
+    if has_infinite_ratio(sample):
+        G[:] = np.nan  # the prior would make a number of it
+    fitted = OwnFit(
+        P=Uncertain(P, max_df=df),
+        G=Uncertain(G, max_df=df),
+        undetermined=(),
+        bin_effects=Uncertain(side[:, P.shape[1] :], max_df=df),
+        inflation=1,
+        propensity_scores=propensity_scores(site, fit.propensity),
+        clipped=clipped_rows(site, fit.propensity),
+        cautions=vet_propensity(site, fit.propensity),
+    )
+    return fitted, contribution(own)
+
+
+def _fit_glms(sample: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
     outcome = sample.every_arm_basis(sample.study.model("outcome", name))
     target = make_designs(sample, name, outcome=outcome.head(len(sample.shares)))
-    if len(redundant := target.bases["structural"].redundant):
-        tables = (table for _, table in crosstabs(sample, target.models["structural"].terms))
-        empty = [cell for table in tables for cell in table.names(table.counts == 0)]
-        return reason(
-            "empty_cell", *empty or [target.models["structural"].names[i] for i in redundant]
-        )
     full = fit_site(target, sample.shares[None])
     try:
         cautions = vet_propensity(target, full.propensity)
@@ -81,9 +137,10 @@ def follow_up_of(sample: Sample, name: str) -> tuple[Floats, FollowUp | None]:
     fit = None
     if sample.analysis.follow_up:
         model = sample.study.model("follow_up", name)
-        fit = fit_follow_up(
-            Designs(sample, {"follow_up": model}, {"follow_up": sample.basis(model)}),
+        fit = adjustment_of(sample.analysis).follow_up(
+            Designs(name, sample, {"follow_up": model}, {"follow_up": sample.basis(model)}),
             sample.shares[None],
+            None,
         )
     usable = ~ends_early(sample)[sample.arm.astype(np.intp)]
     return usable * (fit.W[0] if fit else 1.0), fit

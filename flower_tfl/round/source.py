@@ -4,16 +4,18 @@ from dataclasses import replace
 
 from flower_tfl.data.order import in_canonical_order
 from flower_tfl.data.table import Table
-from flower_tfl.estimation.exchanges.registry import EXCHANGES
+from flower_tfl.estimation.adjustments import adjustment_of
+from flower_tfl.estimation.exchanges.registry import exchange_of
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, Stages
 from flower_tfl.estimation.samples.memory_needed import is_large, within_memory
-from flower_tfl.estimation.source_fit import fit_full_data, make_source, with_outcome_model
+from flower_tfl.estimation.source_fit import fit_full_data, with_outcome_model
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.privacy import rules
 from flower_tfl.privacy.missing_values import site_sample
 from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.privacy.reply import Cleared, release_reply
 from flower_tfl.privacy.reply_rules import ReplyGate
+from flower_tfl.privacy.trimming import trim_source
 from flower_tfl.protocol.messages import Request
 from flower_tfl.study.site_file import PolicyTable
 
@@ -39,16 +41,17 @@ def answer_request(
         sample = within_memory(site_sample(study, table, policy, seed, compute), table.place)
 
         stages.begin("designs")
-        source = make_source(replace(sample, on_rows=stages.on_rows), name, request)
+        sample = replace(sample, on_rows=stages.on_rows)
+        table, source = trim_source(sample, table, name, request, policy)
 
         stages.begin("disclosure rules")
         gate = ReplyGate(source.designs, policy)
         gate.check_data(source.R)
 
         stages.begin("models")
-        fit = fit_full_data(source)
+        fit = fit_full_data(source, adjustment_of(sample.analysis, gate.allows_with))
         gate.check_weights(fit)
         fit = with_outcome_model(fit, withheld=gate.withholds_coefficients(fit.tilt))
 
         stages.begin("uncertainty")
-        return release_reply(gate, table, fit, EXCHANGES[study.exchange].compute(fit, gate))
+        return release_reply(gate, table, fit, exchange_of(study).compute(fit, gate))

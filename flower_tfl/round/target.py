@@ -1,5 +1,7 @@
 """The paper's Step 1: the target fits its own data, and makes the request."""
 
+from dataclasses import replace
+
 from flower_tfl.data.order import in_canonical_order
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError
@@ -23,6 +25,7 @@ from flower_tfl.privacy.patients import Patients
 from flower_tfl.privacy.refusing import refusal_for, refuse_if_any
 from flower_tfl.privacy.request import cleared_to_ask, release_request
 from flower_tfl.privacy.result_rules import release_notes
+from flower_tfl.privacy.trimming import trim_target
 from flower_tfl.protocol.messages import Request
 from flower_tfl.protocol.reasons import Reason, Refusal
 from flower_tfl.study.plan import Study
@@ -51,11 +54,10 @@ def prepare_target(
         refuse_if_any(rules.size_objections(table.rows, 1, policy))
     with one_blas_thread():
         sample = site_sample(study, table, policy, seed, compute)
-        sample = as_it_was(sample, sent, table.place) if sent else sample
+        sample = as_it_was(sample, sent, policy, table.place) if sent else sample
         try:
-            patients = Patients(within_memory(sample, "its data", as_target=True), policy)
-            sample = patients.sample if sent else cleared_to_ask(patients)
-            return _fit_and_ask(sample, patients, table, name, sent)
+            sample = within_memory(sample, "its data", as_target=True)
+            return _fit_and_ask(sample, table, name, policy, sent)
         except Refusal:
             raise
         except InputError as error:
@@ -63,23 +65,26 @@ def prepare_target(
 
 
 def _fit_and_ask(
-    sample: Sample, patients: Patients, table: Table, name: str, sent: Request | None
+    sample: Sample, table: Table, name: str, policy: PolicyTable, sent: Request | None
 ) -> Target:
-    study = sample.study
+    described = trim_target(sample, policy, sent)
+    sample = sample if sent else cleared_to_ask(sample, described, policy)
+    study, patients = sample.study, Patients(sample, policy)
     modifiers = [one for one in sample.analysis.structural.variables if one != study.treatment]
     structural = make_structural(sample.of_columns(modifiers, table))
     check_structural(structural)
     bins = make_bins(sample, patients.too_few)
-    own = fit_target(sample, name, bins)
+    own, contribution = fit_target(sample, name, bins)
     W, follow_up = follow_up_of(sample, name)
     if isinstance(own, Reason) and (why := why_it_cannot_ask(sample, own, W)):
         raise refusal_for(why, patients).told_as("target_unusable")
-    R = tilting_means(sample) if study.needs_tilting else None
+    as_sent = replace(sample, columns=described.sample.columns)
+    R = tilting_means(as_sent, described.left_out) if study.needs_tilting else None
     return Target(
         name=name,
         table=table,
-        policy=patients.policy,
-        request=sent or release_request(sample, name, patients, R),
+        policy=policy,
+        request=sent or release_request(sample, described, name, policy, R),
         sample=sample,
         structural=structural,
         R=R,
@@ -89,6 +94,8 @@ def _fit_and_ask(
         obstacle=own if isinstance(own, Reason) else None,
         subgroups=[subgroups(sample, one, patients.too_few) for one in study.effect_modifiers],
         bins=bins,
-        notes=release_notes(table, patients.policy),
+        as_sent=as_sent,
+        contribution=contribution,
+        notes=release_notes(table, policy),
         cautions=(*(() if isinstance(own, Reason) else own.cautions), *lacking_cautions(sample)),
     )

@@ -80,9 +80,7 @@ class Influence:
 
     def jacobian(self, without: Mask) -> Floats:
         """J = ∂s/∂R, for the means but the intercept's, from all rows but some."""
-        t = self.site.bases["tilting"]
-        slope = _slope(self.site, self.fit, self.influence_weights * (self.residuals * ~without))
-        return slope @ t.project(np.eye(len(t.centre)))[1:, 1:].T
+        return jacobian(self.site, self.fit, self.influence_weights * (self.residuals * ~without))
 
 
 def influence(site: Designs, fit: SiteFit) -> Influence:
@@ -109,6 +107,12 @@ def on_what_is_sent(found: Influence, full: SourceFit) -> Floats:
     """(q, m): each row's direct influence on ψ_m if that is sent, and otherwise on P_m."""
     terms = len(found.site.eta)
     return found.direct[terms:] if full.outcome_model else found.direct[:terms]
+
+
+def jacobian(site: Designs, fit: SiteFit, by_weight: Floats) -> Floats:
+    """∂s/∂R for the means but the intercept's, from ∂s / ∂log ρ (q, m)."""
+    t = site.bases["tilting"]
+    return _slope(site, fit, by_weight) @ t.project(np.eye(len(t.centre)))[1:, 1:].T
 
 
 def _centred(site: Designs, fit: SiteFit) -> Floats:

@@ -1,9 +1,10 @@
 """What an exchange is. `registry.py` lists them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
+from flower_tfl.estimation.penalised.sides import Side
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.site_fit import Tilt
 from flower_tfl.estimation.source_fit import SourceFit
@@ -31,21 +32,30 @@ class Computed:
 
     arrays   P_m and ψ_m under the reply's names, with a row for the data and each replicate sent
     exposed  whether they show the influence of one patient, or cluster, who stands out
+    cell_sizes, dispersion  under penalised adjustment, what they are worth
     """
 
     arrays: dict[str, Floats]
     exposed: bool
     summary: Summary | None = None
     cautions: tuple[Reason, ...] = ()
+    cell_sizes: dict[str, float] | None = None
+    dispersion: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Received:
-    """P_m with ρ and without, and G(ψ_m), by source, paired with the target's replicates."""
+    """P_m with ρ and without, and G(ψ_m), by source, paired with the target's replicates.
+
+    They are of the sources that answered the whole question, and not of the `partial` ones. Under
+    penalised adjustment, `sides` are for fed_adaptive, from every site with an outcome model.
+    """
 
     P: dict[str, Uncertain]
     untilted_P: dict[str, Uncertain]
     G: dict[str, Uncertain]
+    sides: dict[str, Side] = field(default_factory=dict)
+    partial: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
@@ -63,5 +73,6 @@ def coefficients_by_model(
     found: dict[Model, dict[str, Floats]] = {}
     for site, answer in answers.items():
         if psi := answer.outcome_coefficients:
-            found.setdefault(target.study.model("outcome", site), {})[site] = psi.values
+            model = target.study.model("outcome", site)
+            found.setdefault(model, {})[site] = psi.of(model.names)
     return found

@@ -10,8 +10,9 @@ import numpy as np
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.estimation.estimability.outcome_model import broken_relations, relation_names
 from flower_tfl.estimation.estimators import Parts, Sources
-from flower_tfl.estimation.exchanges.registry import EXCHANGES
+from flower_tfl.estimation.exchanges.registry import exchange_of
 from flower_tfl.estimation.findings.events import has_tiny_cells
+from flower_tfl.estimation.penalised.variance import has_large_cells
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.families import IDENTITY, LOGIT
@@ -45,7 +46,7 @@ def gather_parts(target: Target, answers: Mapping[str, Answer]) -> Parts:
         np.full((study.bootstrap.replicates + 1, target.structural.eta.rank), np.nan)
     )
     P_1, G_1 = (target.own.P, target.own.G) if target.own else (nothing, nothing)
-    received = EXCHANGES[study.exchange].receive(target, answers)
+    received = exchange_of(study).receive(target, answers)
     predict = _predictor(target, answers)
     return Parts(
         target=own,
@@ -56,9 +57,16 @@ def gather_parts(target: Target, answers: Mapping[str, Answer]) -> Parts:
         predict=predict,
         W=target.W,
         outcome_sd=_outcome_sd(target, answers, predict),
-        is_erratic=has_tiny_cells(target.sample)
-        or bool(target.own and target.own.inflation > WILD),
+        is_erratic=_is_erratic(target),
+        sides=received.sides,
+        partial=received.partial,
     )
+
+
+def _is_erratic(target: Target) -> bool:
+    if target.sample.analysis.is_penalised:
+        return not has_large_cells(target.sample)
+    return has_tiny_cells(target.sample) or bool(target.own and target.own.inflation > WILD)
 
 
 def _predictor(target: Target, answers: Mapping[str, Answer]) -> Callable[[Sources], Floats]:
@@ -72,7 +80,8 @@ def _predictor(target: Target, answers: Mapping[str, Answer]) -> Callable[[Sourc
     def of(site: str) -> Floats:
         psi = answers[site].outcome_coefficients
         assert psi is not None
-        predictor = psi.values[0] @ design(sample.study.model("outcome", site))
+        model = sample.study.model("outcome", site)
+        predictor = psi.of(model.names)[0] @ design(model)
         # A prediction at the very edge of its range would leave the target no room to differ.
         edge = np.inf if family is IDENTITY else EDGE
         return family.mean(

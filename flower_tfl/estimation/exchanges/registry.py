@@ -1,10 +1,17 @@
 """The exchanges, by the study's key `exchange`."""
 
-from flower_tfl.estimation.exchanges import replicates, summary
+from flower_tfl.estimation.exchanges import partial_answers, replicates, summary
 from flower_tfl.estimation.exchanges.interface import Exchange
+from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import ExchangeName
 
 EXCHANGES: dict[ExchangeName, Exchange] = {
     "replicates": Exchange(replicates.compute, replicates.receive),
     "summary": Exchange(summary.compute, summary.receive),
 }
+
+
+def exchange_of(study: Study) -> Exchange:
+    if study.adjustment == "penalised":
+        return Exchange(partial_answers.compute, partial_answers.receive)
+    return EXCHANGES[study.exchange]

@@ -46,7 +46,7 @@ def compute(full: SourceFit, rules: DisclosureRules) -> Computed:
     sample = site.sample
     if rules.needs_continuous_weights(full):
         sample = sample.with_continuous_weights()
-    task = f"Fitting {full.source.name}"
+    task = f"Fitting {site.name}"
     arrays = sample.in_single_precision().replicate(task, block, site.width)
     fate = arrays.pop(TILT_FATE, None)
     for key in reversed(full.fits):

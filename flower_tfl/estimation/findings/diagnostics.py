@@ -138,7 +138,7 @@ def covariate_shifts(
     target: Target, answers: Mapping[str, Answer]
 ) -> tuple[list[str], dict[str, Shift]]:
     """Each source's means less the target's, in the target's SDs, before and after tilting."""
-    sample, study = target.sample, target.study
+    sample, study = target.as_sent, target.study
     variables = study.model("tilting").variables
     profiles = {site: answer.profile for site, answer in answers.items() if answer.profile}
     if not profiles or not variables:
@@ -156,14 +156,16 @@ def covariate_shifts(
     ]
     mean, variance = (np.hstack(arrays)[0] for arrays in zip(*moments, strict=True))
     is_level = np.array([parts[index][0].is_level for index in shown])
-    shifts = {}
+    names, shifts = [study.profile(variables).names[index] for index in shown], {}
+    was_sent = np.array([name not in target.request.left_out for name in names])
     for site, profile in profiles.items():
-        before, after = profile.values[:, shown]
+        before, after = profile.of(names, np.nan)
         # For a level that the target lacks, the SD is pooled with the source's.
         spread = np.where(is_level & (variance == 0), before * (1 - before) / 2, variance)
         lacking = [*sample.lacking, *answers[site].lacking]
         spread = spread * [parts[index][0].factor.column not in lacking for index in shown]
+        spread = spread * (was_sent & np.isfinite(before))
         shifts[site] = Shift(
             before=_in_sds(before - mean, spread), after=_in_sds(after - mean, spread)
         )
-    return [study.profile(variables).names[index] for index in shown], shifts
+    return names, shifts

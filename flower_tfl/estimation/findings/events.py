@@ -69,6 +69,12 @@ def without_events(sample: Sample) -> Notice | None:
     return None
 
 
+def has_infinite_ratio(sample: Sample) -> bool:
+    """Whether an arm, or a subgroup's arm, has a mean outcome at which the link is infinite."""
+    found, link = without_events(sample), sample.analysis.link.link_name
+    return found is not None and (link == "logit" or (link, found.values["which"]) == ("log", "no"))
+
+
 def _subgroups(sample: Sample) -> list[list[str]]:
     return [
         [name] for name in sample.study.effect_modifiers if is_categorical(sample, Factor(name))

@@ -38,9 +38,17 @@ def check_model(target: Target, own: Uncertain) -> list[ModelCheck]:
 
     members = np.sum(sample.by_arm(np.maximum(contrasts, 0)), axis=0)
 
+    slopes = None
+    if sample.analysis.is_penalised:  # β's replicates are to first order, so these must be too
+        weights = np.tile(sample.shares, len(sample.analysis.arms))
+        slopes = eta * (weights * link.variance(link.mean(beta[0] @ eta))) @ contrasts.T
+
     def block(positions: slice, c: Floats) -> dict[str, Floats]:
         shares = c @ members.T
-        modelled = G(sample, c, link, beta[positions], eta, contrasts)
+        at = beta[positions] if slopes is None else np.tile(beta[0], (len(c), 1))
+        modelled = G(sample, c, link, at, eta, contrasts)
+        if slopes is not None:
+            modelled += (beta[positions] - beta[0]) @ slopes
         return {"modelled": modelled, "shares": np.where(shares > 0, shares, np.nan)}
 
     arrays = sample.replicate("Checking the model", block)

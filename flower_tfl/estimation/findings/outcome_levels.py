@@ -10,6 +10,7 @@ import numpy as np
 
 from flower_tfl.estimation.estimators import Parts
 from flower_tfl.estimation.findings.notices import Notice, notice
+from flower_tfl.estimation.penalised.sides import smoothed_level
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.numerics.inference import critical_value
 
@@ -55,6 +56,10 @@ def _mean_outcomes(target: Target, parts: Parts) -> dict[str, tuple[float, float
         if (side := G + parts.P[site]).has_interval:
             arms = len(sample.analysis.arms)
             found[site] = side.value[0] / arms, math.sqrt(side.covariance[0, 0]) / arms
+    for site in sorted(parts.sides.keys() & set(parts.partial)):
+        part, kind = parts.sides[site], sample.analysis.kind
+        variance = kind.family.variance(np.array(smoothed_level(target.structural, [part])))
+        found[site] = part.level, math.sqrt(part.dispersion * variance / part.size)
     return found
 
 

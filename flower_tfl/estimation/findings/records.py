@@ -141,6 +141,7 @@ class SiteRecord(Record):
 
     `differences` are its overall effects less the target's, one for each arm but the control, and
     `difference` is the clearest of them. Format 2 has only `difference`, as the mean over arms.
+    Under penalised adjustment, `left_out` are the columns and cells that its message omits.
     """
 
     name: str
@@ -161,6 +162,8 @@ class SiteRecord(Record):
     shift: Shift | None = None
     tallies: dict[str, int | None] = {}
     largest_weight: float | None = None
+    left_out: list[str] = []
+    is_partial: bool = False
 
     @property
     def by_arm(self) -> list[Interval]:

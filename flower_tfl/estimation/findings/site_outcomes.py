@@ -36,6 +36,7 @@ def target_site(target: Target) -> Explained:
         if sample.weight is not None
         else sample.rows,
         tallies={key: int(sample.counts @ rows) for key, rows in target.tallies.items()},
+        left_out=list(target.request.left_out),
         failed_replicates=target.own and (target.own.G + target.own.P).lost,
     )
     said = [notice("said", what=one) for one in (*target.notes, *target.cautions)]
@@ -61,11 +62,13 @@ def answering_site(
     supplied = (parts.P, parts.untilted_P, estimation.site_estimates)
     differences, p_value = list[Interval](), None
     own, theirs = estimation.own, estimation.site_estimates.get(name)
-    if own and theirs and (gap := theirs - own).has_interval:
+    is_blind = name in parts.sides and parts.sides[name].unseen.any()
+    if own and theirs and not is_blind and (gap := theirs - own).has_interval:
         compare = partial(_compare, gap, overall)
         part = f"the comparison of {name!r} with the target"
         differences, p_value = estimation.failures.attempt(part, compare) or ([], None)
     selected, why = _verdict(estimation.analysis, verdict)
+    why = notice("partial_answer") if name in parts.partial else why
     site = SiteRecord(
         name=name,
         status="selected" if selected else "excluded",
@@ -83,6 +86,8 @@ def answering_site(
         shift=shift,
         tallies={key: None if one.fewer_than else one.value for key, one in answer.tallies.items()},
         largest_weight=answer.largest_weight,
+        left_out=list(answer.left_out),
+        is_partial=name in parts.partial,
     )
     return site, [why, *_notes(name, answer, estimation, selected)]
 

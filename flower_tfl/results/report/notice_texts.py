@@ -52,6 +52,8 @@ _SITES = {
     "unknown_sites": "The study has models for {sites:quoted}, and no such site took part.",
     "at_source": "Source {site!r}: {what}",
     "at_target": "Target: {what}",
+    "partial_answer": "Answered part of the question, so it is not tested, and serves only "
+    "fed_adaptive.",
     "said": "{what}",
     "refused": "{why:explained}",
 }
