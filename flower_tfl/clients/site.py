@@ -13,6 +13,7 @@ from flower_tfl.data.readers.read import Data
 from flower_tfl.data.table import Table
 from flower_tfl.data.zero_weights import rows_with_weight
 from flower_tfl.errors import InputError, printable
+from flower_tfl.estimation.findings.penalised_offer import offer, penalising_mends
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, showing_progress
 from flower_tfl.privacy import rules
@@ -23,6 +24,7 @@ from flower_tfl.privacy.secret import derive_seed, load_secret, rehearsal_seed
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.results.report.advice import explain_locally
+from flower_tfl.results.report.notice_texts import say
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.round.source import answer_request
 from flower_tfl.round.target import prepare_target
@@ -158,7 +160,9 @@ def as_target(
 
 
 def cannot_ask(refusal: Refusal, table: Table, name: str, study: Study) -> str:
-    return f"{table.place}: {name!r} cannot be the target. {explain_locally(refusal, study)}"
+    way = map(say, offer(study, for_target=penalising_mends(refusal.cause, study)))
+    said = " ".join([explain_locally(refusal, study), *way])
+    return f"{table.place}: {name!r} cannot be the target. {said}"
 
 
 def log_request(site: Site, target: Target) -> None:

@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 
 from flower_tfl.errors import AnalysisError, counted
+from flower_tfl.estimation.findings.penalised_offer import offer, sources_lost
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.protocol.messages import Reply, Silence
-from flower_tfl.results.report.notice_texts import put_into_words, say
+from flower_tfl.results.report.notice_texts import put_into_words, say, some_of
 from flower_tfl.results.result import Result
 from flower_tfl.round.combine import combine
 from flower_tfl.round.replies import TooFewAnswers
@@ -13,13 +14,18 @@ from flower_tfl.round.replies import TooFewAnswers
 
 def analyse(target: Target, outcomes: Iterable[Reply | Silence]) -> Result:
     """Combine the round's replies, and put the findings into words."""
+    study, outcomes = target.study, list(outcomes)
     try:
-        findings, primary = put_into_words(combine(target, outcomes)), target.study.primary
+        findings, primary = put_into_words(combine(target, outcomes)), study.primary
     except TooFewAnswers as few:
+        alike: dict[str, list[str]] = {}
+        for site, (why,) in few.absent:
+            alike.setdefault(f"{site.status}. {say(why)}", []).append(site.name)
+        lines = [f"{some_of(names)}: {text}" for text, names in alike.items()]
+        lines += map(say, offer(study, sources_lost(outcomes, study)))
         raise AnalysisError(
             f"{counted(few.answers, 'source')} gave a usable answer, and the study needs "
-            f"{target.study.min_sources} (min_sources)."
-            + "".join(f"\n  {site.name}: {site.status}. {say(why)}" for site, (why,) in few.absent)
+            f"{study.min_sources} (min_sources)." + "".join(f"\n  {line}" for line in lines)
         ) from None
     if not findings.estimates:
         causes = {why: name for name, why in reversed(findings.unanswered.items())}
@@ -27,5 +33,6 @@ def analyse(target: Target, outcomes: Iterable[Reply | Silence]) -> Result:
         raise AnalysisError(
             f"no estimator has an answer for the target {target.name!r}."
             + "".join(f" For {name}, {why}" for why, name in reversed(causes.items()))
+            + "".join(f" {say(one)}" for one in offer(study, sources_lost(outcomes, study)))
         )
     return Result(findings)

@@ -239,6 +239,7 @@ def sites(findings: Findings) -> pd.DataFrame:
                 "notes": " ".join(site.notes),
                 **_incompleteness(findings, site),
                 **_differences_by_arm(findings, site),
+                "left_out": ", ".join(site.left_out),
             }
         )
     counts = dict.fromkeys(["n", "n_dropped", "failed_replicates", "clusters"], "Int64")

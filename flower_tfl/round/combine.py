@@ -6,7 +6,7 @@ from flower_tfl.estimation.estimators import Estimation
 from flower_tfl.estimation.exchanges.received import gather_parts
 from flower_tfl.estimation.findings.gathering import estimate_all, gather_findings
 from flower_tfl.estimation.findings.notices import DraftFindings
-from flower_tfl.estimation.findings.result_warnings import gather_warnings
+from flower_tfl.estimation.findings.result_warnings import gather_warnings, ways_to_gain
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.privacy.result_rules import release_result, thin_estimates
@@ -20,9 +20,10 @@ def combine(target: Target, outcomes: Iterable[Reply | Silence]) -> DraftFinding
     answers = usable_answers(target, ordered)
     with one_blas_thread():
         estimation = Estimation(target.sample, target.structural, gather_parts(target, answers))
-        estimates = estimate_all(target, estimation)
+        estimates = estimate_all(target, answers, estimation)
         findings, about_sites = gather_findings(target, ordered, answers, estimates)
         findings = release_result(findings, target)
         fits, unanswered = estimates.fits, estimates.unanswered
         warnings = gather_warnings(findings, target, answers, estimation, fits, unanswered)
-        return DraftFindings(findings, warnings + thin_estimates(target), unanswered, about_sites)
+        warnings += [*thin_estimates(target), *ways_to_gain(findings, target, ordered)]
+        return DraftFindings(findings, warnings, unanswered, about_sites)

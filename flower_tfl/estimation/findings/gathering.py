@@ -41,7 +41,9 @@ class Estimates:
     effects: Effects
 
 
-def estimate_all(target: Target, estimation: Estimation) -> Estimates:
+def estimate_all(
+    target: Target, answers: Mapping[str, Answer], estimation: Estimation
+) -> Estimates:
     """An estimator that fails costs only itself."""
     recipes, attempt = estimation.analysis.recipes, estimation.failures.attempt
     solved = {name: attempt(name, partial(_solve, estimation, name)) for name in recipes}
@@ -51,7 +53,11 @@ def estimate_all(target: Target, estimation: Estimation) -> Estimates:
     tried = {name: attempt(name, partial(effects.estimate, name)) for name in fits}
     records = {name: one for name, one in tried.items() if one}
     fits = {name: fits[name] for name in records}
-    unanswered = {n: why_unanswered(n, target, estimation, fits) for n in recipes if n not in fits}
+    unanswered = {
+        name: why_unanswered(name, target, answers, estimation, fits)
+        for name in recipes
+        if name not in fits
+    }
     return Estimates(estimation, fits, unanswered, records, biased, effects)
 
 

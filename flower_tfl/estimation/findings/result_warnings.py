@@ -8,33 +8,49 @@ from flower_tfl.estimation.estimators import Estimation, Solved
 from flower_tfl.estimation.findings.events import sparse_events, without_events
 from flower_tfl.estimation.findings.notices import Notice, notice
 from flower_tfl.estimation.findings.outcome_levels import gross_differences
+from flower_tfl.estimation.findings.penalised_offer import offer, sources_lost
 from flower_tfl.estimation.findings.records import Findings, SiteRecord
 from flower_tfl.estimation.findings.site_outcomes import why_not_borrowed
+from flower_tfl.estimation.findings.unseen import unseen_everywhere
 from flower_tfl.estimation.findings.weighting import about_own_fit
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.sample import MOST_LOST
 from flower_tfl.numerics.arrays import finite_rows
 from flower_tfl.numerics.uncertain import Uncertain
-from flower_tfl.protocol.messages import Answer
+from flower_tfl.protocol.messages import Answer, Reply, Silence
+from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.study.estimator_table import RECIPES, Equation, Estimator
 from flower_tfl.study.factors import Factor
 
 FEW_CLUSTERS = 30
 FEW_SOURCES = 5
 HEAVY_WEIGHT = 20
+MOST_TOLD_SINGLY = 3
+FAR = 2
+"""In the target's SDs. Case mix seldom leaves such a gap after tilting, and other units do."""
 FEW_REPLICATES = 100
 REPLICATES_PER_TERM = 10
 
 Fits = Mapping[Estimator, Solved]
 
 
-def why_unanswered(name: Estimator, target: Target, estimation: Estimation, fits: Fits) -> Notice:
+def why_unanswered(
+    name: Estimator,
+    target: Target,
+    answers: Mapping[str, Answer],
+    estimation: Estimation,
+    fits: Fits,
+) -> Notice:
     """One cause gives one notice, whichever estimators it stops."""
     equation = RECIPES[name].equation
     if error := estimation.failures.errors.get(name):
         return notice("estimator_failed", error=error)
     if equation is not Equation.AUGMENTED and not estimation.sources_of(RECIPES[name]):
         return notice("nothing_to_borrow")
+    if equation is Equation.EACH_SITE and estimation.analysis.is_penalised:
+        used = [answers[site] for site in estimation.sources_of(RECIPES[name])]
+        if unseen := unseen_everywhere(target, used, estimation.parts.size[target.name] > 0):
+            return notice("unseen_everywhere", names=unseen)
     instead = [
         notice(f"{one}_answers") for one in ("fed_adaptive", "fed_transport") if one in fits
     ][:1]
@@ -98,6 +114,22 @@ def gather_warnings(
     ]
 
 
+def ways_to_gain(
+    findings: Findings, target: Target, outcomes: Sequence[Reply | Silence]
+) -> Iterator[Notice]:
+    """The keys under which more of the sites' data would count."""
+    study, own = findings.study, target.own
+    is_unfit = (
+        findings.diagnostics.unstable_interval
+        or bool(own and own.undetermined)
+        or bool(target.obstacle and target.obstacle.code == "propensity_separation")
+    )
+    yield from offer(study, sources_lost(outcomes, study), is_unfit)
+    partial = sum(site.is_partial for site in findings.sites)
+    if partial and study.primary not in ("fed_adaptive", "target_only"):
+        yield notice("partial_unused", count=partial, primary=study.primary, study=study)
+
+
 def _leaves_its_range(findings: Findings) -> bool:
     """With a link other than its family's own, a fitted risk can pass 0 or 1."""
     kind, primary = findings.analysis.kind, findings.estimates.get(findings.study.primary)
@@ -112,10 +144,9 @@ def _about_sites(findings: Findings, answers: Mapping[str, Answer]) -> Iterator[
             fate = "awaited review" if status == "pending" else status.replace("_", " ")
             yield notice("absent", count=len(names), asked=len(sites) - 1, fate=fate, sites=names)
     yield from _differing_effects(sites, findings.analysis.arms)
-    for name, answer in answers.items():
-        for caution in answer.cautions:
-            if caution.code in ("partial_separation", "lacks_covariate"):
-                yield notice("at_source", site=name, what=caution)
+    yield from _cautions(answers)
+    if findings.analysis.is_penalised:
+        yield from _far_from_the_target(findings)
     if names := [site.name for site in sites if site.tallies.get("bounded", 0) != 0]:
         yield notice("bounded_weights", sites=names)
     if study.horizon is not None and study.sample_weights is None:
@@ -124,6 +155,33 @@ def _about_sites(findings: Findings, answers: Mapping[str, Answer]) -> Iterator[
             yield notice("heavy_censoring", sites=heavy, most=HEAVY_WEIGHT)
     if names := [site.name for site in sites if (site.clusters or FEW_CLUSTERS) < FEW_CLUSTERS]:
         yield notice("few_clusters", least=FEW_CLUSTERS, sites=names)
+
+
+def _cautions(answers: Mapping[str, Answer]) -> Iterator[Notice]:
+    """Each kind once, if many sources give it."""
+    for code in ("partial_separation", "lacks_covariate"):
+        said: dict[str, Reason] = {
+            site: why for site, one in answers.items() for why in one.cautions if why.code == code
+        }
+        if len(said) <= MOST_TOLD_SINGLY:
+            yield from (notice("at_source", site=site, what=why) for site, why in said.items())
+        else:
+            names = (name for why in said.values() for name in why.names)
+            yield notice("at_sources", sites=list(said), what=reason(code, *names))
+
+
+def _far_from_the_target(findings: Findings) -> Iterator[Notice]:
+    """A ridge tilt always exists, so no refusal shows that a source records in other units."""
+    far = [
+        (site.name, term)
+        for site in findings.sites
+        if site.shift
+        for term, gap in zip(findings.shift_terms, site.shift.after, strict=True)
+        if abs(gap or 0) > FAR
+    ]
+    if far:
+        sites, terms = (list(dict.fromkeys(names)) for names in zip(*far, strict=True))
+        yield notice("far_after_tilting", sites=sites, terms=terms, most=FAR)
 
 
 def _differing_effects(sites: list[SiteRecord], arms: Sequence[str]) -> Iterator[Notice]:
@@ -155,6 +213,8 @@ def _about_estimators(target: Target, estimation: Estimation, fits: Fits) -> Ite
             losses.setdefault((fit.lost, fit.theta.has_interval), []).append(name)
     for (lost, has_interval), names in losses.items():
         code = "many_lost" if has_interval else "most_lost"
+        if estimation.analysis.is_penalised:  # no model is refitted, so no scheme would help
+            code = "many_out_of_range" if has_interval else "most_out_of_range"
         yield notice(code, lost=lost, total=total, names=names, advice=advice)
     if adaptive := fits.get("fed_adaptive"):
         sources = len(adaptive.weights) - 1
@@ -206,7 +266,8 @@ def about_target(
     if target.request.means and (hidden := (~finite_rows(target.request.means.values)).sum()):
         notes.append(notice("masked_means", count=int(hidden)))
     if target.obstacle and not combined and study.target_data == "all":
-        notes.append(notice("will_need_sources", why=target.obstacle))
+        advice = [notice("make_it_primary")] * (study.primary != "fed_adaptive")
+        notes.append(notice("will_need_sources", why=target.obstacle, advice=advice))
     yield from (notice("at_target", what=note) for note in notes)
     terms = sample.analysis.structural.terms
     crossed = {f.column for term in terms if Factor(study.treatment) in term for f in term}

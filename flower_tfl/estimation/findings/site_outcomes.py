@@ -103,9 +103,8 @@ def _verdict(analysis: Analysis, verdict: Verdict | None) -> tuple[bool, Notice]
     if analysis.study.selection.rule == "none":
         return True, notice("always_kept")
     if verdict.p_value is None:
-        return verdict.selected, notice(
-            "target_not_estimable" if verdict.selected else "untestable"
-        )
+        untestable = "no_test" if analysis.is_penalised else "untestable"
+        return verdict.selected, notice("target_not_estimable" if verdict.selected else untestable)
     return verdict.selected, notice("passed" if verdict.selected else "rejected", p=verdict.p_value)
 
 

@@ -37,7 +37,9 @@ def about_own_fit(target: Target, own: Uncertain | None) -> Iterator[Notice]:
     if len(terms) >= MANY_TERMS or max(gaps.values(), default=0) > max(UNBALANCED, by_chance):
         yield notice("imbalance", count=len(terms), limit=BALANCED, terms=terms)
     if has_unstable_interval(target, own):
-        yield notice("unstable_interval")
+        yield notice(
+            "near_the_edge" if target.sample.analysis.is_penalised else "unstable_interval"
+        )
 
 
 def has_unstable_interval(target: Target, own: Uncertain | None) -> bool:

@@ -19,8 +19,11 @@ def explain(why: Reason, study: Study) -> str:
     """What a site said, and what can be done about it. One edit of the study covers all of it."""
     parts, free = [], list[str]()
     for one in why.each:
-        parts += [text_of(one), *_advice(one, study)]
-        free += _may_be_untilted(one, study)
+        if study.adjustment == "penalised":
+            parts += [text_of(one, is_penalised=True), *_advice_when_penalised(one, study)]
+        else:
+            parts += [text_of(one), *_advice(one, study)]
+            free += _may_be_untilted(one, study)
     return " ".join([*dict.fromkeys(parts), *_untilt(free, study), *_counting(why, study)])
 
 
@@ -37,6 +40,25 @@ def explain_locally(refusal: Refusal, study: Study) -> str:
         )
         parts.append(f"At this site it would be enough to put under [caps]: {'; '.join(lines)}.")
     return " ".join(parts)
+
+
+def lines_for_penalised(study: Study) -> str:
+    """Every line of the study that must change, for partial answers to count."""
+    lines = ['adjustment = "penalised"', *['exchange = "summary"'] * (study.exchange != "summary")]
+    return " and ".join(filter(None, [*lines, lines_for_adaptive(study)]))
+
+
+def lines_for_adaptive(study: Study) -> str:
+    lines = ['primary = "fed_adaptive"'] * (study.primary != "fed_adaptive")
+    if "fed_adaptive" not in study.estimators:
+        lines.append(f"estimators = {json.dumps([*study.estimators, 'fed_adaptive'])}")
+    return " and ".join(lines)
+
+
+def _advice_when_penalised(why: Reason, study: Study) -> list[str]:
+    """The site has left out what it could, so no smaller model or other scheme would help."""
+    has_remedy = why.code in ("dominance", "concentrated_weights", "bad_request")
+    return _advice(why, study) if has_remedy else []
 
 
 def _advice(why: Reason, study: Study) -> list[str]:

@@ -7,8 +7,10 @@ from flower_tfl.errors import counted, quoted
 from flower_tfl.estimation.findings.notices import DraftFindings, Notice
 from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.results.report.advice import explain
+from flower_tfl.results.report.advice import explain, lines_for_adaptive, lines_for_penalised
 from flower_tfl.results.report.reason_texts import text_of
+
+MOST_NAMED, NAMED_OF_MANY = 20, 6
 
 _SITES = {
     "is_target": "The population that the estimates are for.",
@@ -16,6 +18,7 @@ _SITES = {
     "always_kept": "Answered. The study keeps every source.",
     "untestable": "The selection test cannot be made: too few bootstrap replicates succeeded both "
     "there and at the target.",
+    "no_test": "The selection test cannot be made: the difference has no standard error.",
     "target_not_estimable": "Answered. It is not tested, since the target's own models are not "
     "estimable.",
     "used_anyway": "fed_adaptive uses it all the same: no source passed the selection test, and "
@@ -51,6 +54,19 @@ _SITES = {
     "follow-up there ends just short of the horizon, take a slightly shorter one.",
     "unknown_sites": "The study has models for {sites:quoted}, and no such site took part.",
     "at_source": "Source {site!r}: {what}",
+    "at_sources": "At each of {sites:sites}, for one or more of the terms named: {what}",
+    "far_after_tilting": "After tilting, the mean of {terms:quoted} at {sites:sites} is still over "
+    "{most} standard deviations from the target's, so what is borrowed from there rests on "
+    "extrapolation. Check that it is recorded in the target's units and coding.",
+    "partial_unused": "{count:#source} answered only part of the question, and {primary} cannot "
+    "use such answers. To use them, set {study:adaptive}.",
+    "try_penalised": "Penalised adjustment may help.{gains} To use it, set {study:penalised}. That "
+    "changes the analysis plan, and fed_adaptive assumes that the sites are exchangeable.",
+    "sources_could_count": "Under the paper's GLMs, {count:#source} gave no answer or no outcome "
+    "model because of thin, extreme or unbalanced data. With ridge models, a source that is large "
+    "enough for its own policy answers the part that it can.",
+    "target_could_fit": "Ridge models bear more terms than the target's GLMs do, and its request "
+    "leaves out any column that its policy would not release.",
     "at_target": "Target: {what}",
     "partial_answer": "Answered part of the question, so it is not tested, and serves only "
     "fed_adaptive.",
@@ -61,6 +77,9 @@ _NO_ANSWER = {
     "no_answer": "No estimate from {names:listed}: {why}",
     "nothing_to_borrow": "the target's own data give no interval, and no source's outcome model "
     "can be used instead. The table of sites says why not.",
+    "unseen_everywhere": "neither the target nor any source that it can use has outcomes to give "
+    "for {names:quoted}, so nothing determines the effect there. Add a source that has such "
+    "patients, or take that arm or modifier out of the study.",
     "no_own_fit": "the effect is not estimable from the target's data alone. {why}{instead}",
     "ratio_unbounded": "at the target, {where}, so the ratio is 0 or infinite.{instead}",
     "without_events": "{which} patient in the {group} {cells:quoted} has an event",
@@ -84,13 +103,18 @@ _ESTIMATES = {
     "interval may be wrong.{advice}",
     "most_lost": "{lost} of {total} bootstrap replicates failed for {names:listed}, so there is "
     "no interval.{advice}",
+    "many_out_of_range": "For {names:listed}, {lost} of the {total} draws that give the interval "
+    "put some mean outside its possible range, as happens with very few events, so the interval "
+    "may be wrong.",
+    "most_out_of_range": "For {names:listed}, {lost} of the {total} draws that would give the "
+    "interval put some mean outside its possible range, so there is no interval.",
     "unstable_sources": "In fed_adaptive, a source's own estimate failed in many of the {total} "
-    "bootstrap replicates ({sources:listed}). Its variance comes from the remaining replicates "
+    "bootstrap replicates ({sources:some}). Its variance comes from the remaining replicates "
     "and may be too small, which would give the source too much weight.{advice}",
     "unchecked": "fed_adaptive's estimate uses no outcome from the target. It is a prediction "
     "from the sources for patients like the target's, and its interval is a prediction interval.",
     "few_sources": "With {count:#source}, the between-site SD is determined mostly by its prior, "
-    "and so does fed_adaptive's interval.",
+    "and so is fed_adaptive's interval.",
     "try_bayesian": 'Try scheme = "bayesian".',
     "indirect_selection": "For some sources, the selection test compared their augmentation term "
     "(the weighted mean residual) with the target's, because the coefficients that it usually "
@@ -125,13 +149,16 @@ _DATA = {
     "resamples, as it does with extreme weights, or with many terms for its patients or events. "
     "The intervals of target_only and of the paper's estimators are unreliable, so no gain in "
     "precision is claimed against them.",
+    "near_the_edge": "Unstable interval: its own mean outcome in some arm or subgroup is too "
+    "uncertain, for how near it lies to the end of its range. The intervals of target_only and of "
+    "the paper's estimators are unreliable, so no gain in precision is claimed against them.",
     "few_events": "Sparse events: fewer than {least} {what} in all, so the intervals of "
     "estimators that rely on the site's own outcomes (target_only, fed_bs) can be much too narrow.",
     "few_non_events": "Fewer than {least} patients{followed} are without the event, so the "
     "intervals of estimators that rely on the site's own outcomes are unreliable.",
     "will_need_sources": "The effect is not estimable from its data alone. {why} Only fed_adaptive "
-    "can "
-    'give an estimate, from the sources: set primary = "fed_adaptive" before asking them.',
+    "can give an estimate, from the sources.{advice}",
+    "make_it_primary": 'Before asking them, set primary = "fed_adaptive".',
     "small_groups": "Fewer than {least} patients are in {cells:quoted}, so intervals that involve "
     "them are unreliable.",
     "sparse_cells": "Sparse events: fewer than {least} {what} in {cells:quoted}, so intervals that "
@@ -149,8 +176,16 @@ class _Wording(Formatter):
         if isinstance(value, Reason):
             return text_of(value)
         match format_spec:
-            case "quoted" | "sites":
-                return quoted(value, 40 if format_spec == "sites" else 8)
+            case "quoted":
+                return quoted(value)
+            case "sites":
+                return quoted(value, MOST_NAMED if len(value) <= MOST_NAMED else NAMED_OF_MANY)
+            case "some":
+                return some_of(value)
+            case "penalised":
+                return lines_for_penalised(value)
+            case "adaptive":
+                return lines_for_adaptive(value)
             case "listed":
                 return ", ".join(value)
             case "p":
@@ -160,6 +195,13 @@ class _Wording(Formatter):
         if format_spec.startswith("#"):
             return counted(value, format_spec[1:])
         return format(value, format_spec)
+
+
+def some_of(names: list[str]) -> str:
+    """All of them, unless they are many."""
+    if len(names) <= MOST_NAMED:
+        return ", ".join(names)
+    return f"{', '.join(names[:NAMED_OF_MANY])} and {len(names) - NAMED_OF_MANY:,} more"
 
 
 def say(notice: Notice) -> str:

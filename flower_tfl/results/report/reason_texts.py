@@ -19,7 +19,7 @@ REFUSALS = {
     "share of the rows (max_parameter_share, a third by default).",
     "small_arm_or_outcome": "Too few patients in {names} for the site's policy (min_cell).",
     "small_cells": "Too few patients in {names} for the site's policy (min_cell).",
-    "low_effective_n": "Its patients differ so much from the target's that, after tilting, the "
+    "low_effective_n": "It has so few patients like the target's that, after tilting, the "
     "effective sample size is below the site's policy (min_effective_n).",
     "dominance": "One patient's value of {names} is such an outlier that the site's sums would "
     "disclose it (max_dominance). If it is a mistake, correct it.",
@@ -52,7 +52,7 @@ REFUSALS = {
     "beyond_follow_up": "Follow-up ends, by censoring, before the horizon: {names}. Check that the "
     "site's times are in the horizon's units. If they are, only a shorter horizon can include it.",
     "constant_outcome": "The outcome {names} is the same for every patient.",
-    "few_clusters": "Fewer than 5 clusters of {names}, too few for the bootstrap to estimate a "
+    "few_clusters": "Fewer than 5 clusters of {names}, too few to estimate a "
     "variance. If its patients are independent, as within a single hospital, the site can give "
     "each a value of their own in that column.",
     "propensity_separation": "The propensity model separates the arms completely, chiefly by "
@@ -75,6 +75,16 @@ REFUSALS = {
     # Faults
     "bad_request": "The site could not accept the request. The details are in its own log.",
     "internal_error": "An error occurred at the site. The details are in its own log.",
+}
+
+# A site has by then left out all that it can, and is tilted no further than its policy allows.
+WHEN_PENALISED = {
+    "too_few_rows": "Too few rows for even the smallest model, once any thin arm or subgroup is "
+    "set aside: the site's policy caps parameters at a share of the rows (max_parameter_share).",
+    "low_effective_n": "Too few patients for the site's policy (min_effective_n), even without "
+    "tilting.",
+    "concentrated_weights": "Even without tilting, its weighted patients amount to an effective "
+    "sample size below the site's policy (min_effective_n).",
 }
 
 CAUTIONS = {
@@ -115,6 +125,7 @@ LOCAL_WARNINGS = {
 }
 
 
-def text_of(why: Reason) -> str:
+def text_of(why: Reason, is_penalised: bool = False) -> str:
     texts = REFUSALS | CAUTIONS | OBSTACLES | LOCAL_WARNINGS
+    texts |= WHEN_PENALISED if is_penalised else {}
     return " ".join(texts[one.code].format(names=quoted(one.names, MOST_NAMES)) for one in why.each)
