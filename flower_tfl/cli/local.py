@@ -191,10 +191,11 @@ def check(
     site_column: SiteColumn = None,
     target: TargetName = None,
 ) -> None:
-    """Tell a site what is wrong or risky, and what its policy would refuse. Nothing is sent.
+    """Tell a site what is wrong or risky, and what its policy would refuse or trim.
 
-    STUDY may be a request file, and then tilting to the target is checked too. Without DATA, it
-    tells what a site would send. With --site-column and --target, it checks every site in DATA.
+    Nothing is sent. STUDY may be a request file, and then tilting to the target is checked too.
+    Without DATA, it tells what a site would send. With --site-column and --target, it checks every
+    site in DATA.
     """
     from flower_tfl.cli.network_check import review_sites
     from flower_tfl.cli.site_check import review

@@ -8,8 +8,10 @@ from flower_tfl.data.checks.missingness import keys_allowing_missing
 from flower_tfl.data.messages_by_site import told_once
 from flower_tfl.data.readers.read import Data
 from flower_tfl.data.split import Split, inspect_sites
-from flower_tfl.errors import InputError, counted
+from flower_tfl.errors import InputError, counted, quoted
+from flower_tfl.estimation.findings.penalised_offer import offer
 from flower_tfl.protocol.messages import Request
+from flower_tfl.results.report.notice_texts import say
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import SiteFile
 
@@ -44,24 +46,53 @@ class SitesReview:
         risks = {name: one.risks for name, one in self.sites.items() if not one.refusals}
         lines += as_section("The data do not fit the study", self.split.errors)
         lines += as_section("Sites that would decline", refusals)
-        lines += as_section("Worth a look", self.split.notes + told_once(risks))
+        lines += as_section("What sites would trim", self._trimming())
+        lines += as_section("Worth a look", self.split.notes + told_once(risks) + self._offer())
         if not self.obstacles:
             able = sum(not one.refusals for one in self.sites.values()) - 1
             sources = counted(len(self.sites) - 1, "source")
             lines += ["", f"The study can run, with {able} of {sources}. Nothing was sent."]
         return "\n".join(lines)
 
+    def _offer(self) -> list[str]:
+        """Unless the target's refusal has made it."""
+        if (own := self.sites.get(self.target)) and own.refusals:
+            return []
+        lost = sum(one.would_gain(self.study) for one in self.sites.values())
+        return list(map(say, offer(self.study, lost)))
+
+    def _trimming(self) -> list[str]:
+        """The target's in full, and the sources' in total: the table has each of those."""
+        own = self.sites.get(self.target)
+        lines = [f"At the target: {' '.join(own.trimming)}"] if own and own.trimming else []
+        if answers := [one for one in self.sites.values() if one.answer and one.trimming]:
+            used = sum(one.answer.rows for one in answers if one.answer)
+            rows = sum(self._rows(name) for name in self.sites if name != self.target)
+            lines.append(
+                f"The sources' answers would rest on {used:,} of their {counted(rows, 'row')}, "
+                f"and {sum(one.is_partial for one in answers)} of {len(answers)} would be partial, "
+                "serving only fed_adaptive. `check` on one site's file says why."
+            )
+        return lines
+
+    def _rows(self, name: str) -> int:
+        table = self.split.sites[name].table
+        return table.rows if table else 0
+
     def _table(self) -> list[str]:
         width, lines = max(map(len, ["Site", *self.sites])), []
         for name, found in self.sites.items():
-            site = self.split.sites[name]
             if found.errors:
                 verdict = "does not fit the study"
             elif name == self.target:
                 verdict = "cannot be the target" if found.refusals else "the target"
+            elif found.answer and found.is_partial:
+                aside = self._rows(name) - found.answer.rows
+                verdict = f"answers in part, without {quoted(found.answer.left_out)}"
+                verdict += f"; sets aside {counted(aside, 'row')}" if aside else ""
             else:
                 verdict = "would decline" if found.refusals else "can take part"
-            lines.append(f"{name:{width}}  {site.table.rows if site.table else 0:11,}  {verdict}")
+            lines.append(f"{name:{width}}  {self._rows(name):11,}  {verdict}")
         return [f"{'Site':{width}}  Usable rows", *lines] if lines else []
 
 

@@ -12,12 +12,15 @@ from flower_tfl.data.inspection import inspect_data, require_rows
 from flower_tfl.data.readers.read import Data
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError, counted, quoted
+from flower_tfl.estimation.adjustments import adjustment_of
 from flower_tfl.estimation.estimability.data_checks import (
     leading_terms,
+    nothing_to_fit,
     propensity_scores,
     vet_propensity,
 )
 from flower_tfl.estimation.findings.events import sparse_events
+from flower_tfl.estimation.findings.penalised_offer import offer, penalising_mends
 from flower_tfl.estimation.findings.result_warnings import FEW_CLUSTERS, about_target
 from flower_tfl.estimation.findings.weighting import poor_overlap
 from flower_tfl.estimation.samples.cells import crosstabs
@@ -31,10 +34,12 @@ from flower_tfl.privacy import rules
 from flower_tfl.privacy.missing_values import site_sample
 from flower_tfl.privacy.refusing import refusal_for
 from flower_tfl.privacy.reply_rules import ReplyGate
+from flower_tfl.privacy.trimming import trim_target
 from flower_tfl.protocol.codec import make_request
-from flower_tfl.protocol.messages import Request
+from flower_tfl.protocol.messages import Answer, Request
 from flower_tfl.protocol.reasons import Reason, Refusal
 from flower_tfl.protocol.values import Matrix
+from flower_tfl.results.report import trimming_text
 from flower_tfl.results.report.advice import explain_locally
 from flower_tfl.results.report.message_numbers import (
     BEHIND,
@@ -69,12 +74,23 @@ class Review:
     leaving: list[Block] = field(default_factory=list)
     request: Request | None = None
     """What the site would ask, if it was checked as the target."""
+    answer: Answer | None = None
+    is_partial: bool = False
+    trimming: list[str] = field(default_factory=list)
+    causes: list[Reason] = field(default_factory=list)
+    """Why a source would decline, or withhold its outcome model."""
+    advice: list[str] = field(default_factory=list)
+
+    def would_gain(self, study: Study) -> bool:
+        """From penalised adjustment."""
+        return bool(self.causes) and all(penalising_mends(why, study) for why in self.causes)
 
     def text(self) -> str:
         lines = list(self.opening)
         lines += as_section("The data do not fit the study", self.errors)
         lines += as_section("The site would decline", self.refusals)
-        lines += as_section("Worth a look", self.risks)
+        lines += as_section("What it would trim (for this site's eyes only)", self.trimming)
+        lines += as_section("Worth a look", self.risks + self.advice)
         if not self.errors and not self.refusals:
             lines += [line for block in self.leaving for line in as_lines(block)]
             lines += ["", "The site can take part. Nothing was sent."]
@@ -91,7 +107,8 @@ def review(
     plan = at_the_target(study) if as_target else study
     inspection = inspect_data(plan, data, settings.name, settings)
     if request is not None or not (keys := keys_allowing_missing(study, inspection.incomplete)):
-        return review_inspected(study, settings, inspection, request, as_target)
+        found = review_inspected(study, settings, inspection, request, as_target)
+        return replace(found, advice=list(map(say, offer(study, int(found.would_gain(study))))))
     # What the user would meet next, once the missing values are allowed.
     errors = inspection.details
     del inspection  # a large table is never held twice
@@ -117,7 +134,8 @@ def review_inspected(
         [f"Site {name!r}: {inspection.place}", f"Study fingerprint: {study.fingerprint}"]
     )
     found.errors += inspection.details
-    found.refusals += map(text_of, rules.study_objections(study, policy))
+    found.causes += rules.study_objections(study, policy)
+    found.refusals += map(text_of, found.causes)
     if (table := inspection.table) is None:
         return found
     found.opening.append(f"{counted(table.rows, 'usable row')}, of {table.rows + table.dropped:,}.")
@@ -134,7 +152,7 @@ def review_inspected(
         found.errors.append(str(refusal))
         return found
     if tiny := rules.size_objections(table.rows, 1 if as_target else 2, policy):
-        found.refusals += map(text_of, tiny)
+        found.refusals += [text_of(one, study.adjustment == "penalised") for one in tiny]
         return found
 
     with showing_progress(BATCHED) as compute:
@@ -148,6 +166,8 @@ def review_inspected(
         _review_designs(found, make_designs(sample, name), table, policy, told, as_target)
         if not found.refusals and not found.errors:
             _dry_run(found, sample, table, settings, request, as_target)
+        if found.answer and sample.analysis.is_penalised and not nothing_to_fit(sample):
+            _review_overlap(found, make_designs(sample, name))
     found.refusals = list(dict.fromkeys(found.refusals))
     return found
 
@@ -161,16 +181,18 @@ def _review_designs(
     as_target: bool,
 ) -> None:
     sample = designs.sample
-    if as_target:
+    if as_target or sample.analysis.is_penalised:  # only the dry run knows what trimming leaves
         found.risks += _design_risks(sample, table, designs, told, as_target)
         return
     gate = ReplyGate(designs, policy)
     objections = gate.objections_to_data()
     if fatal := [one for one in objections if one.code in _NOTHING_TO_FIT]:
+        found.causes += objections
         found.refusals += [_explained(one, gate) for one in fatal]
         return
     objections += gate.objections()
     objections = [one for one in objections if not one.names or not told.issuperset(one.names)]
+    found.causes += objections
     found.refusals += [_explained(one, gate) for one in objections]
     told.update(name for one in objections for name in one.names)
     found.risks += _design_risks(sample, table, designs, told, as_target)
@@ -190,8 +212,9 @@ def _design_risks(
     sample: Sample, table: Table, designs: Designs, told: set[str], as_target: bool
 ) -> list[str]:
     """`told` are the columns and cells that another message has dealt with."""
-    study, risks = sample.study, []
-    tilted = study.model("tilting").variables if study.needs_tilting and not as_target else ()
+    study, risks, by_glms = sample.study, [], not sample.analysis.is_penalised
+    is_matched = study.needs_tilting and by_glms and not as_target
+    tilted = study.model("tilting").variables if is_matched else ()
     explained = {name.partition("[")[0] for name in told} | set(sample.lacking)
     for (factor,), cells in crosstabs(sample, study.profile(study.adjusters).terms):
         if factor.column in sample.lacking:
@@ -207,6 +230,7 @@ def _design_risks(
                 risks[-1] += " It cannot be tilted to a target that has some."
         if (
             rare
+            and by_glms
             and study.bootstrap.scheme == "resample"
             and (as_target or sample.analysis.sends_replicates)
         ):
@@ -233,7 +257,7 @@ def _design_risks(
         risks.append(
             f"Only {counted(table.clusters or 0, 'cluster')}: intervals may be too narrow."
         )
-    return risks + ([] if as_target else list(map(say, sparse_events(sample))))
+    return risks + (list(map(say, sparse_events(sample))) if by_glms and not as_target else [])
 
 
 def _review_fits(found: Review, sample: Sample, designs: Designs) -> None:
@@ -242,6 +266,7 @@ def _review_fits(found: Review, sample: Sample, designs: Designs) -> None:
         found.risks += map(text_of, vet_propensity(designs, fit.propensity))
         found.risks += map(say, poor_overlap(sample, propensity_scores(designs, fit.propensity)))
     except Refusal as refusal:
+        found.causes.append(refusal.reason)
         found.refusals.append(text_of(refusal.reason))
     if not fit.psi.solution.regular[0]:
         names = leading_terms(designs.models["outcome"], fit.psi.standardised)
@@ -249,6 +274,12 @@ def _review_fits(found: Review, sample: Sample, designs: Designs) -> None:
             f"Separation in the outcome model: {quoted(names)} predicts the outcome perfectly for "
             "some patients."
         )
+
+
+def _review_overlap(found: Review, designs: Designs) -> None:
+    sample = designs.sample
+    pi = adjustment_of(sample.analysis).propensity(designs, sample.shares[None], None)
+    found.risks += map(say, poor_overlap(sample, propensity_scores(designs, pi)))
 
 
 def _dry_run(
@@ -266,14 +297,24 @@ def _dry_run(
         if as_target:
             target = prepare_target(study, table, name, policy, 0, sample.compute)
             found.request = target.request
+            if sample.analysis.is_penalised:
+                merged = trim_target(target.sample, policy, target.request).merged
+                found.trimming = trimming_text.of_target(merged, target.request.left_out)
             found.leaving += request_numbers(target.request, None)
             said = map(say, about_target(replace(target, notes=[])))  # those are told in full above
             found.risks += [text.removeprefix("Target: ") for text in said]
             return
         if request is None:
             found.opening.append("Tilting to the target is not checked: that needs its request.")
+            if sample.analysis.is_penalised:
+                found.opening[-1] += " An answer that omits only what the request does is whole."
             request = _request_of_a_twin(sample)
         cleared = answer_request(request, table, name, policy, 0, sample.compute)
+        found.answer = cleared.answer
+        found.causes += [why for why in cleared.answer.cautions if penalising_mends(why, study)]
+        if sample.analysis.is_penalised:
+            found.is_partial = trimming_text.is_partial(cleared.answer, request)
+            found.trimming = trimming_text.of_source(cleared.trimmed, cleared.answer, request)
         found.risks += map(text_of, [*cleared.answer.cautions, *cleared.warnings])
         rows = [[column, f"{count:,}"] for column, count in cleared.fewest.items()]
         found.leaving.append(Block("The columns behind them", [], ["", BEHIND], rows))
@@ -283,6 +324,7 @@ def _dry_run(
         if as_target:
             found.refusals.append(cannot_ask(refusal, table, name, study))
         else:
+            found.causes.append(refusal.reason)
             found.refusals.append(explain_locally(refusal, study))
     except InputError as error:
         found.refusals.append(str(error))

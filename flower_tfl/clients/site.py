@@ -26,6 +26,7 @@ from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.results.report.advice import explain_locally
 from flower_tfl.results.report.notice_texts import say
 from flower_tfl.results.report.reason_texts import text_of
+from flower_tfl.results.report.trimming_text import edits
 from flower_tfl.round.source import answer_request
 from flower_tfl.round.target import prepare_target
 from flower_tfl.study.plan import Study, at_the_target
@@ -227,7 +228,7 @@ def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATC
         with showing_progress(compute) as shown:
             cleared = answer_request(request, table, site.name, policy, seed, shown)
         reply = Reply(request.request_id, site.name, cleared.answer)
-        warnings = tuple(map(text_of, cleared.warnings))
+        warnings = (*map(text_of, cleared.warnings), *edits(cleared.trimmed))
         detail = " ".join([*warnings, _notes(table)]).strip()
         return DraftReply(request, reply, detail, cleared.fewest, warnings)
     except Refusal as refusal:

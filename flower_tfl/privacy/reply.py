@@ -1,6 +1,6 @@
 """What leaves a source: the only code that fills an answer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from flower_tfl.estimation.source_fit import PSI, SourceFit
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.privacy import rules
 from flower_tfl.privacy.reply_rules import ReplyGate
-from flower_tfl.privacy.trimming import empty_cells
+from flower_tfl.privacy.trimming import Trimmed, empty_cells
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.protocol.values import Matrix
@@ -26,6 +26,7 @@ class Cleared:
     answer: Answer
     warnings: list[Reason]
     fewest: dict[str, int]
+    trimmed: Trimmed = field(default_factory=Trimmed)
 
 
 def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Computed) -> Cleared:

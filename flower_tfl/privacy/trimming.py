@@ -5,14 +5,14 @@ is that of a site which never had those patients or values, and it names too few
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from flower_tfl.data.table import Table
 from flower_tfl.estimation.estimability.data_checks import ends_early
 from flower_tfl.estimation.penalised.raking import structural_tables
-from flower_tfl.estimation.samples.cells import crosstab, crosstabs, is_categorical
+from flower_tfl.estimation.samples.cells import Crosstab, crosstab, crosstabs, is_categorical
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.source_fit import Source, make_source
 from flower_tfl.numerics.arrays import Floats, Mask
@@ -28,18 +28,32 @@ from flower_tfl.study.factors import Factor
 from flower_tfl.study.site_file import PolicyTable
 
 
+@dataclass(frozen=True)
+class Trimmed:
+    """What a source changed in its rows. It is for the site's own eyes, and enters no message.
+
+    cells   by cause, the structural cells whose `rows` were set aside
+    merged  each thin level, and the level that took its patients
+    """
+
+    rows: int = 0
+    cells: Mapping[str, list[str]] = field(default_factory=dict)
+    merged: Mapping[str, str] = field(default_factory=dict)
+
+
 def trim_source(
     sample: Sample, table: Table, name: str, request: Request, policy: PolicyTable
-) -> tuple[Table, Source]:
+) -> tuple[Table, Source, Trimmed]:
     """The rows and models that the site may answer with. Raises Refusal if no rows are left."""
     analysis = sample.analysis
     if not analysis.is_penalised:
-        return table, make_source(sample, name, request)
-    keep = _rows_to_keep(Patients(sample, policy))
+        return table, make_source(sample, name, request), Trimmed()
+    keep, cells = _rows_to_keep(Patients(sample, policy))
     refuse_if_any(rules.size_objections(int(sample.counts @ keep), 2, policy))
     remaining = Patients(sample if keep.all() else sample.only(keep), policy)
     covariates = [one for one in sample.study.adjusters if one not in analysis.structural.variables]
     merges = _thin_levels(remaining, covariates)
+    trimmed = Trimmed(int(sample.counts @ ~keep), cells, _named(sample, merges))
     if merges or not keep.all():
         table = replace(table, columns=_merged(table.columns, merges))
         table = table.only(keep if sample.merged is None else keep[sample.merged.kind])
@@ -55,7 +69,7 @@ def trim_source(
         source = make_source(sample, name, request, tuple(left_out))
         more = columns_to_leave_out(patients, ReplyGate(source.designs, policy).sent, models)
         if set(more) <= set(left_out):
-            return table, source
+            return table, source, trimmed
         left_out = list(dict.fromkeys(left_out + more))
 
 
@@ -69,21 +83,30 @@ def empty_cells(sample: Sample) -> list[str]:
     return found
 
 
-def _rows_to_keep(patients: Patients) -> Mask:
-    """Not those of a structural cell that is thin, or in which no outcome can be used."""
+def _rows_to_keep(patients: Patients) -> tuple[Mask, dict[str, list[str]]]:
+    """Not those of a structural cell that is thin, or in which no outcome can be used; and why."""
     sample, outcomes = patients.sample, patients.sample.outcomes
     tables = [table for _, table in crosstabs(sample, sample.analysis.structural.terms)]
     groups = [np.ones(len(sample.counts), dtype=bool), *rules.outcome_groups(sample)]
-    keep = groups[0].copy()
+    keep, causes = groups[0].copy(), dict[str, list[str]]()
+
+    def set_aside(table: Crosstab, cells: Mask, cause: str) -> None:
+        if (cells := cells & (np.bincount(table.cell, keep, len(cells)) > 0)).any():
+            causes.setdefault(cause, []).extend(table.names(cells))
+            keep[cells[table.cell]] = False
+
+    arms = crosstab(sample, [sample.study.treatment])
     while True:
         before = keep.sum()
-        keep &= ~ends_early(sample if keep.all() else sample.only(keep))[sample.arm.astype(np.intp)]
+        set_aside(arms, ends_early(sample if keep.all() else sample.only(keep)), "ends_early")
         for table in tables:
             thin = [patients.is_thin(patients.per_cell(table, keep & rows)) for rows in groups]
             unobserved = np.bincount(table.cell, keep & outcomes.known, len(table.counts)) == 0
-            keep &= ~np.any([*thin, unobserved], axis=0)[table.cell]
+            set_aside(table, thin[0], "thin")
+            set_aside(table, np.any(thin, axis=0), "thin_outcomes")
+            set_aside(table, unobserved, "unobserved")
         if keep.sum() in (0, before):
-            return keep
+            return keep, causes
 
 
 def _thin_levels(patients: Patients, columns: Sequence[str]) -> dict[str, tuple[Floats, int]]:
@@ -93,6 +116,15 @@ def _thin_levels(patients: Patients, columns: Sequence[str]) -> dict[str, tuple[
         counts = patients.per_cell(crosstab(patients.sample, [column]))
         if (thin := patients.is_thin(counts)).any():
             found[column] = np.flatnonzero(thin) * 1.0, int(counts.argmax())
+    return found
+
+
+def _named(sample: Sample, merges: Mapping[str, tuple[Floats, int]]) -> dict[str, str]:
+    found = dict[str, str]()
+    for column, (thin, commonest) in merges.items():
+        table = crosstab(sample, [column])
+        names = table.names(table.counts >= 0)
+        found |= {names[int(level)]: names[commonest] for level in thin}
     return found
 
 
@@ -110,6 +142,7 @@ class Described:
 
     sample: Sample
     left_out: tuple[str, ...] = ()
+    merged: Mapping[str, str] = field(default_factory=dict)
 
 
 def trim_target(sample: Sample, policy: PolicyTable, sent: Request | None) -> Described:
@@ -121,14 +154,15 @@ def trim_target(sample: Sample, policy: PolicyTable, sent: Request | None) -> De
         count = "clusters" if sent.guards.counts_clusters else "rows"
         policy = policy.model_copy(update={"min_cell": sent.guards.min_cell, "count": count})
     merges = _thin_levels(Patients(sample, policy), tilting.variables)
+    merged = _named(sample, merges)
     sample = replace(sample, columns=_merged(sample.columns, merges)) if merges else sample
     if sent:
-        return Described(sample, sent.left_out)
+        return Described(sample, sent.left_out, merged)
     patients, models = Patients(sample, policy), [tilting, sample.study.profile(tilting.variables)]
     left_out = constant_columns(sample, models, tilting.variables)
     while True:
         model = tilting.without(left_out)
         more = columns_to_leave_out(patients, {"tilting": (model, sample.basis(model))}, models)
         if set(more) <= set(left_out):
-            return Described(sample, tuple(left_out))
+            return Described(sample, tuple(left_out), merged)
         left_out = list(dict.fromkeys(left_out + more))

@@ -42,7 +42,7 @@ def answer_request(
 
         stages.begin("designs")
         sample = replace(sample, on_rows=stages.on_rows)
-        table, source = trim_source(sample, table, name, request, policy)
+        table, source, trimmed = trim_source(sample, table, name, request, policy)
 
         stages.begin("disclosure rules")
         gate = ReplyGate(source.designs, policy)
@@ -54,4 +54,5 @@ def answer_request(
         fit = with_outcome_model(fit, withheld=gate.withholds_coefficients(fit.tilt))
 
         stages.begin("uncertainty")
-        return release_reply(gate, table, fit, exchange_of(study).compute(fit, gate))
+        cleared = release_reply(gate, table, fit, exchange_of(study).compute(fit, gate))
+        return replace(cleared, trimmed=trimmed)

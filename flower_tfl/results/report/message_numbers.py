@@ -36,6 +36,7 @@ def summary_numbers(answer: Answer | Reason, fewest: Mapping[str, int] | None) -
         return []
     summary, behind = answer.summary, _behind(answer.guards, fewest)
     P, psi, untilted = answer.augmentation, answer.outcome_coefficients, answer.naive_augmentation
+    psi = None if _is_penalised(answer) else psi  # whose covariance is then not sent
     s = [(kind, name) for kind, one in (("P", P), ("ψ", psi)) if one for name in one.columns]
     alone = [("P", name) for name in untilted.columns] if untilted else []
     means = [("R", name) for name in summary.jacobian_columns]
@@ -79,26 +80,33 @@ def rules_passed(guards: Guards, answer: Answer | None) -> Block:
     if least > 1:
         rows.append(["isolation", "No combination of the columns above singles out a patient."])
     if answer and answer.summary:
+        events = f"No arm, class of outcome or slope's events has under {least} patients"
         rows.append(
-            ["events", f"No arm, class of outcome or slope's events has under {least} patients."]
+            ["events", events + (", unless it has none." if _is_penalised(answer) else ".")]
         )
         if answer.effective_n is not None:
             rows.append(
                 ["min_effective_n", f"The tilted weight is on {guards.min_effective_n:g} or more."]
             )
         rows.append(["influence", _influence(answer, least)])
+    if answer and answer.left_out:
+        rows.append(["trimming", "These rules judged what was left, once the rest was left out."])
     return Block("Rules passed", [], ["Rule", "What it found"], rows)
+
+
+def _is_penalised(answer: Answer) -> bool:
+    return answer.cell_sizes is not None
 
 
 def _influence(answer: Answer, least: int) -> str:
     if answer.summary and answer.summary.model_based:
+        if _is_penalised(answer):
+            return "No covariance or Jacobian is sent: a cell is small, or a patient stood out."
         return "A patient stood out: no residual is in the covariances, nor theirs in the Jacobian."
-    if least <= 1 or answer.clusters:
-        return (
-            "Not applied: min_cell is under 2."
-            if least <= 1
-            else "With clusters, the site is only warned."
-        )
+    if least <= 1:
+        return "Not applied: min_cell is under 2."
+    if answer.clusters and not _is_penalised(answer):
+        return "With clusters, the site is only warned."
     return "No patient's residual stands out in the covariances."
 
 
@@ -114,15 +122,21 @@ def foretold(analysis: Analysis, site: str, as_target: bool) -> Block:
         counts = 3 + study.needs_tilting + (study.bootstrap.cluster is not None)
         tallies = 2 if analysis.follow_up in ("seen", "censoring") else 0
         sizes["Counts of rows, and the effective size"] = counts
+        sizes["The outcome model's dispersion"] = int(
+            analysis.is_penalised and not analysis.kind.is_risk
+        )
         sizes["The outcome's SD"] = int(analysis.sends_outcome_sd)
         sizes["Counts of incomplete rows, and the largest weight"] = tallies + analysis.is_weighted
     if not as_target and not analysis.sends_replicates:
         k, t = len(analysis.structural.names), len(analysis.tilting.names)
         p = len(study.model("outcome", site).names) if study.needs_outcome_models else 0
+        p, large = (0, ", if every cell is large") if analysis.is_penalised else (p, "")
         s, untilted = k + p if study.needs_tilting else 0, k if analysis.needs_untilted else 0
-        sizes["Jacobian"] = s * (t - 1)
-        sizes["Covariances"] = (s * (s + 1) + untilted * (untilted + 1)) // 2
+        sizes[f"Jacobian{large}"] = s * (t - 1)
+        sizes[f"Covariances{large}"] = (s * (s + 1) + untilted * (untilted + 1)) // 2
     lines = [f"{counted(sum(sizes.values()), 'number')}, by the exchange {study.exchange!r}."]
+    if analysis.is_penalised:
+        lines = [f"At most {lines[0]}", "It leaves out, and names, what its policy would refuse."]
     if analysis.sends_replicates:
         lines.append('With exchange = "summary" they would be few enough to read.')
     table = [[what, f"{count:,}"] for what, count in sizes.items() if count]

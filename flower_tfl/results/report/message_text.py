@@ -17,6 +17,9 @@ from flower_tfl.study.factors import number_text
 from flower_tfl.study.plan import newer_keys, travelling_keys
 
 COLUMNS_AT_ONCE = 6
+LEFT_OUT = (
+    "It says neither why, nor how many patients that concerns: too few are named as none are."
+)
 CLOSING = "It holds no row and no seed."
 
 
@@ -111,6 +114,8 @@ def _fields(message: Request | Answer) -> list[str]:
             lines += [f"{tally_name(key)}: {_number(count)}" for key, count in value.items()]
         elif declaration.encoding is NOTES:
             lines += [f"{label}: {text_of(caution)}" for caution in value]
+        elif name == "left_out":
+            lines += [f"{label} {', '.join(value)}.", LEFT_OUT]
         elif declaration.encoding is NAMES:
             lines.append(f"{label} {', '.join(value)}.")
         elif not isinstance(value, Summary | Guards):
