@@ -107,8 +107,8 @@ class Result:
         Returns
         -------
         pandas.DataFrame
-            A row for each `site`, the target first, with its `status`, the `reason`, its size and
-            its `weight` in the primary estimator.
+            A row for each `site`, the target first, with its `status`, the `reason`, its size,
+            its `weight` in the primary estimator, and what its message `left_out`.
 
         Examples
         --------
@@ -220,6 +220,10 @@ class Result:
     def plot_radar(self) -> "Figure":
         """The same shift as the paper's radar plot."""
         return self._plot("radar")
+
+    def plot_contributions(self) -> "Figure":
+        """Each source's weight, and its own effect beside the target's, against its size."""
+        return self._plot("contributions")
 
     def plot_selection(self) -> "Figure":
         """The selection test by source, beside each source's distance from the target."""

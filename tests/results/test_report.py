@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from helpers import sites, study
 from matplotlib.figure import Figure
+from small_sites import Design, network
 
 import flower_tfl as tfl
 from flower_tfl import scenarios
@@ -45,7 +46,16 @@ def many_sources():
     return tfl.simulate(study(family="count", modifiers=["age"]), sites(0, "count")[0], sources)
 
 
+def penalised(count):
+    made = network(Design(sources=count, sizes=(8, 60), one_arm=0.2), 0)
+    return tfl.simulate(
+        tfl.Study(**made.keys | {"modifiers": ["m", "a"]}), made.target, made.sources
+    )
+
+
 STUDIES = {
+    "penalised": lambda: penalised(6),
+    "penalised, many sources": lambda: penalised(70),
     "nasty": nasty,
     "many sources": many_sources,
     "none selected, no modifier": lambda: tfl.simulate(

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from flower_tfl.errors import counted
 from flower_tfl.estimation.findings.records import Findings, SiteRecord
-from flower_tfl.results.report import wording
+from flower_tfl.results.report import penalised_methods, wording
 from flower_tfl.results.report.incompleteness import incompleteness
 from flower_tfl.results.report.wording import percent
 from flower_tfl.study.factors import number_text
@@ -19,6 +19,7 @@ _LINKS = {"logit": "a logit", "log": "a log", "identity": "an identity"}
 _REGRESSIONS = {"logit": "logistic", "log": "Poisson", "identity": "linear"}
 _WEIGHTS = {"size": "by sample size", "equal": "equally"}
 _MULTINOMIAL = "multinomial (Begg and Gray; by the full likelihood under separation)"
+_PAIRWISE = "multinomial (Begg and Gray: each arm against the control)"
 _DESCRIPTIONS = {
     "target_only": "the doubly robust estimator on the target's data alone",
     "fed_ss_naive": "the targeted-federated estimator over all sources, without tilting",
@@ -36,7 +37,9 @@ def _uncertainty(findings: Findings) -> str:
         f"bootstrap replicates{f' clustered by {boot.cluster}' if boot.cluster else ''}, with "
         "every model refitted in each and failed replicates left out"
     )
-    if not findings.analysis.sends_replicates:
+    if findings.analysis.is_penalised:
+        source = penalised_methods.errors(findings)
+    elif not findings.analysis.sends_replicates:
         source += (
             ", at the target, together with each source's sandwich covariance from its stacked "
             "estimating equations (with HC3 residuals, or model-based where one patient was "
@@ -57,7 +60,10 @@ def _uncertainty(findings: Findings) -> str:
             "errors are posterior means and standard deviations, the latter widened for the "
             f"target covariates that the sites' estimates share; {intervals}."
         )
-    if study.primary != "target_only" and any(s.failed_replicates for s in findings.sites[1:]):
+    lost = not findings.analysis.is_penalised and any(
+        s.failed_replicates for s in findings.sites[1:]
+    )
+    if study.primary != "target_only" and lost:
         source += (
             " (or computed from the other sources, if those held three quarters of the weight)"
         )
@@ -80,6 +86,8 @@ def _about_borrowing(findings: Findings) -> list[str]:
             "the sources alone for the target's patient mix, with a prediction interval."
         ],
     }[adaptive.target_part]
+    if findings.analysis.is_penalised:
+        sentences.insert(0, penalised_methods.POOLING)
     if study.shared_bias:
         sentences.append(
             "It allowed for a bias shared by all the sources, normal with a standard deviation of "
@@ -128,36 +136,48 @@ def _design(findings: Findings) -> Iterator[str]:
         f"{wording.terms(findings.study, 'structural')}."
     )
     sent = ": means, point estimates, their Jacobian and their covariance"
+    sent = penalised_methods.SENT if analysis.is_penalised else sent
     yield (
         f"Of {counted(len(findings.sites) - 1, 'source')} asked, {len(sources)} answered "
         f"(n = {sum(site.rows or 0 for site in sources):,}), in one round of messages that "
         f"held only summary statistics{'' if analysis.sends_replicates else sent}."
     )
+    outcomes = "equal conditional mean outcomes"
+    if findings.study.primary == "fed_adaptive":
+        outcomes = "exchangeability with the target, up to a between-site variance"
     yield (
         "Identification assumes consistency, no interference, positivity and no unmeasured "
         "confounding at every site given the covariates; and, for the sources, overlap with the "
-        "target's covariates and equal conditional mean outcomes."
+        f"target's covariates and {outcomes}."
     )
 
 
 def _working_models(findings: Findings) -> Iterator[str]:
     study, analysis = findings.study, findings.analysis
-    scores = "logistic" if len(analysis.arms) == 2 else _MULTINOMIAL
+    scores, ridge = "logistic" if len(analysis.arms) == 2 else _MULTINOMIAL, ""
+    if analysis.is_penalised:
+        scores, ridge = "logistic" if len(analysis.arms) == 2 else _PAIRWISE, "ridge-penalised "
     fitter = "Each site" if findings.diagnostics.overlap else "Each source"
     if set(study.estimators) == {"target_only"}:
         fitter = "The target"
     yield (
-        f"{fitter} fitted a {scores} propensity model ({wording.terms(study, 'propensity')}), "
+        f"{fitter} fitted a {ridge}{scores} propensity model "
+        f"({wording.terms(study, 'propensity')}), "
         f"with the probability of the treatment received bounded below by {study.clip:g}, and a "
-        f"{_REGRESSIONS[analysis.kind.family.link_name]} outcome model "
+        f"{ridge}{_REGRESSIONS[analysis.kind.family.link_name]} outcome model "
         f"({wording.terms(study, 'outcome')})."
     )
+    if analysis.is_penalised:
+        yield penalised_methods.penalties(findings)
     for site, models in study.sites.items():
         for role, formula in models:
             if formula is not None:
                 yield f"At {site}, the {role.replace('_', '-')} model was {formula}."
     yield from incompleteness(findings)
-    if study.needs_tilting:
+    if analysis.is_penalised:
+        yield from [penalised_methods.tilting(findings)] * study.needs_tilting
+        yield from penalised_methods.trimming(findings)
+    elif study.needs_tilting:
         yield (
             "Each source was reweighted to the target's means by exponential tilting "
             f"({wording.terms(study, 'tilting')})."
@@ -173,7 +193,9 @@ def _primary_analysis(findings: Findings) -> str:
 
 
 def _selection(findings: Findings) -> Iterator[str]:
-    rule, sources = findings.study.selection, _answered(findings)
+    rule = findings.study.selection
+    sources = [site for site in _answered(findings) if not site.is_partial]
+    whole = " with a whole answer" if findings.analysis.is_penalised else ""
     if not findings.analysis.selects or all(site.p_value is None for site in sources):
         return
     if rule.rule == "none":
@@ -184,7 +206,8 @@ def _selection(findings: Findings) -> Iterator[str]:
     else:
         test = f"every coefficient's {percent(rule.level)} interval covered zero for the difference"
     yield (
-        f"A source was selected if {test} between the estimates augmented with its residuals and "
+        f"A source{whole} was selected if {test} between the estimates augmented with its "
+        "residuals and "
         f"with the target's; {sum(site.status == 'selected' for site in sources)} of "
         f"{len(sources)} were."
     )

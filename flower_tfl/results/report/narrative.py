@@ -48,6 +48,8 @@ def _effect(findings: Findings, own: pd.DataFrame) -> str:
     )
     text += "." if means == "–" else f": {means}."
     if math.isnan(low):
+        if analysis.is_penalised:
+            return f"{text} It has no interval, and the warnings say why."
         return f"{text} Too many bootstrap replicates failed for an interval."
     predicts = findings.estimates[row.estimator].target_part == "nothing"
     text += (
@@ -78,7 +80,13 @@ def _borrowing(findings: Findings, shown: Estimator) -> str:
         return (
             f"This estimate uses none of the {counted(asked, 'source')}: it is the target's alone."
         )
-    sentences = [f"This estimate, {shown}, uses {used} of {counted(asked, 'source')}."]
+    sources = [s for s in findings.sites[1:] if s.name in findings.estimates[shown].weights]
+    patients = counted(sum(site.rows or 0 for site in sources), "patient")
+    partial = sum(site.is_partial for site in sources)
+    in_part = f", of which {partial} answered only part of the question" if partial else ""
+    sentences = [
+        f"This estimate, {shown}, uses {used} of {counted(asked, 'source')} ({patients}){in_part}."
+    ]
     if (gain := views.overall_gain(findings, shown)) != "–":
         than = "as" if gain == "as wide" else "than"
         sentences.append(f"Its interval is {gain} {than} the target-only interval.")
@@ -102,7 +110,9 @@ def _own_share(findings: Findings) -> str:
         "estimate is unstable or does not exist",
     }[estimate.target_part]
     share = estimate.weights[findings.sites[0].name]
-    return f"The target's own data have {max(share, 0):.0%} of the weight, through {how}."
+    text = f"The target's own data have {max(share, 0):.0%} of the weight"
+    # Under penalised adjustment, a target with small cells is linearised as the sources are.
+    return f"{text}." if findings.analysis.is_penalised else f"{text}, through {how}."
 
 
 def tipping(findings: Findings) -> str:

@@ -119,6 +119,8 @@ _ESTIMATES = {
     "indirect_selection": "For some sources, the selection test compared their augmentation term "
     "(the weighted mean residual) with the target's, because the coefficients that it usually "
     "compares were unstable or not estimable. The two tests are asymptotically equivalent.",
+    "no_audit": "The statsmodels engine fits none of the ridge models, so under penalised "
+    'adjustment it is no audit of them. It audits a study with adjustment = "glm".',
     "few_replicates": "With {total} bootstrap replicates for {terms} structural terms, intervals "
     "are noisy, and joint tests lose power or cannot be made. Set 'bootstrap.replicates' to "
     "{enough} or more to report.",
@@ -197,9 +199,9 @@ class _Wording(Formatter):
         return format(value, format_spec)
 
 
-def some_of(names: list[str]) -> str:
+def some_of(names: list[str], most: int = MOST_NAMED) -> str:
     """All of them, unless they are many."""
-    if len(names) <= MOST_NAMED:
+    if len(names) <= most:
         return ", ".join(names)
     return f"{', '.join(names[:NAMED_OF_MANY])} and {len(names) - NAMED_OF_MANY:,} more"
 

@@ -8,11 +8,14 @@ from markupsafe import Markup
 
 from flower_tfl.errors import warn
 from flower_tfl.estimation.findings.records import Findings
-from flower_tfl.results.report import narrative, views, wording
+from flower_tfl.results.report import contributions, narrative, views, wording
 from flower_tfl.results.report.incompleteness import incompleteness
 from flower_tfl.results.report.methods_paragraph import CITATION, methods
 from flower_tfl.results.report.templating import render
 from flower_tfl.storage import write_file
+
+BY_SOURCE = ("selection", "shift", "radar", "leave_one_out")
+"""The figures with a row or a line for each source. With many, one figure stands for them all."""
 
 
 def _inline(svg: str) -> Markup:
@@ -28,7 +31,8 @@ def write_report(
     from flower_tfl.results.report.figures.style import NothingToDraw
 
     figures, absent = {}, {}
-    for name in FIGURES:
+    unwanted = BY_SOURCE if wording.has_many_sources(findings) else ("contributions",)
+    for name in (one for one in FIGURES if one not in unwanted):
         try:
             svg = draw_strictly(name, findings).svg(name)
         except NothingToDraw as nothing:
@@ -60,6 +64,9 @@ def _context(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> 
         "link_scale": wording.link_scale(findings.analysis),
         "narrative": narrative,
         "views": views,
+        "contributions": contributions,
+        "many": wording.has_many_sources(findings),
+        "penalised": findings.analysis.is_penalised,
         "methods": methods,
         "incompleteness": incompleteness,
         "citation": CITATION,

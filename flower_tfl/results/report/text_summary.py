@@ -7,7 +7,7 @@ from rich.cells import cell_len
 
 from flower_tfl.errors import printable
 from flower_tfl.estimation.findings.records import Findings
-from flower_tfl.results.report import narrative, views, wording
+from flower_tfl.results.report import contributions, narrative, views, wording
 from flower_tfl.results.report.incompleteness import incompleteness
 from flower_tfl.results.report.views import View
 
@@ -33,9 +33,12 @@ def summary(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame, warn
         _listed(
             "What they assume", [f"{name}: {wording.ASSUMES[name]}" for name in findings.estimates]
         ),
-        _table(views.site_view(findings, sites)),
-        _listed("", [f"{names}: {text}" for names, text in views.reasons(findings)]),
-        _table(views.incompleteness_view(findings, sites)),
+        _table(contributions.totals_view(findings)),
+        _table(contributions.leading_view(findings, views.site_view(findings, sites))),
+        _listed("", [f"{names}: {text}" for names, text in contributions.reasons(findings)]),
+        _table(contributions.left_out_view(findings)),
+        _wrapped(contributions.about_leaving_out(findings)),
+        _table(contributions.leading_view(findings, views.incompleteness_view(findings, sites))),
         _wrapped(" ".join(incompleteness(findings))),
         _wrapped(f"{caveat} {views.heterogeneity_sentence(findings)}"),
         _listed("Warnings", findings.warnings if warnings else []),

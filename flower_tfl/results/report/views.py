@@ -36,9 +36,11 @@ def question(findings: Findings) -> str:
 
 
 def tally(findings: Findings) -> str:
-    counts = Counter(site.status for site in findings.sites[1:])
-    order = ("selected", "excluded", "declined", "failed", "timed_out", "pending")
-    parts = [f"{counts[status]} {status.replace('_', ' ')}" for status in order if counts[status]]  # type: ignore[index]
+    counts, words = (
+        Counter(map(wording.standing, findings.sites[1:])),
+        {"partial": "answered in part"},
+    )
+    parts = [f"{counts[one]} {words.get(one, one)}" for one in wording.STANDINGS if counts[one]]
     return f"{counted(len(findings.sites) - 1, 'source')}{': ' if parts else ''}{', '.join(parts)}."
 
 
@@ -117,7 +119,7 @@ def overall_gain(findings: Findings, estimator: Estimator) -> str:
     return wording.narrowing(sum(errors), sum(_own_errors(findings, "link_effects")[overall]))
 
 
-def _link_effect(findings: Findings, *values: float) -> str:
+def link_effect(findings: Findings, *values: float) -> str:
     """An effect on the link scale as a ratio, unless the outcome is continuous."""
     if not findings.analysis.has_ratios:
         return with_interval(*values)
@@ -131,7 +133,7 @@ def estimator_view(findings: Findings) -> View:
         within_one = findings.analysis.kind.is_risk and not findings.analysis.has_ratios
         found = (wald(one, findings.study.level, within_one) for one in joint.intervals()[::step])
         shown = [
-            _link_effect(findings, one["estimate"], one["conf_low"], one["conf_high"])
+            link_effect(findings, one["estimate"], one["conf_low"], one["conf_high"])
             for one in found
         ]
         gain = "" if name == "target_only" else overall_gain(findings, name)
@@ -160,28 +162,22 @@ def count_text(value: object) -> str:
     return "–" if value is None or pd.isna(value) else f"{value:,.0f}"
 
 
+def weight_text(weight: float) -> str:
+    return "–" if not weight else "<0.1%" if abs(weight) < 0.0005 else f"{weight:.1%}"
+
+
 def site_view(findings: Findings, sites: pd.DataFrame) -> View:
     rows, like = [], float(np.nanmax([0, *(sites.difference_high - sites.difference_low)]))
     arms, level = wording.compared_arms(findings), findings.study.level
     for site, weight in zip(findings.sites, sites.weight, strict=True):
         differences = [with_interval(*bounds(one, level), like) for one in site.by_arm]
         counts = [count_text(site.rows), count_text(site.effective_n)]
-        share = f"{weight:.1%}" if weight else "–"
-        status = site.status.replace("_", " ")
-        cells = [site.name, status, *counts, p_text(site.p_value), share]
+        status = wording.standing(site)
+        cells = [site.name, status, *counts, p_text(site.p_value), weight_text(weight)]
         rows.append(cells + (differences or ["–"] * len(arms)))
     header = ["Site", "Status", "Rows", "Effective n", "Selection p", "Weight"]
     header += [f"{arm}: own − target's" if arm else "Own effect − target's" for arm in arms]
     return View("Sites", header, rows)
-
-
-def reasons(findings: Findings) -> list[tuple[str, str]]:
-    """Sites that share an explanation, and the explanation. A plain selection needs none."""
-    grouped: dict[str, list[str]] = {}
-    for site in findings.sites[1:]:
-        for text in site.notes if site.status == "selected" else [site.reason, *site.notes]:
-            grouped.setdefault(text, []).append(site.name)
-    return [(", ".join(names), text) for text, names in grouped.items()]
 
 
 def baseline_view(findings: Findings) -> View:
@@ -328,15 +324,16 @@ def incompleteness_view(findings: Findings, sites: pd.DataFrame) -> View:
 
 
 def site_detail_view(findings: Findings, sites: pd.DataFrame) -> View:
-    rows = []
+    """Under penalised adjustment no model is refitted, so no replicate can fail."""
+    rows, refits = [], not findings.analysis.is_penalised
     for site, brief in zip(findings.sites, site_view(findings, sites).rows, strict=True):
         name, status, used, effective, p_value, weight, *_ = brief
         dropped = "few" if site.rows and site.dropped is None else count_text(site.dropped)
         clipped = (
             "–" if site.clipped is None or not site.rows else f"{site.clipped / site.rows:.1%}"
         )
-        failed = count_text(site.failed_replicates)
-        rows.append([name, status, used, dropped, effective, clipped, failed, p_value, weight])
+        failed = [count_text(site.failed_replicates)] * refits
+        rows.append([name, status, used, dropped, effective, clipped, *failed, p_value, weight])
     header = [
         "Site",
         "Status",
@@ -345,5 +342,8 @@ def site_detail_view(findings: Findings, sites: pd.DataFrame) -> View:
         "Effective sample size",
         "Propensity scores clipped",
     ]
-    header += ["Failed replicates", "Selection p", "Weight"]
+    header += [*["Failed replicates"] * refits, "Selection p", "Weight"]
+    if wording.has_many_sources(findings) and any(site.left_out for site in findings.sites):
+        header.append("Left out")
+        rows = [[*row, left_out] for row, left_out in zip(rows, sites.left_out, strict=True)]
     return View("What became of each site", header, rows)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from flower_tfl.estimation.findings.records import Findings
+from flower_tfl.estimation.findings.records import Findings, SiteRecord
 from flower_tfl.study.analysis import Analysis
 from flower_tfl.study.design import Role
 from flower_tfl.study.estimator_table import Estimator
@@ -25,6 +25,25 @@ ASSUMES: dict[Estimator, str] = {
 }
 
 OVERALL = "overall"
+STANDINGS = ("selected", "partial", "excluded", "declined", "failed", "timed out", "pending")
+
+MANY_SOURCES = 20
+"""With more, the summary and the report give totals in place of a line for each."""
+
+
+def has_many_sources(findings: Findings) -> bool:
+    return len(findings.sites) - 1 > MANY_SOURCES
+
+
+def standing(site: SiteRecord) -> str:
+    """Its status; but a partial answer, which no test has selected, is told apart."""
+    return "partial" if site.is_partial else site.status.replace("_", " ")
+
+
+def weights(findings: Findings) -> dict[str, float]:
+    """Of the sites in the primary estimate."""
+    primary = findings.estimates.get(findings.study.primary)
+    return primary.weights if primary else {}
 
 
 def headline_estimators(findings: Findings) -> list[Estimator]:
@@ -39,8 +58,11 @@ def name(study: Study, column: str) -> str:
 
 
 def target(findings: Findings) -> str:
+    return site_name(findings.sites[0].name)
+
+
+def site_name(site: str) -> str:
     """`Norway`; but `site 336`, since a number alone would be read as a count."""
-    site = findings.sites[0].name
     return f"site {site}" if site[:1].isdigit() else site
 
 

@@ -89,5 +89,5 @@ def gather_sites(
         if position:  # the result carries the target's
             notes[settings.name] = [note.text for note in table.notes]
     each = [f"Source {name!r}: {text}" for name, texts in notes.items() for text in texts]
-    warn(*(each if len(each) <= MOST_TOLD_SINGLY else told_once(notes)))
+    warn(*(each if len(each) <= MOST_TOLD_SINGLY else told_once(notes, MOST_TOLD_SINGLY)))
     return sites

@@ -5,7 +5,14 @@ from collections.abc import Callable
 import matplotlib
 
 from flower_tfl.estimation.findings.records import Findings
-from flower_tfl.results.report.figures import assumptions, forests, shared_bias, shift, survival
+from flower_tfl.results.report.figures import (
+    assumptions,
+    contributions,
+    forests,
+    shared_bias,
+    shift,
+    survival,
+)
 from flower_tfl.results.report.figures.style import RC, NothingToDraw, Plot, new_figure, wrapped
 
 FIGURES: dict[str, Callable[[Findings], Plot]] = {
@@ -18,6 +25,7 @@ FIGURES: dict[str, Callable[[Findings], Plot]] = {
     "risk_curves": survival.risk_curves,
     "shift": shift.heat_map,
     "radar": shift.radar,
+    "contributions": contributions.by_size,
     "selection": forests.selection,
     "leave_one_out": forests.leave_one_out,
     "sensitivity": shared_bias.against_bias,

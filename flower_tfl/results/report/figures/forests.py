@@ -1,11 +1,12 @@
 """Forest plots: effects, coefficients, the selection test and leave-one-out."""
 
 import math
+from functools import partial
 
 import numpy as np
 from matplotlib import ticker
 
-from flower_tfl.estimation.findings.records import Findings, Interval, Joint
+from flower_tfl.estimation.findings.records import Findings, Interval, Joint, Omission
 from flower_tfl.results.report import wording
 from flower_tfl.results.report.figures import style
 from flower_tfl.results.report.figures.style import NothingToDraw, Plot, Triple, forest, new_figure
@@ -66,6 +67,7 @@ def selection(findings: Findings) -> Plot:
     if not tested:
         raise NothingToDraw("No source was tested.")
     tested.sort(key=lambda site: -(site.p_value or 0))
+    count, tested = len(tested), tested[-style.MOST_SOURCES :]
     names, study = [site.name for site in tested], findings.study
     looks = {"selected": (style.BLUE, "o"), "excluded": (style.VERMILION, "X")}
     arms = wording.compared_arms(findings) if any(site.difference for site in tested) else []
@@ -105,6 +107,8 @@ def selection(findings: Findings) -> Plot:
                 0.02, row, "not available", transform=where, va="center", size=7.5, color="#666666"
             )
     style.legend_above(figure, test)
+    if count > len(tested):
+        figure.supxlabel(f"The {len(tested)} least p-values of {count:,}", fontsize=9)
     return figure
 
 
@@ -114,6 +118,9 @@ def leave_one_out(findings: Findings) -> Plot:
     if not omissions:
         raise NothingToDraw(f"{study.primary} uses no source here, so there is none to leave out.")
     arms, ratio = wording.compared_arms(findings), findings.analysis.has_ratios
+    if len(omissions) > style.MOST_SOURCES:
+        omissions = sorted(omissions, key=partial(_change, _overall(findings)), reverse=True)
+        omissions = omissions[: style.MOST_SOURCES]
     rows = ["All sources"]
     rows += [f"Without {one.site}{'' if one.by_arm else ' (not estimable)'}" for one in omissions]
     looks = [(style.INK, "D")] + [style.LOOKS[study.primary]] * len(omissions)
@@ -128,7 +135,13 @@ def leave_one_out(findings: Findings) -> Plot:
     measure = wording.link_measure(findings.analysis).capitalize()
     scale = " (log axis)" if ratio else ""
     figure.supxlabel(f"{measure} in all patients, by {study.primary}{scale}", fontsize=9)
+    style.note_rows(figure, len(findings.leave_one_out), "that matter most")
     return figure
+
+
+def _change(whole: list[Interval], omission: Omission) -> float:
+    pairs = zip(whole, omission.by_arm, strict=False)
+    return max((abs(one.estimate - other.estimate) for one, other in pairs), default=math.inf)
 
 
 def _overall(findings: Findings) -> list[Interval]:

@@ -36,6 +36,7 @@ def _footnote(findings: Findings, figure: Plot, shown: int, text: str = "") -> N
 
 def heat_map(findings: Findings) -> Plot:
     sites, terms, values = _shifts(findings, MOST_COLUMNS)
+    count, sites, values = len(sites), sites[: style.MOST_SOURCES], values[:, : style.MOST_SOURCES]
     beside = len(terms) <= 8
     height = 0.5 + 0.21 * len(sites) + 0.075 * max(len(label(term, 24)) for term in terms)
     figure = new_figure(max(height, 2.4) if beside else 2 * height)
@@ -65,6 +66,7 @@ def heat_map(findings: Findings) -> Plot:
     assert bar.solids is not None
     bar.solids.set(rasterized=False, edgecolor="face")
     _footnote(findings, figure, len(terms))
+    style.note_rows(figure, count, "that are most shifted")
     return figure
 
 

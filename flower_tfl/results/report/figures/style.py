@@ -47,6 +47,8 @@ RC = {
     "text.usetex": False,
     "text.parse_math": True,
 }
+MOST_SOURCES = 50
+"""A figure with a row for each source shows no more than so many, the most extreme."""
 LARGEST_LOG_RATIO = math.log(1000)
 
 Triple = tuple[float, float, float]
@@ -162,6 +164,11 @@ def row_axis(axes: Axes, rows: Sequence[str]) -> None:
     axes.set_yticks(range(len(rows)), [label(row) for row in rows])
     axes.set_ylim(len(rows) - 0.45, -0.55)
     axes.tick_params(axis="y", length=0, pad=6)
+
+
+def note_rows(figure: Figure, count: int, which: str) -> None:
+    if count > MOST_SOURCES:
+        figure.suptitle(f"The {MOST_SOURCES} of {count:,} sources {which}", fontsize=9)
 
 
 def legend_above(figure: Figure, axes: Axes, columns: int = 4) -> None:

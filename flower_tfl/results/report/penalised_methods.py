@@ -1,0 +1,79 @@
+"""The sentences of the methods paragraph that are particular to penalised adjustment."""
+
+from collections.abc import Iterator
+
+from flower_tfl.errors import counted
+from flower_tfl.estimation.findings.records import Findings
+from flower_tfl.results.report import wording
+
+SENT = (
+    ": means, point estimates, effective sample sizes by arm and subgroup and, from sources with "
+    "large cells, a covariance and a Jacobian"
+)
+POOLING = (
+    "In fed_adaptive, each source's estimate was linearised about a value drawn towards the other "
+    "sites', as in penalised quasi-likelihood."
+)
+
+
+def penalties(findings: Findings) -> str:
+    return (
+        "The propensity model's ridge penalty was chosen by approximate leave-one-out "
+        "cross-validation, or fixed and weak at a site with ample patients for its terms. The "
+        "outcome model had weak normal priors, held the structural terms and was not weighted by "
+        "tilting; residuals were taken from it with any further terms of the propensity model "
+        "added. Inverse probability weights were normalised in each arm"
+        f"{' and categorical subgroup' if findings.study.effect_modifiers else ''}."
+    )
+
+
+def tilting(findings: Findings) -> str:
+    return (
+        "Each source was reweighted towards the target's means by ridge-penalised exponential "
+        f"tilting ({wording.terms(findings.study, 'tilting')}), with the least penalty that kept "
+        "an adequate effective sample size, so the means need not match exactly."
+    )
+
+
+def trimming(findings: Findings) -> Iterator[str]:
+    target, *sources = findings.sites
+    if target.left_out:
+        yield (
+            f"The target's request left out {', '.join(target.left_out)}, on which no source was "
+            "tilted."
+        )
+    if any(site.left_out for site in sources):
+        yield (
+            "Where its data or its disclosure policy required, a source set aside the patients of "
+            "thin arms or subgroups, merged thin levels into the commonest, or left terms out of "
+            "its tilting and of the outcome model that it sent."
+        )
+    if partial := [site for site in sources if site.is_partial]:
+        use = "served only fed_adaptive" if "fed_adaptive" in findings.estimates else "went unused"
+        yield (
+            f"{counted(len(partial), 'source')} (n = {sum(s.rows or 0 for s in partial):,}) "
+            f"answered only part of the question; such answers were not tested, and {use}."
+        )
+
+
+def errors(findings: Findings) -> str:
+    """What the covariances came from."""
+    study, boot, parts = findings.study, findings.study.bootstrap, []
+    if study.target_data == "all":
+        parts.append(
+            "the target's influence function (an HC2 sandwich if all its cells were large, and "
+            "otherwise model-based)"
+        )
+    if study.primary != "target_only":
+        model = "model-based covariances"
+        model += ", with an exchangeable correlation within clusters," if boot.cluster else ""
+        sources = f"the sources' {model} from their effective sample sizes"
+        if study.primary != "fed_adaptive":
+            sources += " (or HC2 sandwich covariances, where cells were large)"
+        parts.append(sources)
+    scheme = "Bayesian" if boot.scheme == "bayesian" else "nonparametric"
+    return (
+        f"{' and '.join(parts)}, by the delta method. No model was refitted: {boot.replicates} "
+        f"{scheme} bootstrap replicates{f' clustered by {boot.cluster}' if boot.cluster else ''} "
+        "resampled only the target's covariates"
+    )
