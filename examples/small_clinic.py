@@ -20,11 +20,10 @@ sites = {path.stem: pd.read_csv(path) for path in sorted((OUT / "demo" / "sites"
 home = sites.pop("site1").sample(frac=1, random_state=0)
 
 keys = tfl.Study.load(OUT / "demo" / "study.toml").model_dump(exclude_defaults=True)
-keys |= {"modifiers": [], "models": {}, "exchange": "summary"}
-helped = tfl.simulate(
-    tfl.Study(**keys | {"primary": "fed_adaptive"}), home[:60], sites, target_name="the clinic"
-)
-alone = tfl.Study(**keys | {"estimators": ["target_only"], "min_sources": 0})
+keys |= {"modifiers": []}
+helped = tfl.simulate(tfl.Study(**keys), home[:60], sites, target_name="the clinic")
+only = {"estimators": ["target_only"], "primary": "target_only", "min_sources": 0}
+alone = tfl.Study(**keys | only)
 rest = tfl.simulate(alone, home[60:], {})
 
 for title, result, estimator in (

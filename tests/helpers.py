@@ -106,6 +106,14 @@ def write_consortium(folder, count=2, **changes):
     return write_toml(folder / "study.toml", keys(**changes)), files
 
 
+def go_back(path):
+    """Change a drafted study file's one line, as its comment says."""
+    lines = Path(path).read_text(encoding="utf-8").splitlines()
+    (index,) = (i for i, line in enumerate(lines) if line.startswith("# To go back"))
+    lines[index - 1] = lines[index].partition("change the line above to: ")[2]
+    Path(path).write_text("\n".join(lines), encoding="utf-8")
+
+
 def with_own_secrets(study_file, files, target="home"):
     """What `simulate` gives when the sites draw as they do in a real round."""
     loaded = {name: tfl.Site.load(path) for name, path in files.items()}

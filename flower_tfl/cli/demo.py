@@ -24,6 +24,10 @@ treatment  = "plan"
 covariates = ["age", "sex", "income", "education", "diseases", "mental_health"]
 modifiers  = ["sex", "age"]     # for whom does it work?
 missing    = "drop"             # error | drop
+exchange   = "summary"          # one page of numbers from each site
+adjustment = "penalised"        # ridge models: each site answers the part that it can
+# To go back to the paper's GLMs, change the line above to: adjustment = "glm"
+primary    = "fed_adaptive"     # or fed_bs, the paper's, which is shown beside it
 
 [levels]                        # first: the control arm, or the reference
 plan = ["cost sharing", "free"]

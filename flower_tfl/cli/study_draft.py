@@ -385,12 +385,14 @@ family     = {_toml(family)}  # binary | count | continuous | survival
 covariates = {_toml(covariates)}
 modifiers  = {_toml(modifiers)}  # for whom does it work? None gives the average effect
 missing    = "error"  # error | drop
-exchange   = "summary"  # one page of numbers from each site | replicates, as in the paper
+exchange   = "summary"  # one page of numbers from each site | replicates, with the paper's GLMs
+adjustment = "penalised"  # ridge models: each site answers the part of the question that it can
+# To go back to the paper's GLMs, change the line above to: adjustment = "glm"
+primary    = "fed_adaptive"  # borrows as far as sites agree | fed_bs, the paper's, shown beside it
 # missing_values = ["-99"]  # missing-value codes, besides blank, NA and the like
 # missing_outcome = "weight"  # keeps patients whose outcome is missing; not with time
 # missing_covariates = "indicator"  # keeps those who lack a covariate other than a modifier
 # link = "identity"  # effects as differences | log, as ratios of risks or means
-# primary = "fed_bs"  # or fed_adaptive, which assumes more, and answers for tiny targets too
 # shared_bias = 0.25  # for fed_adaptive: the SD of a bias that all the sources share
 # target_data = "covariates"  # if the target has not used the treatment, or has no outcomes
 
@@ -411,6 +413,6 @@ exchange   = "summary"  # one page of numbers from each site | replicates, as in
 
 [bootstrap]
 replicates = 250  # at most {limits.REPLICATES}
-scheme     = "resample"  # resample | bayesian, which copes better with rare levels
+scheme     = "resample"  # resample | bayesian, with which GLMs cope better with rare levels
 # cluster  = {_toml(cluster)}  # where rows are not independent
 """

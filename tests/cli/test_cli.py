@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,6 +8,7 @@ import pytest
 from helpers import (
     ROOT,
     assert_same,
+    go_back,
     keys,
     patients,
     row,
@@ -15,6 +17,7 @@ from helpers import (
     write_site,
     write_toml,
 )
+from small_sites import PENALISED
 
 import flower_tfl as tfl
 from flower_tfl import progress
@@ -144,8 +147,9 @@ def test_long_work_shows_progress(cli, frames, monkeypatch):
 def test_the_demo_leaves_a_template_and_never_overwrites_an_edit(cli):
     assert rand_data().site.value_counts().agg(["sum", "size"]).tolist() == [5638, 6]
     ran = cli("demo", "--out", "demo", "--no-report")
-    assert ran.status == 0 and "fed_adaptive" in ran.out
+    assert ran.status == 0 and re.search(r"target_only +fed_bs +fed_adaptive \(primary", ran.out)
     first = tfl.Result.load("demo")
+    assert {key: getattr(first.study, key) for key in PENALISED} == PENALISED
     assert cli(*ran.err.split("again: flower-tfl ")[1].split(), "--no-report").status == 0
     assert_same(tfl.Result.load("demo"), first)
     Path("demo/study.toml").write_text("edited")
@@ -179,6 +183,12 @@ def test_init_writes_a_study_that_runs(cli):
     }
     assert_same(
         tfl.simulate(plan, "t.csv", {"north": "s.csv"}),
+        tfl.simulate(tfl.Study(**keys(250, **PENALISED)), target, sources),
+        1e-7,
+    )
+    go_back("study.toml")
+    assert_same(
+        tfl.simulate("study.toml", "t.csv", {"north": "s.csv"}),
         tfl.simulate(tfl.Study(**keys(250, exchange="summary")), target, sources),
         1e-7,
     )

@@ -188,7 +188,7 @@ def test_the_manual(tmp_path):
     printed = r("".join(re.findall(r"```r\n(.*?)```", page, re.S)), tmp_path)
     effects = pd.read_csv(tmp_path / "results" / "effects.csv")
     (male,) = effects.query(
-        "estimator == 'fed_bs' & scale == 'relative' & subgroup == 'male'"
+        "estimator == 'fed_adaptive' & scale == 'relative' & subgroup == 'male'"
     ).index
     assert effects.conf_low[male] < np.exp(-0.8) < effects.conf_high[male]
     assert re.search(rf"sex +male +{effects.estimate[male]:.9f}"[:-6], printed)

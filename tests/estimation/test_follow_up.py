@@ -326,7 +326,7 @@ def test_from_init_to_the_report_by_files(name, flags, cli, tmp_path):
     assert keys["covariates"] == ["x1", "x2", "x3", "x4"]
     for key in ("family", "time", "horizon", "sample_weights", "levels"):
         assert getattr(tfl.Study(**keys), key) == getattr(plan, key)
-    write_toml(tmp_path / "study.toml", keys | {"estimators": ["fed_bs"]})
+    write_toml(tmp_path / "study.toml", keys | {"estimators": ["fed_bs", keys["primary"]]})
     steps = [
         "check study.toml north/site.toml",
         "request study.toml home/site.toml --out request.json",

@@ -8,7 +8,7 @@ from importlib import metadata
 import pytest
 import typer
 from flwr.clientapp import ClientApp
-from helpers import assert_same, of, row, with_own_secrets, write_consortium
+from helpers import assert_same, go_back, of, row, with_own_secrets, write_consortium
 
 import flower_tfl as tfl
 from flower_tfl import clients
@@ -27,8 +27,11 @@ DEMO = {
 }
 
 
-def test_the_demo_gives_the_same_estimates(cli):
-    assert cli("demo", "--out", "demo").status == 0
+def test_the_demo_gives_the_same_estimates_once_it_goes_back_to_the_glms(cli):
+    ran = cli("demo", "--out", "demo")
+    assert ran.status == 0
+    go_back("demo/study.toml")
+    assert cli(*ran.err.split("again: flower-tfl ")[1].split(), "--no-report").status == 0
     found = of(tfl.Result.load("demo"), "fed_ss").to_dict()
     assert found == pytest.approx(DEMO, abs=1e-8)
 
