@@ -182,7 +182,7 @@ def ridge_tilt(
 
     origin, at_once = np.zeros(basis.rank), max(1, 2**12 // len(sample.counts))
     stages = [TILT_PENALTIES[some] for some in slices(len(TILT_PENALTIES), at_once)]
-    for stage in ([0.01 / sample.rows], *stages):  # the first is as good as none
+    for stage in (np.array([0.01 / sample.rows]), *stages):  # the first is as good as none
         penalties = np.outer(stage, ~prior.is_structural)
         found = fit_ridge(equations(len(penalties)), prior.of_basis, origin, penalties)
         tried = tilts(found.theta @ prior.of_basis.T * found.solved[:, None], found.solved)

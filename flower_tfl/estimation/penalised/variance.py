@@ -198,7 +198,8 @@ class Linearised:
         t = in_chunks(equations.basis.columns)
         if np.linalg.norm(gaps := equations.totals[0] - t @ weights) < NEGLIGIBLE_GAP:
             return None
-        return weights * (gaps @ pseudo_inverse(equations.basis.gram(weights[None])[0], 1e-9) @ t)
+        inverse = pseudo_inverse(equations.basis.gram(weights[None])[0], 1e-9)
+        return np.asarray(weights * (gaps @ inverse @ t))
 
 
 def cell_sizes(found: Linearised) -> dict[str, float]:
