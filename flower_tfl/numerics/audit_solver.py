@@ -7,8 +7,9 @@ import numpy as np
 from scipy.optimize import minimize
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.regression.linear_model import WLS
 
-from flower_tfl.numerics import solver
+from flower_tfl.numerics import penalised, solver
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.equations import Equations, Solution, evaluate, judge
 
@@ -36,20 +37,55 @@ def _fit(one: Equations, start: Floats | None) -> Floats:
     drawn = one.weights[0] > 0
     design, weights = one.basis.columns.T[drawn], one.weights[0, drawn]
     family = _FAMILIES[one.family.link_name]()
-    if one.response is not None:
-        response = one.response[drawn]
-    else:
-        # A GLM sees its response only through X'Wy, so any response with these totals will do.
-        gram = design.T @ (design * weights[:, None])
-        response = design @ np.linalg.lstsq(gram, one.totals[0], rcond=1e-12)[0]
-        if start is None:
-            start = np.zeros(design.shape[1])
-            start[0] = family.link(np.maximum(np.average(response, weights=weights), 1e-6))
+    response = _response(one)[drawn]
+    if start is None and one.response is None:
+        start = np.zeros(design.shape[1])
+        start[0] = family.link(np.maximum(np.average(response, weights=weights), 1e-6))
     with suppress(ValueError, np.linalg.LinAlgError):
         model = GLM(response, design, family=family, var_weights=weights * len(weights))
         fit = model.fit(start_params=start, tol=1e-10, tol_criterion="params", maxiter=32)
         return np.asarray(fit.params)
     return np.full(design.shape[1], np.nan)
+
+
+def _response(one: Equations) -> Floats:
+    """A GLM sees its response only through X'Wy, so any response with the totals will do."""
+    if one.response is not None:
+        return one.response
+    design = np.asarray(one.basis.columns).T
+    gram = design.T @ (design * one.weights[0, :, None])
+    return np.asarray(design @ np.linalg.lstsq(gram, one.totals[0], rcond=1e-12)[0])
+
+
+def fit_ridge(equations: Equations, root: Floats, centre: Floats, penalties: Floats) -> Solution:
+    """As `penalised.fit_ridge`, by reweighted least squares with the prior as further rows."""
+    result = Solution.unsolved(*penalties.shape)
+    for index in map(np.array, np.arange(len(penalties))[:, None]):
+        one, penalty = equations.take(index), penalties[index]
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            found = _reweighted_least_squares(one, root, centre, penalty[0])
+        result.put(index, found or penalised.fit_ridge(one, root, centre, penalty))
+    return result
+
+
+def _reweighted_least_squares(
+    one: Equations, root: Floats, centre: Floats, penalty: Floats
+) -> Solution | None:
+    """None if it does not converge, since it never shortens a step."""
+    family, columns = _FAMILIES[one.family.link_name](), np.asarray(one.basis.columns)
+    design, offset, response = columns.T @ root, centre @ columns, _response(one)
+    u, stacked = np.zeros(len(penalty)), np.vstack([design, np.eye(len(penalty))])
+    with suppress(ValueError, np.linalg.LinAlgError):
+        for _ in range(32):
+            mean = family.fitted(offset + design @ u)
+            working = design @ u + (response - mean) * family.link.deriv(mean)
+            weights = np.append(one.weights[0] * family.weights(mean), penalty)
+            fit = WLS(np.append(working, 0 * u), stacked, weights).fit()
+            step, u = fit.params - u, fit.params
+            if np.abs(root @ step).max() < 1e-10:
+                solved = np.ones(1, dtype=bool)
+                return Solution(u[None], solved, solved, fit.normalized_cov_params[None])
+    return None
 
 
 def _approach(one: Equations) -> Floats:

@@ -22,7 +22,6 @@ from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.censoring import Censoring
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT, Family
-from flower_tfl.numerics.penalised import fit_ridge
 from flower_tfl.study.design import Model, Role
 
 PRIOR_SDS = 2.0 ** np.arange(1, -5, -1)
@@ -93,10 +92,10 @@ def _fit_outcome(sample: Sample, model: Model, weights: Floats) -> RidgeFit:
     if family is IDENTITY:  # the prior's scale is the outcome's SD, so that units do not matter
         sd = sample.outcome_sd(weights[0] > 0) or 1
         standard = replace(equations, response=(Y - mean) / sd)
-        found = fit_ridge(standard, prior.of_basis, 0 * intercept, penalties)
+        found = sample.compute.fit_ridge(standard, prior.of_basis, 0 * intercept, penalties)
         u = found.theta[0] * sd
     else:
-        found = fit_ridge(equations, prior.of_basis, level * intercept, penalties)
+        found = sample.compute.fit_ridge(equations, prior.of_basis, level * intercept, penalties)
         u = found.theta[0]
     coefficients = prior.of_columns @ u / basis.scale
     coefficients[0] += level - coefficients @ basis.centre
@@ -120,7 +119,9 @@ def ridge_regression(
     mean = smoothed_mean(family, response, c[0], 1 / rows)
     centre = np.eye(basis.rank)[0] * family.link(np.array(mean))
     weights = np.broadcast_to(c, (len(sds), c.shape[1]))
-    found = fit_ridge(Equations(family, basis, weights, response=response), root, centre, penalties)
+    found = sample.compute.fit_ridge(
+        Equations(family, basis, weights, response=response), root, centre, penalties
+    )
     theta, best = centre + found.theta @ root.T, 0
     if is_tuned:
         assert found.inverse is not None
@@ -184,7 +185,9 @@ def ridge_tilt(
     stages = [TILT_PENALTIES[some] for some in slices(len(TILT_PENALTIES), at_once)]
     for stage in (np.array([0.01 / sample.rows]), *stages):  # the first is as good as none
         penalties = np.outer(stage, ~prior.is_structural)
-        found = fit_ridge(equations(len(penalties)), prior.of_basis, origin, penalties)
+        found = sample.compute.fit_ridge(
+            equations(len(penalties)), prior.of_basis, origin, penalties
+        )
         tried = tilts(found.theta @ prior.of_basis.T * found.solved[:, None], found.solved)
         good = found.solved & (tried.effective_n >= enough)
         if (good := good & allowed(tried, W) if allowed else good).any():

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 from flower_tfl.errors import InputError, close_matches
-from flower_tfl.numerics import solver
+from flower_tfl.numerics import penalised, solver
+from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.progress import ProgressLine
 
@@ -35,6 +36,15 @@ class Compute:
         from flower_tfl.numerics import audit_solver
 
         return audit_solver.solve(equations, start)
+
+    def fit_ridge(
+        self, equations: Equations, root: Floats, centre: Floats, penalties: Floats
+    ) -> Solution:
+        if self.engine == "batched":
+            return penalised.fit_ridge(equations, root, centre, penalties)
+        from flower_tfl.numerics import audit_solver
+
+        return audit_solver.fit_ridge(equations, root, centre, penalties)
 
 
 BATCHED = Compute()
