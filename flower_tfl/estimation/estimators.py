@@ -105,6 +105,8 @@ class Estimation:
         self.sources = tuple(m for m in self.answered if m not in parts.partial)
 
     def sources_of(self, recipe: Recipe) -> Sources:
+        if recipe.is_untilted:
+            return tuple(m for m in self.sources if m in self.parts.untilted_P)
         if recipe.sources != "selected":
             return self.sources if recipe.sources == "all" else ()
         selected = tuple(m for m in self.sources if self.verdicts[m].selected)

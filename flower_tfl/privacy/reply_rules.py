@@ -175,6 +175,13 @@ class ReplyGate:
         weights = tilt.weights if W is None else tilt.weights * W
         return self.allows(tilt) & [not rules.weight_objections(self.patients, w) for w in weights]
 
+    def withholds_untilted(self) -> bool:
+        """Whether P_m goes only with ρ: twice would be as many sums as a tiny cell has patients."""
+        if self.policy.min_cell <= 1 or "tilting" not in self.source.models:
+            return False
+        sizes = (self.patients.per_cell(table) for table in self.source.cell_tables)
+        return any(((one > 0) & (one < rules.TINY_CELL)).any() for one in sizes)
+
     def influential(self, influences: Sequence[Floats]) -> Mask:
         """(m,): the rows of any patient whom a covariance, or replicates, would show."""
         found = [outliers.influential(self.patients, one) for one in influences]

@@ -29,6 +29,9 @@ Released = tuple[Model, Basis | None]
 SMALL_SUM = 30
 """A resample of fewer patients than this often holds just one or two of their values."""
 
+TINY_CELL = 10
+"""Under penalised adjustment, a structural cell with fewer patients is behind only one P_m."""
+
 ISOLATED = 0.999
 """Above this leverage, some combination of a design's columns is one patient's indicator."""
 

@@ -21,7 +21,8 @@ def _tilted(analysis: Analysis, site: str) -> Shape | None:
 
 
 def _untilted(analysis: Analysis, site: str) -> Shape | None:
-    return Shape(analysis.structural.names) if analysis.needs_untilted else None
+    optional = analysis.is_penalised and analysis.study.needs_tilting
+    return Shape(analysis.structural.names, optional=optional) if analysis.needs_untilted else None
 
 
 def _coefficients(analysis: Analysis, site: str) -> Shape | None:
