@@ -72,7 +72,7 @@ def _fit_penalised(
     own = own_side(site, fit, bin_contrasts(sample, bins))
     unobserved = [
         cell
-        for one in fit.tables
+        for one in site.cell_tables
         for cell in one.names(np.bincount(one.cell, usable, len(one.counts)) < np.sign(one.counts))
     ]
     if obstacle or unobserved:

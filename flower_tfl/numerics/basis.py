@@ -13,7 +13,7 @@ from flower_tfl.numerics.arrays import (
     slices,
     sum_over_rows,
 )
-from flower_tfl.numerics.chunked import Chunked, chunks_of, column_dots, from_chunks
+from flower_tfl.numerics.chunked import Chunked, chunks_of, column_dots, from_chunks, some_columns
 
 REDUNDANT = 1e-9
 """A standardised column that the earlier ones explain to within this is left out."""
@@ -87,13 +87,7 @@ class Basis:
         return found
 
     def head(self, rows: int) -> "Basis":
-        whole = self.columns
-        if isinstance(whole, Chunked):
-            first = from_chunks(
-                (self.rank, rows), lambda some: whole[:, slice(*some.indices(rows))]
-            )
-            return replace(self, columns=first)
-        return replace(self, columns=whole[:, :rows])
+        return replace(self, columns=some_columns(self.columns, 0, rows))
 
     def gram(self, weights: Floats) -> Floats:
         """(b, r, r): Σ_i weights[b, i] z_i z_i', in the precision of `weights`."""

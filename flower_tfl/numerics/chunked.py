@@ -121,6 +121,31 @@ def made_like(model: Floats, height: int, part: Callable[[slice], Floats]) -> Fl
     return part(slice(0, model.shape[1]))
 
 
+def some_columns(values: Floats, start: int, count: int) -> Floats:
+    """`values[:, start : start + count]`, held whole only if `values` is."""
+
+    def part(rows: slice) -> Floats:
+        first, last, _ = rows.indices(count)
+        return values[:, start + first : start + last]
+
+    return (
+        from_chunks((len(values), count), part)
+        if isinstance(values, Chunked)
+        else part(slice(None))
+    )
+
+
+def tiled(values: Floats, times: int) -> Floats:
+    """(1, times × n): `np.tile`, which for a long vector is never held whole."""
+    size = len(values)
+    if size <= LONG:
+        return np.tile(values, (1, times))
+    length = times * size
+    return from_chunks(
+        (1, length), lambda rows: values[None, np.arange(*rows.indices(length)) % size]
+    )
+
+
 def membership(group: Integers, count: int) -> Any:
     """(count, n), sparse: 1 where a row is in a group."""
     return csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)), (count, len(group)))

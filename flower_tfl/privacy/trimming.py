@@ -9,10 +9,16 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from flower_tfl import memory
 from flower_tfl.data.table import Table
 from flower_tfl.estimation.estimability.data_checks import ends_early
-from flower_tfl.estimation.penalised.raking import structural_tables
-from flower_tfl.estimation.samples.cells import Crosstab, crosstab, crosstabs, is_categorical
+from flower_tfl.estimation.samples.cells import (
+    Crosstab,
+    crosstab,
+    crosstabs,
+    is_categorical,
+    structural_tables,
+)
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.source_fit import Source, make_source
 from flower_tfl.numerics.arrays import Floats, Mask
@@ -26,6 +32,9 @@ from flower_tfl.protocol.messages import Request
 from flower_tfl.study.design import Columns
 from flower_tfl.study.factors import Factor
 from flower_tfl.study.site_file import PolicyTable
+
+COPY_MARGIN = 24
+"""Numbers for each row that fitting will still need, once the table has been copied."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,8 @@ def trim_source(
     merges = _thin_levels(remaining, covariates)
     trimmed = Trimmed(int(sample.counts @ ~keep), cells, _named(sample, merges))
     if merges or not keep.all():
+        copied = len(merges) if keep.all() else len(table.columns)
+        memory.require(8 * table.rows * (copied + COPY_MARGIN), "leaving out its thin cells")
         table = replace(table, columns=_merged(table.columns, merges))
         table = table.only(keep if sample.merged is None else keep[sample.merged.kind])
         smaller = site_sample(sample.study, table, policy, sample.draws.seed, sample.compute)

@@ -16,6 +16,11 @@ from flower_tfl.round.combine import combine
 from flower_tfl.runtime.simulation.given_sites import gather_sites
 
 ROWS = 24_000
+WAYS = {
+    "replicates": {},
+    "summary": {"exchange": "summary"},
+    "penalised": {"exchange": "summary", "adjustment": "penalised"},
+}
 KINDS = [
     "setting-1",
     "censoring",
@@ -56,12 +61,17 @@ def peak_and_asked(work, monkeypatch):
 def large_and_small(name, exchange):
     scenario = name if name in scenarios.NAMES else "setting-1"
     draw = scenarios.generate(scenario, 0, target_rows=ROWS, sources=1, replicates=12)
-    plan = tfl.Study(**draw.study.model_dump() | {"exchange": exchange})
+    plan = tfl.Study(**draw.study.model_dump() | WAYS[exchange])
     large, small = draw.target, draw.sources["source01"]
     large = large.round({plan.time: 0}) if plan.time else large  # whole days
     large = large.assign(y=large.y * large.x3) if name == "separated" else large
     small = small.assign(x3=0) if name == "lost level" else small
     small = small.assign(x2=small.x2 + 30) if name == "no overlap" else small
+    rare = np.arange(ROWS) < 2
+    large = large.assign(x3=rare * 1) if name == "thin level" else large
+    if name == "thin cell":
+        plan = tfl.Study(**plan.model_dump() | {"modifiers": ["x3"], "models": {}})
+        large = large.assign(x3=rare * 1)
     return plan, *gather_sites(plan, [("large", large), ("small", small)], 0, None)
 
 
@@ -69,6 +79,7 @@ def large_and_small(name, exchange):
 @pytest.mark.parametrize(
     ("name", "exchange"),
     [(name, "summary") for name in (*KINDS, "separated", "lost level", "no overlap")]
+    + [(name, "penalised") for name in (*KINDS, "thin cell", "thin level")]
     + [(name, "replicates") for name in ("censoring", "three-arms", "separated")],
 )
 def test_a_source_asks_for_what_it_uses(name, exchange, scaled_down, monkeypatch):
@@ -80,13 +91,14 @@ def test_a_source_asks_for_what_it_uses(name, exchange, scaled_down, monkeypatch
     assert drafts[0].decision == ("declined" if name == "no overlap" else "answered")
     assert peak <= asked and (name == "no overlap" or asked < 2 * peak)
     # Beside a table of 10 million rows and 23 columns, 4 GiB holds 27 numbers for each row.
-    assert exchange == "replicates" or peak < 27
+    assert exchange == "replicates" or name == "thin cell" or peak < 27  # which copies the table
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("exchange", ["summary", "penalised"])
 @pytest.mark.parametrize("name", ["setting-1", "three-arms"])
-def test_so_does_a_target(name, scaled_down, monkeypatch):
-    plan, large, small = large_and_small(name, "summary")
+def test_so_does_a_target(name, exchange, scaled_down, monkeypatch):
+    plan, large, small = large_and_small(name, exchange)
 
     def work():
         target = ask(large, plan)

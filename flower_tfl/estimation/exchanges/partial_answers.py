@@ -25,7 +25,7 @@ from flower_tfl.estimation.penalised.variance import Linearised, cell_sizes, has
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.source_fit import PSI, TILTED, UNTILTED, Source, SourceFit
 from flower_tfl.numerics.arrays import Floats
-from flower_tfl.numerics.chunked import in_chunks
+from flower_tfl.numerics.chunked import in_chunks, some_columns
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.values import Summary
@@ -37,6 +37,8 @@ NO_SUMMARY = Summary((), NOTHING, NOTHING, NOTHING, model_based=True)
 def compute(full: SourceFit, rules: DisclosureRules) -> Computed:
     site, fit = full.source.designs, full.fits.get(TILTED, full.shared)
     assert isinstance(fit, PenalisedFit)
+    if rules.withholds_untilted():
+        full = replace(full, fits={TILTED: fit})
     arrays = {key: one.P for key, one in full.fits.items()}
     if full.outcome_model:
         arrays[PSI] = site.sample.to_sent(fit.psi.model, fit.psi.coefficients[None])
@@ -71,13 +73,12 @@ def _sandwiches(
 def _jacobian(source: Source, fit: PenalisedFit) -> Floats:
     """∂P/∂R. It is 0 for a mean that the site was not tilted to."""
     site, sample = source.designs, source.designs.sample
-    by_weight, arms = in_chunks(site.eta) * fit.residuals[0], len(sample.analysis.arms)
+    by_weight, size = in_chunks(site.eta) * fit.residuals, len(fit.omega)
     if fit.psi.working:
-        gaps = np.split(fit.psi.working.predictions() - fit.psi.predictions(), arms)
-        for turn, gap in enumerate(gaps):
-            columns = {**sample.columns, sample.study.treatment: (sample.arm + turn) % arms}
-            eta = replace(sample, columns=columns).design(site.models["structural"])
-            by_weight = by_weight + in_chunks(eta) * (fit.population * gap)
+        gaps = fit.working.predictions - fit.psi.predictions
+        terms = in_chunks(sample.every_arm(site.models["structural"])) * gaps
+        for start in range(0, gaps.shape[1], size):
+            by_weight = by_weight + some_columns(terms, start, size) * fit.population
     found = np.zeros((len(site.eta), len(source.asked)))
     tilted = [source.asked.index(name) for name in site.models["tilting"].names[1:]]
     found[:, tilted] = jacobian(site, fit, by_weight) * source.seen[1:]

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from flower_tfl.estimation.penalised.raking import structural_tables
 from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.samples.cells import structural_tables
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.study.structural_cells import possible_cells
 

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from flower_tfl.estimation.penalised.raking import in_every_arm, rake, structural_tables
+from flower_tfl.estimation.penalised.raking import rake, totals_by_cell
 from flower_tfl.estimation.penalised.ridge_models import (
     Allowed,
     RidgeFit,
@@ -24,6 +24,8 @@ from flower_tfl.estimation.samples.cells import Crosstab
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.site_fit import Adjustment, Nuisances, SiteFit
 from flower_tfl.numerics.arrays import Floats, Integers, masked
+from flower_tfl.numerics.chunked import in_chunks, tiled
+from flower_tfl.numerics.per_row import mean
 from flower_tfl.study.design import Part
 from flower_tfl.study.factors import Factor
 
@@ -33,19 +35,21 @@ class PenalisedFit(SiteFit):
     """
     population  (m,) c ρ, with each subgroup at its share of the target
     omega       (m,) ω
-    errors      (m,) Y − ĝ
     """
 
     psi: RidgeFit
-    tables: list[Crosstab]
     population: Floats
     omega: Floats
-    errors: Floats
 
     @property
     def working(self) -> RidgeFit:
         """ĝ."""
         return self.psi.working or self.psi
+
+    @property
+    def errors(self) -> Floats:
+        """(m,): Y − ĝ."""
+        return self.working.errors
 
 
 def penalised(allowed: Allowed | None) -> Adjustment:
@@ -62,30 +66,21 @@ def penalised(allowed: Allowed | None) -> Adjustment:
 def augment(site: Designs, fitted: Nuisances) -> PenalisedFit:
     sample, psi, arms = site.sample, fitted.psi, len(site.sample.analysis.arms)
     assert isinstance(psi, RidgeFit)
-    tables = structural_tables(sample)
+    tables, working = site.cell_tables, psi.working or psi
     population = rake(fitted.c_rho[0], _subgroup_shares(site, tables, fitted.R))
-    everywhere = np.tile(population, arms)
-    omega = (
-        population / fitted.propensity.in_data * (fitted.follow_up.W[0] if fitted.follow_up else 1)
-    )
-    totals = [np.bincount(in_every_arm(one, arms), everywhere, len(one.counts)) for one in tables]
-    omega = rake(
-        omega, [(one.cell, total * 1.0) for one, total in zip(tables, totals, strict=True)]
-    )
+    omega: Floats = population / fitted.propensity.in_data
+    if fitted.follow_up:
+        omega *= fitted.follow_up.W[0]
+    omega = rake(omega, [(one.cell, totals_by_cell(one, population, arms)) for one in tables])
 
-    g = (psi.working or psi).predictions()
-    errors = sample.outcome - g[: len(omega)]
-    P = site.eta @ (omega * errors)
-    if psi.working:
-        P += sample.every_arm(site.models["structural"]) @ (everywhere * (g - psi.predictions()))
+    residuals = in_chunks(omega[None]) * working.errors
+    P = mean(residuals, site.eta)
+    if working is not psi:
+        gaps = tiled(population, arms) * (working.predictions - psi.predictions)
+        P += mean(gaps, sample.every_arm(site.models["structural"]))
+    P = masked(P, psi.solved & working.solved)
     return PenalisedFit(
-        **vars(fitted),
-        residuals=(omega * errors)[None],
-        P=masked(P[None], psi.solved & (psi.working or psi).solved),
-        tables=tables,
-        population=population,
-        omega=omega,
-        errors=errors,
+        **vars(fitted), residuals=residuals, P=P, population=population, omega=omega
     )
 
 

@@ -33,9 +33,10 @@ def own_side(site: Designs, fit: PenalisedFit, further: Floats) -> OwnSide:
     """`further` (q, arms × m) are columns on the target's rows in every arm."""
     sample = site.sample
     columns = np.vstack([sample.every_arm(site.models["structural"]), further])
-    g = fit.psi.predictions()
+    g = fit.psi.predictions[0]
     predicted, gaps = (
-        np.sum(sample.by_arm(columns * one), axis=0).T for one in (g, fit.working.predictions() - g)
+        np.sum(sample.by_arm(columns * one), axis=0).T
+        for one in (g, fit.working.predictions[0] - g)
     )
     found = sample.replicate(f"Fitting {site.name}", lambda _, c: {0: c @ predicted, 1: c @ gaps})
     P = found[1] + columns[:, : len(sample.shares)] @ fit.residuals[0]

@@ -1,32 +1,43 @@
 """Weights scaled to given totals in the cells of the structural model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from flower_tfl.estimation.samples.cells import Crosstab, crosstab, is_categorical
-from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.estimation.samples.cells import Crosstab
 from flower_tfl.numerics.arrays import Floats, Integers
 
 SWEEPS = 10
 
 
-def structural_tables(sample: Sample) -> list[Crosstab]:
-    """The arms crossed with each categorical modifier, or the arms alone if there is none."""
-    treatment = sample.study.treatment
-    crossed = {
-        tuple(factor.column for factor in term[1:] if is_categorical(sample, factor)): None
-        for term in sample.analysis.structural.terms
-        if term[0].column == treatment
-    }
-    finest = [one for one in crossed if not any(set(one) < set(other) for other in crossed)]
-    return [crosstab(sample, [treatment, *columns]) for columns in finest]
+def totals_by_cell(table: Crosstab, weights: Floats, arms: int) -> Floats:
+    """(cells,): the weight in each cell, if every row were in every arm."""
+    by_arm = np.bincount(table.cell, weights, len(table.counts)).reshape(arms, -1)
+    return np.tile(by_arm.sum(axis=0, dtype=float), arms)
 
 
-def in_every_arm(table: Crosstab, arms: int) -> Integers:
-    """(arms × m,): each row's cell in the arm that it received, and then in each of the others."""
-    size = len(table.counts)
-    return np.concatenate([(table.cell + turn * (size // arms)) % size for turn in range(arms)])
+def raked_in_every_arm(
+    tables: Sequence[Crosstab], weights: Floats, totals: Sequence[Floats], arms: int
+) -> Iterator[tuple[int, Floats]]:
+    """The weights (m,) of the rows as they would be in each arm, raked to each table's totals.
+
+    An arm is given as a turn: 0 for the one received, 1 for the next, and so on.
+    """
+    widths = [len(table.counts) // arms for table in tables]
+    subgroup = np.zeros(len(weights), dtype=np.intp)
+    for table, width in zip(tables, widths, strict=True):
+        subgroup = subgroup * width + table.cell % width
+        if len(tables) > 1:  # only the combinations that occur
+            subgroup = np.unique(subgroup, return_inverse=True)[1]
+    sums = np.bincount(subgroup, weights).astype(float)
+    margins = []
+    for table, width, total in zip(tables, widths, totals, strict=True):
+        level = np.zeros(len(sums), dtype=np.intp)
+        level[subgroup] = table.cell % width
+        margins.append(((width * np.arange(arms)[:, None] + level).ravel(), total))
+    factors = rake(np.tile(sums, arms), margins).reshape(arms, -1) / np.maximum(sums, 1e-300)
+    for turn in range(arms):
+        yield turn, weights * factors[(tables[0].cell // widths[0] + turn) % arms, subgroup]
 
 
 def rake(weights: Floats, margins: Sequence[tuple[Integers, Floats]]) -> Floats:

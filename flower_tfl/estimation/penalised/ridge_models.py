@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from flower_tfl.estimation.site_fit import Tilt
 from flower_tfl.numerics.arrays import Floats, Mask, slices
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.censoring import Censoring
+from flower_tfl.numerics.chunked import in_chunks, made_like
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT, Family
 from flower_tfl.study.design import Model, Role
@@ -57,9 +59,17 @@ class RidgeFit(Fit):
     mean: float
     working: "RidgeFit | None" = None
 
+    @property
     def predictions(self) -> Floats:
-        """(arms × m,)"""
-        return self.equations.family.mean(self.theta[0] @ self.every_arm)
+        """(1, arms × m), held whole only if the columns are."""
+        mean, columns = self.equations.family.mean, in_chunks(self.every_arm)
+        return made_like(columns, 1, lambda rows: mean(self.theta @ columns[:, rows]))
+
+    @cached_property
+    def errors(self) -> Floats:
+        """(m,): the residuals, held."""
+        errors: Floats = self.residuals[0]
+        return errors
 
 
 def every_arm_basis(sample: Sample, model: Model) -> tuple[Basis, Floats]:

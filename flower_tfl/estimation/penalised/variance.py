@@ -10,14 +10,23 @@ from functools import cached_property
 import numpy as np
 
 from flower_tfl.estimation.penalised.augmentation import PenalisedFit
-from flower_tfl.estimation.penalised.raking import in_every_arm, rake, structural_tables
+from flower_tfl.estimation.penalised.raking import raked_in_every_arm
 from flower_tfl.estimation.penalised.ridge_models import RidgeFit
+from flower_tfl.estimation.samples.cells import structural_tables
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats, Integers
-from flower_tfl.numerics.chunked import column_dots, in_chunks, sums_by
+from flower_tfl.numerics.chunked import (
+    column_dots,
+    in_chunks,
+    made_like,
+    some_columns,
+    sums_by,
+    tiled,
+)
 from flower_tfl.numerics.families import IDENTITY, LOGIT
 from flower_tfl.numerics.matrices import pseudo_inverse
+from flower_tfl.numerics.per_row import mean
 
 PRIOR_INFLATION = 4
 """Every site's prior errs the same way, so its error counts for more than its variance."""
@@ -84,7 +93,7 @@ class Linearised:
         model, sample = self.fit.working, self.site.sample
         z, root = in_chunks(model.equations.basis.columns), model.prior.of_basis
         reach = column_dots(z, root @ self._inverse(model) @ root.T @ z)
-        each = model.equations.weights[0] / sample.counts * self._variances(model)[: len(reach)]
+        each = model.equations.weights[0] / sample.counts * self._variances(model)
         return np.asarray(np.minimum(reach * each, MOST_LEVERAGE))
 
     @cached_property
@@ -150,9 +159,9 @@ class Linearised:
     @cached_property
     def _unbalanced(self) -> Floats:
         """(k, q): ∂(G + P) / ∂ĝ's coefficients, times H⁻¹. It is 0 where ω balances the columns."""
-        model, size = self.fit.working, len(self.fit.omega)
+        model = self.fit.working
         z = in_chunks(model.equations.basis.columns)
-        corrected = self.eta * (self.fit.omega * self._variances(model)[:size]) @ z.T
+        corrected = self.eta * (self.fit.omega * self._variances(model)) @ z.T
         return (self._slope(model) - corrected @ model.prior.of_basis) @ self._inverse(model)
 
     def _through(self, model: RidgeFit, on_scores: Floats) -> Floats:
@@ -160,17 +169,17 @@ class Linearised:
         found: Floats = on_scores @ model.prior.of_basis.T @ z * model.equations.weights[0]
         return found
 
-    def _variances(self, model: RidgeFit) -> Floats:
-        """(arms × m,)"""
+    def _variances(self, model: RidgeFit) -> Floats | float:
+        """(m,)"""
         if not self.at_fitted_means:
-            return np.broadcast_to(self.mean_variance, model.every_arm.shape[1])
-        return model.equations.family.variance(model.predictions())
+            return self.mean_variance
+        return model.equations.family.variance(self.site.sample.outcome - model.errors)
 
     def _inverse(self, model: RidgeFit) -> Floats:
         """H⁻¹, for the prior's standard normals."""
         if model not in self._inverses:
             weights, root = model.equations.weights, model.prior.of_basis
-            gram = model.equations.basis.gram(weights * self._variances(model)[: weights.shape[1]])
+            gram = model.equations.basis.gram(weights * self._variances(model))
             information = root.T @ gram[0] @ root + model.penalty * np.eye(root.shape[1])
             self._inverses[model] = np.linalg.inv(information)
         return self._inverses[model]
@@ -182,11 +191,14 @@ class Linearised:
     def _slope(self, model: RidgeFit) -> Floats:
         """(k, q): ∂G / ∂coefficients, with the tilted rows, shifted, standing for the target's."""
         arms, root = len(self.site.sample.analysis.arms), model.prior.of_basis
-        z, weights = in_chunks(model.every_arm), np.tile(self.fit.population, arms)
-        slope: Floats = self.every_arm * (weights * self._variances(model)) @ z.T
+        z, variances = in_chunks(model.every_arm), np.array(self.mean_variance)
+        if self.at_fitted_means:
+            means, variance = model.predictions, model.equations.family.variance
+            variances = made_like(means, 1, lambda rows: variance(means[:, rows]))
+        slope: Floats = self.every_arm * (tiled(self.fit.population, arms) * variances) @ z.T
         if self._to_target is None:
             return slope @ root
-        shift = z @ np.tile(self._to_target / arms, arms) @ root * ~model.prior.is_structural
+        shift = mean(tiled(self._to_target / arms, arms), z)[0] @ root * ~model.prior.is_structural
         return slope @ root + np.outer(slope[:, 0], shift)
 
     @cached_property
@@ -209,19 +221,19 @@ def cell_sizes(found: Linearised) -> dict[str, float]:
     side's covariance, averaged over the directions that the site has data for. `found.eta` must
     have no redundant column.
     """
-    fit, sample = found.fit, found.site.sample
+    fit, sample, tables = found.fit, found.site.sample, found.site.cell_tables
     arms, sizes = len(sample.analysis.arms), []
-    for table in fit.tables:
+    for table in tables:
         total, squares = (
             np.bincount(table.cell, one, len(table.counts))
             for one in (fit.omega, fit.omega**2 / sample.counts / sample.outcomes.exposure)
         )
         sizes.append(total**2 / np.maximum(squares, 1e-300))
-    population = np.tile(fit.population, arms)
-    margins = [(in_every_arm(one, arms), own) for one, own in zip(fit.tables, sizes, strict=True)]
-    eta = found.every_arm
-    information = eta * rake(population, margins) @ eta.T
-    to_coefficients = pseudo_inverse(eta * population @ eta.T, 1e-10)
+    information, gram = np.zeros((2, len(found.eta), len(found.eta)))
+    for turn, weights in raked_in_every_arm(tables, fit.population, sizes, arms):
+        eta = some_columns(found.every_arm, turn * len(weights), len(weights))
+        information, gram = information + eta * weights @ eta.T, gram + eta * fit.population @ eta.T
+    to_coefficients = pseudo_inverse(gram, 1e-10)
     sampling = found.model_based(found.side, _unexplained(found))
     is_measured = fit.psi.equations.family is IDENTITY
     prior = found.from_prior() / (1 if is_measured else found.mean_variance * sample.unit)
@@ -230,7 +242,7 @@ def cell_sizes(found: Linearised) -> dict[str, float]:
     design_effect = max(np.trace(information @ covariance) / directions, LEAST_DESIGN_EFFECT)
     return {
         name: float(size / design_effect / sample.unit)
-        for table, own in zip(fit.tables, sizes, strict=True)
+        for table, own in zip(tables, sizes, strict=True)
         for name, size in zip(table.names(table.counts >= 0), own, strict=True)
     }
 
@@ -240,7 +252,7 @@ def _unexplained(found: Linearised) -> Floats | float:
     fit, sample = found.fit, found.site.sample
     if not (sample.analysis.kind.is_risk and has_large_cells(sample)):
         return 1
-    fitted, cell = sample.outcome - fit.errors, fit.tables[0].cell
+    fitted, cell = sample.outcome - fit.errors, found.site.cell_tables[0].cell
     means = np.bincount(cell, fit.omega * fitted) / np.maximum(np.bincount(cell, fit.omega), 1e-300)
     at_mean = np.maximum(LOGIT.variance(means), 1e-300)[cell]
     return LOGIT.variance(fitted) / (1 - found.leverage) / at_mean

@@ -98,3 +98,15 @@ def crosstabs(sample: Sample, terms: tuple[Term, ...]) -> Iterator[tuple[Term, C
     for term in terms:
         if columns := [factor.column for factor in term if is_categorical(sample, factor)]:
             yield term, crosstab(sample, columns)
+
+
+def structural_tables(sample: Sample) -> list[Crosstab]:
+    """The arms crossed with each categorical modifier, or the arms alone if there is none."""
+    treatment = sample.study.treatment
+    crossed = {
+        tuple(factor.column for factor in term[1:] if is_categorical(sample, factor)): None
+        for term in sample.analysis.structural.terms
+        if term[0].column == treatment
+    }
+    finest = [one for one in crossed if not any(set(one) < set(other) for other in crossed)]
+    return [crosstab(sample, [treatment, *columns]) for columns in finest]

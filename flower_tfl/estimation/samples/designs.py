@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
+from flower_tfl.estimation.samples.cells import Crosstab, structural_tables
 from flower_tfl.estimation.samples.fits import Fit
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats
@@ -33,6 +34,10 @@ class Designs:
     def eta(self) -> Floats:
         """(k, m): η(X, A)."""
         return self.sample.design(self.models["structural"])
+
+    @cached_property
+    def cell_tables(self) -> list[Crosstab]:
+        return structural_tables(self.sample)
 
     @cached_property
     def risk_sets(self) -> RiskSets:

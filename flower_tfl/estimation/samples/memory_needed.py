@@ -38,6 +38,8 @@ def _values_held(sample: Sample, as_target: bool) -> float:
     contrasts, weighted = len(analysis.contrasts), analysis.follow_up is not None
     terms, outcome = (len(study.model(role).names) for role in ("structural", "outcome"))
     per_row = 13 + 4 * contrasts + 7 * weighted + len(study.may_lack) / 3
+    if analysis.is_penalised:
+        per_row += 3
     if not sample.chunked:
         per_row += sum(len(one.names) for one in {study.model(role) for role in analysis.roles})
     held = rows * per_row + 3 * (terms + outcome) * _groups(sample)
