@@ -25,6 +25,7 @@ import flower_tfl as tfl
 from flower_tfl import scenarios
 
 PAPER_ESTIMATORS = ["target_only", "fed_ss_naive", "fed_ss", "fed_bs"]
+PENALISED = {"exchange": "summary", "adjustment": "penalised"}
 TURNS = 7
 """The two take turns, so that a busy spell on the machine slows both. Each turn gives a ratio,
 and the table has their median and quartiles.
@@ -63,6 +64,7 @@ def large(rows: int) -> scenarios.Draw:
 CASES = {
     "paper": (lambda: changed(scenarios.generate("setting-1", 0)), 11),
     "paper-summary": (lambda: changed(scenarios.generate("setting-1", 0), exchange="summary"), 11),
+    "paper-penalised": (lambda: changed(scenarios.generate("setting-1", 0), **PENALISED), 11),
     "survival": (lambda: changed(scenarios.generate("censoring", 0)), 0),
     "survival-summary": (
         lambda: changed(scenarios.generate("censoring", 0), exchange="summary"),

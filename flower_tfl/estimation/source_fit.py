@@ -8,7 +8,7 @@ from flower_tfl.estimation.estimability.data_checks import vet_propensity
 from flower_tfl.estimation.estimability.outcome_model import OutcomeModel, identify
 from flower_tfl.estimation.estimability.overlap import blame
 from flower_tfl.estimation.missing_covariates import lacking_cautions, tilted_designs, to_match
-from flower_tfl.estimation.penalised.ridge_models import RidgeFit
+from flower_tfl.estimation.penalised.ridge_outcome import RidgeFit
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.site_fit import GLM, Adjustment, SiteFit, Tilt, fit_site

@@ -19,7 +19,7 @@ from flower_tfl.estimation.exchanges.interface import (
 )
 from flower_tfl.estimation.exchanges.rebuilding import linear_predictions, rebuild
 from flower_tfl.estimation.penalised.augmentation import PenalisedFit
-from flower_tfl.estimation.penalised.ridge_models import every_arm_basis
+from flower_tfl.estimation.penalised.ridge_outcome import every_arm_basis
 from flower_tfl.estimation.penalised.sides import Contribution, Side, make_sides, own_covariance
 from flower_tfl.estimation.penalised.variance import Linearised, cell_sizes, has_large_cells
 from flower_tfl.estimation.prepared_target import Target
@@ -74,10 +74,9 @@ def _jacobian(source: Source, fit: PenalisedFit) -> Floats:
     """∂P/∂R. It is 0 for a mean that the site was not tilted to."""
     site, sample = source.designs, source.designs.sample
     by_weight, size = in_chunks(site.eta) * fit.residuals, len(fit.omega)
-    if fit.psi.working:
-        gaps = fit.working.predictions - fit.psi.predictions
+    if (gaps := fit.psi.gaps) is not None:
         terms = in_chunks(sample.every_arm(site.models["structural"])) * gaps
-        for start in range(0, gaps.shape[1], size):
+        for start in range(0, terms.shape[1], size):
             by_weight = by_weight + some_columns(terms, start, size) * fit.population
     found = np.zeros((len(site.eta), len(source.asked)))
     tilted = [source.asked.index(name) for name in site.models["tilting"].names[1:]]

@@ -2,7 +2,8 @@
 
     P = mean[ ω η(X, A) (Y − ĝ) + ρ Σ_a η(X, a) (ĝ − g) ]
 
-ω is ρ W / π, normalised in each structural cell. ĝ is g with the terms that ψ leaves out.
+ω is ρ W / π, normalised in each structural cell. ĝ is g with the terms that ψ leaves out, and
+with most of its shrinkage undone.
 """
 
 from dataclasses import dataclass
@@ -13,12 +14,11 @@ import numpy as np
 from flower_tfl.estimation.penalised.raking import rake, totals_by_cell
 from flower_tfl.estimation.penalised.ridge_models import (
     Allowed,
-    RidgeFit,
     ridge_follow_up,
-    ridge_outcome,
     ridge_regression,
     ridge_tilt,
 )
+from flower_tfl.estimation.penalised.ridge_outcome import RidgeFit, ridge_outcome
 from flower_tfl.estimation.propensity import fit_propensity
 from flower_tfl.estimation.samples.cells import Crosstab
 from flower_tfl.estimation.samples.designs import Designs
@@ -49,7 +49,7 @@ class PenalisedFit(SiteFit):
     @property
     def errors(self) -> Floats:
         """(m,): Y − ĝ."""
-        return self.working.errors
+        return self.working.debiased_errors
 
 
 def penalised(allowed: Allowed | None) -> Adjustment:
@@ -73,11 +73,10 @@ def augment(site: Designs, fitted: Nuisances) -> PenalisedFit:
         omega *= fitted.follow_up.W[0]
     omega = rake(omega, [(one.cell, totals_by_cell(one, population, arms)) for one in tables])
 
-    residuals = in_chunks(omega[None]) * working.errors
+    residuals = in_chunks(omega[None]) * working.debiased_errors
     P = mean(residuals, site.eta)
-    if working is not psi:
-        gaps = tiled(population, arms) * (working.predictions - psi.predictions)
-        P += mean(gaps, sample.every_arm(site.models["structural"]))
+    if (gaps := psi.gaps) is not None:
+        P += mean(tiled(population, arms) * gaps, sample.every_arm(site.models["structural"]))
     P = masked(P, psi.solved & working.solved)
     return PenalisedFit(
         **vars(fitted), residuals=residuals, P=P, population=population, omega=omega

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flower_tfl.estimation.penalised.augmentation import PenalisedFit
-from flower_tfl.estimation.penalised.ridge_models import every_arm_basis
+from flower_tfl.estimation.penalised.ridge_outcome import every_arm_basis
 from flower_tfl.estimation.penalised.sides import Contribution
 from flower_tfl.estimation.penalised.variance import Linearised, cell_sizes, has_large_cells
 from flower_tfl.estimation.samples.designs import Designs
@@ -36,7 +36,7 @@ def own_side(site: Designs, fit: PenalisedFit, further: Floats) -> OwnSide:
     g = fit.psi.predictions[0]
     predicted, gaps = (
         np.sum(sample.by_arm(columns * one), axis=0).T
-        for one in (g, fit.working.predictions[0] - g)
+        for one in (g, 0 * g if fit.psi.gaps is None else fit.psi.gaps[0])
     )
     found = sample.replicate(f"Fitting {site.name}", lambda _, c: {0: c @ predicted, 1: c @ gaps})
     P = found[1] + columns[:, : len(sample.shares)] @ fit.residuals[0]
@@ -65,7 +65,7 @@ def with_outcome_noise(own: OwnSide) -> tuple[Floats, Floats]:
     if is_large:
         covariance = found.sandwich(both)
     else:
-        variances = family.variance(sample.outcome - fit.errors) * sample.unit
+        variances = family.variance(sample.outcome - fit.working.errors) * sample.unit
         if family is IDENTITY:
             variances *= found.dispersion
         else:  # a fitted mean is nearer its row's outcome than the true one is

@@ -1,30 +1,25 @@
-"""ρ, π, W and g as ridge regressions, in the full data. Each always has a solution."""
+"""ρ, π and W as ridge regressions, in the full data. Each always has a solution."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
 from flower_tfl.estimation.estimability.data_checks import ends_early
 from flower_tfl.estimation.follow_up import FollowUp, fit_follow_up
 from flower_tfl.estimation.penalised.priors import (
-    PriorRoot,
     effective_rows,
     prior_root,
     smoothed_mean,
 )
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.fits import Fit
-from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.site_fit import Tilt
 from flower_tfl.numerics.arrays import Floats, Mask, slices
-from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.censoring import Censoring
-from flower_tfl.numerics.chunked import in_chunks, made_like
 from flower_tfl.numerics.equations import Equations, Solution
-from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT, Family
-from flower_tfl.study.design import Model, Role
+from flower_tfl.numerics.families import LOG, LOGIT, Family
+from flower_tfl.study.design import Role
 
 PRIOR_SDS = 2.0 ** np.arange(1, -5, -1)
 """For a logistic model's covariates. Leave-one-out cross-validation chooses among them."""
@@ -38,79 +33,6 @@ AMPLE_EFFECTIVE_N, AMPLE_PER_COLUMN = 200, 25
 
 Allowed = Callable[[Tilt, Floats | None], Mask]
 """Which of some tilts the site's policy allows, given W."""
-
-
-@dataclass(frozen=True, eq=False)
-class RidgeFit(Fit):
-    """An outcome model. Its basis is orthonormal over the site's rows in every arm.
-
-    coefficients  (p,) of the design's own columns
-    every_arm     (r, arms × m) the basis's columns
-    penalty       on the prior's standard normals, beside a mean log likelihood
-    mean          the outcome's, at which the prior is centred
-    working       ĝ, where that has terms that this model lacks
-    """
-
-    model: Model
-    coefficients: Floats
-    every_arm: Floats
-    prior: PriorRoot
-    penalty: float
-    mean: float
-    working: "RidgeFit | None" = None
-
-    @property
-    def predictions(self) -> Floats:
-        """(1, arms × m), held whole only if the columns are."""
-        mean, columns = self.equations.family.mean, in_chunks(self.every_arm)
-        return made_like(columns, 1, lambda rows: mean(self.theta @ columns[:, rows]))
-
-    @cached_property
-    def errors(self) -> Floats:
-        """(m,): the residuals, held."""
-        errors: Floats = self.residuals[0]
-        return errors
-
-
-def every_arm_basis(sample: Sample, model: Model) -> tuple[Basis, Floats]:
-    """The basis on the rows as they are, and its columns on the rows in every arm."""
-    basis = sample.every_arm_basis(model)
-    return basis.head(len(sample.shares)), basis.columns
-
-
-def ridge_outcome(
-    site: Designs, c: Floats, c_rho: Floats, W: Floats | None, start: Fit | None
-) -> RidgeFit:
-    """ψ, which is not weighted by ρ; and with it ĝ, which never leaves and so omits nothing."""
-    sample, weights = site.sample, c if W is None else c * W
-    psi = _fit_outcome(sample, site.models["outcome"], weights)
-    whole = sample.study.working_model(site.name)
-    if set(map(frozenset, whole.terms)) <= set(map(frozenset, psi.model.terms)):
-        return psi
-    return replace(psi, working=_fit_outcome(sample, whole, weights))
-
-
-def _fit_outcome(sample: Sample, model: Model, weights: Floats) -> RidgeFit:
-    family, Y = sample.analysis.kind.family, sample.outcome
-    basis, every_arm = every_arm_basis(sample, model)
-    prior = prior_root(sample, model, basis, sample.analysis.structural.terms)
-    penalty = sample.unit / effective_rows(sample, Y)
-    mean = smoothed_mean(family, Y, weights[0], penalty)
-    level = float(family.link(np.array(mean)))
-    equations = Equations(family, basis, weights, response=Y, unit=sample.unit)
-    intercept, penalties = np.eye(basis.rank)[0], np.full((1, prior.of_basis.shape[1]), penalty)
-    if family is IDENTITY:  # the prior's scale is the outcome's SD, so that units do not matter
-        sd = sample.outcome_sd(weights[0] > 0) or 1
-        standard = replace(equations, response=(Y - mean) / sd)
-        found = sample.compute.fit_ridge(standard, prior.of_basis, 0 * intercept, penalties)
-        u = found.theta[0] * sd
-    else:
-        found = sample.compute.fit_ridge(equations, prior.of_basis, level * intercept, penalties)
-        u = found.theta[0]
-    coefficients = prior.of_columns @ u / basis.scale
-    coefficients[0] += level - coefficients @ basis.centre
-    solution = Solution((level * intercept + prior.of_basis @ u)[None], found.solved, found.solved)
-    return RidgeFit(equations, solution, model, coefficients, every_arm, prior, penalty, mean)
 
 
 def ridge_regression(

@@ -11,7 +11,7 @@ import numpy as np
 
 from flower_tfl.estimation.penalised.augmentation import PenalisedFit
 from flower_tfl.estimation.penalised.raking import raked_in_every_arm
-from flower_tfl.estimation.penalised.ridge_models import RidgeFit
+from flower_tfl.estimation.penalised.ridge_outcome import RidgeFit
 from flower_tfl.estimation.samples.cells import structural_tables
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Sample
@@ -102,7 +102,7 @@ class Linearised:
         sample, model = self.site.sample, self.fit.working
         if sample.analysis.kind.is_risk:
             return 1
-        weights, fitted = model.equations.weights[0], sample.outcome - self.fit.errors
+        weights, fitted = model.equations.weights[0], sample.outcome - model.errors
         expected = weights @ (model.equations.family.variance(fitted) * sample.unit)
         squares = self.fit.errors**2 * sample.outcomes.exposure / (1 - self.leverage)
         return float(weights @ squares / expected)
@@ -153,8 +153,7 @@ class Linearised:
 
     @property
     def mean_variance(self) -> float:
-        model = self.fit.working
-        return float(model.equations.family.variance(np.array([model.mean]))[0])
+        return self.fit.working.mean_variance
 
     @cached_property
     def _unbalanced(self) -> Floats:
@@ -177,11 +176,10 @@ class Linearised:
 
     def _inverse(self, model: RidgeFit) -> Floats:
         """H⁻¹, for the prior's standard normals."""
+        if not self.at_fitted_means:
+            return model.linear_inverse
         if model not in self._inverses:
-            weights, root = model.equations.weights, model.prior.of_basis
-            gram = model.equations.basis.gram(weights * self._variances(model))
-            information = root.T @ gram[0] @ root + model.penalty * np.eye(root.shape[1])
-            self._inverses[model] = np.linalg.inv(information)
+            self._inverses[model] = model.inverse_hessian(self._variances(model))
         return self._inverses[model]
 
     @cached_property
@@ -252,7 +250,7 @@ def _unexplained(found: Linearised) -> Floats | float:
     fit, sample = found.fit, found.site.sample
     if not (sample.analysis.kind.is_risk and has_large_cells(sample)):
         return 1
-    fitted, cell = sample.outcome - fit.errors, found.site.cell_tables[0].cell
+    fitted, cell = sample.outcome - fit.working.errors, found.site.cell_tables[0].cell
     means = np.bincount(cell, fit.omega * fitted) / np.maximum(np.bincount(cell, fit.omega), 1e-300)
     at_mean = np.maximum(LOGIT.variance(means), 1e-300)[cell]
     return LOGIT.variance(fitted) / (1 - found.leverage) / at_mean
