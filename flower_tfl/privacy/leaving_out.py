@@ -48,8 +48,7 @@ def columns_to_leave_out(
         structural = set(map(frozenset, sample.analysis.structural.terms))
 
     def may_go(term: Term) -> bool:
-        """A structural cell that is thin loses its rows instead."""
-        return frozenset(term) not in structural or not all(is_categorical(sample, f) for f in term)
+        return term != (Factor(sample.study.treatment),)
 
     terms = [
         term
@@ -57,12 +56,13 @@ def columns_to_leave_out(
         for term in _thin_or_dominated(patients, model, role in ("structural", "outcome"))
     ]
     if "structural" in sent:
-        terms += _without_variation(*sent["structural"])
+        slopes = _without_variation(*sent["structural"])
+        terms += [term for term in slopes if not is_categorical(sample, term[0])]
     terms = list(filter(may_go, terms))
     for model, basis in sent.values():
         if terms or basis is None:
             continue
-        # Covariates go before any slope of the structural model does, and the last listed first.
+        # Covariates go before any term of the structural model does, and the last listed first.
         spare = sorted(
             filter(may_go, model.terms), key=lambda one: frozenset(one) not in structural
         )

@@ -95,11 +95,14 @@ def empty_cells(sample: Sample) -> list[str]:
 
 
 def _rows_to_keep(patients: Patients) -> tuple[Mask, dict[str, list[str]]]:
-    """Not those of a structural cell that is thin, or in which no outcome can be used; and why."""
+    """Not those of a structural cell that is thin, or in which no outcome can be used; and why.
+
+    A subgroup with too few unusual outcomes keeps its rows, and the modifier's terms go instead:
+    to set it aside would select patients by their outcome. Only a whole arm leaves no such choice.
+    """
     sample, outcomes = patients.sample, patients.sample.outcomes
     tables = [table for _, table in crosstabs(sample, sample.analysis.structural.terms)]
-    groups = [np.ones(len(sample.counts), dtype=bool), *rules.outcome_groups(sample)]
-    keep, causes = groups[0].copy(), dict[str, list[str]]()
+    keep, causes = np.ones(len(sample.counts), dtype=bool), dict[str, list[str]]()
 
     def set_aside(table: Crosstab, cells: Mask, cause: str) -> None:
         if (cells := cells & (np.bincount(table.cell, keep, len(cells)) > 0)).any():
@@ -110,11 +113,16 @@ def _rows_to_keep(patients: Patients) -> tuple[Mask, dict[str, list[str]]]:
     while True:
         before = keep.sum()
         set_aside(arms, ends_early(sample if keep.all() else sample.only(keep)), "ends_early")
+        for rows in rules.outcome_groups(sample):
+            set_aside(arms, patients.is_thin(patients.per_cell(arms, keep & rows)), "thin_outcomes")
         for table in tables:
-            thin = [patients.is_thin(patients.per_cell(table, keep & rows)) for rows in groups]
+            thin, few_known = (
+                patients.is_thin(patients.per_cell(table, rows))
+                for rows in (keep, keep & outcomes.known)
+            )
             unobserved = np.bincount(table.cell, keep & outcomes.known, len(table.counts)) == 0
-            set_aside(table, thin[0], "thin")
-            set_aside(table, np.any(thin, axis=0), "thin_outcomes")
+            set_aside(table, thin, "thin")
+            set_aside(table, few_known, "thin_outcomes")
             set_aside(table, unobserved, "unobserved")
         if keep.sum() in (0, before):
             return keep, causes

@@ -142,6 +142,16 @@ def test_a_slope_on_one_event_is_left_out():
     assert "a:age" not in answer.augmentation.columns + answer.outcome_coefficients.columns
 
 
+def test_a_subgroup_with_one_cost_is_answered_for_only_with_its_arm():
+    """The subgroup's mean would be that cost. Setting it aside would bias the arm's."""
+    plan, frame = tfl.Study(**KEYS | {"family": "continuous"}), cohort(4).assign(y=np.arange(80))
+    frame.loc[(frame.a == 1) & (frame.sex == 1), "y"] = [50] + [0] * 19
+    answer = reply_of(frame, plan).content
+    assert (answer.rows, answer.left_out) == (80, ("a:sex",))
+    assert "a:sex" not in answer.augmentation.columns + answer.outcome_coefficients.columns
+    assert answer.cell_sizes.columns == ("a[0]", "a[1]")
+
+
 @pytest.mark.parametrize(
     ("frame", "policy", "code"),
     [
@@ -150,7 +160,7 @@ def test_a_slope_on_one_event_is_left_out():
         (cohort(5, 40), {"min_cell": 11}, "too_few_rows"),
         (
             cohort(5, 20).assign(y=[0, 1, 1, 0, 1] * 4),
-            {"max_parameter_share": 0.15},
+            {"max_parameter_share": 0.09},
             "too_few_rows",
         ),
     ],
@@ -168,7 +178,7 @@ def test_every_answer_keeps_the_policy(seed):
     answer = reply_of(frame, policy={"min_cell": least}).content
     kept = frame[frame.groupby(["a", "sex"]).y.transform("size") >= least]
     if isinstance(answer, Reason):
-        assert len(kept) < 12 or 0 < min(kept.y.sum(), (1 - kept.y).sum()) < least
+        assert len(kept) < 10 or 0 < min(kept.y.sum(), (1 - kept.y).sum()) < least
         return
     assert answer.rows == len(kept) and answer.effective_n >= 10
     assert len(answer.outcome_coefficients.columns) <= answer.rows / 3

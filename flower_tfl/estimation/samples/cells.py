@@ -8,7 +8,7 @@ import numpy as np
 
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
-from flower_tfl.study.design import MISSING
+from flower_tfl.study.design import MISSING, Model
 from flower_tfl.study.factors import Factor, Term
 
 AT_THE_HORIZON = ("free of events", "event", "censored early", "competing event")
@@ -100,12 +100,15 @@ def crosstabs(sample: Sample, terms: tuple[Term, ...]) -> Iterator[tuple[Term, C
             yield term, crosstab(sample, columns)
 
 
-def structural_tables(sample: Sample) -> list[Crosstab]:
-    """The arms crossed with each categorical modifier, or the arms alone if there is none."""
+def structural_tables(sample: Sample, model: Model | None = None) -> list[Crosstab]:
+    """The arms crossed with each categorical modifier, or the arms alone if there is none.
+
+    `model` is what a site has left of the structural model.
+    """
     treatment = sample.study.treatment
     crossed = {
         tuple(factor.column for factor in term[1:] if is_categorical(sample, factor)): None
-        for term in sample.analysis.structural.terms
+        for term in (model or sample.analysis.structural).terms
         if term[0].column == treatment
     }
     finest = [one for one in crossed if not any(set(one) < set(other) for other in crossed)]

@@ -37,7 +37,7 @@ class Designs:
 
     @cached_property
     def cell_tables(self) -> list[Crosstab]:
-        return structural_tables(self.sample)
+        return structural_tables(self.sample, self.models["structural"])
 
     @cached_property
     def risk_sets(self) -> RiskSets:
