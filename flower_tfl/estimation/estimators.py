@@ -114,10 +114,25 @@ class Estimation:
             return selected
         if recipe.equation is Equation.TRANSPORTED:
             return tuple(m for m in selected if m in self.parts.G)
-        rejected = set(self.sources) - set(selected)  # a partial answer has no test
+        rejected = set(self.sources) - set(selected) - self.rejected_by_chance
         usable = tuple(m for m in self.answered if m in self.site_estimates)
         found = tuple(m for m in usable if m not in rejected)
         return found if found or self.is_stable else usable
+
+    @cached_property
+    def rejected_by_chance(self) -> set[str]:
+        """Under penalised adjustment, the sources that fed_adaptive keeps though their test failed.
+
+        One sound source in twenty fails, so it holds the test to its level over all of them
+        (Bonferroni). A partial answer has no test at all.
+        """
+        if not self.analysis.is_penalised:
+            return set()
+        tested = {m: one for m, one in self.verdicts.items() if one.p_value is not None}
+        threshold = (1 - self.analysis.study.selection.level) / max(len(tested), 1)
+        return {
+            m for m, one in tested.items() if not one.selected and (one.p_value or 0) >= threshold
+        }
 
     def solve(self, task: str, recipe: Recipe, sets: Sequence[Sources]) -> dict[Sources, Solved]:
         """An estimator on each of some sets of sources, where it has an answer."""

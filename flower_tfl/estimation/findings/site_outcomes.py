@@ -125,7 +125,8 @@ def _notes(name: str, answer: Answer, estimation: Estimation, selected: bool) ->
     if cause := why_not_borrowed(name, answer, estimation):
         notes.append(notice("not_borrowed", why=notice(cause)))
     if not selected and name in estimation.sources_of(RECIPES["fed_adaptive"]):
-        notes.append(notice("used_anyway"))
+        by_chance = name in estimation.rejected_by_chance
+        notes.append(notice("kept_by_bonferroni" if by_chance else "used_anyway"))
     if estimation.parts.size[name] == 0:
         notes.append(notice("weight_zero"))
     if answer.dropped.fewer_than:

@@ -37,6 +37,8 @@ _SITES = {
     "baselines_differ": "Adjusted to the same covariates, the outcome is grossly different at "
     "{sites:sites} and at {others:sites}. Before using any federated estimate, check that every "
     "site records {time}{outcome!r} in the same way.",
+    "kept_by_bonferroni": "fed_adaptive still uses it: the result is not significant once the "
+    "number of sources tested is allowed for (Bonferroni).",
     "weight_zero": "The study gives it weight 0.",
     "few_dropped": "It dropped fewer than {least} rows; the count is withheld.",
     "few_clipped": "Fewer than {least} propensity scores were clipped; the share is an upper "
