@@ -63,6 +63,8 @@ def leading_terms(model: Model, standardised: Floats) -> list[str]:
 
 def vet_propensity(site: Designs, propensity: Propensity) -> tuple[Reason, ...]:
     """The cautions on π in the full data. Raises Refusal if the arms cannot be compared."""
+    if site.sample.analysis.is_penalised:
+        return _separated_under_ridge(site, propensity)
     names = []
     for fit in (one for one in propensity.gamma if not one.solution.regular[0]):
         names += (culprits := leading_terms(site.models["propensity"], fit.standardised))
@@ -74,6 +76,20 @@ def vet_propensity(site: Designs, propensity: Propensity) -> tuple[Reason, ...]:
         if not fit.solved[0]:
             raise Refusal(reason("model_failed", "propensity"))
     return (reason("partial_separation", *names),) * bool(names)
+
+
+def _separated_under_ridge(site: Designs, propensity: Propensity) -> tuple[Reason, ...]:
+    """A ridge fit is always finite, so see whether it tells nearly all of two arms apart."""
+    sample, names = site.sample, list[str]()
+    for fit in propensity.gamma:
+        treated, rows = fit.equations.response, sample.counts * (fit.equations.weights[0] > 0)
+        assert treated is not None
+        sizes = np.array([rows @ treated, rows @ (1 - treated)])
+        if sizes.min() >= 5 * fit.equations.basis.rank:  # with fewer, that can be chance
+            wrong = rows * (np.abs(fit.residuals[0]) > 0.5)
+            if (np.array([wrong @ treated, wrong @ (1 - treated)]) < 0.03 * sizes).all():
+                names += leading_terms(site.models["propensity"], fit.standardised)
+    return (reason("partial_separation", *names),) if names else ()
 
 
 def tallies(

@@ -138,7 +138,7 @@ class Linearised:
         e = self.fit.errors * known * np.sqrt(sample.outcomes.exposure / (1 - self.leverage))
         variance = e @ e / known.sum()
         if sample.analysis.kind.has_events:  # without events the residuals are tiny, and all alike
-            variance = max(variance, self.mean_variance * sample.unit)
+            variance = max(variance, self.mean_variance * sample.unit / 2)
         within_arm = sample.cluster * len(sample.analysis.arms) + sample.arm.astype(np.intp)
         products, pairs = (
             np.array([np.sum(np.bincount(g, x) ** 2) - x @ x for g in (within_arm, sample.cluster)])
