@@ -140,7 +140,8 @@ def test_repeating_each_patient_in_a_cluster_adds_nothing():
         messages(target, pd.concat([frame] * 3), bootstrap=keys)[1].content.cell_sizes.values[0]
         for keys in ({}, {"cluster": "patient"})
     )
-    assert (as_patients <= np.bincount(frame.a)).all() and (as_patients < as_rows / 2).all()
+    rounding = 2 ** (1 / 8)
+    np.testing.assert_allclose(as_patients, as_rows / 3, rtol=rounding**2 - 1)
 
 
 @pytest.mark.slow
