@@ -51,10 +51,10 @@ def test_the_offer_is_made_once_and_lets_the_sources_in(obstacle):
     assert not [words for words in BESIDE_THE_POINT if words in mended.summary()]
 
 
-def test_the_offer_is_made_when_no_source_answers():
-    target, sources = sites()
-    sources = {name: thin(frame) for name, frame in sources.items()}
-    with pytest.raises(tfl.AnalysisError, match="north, south: declined") as error:
+@pytest.mark.parametrize(("count", "named"), [(2, "s0: declined"), (22, "16 more: declined")])
+def test_the_offer_is_made_when_no_source_answers(count, named):
+    target, sources = patients(0), {f"s{i}": thin(patients(i + 1)) for i in range(count)}
+    with pytest.raises(tfl.AnalysisError, match=named) as error:
         tfl.simulate(study(), target, sources)
     assert tfl.simulate(followed([str(error.value)], keys()), target, sources).complete
 
