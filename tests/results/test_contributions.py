@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 import pytest
-from helpers import patients, sites, study
+from helpers import patients, row, sites, study
 from small_sites import CASES, PENALISED, Design, network
 
 import flower_tfl as tfl
@@ -45,7 +45,7 @@ def test_the_summary_says_who_contributed_what(few):
 def test_the_methods_count_only_whole_answers_as_tested(few):
     text = methods(few._findings)
     assert "1 of 1 were" in text and "2 sources (n = " in text and "need not match" in text
-    assert "No model was refitted" in text
+    assert "No model was refitted" in text and "Bonferroni" in text and "debiased" in text
     for untrue in ("every model refitted", "HC3", "failed replicates", "one-step", "Cox"):
         assert untrue not in text
 
@@ -68,9 +68,12 @@ def test_the_methods_say_what_was_penalised(case, changes, said, unsaid):
     assert said in text and unsaid not in text
 
 
-def test_the_statsmodels_engine_is_no_audit_of_ridge_models():
-    result = tfl.simulate(study(5, **PENALISED), *sites(count=1), engine="statsmodels")
-    assert any("no audit" in text for text in result.warnings)
+def test_a_whole_answer_that_fed_ss_naive_lacks_says_why():
+    target, sources = sites()
+    north = sources["north"]
+    sources["north"] = north.drop(north.query("a == 1 and sex == 'M'").index[6:])
+    north = row(tfl.simulate(study(**PENALISED), target, sources), "north")
+    assert "fed_ss_naive leaves it out" in north.notes and north.used_by.startswith("fed_ss,")
 
 
 @pytest.mark.slow
@@ -90,6 +93,8 @@ def test_many_sources_are_told_in_totals_and_one_figure(adjustment, tmp_path):
     assert len(text.splitlines()) < 170 and len(result.warnings) < 8
     assert max(len(re.findall(r"h\d{3}", one)) for one in result.warnings) <= 20
     assert sum("no values of 'ckd'" in one for one in result.warnings) == 1
+    declined = table.reason_code[table.status == "declined"]
+    assert sum(map(int, re.findall(r"(\d+) sources? declined \(", text))) == len(declined) > 0
     figures = {path.stem.removeprefix("tfl-") for path in tmp_path.glob("figures/*")}
     assert "contributions" in figures and not figures & {"selection", "shift", "leave-one-out"}
     detail = (tmp_path / "report.html").read_text(encoding="utf-8").partition("<details>")[2]

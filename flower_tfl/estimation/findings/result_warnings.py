@@ -104,7 +104,6 @@ def gather_warnings(
             for check in findings.diagnostics.model_checks
             if check.test.p_value < 0.01
         ),
-        *[notice("no_audit")] * (findings.analysis.is_penalised and findings.engine != "batched"),
         *[notice("out_of_range")] * _leaves_its_range(findings),
         *[notice("unknown_sites", sites=unknown)] * bool(unknown),
         *(

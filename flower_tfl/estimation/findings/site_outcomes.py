@@ -127,6 +127,9 @@ def _notes(name: str, answer: Answer, estimation: Estimation, selected: bool) ->
     if not selected and name in estimation.sources_of(RECIPES["fed_adaptive"]):
         by_chance = name in estimation.rejected_by_chance
         notes.append(notice("kept_by_bonferroni" if by_chance else "used_anyway"))
+    is_whole = name not in estimation.parts.partial
+    if estimation.analysis.needs_untilted and is_whole and not answer.naive_augmentation:
+        notes.append(notice("only_tilted"))
     if estimation.parts.size[name] == 0:
         notes.append(notice("weight_zero"))
     if answer.dropped.fewer_than:

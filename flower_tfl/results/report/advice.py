@@ -83,7 +83,10 @@ def _advice(why: Reason, study: Study) -> list[str]:
         case "concentrated_weights":
             return _for_extreme_weights(study)
         case "too_few_rows" if study.adjusters:
-            return ["Only models with fewer terms can include it, and those adjust for less."]
+            return [
+                "Among the GLMs, only those with fewer terms can include it, and they adjust for "
+                "less."
+            ]
         case "bad_request" if newer := newer_keys(study):
             return [
                 f"The study uses {quoted(newer)}, so an older flower-tfl there needs an upgrade."
@@ -134,7 +137,7 @@ def _for_poor_overlap(why: Reason, study: Study) -> list[str]:
     if _can_merge(columns, study):
         advice.append("If it does, merge those levels with others at every site.")
     elif not _may_be_untilted(why, study):
-        advice.append("If it does, the study is better off without this source.")
+        advice.append("If it does, the GLMs are better off without this source.")
     return advice
 
 
@@ -143,7 +146,10 @@ def _for_small_cells(columns: list[str], study: Study) -> list[str]:
     if _can_merge(columns, study):
         advice.append("To let it take part, merge those levels with others at every site.")
     if fixed := [c for c in columns if c in study.effect_modifiers and not _can_merge([c], study)]:
-        advice.append(f"It can take part only in a study without the modifier {quoted(fixed)}.")
+        advice.append(
+            "Under the GLMs, it can take part only in a study without the modifier "
+            f"{quoted(fixed)}."
+        )
     return advice
 
 

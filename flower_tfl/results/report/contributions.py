@@ -94,20 +94,34 @@ def leading_view(findings: Findings, every: View) -> View:
 
 def reasons(findings: Findings) -> list[tuple[str, str]]:
     """Sites that share an explanation, and the explanation. A plain selection needs none."""
-    grouped, many = dict[str, list[str]](), wording.has_many_sources(findings)
+    many = wording.has_many_sources(findings)
+    grouped, refusing = dict[str, list[str]](), dict[str, list[SiteRecord]]()
     for site in findings.sites[1:]:
+        if many and site.code:
+            refusing.setdefault(site.code, []).append(site)
+            continue
         for text in site.notes if site.status == "selected" else [site.reason, *site.notes]:
             grouped.setdefault(_P_VALUE.sub("", text) if many else text, []).append(site.name)
     if not many:
         return [(", ".join(names), text) for text, names in grouped.items()]
+    found = list(map(_refusal, sorted(refusing.values(), key=len, reverse=True)))
     ranked = sorted(grouped.items(), key=lambda pair: -len(pair[1]))
-    found = [
-        (f"{counted(len(names), 'source')} ({some_of(names, MOST_LINES)})", text)
-        for text, names in ranked[:MOST_LINES]
-    ]
+    found += [(_group(names), text) for text, names in ranked[:MOST_LINES]]
     if rest := {name for _, names in ranked[MOST_LINES:] for name in names}:
-        found.append((counted(len(rest), "source"), "Rarer reasons and notes, in sites.csv."))
+        found.append((counted(len(rest), "source"), "Rarer notes, which sites.csv has."))
     return found
+
+
+def _refusal(sites: list[SiteRecord]) -> tuple[str, str]:
+    """Of sites whose gravest reason is of one kind: the commonest text stands for them."""
+    ((text, count),) = Counter(site.reason for site in sites).most_common(1)
+    if count < len(sites):
+        text = f"At {count} of them: {text} At the rest the details differ, as sites.csv says."
+    return _group([site.name for site in sites], f" {wording.standing(sites[0])}"), text
+
+
+def _group(names: list[str], fate: str = "") -> str:
+    return f"{counted(len(names), 'source')}{fate} ({some_of(names, MOST_LINES)})"
 
 
 def shift_sentence(findings: Findings) -> str:

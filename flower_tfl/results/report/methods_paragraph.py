@@ -211,6 +211,12 @@ def _selection(findings: Findings) -> Iterator[str]:
         f"with the target's; {sum(site.status == 'selected' for site in sources)} of "
         f"{len(sources)} were."
     )
+    if findings.analysis.is_penalised and (adaptive := findings.estimates.get("fed_adaptive")):
+        kept = sum(site.status == "excluded" and site.name in adaptive.weights for site in sources)
+        yield (
+            "For fed_adaptive the test had a Bonferroni correction for the number of sources "
+            f"tested{f', and it used {kept} of those that were not selected' if kept else ''}."
+        )
 
 
 def _subgroups(findings: Findings) -> Iterator[str]:

@@ -39,6 +39,8 @@ _SITES = {
     "site records {time}{outcome!r} in the same way.",
     "kept_by_bonferroni": "fed_adaptive still uses it: the result is not significant once the "
     "number of sources tested is allowed for (Bonferroni).",
+    "only_tilted": "fed_ss_naive leaves it out: with so small a cell, it sends its augmentation "
+    "term only with tilting.",
     "weight_zero": "The study gives it weight 0.",
     "few_dropped": "It dropped fewer than {least} rows; the count is withheld.",
     "few_clipped": "Fewer than {least} propensity scores were clipped; the share is an upper "
@@ -121,8 +123,6 @@ _ESTIMATES = {
     "indirect_selection": "For some sources, the selection test compared their augmentation term "
     "(the weighted mean residual) with the target's, because the coefficients that it usually "
     "compares were unstable or not estimable. The two tests are asymptotically equivalent.",
-    "no_audit": "The statsmodels engine fits none of the ridge models, so under penalised "
-    'adjustment it is no audit of them. It audits a study with adjustment = "glm".',
     "few_replicates": "With {total} bootstrap replicates for {terms} structural terms, intervals "
     "are noisy, and joint tests lose power or cannot be made. Set 'bootstrap.replicates' to "
     "{enough} or more to report.",

@@ -22,7 +22,8 @@ def penalties(findings: Findings) -> str:
         "cross-validation, or fixed and weak at a site with ample patients for its terms. The "
         "outcome model had weak normal priors, held the structural terms and was not weighted by "
         "tilting; residuals were taken from it with any further terms of the propensity model "
-        "added. Inverse probability weights were normalised in each arm"
+        "added, and debiased by a nearly unpenalised linear regression at sites with little "
+        "information. Inverse probability weights were normalised in each arm"
         f"{' and categorical subgroup' if findings.study.effect_modifiers else ''}."
     )
 

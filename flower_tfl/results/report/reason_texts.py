@@ -89,8 +89,8 @@ WHEN_PENALISED = {
 
 CAUTIONS = {
     "partial_separation": "Quasi-complete separation in the propensity model, chiefly by {names}: "
-    "some patients have a propensity score of 0 or 1. In a randomised trial that arises by "
-    "chance, as with a rare level; otherwise positivity is in doubt.",
+    "some patients have a propensity score at or near 0 or 1. In a randomised trial that arises "
+    "by chance, as with a rare level; otherwise positivity is in doubt.",
     "lacks_covariate": "It has no values of {names}, or too few to use, so it does not adjust for "
     "that. Outside a trial, its estimate may be confounded.",
     "outcome_model_policy": "Its outcome model is withheld by its policy (share_outcome_model).",

@@ -46,7 +46,7 @@ def of_source(trimmed: Trimmed, answer: Answer, request: Request) -> list[str]:
 
 def of_target(merged: Mapping[str, str], left_out: Sequence[str]) -> list[str]:
     if not merged and not left_out:
-        return ["Nothing: its request has every mean."]
+        return ["Its request leaves nothing out."]
     return [
         *_merges(merged),
         f"Its request leaves out {quoted(left_out, MOST_NAMES)}, so no source is tilted on that. "
