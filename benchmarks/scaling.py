@@ -39,7 +39,13 @@ exchange = "summary"
 SURVIVAL = STUDY.replace("binary", "survival") + (
     f'time = "days"\nhorizon = 365\nmodels.follow_up = "{" + ".join(NAMES)}"\n'
 )
-LARGE = {"binary.csv": STUDY, "binary.parquet": STUDY, "survival.csv": SURVIVAL}
+PENALISED = STUDY + 'adjustment = "penalised"\n'
+LARGE = {
+    "binary.csv": STUDY,
+    "binary.parquet": STUDY,
+    "survival.csv": SURVIVAL,
+    "penalised.parquet": PENALISED,
+}
 
 
 def patients(seed: int, rows: int, shift: float, timed: bool = False) -> pa.Table:
