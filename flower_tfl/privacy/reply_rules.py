@@ -175,6 +175,15 @@ class ReplyGate:
         weights = tilt.weights if W is None else tilt.weights * W
         return self.allows(tilt) & [not rules.weight_objections(self.patients, w) for w in weights]
 
+    def concentrated(self, weights: Floats) -> Mask:
+        """(m,): the rows of any structural cell whose weighted mean rests on too few patients."""
+        found = np.zeros(len(weights), dtype=bool)
+        for table in self.source.cell_tables:
+            for cell in np.flatnonzero(np.bincount(table.cell, weights)):
+                rows = table.cell == cell
+                found |= rows & (self.patients.effective(weights * rows) < self.policy.min_cell)
+        return found
+
     def withholds_untilted(self) -> bool:
         """Whether P_m goes only with ρ: twice would be as many sums as a tiny cell has patients."""
         if self.policy.min_cell <= 1 or "tilting" not in self.source.models:

@@ -49,7 +49,7 @@ def answer_request(
         gate.check_data(source.R)
 
         stages.begin("models")
-        fit = fit_full_data(source, adjustment_of(sample.analysis, gate.allows_with))
+        fit = fit_full_data(source, adjustment_of(sample.analysis, gate))
         gate.check_weights(fit)
         fit = with_outcome_model(fit, withheld=gate.withholds_coefficients(fit.tilt))
 

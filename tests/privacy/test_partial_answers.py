@@ -195,6 +195,23 @@ def test_a_crafted_mean_cannot_put_the_weight_on_a_few():
     assert reply_of(cohort(6, 24), request=crafted).content.effective_n >= 12
 
 
+def test_nor_on_one_patient_of_a_small_cell():
+    """That cell's mean outcome for the target would be the patient's own."""
+    keys = {"family": "continuous", "covariates": ["age"], "modifiers": [], "levels": {}}
+    plan = tfl.Study(**KEYS | keys, models={"outcome": "a", "propensity": "1"})
+    frame = cohort(9, 200).assign(
+        a=[1] * 3 + [0] * 197, y=np.random.default_rng(0).normal(size=200)
+    )
+    frame.loc[:2, ["age", "y"]] = [[98, 2.5], [45, -0.8], [50, -0.2]]
+    request = request_of(plan, cohort(0, 300).assign(age=lambda f: f.age + 10))
+
+    def treated_mean(policy):
+        answer = reply_of(frame, plan, policy, request).content
+        return answer.outcome_coefficients.values.sum() + answer.augmentation.values[0, 1]
+
+    assert abs(treated_mean(OPEN) - 2.5) < 0.6 and abs(treated_mean(None) - 0.5) < 0.2
+
+
 def test_a_small_site_sends_no_covariance_and_no_exact_size():
     frame = cohort(7, 32)
     answer = reply_of(frame).content

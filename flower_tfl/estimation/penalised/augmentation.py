@@ -13,7 +13,7 @@ import numpy as np
 
 from flower_tfl.estimation.penalised.raking import rake, totals_by_cell
 from flower_tfl.estimation.penalised.ridge_models import (
-    Allowed,
+    WeightLimits,
     ridge_follow_up,
     ridge_regression,
     ridge_tilt,
@@ -52,26 +52,27 @@ class PenalisedFit(SiteFit):
         return self.working.debiased_errors
 
 
-def penalised(allowed: Allowed | None) -> Adjustment:
+def penalised(limits: WeightLimits | None) -> Adjustment:
     return Adjustment(
-        tilt=partial(ridge_tilt, allowed),
+        tilt=partial(ridge_tilt, limits),
         propensity=partial(fit_propensity, regress=ridge_regression),
         follow_up=ridge_follow_up,
         outcome=ridge_outcome,
-        augment=augment,
+        augment=partial(augment, limits),
         tilts_outcome=False,
     )
 
 
-def augment(site: Designs, fitted: Nuisances) -> PenalisedFit:
+def augment(limits: WeightLimits | None, site: Designs, fitted: Nuisances) -> PenalisedFit:
     sample, psi, arms = site.sample, fitted.psi, len(site.sample.analysis.arms)
     assert isinstance(psi, RidgeFit)
     tables, working = site.cell_tables, psi.working or psi
     population = rake(fitted.c_rho[0], _subgroup_shares(site, tables, fitted.R))
-    omega: Floats = population / fitted.propensity.in_data
-    if fitted.follow_up:
-        omega *= fitted.follow_up.W[0]
-    omega = rake(omega, [(one.cell, totals_by_cell(one, population, arms)) for one in tables])
+    W = fitted.follow_up.W[0] if fitted.follow_up else 1
+    margins = [(one.cell, totals_by_cell(one, population, arms)) for one in tables]
+    omega = rake(population * W / fitted.propensity.in_data, margins)
+    if limits and (few := limits.concentrated(omega)).any():  # ĝ alone adjusts in those cells
+        omega = rake(np.where(few, rake(sample.shares * (W > 0), margins), omega), margins)
 
     residuals = in_chunks(omega[None]) * working.debiased_errors
     P = mean(residuals, site.eta)

@@ -1,7 +1,7 @@
 """ρ, π and W as ridge regressions, in the full data. Each always has a solution."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
@@ -31,8 +31,13 @@ TILT_PENALTIES = 2.0 ** np.arange(-7, 7)
 AMPLE_EFFECTIVE_N, AMPLE_PER_COLUMN = 200, 25
 """A tilt keeps an effective size of half the rows, or else the greater of these."""
 
-Allowed = Callable[[Tilt, Floats | None], Mask]
-"""Which of some tilts the site's policy allows, given W."""
+
+class WeightLimits(Protocol):
+    """How far a source's policy lets its weights rest on few patients. `ReplyGate` answers."""
+
+    def allows_with(self, tilt: Tilt, W: Floats | None) -> Mask: ...
+
+    def concentrated(self, weights: Floats) -> Mask: ...
 
 
 def ridge_regression(
@@ -88,7 +93,7 @@ def ridge_follow_up(site: Designs, c: Floats, start: FollowUp | None) -> FollowU
 
 
 def ridge_tilt(
-    allowed: Allowed | None,
+    limits: WeightLimits | None,
     site: Designs,
     c: Floats,
     R: Floats,
@@ -122,7 +127,7 @@ def ridge_tilt(
         )
         tried = tilts(found.theta @ prior.of_basis.T * found.solved[:, None], found.solved)
         good = found.solved & (tried.effective_n >= enough)
-        if (good := good & allowed(tried, W) if allowed else good).any():
+        if (good := good & limits.allows_with(tried, W) if limits else good).any():
             first = [int(good.argmax())]
             return tried if len(good) == 1 else tilts(tried.alpha.theta[first], good[first])
     return tilts(origin[None], np.ones(1, dtype=bool))
