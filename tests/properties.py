@@ -133,8 +133,13 @@ def _left_out(findings):
 
 
 def _losses(findings):
+    """A source's outcome model can lose replicates too, which only a note then shows."""
     fits = [(name, one.failed_replicates) for name, one in findings.estimates.items()]
-    return [(site.status, site.failed_replicates) for site in findings.sites], fits[:1]
+    sites = [
+        (site.status, site.failed_replicates, "bootstrap replicates" in " ".join(site.notes))
+        for site in findings.sites
+    ]
+    return sites, fits[:1]
 
 
 def _weights_are_repeats(drawn):

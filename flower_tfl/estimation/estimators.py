@@ -8,10 +8,10 @@ from typing import Literal, final
 import numpy as np
 
 from flower_tfl.estimation.borrowing.adaptive import Borrowing, Prior, make_prior
-from flower_tfl.estimation.borrowing.linear_scale import UNSEEN, linear_estimates
+from flower_tfl.estimation.borrowing.linear_scale import linear_estimates
 from flower_tfl.estimation.borrowing.one_step import OneStep
 from flower_tfl.estimation.findings.failures import Failures
-from flower_tfl.estimation.penalised.sides import Side
+from flower_tfl.estimation.penalised.sides import Side, sees_every_direction
 from flower_tfl.estimation.samples.sample import MOST_LOST, Sample
 from flower_tfl.estimation.selection import Verdict, select_sources
 from flower_tfl.estimation.structural import Structural
@@ -220,12 +220,11 @@ class Estimation:
         part, y_1 = self._own_part(sources)
         if part == "one_step" and y_1 is None:
             return None
+        if self.analysis.is_penalised and not (y_1 and self.is_stable):
+            sites = (*sources, self.target) if y_1 else sources
+            if not sees_every_direction([self.parts.sides[m] for m in sites]):
+                return None
         posterior = self._borrowing.posterior(sources, y_1, bias)
-        unseen = np.trace(posterior.theta.covariance) > (UNSEEN * self.scale) ** 2 / 10 / len(
-            sources
-        )
-        if self.analysis.is_penalised and unseen:  # no site has some arm or subgroup
-            return None
         weights = dict(zip([self.target, *sources], posterior.shares, strict=True))
         lost = max(one.lost for one in (y_1, *map(self.site_estimates.get, sources)) if one)
         return Solved(posterior.theta, weights, lost, posterior.between_site_sds, part)

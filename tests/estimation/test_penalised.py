@@ -195,6 +195,23 @@ def test_a_target_without_events_in_an_arm_borrows_and_has_no_ratio_of_its_own()
     assert -2.5 < term(result).estimate < -0.5 and result.sites().weight[0] > 0
 
 
+def test_a_subgroup_that_no_site_has_in_some_arm_gets_no_estimate():
+    """Beside a continuous modifier, the sites' ignorance of it once passed for information."""
+    sources = [cohort(seed, 300, intercept=-seed).query("a == 0 or m == 0") for seed in range(3)]
+    with pytest.raises(tfl.AnalysisError, match=r"a\[1\]:m\[1\]"):
+        run(cohort(9, 200), sources, modifiers=["m", "x"], target_data="covariates")
+
+
+def test_nor_does_one_in_which_no_site_has_an_event():
+    frames = [cohort(seed, 300).assign(y=lambda f: f.y * (1 - f.m)) for seed in range(3)]
+    try:
+        found = term(run(frames[0], frames[1:], modifiers=["m", "flag"]), "a:m")
+    except tfl.AnalysisError as error:
+        assert "infinite" in str(error) and "failed" not in str(error)
+    else:  # or one whose interval says as much
+        assert found.conf_low < -2 and found.conf_high > 2
+
+
 def test_a_treatment_that_a_covariate_fixes_is_named_and_weighs_little():
     fixed = cohort(1, 400).assign(flag=lambda f: f.a)
     result = run(cohort(0, 200), [fixed, cohort(2, 400)])

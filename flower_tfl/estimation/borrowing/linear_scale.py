@@ -15,14 +15,15 @@ import numpy as np
 from flower_tfl.estimation.borrowing.adaptive import Prior
 from flower_tfl.estimation.penalised.sides import Side, smoothed_level
 from flower_tfl.estimation.structural import Structural
-from flower_tfl.numerics.arrays import Floats
-from flower_tfl.numerics.matrices import times
+from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.numerics.matrices import times, trace
 from flower_tfl.numerics.uncertain import Uncertain
 
 SHRINKAGE = {"baseline level": 3, "baseline pattern": 1.2}
 """The between-site SDs by which b_m is found, in units of the prior's scale. An effect's is 0.5."""
 
 MOST_PASSES, SETTLED = 25, 1e-4
+VANISHED = 1e-3
 UNSEEN = 1e3
 """The SD, in units of the prior's scale, of a direction that a site says nothing of."""
 
@@ -39,7 +40,7 @@ class _Expansion:
 def linear_estimates(
     structural: Structural, sides: Mapping[str, Side], prior: Prior
 ) -> dict[str, Uncertain]:
-    """Empty if the sites' mean outcome lies outside the link's range."""
+    """Empty if the sites' mean outcome lies outside the link's range, overall or in some cell."""
     link, known = structural.sample.analysis.link, list(sides.values())
     with np.errstate(all="ignore"):
         level = link.link(np.array(smoothed_level(structural, known)))
@@ -60,7 +61,10 @@ def linear_estimates(
         size = np.abs(step @ structural.eta.columns).max(axis=1, keepdims=True) / prior.scale
         if size.max() < SETTLED:
             break
-        b = b + step / np.maximum(size / 2, 1)
+        moved = b + step / np.maximum(size / 2, 1)
+        b = np.where(_is_finite(structural, moved, start)[:, None], moved, b)
+    if not _is_finite(structural, mean[None], start)[0]:
+        return {}
     found, M = _expand(structural, known, b, prior.scale), structural.M_in_replicates(b)
     estimates = {}
     for index, (name, side) in enumerate(sides.items()):
@@ -70,11 +74,20 @@ def linear_estimates(
     return estimates
 
 
+def _is_finite(structural: Structural, b: Floats, start: Floats) -> Mask:
+    """(sites,): not where some cell's mean has all but reached the end of its range."""
+    slopes = structural.M_and_slope(np.vstack([start, b]))[1]
+    return np.asarray(np.linalg.eigvalsh(slopes[1:])[:, 0] > VANISHED * slopes[0, 0, 0])
+
+
 def _expand(structural: Structural, sides: list[Side], b: Floats, scale: float) -> _Expansion:
     M, slopes = structural.M_and_slope(b)
     inverse, identity = np.linalg.inv(slopes), np.eye(b.shape[1])
     # On the link's scale, the projection on to the directions that a site says nothing of.
-    images = inverse @ np.array([side.unseen for side in sides])
+    # An empty cell's coefficient is free, and so is an omitted column's entry of the side.
+    omitted = np.array([side.omitted for side in sides])
+    images = inverse @ omitted / trace(inverse)[:, None, None]
+    images += np.array([side.unseen for side in sides]) - omitted
     vectors = np.linalg.svd(images)[0]
     counts = np.array([round(np.trace(side.unseen)) for side in sides])
     unseen = (vectors * (np.arange(b.shape[1]) < counts[:, None, None])) @ vectors.mT

@@ -62,7 +62,7 @@ def _sandwiches(
         found = replace(about, fit=fit, at_fitted_means=True)
         if rules.influential([found.influence(found.P)]).any():
             return None
-        covariance = to_columns @ found.sandwich(found.P) @ to_columns.T
+        covariance = found.sandwich(to_columns @ found.P)
         covariances[key] = (covariance + covariance.T) / 2
         if key == TILTED:
             slopes = _jacobian(full.source, fit)

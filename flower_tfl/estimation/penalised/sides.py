@@ -11,6 +11,7 @@ from flower_tfl.numerics.arrays import Floats, Integers
 from flower_tfl.numerics.uncertain import df_of_clusters
 from flower_tfl.study.structural_cells import possible_cells
 
+NO_INFORMATION = 1e-7
 DISPERSION_PRIOR = 50
 """A site's dispersion is drawn towards the network's, as if by so many patients."""
 
@@ -38,12 +39,14 @@ class Side:
 
     unit_covariance  (k, k) that from the site's own rows, if the variance function were 1
     unseen           (k, k) the projection on to the directions that the site says nothing of
+    omitted          (k, k) the part of that for the columns it left out; the rest is empty cells
     level, size      its mean outcome over the cells that it has, and their effective size
     """
 
     draws: Floats
     unit_covariance: Floats
     unseen: Floats
+    omitted: Floats
     level: float
     size: float
     dispersion: float
@@ -104,13 +107,14 @@ def _side(structural: Structural, cells: _Cells, given: Contribution, dispersion
 
     answered, weights = eta.loadings[:, kept] @ to_basis, cells.weights(given.cell_sizes)
     sizes, vectors = np.linalg.eigh(answered @ eta.gram(weights[None])[0] @ answered)
-    seen = sizes > 1e-9 * sizes.max()
+    seen = sizes > NO_INFORMATION * sizes.max()
     inverse = vectors[:, seen] / sizes[seen] @ vectors[:, seen].T
     size = float(weights.sum())
     return Side(
         draws,
         unit_covariance=dispersion * cells.arms**2 * inverse,
         unseen=vectors[:, ~seen] @ vectors[:, ~seen].T,
+        omitted=np.eye(eta.rank) - answered,
         level=float(eta.columns @ weights @ answered @ draws[0] / cells.arms / max(size, 1e-300)),
         size=size,
         dispersion=dispersion,
@@ -138,3 +142,9 @@ def own_covariance(structural: Structural, side: Side, by_cell: bool) -> Floats:
     means = side.draws[:1] @ columns / len(analysis.arms) if by_cell else level
     root = structural.root_of_variances(np.maximum(variance(means), variance(level) / 4))[0]
     return np.asarray(root @ side.unit_covariance @ root)
+
+
+def sees_every_direction(sides: Sequence[Side]) -> bool:
+    """Whether the sites between them have every cell and every column of the structural model."""
+    unseen = np.mean([side.unseen for side in sides], axis=0)
+    return bool(np.linalg.eigvalsh(unseen).max() < 1 - 1e-9)
