@@ -14,7 +14,7 @@ from flower_tfl.estimation.site_fit import SiteFit
 from flower_tfl.estimation.source_fit import SourceFit
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.chunked import column_dots, in_chunks, stacked
-from flower_tfl.numerics.matrices import pseudo_inverse
+from flower_tfl.numerics.matrices import inverse_root
 
 MOST_LEVERAGE = 0.95
 """A row that a coefficient fits alone has the residual 0 / 0."""
@@ -127,7 +127,9 @@ def _slope(site: Designs, fit: SiteFit, by_weight: Floats) -> Floats:
     """∂s/∂R = Σ (∂s / ∂log ρ) (t − R)' Cov_ρ(t)⁻¹, since ρ = exp(α't) must keep matching R."""
     assert fit.tilt is not None
     t = _centred(site, fit)
-    slope: Floats = by_weight @ t.T @ pseudo_inverse(t * fit.tilt.weights[0] @ t.T, 1e-9)
+    # Where the target lacks a level, tilting can leave t, in standard units, no variance at all.
+    root = inverse_root(t * fit.tilt.weights[0] @ t.T, 1e-9)
+    slope: Floats = by_weight @ t.T @ root @ root.T
     return slope
 
 
