@@ -9,7 +9,7 @@ from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.site_fit import Tilt
 from flower_tfl.estimation.source_fit import SourceFit
 from flower_tfl.numerics.arrays import Floats, Mask
-from flower_tfl.numerics.uncertain import Uncertain
+from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import Summary
@@ -58,6 +58,22 @@ class Received:
     G: dict[str, Uncertain]
     sides: dict[str, Side] = field(default_factory=dict)
     partial: set[str] = field(default_factory=set)
+
+    def add(
+        self,
+        site: str,
+        answer: Answer,
+        G: Floats | None,
+        noise: Sequence[Floats | float] = (0, 0, 0),
+    ) -> None:
+        """`noise` is what the replicates of P_m, of G(ψ_m) and of the untilted P_m still lack."""
+        sent = [
+            one.values if one else None for one in (answer.augmentation, answer.naive_augmentation)
+        ]
+        parts = ((self.P, sent[0]), (self.G, G), (self.untilted_P, sent[1]))
+        for (found, draws), deviations in zip(parts, noise, strict=True):
+            if draws is not None:
+                found[site] = Uncertain(draws + deviations, max_df=df_of_clusters(answer.clusters))
 
 
 @dataclass(frozen=True)

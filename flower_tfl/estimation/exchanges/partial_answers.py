@@ -99,14 +99,8 @@ def receive(target: Target, answers: Mapping[str, Answer]) -> Received:
             found.partial.add(site)
             continue
         summary = _as_one_summary(target, answer, sides[site], site in predictions)
-        in_P, in_G, in_untilted = rebuild(target, site, summary, np.eye(len(sides[site].unseen)))
-        df = sides[site].df
-        if answer.augmentation:
-            found.P[site] = Uncertain(answer.augmentation.values + in_P, max_df=df)
-        if untilted := answer.naive_augmentation:
-            found.untilted_P[site] = Uncertain(untilted.values + in_untilted, max_df=df)
-        if site in predictions:
-            found.G[site] = Uncertain(predictions[site].draws + in_G, max_df=df)
+        noise = rebuild(target, site, summary, np.eye(target.structural.eta.rank))
+        found.add(site, answer, predictions[site].draws if site in predictions else None, noise)
     return found
 
 

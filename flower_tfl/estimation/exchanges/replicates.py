@@ -18,7 +18,6 @@ from flower_tfl.estimation.samples.sample import MOST_LOST, Sample
 from flower_tfl.estimation.source_fit import PSI, TILTED, Fits, SourceFit, fit_source
 from flower_tfl.estimation.structural import G, diverged
 from flower_tfl.numerics.arrays import Floats, finite_rows, masked
-from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
 from flower_tfl.study.design import Model
@@ -90,13 +89,7 @@ def receive(target: Target, answers: Mapping[str, Answer]) -> Received:
     for model, psi in coefficients_by_model(target, answers).items():
         predictions |= _predict(target.sample, model, psi)
     for site, answer in answers.items():
-        df = df_of_clusters(answer.clusters)
-        if answer.augmentation:
-            found.P[site] = Uncertain(answer.augmentation.values, max_df=df)
-        if answer.naive_augmentation:
-            found.untilted_P[site] = Uncertain(answer.naive_augmentation.values, max_df=df)
-        if site in predictions:
-            found.G[site] = Uncertain(predictions[site], max_df=df)
+        found.add(site, answer, predictions.get(site))
     return found
 
 

@@ -16,7 +16,7 @@ from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.source_fit import PSI, TILTED, UNTILTED, SourceFit
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.matrices import block_diagonal
-from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
+from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.values import Summary
 
@@ -63,12 +63,6 @@ def receive(target: Target, answers: Mapping[str, Answer]) -> Received:
         predictions, slopes = predictions | own, slopes | own_slopes
     for site, answer in answers.items():
         assert answer.summary is not None
-        in_P, in_G, in_untilted = rebuild(target, site, answer.summary, slopes.get(site))
-        df = df_of_clusters(answer.clusters)
-        if answer.augmentation:
-            found.P[site] = Uncertain(answer.augmentation.values + in_P, max_df=df)
-        if untilted := answer.naive_augmentation:
-            found.untilted_P[site] = Uncertain(untilted.values + in_untilted, max_df=df)
-        if site in predictions:
-            found.G[site] = Uncertain(predictions[site].draws + in_G, max_df=df)
+        G = predictions[site].draws if site in predictions else None
+        found.add(site, answer, G, rebuild(target, site, answer.summary, slopes.get(site)))
     return found
