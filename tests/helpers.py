@@ -17,6 +17,9 @@ FAMILIES = ["binary", "count", "continuous"]
 OPEN = {"min_cell": 0, "min_effective_n": 0, "max_dominance": 1}
 
 
+PENALISED = {"exchange": "summary", "adjustment": "penalised", "primary": "fed_adaptive"}
+
+
 def patients(seed, rows=300, family="binary", shift=0.0, effect=0.5):
     random = np.random.default_rng(seed)
     age = random.normal(60 + 10 * shift, 10, rows).round(1)

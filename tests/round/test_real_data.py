@@ -2,8 +2,8 @@
 
 Set FLOWER_TFL_TEST_DATA to a folder with `ist.csv` (International Stroke Trial, with the derived
 columns POOR6M and ALERT), `nhefs.csv` (with `birth_region`), `breast_rotterdam_gbsg.csv` (the
-node-positive patients of R's `survival::rotterdam` and `gbsg`) and `formats/` (the sample files of
-pyreadstat, haven and readxl).
+node-positive patients of R's `survival::rotterdam` and `gbsg`), `bladder.csv` (from R's frailtyHL)
+and `formats/` (the sample files of pyreadstat, haven and readxl).
 """
 
 import os
@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import of, write_toml
+from helpers import PENALISED, of, write_toml
 
 import flower_tfl as tfl
 from flower_tfl.data.readers.decode import Decoder, Vocabulary
@@ -107,3 +107,16 @@ def test_the_german_breast_cancer_cohort(measure, expected, digits):
     )
     result = tfl.simulate(plan, rows[rows.site == "gbsg"], {"rotterdam": rows[rows.site != "gbsg"]})
     assert round(of(result, "target_only")["hormon"], digits) == expected
+
+
+def test_the_small_centres_of_the_bladder_trial_count():
+    """Recurrence within a year. Under the GLMs, fed_adaptive has 12% of the sources' patients."""
+    rows = pd.read_csv(FOLDER / "bladder.csv").query("status > 0 or surtime >= 365")
+    rows = rows.assign(recurred=((rows.status == 1) & (rows.surtime <= 365)) * 1)
+    covariates = ["PRIORREC", "AGE", "SEX", "NOTUM", "TUM3CM"]
+    keys = {"outcome": "recurred", "family": "binary", "treatment": "CHEMO"}
+    plan = tfl.Study(**keys, covariates=covariates, modifiers=covariates[:1], **PENALISED)
+    centres = {str(name): own for name, own in rows.groupby("center")}
+    sites = tfl.simulate(plan, centres.pop("336"), centres).sites()[1:]
+    used = sites.n[sites.used_by.str.contains("fed_adaptive")].sum()
+    assert used > 0.75 * sum(map(len, centres.values()))

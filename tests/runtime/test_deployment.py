@@ -23,6 +23,7 @@ from flwr.proto.control_pb2 import ListNodesRequest
 from flwr.supercore.control import ControlHttpClient
 from helpers import (
     BIN,
+    PENALISED,
     ROOT,
     assert_same,
     keys,
@@ -220,6 +221,24 @@ def test_a_neutral_hub_and_a_marker_in_a_bad_cell(consortium, tmp_path):
     assert (
         not any(b"MARKER" in path.read_bytes() for path in elsewhere)
         and "MARKER" not in done.stdout + done.stderr
+    )
+
+
+def test_a_partial_answer_over_the_hub(consortium, tmp_path):
+    plan = write_toml(tmp_path / "penalised.toml", keys(**PENALISED))
+    data = consortium.files["west"].with_name("data.csv")
+    whole = data.read_text()
+    data.write_text(whole.replace(",III", ",II"))
+    try:
+        tfl_run(*consortium.launch(tmp_path / "out", study=plan))
+        expected = with_own_secrets(plan, consortium.files)
+    finally:
+        data.write_text(whole)
+    result = tfl.Result.load(tmp_path / "out")
+    assert_same(result, expected)
+    assert (row(result, "west").left_out, row(result, "west").used_by) == (
+        "stage[III]",
+        "fed_adaptive",
     )
 
 

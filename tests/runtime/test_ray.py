@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import psutil
 import pytest
-from helpers import ROOT, assert_same, shell_environment, sites, study, write_consortium
+from helpers import PENALISED, ROOT, assert_same, shell_environment, sites, study, write_consortium
 
 import flower_tfl as tfl
 from flower_tfl.runtime.simulation.on_ray import ray_environment
@@ -28,11 +28,13 @@ def leaves_no_process(monkeypatch):
     assert not psutil.wait_procs(left, timeout=15)[1]
 
 
-def test_the_runtime_ray(leaves_no_process):
+@pytest.mark.parametrize("more", [{}, PENALISED])
+def test_the_runtime_ray(leaves_no_process, more):
     target, sources = sites()
     sources["young"] = sources["north"].query("age < 55")
     on_ray, here = (
-        tfl.simulate(study(), target, sources, seed=2, runtime=one) for one in ("ray", "inprocess")
+        tfl.simulate(study(**more), target, sources, seed=2, runtime=one)
+        for one in ("ray", "inprocess")
     )
     assert_same(on_ray, here)
     assert on_ray.sites().equals(here.sites())

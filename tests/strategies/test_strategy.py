@@ -14,7 +14,16 @@ from flwr.server.workflow import DefaultWorkflow
 from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg, Strategy
 from flwr.supercore.task_identity import TaskIdentity
-from helpers import assert_same, of, row, sites, study, with_own_secrets, write_consortium
+from helpers import (
+    PENALISED,
+    assert_same,
+    of,
+    row,
+    sites,
+    study,
+    with_own_secrets,
+    write_consortium,
+)
 
 import flower_tfl as tfl
 from flower_tfl import clients
@@ -225,8 +234,9 @@ def test_as_a_mod_of_a_client_fn_app(consortium):
     assert_same(run(plan, files, InProcessGrid(apps)), with_own_secrets(plan, files))
 
 
-def test_the_legacy_api(consortium, tmp_path):
-    plan, files = consortium
+@pytest.mark.parametrize("more", [{}, PENALISED])
+def test_the_legacy_api(consortium, tmp_path, more):
+    plan, files = tfl.Study(**consortium[0].model_dump() | more), consortium[1]
     paths = {name: path for name, path in files.items() if name != "home"} | {
         "broken": tmp_path / "MARKER.toml"
     }
