@@ -11,12 +11,10 @@ from flower_tfl.estimation.estimability.data_checks import (
     propensity_scores,
     vet_propensity,
 )
-from flower_tfl.estimation.findings.events import has_infinite_ratio
 from flower_tfl.estimation.findings.model_check import bin_contrasts
 from flower_tfl.estimation.findings.subgroups import Bins, everyone
 from flower_tfl.estimation.follow_up import FollowUp
-from flower_tfl.estimation.penalised.augmentation import PenalisedFit
-from flower_tfl.estimation.penalised.own_fit import contribution, own_side, with_outcome_noise
+from flower_tfl.estimation.penalised.own_fit import fit_penalised_target
 from flower_tfl.estimation.penalised.sides import Contribution
 from flower_tfl.estimation.prepared_target import OwnFit
 from flower_tfl.estimation.samples.cells import crosstabs
@@ -42,7 +40,7 @@ def fit_target(
     if sample.study.target_data == "covariates":
         return reason("no_outcomes"), None
     if sample.analysis.is_penalised:
-        return _fit_penalised(sample, name, bins)
+        return fit_penalised_target(sample, name, bins, _obstacle(sample))
     return _obstacle(sample) or _fit_glms(sample, name, bins), None
 
 
@@ -55,43 +53,6 @@ def _obstacle(sample: Sample) -> Reason | None:
     tables = (table for _, table in crosstabs(sample, model.terms))
     empty = [cell for table in tables for cell in table.names(table.counts == 0)]
     return reason("empty_cell", *empty or [model.names[index] for index in redundant])
-
-
-def _fit_penalised(
-    sample: Sample, name: str, bins: list[Bins]
-) -> tuple[OwnFit | Reason, Contribution | None]:
-    usable = sample.outcomes.known & ~ends_early(sample)[sample.arm.astype(np.intp)]
-    obstacle = _obstacle(sample)
-    if obstacle and not usable.any():
-        return obstacle, None
-    site = make_designs(sample, name)
-    fit = fit_site(site, sample.shares[None], adjustment=adjustment_of(sample.analysis))
-    assert isinstance(fit, PenalisedFit)
-    if not finite_rows(fit.P)[0]:
-        return reason("model_failed", "outcome"), None
-    own = own_side(site, fit, bin_contrasts(sample, bins))
-    unobserved = [
-        cell
-        for one in site.cell_tables
-        for cell in one.names(np.bincount(one.cell, usable, len(one.counts)) < np.sign(one.counts))
-    ]
-    if obstacle or unobserved:
-        return obstacle or reason("empty_cell", *unobserved), contribution(own)
-    P, side = with_outcome_noise(own)
-    G, df = side[:, : P.shape[1]] - P, df_of_clusters(sample.clusters)
-    if has_infinite_ratio(sample):
-        G[:] = np.nan  # the prior would make a number of it
-    fitted = OwnFit(
-        P=Uncertain(P, max_df=df),
-        G=Uncertain(G, max_df=df),
-        undetermined=(),
-        bin_effects=Uncertain(side[:, P.shape[1] :], max_df=df),
-        inflation=1,
-        propensity_scores=propensity_scores(site, fit.propensity),
-        clipped=clipped_rows(site, fit.propensity),
-        cautions=vet_propensity(site, fit.propensity),
-    )
-    return fitted, contribution(own)
 
 
 def _fit_glms(sample: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:

@@ -19,9 +19,10 @@ from flower_tfl.estimation.exchanges.interface import (
 )
 from flower_tfl.estimation.exchanges.rebuilding import linear_predictions, rebuild
 from flower_tfl.estimation.penalised.augmentation import PenalisedFit
+from flower_tfl.estimation.penalised.effective_sizes import cell_sizes
 from flower_tfl.estimation.penalised.ridge_outcome import every_arm_basis
 from flower_tfl.estimation.penalised.sides import Contribution, Side, make_sides, own_covariance
-from flower_tfl.estimation.penalised.variance import Linearised, cell_sizes, has_large_cells
+from flower_tfl.estimation.penalised.variance import Linearised, has_large_cells
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.source_fit import PSI, TILTED, UNTILTED, Source, SourceFit
 from flower_tfl.numerics.arrays import Floats

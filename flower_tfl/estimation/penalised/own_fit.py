@@ -7,15 +7,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flower_tfl.estimation.penalised.augmentation import PenalisedFit
+from flower_tfl.estimation.estimability.data_checks import (
+    clipped_rows,
+    ends_early,
+    propensity_scores,
+    vet_propensity,
+)
+from flower_tfl.estimation.findings.events import has_infinite_ratio
+from flower_tfl.estimation.findings.model_check import bin_contrasts
+from flower_tfl.estimation.findings.subgroups import Bins
+from flower_tfl.estimation.penalised.augmentation import PenalisedFit, penalised
+from flower_tfl.estimation.penalised.effective_sizes import cell_sizes
 from flower_tfl.estimation.penalised.ridge_outcome import every_arm_basis
 from flower_tfl.estimation.penalised.sides import Contribution
-from flower_tfl.estimation.penalised.variance import Linearised, cell_sizes, has_large_cells
-from flower_tfl.estimation.samples.designs import Designs
-from flower_tfl.numerics.arrays import Floats
+from flower_tfl.estimation.penalised.variance import Linearised, has_large_cells
+from flower_tfl.estimation.prepared_target import OwnFit
+from flower_tfl.estimation.samples.designs import Designs, make_designs
+from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.estimation.site_fit import fit_site
+from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.numerics.chunked import in_chunks, stacked
 from flower_tfl.numerics.families import IDENTITY
 from flower_tfl.numerics.normal_draws import generator_for, square_root, standard_normals
+from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
+from flower_tfl.protocol.reasons import Reason, reason
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +42,43 @@ class OwnSide:
     further: Floats
     G: Floats
     P: Floats
+
+
+def fit_penalised_target(
+    sample: Sample, name: str, bins: list[Bins], obstacle: Reason | None
+) -> tuple[OwnFit | Reason, Contribution | None]:
+    """Despite an `obstacle` to its own estimate, it contributes the cells that it has."""
+    usable = sample.outcomes.known & ~ends_early(sample)[sample.arm.astype(np.intp)]
+    if obstacle and not usable.any():
+        return obstacle, None
+    site = make_designs(sample, name)
+    fit = fit_site(site, sample.shares[None], adjustment=penalised(None))
+    assert isinstance(fit, PenalisedFit)
+    if not finite_rows(fit.P)[0]:
+        return reason("model_failed", "outcome"), None
+    own = own_side(site, fit, bin_contrasts(sample, bins))
+    unobserved = [
+        cell
+        for one in site.cell_tables
+        for cell in one.names(np.bincount(one.cell, usable, len(one.counts)) < np.sign(one.counts))
+    ]
+    if obstacle or unobserved:
+        return obstacle or reason("empty_cell", *unobserved), contribution(own)
+    P, side = with_outcome_noise(own)
+    G, df = side[:, : P.shape[1]] - P, df_of_clusters(sample.clusters)
+    if has_infinite_ratio(sample):
+        G[:] = np.nan  # the prior would make a number of it
+    fitted = OwnFit(
+        P=Uncertain(P, max_df=df),
+        G=Uncertain(G, max_df=df),
+        undetermined=(),
+        bin_effects=Uncertain(side[:, P.shape[1] :], max_df=df),
+        inflation=1,
+        propensity_scores=propensity_scores(site, fit.propensity),
+        clipped=clipped_rows(site, fit.propensity),
+        cautions=vet_propensity(site, fit.propensity),
+    )
+    return fitted, contribution(own)
 
 
 def own_side(site: Designs, fit: PenalisedFit, further: Floats) -> OwnSide:

@@ -10,28 +10,25 @@ from functools import cached_property
 import numpy as np
 
 from flower_tfl.estimation.penalised.augmentation import PenalisedFit
-from flower_tfl.estimation.penalised.raking import raked_in_every_arm
 from flower_tfl.estimation.penalised.ridge_outcome import RidgeFit
 from flower_tfl.estimation.samples.cells import structural_tables
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.numerics.arrays import Floats, Integers
+from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.numerics.chunked import (
     column_dots,
     in_chunks,
     made_like,
-    some_columns,
     sums_by,
     tiled,
 )
-from flower_tfl.numerics.families import IDENTITY, LOGIT
 from flower_tfl.numerics.matrices import pseudo_inverse
 from flower_tfl.numerics.per_row import mean
 
 PRIOR_INFLATION = 4
 """Every site's prior errs the same way, so its error counts for more than its variance."""
 
-MOST_LEVERAGE, LEAST_DESIGN_EFFECT = 0.95, 0.5
+MOST_LEVERAGE = 0.95
 NEGLIGIBLE_GAP = 1e-3
 LARGE_EVENTS, LARGE_PATIENTS, MANY_CLUSTERS = 10, 30, 30
 
@@ -130,26 +127,15 @@ class Linearised:
 
     @cached_property
     def _correlations(self) -> list[tuple[Integers, float]]:
-        """Of any two rows of a cluster; and what is added to that if they share an arm too."""
         sample = self.site.sample
-        if sample.cluster is None or not sample.clusters:
+        if sample.cluster is None:
             return []
         known = self.fit.omega > 0
         e = self.fit.errors * known * np.sqrt(sample.outcomes.exposure / (1 - self.leverage))
         variance = e @ e / known.sum()
         if sample.analysis.kind.has_events:  # without events the residuals are tiny, and all alike
             variance = max(variance, self.mean_variance * sample.unit / 2)
-        within_arm = sample.cluster * len(sample.analysis.arms) + sample.arm.astype(np.intp)
-        products, pairs = (
-            np.array([np.sum(np.bincount(g, x) ** 2) - x @ x for g in (within_arm, sample.cluster)])
-            for x in (e, known * 1.0)
-        )
-        products[1], pairs[1] = products[1] - products[0], pairs[1] - pairs[0]
-        fitted_away = sample.clusters / max(sample.clusters - len(sample.analysis.arms), 1)
-        found = fitted_away * products / np.maximum(pairs * variance, 1e-300) * (pairs > 0)
-        same_arm = float(np.clip(found[0], 0, 1))
-        other_arm = float(np.clip(found[1], 0, same_arm))
-        return [(sample.cluster, other_arm), (within_arm, same_arm - other_arm)]
+        return intracluster_correlations(sample, e, known, variance)
 
     @property
     def mean_variance(self) -> float:
@@ -212,45 +198,25 @@ class Linearised:
         return np.asarray(weights * (gaps @ inverse @ t))
 
 
-def cell_sizes(found: Linearised) -> dict[str, float]:
-    """In each structural cell, the size of a simple random sample that is worth as much.
+def intracluster_correlations(
+    sample: Sample, residuals: Floats, known: Mask, variance: float
+) -> list[tuple[Integers, float]]:
+    """Of any two rows of a cluster, and what is added to that if they share an arm too.
 
-    For a rate it is in person-time. The sizes are Kish's, over one design effect: that of the
-    side's covariance, averaged over the directions that the site has data for. `found.eta` must
-    have no redundant column.
+    Each comes with its grouping of the rows. They are moment estimates, as in GEE.
     """
-    fit, sample, tables = found.fit, found.site.sample, found.site.cell_tables
-    arms, sizes = len(sample.analysis.arms), []
-    for table in tables:
-        total, squares = (
-            np.bincount(table.cell, one, len(table.counts))
-            for one in (fit.omega, fit.omega**2 / sample.counts / sample.outcomes.exposure)
-        )
-        sizes.append(total**2 / np.maximum(squares, 1e-300))
-    information, gram = np.zeros((2, len(found.eta), len(found.eta)))
-    for turn, weights in raked_in_every_arm(tables, fit.population, sizes, arms):
-        eta = some_columns(found.every_arm, turn * len(weights), len(weights))
-        information, gram = information + eta * weights @ eta.T, gram + eta * fit.population @ eta.T
-    to_coefficients = pseudo_inverse(gram, 1e-10)
-    sampling = found.model_based(found.side, _unexplained(found))
-    is_measured = fit.psi.equations.family is IDENTITY
-    prior = found.from_prior() / (1 if is_measured else found.mean_variance * sample.unit)
-    covariance = to_coefficients @ (sampling + prior) @ to_coefficients
-    directions = np.trace(pseudo_inverse(information, 1e-9) @ information)
-    design_effect = max(np.trace(information @ covariance) / directions, LEAST_DESIGN_EFFECT)
-    return {
-        name: float(size / design_effect / sample.unit)
-        for table, own in zip(tables, sizes, strict=True)
-        for name, size in zip(table.names(table.counts >= 0), own, strict=True)
-    }
+    assert sample.cluster is not None and sample.clusters
+    cluster, arms = sample.cluster, len(sample.analysis.arms)
+    within_arm = sample.cluster * arms + sample.arm.astype(np.intp)
 
+    def over_pairs(values: Floats) -> Floats:
+        """Σ of products over the pairs in one arm of a cluster, and over those in two."""
+        same, every = (np.sum(np.bincount(g, values) ** 2) for g in (within_arm, cluster))
+        return np.array([same - values @ values, every - same])
 
-def _unexplained(found: Linearised) -> Floats | float:
-    """Each row's variance, over that at its cell's mean risk. A small site claims no such gain."""
-    fit, sample = found.fit, found.site.sample
-    if not (sample.analysis.kind.is_risk and has_large_cells(sample)):
-        return 1
-    fitted, cell = sample.outcome - fit.working.errors, found.site.cell_tables[0].cell
-    means = np.bincount(cell, fit.omega * fitted) / np.maximum(np.bincount(cell, fit.omega), 1e-300)
-    at_mean = np.maximum(LOGIT.variance(means), 1e-300)[cell]
-    return LOGIT.variance(fitted) / (1 - found.leverage) / at_mean
+    pairs = over_pairs(known * 1.0)
+    fitted_away = sample.clusters / max(sample.clusters - arms, 1)
+    found = fitted_away * over_pairs(residuals) * (pairs > 0) / np.maximum(pairs * variance, 1e-300)
+    same_arm = float(np.clip(found[0], 0, 1))
+    other_arm = float(np.clip(found[1], 0, same_arm))
+    return [(sample.cluster, other_arm), (within_arm, same_arm - other_arm)]
