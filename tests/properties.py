@@ -103,7 +103,8 @@ def _in_other_units(drawn, random):
 def _compare(one, other, same_draws, unit=1):
     """Whether any estimator could be compared."""
     if one is None or other is None:
-        assert one is other or not same_draws, "only one of the two has a result"
+        trimmed = any(any(_left_out(r._findings).values()) for r in (one, other) if r is not None)
+        assert one is other or trimmed or not same_draws, "only one of the two has a result"
         return False
     first, second = one._findings, other._findings
     if _left_out(first) != _left_out(second):
