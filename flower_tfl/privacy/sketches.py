@@ -1,0 +1,201 @@
+"""Small keyed sketches of the rows behind a message, which tell how many patients two differ by.
+
+A sketch counts one column's values, in one group of patients, in buckets chosen by a keyed hash. It
+holds no value, and two sketches differ in about as many counts as the patients' values do.
+"""
+
+import hashlib
+import hmac
+import io
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flower_tfl.estimation.samples.cells import Crosstab, crosstab
+from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.numerics.arrays import Floats, Integers
+
+BUCKETS = 128
+"""In each of two independent hashes, so that a changed value is missed once in 16,384."""
+
+MANY_VALUES = 20
+"""A covariate with so many distinct values tells patients apart."""
+
+Hashes = NDArray[np.uint64]
+
+
+class Place(NamedTuple):
+    """`unit` names the clusters, if those are counted. `beside` is a column paired with this."""
+
+    unit: str
+    group: str
+    column: str
+    beside: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class RowsBehind:
+    """The rows that a message rests on, the covariates whose sums leave, and their cells."""
+
+    sample: Sample
+    covariates: Sequence[str]
+    tables: Sequence[Crosstab] = ()
+    with_outcome: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """`counts` are (2, BUCKETS). `telling` are the covariates with many values."""
+
+    key_id: str
+    counts: dict[Place, Integers]
+    telling: tuple[str, ...]
+
+    def to_bytes(self) -> bytes:
+        np.savez_compressed(
+            stream := io.BytesIO(),
+            key_id=self.key_id,
+            places=np.array(list(self.counts), dtype=str).reshape(-1, len(Place._fields)),
+            counts=np.array(list(self.counts.values())),
+            telling=np.array(self.telling, dtype=str),
+        )
+        return stream.getvalue()
+
+    @classmethod
+    def from_bytes(cls, content: bytes) -> "Sketch":
+        with np.load(io.BytesIO(content)) as stored:
+            places = (Place(*one) for one in stored["places"].tolist())
+            counts = dict(zip(places, stored["counts"], strict=True))
+            return cls(str(stored["key_id"]), counts, tuple(stored["telling"].tolist()))
+
+
+def key_id(key: bytes) -> str:
+    return hmac.digest(key, b"key id", "sha256").hex()[:16]
+
+
+def make_sketch(rows: RowsBehind, key: bytes) -> Sketch:
+    sample = rows.sample
+    distinct = {
+        name: len(np.unique(sample.columns[name][:5000])) for name in sorted(rows.covariates)
+    }
+    telling = sorted(
+        (one for one in distinct if distinct[one] >= MANY_VALUES), key=distinct.__getitem__
+    )
+    tables, counts = [crosstab(sample, []), *rows.tables], dict[Place, Integers]()
+
+    def count(hashes: Hashes, column: str, beside: str = "") -> None:
+        for table in tables:
+            for unit, found in _by_bucket(sample, table, hashes):
+                groups = table.names(table.counts >= 0)
+                counts.update(
+                    {
+                        Place(unit, g, column, beside): own
+                        for g, own in zip(groups, found, strict=True)
+                    }
+                )
+
+    anchor = _hashed(sample.columns[telling[-1]], key, telling[-1]) if telling else None
+    whole, names = np.zeros(len(sample.counts), dtype=np.uint64), []
+    for name, values in _parts(rows):
+        count(hashes := _hashed(values, key, name), name)
+        if anchor is not None and name not in telling:
+            count(_mixed(hashes + anchor), name, telling[-1])
+        whole += hashes
+        names.append(name)
+    count(_mixed(whole), " + ".join(sorted(names)))
+    return Sketch(key_id(key), counts, tuple(telling))
+
+
+def _parts(rows: RowsBehind) -> Iterator[tuple[str, Floats]]:
+    """Each patient's part in the sums, column by column, whatever the order of the levels."""
+    sample, study = rows.sample, rows.sample.study
+    names = [*rows.covariates, *filter(None, [study.sample_weights])]
+    if rows.with_outcome and study.horizon is None:
+        names += [study.treatment, study.outcome, *filter(None, [study.time])]
+    elif rows.with_outcome:
+        names.append(study.treatment)
+        code, time = sample.columns[study.outcome], sample.columns[str(study.time)]
+        yield study.outcome, sample.outcomes.events * 1.0
+        yield f"censoring in {study.outcome}", np.where(sample.outcomes.known, -1, time)
+        if study.measure == "rmst":
+            yield f"{study.time} of events", np.where(sample.outcomes.events & (code > 0), time, -1)
+    for name in dict.fromkeys(names):
+        values = sample.columns[name]
+        if name in study.levels:
+            codes = np.array([*map(_as_number, study.levels[name]), np.nan])
+            values = codes[np.nan_to_num(values, nan=-1).astype(np.intp)]
+        yield name, values
+
+
+def _as_number(label: str) -> float:
+    """The label `1` is the number 1, so that it does not matter whether levels are declared."""
+    try:
+        return float(label)
+    except ValueError:
+        return float(int.from_bytes(hashlib.sha256(label.encode()).digest()[:6]))
+
+
+def _hashed(values: Floats, key: bytes, name: str) -> Hashes:
+    bits = (np.where(np.isnan(values), np.inf, values).astype(np.float64) + 0.0).view(np.uint64)
+    first, second = np.frombuffer(hmac.digest(key, name.encode(), "sha256")[:16], np.uint64)
+    return _mixed(_mixed(bits ^ first) + second)
+
+
+def _mixed(bits: Hashes) -> Hashes:
+    """Multiplying by an odd number carries each bit upwards, and the shift brings them down."""
+    for odd in (0xD6E8FEB86659FD93, 0xA24BAED4963EE407):
+        bits = (bits ^ (bits >> np.uint64(32))) * np.uint64(odd)
+    return bits ^ (bits >> np.uint64(32))
+
+
+def _by_bucket(sample: Sample, table: Crosstab, hashes: Hashes) -> Iterator[tuple[str, Integers]]:
+    """(cells, 2, BUCKETS): of rows; and of clusters, each as all its rows in the cell."""
+    size = len(table.counts)
+
+    def tally(cell: Integers, own: Hashes, weights: Floats | None) -> Integers:
+        buckets = ((own >> np.uint64(shift)) % np.uint64(BUCKETS) for shift in (0, 32))
+        found = [
+            np.bincount(cell * BUCKETS + b.astype(np.intp), weights, size * BUCKETS)
+            for b in buckets
+        ]
+        return np.reshape(found, (2, size, BUCKETS)).swapaxes(0, 1).astype(np.int64)
+
+    yield "", tally(table.cell, hashes, sample.counts)
+    if sample.cluster is not None:
+        units, index = np.unique(sample.cluster * np.int64(size) + table.cell, return_inverse=True)
+        sums = np.bincount(index, (hashes >> np.uint64(40)).astype(float)).astype(np.uint64)
+        yield str(sample.study.bootstrap.cluster), tally(units % size, _mixed(sums), None)
+
+
+def patients_apart(new: Sketch, old: Sketch, min_cell: int) -> dict[Place, int]:
+    """For each column and group in both: at least how many patients joined, left or changed."""
+    gaps = {
+        place: own - old.counts[place] for place, own in new.counts.items() if place in old.counts
+    }
+    apart = {place: _least_patients(gap) for place, gap in gaps.items()}
+    found = {place: count for place, count in apart.items() if not place.beside}
+    # Changes to a column with few values can cancel in its counts. Beside a telling one they don't.
+    for place in (one for one in apart if one.beside):
+        alone, anchor = place._replace(beside=""), Place(place.unit, place.group, place.beside)
+        if apart[anchor] <= apart[alone]:
+            found[alone] = max(apart[alone], apart[place] - apart[anchor])
+    # So too where many patients left and many others came, as all the telling columns then show.
+    telling = [name for name in new.telling if name in old.telling]
+    for place in found:
+        witnesses = [gaps.get(Place(place.unit, place.group, name)) for name in telling]
+        replaced = [0 if gap is None else _replaced(gap) for gap in witnesses]
+        if min(replaced, default=0) >= min_cell:
+            found[place] = max(found[place], min(replaced))
+    return found
+
+
+def _least_patients(gap: Integers) -> int:
+    return int(max(np.maximum(gap, 0).sum(axis=1).max(), np.maximum(-gap, 0).sum(axis=1).max()))
+
+
+def _replaced(gap: Integers) -> int:
+    """How many values both went and came. A cap moves many values, but all to the same one."""
+    return int(min((gap > 0).sum(axis=1).max(), (gap < 0).sum(axis=1).max()))
