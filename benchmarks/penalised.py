@@ -16,7 +16,7 @@ import numpy as np
 from runner import OUT, Job, print_table, run_all
 
 import flower_tfl as tfl
-from flower_tfl.clients.site import ask, respond
+from flower_tfl.clients.holding import ask, respond
 from flower_tfl.estimation.estimators import Estimation
 from flower_tfl.estimation.exchanges.received import gather_parts
 from flower_tfl.estimation.findings.effects import Effects

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -48,6 +49,7 @@ def _sending(site: "Site", asked: "Request", sent: "Request | Reply", out: Path)
 
 def request(study: StudyFile, target: TargetFile, out: OutFile) -> None:
     """As the target: write the request that goes to every source."""
+    from flower_tfl.clients.holding import asking
     from flower_tfl.clients.site import Site, as_target, log_request
     from flower_tfl.estimation.findings.result_warnings import about_target
     from flower_tfl.results.report import notice_texts
@@ -57,7 +59,7 @@ def request(study: StudyFile, target: TargetFile, out: OutFile) -> None:
     check_replaceable(out, b'"study"')
     site = Site.load(target)
     prepared = as_target(site, Study.load(study))
-    with _sending(site, prepared.request, prepared.request, out):
+    with asking(site, prepared), _sending(site, prepared.request, prepared.request, out):
         log_request(site, prepared)
     show(describe(prepared.request))
     warn(
@@ -78,6 +80,7 @@ def respond(
     page: PageFile = None,
 ) -> None:
     """As a source: see what would leave, and write the reply."""
+    from flower_tfl.clients.holding import concern_about, leaving
     from flower_tfl.clients.site import Site, draft_reply, record, release
     from flower_tfl.protocol.files import read_request
     from flower_tfl.results.report.message_page import write_page
@@ -102,11 +105,22 @@ def respond(
         say(f"Wrote {page}.")
     if draft.detail:
         say(f"For this site only, and not in the reply: {draft.detail}")
+    concern = "" if yes else concern_about(own, draft)
+    if concern:
+        say(f"This reply needs your decision. {concern}")
     if not yes and not _confirmed(f"Write this reply to {out}?"):
         record(own, "not released", asked)
-        raise AnalysisError("nothing was written. Answer y to release the reply, or give --yes.")
-    with _sending(own, asked, draft.reply, out):
-        release(own, draft)
+        way = "" if concern else ", or give --yes"
+        raise AnalysisError(f"nothing was written. Answer y to release the reply{way}.")
+    if concern:
+        draft = replace(draft, detail=f"A person released it, though: {concern} {draft.detail}")
+    with (
+        leaving(own, draft, accepted=concern) as outgoing,
+        _sending(own, asked, outgoing.reply, out),
+    ):
+        release(own, outgoing)
+    if outgoing.reply is not draft.reply:
+        say(f"That reply is held, so {out} says only that it needs review. {outgoing.detail}")
     say(f"Wrote {out}. Send it to {asked.target}.")
 
 

@@ -41,7 +41,13 @@ def site_review(
         from flower_tfl.results.report.message_page import write_page
 
         asked = None if held.asked == held.text else held.request
-        write_page(page, held.message, asked, held.fewest, held.warnings)
+        write_page(
+            page,
+            held.message,
+            asked,
+            held.fewest,
+            tuple(filter(None, (held.concern, *held.warnings))),
+        )
         say(f"Wrote {page}.")
     if approve:
         store.decide(file_of(own), id, "approved")
@@ -74,5 +80,7 @@ def _show(held: "Held") -> None:
     if held.asked != held.text:
         show(f"{describe(held.request)}\n")
     show(f"{describe(held.message, held.fewest)}\n\n{_line(held)}")
+    if held.concern:
+        say(f"Why it is held: {held.concern}")
     if held.detail:
         say(f"For this site only, and not in the reply: {held.detail}")

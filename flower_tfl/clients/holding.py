@@ -1,10 +1,14 @@
-"""Under `review = true`, nothing that comes from the data leaves over Flower until it is approved.
+"""Every request and reply leaves through here, or is held for a person.
 
-A node never waits for the person. It says at once that review is pending, and sends the approved
-message when it is next asked.
+A message is held if it differs from an earlier one by a few patients; and over Flower, if the
+policy has `review = true`. A node never waits for the person. It says at once that review is
+pending, and sends the approved message when it is next asked.
 """
 
-from collections.abc import Callable
+import base64
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -18,77 +22,172 @@ from flower_tfl.clients.site import (
     log_request,
     record,
     release,
-    respond,
     settings_of,
+    sketch_of,
 )
 from flower_tfl.errors import printable
+from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute
 from flower_tfl.privacy import held as store
 from flower_tfl.privacy.held import Held
+from flower_tfl.privacy.request import rows_behind_request
+from flower_tfl.privacy.sent_record import SentRecord
 from flower_tfl.protocol.files import to_text
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason
+from flower_tfl.results.report.concern_text import BEHIND_ANOTHER, explain_concern
 from flower_tfl.study.plan import Study
 
 _CODES = {"waiting": "awaiting_review", "rejected": "review_rejected"}
 
 
 def reply_over_flower(site: Site, read: Callable[[], Request], compute: Compute = BATCHED) -> Reply:
+    return respond(site, read, compute, reviewed=settings_of(site).policy.review)
+
+
+def respond(
+    site: Site, read: Callable[[], Request], compute: Compute = BATCHED, reviewed: bool = False
+) -> Reply:
+    """Answer with nobody watching. If the site's records cannot be written, no number leaves."""
+    request_id = ""
     try:
-        request = read()
+        draft = _waiting_answer(site, read) or draft_reply(site, read, compute)
+        request_id = draft.reply.request_id
+        if draft.decision == "failed" or (draft.detail and site._file is not None):
+            log.warning("Site %r %s: %s", site.name, draft.decision, printable(draft.detail))
+        with leaving(site, draft, reviewed) as outgoing:
+            return release(site, outgoing)
     except Exception:
-        return respond(site, read, compute)  # which logs why, and reads no data
-    if not _is_reviewed(site, request.request_id):
-        return respond(site, lambda: request, compute)
-    try:
-        return _reviewed_reply(site, request, compute)
-    except Exception:
-        log.exception("Site %r could not hold or log its reply, so it sends none.", site.name)
-        return Reply(request.request_id, site.name, reason("internal_error"))
+        log.exception("Site %r could not write its audit log, so it sends no answer.", site.name)
+        return Reply(request_id, site.name, reason("internal_error"))
+
+
+@contextmanager
+def leaving(
+    site: Site, draft: DraftReply, reviewed: bool = False, accepted: str | None = None
+) -> Iterator[DraftReply]:
+    """What the block must log and send: the draft, or word that it is held.
+
+    `accepted` is the concern that a person has just seen and overruled, if one is present.
+    """
+    if site._file is None or draft.request is None or draft.decision == "failed":
+        yield draft
+        return
+    with _passing(site, _entry_of(site, draft), reviewed, accepted) as held:
+        if held is None:
+            yield draft
+        elif held.state == "approved":
+            yield replace(draft, detail=f"{held.id} is approved. {draft.detail}".strip())
+        else:
+            notice = Reply(held.key, site.name, reason(_CODES[held.state]))
+            yield DraftReply(draft.request, notice, _what_to_do(site, held))
+
+
+def concern_about(site: Site, draft: DraftReply) -> str:
+    """Why a reply would be held, for a person who can decide at once. Empty if it would not."""
+    if site._file is None or draft.request is None or draft.decision == "failed":
+        return ""
+    with SentRecord.of(site._file).in_turn():
+        return _judged(site, _entry_of(site, draft)).concern
+
+
+def ask(site: Site, study: Study, compute: Compute = BATCHED, reviewed: bool = False) -> Target:
+    """Make the request, and log that it leaves. Raises Refusal if it is held."""
+    with asking(site, target := as_target(site, study, compute), reviewed):
+        log_request(site, target)
+    return target
 
 
 def request_over_flower(site: Site, study: Study) -> Request:
     """As a neutral hub's target, whose request holds its means."""
-    target, key = as_target(site, study), f"study-{study.fingerprint}"
-    if not _is_reviewed(site, key):
-        log_request(site, target)
-        return target.request
-    with store.in_turn(file_of(site)):
-        held = _hold(site, _entry(site, key, target.request, target.request))
-        if held.state != "approved":
-            raise Refusal(reason(_CODES[held.state]))
-        with store.saving(file_of(site), held, released=True):
-            log_request(site, target)
-    return target.request
+    return ask(site, study, reviewed=settings_of(site).policy.review).request
 
 
-def _is_reviewed(site: Site, key: str) -> bool:
-    """Turning review off releases nothing that is held already. A rehearsal holds nothing."""
+@contextmanager
+def asking(site: Site, target: Target, reviewed: bool = False) -> Iterator[None]:
+    """The block must log and send the request. Raises Refusal if it is held."""
     if site._file is None:
-        return False
-    return settings_of(site).policy.review or store.load(file_of(site), key) is not None
+        yield
+        return
+    request, sketch = target.request, sketch_of(site, rows_behind_request(target))
+    entry = _entry(site, f"study-{target.study.fingerprint}", request, request, sketch)
+    with _passing(site, entry, reviewed) as held:
+        if held is not None and held.state != "approved":
+            raise Refusal(
+                reason(_CODES[held.state]), _what_to_do(site, held) if held.concern else ""
+            )
+        yield
 
 
-def _reviewed_reply(site: Site, request: Request, compute: Compute) -> Reply:
-    key = request.request_id
-    entry = store.load(file_of(site), key)
-    if entry is None or not _stands(site, entry):
-        draft = draft_reply(site, lambda: request, compute)
-        if draft.decision == "failed":
-            log.warning("Site %r failed: %s", site.name, printable(draft.detail))
-            return release(site, draft)
-        local = {"detail": draft.detail, "fewest": draft.fewest, "warnings": draft.warnings}
-        entry = _entry(site, key, request, draft.reply, **local)
-    with store.in_turn(file_of(site)):
-        held = _hold(site, entry)
-        if held.state != "approved":
-            notice = Reply(key, site.name, reason(_CODES[held.state]))
-            return release(site, DraftReply(request, notice, f"{held.id} is {held.state}."))
-        reply = held.message
-        assert isinstance(reply, Reply)
-        with store.saving(file_of(site), held, released=True):
-            detail = f"{held.id} is approved. {held.detail}".strip()
-            return release(site, DraftReply(request, reply, detail))
+@contextmanager
+def _passing(
+    site: Site, entry: Held, reviewed: bool, accepted: str | None = None
+) -> Iterator[Held | None]:
+    """Gives the message as held, or None if it needs no person. It is remembered if it goes."""
+    file, sent = file_of(site), SentRecord.of(file_of(site))
+    with sent.in_turn():
+        entry, known = _judged(site, entry), store.load(file, entry.key)
+        # Turning review off releases nothing that it holds already. By files a person sees all.
+        is_under_review = reviewed or (known is not None and not known.concern and accepted is None)
+        if not is_under_review and entry.concern in ("", accepted):
+            _remember(sent, entry)
+            yield None
+            if known is not None and known.concern and known.state == "waiting":
+                store.discard(file, known)
+            return
+        with store.in_turn(file):
+            held = _hold(site, entry)
+            if held.state != "approved":
+                yield held
+                return
+            _remember(sent, held)
+            with store.saving(file, held, released=True):
+                yield held
+
+
+def _judged(site: Site, entry: Held) -> Held:
+    """With the reason why it needs a person, if there is one."""
+    sent, policy = SentRecord.of(file_of(site)), settings_of(site).policy
+    others = [one for one in store.all_held(file_of(site)) if one.key != entry.key and one.is_open]
+    if sent.has(entry.message):
+        return entry
+    sketches = [(f"held as {one.id}", base64.b64decode(one.sketch)) for one in others if one.sketch]
+    sketch = base64.b64decode(entry.sketch)
+    found = sent.concern(entry.message, entry.request, sketch, policy, sketches) if sketch else None
+    if found:
+        text = explain_concern(found, policy.min_cell)
+        return entry.model_copy(update={"concern": text, "uncompared": found.without_sketch})
+    if any(one.state == "waiting" and one.concern not in ("", BEHIND_ANOTHER) for one in others):
+        return entry.model_copy(update={"concern": BEHIND_ANOTHER})
+    return entry
+
+
+def _remember(sent: SentRecord, entry: Held) -> None:
+    """Before it leaves, so that a crash can only leave too much remembered."""
+    if entry.sketch:
+        sent.remember(entry.message, base64.b64decode(entry.sketch), entry.uncompared)
+
+
+def _what_to_do(site: Site, held: Held) -> str:
+    if not held.concern:
+        return f"{held.id} is {held.state}."
+    decide = f"To decide, run `flower-tfl site review {site._file} {held.id}`, and then try again."
+    return f"The message {held.id} is {held.state}. {held.concern} {decide}"
+
+
+def _waiting_answer(site: Site, read: Callable[[], Request]) -> DraftReply | None:
+    """The answer that is held for this request, if it keeps its place."""
+    try:
+        request = read()
+    except Exception:
+        return None  # drafting logs why, and reads no data
+    held = store.load(site._file, request.request_id) if site._file else None
+    if held is None or not _stands(site, held):
+        return None
+    reply = held.message
+    assert isinstance(reply, Reply)
+    sketch = base64.b64decode(held.sketch)
+    return DraftReply(request, reply, held.detail, held.fewest, held.warnings, sketch)
 
 
 def _stands(site: Site, held: Held) -> bool:
@@ -99,29 +198,46 @@ def _stands(site: Site, held: Held) -> bool:
     """
     reply = held.message
     is_answer = isinstance(reply, Reply) and isinstance(reply.content, Answer)
-    is_open = held.state != "rejected" and not held.released
-    return is_answer and is_open and held.policy == _policy(site)
+    is_mended_by_waiting = bool(held.concern) and held.state == "waiting"  # for more patients
+    return is_answer and held.is_open and not is_mended_by_waiting and held.policy == _policy(site)
 
 
 def _policy(site: Site) -> dict[str, Any]:
     return settings_of(site).policy.model_dump(mode="json", exclude_defaults=True)
 
 
-def _entry(site: Site, key: str, asked: Request, message: Request | Reply, **local: Any) -> Held:
-    since, texts = datetime.now(UTC).isoformat(timespec="seconds"), map(to_text, (asked, message))
+def _entry_of(site: Site, draft: DraftReply) -> Held:
+    assert draft.request is not None
+    local = {"detail": draft.detail, "fewest": draft.fewest, "warnings": draft.warnings}
+    return _entry(site, draft.request.request_id, draft.request, draft.reply, draft.sketch, **local)
+
+
+def _entry(
+    site: Site, key: str, asked: Request, message: Request | Reply, sketch: bytes, **local: Any
+) -> Held:
     return Held(
-        key=key, since=since, asked=next(texts), text=next(texts), policy=_policy(site), **local
+        key=key,
+        since=datetime.now(UTC).isoformat(timespec="seconds"),
+        asked=to_text(asked),
+        text=to_text(message),
+        policy=_policy(site),
+        sketch=base64.b64encode(sketch).decode(),
+        **local,
     )
 
 
 def _hold(site: Site, entry: Held) -> Held:
-    """What is on file, with its decision, if it says the same. Otherwise `entry`, undecided."""
+    """What is on file, with its decision, if it says the same and no new concern has arisen.
+
+    Otherwise `entry`, undecided.
+    """
     known = store.load(file_of(site), entry.key)
-    if known is not None and known.text == entry.text:
+    if known is not None and known.text == entry.text and entry.concern in ("", known.concern):
         return known
     entry = entry.model_copy(update={"decisions": {}, "released": False})
     replaces = "" if known is None else f", in place of {known.id}"
+    detail = f"{entry.id}{replaces} {entry.concern}".strip()
     with store.saving(file_of(site), entry):
-        record(site, "held", entry.request, held=entry.message, detail=f"{entry.id}{replaces}")
+        record(site, "held", entry.request, held=entry.message, detail=detail)
     log.warning("A message awaits review: flower-tfl site review %s %s", site._file, entry.id)
     return entry

@@ -12,7 +12,7 @@ from flower_tfl.data.inspection import load_table, require_rows
 from flower_tfl.data.readers.read import Data
 from flower_tfl.data.table import Table
 from flower_tfl.data.zero_weights import rows_with_weight
-from flower_tfl.errors import InputError, printable
+from flower_tfl.errors import InputError
 from flower_tfl.estimation.findings.penalised_offer import offer, penalising_mends
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, showing_progress
@@ -21,6 +21,8 @@ from flower_tfl.privacy.audit import AuditLog
 from flower_tfl.privacy.commitment import is_commitment_to
 from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.privacy.secret import derive_seed, load_secret, rehearsal_seed
+from flower_tfl.privacy.sent_record import SentRecord
+from flower_tfl.privacy.sketches import RowsBehind
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.results.report.advice import explain_locally
@@ -170,10 +172,9 @@ def log_request(site: Site, target: Target) -> None:
     record(site, "requested", sent=target.request, detail=_notes(target.table))
 
 
-def ask(site: Site, study: Study, compute: Compute = BATCHED) -> Target:
-    """Make the request, and log that it leaves."""
-    log_request(site, target := as_target(site, study, compute))
-    return target
+def sketch_of(site: Site, rows: RowsBehind | None) -> bytes:
+    """Empty in a rehearsal, which keeps no memory."""
+    return b"" if site._file is None else SentRecord.of(site._file).sketch(rows)
 
 
 def resume(site: Site, request: Request, place: object, study: Study | None = None) -> Target:
@@ -207,6 +208,7 @@ class DraftReply:
     detail: str = ""
     fewest: dict[str, int] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    sketch: bytes = b""
 
     @property
     def decision(self) -> str:
@@ -230,7 +232,8 @@ def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATC
         reply = Reply(request.request_id, site.name, cleared.answer)
         warnings = (*map(text_of, cleared.warnings), *edits(cleared.trimmed))
         detail = " ".join([*warnings, _notes(table)]).strip()
-        return DraftReply(request, reply, detail, cleared.fewest, warnings)
+        sketch = sketch_of(site, cleared.rows)
+        return DraftReply(request, reply, detail, cleared.fewest, warnings, sketch)
     except Refusal as refusal:
         said = explain_locally(refusal, request.study) if request else str(refusal)
         why, detail = refusal.reason, f"{said} {_notes(table)}".strip()
@@ -246,15 +249,3 @@ def release(site: Site, draft: DraftReply) -> Reply:
     """Log a reply, and only then let it go."""
     record(site, draft.decision, draft.request, draft.reply, draft.detail)
     return draft.reply
-
-
-def respond(site: Site, read: Callable[[], Request], compute: Compute = BATCHED) -> Reply:
-    """Answer with nobody watching. If the log cannot be written, no number leaves."""
-    draft = draft_reply(site, read, compute)
-    if draft.decision == "failed" or (draft.detail and site._file is not None):
-        log.warning("Site %r %s: %s", site.name, draft.decision, printable(draft.detail))
-    try:
-        return release(site, draft)
-    except Exception:
-        log.exception("Site %r could not write its audit log, so it sends no answer.", site.name)
-        return Reply(draft.reply.request_id, site.name, reason("internal_error"))

@@ -3,6 +3,8 @@
 import hashlib
 import json
 import os
+from collections.abc import Iterator
+from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -16,6 +18,12 @@ from flower_tfl.storage import file_errors, write_file
 
 POSTPONED_TO: ContextVar[Path | None] = ContextVar("postponed_to", default=None)
 """Where `outbox` has the line of a message wait until that is about to leave."""
+
+
+def stored_name(message: Request | Reply) -> str:
+    """From its content, so that the same message has the same name in every folder of a site."""
+    digest = hashlib.sha256(to_text(message).encode()).hexdigest()
+    return f"{type(message).__name__.lower()}-{digest[:24]}"
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,8 @@ class AuditLog:
             }
         if isinstance(sent, Reply) and isinstance(sent.content, Reason):
             entry |= {"reason": sent.content.code, "names": sent.content.names}
+        elif sent is not None:
+            entry["remembered"] = True  # in the record of what was sent, which older logs lack
         if held is not None:
             entry["held"] = self._keep(held)
         entry |= {"asked": self._keep(asked), "sent": self._keep(sent), "detail": detail}
@@ -59,6 +69,20 @@ class AuditLog:
     def append(self, entry: dict[str, Any]) -> None:
         now = datetime.now(UTC).isoformat(timespec="seconds")
         self._write(json.dumps({"time": now} | entry).encode() + b"\n")
+
+    def entries(self) -> Iterator[dict[str, Any]]:
+        """A line that a full disk cut off is skipped."""
+        if not self.path.exists():
+            return
+        with file_errors(self.path, "read"), self.path.open("rb") as log:
+            for line in log:
+                with suppress(ValueError):
+                    if isinstance(entry := json.loads(line), dict):
+                        yield entry
+
+    def sent_entries(self) -> Iterator[dict[str, Any]]:
+        """Those of the requests and answers that left."""
+        return (one for one in self.entries() if one.get("sent") and "reason" not in one)
 
     def _write(self, line: bytes) -> None:
         with (
@@ -75,9 +99,7 @@ class AuditLog:
         """Store a message under its own digest, and give its path from the log's folder."""
         if message is None:
             return None
-        text = to_text(message)
-        name = f"{type(message).__name__.lower()}-{hashlib.sha256(text.encode()).hexdigest()[:24]}"
-        path = self.path.with_suffix("") / f"{name}.json"
+        path = self.path.with_suffix("") / f"{stored_name(message)}.json"
         if not path.exists():
-            write_file(path, text, private=True)
+            write_file(path, to_text(message), private=True)
         return path.relative_to(self.path.parent).as_posix()

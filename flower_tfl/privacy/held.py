@@ -14,14 +14,19 @@ from flower_tfl.errors import InputError, warn
 from flower_tfl.privacy.audit import AuditLog
 from flower_tfl.protocol.files import from_text
 from flower_tfl.protocol.messages import Reply, Request
-from flower_tfl.storage import locked, read_text, staged_file
+from flower_tfl.storage import file_errors, locked, read_text, staged_file
 from flower_tfl.study.settings import Section
 
 Decision = Literal["approved", "rejected"]
 
 
 class Held(Section):
-    """`text` would leave, and `asked` is its request. A target's request is both."""
+    """`text` would leave, and `asked` is its request. A target's request is both.
+
+    sketch      of the rows behind it, in base64, for the record of what was sent
+    concern     why it is held, if that is not just the policy's `review`
+    uncompared  the earlier messages that approving it clears
+    """
 
     key: str
     since: str
@@ -33,6 +38,9 @@ class Held(Section):
     warnings: tuple[str, ...] = ()
     decisions: dict[str, Decision] = pydantic.Field(default_factory=dict)
     released: bool = False
+    sketch: str = ""
+    concern: str = ""
+    uncompared: tuple[str, ...] = ()
 
     @property
     def id(self) -> str:
@@ -46,6 +54,11 @@ class Held(Section):
     @property
     def state(self) -> Decision | Literal["waiting"]:
         return self.decisions.get(self.digest) or "waiting"
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it may yet leave."""
+        return self.state != "rejected" and not self.released
 
     @property
     def message(self) -> Request | Reply:
@@ -92,6 +105,12 @@ def saving(site_file: Path, held: Held, **changes: object) -> AbstractContextMan
     """The change takes effect only if the block, which logs it, ends well."""
     text = held.model_copy(update=changes).model_dump_json()
     return staged_file(_path(site_file, held.key), text, private=True)
+
+
+def discard(site_file: Path, held: Held) -> None:
+    """For a waiting message that another has made needless."""
+    with in_turn(site_file), file_errors(path := _path(site_file, held.key), "remove"):
+        path.unlink(missing_ok=True)
 
 
 def all_held(site_file: Path) -> list[Held]:

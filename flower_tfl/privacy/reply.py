@@ -7,12 +7,14 @@ import numpy as np
 from flower_tfl.data.table import Table
 from flower_tfl.estimation.estimability.data_checks import clipped_rows, tallies
 from flower_tfl.estimation.exchanges.interface import Computed
+from flower_tfl.estimation.samples.cells import crosstab
 from flower_tfl.estimation.samples.missing_indicators import seen_means
 from flower_tfl.estimation.site_fit import Tilt
 from flower_tfl.estimation.source_fit import PSI, SourceFit
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.privacy import rules
 from flower_tfl.privacy.reply_rules import ReplyGate
+from flower_tfl.privacy.sketches import RowsBehind
 from flower_tfl.privacy.trimming import Trimmed, empty_cells
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.protocol.reasons import Reason, reason
@@ -26,6 +28,7 @@ class Cleared:
     answer: Answer
     warnings: list[Reason]
     fewest: dict[str, int]
+    rows: RowsBehind
     trimmed: Trimmed = field(default_factory=Trimmed)
 
 
@@ -67,7 +70,10 @@ def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Compu
     )
     whose = "patient" if sample.cluster is None else "cluster"
     warnings = [reason(f"influential_{whose}")] if computed.exposed else []
-    return Cleared(answer, warnings, rules.fewest_behind(gate.patients, models))
+    sent = {name for model in models for name in model.variables} - {sample.study.treatment}
+    tables = [crosstab(sample, [sample.study.treatment]), *site.cell_tables]
+    rows = RowsBehind(sample, sorted(sent), tables, with_outcome=True)
+    return Cleared(answer, warnings, rules.fewest_behind(gate.patients, models), rows)
 
 
 def _profile(gate: ReplyGate, tilt: Tilt) -> Matrix:

@@ -1,12 +1,15 @@
 """What leaves the target before the round: the only code that fills a request."""
 
 from flower_tfl.estimation.estimability.data_checks import too_few_clusters
+from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.samples.cells import crosstabs
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.privacy import request_rules, rules
 from flower_tfl.privacy.commitment import commitment
 from flower_tfl.privacy.patients import Patients
 from flower_tfl.privacy.refusing import refuse_if_any
+from flower_tfl.privacy.sketches import RowsBehind
 from flower_tfl.privacy.trimming import Described
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Request
@@ -49,3 +52,13 @@ def release_request(
 
 def _tilting(described: Described) -> Model:
     return described.sample.analysis.tilting.without(described.left_out)
+
+
+def rows_behind_request(target: Target) -> RowsBehind | None:
+    """None if the request holds no means."""
+    if target.request.means is None:
+        return None
+    model = target.sample.analysis.tilting.without(target.request.left_out)
+    crossed = tuple(term for term in model.terms if len(term) > 1)
+    tables = [table for _, table in crosstabs(target.as_sent, crossed)]
+    return RowsBehind(target.as_sent, model.variables, tables)

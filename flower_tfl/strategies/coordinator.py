@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from flower_tfl.clients.site import Site, ask, log_request, resume
+from flower_tfl.clients.holding import ask
+from flower_tfl.clients.site import Site, log_request, resume
 from flower_tfl.errors import AnalysisError, InputError, warn
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED

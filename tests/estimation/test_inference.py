@@ -9,7 +9,7 @@ import pytest
 from helpers import of, patients, row, sites, study
 
 import flower_tfl as tfl
-from flower_tfl.clients.site import ask, respond
+from flower_tfl.clients.holding import ask, respond
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.values import Matrix
 from flower_tfl.results.analyse import analyse

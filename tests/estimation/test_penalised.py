@@ -12,7 +12,7 @@ from small_sites import CASES, KINDS, Design, network
 
 import flower_tfl as tfl
 from flower_tfl import scenarios
-from flower_tfl.clients.site import ask, respond
+from flower_tfl.clients.holding import ask, respond
 from flower_tfl.data.inspection import load_table
 from flower_tfl.estimation.penalised import ridge_models
 from flower_tfl.estimation.penalised.augmentation import penalised

@@ -12,7 +12,7 @@ import pytest
 from helpers import OPEN, assert_same, keys, of, patients, row, sites, study, write_site, write_toml
 
 import flower_tfl as tfl
-from flower_tfl.clients.site import ask, respond
+from flower_tfl.clients.holding import ask, respond
 from flower_tfl.privacy.secret import rehearsal_seed
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.files import to_text

@@ -1,0 +1,132 @@
+"""What a site remembers of the messages that it has sent, so that two never differ by one patient.
+
+Subtracting two such messages gives that patient's values. The record is a folder beside the site
+file, with a key of its own and a sketch for each message.
+"""
+
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+
+from flower_tfl.privacy.audit import AuditLog, stored_name
+from flower_tfl.privacy.earlier_releases import is_nearly_the_same
+from flower_tfl.privacy.secret import load_secret
+from flower_tfl.privacy.sketches import (
+    Place,
+    RowsBehind,
+    Sketch,
+    key_id,
+    make_sketch,
+    patients_apart,
+)
+from flower_tfl.protocol.messages import Reply, Request
+from flower_tfl.storage import file_errors, locked, write_file
+from flower_tfl.study.site_file import PolicyTable
+
+
+@dataclass(frozen=True)
+class Concern:
+    """Why a message must wait for a person. It stays at the site.
+
+    near        the earlier message, and the places where this differs from it by a few patients
+    unreadable  earlier messages that cannot be compared
+    """
+
+    near: tuple[str, tuple[Place, ...]] | None = None
+    unreadable: tuple[str, ...] = ()
+
+    @property
+    def without_sketch(self) -> tuple[str, ...]:
+        """The earlier messages that a person's approval clears for good."""
+        if self.near and not self.near[1]:
+            return (*self.unreadable, self.near[0])
+        return self.unreadable
+
+
+@dataclass(frozen=True)
+class SentRecord:
+    folder: Path
+    log: AuditLog
+
+    @classmethod
+    def of(cls, site_file: Path) -> "SentRecord":
+        return cls(site_file.with_suffix(".sent"), AuditLog.of(site_file))
+
+    def in_turn(self) -> AbstractContextManager[None]:
+        """Of two messages at once, the second must be compared with the first."""
+        busy = f"{self.folder} is in use by another flower-tfl. Try again."
+        return locked(self.folder / "lock", busy, seconds=60)
+
+    def sketch(self, rows: RowsBehind | None) -> bytes:
+        key = self._key
+        return (make_sketch(rows, key) if rows else Sketch(key_id(key), {}, ())).to_bytes()
+
+    def has(self, message: Request | Reply) -> bool:
+        return self._path(stored_name(message)).exists()
+
+    def remember(
+        self, message: Request | Reply, sketch: bytes, cleared: Sequence[str] = ()
+    ) -> None:
+        """`cleared` are the earlier messages that a person has let pass uncompared."""
+        write_file(self._path(stored_name(message)), sketch, private=True)
+        for name in cleared:
+            write_file(self._path(name, ".cleared"), "", private=True)
+
+    def concern(
+        self,
+        message: Request | Reply,
+        asked: Request,
+        sketch: bytes,
+        policy: PolicyTable,
+        about_to_leave: Sequence[tuple[str, bytes]] = (),
+    ) -> Concern | None:
+        """Against all that was sent, and the sketches of messages that are `about_to_leave`."""
+        if policy.min_cell <= 1 or self.has(message):
+            return None
+        new, current = Sketch.from_bytes(sketch), key_id(self._key)
+        sent = dict(self._sketches())
+        waiting = {name: _read(content) for name, content in about_to_leave}
+        unreadable = [name for name, one in sent.items() if one is None or one.key_id != current]
+        apart = {
+            name: patients_apart(new, one, policy.min_cell)
+            for name, one in (waiting | sent).items()
+            if one is not None and one.key_id == current
+        }
+        # Sums that have left once, just as they are now, tell nothing more.
+        known = {p for name in sent.keys() & apart.keys() for p, n in apart[name].items() if not n}
+        near = None
+        for name, counts in apart.items():
+            few = [place for place, count in counts.items() if 0 < count < policy.min_cell]
+            few = [p for p in few if p not in known and (policy.count == "clusters" or not p.unit)]
+            near = near or ((name, tuple(few)) if few else None)
+        for entry in self.log.sent_entries():
+            if (name := Path(entry["sent"]).stem) in sent or self._path(name, ".cleared").exists():
+                continue
+            if entry.get("remembered"):
+                unreadable.append(name)
+            elif is_nearly_the_same(self.log, entry, message, asked, policy.min_cell):
+                near = near or (name, ())
+        unreadable = [name for name in unreadable if not self._path(name, ".cleared").exists()]
+        return Concern(near, tuple(dict.fromkeys(unreadable))) if near or unreadable else None
+
+    @property
+    def _key(self) -> bytes:
+        return load_secret(self.folder / "key.secret")
+
+    def _path(self, name: str, suffix: str = ".sketch") -> Path:
+        return self.folder / f"{name}{suffix}"
+
+    def _sketches(self) -> Iterator[tuple[str, Sketch | None]]:
+        for path in sorted(self.folder.glob("*.sketch")):
+            with file_errors(path, "read"):
+                yield path.stem, _read(path.read_bytes())
+
+
+def _read(content: bytes) -> Sketch | None:
+    try:
+        return Sketch.from_bytes(content)
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+        return None
