@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+import logging
 import os
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -11,10 +13,14 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from flower_tfl.privacy.probing import variants_asked
 from flower_tfl.protocol.files import to_text
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.storage import file_errors, write_file
+
+RECENT = 500
+"""The lines of the log among which a search for a threshold is looked for."""
 
 POSTPONED_TO: ContextVar[Path | None] = ContextVar("postponed_to", default=None)
 """Where `outbox` has the line of a message wait until that is about to leave."""
@@ -60,6 +66,13 @@ class AuditLog:
         if held is not None:
             entry["held"] = self._keep(held)
         entry |= {"asked": self._keep(asked), "sent": self._keep(sent), "detail": detail}
+        if isinstance(sent, Reply) and (count := variants_asked(self._recent(), entry)):
+            entry["alert"] = (
+                f"{count} studies that differ only in a bound, a horizon or another number have "
+                "been asked, and some refused. That can be a search for one patient's value. Ask "
+                "the target why, and consider approved_studies or review = true."
+            )
+            logging.getLogger("flower_tfl").warning("%s: %s", self.path, entry["alert"])
         if sent is not None and (waiting := POSTPONED_TO.get()) is not None:
             self._write(b"")  # a log that cannot be written must stop the message here
             write_file(waiting, json.dumps(entry), private=True)
@@ -79,6 +92,9 @@ class AuditLog:
                 with suppress(ValueError):
                     if isinstance(entry := json.loads(line), dict):
                         yield entry
+
+    def _recent(self) -> Iterable[dict[str, Any]]:
+        return deque(self.entries(), RECENT)
 
     def sent_entries(self) -> Iterator[dict[str, Any]]:
         """Those of the requests and answers that left."""

@@ -1,5 +1,6 @@
 """What leaves a source: the only code that fills an answer."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -52,7 +53,7 @@ def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Compu
         dropped=rules.guarded_count(table.dropped, policy),
         clipped=rules.guarded_count(clipped_rows(site, fit.shared.propensity), policy),
         clusters=table.clusters,
-        effective_n=float(tilt.effective_n[0]) if tilt else None,
+        effective_n=_effective_n(tilt) if tilt else None,
         profile=_profile(gate, tilt) if tilt else None,
         cautions=(*fit.cautions, *computed.cautions),
         summary=computed.summary,
@@ -61,7 +62,7 @@ def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Compu
             key: rules.guarded_count(float(sample.counts @ rows), policy)
             for key, rows in tallies(sample, follow_up).items()
         },
-        largest_weight=rules.largest_weight(sample, W),
+        largest_weight=rules.largest_weight(sample, W, policy),
         guards=rules.passed(gate.patients, models) if computed.summary else None,
         left_out=left_out,
         cell_sizes=_coarse(computed.cell_sizes, sample.unit) if computed.cell_sizes else None,
@@ -77,14 +78,22 @@ def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Compu
 
 
 def _profile(gate: ReplyGate, tilt: Tilt) -> Matrix:
-    """The tilted covariates' means, before and after tilting."""
+    """The tilted covariates' means, before and after tilting. They are only for display."""
     sample, model = gate.sample, gate.profile
     weights = np.stack([sample.shares, tilt.weights[0]])
     means: list[Floats] = [np.ones((2, 1))]
     for name in model.variables:
         own = sample.study.profile([name]).without(gate.source.left_out)
-        means.append(seen_means(sample.unfilled(own)[1:], weights))
+        exact = seen_means(sample.unfilled(own)[1:], weights)
+        is_amount = name not in (*sample.lacking, *sample.study.levels)
+        sd = float(np.nanstd(sample.columns[name])) if is_amount else math.inf
+        means.append(np.vectorize(rules.for_display, [float])(exact, sd))
     return Matrix(model.names, np.hstack(means))
+
+
+def _effective_n(tilt: Tilt) -> float:
+    """Rounded down, so that it is never more than the rows."""
+    return rules.for_display(float(tilt.effective_n[0]), down=True)
 
 
 def _coarse(sizes: dict[str, float], unit: float) -> Matrix:

@@ -50,7 +50,7 @@ def release_result(findings: Findings, target: Target) -> Findings:
         tallies={
             key: None if hide["tally", key].any() else count for key, count in own.tallies.items()
         },
-        largest_weight=largest_weight(sample, target.W),
+        largest_weight=largest_weight(sample, target.W, target.policy),
     )
     return findings.but(
         sites=[own, *findings.sites[1:]],

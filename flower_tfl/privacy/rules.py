@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from flower_tfl.data.readers.identifiers import names_a_patient
 from flower_tfl.estimation.samples.cells import crosstab, crosstabs
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, Mask, slices
@@ -45,6 +46,8 @@ def study_objections(study: Study, policy: PolicyTable) -> list[Reason]:
         allowed = set(map(tidy_text, policy.allowed_columns))
         if barred := [column for column in study.columns if tidy_text(column) not in allowed]:
             found.append(reason("column_not_allowed", *barred))
+    elif identifiers := [name for name in study.variables if names_a_patient(name)]:
+        found.append(reason("identifier", *identifiers))
     if study.exchange not in policy.exchanges:
         found.append(reason("exchange_not_allowed", *policy.exchanges))
     elif study.exchange == "replicates" and study.bootstrap.replicates > policy.max_replicates:
@@ -134,13 +137,30 @@ def coarse_size(patients: float) -> float:
     return float(2 ** (round(4 * math.log2(patients)) / 4)) if patients > 0 else 0
 
 
-def largest_weight(sample: Sample, W: Floats) -> float | None:
-    """Rounded up to two figures, since it depends on one patient's covariates and time."""
-    weight = float((W * (1 if sample.weight is None else sample.weight)).max())
-    if not (sample.analysis.is_weighted and weight):
+def largest_weight(sample: Sample, W: Floats, policy: PolicyTable) -> float | None:
+    """The mean of the `min_cell` largest, rounded up to 1, 2 or 5 times a power of ten.
+
+    One patient's would give their cost, or their time, where the study weighs by that.
+    """
+    weights = W * (1 if sample.weight is None else sample.weight)
+    if not (sample.analysis.is_weighted and weights.any()):
         return None
-    step = 10.0 ** (math.floor(math.log10(weight)) - 1)
-    return float(f"{math.ceil(weight / step - 1e-9) * step:.3g}")
+    most = min(max(policy.min_cell, 1), len(weights))
+    top = np.argpartition(weights, -most)[-most:]
+    largest = np.sort(np.repeat(weights[top], np.minimum(sample.counts[top], most).astype(int)))
+    weight = float(largest[-most:].mean()) * (1 - 1e-9)
+    power = 10.0 ** math.floor(math.log10(weight))
+    return next(step * power for step in (1, 2, 5, 10) if step * power >= weight)
+
+
+def for_display(value: float, sd: float = math.inf, down: bool = False) -> float:
+    """To three significant figures; or to a tenth of the SD if that is finer, as for a year."""
+    if not value:
+        return 0
+    digits = 2 - math.floor(math.log10(abs(value)))
+    if 0 < sd < math.inf:
+        digits = max(digits, 1 - math.floor(math.log10(sd)))
+    return math.floor(round(value * 10**digits, 6)) / 10**digits if down else round(value, digits)
 
 
 def thin_terms(patients: Patients, model: Model) -> list[str]:

@@ -92,7 +92,9 @@ class Answer:
     )
     largest_weight: float | None = field(
         default=None,
-        metadata=declared(values.AMOUNT, "The largest weight of a row, rounded up", since=2),
+        metadata=declared(
+            values.AMOUNT, "The mean of its few largest weights, rounded up", since=2
+        ),
     )
     outcome_sd: float | None = field(
         default=None, metadata=declared(values.AMOUNT, "The outcome's SD", since=2)

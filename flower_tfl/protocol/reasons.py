@@ -15,6 +15,7 @@ MOST_NAMES = 40
 REFUSALS = [
     "study_not_approved",
     "column_not_allowed",
+    "identifier",
     "too_many_replicates",
     "exchange_not_allowed",
     "too_few_rows",
@@ -68,6 +69,7 @@ STAND_INS = {
     "interval_rows": ("bad_values", "(start-stop rows: give one row per patient)"),
     "awaiting_review": ("study_not_approved", "(awaiting review)"),
     "review_rejected": ("study_not_approved", "(rejected in review)"),
+    "identifier": ("column_not_allowed", "(an identifier)"),
     "exchange_not_allowed": ("column_not_allowed", "(any exchange other than that)"),
     "dominance": ("bad_values", "(dominance: one value is extreme; see [caps] and [ranges])"),
     "few_slope_events": ("small_cells", "(events)"),

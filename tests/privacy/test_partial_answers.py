@@ -119,7 +119,7 @@ def test_a_result_does_not_give_back_a_level_that_the_request_left_out():
     shifts = dict(zip(findings.shift_terms, findings.sites[1].shift.before, strict=True))
     source_share = (cohort(1).stage == "I").mean()
     assert shifts["stage[III]"] is None
-    assert shifts["stage[I]"] == pytest.approx((source_share - 2 / 3) / np.sqrt(2 / 9))
+    assert shifts["stage[I]"] == pytest.approx((round(source_share, 3) - 2 / 3) / np.sqrt(2 / 9))
 
 
 def test_a_dominant_value_is_in_no_sum_and_hardly_moves_the_rest():

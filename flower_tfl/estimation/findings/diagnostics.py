@@ -160,6 +160,9 @@ def covariate_shifts(
     was_sent = np.array([name not in target.request.left_out for name in names])
     for site, profile in profiles.items():
         before, after = profile.of(names, np.nan)
+        # A mean that was matched comes back rounded to three figures, or to a tenth of its SD.
+        rounding = np.minimum(0.005 * np.abs(mean), 0.05 * np.sqrt(variance))
+        after = np.where(np.abs(after - mean) <= rounding, mean, after)
         # For a level that the target lacks, the SD is pooled with the source's.
         spread = np.where(is_level & (variance == 0), before * (1 - before) / 2, variance)
         lacking = [*sample.lacking, *answers[site].lacking]

@@ -302,7 +302,7 @@ def incompleteness_view(findings: Findings, sites: pd.DataFrame) -> View:
         "share_censored": ("Censored before the horizon", "{:.1%}".format),
         f"n_missing_{study.outcome}": ("Outcome missing", count_text),
         "n_weights_bounded": ("Weights truncated", count_text),
-        "largest_weight": ("Largest weight", "{:g}".format),
+        "largest_weight": ("Largest weights, up to", "{:g}".format),
     }
     columns = {key: one for key, one in columns.items() if key in sites}
     rows = []
