@@ -175,6 +175,7 @@ def _weights_are_repeats(drawn):
     keys |= {"sample_weights": "w", "estimators": ["target_only"], "bootstrap": {"replicates": 2}}
     policy = OPEN | {"max_parameter_share": 100}
     weighted = run(replace(drawn, keys=keys, sites={"home": frame}, policy=policy))
+    frame = frame.dropna(subset="age")  # copies of one such row would look like a pattern
     rows = {"home": frame.loc[frame.index.repeat(frame.w)]}
     repeated = run(replace(drawn, keys=keys | {"sample_weights": None}, sites=rows, policy=policy))
     assert (weighted is None) == (repeated is None)

@@ -5,7 +5,7 @@ from properties import check
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [40, 140, 336, 438, 784, 1081])
+@pytest.mark.parametrize("seed", [40, 140, 336, 438, 784, 1081, 3690])
 def test_studies_that_the_long_form_found_hard(seed):
     assert "result" in check(seed)
 
