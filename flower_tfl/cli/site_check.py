@@ -90,7 +90,8 @@ class Review:
         lines += as_section("The data do not fit the study", self.errors)
         lines += as_section("The site would decline", self.refusals)
         lines += as_section("What it would trim (for this site's eyes only)", self.trimming)
-        lines += as_section("Worth a look", self.risks + self.advice)
+        lines += as_section("Worth a look", self.risks)
+        lines += ["", *self.advice] if self.advice else []
         if not self.errors and not self.refusals:
             lines += [line for block in self.leaving for line in as_lines(block)]
             lines += ["", "The site can take part. Nothing was sent."]
