@@ -232,7 +232,8 @@ def _hold(site: Site, entry: Held) -> Held:
     Otherwise `entry`, undecided.
     """
     known = store.load(file_of(site), entry.key)
-    if known is not None and known.text == entry.text and entry.concern in ("", known.concern):
+    is_same = known is not None and known.text == entry.text
+    if known and is_same and (known.state == "rejected" or entry.concern in ("", known.concern)):
         return known
     entry = entry.model_copy(update={"decisions": {}, "released": False})
     replaces = "" if known is None else f", in place of {known.id}"

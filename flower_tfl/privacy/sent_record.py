@@ -114,7 +114,7 @@ class SentRecord:
 
     @property
     def _key(self) -> bytes:
-        return load_secret(self.folder / "key.secret")
+        return load_secret(self.folder / "key")
 
     def _path(self, name: str, suffix: str = ".sketch") -> Path:
         return self.folder / f"{name}{suffix}"

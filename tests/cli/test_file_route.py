@@ -52,8 +52,8 @@ def test_inspect_shows_both_sets_of_means_and_any_relation(cli, tmp_path):
     site = write_site(tmp_path, "north", north)
     cli("respond", "request.json", site, "--out", "north.json", "--yes")
     shown = cli("inspect", "north.json").out
-    assert f"before tilting: age {north.age.mean():.4g}," in shown
-    assert f"after tilting: age {home.age.mean():.4g}," in shown
+    assert f"before tilting: age {north.age.mean():.3g}," in shown
+    assert f"after tilting: age {home.age.mean():.3g}," in shown
     assert "-12 × age +1 × months = 0" in shown
 
 

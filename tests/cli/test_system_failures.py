@@ -55,7 +55,7 @@ def test_a_full_disk_is_named_and_nothing_is_logged_as_sent(cli, asked, full):
 
 def test_without_its_line_in_the_log_no_reply_is_written(cli, asked):
     Path("north/site.audit.jsonl").mkdir()
-    assert cli(*RESPOND, "stick/north.json").status == 2 and not list(Path("stick").iterdir())
+    assert cli(*RESPOND, "stick/north.json").status == 2 and not list(Path().glob("stick/*"))
 
 
 def test_a_line_that_a_full_disk_cut_off_does_not_spoil_the_next(cli, asked):

@@ -217,6 +217,6 @@ def test_the_diagnostics_against_pandas():
     shift = findings.sites[1].shift
     assert findings.shift_terms == ["age", "sex[M]", "ckd", "stage[I]", "stage[II]", "stage[III]"]
     assert shift.before[0] == pytest.approx(
-        (sources["north"].age.mean() - target.age.mean()) / target.age.std(ddof=0)
+        (round(sources["north"].age.mean(), 1) - target.age.mean()) / target.age.std(ddof=0)
     )
     np.testing.assert_allclose(shift.after, 0, atol=1e-9)

@@ -338,7 +338,7 @@ def test_from_init_to_the_report_by_files(name, flags, cli, tmp_path):
     ]
     ran = [cli(*step.split()) for step in steps]
     assert [one.err for one in ran if one.status] == []
-    assert ("The largest weight" in ran[3].out) == (name != "three-arms")
+    assert ("largest weights" in ran[3].out) == (name != "three-arms")
     if plan.horizon:
         assert "Number at risk" in (tmp_path / "o" / "report.html").read_text(encoding="utf-8")
 

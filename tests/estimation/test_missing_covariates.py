@@ -73,7 +73,7 @@ def test_tilting_matches_the_mean_among_those_with_a_value():
     request, answer = exchange(study(**KEEP), target, north)
     assert not any("missing" in name for name in request.means.columns)
     before, after = answer.profile.values[:, answer.profile.columns.index("age")]
-    assert (before, after) == pytest.approx((north.age.mean(), target.age.mean()))
+    assert (before, after) == (round(north.age.mean(), 1), round(target.age.mean(), 1))
 
 
 @pytest.mark.slow

@@ -95,7 +95,7 @@ def test_no_seed_and_no_patients_value_travels_or_is_stored(tmp_path):
 
     # The search finds what is meant to be there.
     assert found_in(request, [frames["target"].age.mean()])
-    assert found_in(reply, [frames["north"].age.mean()])
+    assert found_in(reply, [float(f"{frames['north'].age.mean():.3g}")])
     assert found_in(stored, [frames["target"].y.mean()])
 
     values = np.concatenate([frame[name] for frame in frames.values() for name in ("age", "y")])

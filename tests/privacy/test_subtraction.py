@@ -231,7 +231,7 @@ def test_a_lost_record_holds_the_next_message_once(north, lost):
     folder = north.file.with_suffix(".sent")
     {
         "folder": lambda: shutil.rmtree(folder),
-        "key": (folder / "key.secret").unlink,
+        "key": (folder / "key").unlink,
         "sketch": lambda: next(folder.glob("*.sketch")).write_bytes(b"PK"),
     }[lost]()
     assert not north.answers(plan(clip=0.02))

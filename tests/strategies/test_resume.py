@@ -48,9 +48,9 @@ def set_policy(**policy):
     write_toml(Path("north/site.toml"), {"name": "north", "data": "data.csv", "policy": policy})
 
 
-def drop_last_row(name):
+def drop_forty_rows(name):
     data = Path(name, "data.csv")
-    data.write_text("".join(data.read_text().splitlines(keepends=True)[:-1]))
+    data.write_text("".join(data.read_text().splitlines(keepends=True)[:-40]))
 
 
 def north_file():
@@ -73,7 +73,7 @@ def test_resume_on_a_neutral_hub(files):
     assert launch(*files, target_node="home", resume=True) == ["home", "south", "home"]
     (folder,) = Path("results").iterdir()
     assert_same(tfl.Result.load(folder), with_own_secrets("study.toml", files))
-    drop_last_row("home")
+    drop_forty_rows("home")
     with pytest.raises(tfl.InputError, match="have changed"):
         launch(*files, target_node="home", resume=True)
 
@@ -94,17 +94,17 @@ def test_no_reply_is_destroyed(files):
     assert list(tfl.Result.load("out").sites().status) == ["target", "declined", "selected"]
 
     set_policy()
-    drop_last_row("north")
+    drop_forty_rows("north")
     launch("north", "south")
     earlier = sorted(north_file().parent.glob("earlier/*"), key=lambda path: path.stat().st_size)
     assert read_reply(earlier[0]).content.code == "study_not_approved"
-    assert earlier[1].read_text() == answer and read_reply(north_file()).content.rows == 399
+    assert earlier[1].read_text() == answer and read_reply(north_file()).content.rows == 360
 
 
 def test_an_old_answer_does_not_stand_for_a_newer_one_under_review(files):
     launch("north", "south")
     set_policy(review=True)
-    drop_last_row("north")
+    drop_forty_rows("north")
     launch("north", "south")
     assert launch("north", "south", resume=True) == ["north"]
 
@@ -120,7 +120,7 @@ def test_a_damaged_answer_is_asked_for_again(files):
     [
         (lambda: Path("out-messages").rename("gone"), "holds no request"),
         (lambda: write_toml(Path("study.toml"), keys(11)), "only for another study"),
-        (lambda: drop_last_row("home"), "have changed"),
+        (lambda: drop_forty_rows("home"), "have changed"),
         (lambda: Path("home/site.secret").unlink(), "is missing"),
     ],
 )

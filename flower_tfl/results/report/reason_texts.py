@@ -11,7 +11,7 @@ REFUSALS = {
     "this study's fingerprint to approved_studies.",
     "column_not_allowed": "The site's policy does not allow {names}. Leave that out of the study, "
     "or ask the site.",
-    "identifier": "{names} is named like a patient's identifier, which could pick one patient out. "
+    "identifier": "The column {names} is named like a patient's identifier, which could pick one patient out. "
     "Leave it out of the study, or name it only as 'bootstrap.cluster'. If it is no identifier, "
     "the site can list it under allowed_columns.",
     "too_many_replicates": "The study asks for more replicates than the site's policy allows "
