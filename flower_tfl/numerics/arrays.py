@@ -82,6 +82,19 @@ def sum_over_rows(
     return reduce(np.add, parallel_map(total_of, parts, pays=True))
 
 
+def padded_height(count: int) -> int:
+    """BLAS takes columns eight at a time, and is slower over five to seven than over eight."""
+    return count + (-count % 8) * (count % 8 > 4)
+
+
+def summing_with(columns: Floats) -> Callable[[Floats], Floats]:
+    """Gives values (b, n) ↦ Σ_i values[b, i] · columns[:, i]."""
+    count, rows = columns.shape
+    if extra := padded_height(count) - count:
+        columns = np.concatenate([columns, np.zeros((extra, rows), columns.dtype)])
+    return lambda values: values.dot(columns.T)[:, :count]
+
+
 def weighted_totals(weights: Floats, columns: Floats, values: Floats) -> Floats:
     """Σ_i weights[b, i] · values[i] · columns[:, i], without a product of the design's size."""
 
@@ -90,9 +103,9 @@ def weighted_totals(weights: Floats, columns: Floats, values: Floats) -> Floats:
         if len(weights) < len(columns):
             totals[:] = (weights[:, chunk] * values[chunk]).dot(columns[:, chunk].copy().T)
             return totals
-        scaled = columns[:, chunk] * values[chunk]
+        summed = summing_with(columns[:, chunk] * values[chunk])
         for group in replicate_groups(len(weights), chunk):
-            totals[group] = weights[group, chunk].dot(scaled.T)
+            totals[group] = summed(weights[group, chunk])
         return totals
 
     return sum_over_rows(term, weights.shape)

@@ -10,6 +10,7 @@ from flower_tfl.numerics.arrays import (
     CHUNK_ROWS,
     Floats,
     Integers,
+    padded_height,
     slices,
     sum_over_rows,
 )
@@ -140,11 +141,12 @@ def _pair_index(rank: int) -> tuple[Integers, Integers, Integers]:
 
 def _products(columns: Floats) -> Floats:
     rank, rows = columns.shape
-    pairs = np.empty((rank * (rank + 1) // 2, rows), dtype=columns.dtype)
+    pairs = np.empty((padded_height(rank * (rank + 1) // 2), rows), dtype=columns.dtype)
     start = 0
     for index in range(rank):
         np.multiply(columns[index], columns[index:], out=pairs[start : start + rank - index])
         start += rank - index
+    pairs[start:] = 0
     return pairs
 
 

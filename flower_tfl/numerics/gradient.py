@@ -11,6 +11,7 @@ from flower_tfl.numerics.arrays import (
     Integers,
     replicate_groups,
     sum_over_rows,
+    summing_with,
     weighted_totals,
 )
 from flower_tfl.numerics.basis import Basis
@@ -51,13 +52,13 @@ class Gradient:
         theta = theta.astype(self.weights.dtype, copy=False)
 
         def term(chunk: slice) -> Floats:
-            sums, part = np.empty(theta.shape), self._columns(chunk)
+            sums, summed = np.empty(theta.shape), summing_with(part := self._columns(chunk))
             for group in replicate_groups(len(theta), chunk):
                 own = None if curvature is None else curvature[group, chunk]
                 means = self.family.weighted_mean(
                     theta[group], part, self.weights[group, chunk], own
                 )
-                sums[group] = means.dot(part.T)
+                sums[group] = summed(means)
             return sums
 
         return sum_over_rows(term, self.weights.shape) - self.totals
@@ -71,7 +72,9 @@ class Gradient:
         def term(chunk: slice) -> Floats:
             sums, part = np.empty(theta.shape), in_single._columns(chunk)
             # With signs the terms sum to 0, so rounding does not pile up in single precision.
-            summed = self.basis.columns[:, chunk].copy() if self.signs is None else part
+            summed = summing_with(
+                self.basis.columns[:, chunk].copy() if self.signs is None else part
+            )
             for group in replicate_groups(len(theta), chunk):
                 out = kept.values[group, chunk] if kept else None
                 own, weights = (
@@ -79,9 +82,9 @@ class Gradient:
                     in_single.weights[group, chunk],
                 )
                 if self.family is LOGIT:
-                    sums[group] = np.divide(weights, divisor := own + 1, out=divisor).dot(summed.T)
+                    sums[group] = summed(np.divide(weights, divisor := own + 1, out=divisor))
                 else:
-                    sums[group] = (own * weights).dot(summed.T)
+                    sums[group] = summed(own * weights)
             return sums
 
         if kept:
@@ -106,12 +109,12 @@ class Gradient:
             # A change d adds v (d + bend · d²). Taking out the bend saves a pass, if it is not 0.
             bend = 0.5 - mean if self.family is LOGIT else np.full_like(mean, 0.5)
             bend[np.abs(bend) < 1e-3] = 1e-3
-            scaled, straight = part * (self.family.variance(mean) * bend), 1 / bend
+            summed, straight = summing_with(part * (self.family.variance(mean) * bend)), 1 / bend
             for group in replicate_groups(len(steps), chunk):
                 change = (linear := steps[group] @ part) + straight
                 change *= linear
                 change *= self.weights[group, chunk]
-                sums[group] = change.dot(scaled.T)
+                sums[group] = summed(change)
             return sums
 
         return sum_over_rows(term, self.weights.shape)
