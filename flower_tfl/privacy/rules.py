@@ -116,10 +116,9 @@ def thin_outcomes(patients: Patients, model: Model) -> list[str]:
     The cell's mean would give those away: a cost where the rest have none, or an event's time.
     """
     sample, groups = patients.sample, outcome_groups(patients.sample)
-    tables = [table for _, table in crosstabs(sample, model.terms)] if groups else []
     return [
         name
-        for one in tables
+        for _, one in crosstabs(sample, model.terms if groups else ())
         for rows in groups
         for name in one.names(patients.is_thin(patients.per_cell(one, rows)))
     ]
