@@ -125,9 +125,8 @@ class Borrowing:
         weight = softmax(log_weight)
         means = _times(borrowed, mu)
         mean = weight @ means
-        total = np.tensordot(weight, borrowed @ spread, 1) + ((means - mean).T * weight) @ (
-            means - mean
-        )
+        total = _mean_covariance(weight, borrowed, spread, y_1)
+        total += ((means - mean).T * weight) @ (means - mean)
 
         # Step 6. L_m is the posterior mean of the matrix weight on y_m.
         on_mu = (weight[:, None, None] * borrowed).reshape(2, *T.shape).sum(axis=0)
@@ -167,6 +166,23 @@ class Borrowing:
         weights = np.einsum("mii->m", L)[-len(y) :].tolist()
         df = pooled_df(weights, [one.max_df for one in y])
         return Uncertain(together.draws - together.value + mean, total - together.covariance, df)
+
+
+def _mean_covariance(
+    weight: Floats, borrowed: Floats, spread: Floats, y_1: Uncertain | None
+) -> Floats:
+    """Of the posterior, over the grid, in Joseph's form.
+
+    The second term is 0 but for rounding, which it cancels. That matters where a source says
+    nothing of some direction, so that `spread` is huge in it.
+    """
+    covariances, size = borrowed @ spread, spread.shape[-1]
+    mean: Floats = np.tensordot(weight, covariances, 1)
+    if y_1:
+        kept = np.eye(size) - borrowed
+        errors = (kept.reshape(-1, size) @ y_1.covariance).reshape(kept.shape) - covariances
+        mean += np.tensordot(weight[:, None, None] * errors, kept, ((0, 2), (0, 2)))
+    return mean
 
 
 def _deviations(y: Uncertain) -> Floats:
