@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from flower_tfl.numerics.families import IDENTITY, Family
-from flower_tfl.study.design import ROLES, Model, Role
+from flower_tfl.study.design import ROLES, Model, Part, Role
 from flower_tfl.study.estimator_table import RECIPES, Estimator, Recipe
+from flower_tfl.study.factors import Factor
 from flower_tfl.study.outcomes import (
     KINDS,
     LINKS,
@@ -71,6 +73,20 @@ class Analysis:
         return self.study.exchange == "replicates"
 
     @property
+    def is_private(self) -> bool:
+        return self.study.exchange == "private"
+
+    @property
+    def sources_trim(self) -> bool:
+        """Under the private exchange, `adjustment` governs the target's own fit alone."""
+        return self.is_penalised and not self.is_private
+
+    @property
+    def pools_on_linear_scale(self) -> bool:
+        """Whether fed_adaptive takes each source's G(ψ_m) + P_m, and not its solution for β."""
+        return self.is_penalised or self.is_private
+
+    @property
     def is_penalised(self) -> bool:
         """Whether sites use ridge models, and so answer the part of the question that they can."""
         return self.study.adjustment == "penalised"
@@ -90,7 +106,32 @@ class Analysis:
 
     @property
     def selects(self) -> bool:
-        return any(recipe.sources == "selected" for recipe in self.recipes.values())
+        wanted = any(recipe.sources == "selected" for recipe in self.recipes.values())
+        return wanted and not self.is_private
+
+    @cached_property
+    def within_arm(self) -> Model:
+        """h: η's distinct columns once the treatment is fixed, the intercept first."""
+        treatment = self.study.treatment
+        columns: dict[tuple[Part, ...], str] = {}
+        for name, parts in zip(self.structural.names, self.structural.parts, strict=True):
+            if parts and parts[0].factor.column == treatment:
+                arm = parts[0]
+                prefix = f"{treatment}[{self.arms[arm.index]}]" if arm.is_level else treatment
+                name, parts = name.removeprefix(f"{prefix}:"), parts[1:]
+            columns.setdefault(parts, name)
+        terms = dict.fromkeys(tuple(part.factor for part in parts) for parts in columns if parts)
+        return Model(tuple(terms), tuple(columns.values()), tuple(columns))
+
+    @cached_property
+    def by_arm(self) -> Model:
+        """h in each arm in turn, and 0 in the others."""
+        arm, h, names, parts = Factor(self.study.treatment), self.within_arm, [], []
+        for index, label in enumerate(self.arms):
+            for name, own in zip(h.names, h.parts, strict=True):
+                names.append(f"{arm.column}[{label}]" + (f":{name}" if own else ""))
+                parts.append((Part(arm, index, True), *own))
+        return Model(((arm,), *((arm, *term) for term in h.terms)), tuple(names), tuple(parts))
 
 
 def compile_analysis(study: Study) -> Analysis:

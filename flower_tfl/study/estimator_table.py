@@ -44,3 +44,5 @@ RECIPES: dict[Estimator, Recipe] = {
     "fed_adaptive": Recipe(Equation.EACH_SITE, sources="selected", tilts=True),
 }
 ESTIMATORS = tuple(RECIPES)
+PRIVATE_ESTIMATORS: tuple[Estimator, ...] = ("target_only", "fed_transport", "fed_adaptive")
+"""The rest add a source's P_m to the target's own G, and a private P_m also undoes ψ_m's noise."""

@@ -17,12 +17,13 @@ from pydantic import (
 from flower_tfl import limits
 from flower_tfl.errors import InputError
 from flower_tfl.study.design import SITE_ROLES, Model, Role, compile_model
-from flower_tfl.study.estimator_table import ESTIMATORS, RECIPES, Estimator
+from flower_tfl.study.estimator_table import ESTIMATORS, PRIVATE_ESTIMATORS, RECIPES, Estimator
 from flower_tfl.study.factors import Factor, Term
 from flower_tfl.study.formula import parse_formula
 from flower_tfl.study.outcomes import KINDS, follow_up_kind, kind_name
 from flower_tfl.study.settings import (
     SETTINGS_FORMAT,
+    Epsilon,
     ExchangeName,
     Format,
     Label,
@@ -56,6 +57,18 @@ Bounds = Annotated[tuple[Number, Number], BeforeValidator(_bounds), AfterValidat
 Cuts = Annotated[
     tuple[Number, ...], Field(min_length=1, max_length=limits.CUTS), AfterValidator(_ascending)
 ]
+
+
+def _with_private_defaults(keys: dict[str, Any]) -> dict[str, Any]:
+    """The usual defaults give way even if they are spelt out, as in a copy of another study."""
+    listed, primary = keys.get("estimators"), keys.get("primary")
+    is_usual = isinstance(listed, list | tuple) and tuple(listed) == ESTIMATORS
+    if listed is None or is_usual:
+        listed = PRIVATE_ESTIMATORS
+    is_open = primary is None or (is_usual and primary == "fed_bs")
+    if is_open and isinstance(listed, list | tuple) and "fed_adaptive" in listed:
+        keys = keys | {"primary": "fed_adaptive"}
+    return keys | {"estimators": listed}
 
 
 class SiteModels(Section):
@@ -106,6 +119,7 @@ class StudyKeys(Settings):
     missing_covariates: Literal["indicator"] | None = None
     link: Literal["logit", "log", "identity"] | None = None
     exchange: ExchangeName = "replicates"
+    epsilon: Epsilon | None = None
     adjustment: Literal["glm", "penalised"] = "glm"
     target_data: Literal["all", "covariates"] = "all"
     shared_bias: Annotated[Number, Field(ge=0, le=limits.MAGNITUDE)] = 0
@@ -206,6 +220,7 @@ class StudyKeys(Settings):
     @model_validator(mode="before")
     @classmethod
     def _default_primary(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        keys = _with_private_defaults(keys) if keys.get("exchange") == "private" else keys
         listed = keys.get("estimators")
         if keys.get("target_data") == "covariates":  # what needs the target's outcomes is left out
             needless = [name for name, one in RECIPES.items() if not one.needs_outcome_models]

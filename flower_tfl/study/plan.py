@@ -47,8 +47,11 @@ class Study(StudyKeys):
         Each categorical column's levels: the reference, the control arm or no event first.
     primary : str, default "fed_bs"
         The estimator that gives the answer.
-    exchange : {"replicates", "summary"}
-        What the sites send. The second is one page of numbers.
+    exchange : {"replicates", "summary", "private"}
+        What the sites send: bootstrap replicates; point estimates and covariances; or those with
+        noise, under differential privacy.
+    epsilon : float, optional
+        What each site spends under the private exchange, at δ = 1e-6.
     **keys
         Any other key of the study file. A table is a dict.
 
@@ -136,7 +139,7 @@ def newer_keys(study: Study) -> list[str]:
 
 def format_of(study: Study) -> int:
     """The oldest format of message whose readers can run the study."""
-    if study.adjustment != "glm":
+    if study.adjustment != "glm" or study.exchange == "private":
         return 3
     return 2 if newer_keys(study) else 1
 

@@ -14,7 +14,7 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pydantic
-from pydantic import AfterValidator, BeforeValidator
+from pydantic import AfterValidator, BeforeValidator, Field
 from pydantic_core import ErrorDetails
 
 from flower_tfl import limits
@@ -67,7 +67,8 @@ Name = Annotated[Text, AfterValidator(_name)]
 Label = Annotated[Text, BeforeValidator(_label)]
 Whole = Annotated[int, BeforeValidator(_not_a_flag)]
 Number = Annotated[float, pydantic.AllowInfNan(False), BeforeValidator(_not_a_flag)]
-ExchangeName = Literal["replicates", "summary"]
+ExchangeName = Literal["replicates", "summary", "private"]
+Epsilon = Annotated[Number, Field(ge=limits.LEAST_EPSILON, le=limits.EPSILON)]
 Format = Annotated[Whole, AfterValidator(_known_format)]
 
 

@@ -42,6 +42,8 @@ class PolicyTable(Section):
     share_outcome_model: bool = True
     approved_studies: tuple[Fingerprint, ...] | None = None
     review: bool = False
+    epsilon_budget: Annotated[Number, Field(ge=0, le=limits.EPSILON)] = 4
+    patient_id: Name | None = None
 
 
 class Policy(PolicyTable, Settings):
@@ -79,6 +81,10 @@ class Reading(Section):
     duration_unit: DurationUnit | None = None
 
 
+class RowByRow(Reading):
+    """The same answers, for a reader that may infer nothing from the rows."""
+
+
 class Layout(Section):
     """From a site's own file to the study's terms.
 
@@ -95,4 +101,5 @@ class SiteFile(Layout, Settings):
     format: Format = SETTINGS_FORMAT
     name: Name
     data: Text | None = None
+    records: Name | None = None
     policy: PolicyTable = PolicyTable()

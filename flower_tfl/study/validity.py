@@ -7,7 +7,7 @@ from itertools import islice
 from flower_tfl import limits
 from flower_tfl.errors import Problems, close_matches, counted, quoted
 from flower_tfl.study.design import ROLES, SITE_ROLES, Role
-from flower_tfl.study.estimator_table import RECIPES
+from flower_tfl.study.estimator_table import PRIVATE_ESTIMATORS, RECIPES
 from flower_tfl.study.factors import Factor
 from flower_tfl.study.keys import StudyKeys
 from flower_tfl.study.outcomes import KINDS, follow_up_kind, kind_name
@@ -20,6 +20,7 @@ def check_study(study: StudyKeys) -> None:
     problems.add(*_check_roles(study), *_check_levels(study))
     columns_are_sound = not problems.texts
     problems.add(*_check_numeric_columns(study), *_check_outcome(study), *_check_choices(study))
+    problems.add(*_check_private(study))
     models = Problems()
     formulas = [(f"models.{role}", role, None) for role in ROLES]
     own = [(f"sites.{site}.{role}", role, site) for site in study.sites for role in SITE_ROLES]
@@ -44,7 +45,7 @@ def _check_choices(study: StudyKeys) -> Iterator[str]:
             "key 'primary' is 'fed_transport', whose intervals are too narrow wherever sites "
             "differ. Choose 'fed_adaptive' or 'fed_bs'; fed_transport is still reported."
         )
-    elif study.primary not in study.estimators:
+    elif study.primary not in study.estimators and study.exchange != "private":
         yield (
             f"key 'primary' is {study.primary!r}, which is not among 'estimators'. Add it there."
         )
@@ -56,10 +57,52 @@ def _check_choices(study: StudyKeys) -> Iterator[str]:
         yield f"key 'labels' calls two columns {quoted(twice)}. Tell them apart."
     if study.target_data == "covariates" and not study.adjusters:
         yield "with target_data = \"covariates\", list some under 'covariates'."
-    if study.adjustment == "penalised" and study.exchange != "summary":
+    if study.adjustment == "penalised" and study.exchange == "replicates":
         yield 'adjustment = "penalised" needs exchange = "summary". Add that key, or remove this.'
     if study.shared_bias and "fed_adaptive" not in study.estimators:
         yield "key 'shared_bias' is for fed_adaptive. Add that to 'estimators'."
+
+
+def _check_private(study: StudyKeys) -> Iterator[str]:
+    if study.exchange != "private":
+        if study.epsilon is not None:
+            yield "key 'epsilon' is for exchange = \"private\". Set that, or remove the key."
+        return
+    opening = 'exchange = "private"'
+    if study.epsilon is None:
+        yield (
+            f"{opening} needs the key 'epsilon': what each site spends on this study, such as 1. "
+            "A site's whole budget is 4 unless it says otherwise."
+        )
+    named = dict.fromkeys([*study.estimators, study.primary])
+    if barred := [name for name in named if name not in PRIVATE_ESTIMATORS]:
+        yield f"{opening} cannot give {quoted(barred)}. Remove the keys 'primary' and 'estimators'."
+    elif study.primary not in study.estimators or not study.needs_outcome_models:
+        yield (
+            f"with {opening}, 'estimators' must hold the primary, and fed_adaptive or "
+            "fed_transport. Remove that key."
+        )
+    if study.selection.rule == "each":
+        yield f"{opening} tests no source. Remove the key 'selection.rule'."
+    keys = ("time", "sample_weights", "missing_outcome", "missing_covariates")
+    if used := [key for key in keys if getattr(study, key) is not None]:
+        yield (
+            f"{opening} does not support {quoted(used)}: it takes binary, continuous and count "
+            'outcomes, from complete and unweighted rows. Such a study needs exchange = "summary", '
+            "which has no formal guarantee."
+        )
+    outcome = [study.outcome] if study.family in ("continuous", "count") else []
+    amounts = [name for name in (*outcome, *study.adjusters) if name not in study.levels]
+    if loose := [
+        name
+        for name in amounts
+        if max(map(abs, study.caps.get(name, [limits.MAGNITUDE]))) >= limits.MAGNITUDE
+    ]:
+        yield (
+            f"{opening} needs [levels] or finite [caps] for {quoted(loose, 40)}, such as "
+            "age = [18, 100], or [0, 1] for a flag. The study is public, so take them from what is "
+            "known beforehand, and not from the data."
+        )
 
 
 def _check_modifiers(study: StudyKeys) -> Iterator[str]:
