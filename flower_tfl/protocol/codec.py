@@ -168,6 +168,17 @@ def check_reply(reply: Reply, request: Request) -> None:
         return
     analysis = compile_analysis(study)
     _check_fields(answer, analysis, reply.site, request.left_out)
+    if answer.epsilon != study.epsilon:
+        raise InputError(
+            f"it does not use the study's exchange, {study.exchange!r}, or its epsilon."
+        )
+    if analysis.is_private:
+        size = 0 if answer.summary is None else len(answer.summary.covariance)
+        if size != len(analysis.by_arm.names) or answer.residual_confounding is None:
+            raise InputError("its covariance does not fit the study's terms.")
+        return
+    if answer.dropped is None or answer.clipped is None:
+        raise InputError("its counts of rows are missing.")
     if (answer.outcome_coefficients is None) != (answer.outcome_relations is None):
         raise InputError("its outcome_coefficients or its outcome_relations is missing.")
     if analysis.sends_replicates != (answer.summary is None):
@@ -183,8 +194,8 @@ def check_reply(reply: Reply, request: Request) -> None:
 def _check_fields(
     message: Request | Answer, analysis: Analysis, site: str, not_asked: Sequence[str] = ()
 ) -> None:
-    if least_format(message) > 2 and not analysis.is_penalised:
-        raise InputError('it is for a study with adjustment = "penalised", and this has none.')
+    if least_format(message) > 2 and format_of(analysis.study) <= 2:
+        raise InputError("it is for a penalised or a private study, and this is neither.")
     left_out = {*message.left_out, *not_asked} - {analysis.structural.names[0]}
     check_matrices(message, analysis, site, left_out)
 

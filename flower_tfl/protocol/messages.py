@@ -13,11 +13,18 @@ from flower_tfl.study.structural_cells import possible_cells
 
 
 def _means(analysis: Analysis, site: str) -> Shape | None:
-    return Shape(analysis.tilting.names) if analysis.study.needs_tilting else None
+    """A private request that a person has yet to allow has none."""
+    shape = Shape(analysis.tilting.names, optional=analysis.is_private)
+    return shape if analysis.study.needs_tilting else None
 
 
 def _tilted(analysis: Analysis, site: str) -> Shape | None:
-    return Shape(analysis.structural.names) if analysis.study.needs_tilting else None
+    is_sent = analysis.study.needs_tilting and not analysis.is_private
+    return Shape(analysis.structural.names) if is_sent else None
+
+
+def _residuals(analysis: Analysis, site: str) -> Shape | None:
+    return Shape(analysis.by_arm.names) if analysis.is_private else None
 
 
 def _untilted(analysis: Analysis, site: str) -> Shape | None:
@@ -27,23 +34,24 @@ def _untilted(analysis: Analysis, site: str) -> Shape | None:
 
 def _coefficients(analysis: Analysis, site: str) -> Shape | None:
     names = analysis.study.model("outcome", site).names
-    return Shape(names, optional=True) if analysis.study.needs_outcome_models else None
+    optional = not analysis.is_private
+    return Shape(names, optional=optional) if analysis.study.needs_outcome_models else None
 
 
 def _relations(analysis: Analysis, site: str) -> Shape | None:
-    shape = _coefficients(analysis, site)
+    shape = None if analysis.is_private else _coefficients(analysis, site)
     return Shape(shape.columns, len(shape.columns), optional=True, at_most=True) if shape else None
 
 
 def _profile(analysis: Analysis, site: str) -> Shape | None:
     study = analysis.study
-    return (
-        Shape(study.profile(analysis.tilting.variables).names, 2) if study.needs_tilting else None
-    )
+    if not study.needs_tilting or analysis.is_private:
+        return None
+    return Shape(study.profile(analysis.tilting.variables).names, 2)
 
 
 def _cells(analysis: Analysis, site: str) -> Shape | None:
-    return Shape(tuple(possible_cells(analysis)), 1, some=True) if analysis.is_penalised else None
+    return Shape(tuple(possible_cells(analysis)), 1, some=True) if analysis.sources_trim else None
 
 
 @final
@@ -79,9 +87,9 @@ class Request:
 @dataclass(frozen=True, eq=False)
 class Answer:
     rows: int = field(default=0, metadata=declared(values.WHOLE, "Rows used"))
-    dropped: Count = field(default=Count(0), metadata=declared(values.COUNT, "Rows dropped"))
-    clipped: Count = field(
-        default=Count(0), metadata=declared(values.COUNT, "Rows with a clipped propensity score")
+    dropped: Count | None = field(default=None, metadata=declared(values.COUNT, "Rows dropped"))
+    clipped: Count | None = field(
+        default=None, metadata=declared(values.COUNT, "Rows with a clipped propensity score")
     )
     clusters: int | None = field(default=None, metadata=declared(values.WHOLE, "Clusters"))
     effective_n: float | None = field(
@@ -158,6 +166,23 @@ class Answer:
     dispersion: float | None = field(
         default=None, metadata=declared(values.AMOUNT, "The outcome model's dispersion", since=3)
     )
+    epsilon: float | None = field(
+        default=None, metadata=declared(values.AMOUNT, "The ε that it cost", since=3)
+    )
+    residual_coefficients: Matrix | None = field(
+        default=None,
+        metadata=declared(
+            values.MATRIX,
+            "Coefficients of the weighted residuals (for P_m)",
+            since=3,
+            expected=_residuals,
+            meaning="What that model misses in each arm, weighted to the target.",
+        ),
+    )
+    residual_confounding: float | None = field(
+        default=None,
+        metadata=declared(values.AMOUNT, "The SD of the confounding that noise may leave", since=3),
+    )
     summary: Summary | None = field(
         default=None, metadata=declared(values.SUMMARY, "Jacobian and covariances", since=2)
     )
@@ -188,6 +213,13 @@ class Reply:
     request_id: str
     site: str
     content: Answer | Reason
+
+
+def is_noisy(message: Request | Reply) -> bool:
+    """Whether it holds numbers by the private exchange."""
+    if isinstance(message, Request):
+        return message.study.exchange == "private" and message.means is not None
+    return isinstance(message.content, Answer) and message.content.epsilon is not None
 
 
 @dataclass(frozen=True)

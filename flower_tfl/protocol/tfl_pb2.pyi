@@ -163,6 +163,7 @@ class Answer(_message.Message):
         "dispersion",
         "dropped",
         "effective_n",
+        "epsilon",
         "guards",
         "largest_weight",
         "left_out",
@@ -171,6 +172,8 @@ class Answer(_message.Message):
         "outcome_relations",
         "outcome_sd",
         "profile",
+        "residual_coefficients",
+        "residual_confounding",
         "rows",
         "summary",
         "tallies",
@@ -194,6 +197,9 @@ class Answer(_message.Message):
     LEFT_OUT_FIELD_NUMBER: _ClassVar[int]
     CELL_SIZES_FIELD_NUMBER: _ClassVar[int]
     DISPERSION_FIELD_NUMBER: _ClassVar[int]
+    EPSILON_FIELD_NUMBER: _ClassVar[int]
+    RESIDUAL_COEFFICIENTS_FIELD_NUMBER: _ClassVar[int]
+    RESIDUAL_CONFOUNDING_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: Count
     clipped: Count
@@ -213,6 +219,9 @@ class Answer(_message.Message):
     left_out: _containers.RepeatedScalarFieldContainer[str]
     cell_sizes: Matrix
     dispersion: float
+    epsilon: float
+    residual_coefficients: Matrix
+    residual_confounding: float
     def __init__(
         self,
         rows: int | None = ...,
@@ -234,6 +243,9 @@ class Answer(_message.Message):
         left_out: _Iterable[str] | None = ...,
         cell_sizes: Matrix | _Mapping | None = ...,
         dispersion: float | None = ...,
+        epsilon: float | None = ...,
+        residual_coefficients: Matrix | _Mapping | None = ...,
+        residual_confounding: float | None = ...,
     ) -> None: ...
 
 class Reply(_message.Message):
