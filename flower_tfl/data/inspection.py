@@ -99,7 +99,7 @@ def inspect_table(
 
     Its cells are taken out of `raw` as they are read, so that a large table is never held twice.
     """
-    found = Inspection(raw.place, problems=_absent_columns(study, raw, layout))
+    found = Inspection(raw.place, problems=absent_columns(study, raw, layout))
     decoder, notes = decoder_for(study, raw, layout), list(raw.notes)
     own = {column: layout.columns.get(column, column) for column in study.columns}
     columns: dict[str, Column] = {}
@@ -206,7 +206,7 @@ def require_rows(table: Table) -> None:
         )
 
 
-def _absent_columns(study: Study, raw: RawTable, layout: Layout) -> list[Problem]:
+def absent_columns(study: Study, raw: RawTable, layout: Layout) -> list[Problem]:
     own = {column: layout.columns.get(column, column) for column in study.columns}
     absent = {column: name for column, name in own.items() if name not in raw.cells}
     mapping = " A site file can map names under [columns]."

@@ -10,7 +10,7 @@ from helpers import FAMILIES, patients, study
 import flower_tfl as tfl
 from flower_tfl import limits, memory, scenarios
 from flower_tfl.clients.holding import ask
-from flower_tfl.clients.site import draft_reply
+from flower_tfl.clients.source import draft_reply
 from flower_tfl.data.checks import extreme_values
 from flower_tfl.data.inspection import load_table
 from flower_tfl.data.readers import grid, plain_blocks, text_files

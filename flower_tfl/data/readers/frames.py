@@ -18,7 +18,7 @@ from flower_tfl.data.readers.size import check_size
 from flower_tfl.data.readers.spelling import find_decimal
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.progress import ProgressLine
-from flower_tfl.study.site_file import Reading
+from flower_tfl.study.site_file import Reading, RowByRow
 
 _DATE_FORMATS = {
     "extra_date_formats": r"%-?t?d.*|(?:[AEJS]?DATE|QYR|MOYR|WKYR|JULIAN|MONYY|YYMON|NLDATE"
@@ -168,6 +168,7 @@ def typed_table(
         for name in cells
         if not wanted[name]
     ]
+    texts = [] if isinstance(reading, RowByRow) else texts
     mark = reading.decimal or find_decimal(texts, point_may_group=False) or "."
     spare = {
         header[index]: _identifiers(column, index)
@@ -199,9 +200,13 @@ def cells_of(series: "pd.Series[Any]", is_codes: bool) -> Cells:
     try:
         codes, distinct = pd.factorize(series)
     except (TypeError, NotImplementedError):  # lists and the like, to be refused as values
-        codes, distinct = pd.factorize(series.map(str))
+        codes, distinct = pd.factorize(series.astype(object).map(_hashable))
     values = [*map(_value, distinct), None]
     return Cells(np.where(codes < 0, len(distinct), codes), values, storage=storage)
+
+
+def _hashable(cell: object) -> object:
+    return cell if cell is None or pd.api.types.is_scalar(cell) else str(cell)
 
 
 def _value(cell: object) -> Value:

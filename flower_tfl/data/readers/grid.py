@@ -132,10 +132,21 @@ class Gathered:
         step: Callable[[], None] = lambda: None,
     ) -> RawTable:
         """With the remaining rows, each read with care."""
-        header, found = self.header, self.found
         # With a column missing, this may not be the header at all; that is the thing to report.
-        whole = len(found) == len(self.wanted)
+        header, whole = self.header, len(self.found) == len(self.wanted)
         rows = _data_rows(header, body, unit, self.notes) if whole else _fitting(header, body)
+        return self.take_all(place, rows, unit, point_may_group, step)
+
+    def take_all(
+        self,
+        place: str,
+        rows: Iterator[Line],
+        unit: str,
+        point_may_group: bool = False,
+        step: Callable[[], None] = lambda: None,
+    ) -> RawTable:
+        """With some more rows, which are known to fit the header."""
+        header, found = self.header, self.found
         while chunk := list(islice(rows, max(1, CHUNK_CELLS // max(len(header), 1)))):
             self.add_lines(np.array([number for number, _ in chunk]))
             texts = {name: [cells[index] for _, cells in chunk] for name, index in found.items()}
@@ -158,16 +169,16 @@ class Gathered:
         )
 
 
-def _is_empty(cells: Sequence[str]) -> bool:
+def is_empty(cells: Sequence[str]) -> bool:
     return not any(cell.strip(" \t\r\n\xa0\x1a\ufeff") for cell in cells)
 
 
 def holds_data(cells: list[str], width: int) -> bool:
-    return not _is_empty(cells) and not _is_note(cells, width)
+    return not is_empty(cells) and not _is_note(cells, width)
 
 
 def _fitting(header: list[str], body: Iterable[Line]) -> Iterator[Line]:
-    return (line for line in body if len(line[1]) == len(header) and not _is_empty(line[1]))
+    return (line for line in body if len(line[1]) == len(header) and not is_empty(line[1]))
 
 
 def _data_rows(
@@ -177,13 +188,13 @@ def _data_rows(
     width = max(index for index, name in enumerate(header) if name.strip()) + 1
     held: list[Line] = []
     for number, cells in body:
-        if not cells or (not cells[0].strip(" \t\xa0\x1a\ufeff") and _is_empty(cells)):
+        if not cells or (not cells[0].strip(" \t\xa0\x1a\ufeff") and is_empty(cells)):
             continue
         if _is_note(cells, width):
             held.append((number, cells))
             continue
         for line, row in (*held, (number, cells)):
-            if len(row) < width or (len(row) > len(header) and not _is_empty(row[len(header) :])):
+            if len(row) < width or (len(row) > len(header) and not is_empty(row[len(header) :])):
                 raise InputError(
                     f"{unit} {line:,} has {counted(len(row), 'cell')} and the header has {width}, "
                     "so values may be under the wrong names. Complete the row, or put quotes "

@@ -15,7 +15,7 @@ from flower_tfl.data.readers.text_files import read_text_file
 from flower_tfl.errors import InputError, shortened
 from flower_tfl.storage import file_errors
 from flower_tfl.study.settings import at
-from flower_tfl.study.site_file import Reading
+from flower_tfl.study.site_file import Reading, RowByRow
 
 Data = Any
 """A path, or a pandas or Polars data frame."""
@@ -70,7 +70,8 @@ def _read(data: Data, wanted: Wanted, reading: Reading, name: str) -> RawTable:
 def _read_file(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     with path.open("rb") as file:
         start = file.read(600)
-    _refuse_by_name(start)
+    if not isinstance(reading, RowByRow):  # a patient's cell could hold such a name
+        _refuse_by_name(start)
     fallback = "dta" if path.suffix.lower() == ".dta" else "text"  # old Stata has no signature
     kind = next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), fallback)
     if _is_from_r(path, start):

@@ -15,12 +15,13 @@ from typing import IO, cast
 from flower_tfl import limits
 from flower_tfl.data.readers.grid import Gathered, Line, header_score
 from flower_tfl.data.readers.raw import RawTable, Wanted
+from flower_tfl.data.readers.row_by_row import read_each_line
 from flower_tfl.data.readers.size import check_size, count_lines
 from flower_tfl.data.readers.spelling import find_decimal
 from flower_tfl.errors import InputError
 from flower_tfl.progress import ProgressLine
 from flower_tfl.storage import UTF8_OR_WINDOWS, marked_encoding
-from flower_tfl.study.site_file import Reading
+from flower_tfl.study.site_file import Reading, RowByRow
 
 DELIMITERS = ",;\t| "
 
@@ -50,6 +51,8 @@ def read_delimited(
     blocks = size / max(file.tell(), 1)
     stream.seek(0)
     check_size(unpacked=size)
+    if isinstance(reading, RowByRow):
+        return _read_row_by_row(stream, start, place, wanted, reading)
     encoding = marked_encoding(head := start[:4096])
     if encoding == "utf-8-sig" and not head.startswith(b"\xef\xbb\xbf"):
         if sum(byte < 9 for byte in head) > len(head) / 50 + 1:
@@ -76,6 +79,17 @@ def read_delimited(
         ):
             body = _after_plain_blocks(text, gathered, top, line + 1, delimiter, step)
         return gathered.finish(place, body, "line", delimiter == ";", step)
+
+
+def _read_row_by_row(
+    stream: IO[bytes], start: bytes, place: str, wanted: Wanted, reading: Reading
+) -> RawTable:
+    encoding = marked_encoding(start[:4])
+    if encoding == "utf-8-sig" and not start.startswith(b"\xef\xbb\xbf"):
+        encoding = reading.encoding or encoding
+    errors = UTF8_OR_WINDOWS if encoding == "utf-8-sig" else "backslashreplace"
+    with io.TextIOWrapper(stream, encoding, errors, newline="") as text:
+        return read_each_line(text, place, wanted, reading)
 
 
 FORMATS = "Save it as CSV, TSV, Parquet, Excel, SAS (.sas7bdat, .xpt), Stata or SPSS."

@@ -10,12 +10,13 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 from flower_tfl import limits
 from flower_tfl.data.readers.grid import Gathered, Line, header_score, holds_data
 from flower_tfl.data.readers.raw import RawTable, Wanted, locate
+from flower_tfl.data.readers.row_by_row import gather_rows, is_header
 from flower_tfl.data.readers.sheet_marks import read_marks
 from flower_tfl.data.readers.spelling import MERGED
 from flower_tfl.data.table import Detail, note, tally
 from flower_tfl.errors import InputError, close_matches, quoted
 from flower_tfl.study.factors import number_text
-from flower_tfl.study.site_file import Reading
+from flower_tfl.study.site_file import Reading, RowByRow
 
 Rows = Sequence[Sequence[object]]
 
@@ -35,7 +36,10 @@ def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
         }
     hidden = {one.name for one in about if one.visible != SheetVisibleEnum.Visible}
     grids = {name: sheet.to_python(skip_empty_area=False) for name, sheet in sheets.items()}
-    name, top = _find_header(grids, hidden, wanted)
+    is_row_by_row = isinstance(reading, RowByRow)
+    name, top = (
+        _first_header(grids, hidden) if is_row_by_row else _find_header(grids, hidden, wanted)
+    )
     rows, marks = grids[name], read_marks(path, name)
     header = _texts(rows[top], decimal)
     used = list(locate(wanted, header).values())
@@ -60,9 +64,9 @@ def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
                         cells[column] = MERGED
             yield row + 1, cells
 
-    raw = Gathered(header, wanted, reading, decimal).finish(
-        f"{path}, sheet {name!r}", body(), "row"
-    )
+    finish = gather_rows if is_row_by_row else Gathered.finish
+    gathered = Gathered(header, wanted, reading, decimal)
+    raw = finish(gathered, f"{path}, sheet {name!r}", body(), "row")
     notes = list(raw.notes)
     if name in hidden and reading.sheet is None:
         why = "no visible sheet has the study's columns. Check that it is the right one."
@@ -85,6 +89,18 @@ def _texts(row: Sequence[object], decimal: str = ".") -> list[str]:
         number_text(cell).replace(".", decimal) if isinstance(cell, float) else str(cell)
         for cell in row
     ]
+
+
+def _first_header(grids: Mapping[str, Rows], hidden: set[str]) -> tuple[str, int]:
+    """Of the first visible sheet, whatever its names."""
+    name = min(grids, key=lambda name: name in hidden)
+    for index, row in enumerate(grids[name]):
+        if is_header(_texts(row)):
+            return name, index
+    raise InputError(
+        f'its sheet {name!r} has no header. Name the right one, as sheet = "..." under [read] in '
+        "the site file."
+    )
 
 
 def _find_header(grids: Mapping[str, Rows], hidden: set[str], wanted: Wanted) -> tuple[str, int]:
