@@ -1,0 +1,1 @@
+"""The fits of the private exchange. They see a site's rows only through `NoisySums`."""
