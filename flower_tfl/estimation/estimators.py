@@ -163,7 +163,7 @@ class Estimation:
     @cached_property
     def fed_ss(self) -> Uncertain | None:
         """β_F of equation (3), with every source."""
-        if not self.analysis.study.needs_tilting:
+        if not self.analysis.study.needs_tilting or self.analysis.is_private:
             return None
         recipe = RECIPES["fed_ss"]
         side = right_hand_side(recipe, self.parts, self._weights(recipe, self.sources))
@@ -176,6 +176,8 @@ class Estimation:
     @cached_property
     def verdicts(self) -> dict[str, Verdict]:
         P = {m: P_m for m, P_m in self.parts.P.items() if m != self.target}
+        if self.analysis.is_private:
+            return dict.fromkeys(P, Verdict(True, None))
         G_1, P_1 = self.parts.G[self.target], self.parts.P[self.target]
         sd, untested = self.parts.outcome_sd, dict.fromkeys(P, Verdict(False, None))
         select = partial(select_sources, self.structural, self.own, G_1, P_1, P, sd, self.fed_ss)
@@ -184,7 +186,7 @@ class Estimation:
     @cached_property
     def site_estimates(self) -> dict[str, Uncertain]:
         """y_m, a source's own estimate for the target's patients: M(β) = G(ψ_m) + P_m."""
-        if self.analysis.is_penalised:
+        if self.analysis.pools_on_linear_scale:
             return {m: y for m, y in self._on_linear_scale.items() if m != self.target}
         sides = {m: G_m + self.parts.P[m] for m, G_m in self.parts.G.items() if m != self.target}
         solve = partial(self.structural.solve, "Solving for each source", sides)

@@ -50,6 +50,7 @@ def prepare_target(
     with at(table.place):
         table = table if study.exchange == "replicates" else in_canonical_order(table)
     if sent is None:
+        assert study.exchange != "private", "its request comes from noisy sums alone"
         refuse_if_any(rules.study_objections(study, policy))
         refuse_if_any(rules.size_objections(table.rows, 1, policy))
     with one_blas_thread():

@@ -13,7 +13,7 @@ from statsmodels.duration.survfunc import CumIncidenceRight
 import flower_tfl as tfl
 from flower_tfl import scenarios
 from flower_tfl.clients.holding import ask
-from flower_tfl.clients.site import draft_reply
+from flower_tfl.clients.source import draft_reply
 from flower_tfl.data.inspection import load_table
 from flower_tfl.estimation.exchanges.influence import influence
 from flower_tfl.estimation.samples.compute import BATCHED

@@ -10,7 +10,7 @@ from helpers import patients, study
 import flower_tfl as tfl
 from flower_tfl import memory, progress, scenarios
 from flower_tfl.clients.holding import ask
-from flower_tfl.clients.site import draft_reply
+from flower_tfl.clients.source import draft_reply
 from flower_tfl.data.inspection import load_table
 from flower_tfl.data.readers import text_files
 from flower_tfl.round.combine import combine

@@ -7,7 +7,7 @@ from helpers import assert_same, of, row, sites, study, write_site, write_toml
 
 import flower_tfl as tfl
 from flower_tfl.clients.holding import ask
-from flower_tfl.clients.site import draft_reply
+from flower_tfl.clients.source import draft_reply
 from flower_tfl.results.report.message_text import describe
 from flower_tfl.runtime.simulation.given_sites import gather_sites
 

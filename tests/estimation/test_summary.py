@@ -24,7 +24,7 @@ from scipy.optimize import root
 import flower_tfl as tfl
 from flower_tfl import scenarios
 from flower_tfl.clients.holding import ask
-from flower_tfl.clients.site import draft_reply
+from flower_tfl.clients.source import draft_reply
 from flower_tfl.estimation.exchanges import influence
 from flower_tfl.protocol import codec, files, flower_records
 from flower_tfl.runtime.simulation.given_sites import gather_sites

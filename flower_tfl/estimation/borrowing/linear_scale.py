@@ -1,4 +1,4 @@
-"""The sites' estimates y_m under penalised adjustment, as in penalised quasi-likelihood.
+"""The sites' estimates y_m from penalised or private answers, as in penalised quasi-likelihood.
 
 A cell without events has no finite β, but it has a side, G(ψ_m) + P_m. So each site gives
 
@@ -94,6 +94,9 @@ def _expand(structural: Structural, sides: list[Side], b: Floats, scale: float) 
     on_side = (identity - unseen) @ inverse
     root = on_side @ structural.root_of_variances(_variances(structural, b))
     covariance = root @ np.array([side.unit_covariance for side in sides]) @ root.mT
+    for index, side in enumerate(sides):
+        if side.noisy_covariance is not None:
+            covariance[index] += on_side[index] @ side.noisy_covariance @ on_side[index].T
     y = b + times(on_side, np.array([side.draws[0] for side in sides]) - M)
     return _Expansion(y, covariance + (UNSEEN * scale) ** 2 * unseen, on_side)
 

@@ -10,6 +10,7 @@ import numpy as np
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.estimation.estimability.outcome_model import broken_relations, relation_names
 from flower_tfl.estimation.estimators import Parts, Sources
+from flower_tfl.estimation.exchanges import private
 from flower_tfl.estimation.exchanges.registry import exchange_of
 from flower_tfl.estimation.findings.events import has_tiny_cells
 from flower_tfl.estimation.penalised.variance import has_large_cells
@@ -46,7 +47,8 @@ def gather_parts(target: Target, answers: Mapping[str, Answer]) -> Parts:
         np.full((study.bootstrap.replicates + 1, target.structural.eta.rank), np.nan)
     )
     P_1, G_1 = (target.own.P, target.own.G) if target.own else (nothing, nothing)
-    received = exchange_of(study).receive(target, answers)
+    receive = private.receive if study.exchange == "private" else exchange_of(study).receive
+    received = receive(target, answers)
     predict = _predictor(target, answers)
     return Parts(
         target=own,

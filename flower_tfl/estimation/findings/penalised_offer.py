@@ -50,7 +50,10 @@ def offer(study: Study, sources: int = 0, for_target: bool = False) -> Iterator[
     gains = [notice("sources_could_count", count=sources)] * bool(sources)
     gains += [notice("target_could_fit")] * for_target
     if gains and study.adjustment == "glm":
-        yield notice("try_penalised", study=study, gains=gains)
+        if study.exchange == "private":  # no source declines for its data
+            yield notice("penalise_the_target")
+        else:
+            yield notice("try_penalised", study=study, gains=gains)
 
 
 def sources_lost(outcomes: Iterable[Reply | Silence], study: Study) -> int:

@@ -142,6 +142,7 @@ class SiteRecord(Record):
     `differences` are its overall effects less the target's, one for each arm but the control, and
     `difference` is the clearest of them. Format 2 has only `difference`, as the mean over arms.
     Under penalised adjustment, `left_out` are the columns and cells that its message omits.
+    `epsilon` is what a private message cost, and a source's `rows` are then noisy.
     """
 
     name: str
@@ -164,6 +165,7 @@ class SiteRecord(Record):
     largest_weight: float | None = None
     left_out: list[str] = []
     is_partial: bool = False
+    epsilon: float | None = None
 
     @property
     def by_arm(self) -> list[Interval]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from flower_tfl.estimation.estimators import Estimation, Solved
 from flower_tfl.estimation.findings.events import sparse_events, without_events
+from flower_tfl.estimation.findings.noise_warnings import loose_caps, mostly_noise
 from flower_tfl.estimation.findings.notices import Notice, notice
 from flower_tfl.estimation.findings.outcome_levels import gross_differences
 from flower_tfl.estimation.findings.penalised_offer import offer, sources_lost
@@ -47,7 +48,7 @@ def why_unanswered(
         return notice("estimator_failed", error=error)
     if equation is not Equation.AUGMENTED and not estimation.sources_of(RECIPES[name]):
         return notice("nothing_to_borrow")
-    if equation is Equation.EACH_SITE and estimation.analysis.is_penalised:
+    if equation is Equation.EACH_SITE and estimation.analysis.sources_trim:
         used = [answers[site] for site in estimation.sources_of(RECIPES[name])]
         if unseen := unseen_everywhere(target, used, estimation.parts.size[target.name] > 0):
             return notice("unseen_everywhere", names=unseen)
@@ -98,6 +99,7 @@ def gather_warnings(
         ),
         *_about_estimators(target, estimation, fits),
         *_left_out_of_primary(answers, estimation, fits),
+        *mostly_noise(findings),
         *about_target(target, with_events=leans_on_own, combined=True, own=estimation.own),
         *(
             notice("model_misfit", modifier=check.modifier, p=check.test.p_value)
@@ -261,6 +263,7 @@ def about_target(
         *target.notes,
         *target.cautions,
         *about_own_fit(target, own),
+        *loose_caps(study, target.table),
     ]
     notes += sparse_events(sample) * (with_events and bool(target.own))
     if target.request.means and (hidden := (~finite_rows(target.request.means.values)).sum()):

@@ -38,6 +38,7 @@ def target_site(target: Target) -> Explained:
         tallies={key: int(sample.counts @ rows) for key, rows in target.tallies.items()},
         left_out=list(target.request.left_out),
         failed_replicates=target.own and (target.own.G + target.own.P).lost,
+        epsilon=target.study.epsilon,
     )
     said = [notice("said", what=one) for one in (*target.notes, *target.cautions)]
     return site, [notice("is_target"), *said]
@@ -74,8 +75,8 @@ def answering_site(
         status="selected" if selected else "excluded",
         reason="",
         rows=answer.rows,
-        dropped=None if answer.dropped.fewer_than else answer.dropped.value,
-        clipped=answer.clipped.value,
+        dropped=answer.dropped.value if answer.dropped and not answer.dropped.fewer_than else None,
+        clipped=answer.clipped.value if answer.clipped else None,
         clusters=answer.clusters,
         effective_n=answer.effective_n,
         failed_replicates=max((one[name].lost for one in supplied if name in one), default=None),
@@ -88,6 +89,7 @@ def answering_site(
         largest_weight=answer.largest_weight,
         left_out=list(answer.left_out),
         is_partial=name in parts.partial,
+        epsilon=answer.epsilon,
     )
     return site, [why, *_notes(name, answer, estimation, selected)]
 
@@ -98,6 +100,8 @@ def _compare(gap: Uncertain, overall: Floats) -> tuple[list[Interval], float | N
 
 
 def _verdict(analysis: Analysis, verdict: Verdict | None) -> tuple[bool, Notice]:
+    if analysis.is_private:
+        return True, notice("answered_privately")
     if verdict is None or not analysis.selects:
         return True, notice("never_tested")
     if analysis.study.selection.rule == "none":
@@ -132,8 +136,8 @@ def _notes(name: str, answer: Answer, estimation: Estimation, selected: bool) ->
         notes.append(notice("only_tilted"))
     if estimation.parts.size[name] == 0:
         notes.append(notice("weight_zero"))
-    if answer.dropped.fewer_than:
+    if answer.dropped and answer.dropped.fewer_than:
         notes.append(notice("few_dropped", least=answer.dropped.value))
-    if answer.clipped.fewer_than:
+    if answer.clipped and answer.clipped.fewer_than:
         notes.append(notice("few_clipped", least=answer.clipped.value))
     return notes

@@ -41,6 +41,7 @@ class Side:
     unseen           (k, k) the projection on to the directions that the site says nothing of
     omitted          (k, k) the part of that for the columns it left out; the rest is empty cells
     level, size      its mean outcome over the cells that it has, and their effective size
+    noisy_covariance (k, k) a private answer's, which does not follow the variance function
     """
 
     draws: Floats
@@ -51,6 +52,7 @@ class Side:
     size: float
     dispersion: float
     df: int
+    noisy_covariance: Floats | None = None
 
 
 def make_sides(structural: Structural, given: Mapping[str, Contribution]) -> dict[str, Side]:
