@@ -15,7 +15,7 @@ from typing import Any
 
 from flower_tfl.privacy.probing import variants_asked
 from flower_tfl.protocol.files import to_text
-from flower_tfl.protocol.messages import Reply, Request
+from flower_tfl.protocol.messages import Reply, Request, is_noisy
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.storage import file_errors, write_file
 
@@ -61,6 +61,8 @@ class AuditLog:
             }
         if isinstance(sent, Reply) and isinstance(sent.content, Reason):
             entry |= {"reason": sent.content.code, "names": sent.content.names}
+        elif (leaving := sent or held) is not None and is_noisy(leaving):
+            entry["ledger"] = stored_name(leaving)  # which must hold it from now on
         elif sent is not None:
             entry["remembered"] = True  # in the record of what was sent, which older logs lack
         if held is not None:
@@ -97,8 +99,10 @@ class AuditLog:
         return deque(self.entries(), RECENT)
 
     def sent_entries(self) -> Iterator[dict[str, Any]]:
-        """Those of the requests and answers that left."""
-        return (one for one in self.entries() if one.get("sent") and "reason" not in one)
+        """Those of the requests and answers that left by the exact exchanges."""
+        return (
+            one for one in self.entries() if one.get("sent") and not {"reason", "ledger"} & set(one)
+        )
 
     def _write(self, line: bytes) -> None:
         with (

@@ -38,7 +38,7 @@ def as_it_was(sample: Sample, sent: Request, policy: PolicyTable, place: str) ->
             "made. Restore them, or make a new request and ask the sources again."
         )
     sample = schemes[sent.commitment]
-    if sent.means:
+    if sent.means and not sample.analysis.is_private:  # noisy means stand, whatever the data become
         then, described = sent.means.values, trim_target(sample, policy, sent)
         now = tilting_means(described.sample, described.left_out)[: len(then)]
         if (np.abs(then - now) > 1e-9 * np.abs(now).max(axis=0)).any():  # masked rows pass

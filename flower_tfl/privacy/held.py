@@ -26,6 +26,7 @@ class Held(Section):
     sketch      of the rows behind it, in base64, for the record of what was sent
     concern     why it is held, if that is not just the policy's `review`
     uncompared  the earlier messages that approving it clears
+    is_undrawn  a private message has yet to be drawn, and `text` only stands in for it
     """
 
     key: str
@@ -41,6 +42,7 @@ class Held(Section):
     sketch: str = ""
     concern: str = ""
     uncompared: tuple[str, ...] = ()
+    is_undrawn: bool = False
 
     @property
     def id(self) -> str:
@@ -135,7 +137,7 @@ def find(site_file: Path, id: str) -> Held:
 
 
 def decide(site_file: Path, id: str, decision: Decision) -> None:
-    _check_owner(site_file)
+    check_owner(site_file)
     with in_turn(site_file):
         held = find(site_file, id)
         with saving(site_file, held, decisions={held.digest: decision}):
@@ -144,7 +146,7 @@ def decide(site_file: Path, id: str, decision: Decision) -> None:
             )
 
 
-def _check_owner(site_file: Path) -> None:
+def check_owner(site_file: Path) -> None:
     """Root could decide, and would leave a file that the node cannot read."""
     folder = folder_of(site_file)
     if os.name == "posix" and folder.exists() and (owner := folder.stat().st_uid) != os.geteuid():

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Compu
     models = [model for model, _ in gate.released]
     if sends_psi:
         models.append(site.models["outcome"])
-    matrices = {
+    matrices: dict[str, Any] = {
         key: Matrix(site.models["outcome" if key == PSI else "structural"].names, values)
         for key, values in computed.arrays.items()
     }

@@ -46,13 +46,18 @@ def study_objections(study: Study, policy: PolicyTable) -> list[Reason]:
         allowed = set(map(tidy_text, policy.allowed_columns))
         if barred := [column for column in study.columns if tidy_text(column) not in allowed]:
             found.append(reason("column_not_allowed", *barred))
-    elif identifiers := [name for name in study.variables if names_a_patient(name)]:
+    elif identifiers := [name for name in study.variables if _is_identifier(name, policy)]:
         found.append(reason("identifier", *identifiers))
     if study.exchange not in policy.exchanges:
         found.append(reason("exchange_not_allowed", *policy.exchanges))
     elif study.exchange == "replicates" and study.bootstrap.replicates > policy.max_replicates:
         found.append(reason("too_many_replicates"))
     return found
+
+
+def _is_identifier(column: str, policy: PolicyTable) -> bool:
+    declared = tidy_text(policy.patient_id or "").casefold()
+    return names_a_patient(column) or tidy_text(column).casefold() == declared
 
 
 def size_objections(rows: int, parameters: int, policy: PolicyTable) -> list[Reason]:

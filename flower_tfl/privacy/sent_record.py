@@ -52,8 +52,9 @@ class SentRecord:
     log: AuditLog
 
     @classmethod
-    def of(cls, site_file: Path) -> "SentRecord":
-        return cls(site_file.with_suffix(".sent"), AuditLog.of(site_file))
+    def of(cls, site_file: Path, shared: Path | None = None) -> "SentRecord":
+        folder = site_file.with_suffix(".sent") if shared is None else shared / "shared.sent"
+        return cls(folder, AuditLog.of(site_file))
 
     def in_turn(self) -> AbstractContextManager[None]:
         """Of two messages at once, the second must be compared with the first."""

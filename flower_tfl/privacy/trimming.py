@@ -167,7 +167,7 @@ class Described:
 def trim_target(sample: Sample, policy: PolicyTable, sent: Request | None) -> Described:
     """For the request alone: the target fits all its data. A request that was `sent` stands."""
     tilting = sample.analysis.tilting
-    if not (sample.analysis.is_penalised and sample.study.needs_tilting):
+    if not (sample.analysis.sources_trim and sample.study.needs_tilting):
         return Described(sample)
     if sent and sent.guards:
         count = "clusters" if sent.guards.counts_clusters else "rows"

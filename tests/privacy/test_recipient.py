@@ -15,7 +15,7 @@ from scipy.optimize import linprog
 
 import flower_tfl as tfl
 from flower_tfl.clients.holding import ask
-from flower_tfl.clients.site import draft_reply
+from flower_tfl.clients.source import draft_reply
 from flower_tfl.protocol import files
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.runtime.simulation.given_sites import gather_sites, read_policy

@@ -1,0 +1,1 @@
+"""The private exchange: its guarantee, its ledger and its messages."""
