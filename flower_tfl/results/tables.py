@@ -240,11 +240,12 @@ def sites(findings: Findings) -> pd.DataFrame:
                 **_incompleteness(findings, site),
                 **_differences_by_arm(findings, site),
                 "left_out": ", ".join(site.left_out),
+                "epsilon": site.epsilon,
             }
         )
     counts = dict.fromkeys(["n", "n_dropped", "failed_replicates", "clusters"], "Int64")
     amounts = dict.fromkeys(
-        ["effective_n", "p_value", "share_clipped", "difference_p_value"], "float"
+        ["effective_n", "p_value", "share_clipped", "difference_p_value", "epsilon"], "float"
     )
     return pd.DataFrame(rows).astype(counts | amounts)
 

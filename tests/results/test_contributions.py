@@ -29,7 +29,8 @@ def few():
 def test_the_table_of_sites_ends_with_what_was_left_out(few, tmp_path):
     few.save(tmp_path, report=False)
     table = pd.read_csv(tmp_path / "sites.csv", keep_default_na=False)
-    assert table.columns[-1] == "left_out" and list(table.left_out) == ["", "ckd", "a[1]", ""]
+    assert list(table.columns[-2:]) == ["left_out", "epsilon"]
+    assert list(table.left_out) == ["", "ckd", "a[1]", ""]
 
 
 def test_the_summary_says_who_contributed_what(few):

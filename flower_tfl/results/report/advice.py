@@ -19,7 +19,9 @@ def explain(why: Reason, study: Study) -> str:
     """What a site said, and what can be done about it. One edit of the study covers all of it."""
     parts, free = [], list[str]()
     for one in why.each:
-        if study.adjustment == "penalised":
+        if study.exchange == "private":
+            parts += _when_private(one, study)
+        elif study.adjustment == "penalised":
             parts += [text_of(one, is_penalised=True), *_advice_when_penalised(one, study)]
         else:
             parts += [text_of(one), *_advice(one, study)]
@@ -53,6 +55,17 @@ def lines_for_adaptive(study: Study) -> str:
     if "fed_adaptive" not in study.estimators:
         lines.append(f"estimators = {json.dumps([*study.estimators, 'fed_adaptive'])}")
     return " and ".join(lines)
+
+
+def _when_private(why: Reason, study: Study) -> list[str]:
+    if why.code == "exchange_not_allowed":
+        return [
+            'The site has not opted in to the private exchange. It can add "private" to exchanges '
+            f"in its policy, which now accepts only {quoted(why.names)}."
+        ]
+    if why.code == "lacks_extra":
+        return [text_of(why), "For this one, `pip install 'flower-tfl[private]'` is enough."]
+    return [text_of(why), *(_advice(why, study) if why.code == "bad_request" else [])]
 
 
 def _advice_when_penalised(why: Reason, study: Study) -> list[str]:

@@ -24,7 +24,7 @@ def used(findings: Findings) -> list[SiteRecord]:
 
 
 def totals_view(findings: Findings) -> View:
-    if not (wording.has_many_sources(findings) or findings.analysis.is_penalised):
+    if not (wording.has_many_sources(findings) or findings.analysis.sources_trim):
         return View("", [], [])
     weights, primary = wording.weights(findings), findings.study.primary
     groups = {"The target": findings.sites[:1]}

@@ -1,12 +1,12 @@
 """Every number of a summary message, labelled, and the rules that it passed."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from flower_tfl.errors import counted
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.protocol.fields import declarations, held
-from flower_tfl.protocol.messages import Answer, Request
+from flower_tfl.protocol.messages import Answer, Request, is_noisy
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import Guards, Matrix
 from flower_tfl.study.analysis import Analysis
@@ -23,6 +23,8 @@ class Block:
 
 
 def request_numbers(request: Request, fewest: Mapping[str, int] | None) -> list[Block]:
+    if is_noisy(request):
+        return _matrices(request, None)
     if request.guards is None:
         return []
     return [
@@ -32,7 +34,15 @@ def request_numbers(request: Request, fewest: Mapping[str, int] | None) -> list[
 
 
 def summary_numbers(answer: Answer | Reason, fewest: Mapping[str, int] | None) -> list[Block]:
-    if isinstance(answer, Reason) or answer.summary is None or answer.guards is None:
+    if isinstance(answer, Reason) or answer.summary is None:
+        return []
+    if answer.epsilon is not None:
+        delta = answer.residual_coefficients
+        names = [("δ", name) for name in delta.columns] if delta else []
+        what = "Of the weighted residuals' coefficients, with the noise's own variance."
+        covariance = _grid("Covariance", what, answer.summary.covariance, names, None, None)
+        return [*_matrices(answer, None), *covariance]
+    if answer.guards is None:
         return []
     summary, behind = answer.summary, _behind(answer.guards, fewest)
     P, psi, untilted = answer.augmentation, answer.outcome_coefficients, answer.naive_augmentation
@@ -116,33 +126,51 @@ def foretold(analysis: Analysis, site: str, as_target: bool) -> Block:
     for declaration in declarations(Request if as_target else Answer).values():
         shape = declaration.expected(analysis, site) if declaration.expected else None
         if shape and not shape.at_most:
-            label = declaration.label + (", if the policy allows" if shape.optional else "")
+            may_withhold = shape.optional and not as_target
+            label = declaration.label + (", if the policy allows" if may_withhold else "")
             sizes[label] = len(shape.columns) * (shape.rows or analysis.rows_sent)
     if not as_target:
-        counts = 3 + study.needs_tilting + (study.bootstrap.cluster is not None)
-        tallies = 2 if analysis.follow_up in ("seen", "censoring") else 0
-        sizes["Counts of rows, and the effective size"] = counts
-        sizes["The outcome model's dispersion"] = int(
-            analysis.is_penalised and not analysis.kind.is_risk
-        )
-        sizes["The outcome's SD"] = int(analysis.sends_outcome_sd)
-        sizes["Counts of incomplete rows, and the largest weight"] = tallies + analysis.is_weighted
-    if not as_target and not analysis.sends_replicates:
+        sizes |= _noisy_sizes(analysis) if analysis.is_private else _exact_sizes(analysis, site)
+    lines = [f"{counted(sum(sizes.values()), 'number')}, by the exchange {study.exchange!r}."]
+    if analysis.is_private:
+        lines.append(f"They come from noisy sums alone, and cost ε = {study.epsilon:g}.")
+    if analysis.sources_trim:
+        lines = [f"At most {lines[0]}", "It leaves out, and names, what its policy would refuse."]
+    if analysis.sends_replicates:
+        lines.append('With exchange = "summary" they would be far fewer.')
+    table = [[what, f"{count:,}"] for what, count in sizes.items() if count]
+    return Block(
+        f"What a {'target' if as_target else 'source'} would send", lines, ["", "Numbers"], table
+    )
+
+
+def _noisy_sizes(analysis: Analysis) -> dict[str, int]:
+    k = len(analysis.by_arm.names)
+    return {
+        "Their covariance": k * (k + 1) // 2,
+        "The count of rows, ε, and the confounding that noise may leave": 3,
+        "The outcome's SD": int(analysis.sends_outcome_sd),
+    }
+
+
+def _exact_sizes(analysis: Analysis, site: str) -> dict[str, int]:
+    study = analysis.study
+    counts = 3 + study.needs_tilting + (study.bootstrap.cluster is not None)
+    tallies = 2 if analysis.follow_up in ("seen", "censoring") else 0
+    sizes = {
+        "Counts of rows, and the effective size": counts,
+        "The outcome model's dispersion": int(analysis.is_penalised and not analysis.kind.is_risk),
+        "The outcome's SD": int(analysis.sends_outcome_sd),
+        "Counts of incomplete rows, and the largest weight": tallies + analysis.is_weighted,
+    }
+    if not analysis.sends_replicates:
         k, t = len(analysis.structural.names), len(analysis.tilting.names)
         p = len(study.model("outcome", site).names) if study.needs_outcome_models else 0
         p, large = (0, ", if every cell is large") if analysis.is_penalised else (p, "")
         s, untilted = k + p if study.needs_tilting else 0, k if analysis.needs_untilted else 0
         sizes[f"Jacobian{large}"] = s * (t - 1)
         sizes[f"Covariances{large}"] = (s * (s + 1) + untilted * (untilted + 1)) // 2
-    lines = [f"{counted(sum(sizes.values()), 'number')}, by the exchange {study.exchange!r}."]
-    if analysis.is_penalised:
-        lines = [f"At most {lines[0]}", "It leaves out, and names, what its policy would refuse."]
-    if analysis.sends_replicates:
-        lines.append('With exchange = "summary" they would be few enough to read.')
-    table = [[what, f"{count:,}"] for what, count in sizes.items() if count]
-    return Block(
-        f"What a {'target' if as_target else 'source'} would send", lines, ["", "Numbers"], table
-    )
+    return sizes
 
 
 Label = tuple[str, str]
@@ -154,19 +182,17 @@ def _behind(guards: Guards, fewest: Mapping[str, int] | None) -> dict[str, str]:
     return {name: f"at least {count}" for name, count in guards.fewest.items()}
 
 
-def _matrices(message: Request | Answer, behind: Mapping[str, str]) -> list[Block]:
+def _matrices(message: Request | Answer, behind: Mapping[str, str] | None) -> list[Block]:
     """Each declared matrix that has a meaning, with a line for each of its columns."""
     blocks = []
     for _, declaration, matrix in held(message):
         if isinstance(matrix, Matrix) and declaration.meaning:
-            rows = [
-                [name, behind.get(name, "not stated"), *(f"{value:.4g}" for value in values)]
-                for name, values in zip(matrix.columns, matrix.values.T, strict=True)
-            ]
+            rows = [[f"{value:.4g}" for value in values] for values in matrix.values.T]
             count = len(matrix.values)
             names = [*(declaration.row_names or matrix.columns), *[""] * count][:count]
             title = f"{declaration.label}: {counted(matrix.values.size, 'number')}"
-            blocks.append(Block(title, [declaration.meaning], ["", BEHIND, *names], rows))
+            down = [("", name) for name in matrix.columns]
+            blocks.append(_labelled(Block(title, [declaration.meaning], names, rows), down, behind))
     return blocks
 
 
@@ -176,23 +202,28 @@ def _grid(
     values: Floats,
     down: list[Label],
     across: list[Label] | None,
-    behind: Mapping[str, str],
+    behind: Mapping[str, str] | None,
 ) -> list[Block]:
     """Without `across`, the lower triangle of a symmetric matrix."""
     if not values.size:
         return []
     down, tops = _padded(down, len(values)), _padded(across or down, values.shape[1])
     rows = [
-        [f"{kind} {name}", behind.get(name, "not stated")]
-        + [f"{value:.4g}" if across is not None or j <= i else "" for j, value in enumerate(row)]
-        for i, ((kind, name), row) in enumerate(zip(down, values, strict=True))
+        [f"{value:.4g}" if across is not None or j <= i else "" for j, value in enumerate(row)]
+        for i, row in enumerate(values)
     ]
-    count = sum(bool(cell) for row in rows for cell in row[2:])
-    return [
-        Block(
-            f"{title}: {counted(count, 'number')}", [what], ["", BEHIND, *map(" ".join, tops)], rows
-        )
-    ]
+    title = f"{title}: {counted(sum(bool(cell) for row in rows for cell in row), 'number')}"
+    return [_labelled(Block(title, [what], list(map(" ".join, tops)), rows), down, behind)]
+
+
+def _labelled(block: Block, down: list[Label], behind: Mapping[str, str] | None) -> Block:
+    """With each row's name and, unless the message is private, the patients behind it."""
+    header = ["", *block.header] if behind is None else ["", BEHIND, *block.header]
+    rows = []
+    for (kind, name), row in zip(down, block.rows, strict=True):
+        patients = [] if behind is None else [behind.get(name, "not stated")]
+        rows.append([f"{kind} {name}".strip(), *patients, *row])
+    return replace(block, header=header, rows=rows)
 
 
 def _padded(labels: list[Label], count: int) -> list[Label]:

@@ -1,11 +1,11 @@
-"""A message as one page, which a site files with its approval."""
+"""The approval page: a message in five short answers, and then every number that it holds."""
 
 import hashlib
-from collections.abc import Mapping
 from pathlib import Path
 
 from flower_tfl.protocol.files import to_text
 from flower_tfl.protocol.messages import Reply, Request
+from flower_tfl.results.report.approval import AtTheSender, overview
 from flower_tfl.results.report.message_text import blocks, in_parts
 from flower_tfl.results.report.templating import render
 from flower_tfl.storage import write_file
@@ -15,18 +15,21 @@ def write_page(
     path: Path,
     message: Request | Reply,
     asked: Request | None = None,
-    fewest: Mapping[str, int] | None = None,
-    warnings: tuple[str, ...] = (),
+    local: AtTheSender | None = None,
 ) -> None:
-    """With `fewest`, the sender's exact counts, the page is for that site's own files."""
+    """With what is `local`, the page is for the sending site's own files."""
+    fewest, is_undrawn = (local.fewest, local.is_undrawn) if local else (None, False)
+    if is_undrawn and isinstance(message, Request):
+        asked = message
     page = render(
         "message.html",
         kind=type(message).__name__.lower(),
-        blocks=blocks(message, fewest),
+        overview=overview(message, asked, local),
+        blocks=[] if is_undrawn else blocks(message, fewest),
         asked=blocks(asked) if asked else [],
         digest=hashlib.sha256(to_text(message).encode()).hexdigest(),
         in_parts=in_parts,
-        is_local=bool(fewest),
-        warnings=warnings,
+        has_exact_counts=bool(fewest),
+        warnings=local.warnings if local else (),
     )
-    write_file(path, page, private=bool(fewest))
+    write_file(path, page, private=local is not None)

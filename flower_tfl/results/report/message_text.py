@@ -7,7 +7,7 @@ from operator import getitem
 from flower_tfl.errors import counted
 from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.protocol.fields import Declaration, held
-from flower_tfl.protocol.messages import Answer, Reply, Request, tally_name
+from flower_tfl.protocol.messages import Answer, Reply, Request, is_noisy, tally_name
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import NAMES, NOTES, TALLIES, Count, Guards, Matrix, Summary
 from flower_tfl.results.report.message_numbers import Block, request_numbers, summary_numbers
@@ -21,11 +21,16 @@ LEFT_OUT = (
     "It says neither why, nor how many patients that concerns: too few are named as none are."
 )
 CLOSING = "It holds no row and no seed."
+NOISY = "Every figure about patients comes from noisy sums, so it is differentially private."
 
 
 def describe(message: Request | Reply, fewest: Mapping[str, int] | None = None) -> str:
     """`fewest` are the sender's own counts of patients, which are finer than the message's."""
-    lines = [line for block in blocks(message, fewest) for line in as_lines(block)]
+    return as_text(blocks(message, fewest))
+
+
+def as_text(parts: Sequence[Block]) -> str:
+    lines = [line for block in parts for line in as_lines(block)]
     return "\n".join(line.replace("\n", "\\n") for line in lines)
 
 
@@ -40,7 +45,7 @@ def blocks(message: Request | Reply, fewest: Mapping[str, int] | None = None) ->
 def in_parts(block: Block, most: int) -> list[list[list[str]]]:
     """A wide table cut into several, each with its header and the first column."""
     parts = []
-    for start in range(1, len(block.header), most):
+    for start in range(1, len(block.header) if block.rows else 0, most):
         rows = ([row[0], *row[start : start + most]] for row in (block.header, *block.rows))
         parts.append([row for row in rows if any(row[1:])])
     return parts
@@ -76,7 +81,7 @@ def _request(request: Request) -> list[str]:
         f"  Estimators: {', '.join(study.estimators)}",
         f"  Exchange: {study.exchange}",
         f"  Replicates: {study.bootstrap.replicates} ({study.bootstrap.scheme})"
-        + (", which stay at the target" if study.exchange == "summary" else ""),
+        + (", which stay at the target" if study.exchange != "replicates" else ""),
         *(
             f"  {key}: {_setting(reduce(getitem, key.split('.', 1), travelling_keys(study)))}"
             for key in newer_keys(study)
@@ -86,6 +91,7 @@ def _request(request: Request) -> list[str]:
         "outcome-model coefficients.",
     ]
     size = "The target's number of rows can be worked out from its means."
+    size = NOISY if study.exchange == "private" else size
     return [*lines, *_fields(request), f"  {CLOSING} {size}"]
 
 
@@ -98,18 +104,20 @@ def _reply(reply: Reply) -> list[str]:
             f"  It is a refusal ({answer.code}), and holds no number.",
             f"  {text_of(answer)}",
         ]
-    return [f"{opening} It holds:", *_fields(answer), f"  {CLOSING}"]
+    closing = f"{CLOSING} {NOISY}" if is_noisy(reply) else CLOSING
+    return [f"{opening} It holds:", *_fields(answer), f"  {closing}"]
 
 
 def _fields(message: Request | Answer) -> list[str]:
     """A line or more for each. A summary message's matrices have tables of their own instead."""
-    lines = []
+    is_private = is_noisy(message) if isinstance(message, Request) else message.epsilon
+    lines, has_tables = [], message.guards or is_private
     for name, declaration, value in held(message):
         label = declaration.label
         if name == "outcome_relations":
             lines += [f"{label}: {_equation(value.columns, row)}" for row in value.values]
         elif isinstance(value, Matrix):
-            lines += [] if message.guards else _matrix(declaration, value)
+            lines += [] if has_tables else _matrix(declaration, value)
         elif declaration.encoding is TALLIES:
             lines += [f"{tally_name(key)}: {_number(count)}" for key, count in value.items()]
         elif declaration.encoding is NOTES:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from flower_tfl.errors import counted
 from flower_tfl.estimation.findings.records import Findings, SiteRecord
-from flower_tfl.results.report import penalised_methods, wording
+from flower_tfl.results.report import penalised_methods, private_methods, wording
 from flower_tfl.results.report.incompleteness import incompleteness
 from flower_tfl.results.report.wording import percent
 from flower_tfl.study.factors import number_text
@@ -37,7 +37,12 @@ def _uncertainty(findings: Findings) -> str:
         f"bootstrap replicates{f' clustered by {boot.cluster}' if boot.cluster else ''}, with "
         "every model refitted in each and failed replicates left out"
     )
-    if findings.analysis.is_penalised:
+    if findings.analysis.is_private:
+        at_target = f"{source}, at the target"
+        if findings.analysis.is_penalised:
+            at_target = penalised_methods.errors(findings)
+        source = at_target + private_methods.ERRORS
+    elif findings.analysis.is_penalised:
         source = penalised_methods.errors(findings)
     elif not findings.analysis.sends_replicates:
         source += (
@@ -60,7 +65,7 @@ def _uncertainty(findings: Findings) -> str:
             "errors are posterior means and standard deviations, the latter widened for the "
             f"target covariates that the sites' estimates share; {intervals}."
         )
-    lost = not findings.analysis.is_penalised and any(
+    lost = not findings.analysis.pools_on_linear_scale and any(
         s.failed_replicates for s in findings.sites[1:]
     )
     if study.primary != "target_only" and lost:
@@ -86,7 +91,7 @@ def _about_borrowing(findings: Findings) -> list[str]:
             "the sources alone for the target's patient mix, with a prediction interval."
         ],
     }[adaptive.target_part]
-    if findings.analysis.is_penalised:
+    if findings.analysis.pools_on_linear_scale:
         sentences.insert(0, penalised_methods.POOLING)
     if study.shared_bias:
         sentences.append(
@@ -137,11 +142,14 @@ def _design(findings: Findings) -> Iterator[str]:
     )
     sent = ": means, point estimates, their Jacobian and their covariance"
     sent = penalised_methods.SENT if analysis.is_penalised else sent
+    sent = "" if analysis.is_private else sent
     yield (
         f"Of {counted(len(findings.sites) - 1, 'source')} asked, {len(sources)} answered "
         f"(n = {sum(site.rows or 0 for site in sources):,}), in one round of messages that "
         f"held only summary statistics{'' if analysis.sends_replicates else sent}."
     )
+    if analysis.is_private:
+        yield private_methods.guarantee(findings)
     outcomes = "equal conditional mean outcomes"
     if findings.study.primary == "fed_adaptive":
         outcomes = "exchangeability with the target, up to a between-site variance"
@@ -158,7 +166,9 @@ def _working_models(findings: Findings) -> Iterator[str]:
     if analysis.is_penalised:
         scores, ridge = "logistic" if len(analysis.arms) == 2 else _PAIRWISE, "ridge-penalised "
     fitter = "Each site" if findings.diagnostics.overlap else "Each source"
-    if set(study.estimators) == {"target_only"}:
+    if set(study.estimators) == {"target_only"} or (
+        analysis.is_private and findings.diagnostics.overlap
+    ):
         fitter = "The target"
     yield (
         f"{fitter} fitted a {ridge}{scores} propensity model "
@@ -174,8 +184,11 @@ def _working_models(findings: Findings) -> Iterator[str]:
             if formula is not None:
                 yield f"At {site}, the {role.replace('_', '-')} model was {formula}."
     yield from incompleteness(findings)
-    if analysis.is_penalised:
-        yield from [penalised_methods.tilting(findings)] * study.needs_tilting
+    if analysis.is_private:
+        yield from private_methods.at_the_sources(findings)
+    elif analysis.is_penalised:
+        if study.needs_tilting:
+            yield penalised_methods.tilting(findings)
         yield from penalised_methods.trimming(findings)
     elif study.needs_tilting:
         yield (
@@ -258,6 +271,8 @@ def _data_handling(findings: Findings) -> Iterator[str]:
         )
     elif not keeps_some:
         yield "No row analysed had a missing value."
+    if findings.analysis.is_private:
+        yield private_methods.DROPPED
 
 
 def _sensitivity_analyses(findings: Findings) -> str:

@@ -82,6 +82,7 @@ def _borrowing(findings: Findings, shown: Estimator) -> str:
         )
     sources = [s for s in findings.sites[1:] if s.name in findings.estimates[shown].weights]
     patients = counted(sum(site.rows or 0 for site in sources), "patient")
+    patients = f"about {patients}" if findings.analysis.is_private else patients
     partial = sum(site.is_partial for site in sources)
     in_part = f", of which {partial} answered only part of the question" if partial else ""
     sentences = [
@@ -112,7 +113,7 @@ def _own_share(findings: Findings) -> str:
     share = estimate.weights[findings.sites[0].name]
     text = f"The target's own data have {max(share, 0):.0%} of the weight"
     # Under penalised adjustment, a target with small cells is linearised as the sources are.
-    return f"{text}." if findings.analysis.is_penalised else f"{text}, through {how}."
+    return f"{text}." if findings.analysis.pools_on_linear_scale else f"{text}, through {how}."
 
 
 def tipping(findings: Findings) -> str:

@@ -15,6 +15,8 @@ MOST_NAMED, NAMED_OF_MANY = 20, 6
 _SITES = {
     "is_target": "The population that the estimates are for.",
     "never_tested": "Answered. None of the study's estimators selects sources.",
+    "answered_privately": "Answered by the private exchange, so its number of rows is noisy, and "
+    "it is not tested.",
     "always_kept": "Answered. The study keeps every source.",
     "untestable": "The selection test cannot be made: too few bootstrap replicates succeeded both "
     "there and at the target.",
@@ -66,6 +68,8 @@ _SITES = {
     "use such answers. To use them, set {study:adaptive}.",
     "try_penalised": "Penalised adjustment may help.{gains} To use it, set {study:penalised}. That "
     "changes the analysis plan, and fed_adaptive assumes that the sites are exchangeable.",
+    "penalise_the_target": 'With adjustment = "penalised", the target\'s own models would bear '
+    "more terms. That makes it another study, which each site pays for again.",
     "sources_could_count": "Under the paper's GLMs, {count:#source} gave no answer or no outcome "
     "model because of thin, extreme or unbalanced data. With ridge models, a source that is large "
     "enough for its own policy answers the part that it can.",
@@ -119,6 +123,9 @@ _ESTIMATES = {
     "from the sources for patients like the target's, and its interval is a prediction interval.",
     "few_sources": "With {count:#source}, the between-site SD is determined mostly by its prior, "
     "and so is fed_adaptive's interval.",
+    "mostly_noise": "The sources have under a tenth of the weight in fed_adaptive. At ε = "
+    "{epsilon:g}, the answers of small sources are mostly noise. `flower-tfl precision` shows what "
+    "another ε would give, and spends nothing.",
     "try_bayesian": 'Try scheme = "bayesian".',
     "indirect_selection": "For some sources, the selection test compared their augmentation term "
     "(the weighted mean residual) with the target's, because the coefficients that it usually "
@@ -141,6 +148,9 @@ _ESTIMATES = {
 _DATA = {
     "masked_means": "{count:#replicate} of its covariate means were masked in the request, and "
     "are left out of every estimator that uses tilting. A new request would lose none.",
+    "loose_caps": "The [caps] of {names:quoted} span over {most} of its standard deviations. The "
+    "private exchange's noise grows with that span, and can leave confounding unadjusted. If "
+    "narrower caps follow from what is known beforehand, use those.",
     "poor_overlap": "Poor overlap between the arms: {share:.0%} of patients have a propensity "
     "score below 0.01 for some arm. Positivity is in doubt, and estimates rely on the outcome "
     "model's extrapolation.",

@@ -8,7 +8,7 @@ from markupsafe import Markup
 
 from flower_tfl.errors import warn
 from flower_tfl.estimation.findings.records import Findings
-from flower_tfl.results.report import contributions, narrative, views, wording
+from flower_tfl.results.report import contributions, narrative, private_methods, views, wording
 from flower_tfl.results.report.incompleteness import incompleteness
 from flower_tfl.results.report.methods_paragraph import CITATION, methods
 from flower_tfl.results.report.templating import render
@@ -67,6 +67,7 @@ def _context(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> 
         "contributions": contributions,
         "many": wording.has_many_sources(findings),
         "penalised": findings.analysis.is_penalised,
+        "noise": private_methods.about_noise(findings) if findings.analysis.is_private else "",
         "methods": methods,
         "incompleteness": incompleteness,
         "citation": CITATION,

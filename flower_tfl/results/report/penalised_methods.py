@@ -65,7 +65,7 @@ def errors(findings: Findings) -> str:
             "the target's influence function (an HC2 sandwich if all its cells were large, and "
             "otherwise model-based)"
         )
-    if study.primary != "target_only":
+    if study.primary != "target_only" and not findings.analysis.is_private:
         model = "model-based covariances"
         model += ", with an exchangeable correlation within clusters," if boot.cluster else ""
         sources = f"the sources' {model} from their effective sample sizes"

@@ -11,13 +11,25 @@ REFUSALS = {
     "this study's fingerprint to approved_studies.",
     "column_not_allowed": "The site's policy does not allow {names}. Leave that out of the study, "
     "or ask the site.",
-    "identifier": "The column {names} is named like a patient's identifier, which could pick one patient out. "
-    "Leave it out of the study, or name it only as 'bootstrap.cluster'. If it is no identifier, "
-    "the site can list it under allowed_columns.",
+    "identifier": "The column {names} is named like a patient's identifier, which could pick one "
+    "patient out. Leave it out of the study, or name it only as 'bootstrap.cluster'. If it is no "
+    "identifier, the site can list it under allowed_columns.",
     "too_many_replicates": "The study asks for more replicates than the site's policy allows "
     "(max_replicates). Lower 'bootstrap.replicates'.",
     "exchange_not_allowed": "The site's policy accepts only the exchange {names}. Set 'exchange' "
     "to that in the study.",
+    "over_budget": "The study's epsilon is more than what is left of the site's privacy budget "
+    "(epsilon_budget). The site can say what it has left: `flower-tfl site budget` shows it.",
+    "ledger_unusable": "The site's record of its privacy budget is damaged or missing, so it sends "
+    "no private message. Its own log says what to restore.",
+    "needs_outcome_model": "The private exchange sends a noisy outcome model, and the site's "
+    "policy allows none (share_outcome_model).",
+    "cluster_not_patient": "Under the private exchange a study's cluster must be the site's "
+    "patient_id, and {names} is not. If that column says whose each row is, the site can name it "
+    "as patient_id in its policy. If it groups different patients, the study needs exchange = "
+    '"summary".',
+    "lacks_extra": "The site lacks the extra {names}. It can install flower-tfl again with that "
+    "extra, as in `pip install '.[all]'`, which has them all.",
     "too_few_rows": "Too few rows for the study's models: the site's policy caps parameters at a "
     "share of the rows (max_parameter_share, a third by default).",
     "small_arm_or_outcome": "Too few patients in {names} for the site's policy (min_cell).",

@@ -7,7 +7,7 @@ from rich.cells import cell_len
 
 from flower_tfl.errors import printable
 from flower_tfl.estimation.findings.records import Findings
-from flower_tfl.results.report import contributions, narrative, views, wording
+from flower_tfl.results.report import contributions, narrative, private_methods, views, wording
 from flower_tfl.results.report.incompleteness import incompleteness
 from flower_tfl.results.report.views import View
 
@@ -23,6 +23,8 @@ def summary(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame, warn
         "its outcomes agree with the target's. For that, see each source's own effect minus the "
         f"target's, in {wording.link_scale(findings.analysis)}."
     )
+    if findings.analysis.is_private:
+        caveat = private_methods.about_noise(findings)
     blocks = [
         *map(_wrapped, narrative.answer(findings, effects)),
         "\n".join(_wrapped(line) for line in opening if line),

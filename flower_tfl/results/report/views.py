@@ -169,13 +169,18 @@ def weight_text(weight: float) -> str:
 def site_view(findings: Findings, sites: pd.DataFrame) -> View:
     rows, like = [], float(np.nanmax([0, *(sites.difference_high - sites.difference_low)]))
     arms, level = wording.compared_arms(findings), findings.study.level
+    is_private = findings.analysis.is_private
     for site, weight in zip(findings.sites, sites.weight, strict=True):
         differences = [with_interval(*bounds(one, level), like) for one in site.by_arm]
-        counts = [count_text(site.rows), count_text(site.effective_n)]
+        detail = [count_text(site.effective_n), p_text(site.p_value)]
+        if is_private:
+            detail = [f"{site.epsilon:g}" if site.epsilon else "–"]
         status = wording.standing(site)
-        cells = [site.name, status, *counts, p_text(site.p_value), weight_text(weight)]
+        cells = [site.name, status, count_text(site.rows), *detail, weight_text(weight)]
         rows.append(cells + (differences or ["–"] * len(arms)))
     header = ["Site", "Status", "Rows", "Effective n", "Selection p", "Weight"]
+    if is_private:
+        header[2:5] = ["Rows (noisy at sources)", "ε spent"]
     header += [f"{arm}: own − target's" if arm else "Own effect − target's" for arm in arms]
     return View("Sites", header, rows)
 
@@ -325,6 +330,8 @@ def incompleteness_view(findings: Findings, sites: pd.DataFrame) -> View:
 
 def site_detail_view(findings: Findings, sites: pd.DataFrame) -> View:
     """Under penalised adjustment no model is refitted, so no replicate can fail."""
+    if findings.analysis.is_private:
+        return site_view(findings, sites)
     rows, refits = [], not findings.analysis.is_penalised
     for site, brief in zip(findings.sites, site_view(findings, sites).rows, strict=True):
         name, status, used, effective, p_value, weight, *_ = brief

@@ -25,7 +25,16 @@ ASSUMES: dict[Estimator, str] = {
 }
 
 OVERALL = "overall"
-STANDINGS = ("selected", "partial", "excluded", "declined", "failed", "timed out", "pending")
+STANDINGS = (
+    "selected",
+    "answered",
+    "partial",
+    "excluded",
+    "declined",
+    "failed",
+    "timed out",
+    "pending",
+)
 
 MANY_SOURCES = 20
 """With more, the summary and the report give totals in place of a line for each."""
@@ -36,7 +45,9 @@ def has_many_sources(findings: Findings) -> bool:
 
 
 def standing(site: SiteRecord) -> str:
-    """Its status; but a partial answer, which no test has selected, is told apart."""
+    """Its status; but a partial or a private answer, which no test has selected, is told apart."""
+    if site.epsilon and site.status == "selected":
+        return "answered"
     return "partial" if site.is_partial else site.status.replace("_", " ")
 
 
