@@ -2,29 +2,30 @@
 
 A message is held if it differs from an earlier one by a few patients; and over Flower, if the
 policy has `review = true`. A node never waits for the person. It says at once that review is
-pending, and sends the approved message when it is next asked.
+pending, and sends the approved message when it is next asked. A private message is compared
+with no other, and under review it is held before it is drawn, so that refusing it costs nothing.
 """
 
 import base64
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
+from flower_tfl.clients.private import noisy_request, private_reply, would_spend
 from flower_tfl.clients.site import (
-    DraftReply,
     Site,
     as_target,
-    draft_reply,
     file_of,
     log,
     log_request,
     record,
-    release,
+    sent_record_of,
     settings_of,
     sketch_of,
 )
+from flower_tfl.clients.source import DraftReply, draft_reply, release
 from flower_tfl.errors import printable
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute
@@ -32,6 +33,7 @@ from flower_tfl.privacy import held as store
 from flower_tfl.privacy.held import Held
 from flower_tfl.privacy.request import rows_behind_request
 from flower_tfl.privacy.sent_record import SentRecord
+from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.files import to_text
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason
@@ -51,6 +53,9 @@ def respond(
     """Answer with nobody watching. If the site's records cannot be written, no number leaves."""
     request_id = ""
     try:
+        if (notice := _before_the_draw(site, read, reviewed)) is not None:
+            request_id = notice.reply.request_id
+            return release(site, notice)
         draft = _waiting_answer(site, read) or draft_reply(site, read, compute)
         request_id = draft.reply.request_id
         if draft.decision == "failed" or (draft.detail and site._file is not None):
@@ -79,15 +84,55 @@ def leaving(
         elif held.state == "approved":
             yield replace(draft, detail=f"{held.id} is approved. {draft.detail}".strip())
         else:
-            notice = Reply(held.key, site.name, reason(_CODES[held.state]))
-            yield DraftReply(draft.request, notice, _what_to_do(site, held))
+            yield _notice(site, held)
+
+
+def _notice(site: Site, held: Held) -> DraftReply:
+    notice = Reply(held.key, site.name, reason(_CODES[held.state]))
+    return DraftReply(held.request, notice, _what_to_do(site, held))
+
+
+def _before_the_draw(site: Site, read: Callable[[], Request], reviewed: bool) -> DraftReply | None:
+    """Word that a private request is held, unless the site may now pay for an answer."""
+    request = _readable(read) if site._file else None
+    if request is None or request.study.exchange != "private" or not would_spend(site, request):
+        return None
+    stand_in = undrawn_reply(site, request)
+    entry = _entry(site, request.request_id, request, stand_in, b"", is_undrawn=True)
+    with _passing(site, entry, reviewed) as held:
+        return None if held is None or held.state == "approved" else _notice(site, held)
+
+
+def undrawn_reply(site: Site, request: Request) -> Reply:
+    return Reply(request.request_id, site.name, reason("awaiting_review"))
+
+
+def draw_for_review(site: Site, held: Held) -> Held:
+    """Pay for a message that was held undrawn, and hold the message itself in its place."""
+    asked = held.request
+    if held.asked == held.text:
+        asked, detail = noisy_request(site, asked.study)
+        message: Request | Reply = asked
+    else:
+        message, detail = private_reply(site, asked)
+    with store.in_turn(file_of(site)):
+        return _hold(site, _entry(site, held.key, asked, message, b"", detail=detail))
+
+
+def _readable(read: Callable[[], Request]) -> Request | None:
+    try:
+        return read()
+    except Exception:
+        return None  # drafting logs why, and reads no data
 
 
 def concern_about(site: Site, draft: DraftReply) -> str:
     """Why a reply would be held, for a person who can decide at once. Empty if it would not."""
     if site._file is None or draft.request is None or draft.decision == "failed":
         return ""
-    with SentRecord.of(site._file).in_turn():
+    if draft.request.study.exchange == "private":
+        return ""
+    with sent_record_of(site).in_turn():
         return _judged(site, _entry_of(site, draft)).concern
 
 
@@ -100,17 +145,41 @@ def ask(site: Site, study: Study, compute: Compute = BATCHED, reviewed: bool = F
 
 def request_over_flower(site: Site, study: Study) -> Request:
     """As a neutral hub's target, whose request holds its means."""
-    return ask(site, study, reviewed=settings_of(site).policy.review).request
+    reviewed = settings_of(site).policy.review
+    if study.exchange == "private":
+        return ask_privately(site, study, reviewed)
+    return ask(site, study, reviewed=reviewed).request
+
+
+def ask_privately(site: Site, study: Study, reviewed: bool = False) -> Request:
+    """The target's own fit comes later, so that it cannot decide whether the request leaves."""
+    if would_spend(site, study):
+        stand_in = make_request(study, site.name, None, "")
+        with holding_request(site, stand_in, reviewed, is_undrawn=True):
+            pass
+    request, detail = noisy_request(site, study)
+    with holding_request(site, request, reviewed):
+        record(site, "requested", sent=request, detail=detail)
+    return request
 
 
 @contextmanager
 def asking(site: Site, target: Target, reviewed: bool = False) -> Iterator[None]:
     """The block must log and send the request. Raises Refusal if it is held."""
+    sketch = sketch_of(site, rows_behind_request(target)) if site._file else b""
+    with holding_request(site, target.request, reviewed, sketch):
+        yield
+
+
+@contextmanager
+def holding_request(
+    site: Site, request: Request, reviewed: bool, sketch: bytes = b"", is_undrawn: bool = False
+) -> Iterator[None]:
     if site._file is None:
         yield
         return
-    request, sketch = target.request, sketch_of(site, rows_behind_request(target))
-    entry = _entry(site, f"study-{target.study.fingerprint}", request, request, sketch)
+    key = f"study-{request.study.fingerprint}"
+    entry = _entry(site, key, request, request, sketch, is_undrawn=is_undrawn)
     with _passing(site, entry, reviewed) as held:
         if held is not None and held.state != "approved":
             raise Refusal(
@@ -124,9 +193,10 @@ def _passing(
     site: Site, entry: Held, reviewed: bool, accepted: str | None = None
 ) -> Iterator[Held | None]:
     """Gives the message as held, or None if it needs no person. It is remembered if it goes."""
-    file, sent = file_of(site), SentRecord.of(file_of(site))
-    with sent.in_turn():
-        entry, known = _judged(site, entry), store.load(file, entry.key)
+    file, sent = file_of(site), sent_record_of(site)
+    is_private = entry.request.study.exchange == "private"
+    with nullcontext() if is_private else sent.in_turn():
+        entry, known = entry if is_private else _judged(site, entry), store.load(file, entry.key)
         # Turning review off releases nothing that it holds already. By files a person sees all.
         is_under_review = reviewed or (known is not None and not known.concern and accepted is None)
         if not is_under_review and entry.concern in ("", accepted):
@@ -147,7 +217,7 @@ def _passing(
 
 def _judged(site: Site, entry: Held) -> Held:
     """With the reason why it needs a person, if there is one."""
-    sent, policy = SentRecord.of(file_of(site)), settings_of(site).policy
+    sent, policy = sent_record_of(site), settings_of(site).policy
     others = [one for one in store.all_held(file_of(site)) if one.key != entry.key and one.is_open]
     if sent.has(entry.message):
         return entry
@@ -177,11 +247,10 @@ def _what_to_do(site: Site, held: Held) -> str:
 
 def _waiting_answer(site: Site, read: Callable[[], Request]) -> DraftReply | None:
     """The answer that is held for this request, if it keeps its place."""
-    try:
-        request = read()
-    except Exception:
-        return None  # drafting logs why, and reads no data
-    held = store.load(site._file, request.request_id) if site._file else None
+    request = _readable(read) if site._file else None
+    if request is None or request.study.exchange == "private":  # whose answer the ledger keeps
+        return None
+    held = store.load(file_of(site), request.request_id)
     if held is None or not _stands(site, held):
         return None
     reply = held.message
@@ -235,6 +304,8 @@ def _hold(site: Site, entry: Held) -> Held:
     is_same = known is not None and known.text == entry.text
     if known and is_same and (known.state == "rejected" or entry.concern in ("", known.concern)):
         return known
+    if known and known.is_undrawn and known.state == "approved":  # whatever would be drawn
+        return entry.model_copy(update={"decisions": {entry.digest: "approved"}})
     entry = entry.model_copy(update={"decisions": {}, "released": False})
     replaces = "" if known is None else f", in place of {known.id}"
     detail = f"{entry.id}{replaces} {entry.concern}".strip()

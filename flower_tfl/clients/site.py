@@ -2,12 +2,10 @@
 
 import logging
 import os
-import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from flower_tfl import memory
 from flower_tfl.data.inspection import load_table, require_rows
 from flower_tfl.data.readers.read import Data
 from flower_tfl.data.table import Table
@@ -16,20 +14,15 @@ from flower_tfl.errors import InputError
 from flower_tfl.estimation.findings.penalised_offer import offer, penalising_mends
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, showing_progress
-from flower_tfl.privacy import rules
 from flower_tfl.privacy.audit import AuditLog
 from flower_tfl.privacy.commitment import is_commitment_to
-from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.privacy.secret import derive_seed, load_secret, rehearsal_seed
 from flower_tfl.privacy.sent_record import SentRecord
 from flower_tfl.privacy.sketches import RowsBehind
-from flower_tfl.protocol.messages import Answer, Reply, Request
-from flower_tfl.protocol.reasons import Refusal, reason
+from flower_tfl.protocol.messages import Reply, Request
+from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.results.report.advice import explain_locally
 from flower_tfl.results.report.notice_texts import say
-from flower_tfl.results.report.reason_texts import text_of
-from flower_tfl.results.report.trimming_text import edits
-from flower_tfl.round.source import answer_request
 from flower_tfl.round.target import prepare_target
 from flower_tfl.study.plan import Study, at_the_target
 from flower_tfl.study.settings import at
@@ -75,7 +68,13 @@ class Site:
             if not data.exists():  # perhaps written on Windows
                 data = Path(path).parent / settings.data.replace("\\", "/")
             data = data.absolute()
-        return cls(settings, data, file)
+        site = cls(settings, data, file)
+        if (folder := shared_records(site)) is not None and not folder.is_dir():
+            raise InputError(
+                f"{path}: key 'records' names {folder}, which is no folder. If it has been used, "
+                "restore it or correct the key. If it is new, make it."
+            )
+        return site
 
     @property
     def name(self) -> str:
@@ -106,6 +105,16 @@ def file_of(site: Site) -> Path:
     return site._file
 
 
+def shared_records(site: Site) -> Path | None:
+    """The folder that the key `records` names, for site files about the same patients."""
+    name = site._settings.records
+    return None if name is None else file_of(site).parent / Path(name).expanduser()
+
+
+def sent_record_of(site: Site) -> SentRecord:
+    return SentRecord.of(file_of(site), shared_records(site))
+
+
 def read_table(site: Site, study: Study) -> Table:
     return rows_with_weight(study, _whole_table(site, study))
 
@@ -128,18 +137,15 @@ def record(
         AuditLog.of(site._file).record(decision, asked, sent, detail, held)
 
 
-def _notes(table: Table | None) -> str:
+def notes_of(table: Table | None) -> str:
     return "" if table is None else " ".join(note.text for note in table.notes)
 
 
-def _seed(site: Site, role: str, table: Table, question: str, study: Study) -> int:
+def seed_of(site: Site, role: str, table: Table, question: str, study: Study) -> int:
     """Where no replicate leaves a site, its draws need be no secret."""
     if site._rehearsal_seed is not None or study.exchange != "replicates":
         return rehearsal_seed(site._rehearsal_seed or 0, site.name)
     return derive_seed(load_secret(beside(site, ".secret")), role, table.digest(), question)
-
-
-# As the target
 
 
 def as_target(
@@ -150,15 +156,15 @@ def as_target(
     require_rows(table)
     if sent and sent.commitment and table is not whole:
         # Before version 0.3, a target's replicates drew its rows of weight 0 too.
-        earlier = _seed(site, "target", whole, study.fingerprint, study)
+        earlier = seed_of(site, "target", whole, study.fingerprint, study)
         if site._rehearsal_seed is None and is_commitment_to(sent, earlier):
             table = whole
-    seed = _seed(site, "target", table, study.fingerprint, study)
+    seed = seed_of(site, "target", table, study.fingerprint, study)
     try:
         with showing_progress(compute) as shown:
             return prepare_target(study, table, site.name, site._settings.policy, seed, shown, sent)
     except Refusal as refusal:  # no result will carry the notes, and they may hold the cause
-        text = f"{cannot_ask(refusal, table, site.name, study)} {_notes(table)}"
+        text = f"{cannot_ask(refusal, table, site.name, study)} {notes_of(table)}"
         raise Refusal(refusal.reason, text.strip()) from None
 
 
@@ -169,12 +175,12 @@ def cannot_ask(refusal: Refusal, table: Table, name: str, study: Study) -> str:
 
 
 def log_request(site: Site, target: Target) -> None:
-    record(site, "requested", sent=target.request, detail=_notes(target.table))
+    record(site, "requested", sent=target.request, detail=notes_of(target.table))
 
 
 def sketch_of(site: Site, rows: RowsBehind | None) -> bytes:
     """Empty in a rehearsal, which keeps no memory."""
-    return b"" if site._file is None else SentRecord.of(site._file).sketch(rows)
+    return b"" if site._file is None else sent_record_of(site).sketch(rows)
 
 
 def resume(site: Site, request: Request, place: object, study: Study | None = None) -> Target:
@@ -194,58 +200,3 @@ def resume(site: Site, request: Request, place: object, study: Study | None = No
                 "a backup, or make a new request and ask the sources again."
             )
         return as_target(site, study or request.study, sent=request)
-
-
-# As a source
-
-
-@dataclass(frozen=True)
-class DraftReply:
-    """A reply that has not left yet. All else is for the site's eyes only."""
-
-    request: Request | None
-    reply: Reply
-    detail: str = ""
-    fewest: dict[str, int] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    sketch: bytes = b""
-
-    @property
-    def decision(self) -> str:
-        content = self.reply.content
-        if isinstance(content, Answer):
-            return "answered"
-        return content.status
-
-
-def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATCHED) -> DraftReply:
-    """Never raises: whatever goes wrong becomes a fixed code, with the detail kept here."""
-    request, table, policy = None, None, site._settings.policy
-    try:
-        request = read()
-        refuse_if_any(rules.study_objections(request.study, policy))
-        table = read_table(site, request.study)
-        require_rows(table)
-        seed = _seed(site, "source", table, request.request_id, request.study)
-        with showing_progress(compute) as shown:
-            cleared = answer_request(request, table, site.name, policy, seed, shown)
-        reply = Reply(request.request_id, site.name, cleared.answer)
-        warnings = (*map(text_of, cleared.warnings), *edits(cleared.trimmed))
-        detail = " ".join([*warnings, _notes(table)]).strip()
-        sketch = sketch_of(site, cleared.rows)
-        return DraftReply(request, reply, detail, cleared.fewest, warnings, sketch)
-    except Refusal as refusal:
-        said = explain_locally(refusal, request.study) if request else str(refusal)
-        why, detail = refusal.reason, f"{said} {_notes(table)}".strip()
-    except MemoryError:
-        why, detail = reason("internal_error"), f"It ran out of memory. {memory.ADVICE}"
-    except Exception as error:
-        why = reason("bad_request" if request is None else "internal_error")
-        detail = str(error) if isinstance(error, InputError) else traceback.format_exc()
-    return DraftReply(request, Reply(request.request_id if request else "", site.name, why), detail)
-
-
-def release(site: Site, draft: DraftReply) -> Reply:
-    """Log a reply, and only then let it go."""
-    record(site, draft.decision, draft.request, draft.reply, draft.detail)
-    return draft.reply

@@ -1,6 +1,7 @@
 """A node as the target, under a neutral hub. Its result stays with it."""
 
 import traceback
+from contextlib import suppress
 from pathlib import Path
 
 from flwr.app import RecordDict
@@ -18,7 +19,11 @@ from flower_tfl.results.report.reason_texts import text_of
 
 
 def act_as_target(site: Site, content: RecordDict, results: Path | None) -> RecordDict:
-    """Give the request, or take the replies. A failure leaves as a fixed code."""
+    """Give the request, or take the replies. A failure leaves as a fixed code.
+
+    How a private study's analysis went depends on the rows, so the hub is not told.
+    """
+    is_private = False
     try:
         if results is None:
             raise Refusal(reason("not_a_target"))
@@ -27,6 +32,7 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
             refuse_if_any(rules.study_objections(study, settings_of(site).policy))
             return flower_records.request_to_records(request_over_flower(site, study))
         study, request, outcomes = flower_records.outcomes_from_records(content)
+        is_private = request.study.exchange == "private"
         result = analyse(resume(site, request, "the hub's request", study), outcomes)
         folder = results / request.request_id[:12]
         result.save(folder)
@@ -43,6 +49,10 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
     except Exception:
         why, detail = reason("internal_error"), traceback.format_exc()
     log.warning("Site %r, as the target: %s", site.name, printable(detail))
+    if is_private:
+        with suppress(TFLError):
+            record(site, "not combined", detail=detail)
+        return RecordDict()
     refusal_reply = Reply("", site.name, why)
     decision = "pending" if why.status == "pending" else "declined"
     record(site, f"{decision} as the target", sent=refusal_reply, detail=detail)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from flower_tfl.clients.holding import ask
-from flower_tfl.clients.site import Site, log_request, resume
+from flower_tfl.clients.holding import ask, ask_privately
+from flower_tfl.clients.site import Site, as_target, log_request, resume
 from flower_tfl.errors import AnalysisError, InputError, warn
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED
@@ -65,6 +65,8 @@ class Coordinator:
         return self._combine()  # Flower's legacy server skips aggregation if no node connected
 
     def _open(self, request: Request | None = None) -> RollCall:
+        if request is None and isinstance(self._site, Site) and self._study.exchange == "private":
+            request, self._target = ask_privately(self._site, self._study), None
         if request is None:
             if not isinstance(self._site, Site):
                 raise InputError("the legacy strategy needs the target as a tfl.Site.")
@@ -87,7 +89,9 @@ class Coordinator:
         return self._roll
 
     def _combine(self) -> Result:
-        assert self._target is not None and self._roll is not None
+        assert isinstance(self._site, Site) and self._roll is not None
+        if self._target is None:
+            self._target = as_target(self._site, self._study, self._compute, self._roll.request)
         self._result = analyse(self._target, self._roll.outcomes())
         warn(*self._target.table.in_full(self._result.warnings, self._target.policy.min_cell))
         return self._result

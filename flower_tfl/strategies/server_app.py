@@ -112,6 +112,8 @@ def run_job(grid: Grid, job_file: Path) -> str:
     roll = strategy._roll
     assert roll is not None
     lines = [f"The result is with {target}, in the folder {roll.request.request_id[:12]}."]
+    if study.exchange == "private":
+        lines[0] += " If it could not be completed, only that site's own log says so."
     for one in sorted(roll.outcomes(), key=lambda outcome: outcome.site):
         if not isinstance(one, Reply):
             lines.append(f"  {one.site}: {one.status}. {one.reason}")
@@ -141,5 +143,13 @@ def _main(grid: Grid, context: Context) -> None:
     except Exception:
         outcome = JobOutcome(exit_status=AnalysisError.exit_status, text=traceback.format_exc())
     write_file(outcome_path(job_file), outcome.model_dump_json(), private=True)
-    if outcome.exit_status:
+    if outcome.exit_status and not _is_private(job_file):
         raise AnalysisError(f"the job failed. See jobs/{name}.outcome.json at the hub.")
+
+
+def _is_private(job_file: Path) -> bool:
+    """Then the nodes must not see how the target's own analysis went."""
+    try:
+        return Study.load(job_file.parent / Job.load(job_file).study).exchange == "private"
+    except TFLError:
+        return False

@@ -9,6 +9,7 @@ from typing import Any
 from flower_tfl.clients.site import Site, data_of, read_table, rehearsal_site, settings_of
 from flower_tfl.data.checks.data_warnings import between_sites
 from flower_tfl.data.messages_by_site import told_once
+from flower_tfl.data.private_table import private_table
 from flower_tfl.data.readers.read import Data, stem
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError, warn
@@ -39,9 +40,13 @@ def name_of(path: Path) -> str:
     return SiteFile.load(path).name if is_site_file(path) else stem(path)
 
 
-def describe_site(name: str, data: Data, policy: PolicyTable | None) -> tuple[SiteFile, Data]:
+def describe_site(
+    name: str, data: Data, policy: PolicyTable | None, study: Study | None = None
+) -> tuple[SiteFile, Data]:
     """The settings and the data of something given as a site file, a data file or a frame."""
     keys: dict[str, Any] = {}
+    if study is not None and study.exchange == "private" and not is_site_file(data):
+        policy = _opted_in(policy or PolicyTable(), study)
     if is_site_file(data):
         site = Site.load(data)
         keys, data = dict(settings_of(site)), data_of(site)
@@ -50,6 +55,17 @@ def describe_site(name: str, data: Data, policy: PolicyTable | None) -> tuple[Si
         keys["policy"] = policy
     with at(f"site {name!r}"):
         return SiteFile(**keys), data
+
+
+def _opted_in(policy: PolicyTable, study: Study) -> PolicyTable:
+    """A bare table takes part in a private study, unless a given policy says otherwise."""
+    keys = {
+        "exchanges": ("private",),
+        "epsilon_budget": study.epsilon,
+        "patient_id": study.bootstrap.cluster,
+    }
+    unset = {key: value for key, value in keys.items() if key not in policy.model_fields_set}
+    return policy.model_copy(update=unset)
 
 
 def gather_sites(
@@ -66,13 +82,17 @@ def gather_sites(
     checked: list[Site | tuple[SiteFile, Table]] = []
     problems: list[str] = []
     for name, data in given:
-        plan = at_the_target(study) if with_target and not (checked or problems) else study
+        is_target = with_target and not (checked or problems)
+        plan = at_the_target(study) if is_target else study
         if isinstance(data, Site):
             checked.append(data)
             continue
         try:
-            settings, data = describe_site(name, data, policy)
-            checked.append((settings, read_table(rehearsal_site(settings, data, seed), plan)))
+            settings, data = describe_site(name, data, policy, study)
+            if study.exchange == "private" and not (is_target or isinstance(data, Table)):
+                checked.append((settings, private_table(study, data, settings)))
+            else:
+                checked.append((settings, read_table(rehearsal_site(settings, data, seed), plan)))
         except InputError as error:
             problems.append(str(error))
     if problems:
