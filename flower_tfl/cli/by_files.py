@@ -20,11 +20,13 @@ from flower_tfl.cli.terminal import (
     say,
     show,
 )
-from flower_tfl.errors import AnalysisError, InputError, quoted, warn
+from flower_tfl.errors import AnalysisError, InputError, TFLError, quoted, warn
 
 if TYPE_CHECKING:
     from flower_tfl.clients.site import Site
+    from flower_tfl.estimation.prepared_target import Target
     from flower_tfl.protocol.messages import Reply, Request
+    from flower_tfl.study.plan import Study
 
 RequestFile = Annotated[Path, typer.Argument(metavar="REQUEST", help="The target's request.")]
 TargetFile = Annotated[Path, typer.Argument(metavar="TARGET_SITE", help="The target's site file.")]
@@ -47,29 +49,60 @@ def _sending(site: "Site", asked: "Request", sent: "Request | Reply", out: Path)
         raise
 
 
-def request(study: StudyFile, target: TargetFile, out: OutFile) -> None:
+def request(study: StudyFile, target: TargetFile, out: OutFile, page: PageFile = None) -> None:
     """As the target: write the request that goes to every source."""
-    from flower_tfl.clients.holding import asking
-    from flower_tfl.clients.site import Site, as_target, log_request
-    from flower_tfl.estimation.findings.result_warnings import about_target
-    from flower_tfl.results.report import notice_texts
-    from flower_tfl.results.report.message_text import describe
+    from flower_tfl.cli.approving import present, save_page
+    from flower_tfl.clients.private import budget_of
+    from flower_tfl.clients.site import Site
+    from flower_tfl.results.report.approval import AtTheSender
     from flower_tfl.study.plan import Study, target_keys
 
+    check_page(page)
     check_replaceable(out, b'"study"')
-    site = Site.load(target)
-    prepared = as_target(site, Study.load(study))
+    site, plan = Site.load(target), Study.load(study)
+    write = _write_private_request if plan.exchange == "private" else _write_request
+    asked, warnings = write(site, plan, out)
+    present(asked, None, local := AtTheSender(budget_of(site)))
+    save_page(page, asked, None, local)
+    warn(*warnings)
+    say(f"Wrote {out}. Send it to the sources, and keep a copy for `flower-tfl combine`.")
+    if own := target_keys(plan):
+        say(f"No request holds {quoted(own)}, so give `combine` the option --study {study}.")
+
+
+def _write_request(site: "Site", study: "Study", out: Path) -> tuple["Request", list[str]]:
+    from flower_tfl.clients.holding import asking
+    from flower_tfl.clients.site import as_target, log_request
+
+    prepared = as_target(site, study)
     with asking(site, prepared), _sending(site, prepared.request, prepared.request, out):
         log_request(site, prepared)
-    show(describe(prepared.request))
-    warn(
-        *prepared.table.in_full(
-            map(notice_texts.say, about_target(prepared)), prepared.policy.min_cell
-        )
-    )
-    say(f"Wrote {out}. Send it to the sources, and keep a copy for `flower-tfl combine`.")
-    if own := target_keys(prepared.study):
-        say(f"No request holds {quoted(own)}, so give `combine` the option --study {study}.")
+    return prepared.request, _warnings_about(prepared)
+
+
+def _write_private_request(site: "Site", study: "Study", out: Path) -> tuple["Request", list[str]]:
+    """The target's own fit comes afterwards, and can only warn."""
+    from flower_tfl.clients.holding import holding_request
+    from flower_tfl.clients.private import noisy_request
+    from flower_tfl.clients.site import as_target, record
+
+    asked, detail = noisy_request(site, study)
+    with holding_request(site, asked, reviewed=False), _sending(site, asked, asked, out):
+        record(site, "requested", sent=asked, detail=detail)
+    try:
+        return asked, _warnings_about(as_target(site, study, sent=asked))
+    except TFLError as error:
+        return asked, [
+            "`combine` will fail until this is mended. Mending the data costs nothing, but a "
+            f"changed study is paid for again at every site. {error}"
+        ]
+
+
+def _warnings_about(target: "Target") -> list[str]:
+    from flower_tfl.estimation.findings.result_warnings import about_target
+    from flower_tfl.results.report import notice_texts
+
+    return target.table.in_full(map(notice_texts.say, about_target(target)), target.policy.min_cell)
 
 
 def respond(
@@ -80,11 +113,13 @@ def respond(
     page: PageFile = None,
 ) -> None:
     """As a source: see what would leave, and write the reply."""
+    from flower_tfl.cli.approving import confirmed, present, save_page
     from flower_tfl.clients.holding import concern_about, leaving
-    from flower_tfl.clients.site import Site, draft_reply, record, release
+    from flower_tfl.clients.private import budget_of, would_spend
+    from flower_tfl.clients.site import Site, record
+    from flower_tfl.clients.source import draft_reply, release
     from flower_tfl.protocol.files import read_request
-    from flower_tfl.results.report.message_page import write_page
-    from flower_tfl.results.report.message_text import describe
+    from flower_tfl.results.report.approval import AtTheSender
 
     check_page(page)
     own = Site.load(site)
@@ -98,17 +133,18 @@ def respond(
         raise InputError(
             f"{site}: this site is named {own.name!r}, as the target is. Give a source's file."
         )
+    if asked.study.exchange == "private" and not yes and would_spend(own, asked):
+        _ask_before_drawing(own, asked, page)
     draft = draft_reply(own, lambda: asked)
-    show(f"{describe(asked)}\n\n{describe(draft.reply, draft.fewest)}")
-    if page is not None:
-        write_page(page, draft.reply, asked, draft.fewest, draft.warnings)
-        say(f"Wrote {page}.")
+    concern = "" if yes else concern_about(own, draft)
+    local = AtTheSender(budget_of(own), draft.fewest, (*filter(None, [concern]), *draft.warnings))
+    present(draft.reply, asked, local)
+    save_page(page, draft.reply, asked, local)
     if draft.detail:
         say(f"For this site only, and not in the reply: {draft.detail}")
-    concern = "" if yes else concern_about(own, draft)
     if concern:
         say(f"This reply needs your decision. {concern}")
-    if not yes and not _confirmed(f"Write this reply to {out}?"):
+    if not yes and not confirmed(f"Write this reply to {out}?"):
         record(own, "not released", asked)
         way = "" if concern else ", or give --yes"
         raise AnalysisError(f"nothing was written. Answer y to release the reply{way}.")
@@ -124,12 +160,19 @@ def respond(
     say(f"Wrote {out}. Send it to {asked.target}.")
 
 
-def _confirmed(question: str) -> bool:
-    say(f"{question} [y/N]")
-    try:
-        return input().strip().lower() in ("y", "yes")
-    except EOFError:
-        return False
+def _ask_before_drawing(site: "Site", asked: "Request", page: Path | None) -> None:
+    from flower_tfl.cli.approving import before_the_draw, confirmed, present, save_page
+    from flower_tfl.clients.holding import undrawn_reply
+    from flower_tfl.clients.site import record
+
+    local, stand_in = before_the_draw(site, asked), undrawn_reply(site, asked)
+    present(stand_in, asked, local)
+    save_page(page, stand_in, asked, local)
+    for text in local.warnings:
+        say(f"For this site only: {text}")
+    if not confirmed(f"Draw the noise, and spend ε = {asked.study.epsilon:g}?"):
+        record(site, "not drawn", asked)
+        raise AnalysisError("nothing was spent or written. Answer y to go on, or give --yes.")
 
 
 def combine(
@@ -188,12 +231,10 @@ def inspect(
     page: PageFile = None,
 ) -> None:
     """Say in plain words what a request or a reply holds."""
+    from flower_tfl.cli.approving import save_page
     from flower_tfl.protocol.files import read_message
-    from flower_tfl.results.report.message_page import write_page
     from flower_tfl.results.report.message_text import describe
 
     check_page(page)
     show(describe(message := read_message(file)))
-    if page is not None:
-        write_page(page, message)
-        say(f"Wrote {page}.")
+    save_page(page, message, None, None)

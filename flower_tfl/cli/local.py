@@ -3,10 +3,11 @@
 import enum
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from flower_tfl import limits
 from flower_tfl.cli.terminal import (
     NoReport,
     OutFolder,
@@ -18,6 +19,9 @@ from flower_tfl.cli.terminal import (
     show,
 )
 from flower_tfl.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from flower_tfl.study.plan import Study
 
 Runtime = enum.StrEnum("Runtime", ["inprocess", "ray"])
 Engine = enum.StrEnum("Engine", ["batched", "statsmodels"])
@@ -39,15 +43,18 @@ def demo(out: OutFolder = Path("tfl-demo"), no_report: NoReport = False) -> None
     say(f"To run it again: flower-tfl run {study} {' '.join(map(str, sites))} --out {out}")
 
 
+SiteData = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="TARGET SOURCE... | DATA",
+        help="Each site's data file or site file, the target first; or one file of all sites.",
+    ),
+]
+
+
 def run(
     study: StudyFile,
-    data: Annotated[
-        list[Path],
-        typer.Argument(
-            metavar="TARGET SOURCE... | DATA",
-            help="Each site's data file or site file, the target first; or one file of all sites.",
-        ),
-    ],
+    data: SiteData,
     out: OutFolder,
     site_column: SiteColumn = None,
     target: TargetName = None,
@@ -60,14 +67,40 @@ def run(
     no_report: NoReport = False,
 ) -> None:
     """Run a study with every site's data on this machine."""
-    from flower_tfl.data.split import split_sites
-    from flower_tfl.runtime.simulation.given_sites import describe_site, name_of
     from flower_tfl.runtime.simulation.simulate import simulate
     from flower_tfl.study.plan import Study
     from flower_tfl.study.settings import at
 
     plan = Study.load(study)
     check_folder(out)
+    target, sites, own_policy = _named_sites(plan, data, site_column, target)
+    if site_column is None and len(sites) == 1 and plan.min_sources:
+        raise InputError(
+            f"only {data[0]} is given. Add the sources' files, or --site-column and --target."
+        )
+    with at(study):
+        plan.check_site_names(sites)
+    result = simulate(
+        plan,
+        sites.pop(target),
+        sites,
+        seed=seed,
+        target_name=target,
+        policy=policy or own_policy,
+        engine=engine.value,  # type: ignore[arg-type]
+        runtime=runtime.value,  # type: ignore[arg-type]
+    )
+    result.save(out, report=not no_report)
+    conclude(result, out)
+
+
+def _named_sites(
+    study: "Study", data: list[Path], site_column: str | None, target: str | None
+) -> tuple[str, dict[str, object], Path | None]:
+    """The target's name, each site's data, and the site file whose policy holds for all, if any."""
+    from flower_tfl.data.split import split_sites
+    from flower_tfl.runtime.simulation.given_sites import describe_site, name_of
+
     sites: dict[str, object] = {}
     if site_column is None and target is None:
         for path in data:
@@ -77,33 +110,58 @@ def run(
                     "one site, give it once; if not, rename one."
                 )
             sites[name] = path
-        target = next(iter(sites))
-        if len(sites) == 1 and plan.min_sources:
-            raise InputError(
-                f"only {data[0]} is given. Add the sources' files, or --site-column and --target."
-            )
-    elif site_column is None or target is None or len(data) != 1:
+        return next(iter(sites)), sites, None
+    if site_column is None or target is None or len(data) != 1:
         raise InputError(_TOGETHER)
-    else:
-        layout, content = describe_site("all", data[0], None)
-        tables, notes = split_sites(plan, content, site_column, layout, target)
-        warn(*notes)
-        sites.update(tables)
-        policy = policy or (data[0] if layout.policy.model_fields_set else None)
-    with at(study):
-        plan.check_site_names(sites)
-    result = simulate(
-        plan,
-        sites.pop(target),
-        sites,
-        seed=seed,
-        target_name=target,
-        policy=policy,
-        engine=engine.value,  # type: ignore[arg-type]
-        runtime=runtime.value,  # type: ignore[arg-type]
-    )
-    result.save(out, report=not no_report)
-    conclude(result, out)
+    layout, content = describe_site("all", data[0], None)
+    tables, notes = split_sites(study, content, site_column, layout, target)
+    warn(*notes)
+    return target, {**tables}, data[0] if layout.policy.model_fields_set else None
+
+
+def precision(
+    study: StudyFile,
+    data: SiteData,
+    epsilon: Annotated[
+        list[float] | None,
+        typer.Option(
+            min=limits.LEAST_EPSILON,
+            max=limits.EPSILON,
+            help="An ε to try; repeat it for more. By default 0.5, 1, 2, 4 and the study's.",
+        ),
+    ] = None,
+    stand_in: Annotated[
+        list[int] | None,
+        typer.Option(
+            min=1,
+            metavar="PATIENTS",
+            help="A source of so many patients, resampled from the target's; repeat it for more.",
+        ),
+    ] = None,
+    site_column: SiteColumn = None,
+    target: TargetName = None,
+    draws: Annotated[int, typer.Option(min=1, help="Of the noise, to average over.")] = 5,
+    seed: Annotated[int, typer.Option(help="Seeds the noise and the bootstrap.")] = 0,
+) -> None:
+    """Show how wide a private study's intervals would be at each ε. Nothing is spent."""
+    from flower_tfl.results.report.width_text import describe_widths
+    from flower_tfl.runtime.simulation.given_sites import gather_sites, read_policy
+    from flower_tfl.runtime.simulation.precision import interval_widths, stand_ins
+    from flower_tfl.study.plan import Study
+
+    plan = Study.load(study)
+    if plan.epsilon is None:
+        raise InputError(f'{study}: this is for a study with exchange = "private", and an epsilon.')
+    target, given, policy = _named_sites(plan, data, site_column, target)
+    if len(given) == 1 and not stand_in:
+        raise InputError(
+            "there is no source. Add their files, or give each one's size: --stand-in."
+        )
+    ordered = [(target, given.pop(target)), *given.items()]
+    sites = gather_sites(plan, ordered, seed, read_policy(policy))
+    sites += stand_ins(sites[0], stand_in or [], seed)
+    widths = interval_widths(plan, sites, epsilon or [0.5, 1, 2, 4, plan.epsilon], draws, seed)
+    show(describe_widths(plan, widths, draws, bool(stand_in)))
 
 
 def report(
@@ -142,6 +200,9 @@ def init(
     ] = None,
     sample_weights: Annotated[str | None, typer.Option(metavar="COL")] = None,
     site_column: SiteColumn = None,
+    epsilon: Annotated[
+        float | None, typer.Option(help="Draft a private study, on which each site spends this.")
+    ] = None,
 ) -> None:
     """Write a commented study file from your data, with the levels filled in.
 
@@ -157,6 +218,7 @@ def init(
         "time": time,
         "horizon": horizon,
         "sample_weights": sample_weights,
+        "epsilon": epsilon,
     }
     more = {key: value for key, value in given.items() if value is not None}
     text, data_warnings = draft_study(
@@ -198,11 +260,16 @@ def check(
     site in DATA.
     """
     from flower_tfl.cli.network_check import review_sites
-    from flower_tfl.cli.site_check import review
+    from flower_tfl.cli.site_check import review, review_budget
     from flower_tfl.protocol.files import read_request
     from flower_tfl.results.report.message_numbers import foretold
     from flower_tfl.results.report.message_text import as_lines
-    from flower_tfl.runtime.simulation.given_sites import describe_site, name_of, read_policy
+    from flower_tfl.runtime.simulation.given_sites import (
+        describe_site,
+        is_site_file,
+        name_of,
+        read_policy,
+    )
     from flower_tfl.study.analysis import compile_analysis
     from flower_tfl.study.plan import Study
 
@@ -216,7 +283,7 @@ def check(
         forecast = as_lines(foretold(compile_analysis(plan), "", as_target))
         show("\n".join([f"Study fingerprint: {plan.fingerprint}", *forecast]))
         return
-    settings, content = describe_site(name_of(data), data, read_policy(policy))
+    settings, content = describe_site(name_of(data), data, read_policy(policy), plan)
     if site_column is not None and target is not None:
         sites = review_sites(plan, settings, content, site_column, target, request)
         show(sites.text())
@@ -225,6 +292,8 @@ def check(
             raise InputError(f"the study cannot run on {data} as it is:{lines}")
         return
     found = review(plan, settings, content, request, as_target)
+    if plan.exchange == "private" and is_site_file(data):
+        review_budget(found, data, request if request and not as_target else plan, as_target)
     show(found.text())
     if found.errors or found.refusals:
         lines = "".join(f"\n  {line}" for line in found.errors + found.refusals)

@@ -46,7 +46,7 @@ class _App(typer.Typer):
 
 
 app = _App(**_PLAIN)
-for command in (local.demo, local.init, local.check, local.run, local.report):
+for command in (local.demo, local.init, local.check, local.run, local.precision, local.report):
     app.command()(command)
 for step in (by_files.request, by_files.respond, by_files.combine, by_files.inspect, deploy.launch):
     app.command()(step)
@@ -62,6 +62,7 @@ site = _App(help="Set up and run a site's node.", **_PLAIN)
 site.command("key")(deploy.site_key)
 site.command("start")(deploy.site_start)
 site.command("review")(reviewing.site_review)
+site.command("budget")(reviewing.site_budget)
 app.add_typer(site, name="site")
 
 

@@ -1,4 +1,4 @@
-"""`site review`: a person sees what a site holds, and decides."""
+"""`site review` and `site budget`: a person sees what a site holds and has spent, and decides."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,56 +9,91 @@ from flower_tfl.cli.terminal import PageFile, check_page, say, show
 from flower_tfl.errors import InputError, quoted
 
 if TYPE_CHECKING:
+    from flower_tfl.clients.site import Site
     from flower_tfl.privacy.held import Held
+    from flower_tfl.results.report.approval import AtTheSender
+
+
+OwnSiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="This site's own site file.")]
 
 
 def site_review(
-    site: Annotated[Path, typer.Argument(metavar="SITE", help="This site's own site file.")],
+    site: OwnSiteFile,
     id: Annotated[
         str | None, typer.Argument(metavar="[ID]", help="The message to show or decide on.")
     ] = None,
     approve: Annotated[bool, typer.Option("--approve", help="Release the message.")] = False,
     reject: Annotated[bool, typer.Option("--reject", help="Keep it here.")] = False,
+    draw: Annotated[
+        bool, typer.Option("--draw", help="Pay for a private message, to see it before deciding.")
+    ] = False,
     page: PageFile = None,
 ) -> None:
     """List the messages held for review; show, approve or reject one."""
+    from flower_tfl.cli.approving import present, save_page
     from flower_tfl.clients.site import Site, file_of, settings_of
     from flower_tfl.privacy import held as store
 
     check_page(page)
-    if approve and reject:
-        raise InputError("give either --approve or --reject.")
+    if approve + reject + draw > 1:
+        raise InputError("give either --approve or --reject, or else --draw.")
     own = Site.load(site, data=lambda: None)  # a host's app may supply the data
     if id is None:
-        if approve or reject or page:
+        if approve or reject or draw or page:
             raise InputError(f"name the message by its id. `flower-tfl site review {site}` has it.")
         show("\n".join(map(_line, store.all_held(file_of(own)))) or "Nothing is held for review.")
         if not settings_of(own).policy.review:
             say(f"New replies are sent unreviewed: {site} lacks review = true under [policy].")
         return
     held = store.find(file_of(own), id)
-    if page is not None:
-        from flower_tfl.results.report.message_page import write_page
-
-        asked = None if held.asked == held.text else held.request
-        write_page(
-            page,
-            held.message,
-            asked,
-            held.fewest,
-            tuple(filter(None, (held.concern, *held.warnings))),
-        )
-        say(f"Wrote {page}.")
+    held = _drawn(site, held) if draw else held
+    asked = None if held.asked == held.text else held.request
+    local = _at_the_sender(own, held)
+    save_page(page, held.message, asked, local)
     if approve:
         store.decide(file_of(own), id, "approved")
-        show(f"Approved {id}. It leaves when the site is next asked, so tell the hub's operator.")
+        fate = "is drawn, and leaves," if held.is_undrawn else "leaves"
+        show(f"Approved {id}. It {fate} when the site is next asked, so tell the hub's operator.")
     elif reject:
         store.decide(file_of(own), id, "rejected")
         gone = " It was released before, and that cannot be undone." if held.released else ""
         show(f"Rejected {id}. The site declines when it is next asked.{gone}")
     else:
-        _show(held)
-        say(f"To decide: flower-tfl site review {site} {id} --approve, or --reject.")
+        present(held.message, asked, local)
+        show(f"\n{_line(held)}")
+        if held.concern:
+            say(f"Why it is held: {held.concern}")
+        if detail := " ".join(local.warnings) if held.is_undrawn else held.detail:
+            say(f"For this site only, and not in the reply: {detail}")
+        say(f"To decide: flower-tfl site review {site} {held.id} --approve, or --reject.")
+        if held.is_undrawn:
+            say("To see its numbers first, give --draw, which spends the budget.")
+
+
+def _drawn(site: Path, held: "Held") -> "Held":
+    from flower_tfl.clients.holding import draw_for_review
+    from flower_tfl.clients.site import Site
+    from flower_tfl.privacy.held import check_owner
+
+    if not held.is_undrawn or held.state != "waiting":
+        raise InputError(
+            f"--draw is for a private message that is undrawn and waiting. {held.id} is not."
+        )
+    check_owner(site)
+    return draw_for_review(Site.load(site), held)
+
+
+def _at_the_sender(site: "Site", held: "Held") -> "AtTheSender":
+    from flower_tfl.cli.approving import before_the_draw
+    from flower_tfl.clients.private import budget_of
+    from flower_tfl.clients.site import Site, file_of, settings_of
+    from flower_tfl.results.report.approval import AtTheSender
+
+    if held.is_undrawn and settings_of(site).data is not None:
+        asked = held.request.study if held.asked == held.text else held.request
+        return before_the_draw(Site.load(file_of(site)), asked)
+    warnings = tuple(filter(None, (held.concern, *held.warnings)))
+    return AtTheSender(budget_of(site), held.fewest, warnings, held.is_undrawn)
 
 
 def _line(held: "Held") -> str:
@@ -68,19 +103,21 @@ def _line(held: "Held") -> str:
     what = "this site's request"
     if isinstance(message, Reply):
         kind = "an answer" if isinstance(message.content, Answer) else "a refusal"
-        what = f"{kind} to {quoted([request.target])}"
+        what = f"{'an answer' if held.is_undrawn else kind} to {quoted([request.target])}"
+    what += " (not yet drawn)" if held.is_undrawn else ""
     state = "released" if held.released and held.state == "approved" else held.state
     study = quoted([request.study.name or request.study.outcome])
     return f"{held.id}  {state:8}  {held.since}  {what}, on {study}"
 
 
-def _show(held: "Held") -> None:
-    from flower_tfl.results.report.message_text import describe
+def site_budget(site: OwnSiteFile) -> None:
+    """Show what the site has spent on private messages, and what is left."""
+    from flower_tfl.clients.private import budget_of
+    from flower_tfl.clients.site import Site
+    from flower_tfl.results.report.budget_text import spending
+    from flower_tfl.results.report.message_text import as_text
 
-    if held.asked != held.text:
-        show(f"{describe(held.request)}\n")
-    show(f"{describe(held.message, held.fewest)}\n\n{_line(held)}")
-    if held.concern:
-        say(f"Why it is held: {held.concern}")
-    if held.detail:
-        say(f"For this site only, and not in the reply: {held.detail}")
+    budget = budget_of(Site.load(site, data=lambda: None))
+    if budget.fault:
+        raise InputError(budget.fault)
+    show(as_text([spending(budget)]).strip())

@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from flower_tfl.clients.site import cannot_ask
+from flower_tfl.clients.private import REPEATED, Asked, budget_of, ledger_of, stored, study_of
+from flower_tfl.clients.site import Site, cannot_ask
 from flower_tfl.data.checks.missingness import keys_allowing_missing
 from flower_tfl.data.checks.problems import Inspection
 from flower_tfl.data.inspection import inspect_data, require_rows
+from flower_tfl.data.private_table import private_table
 from flower_tfl.data.readers.read import Data
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError, counted, quoted
@@ -20,6 +23,7 @@ from flower_tfl.estimation.estimability.data_checks import (
     vet_propensity,
 )
 from flower_tfl.estimation.findings.events import sparse_events
+from flower_tfl.estimation.findings.noise_warnings import loose_caps
 from flower_tfl.estimation.findings.penalised_offer import offer, penalising_mends
 from flower_tfl.estimation.findings.result_warnings import FEW_CLUSTERS, about_target
 from flower_tfl.estimation.findings.weighting import poor_overlap
@@ -32,6 +36,9 @@ from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.site_fit import fit_site
 from flower_tfl.privacy import rules
 from flower_tfl.privacy.missing_values import site_sample
+from flower_tfl.privacy.private.ledger import refuse_unless_affordable
+from flower_tfl.privacy.private.noise import secure_noise
+from flower_tfl.privacy.private.rules import private_objections
 from flower_tfl.privacy.refusing import refusal_for
 from flower_tfl.privacy.reply_rules import ReplyGate
 from flower_tfl.privacy.trimming import trim_target
@@ -40,7 +47,8 @@ from flower_tfl.protocol.messages import Answer, Request
 from flower_tfl.protocol.reasons import Reason, Refusal
 from flower_tfl.protocol.values import Matrix
 from flower_tfl.results.report import trimming_text
-from flower_tfl.results.report.advice import explain_locally
+from flower_tfl.results.report.advice import explain, explain_locally
+from flower_tfl.results.report.budget_text import spending
 from flower_tfl.results.report.message_numbers import (
     BEHIND,
     Block,
@@ -53,6 +61,7 @@ from flower_tfl.results.report.notice_texts import say
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.round.source import answer_request
 from flower_tfl.round.target import prepare_target
+from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.plan import Study, at_the_target
 from flower_tfl.study.site_file import PolicyTable, SiteFile
 
@@ -105,6 +114,9 @@ def as_section(title: str, items: list[str]) -> list[str]:
 def review(
     study: Study, settings: SiteFile, data: Data, request: Request | None, as_target: bool
 ) -> Review:
+    if study.exchange == "private" and not as_target:
+        table = private_table(study, data, settings)
+        return review_inspected(study, settings, Inspection(table.place, table), request, False)
     plan = at_the_target(study) if as_target else study
     inspection = inspect_data(plan, data, settings.name, settings)
     if request is not None or not (keys := keys_allowing_missing(study, inspection.incomplete)):
@@ -135,12 +147,21 @@ def review_inspected(
         [f"Site {name!r}: {inspection.place}", f"Study fingerprint: {study.fingerprint}"]
     )
     found.errors += inspection.details
-    found.causes += rules.study_objections(study, policy)
-    found.refusals += map(text_of, found.causes)
+    is_private = study.exchange == "private"
+    if is_private:
+        found.causes += private_objections(study, settings, as_target)
+        found.refusals += (explain(why, study) for why in found.causes)
+    else:
+        found.causes += rules.study_objections(study, policy)
+        found.refusals += map(text_of, found.causes)
     if (table := inspection.table) is None:
         return found
     found.opening.append(f"{counted(table.rows, 'usable row')}, of {table.rows + table.dropped:,}.")
     found.risks += [note.text for note in table.notes]
+    if is_private and not as_target:
+        found.risks += _private_risks(study, table)
+        found.leaving.append(foretold(compile_analysis(study), name, as_target))
+        return found
     invalid = {one.column for one in inspection.problems if one.code != "missing_values"}
     if found.errors and (
         table.dropped > MOST_UNUSABLE * table.rows or invalid & {study.outcome, study.treatment}
@@ -171,6 +192,37 @@ def review_inspected(
             _review_overlap(found, make_designs(sample, name))
     found.refusals = list(dict.fromkeys(found.refusals))
     return found
+
+
+def _private_risks(study: Study, table: Table) -> list[str]:
+    """A private source answers whatever its rows hold, so only a person can act on these."""
+    risks = list(map(say, loose_caps(study, table)))
+    for name in (study.treatment, *([study.outcome] if study.family == "binary" else [])):
+        if len(np.unique(table.columns[name])) < len(study.levels_of(name)):
+            risks.append(
+                f"Some level of {name!r} has no usable row. The site would answer and pay all the "
+                "same, and the target would learn little."
+            )
+    return risks
+
+
+def review_budget(found: Review, site_file: Path, asked: Asked, as_target: bool) -> None:
+    """Add what a real site's ledger and installation say. Nothing is drawn."""
+    site, study = Site.load(site_file), study_of(asked)
+    budget = budget_of(site)
+    found.leaving.append(replace(spending(budget), rows=[]))
+    if found.causes:
+        return
+    try:
+        if (as_target or isinstance(asked, Request)) and stored(site, asked) is not None:
+            found.risks.append(REPEATED)
+            return
+        refuse_unless_affordable(
+            ledger_of(site).charges(), study.epsilon or 0, budget.policy.epsilon_budget
+        )
+        secure_noise()
+    except Refusal as refusal:
+        found.refusals.append(explain_locally(refusal, study))
 
 
 def _review_designs(
@@ -296,9 +348,10 @@ def _dry_run(
     found.leaving.append(foretold(sample.analysis, name, as_target))
     try:
         if as_target:
-            target = prepare_target(study, table, name, policy, 0, sample.compute)
+            undrawn = make_request(study, name, None, "") if sample.analysis.is_private else None
+            target = prepare_target(study, table, name, policy, 0, sample.compute, undrawn)
             found.request = target.request
-            if sample.analysis.is_penalised:
+            if sample.analysis.sources_trim:
                 merged = trim_target(target.sample, policy, target.request).merged
                 found.trimming = trimming_text.of_target(merged, target.request.left_out)
             found.leaving += request_numbers(target.request, None)

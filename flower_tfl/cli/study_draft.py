@@ -1,13 +1,14 @@
 """A first study file, drafted from a user's data. Whatever it had to choose is flagged."""
 
-import json
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from flower_tfl import limits
+from flower_tfl.cli.study_template import Draft, render, toml_value
 from flower_tfl.cli.survey import (
     Survey,
     baseline_first,
@@ -32,10 +33,6 @@ from flower_tfl.study.settings import at, tidy_text
 from flower_tfl.study.site_file import Reading
 
 MOST_UNASKED_LEVELS = 30
-
-
-def _toml(value: str | float | list[str]) -> str:
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def _split(given: list[str], header: tuple[str, ...]) -> list[str]:
@@ -140,24 +137,48 @@ def draft_study(
     used = (outcome, treatment, *adjusters, *special, *sites)
     if missing := {n: columns[n].missing for n in used if columns[n].missing and n not in ticked}:
         non_modifiers = [name for name in adjusters if name not in modifiers]
-        to_check.append(_for_missing(missing, outcome, more.get("time"), non_modifiers))
+        to_check.append(_for_missing(missing, outcome, more, non_modifiers))
 
     levels = {name: found for name, found in levels.items() if found}
-    text = _render(
-        outcome, str(family), treatment, adjusters, modifiers, levels, cluster, to_check, more
-    )
+    draft = Draft(outcome, str(family), treatment, adjusters, modifiers, levels, cluster, more)
+    if "epsilon" in more:
+        amounts = [*([outcome] if family != "binary" else []), *adjusters]
+        amounts = [name for name in amounts if name not in levels]
+        flags = [name for name in amounts if columns[name].is_flag or name in ticked]
+        draft = replace(draft, flags=flags, uncapped=[one for one in amounts if one not in flags])
+        to_check += _for_privacy(draft)
+    keys = tomllib.loads(text := render(draft, to_check))
+    keys["caps"] = keys.get("caps", {}) | {name: [0, 1] for name in draft.uncapped}
     with at(f"the study drafted from {data}"):
-        Study(**tomllib.loads(text))
+        Study(**keys)
     return text, to_check
 
 
+def _for_privacy(draft: Draft) -> Iterator[str]:
+    if draft.uncapped:
+        yield (
+            f"give {quoted(draft.uncapped, 40)} bounds under [caps]: the study is refused without "
+            "them. Its text is public, so take them from what is known beforehand, and not from "
+            "the data's extremes."
+        )
+    if draft.levels:
+        yield (
+            "[levels] was drafted from the data, and is public too. List the levels that a patient "
+            "could have, whether or not one here does."
+        )
+
+
 def _for_missing(
-    missing: dict[str, int], outcome: str, time: object, non_modifiers: list[str]
+    missing: dict[str, int], outcome: str, more: Mapping[str, object], non_modifiers: list[str]
 ) -> str:
     """Every key that the missing values need, so that one edit is enough."""
     listed = (f"{name!r} has {counted(count, 'missing value')}" for name, count in missing.items())
     text, ways, rest = f"{', '.join(listed)}. Enter them if they are known.", [], list(missing)
-    if time and (follow_up := [name for name in missing if name in (outcome, time)]):
+    if "epsilon" in more:
+        return f'{text} The private exchange can only leave those rows out: set missing = "drop".'
+    if (time := more.get("time")) and (
+        follow_up := [name for name in missing if name in (outcome, time)]
+    ):
         text += (
             f" Every patient needs {quoted(follow_up)}: without an event, follow-up runs to the "
             "last contact. Dropping those rows could select patients by their outcome."
@@ -199,7 +220,7 @@ def _leave_out(
             values = raw.identifiers[name][~np.isnan(raw.identifiers[name])]
             known, distinct = len(values), len(np.unique(values))
         if 5 <= distinct < known:
-            cluster = f"set cluster = {_toml(name)} under [bootstrap]"
+            cluster = f"set cluster = {toml_value(name)} under [bootstrap]"
             way = f"If rows that share it belong together, as one patient's do, {cluster}."
             if survival and names_a_patient(name):
                 way = f"Start–stop rows give wrong risks. {ONE_ROW}"
@@ -275,7 +296,7 @@ def _status_levels(name: str, column: Survey, ticked: bool, to_check: list[str])
         to_check.append(
             f"which of {quoted(found)} in {name!r} means censored, if any? Say so under [levels]: "
             "censored first, then the event, then any competing events. If nobody is censored, "
-            f"write {toml_key(name)} = {_toml(['none', *found])}, with the event second."
+            f"write {toml_key(name)} = {toml_value(['none', *found])}, with the event second."
         )
         return []
     if len(found) == 1:
@@ -358,61 +379,3 @@ def _covariate_levels(name: str, column: Survey, asked: bool, to_check: list[str
             "list them under [levels]."
         )
     return []
-
-
-def _render(
-    outcome: str,
-    family: str,
-    treatment: str,
-    covariates: list[str],
-    modifiers: list[str],
-    levels: dict[str, list[str]],
-    cluster: str,
-    to_check: list[str],
-    more: Mapping[str, str | float],
-) -> str:
-    checks = "".join(f"# CHECK: {' '.join(note.split())}\n" for note in to_check)
-    listed = "".join(f"{toml_key(name)} = {_toml(found)}\n" for name, found in levels.items())
-    given = "".join(f"{name:10} = {_toml(value)}\n" for name, value in more.items())
-    if family == "survival":
-        given += 'measure    = "risk"  # by the horizon | rmst, the restricted mean survival time\n'
-    return f"""\
-# A flower-tfl study. It is sent to every site, and so are the levels below.
-{checks}
-outcome    = {_toml(outcome)}
-family     = {_toml(family)}  # binary | count | continuous | survival
-{given}treatment  = {_toml(treatment)}
-covariates = {_toml(covariates)}
-modifiers  = {_toml(modifiers)}  # for whom does it work? None gives the average effect
-missing    = "error"  # error | drop
-exchange   = "summary"  # one page of numbers from each site | replicates, with the paper's GLMs
-adjustment = "penalised"  # ridge models: each site answers the part of the question that it can
-# To go back to the paper's GLMs, change the line above to: adjustment = "glm"
-primary    = "fed_adaptive"  # borrows as far as sites agree | fed_bs, the paper's, shown beside it
-# missing_values = ["-99"]  # missing-value codes, besides blank, NA and the like
-# missing_outcome = "weight"  # keeps patients whose outcome is missing; not with time
-# missing_covariates = "indicator"  # keeps those who lack a covariate other than a modifier
-# link = "identity"  # effects as differences | log, as ratios of risks or means
-# shared_bias = 0.25  # for fed_adaptive: the SD of a bias that all the sources share
-# target_data = "covariates"  # if the target has not used the treatment, or has no outcomes
-
-[levels]  # first: the control arm, no event, or the reference. Add any that only other sites have
-{listed}
-# [models]  # right-hand sides; by default each holds every covariate
-# propensity = "age + sex"
-# tilting    = "age + sex"
-
-# [ranges]  # a value outside is an error, or missing under missing = "drop"
-# age = [18, 110]
-
-# [caps]  # winsorising: a value outside is moved to the bound, and counted
-# cost = [0, 100000]
-
-# [labels]  # for the report and its figures
-# age = "Age (years)"
-
-[bootstrap]
-replicates = 250  # at most {limits.REPLICATES}
-scheme     = "resample"  # resample | bayesian, with which GLMs cope better with rare levels
-# cluster  = {_toml(cluster)}  # where rows are not independent
-"""

@@ -22,9 +22,7 @@ PolicyFile = Annotated[
 ]
 PageFile = Annotated[
     Path | None,
-    typer.Option(
-        "--page", metavar="FILE", help="Also save what is shown as an HTML page, to file."
-    ),
+    typer.Option("--page", metavar="FILE", help="Also save an approval page, in HTML."),
 ]
 
 

@@ -1,0 +1,96 @@
+"""The text of a drafted study file."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from flower_tfl import limits
+from flower_tfl.data.checks.code_lines import toml_key
+
+_EXACT = """\
+exchange   = "summary"  # point estimates and covariances | replicates, with the paper's GLMs
+adjustment = "penalised"  # ridge models: each site answers the part of the question that it can
+# To go back to the paper's GLMs, change the line above to: adjustment = "glm"
+primary    = "fed_adaptive"  # borrows as far as sites agree | fed_bs, the paper's, shown beside it
+# missing_values = ["-99"]  # missing-value codes, besides blank, NA and the like
+# missing_outcome = "weight"  # keeps patients whose outcome is missing; not with time
+# missing_covariates = "indicator"  # keeps those who lack a covariate other than a modifier
+"""
+_PRIVATE = """\
+exchange   = "private"  # each site spends epsilon; `flower-tfl precision` shows what that gives
+adjustment = "penalised"  # for the target's own fit | glm
+# missing_values = ["-99"]  # missing-value codes, besides blank, NA and the like
+"""
+
+
+@dataclass(frozen=True)
+class Draft:
+    """`more` are keys to write as given. A private study's `flags` and `uncapped` need caps."""
+
+    outcome: str
+    family: str
+    treatment: str
+    covariates: list[str]
+    modifiers: list[str]
+    levels: dict[str, list[str]]
+    cluster: str
+    more: Mapping[str, str | float]
+    flags: Sequence[str] = ()
+    uncapped: Sequence[str] = ()
+
+
+def toml_value(value: str | float | list[str]) -> str:
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _caps(draft: Draft) -> str:
+    title = "[caps]  # winsorising: a value outside is moved to the bound, and counted\n"
+    if not (draft.flags or draft.uncapped):
+        return f"# {title}# cost = [0, 100000]\n"
+    lines = [f"{toml_key(name)} = [0, 1]\n" for name in draft.flags]
+    lines += [
+        f"# {toml_key(name)} = [lowest, highest]  # fill this in\n" for name in draft.uncapped
+    ]
+    return title + "".join(lines)
+
+
+def render(draft: Draft, to_check: list[str]) -> str:
+    checks = "".join(f"# CHECK: {' '.join(note.split())}\n" for note in to_check)
+    listed = "".join(
+        f"{toml_key(name)} = {toml_value(own)}\n" for name, own in draft.levels.items()
+    )
+    given = "".join(f"{name:10} = {toml_value(value)}\n" for name, value in draft.more.items())
+    if draft.family == "survival":
+        given += 'measure    = "risk"  # by the horizon | rmst, the restricted mean survival time\n'
+    return f"""\
+# A flower-tfl study. It is sent to every site, and so are the levels below.
+{checks}
+outcome    = {toml_value(draft.outcome)}
+family     = {toml_value(draft.family)}  # binary | count | continuous | survival
+{given}treatment  = {toml_value(draft.treatment)}
+covariates = {toml_value(draft.covariates)}
+modifiers  = {toml_value(draft.modifiers)}  # for whom does it work? None gives the average effect
+missing    = "error"  # error | drop
+{_PRIVATE if "epsilon" in draft.more else _EXACT}\
+# link = "identity"  # effects as differences | log, as ratios of risks or means
+# shared_bias = 0.25  # for fed_adaptive: the SD of a bias that all the sources share
+# target_data = "covariates"  # if the target has not used the treatment, or has no outcomes
+
+[levels]  # first: the control arm, no event, or the reference. Add any that only other sites have
+{listed}
+# [models]  # right-hand sides; by default each holds every covariate
+# propensity = "age + sex"
+# tilting    = "age + sex"
+
+# [ranges]  # a value outside is an error, or missing under missing = "drop"
+# age = [18, 110]
+
+{_caps(draft)}
+# [labels]  # for the report and its figures
+# age = "Age (years)"
+
+[bootstrap]
+replicates = 250  # at most {limits.REPLICATES}
+scheme     = "resample"  # resample | bayesian, with which GLMs cope better with rare levels
+# cluster  = {toml_value(draft.cluster)}  # where rows are not independent
+"""
