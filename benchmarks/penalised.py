@@ -9,20 +9,14 @@ worst of the structural terms. `used` is the share of the sources' patients that
 import argparse
 import os
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
+from rounds import intervals, run_round
 from runner import OUT, Job, print_table, run_all
 
 import flower_tfl as tfl
-from flower_tfl.clients.holding import ask, respond
-from flower_tfl.estimation.estimators import Estimation
-from flower_tfl.estimation.exchanges.received import gather_parts
 from flower_tfl.estimation.findings.effects import Effects
-from flower_tfl.numerics.inference import critical_value
-from flower_tfl.round.replies import usable_answers
-from flower_tfl.runtime.simulation.given_sites import gather_sites
 from flower_tfl.study.estimator_table import RECIPES
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -32,32 +26,19 @@ ESTIMATORS = ["target_only", "fed_adaptive"]
 
 
 def work(job: Job) -> dict:
-    """A whole round, less Flower's transport and the analyses of sensitivity, which take longer."""
     case, number = job
     drawn = network(CASES[case], number)
     study = tfl.Study(**drawn.keys, estimators=ESTIMATORS)
     record = {"case": case, "number": number, "truth": drawn.truth, "fits": {}}
     try:
-        with warnings.catch_warnings(action="ignore"):
-            tables = [("target", drawn.target), *drawn.sources.items()]
-            home, *sources = gather_sites(study, tables, number, None)
-            target = ask(home, study)
-            answers = usable_answers(
-                target, [respond(one, lambda: target.request) for one in sources]
-            )
+        target, answers, estimation = run_round(study, drawn.target, drawn.sources, number)
     except tfl.TFLError as error:
         return record | {"error": str(error)}
-    estimation = Estimation(target.sample, target.structural, gather_parts(target, answers))
     used = estimation.sources_of(RECIPES["fed_adaptive"])
     adaptive = estimation.adaptive(used, 0) if used else None
-    order = [study.model("structural").names.index(term) for term in drawn.truth]
     for name, theta in zip(ESTIMATORS, (estimation.own, adaptive and adaptive.theta), strict=True):
         if theta:
-            beta = theta @ target.structural.to_beta[:, order]
-            errors = np.sqrt(np.diag(beta.covariance))
-            half = critical_value(study.level, beta.cluster_df) * errors
-            fit = [beta.value, errors, beta.value - half, beta.value + half]
-            record["fits"][name] = np.transpose(fit).tolist()
+            record["fits"][name] = intervals(target, theta, drawn.truth)
     if adaptive:
         record["overall_se"] = Effects(target, {}).overall_effects(adaptive)[0].std_error
     offered = sum(map(len, drawn.sources.values()))

@@ -13,7 +13,7 @@ from runner import print_table
 
 import flower_tfl as tfl
 from flower_tfl.clients.holding import ask
-from flower_tfl.clients.site import draft_reply
+from flower_tfl.clients.source import draft_reply
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.runtime.simulation.given_sites import gather_sites
 

@@ -37,6 +37,12 @@ def changed(draw: scenarios.Draw, **keys: object) -> scenarios.Draw:
     return scenarios.Draw(study, draw.target, draw.sources, {})
 
 
+def private(draw: scenarios.Draw) -> scenarios.Draw:
+    caps = {"x1": [-4, 4], "x2": [-4, 4], "x3": [0, 1], "x4": [0, 1]}
+    keys = {"estimators": ["target_only", "fed_adaptive"], "primary": "fed_adaptive"}
+    return changed(draw, exchange="private", epsilon=1, caps=caps, **keys)
+
+
 def wide() -> scenarios.Draw:
     draw = scenarios.hip_fracture(0)
     others = " + ".join(name for name in draw.study.covariates if name != "state")
@@ -65,6 +71,7 @@ CASES = {
     "paper": (lambda: changed(scenarios.generate("setting-1", 0)), 11),
     "paper-summary": (lambda: changed(scenarios.generate("setting-1", 0), exchange="summary"), 11),
     "paper-penalised": (lambda: changed(scenarios.generate("setting-1", 0), **PENALISED), 11),
+    "paper-private": (lambda: private(scenarios.generate("setting-1", 0)), 11),
     "survival": (lambda: changed(scenarios.generate("censoring", 0)), 0),
     "survival-summary": (
         lambda: changed(scenarios.generate("censoring", 0), exchange="summary"),
