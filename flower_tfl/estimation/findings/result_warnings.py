@@ -55,6 +55,8 @@ def why_unanswered(
     instead = [
         notice(f"{one}_answers") for one in ("fed_adaptive", "fed_transport") if one in fits
     ][:1]
+    if estimation.analysis.is_private and equation is Equation.TRANSPORTED and estimation.own:
+        return notice("noise_out_of_range", instead=instead)
     if target.obstacle and equation is Equation.AUGMENTED:
         return notice("no_own_fit", why=target.obstacle, instead=instead)
     if not estimation.own and (where := without_events(target.sample)):
@@ -209,7 +211,9 @@ def _about_estimators(target: Target, estimation: Estimation, fits: Fits) -> Ite
     losses: dict[tuple[int, bool], list[str]] = {}
     for name, fit in fits.items():
         is_adaptive = recipes[name].equation is Equation.EACH_SITE
-        if is_adaptive and (unstable := _unstable_sources(target, estimation, fit)):
+        if _is_swamped(estimation, name, fit):
+            yield notice("swamped_by_noise", lost=fit.lost, total=total)
+        elif is_adaptive and (unstable := _unstable_sources(target, estimation, fit)):
             yield notice("unstable_sources", total=total, sources=unstable, advice=advice)
         elif not fit.theta.has_interval or fit.lost > MOST_LOST * total:
             losses.setdefault((fit.lost, fit.theta.has_interval), []).append(name)
@@ -229,6 +233,13 @@ def _about_estimators(target: Target, estimation: Estimation, fits: Fits) -> Ite
     terms = len(target.sample.analysis.structural.names)
     if total < (enough := max(FEW_REPLICATES, REPLICATES_PER_TERM * terms)):
         yield notice("few_replicates", total=total, terms=terms, enough=max(enough, 250))
+
+
+def _is_swamped(estimation: Estimation, name: Estimator, fit: Solved) -> bool:
+    """Whether a private source's noise, and not the target's resampling, has lost the draws."""
+    is_lossy = fit.lost > MOST_LOST * fit.theta.replicates
+    is_own_sound = estimation.own is None or estimation.own.lost < fit.lost / 2
+    return estimation.analysis.is_private and name == "fed_transport" and is_lossy and is_own_sound
 
 
 def _left_out_of_primary(

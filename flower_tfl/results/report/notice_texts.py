@@ -96,6 +96,8 @@ _NO_ANSWER = {
     "term out of 'models.outcome'; the propensity model still adjusts for it.{instead}",
     "no_solution": "its estimating equation has no finite solution, as happens when an arm or a "
     "subgroup of the target has almost no events, or almost only events.{instead}",
+    "noise_out_of_range": "the noise in the sources' answers puts some mean outside its possible "
+    "range.{instead}",
     "estimator_failed": "its computation failed ({error}). The other estimators are unaffected.",
     "part_failed": "The result lacks {part}, whose computation failed ({error}).",
     "fewer_modifiers": "A study with fewer modifiers may have one.",
@@ -126,6 +128,9 @@ _ESTIMATES = {
     "mostly_noise": "The sources have under a tenth of the weight in fed_adaptive. At ε = "
     "{epsilon:g}, the answers of small sources are mostly noise. `flower-tfl precision` shows what "
     "another ε would give, and spends nothing.",
+    "swamped_by_noise": "Disregard fed_transport, which weighs sources by their size: noise puts "
+    "{lost} of the {total} draws for its interval outside the outcome's range. fed_adaptive gives "
+    "a noisy answer little weight.",
     "try_bayesian": 'Try scheme = "bayesian".',
     "indirect_selection": "For some sources, the selection test compared their augmentation term "
     "(the weighted mean residual) with the target's, because the coefficients that it usually "
