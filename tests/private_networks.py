@@ -1,6 +1,9 @@
 """The generated studies on which the private exchange is checked, with caps known beforehand."""
 
+import tomllib
 from dataclasses import replace
+
+from helpers import write_consortium, write_toml
 
 import flower_tfl as tfl
 from flower_tfl import scenarios
@@ -20,3 +23,20 @@ def network(name, seed, epsilon, sources=6, rows=None, **more):
     draw = scenarios.generate(name, seed, sources=sources)
     kept = {site: frame[:rows] for site, frame in draw.sources.items()}
     return replace(draw, study=made_private(draw.study, epsilon, **more), sources=kept)
+
+
+OPTED_IN = {"exchanges": ["private"]}
+PRIVATE = {"exchange": "private", "epsilon": 2, "caps": {"age": [18, 110], "ckd": [0, 1]}}
+"""For the studies and patients of `helpers`."""
+
+
+def set_policy(site_file, **policy):
+    keys = tomllib.loads(site_file.read_text())
+    write_toml(site_file, keys | {"policy": OPTED_IN | policy})
+
+
+def write_private_consortium(folder, **changes):
+    study, files = write_consortium(folder, **PRIVATE | changes)
+    for path in files.values():
+        set_policy(path)
+    return study, files
