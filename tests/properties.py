@@ -7,6 +7,9 @@ are compared where they use the same sites, and fed_adaptive where its replicate
 Penalised adjustment has two exceptions. Which columns a site leaves out can depend on their order,
 and on where a variable's zero lies, so results are compared where the same ones were left out. And
 a prior counts for more beside weighted rows than beside repeated ones.
+
+Under the private exchange the noise is a draw too. Which of it falls on which column depends on
+their order and units, so only the order of rows and of sources is changed.
 """
 
 import warnings
@@ -54,6 +57,9 @@ def check(seed, audit=False):
         made.append("result")
         if seed % 4 == 0:
             assert result.summary()
+    if drawn.keys.get("exchange") == "private":
+        reordered = replace(_reordered(drawn, random, rows_too=True), keys=drawn.keys)
+        return made + (["private"] if _compare(result, run(reordered), same_draws=True) else [])
     shuffles_rows = drawn.keys.get("exchange") == "summary" or random.random() < 0.5
     changed, unit = _in_other_units(_reordered(drawn, random, shuffles_rows), random)
     same_draws = drawn.keys.get("exchange") == "summary" or not shuffles_rows

@@ -34,12 +34,25 @@ def draw(seed):
     keys = _study(random, kind)
     if seed % 5 in (2, 3):
         keys |= {"exchange": "summary", "adjustment": "penalised"}
+    if seed % 7 == 6 and "time" not in keys:
+        keys = _private(keys, [0.5, 4, 1000][seed % 3])
     count = 1 + random.choice([1, 1, 2, 3])
     sites = {
         name: _site(random, keys, kind, random.choice(SIZES[random.integers(5) :]))
         for name in ["home", "north", "south", "west"][:count]
     }
     return Drawn(keys, sites, [{}, {"count": "rows"}, OPEN][random.integers(3)])
+
+
+def _private(keys, epsilon):
+    """Without the keys that such a study is refused for."""
+    caps = {"age": [18, 110], "sex": [0, 1], "rare": [0, 1], "u": [-5, 5], "v": [-5, 5]}
+    caps = {name: caps[name] for name in keys["covariates"] + keys["modifiers"] if name in caps}
+    caps |= {} if keys["family"] == "binary" else {"y": [0, 20]}
+    barred = ("sample_weights", "missing_outcome", "missing_covariates", "selection")
+    keys = {key: value for key, value in keys.items() if key not in barred}
+    keys["models"].pop("follow_up", None)
+    return keys | {"exchange": "private", "epsilon": epsilon, "caps": caps}
 
 
 def _some(random, names, share):

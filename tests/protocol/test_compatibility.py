@@ -47,3 +47,11 @@ def test_a_stored_request_of_format_1_gets_a_reply_of_format_1(cli, tmp_path):
     steps = ("request.json", "home.toml", "reply.json", "south.json", "--out", "o", "--no-report")
     assert cli("combine", *steps).status == 0
     assert list(tfl.Result.load("o").sites().status) == ["target", "selected", "selected"]
+
+
+def test_a_stored_ledger_still_gives_its_request_and_its_balance(cli, tmp_path):
+    stored = ROOT / "tests" / "stored" / "format-3-private"
+    shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
+    assert cli("request", "study.toml", "home.toml", "--out", "again.json").status == 0
+    assert (tmp_path / "again.json").read_text() == (stored / "request.json").read_text()
+    assert "spent ε = 2 of its budget of 4" in cli("site", "budget", "home.toml").out

@@ -16,4 +16,9 @@ def test_every_study_ends_well_and_keeps_its_invariances(first):
     made = set()
     for seed in range(first, first + 16):
         made.update(check(seed, audit="engines" not in made))
-    assert made == {"result", "order and units", "engines", "repeated rows"}
+    assert made - {"private"} == {"result", "order and units", "engines", "repeated rows"}
+
+
+@pytest.mark.slow
+def test_private_studies_end_well():
+    assert "private" in [made for seed in range(6, 70, 7) for made in check(seed)]

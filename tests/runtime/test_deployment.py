@@ -35,6 +35,7 @@ from helpers import (
     write_site,
     write_toml,
 )
+from private_networks import PRIVATE, set_policy
 
 import flower_tfl as tfl
 from flower_tfl.runtime.flower_internals import bundle
@@ -240,6 +241,23 @@ def test_a_partial_answer_over_the_hub(consortium, tmp_path):
         "stage[III]",
         "fed_adaptive",
     )
+
+
+def test_a_private_study_over_the_hub_is_paid_for_once(consortium, tmp_path):
+    plan = write_toml(tmp_path / "private.toml", keys(**PRIVATE))
+    before = {path: path.read_text() for path in consortium.files.values()}
+    try:
+        for name in ("home", "north", "south"):
+            set_policy(consortium.files[name])
+        tfl_run(*consortium.launch(tmp_path / "out", study=plan))
+        again = with_own_secrets(plan, consortium.files)
+    finally:
+        for path, text in before.items():
+            path.write_text(text)
+    result = tfl.Result.load(tmp_path / "out")
+    assert_same(result, again)
+    assert row(result, "west").reason_code == "exchange_not_allowed"
+    assert "on 1 private message" in tfl_run("site", "budget", consortium.files["north"]).stdout
 
 
 def test_an_unregistered_key_is_refused(consortium, tmp_path):

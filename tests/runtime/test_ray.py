@@ -8,6 +8,7 @@ from contextlib import suppress
 import psutil
 import pytest
 from helpers import PENALISED, ROOT, assert_same, shell_environment, sites, study, write_consortium
+from private_networks import PRIVATE
 
 import flower_tfl as tfl
 from flower_tfl.runtime.simulation.on_ray import ray_environment
@@ -28,7 +29,7 @@ def leaves_no_process(monkeypatch):
     assert not psutil.wait_procs(left, timeout=15)[1]
 
 
-@pytest.mark.parametrize("more", [{}, PENALISED])
+@pytest.mark.parametrize("more", [{}, PENALISED, PRIVATE])
 def test_the_runtime_ray(leaves_no_process, more):
     target, sources = sites()
     sources["young"] = sources["north"].query("age < 55")
