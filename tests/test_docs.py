@@ -75,10 +75,11 @@ def test_the_examples(tmp_path):
 
 
 def test_the_settings_that_the_docs_show():
-    (text,) = blocks("docs/study-file.md", "toml")
-    keys = tomllib.loads(text)
+    keys, *additions = map(tomllib.loads, blocks("docs/study-file.md", "toml"))
     others = [tomllib.loads(one) for one in blocks("docs/outcomes.md", "toml")]
-    assert set(keys).union(*others) == set(Study.model_fields)
+    assert set(keys).union(*others, *additions) == set(Study.model_fields)
+    for more in additions:
+        assert Study(**keys | more).fingerprint != Study(**keys).fingerprint
     assert Study(**others[0]).horizon
     shown, plain = Study(**keys), Study(**keys | {"models": {}})
     assert all(shown.model(role).names == plain.model(role).names for role in keys["models"])

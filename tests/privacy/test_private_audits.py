@@ -60,7 +60,7 @@ def says_present(release, tables, truth, noise):
 
 
 def audit(release, tables, draws, noise, doubt):
-    """Whether the guarantee is broken, by Clopper and Pearson's limits on the size and the power."""
+    """Whether the guarantee is broken, by Clopper–Pearson limits on the size and the power."""
     false, true = (
         sum(says_present(release, tables, truth, noise) for _ in range(draws)) for truth in (0, 1)
     )
