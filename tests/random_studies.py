@@ -41,7 +41,17 @@ def draw(seed):
         name: _site(random, keys, kind, random.choice(SIZES[random.integers(5) :]))
         for name in ["home", "north", "south", "west"][:count]
     }
-    return Drawn(keys, sites, [{}, {"count": "rows"}, OPEN][random.integers(3)])
+    policy = [{}, {"count": "rows"}, OPEN][random.integers(3)]
+    return Drawn(_for_a_paper(random, keys), sites, policy)
+
+
+def _for_a_paper(random, keys):
+    if random.random() < 0.2:
+        keys |= {"eligibility": {"ward": [1, np.inf]}}
+    if "stage" in keys["levels"] and random.random() < 0.3:
+        keys["levels"] |= {"stage": ["I", "later"]}
+        keys |= {"codes": {"stage": {"II": "later", "III": "later"}}}
+    return keys
 
 
 def _private(keys, epsilon):

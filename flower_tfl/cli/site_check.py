@@ -156,7 +156,11 @@ def review_inspected(
         found.refusals += map(text_of, found.causes)
     if (table := inspection.table) is None:
         return found
-    found.opening.append(f"{counted(table.rows, 'usable row')}, of {table.rows + table.dropped:,}.")
+    of = f"{table.rows + table.dropped:,}"
+    if study.eligibility:
+        read = table.rows + sum(one.rows for one in table.losses)
+        of += f" eligible{f' among {read:,} read' if table.losses else ''}"
+    found.opening.append(f"{counted(table.rows, 'usable row')}, of {of}.")
     found.risks += [note.text for note in table.notes]
     if is_private and not as_target:
         found.risks += _private_risks(study, table)
@@ -289,7 +293,7 @@ def _design_risks(
         ):
             merge = ""
             if len(cells.counts) > 2:
-                merge = ", or merge those levels with others at every site"
+                merge = ", or merge those levels with others under [codes] in the study"
             risks.append(
                 f"{EASILY_LOST} patients or fewer have {quoted(rare, 40)}, so bootstrap resamples "
                 f'will often lose them. Use scheme = "bayesian"{merge}.'

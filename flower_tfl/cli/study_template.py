@@ -78,6 +78,13 @@ missing    = "error"  # error | drop
 
 [levels]  # first: the control arm, no event, or the reference. Add any that only other sites have
 {listed}
+# [eligibility]  # at every site: a range, or the values to keep
+# year = [2015, inf]
+
+# [codes.stage]  # merges levels at every site; list the merged one under [levels]
+# III = "III-IV"
+# IV  = "III-IV"
+
 # [models]  # right-hand sides; by default each holds every covariate
 # propensity = "age + sex"
 # tilting    = "age + sex"

@@ -16,25 +16,41 @@ from flower_tfl.data.checks.missingness import kept_if_missing, of_missing
 from flower_tfl.data.checks.problems import Inspection, Problem
 from flower_tfl.data.checks.start_stop import delayed_entry, interval_rows, start_column
 from flower_tfl.data.checks.survival_coding import reversed_status
+from flower_tfl.data.eligible_rows import screen
 from flower_tfl.data.readers.decode import Decoder, Vocabulary
 from flower_tfl.data.readers.identifiers import as_numbers
 from flower_tfl.data.readers.precision import with_constants
 from flower_tfl.data.readers.raw import RawTable, positions
 from flower_tfl.data.readers.read import Data, read_raw, stem
-from flower_tfl.data.table import Note, Table
+from flower_tfl.data.recoding import coded_columns, recoding
+from flower_tfl.data.table import Note, Table, loss, note
 from flower_tfl.errors import InputError, close_matches, quoted
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.progress import with_progress
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.study.plan import Study
-from flower_tfl.study.site_file import Layout, SiteFile
+from flower_tfl.study.site_file import Layout, PolicyTable, SiteFile
 
 PLAIN = Layout()
 
 
 def load_table(study: Study, data: Data, name: str, layout: Layout = PLAIN) -> Table:
     """A site's checked table. Raises Refusal if its data do not fit the study."""
-    return inspect_data(study, data, name, layout).require()
+    return required(study, inspect_data(study, data, name, layout), layout)
+
+
+def required(study: Study, found: Inspection, layout: Layout) -> Table:
+    """Too few eligible patients count as none, so that no refusal tells what their rows hold."""
+    policy = layout.policy if isinstance(layout, SiteFile) else PolicyTable()
+    if found.eligible is None or any(one.code == "missing_column" for one in found.problems):
+        return found.require()
+    patients = found.eligible.clusters if policy.count == "clusters" else found.eligible.rows
+    if patients >= max(policy.min_cell, 1):
+        return found.require()
+    notes = found.table.notes if found.table else ()
+    said = note(f"Too few patients are eligible ({patients:,}), so it takes none.")
+    empty = {name: np.zeros(0) for name in study.variables}
+    return Table(found.place, empty, 0, notes=(said, *notes))
 
 
 def inspect_data(study: Study, data: Data, name: str, layout: Layout) -> Inspection:
@@ -51,7 +67,7 @@ def hint_for(data: Data, layout: Layout) -> SiteFileHint:
 
 def read_for(study: Study, data: Data, name: str, layout: Layout, *more: str) -> RawTable:
     """Read the columns that the study needs, and `more` columns of codes."""
-    coded = {*study.levels, *layout.codes, study.bootstrap.cluster}
+    coded = {*coded_columns(study, layout), study.bootstrap.cluster}
     wanted = {layout.columns.get(column, column): column in coded for column in study.columns}
     try:
         if len(wanted) < len(study.columns):
@@ -99,6 +115,35 @@ def inspect_table(
 
     Its cells are taken out of `raw` as they are read, so that a large table is never held twice.
     """
+    if not study.eligibility or not len(raw.lines):
+        return _inspect_rows(study, raw, name, layout, one_site)
+    decoder, cluster = decoder_for(study, raw, layout), None
+    column = study.bootstrap.cluster or ""
+    if cells := raw.cells.get(layout.columns.get(column, column)):
+        cluster, _ = decoder.identifiers(cells)
+    try:
+        screened = screen(study, raw, decoder, layout, cluster)
+    except InputError as error:
+        problems = [Problem("bad_values", one, str(error)) for one in study.eligibility]
+        return Inspection(raw.place, problems=problems)
+    eligible = raw.take(np.flatnonzero(screened.keep), raw.place)
+    eligible = replace(eligible, notes=(*raw.notes, *screened.notes))
+    if one_site:
+        raw.cells.clear()
+    found = _inspect_rows(study, eligible, name, layout, one_site)
+    told = {one.column for one in screened.problems}
+    found.problems = screened.problems + [
+        one for one in found.problems if one.column not in told and one.code != "data_unreadable"
+    ]
+    found.eligible = loss(screened.keep, cluster)
+    if found.table is not None:
+        found.table = replace(found.table, losses=(*screened.losses, *found.table.losses))
+    return found
+
+
+def _inspect_rows(
+    study: Study, raw: RawTable, name: str, layout: Layout, one_site: bool
+) -> Inspection:
     found = Inspection(raw.place, problems=absent_columns(study, raw, layout))
     decoder, notes = decoder_for(study, raw, layout), list(raw.notes)
     own = {column: layout.columns.get(column, column) for column in study.columns}
@@ -106,7 +151,7 @@ def inspect_table(
     for column in with_progress(f"Checking {raw.place}, column", study.variables):
         if (cells := raw.cells.get(own[column])) is None:
             continue
-        recode = layout.codes.get(column, {})
+        recode = recoding(study, layout, column)
         try:
             columns[column] = read_column(study, column, cells, decoder, recode, name)
         except InputError as error:
@@ -166,8 +211,9 @@ def inspect_table(
                 column: _unmarked(values, decoder)[keep]
                 for column, values in raw.identifiers.items()
             },
+            (loss(unusable, cluster),),
         )
-        if one_site:
+        if one_site and len(raw.lines):
             more = [*reversed_status(study, layout), *_of_follow_up(study, table, raw, keep, found)]
             if not any(one.code == "interval_rows" for one in found.problems):
                 more += data_warnings(study, table, raw.unit, raw.lines[keep])

@@ -6,7 +6,7 @@ as a column of its own. A bad or missing value drops its row, and nothing in the
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,16 +14,19 @@ import numpy as np
 from flower_tfl.data.checks.bad_values import is_binary, unusable
 from flower_tfl.data.checks.column import span
 from flower_tfl.data.checks.problems import Inspection
+from flower_tfl.data.eligible_rows import listed_values
 from flower_tfl.data.inspection import absent_column, absent_columns, decoder_for
 from flower_tfl.data.readers.decode import Decoded, Decoder, as_text
 from flower_tfl.data.readers.precision import with_constants
 from flower_tfl.data.readers.raw import Cells, RawTable, Value
 from flower_tfl.data.readers.read import Data, read_raw
 from flower_tfl.data.readers.spelling import as_number
+from flower_tfl.data.recoding import coded_columns, recoding
 from flower_tfl.data.table import Note, Table, note
 from flower_tfl.errors import InputError, counted
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.protocol.reasons import Refusal, reason
+from flower_tfl.study.eligibility import is_range
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import RowByRow, SiteFile
 
@@ -47,7 +50,8 @@ def private_table(study: Study, data: Data, site: SiteFile) -> Table:
     columns, lacking = dict[str, Floats](), dict[str, Mask]()
     for name in study.variables:
         own = site.columns.get(name, name)
-        values = _decoded(study, name, raw.cells[own], decoder, site)
+        recode = recoding(study, site, name)
+        values = _decoded(study, name, raw.cells[own], decoder, recode, study.levels.get(name))
         columns[name] = _usable(study, name, values, site.name)
         lacking[own] = np.isnan(columns[name])
         notes += _of_capping(study, name, values, ~lacking[own])
@@ -56,22 +60,41 @@ def private_table(study: Study, data: Data, site: SiteFile) -> Table:
         patient, _ = decoder.identifiers(raw.cells[own_id])
         lacking[own_id] = lacking.get(own_id, False) | (patient < 0)
     keep = ~np.logical_or.reduce([np.zeros(len(raw.lines), dtype=bool), *lacking.values()])
-    notes += _of_dropping(raw, lacking, keep)
+    eligible = _eligible(study, raw, decoder, site)
+    notes += _of_dropping(
+        raw, {n: rows & eligible for n, rows in lacking.items()}, keep | ~eligible
+    )
+    dropped, keep = int((eligible & ~keep).sum()), keep & eligible
     return Table(
         raw.place,
         {name: values[keep] for name, values in columns.items()},
         int(keep.sum()),
-        int((~keep).sum()),
+        dropped,
         None if patient is None else patient[keep],
         tuple(notes),
     )
 
 
+def _eligible(study: Study, raw: RawTable, decoder: Decoder, site: SiteFile) -> Mask:
+    """A cell that cannot be read is not eligible."""
+    keep = np.ones(len(raw.lines), dtype=bool)
+    for name, criterion in study.eligibility.items():
+        cells = raw.cells[site.columns.get(name, name)]
+        if is_range(criterion):
+            values = _decoded(study, name, cells, decoder, recoding(study, site, name), None)
+            keep &= (values >= criterion[0]) & (values <= criterion[1])
+        else:
+            own, kept = site.codes.get(name, {}), listed_values(study, name)
+            keep &= ~np.isnan(_decoded(study, name, cells, decoder, own, kept))
+    return keep
+
+
 def _read(study: Study, data: Data, site: SiteFile) -> RawTable:
-    coded, patient = {*study.levels, *site.codes}, patient_column(site)
-    wanted = {site.columns.get(name, name): name in coded for name in study.variables}
+    coded, patient = coded_columns(study, site), patient_column(site)
+    names = {*study.variables, *study.eligibility}
+    wanted = {site.columns.get(n, n): n in coded for n in study.columns if n in names}
     try:
-        if len(wanted) < len(study.variables):
+        if len(wanted) < len(names):
             raise InputError(
                 f"site {site.name!r}: [columns] maps two of the study's columns to one. "
                 "Give each its own."
@@ -88,11 +111,19 @@ def _read(study: Study, data: Data, site: SiteFile) -> RawTable:
     return raw
 
 
-def _decoded(study: Study, name: str, cells: Cells, decoder: Decoder, site: SiteFile) -> Floats:
+def _decoded(
+    study: Study,
+    name: str,
+    cells: Cells,
+    decoder: Decoder,
+    recode: Mapping[str, str],
+    levels: Sequence[str] | None,
+) -> Floats:
     """NaN where a cell is missing, or has no certain meaning."""
-    recode, levels = site.codes.get(name, {}), study.levels.get(name)
     named = [*decoder.marks.by_text, *recode, *(levels or ())]
-    bounds = [*study.ranges.get(name, ()), *study.caps.get(name, ())]
+    criterion = study.eligibility.get(name, ("",))
+    within = criterion if is_range(criterion) else ()
+    bounds = [*study.ranges.get(name, ()), *study.caps.get(name, ()), *within]
     cells = with_constants(cells, [*map(as_number, named), *bounds])
     other = replace(decoder, decimal="," if decoder.decimal == "." else ".")
 
@@ -101,9 +132,11 @@ def _decoded(study: Study, name: str, cells: Cells, decoder: Decoder, site: Site
 
     def meaning(value: Value) -> float:
         found = decode(alone := Cells(np.zeros(1, dtype=np.intp), [value]))
-        if found.strays and not (site.read.decimal or _MAY_BE_THOUSANDS.fullmatch(as_text(value))):
+        if found.strays and not (
+            decoder.reading.decimal or _MAY_BE_THOUSANDS.fullmatch(as_text(value))
+        ):
             found = decode(alone, other)
-        low, high = study.caps.get(name, (0, 0))  # a spreadsheet makes dates of some numbers
+        low, high = study.caps.get(name, within or (0, 0))  # a spreadsheet makes some dates
         is_misplaced = found.dates is not None and not low <= found.values[0] <= high
         return math.nan if found.unsettled or is_misplaced else float(found.values[0])
 

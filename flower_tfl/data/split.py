@@ -7,7 +7,14 @@ import numpy as np
 
 from flower_tfl.data.checks.bad_values import of_spreadsheet
 from flower_tfl.data.checks.problems import Inspection
-from flower_tfl.data.inspection import absent_column, decoder_for, hint_for, inspect_table, read_for
+from flower_tfl.data.inspection import (
+    absent_column,
+    decoder_for,
+    hint_for,
+    inspect_table,
+    read_for,
+    required,
+)
 from flower_tfl.data.messages_by_site import told_once
 from flower_tfl.data.readers.raw import RawTable, positions
 from flower_tfl.data.readers.read import Data
@@ -40,7 +47,7 @@ def split_sites(
     if found.errors:
         joint = " " if len(found.errors) == 1 else "\n  "
         raise InputError(f"{found.place}:{joint}{joint.join(found.errors)}")
-    return {name: one.require() for name, one in found.sites.items()}, found.notes
+    return {name: required(study, one, layout) for name, one in found.sites.items()}, found.notes
 
 
 def inspect_sites(study: Study, data: Data, column: str, layout: Layout, target: str) -> Split:

@@ -53,6 +53,19 @@ def note(*parts: str | Detail) -> Note:
     return Note(parts)
 
 
+@dataclass(frozen=True)
+class Loss:
+    """The rows that one step of reading leaves out, and how many clusters they are in."""
+
+    rows: int
+    clusters: int
+
+
+def loss(rows: Mask, cluster: Integers | None) -> Loss:
+    count = int(rows.sum())
+    return Loss(count, count if cluster is None else len(np.unique(cluster[rows])))
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """NaN only where the study keeps a missing value. Treatment and a binary outcome are 0/1; other
@@ -63,6 +76,8 @@ class Table:
     notes        what was skipped, dropped or changed on the way in, and what looks wrong
     dropped_for  the columns whose missing values dropped rows; only the empty ones, if any
     identifiers  unused columns that are named like them, for finding repeats and nothing else
+    losses       on the way from the rows read: two for each eligibility criterion, and then the
+                 rows `dropped`, and any of weight 0
     """
 
     place: str
@@ -73,6 +88,7 @@ class Table:
     notes: tuple[Note, ...] = ()
     dropped_for: tuple[str, ...] = ()
     identifiers: Mapping[str, Floats] = field(default_factory=dict)
+    losses: tuple[Loss, ...] = ()
 
     @property
     def clusters(self) -> int | None:

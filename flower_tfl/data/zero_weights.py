@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flower_tfl.data.table import Table, note, tally
+from flower_tfl.data.table import Table, loss, note, tally
 from flower_tfl.study.plan import Study
 
 
@@ -28,5 +28,6 @@ def rows_with_weight(study: Study, table: Table) -> Table:
         rows=int(keep.sum()),
         cluster=cluster,
         notes=(*table.notes, left_out),
+        losses=(*table.losses, loss(~keep, table.cluster)),
         identifiers={name: values[keep] for name, values in table.identifiers.items()},
     )

@@ -27,6 +27,8 @@ def variants_asked(entries: Iterable[Mapping[str, Any]], newest: Mapping[str, An
 def _shape(study: Mapping[str, Any]) -> str:
     """Its question, without its name or any bound, horizon or constant of a formula."""
     keys = ("outcome", "treatment", "time", "sample_weights", "covariates", "modifiers")
-    bounded = sorted({*study.get("ranges", ()), *study.get("caps", ())})
+    bounded = sorted(
+        {one for key in ("ranges", "caps", "eligibility") for one in study.get(key, ())}
+    )
     formulas = _FORMULA_NUMBER.sub("#", json.dumps([study.get("models"), study.get("sites")]))
     return json.dumps([[study.get(key) for key in keys], bounded, formulas])

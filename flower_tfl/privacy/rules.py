@@ -46,8 +46,8 @@ def study_objections(study: Study, policy: PolicyTable) -> list[Reason]:
         allowed = set(map(tidy_text, policy.allowed_columns))
         if barred := [column for column in study.columns if tidy_text(column) not in allowed]:
             found.append(reason("column_not_allowed", *barred))
-    elif identifiers := [name for name in study.variables if _is_identifier(name, policy)]:
-        found.append(reason("identifier", *identifiers))
+    elif named := [n for n in (*study.variables, *study.eligibility) if _is_identifier(n, policy)]:
+        found.append(reason("identifier", *named))
     if study.exchange not in policy.exchanges:
         found.append(reason("exchange_not_allowed", *policy.exchanges))
     elif study.exchange == "replicates" and study.bootstrap.replicates > policy.max_replicates:

@@ -195,7 +195,7 @@ def _check_fields(
     message: Request | Answer, analysis: Analysis, site: str, not_asked: Sequence[str] = ()
 ) -> None:
     if least_format(message) > 2 and format_of(analysis.study) <= 2:
-        raise InputError("it is for a penalised or a private study, and this is neither.")
+        raise InputError("it holds a field that its study does not ask for.")
     left_out = {*message.left_out, *not_asked} - {analysis.structural.names[0]}
     check_matrices(message, analysis, site, left_out)
 

@@ -9,6 +9,8 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
+    PlainSerializer,
+    PlainValidator,
     ValidationInfo,
     field_validator,
     model_validator,
@@ -17,6 +19,7 @@ from pydantic import (
 from flower_tfl import limits
 from flower_tfl.errors import InputError
 from flower_tfl.study.design import SITE_ROLES, Model, Role, compile_model
+from flower_tfl.study.eligibility import Criterion, read_criterion, with_eligible_levels
 from flower_tfl.study.estimator_table import ESTIMATORS, PRIVATE_ESTIMATORS, RECIPES, Estimator
 from flower_tfl.study.factors import Factor, Term
 from flower_tfl.study.formula import parse_formula
@@ -57,6 +60,7 @@ Bounds = Annotated[tuple[Number, Number], BeforeValidator(_bounds), AfterValidat
 Cuts = Annotated[
     tuple[Number, ...], Field(min_length=1, max_length=limits.CUTS), AfterValidator(_ascending)
 ]
+Rule = Annotated[Criterion, PlainValidator(read_criterion), PlainSerializer(list)]
 
 
 def _with_private_defaults(keys: dict[str, Any]) -> dict[str, Any]:
@@ -132,6 +136,8 @@ class StudyKeys(Settings):
     caps: dict[Name, Bounds] = Field(default_factory=dict)
     subgroups: dict[Name, Cuts] = Field(default_factory=dict)
     labels: dict[Name, Name] = Field(default_factory=dict)
+    eligibility: dict[Name, Rule] = Field(default_factory=dict, max_length=limits.DESIGN_COLUMNS)
+    codes: dict[Name, dict[Label, Label]] = Field(default_factory=dict)
 
     # What the sites need to know
 
@@ -149,7 +155,7 @@ class StudyKeys(Settings):
     def columns(self) -> tuple[str, ...]:
         """Every column that a site must have."""
         cluster = () if self.bootstrap.cluster is None else (self.bootstrap.cluster,)
-        return tuple(dict.fromkeys(self.variables + cluster))
+        return tuple(dict.fromkeys([*self.variables, *cluster, *self.eligibility]))
 
     @property
     def effect_modifiers(self) -> tuple[str, ...]:
@@ -220,6 +226,7 @@ class StudyKeys(Settings):
     @model_validator(mode="before")
     @classmethod
     def _default_primary(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        keys = with_eligible_levels(keys)
         keys = _with_private_defaults(keys) if keys.get("exchange") == "private" else keys
         listed = keys.get("estimators")
         if keys.get("target_data") == "covariates":  # what needs the target's outcomes is left out

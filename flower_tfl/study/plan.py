@@ -20,6 +20,8 @@ FORMAT_1_KEYS = frozenset(
 )
 """What a site of the first release knows. It refuses any other key, even at its default."""
 
+FORMAT_3_KEYS = frozenset({"adjustment", "eligibility", "codes"})
+
 TARGET_KEYS = frozenset({"subgroups", "labels", "shared_bias"})
 """These concern the target alone, so they reach no source and change no fingerprint."""
 
@@ -139,7 +141,7 @@ def newer_keys(study: Study) -> list[str]:
 
 def format_of(study: Study) -> int:
     """The oldest format of message whose readers can run the study."""
-    if study.adjustment != "glm" or study.exchange == "private":
+    if study.exchange == "private" or FORMAT_3_KEYS & set(newer_keys(study)):
         return 3
     return 2 if newer_keys(study) else 1
 

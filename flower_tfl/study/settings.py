@@ -32,7 +32,7 @@ def tidy_text(text: str) -> str:
     return re.sub("[\ufeff\u200b\u200e\u200f\u2060]", "", spaced).strip()
 
 
-def _label(value: object) -> str:
+def as_label(value: object) -> str:
     """A level or code as text, however it was typed: 1, 1.0 and "1" are one level."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, bool):
@@ -64,7 +64,7 @@ def _known_format(version: int) -> int:
 
 Text = Annotated[str, pydantic.StringConstraints(min_length=0)]  # refuses broken Unicode
 Name = Annotated[Text, AfterValidator(_name)]
-Label = Annotated[Text, BeforeValidator(_label)]
+Label = Annotated[Text, BeforeValidator(as_label)]
 Whole = Annotated[int, BeforeValidator(_not_a_flag)]
 Number = Annotated[float, pydantic.AllowInfNan(False), BeforeValidator(_not_a_flag)]
 ExchangeName = Literal["replicates", "summary", "private"]

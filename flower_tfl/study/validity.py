@@ -6,6 +6,7 @@ from itertools import islice
 
 from flower_tfl import limits
 from flower_tfl.errors import Problems, close_matches, counted, quoted
+from flower_tfl.study.cohort_validity import check_codes, check_eligibility
 from flower_tfl.study.design import ROLES, SITE_ROLES, Role
 from flower_tfl.study.estimator_table import PRIVATE_ESTIMATORS, RECIPES
 from flower_tfl.study.factors import Factor
@@ -20,7 +21,7 @@ def check_study(study: StudyKeys) -> None:
     problems.add(*_check_roles(study), *_check_levels(study))
     columns_are_sound = not problems.texts
     problems.add(*_check_numeric_columns(study), *_check_outcome(study), *_check_choices(study))
-    problems.add(*_check_private(study))
+    problems.add(*_check_private(study), *check_eligibility(study), *check_codes(study))
     models = Problems()
     formulas = [(f"models.{role}", role, None) for role in ROLES]
     own = [(f"sites.{site}.{role}", role, site) for site in study.sites for role in SITE_ROLES]
@@ -141,7 +142,7 @@ def _check_levels(study: StudyKeys) -> Iterator[str]:
 def _check_column_levels(study: StudyKeys, column: str, labels: tuple[str, ...]) -> Iterator[str]:
     """The gravest first."""
     key = f"key 'levels.{column}'"
-    if column not in study.variables:
+    if column not in (*study.variables, *study.eligibility):
         if column in ("covariates", "modifiers", "missing_values", "estimators"):
             yield misplaced(f"levels.{column}")
         hint = close_matches(column, study.variables)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from flower_tfl.data.checks.code_lines import Codes, SiteFileHint
-from flower_tfl.data.table import Table
+from flower_tfl.data.table import Loss, Table
 from flower_tfl.protocol.reasons import Refusal, reason
 
 
@@ -20,12 +20,16 @@ class Problem:
 
 @dataclass
 class Inspection:
-    """`table` holds the rows that are usable in spite of the problems, if any can be told."""
+    """`table` holds the rows that are usable in spite of the problems, if any can be told.
+
+    `eligible` counts the rows that are left by the study's criteria, if it has any.
+    """
 
     place: str
     table: Table | None = None
     problems: list[Problem] = field(default_factory=list)
     hint: SiteFileHint = field(default_factory=SiteFileHint)
+    eligible: Loss | None = None
 
     @property
     def details(self) -> list[str]:

@@ -129,7 +129,7 @@ def check_structural(structural: Structural) -> None:
             levels = table.levels(int(empty.argmax()))
             where = " and ".join(f"{column} = {level}" for column, level in levels.items())
             many = any(len(study.levels_of(column)) > 2 for column in levels)
-            way = "Merge that level with another, or leave" if many else "Leave"
+            way = "Merge that level with another under [codes], or leave" if many else "Leave"
             raise InputError(
                 f"the target has no patients with {where}, so it has no effect there. {way} the "
                 "column out of 'modifiers'."

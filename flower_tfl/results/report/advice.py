@@ -9,10 +9,15 @@ import json
 from flower_tfl.data.checks.code_lines import toml_key
 from flower_tfl.errors import quoted
 from flower_tfl.protocol.reasons import Reason, Refusal
+from flower_tfl.results.report.merging import how_to_merge
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.study.analysis import columns_behind
 from flower_tfl.study.factors import number_text
 from flower_tfl.study.plan import Study, newer_keys
+
+FEW_ELIGIBLE = (
+    "Only its eligible patients count. If it should have more, have it check its coding and units."
+)
 
 
 def explain(why: Reason, study: Study) -> str:
@@ -71,6 +76,8 @@ def _when_private(why: Reason, study: Study) -> list[str]:
 def _advice_when_penalised(why: Reason, study: Study) -> list[str]:
     """The site has left out what it could, so no smaller model or other scheme would help."""
     has_remedy = why.code in ("dominance", "concentrated_weights", "bad_request")
+    if why.code == "too_few_rows" and study.eligibility:
+        return [FEW_ELIGIBLE]
     return _advice(why, study) if has_remedy else []
 
 
@@ -87,7 +94,7 @@ def _advice(why: Reason, study: Study) -> list[str]:
         case "unstable_replicates":
             return bayesian
         case "small_cells":
-            return _for_small_cells(columns, study)
+            return _for_small_cells(why, study)
         case "few_slope_events":
             slopes = [name for name in columns if name in why.names]
             return [f"It can take part in a study without the modifier {quoted(slopes)}."]
@@ -95,6 +102,8 @@ def _advice(why: Reason, study: Study) -> list[str]:
             return _for_outliers(why, study)
         case "concentrated_weights":
             return _for_extreme_weights(study)
+        case "too_few_rows" if study.eligibility:
+            return [FEW_ELIGIBLE]
         case "too_few_rows" if study.adjusters:
             return [
                 "Among the GLMs, only those with fewer terms can include it, and they adjust for "
@@ -148,16 +157,16 @@ def _for_poor_overlap(why: Reason, study: Study) -> list[str]:
     what = quoted(columns) or "the covariates"
     advice = [f"First have the site check that it records {what} in the target's units and coding."]
     if _can_merge(columns, study):
-        advice.append("If it does, merge those levels with others at every site.")
+        advice.append(f"If it does, {how_to_merge(why.names, study)}")
     elif not _may_be_untilted(why, study):
         advice.append("If it does, the GLMs are better off without this source.")
     return advice
 
 
-def _for_small_cells(columns: list[str], study: Study) -> list[str]:
-    advice = []
+def _for_small_cells(why: Reason, study: Study) -> list[str]:
+    columns, advice = columns_behind(why.names, study), []
     if _can_merge(columns, study):
-        advice.append("To let it take part, merge those levels with others at every site.")
+        advice.append(f"To let it take part, {how_to_merge(why.names, study)}")
     if fixed := [c for c in columns if c in study.effect_modifiers and not _can_merge([c], study)]:
         advice.append(
             "Under the GLMs, it can take part only in a study without the modifier "

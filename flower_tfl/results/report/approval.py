@@ -12,6 +12,7 @@ from flower_tfl.protocol.messages import Answer, Reply, Request, is_noisy
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import NAMES, NOTES, TALLIES, Guards, Matrix, Summary
 from flower_tfl.results.report import budget_text, wording
+from flower_tfl.results.report.cohort_text import criteria
 from flower_tfl.results.report.message_numbers import Block, foretold, rules_passed
 from flower_tfl.results.report.message_text import CLOSING
 from flower_tfl.results.report.notice_texts import some_of
@@ -70,6 +71,7 @@ def _question(request: Request | None) -> list[str]:
     return [
         f"{f'{study.name}: the' if study.name else 'The'} effect of "
         f"{wording.contrast(compile_analysis(study))}{by if study.effect_modifiers else ''}.",
+        *([f"It is about patients with {criteria(study)}."] if study.eligibility else []),
         f"It uses {counted(len(study.columns), 'column')}: {', '.join(study.columns)}.",
         f"The study's fingerprint is {study.fingerprint}.",
     ]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from flower_tfl.errors import counted
 from flower_tfl.estimation.findings.records import Findings, SiteRecord
-from flower_tfl.results.report import penalised_methods, private_methods, wording
+from flower_tfl.results.report import cohort_text, penalised_methods, private_methods, wording
 from flower_tfl.results.report.incompleteness import incompleteness
 from flower_tfl.results.report.wording import percent
 from flower_tfl.study.factors import number_text
@@ -134,6 +134,7 @@ def _design(findings: Findings) -> Iterator[str]:
         f"{wording.target(findings)} (n = {target.rows:,}) by targeted federated learning (Zhao "
         "et al., arXiv:2510.19243)."
     )
+    yield from cohort_text.definition(findings.study)
     yield (
         "The causal contrast compared the potential outcomes had every patient received each "
         "treatment in turn, through a working structural model with "

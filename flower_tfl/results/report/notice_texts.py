@@ -92,8 +92,9 @@ _NO_ANSWER = {
     "ratio_unbounded": "at the target, {where}, so the ratio is 0 or infinite.{instead}",
     "without_events": "{which} patient in the {group} {cells:quoted} has an event",
     "undetermined": "the target's data do not determine its outcome model's predictions in every "
-    "arm, through separation or an empty cell in {terms:quoted}. Merge those levels, or take the "
-    "term out of 'models.outcome'; the propensity model still adjusts for it.{instead}",
+    "arm, through separation or an empty cell in {terms:quoted}. Merge those levels under "
+    "[codes], or take the term out of 'models.outcome'; the propensity model still adjusts for "
+    "it.{instead}",
     "no_solution": "its estimating equation has no finite solution, as happens when an arm or a "
     "subgroup of the target has almost no events, or almost only events.{instead}",
     "noise_out_of_range": "the noise in the sources' answers puts some mean outside its possible "
