@@ -15,6 +15,8 @@ KINDS = {
     "rmst": ({"family": "survival", "time": "time", "horizon": 20, "measure": "rmst"}, ["log"]),
 }
 """The study's keys, and the links other than its own that suit it."""
+HARD = [40, 140, 336, 438, 784, 1081, 3690]
+"""Draws that the long form once found hard. They get no further keys, so that they stay so."""
 SIZES = [12, 25, 40, 80, 150, 300]
 OPEN = {"min_cell": 0, "min_effective_n": 0, "max_dominance": 1, "count": "rows"}
 
@@ -42,12 +44,16 @@ def draw(seed):
         for name in ["home", "north", "south", "west"][:count]
     }
     policy = [{}, {"count": "rows"}, OPEN][random.integers(3)]
-    return Drawn(_for_a_paper(random, keys), sites, policy)
+    return Drawn(keys if seed in HARD else _for_a_paper(random, keys), sites, policy)
 
 
 def _for_a_paper(random, keys):
     if random.random() < 0.2:
         keys |= {"eligibility": {"ward": [1, np.inf]}}
+    is_exact = keys.get("exchange") != "private"
+    has_two_arms = len(keys["levels"]["a"]) == 2 and "target_data" not in keys
+    if is_exact and has_two_arms and random.random() < 0.35:
+        keys |= {"population": str(random.choice(["treated", "overlap"]))}
     if "stage" in keys["levels"] and random.random() < 0.3:
         keys["levels"] |= {"stage": ["I", "later"]}
         keys |= {"codes": {"stage": {"II": "later", "III": "later"}}}

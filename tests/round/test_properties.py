@@ -2,10 +2,11 @@
 
 import pytest
 from properties import check
+from random_studies import HARD
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [40, 140, 336, 438, 784, 1081, 3690])
+@pytest.mark.parametrize("seed", HARD)
 def test_studies_that_the_long_form_found_hard(seed):
     assert "result" in check(seed)
 
@@ -13,10 +14,13 @@ def test_studies_that_the_long_form_found_hard(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 48, 16))
 def test_every_study_ends_well_and_keeps_its_invariances(first):
-    made = set()
-    for seed in range(first, first + 16):
-        made.update(check(seed, audit="engines" not in made))
-    assert made - {"private"} == {"result", "order and units", "engines", "repeated rows"}
+    """Sixteen draws, and then more until every kind of comparison has been made."""
+    lacking = {"result", "order and units", "engines", "repeated rows"}
+    for count, seed in enumerate(range(first, first + 48), 1):
+        lacking -= set(check(seed, audit="engines" in lacking))
+        if count >= 16 and not lacking:
+            break
+    assert not lacking
 
 
 @pytest.mark.slow
