@@ -356,7 +356,7 @@ def _dry_run(
             target = prepare_target(study, table, name, policy, 0, sample.compute, undrawn)
             found.request = target.request
             if sample.analysis.sources_trim:
-                merged = trim_target(target.sample, policy, target.request).merged
+                merged = trim_target(target.population, policy, target.request).merged
                 found.trimming = trimming_text.of_target(merged, target.request.left_out)
             found.leaving += request_numbers(target.request, None)
             said = map(say, about_target(replace(target, notes=[])))  # those are told in full above

@@ -40,13 +40,14 @@ class OwnFit:
 @dataclass(frozen=True, eq=False)
 class Target:
     """
+    population  the `sample`, with the weights h of the population that the estimates are for
     R          the request's means, in every replicate
     W          in the full data; 0 where an outcome cannot be used
     tallies    the rows that the report counts, as for a source
     own        None if its data allow no fit of its own, and then `obstacle` says why
     subgroups  by each modifier, for the effects; `bins` are finer, for checking the model
     notes      the table's, as they may be published
-    as_sent    its rows as the request describes them, with any thin level merged
+    as_sent    its population as the request describes it, with any thin level merged
     contribution  under penalised adjustment, its answer as if it were a source
     """
 
@@ -55,6 +56,7 @@ class Target:
     policy: PolicyTable
     request: Request
     sample: Sample
+    population: Sample
     structural: Structural
     R: Floats | None
     W: Floats

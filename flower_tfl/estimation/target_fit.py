@@ -16,6 +16,7 @@ from flower_tfl.estimation.findings.subgroups import Bins, everyone
 from flower_tfl.estimation.follow_up import FollowUp
 from flower_tfl.estimation.penalised.own_fit import fit_penalised_target
 from flower_tfl.estimation.penalised.sides import Contribution
+from flower_tfl.estimation.population import all_patients, case_weights, h_in_data
 from flower_tfl.estimation.prepared_target import OwnFit
 from flower_tfl.estimation.samples.cells import crosstabs
 from flower_tfl.estimation.samples.designs import Designs, make_designs
@@ -31,17 +32,18 @@ from flower_tfl.protocol.reasons import Reason, Refusal, reason, together
 
 
 def fit_target(
-    sample: Sample, name: str, bins: list[Bins]
+    population: Sample, name: str, bins: list[Bins]
 ) -> tuple[OwnFit | Reason, Contribution | None]:
     """Its own fit, or why there is none; and under penalised adjustment, what it can say anyway.
 
     The target can ask without a fit, since its outcomes are in no request.
     """
+    sample = all_patients(population)
     if sample.study.target_data == "covariates":
         return reason("no_outcomes"), None
     if sample.analysis.is_penalised:
-        return fit_penalised_target(sample, name, bins, _obstacle(sample))
-    return _obstacle(sample) or _fit_glms(sample, name, bins), None
+        return fit_penalised_target(population, name, bins, _obstacle(sample))
+    return _obstacle(sample) or _fit_glms(population, name, bins), None
 
 
 def _obstacle(sample: Sample) -> Reason | None:
@@ -55,7 +57,8 @@ def _obstacle(sample: Sample) -> Reason | None:
     return reason("empty_cell", *empty or [model.names[index] for index in redundant])
 
 
-def _fit_glms(sample: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
+def _fit_glms(population: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
+    sample = all_patients(population)
     outcome = sample.every_arm_basis(sample.study.model("outcome", name))
     target = make_designs(sample, name, outcome=outcome.head(len(sample.shares)))
     full = fit_site(target, sample.shares[None])
@@ -65,7 +68,7 @@ def _fit_glms(sample: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
         return refusal.reason
     if full.follow_up and not full.follow_up.solved[0]:
         return reason("model_failed", "follow_up")
-    arrays = _replicate(target, outcome, full, [everyone(sample), *bins], name)
+    arrays = _replicate(target, population, outcome, full, [everyone(sample), *bins])
     overall, in_bins = np.hsplit(arrays["bins"], [len(sample.analysis.contrasts)])
     df = df_of_clusters(sample.clusters)
     return OwnFit(
@@ -73,7 +76,7 @@ def _fit_glms(sample: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
         G=Uncertain(arrays["G"], max_df=df),
         undetermined=() if finite_rows(arrays["G"])[0] else _undetermined(target, outcome, full),
         bin_effects=Uncertain(in_bins, max_df=df),
-        inflation=_inflation(target, outcome, full, Uncertain(overall)),
+        inflation=_inflation(population, outcome, full, Uncertain(overall)),
         propensity_scores=propensity_scores(target, full.propensity),
         clipped=clipped_rows(target, full.propensity),
         cautions=cautions,
@@ -108,7 +111,7 @@ def follow_up_of(sample: Sample, name: str) -> tuple[Floats, FollowUp | None]:
 
 
 def _replicate(
-    target: Designs, outcome: Basis, full: SiteFit, bins: list[Bins], name: str
+    target: Designs, population: Sample, outcome: Basis, full: SiteFit, bins: list[Bins]
 ) -> dict[str, Floats]:
     """P_1, G(ψ_1) and the bins' effects in every replicate. `outcome` holds every arm."""
     sample, family = target.sample, target.sample.analysis.kind.family
@@ -122,27 +125,30 @@ def _replicate(
         known = determined(
             psi.equations, psi.solution, lambda: others, lambda b: np.tile(c[b] > 0, other_arms)
         )
-        totals = masked(G(sample, c, family, psi.theta, outcome.columns, eta), known)
-        in_bins = totals[:, terms:] + mean(fit.residuals, eta[terms:, :size])
-        return {"P": fit.P, "G": totals[:, :terms], "bins": masked(in_bins, finite_rows(fit.P))}
+        c_h, h = case_weights(population, positions, c)
+        totals = masked(G(sample, c_h, family, psi.theta, outcome.columns, eta), known)
+        residuals = fit.residuals if h is None else fit.residuals * h
+        sound = finite_rows(fit.P)
+        P = fit.P if h is None else masked(mean(residuals, target.eta), sound)
+        in_bins = totals[:, terms:] + mean(residuals, eta[terms:, :size])
+        return {"P": P, "G": totals[:, :terms], "bins": masked(in_bins, sound)}
 
-    found = sample.replicate(f"Fitting {name}", block, target.width)
+    found = sample.replicate(f"Fitting {target.name}", block, target.width)
     sane = ~diverged(sample, found["G"])
     return found | {key: masked(found[key], sane) for key in ("G", "bins")}
 
 
-def _inflation(target: Designs, outcome: Basis, full: SiteFit, effects: Uncertain) -> float:
+def _inflation(sample: Sample, outcome: Basis, full: SiteFit, effects: Uncertain) -> float:
     """The bootstrap's standard error of the overall effect, over the influence function's.
 
     It is near 1 unless refitting the models in a resample is erratic. It is the worst arm's.
     """
-    sample = target.sample
     if not effects.has_interval:
         return 1
     contrasts = bin_contrasts(sample, [everyone(sample)])
     g = sample.analysis.kind.family.mean(full.psi.theta[0] @ outcome.columns)
     u = sample.shares * np.sum(sample.by_arm(contrasts * g), axis=0)
-    u += contrasts[:, : len(sample.shares)] * full.residuals[0]
+    u += contrasts[:, : len(sample.shares)] * full.residuals[0] * h_in_data(sample)
     u -= u.sum(axis=1, keepdims=True) * sample.shares
     squares = u**2 / sample.counts if sample.cluster is None else sample.by_cluster(u) ** 2
     floor = 1e-12 * sample.outcome_sd(sample.outcomes.known * 1.0) ** 2

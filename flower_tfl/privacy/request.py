@@ -1,6 +1,7 @@
 """What leaves the target before the round: the only code that fills a request."""
 
 from flower_tfl.estimation.estimability.data_checks import too_few_clusters
+from flower_tfl.estimation.population import members
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.cells import crosstabs
 from flower_tfl.estimation.samples.sample import Sample
@@ -20,8 +21,8 @@ from flower_tfl.study.site_file import PolicyTable
 
 def cleared_to_ask(sample: Sample, described: Described, policy: PolicyTable) -> Sample:
     """The target's rows, with draws whose means may leave. Raises Refusal if no means may."""
-    patients, model = Patients(described.sample, policy), _tilting(described)
-    t = described.sample.basis(model) if sample.study.needs_tilting else None
+    patients, model = Patients(described.behind, policy), _tilting(described)
+    t = patients.sample.basis(model) if sample.study.needs_tilting else None
     objections = request_rules.objections(patients, model, t)
     refuse_if_any(too_few_clusters(sample) + objections, patients)
     if request_rules.needs_continuous_weights(patients, t):
@@ -37,7 +38,7 @@ def release_request(
     means = None if R is None else Matrix(model.names, R[: analysis.rows_sent])
     guards = None
     if not analysis.sends_replicates:
-        guards = rules.passed(Patients(described.sample, policy), [model] if means else [])
+        guards = rules.passed(Patients(described.behind, policy), [model] if means else [])
     lacking = tuple(one for one in sample.lacking if means and one in analysis.tilting.variables)
     return make_request(
         sample.study,
@@ -60,5 +61,6 @@ def rows_behind_request(target: Target) -> RowsBehind | None:
         return None
     model = target.sample.analysis.tilting.without(target.request.left_out)
     crossed = tuple(term for term in model.terms if len(term) > 1)
-    tables = [table for _, table in crosstabs(target.as_sent, crossed)]
-    return RowsBehind(target.as_sent, model.variables, tables)
+    behind = members(target.as_sent)
+    tables = [table for _, table in crosstabs(behind, crossed)]
+    return RowsBehind(behind, model.variables, tables)

@@ -9,7 +9,7 @@ from flower_tfl.estimation.findings.diagnostics import score_bins
 from flower_tfl.estimation.findings.notices import Notice, notice
 from flower_tfl.estimation.findings.records import Characteristic, Diagnostics, Findings, Subgroup
 from flower_tfl.estimation.prepared_target import Target
-from flower_tfl.estimation.samples.cells import crosstab, crosstabs, grouped
+from flower_tfl.estimation.samples.cells import Crosstab, crosstab, crosstabs, grouped
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.privacy.counts import withheld
 from flower_tfl.privacy.curves import coarsened
@@ -28,11 +28,15 @@ def release_result(findings: Findings, target: Target) -> Findings:
     sample, about, own = target.sample, findings.diagnostics, findings.sites[0]
     patients, arm = Patients(sample, target.policy), sample.study.treatment
     tilting = sample.analysis.tilting.without(target.request.left_out)
-    sent = crosstabs(target.as_sent, tilting.terms if sample.study.needs_tilting else ())
+    is_counted = sample.study.needs_tilting and sample.study.population != "overlap"
+    sent = crosstabs(target.as_sent, tilting.terms if is_counted else ())
     factors = dict.fromkeys(row.column for row in about.baseline if row.level is not None)
     tables = {
         ("arms", ""): crosstab(sample, [arm]),
-        **{("subgroups", b.modifier): grouped(sample, b.index, b.labels) for b in target.subgroups},
+        **{
+            ("subgroups", b.modifier): _in_population(target, grouped(sample, b.index, b.labels))
+            for b in target.subgroups
+        },
         **{("baseline", column): crosstab(sample, [arm, column]) for column in factors},
         **{
             ("tally", key): grouped(sample, rows * 1, ("", ""))
@@ -40,7 +44,7 @@ def release_result(findings: Findings, target: Target) -> Findings:
         },
         ("overlap", ""): score_bins(target),
     }
-    known = [crosstab(sample, []), *(table for _, table in sent)]
+    known = [crosstab(sample, []), *(_in_population(target, table) for _, table in sent)]
     hide = dict(zip(tables, withheld(patients, known, list(tables.values())), strict=True))
 
     dropped, clipped = (guarded_count(n or 0, target.policy) for n in (own.dropped, own.clipped))
@@ -57,6 +61,14 @@ def release_result(findings: Findings, target: Target) -> Findings:
         subgroups=_subgroups(findings.subgroups, target, patients, hide),
         diagnostics=_diagnostics(about, patients, hide),
     )
+
+
+def _in_population(target: Target, table: Crosstab) -> Crosstab:
+    """Among the treated, the controls are one further cell."""
+    if target.study.population != "treated":
+        return table
+    index = np.where(target.sample.arm > 0, table.cell + 1, 0)
+    return grouped(target.sample, index, ("",) * (len(table.counts) + 1))
 
 
 def thin_estimates(target: Target) -> list[Notice]:
@@ -77,12 +89,12 @@ def _subgroups(
     groups: list[Subgroup], target: Target, patients: Patients, hide: Hidden
 ) -> list[Subgroup]:
     members = [bins.index == i for bins in target.subgroups for i in range(len(bins.labels))]
-    shown = []
+    shown, usable = [], target.sample.outcomes.known & (target.population.shares > 0)
     for group, rows in zip(groups, [target.sample.counts > 0, *members], strict=True):
         if group.modifier is not None and hide["subgroups", group.modifier].any():
             group = group.but(rows=None, outcome_sd=None)
         elif group.outcome_sd is not None and _shows_one(
-            patients, target.sample.outcome, rows & target.sample.outcomes.known
+            patients, target.sample.outcome, rows & usable
         ):
             group = group.but(outcome_sd=None)
         shown.append(group)

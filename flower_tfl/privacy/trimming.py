@@ -12,6 +12,7 @@ import numpy as np
 from flower_tfl import memory
 from flower_tfl.data.table import Table
 from flower_tfl.estimation.estimability.data_checks import ends_early
+from flower_tfl.estimation.population import members
 from flower_tfl.estimation.samples.cells import (
     Crosstab,
     crosstab,
@@ -163,6 +164,11 @@ class Described:
     left_out: tuple[str, ...] = ()
     merged: Mapping[str, str] = field(default_factory=dict)
 
+    @property
+    def behind(self) -> Sample:
+        """The rows that its means rest on."""
+        return members(self.sample)
+
 
 def trim_target(sample: Sample, policy: PolicyTable, sent: Request | None) -> Described:
     """For the request alone: the target fits all its data. A request that was `sent` stands."""
@@ -172,16 +178,17 @@ def trim_target(sample: Sample, policy: PolicyTable, sent: Request | None) -> De
     if sent and sent.guards:
         count = "clusters" if sent.guards.counts_clusters else "rows"
         policy = policy.model_copy(update={"min_cell": sent.guards.min_cell, "count": count})
-    merges = _thin_levels(Patients(sample, policy), tilting.variables)
+    merges = _thin_levels(Patients(members(sample), policy), tilting.variables)
     merged = _named(sample, merges)
     sample = replace(sample, columns=_merged(sample.columns, merges)) if merges else sample
     if sent:
         return Described(sample, sent.left_out, merged)
-    patients, models = Patients(sample, policy), [tilting, sample.study.profile(tilting.variables)]
-    left_out = constant_columns(sample, models, tilting.variables)
+    behind = members(sample)
+    patients, models = Patients(behind, policy), [tilting, sample.study.profile(tilting.variables)]
+    left_out = constant_columns(behind, models, tilting.variables)
     while True:
         model = tilting.without(left_out)
-        more = columns_to_leave_out(patients, {"tilting": (model, sample.basis(model))}, models)
+        more = columns_to_leave_out(patients, {"tilting": (model, behind.basis(model))}, models)
         if set(more) <= set(left_out):
             return Described(sample, tuple(left_out), merged)
         left_out = list(dict.fromkeys(left_out + more))

@@ -19,7 +19,8 @@ def combine(target: Target, outcomes: Iterable[Reply | Silence]) -> DraftFinding
     ordered = sorted(outcomes, key=lambda outcome: outcome.site)
     answers = usable_answers(target, ordered)
     with one_blas_thread():
-        estimation = Estimation(target.sample, target.structural, gather_parts(target, answers))
+        parts = gather_parts(target, answers)
+        estimation = Estimation(target.population, target.structural, parts)
         estimates = estimate_all(target, answers, estimation)
         findings, about_sites = gather_findings(target, ordered, answers, estimates)
         findings = release_result(findings, target)

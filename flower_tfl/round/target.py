@@ -1,5 +1,7 @@
 """The paper's Step 1: the target fits its own data, and makes the request."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from flower_tfl.data.order import in_canonical_order
@@ -11,6 +13,7 @@ from flower_tfl.estimation.estimability.data_checks import (
 )
 from flower_tfl.estimation.findings.subgroups import make_bins, subgroups
 from flower_tfl.estimation.missing_covariates import lacking_cautions
+from flower_tfl.estimation.population import all_patients, population_of
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute
 from flower_tfl.estimation.samples.memory_needed import within_memory
@@ -55,31 +58,40 @@ def prepare_target(
         refuse_if_any(rules.size_objections(table.rows, 1, policy))
     with one_blas_thread():
         sample = site_sample(study, table, policy, seed, compute)
-        sample = as_it_was(sample, sent, policy, table.place) if sent else sample
-        try:
-            sample = within_memory(sample, "its data", as_target=True)
-            return _fit_and_ask(sample, table, name, policy, sent)
-        except Refusal:
-            raise
-        except InputError as error:
-            raise InputError(f"{table.place}: {error}") from None
+        with _placed(table):
+            population = population_of(within_memory(sample, "its data", as_target=True), name)
+        population = as_it_was(population, sent, policy, table.place) if sent else population
+        with _placed(table):
+            return _fit_and_ask(population, table, name, policy, sent)
+
+
+@contextmanager
+def _placed(table: Table) -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        stays_here = any(one.code == "no_population" for one in refusal.reason.each)
+        raise refusal.told_as("target_unusable") if stays_here else refusal from None
+    except InputError as error:
+        raise InputError(f"{table.place}: {error}") from None
 
 
 def _fit_and_ask(
-    sample: Sample, table: Table, name: str, policy: PolicyTable, sent: Request | None
+    population: Sample, table: Table, name: str, policy: PolicyTable, sent: Request | None
 ) -> Target:
-    described = trim_target(sample, policy, sent)
-    sample = sample if sent else cleared_to_ask(sample, described, policy)
-    study, patients = sample.study, Patients(sample, policy)
+    described = trim_target(population, policy, sent)
+    population = population if sent else cleared_to_ask(population, described, policy)
+    sample, study = all_patients(population), population.study
+    patients, too_few = Patients(sample, policy), Patients(population, policy).too_few
     modifiers = [one for one in sample.analysis.structural.variables if one != study.treatment]
-    structural = make_structural(sample.of_columns(modifiers, table))
+    structural = make_structural(population.of_columns(modifiers, table))
     check_structural(structural)
-    bins = make_bins(sample, patients.too_few)
-    own, contribution = fit_target(sample, name, bins)
+    bins = make_bins(population, too_few)
+    own, contribution = fit_target(population, name, bins)
     W, follow_up = follow_up_of(sample, name)
     if isinstance(own, Reason) and (why := why_it_cannot_ask(sample, own, W)):
         raise refusal_for(why, patients).told_as("target_unusable")
-    as_sent = replace(sample, columns=described.sample.columns)
+    as_sent = replace(population, columns=described.sample.columns)
     R = tilting_means(as_sent, described.left_out) if study.needs_tilting else None
     return Target(
         name=name,
@@ -87,13 +99,14 @@ def _fit_and_ask(
         policy=policy,
         request=sent or release_request(sample, described, name, policy, R),
         sample=sample,
+        population=population,
         structural=structural,
         R=R,
         W=W,
         tallies=tallies(sample, follow_up, study.target_data == "all"),
         own=None if isinstance(own, Reason) else own,
         obstacle=own if isinstance(own, Reason) else None,
-        subgroups=[subgroups(sample, one, patients.too_few) for one in study.effect_modifiers],
+        subgroups=[subgroups(population, one, too_few) for one in study.effect_modifiers],
         bins=bins,
         as_sent=as_sent,
         contribution=contribution,

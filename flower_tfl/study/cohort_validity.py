@@ -1,4 +1,4 @@
-"""Whether `eligibility` and `codes` fit a study's other keys."""
+"""Whether `eligibility`, `codes` and `population` fit a study's other keys."""
 
 import re
 from collections.abc import Iterator
@@ -60,3 +60,19 @@ def check_codes(study: StudyKeys) -> Iterator[str]:
                     f"{key} changes that column's levels. Under [levels], list them as they are "
                     f"afterwards: {quoted([one for one in merged if one not in blank], 40)}."
                 )
+
+
+def check_population(study: StudyKeys) -> Iterator[str]:
+    if study.population == "all":
+        return
+    key = f'population = "{study.population}"'
+    if len(study.levels_of(study.treatment)) > 2:
+        yield f"{key} needs two arms. Remove it, or keep two arms under [eligibility]."
+    if study.target_data == "covariates":
+        yield f'{key} needs the target\'s treatment, and target_data is "covariates". Remove one.'
+    if study.exchange == "private":
+        yield (
+            f"{key} is not supported by the private exchange, where one patient would change the "
+            'weight of every other. Remove it, or use exchange = "summary", which has no formal '
+            "guarantee."
+        )

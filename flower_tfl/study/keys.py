@@ -125,6 +125,7 @@ class StudyKeys(Settings):
     exchange: ExchangeName = "replicates"
     epsilon: Epsilon | None = None
     adjustment: Literal["glm", "penalised"] = "glm"
+    population: Literal["all", "treated", "overlap"] = "all"
     target_data: Literal["all", "covariates"] = "all"
     shared_bias: Annotated[Number, Field(ge=0, le=limits.MAGNITUDE)] = 0
     levels: dict[Name, tuple[Label, ...]] = Field(default_factory=dict)

@@ -6,7 +6,7 @@ from itertools import islice
 
 from flower_tfl import limits
 from flower_tfl.errors import Problems, close_matches, counted, quoted
-from flower_tfl.study.cohort_validity import check_codes, check_eligibility
+from flower_tfl.study.cohort_validity import check_codes, check_eligibility, check_population
 from flower_tfl.study.design import ROLES, SITE_ROLES, Role
 from flower_tfl.study.estimator_table import PRIVATE_ESTIMATORS, RECIPES
 from flower_tfl.study.factors import Factor
@@ -22,6 +22,7 @@ def check_study(study: StudyKeys) -> None:
     columns_are_sound = not problems.texts
     problems.add(*_check_numeric_columns(study), *_check_outcome(study), *_check_choices(study))
     problems.add(*_check_private(study), *check_eligibility(study), *check_codes(study))
+    problems.add(*check_population(study))
     models = Problems()
     formulas = [(f"models.{role}", role, None) for role in ROLES]
     own = [(f"sites.{site}.{role}", role, site) for site in study.sites for role in SITE_ROLES]

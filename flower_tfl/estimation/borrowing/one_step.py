@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from flower_tfl.estimation.population import all_patients, h_in_data
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.structural import Structural
 from flower_tfl.numerics.arrays import Floats
@@ -29,12 +30,16 @@ UNSEEN = 1e3
 class OneStep:
     """`site` names the target, for its own formulas. `scale` is fed_adaptive's s."""
 
-    sample: Sample
+    population: Sample
     structural: Structural
     site: str
     W: Floats
     outcome_sd: float
     scale: float
+
+    @property
+    def sample(self) -> Sample:
+        return all_patients(self.population)
 
     @cached_property
     def eta(self) -> Floats:
@@ -69,7 +74,7 @@ class OneStep:
             self.sample.analysis.link,
         )
         Y, received = sample.outcome, slice(len(sample.shares))
-        c, c_all = sample.shares, np.tile(sample.shares, len(sample.analysis.arms))
+        c, c_all = sample.shares, np.tile(self.population.shares, len(sample.analysis.arms))
         eta, z, pi, exposure = self.eta, self.z, self.pi, sample.outcomes.exposure
 
         # Step 2. g, with g* as its offset.
@@ -90,7 +95,7 @@ class OneStep:
             return None
         modelled = link.mean(beta[0] @ eta)
         M_inverse = np.linalg.inv(eta * (c_all * link.variance(modelled)) @ eta.T)
-        on_Y = eta[:, received] * (c * self.W / pi)
+        on_Y = eta[:, received] * (c * h_in_data(self.population) * self.W / pi)
         y_1 = beta[0] + M_inverse @ on_Y @ e
 
         # Step 4. ∂y_1/∂Y, through P_1 and through the fit.
@@ -104,7 +109,7 @@ class OneStep:
         V = L * (repeats * phi * v[received] / exposure / sample.counts) @ L.T
         V += self._within_clusters(L * e, repeats)
         by_row = M_inverse @ np.sum(sample.by_arm(eta * (g - modelled)), axis=0)
-        rows = sample.replicate("Resampling the target", lambda _, c: {0: c @ by_row.T})[0]
+        rows = self.population.replicate("Resampling the target", lambda _, c: {0: c @ by_row.T})[0]
         value = beta[1] + seen @ (y_1 - beta[1])
         V += (UNSEEN * self.scale) ** 2 * blind @ blind.T
         return Uncertain(value + rows - rows[0], V, df_of_clusters(sample.clusters))

@@ -125,13 +125,14 @@ def check_structural(structural: Structural) -> None:
         return
     terms = tuple(tuple(f for f in term if f.column != study.treatment) for term in model.terms)
     for _, table in crosstabs(sample, terms):
-        if (empty := table.counts == 0).any():
+        if (empty := np.bincount(table.cell, sample.shares, len(table.counts)) == 0).any():
             levels = table.levels(int(empty.argmax()))
             where = " and ".join(f"{column} = {level}" for column, level in levels.items())
             many = any(len(study.levels_of(column)) > 2 for column in levels)
             way = "Merge that level with another under [codes], or leave" if many else "Leave"
+            who = "treated patients" if study.population == "treated" else "patients"
             raise InputError(
-                f"the target has no patients with {where}, so it has no effect there. {way} the "
+                f"the target has no {who} with {where}, so it has no effect there. {way} the "
                 "column out of 'modifiers'."
             )
     raise InputError(

@@ -88,7 +88,7 @@ def _jacobian(source: Source, fit: PenalisedFit) -> Floats:
 def receive(target: Target, answers: Mapping[str, Answer]) -> Received:
     predictions = dict[str, Uncertain]()
     for model, psi in coefficients_by_model(target, answers).items():
-        predictions |= linear_predictions(target.sample, model, psi)[0]
+        predictions |= linear_predictions(target.population, model, psi)[0]
     given = {
         site: _contribution(target, one, predictions.get(site)) for site, one in answers.items()
     }

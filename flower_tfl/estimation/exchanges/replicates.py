@@ -87,7 +87,7 @@ def _why_lost(fate: Floats | None, blamed: Counter[str]) -> Reason:
 def receive(target: Target, answers: Mapping[str, Answer]) -> Received:
     found, predictions = Received({}, {}, {}), dict[str, Floats]()
     for model, psi in coefficients_by_model(target, answers).items():
-        predictions |= _predict(target.sample, model, psi)
+        predictions |= _predict(target.population, model, psi)
     for site, answer in answers.items():
         found.add(site, answer, predictions.get(site))
     return found

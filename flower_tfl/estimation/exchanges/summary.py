@@ -59,7 +59,7 @@ def receive(target: Target, answers: Mapping[str, Answer]) -> Received:
     found = Received({}, {}, {})
     predictions, slopes = dict[str, Uncertain](), dict[str, Floats]()
     for model, psi in coefficients_by_model(target, answers).items():
-        own, own_slopes = linear_predictions(target.sample, model, psi)
+        own, own_slopes = linear_predictions(target.population, model, psi)
         predictions, slopes = predictions | own, slopes | own_slopes
     for site, answer in answers.items():
         assert answer.summary is not None

@@ -11,7 +11,7 @@ from flower_tfl.estimation.findings.records import (
     ModelCheck,
     Shift,
 )
-from flower_tfl.estimation.findings.risk_curves import risk_curves
+from flower_tfl.estimation.findings.risk_curves import risk_curves, weights_by_arm
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.cells import Crosstab, crosstab, grouped, is_categorical
 from flower_tfl.estimation.samples.sample import Sample
@@ -56,7 +56,7 @@ def balance(target: Target) -> list[Balance]:
     if target.own is None:
         return []
     arms = np.array([sample.arm == arm for arm in range(len(sample.analysis.arms))]) * sample.shares
-    weighted = arms / np.maximum(target.own.propensity_scores, max(study.clip, 1e-100))
+    weighted = weights_by_arm(target, target.own)
     present = [name for name in study.adjusters if name not in sample.lacking]
     return [row for name in present for row in _balance(sample, name, arms, weighted)]
 

@@ -70,14 +70,17 @@ class Effects:
 
     def __init__(self, target: Target, fits: Mapping[Name, Solved]) -> None:
         self.target, self.study = target, target.study
-        self.sample, self.model, self.fits = target.sample, self.study.model("structural"), fits
+        self.sample, self.model, self.fits = target.population, self.study.model("structural"), fits
         self.eta = self._rows(self.sample.columns)
         self.contrasts = self.eta[1:] - self.eta[0]
         self.overall = self.contrasts @ self.sample.shares
         modifiers = self.study.effect_modifiers
         self.groups = [everyone(self.sample), *target.subgroups]
+        inside = self.sample.shares > 0 if self.study.population == "treated" else True
         self.members = [
-            np.flatnonzero(bins.index == i) for bins in self.groups for i in range(len(bins.labels))
+            np.flatnonzero((bins.index == i) & inside)
+            for bins in self.groups
+            for i in range(len(bins.labels))
         ]
         self.tests = {name: self._modification(name) for name in modifiers}
         self.curves = {

@@ -27,7 +27,7 @@ def bin_contrasts(sample: Sample, bins: list[Bins]) -> Floats:
 
 
 def check_model(target: Target, own: Uncertain) -> list[ModelCheck]:
-    sample, link = target.sample, target.sample.analysis.link
+    sample, link = target.population, target.sample.analysis.link
     if not target.bins or not target.own:
         return []
     eta, contrasts = (

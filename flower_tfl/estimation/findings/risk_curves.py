@@ -3,7 +3,8 @@
 import numpy as np
 
 from flower_tfl.estimation.findings.records import RiskCurves
-from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.population import h_in_data
+from flower_tfl.estimation.prepared_target import OwnFit, Target
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats, Mask
 
@@ -24,6 +25,13 @@ def followed(sample: Sample, until: float) -> Mask:
     return at_risk
 
 
+def weights_by_arm(target: Target, fit: OwnFit) -> Floats:
+    """(arms, m): the inverse probability weights c h / π, and 0 for a row of another arm."""
+    sample, pi = target.sample, np.maximum(fit.propensity_scores, target.study.clip or 1e-100)
+    members = np.array([sample.arm == arm for arm in range(len(pi))])
+    return np.asarray(members * sample.shares * h_in_data(target.population) / pi)
+
+
 def risk_curves(target: Target) -> RiskCurves | None:
     """Each event counts W / π. With no covariates this is Kaplan–Meier, or Aalen–Johansen."""
     sample, study = target.sample, target.study
@@ -31,12 +39,7 @@ def risk_curves(target: Target) -> RiskCurves | None:
         return None
     grid, (time, event) = np.linspace(0, study.horizon, STEPS + 1), times_and_events(sample)
     members = np.array([sample.arm == arm for arm in range(len(sample.analysis.arms))])
-    weights = (
-        members
-        * sample.shares
-        * target.W
-        / np.maximum(target.own.propensity_scores, study.clip or 1e-100)
-    )
+    weights = weights_by_arm(target, target.own) * target.W
     risks = [weights @ (event & (time <= end)) / weights.sum(axis=1) for end in grid[1:]]
     at_risk = [members @ (sample.counts * followed(sample, end)) for end in grid]
     return RiskCurves(

@@ -36,6 +36,7 @@ def everyone(sample: Sample) -> Bins:
 
 def is_continuous(sample: Sample, column: str) -> bool:
     values = sample.columns[column]
+    values = values[sample.shares > 0] if sample.study.population == "treated" else values
     many = len(set(values[:64].tolist())) > 3 or len(np.unique(values)) > 3
     return many and column not in sample.study.levels
 
@@ -55,13 +56,19 @@ def subgroups(sample: Sample, modifier: str, too_few: TooFew) -> Bins:
     study, values = sample.study, sample.columns[modifier]
     if modifier in study.subgroups:
         edges = [_Edge(cut, number_text(cut)) for cut in study.subgroups[modifier]]
-        return _between(modifier, values, edges, too_few)
+        return _between(sample, modifier, edges, too_few)
     if is_continuous(sample, modifier):
         return _ranges(sample, modifier, 3, too_few)
-    distinct, index = np.unique(values, return_inverse=True)
+    distinct, index = _groups(sample, values)
     if modifier in study.levels:
         return Bins(modifier, tuple(study.levels[modifier][int(one)] for one in distinct), index)
     return Bins(modifier, tuple(map(number_text, distinct.tolist())), index)
+
+
+def _groups(sample: Sample, values: np.ndarray) -> tuple[np.ndarray, Integers]:
+    """The population's values, and each row's place among them. Any other row takes the next."""
+    present = np.unique(values[sample.shares > 0])
+    return present, np.minimum(np.searchsorted(present, values), len(present) - 1)
 
 
 def make_bins(sample: Sample, too_few: TooFew) -> list[Bins]:
@@ -93,23 +100,24 @@ def _ranges(sample: Sample, modifier: str, parts: int, too_few: TooFew) -> Bins:
             edges += [_Edge(cut, number_text(cut), opens) for opens in (True, False)]
         else:
             edges.append(_Edge(cut, number_text(rounded(cut, step))))
-    bins = _between(modifier, values, edges, too_few)
+    bins = _between(sample, modifier, edges, too_few)
     if len(edges) >= parts or len(bins.labels) < parts:
         return bins
     labels = (f"{part} ({limits})" for part, limits in zip(_PARTS[parts], bins.labels, strict=True))
     return replace(bins, labels=tuple(labels))
 
 
-def _between(modifier: str, values: Floats, edges: list[_Edge], too_few: TooFew) -> Bins:
+def _between(sample: Sample, modifier: str, edges: list[_Edge], too_few: TooFew) -> Bins:
     """A range with too few patients joins a neighbour: its effect would show their values."""
+    values = sample.columns[modifier]
     passed = np.zeros(len(values), dtype=np.intp)
     for edge in edges:
         passed += (values >= edge.value) if edge.opens else (values > edge.value)
-    present, index = np.unique(passed, return_inverse=True)
+    present, index = _groups(sample, passed)
     for group in present if len(present) > 1 else ():
         if too_few(passed == group):
             gone = group if group == present[0] else group - 1
-            return _between(modifier, values, edges[:gone] + edges[gone + 1 :], too_few)
+            return _between(sample, modifier, edges[:gone] + edges[gone + 1 :], too_few)
     ends = [None, *edges, None]
     return Bins(modifier, tuple(_label(ends[group], ends[group + 1]) for group in present), index)
 

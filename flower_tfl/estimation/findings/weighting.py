@@ -6,6 +6,8 @@ import numpy as np
 
 from flower_tfl.estimation.findings.diagnostics import balance
 from flower_tfl.estimation.findings.notices import Notice, notice
+from flower_tfl.estimation.findings.risk_curves import weights_by_arm
+from flower_tfl.estimation.population import Population, h_of
 from flower_tfl.estimation.prepared_target import OwnFit, Target
 from flower_tfl.estimation.samples.sample import MOST_LOST, Sample
 from flower_tfl.numerics.arrays import Floats
@@ -25,12 +27,13 @@ def about_own_fit(target: Target, own: Uncertain | None) -> Iterator[Notice]:
     """`own` is `target_only`, once that has been solved."""
     if target.own is None:
         return
-    yield from poor_overlap(target.sample, target.own.propensity_scores)
+    yield from (overlap := poor_overlap(target.population, target.own.propensity_scores))
     before, after = _effective_sizes(target, target.own)
     if _has_extreme_weights(target, target.own):
         efficiency = after / before
         arm = target.sample.analysis.arms[efficiency.argmin()]
-        yield notice("extreme_weights", arm=arm, share=float(efficiency.min()))
+        ways = [] if overlap else _other_populations(target.sample)
+        yield notice("extreme_weights", arm=arm, share=float(efficiency.min()), ways=ways)
     gaps = {row.term: abs(row.after or 0) for row in balance(target)}
     terms = sorted((term for term in gaps if gaps[term] > BALANCED), key=lambda term: -gaps[term])
     by_chance = 2 * np.sqrt(1 / after[0] + 1 / after[1:].min())  # as in a trial of that size
@@ -58,26 +61,44 @@ def has_unstable_interval(target: Target, own: Uncertain | None) -> bool:
     return own.replicates >= 100 and bool(np.trace(own.covariance) > UNSTABLE**2 * robust)
 
 
-def poor_overlap(sample: Sample, propensity_scores: Floats) -> list[Notice]:
-    extreme = float(sample.shares @ (propensity_scores.min(axis=0) < 0.01))
-    return [notice("poor_overlap", share=extreme)] if extreme > 0.1 else []
+def poor_overlap(population: Sample, propensity_scores: Floats) -> list[Notice]:
+    extreme = _share_below(population, propensity_scores, 0.01)
+    ways = _other_populations(population)
+    return [notice("poor_overlap", share=extreme, ways=ways)] if extreme > 0.1 else []
+
+
+def _other_populations(sample: Sample) -> list[Notice]:
+    study = sample.study
+    if len(sample.analysis.arms) > 2 or sample.analysis.is_private:
+        return []
+    return {"all": [notice("try_populations")], "treated": [notice("try_overlap")]}.get(
+        study.population, []
+    )
+
+
+def _share_below(population: Sample, propensity_scores: Floats, least: float) -> float:
+    """Of the population, those whose weight h / π in some arm would be over 1 / `least`."""
+    h = h_of(population, propensity_scores[-1]) if isinstance(population, Population) else 1
+    return float(population.shares @ (propensity_scores.min(axis=0) < least * h))
 
 
 def _has_extreme_weights(target: Target, fit: OwnFit) -> bool:
     """They leave an arm few patients in effect, or many scores are under a tenth of even odds."""
     before, after = _effective_sizes(target, fit)
-    extreme = target.sample.shares @ (
-        fit.propensity_scores.min(axis=0) < 0.1 / len(fit.propensity_scores)
+    scores = fit.propensity_scores
+    extreme = _share_below(target.population, scores, 0.1 / len(scores))
+    is_by_design = target.study.population == "overlap"  # whose weights are all below 1
+    return not is_by_design and bool(
+        (after / before).min() < LEAST_EFFICIENCY or extreme > MOST_EXTREME
     )
-    return bool((after / before).min() < LEAST_EFFICIENCY or extreme > MOST_EXTREME)
 
 
 def _effective_sizes(target: Target, fit: OwnFit) -> tuple[Floats, Floats]:
-    """(arms,): Kish's, before and after weighting by W / π."""
+    """(arms,): Kish's, before and after weighting by h W / π."""
     sample, arm = target.sample, target.sample.arm.astype(np.intp)
-    pi = np.maximum(fit.propensity_scores[arm, np.arange(len(arm))], sample.study.clip or 1e-100)
+    weighted = weights_by_arm(target, fit).sum(axis=0) * target.W
     before, after = (
         np.bincount(arm, weights) ** 2 / np.bincount(arm, weights**2 / sample.counts)
-        for weights in (sample.shares * (target.W > 0), sample.shares * target.W / pi)
+        for weights in (sample.shares * (target.W > 0), weighted)
     )
     return before, after

@@ -16,15 +16,16 @@ from flower_tfl.estimation.estimability.data_checks import (
 from flower_tfl.estimation.findings.events import has_infinite_ratio
 from flower_tfl.estimation.findings.model_check import bin_contrasts
 from flower_tfl.estimation.findings.subgroups import Bins
-from flower_tfl.estimation.penalised.augmentation import PenalisedFit, penalised
+from flower_tfl.estimation.penalised.augmentation import PenalisedFit, augment, penalised
 from flower_tfl.estimation.penalised.effective_sizes import cell_sizes
 from flower_tfl.estimation.penalised.ridge_outcome import every_arm_basis
 from flower_tfl.estimation.penalised.sides import Contribution
 from flower_tfl.estimation.penalised.variance import Linearised, has_large_cells
+from flower_tfl.estimation.population import all_patients, h_in_data
 from flower_tfl.estimation.prepared_target import OwnFit
 from flower_tfl.estimation.samples.designs import Designs, make_designs
 from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.estimation.site_fit import fit_site
+from flower_tfl.estimation.site_fit import Nuisances, fit_site
 from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.numerics.chunked import in_chunks, stacked
 from flower_tfl.numerics.families import IDENTITY
@@ -45,18 +46,24 @@ class OwnSide:
 
 
 def fit_penalised_target(
-    sample: Sample, name: str, bins: list[Bins], obstacle: Reason | None
+    population: Sample, name: str, bins: list[Bins], obstacle: Reason | None
 ) -> tuple[OwnFit | Reason, Contribution | None]:
     """Despite an `obstacle` to its own estimate, it contributes the cells that it has."""
+    sample = all_patients(population)
     usable = sample.outcomes.known & ~ends_early(sample)[sample.arm.astype(np.intp)]
     if obstacle and not usable.any():
         return obstacle, None
     site = make_designs(sample, name)
     fit = fit_site(site, sample.shares[None], adjustment=penalised(None))
+    if population is not sample:
+        c_h = sample.shares[None] * h_in_data(population)
+        fit = augment(
+            None, site, Nuisances(None, c_h, None, fit.propensity, fit.follow_up, fit.psi)
+        )
     assert isinstance(fit, PenalisedFit)
     if not finite_rows(fit.P)[0]:
         return reason("model_failed", "outcome"), None
-    own = own_side(site, fit, bin_contrasts(sample, bins))
+    own = own_side(site, population, fit, bin_contrasts(sample, bins))
     unobserved = [
         cell
         for one in site.cell_tables
@@ -81,9 +88,9 @@ def fit_penalised_target(
     return fitted, contribution(own)
 
 
-def own_side(site: Designs, fit: PenalisedFit, further: Floats) -> OwnSide:
+def own_side(site: Designs, population: Sample, fit: PenalisedFit, further: Floats) -> OwnSide:
     """`further` (q, arms × m) are columns on the target's rows in every arm."""
-    sample = site.sample
+    sample = population
     columns = np.vstack([sample.every_arm(site.models["structural"]), further])
     g = fit.psi.predictions[0]
     predicted, gaps = (

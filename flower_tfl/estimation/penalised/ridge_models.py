@@ -59,16 +59,15 @@ def ridge_regression(
     found = sample.compute.fit_ridge(
         Equations(family, basis, weights, response=response), root, centre, penalties
     )
-    theta, best = centre + found.theta @ root.T, 0
+    assert found.inverse is not None
+    theta, inverse, best = centre + found.theta @ root.T, root @ found.inverse @ root.T, 0
     if is_tuned:
-        assert found.inverse is not None
         z, each = np.asarray(basis.columns), c[0] / sample.counts
-        losses = _leave_one_out_loss(z, response, each, theta, root @ found.inverse @ root.T)
+        losses = _leave_one_out_loss(z, response, each, theta, inverse)
         best = int(np.argmin((losses @ c[0]).round(9)))
     solved = found.solved[[best]]
-    return Fit(
-        Equations(family, basis, c, response=response), Solution(theta[[best]], solved, solved)
-    )
+    solution = Solution(theta[[best]], solved, solved, inverse[[best]])
+    return Fit(Equations(family, basis, c, response=response), solution)
 
 
 def _leave_one_out_loss(

@@ -1,4 +1,4 @@
-"""Whom a study is about, in words: its eligibility criteria and its merged levels."""
+"""Whom a study is about, in words: its eligibility criteria, population and merged levels."""
 
 from collections.abc import Iterator
 
@@ -7,6 +7,12 @@ from flower_tfl.results.report import wording
 from flower_tfl.study.eligibility import is_range
 from flower_tfl.study.factors import number_text
 from flower_tfl.study.plan import Study
+
+POPULATIONS = {
+    "treated": "The estimand was the effect among the target's treated patients (ATT).",
+    "overlap": "The estimand was the effect in the target's overlap population (ATO; Li, Morgan "
+    "and Zaslavsky, 2018), in which a patient with the propensity score e has the weight e(1 − e).",
+}
 
 
 def criterion(study: Study, column: str) -> str:
@@ -34,6 +40,12 @@ def definition(study: Study) -> Iterator[str]:
         yield (
             f"At every site, eligible patients had {criteria(study)}. A patient without a value "
             "for a criterion was not eligible."
+        )
+    if study.population != "all":
+        refitted = "updated by one Newton step" if study.adjustment != "glm" else "refitted"
+        yield (
+            f"{POPULATIONS[study.population]} The sources were tilted to that population. The "
+            f"target's propensity score was {refitted} in each bootstrap replicate."
         )
     for column, codes in study.codes.items():
         parts = (

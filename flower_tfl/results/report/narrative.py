@@ -41,7 +41,7 @@ def _effect(findings: Findings, own: pd.DataFrame) -> str:
     )
     size = max(abs(low), abs(high))
     text = (
-        f"In the target population ({wording.target(findings)}), {wording.quantity(analysis)} "
+        f"In {wording.population(findings)}, {wording.quantity(analysis)} "
         f"is an estimated {number(abs(estimate), size)}{unit} "
         f"{'higher' if estimate > 0 else 'lower'} with "
         f"{wording.name(study, study.treatment)} = {row.arm} than with {analysis.arms[0]}"

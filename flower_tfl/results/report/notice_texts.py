@@ -159,9 +159,15 @@ _DATA = {
     "narrower caps follow from what is known beforehand, use those.",
     "poor_overlap": "Poor overlap between the arms: {share:.0%} of patients have a propensity "
     "score below 0.01 for some arm. Positivity is in doubt, and estimates rely on the outcome "
-    "model's extrapolation.",
+    "model's extrapolation.{ways}",
+    "try_populations": 'With population = "overlap" the estimates are for patients who could have '
+    'had either treatment, and with "treated" for those who were treated. Either is another '
+    "question, so report the change.",
+    "try_overlap": 'With population = "overlap" the estimates are for patients who could have had '
+    "either treatment. That is another question, so report the change.",
     "extreme_weights": "Extreme weights: inverse probability weighting leaves arm {arm!r} an "
-    "effective sample size of {share:.0%} of its patients, so a few of them dominate its estimate.",
+    "effective sample size of {share:.0%} of its patients, so a few of them dominate its estimate."
+    "{ways}",
     "imbalance": "Imbalance after weighting: the standardised mean difference between the arms is "
     "above {limit} in {count:#term} ({terms:quoted}), so adjustment for them rests on the outcome "
     "model.",

@@ -124,6 +124,8 @@ OBSTACLES = {
     "no_outcomes": "The study takes only the target's covariates.",
     "needs_fed_adaptive": "Without a target-only estimate, only fed_adaptive can answer: add it "
     "to 'estimators'.",
+    "no_population": "So its treated and its overlap population cannot be told from the rest. "
+    "Remove the key 'population'.",
     "empty_cell": "An arm has no patients, or no variation, in {names}.",
 }
 

@@ -72,6 +72,15 @@ def target(findings: Findings) -> str:
     return site_name(findings.sites[0].name)
 
 
+def population(findings: Findings) -> str:
+    """`the target population (Norway)`."""
+    return {
+        "all": "the target population ({})",
+        "treated": "the target's treated patients ({})",
+        "overlap": "the target's overlap population ({})",
+    }[findings.study.population].format(target(findings))
+
+
 def site_name(site: str) -> str:
     """`Norway`; but `site 336`, since a number alone would be read as a count."""
     return f"site {site}" if site[:1].isdigit() else site
