@@ -86,6 +86,9 @@ missing    = "error"  # error | drop
 # III = "III-IV"
 # IV  = "III-IV"
 
+# [outcomes.bleed]  # a further outcome, by its column, in the same round
+# role = "secondary"  # or negative_control
+
 # [models]  # right-hand sides; by default each holds every covariate
 # propensity = "age + sex"
 # tilting    = "age + sex"

@@ -4,7 +4,8 @@ import hashlib
 import json
 import math
 from collections.abc import Mapping, Sequence
-from functools import lru_cache, partial
+from dataclasses import replace
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -67,12 +68,15 @@ def digest(value: Any, extra: bytes = b"") -> str:
 def make_request(
     study: Study, target: str, means: Matrix | None, commitment: str, **more: Any
 ) -> Request:
-    """`more` are the request's other declared fields."""
+    """`more` are the request's other fields."""
     draft = Request("", study, target, commitment, b"", means, **more)
     version = max(least_format(draft), format_of(study))
     message = proto.Request(
         format_version=version, target=target, commitment=commitment, **put_fields(draft)
     )
+    for name, own in draft.outcomes.items():
+        inner = proto.Request(commitment=own.commitment, **put_fields(own))
+        message.outcomes.add(outcome=name, request=inner)
     message.study.update(travelling_keys(study))
     message.request_id = _request_id(message, means)
     return request_from_proto(message)
@@ -92,12 +96,32 @@ def request_from_proto(message: proto.Request) -> Request:
     )
     if message.request_id != _request_id(message, request.means):
         raise InputError("its content does not match its id, so it is damaged. Get it again.")
+    further = {
+        one.outcome: Request(
+            request.request_id,
+            study,
+            request.target,
+            one.request.commitment,
+            b"",
+            **get_fields(Request, one.request),
+        )
+        for one in message.outcomes
+    }
+    if not further.keys() <= study.outcomes.keys():
+        raise InputError("it has means for an outcome that its study does not.")
+    request = replace(request, outcomes=further)
+    for one in (request, *further.values()):
+        _check_means(one)
+    return request
+
+
+def _check_means(request: Request) -> None:
+    study = request.study
     _check_fields(request, compile_analysis(study), request.target)
     if request.means and (np.abs(request.means.values[:, 0] - 1) > 1e-9).any():
         raise InputError("its means of the intercept are not 1.")
     if not set(request.lacking) <= set(study.may_lack):
         raise InputError("it says that the target lacks a column that the study needs.")
-    return request
 
 
 def _request_id(message: proto.Request, means: Matrix | None) -> str:
@@ -109,6 +133,7 @@ def _request_id(message: proto.Request, means: Matrix | None) -> str:
             whole = isinstance(value, Message)
             content = value.SerializeToString(deterministic=True).hex() if whole else list(value)
             header.append(content if declaration.since <= 2 else {field.name: content})
+    header += [one.SerializeToString(deterministic=True).hex() for one in message.outcomes]
     if means is None:
         return digest(header)
     numbers = np.nan_to_num(means.values).astype("<f8").tobytes()
@@ -136,38 +161,68 @@ def _study(text: str) -> Study:
 def reply_to_proto(reply: Reply, arrays: dict[str, Floats] | None = None) -> proto.Reply:
     """If `arrays` is given, the matrices' values go there, to travel beside the message."""
     content = reply.content
-    addressed = partial(proto.Reply, request_id=reply.request_id, site=reply.site)
+    version = 3 if reply.outcomes else 1 if isinstance(content, Reason) else least_format(content)
+    return proto.Reply(
+        format_version=version,
+        request_id=reply.request_id,
+        site=reply.site,
+        outcomes=[
+            proto.OutcomeReply(outcome=name, **_put_content(one))
+            for name, one in reply.outcomes.items()
+        ],
+        **_put_content(content, arrays),
+    )
+
+
+def _put_content(
+    content: Answer | Reason, arrays: dict[str, Floats] | None = None
+) -> dict[str, Any]:
     if isinstance(content, Reason):
-        return addressed(format_version=1, refusal=REFUSAL.put(content))
-    answer = proto.Answer(**put_fields(content, arrays))
-    return addressed(format_version=least_format(content), answer=answer)
+        return {"refusal": REFUSAL.put(content)}
+    return {"answer": proto.Answer(**put_fields(content, arrays))}
 
 
 def reply_from_proto(message: proto.Reply, arrays: Mapping[str, Floats] | None = None) -> Reply:
     check_format(message.format_version)
+    further = {one.outcome: _get_content(one) for one in message.outcomes[: limits.OUTCOMES]}
     site = _site_name(message.site)
+    return Reply(message.request_id, site, _get_content(message, arrays), further)
+
+
+def _get_content(
+    message: proto.Reply | proto.OutcomeReply, arrays: Mapping[str, Floats] | None = None
+) -> Answer | Reason:
     if message.HasField("refusal"):
         with reading("refusal"):
-            return Reply(message.request_id, site, REFUSAL.get(message.refusal))
+            why: Reason = REFUSAL.get(message.refusal)
+            return why
     answer = Answer(**get_fields(Answer, message.answer, arrays))
     if answer.rows < 1 or (answer.effective_n or 0) > 1.001 * answer.rows:
         raise InputError("its counts of rows are impossible.")
-    return Reply(message.request_id, site, answer)
+    return answer
 
 
 def check_reply(reply: Reply, request: Request) -> None:
     """That a reply belongs to the request, and holds just what its study asks for."""
-    answer, study = reply.content, request.study
-    unread = isinstance(answer, Reason) and answer.code == "bad_request" and not reply.request_id
+    why = reply.content
+    unread = isinstance(why, Reason) and why.code == "bad_request" and not reply.request_id
     if reply.request_id != request.request_id and not unread:
         raise InputError(
             f"it answers another request ({quoted([reply.request_id[:12]])}, not "
             f"{request.request_id[:12]!r}). Ask {quoted([reply.site])} to answer this one."
         )
-    if isinstance(answer, Reason):
-        return
+    lists_them = reply.has_answer or reply.outcomes
+    if lists_them and reply.outcomes.keys() != request.study.outcomes.keys():
+        raise InputError("its outcomes are not the study's.")
+    for name, asked in request.by_outcome().items():
+        if isinstance(answer := reply.for_outcome(name).content, Answer):
+            _check_answer(answer, reply.site, asked)
+
+
+def _check_answer(answer: Answer, site: str, request: Request) -> None:
+    study = request.study
     analysis = compile_analysis(study)
-    _check_fields(answer, analysis, reply.site, request.left_out)
+    _check_fields(answer, analysis, site, request.left_out)
     if answer.epsilon != study.epsilon:
         raise InputError(
             f"it does not use the study's exchange, {study.exchange!r}, or its epsilon."

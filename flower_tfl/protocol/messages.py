@@ -1,6 +1,7 @@
 """Request and Reply. A field is declared here, numbered in `tfl.proto`, and filled in `privacy`."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Literal, final
 
 from flower_tfl.protocol import values
@@ -8,7 +9,7 @@ from flower_tfl.protocol.fields import Shape, declared
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import Count, Guards, Matrix, Summary
 from flower_tfl.study.analysis import Analysis
-from flower_tfl.study.plan import Study
+from flower_tfl.study.plan import Study, by_outcome
 from flower_tfl.study.structural_cells import possible_cells
 
 
@@ -57,7 +58,10 @@ def _cells(analysis: Analysis, site: str) -> Shape | None:
 @final
 @dataclass(frozen=True, eq=False)
 class Request:
-    """`encoded` is the message as the target wrote it, so that passing it on keeps its id."""
+    """`encoded` is the message as the target wrote it, so that passing it on keeps its id.
+
+    `outcomes` are the further outcomes with means of their own. The rest share this request's.
+    """
 
     request_id: str
     study: Study
@@ -82,6 +86,14 @@ class Request:
     left_out: tuple[str, ...] = field(
         default=(), metadata=declared(values.NAMES, "It leaves out", since=3)
     )
+    outcomes: Mapping[str, "Request"] = field(default_factory=dict)
+
+    def by_outcome(self) -> dict[str, "Request"]:
+        """As if each outcome were a study of its own, with this request's id."""
+        return {
+            name: replace(self.outcomes.get(name, self), study=study, outcomes={})
+            for name, study in by_outcome(self.study).items()
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,9 +222,20 @@ def tally_name(key: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Reply:
+    """`content` is for the primary outcome, and for any that `outcomes` does not list."""
+
     request_id: str
     site: str
     content: Answer | Reason
+    outcomes: Mapping[str, Answer | Reason] = field(default_factory=dict)
+
+    @property
+    def has_answer(self) -> bool:
+        """For any outcome."""
+        return any(isinstance(one, Answer) for one in (self.content, *self.outcomes.values()))
+
+    def for_outcome(self, name: str) -> "Reply":
+        return Reply(self.request_id, self.site, self.outcomes.get(name, self.content))
 
 
 def is_noisy(message: Request | Reply) -> bool:

@@ -30,6 +30,8 @@ REFUSALS = [
     "dominance",
     "concentrated_weights",
     "few_slope_events",
+    "near_outcome",
+    "near_rows",
     "awaiting_review",
     "review_rejected",
     "data_unreadable",
@@ -150,6 +152,9 @@ class Refusal(InputError):
         super().__init__(detail or why.code)
         self.reason = self.cause = why
         self.detail, self.remedies = detail, remedies or Remedies()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Refusal, (self.reason, self.detail, self.remedies)
 
     def told_as(self, code: str) -> "Refusal":
         self.reason = reason(code)

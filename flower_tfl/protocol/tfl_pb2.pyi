@@ -91,6 +91,7 @@ class Request(_message.Message):
         "lacking",
         "left_out",
         "means",
+        "outcomes",
         "request_id",
         "study",
         "target",
@@ -105,6 +106,7 @@ class Request(_message.Message):
     GUARDS_FIELD_NUMBER: _ClassVar[int]
     LACKING_FIELD_NUMBER: _ClassVar[int]
     LEFT_OUT_FIELD_NUMBER: _ClassVar[int]
+    OUTCOMES_FIELD_NUMBER: _ClassVar[int]
     format_version: int
     request_id: str
     study: _struct_pb2.Struct
@@ -115,6 +117,7 @@ class Request(_message.Message):
     guards: Guards
     lacking: _containers.RepeatedScalarFieldContainer[str]
     left_out: _containers.RepeatedScalarFieldContainer[str]
+    outcomes: _containers.RepeatedCompositeFieldContainer[OutcomeRequest]
     def __init__(
         self,
         format_version: int | None = ...,
@@ -127,6 +130,17 @@ class Request(_message.Message):
         guards: Guards | _Mapping | None = ...,
         lacking: _Iterable[str] | None = ...,
         left_out: _Iterable[str] | None = ...,
+        outcomes: _Iterable[OutcomeRequest | _Mapping] | None = ...,
+    ) -> None: ...
+
+class OutcomeRequest(_message.Message):
+    __slots__ = ("outcome", "request")
+    OUTCOME_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_FIELD_NUMBER: _ClassVar[int]
+    outcome: str
+    request: Request
+    def __init__(
+        self, outcome: str | None = ..., request: Request | _Mapping | None = ...
     ) -> None: ...
 
 class Reason(_message.Message):
@@ -249,19 +263,29 @@ class Answer(_message.Message):
     ) -> None: ...
 
 class Reply(_message.Message):
-    __slots__ = ("answer", "checksum", "format_version", "refusal", "request_id", "site")
+    __slots__ = (
+        "answer",
+        "checksum",
+        "format_version",
+        "outcomes",
+        "refusal",
+        "request_id",
+        "site",
+    )
     FORMAT_VERSION_FIELD_NUMBER: _ClassVar[int]
     REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
     SITE_FIELD_NUMBER: _ClassVar[int]
     ANSWER_FIELD_NUMBER: _ClassVar[int]
     REFUSAL_FIELD_NUMBER: _ClassVar[int]
     CHECKSUM_FIELD_NUMBER: _ClassVar[int]
+    OUTCOMES_FIELD_NUMBER: _ClassVar[int]
     format_version: int
     request_id: str
     site: str
     answer: Answer
     refusal: Reason
     checksum: str
+    outcomes: _containers.RepeatedCompositeFieldContainer[OutcomeReply]
     def __init__(
         self,
         format_version: int | None = ...,
@@ -270,4 +294,20 @@ class Reply(_message.Message):
         answer: Answer | _Mapping | None = ...,
         refusal: Reason | _Mapping | None = ...,
         checksum: str | None = ...,
+        outcomes: _Iterable[OutcomeReply | _Mapping] | None = ...,
+    ) -> None: ...
+
+class OutcomeReply(_message.Message):
+    __slots__ = ("answer", "outcome", "refusal")
+    OUTCOME_FIELD_NUMBER: _ClassVar[int]
+    ANSWER_FIELD_NUMBER: _ClassVar[int]
+    REFUSAL_FIELD_NUMBER: _ClassVar[int]
+    outcome: str
+    answer: Answer
+    refusal: Reason
+    def __init__(
+        self,
+        outcome: str | None = ...,
+        answer: Answer | _Mapping | None = ...,
+        refusal: Reason | _Mapping | None = ...,
     ) -> None: ...

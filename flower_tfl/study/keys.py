@@ -97,6 +97,17 @@ class Selection(Section):
     level: Share = 0.95
 
 
+class FurtherOutcome(Section):
+    """What it leaves unsaid is as for the primary outcome. A `time` of "" is none."""
+
+    role: Literal["secondary", "negative_control"] = "secondary"
+    family: Literal["binary", "count", "continuous", "survival"] | None = None
+    time: Name | Literal[""] | None = None
+    horizon: Annotated[Number, Field(gt=0, le=limits.MAGNITUDE)] | None = None
+    measure: Literal["risk", "rmst"] | None = None
+    link: Literal["logit", "log", "identity"] | None = None
+
+
 class StudyKeys(Settings):
     """Each key valid by itself. A `Study` is one whose keys also fit each other."""
 
@@ -139,6 +150,7 @@ class StudyKeys(Settings):
     labels: dict[Name, Name] = Field(default_factory=dict)
     eligibility: dict[Name, Rule] = Field(default_factory=dict, max_length=limits.DESIGN_COLUMNS)
     codes: dict[Name, dict[Label, Label]] = Field(default_factory=dict)
+    outcomes: dict[Name, FurtherOutcome] = Field(default_factory=dict, max_length=limits.OUTCOMES)
 
     # What the sites need to know
 
@@ -154,7 +166,7 @@ class StudyKeys(Settings):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Every column that a site must have."""
+        """Every column that a site must have, for the primary outcome."""
         cluster = () if self.bootstrap.cluster is None else (self.bootstrap.cluster,)
         return tuple(dict.fromkeys([*self.variables, *cluster, *self.eligibility]))
 

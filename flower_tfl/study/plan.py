@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import (
@@ -10,7 +11,9 @@ from pydantic import (
 )
 
 from flower_tfl.errors import Problems, close_matches, quoted
+from flower_tfl.study.further_outcomes import check_outcomes, keys_by_outcome
 from flower_tfl.study.keys import StudyKeys
+from flower_tfl.study.settings import at
 from flower_tfl.study.validity import check_study
 
 FORMAT_1_KEYS = frozenset(
@@ -20,7 +23,7 @@ FORMAT_1_KEYS = frozenset(
 )
 """What a site of the first release knows. It refuses any other key, even at its default."""
 
-FORMAT_3_KEYS = frozenset({"adjustment", "eligibility", "codes", "population"})
+FORMAT_3_KEYS = frozenset({"adjustment", "eligibility", "codes", "population", "outcomes"})
 
 TARGET_KEYS = frozenset({"subgroups", "labels", "shared_bias"})
 """These concern the target alone, so they reach no source and change no fingerprint."""
@@ -105,7 +108,13 @@ class Study(StudyKeys):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        check_study(self)
+        if self.outcomes:
+            problems = Problems()
+            problems.add(*check_outcomes(self))
+            problems.refuse()
+            by_outcome(self)
+        else:
+            check_study(self)
         return self
 
 
@@ -120,6 +129,30 @@ class _PatientMix(Study):
 def at_the_target(study: Study) -> Study:
     """For reading the target's table, and for nothing else."""
     return study if study.target_data == "all" else _PatientMix.model_construct(**dict(study))
+
+
+def by_outcome(study: Study) -> dict[str, Study]:
+    """A study of each outcome alone, the primary first. All the statistics take such a study."""
+    if not study.outcomes:
+        return {study.outcome: study}
+    studies = _separate_studies(json.dumps(keys_by_outcome(study)))
+    is_mix = isinstance(study, _PatientMix)
+    return {name: at_the_target(one) if is_mix else one for name, one in studies.items()}
+
+
+@lru_cache(maxsize=4)
+def _separate_studies(text: str) -> dict[str, Study]:
+    (primary, keys), *further = json.loads(text).items()
+    studies, problems = {primary: Study(**keys)}, Problems()
+    for name, keys in further:
+        with problems.noted(), at(f"for 'outcomes.{name}'"):
+            studies[name] = Study(**keys)
+    problems.refuse()
+    return studies
+
+
+def all_columns(study: Study) -> tuple[str, ...]:
+    return tuple({name: None for one in by_outcome(study).values() for name in one.columns})
 
 
 def travelling_keys(study: Study) -> dict[str, Any]:

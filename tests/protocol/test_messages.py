@@ -245,7 +245,15 @@ def test_files_with_a_valid_checksum_and_any_content(data):
         (
             messages.Request,
             tfl_pb2.Request,
-            {"format_version", "request_id", "study", "target", "commitment", "checksum"},
+            {
+                "format_version",
+                "request_id",
+                "study",
+                "target",
+                "commitment",
+                "checksum",
+                "outcomes",
+            },
         ),
     ],
 )

@@ -42,6 +42,12 @@ REFUSALS = {
     "sample size is below the site's policy (min_effective_n).",
     "few_slope_events": "Too few patients with, or without, the event in {names} for the site's "
     "policy (min_cell): the regression slope there would disclose their values.",
+    "near_outcome": "At this site it differs from the outcome {names}, or from a sum of such "
+    "outcomes, in so few patients that subtracting the answers would disclose their values "
+    "(min_cell). The site can answer for it in place of that outcome.",
+    "near_rows": "At this site its rows differ from those of the outcome {names} by so few "
+    "patients that subtracting the answers could disclose them (min_cell). If missing outcomes are "
+    "the cause, missing_outcome = \"weight\" keeps those patients, in a study without 'time'.",
     "awaiting_review": "It holds its message until a person there approves it. Once they have, "
     "ask again.",
     "review_rejected": "A person at the site reviewed its message, and did not release it.",
