@@ -1,6 +1,7 @@
 """A site's data held against the study: a Table, or every problem at once."""
 
 import os
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -39,6 +40,26 @@ def load_table(study: Study, data: Data, name: str, layout: Layout = PLAIN) -> T
     return required(study, inspect_data(study, data, name, layout), layout)
 
 
+def load_tables(
+    studies: Mapping[str, Study], data: Data, name: str, layout: Layout
+) -> dict[str, Table | Refusal]:
+    """A table for each outcome that the data fit. Raises Refusal if they cannot be read at all."""
+    raw, hint = read_for(list(studies.values()), data, name, layout), hint_for(data, layout)
+    found = dict[str, Table | Refusal]()
+    for left, (outcome, study) in zip(range(len(studies), 0, -1), studies.items(), strict=True):
+        own = raw if left == 1 else replace(raw, cells=dict(raw.cells))  # the last uses them up
+        inspection = replace(inspect_table(study, own, name, layout), hint=hint)
+        found[outcome] = table_or_refusal(study, inspection, layout)
+    return found
+
+
+def table_or_refusal(study: Study, found: Inspection, layout: Layout) -> Table | Refusal:
+    try:
+        return required(study, found, layout)
+    except Refusal as refusal:
+        return refusal
+
+
 def required(study: Study, found: Inspection, layout: Layout) -> Table:
     """Too few eligible patients count as none, so that no refusal tells what their rows hold."""
     policy = layout.policy if isinstance(layout, SiteFile) else PolicyTable()
@@ -54,7 +75,7 @@ def required(study: Study, found: Inspection, layout: Layout) -> Table:
 
 
 def inspect_data(study: Study, data: Data, name: str, layout: Layout) -> Inspection:
-    found = inspect_table(study, read_for(study, data, name, layout), name, layout)
+    found = inspect_table(study, read_for([study], data, name, layout), name, layout)
     return replace(found, hint=hint_for(data, layout))
 
 
@@ -65,12 +86,17 @@ def hint_for(data: Data, layout: Layout) -> SiteFileHint:
     return SiteFileHint(Path(data).name, "" if has_file else stem(Path(data)))
 
 
-def read_for(study: Study, data: Data, name: str, layout: Layout, *more: str) -> RawTable:
-    """Read the columns that the study needs, and `more` columns of codes."""
-    coded = {*coded_columns(study, layout), study.bootstrap.cluster}
-    wanted = {layout.columns.get(column, column): column in coded for column in study.columns}
+def read_for(
+    studies: Sequence[Study], data: Data, name: str, layout: Layout, *more: str
+) -> RawTable:
+    """Read the columns that a study needs for each outcome, and `more` columns of codes."""
+    coded = {
+        c for study in studies for c in (*coded_columns(study, layout), study.bootstrap.cluster)
+    }
+    columns = dict.fromkeys(column for study in studies for column in study.columns)
+    wanted = {layout.columns.get(column, column): column in coded for column in columns}
     try:
-        if len(wanted) < len(study.columns):
+        if len(wanted) < len(columns):
             raise InputError(
                 f"site {name!r}: [columns] maps two of the study's columns to one. "
                 "Give each its own."
@@ -79,7 +105,8 @@ def read_for(study: Study, data: Data, name: str, layout: Layout, *more: str) ->
         raw = read_raw(data, wanted, layout.read, name)
     except InputError as error:
         raise Refusal(reason("data_unreadable"), str(error)) from error
-    if (start := start_column(study, raw.header)) and start not in wanted:
+    starts = (start_column(study, raw.header) for study in studies)
+    if (start := next(filter(None, starts), None)) and start not in wanted:
         with suppress(InputError):  # it is only evidence, and the study does not need it
             again = read_raw(data, wanted | {start: False}, layout.read, name)
             if start in again.cells and np.array_equal(again.lines, raw.lines):

@@ -14,13 +14,14 @@ from flower_tfl.data.inspection import (
     inspect_table,
     read_for,
     required,
+    table_or_refusal,
 )
 from flower_tfl.data.messages_by_site import told_once
 from flower_tfl.data.readers.raw import RawTable, positions
 from flower_tfl.data.readers.read import Data
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError, close_matches, counted, quoted
-from flower_tfl.study.plan import Study, at_the_target
+from flower_tfl.study.plan import Study, at_the_target, by_outcome
 from flower_tfl.study.site_file import Layout
 
 
@@ -42,16 +43,34 @@ class Split:
 def split_sites(
     study: Study, data: Data, column: str, layout: Layout, target: str
 ) -> tuple[dict[str, Table], list[str]]:
-    """Each site's checked table, and notes on the rows that belong to none."""
-    found = inspect_sites(study, data, column, layout, target)
+    """Each site's checked table, and notes on the rows that belong to none.
+
+    Data that do not fit a further outcome stop the study only at the target.
+    """
+    studies = by_outcome(study)
+    raw = read_for(list(studies.values()), data, "all", layout, column)
+    found, *others = (_inspect(one, raw, data, column, layout, target) for one in studies.values())
     if found.errors:
         joint = " " if len(found.errors) == 1 else "\n  "
         raise InputError(f"{found.place}:{joint}{joint.join(found.errors)}")
-    return {name: required(study, one, layout) for name, one in found.sites.items()}, found.notes
+    further, tables = dict(zip(list(studies)[1:], others, strict=True)), {}
+    for name, site in found.sites.items():
+        own = {
+            outcome: table_or_refusal(studies[outcome], one.sites[name], layout)
+            for outcome, one in further.items()
+        }
+        tables[name] = replace(required(studies[study.outcome], site, layout), further=own)
+    return tables, found.notes
 
 
 def inspect_sites(study: Study, data: Data, column: str, layout: Layout, target: str) -> Split:
-    raw = read_for(study, data, "all", layout, column)
+    raw = read_for([study], data, "all", layout, column)
+    return _inspect(study, raw, data, column, layout, target)
+
+
+def _inspect(
+    study: Study, raw: RawTable, data: Data, column: str, layout: Layout, target: str
+) -> Split:
     # The whole file first, so that one message counts a fault over all the sites.
     whole = inspect_table(at_the_target(study), raw, "", layout, one_site=False)
     whole.hint = replace(hint_for(data, layout), many_sites=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from flower_tfl.errors import counted
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
+from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.study.design import Columns
 
 
@@ -78,6 +79,7 @@ class Table:
     identifiers  unused columns that are named like them, for finding repeats and nothing else
     losses       on the way from the rows read: two for each eligibility criterion, and then the
                  rows `dropped`, and any of weight 0
+    further      in a rehearsal, the tables of the study's further outcomes, or why there are none
     """
 
     place: str
@@ -89,6 +91,7 @@ class Table:
     dropped_for: tuple[str, ...] = ()
     identifiers: Mapping[str, Floats] = field(default_factory=dict)
     losses: tuple[Loss, ...] = ()
+    further: Mapping[str, "Table | Refusal"] = field(default_factory=dict)
 
     @property
     def clusters(self) -> int | None:
@@ -101,6 +104,17 @@ class Table:
         cluster = None if self.cluster is None else np.unique(self.cluster[keep], False, True)[1]
         columns = {name: values[keep] for name, values in self.columns.items()}
         return replace(self, columns=columns, rows=int(keep.sum()), cluster=cluster, identifiers={})
+
+    def has_rows_of(self, other: "Table") -> bool:
+        """Whether the two hold the same patients, in the same order."""
+        pairs = [
+            (self.columns[name], other.columns[name])
+            for name in self.columns
+            if name in other.columns
+        ]
+        if self.cluster is not None and other.cluster is not None:
+            pairs.append((self.cluster, other.cluster))
+        return self.rows == other.rows and all(np.array_equal(*pair, True) for pair in pairs)
 
     def in_full(self, warnings: Iterable[str], min_cell: int) -> list[str]:
         """A result's warnings for the target's own terminal, with its notes told in full."""

@@ -20,7 +20,8 @@ def site_sample(
     study: Study, table: Table, policy: PolicyTable, seed: int, compute: Compute
 ) -> Sample:
     """A site's rows with all the study's columns, ready to be fitted."""
-    sample = make_sample(study, table, seed, compute, study.variables)
+    columns_too = dict.fromkeys([*study.variables, *table.columns])  # those of other outcomes
+    sample = make_sample(study, table, seed, compute, list(columns_too))
     if not study.may_lack:
         return sample
     patients, columns, outcomes = Patients(sample, policy), dict(sample.columns), sample.outcomes

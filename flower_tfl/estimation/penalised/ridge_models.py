@@ -1,6 +1,7 @@
 """ρ, π and W as ridge regressions, in the full data. Each always has a solution."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -56,8 +57,8 @@ def ridge_regression(
     mean = smoothed_mean(family, response, c[0], 1 / rows)
     centre = np.eye(basis.rank)[0] * family.link(np.array(mean))
     weights = np.broadcast_to(c, (len(sds), c.shape[1]))
-    found = sample.compute.fit_ridge(
-        Equations(family, basis, weights, response=response), root, centre, penalties
+    found = _fit_once(
+        site, Equations(family, basis, weights, response=response), root, centre, penalties
     )
     assert found.inverse is not None
     theta, inverse, best = centre + found.theta @ root.T, root @ found.inverse @ root.T, 0
@@ -68,6 +69,11 @@ def ridge_regression(
     solved = found.solved[[best]]
     solution = Solution(theta[[best]], solved, solved, inverse[[best]])
     return Fit(Equations(family, basis, c, response=response), solution)
+
+
+def _fit_once(site: Designs, equations: Equations, *prior: Floats) -> Solution:
+    compute = site.sample.compute
+    return compute.once(equations, partial(compute.fit_ridge, equations, *prior), *prior)
 
 
 def _leave_one_out_loss(
@@ -121,9 +127,7 @@ def ridge_tilt(
     stages = [TILT_PENALTIES[some] for some in slices(len(TILT_PENALTIES), at_once)]
     for stage in (np.array([0.01 / sample.rows]), *stages):  # the first is as good as none
         penalties = np.outer(stage, ~prior.is_structural)
-        found = sample.compute.fit_ridge(
-            equations(len(penalties)), prior.of_basis, origin, penalties
-        )
+        found = _fit_once(site, equations(len(penalties)), prior.of_basis, origin, penalties)
         tried = tilts(found.theta @ prior.of_basis.T * found.solved[:, None], found.solved)
         good = found.solved & (tried.effective_n >= enough)
         if (good := good & limits.allows_with(tried, W) if limits else good).any():

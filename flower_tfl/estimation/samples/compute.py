@@ -1,9 +1,12 @@
 """How a site does its arithmetic. None of this changes a result beyond rounding."""
 
+import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
+
+import numpy as np
 
 from flower_tfl.errors import InputError, close_matches
 from flower_tfl.numerics import penalised, solver
@@ -22,13 +25,30 @@ def silent(task: str, done: int, total: int) -> None:
 
 @dataclass(frozen=True)
 class Compute:
+    """`shared` keeps the solutions for π and ρ, among outcomes that have the same rows."""
+
     engine: Engine = "batched"
     progress: Progress = silent
+    shared: dict[bytes, Solution] | None = None
 
     def __post_init__(self) -> None:
         if self.engine not in get_args(Engine):
             hint = close_matches(str(self.engine), get_args(Engine))
             raise InputError(f"engine {self.engine!r} is not known. {hint}")
+
+    def once(self, equations: Equations, solve: Callable[[], Solution], *more: Floats) -> Solution:
+        """The `shared` solution of these equations, if there is one. `more` tells others apart."""
+        if self.shared is None:
+            return solve()
+        basis, weights = equations.basis, equations.weights
+        side = equations.given_totals if equations.response is None else equations.response
+        parts = (basis.centre, basis.rotation, weights[0], weights[-1], side, weights.shape, *more)
+        key = hashlib.sha1(b"".join(np.asarray(one).tobytes() for one in parts)).digest()
+        if key in self.shared:
+            return self.shared[key]
+        solution = solve()
+        self.shared[key] = replace(solution, last_pass=None)  # which grows with the rows
+        return solution
 
     def solve(self, equations: Equations, start: Solution | None = None) -> Solution:
         if self.engine == "batched":

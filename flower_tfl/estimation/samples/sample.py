@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
@@ -188,7 +188,7 @@ class Sample:
         """A GLM, by maximum likelihood under each row of weights."""
         unit = self.unit if response is self.outcome else 1
         equations = Equations(family, basis, weights, response=response, unit=unit)
-        return Fit(equations, self.compute.solve(equations, start.solution if start else None))
+        return self._fit(equations, start, is_shared=response is not self.outcome)
 
     def match(
         self, family: Family, basis: Basis, means: Floats, weights: Floats, start: Fit | None
@@ -197,7 +197,11 @@ class Sample:
         # A column that is redundant here can be matched only if it is redundant there too.
         reachable = np.abs(basis.unexplained(means)).max(axis=1) < 1e-7
         equations = Equations(family, basis, weights, masked(basis.project(means), reachable))
-        return Fit(equations, self.compute.solve(equations, start.solution if start else None))
+        return self._fit(equations, start, is_shared=True)
+
+    def _fit(self, equations: Equations, start: Fit | None, is_shared: bool) -> Fit:
+        solve = partial(self.compute.solve, equations, start.solution if start else None)
+        return Fit(equations, self.compute.once(equations, solve) if is_shared else solve())
 
     def by_cluster(self, values: Floats) -> Floats:
         """(q, clusters): the sums of values (q, m)."""
