@@ -87,9 +87,12 @@ def main() -> None:
     for case in CASES:
         rows.append(case.split("/"))
         for name in ESTIMATORS:
-            miss, low, high = np.array([r[name] for r in records if r["case"] == case]).T
+            found = [r[name] for r in records if r["case"] == case and name in r]
+            miss, low, high = np.array(found).T
             bias = np.abs(miss.mean(axis=1) / miss.std(axis=1)).max()
             rows[-1].append(f"{bias:.2f}; {((low < 0) & (high > 0)).mean(axis=1).min():.1%}")
+            if len(found) < options.data_sets:
+                rows[-1][-1] += f" of {len(found)}"
     header = [f"`{name}`: bias in SDs; coverage" for name in ESTIMATORS]
     print_table(["Population", "Overlap", "", *header], rows, 3)
 

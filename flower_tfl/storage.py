@@ -141,11 +141,12 @@ def staged_folder(folder: Path, stale: tuple[str, ...] = ()) -> Iterator[Path]:
                 destination.parent.mkdir(parents=True, exist_ok=True)
                 if destination.is_dir():
                     raise InputError(f"{destination}: a folder is in the way. Move it.")
-            for old in [file for pattern in stale for file in folder.glob(pattern)]:
+            for old in (gone := {file for pattern in stale for file in folder.glob(pattern)}):
                 old.unlink()
             for file, destination in moves.items():
                 file.replace(destination)
-            for emptied in {(folder / pattern).parent for pattern in stale} - {folder}:
+            parents = {up for file in gone for up in file.parents if folder in up.parents}
+            for emptied in sorted(parents, reverse=True):
                 with suppress(OSError):
                     emptied.rmdir()
         finally:

@@ -117,6 +117,8 @@ def _compare(one, other, same_draws, unit=1):
         trimmed = any(any(_left_out(r._findings).values()) for r in (one, other) if r is not None)
         assert one is other or trimmed or not same_draws, "only one of the two has a result"
         return False
+    for name in one.outcomes.keys() & other.outcomes.keys():
+        _compare(one.outcomes[name], other.outcomes[name], same_draws)
     first, second = one._findings, other._findings
     if _left_out(first) != _left_out(second):
         return False
@@ -178,6 +180,7 @@ def _weights_are_repeats(drawn):
     frame, keys = drawn.sites["home"], drawn.keys | {"primary": "target_only", "min_sources": 0}
     if (frame.w % 1).any() or {"target_data", "missing_covariates", "adjustment"} & set(keys):
         return False
+    keys.pop("outcomes", None)
     keys |= {"sample_weights": "w", "estimators": ["target_only"], "bootstrap": {"replicates": 2}}
     policy = OPEN | {"max_parameter_share": 100}
     weighted = run(replace(drawn, keys=keys, sites={"home": frame}, policy=policy))

@@ -44,6 +44,8 @@ def draw(seed):
         for name in ["home", "north", "south", "west"][:count]
     }
     policy = [{}, {"count": "rows"}, OPEN][random.integers(3)]
+    for frame in sites.values():
+        frame["bleed"] = random.integers(0, 2, len(frame))
     return Drawn(keys if seed in HARD else _for_a_paper(random, keys), sites, policy)
 
 
@@ -54,6 +56,8 @@ def _for_a_paper(random, keys):
     has_two_arms = len(keys["levels"]["a"]) == 2 and "target_data" not in keys
     if is_exact and has_two_arms and random.random() < 0.35:
         keys |= {"population": str(random.choice(["treated", "overlap"]))}
+    if is_exact and random.random() < 0.25:
+        keys |= {"outcomes": {"bleed": {"family": "binary", "role": "negative_control"}}}
     if "stage" in keys["levels"] and random.random() < 0.3:
         keys["levels"] |= {"stage": ["I", "later"]}
         keys |= {"codes": {"stage": {"II": "later", "III": "later"}}}

@@ -102,7 +102,13 @@ def _warnings_about(target: "Target") -> list[str]:
     from flower_tfl.estimation.findings.result_warnings import about_target
     from flower_tfl.results.report import notice_texts
 
-    return target.table.in_full(map(notice_texts.say, about_target(target)), target.policy.min_cell)
+    texts = target.table.in_full(
+        map(notice_texts.say, about_target(target)), target.policy.min_cell
+    )
+    further = (
+        (name, text) for name, own in target.further.items() for text in _warnings_about(own)
+    )
+    return texts + [f"Outcome {name!r}: {text}" for name, text in further if text not in texts]
 
 
 def respond(

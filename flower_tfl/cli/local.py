@@ -259,8 +259,8 @@ def check(
     Without DATA, it tells what a site would send. With --site-column and --target, it checks every
     site in DATA.
     """
-    from flower_tfl.cli.network_check import review_sites
-    from flower_tfl.cli.site_check import review, review_budget
+    from flower_tfl.cli.outcome_check import review_outcomes, review_outcomes_by_site
+    from flower_tfl.cli.site_check import review_budget
     from flower_tfl.protocol.files import read_request
     from flower_tfl.results.report.message_numbers import foretold
     from flower_tfl.results.report.message_text import as_lines
@@ -285,13 +285,13 @@ def check(
         return
     settings, content = describe_site(name_of(data), data, read_policy(policy), plan)
     if site_column is not None and target is not None:
-        sites = review_sites(plan, settings, content, site_column, target, request)
+        sites = review_outcomes_by_site(plan, settings, content, site_column, target, request)
         show(sites.text())
         if sites.obstacles:
             lines = "".join(f"\n  {line}" for line in sites.obstacles)
             raise InputError(f"the study cannot run on {data} as it is:{lines}")
         return
-    found = review(plan, settings, content, request, as_target)
+    found = review_outcomes(plan, settings, content, request, as_target)
     if plan.exchange == "private" and is_site_file(data):
         review_budget(found, data, request if request and not as_target else plan, as_target)
     show(found.text())

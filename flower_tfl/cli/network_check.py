@@ -23,6 +23,7 @@ class SitesReview:
     split: Split
     sites: dict[str, Review] = field(default_factory=dict)
     assumed: dict[str, str] = field(default_factory=dict)
+    declined_outcomes: list[str] = field(default_factory=list)
 
     @property
     def obstacles(self) -> list[str]:
@@ -46,6 +47,7 @@ class SitesReview:
         risks = {name: one.risks for name, one in self.sites.items() if not one.refusals}
         lines += as_section("The data do not fit the study", self.split.errors)
         lines += as_section("Sites that would decline", refusals)
+        lines += as_section("Further outcomes that sites would decline", self.declined_outcomes)
         lines += as_section("What sites would trim", self._trimming())
         lines += as_section("Worth a look", self.split.notes + told_once(risks) + self._offer())
         if not self.obstacles:

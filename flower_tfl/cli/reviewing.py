@@ -97,12 +97,12 @@ def _at_the_sender(site: "Site", held: "Held") -> "AtTheSender":
 
 
 def _line(held: "Held") -> str:
-    from flower_tfl.protocol.messages import Answer, Reply
+    from flower_tfl.protocol.messages import Reply
 
     request, message = held.request, held.message
     what = "this site's request"
     if isinstance(message, Reply):
-        kind = "an answer" if isinstance(message.content, Answer) else "a refusal"
+        kind = "an answer" if message.has_answer else "a refusal"
         what = f"{'an answer' if held.is_undrawn else kind} to {quoted([request.target])}"
     what += " (not yet drawn)" if held.is_undrawn else ""
     state = "released" if held.released and held.state == "approved" else held.state

@@ -41,6 +41,7 @@ from flower_tfl.privacy.private.noise import secure_noise
 from flower_tfl.privacy.private.rules import private_objections
 from flower_tfl.privacy.refusing import refusal_for
 from flower_tfl.privacy.reply_rules import ReplyGate
+from flower_tfl.privacy.sketches import RowsBehind
 from flower_tfl.privacy.trimming import trim_target
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Answer, Request
@@ -84,11 +85,13 @@ class Review:
     request: Request | None = None
     """What the site would ask, if it was checked as the target."""
     answer: Answer | None = None
+    behind: tuple[RowsBehind, Table] | None = None
     is_partial: bool = False
     trimming: list[str] = field(default_factory=list)
     causes: list[Reason] = field(default_factory=list)
     """Why a source would decline, or withhold its outcome model."""
     advice: list[str] = field(default_factory=list)
+    declined_outcomes: list[str] = field(default_factory=list)
 
     def would_gain(self, study: Study) -> bool:
         """From penalised adjustment."""
@@ -98,6 +101,7 @@ class Review:
         lines = list(self.opening)
         lines += as_section("The data do not fit the study", self.errors)
         lines += as_section("The site would decline", self.refusals)
+        lines += as_section("Further outcomes that it would decline", self.declined_outcomes)
         lines += as_section("What it would trim (for this site's eyes only)", self.trimming)
         lines += as_section("Worth a look", self.risks)
         lines += ["", *self.advice] if self.advice else []
@@ -368,7 +372,7 @@ def _dry_run(
                 found.opening[-1] += " An answer that omits only what the request does is whole."
             request = _request_of_a_twin(sample)
         cleared = answer_request(request, table, name, policy, 0, sample.compute)
-        found.answer = cleared.answer
+        found.answer, found.behind = cleared.answer, (cleared.rows, table)
         found.causes += [why for why in cleared.answer.cautions if penalising_mends(why, study)]
         if sample.analysis.is_penalised:
             found.is_partial = trimming_text.is_partial(cleared.answer, request)

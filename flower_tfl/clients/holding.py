@@ -31,11 +31,11 @@ from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute
 from flower_tfl.privacy import held as store
 from flower_tfl.privacy.held import Held
-from flower_tfl.privacy.request import rows_behind_request
+from flower_tfl.privacy.request import rows_behind_outcomes
 from flower_tfl.privacy.sent_record import SentRecord
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.files import to_text
-from flower_tfl.protocol.messages import Answer, Reply, Request
+from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.results.report.concern_text import BEHIND_ANOTHER, explain_concern
 from flower_tfl.study.plan import Study
@@ -166,7 +166,7 @@ def ask_privately(site: Site, study: Study, reviewed: bool = False) -> Request:
 @contextmanager
 def asking(site: Site, target: Target, reviewed: bool = False) -> Iterator[None]:
     """The block must log and send the request. Raises Refusal if it is held."""
-    sketch = sketch_of(site, rows_behind_request(target)) if site._file else b""
+    sketch = sketch_of(site, rows_behind_outcomes(target)) if site._file else b""
     with holding_request(site, target.request, reviewed, sketch):
         yield
 
@@ -266,7 +266,7 @@ def _stands(site: Site, held: Held) -> bool:
     can mend its data after a refusal or a rejection, and a stricter policy applies at once.
     """
     reply = held.message
-    is_answer = isinstance(reply, Reply) and isinstance(reply.content, Answer)
+    is_answer = isinstance(reply, Reply) and reply.has_answer
     is_mended_by_waiting = bool(held.concern) and held.state == "waiting"  # for more patients
     return is_answer and held.is_open and not is_mended_by_waiting and held.policy == _policy(site)
 

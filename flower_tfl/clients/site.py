@@ -2,11 +2,12 @@
 
 import logging
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from flower_tfl.data.inspection import load_table, require_rows
+from flower_tfl.data.inspection import load_tables, require_rows
 from flower_tfl.data.readers.read import Data
 from flower_tfl.data.table import Table
 from flower_tfl.data.zero_weights import rows_with_weight
@@ -14,8 +15,11 @@ from flower_tfl.errors import InputError
 from flower_tfl.estimation.findings.penalised_offer import offer, penalising_mends
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, showing_progress
+from flower_tfl.privacy.across_outcomes import for_one_outcome
 from flower_tfl.privacy.audit import AuditLog
 from flower_tfl.privacy.commitment import is_commitment_to
+from flower_tfl.privacy.refusing import refuse_if_any
+from flower_tfl.privacy.rules import study_objections
 from flower_tfl.privacy.secret import derive_seed, load_secret, rehearsal_seed
 from flower_tfl.privacy.sent_record import SentRecord
 from flower_tfl.privacy.sketches import RowsBehind
@@ -23,8 +27,9 @@ from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.results.report.advice import explain_locally
 from flower_tfl.results.report.notice_texts import say
+from flower_tfl.round.outcomes import prepare_outcomes, sharing_fits
 from flower_tfl.round.target import prepare_target
-from flower_tfl.study.plan import Study, at_the_target
+from flower_tfl.study.plan import Study, at_the_target, by_outcome
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import SiteFile
 
@@ -116,13 +121,28 @@ def sent_record_of(site: Site) -> SentRecord:
 
 
 def read_table(site: Site, study: Study) -> Table:
-    return rows_with_weight(study, _whole_table(site, study))
+    """The primary outcome's, which alone raises Refusal. The others' are its `further`."""
+    tables = read_tables(site, by_outcome(study))
+    return replace(usable(tables.pop(study.outcome)), further=tables)
 
 
-def _whole_table(site: Site, study: Study) -> Table:
-    if isinstance(site._data, Table):
-        return site._data
-    return load_table(study, data_of(site), site.name, site._settings)
+def read_tables(site: Site, studies: Mapping[str, Study]) -> dict[str, Table | Refusal]:
+    return {
+        name: rows_with_weight(studies[name], one) if isinstance(one, Table) else one
+        for name, one in _whole_tables(site, studies).items()
+    }
+
+
+def _whole_tables(site: Site, studies: Mapping[str, Study]) -> dict[str, Table | Refusal]:
+    if isinstance(table := site._data, Table):
+        return {name: table.further.get(name, replace(table, further={})) for name in studies}
+    return load_tables(studies, data_of(site), site.name, site._settings)
+
+
+def usable(table: Table | Refusal) -> Table:
+    if isinstance(table, Refusal):
+        raise table
+    return table
 
 
 def record(
@@ -151,20 +171,52 @@ def seed_of(site: Site, role: str, table: Table, question: str, study: Study) ->
 def as_target(
     site: Site, study: Study, compute: Compute = BATCHED, sent: Request | None = None
 ) -> Target:
-    whole = _whole_table(site, at_the_target(study))
+    studies, policy = by_outcome(study), site._settings.policy
+    wholes = _whole_tables(site, by_outcome(at_the_target(study)))
+    tables = {
+        name: _target_table(site, studies[name], usable(wholes[name]), sent) for name in studies
+    }
+    if study.outcomes and sent is None:
+        objections = study_objections(study, policy)
+        for one in studies.values():
+            objections += study_objections(one, for_one_outcome(policy))
+        with _explained(tables[study.outcome], site.name, study):
+            refuse_if_any(objections)
+    with showing_progress(compute) as shown:
+        shared = sharing_fits(tables, shown)
+
+        def prepare(name: str, leader: str, asked: Request | None) -> Target:
+            seed = seed_of(site, "target", tables[leader], study.fingerprint, study)
+            own = for_one_outcome(policy) if study.outcomes else policy
+            with _explained(tables[name], site.name, studies[name], name != study.outcome):
+                return prepare_target(
+                    studies[name], tables[name], site.name, own, seed, shared[name][1], asked
+                )
+
+        if study.outcomes:
+            return prepare_outcomes(study, tables, prepare, sent)
+        return prepare(study.outcome, study.outcome, sent)
+
+
+def _target_table(site: Site, study: Study, whole: Table, sent: Request | None) -> Table:
     table = rows_with_weight(study, whole)
     require_rows(table)
     if sent and sent.commitment and table is not whole:
         # Before version 0.3, a target's replicates drew its rows of weight 0 too.
         earlier = seed_of(site, "target", whole, study.fingerprint, study)
         if site._rehearsal_seed is None and is_commitment_to(sent, earlier):
-            table = whole
-    seed = seed_of(site, "target", table, study.fingerprint, study)
+            return whole
+    return table
+
+
+@contextmanager
+def _explained(table: Table, name: str, study: Study, is_further: bool = False) -> Iterator[None]:
+    """No result will carry the table's notes, and they may hold the cause of a refusal."""
     try:
-        with showing_progress(compute) as shown:
-            return prepare_target(study, table, site.name, site._settings.policy, seed, shown, sent)
-    except Refusal as refusal:  # no result will carry the notes, and they may hold the cause
-        text = f"{cannot_ask(refusal, table, site.name, study)} {notes_of(table)}"
+        yield
+    except Refusal as refusal:
+        which = f"For the outcome {study.outcome!r}: " if is_further else ""
+        text = f"{which}{cannot_ask(refusal, table, name, study)} {notes_of(table)}"
         raise Refusal(refusal.reason, text.strip()) from None
 
 
@@ -178,7 +230,7 @@ def log_request(site: Site, target: Target) -> None:
     record(site, "requested", sent=target.request, detail=notes_of(target.table))
 
 
-def sketch_of(site: Site, rows: RowsBehind | None) -> bytes:
+def sketch_of(site: Site, rows: Sequence[RowsBehind]) -> bytes:
     """Empty in a rehearsal, which keeps no memory."""
     return b"" if site._file is None else sent_record_of(site).sketch(rows)
 

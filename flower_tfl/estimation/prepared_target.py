@@ -1,6 +1,7 @@
 """What the target keeps between asking and combining."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import final
 
 from flower_tfl.data.table import Table
@@ -49,6 +50,7 @@ class Target:
     notes      the table's, as they may be published
     as_sent    its population as the request describes it, with any thin level merged
     contribution  under penalised adjustment, its answer as if it were a source
+    further    the same for each further outcome; `request` and `plan` are then for all of them
     """
 
     name: str
@@ -69,6 +71,8 @@ class Target:
     cautions: tuple[Reason, ...]
     as_sent: Sample
     contribution: Contribution | None = None
+    further: Mapping[str, "Target"] = field(default_factory=dict)
+    plan: Study | None = None
 
     @property
     def study(self) -> Study:

@@ -59,7 +59,7 @@ class AuditLog:
                 "study_fingerprint": request.study.fingerprint,
                 "study": request.study.model_dump(mode="json", exclude_defaults=True),
             }
-        if isinstance(sent, Reply) and isinstance(sent.content, Reason):
+        if isinstance(sent, Reply) and isinstance(sent.content, Reason) and not sent.has_answer:
             entry |= {"reason": sent.content.code, "names": sent.content.names}
         elif (leaving := sent or held) is not None and is_noisy(leaving):
             entry["ledger"] = stored_name(leaving)  # which must hold it from now on

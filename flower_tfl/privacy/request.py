@@ -1,5 +1,7 @@
 """What leaves the target before the round: the only code that fills a request."""
 
+from collections.abc import Mapping
+
 from flower_tfl.estimation.estimability.data_checks import too_few_clusters
 from flower_tfl.estimation.population import members
 from flower_tfl.estimation.prepared_target import Target
@@ -13,9 +15,11 @@ from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.privacy.sketches import RowsBehind
 from flower_tfl.privacy.trimming import Described
 from flower_tfl.protocol.codec import make_request
+from flower_tfl.protocol.fields import declarations
 from flower_tfl.protocol.messages import Request
 from flower_tfl.protocol.values import Matrix
 from flower_tfl.study.design import Model
+from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import PolicyTable
 
 
@@ -53,6 +57,20 @@ def release_request(
 
 def _tilting(described: Described) -> Model:
     return described.sample.analysis.tilting.without(described.left_out)
+
+
+def with_outcomes(study: Study, primary: Request, further: Mapping[str, Request]) -> Request:
+    """One request for all of a study's outcomes. `further` are those with means of their own."""
+    fields = {name: getattr(primary, name) for name in declarations(Request)}
+    return make_request(
+        study, primary.target, commitment=primary.commitment, outcomes=further, **fields
+    )
+
+
+def rows_behind_outcomes(target: Target) -> list[RowsBehind]:
+    """For each set of means in the request."""
+    own = [target, *(target.further[name] for name in target.request.outcomes)]
+    return list(filter(None, map(rows_behind_request, own)))
 
 
 def rows_behind_request(target: Target) -> RowsBehind | None:

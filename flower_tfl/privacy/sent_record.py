@@ -18,9 +18,12 @@ from flower_tfl.privacy.sketches import (
     Place,
     RowsBehind,
     Sketch,
+    few_apart,
+    from_bytes,
     key_id,
     make_sketch,
     patients_apart,
+    to_bytes,
 )
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.storage import file_errors, locked, write_file
@@ -61,9 +64,11 @@ class SentRecord:
         busy = f"{self.folder} is in use by another flower-tfl. Try again."
         return locked(self.folder / "lock", busy, seconds=60)
 
-    def sketch(self, rows: RowsBehind | None) -> bytes:
+    def sketch(self, behind: Sequence[RowsBehind]) -> bytes:
         key = self._key
-        return (make_sketch(rows, key) if rows else Sketch(key_id(key), {}, ())).to_bytes()
+        return to_bytes(
+            [make_sketch(rows, key) for rows in behind] or [Sketch(key_id(key), {}, ())]
+        )
 
     def has(self, message: Request | Reply) -> bool:
         return self._path(stored_name(message)).exists()
@@ -87,22 +92,21 @@ class SentRecord:
         """Against all that was sent, and the sketches of messages that are `about_to_leave`."""
         if policy.min_cell <= 1 or self.has(message):
             return None
-        new, current = Sketch.from_bytes(sketch), key_id(self._key)
-        sent = dict(self._sketches())
+        current, sent = key_id(self._key), dict(self._sketches())
         waiting = {name: _read(content) for name, content in about_to_leave}
-        unreadable = [name for name, one in sent.items() if one is None or one.key_id != current]
-        apart = {
-            name: patients_apart(new, one, policy.min_cell)
-            for name, one in (waiting | sent).items()
-            if one is not None and one.key_id == current
-        }
-        # Sums that have left once, just as they are now, tell nothing more.
-        known = {p for name in sent.keys() & apart.keys() for p, n in apart[name].items() if not n}
-        near = None
-        for name, counts in apart.items():
-            few = [place for place, count in counts.items() if 0 < count < policy.min_cell]
-            few = [p for p in few if p not in known and (policy.count == "clusters" or not p.unit)]
-            near = near or ((name, tuple(few)) if few else None)
+        usable = {n: own for n, own in (waiting | sent).items() if own and own[0].key_id == current}
+        unreadable, near = [name for name in sent if name not in usable], None
+        for new in from_bytes(sketch):
+            apart = [
+                (name, patients_apart(new, old, policy.min_cell))
+                for name, own in usable.items()
+                for old in own
+            ]
+            # Sums that have left once, just as they are now, tell nothing more.
+            known = {p for name, counts in apart if name in sent for p in counts if not counts[p]}
+            for name, counts in apart:
+                few = tuple(place for place in few_apart(counts, policy) if place not in known)
+                near = near or ((name, few) if few else None)
         for entry in self.log.sent_entries():
             if (name := Path(entry["sent"]).stem) in sent or self._path(name, ".cleared").exists():
                 continue
@@ -120,14 +124,15 @@ class SentRecord:
     def _path(self, name: str, suffix: str = ".sketch") -> Path:
         return self.folder / f"{name}{suffix}"
 
-    def _sketches(self) -> Iterator[tuple[str, Sketch | None]]:
+    def _sketches(self) -> Iterator[tuple[str, list[Sketch]]]:
         for path in sorted(self.folder.glob("*.sketch")):
             with file_errors(path, "read"):
                 yield path.stem, _read(path.read_bytes())
 
 
-def _read(content: bytes) -> Sketch | None:
+def _read(content: bytes) -> list[Sketch]:
+    """Empty if it is damaged."""
     try:
-        return Sketch.from_bytes(content)
+        return from_bytes(content)
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
-        return None
+        return []

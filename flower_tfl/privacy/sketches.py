@@ -7,22 +7,26 @@ holds no value, and two sketches differ in about as many counts as the patients'
 import hashlib
 import hmac
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from flower_tfl.estimation.samples.cells import Crosstab, crosstab
+from flower_tfl.estimation.samples.cells import Crosstab, crosstab, is_categorical
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats, Integers
+from flower_tfl.study.site_file import PolicyTable
 
 BUCKETS = 128
 """In each of two independent hashes, so that a changed value is missed once in 16,384."""
 
 MANY_VALUES = 20
 """A covariate with so many distinct values tells patients apart."""
+
+ANY_OUTCOME, REVERSED = "outcome", "reversed outcome"
+"""Each row with its outcome, whatever that is called; and for a risk, with the opposite one."""
 
 Hashes = NDArray[np.uint64]
 
@@ -54,22 +58,31 @@ class Sketch:
     counts: dict[Place, Integers]
     telling: tuple[str, ...]
 
-    def to_bytes(self) -> bytes:
-        np.savez_compressed(
-            stream := io.BytesIO(),
-            key_id=self.key_id,
-            places=np.array(list(self.counts), dtype=str).reshape(-1, len(Place._fields)),
-            counts=np.array(list(self.counts.values())),
-            telling=np.array(self.telling, dtype=str),
-        )
-        return stream.getvalue()
 
-    @classmethod
-    def from_bytes(cls, content: bytes) -> "Sketch":
-        with np.load(io.BytesIO(content)) as stored:
-            places = (Place(*one) for one in stored["places"].tolist())
-            counts = dict(zip(places, stored["counts"], strict=True))
-            return cls(str(stored["key_id"]), counts, tuple(stored["telling"].tolist()))
+def to_bytes(sketches: Sequence[Sketch]) -> bytes:
+    """A message has a sketch for each set of rows that it rests on."""
+    arrays: dict[str, Any] = {"count": len(sketches)}
+    for index, one in enumerate(sketches):
+        arrays |= {
+            f"key_id{index}": one.key_id,
+            f"places{index}": np.array(list(one.counts), dtype=str).reshape(-1, len(Place._fields)),
+            f"counts{index}": np.array(list(one.counts.values())),
+            f"telling{index}": np.array(one.telling, dtype=str),
+        }
+    np.savez_compressed(stream := io.BytesIO(), **arrays)
+    return stream.getvalue()
+
+
+def from_bytes(content: bytes) -> list[Sketch]:
+    with np.load(io.BytesIO(content)) as stored:
+
+        def sketch(index: int) -> Sketch:
+            places = (Place(*one) for one in stored[f"places{index}"].tolist())
+            counts = dict(zip(places, stored[f"counts{index}"], strict=True))
+            telling = tuple(stored[f"telling{index}"].tolist())
+            return Sketch(str(stored[f"key_id{index}"]), counts, telling)
+
+        return list(map(sketch, range(int(stored["count"]))))
 
 
 def key_id(key: bytes) -> str:
@@ -86,8 +99,8 @@ def make_sketch(rows: RowsBehind, key: bytes) -> Sketch:
     )
     tables, counts = [crosstab(sample, []), *rows.tables], dict[Place, Integers]()
 
-    def count(hashes: Hashes, column: str, beside: str = "") -> None:
-        for table in tables:
+    def count(hashes: Hashes, column: str, beside: str = "", by_cell: bool = True) -> None:
+        for table in tables if by_cell else tables[:1]:
             for unit, found in _by_bucket(sample, table, hashes):
                 groups = table.names(table.counts >= 0)
                 counts.update(
@@ -99,14 +112,30 @@ def make_sketch(rows: RowsBehind, key: bytes) -> Sketch:
 
     anchor = _hashed(sample.columns[telling[-1]], key, telling[-1]) if telling else None
     whole, names = np.zeros(len(sample.counts), dtype=np.uint64), []
+    patient, traits = whole.copy(), sorted([*rows.covariates, sample.study.treatment])
     for name, values in _parts(rows):
         count(hashes := _hashed(values, key, name), name)
         if anchor is not None and name not in telling:
             count(_mixed(hashes + anchor), name, telling[-1])
         whole += hashes
         names.append(name)
+        if name in traits:
+            patient += hashes
     count(_mixed(whole), " + ".join(sorted(names)))
+    if rows.with_outcome and len(np.unique(patient[:5000])) >= MANY_VALUES:
+        outcomes = {ANY_OUTCOME: sample.outcome}
+        if sample.analysis.kind.is_risk:
+            outcomes[REVERSED] = sample.outcomes.known - sample.outcome
+        for kind, y in outcomes.items():
+            hashes = _mixed(patient + _hashed(y, key, ANY_OUTCOME))
+            count(hashes, " + ".join([kind, *traits]), by_cell=has_slopes(sample))
     return Sketch(key_id(key), counts, tuple(telling))
+
+
+def has_slopes(sample: Sample) -> bool:
+    """Whether sums of a measurement within an arm leave, and not only sums over all patients."""
+    terms = sample.study.model("outcome").terms + sample.analysis.structural.terms
+    return any(len(term) > 1 and not all(is_categorical(sample, f) for f in term) for term in terms)
 
 
 def _parts(rows: RowsBehind) -> Iterator[tuple[str, Floats]]:
@@ -177,6 +206,10 @@ def patients_apart(new: Sketch, old: Sketch, min_cell: int) -> dict[Place, int]:
     }
     apart = {place: _least_patients(gap) for place, gap in gaps.items()}
     found = {place: count for place, count in apart.items() if not place.beside}
+    for place in [one for one in found if one.column.startswith(f"{REVERSED} + ")]:
+        plain = place._replace(column=place.column.replace(REVERSED, ANY_OUTCOME, 1))
+        opposite = _least_patients(new.counts[plain] - old.counts[place])
+        found[plain] = min(found.pop(place), opposite)
     # Changes to a column with few values can cancel in its counts. Beside a telling one they don't.
     for place in (one for one in apart if one.beside):
         alone, anchor = place._replace(beside=""), Place(place.unit, place.group, place.beside)
@@ -199,3 +232,10 @@ def _least_patients(gap: Integers) -> int:
 def _replaced(gap: Integers) -> int:
     """How many values both went and came. A cap moves many values, but all to the same one."""
     return int(min((gap > 0).sum(axis=1).max(), (gap < 0).sum(axis=1).max()))
+
+
+def few_apart(apart: Mapping[Place, int], policy: PolicyTable) -> list[Place]:
+    counts_clusters = policy.count == "clusters"
+    return [
+        p for p, n in apart.items() if 0 < n < policy.min_cell and (counts_clusters or not p.unit)
+    ]

@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 
 from flower_tfl.errors import AnalysisError, counted
+from flower_tfl.estimation.findings.notices import notice
 from flower_tfl.estimation.findings.penalised_offer import offer, sources_lost
+from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.protocol.messages import Reply, Silence
 from flower_tfl.results.report.notice_texts import put_into_words, say, some_of
@@ -15,7 +17,37 @@ from flower_tfl.round.replies import TooFewAnswers
 
 def analyse(target: Target, outcomes: Iterable[Reply | Silence]) -> Result:
     """Combine the round's replies, and put the findings into words."""
-    study, outcomes = target.study, list(outcomes)
+    replies = list(outcomes)
+    findings = _findings(target, replies)
+    if target.plan is None:
+        return Result(findings)
+    further, warnings = {}, list(findings.warnings)
+    for name, own in target.further.items():
+        theirs = [one.for_outcome(name) if isinstance(one, Reply) else one for one in replies]
+        try:
+            further[name] = _further(own, theirs, target.plan.outcomes[name].role)
+            said = [text for text in further[name].warnings if text not in findings.warnings]
+        except AnalysisError as error:
+            said = [f"There is no result, since {' '.join(str(error).split())}"]
+        warnings += [f"Outcome {name!r}: {text}" for text in said]
+    return Result(findings.but(study=target.plan, outcomes=further, warnings=warnings))
+
+
+def _further(target: Target, replies: list[Reply | Silence], role: str) -> Findings:
+    findings = _findings(target, replies).but(role=role)
+    if role != "negative_control" or findings.shown is None:
+        return findings
+    overall = findings.estimates[findings.shown].link_effects.intervals()[
+        :: len(findings.subgroups)
+    ]
+    p_value = min(one.p_value for one in overall)
+    if not p_value < 1 - findings.study.level:
+        return findings
+    return findings.but(warnings=[say(notice("negative_control", p=p_value)), *findings.warnings])
+
+
+def _findings(target: Target, outcomes: list[Reply | Silence]) -> Findings:
+    study = target.study
     try:
         findings, primary = put_into_words(combine(target, outcomes)), study.primary
     except TooFewAnswers as few:
@@ -33,7 +65,7 @@ def analyse(target: Target, outcomes: Iterable[Reply | Silence]) -> Result:
             + "".join(f" For {name}, {why}" for why, name in reversed(causes.items()))
             + "".join(f" {say(one)}" for one in offer(study, sources_lost(outcomes, study)))
         )
-    return Result(findings)
+    return findings
 
 
 def _by_site(texts: dict[str, str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,6 +13,7 @@ from flower_tfl import limits
 from flower_tfl.errors import InputError
 from flower_tfl.estimation.findings.records import RESULT_FORMAT, Findings
 from flower_tfl.protocol.codec import check_format
+from flower_tfl.results.folders import REPORT, TABLES, outcome_folder
 from flower_tfl.results.report.labelling import with_labels, without_labels
 from flower_tfl.storage import read_text, staged_folder, write_file
 from flower_tfl.study.plan import Study
@@ -20,9 +22,6 @@ from flower_tfl.study.settings import at
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-# What an earlier output may have left that this one might not replace.
-_STALE = ("report.html", "figures/tfl-*.svg")
 
 
 class Result:
@@ -63,6 +62,11 @@ class Result:
     def spread(self) -> dict[str, float]:
         """How much sites differ, by `fed_adaptive`: each τ's posterior mean, on the link scale."""
         return dict(self._findings.spreads)
+
+    @property
+    def outcomes(self) -> dict[str, "Result"]:
+        """A whole result for each further outcome that has one. This result is the primary's."""
+        return {name: Result(one) for name, one in self._findings.outcomes.items()}
 
     # Tables
 
@@ -189,6 +193,10 @@ class Result:
         """Forest plot of the effect in each subgroup, across estimators."""
         return self._plot("effects")
 
+    def plot_outcomes(self) -> "Figure":
+        """Forest plot of the overall effect on the primary outcome and on each further one."""
+        return self._plot("outcomes")
+
     def plot_coefficients(self) -> "Figure":
         """Forest plot of the structural coefficients, across estimators."""
         return self._plot("coefficients")
@@ -260,6 +268,12 @@ class Result:
         >>> tfl.Result.load("out").tidy().equals(result.tidy())
         True
         """
+        with staged_folder(Path(folder), _stale(folder, REPORT + TABLES)) as scratch:
+            self._write_tables(scratch)
+            if report:
+                self._write_report(scratch)
+
+    def _write_tables(self, folder: Path) -> None:
         from flower_tfl.results.tables import to_csv
 
         frames = {
@@ -268,12 +282,11 @@ class Result:
             "sites": self.sites(),
             "leave_one_out": self.leave_one_out(),
         }
-        with staged_folder(Path(folder), _STALE) as scratch:
-            for name, frame in frames.items():
-                write_file(scratch / f"{name}.csv", to_csv(frame))
-            write_file(scratch / "result.json", self._findings.model_dump_json(indent=1) + "\n")
-            if report:
-                self._write_report(scratch)
+        for name, frame in frames.items():
+            write_file(folder / f"{name}.csv", to_csv(frame))
+        write_file(folder / "result.json", self._findings.model_dump_json(indent=1) + "\n")
+        for name, own in self.outcomes.items():
+            own._write_tables(folder / outcome_folder(self.study, name))
 
     def save_report(self, folder: str | os.PathLike[str]) -> None:
         """Write report.html and its figures alone.
@@ -286,13 +299,15 @@ class Result:
         --------
         >>> tfl.Result.load("out").save_report("out")  # doctest: +SKIP
         """
-        with staged_folder(Path(folder), _STALE) as scratch:
+        with staged_folder(Path(folder), _stale(folder, REPORT)) as scratch:
             self._write_report(scratch)
 
     def _write_report(self, folder: Path) -> None:
         from flower_tfl.results.report.page import write_report
 
         write_report(*self._labelled(), folder)
+        for name, own in self.outcomes.items():
+            own._write_report(folder / outcome_folder(self.study, name))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":
@@ -327,3 +342,12 @@ class Result:
         from flower_tfl.results.report.page import notebook_html
 
         return notebook_html(*self._labelled())
+
+
+def _stale(folder: str | os.PathLike[str], files: tuple[str, ...]) -> tuple[str, ...]:
+    """What an earlier output may have left, and this one might not replace."""
+    inside = []
+    with suppress(InputError):
+        earlier = Result.load(folder).study if (Path(folder) / "outcomes").is_dir() else None
+        inside = [outcome_folder(earlier, name) for name in earlier.outcomes] if earlier else []
+    return (*files, *(f"{own}/{file}" for own in inside for file in files))

@@ -13,8 +13,8 @@ from pathlib import Path
 from flower_tfl.errors import InputError
 from flower_tfl.protocol.codec import check_reply
 from flower_tfl.protocol.files import read_reply, read_request, to_text, write_message
-from flower_tfl.protocol.messages import Answer, Reply, Request
-from flower_tfl.protocol.reasons import Reason
+from flower_tfl.protocol.messages import Reply, Request
+from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.storage import file_errors, write_file
 from flower_tfl.study.plan import Study
 
@@ -29,7 +29,7 @@ def folder_for(messages: Path, request: Request) -> Path:
 def save_reply(folder: Path, reply: Reply) -> bool:
     """Returns whether an earlier answer keeps its place, this being none."""
     main, later = _files(folder, reply.site)
-    outranked = isinstance(_content(main), Answer) and not isinstance(reply.content, Answer)
+    outranked = _saved(main).has_answer and not reply.has_answer
     text = to_text(reply).encode()
     for path in {later, later if outranked else main}:
         with file_errors(path, "read"):
@@ -49,9 +49,9 @@ def saved_answers(folder: Path) -> dict[str, Reply]:
     for path in sorted(folder.glob("reply-*.json")):
         with suppress(InputError):
             check_reply(reply := read_reply(path), request)
-            since = _content(_files(folder, reply.site)[1])
+            since = _saved(_files(folder, reply.site)[1]).content
             is_outdated = isinstance(since, Reason) and since.code in _NEWER_REPLY
-            if isinstance(reply.content, Answer) and not is_outdated:
+            if reply.has_answer and not is_outdated:
                 found[reply.site] = reply
     return found
 
@@ -76,8 +76,9 @@ def _files(folder: Path, site: str) -> tuple[Path, Path]:
     return folder / f"reply-{name}", folder / f"later-{name}"
 
 
-def _content(path: Path) -> Answer | Reason | None:
+def _saved(path: Path) -> Reply:
+    """A file that is missing or damaged counts as a failure."""
     try:
-        return read_reply(path).content
+        return read_reply(path)
     except InputError:
-        return None
+        return Reply("", "", reason("internal_error"))

@@ -19,6 +19,7 @@ from flower_tfl.errors import AnalysisError, InputError, TFLError
 from flower_tfl.protocol.messages import Reply
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.results.report.advice import explain
+from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.storage import locked, write_file
 from flower_tfl.strategies.roll_call import RollCall
 from flower_tfl.strategies.saved import latest_request
@@ -124,6 +125,9 @@ def run_job(grid: Grid, job_file: Path) -> str:
                 else "answered."
             )
             lines.append(f"  {one.site}: {fate}")
+            for name, own in one.outcomes.items():
+                fate = f"{own.status}. {text_of(own)}" if isinstance(own, Reason) else "answered."
+                lines.append(f"    For {name}: {fate}")
     return "\n".join(lines)
 
 

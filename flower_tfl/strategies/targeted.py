@@ -11,7 +11,6 @@ from flwr.serverapp.strategy import Strategy
 from flower_tfl.clients.site import log
 from flower_tfl.errors import InputError
 from flower_tfl.protocol import flower_records
-from flower_tfl.protocol.messages import Answer
 from flower_tfl.strategies.coordinator import Coordinator
 from flower_tfl.strategies.node_names import nodes_of
 from flower_tfl.strategies.remote_target import RemoteTarget
@@ -114,9 +113,7 @@ class TargetedFederated(Coordinator, Strategy):
                 roll.fail(node, reply.error.code)
             else:
                 roll.receive(node, partial(flower_records.reply_from_records, reply.content))
-        answered = len(roll.kept) + sum(
-            isinstance(one.content, Answer) for one in roll.replies.values()
-        )
+        answered = len(roll.kept) + sum(one.has_answer for one in roll.replies.values())
         metrics = MetricRecord({"asked": len(roll.asked), "answered": answered})
         if self._remote is not None:
             self._remote.combine(self._study, roll.request, roll.outcomes())

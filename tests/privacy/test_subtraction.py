@@ -264,7 +264,7 @@ def test_the_record_holds_no_value_and_a_rehearsal_keeps_none(north, tmp_path):
     north.answer()
     with np.load(next(north.file.with_suffix(".sent").glob("*.sketch"))) as stored:
         assert {stored[name].dtype.kind for name in stored} == {"U", "i"}
-        assert stored["counts"].sum(axis=2).max() == len(ROWS)
+        assert stored["counts0"].sum(axis=2).max() == len(ROWS)
 
 
 def test_by_files_yes_alone_does_not_release_it(cli, tmp_path, monkeypatch):

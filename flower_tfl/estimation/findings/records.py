@@ -236,6 +236,8 @@ class Diagnostics(Record):
 
 
 class Findings(Record):
+    """`outcomes` has each further outcome with an answer, and `role` says what that is for."""
+
     format_version: int
     versions: dict[str, str]
     engine: str
@@ -253,6 +255,14 @@ class Findings(Record):
     diagnostics: Diagnostics
     warnings: list[str]
     sensitivity: Sensitivity | None = None
+    outcomes: dict[str, "Findings"] = {}
+    role: Literal["primary", "secondary", "negative_control"] = "primary"
+
+    @property
+    def shown(self) -> Estimator | None:
+        """The estimator that gives the answer: the primary, or failing that fed_adaptive."""
+        wanted: list[Estimator] = [self.study.primary, "fed_adaptive"]
+        return next((name for name in wanted if name in self.estimates), None)
 
     @cached_property
     def analysis(self) -> Analysis:

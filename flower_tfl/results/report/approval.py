@@ -18,6 +18,7 @@ from flower_tfl.results.report.message_text import CLOSING
 from flower_tfl.results.report.notice_texts import some_of
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.study.analysis import compile_analysis
+from flower_tfl.study.plan import all_columns
 
 PRIVATE_CHECKS = (
     "Each patient's part in every sum is cut to a fixed length, and noise is added to the sum. The "
@@ -66,13 +67,14 @@ def _who(message: Request | Reply, request: Request | None) -> Iterator[str]:
 def _question(request: Request | None) -> list[str]:
     if request is None:
         return ["A reply does not hold its study. `flower-tfl inspect` on the request shows that."]
-    study = request.study
+    study, columns = request.study, all_columns(request.study)
     by = f", and whether it depends on {some_of(list(study.effect_modifiers))}"
     return [
         f"{f'{study.name}: the' if study.name else 'The'} effect of "
         f"{wording.contrast(compile_analysis(study))}{by if study.effect_modifiers else ''}.",
         *([f"It is about patients with {criteria(study)}."] if study.eligibility else []),
-        f"It uses {counted(len(study.columns), 'column')}: {', '.join(study.columns)}.",
+        *([f"It asks the same of {some_of(list(study.outcomes))}."] if study.outcomes else []),
+        f"It uses {counted(len(columns), 'column')}: {', '.join(columns)}.",
         f"The study's fingerprint is {study.fingerprint}.",
     ]
 
@@ -88,17 +90,20 @@ def _leaving(
         yield from (f"{what}: {count}." for what, count in forecast.rows)
         return
     content = message if isinstance(message, Request) else message.content
-    if isinstance(content, Reason):
-        yield f"A refusal, which holds no number: {text_of(content)}"
-        return
     if isinstance(content, Request):
         yield "The study's text, with its levels and bounds."
     yield from _contents(content)
-    yield CLOSING
+    for name, own in message.outcomes.items():
+        yield f"For {name}: {' '.join(_contents(own))}"
+    if isinstance(message, Request) or message.has_answer:
+        yield CLOSING
 
 
-def _contents(message: Request | Answer) -> Iterator[str]:
+def _contents(message: Request | Answer | Reason) -> Iterator[str]:
     """A line for each table, and one for all the single figures."""
+    if isinstance(message, Reason):
+        yield f"A refusal, which holds no number: {text_of(message)}"
+        return
     figures = []
     for _, declaration, value in held(message):
         label = declaration.label
@@ -122,8 +127,18 @@ def _numbers_in(summary: Summary) -> int:
     return summary.jacobian.size + int(sides @ (sides + 1)) // 2
 
 
+def _numbers_of(message: Request | Reply) -> Request | Answer | Reason:
+    """The first part that holds any; or else the refusal."""
+    if isinstance(message, Request):
+        return message
+    answers = (
+        one for one in (message.content, *message.outcomes.values()) if isinstance(one, Answer)
+    )
+    return next(answers, None) or message.content
+
+
 def _checks(message: Request | Reply, local: AtTheSender | None) -> Iterator[str]:
-    content = message if isinstance(message, Request) else message.content
+    content = _numbers_of(message)
     if is_noisy(message) or (local and local.is_undrawn):
         yield from PRIVATE_CHECKS
         return
@@ -142,6 +157,8 @@ def _checks(message: Request | Reply, local: AtTheSender | None) -> Iterator[str
         )
     else:
         yield "The sender's own rules, which a message by the replicates exchange does not state."
+    if message.outcomes and isinstance(message, Reply):
+        yield "Each outcome passed those alone, and no two of its answers differ by a few patients."
     if local:
         yield (
             "Before it leaves, it is compared with this site's earlier messages. If it differs "
@@ -152,7 +169,7 @@ def _checks(message: Request | Reply, local: AtTheSender | None) -> Iterator[str
 def spent(
     message: Request | Reply, request: Request | None, local: AtTheSender | None
 ) -> Iterator[str]:
-    content = message if isinstance(message, Request) else message.content
+    content = _numbers_of(message)
     if local and local.is_undrawn and request:
         yield (
             f"Drawing the noise will cost ε = {request.study.epsilon:g}, even if the message is "

@@ -9,7 +9,8 @@ from flower_tfl.protocol.fields import declarations, held
 from flower_tfl.protocol.messages import Answer, Request, is_noisy
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import Guards, Matrix
-from flower_tfl.study.analysis import Analysis
+from flower_tfl.study.analysis import Analysis, compile_analysis
+from flower_tfl.study.plan import by_outcome
 
 BEHIND = "Fewest patients"
 
@@ -122,15 +123,11 @@ def _influence(answer: Answer, least: int) -> str:
 
 def foretold(analysis: Analysis, site: str, as_target: bool) -> Block:
     """The most that would leave, from the study alone."""
-    study, sizes = analysis.study, {}
-    for declaration in declarations(Request if as_target else Answer).values():
-        shape = declaration.expected(analysis, site) if declaration.expected else None
-        if shape and not shape.at_most:
-            may_withhold = shape.optional and not as_target
-            label = declaration.label + (", if the policy allows" if may_withhold else "")
-            sizes[label] = len(shape.columns) * (shape.rows or analysis.rows_sent)
-    if not as_target:
-        sizes |= _noisy_sizes(analysis) if analysis.is_private else _exact_sizes(analysis, site)
+    study, studies = analysis.study, by_outcome(analysis.study)
+    primary, *further = (_sizes(compile_analysis(one), site, as_target) for one in studies.values())
+    sizes, own_rows = primary, ", if its rows are others" if as_target else ""
+    for name, own in zip(list(studies)[1:], further, strict=True):
+        sizes[f"The same for the outcome {name}{own_rows}"] = sum(own.values())
     lines = [f"{counted(sum(sizes.values()), 'number')}, by the exchange {study.exchange!r}."]
     if analysis.is_private:
         lines.append(f"They come from noisy sums alone, and cost ε = {study.epsilon:g}.")
@@ -142,6 +139,19 @@ def foretold(analysis: Analysis, site: str, as_target: bool) -> Block:
     return Block(
         f"What a {'target' if as_target else 'source'} would send", lines, ["", "Numbers"], table
     )
+
+
+def _sizes(analysis: Analysis, site: str, as_target: bool) -> dict[str, int]:
+    sizes = {}
+    for declaration in declarations(Request if as_target else Answer).values():
+        shape = declaration.expected(analysis, site) if declaration.expected else None
+        if shape and not shape.at_most:
+            may_withhold = shape.optional and not as_target
+            label = declaration.label + (", if the policy allows" if may_withhold else "")
+            sizes[label] = len(shape.columns) * (shape.rows or analysis.rows_sent)
+    if as_target:
+        return sizes
+    return sizes | (_noisy_sizes(analysis) if analysis.is_private else _exact_sizes(analysis, site))
 
 
 def _noisy_sizes(analysis: Analysis) -> dict[str, int]:

@@ -14,7 +14,7 @@ from flower_tfl.results.report.message_numbers import Block, request_numbers, su
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.factors import number_text
-from flower_tfl.study.plan import newer_keys, travelling_keys
+from flower_tfl.study.plan import all_columns, newer_keys, travelling_keys
 
 COLUMNS_AT_ONCE = 6
 LEFT_OUT = (
@@ -39,7 +39,16 @@ def blocks(message: Request | Reply, fewest: Mapping[str, int] | None = None) ->
         (title, *lines), numbers = _request(message), request_numbers(message, fewest)
     else:
         (title, *lines), numbers = _reply(message), summary_numbers(message.content, fewest)
-    return [Block(title, [line.strip() for line in lines]), *numbers]
+    found = [Block(title, [line.strip() for line in lines]), *numbers]
+    for name, own in message.outcomes.items():
+        if isinstance(own, Reason):
+            lines, numbers = [f"A refusal ({own.code}), with no number. {text_of(own)}"], []
+        elif isinstance(own, Request):
+            lines, numbers = _fields(own), request_numbers(own, None)
+        else:
+            lines, numbers = _fields(own), summary_numbers(own, None)
+        found += [Block(f"For the outcome {name!r}, it holds:", [*map(str.strip, lines)]), *numbers]
+    return found
 
 
 def in_parts(block: Block, most: int) -> list[list[list[str]]]:
@@ -67,7 +76,7 @@ def _request(request: Request) -> list[str]:
         f"  Study: {study.name or 'unnamed'}, with the fingerprint {study.fingerprint}",
         f"  Question: the effect of {study.treatment} on {study.outcome} ({study.family}), "
         f"by {', '.join(study.effect_modifiers) or 'no modifier'}",
-        f"  Columns used: {', '.join(study.columns)}",
+        f"  Columns used: {', '.join(all_columns(study))}",
         *(
             f"  {role.capitalize().replace('_', '-')} model: {', '.join(study.model(role).names)}"
             for role in compile_analysis(study).roles
@@ -101,7 +110,9 @@ def _reply(reply: Reply) -> list[str]:
     if isinstance(answer, Reason):
         return [
             opening,
-            f"  It is a refusal ({answer.code}), and holds no number.",
+            f"  For the primary outcome it is a refusal ({answer.code}), with no number."
+            if reply.outcomes
+            else f"  It is a refusal ({answer.code}), and holds no number.",
             f"  {text_of(answer)}",
         ]
     closing = f"{CLOSING} {NOISY}" if is_noisy(reply) else CLOSING
@@ -133,7 +144,10 @@ def _fields(message: Request | Answer) -> list[str]:
 
 def _setting(value: object) -> str:
     if isinstance(value, dict):
-        return "; ".join(f"{key} = {_setting(own)}" for key, own in value.items())
+        return "; ".join(
+            f"{key} = ({_setting(own)})" if isinstance(own, dict) else f"{key} = {_setting(own)}"
+            for key, own in value.items()
+        )
     if isinstance(value, list):
         return f"[{', '.join(map(_setting, value))}]"
     return number_text(value) if isinstance(value, float) else str(value)

@@ -139,6 +139,9 @@ _ESTIMATES = {
     "few_replicates": "With {total} bootstrap replicates for {terms} structural terms, intervals "
     "are noisy, and joint tests lose power or cannot be made. Set 'bootstrap.replicates' to "
     "{enough} or more to report.",
+    "negative_control": "This negative control shows an effect ({p:p}), which the treatment "
+    "should not have. That suggests confounding, or another bias, which the other outcomes may "
+    "share; it also happens by chance. No estimate was calibrated on it.",
     "model_misfit": "The working model does not fit the effect over {modifier!r} (p = {p:.2g}). "
     "Add a polynomial term or a spline of it to 'models.structural'.",
     "out_of_range": "With this link, the working model puts some subgroup's mean outside its "

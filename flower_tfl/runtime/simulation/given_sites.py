@@ -13,6 +13,7 @@ from flower_tfl.data.private_table import private_table
 from flower_tfl.data.readers.read import Data, stem
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError, warn
+from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.study.plan import Study, at_the_target
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import Policy, PolicyTable, SiteFile, load_policy
@@ -92,7 +93,12 @@ def gather_sites(
             if study.exchange == "private" and not (is_target or isinstance(data, Table)):
                 checked.append((settings, private_table(study, data, settings)))
             else:
-                checked.append((settings, read_table(rehearsal_site(settings, data, seed), plan)))
+                table = read_table(rehearsal_site(settings, data, seed), plan)
+                checked.append((settings, table))
+                if is_target:
+                    problems += [
+                        str(one) for one in table.further.values() if isinstance(one, Refusal)
+                    ]
         except InputError as error:
             problems.append(str(error))
     if problems:
@@ -107,7 +113,16 @@ def gather_sites(
         table = replace(table, notes=(*table.notes, *shared.get(settings.name, ())))
         sites.append(rehearsal_site(settings, table, seed))
         if position:  # the result carries the target's
-            notes[settings.name] = [note.text for note in table.notes]
+            notes[settings.name] = _notes(table)
     each = [f"Source {name!r}: {text}" for name, texts in notes.items() for text in texts]
     warn(*(each if len(each) <= MOST_TOLD_SINGLY else told_once(notes, MOST_TOLD_SINGLY)))
     return sites
+
+
+def _notes(table: Table) -> list[str]:
+    """A source that does not fit a further outcome declines just that one."""
+    texts = [note.text for note in table.notes]
+    for name, one in table.further.items():
+        own = [str(one)] if isinstance(one, Refusal) else [note.text for note in one.notes]
+        texts += [f"For the outcome {name!r}: {text}" for text in own if text not in texts]
+    return texts
