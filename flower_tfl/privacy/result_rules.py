@@ -1,16 +1,20 @@
 """What the target may publish. A result describes its patients, so it obeys its policy too."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from flower_tfl.data.table import Table
 from flower_tfl.estimation.findings.diagnostics import score_bins
 from flower_tfl.estimation.findings.notices import Notice, notice
-from flower_tfl.estimation.findings.records import Characteristic, Diagnostics, Findings, Subgroup
+from flower_tfl.estimation.findings.records import Diagnostics, Findings, Subgroup
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.cells import Crosstab, crosstab, crosstabs, grouped
-from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.privacy.baseline_rules import (
+    Hidden,
+    blanked,
+    count_tables,
+    release_baseline,
+    shows_one,
+)
 from flower_tfl.privacy.counts import withheld
 from flower_tfl.privacy.curves import coarsened
 from flower_tfl.privacy.patients import Patients
@@ -30,14 +34,13 @@ def release_result(findings: Findings, target: Target) -> Findings:
     tilting = sample.analysis.tilting.without(target.request.left_out)
     is_counted = sample.study.needs_tilting and sample.study.population != "overlap"
     sent = crosstabs(target.as_sent, tilting.terms if is_counted else ())
-    factors = dict.fromkeys(row.column for row in about.baseline if row.level is not None)
     tables = {
         ("arms", ""): crosstab(sample, [arm]),
         **{
             ("subgroups", b.modifier): _in_population(target, grouped(sample, b.index, b.labels))
             for b in target.subgroups
         },
-        **{("baseline", column): crosstab(sample, [arm, column]) for column in factors},
+        **count_tables(sample, about.baseline),
         **{
             ("tally", key): grouped(sample, rows * 1, ("", ""))
             for key, rows in target.tallies.items()
@@ -82,9 +85,6 @@ def thin_estimates(target: Target) -> list[Notice]:
     return [notice("thin_estimates", least=target.policy.min_cell, columns=columns)] * bool(thin)
 
 
-Hidden = dict[tuple[str, str], Mask]
-
-
 def _subgroups(
     groups: list[Subgroup], target: Target, patients: Patients, hide: Hidden
 ) -> list[Subgroup]:
@@ -93,7 +93,7 @@ def _subgroups(
     for group, rows in zip(groups, [target.sample.counts > 0, *members], strict=True):
         if group.modifier is not None and hide["subgroups", group.modifier].any():
             group = group.but(rows=None, outcome_sd=None)
-        elif group.outcome_sd is not None and _shows_one(
+        elif group.outcome_sd is not None and shows_one(
             patients, target.sample.outcome, rows & usable
         ):
             group = group.but(outcome_sd=None)
@@ -103,51 +103,19 @@ def _subgroups(
 
 def _diagnostics(about: Diagnostics, patients: Patients, hide: Hidden) -> Diagnostics:
     sample, arms = patients.sample, len(about.arm_rows)
-    baseline = [_characteristic(row, patients, hide) for row in about.baseline]
-    # A mean, an SD or a standardised difference would give back what the table withholds.
-    closed = {row.column for row in baseline if None in row.counts or not (row.counts or row.means)}
+    baseline, closed = release_baseline(about.baseline, patients, hide)
     outcome, everyone = sample.study.outcome, sample.outcomes.known
-    has_sd = not sample.analysis.kind.has_events and not _shows_one(
+    has_sd = not sample.analysis.kind.has_events and not shows_one(
         patients, sample.outcome, everyone
     )
     overlap = zip(about.overlap, np.split(hide["overlap", ""], arms), strict=False)
     return about.but(
         min_cell=patients.policy.min_cell,
-        arm_rows=_blanked(about.arm_rows, hide["arms", ""]),
+        arm_rows=blanked(about.arm_rows, hide["arms", ""]),
         outcome_mean=None if outcome in closed else about.outcome_mean,
         outcome_sd=about.outcome_sd if has_sd or outcome not in closed else None,
         baseline=baseline,
         balance=[row for row in about.balance if row.column not in closed],
-        overlap=[_blanked(counts, hidden) for counts, hidden in overlap],
+        overlap=[blanked(counts, hidden) for counts, hidden in overlap],
         risk_curves=about.risk_curves and coarsened(about.risk_curves, patients),
     )
-
-
-def _characteristic(row: Characteristic, patients: Patients, hide: Hidden) -> Characteristic:
-    sample = patients.sample
-    if row.level is not None:
-        level = crosstab(sample, [row.column]).labels[row.column].index(row.level)
-        by_arm = hide["baseline", row.column].reshape(len(row.counts), -1)
-        hidden = by_arm[:, level]
-        shares = _blanked(row.weighted_shares, hidden) if row.weighted_shares else []
-        return row.but(counts=_blanked(row.counts, hidden), weighted_shares=shares)
-    values = sample.columns[row.column]
-    # With one arm's mean and the request's, the other's would follow.
-    if any(
-        _shows_one(patients, values, (sample.arm == arm) & ~np.isnan(values))
-        for arm in np.unique(sample.arm)
-    ):
-        return row.but(means=[], sds=[])
-    return row
-
-
-def _shows_one(patients: Patients, values: Floats, rows: Mask) -> bool:
-    """Whether a mean and an SD over some rows would show a patient's value."""
-    if not (rows & (patients.sample.shares > 0)).any():
-        return bool(rows.any())
-    spread = patients.only(rows).spread(values[rows])
-    return bool(patients.is_thin(spread.fewest)) or spread.dominance > patients.policy.max_dominance
-
-
-def _blanked(figures: Sequence[float | None], hide: Mask) -> list[float | None]:
-    return [None if hidden else one for one, hidden in zip(figures, hide, strict=True)]
