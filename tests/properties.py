@@ -57,6 +57,7 @@ def check(seed, audit=False):
         made.append("result")
         if seed % 4 == 0:
             assert result.summary()
+        assert result.baseline().site.isin(result.flow().site).all()
     if drawn.keys.get("exchange") == "private":
         reordered = replace(_reordered(drawn, random, rows_too=True), keys=drawn.keys)
         return made + (["private"] if _compare(result, run(reordered), same_draws=True) else [])

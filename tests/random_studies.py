@@ -58,6 +58,8 @@ def _for_a_paper(random, keys):
         keys |= {"population": str(random.choice(["treated", "overlap"]))}
     if is_exact and random.random() < 0.25:
         keys |= {"outcomes": {"bleed": {"family": "binary", "role": "negative_control"}}}
+    if is_exact and random.random() < 0.4:
+        keys |= {"describe": True}
     if "stage" in keys["levels"] and random.random() < 0.3:
         keys["levels"] |= {"stage": ["I", "later"]}
         keys |= {"codes": {"stage": {"II": "later", "III": "later"}}}

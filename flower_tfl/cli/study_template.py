@@ -73,6 +73,7 @@ modifiers  = {toml_value(draft.modifiers)}  # for whom does it work? None gives 
 missing    = "error"  # error | drop
 {_PRIVATE if "epsilon" in draft.more else _EXACT}\
 # link = "identity"  # effects as differences | log, as ratios of risks or means
+# describe = true  # each source also sends its flow of patients and its baseline table
 # population = "overlap"  # of patients who could have had either treatment | treated | all
 # shared_bias = 0.25  # for fed_adaptive: the SD of a bias that all the sources share
 # target_data = "covariates"  # if the target has not used the treatment, or has no outcomes

@@ -15,6 +15,7 @@ from flower_tfl.estimation.site_fit import Tilt
 from flower_tfl.estimation.source_fit import PSI, SourceFit
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.privacy import rules
+from flower_tfl.privacy.description import release_description
 from flower_tfl.privacy.reply_rules import ReplyGate
 from flower_tfl.privacy.sketches import RowsBehind
 from flower_tfl.privacy.trimming import Trimmed, empty_cells
@@ -68,13 +69,16 @@ def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Compu
         left_out=left_out,
         cell_sizes=_coarse(computed.cell_sizes, sample.unit) if computed.cell_sizes else None,
         dispersion=computed.dispersion,
+        description=release_description(gate, table, fit) if sample.study.describe else (),
         **matrices,
     )
     whose = "patient" if sample.cluster is None else "cluster"
     warnings = [reason(f"influential_{whose}")] if computed.exposed else []
     sent = {name for model in models for name in model.variables} - {sample.study.treatment}
     tables = [crosstab(sample, [sample.study.treatment]), *site.cell_tables]
-    rows = RowsBehind(sample, sorted(sent), tables, with_outcome=True)
+    sent |= set(sample.study.adjusters if answer.description else ())
+    flow = {one.variable: one.values[0] for one in answer.description if one.figure == "flow"}
+    rows = RowsBehind(sample, sorted(sent), tables, with_outcome=True, flow=flow)
     return Cleared(answer, warnings, rules.fewest_behind(gate.patients, models), rows)
 
 

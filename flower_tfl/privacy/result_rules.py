@@ -17,6 +17,7 @@ from flower_tfl.privacy.baseline_rules import (
 )
 from flower_tfl.privacy.counts import withheld
 from flower_tfl.privacy.curves import coarsened
+from flower_tfl.privacy.flow import release_flow
 from flower_tfl.privacy.patients import Patients
 from flower_tfl.privacy.rules import guarded_count, largest_weight
 from flower_tfl.study.site_file import PolicyTable
@@ -58,6 +59,7 @@ def release_result(findings: Findings, target: Target) -> Findings:
             key: None if hide["tally", key].any() else count for key, count in own.tallies.items()
         },
         largest_weight=largest_weight(sample, target.W, target.policy),
+        flow=release_flow(sample.study, target.table, target.policy),
     )
     return findings.but(
         sites=[own, *findings.sites[1:]],

@@ -8,7 +8,7 @@ import hashlib
 import hmac
 import io
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,12 +42,16 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RowsBehind:
-    """The rows that a message rests on, the covariates whose sums leave, and their cells."""
+    """The rows that a message rests on, the covariates whose sums leave, and their cells.
+
+    `flow` are the counts that it gives of the rows left after each step, or None.
+    """
 
     sample: Sample
     covariates: Sequence[str]
     tables: Sequence[Crosstab] = ()
     with_outcome: bool = False
+    flow: Mapping[str, float | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +133,14 @@ def make_sketch(rows: RowsBehind, key: bytes) -> Sketch:
         for kind, y in outcomes.items():
             hashes = _mixed(patient + _hashed(y, key, ANY_OUTCOME))
             count(hashes, " + ".join([kind, *traits]), by_cell=has_slopes(sample))
+    for step, left in rows.flow.items():
+        if left is not None:
+            counts[Place("", "", f"the flow's step {step}")] = _in_one_bucket(int(left))
     return Sketch(key_id(key), counts, tuple(telling))
+
+
+def _in_one_bucket(count: int) -> Integers:
+    return np.tile(count * (np.arange(BUCKETS) == 0), (2, 1))
 
 
 def has_slopes(sample: Sample) -> bool:

@@ -29,6 +29,7 @@ from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import REFUSAL, Matrix
 from flower_tfl.study.analysis import Analysis, compile_analysis
+from flower_tfl.study.flow_steps import flow_steps
 from flower_tfl.study.plan import Study, format_of, travelling_keys
 from flower_tfl.study.settings import at
 
@@ -223,6 +224,7 @@ def _check_answer(answer: Answer, site: str, request: Request) -> None:
     study = request.study
     analysis = compile_analysis(study)
     _check_fields(answer, analysis, site, request.left_out)
+    _check_description(answer, analysis)
     if answer.epsilon != study.epsilon:
         raise InputError(
             f"it does not use the study's exchange, {study.exchange!r}, or its epsilon."
@@ -253,6 +255,27 @@ def _check_fields(
         raise InputError("it holds a field that its study does not ask for.")
     left_out = {*message.left_out, *not_asked} - {analysis.structural.names[0]}
     check_matrices(message, analysis, site, left_out)
+
+
+def _check_description(answer: Answer, analysis: Analysis) -> None:
+    study, arms = analysis.study, len(analysis.arms)
+    if bool(answer.description) != study.describe:
+        raise InputError("its description of its patients is missing, or was not asked for.")
+    sizes = {"flow": 1, "balance": 2} | dict.fromkeys(
+        ("arms", "count", "share", "mean", "sd"), arms
+    )
+    for line in answer.description:
+        known = flow_steps(study) if line.figure == "flow" else study.variables
+        is_count = line.figure in ("flow", "arms", "count")
+        if (
+            len(line.values) != sizes.get(line.figure)
+            or line.variable not in known
+            or (
+                is_count
+                and not all(one is None or (one >= 0 and one % 1 == 0) for one in line.values)
+            )
+        ):
+            raise InputError("its description of its patients does not fit the study.")
 
 
 def _check_cell_sizes(answer: Answer, analysis: Analysis) -> None:

@@ -7,7 +7,7 @@ from typing import Literal, final
 from flower_tfl.protocol import values
 from flower_tfl.protocol.fields import Shape, declared
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.protocol.values import Count, Guards, Matrix, Summary
+from flower_tfl.protocol.values import Count, Guards, Line, Matrix, Summary
 from flower_tfl.study.analysis import Analysis
 from flower_tfl.study.plan import Study, by_outcome
 from flower_tfl.study.structural_cells import possible_cells
@@ -200,6 +200,12 @@ class Answer:
     )
     guards: Guards | None = field(
         default=None, metadata=declared(values.GUARDS, "Rules passed", since=2)
+    )
+    description: tuple[Line, ...] = field(
+        default=(),
+        metadata=declared(
+            values.LINES, "Its flow of patients, baseline table and balance", since=3
+        ),
     )
     cautions: tuple[Reason, ...] = field(default=(), metadata=declared(values.NOTES, "Note"))
 

@@ -174,6 +174,7 @@ class Answer(_message.Message):
         "cell_sizes",
         "clipped",
         "clusters",
+        "description",
         "dispersion",
         "dropped",
         "effective_n",
@@ -214,6 +215,7 @@ class Answer(_message.Message):
     EPSILON_FIELD_NUMBER: _ClassVar[int]
     RESIDUAL_COEFFICIENTS_FIELD_NUMBER: _ClassVar[int]
     RESIDUAL_CONFOUNDING_FIELD_NUMBER: _ClassVar[int]
+    DESCRIPTION_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: Count
     clipped: Count
@@ -236,6 +238,7 @@ class Answer(_message.Message):
     epsilon: float
     residual_coefficients: Matrix
     residual_confounding: float
+    description: _containers.RepeatedCompositeFieldContainer[Line]
     def __init__(
         self,
         rows: int | None = ...,
@@ -260,6 +263,28 @@ class Answer(_message.Message):
         epsilon: float | None = ...,
         residual_coefficients: Matrix | _Mapping | None = ...,
         residual_confounding: float | None = ...,
+        description: _Iterable[Line | _Mapping] | None = ...,
+    ) -> None: ...
+
+class Line(_message.Message):
+    __slots__ = ("figure", "level", "values", "variable", "withheld")
+    FIGURE_FIELD_NUMBER: _ClassVar[int]
+    VARIABLE_FIELD_NUMBER: _ClassVar[int]
+    LEVEL_FIELD_NUMBER: _ClassVar[int]
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    WITHHELD_FIELD_NUMBER: _ClassVar[int]
+    figure: str
+    variable: str
+    level: str
+    values: _containers.RepeatedScalarFieldContainer[float]
+    withheld: _containers.RepeatedScalarFieldContainer[bool]
+    def __init__(
+        self,
+        figure: str | None = ...,
+        variable: str | None = ...,
+        level: str | None = ...,
+        values: _Iterable[float] | None = ...,
+        withheld: _Iterable[bool] | None = ...,
     ) -> None: ...
 
 class Reply(_message.Message):

@@ -87,6 +87,36 @@ class Summary:
     model_based: bool
 
 
+@final
+@dataclass(frozen=True)
+class Line:
+    """Of a site's description of its patients, as `tfl.proto` has it. None is withheld."""
+
+    figure: str
+    variable: str
+    level: str
+    values: tuple[float | None, ...]
+
+
+def _put_line(line: Line) -> proto.Line:
+    values, withheld = [one or 0 for one in line.values], [one is None for one in line.values]
+    return proto.Line(
+        figure=line.figure,
+        variable=line.variable,
+        level=line.level,
+        values=values,
+        withheld=withheld,
+    )
+
+
+def _get_line(sent: proto.Line) -> Line:
+    if len(sent.values) != len(sent.withheld) or len(sent.values) > limits.ARMS:
+        raise Damaged("has the wrong number of values")
+    pairs = zip(_finite(sent.values[:]).tolist(), sent.withheld, strict=True)
+    values = tuple(None if hidden else value for value, hidden in pairs)
+    return Line(sent.figure, sent.variable, sent.level, values)
+
+
 def _get_whole(value: int) -> int:
     if value > MOST_ROWS:
         raise Damaged("is impossible")
@@ -228,6 +258,9 @@ COUNT = Encoding(_put_count, _get_count)
 TALLIES = Encoding(
     lambda tallies: [proto.Tally(what=key, count=_put_count(tallies[key])) for key in tallies],
     lambda sent: {one.what: _get_count(one.count) for one in sent},
+)
+LINES = Encoding(
+    lambda lines: list(map(_put_line, lines)), lambda sent: tuple(map(_get_line, sent))
 )
 MATRIX = Encoding(_put_matrix, get_matrix)
 GUARDS = Encoding(_put_guards, _get_guards)

@@ -6,7 +6,8 @@ import re
 from flower_tfl.study.plan import Study
 
 REPORT = ("report.html", "figures/tfl-*.svg")
-TABLES = ("result.json", "estimates.csv", "effects.csv", "sites.csv", "leave_one_out.csv")
+_FRAMES = ("estimates", "effects", "sites", "leave_one_out", "flow", "baseline")
+TABLES = ("result.json", *(f"{name}.csv" for name in _FRAMES))
 
 _UNSAFE = re.compile(r"[^\w .()+-]|^[ .]|[ .]$")
 _RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)

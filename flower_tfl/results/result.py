@@ -123,6 +123,44 @@ class Result:
 
         return tables.sites(self._findings)
 
+    def flow(self) -> "pd.DataFrame":
+        """Each site's patients, from the rows read to the rows analysed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `site` and `step`, with the `n` rows that are left after it, or nothing
+            if that is withheld. Sources have rows only if the study has `describe`.
+
+        Examples
+        --------
+        >>> list(result.flow().step)
+        ['read', 'analysed']
+        """
+        from flower_tfl.results import patient_tables
+
+        return patient_tables.flow(self._findings)
+
+    def baseline(self) -> "pd.DataFrame":
+        """Each site's baseline characteristics and outcome, by arm.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `site`, `arm`, `variable` and `level`, with `n` and `share` for a level,
+            and `mean` and `sd` for an amount; the arm's size, `arm_n`; and the standardised
+            difference between the arms, `smd_before` and `smd_after` weighting. Sources have rows
+            only if the study has `describe`.
+
+        Examples
+        --------
+        >>> list(result.baseline().site.unique())
+        ['target']
+        """
+        from flower_tfl.results import patient_tables
+
+        return patient_tables.baseline(self._findings)
+
     def leave_one_out(self) -> "pd.DataFrame":
         """The primary estimator's coefficients with each of its sources left out in turn.
 
@@ -281,6 +319,8 @@ class Result:
             "effects": self._effects,
             "sites": self.sites(),
             "leave_one_out": self.leave_one_out(),
+            "flow": self.flow(),
+            "baseline": self.baseline(),
         }
         for name, frame in frames.items():
             write_file(folder / f"{name}.csv", to_csv(frame))

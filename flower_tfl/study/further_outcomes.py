@@ -41,7 +41,7 @@ def keys_by_outcome(study: StudyKeys) -> dict[str, dict[str, Any]]:
 def _further(primary: Mapping[str, Any], name: str, own: FurtherOutcome) -> dict[str, Any]:
     """It takes the primary outcome's keys only where they suit its own family."""
     keys, family = deepcopy(dict(primary)), own.family or primary["family"]
-    keys |= {"outcome": name, "family": family}
+    keys |= {"outcome": name, "family": family, "describe": False}
     if family != primary["family"]:
         keys |= {"horizon": None, "measure": "risk"}
         keys["time"] = keys["time"] if family in ("count", "survival") else None

@@ -11,6 +11,7 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    StrictBool,
     ValidationInfo,
     field_validator,
     model_validator,
@@ -137,6 +138,7 @@ class StudyKeys(Settings):
     epsilon: Epsilon | None = None
     adjustment: Literal["glm", "penalised"] = "glm"
     population: Literal["all", "treated", "overlap"] = "all"
+    describe: StrictBool = False
     target_data: Literal["all", "covariates"] = "all"
     shared_bias: Annotated[Number, Field(ge=0, le=limits.MAGNITUDE)] = 0
     levels: dict[Name, tuple[Label, ...]] = Field(default_factory=dict)

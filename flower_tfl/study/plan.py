@@ -23,7 +23,9 @@ FORMAT_1_KEYS = frozenset(
 )
 """What a site of the first release knows. It refuses any other key, even at its default."""
 
-FORMAT_3_KEYS = frozenset({"adjustment", "eligibility", "codes", "population", "outcomes"})
+FORMAT_3_KEYS = frozenset(
+    {"adjustment", "eligibility", "codes", "population", "outcomes", "describe"}
+)
 
 TARGET_KEYS = frozenset({"subgroups", "labels", "shared_bias"})
 """These concern the target alone, so they reach no source and change no fingerprint."""

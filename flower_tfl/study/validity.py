@@ -84,6 +84,8 @@ def _check_private(study: StudyKeys) -> Iterator[str]:
             f"with {opening}, 'estimators' must hold the primary, and fed_adaptive or "
             "fed_transport. Remove that key."
         )
+    if study.describe:
+        yield f"{opening} sends no exact figure, so it does not support 'describe'. Remove that."
     if study.selection.rule == "each":
         yield f"{opening} tests no source. Remove the key 'selection.rule'."
     keys = ("time", "sample_weights", "missing_outcome", "missing_covariates")

@@ -44,7 +44,19 @@ def diagnose(target: Target, checks: list[ModelCheck], unstable: bool) -> Diagno
         model_checks=checks,
         risk_curves=risk_curves(target),
         unstable_interval=unstable,
+        population_means=_population_means(target),
     )
+
+
+def _population_means(target: Target) -> dict[str, float]:
+    if target.study.population == "all" or (means := target.request.means) is None:
+        return {}
+    tilting, lacking = target.sample.analysis.tilting, target.sample.lacking
+    return {
+        name: float(mean)
+        for name, mean in zip(means.columns[1:], means.values[0, 1:], strict=True)
+        if not any(factor.column in lacking for factor in tilting.term_of[name])
+    }
 
 
 def balance(target: Target) -> list[Balance]:

@@ -87,7 +87,8 @@ class Subgroup(Record):
 
 class Estimate(Record):
     """Each arm's means follow `Findings.subgroups`. So do the effects, and `curves` its grids, for
-    one arm against the control and then for the next.
+    one arm against the control and then for the next. `marginal_effects` compare those means on the
+    link's scale, and `link_effects` compare patients who are alike in the structural model.
     """
 
     coefficients: Joint
@@ -99,6 +100,7 @@ class Estimate(Record):
     curves: dict[str, list[Interval]]
     arm_means: list[Vector] = []
     target_part: Literal["own_fit", "one_step", "nothing"] = "own_fit"
+    marginal_effects: Joint | None = None
 
 
 class Sensitivity(Record):
@@ -136,6 +138,29 @@ class Shift(Record):
     after: list[float | None]
 
 
+class Characteristic(Record):
+    """A row of the baseline table; lists follow the arms. Withheld cells are None.
+
+    `level` is None for an amount, which has means and SDs in place of counts, unless withheld.
+    """
+
+    column: str
+    level: str | None
+    counts: list[int | None] = []
+    means: list[float] = []
+    sds: list[float] = []
+    weighted_shares: list[float | None] = []
+
+
+class Balance(Record):
+    """Standardised mean difference between the target's arms, before and after weighting by 1/π."""
+
+    term: str
+    before: float | None
+    after: float | None
+    column: str | None = None
+
+
 class SiteRecord(Record):
     """Below the site's smallest cell, `dropped` or a tally is None, and `clipped` is that bound.
 
@@ -143,6 +168,8 @@ class SiteRecord(Record):
     `difference` is the clearest of them. Format 2 has only `difference`, as the mean over arms.
     Under penalised adjustment, `left_out` are the columns and cells that its message omits.
     `epsilon` is what a private message cost, and a source's `rows` are then noisy.
+    `flow` has the rows left after each step. It and the three fields below it are a source's under
+    `describe`; the target always has a flow, and its other tables are in `Diagnostics`.
     """
 
     name: str
@@ -166,34 +193,15 @@ class SiteRecord(Record):
     left_out: list[str] = []
     is_partial: bool = False
     epsilon: float | None = None
+    flow: dict[str, int | None] = {}
+    arm_rows: list[int | None] = []
+    baseline: list[Characteristic] = []
+    balance: list[Balance] = []
 
     @property
     def by_arm(self) -> list[Interval]:
         """The differences, in whichever format they were stored."""
         return self.differences or ([self.difference] if self.difference else [])
-
-
-class Characteristic(Record):
-    """A row of the baseline table; lists follow the arms. Withheld cells are None.
-
-    `level` is None for an amount, which has means and SDs in place of counts, unless withheld.
-    """
-
-    column: str
-    level: str | None
-    counts: list[int | None] = []
-    means: list[float] = []
-    sds: list[float] = []
-    weighted_shares: list[float | None] = []
-
-
-class Balance(Record):
-    """Standardised mean difference between the target's arms, before and after weighting by 1/π."""
-
-    term: str
-    before: float | None
-    after: float | None
-    column: str | None = None
 
 
 class BinCheck(Record):
@@ -221,7 +229,10 @@ class RiskCurves(Record):
 
 
 class Diagnostics(Record):
-    """About the target. `overlap` counts each arm's scores in equal bins; None is withheld."""
+    """About the target. `overlap` counts each arm's scores in equal bins; None is withheld.
+
+    `population_means` are the request's, for the treated or the overlap population.
+    """
 
     min_cell: int
     arm_rows: list[int | None]
@@ -233,6 +244,7 @@ class Diagnostics(Record):
     model_checks: list[ModelCheck]
     risk_curves: RiskCurves | None = None
     unstable_interval: bool = False
+    population_means: dict[str, float] = {}
 
 
 class Findings(Record):

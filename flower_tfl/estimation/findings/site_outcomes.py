@@ -1,5 +1,6 @@
 """What became of each site: its record, and the notices that explain it."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -7,13 +8,20 @@ import numpy as np
 from flower_tfl.estimation.estimators import Estimation
 from flower_tfl.estimation.findings.effects import intervals
 from flower_tfl.estimation.findings.notices import Notice, notice
-from flower_tfl.estimation.findings.records import Interval, Shift, SiteRecord
+from flower_tfl.estimation.findings.records import (
+    Balance,
+    Characteristic,
+    Interval,
+    Shift,
+    SiteRecord,
+)
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.selection import Verdict
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Answer, Reply, Silence
 from flower_tfl.protocol.reasons import Reason
+from flower_tfl.protocol.values import Line
 from flower_tfl.study.analysis import Analysis
 from flower_tfl.study.estimator_table import RECIPES
 from flower_tfl.study.plan import Study
@@ -91,7 +99,33 @@ def answering_site(
         is_partial=name in parts.partial,
         epsilon=answer.epsilon,
     )
-    return site, [why, *_notes(name, answer, estimation, selected)]
+    return _described(site, answer.description), [why, *_notes(name, answer, estimation, selected)]
+
+
+def _described(site: SiteRecord, lines: Sequence[Line]) -> SiteRecord:
+    values = {(one.figure, one.variable, one.level): list(one.values) for one in lines}
+    flow, arm_rows, baseline, balance = {}, [], [], []
+    for (figure, variable, level), own in values.items():
+        counts = [None if one is None else int(one) for one in own]
+        if figure == "flow":
+            flow[variable] = counts[0]
+        elif figure == "arms":
+            arm_rows = counts
+        elif figure == "balance":
+            balance.append(Balance(term=level, column=variable, before=own[0], after=own[1]))
+        elif figure == "count":
+            shares = values.get(("share", variable, level), [])
+            row = Characteristic(
+                column=variable, level=level, counts=counts, weighted_shares=shares
+            )
+            baseline.append(row)
+        elif figure == "mean":
+            sds, row = (
+                values.get(("sd", variable, ""), [None]),
+                Characteristic(column=variable, level=None),
+            )
+            baseline.append(row if None in own + sds else row.but(means=own, sds=sds))
+    return site.but(flow=flow, arm_rows=arm_rows, baseline=baseline, balance=balance)
 
 
 def _compare(gap: Uncertain, overall: Floats) -> tuple[list[Interval], float | None]:

@@ -10,7 +10,7 @@ from flower_tfl.privacy.private.budget import Budget
 from flower_tfl.protocol.fields import held
 from flower_tfl.protocol.messages import Answer, Reply, Request, is_noisy
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.protocol.values import NAMES, NOTES, TALLIES, Guards, Matrix, Summary
+from flower_tfl.protocol.values import LINES, NAMES, NOTES, TALLIES, Guards, Matrix, Summary
 from flower_tfl.results.report import budget_text, wording
 from flower_tfl.results.report.cohort_text import criteria
 from flower_tfl.results.report.message_numbers import Block, foretold, rules_passed
@@ -112,6 +112,9 @@ def _contents(message: Request | Answer | Reason) -> Iterator[str]:
             yield f"{label}: {size}. {declaration.meaning}".strip()
         elif isinstance(value, Summary) and (count := _numbers_in(value)):
             yield f"How precise those are (covariances, and slopes): {counted(count, 'number')}."
+        elif declaration.encoding is LINES:
+            shown = sum(one is not None for line in value for one in line.values)
+            yield f"{label}: {counted(shown, 'number')}. Small counts are withheld."
         elif declaration.encoding is NAMES:
             yield f"The words “{label} {some_of(list(value))}.”"
         elif declaration.encoding is NOTES:

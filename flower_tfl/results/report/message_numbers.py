@@ -10,6 +10,7 @@ from flower_tfl.protocol.messages import Answer, Request, is_noisy
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import Guards, Matrix
 from flower_tfl.study.analysis import Analysis, compile_analysis
+from flower_tfl.study.flow_steps import flow_steps
 from flower_tfl.study.plan import by_outcome
 
 BEHIND = "Fewest patients"
@@ -173,6 +174,11 @@ def _exact_sizes(analysis: Analysis, site: str) -> dict[str, int]:
         "The outcome's SD": int(analysis.sends_outcome_sd),
         "Counts of incomplete rows, and the largest weight": tallies + analysis.is_weighted,
     }
+    if study.describe:
+        terms = len(study.profile(study.adjusters).names) - 1
+        by_arm = 1 + sum(len(study.levels_of(one)) for one in (*study.adjusters, study.outcome))
+        described = len(flow_steps(study)) + len(analysis.arms) * by_arm + 2 * terms
+        sizes["Its flow of patients, baseline table and balance, about"] = described
     if not analysis.sends_replicates:
         k, t = len(analysis.structural.names), len(analysis.tilting.names)
         p = len(study.model("outcome", site).names) if study.needs_outcome_models else 0

@@ -9,7 +9,17 @@ from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.protocol.fields import Declaration, held
 from flower_tfl.protocol.messages import Answer, Reply, Request, is_noisy, tally_name
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.protocol.values import NAMES, NOTES, TALLIES, Count, Guards, Matrix, Summary
+from flower_tfl.protocol.values import (
+    LINES,
+    NAMES,
+    NOTES,
+    TALLIES,
+    Count,
+    Guards,
+    Line,
+    Matrix,
+    Summary,
+)
 from flower_tfl.results.report.message_numbers import Block, request_numbers, summary_numbers
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.study.analysis import compile_analysis
@@ -137,9 +147,26 @@ def _fields(message: Request | Answer) -> list[str]:
             lines += [f"{label} {', '.join(value)}.", LEFT_OUT]
         elif declaration.encoding is NAMES:
             lines.append(f"{label} {', '.join(value)}.")
+        elif declaration.encoding is LINES:
+            lines += [f"{label}:", *map(_described, value)]
         elif not isinstance(value, Summary | Guards):
             lines.append(f"{label}: {_number(value)}")
     return [f"  {line}" for line in lines]
+
+
+def _described(line: Line) -> str:
+    of = f"{line.variable}[{line.level}]" if line.level else line.variable
+    what = {
+        "flow": f"Rows left at the step {line.variable!r}",
+        "arms": "Rows in each arm",
+        "count": f"Rows with {of}, by arm",
+        "share": f"Weighted share with {of}, by arm",
+        "mean": f"Mean of {of}, by arm",
+        "sd": f"SD of {of}, by arm",
+        "balance": f"Standardised difference in {line.level}, before and after weighting",
+    }.get(line.figure, f"{line.figure} of {of}")
+    values = ("withheld" if one is None else number_text(float(one)) for one in line.values)
+    return f"{what}: {', '.join(values)}"
 
 
 def _setting(value: object) -> str:
@@ -150,6 +177,8 @@ def _setting(value: object) -> str:
         )
     if isinstance(value, list):
         return f"[{', '.join(map(_setting, value))}]"
+    if isinstance(value, bool):
+        return str(value).lower()
     return number_text(value) if isinstance(value, float) else str(value)
 
 
