@@ -37,9 +37,9 @@ def _further(target: Target, replies: list[Reply | Silence], role: str) -> Findi
     findings = _findings(target, replies).but(role=role)
     if role != "negative_control" or findings.shown is None:
         return findings
-    overall = findings.estimates[findings.shown].link_effects.intervals()[
-        :: len(findings.subgroups)
-    ]
+    estimate = findings.estimates[findings.shown]
+    effects = estimate.marginal_effects or estimate.link_effects
+    overall = effects.intervals()[:: len(findings.subgroups)]
     p_value = min(one.p_value for one in overall)
     if not p_value < 1 - findings.study.level:
         return findings

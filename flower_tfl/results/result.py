@@ -95,7 +95,8 @@ class Result:
         -------
         pandas.DataFrame
             A row for each `estimator`, `modifier`, `subgroup` and `scale`, with intervals, tests
-            and E-values. Ratios are shown as ratios.
+            and E-values. Ratios are shown as ratios. `marginal_ratio`, with its interval, sets
+            `treated_mean` against `control_mean` by the link's own measure.
 
         Examples
         --------

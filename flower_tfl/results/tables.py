@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flower_tfl.estimation.findings.records import Findings, Interval, Joint, SiteRecord
+from flower_tfl.estimation.findings.records import Estimate, Findings, Interval, Joint, SiteRecord
 from flower_tfl.numerics.inference import critical_value, simultaneous_critical_value, two_sided_p
 from flower_tfl.results.report.wording import OVERALL, effect_names, measures
 
@@ -16,6 +16,7 @@ COMMON_OUTCOME = 0.15
 """From this risk on, an odds ratio's square root stands in for the risk ratio in an E-value."""
 
 WALD = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
+MARGINAL = ["marginal_ratio", "marginal_low", "marginal_high"]
 Wald = dict[str, float]
 
 
@@ -96,6 +97,7 @@ def sensitivity(findings: Findings) -> pd.DataFrame:
 
 def effects(findings: Findings) -> pd.DataFrame:
     study, rows = findings.study, []
+    as_ratio = exponential if findings.analysis.has_ratios else float
     for name, estimate in findings.estimates.items():
         for scale, measure in measures(findings.analysis).items():
             joint = estimate.link_effects if scale == "relative" else estimate.absolute_effects
@@ -103,7 +105,8 @@ def effects(findings: Findings) -> pd.DataFrame:
             within_one = scale == "absolute" and findings.analysis.kind.is_risk
             wide = _simultaneous(findings, joint)
             places = product(findings.analysis.contrasts, enumerate(findings.subgroups))
-            for (arm, (index, group)), interval in zip(places, joint.intervals(), strict=True):
+            each = zip(places, joint.intervals(), marginal_effects(findings, estimate), strict=True)
+            for (arm, (index, group)), interval, marginal in each:
                 means = [
                     estimate.arm_means[one][index] if estimate.arm_means else math.nan
                     for one in (0, arm)
@@ -138,9 +141,29 @@ def effects(findings: Findings) -> pd.DataFrame:
                         "arm": findings.analysis.arms[arm],
                         "control_mean": means[0],
                         "treated_mean": means[1],
+                        **dict(zip(MARGINAL, map(as_ratio, marginal), strict=True)),
                     }
                 )
     return pd.DataFrame(rows).astype({"n": "Int64"})
+
+
+def marginal_effects(findings: Findings, estimate: Estimate) -> list[tuple[float, float, float]]:
+    """Each arm's mean against the control's, on the link's scale, with its interval.
+
+    Results from before version 0.3 have no such interval, unless no ratio is conditional.
+    """
+    analysis, joint = findings.analysis, estimate.marginal_effects
+    if not (analysis.has_ratios and analysis.is_conditional):
+        joint = estimate.link_effects if analysis.has_ratios else estimate.absolute_effects
+    if joint is not None:
+        within_one = analysis.kind.is_risk and not analysis.has_ratios
+        return [bounds(one, findings.study.level, within_one) for one in joint.intervals()]
+    values = np.full(len(estimate.link_effects.values), math.nan)
+    if estimate.arm_means:
+        with np.errstate(all="ignore"):
+            linked = analysis.link.link(np.array(estimate.arm_means))
+            values = (linked[1:] - linked[0]).ravel()
+    return [(float(one), math.nan, math.nan) for one in values]
 
 
 def _simultaneous(findings: Findings, joint: Joint) -> float:

@@ -11,6 +11,7 @@ from flower_tfl.estimation.findings.records import Estimate, Interval, Joint, Jo
 from flower_tfl.estimation.findings.subgroups import everyone, is_continuous, rounded, rounding_step
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.families import IDENTITY, Family
 from flower_tfl.numerics.quantiles import weighted_quantiles
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.study.design import Columns, Model
@@ -91,10 +92,7 @@ class Effects:
         self.averages = self._resample(
             {("contrast", ""): self.contrasts}
             | {("curve", name): curve.others for name, curve in self.curves.items()}
-            | {
-                ("effect", name): _less_control(self._arms(fit))[:, None]
-                for name, fit in fits.items()
-            }
+            | {("means", name): _beside_control(self._arms(fit)) for name, fit in fits.items()}
         )
 
     def subgroups(self) -> list[Subgroup]:
@@ -123,12 +121,8 @@ class Effects:
     def estimate(self, name: Name, with_curves: bool = True) -> Estimate:
         fit, link = self.fits[name], self.sample.analysis.link
         arms = self._arms(fit)
-        slopes = np.vstack(
-            [self._means(one) for one in _less_control(self.eta * link.variance(arms)[:, None])]
-        )
-        contrast, effect = self.averages["contrast", ""], self.averages["effect", name]
-        by_rows = effect.deviations.reshape(len(effect.deviations), -1)
-        absolute = _averaged(fit.theta, effect.means.ravel(), slopes, by_rows)
+        contrast, means = self.averages["contrast", ""], self.averages["means", name]
+        slopes = np.array([self._means(one) for one in self.eta * link.variance(arms)[:, None]])
         tests = {
             modifier: _test_of_modification(fit.theta, space)
             for modifier, space in self.tests.items()
@@ -139,7 +133,8 @@ class Effects:
             failed_replicates=fit.lost,
             weights=fit.weights,
             link_effects=joint(_linear(fit.theta, contrast.means, contrast.deviations)),
-            absolute_effects=joint(absolute),
+            absolute_effects=joint(_between_means(fit.theta, means, slopes, IDENTITY)),
+            marginal_effects=_marginal(fit.theta, means, slopes, link),
             arm_means=self._means(arms).T.tolist(),
             modifier_tests=tests,
             curves={
@@ -236,6 +231,28 @@ def _test_of_modification(theta: Uncertain, space: Floats) -> JointTest:
 def _less_control(by_arm: Floats) -> Floats:
     differences: Floats = by_arm[1:] - by_arm[0]
     return differences
+
+
+def _beside_control(by_arm: Floats) -> Floats:
+    """(contrasts, 2, m): the control's values, and each other arm's."""
+    return np.stack(np.broadcast_arrays(by_arm[0], by_arm[1:]), axis=1)
+
+
+def _between_means(theta: Uncertain, means: _Averages, slopes: Floats, link: Family) -> Uncertain:
+    """l(an arm's mean) − l(the control's), by the delta method. `slopes` are ∂mean/∂θ, by arm."""
+    on_means = np.array([-1, 1]) / link.variance(means.means)
+    gradient = on_means[..., :1] * slopes[0] + on_means[..., 1:] * slopes[1:]
+    by_rows = np.vecdot(means.deviations, on_means).reshape(len(means.deviations), -1)
+    effects = np.diff(link.link(means.means)).ravel()
+    return _averaged(theta, effects, gradient.reshape(len(effects), -1), by_rows)
+
+
+def _marginal(theta: Uncertain, means: _Averages, slopes: Floats, link: Family) -> Joint | None:
+    """None if a mean is so near the end of its range that the link's value is not finite."""
+    with np.errstate(all="ignore"):
+        if not np.isfinite(link.link(means.means) / link.variance(means.means) ** 2).all():
+            return None
+    return joint(_between_means(theta, means, slopes, link))
 
 
 def _averaged(theta: Uncertain, effects: Floats, gradient: Floats, by_rows: Floats) -> Uncertain:

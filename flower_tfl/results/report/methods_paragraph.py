@@ -247,7 +247,10 @@ def _subgroups(findings: Findings) -> Iterator[str]:
         "method"
     )
     if analysis.has_ratios and analysis.is_conditional:
-        text += "; ratios are conditional on the structural model's covariates"
+        text += (
+            "; a marginal ratio compares the two arms' averaged means, and a conditional one is "
+            "the average, on the log scale, among patients alike in the structural model's covariates"
+        )
     yield f"{text}."
     if analysis.kind.is_risk:
         yield "Intervals for risk differences were made on the inverse hyperbolic tangent scale."

@@ -9,6 +9,7 @@ from flower_tfl.errors import counted
 from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.results.report import views, wording
 from flower_tfl.results.report.wording import number, percent, ratio_with_interval
+from flower_tfl.results.tables import MARGINAL
 from flower_tfl.study.estimator_table import Estimator
 
 
@@ -59,8 +60,10 @@ def _effect(findings: Findings, own: pd.DataFrame) -> str:
     text += ", which includes zero." if low <= 0 <= high else "."
     if analysis.has_ratios:
         ratio = own[own.scale == "relative"].iloc[0]
-        shown = ratio_with_interval(ratio.estimate, ratio.conf_low, ratio.conf_high)
-        text += f" The {ratio.measure} is {shown}."
+        name, ends = wording.marginal_measure(analysis), ratio[MARGINAL]
+        if ends.isna().any():  # in a result that an earlier version saved
+            name, ends = ratio.measure, ratio[["estimate", "conf_low", "conf_high"]]
+        text += f" The {name} is {ratio_with_interval(*ends)}."
     return text
 
 

@@ -12,8 +12,10 @@ from flower_tfl.errors import counted
 from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.results.report import wording
 from flower_tfl.results.report.wording import number, p_text, ratio_with_interval, with_interval
-from flower_tfl.results.tables import bounds, exponential, std_errors, wald
+from flower_tfl.results.tables import MARGINAL, bounds, exponential, std_errors, wald
 from flower_tfl.study.estimator_table import Estimator
+
+_ENDS = ["estimate", "conf_low", "conf_high"]
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def _intervals(part: pd.DataFrame, whole: pd.DataFrame, kind: str = "conf") -> l
     triples = zip(part.estimate, part[f"{kind}_low"], part[f"{kind}_high"], strict=True)
     if part.scale.iloc[0] == "relative":
         return [ratio_with_interval(*triple) for triple in triples]
-    like = float(whole[["estimate", "conf_low", "conf_high"]].abs().max(axis=1).median())
+    like = float(whole[_ENDS].abs().max(axis=1).median())
     return [with_interval(*triple, like) for triple in triples]
 
 
@@ -271,6 +273,10 @@ def answer_view(findings: Findings, effects: pd.DataFrame) -> View:
     if study.primary not in findings.estimates:
         return View("", [], [])
     names, parts = _primary_effects(findings, effects)
+    measures = _measures(findings)
+    if findings.analysis.has_ratios and parts[0][MARGINAL].notna().all(axis=None):
+        parts[0] = parts[0].assign(**dict(zip(_ENDS, parts[0][MARGINAL].to_numpy().T, strict=True)))
+        measures[0] = wording.marginal_measure(findings.analysis).capitalize()
     cells = [means_text(findings, parts[0]), *(_intervals(part, part) for part in parts)]
     errors = std_errors(findings.estimates[study.primary].link_effects)
     gains = map(wording.narrowing, errors, _own_errors(findings, "link_effects"))
@@ -281,7 +287,7 @@ def answer_view(findings: Findings, effects: pd.DataFrame) -> View:
             "",
             "Patients",
             means_heading(findings),
-            *_measures(findings),
+            *measures,
             "Interval against target_only",
         ],
         [list(row) for row in zip(names, map(count_text, parts[0].n), *cells, gains, strict=True)],

@@ -140,6 +140,13 @@ def measures(analysis: Analysis) -> dict[str, str]:
     } | absolute
 
 
+def marginal_measure(analysis: Analysis) -> str:
+    """What compares the two arms' means on the link's scale."""
+    if not analysis.has_ratios:
+        return analysis.kind.difference
+    return f"marginal {analysis.kind.ratios[analysis.link.link_name]}"
+
+
 def link_measure(analysis: Analysis) -> str:
     return next(iter(measures(analysis).values()))
 
