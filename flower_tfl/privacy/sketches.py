@@ -102,11 +102,11 @@ def make_sketch(rows: RowsBehind, key: bytes) -> Sketch:
         (one for one in distinct if distinct[one] >= MANY_VALUES), key=distinct.__getitem__
     )
     tables, counts = [crosstab(sample, []), *rows.tables], dict[Place, Integers]()
+    cells = [table.names(table.counts >= 0) for table in tables]
 
     def count(hashes: Hashes, column: str, beside: str = "", by_cell: bool = True) -> None:
-        for table in tables if by_cell else tables[:1]:
+        for table, groups in zip(tables if by_cell else tables[:1], cells, strict=False):
             for unit, found in _by_bucket(sample, table, hashes):
-                groups = table.names(table.counts >= 0)
                 counts.update(
                     {
                         Place(unit, g, column, beside): own
@@ -228,15 +228,21 @@ def patients_apart(new: Sketch, old: Sketch, min_cell: int) -> dict[Place, int]:
             found[alone] = max(apart[alone], apart[place] - apart[anchor])
     # So too where many patients left and many others came, as all the telling columns then show.
     telling = [name for name in new.telling if name in old.telling]
+    replaced = {}
+    for unit, group in {place[:2] for place in found}:
+        witnesses = (gaps.get(Place(unit, group, name)) for name in telling)
+        replaced[unit, group] = min(
+            (0 if gap is None else _replaced(gap) for gap in witnesses), default=0
+        )
     for place in found:
-        witnesses = [gaps.get(Place(place.unit, place.group, name)) for name in telling]
-        replaced = [0 if gap is None else _replaced(gap) for gap in witnesses]
-        if min(replaced, default=0) >= min_cell:
-            found[place] = max(found[place], min(replaced))
+        if replaced[place.unit, place.group] >= min_cell:
+            found[place] = max(found[place], replaced[place.unit, place.group])
     return found
 
 
 def _least_patients(gap: Integers) -> int:
+    if not gap.any():
+        return 0
     return int(max(np.maximum(gap, 0).sum(axis=1).max(), np.maximum(-gap, 0).sum(axis=1).max()))
 
 
