@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flower_tfl.cli.terminal import (
+    Full,
     NoReport,
     OutFolder,
     PageFile,
@@ -193,12 +194,14 @@ def combine(
         Path | None,
         typer.Option(metavar="FILE", help="The study file, for the keys that no request holds."),
     ] = None,
+    full: Full = False,
 ) -> None:
     """As the target: turn the replies into the result."""
     from flower_tfl.clients.site import Site, record, resume
     from flower_tfl.protocol.codec import check_reply
     from flower_tfl.protocol.files import read_reply, read_request
     from flower_tfl.results.analyse import analyse
+    from flower_tfl.results.report.warning_order import like_once
     from flower_tfl.study.plan import Study, travelling_keys
     from flower_tfl.study.settings import at
 
@@ -228,8 +231,8 @@ def combine(
     result = analyse(own, received)
     result.save(out, report=not no_report)
     record(site, "combined", asked, detail=f"Wrote {out}")
-    warn(*own.table.in_full(result.warnings, own.policy.min_cell))
-    conclude(result, out)
+    warn(*like_once(own.table.in_full(result.warnings, own.policy.min_cell)))
+    conclude(result, out, full)
 
 
 def inspect(

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from flower_tfl.cli.terminal import NoReport, StudyFile, check_folder, conclude, say, show
+from flower_tfl.cli.terminal import Full, NoReport, StudyFile, check_folder, conclude, say, show
 from flower_tfl.errors import InputError, close_matches, warn
 from flower_tfl.runtime.flower_internals.versions import require_hardened
 
@@ -119,9 +119,11 @@ def launch(
         bool,
         typer.Option("--resume", help="Keep the saved answers, and ask only the other sites."),
     ] = False,
+    full: Full = False,
 ) -> None:
     """Run a study on a hub, from the hub's machine."""
     require_hardened()
+    from flower_tfl.results.report.warning_order import like_once
     from flower_tfl.results.result import Result
     from flower_tfl.runtime.hub import launch as launching
     from flower_tfl.runtime.hub.hub_folder import Hub
@@ -157,5 +159,5 @@ def launch(
             show(text)
             return
         result = Result.load(out)
-        warn(*result.warnings)
-        conclude(result, out)
+        warn(*like_once(result.warnings))
+        conclude(result, out, full)

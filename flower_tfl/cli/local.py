@@ -9,6 +9,7 @@ import typer
 
 from flower_tfl import limits
 from flower_tfl.cli.terminal import (
+    Full,
     NoReport,
     OutFolder,
     PolicyFile,
@@ -33,13 +34,15 @@ TargetName = Annotated[str | None, typer.Option(metavar="NAME", help="The target
 _TOGETHER = "--site-column and --target go together, with one data file of all sites."
 
 
-def demo(out: OutFolder = Path("tfl-demo"), no_report: NoReport = False) -> None:
+def demo(
+    out: OutFolder = Path("tfl-demo"), no_report: NoReport = False, full: Full = False
+) -> None:
     """Analyse the RAND Health Insurance Experiment, and leave its files as a template."""
     from flower_tfl.cli.demo import write_demo
 
     check_folder(out)
     study, sites = write_demo(out)
-    run(study, sites, out, no_report=no_report)
+    run(study, sites, out, no_report=no_report, full=full)
     say(f"To run it again: flower-tfl run {study} {' '.join(map(str, sites))} --out {out}")
 
 
@@ -65,6 +68,7 @@ def run(
     engine: Annotated[Engine, typer.Option(help="statsmodels is for audits.")] = Engine.batched,
     policy: PolicyFile = None,
     no_report: NoReport = False,
+    full: Full = False,
 ) -> None:
     """Run a study with every site's data on this machine."""
     from flower_tfl.runtime.simulation.simulate import simulate
@@ -91,7 +95,7 @@ def run(
         runtime=runtime.value,  # type: ignore[arg-type]
     )
     result.save(out, report=not no_report)
-    conclude(result, out)
+    conclude(result, out, full)
 
 
 def _named_sites(

@@ -17,6 +17,7 @@ OutFolder = Annotated[
     Path, typer.Option("--out", metavar="DIR", help="Where to write the results.")
 ]
 NoReport = Annotated[bool, typer.Option("--no-report", help="Skip report.html and its figures.")]
+Full = Annotated[bool, typer.Option("--full", help="Print every table, and not just the answer.")]
 PolicyFile = Annotated[
     Path | None, typer.Option("--policy", metavar="FILE", help="A policy in place of the defaults.")
 ]
@@ -63,8 +64,8 @@ def check_replaceable(path: Path, mark: bytes) -> None:
         raise InputError(f"--out {path}: that file holds something else. Choose another name.")
 
 
-def conclude(result: "Result", folder: Path) -> None:
-    show(result.summary(warnings=False))
+def conclude(result: "Result", folder: Path, full: bool) -> None:
+    show(result.summary(warnings=False) if full else result._brief(folder))
     say(f"The results are in {folder}.")
     if not result.complete:
         others = ", ".join(result.tidy().estimator.unique())

@@ -10,6 +10,12 @@ _NUMBER = r"(?<![\w.])\d+(?:[,.]\d+)*%?(?: (?:row|value|cluster)s?\b)?"
 _DETAIL = re.compile(rf"({_NAMES}|{_NUMBER}|(?<=values \()[^()\n]*(?=\))|\(tilting = [^\n]*?\"\))")
 
 
+def words_and_details(text: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """A message's fixed words, and the names and numbers between them."""
+    parts = _DETAIL.split(text)
+    return tuple(parts[::2]), tuple(parts[1::2])
+
+
 def told_once(messages: Mapping[str, Iterable[str]], most: int | None = None) -> list[str]:
     """Messages that differ only in names and numbers become one, with a line for each variant.
 
@@ -18,8 +24,8 @@ def told_once(messages: Mapping[str, Iterable[str]], most: int | None = None) ->
     kinds: dict[tuple[str, ...], dict[tuple[str, ...], list[str]]] = {}
     for site, texts in messages.items():
         for text in dict.fromkeys(texts):
-            parts = _DETAIL.split(text)
-            kinds.setdefault(tuple(parts[::2]), {}).setdefault(tuple(parts[1::2]), []).append(site)
+            words, details = words_and_details(text)
+            kinds.setdefault(words, {}).setdefault(details, []).append(site)
     return [_merged(words, variants, most) for words, variants in kinds.items()]
 
 

@@ -29,21 +29,27 @@ def analyse(target: Target, outcomes: Iterable[Reply | Silence]) -> Result:
             said = [text for text in further[name].warnings if text not in findings.warnings]
         except AnalysisError as error:
             said = [f"There is no result, since {' '.join(str(error).split())}"]
-        warnings += [f"Outcome {name!r}: {text}" for text in said]
+        told = [f"Outcome {name!r}: {text}" for text in said]
+        if name in further and _shows_confounding(further[name]):
+            warnings.insert(0, told.pop(0))
+        warnings += told
     return Result(findings.but(study=target.plan, outcomes=further, warnings=warnings))
 
 
 def _further(target: Target, replies: list[Reply | Silence], role: str) -> Findings:
     findings = _findings(target, replies).but(role=role)
-    if role != "negative_control" or findings.shown is None:
-        return findings
-    estimate = findings.estimates[findings.shown]
-    effects = estimate.marginal_effects or estimate.link_effects
-    overall = effects.intervals()[:: len(findings.subgroups)]
-    p_value = min(one.p_value for one in overall)
-    if not p_value < 1 - findings.study.level:
-        return findings
-    return findings.but(warnings=[say(notice("negative_control", p=p_value)), *findings.warnings])
+    first = [say(notice("negative_control"))] if _shows_confounding(findings) else []
+    return findings.but(warnings=[*first, *findings.warnings])
+
+
+def _shows_confounding(findings: Findings) -> bool:
+    """Whether it is a negative control whose overall interval leaves out the null value."""
+    from flower_tfl.results.tables import marginal_effects  # pandas is slow to import
+
+    if findings.role != "negative_control" or findings.shown is None:
+        return False
+    found = marginal_effects(findings, findings.estimates[findings.shown])
+    return any(low > 0 or high < 0 for _, low, high in found[:: len(findings.subgroups)])
 
 
 def _findings(target: Target, outcomes: list[Reply | Silence]) -> Findings:

@@ -215,6 +215,11 @@ class Result:
 
         return summary(without_labels(self._findings), self._effects, self.sites(), warnings)
 
+    def _brief(self, folder: Path) -> str:
+        from flower_tfl.results.report.text_summary import brief
+
+        return brief(without_labels(self._findings), self._effects, folder)
+
     def _labelled(self) -> tuple[Findings, "pd.DataFrame", "pd.DataFrame"]:
         labels = self.study.labels
         effects = self._effects.assign(modifier=[labels.get(m, m) for m in self._effects.modifier])
@@ -231,6 +236,10 @@ class Result:
     def plot_effects(self) -> "Figure":
         """Forest plot of the effect in each subgroup, across estimators."""
         return self._plot("effects")
+
+    def plot_flow(self) -> "Figure":
+        """Flow diagram of the target's patients, and of the sources'."""
+        return self._plot("flow")
 
     def plot_outcomes(self) -> "Figure":
         """Forest plot of the overall effect on the primary outcome and on each further one."""

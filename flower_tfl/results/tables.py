@@ -273,7 +273,7 @@ def sites(findings: Findings) -> pd.DataFrame:
     return pd.DataFrame(rows).astype(counts | amounts)
 
 
-def to_csv(table: pd.DataFrame) -> str:
+def to_csv(table: pd.DataFrame, header: bool = True) -> str:
     """At full precision. Text that a spreadsheet would run gets a leading apostrophe."""
 
     def guarded(cell: object) -> object:
@@ -283,4 +283,6 @@ def to_csv(table: pd.DataFrame) -> str:
         return f"'{cell}" if runs else cell
 
     # With both characters as the terminator, a cell that holds either one is quoted.
-    return table.astype(object).map(guarded).to_csv(index=False, lineterminator="\r\n")
+    return (
+        table.astype(object).map(guarded).to_csv(index=False, header=header, lineterminator="\r\n")
+    )

@@ -15,6 +15,7 @@ from flower_tfl.numerics.arrays import Floats
 from flower_tfl.protocol.files import read_request
 from flower_tfl.protocol.messages import Request
 from flower_tfl.results.analyse import analyse
+from flower_tfl.results.report.warning_order import like_once
 from flower_tfl.results.result import Result
 from flower_tfl.strategies.roll_call import RollCall, Sources
 from flower_tfl.study.plan import Study
@@ -93,7 +94,8 @@ class Coordinator:
         if self._target is None:
             self._target = as_target(self._site, self._study, self._compute, self._roll.request)
         self._result = analyse(self._target, self._roll.outcomes())
-        warn(*self._target.table.in_full(self._result.warnings, self._target.policy.min_cell))
+        told = self._target.table.in_full(self._result.warnings, self._target.policy.min_cell)
+        warn(*like_once(told))
         return self._result
 
     def _primary(self) -> Floats | None:

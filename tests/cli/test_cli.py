@@ -42,7 +42,7 @@ def frames(cli):
 def test_run_is_simulate(cli, frames):
     expected = tfl.simulate("study.toml", frames.pop("home"), frames, target_name="home", seed=4)
     for arguments in (RUN, (*POOLED, "--target", "home")):
-        ran = cli(*arguments, "--seed", 4)
+        ran = cli(*arguments, "--seed", 4, "--full")
         assert (
             ran.status == 0
             and ran.out == expected.summary(warnings=False) + "\n"
@@ -146,7 +146,7 @@ def test_long_work_shows_progress(cli, frames, monkeypatch):
 
 def test_the_demo_leaves_a_template_and_never_overwrites_an_edit(cli):
     assert rand_data().site.value_counts().agg(["sum", "size"]).tolist() == [5638, 6]
-    ran = cli("demo", "--out", "demo", "--no-report")
+    ran = cli("demo", "--out", "demo", "--no-report", "--full")
     assert ran.status == 0 and re.search(r"target_only +fed_bs +fed_adaptive \(primary", ran.out)
     first = tfl.Result.load("demo")
     assert {key: getattr(first.study, key) for key in PENALISED} == PENALISED

@@ -128,7 +128,7 @@ def test_users_text_stays_text(tmp_path):
     assert NASTY in set(result.sites().site) and NASTY in set(tfl.Result.load(tmp_path).tidy().term)
     for name in FIGURES:
         figure = getattr(result, f"plot_{name}")()
-        assert isinstance(figure, Figure) and (figure.axes or name == "risk_curves")
+        assert isinstance(figure, Figure) and (figure.axes or name in ("risk_curves", "outcomes"))
         figure.savefig(io.BytesIO(), format="pdf")  # `$\bad{$` would not parse as mathematics
 
 

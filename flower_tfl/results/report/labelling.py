@@ -1,12 +1,16 @@
 """The study's [labels] in place of column names, for the report and its figures."""
 
 import re
+from typing import TypeVar
 
-from flower_tfl.estimation.findings.records import Estimate, Findings
+from flower_tfl.estimation.findings.records import Diagnostics, Estimate, Findings, SiteRecord
+
+Described = TypeVar("Described", Diagnostics, SiteRecord)
 
 
 def without_labels(findings: Findings) -> Findings:
-    return findings.but(study=findings.study.model_copy(update={"labels": {}}))
+    further = {name: without_labels(one) for name, one in findings.outcomes.items()}
+    return findings.but(study=findings.study.model_copy(update={"labels": {}}), outcomes=further)
 
 
 def with_labels(findings: Findings) -> Findings:
@@ -27,7 +31,14 @@ def with_labels(findings: Findings) -> Findings:
         tests = {name(modifier): test for modifier, test in one.modifier_tests.items()}
         return one.but(modifier_tests=tests, curves={name(m): c for m, c in one.curves.items()})
 
+    def described(one: Described) -> Described:
+        return one.but(
+            baseline=[row.but(column=name(row.column)) for row in one.baseline],
+            balance=[row.but(term=term(row.term)) for row in one.balance],
+        )
+
     return findings.but(
+        sites=list(map(described, findings.sites)),
         terms=[*findings.terms[:1], *map(term, findings.terms[1:])],
         shift_terms=list(map(term, findings.shift_terms)),
         subgroups=[
@@ -36,9 +47,8 @@ def with_labels(findings: Findings) -> Findings:
         ],
         grids={name(modifier): grid for modifier, grid in findings.grids.items()},
         estimates={key: estimate(one) for key, one in findings.estimates.items()},
-        diagnostics=about.but(
-            baseline=[row.but(column=name(row.column)) for row in about.baseline],
-            balance=[row.but(term=term(row.term)) for row in about.balance],
+        diagnostics=described(about).but(
+            population_means={term(key): mean for key, mean in about.population_means.items()},
             model_checks=[one.but(modifier=name(one.modifier)) for one in about.model_checks],
         ),
     )

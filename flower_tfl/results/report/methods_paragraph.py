@@ -7,7 +7,9 @@ from flower_tfl.estimation.findings.records import Findings, SiteRecord
 from flower_tfl.results.report import cohort_text, penalised_methods, private_methods, wording
 from flower_tfl.results.report.incompleteness import incompleteness
 from flower_tfl.results.report.wording import percent
+from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.factors import number_text
+from flower_tfl.study.plan import by_outcome
 
 CITATION = (
     "Zhao R, Falvey J, Shi X, Chinchilli VM, Chen C. A New Targeted-Federated Learning Framework "
@@ -111,6 +113,7 @@ def methods(findings: Findings) -> str:
         *_selection(findings),
         _uncertainty(findings),
         *_subgroups(findings),
+        *_further_outcomes(findings),
         *_data_handling(findings),
         _sensitivity_analyses(findings),
         f"We used flower-tfl {versions['flower-tfl']} ({findings.engine} engine) with Flower "
@@ -249,11 +252,30 @@ def _subgroups(findings: Findings) -> Iterator[str]:
     if analysis.has_ratios and analysis.is_conditional:
         text += (
             "; a marginal ratio compares the two arms' averaged means, and a conditional one is "
-            "the average, on the log scale, among patients alike in the structural model's covariates"
+            "the average, on the log scale, among patients alike in the structural model's "
+            "covariates"
         )
     yield f"{text}."
     if analysis.kind.is_risk:
         yield "Intervals for risk differences were made on the inverse hyperbolic tangent scale."
+
+
+def _further_outcomes(findings: Findings) -> Iterator[str]:
+    study = findings.study
+    studies = by_outcome(study)
+    names = {"secondary": "Secondary outcomes", "negative_control": "Negative controls"}
+    for role, name in names.items():
+        own = [studies[key] for key, one in sorted(study.outcomes.items()) if one.role == role]
+        if own:
+            listed = "; ".join(wording.outcome(compile_analysis(one)) for one in own)
+            yield f"{name}, analysed in the same way and in the same round, were: {listed}."
+    if study.outcomes:
+        yield "No interval was adjusted for the number of outcomes, or calibrated on any of them."
+    if study.describe:
+        yield (
+            "Each source also sent its flow of patients, baseline table and balance, with small "
+            "counts withheld."
+        )
 
 
 def _data_handling(findings: Findings) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """The answer in plain words."""
 
 import math
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -13,22 +14,41 @@ from flower_tfl.results.tables import MARGINAL
 from flower_tfl.study.estimator_table import Estimator
 
 
+@dataclass(frozen=True)
+class Paragraphs:
+    """`effects` has one for each arm. `sources` is the start of `borrowing`."""
+
+    opening: list[str]
+    effects: list[str] = field(default_factory=list)
+    modification: str = ""
+    sources: str = ""
+    borrowing: str = ""
+
+
 def answer(findings: Findings, effects: pd.DataFrame) -> list[str]:
-    """Paragraphs: the effect, whether it differs by subgroup, and how much the sources helped."""
-    study = findings.study
-    shown, opening = study.primary, []
-    if shown not in findings.estimates:
-        opening = [f"The primary estimator, {shown}, has no estimate: {findings.unanswered[shown]}"]
-        if (shown := "fed_adaptive") not in findings.estimates:
-            return [*opening, "The other estimators are below."]
+    """The effect, whether it differs by subgroup, and how much the sources helped."""
+    said = paragraphs(findings, effects)
+    return list(filter(None, [*said.opening, *said.effects, said.modification, said.borrowing]))
+
+
+def paragraphs(findings: Findings, effects: pd.DataFrame) -> Paragraphs:
+    primary, shown, opening = findings.study.primary, findings.shown, []
+    if shown != primary:
+        opening = [
+            f"The primary estimator, {primary}, has no estimate: {findings.unanswered[primary]}"
+        ]
+        if shown is None:
+            return Paragraphs([*opening, "The other estimators are in the tables."])
         opening.append(
             "What follows is fed_adaptive's estimate, which the study did not name as primary."
         )
+    assert shown is not None
     own = effects[effects.estimator == shown]
     overall = own[np.arange(len(own)) % len(findings.subgroups) == 0]
     parts = [_effect(findings, rows) for _, rows in overall.groupby("arm", sort=False)]
-    parts += [_modification(findings, shown), _borrowing(findings, shown)]
-    return [part for part in (*opening, *parts) if part]
+    sentences = _borrowing(findings, shown)
+    modification, sources = _modification(findings, shown), " ".join(sentences[:2])
+    return Paragraphs(opening, parts, modification, sources, " ".join(sentences))
 
 
 def _effect(findings: Findings, own: pd.DataFrame) -> str:
@@ -77,12 +97,12 @@ def _modification(findings: Findings, shown: Estimator) -> str:
     )
 
 
-def _borrowing(findings: Findings, shown: Estimator) -> str:
+def _borrowing(findings: Findings, shown: Estimator) -> list[str]:
     asked = len(findings.sites) - 1
     if not (used := len(set(findings.estimates[shown].weights) - {findings.sites[0].name})):
-        return (
+        return [
             f"This estimate uses none of the {counted(asked, 'source')}: it is the target's alone."
-        )
+        ]
     sources = [s for s in findings.sites[1:] if s.name in findings.estimates[shown].weights]
     patients = counted(sum(site.rows or 0 for site in sources), "patient")
     patients = f"about {patients}" if findings.analysis.is_private else patients
@@ -101,7 +121,7 @@ def _borrowing(findings: Findings, shown: Estimator) -> str:
             f"That of fed_adaptive is {gain}; it borrows as far as the sites agree, and cannot "
             "detect a bias that all the sources share."
         )
-    return " ".join(filter(None, sentences))
+    return list(filter(None, sentences))
 
 
 def _own_share(findings: Findings) -> str:

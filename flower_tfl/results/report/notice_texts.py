@@ -9,6 +9,7 @@ from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.results.report.advice import explain, lines_for_adaptive, lines_for_penalised
 from flower_tfl.results.report.reason_texts import text_of
+from flower_tfl.results.report.warning_order import most_serious_first
 
 MOST_NAMED, NAMED_OF_MANY = 20, 6
 
@@ -139,7 +140,7 @@ _ESTIMATES = {
     "few_replicates": "With {total} bootstrap replicates for {terms} structural terms, intervals "
     "are noisy, and joint tests lose power or cannot be made. Set 'bootstrap.replicates' to "
     "{enough} or more to report.",
-    "negative_control": "This negative control shows an effect ({p:p}), which the treatment "
+    "negative_control": "This negative control shows an effect, which the treatment "
     "should not have. That suggests confounding, or another bias, which the other outcomes may "
     "share; it also happens by chance. No estimate was calibrated on it.",
     "model_misfit": "The working model does not fit the effect over {modifier!r} (p = {p:.2g}). "
@@ -245,6 +246,6 @@ def put_into_words(draft: DraftFindings) -> Findings:
     words = {
         "sites": sites,
         "unanswered": {name: say(why) for name, why in draft.unanswered.items()},
-        "warnings": list(map(say, draft.warnings)),
+        "warnings": list(map(say, most_serious_first(draft.warnings))),
     }
     return draft.findings.model_copy(update=words)

@@ -1,4 +1,4 @@
-"""report.html: one page that needs nothing else, and its figures as files."""
+"""report.html: one page that needs nothing else, and its figures and tables as files."""
 
 import re
 from pathlib import Path
@@ -6,12 +6,25 @@ from pathlib import Path
 import pandas as pd
 from markupsafe import Markup
 
-from flower_tfl.errors import warn
+from flower_tfl.errors import printable, warn
 from flower_tfl.estimation.findings.records import Findings
-from flower_tfl.results.report import contributions, narrative, private_methods, views, wording
+from flower_tfl.results.folders import outcome_folder
+from flower_tfl.results.report import (
+    contributions,
+    narrative,
+    outcome_views,
+    patient_views,
+    private_methods,
+    views,
+    wording,
+)
 from flower_tfl.results.report.incompleteness import incompleteness
 from flower_tfl.results.report.methods_paragraph import CITATION, methods
+from flower_tfl.results.report.question_view import question_view
 from flower_tfl.results.report.templating import render
+from flower_tfl.results.report.views import View
+from flower_tfl.results.report.warning_order import like_once
+from flower_tfl.results.tables import to_csv
 from flower_tfl.storage import write_file
 
 BY_SOURCE = ("selection", "shift", "radar", "leave_one_out")
@@ -34,7 +47,8 @@ def write_report(
     unwanted = BY_SOURCE if wording.has_many_sources(findings) else ("contributions",)
     for name in (one for one in FIGURES if one not in unwanted):
         try:
-            svg = draw_strictly(name, findings).svg(name)
+            plot = draw_strictly(name, findings)
+            files = {"svg": (svg := plot.svg(name)), "pdf": plot.pdf()}
         except NothingToDraw as nothing:
             absent[name] = str(nothing)
             continue
@@ -42,12 +56,20 @@ def write_report(
             absent[name] = f"The figure {name!r} could not be drawn ({type(error).__name__})."
             warn(absent[name])
             continue
-        write_file(folder / "figures" / f"tfl-{name.replace('_', '-')}.svg", svg)
+        for kind, content in files.items():
+            if content:
+                write_file(folder / "figures" / f"tfl-{name.replace('_', '-')}.{kind}", content)
         figures[name] = _inline(svg)
-    page = render(
-        "report.html", **_context(findings, effects, sites), figures=figures, absent=absent
+
+    def as_file(view: View, name: str) -> str:
+        table = pd.DataFrame([view.header, *view.rows]).map(printable)
+        write_file(folder / (path := f"tables/tfl-{name}.csv"), to_csv(table, header=False))
+        return path
+
+    context = _context(findings, effects, sites) | {"as_file": as_file}
+    write_file(
+        folder / "report.html", render("report.html", **context, figures=figures, absent=absent)
     )
-    write_file(folder / "report.html", page)
 
 
 def notebook_html(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> str:
@@ -65,6 +87,11 @@ def _context(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> 
         "narrative": narrative,
         "views": views,
         "contributions": contributions,
+        "patients": patient_views,
+        "outcome_views": outcome_views,
+        "outcome_folder": outcome_folder,
+        "question_view": question_view,
+        "warnings": like_once(findings.warnings),
         "many": wording.has_many_sources(findings),
         "penalised": findings.analysis.is_penalised,
         "noise": private_methods.about_noise(findings) if findings.analysis.is_private else "",

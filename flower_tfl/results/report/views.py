@@ -30,10 +30,11 @@ def heading(findings: Findings, estimator: Estimator) -> str:
 
 
 def question(findings: Findings) -> str:
-    target = findings.sites[0]
+    target, population = findings.sites[0], findings.study.population
+    kind, in_all = ("", "") if population == "all" else (f"{population} ", " in all")
     return (
-        f"Effect of {wording.contrast(findings.analysis)}, for the population of "
-        f"{wording.target(findings)} ({counted(target.rows or 0, 'patient')})."
+        f"Effect of {wording.contrast(findings.analysis)}, for the {kind}population of "
+        f"{wording.target(findings)} ({counted(target.rows or 0, 'patient')}{in_all})."
     )
 
 
@@ -187,52 +188,6 @@ def site_view(findings: Findings, sites: pd.DataFrame) -> View:
     return View("Sites", header, rows)
 
 
-def baseline_view(findings: Findings) -> View:
-    study, about = findings.study, findings.diagnostics
-    rows = []
-    for row in about.baseline:
-        if row.level is None:
-            size = min(max(*map(abs, row.means), *row.sds), 30 * max(row.sds)) if row.means else 0
-            pairs = zip(row.means, row.sds, strict=True)
-            cells = [f"{number(mean, size)} ({number(sd, size)})" for mean, sd in pairs]
-            rows.append(
-                [f"{row.column}, mean (SD)", *(cells or ["withheld"] * len(about.arm_rows))]
-            )
-        else:
-            shares = row.weighted_shares or [
-                count / total if count is not None and total else None
-                for count, total in zip(row.counts, about.arm_rows, strict=True)
-            ]
-            cells = list(map(_count_and_share, row.counts, shares))
-            rows.append([f"{row.column}: {row.level}", *cells])
-    treatment, arms = wording.name(study, study.treatment), findings.analysis.arms
-    header = [
-        "",
-        *(
-            f"{treatment}: {arm} (n = {count_text(n)})"
-            for arm, n in zip(arms, about.arm_rows, strict=True)
-        ),
-    ]
-    weighted = ""
-    if study.sample_weights and findings.format_version > 2:
-        weighted = " (means, SDs and percentages are weighted)"
-    if study.target_data == "covariates":
-        return View(
-            f"The target's patients{weighted}", ["", "All patients"], [row[:2] for row in rows]
-        )
-    present = [0, *(1 + arm for arm, count in enumerate(about.arm_rows) if count != 0)]
-    header, *rows = ([row[index] for index in present] for row in (header, *rows))
-    return View(
-        f"The target's baseline characteristics and outcomes, by arm{weighted}", header, rows
-    )
-
-
-def _count_and_share(count: int | None, share: float | None) -> str:
-    if count is None:
-        return "withheld"
-    return f"{count:,}" if share is None else f"{count:,} ({share:.1%})"
-
-
 def _primary_effects(
     findings: Findings, effects: pd.DataFrame
 ) -> tuple[list[str], list[pd.DataFrame]]:
@@ -253,15 +208,15 @@ def means_heading(findings: Findings) -> str:
 def means_text(findings: Findings, rows: pd.DataFrame) -> list[str]:
     """`27% against 38%`."""
     size = float(rows[["control_mean", "treated_mean"]].abs().max().max())
-    percent = findings.analysis.kind.is_risk
-
-    def shown(mean: float) -> str:
-        return f"{number(100 * mean, 100 * size)}%" if percent else number(mean, size)
-
     pairs = zip(rows.treated_mean, rows.control_mean, strict=True)
-    return [
-        "–" if math.isnan(size) else f"{shown(one)} against {shown(other)}" for one, other in pairs
-    ]
+    return ["–" if math.isnan(size) else two_means(findings, *pair, size) for pair in pairs]
+
+
+def two_means(findings: Findings, treated: float, control: float, size: float) -> str:
+    factor, unit = (100, "%") if findings.analysis.kind.is_risk else (1, "")
+    return " against ".join(
+        number(factor * one, factor * size) + unit for one in (treated, control)
+    )
 
 
 def _measures(findings: Findings) -> list[str]:

@@ -14,11 +14,12 @@ from flower_tfl.data.readers.read import Data, stem
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError, warn
 from flower_tfl.protocol.reasons import Refusal
+from flower_tfl.results.report.warning_order import like_once
 from flower_tfl.study.plan import Study, at_the_target
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import Policy, PolicyTable, SiteFile, load_policy
 
-MOST_TOLD_SINGLY = 8
+MOST_TOLD_SINGLY, MOST_VARIANTS = 8, 3
 
 PolicyLike = Mapping[str, Any] | str | os.PathLike[str] | None
 
@@ -115,7 +116,7 @@ def gather_sites(
         if position:  # the result carries the target's
             notes[settings.name] = _notes(table)
     each = [f"Source {name!r}: {text}" for name, texts in notes.items() for text in texts]
-    warn(*(each if len(each) <= MOST_TOLD_SINGLY else told_once(notes, MOST_TOLD_SINGLY)))
+    warn(*(like_once(each) if len(each) <= MOST_TOLD_SINGLY else told_once(notes, MOST_VARIANTS)))
     return sites
 
 

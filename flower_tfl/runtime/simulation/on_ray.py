@@ -22,6 +22,7 @@ from flower_tfl.data.table import Table
 from flower_tfl.errors import AnalysisError, InputError, TFLError, warn
 from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.estimation.samples.compute import Compute, Engine
+from flower_tfl.results.report.warning_order import like_once
 from flower_tfl.results.result import Result
 from flower_tfl.runtime.flower_internals.processes import child_environment, python_module, running
 from flower_tfl.runtime.simulation.in_process import client_app, make_strategy, run_in_process
@@ -76,7 +77,7 @@ def run_on_ray(study: Study, target: Site, sources: list[Site], engine: Engine) 
         table := target._data, Table
     ):  # a Site that read its own data has them in its log
         texts = table.in_full(texts, settings_of(target).policy.min_cell)
-    warn(*texts)
+    warn(*like_once(texts))
     return result
 
 

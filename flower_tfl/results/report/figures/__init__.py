@@ -8,6 +8,7 @@ from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.results.report.figures import (
     assumptions,
     contributions,
+    flow,
     forests,
     shared_bias,
     shift,
@@ -16,7 +17,9 @@ from flower_tfl.results.report.figures import (
 from flower_tfl.results.report.figures.style import RC, NothingToDraw, Plot, new_figure, wrapped
 
 FIGURES: dict[str, Callable[[Findings], Plot]] = {
+    "flow": flow.diagram,
     "effects": forests.effects,
+    "outcomes": forests.outcomes,
     "coefficients": forests.coefficients,
     "curve": assumptions.curve,
     "model_check": assumptions.model_check,

@@ -10,7 +10,9 @@ from flower_tfl.estimation.findings.records import Findings, Interval, Joint, Om
 from flower_tfl.results.report import wording
 from flower_tfl.results.report.figures import style
 from flower_tfl.results.report.figures.style import NothingToDraw, Plot, Triple, forest, new_figure
+from flower_tfl.results.report.outcome_views import Contrast, contrasts
 from flower_tfl.results.tables import bounds
+from flower_tfl.study.estimator_table import Estimator
 
 SMALLEST_P = 1e-4
 
@@ -38,6 +40,31 @@ def effects(findings: Findings) -> Plot:
         for arm in findings.analysis.contrasts[:-1]:
             axes.axhline(arm * len(findings.subgroups) - 0.5, color="#cccccc", linewidth=0.8)
         axes.set_xlabel(measure.capitalize() + (" (log axis)" if scale == "relative" else ""))
+    style.legend_above(figure, panels[0])
+    return figure
+
+
+def outcomes(findings: Findings) -> Plot:
+    """Ratios share a panel, and so do risk differences. Any other outcome has units of its own."""
+    groups: dict[tuple[str, str], list[Contrast]] = {}
+    for one in contrasts(findings):
+        analysis = one.findings.analysis
+        own = "" if analysis.has_ratios or analysis.kind.is_risk else analysis.study.outcome
+        groups.setdefault(
+            ("" if analysis.has_ratios else analysis.kind.difference, own), []
+        ).append(one)
+    if not groups:
+        raise NothingToDraw("The study has one outcome.")
+    wanted: list[Estimator] = ["target_only", findings.shown or findings.study.primary]
+    estimators = dict.fromkeys(wanted)
+    heights = [0.25 + 0.38 * len(rows) for rows in groups.values()]
+    figure = new_figure(0.4 + sum(heights) + 0.5 * len(groups))
+    panels = figure.subplots(len(groups), 1, height_ratios=heights, squeeze=False)[:, 0]
+    for axes, ((difference, _), rows) in zip(panels, groups.items(), strict=True):
+        series = [(name, [one.effect(name) for one in rows]) for name in estimators]
+        forest(axes, [one.name for one in rows], series, ratio=not difference)
+        measures = dict.fromkeys(wording.marginal_measure(one.findings.analysis) for one in rows)
+        axes.set_xlabel(", or ".join(measures).capitalize() + ("" if difference else " (log axis)"))
     style.legend_above(figure, panels[0])
     return figure
 

@@ -71,6 +71,19 @@ class Plot(Figure):
             self.savefig(buffer, format="svg", metadata=blank)
         return buffer.getvalue()
 
+    def pdf(self) -> bytes | None:
+        """For print, with its letters embedded. None if that font lacks a letter of the user's."""
+        buffer, settings = io.BytesIO(), RC | {"pdf.fonttype": 3}
+        self.set_layout_engine(None)  # `svg` has laid it out
+        with matplotlib.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
+            warnings.filterwarnings("error", "Glyph .* missing")
+            try:
+                blank = dict.fromkeys(["CreationDate", "Creator", "Producer"])
+                self.savefig(buffer, format="pdf", metadata=blank)
+            except UserWarning:
+                return None
+        return buffer.getvalue()
+
     def _repr_svg_(self) -> str:
         return self.svg()
 

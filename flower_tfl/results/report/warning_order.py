@@ -1,0 +1,63 @@
+"""Warnings with the most serious first, and with those that are alike said once."""
+
+from collections.abc import Iterable
+
+from flower_tfl.data.messages_by_site import words_and_details
+from flower_tfl.estimation.findings.notices import Notice
+from flower_tfl.protocol.reasons import Reason
+
+_BY_SERIOUSNESS = (
+    # The numbers may be wrong altogether, or must not be published.
+    ("baselines_differ", "far_after_tilting", "thin_estimates", "out_of_range"),
+    # The estimate may be biased, or is missing. A note on the target's data ranks here.
+    (
+        *("no_answer", "data", "poor_overlap", "imbalance", "extreme_weights", "effects_differ"),
+        *("model_misfit", "bounded_weights", "lacks_covariate", "unchecked", "loose_caps"),
+    ),
+    # The interval may be wrong.
+    (
+        *("unstable_interval", "near_the_edge", "few_events", "few_non_events", "sparse_cells"),
+        *("small_groups", "many_lost", "most_lost", "many_out_of_range", "most_out_of_range"),
+        *("unstable_sources", "few_clusters", "few_sources", "few_replicates", "swamped_by_noise"),
+    ),
+    # Fewer data were used than might have been. Anything else comes last.
+    ("alone", "absent", "left_out", "partial_unused", "mostly_noise", "part_failed"),
+)
+
+
+def most_serious_first(notices: Iterable[Notice]) -> list[Notice]:
+    def rank(one: Notice) -> int:
+        what = one.values.get("what") if one.code.startswith("at_") else one
+        code = what.code if isinstance(what, Notice | Reason) else "data"
+        ranks = (index for index, codes in enumerate(_BY_SERIOUSNESS) if code in codes)
+        return next(ranks, len(_BY_SERIOUSNESS))
+
+    return sorted(notices, key=rank)
+
+
+def like_once(texts: Iterable[str]) -> list[str]:
+    """Of texts that differ only in names and numbers: the first, and then how the others differ."""
+    kinds: dict[tuple[str, ...], dict[tuple[str, ...], str]] = {}
+    for text in texts:
+        words, details = words_and_details(text)
+        kinds.setdefault(words, {})[details] = text
+    return [_with_the_others(words, alike) for words, alike in kinds.items()]
+
+
+def _with_the_others(words: tuple[str, ...], alike: dict[tuple[str, ...], str]) -> str:
+    (_, first), *others = alike.items()
+    slots = [i for i, values in enumerate(zip(*alike, strict=True)) if len(set(values)) > 1]
+
+    def in_context(slot: int, detail: str) -> str:
+        """A name with the word before it, and a number with the word after."""
+        if detail[:1].isdigit():
+            return " ".join([detail, *words[slot + 1].split()[:1]]).rstrip(" ,.;:)(")
+        return " ".join([*words[slot].split()[-1:], detail]).lstrip("( ")
+
+    parts = []
+    for details, _ in others:
+        places = {details[slot]: slot for slot in reversed(slots)}  # a repeated name is said once
+        parts.append(
+            " … ".join(in_context(slot, details[slot]) for slot in sorted(places.values()))
+        )
+    return f"{first} Likewise: {'; '.join(parts)}." if parts else first
