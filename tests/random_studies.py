@@ -60,6 +60,8 @@ def _for_a_paper(random, keys):
         keys |= {"outcomes": {"bleed": {"family": "binary", "role": "negative_control"}}}
     if is_exact and random.random() < 0.4:
         keys |= {"describe": True}
+    if is_exact and "adjustment" in keys and random.random() < 0.4:
+        keys |= {"adjustment": "learnt"}
     if "stage" in keys["levels"] and random.random() < 0.3:
         keys["levels"] |= {"stage": ["I", "later"]}
         keys |= {"codes": {"stage": {"II": "later", "III": "later"}}}

@@ -182,7 +182,7 @@ def review_inspected(
         found.errors.append(str(refusal))
         return found
     if tiny := rules.size_objections(table.rows, 1 if as_target else 2, policy):
-        found.refusals += [text_of(one, study.adjustment == "penalised") for one in tiny]
+        found.refusals += [text_of(one, study.is_penalised) for one in tiny]
         return found
 
     with showing_progress(BATCHED) as compute:

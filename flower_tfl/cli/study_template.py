@@ -11,6 +11,7 @@ _EXACT = """\
 exchange   = "summary"  # point estimates and covariances | replicates, with the paper's GLMs
 adjustment = "penalised"  # ridge models: each site answers the part of the question that it can
 # To go back to the paper's GLMs, change the line above to: adjustment = "glm"
+# For confounders that no formula captures, at sites of 200 patients or more: adjustment = "learnt"
 primary    = "fed_adaptive"  # borrows as far as sites agree | fed_bs, the paper's, shown beside it
 # missing_values = ["-99"]  # missing-value codes, besides blank, NA and the like
 # missing_outcome = "weight"  # keeps patients whose outcome is missing; not with time

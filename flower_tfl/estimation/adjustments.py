@@ -1,5 +1,6 @@
 """The ways to adjust, by the study's key `adjustment`."""
 
+from flower_tfl.estimation.learnt.adjustment import learnt
 from flower_tfl.estimation.penalised.augmentation import penalised
 from flower_tfl.estimation.penalised.ridge_models import WeightLimits
 from flower_tfl.estimation.site_fit import GLM, Adjustment
@@ -8,4 +9,6 @@ from flower_tfl.study.analysis import Analysis
 
 def adjustment_of(analysis: Analysis, limits: WeightLimits | None = None) -> Adjustment:
     """A source gives the `limits` that its policy sets on weights."""
+    if analysis.is_learnt:
+        return learnt(limits)
     return penalised(limits) if analysis.is_penalised else GLM

@@ -1,7 +1,7 @@
 """The estimators: each solves M(β) = its own right-hand side. See `study/estimator_table.py`."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from typing import Literal, final
 
@@ -26,6 +26,7 @@ TargetPart = Literal["own_fit", "one_step", "nothing"]
 """What stands for the target's own outcomes in an estimate."""
 
 MOST_ABSENT = 0.25
+BIAS_LEFT = 0.25
 UNINFORMATIVE = 1e5
 """A standard error of so many times the priors' scale says nothing, and its rounding swamps."""
 
@@ -41,6 +42,7 @@ class Parts:
     is_erratic     the target's replicates are no guide to its error: a cell is tiny, or they swing
     sides          under penalised adjustment, what fed_adaptive has from each site
     partial        the sources that answered only a part, and so are in none of P, untilted_P and G
+    shifts         under learnt adjustment, how far the learners moved each site's side
     """
 
     target: str
@@ -54,18 +56,23 @@ class Parts:
     is_erratic: bool
     sides: Mapping[str, Side] = field(default_factory=dict)
     partial: Collection[str] = ()
+    shifts: Mapping[str, Floats] = field(default_factory=dict)
 
 
 @final
 @dataclass(frozen=True)
 class Solved:
-    """θ, the sites that served it, the most replicates lost, and fed_adaptive's τ."""
+    """θ, the sites that served it, the most replicates lost, and fed_adaptive's τ.
+
+    `moved` is how far the learners moved θ.
+    """
 
     theta: Uncertain
     weights: Weights
     lost: int
     between_site_sds: dict[str, float] = field(default_factory=dict)
     target_part: TargetPart = "own_fit"
+    moved: Floats | None = None
 
 
 def right_hand_side(recipe: Recipe, parts: Parts, w: Weights) -> Uncertain:
@@ -138,7 +145,7 @@ class Estimation:
         """An estimator on each of some sets of sources, where it has an answer."""
         found: dict[Sources, Solved] = {}
         if () in sets and self.own:
-            found[()] = Solved(self.own, {self.target: 1.0}, self.own.lost)
+            found[()] = self._with_learners(Solved(self.own, {self.target: 1.0}, self.own.lost))
         if recipe.equation is Equation.EACH_SITE:
             found = found if self.own and self.own.has_interval else {}
             bias = self.analysis.study.shared_bias
@@ -151,8 +158,22 @@ class Estimation:
         solved = known | self.structural.solve(task, sides, fed_ss)
         for key, theta in solved.items():
             part: TargetPart = "own_fit" if self.target in w[key] else "nothing"
-            found[key] = Solved(theta, w[key], theta.lost, target_part=part)
+            found[key] = self._with_learners(Solved(theta, w[key], theta.lost, target_part=part))
         return found
+
+    def _with_learners(self, fit: Solved) -> Solved:
+        """Learners remove most of the formulas' bias and not all, alike at every site.
+
+        So the covariance allows for a share of how far they moved the estimate.
+        """
+        shifts = self.parts.shifts
+        if not (used := [m for m in fit.weights if m in shifts]):
+            return fit
+        shift = np.sum([fit.weights[m] * shifts[m] for m in used], axis=0)
+        slope = self.structural.M_and_slope(fit.theta.value[None])[1][0]
+        moved = np.linalg.lstsq(slope, self.structural.eta.project(shift))[0]
+        allowance = Uncertain(np.zeros_like(fit.theta.draws), BIAS_LEFT**2 * np.outer(moved, moved))
+        return replace(fit, theta=fit.theta + allowance, moved=moved)
 
     @cached_property
     def own(self) -> Uncertain | None:
@@ -229,7 +250,9 @@ class Estimation:
         posterior = self._borrowing.posterior(sources, y_1, bias)
         weights = dict(zip([self.target, *sources], posterior.shares, strict=True))
         lost = max(one.lost for one in (y_1, *map(self.site_estimates.get, sources)) if one)
-        return Solved(posterior.theta, weights, lost, posterior.between_site_sds, part)
+        return self._with_learners(
+            Solved(posterior.theta, weights, lost, posterior.between_site_sds, part)
+        )
 
     def _own_part(self, sources: Sources) -> tuple[TargetPart, Uncertain | None]:
         """y_1, and what it is."""

@@ -134,9 +134,12 @@ def case_weights(population: Sample, positions: slice, c: Floats) -> tuple[Float
     return np.where(is_empty, population.shares, weights / total), h / total
 
 
-def h_in_data(population: Sample) -> Floats | float:
-    """(m,): h for P_1."""
-    h = case_weights(population, slice(0, 1), all_patients(population).shares[None])[1]
+def h_in_data(population: Sample, e: Floats | None = None) -> Floats | float:
+    """(m,): h for P_1. That of the treated takes the best `e` there is, such as a learnt one."""
+    whole = all_patients(population)
+    if e is not None and whole.study.population == "treated":
+        return e / float(whole.shares @ whole.arm)
+    h = case_weights(population, slice(0, 1), whole.shares[None])[1]
     return 1.0 if h is None else h[0]
 
 

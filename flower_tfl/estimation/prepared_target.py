@@ -6,6 +6,7 @@ from typing import final
 
 from flower_tfl.data.table import Table
 from flower_tfl.estimation.findings.subgroups import Bins
+from flower_tfl.estimation.penalised.augmentation import Learning
 from flower_tfl.estimation.penalised.sides import Contribution
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.structural import Structural
@@ -36,6 +37,7 @@ class OwnFit:
     propensity_scores: Floats
     clipped: int
     cautions: tuple[Reason, ...]
+    learning: Learning | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,12 +24,14 @@ class Propensity:
     gamma        a fit for each arm against the control
     pi           `unclipped`, or `least` if that is more
     multinomial  (b,) the replicates in which γ comes from one fit to all the arms
+    learnt       (arms, m) every arm's probability, where it does not come from γ alone
     """
 
     gamma: list[Fit]
     unclipped: Floats
     least: float
     multinomial: Mask
+    learnt: Floats | None = None
 
     @cached_property
     def pi(self) -> Floats:
@@ -48,6 +50,8 @@ class Propensity:
 
     def of_arm(self, arm: int) -> Floats:
         """(m,): each row's probability of one arm, in the first replicate."""
+        if self.learnt is not None:
+            return np.array(self.learnt[arm])
         x = self.gamma[0].equations.basis.columns
         thetas = [fit.theta[:1] for fit in self.gamma]
         scores: Floats = probability_of_arm(np.broadcast_to(arm, x.shape[1]), thetas, x)[0]

@@ -69,6 +69,7 @@ def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Compu
         left_out=left_out,
         cell_sizes=_coarse(computed.cell_sizes, sample.unit) if computed.cell_sizes else None,
         dispersion=computed.dispersion,
+        learning_gains=_in_per_cent(computed.learning_gains) if computed.learning_gains else None,
         description=release_description(gate, table, fit) if sample.study.describe else (),
         **matrices,
     )
@@ -105,3 +106,7 @@ def _coarse(sizes: dict[str, float], unit: float) -> Matrix:
     """Person-time is rounded in patients' worth, so that its units do not matter."""
     rounded = [rules.coarse_size(size * unit) / unit for size in sizes.values()]
     return Matrix(tuple(sizes), np.array([rounded]))
+
+
+def _in_per_cent(gains: dict[str, float]) -> Matrix:
+    return Matrix(tuple(gains), np.round([list(gains.values())], 2))

@@ -290,7 +290,7 @@ def _check_cell_sizes(answer: Answer, analysis: Analysis) -> None:
 
 def _summary_shape(answer: Answer, request: Request, model_based: bool) -> tuple[object, ...]:
     """The Jacobian's columns, and the sizes of the covariances with ρ and without."""
-    penalised = request.study.adjustment == "penalised"
+    penalised = request.study.is_penalised
     if penalised and model_based:
         return (), 0, 0
     means = request.means.columns[1:] if request.means else ()

@@ -55,6 +55,14 @@ def _cells(analysis: Analysis, site: str) -> Shape | None:
     return Shape(tuple(possible_cells(analysis)), 1, some=True) if analysis.sources_trim else None
 
 
+def _gains(analysis: Analysis, site: str) -> Shape | None:
+    return Shape(("propensity", "outcome"), 1, optional=True) if analysis.is_learnt else None
+
+
+def _shift(analysis: Analysis, site: str) -> Shape | None:
+    return Shape(analysis.structural.names, 1, optional=True) if analysis.is_learnt else None
+
+
 @final
 @dataclass(frozen=True, eq=False)
 class Request:
@@ -177,6 +185,26 @@ class Answer:
     )
     dispersion: float | None = field(
         default=None, metadata=declared(values.AMOUNT, "The outcome model's dispersion", since=3)
+    )
+    learning_gains: Matrix | None = field(
+        default=None,
+        metadata=declared(
+            values.MATRIX,
+            "How far the learners improved on the formulas",
+            since=3,
+            expected=_gains,
+            meaning="The share of each model's out-of-fold loss that went. No learner leaves.",
+        ),
+    )
+    learning_shift: Matrix | None = field(
+        default=None,
+        metadata=declared(
+            values.MATRIX,
+            "How far the learners moved P_m",
+            since=3,
+            expected=_shift,
+            meaning="P_m, less what the formulas alone give.",
+        ),
     )
     epsilon: float | None = field(
         default=None, metadata=declared(values.AMOUNT, "The ε that it cost", since=3)

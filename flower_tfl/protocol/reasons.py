@@ -66,6 +66,7 @@ CAUTIONS = [
     "outcome_model_dominance",
     "outcome_model_unidentified",
     "outcome_model_unstable",
+    "too_small_to_learn",
 ]
 """Beside an answer."""
 FAULTS = ("bad_request", "internal_error")

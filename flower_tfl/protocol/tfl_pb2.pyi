@@ -181,6 +181,8 @@ class Answer(_message.Message):
         "epsilon",
         "guards",
         "largest_weight",
+        "learning_gains",
+        "learning_shift",
         "left_out",
         "naive_augmentation",
         "outcome_coefficients",
@@ -216,6 +218,8 @@ class Answer(_message.Message):
     RESIDUAL_COEFFICIENTS_FIELD_NUMBER: _ClassVar[int]
     RESIDUAL_CONFOUNDING_FIELD_NUMBER: _ClassVar[int]
     DESCRIPTION_FIELD_NUMBER: _ClassVar[int]
+    LEARNING_GAINS_FIELD_NUMBER: _ClassVar[int]
+    LEARNING_SHIFT_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: Count
     clipped: Count
@@ -239,6 +243,8 @@ class Answer(_message.Message):
     residual_coefficients: Matrix
     residual_confounding: float
     description: _containers.RepeatedCompositeFieldContainer[Line]
+    learning_gains: Matrix
+    learning_shift: Matrix
     def __init__(
         self,
         rows: int | None = ...,
@@ -264,6 +270,8 @@ class Answer(_message.Message):
         residual_coefficients: Matrix | _Mapping | None = ...,
         residual_confounding: float | None = ...,
         description: _Iterable[Line | _Mapping] | None = ...,
+        learning_gains: Matrix | _Mapping | None = ...,
+        learning_shift: Matrix | _Mapping | None = ...,
     ) -> None: ...
 
 class Line(_message.Message):

@@ -232,6 +232,11 @@ def _differences_by_arm(findings: Findings, site: SiteRecord) -> dict[str, float
     return found
 
 
+def _learning(findings: Findings, site: SiteRecord) -> dict[str, float]:
+    models = ("propensity", "outcome") if findings.analysis.is_learnt else ()
+    return {f"learning_gain_{one}": site.learning_gains.get(one, math.nan) for one in models}
+
+
 def sites(findings: Findings) -> pd.DataFrame:
     primary = findings.estimates.get(findings.study.primary)
     rows = []
@@ -262,6 +267,7 @@ def sites(findings: Findings) -> pd.DataFrame:
                 "notes": " ".join(site.notes),
                 **_incompleteness(findings, site),
                 **_differences_by_arm(findings, site),
+                **_learning(findings, site),
                 "left_out": ", ".join(site.left_out),
                 "epsilon": site.epsilon,
             }

@@ -89,7 +89,11 @@ class Analysis:
     @property
     def is_penalised(self) -> bool:
         """Whether sites use ridge models, and so answer the part of the question that they can."""
-        return self.study.adjustment == "penalised"
+        return self.study.is_penalised
+
+    @property
+    def is_learnt(self) -> bool:
+        return self.study.adjustment == "learnt"
 
     @property
     def sends_outcome_sd(self) -> bool:

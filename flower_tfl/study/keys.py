@@ -136,7 +136,7 @@ class StudyKeys(Settings):
     link: Literal["logit", "log", "identity"] | None = None
     exchange: ExchangeName = "replicates"
     epsilon: Epsilon | None = None
-    adjustment: Literal["glm", "penalised"] = "glm"
+    adjustment: Literal["glm", "penalised", "learnt"] = "glm"
     population: Literal["all", "treated", "overlap"] = "all"
     describe: StrictBool = False
     target_data: Literal["all", "covariates"] = "all"
@@ -188,6 +188,11 @@ class StudyKeys(Settings):
         return tuple(name for name in self.covariates if name not in needed)
 
     @property
+    def is_penalised(self) -> bool:
+        """Learnt adjustment starts from the ridge models, and sends what they do."""
+        return self.adjustment != "glm"
+
+    @property
     def needs_tilting(self) -> bool:
         return any(RECIPES[name].tilts for name in self.estimators)
 
@@ -224,7 +229,7 @@ class StudyKeys(Settings):
     def terms(self, role: Role, site: str | None = None) -> tuple[Term, ...]:
         own = getattr(self.sites.get(site or ""), role, None)
         formula = getattr(self.models, role) if own is None else own
-        if formula is not None and role == "outcome" and self.adjustment == "penalised":
+        if formula is not None and role == "outcome" and self.is_penalised:
             return parse_formula(formula) + self.terms("structural")
         if formula is not None:
             return parse_formula(formula)

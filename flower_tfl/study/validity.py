@@ -59,8 +59,9 @@ def _check_choices(study: StudyKeys) -> Iterator[str]:
         yield f"key 'labels' calls two columns {quoted(twice)}. Tell them apart."
     if study.target_data == "covariates" and not study.adjusters:
         yield "with target_data = \"covariates\", list some under 'covariates'."
-    if study.adjustment == "penalised" and study.exchange == "replicates":
-        yield 'adjustment = "penalised" needs exchange = "summary". Add that key, or remove this.'
+    if study.is_penalised and study.exchange == "replicates":
+        key = f'adjustment = "{study.adjustment}"'
+        yield f'{key} needs exchange = "summary". Add that key, or remove this.'
     if study.shared_bias and "fed_adaptive" not in study.estimators:
         yield "key 'shared_bias' is for fed_adaptive. Add that to 'estimators'."
 
@@ -83,6 +84,11 @@ def _check_private(study: StudyKeys) -> Iterator[str]:
         yield (
             f"with {opening}, 'estimators' must hold the primary, and fed_adaptive or "
             "fed_transport. Remove that key."
+        )
+    if study.adjustment == "learnt":
+        yield (
+            f'{opening} fits from noisy sums, and no learner can. Set adjustment = "penalised"; or '
+            'use exchange = "summary", which has no formal guarantee.'
         )
     if study.describe:
         yield f"{opening} sends no exact figure, so it does not support 'describe'. Remove that."

@@ -35,6 +35,7 @@ class Computed:
     arrays   P_m and ψ_m under the reply's names, with a row for the data and each replicate sent
     exposed  whether they show the influence of one patient, or cluster, who stands out
     cell_sizes, dispersion  under penalised adjustment, what they are worth
+    learning_gains  under learnt adjustment, how far the learners improved on the formulas
     """
 
     arrays: dict[str, Floats]
@@ -43,6 +44,7 @@ class Computed:
     cautions: tuple[Reason, ...] = ()
     cell_sizes: dict[str, float] | None = None
     dispersion: float | None = None
+    learning_gains: dict[str, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from flower_tfl.estimation.exchanges.interface import (
     coefficients_by_model,
 )
 from flower_tfl.estimation.exchanges.rebuilding import linear_predictions, rebuild
+from flower_tfl.estimation.learnt.adjustment import fallback_cautions
 from flower_tfl.estimation.penalised.augmentation import PenalisedFit
 from flower_tfl.estimation.penalised.effective_sizes import cell_sizes
 from flower_tfl.estimation.penalised.ridge_outcome import every_arm_basis
@@ -48,7 +49,10 @@ def compute(full: SourceFit, rules: DisclosureRules) -> Computed:
     sizes, dispersion = cell_sizes(found), found.dispersion
     summary = _sandwiches(full, rules, found, basis.to_columns()) or NO_SUMMARY
     is_risk = site.sample.analysis.kind.is_risk
-    return Computed(arrays, False, summary, (), sizes, None if is_risk else dispersion)
+    if fit.learning and not rules.withholds_untilted():  # which would be as many sums again
+        arrays["learning_shift"] = fit.learning.shift[None]
+    gains, cautions = fit.learning.gains if fit.learning else None, fallback_cautions(site.sample)
+    return Computed(arrays, False, summary, cautions, sizes, None if is_risk else dispersion, gains)
 
 
 def _sandwiches(
@@ -64,6 +68,7 @@ def _sandwiches(
         if rules.influential([found.influence(found.P)]).any():
             return None
         covariance = found.sandwich(to_columns @ found.P)
+        covariance += to_columns @ found.from_gaps() @ to_columns.T
         covariances[key] = (covariance + covariance.T) / 2
         if key == TILTED:
             slopes = _jacobian(full.source, fit)
@@ -75,7 +80,7 @@ def _jacobian(source: Source, fit: PenalisedFit) -> Floats:
     """∂P/∂R. It is 0 for a mean that the site was not tilted to."""
     site, sample = source.designs, source.designs.sample
     by_weight, size = in_chunks(site.eta) * fit.residuals, len(fit.omega)
-    if (gaps := fit.psi.gaps) is not None:
+    if (gaps := fit.gaps) is not None:
         terms = in_chunks(sample.every_arm(site.models["structural"])) * gaps
         for start in range(0, terms.shape[1], size):
             by_weight = by_weight + some_columns(terms, start, size) * fit.population

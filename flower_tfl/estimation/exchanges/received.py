@@ -62,7 +62,16 @@ def gather_parts(target: Target, answers: Mapping[str, Answer]) -> Parts:
         is_erratic=_is_erratic(target),
         sides=received.sides,
         partial=received.partial,
+        shifts=_shifts(target, answers),
     )
+
+
+def _shifts(target: Target, answers: Mapping[str, Answer]) -> dict[str, Floats]:
+    """Of the sites that give one for every structural term."""
+    own, names = target.own and target.own.learning, target.sample.analysis.structural.names
+    sent = {site: one.learning_shift for site, one in answers.items()}
+    found = {site: one.values[0] for site, one in sent.items() if one and one.columns == names}
+    return found | ({target.name: own.shift} if own else {})
 
 
 def _is_erratic(target: Target) -> bool:

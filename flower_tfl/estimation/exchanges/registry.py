@@ -12,6 +12,6 @@ EXCHANGES: dict[ExchangeName, Exchange] = {
 
 
 def exchange_of(study: Study) -> Exchange:
-    if study.adjustment == "penalised":
+    if study.is_penalised:
         return Exchange(partial_answers.compute, partial_answers.receive)
     return EXCHANGES[study.exchange]

@@ -141,6 +141,7 @@ class Effects:
                 modifier: self._along(modifier, fit) for modifier in self.curves if with_curves
             },
             target_part=fit.target_part,
+            moved=[] if fit.moved is None else (_less_control(slopes)[:, 0] @ fit.moved).tolist(),
         )
 
     def _arms(self, fit: Solved) -> Floats:

@@ -86,7 +86,7 @@ def gather_findings(
     ]
     findings = Findings(
         format_version=RESULT_FORMAT,
-        versions=_versions(),
+        versions=_versions() | _learners_version(target),
         engine=target.sample.compute.engine,
         study=study,
         request_id=target.request.request_id,
@@ -133,3 +133,8 @@ def _leave_one_out(estimation: Estimation, effects: Effects) -> list[Omission]:
 def _versions() -> dict[str, str]:
     packages = {name: metadata.version(name) for name in ("flwr", "numpy", "scipy", "statsmodels")}
     return {"flower-tfl": __version__, "python": platform.python_version(), **packages}
+
+
+def _learners_version(target: Target) -> dict[str, str]:
+    has_learnt = target.own and target.own.learning
+    return {"scikit-learn": metadata.version("scikit-learn")} if has_learnt else {}

@@ -89,6 +89,7 @@ class Estimate(Record):
     """Each arm's means follow `Findings.subgroups`. So do the effects, and `curves` its grids, for
     one arm against the control and then for the next. `marginal_effects` compare those means on the
     link's scale, and `link_effects` compare patients who are alike in the structural model.
+    `moved` is how far learners moved each arm's overall absolute effect, to first order.
     """
 
     coefficients: Joint
@@ -101,6 +102,7 @@ class Estimate(Record):
     arm_means: list[Vector] = []
     target_part: Literal["own_fit", "one_step", "nothing"] = "own_fit"
     marginal_effects: Joint | None = None
+    moved: Vector = []
 
 
 class Sensitivity(Record):
@@ -170,6 +172,7 @@ class SiteRecord(Record):
     `epsilon` is what a private message cost, and a source's `rows` are then noisy.
     `flow` has the rows left after each step. It and the three fields below it are a source's under
     `describe`; the target always has a flow, and its other tables are in `Diagnostics`.
+    `learning_gains` are the shares of each formula's out-of-fold loss that its learners removed.
     """
 
     name: str
@@ -197,6 +200,7 @@ class SiteRecord(Record):
     arm_rows: list[int | None] = []
     baseline: list[Characteristic] = []
     balance: list[Balance] = []
+    learning_gains: dict[str, float] = {}
 
     @property
     def by_arm(self) -> list[Interval]:

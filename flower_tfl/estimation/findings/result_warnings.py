@@ -163,7 +163,7 @@ def _about_sites(findings: Findings, answers: Mapping[str, Answer]) -> Iterator[
 
 def _cautions(answers: Mapping[str, Answer]) -> Iterator[Notice]:
     """Each kind once, if many sources give it."""
-    for code in ("partial_separation", "lacks_covariate"):
+    for code in ("partial_separation", "lacks_covariate", "too_small_to_learn"):
         said: dict[str, Reason] = {
             site: why for site, one in answers.items() for why in one.cautions if why.code == code
         }
@@ -171,7 +171,9 @@ def _cautions(answers: Mapping[str, Answer]) -> Iterator[Notice]:
             yield from (notice("at_source", site=site, what=why) for site, why in said.items())
         else:
             names = (name for why in said.values() for name in why.names)
-            yield notice("at_sources", sites=list(said), what=reason(code, *names))
+            what = reason(code, *names)
+            named = ", for one or more of the terms named" if what.names else ""
+            yield notice("at_sources", sites=list(said), named=named, what=what)
 
 
 def _far_from_the_target(findings: Findings) -> Iterator[Notice]:

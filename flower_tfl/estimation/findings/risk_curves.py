@@ -29,7 +29,9 @@ def weights_by_arm(target: Target, fit: OwnFit) -> Floats:
     """(arms, m): the inverse probability weights c h / π, and 0 for a row of another arm."""
     sample, pi = target.sample, np.maximum(fit.propensity_scores, target.study.clip or 1e-100)
     members = np.array([sample.arm == arm for arm in range(len(pi))])
-    return np.asarray(members * sample.shares * h_in_data(target.population) / pi)
+    return np.asarray(
+        members * sample.shares * h_in_data(target.population, fit.propensity_scores[-1]) / pi
+    )
 
 
 def risk_curves(target: Target) -> RiskCurves | None:

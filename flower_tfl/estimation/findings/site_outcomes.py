@@ -32,6 +32,7 @@ Explained = tuple[SiteRecord, list[Notice]]
 
 def target_site(target: Target) -> Explained:
     sample = target.sample
+    gains = target.own.learning.gains if target.own and target.own.learning else {}
     site = SiteRecord(
         name=target.name,
         status="target",
@@ -47,6 +48,7 @@ def target_site(target: Target) -> Explained:
         left_out=list(target.request.left_out),
         failed_replicates=target.own and (target.own.G + target.own.P).lost,
         epsilon=target.study.epsilon,
+        learning_gains={key: round(gain, 2) for key, gain in gains.items()},
     )
     said = [notice("said", what=one) for one in (*target.notes, *target.cautions)]
     return site, [notice("is_target"), *said]
@@ -76,6 +78,7 @@ def answering_site(
         compare = partial(_compare, gap, overall)
         part = f"the comparison of {name!r} with the target"
         differences, p_value = estimation.failures.attempt(part, compare) or ([], None)
+    gains = answer.learning_gains
     selected, why = _verdict(estimation.analysis, verdict)
     why = notice("partial_answer") if name in parts.partial else why
     site = SiteRecord(
@@ -98,6 +101,7 @@ def answering_site(
         left_out=list(answer.left_out),
         is_partial=name in parts.partial,
         epsilon=answer.epsilon,
+        learning_gains=dict(zip(gains.columns, gains.values[0], strict=True)) if gains else {},
     )
     return _described(site, answer.description), [why, *_notes(name, answer, estimation, selected)]
 

@@ -22,6 +22,7 @@ from flower_tfl.estimation.penalised.ridge_outcome import RidgeFit, ridge_outcom
 from flower_tfl.estimation.propensity import fit_propensity
 from flower_tfl.estimation.samples.cells import Crosstab
 from flower_tfl.estimation.samples.designs import Designs
+from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.site_fit import Adjustment, Nuisances, SiteFit
 from flower_tfl.numerics.arrays import Floats, Integers, masked
 from flower_tfl.numerics.chunked import in_chunks, tiled
@@ -31,25 +32,48 @@ from flower_tfl.study.factors import Factor
 
 
 @dataclass(frozen=True, eq=False)
+class Learning:
+    """
+    gains  for "propensity" and "outcome", the share of the formula's out-of-fold loss that went
+    shift  (k,) P, less what the formulas alone give
+    """
+
+    gains: dict[str, float]
+    shift: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class PenalisedFit(SiteFit):
     """
     population  (m,) c ρ, with each subgroup at its share of the target
     omega       (m,) ω
+    errors      (m,) Y − ĝ
+    gaps        (1, arms × m) ĝ − g, unless they are the same
+    learning    under learnt adjustment, what the learners did; None if the site is too small
     """
 
     psi: RidgeFit
     population: Floats
     omega: Floats
+    errors: Floats
+    gaps: Floats | None
+    is_cross_fitted: bool = False
+    learning: Learning | None = None
 
     @property
     def working(self) -> RidgeFit:
-        """ĝ."""
+        """The ridge model behind ĝ."""
         return self.psi.working or self.psi
 
-    @property
-    def errors(self) -> Floats:
-        """(m,): Y − ĝ."""
-        return self.working.debiased_errors
+    def fitted(self, sample: Sample) -> Floats:
+        """(m,): each row's mean outcome, within its range."""
+        if not self.is_cross_fitted:
+            return sample.outcome - self.working.errors
+        means, kind = sample.outcome - self.errors, sample.analysis.kind
+        if not kind.has_events:
+            return means
+        least = self.working.mean / 100
+        return np.clip(means, least, 1 - (1 - self.working.mean) / 100 if kind.is_risk else np.inf)
 
 
 def penalised(limits: WeightLimits | None) -> Adjustment:
@@ -63,7 +87,10 @@ def penalised(limits: WeightLimits | None) -> Adjustment:
     )
 
 
-def augment(limits: WeightLimits | None, site: Designs, fitted: Nuisances) -> PenalisedFit:
+def augment(
+    limits: WeightLimits | None, site: Designs, fitted: Nuisances, learnt: Floats | None = None
+) -> PenalisedFit:
+    """`learnt` (1, arms × m) is ĝ out of fold, in place of the working model's."""
     sample, psi, arms = site.sample, fitted.psi, len(site.sample.analysis.arms)
     assert isinstance(psi, RidgeFit)
     tables, working = site.cell_tables, psi.working or psi
@@ -74,13 +101,23 @@ def augment(limits: WeightLimits | None, site: Designs, fitted: Nuisances) -> Pe
     if limits and (few := limits.concentrated(omega)).any():  # ĝ alone adjusts in those cells
         omega = rake(np.where(few, rake(sample.shares * (W > 0), margins), omega), margins)
 
-    residuals = in_chunks(omega[None]) * working.debiased_errors
+    if learnt is None:
+        errors, gaps = working.debiased_errors, psi.gaps
+    else:
+        errors, gaps = sample.outcome - learnt[0, : len(omega)], in_chunks(learnt) - psi.predictions
+    residuals = in_chunks(omega[None]) * errors
     P = mean(residuals, site.eta)
-    if (gaps := psi.gaps) is not None:
+    if gaps is not None:
         P += mean(tiled(population, arms) * gaps, sample.every_arm(site.models["structural"]))
-    P = masked(P, psi.solved & working.solved)
     return PenalisedFit(
-        **vars(fitted), residuals=residuals, P=P, population=population, omega=omega
+        **vars(fitted),
+        residuals=residuals,
+        P=masked(P, psi.solved & working.solved),
+        population=population,
+        omega=omega,
+        errors=errors,
+        gaps=gaps,
+        is_cross_fitted=learnt is not None,
     )
 
 

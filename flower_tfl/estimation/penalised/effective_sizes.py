@@ -37,6 +37,9 @@ def cell_sizes(found: Linearised) -> dict[str, float]:
     sampling = found.model_based(found.side, _unexplained(found))
     is_measured = fit.psi.equations.family is IDENTITY
     prior = found.from_prior() / (1 if is_measured else found.mean_variance * sample.unit)
+    if fit.is_cross_fitted:  # what it adds to the baseline is left to the between-site variance
+        variance = max(found.dispersion * found.mean_variance * sample.unit, 1e-200)
+        sampling += found.from_gaps(in_effects_alone=True) / variance
     covariance = to_coefficients @ (sampling + prior) @ to_coefficients
     directions = np.trace(pseudo_inverse(information, 1e-9) @ information)
     design_effect = max(np.trace(information @ covariance) / directions, LEAST_DESIGN_EFFECT)
@@ -52,7 +55,7 @@ def _unexplained(found: Linearised) -> Floats | float:
     fit, sample = found.fit, found.site.sample
     if not (sample.analysis.kind.is_risk and has_large_cells(sample)):
         return 1
-    fitted, cell = sample.outcome - fit.working.errors, found.site.cell_tables[0].cell
+    fitted, cell = fit.fitted(sample), found.site.cell_tables[0].cell
     means = np.bincount(cell, fit.omega * fitted) / np.maximum(np.bincount(cell, fit.omega), 1e-300)
     at_mean = np.maximum(LOGIT.variance(means), 1e-300)[cell]
-    return LOGIT.variance(fitted) / (1 - found.leverage) / at_mean
+    return np.asarray(LOGIT.variance(fitted) / (1 - found.leverage) / at_mean)

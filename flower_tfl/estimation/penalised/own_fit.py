@@ -3,10 +3,11 @@
 Its replicates vary with its rows' weights, through G, and with normal draws for its outcomes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flower_tfl.estimation.adjustments import adjustment_of
 from flower_tfl.estimation.estimability.data_checks import (
     clipped_rows,
     ends_early,
@@ -16,7 +17,8 @@ from flower_tfl.estimation.estimability.data_checks import (
 from flower_tfl.estimation.findings.events import has_infinite_ratio
 from flower_tfl.estimation.findings.model_check import bin_contrasts
 from flower_tfl.estimation.findings.subgroups import Bins
-from flower_tfl.estimation.penalised.augmentation import PenalisedFit, augment, penalised
+from flower_tfl.estimation.learnt.adjustment import fallback_cautions
+from flower_tfl.estimation.penalised.augmentation import PenalisedFit
 from flower_tfl.estimation.penalised.effective_sizes import cell_sizes
 from flower_tfl.estimation.penalised.ridge_outcome import every_arm_basis
 from flower_tfl.estimation.penalised.sides import Contribution
@@ -25,7 +27,7 @@ from flower_tfl.estimation.population import all_patients, h_in_data
 from flower_tfl.estimation.prepared_target import OwnFit
 from flower_tfl.estimation.samples.designs import Designs, make_designs
 from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.estimation.site_fit import Nuisances, fit_site
+from flower_tfl.estimation.site_fit import Nuisances
 from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.numerics.chunked import in_chunks, stacked
 from flower_tfl.numerics.families import IDENTITY
@@ -54,12 +56,16 @@ def fit_penalised_target(
     if obstacle and not usable.any():
         return obstacle, None
     site = make_designs(sample, name)
-    fit = fit_site(site, sample.shares[None], adjustment=penalised(None))
-    if population is not sample:
-        c_h = sample.shares[None] * h_in_data(population)
-        fit = augment(
-            None, site, Nuisances(None, c_h, None, fit.propensity, fit.follow_up, fit.psi)
-        )
+    adjustment, c = adjustment_of(sample.analysis), sample.shares[None]
+    propensity, follow_up = (
+        adjustment.propensity(site, c, None),
+        adjustment.follow_up(site, c, None),
+    )
+    psi = adjustment.outcome(site, c, c, follow_up.W if follow_up else None, None)
+    fit = adjustment.augment(site, models := Nuisances(None, c, None, propensity, follow_up, psi))
+    if population is not sample:  # whose weight can depend on a learnt propensity score
+        h = h_in_data(population, fit.propensity.of_arm(1))
+        fit = adjustment.augment(site, replace(models, c_rho=c * h))
     assert isinstance(fit, PenalisedFit)
     if not finite_rows(fit.P)[0]:
         return reason("model_failed", "outcome"), None
@@ -83,7 +89,8 @@ def fit_penalised_target(
         inflation=1,
         propensity_scores=propensity_scores(site, fit.propensity),
         clipped=clipped_rows(site, fit.propensity),
-        cautions=vet_propensity(site, fit.propensity),
+        cautions=(*vet_propensity(site, fit.propensity), *fallback_cautions(sample)),
+        learning=fit.learning,
     )
     return fitted, contribution(own)
 
@@ -95,7 +102,7 @@ def own_side(site: Designs, population: Sample, fit: PenalisedFit, further: Floa
     g = fit.psi.predictions[0]
     predicted, gaps = (
         np.sum(sample.by_arm(columns * one), axis=0).T
-        for one in (g, 0 * g if fit.psi.gaps is None else fit.psi.gaps[0])
+        for one in (g, 0 * g if fit.gaps is None else fit.gaps[0])
     )
     found = sample.replicate(f"Fitting {site.name}", lambda _, c: {0: c @ predicted, 1: c @ gaps})
     P = found[1] + columns[:, : len(sample.shares)] @ fit.residuals[0]
@@ -124,7 +131,7 @@ def with_outcome_noise(own: OwnSide) -> tuple[Floats, Floats]:
     if is_large:
         covariance = found.sandwich(both)
     else:
-        variances = family.variance(sample.outcome - fit.working.errors) * sample.unit
+        variances = family.variance(fit.fitted(sample)) * sample.unit
         if family is IDENTITY:
             variances *= found.dispersion
         else:  # a fitted mean is nearer its row's outcome than the true one is

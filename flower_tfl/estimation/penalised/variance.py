@@ -5,7 +5,7 @@ wide side. Arrays are (quantities, rows).
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from flower_tfl.numerics.chunked import (
     column_dots,
     in_chunks,
     made_like,
+    some_columns,
     sums_by,
     tiled,
 )
@@ -69,6 +70,8 @@ class Linearised:
     @cached_property
     def side(self) -> Floats:
         """(k, m): the influence weights, ∂(G + P) / ∂Y."""
+        if self.fit.is_cross_fitted:  # no row's outcome is in its own prediction
+            return self.eta * self.fit.omega
         return self.eta * self.fit.omega + self._through(self.fit.working, self._unbalanced)
 
     @cached_property
@@ -79,14 +82,32 @@ class Linearised:
 
     def from_prior(self) -> Floats:
         """(k, k): H⁻¹Λ Σ Λ H⁻¹ carried to the side. For the identity link, in the outcome's SDs."""
+        if self.fit.is_cross_fitted:
+            return np.zeros((len(self.eta),) * 2)
         model = self.fit.working
         covariates = max(int(np.sum(~model.prior.is_structural)), 1)
         variances = PRIOR_INFLATION / np.where(model.prior.is_structural, 1, covariates)
         bias = self._unbalanced * model.penalty
         return np.asarray(bias * variances @ bias.T)
 
+    def from_gaps(self, in_effects_alone: bool = False) -> Floats:
+        """(k, k): a learnt ĝ − g is large, and its mean over a source's rows varies with them."""
+        gaps, population = self.fit.gaps, self.fit.population
+        if gaps is None or not self.fit.is_cross_fitted:
+            return np.zeros((len(self.eta),) * 2)
+        by_arm = np.reshape(np.asarray(gaps), (-1, len(population)))
+        by_arm = by_arm - by_arm.mean(axis=0) if in_effects_alone else by_arm
+        terms = (
+            some_columns(self.every_arm, turn * len(population), len(population)) * own
+            for turn, own in enumerate(by_arm)
+        )
+        u = reduce(np.add, terms)
+        return self._over_patients((u - (u @ population)[:, None]) * population)
+
     @cached_property
-    def leverage(self) -> Floats:
+    def leverage(self) -> Floats | float:
+        if self.fit.is_cross_fitted:
+            return 0
         model, sample = self.fit.working, self.site.sample
         z, root = in_chunks(model.equations.basis.columns), model.prior.of_basis
         reach = column_dots(z, root @ self._inverse(model) @ root.T @ z)
@@ -99,14 +120,17 @@ class Linearised:
         sample, model = self.site.sample, self.fit.working
         if sample.analysis.kind.is_risk:
             return 1
-        weights, fitted = model.equations.weights[0], sample.outcome - model.errors
+        weights, fitted = model.equations.weights[0], self.fit.fitted(sample)
         expected = weights @ (model.equations.family.variance(fitted) * sample.unit)
         squares = self.fit.errors**2 * sample.outcomes.exposure / (1 - self.leverage)
         return float(weights @ squares / expected)
 
     def sandwich(self, influence_weights: Floats) -> Floats:
         """HC2, over patients or over clusters."""
-        sample, u = self.site.sample, self.influence(influence_weights)
+        return self._over_patients(self.influence(influence_weights))
+
+    def _over_patients(self, u: Floats) -> Floats:
+        sample = self.site.sample
         if sample.cluster is None:
             return np.asarray(u / sample.counts @ u.T)
         u = sample.by_cluster(u)

@@ -40,6 +40,8 @@ def _values_held(sample: Sample, as_target: bool) -> float:
     per_row = 13 + 4 * contrasts + 7 * weighted + len(study.may_lack) / 3
     if analysis.is_penalised:
         per_row += 3
+    if analysis.is_learnt:
+        per_row += 8 + 4 * contrasts
     if not sample.chunked:
         per_row += sum(len(one.names) for one in {study.model(role) for role in analysis.roles})
     held = rows * per_row + 3 * (terms + outcome) * _groups(sample)

@@ -285,7 +285,9 @@ def _sample(
         name: table.columns[name] if name in table.columns else np.zeros(table.rows)
         for name in variables
     }
-    merged = merge_rows(list(columns.values()), table.rows) if table.cluster is None else None
+    has_folds = analysis.is_learnt and analysis.study.outcome in columns  # which part like rows
+    keeps_rows = has_folds or table.cluster is not None
+    merged = None if keeps_rows else merge_rows(list(columns.values()), table.rows)
     if merged is not None:
         columns = {name: values[merged.first] for name, values in columns.items()}
     counts = np.ones(table.rows) if merged is None else np.bincount(merged.kind).astype(float)

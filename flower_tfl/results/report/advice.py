@@ -15,6 +15,9 @@ from flower_tfl.study.analysis import columns_behind
 from flower_tfl.study.factors import number_text
 from flower_tfl.study.plan import Study, newer_keys
 
+EXTRAS = (("private",), ("learnt",), ("database",))
+"""No other name from a reply goes into a command for somebody to run."""
+
 FEW_ELIGIBLE = (
     "Only its eligible patients count. If it should have more, have it check its coding and units."
 )
@@ -26,7 +29,7 @@ def explain(why: Reason, study: Study) -> str:
     for one in why.each:
         if study.exchange == "private":
             parts += _when_private(one, study)
-        elif study.adjustment == "penalised":
+        elif study.is_penalised:
             parts += [text_of(one, is_penalised=True), *_advice_when_penalised(one, study)]
         else:
             parts += [text_of(one), *_advice(one, study)]
@@ -68,14 +71,13 @@ def _when_private(why: Reason, study: Study) -> list[str]:
             'The site has not opted in to the private exchange. It can add "private" to exchanges '
             f"in its policy, which now accepts only {quoted(why.names)}."
         ]
-    if why.code == "lacks_extra":
-        return [text_of(why), "For this one, `pip install 'flower-tfl[private]'` is enough."]
-    return [text_of(why), *(_advice(why, study) if why.code == "bad_request" else [])]
+    has_remedy = why.code in ("bad_request", "lacks_extra")
+    return [text_of(why), *(_advice(why, study) if has_remedy else [])]
 
 
 def _advice_when_penalised(why: Reason, study: Study) -> list[str]:
     """The site has left out what it could, so no smaller model or other scheme would help."""
-    has_remedy = why.code in ("dominance", "concentrated_weights", "bad_request")
+    has_remedy = why.code in ("dominance", "concentrated_weights", "bad_request", "lacks_extra")
     if why.code == "too_few_rows" and study.eligibility:
         return [FEW_ELIGIBLE]
     return _advice(why, study) if has_remedy else []
@@ -91,6 +93,8 @@ def _advice(why: Reason, study: Study) -> list[str]:
             return _for_poor_overlap(why, study)
         case "unstable_tilting":
             return _for_poor_overlap(why, study) + bayesian
+        case "lacks_extra" if why.names in EXTRAS:
+            return [f"For this one, `pip install 'flower-tfl[{why.names[0]}]'` is enough."]
         case "unstable_replicates":
             return bayesian
         case "small_cells":

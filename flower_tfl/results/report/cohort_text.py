@@ -42,7 +42,7 @@ def definition(study: Study) -> Iterator[str]:
             "for a criterion was not eligible."
         )
     if study.population != "all":
-        refitted = "updated by one Newton step" if study.adjustment != "glm" else "refitted"
+        refitted = "updated by one Newton step" if study.is_penalised else "refitted"
         yield (
             f"{POPULATIONS[study.population]} The sources were tilted to that population. The "
             f"target's propensity score was {refitted} in each bootstrap replicate."

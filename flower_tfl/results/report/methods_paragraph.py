@@ -4,7 +4,13 @@ from collections.abc import Iterator
 
 from flower_tfl.errors import counted
 from flower_tfl.estimation.findings.records import Findings, SiteRecord
-from flower_tfl.results.report import cohort_text, penalised_methods, private_methods, wording
+from flower_tfl.results.report import (
+    cohort_text,
+    learnt_methods,
+    penalised_methods,
+    private_methods,
+    wording,
+)
 from flower_tfl.results.report.incompleteness import incompleteness
 from flower_tfl.results.report.wording import percent
 from flower_tfl.study.analysis import compile_analysis
@@ -183,6 +189,7 @@ def _working_models(findings: Findings) -> Iterator[str]:
     )
     if analysis.is_penalised:
         yield penalised_methods.penalties(findings)
+    yield from learnt_methods.methods(findings)
     for site, models in study.sites.items():
         for role, formula in models:
             if formula is not None:

@@ -61,7 +61,7 @@ _SITES = {
     "follow-up there ends just short of the horizon, take a slightly shorter one.",
     "unknown_sites": "The study has models for {sites:quoted}, and no such site took part.",
     "at_source": "Source {site!r}: {what}",
-    "at_sources": "At each of {sites:sites}, for one or more of the terms named: {what}",
+    "at_sources": "At each of {sites:sites}{named}: {what}",
     "far_after_tilting": "After tilting, the mean of {terms:quoted} at {sites:sites} is still over "
     "{most} standard deviations from the target's, so what is borrowed from there rests on "
     "extrapolation. Check that it is recorded in the target's units and coding.",

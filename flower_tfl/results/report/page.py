@@ -11,6 +11,7 @@ from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.results.folders import outcome_folder
 from flower_tfl.results.report import (
     contributions,
+    learnt_methods,
     narrative,
     outcome_views,
     patient_views,
@@ -88,6 +89,7 @@ def _context(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> 
         "views": views,
         "contributions": contributions,
         "patients": patient_views,
+        "learnt": learnt_methods,
         "outcome_views": outcome_views,
         "outcome_folder": outcome_folder,
         "question_view": question_view,

@@ -114,6 +114,8 @@ CAUTIONS = {
     "by chance, as with a rare level; otherwise positivity is in doubt.",
     "lacks_covariate": "It has no values of {names}, or too few to use, so it does not adjust for "
     "that. Outside a trial, its estimate may be confounded.",
+    "too_small_to_learn": "It has too few patients, clusters or events for the learners, so it "
+    "adjusts by the penalised formulas alone.",
     "outcome_model_policy": "Its outcome model is withheld by its policy (share_outcome_model).",
     "outcome_model_cells": "Its outcome model is withheld: too few patients in {names} for its "
     "policy (min_cell).",

@@ -12,6 +12,7 @@ from flower_tfl.errors import counted, printable
 from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.results.report import (
     contributions,
+    learnt_methods,
     narrative,
     outcome_views,
     private_methods,
@@ -92,6 +93,7 @@ def summary(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame, warn
         _listed(
             "What they assume", [f"{name}: {wording.ASSUMES[name]}" for name in findings.estimates]
         ),
+        _wrapped(learnt_methods.improvement(findings)),
         _table(contributions.totals_view(findings)),
         _table(contributions.leading_view(findings, views.site_view(findings, sites))),
         _listed("", [f"{names}: {text}" for names, text in contributions.reasons(findings)]),

@@ -13,6 +13,7 @@ _BY_SERIOUSNESS = (
     (
         *("no_answer", "data", "poor_overlap", "imbalance", "extreme_weights", "effects_differ"),
         *("model_misfit", "bounded_weights", "lacks_covariate", "unchecked", "loose_caps"),
+        "too_small_to_learn",
     ),
     # The interval may be wrong.
     (
