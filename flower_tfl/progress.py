@@ -24,13 +24,13 @@ class ProgressLine:
         self._rewrites = sys.stderr is not None and sys.stderr.isatty()
         self._shown = False
 
-    def __call__(self, task: str, done: int, total: int) -> None:
+    def __call__(self, task: str, done: int, total: int | None = None) -> None:
         with self._lock:
             if time.monotonic() < self._next:
                 return
             self._next = time.monotonic() + (0.1 if self._rewrites else SECONDS_BETWEEN_LINES)
             self._shown = True
-            text = f"{printable(task)}: {done:,} of {total:,}"
+            text = f"{printable(task)}: {done:,}" + ("" if total is None else f" of {total:,}")
             print(
                 f"\r{text}\x1b[K" if self._rewrites else f"{text}\n",
                 end="",

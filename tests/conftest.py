@@ -34,3 +34,21 @@ def cli(capsys, monkeypatch, tmp_path):
         return Ran(stop.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def postgres_server():
+    from postgres import programs, running_postgres
+
+    if not programs():
+        pytest.skip("PostgreSQL is not installed")
+    with running_postgres() as server:
+        yield server
+
+
+@pytest.fixture
+def postgres(postgres_server, monkeypatch):
+    from postgres import PASSWORD
+
+    monkeypatch.setenv("TFL_PASSWORD", PASSWORD)
+    return postgres_server

@@ -185,7 +185,7 @@ Names = Annotated[
 
 
 def init(
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="A data file.")],
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A data file or a site file.")],
     outcome: Annotated[str, typer.Option(metavar="COL")],
     treatment: Annotated[str, typer.Option(metavar="COL")],
     covariates: Names = None,

@@ -89,7 +89,7 @@ def _at_the_sender(site: "Site", held: "Held") -> "AtTheSender":
     from flower_tfl.clients.site import Site, file_of, settings_of
     from flower_tfl.results.report.approval import AtTheSender
 
-    if held.is_undrawn and settings_of(site).data is not None:
+    if held.is_undrawn and (settings_of(site).data or settings_of(site).database):
         asked = held.request.study if held.asked == held.text else held.request
         return before_the_draw(Site.load(file_of(site)), asked)
     warnings = tuple(filter(None, (held.concern, *held.warnings)))

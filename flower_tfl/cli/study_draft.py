@@ -17,6 +17,7 @@ from flower_tfl.cli.survey import (
     record_the_same,
     survey,
 )
+from flower_tfl.clients.site import Site, data_of, settings_of
 from flower_tfl.data.checks.code_lines import toml_key
 from flower_tfl.data.checks.start_stop import ONE_ROW
 from flower_tfl.data.checks.survival_coding import may_say_censored, says_censored
@@ -28,9 +29,10 @@ from flower_tfl.data.readers.raw import RawTable, positions
 from flower_tfl.data.readers.read import read_raw
 from flower_tfl.data.readers.spelling import find_decimal
 from flower_tfl.errors import InputError, Problems, close_matches, counted, quoted
+from flower_tfl.runtime.simulation.given_sites import is_site_file
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at, tidy_text
-from flower_tfl.study.site_file import Reading
+from flower_tfl.study.site_file import Layout
 
 MOST_UNASKED_LEVELS = 30
 
@@ -42,7 +44,7 @@ def _split(given: list[str], header: tuple[str, ...]) -> list[str]:
 
 
 def draft_study(
-    data: Path,
+    path: Path,
     outcome: str,
     treatment: str,
     covariates: list[str] | None,
@@ -54,7 +56,9 @@ def draft_study(
     site_column: str | None = None,
 ) -> tuple[str, list[str]]:
     """The file's text, and what the user must check in it. `more` are keys to write as given."""
-    header = read_raw(data, {outcome: True, treatment: True}, Reading(), "").header
+    site = Site.load(path) if is_site_file(path) else None
+    data, layout = (data_of(site), settings_of(site)) if site else (path, Layout())
+    header = read_raw(data, {outcome: True, treatment: True}, layout.read, "").header
     modifiers, categorical = _split(modifiers, header), _split(categorical, header)
     asked = [outcome, treatment, *_split(covariates or [], header), *modifiers, *categorical]
     special = [str(more[key]) for key in ("time", "sample_weights") if key in more]
@@ -66,7 +70,7 @@ def draft_study(
         if covariates is None and name and index not in taken and len(positions(name, header)) == 1
     ]
     wanted = dict.fromkeys(asked + special + sites + rest, True)
-    raw = read_raw(data, wanted, Reading(), "", rest)
+    raw = read_raw(data, wanted, layout.read, "", rest)
     problems = Problems()
     for name in asked + special + sites:
         if name not in raw.cells:
@@ -79,10 +83,14 @@ def draft_study(
         problems.refuse()
     with at(raw.place):
         texts = ([v for v in cells.values if isinstance(v, str)] for cells in raw.cells.values())
-        decimal = find_decimal(texts, point_may_group=False) or "."
+        decimal = layout.read.decimal or find_decimal(texts, point_may_group=False) or "."
     columns = {name: survey(cells, decimal) for name, cells in raw.cells.items()}
 
     to_check: list[str] = []
+    if layout.columns or layout.codes:
+        to_check.append(
+            f"the draft has the data's own names and codes, not those that {path} maps them to."
+        )
     unfit, cluster = _leave_out(rest, columns, raw, family == "survival", to_check)
     for role in (treatment, outcome):
         usable = [name for name in rest if name not in unfit]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from flower_tfl.data.inspection import load_tables, require_rows
+from flower_tfl.data.readers.database import Query
 from flower_tfl.data.readers.read import Data
 from flower_tfl.data.table import Table
 from flower_tfl.data.zero_weights import rows_with_weight
@@ -55,8 +56,8 @@ class Site:
         ----------
         path : str or path
         data : path, data frame or function, optional
-            In place of the file's key `data`. A function takes no arguments, and is called anew for
-            each request.
+            In place of the file's `data` or [database]. A function takes no arguments, and is
+            called anew for each request.
 
         Examples
         --------
@@ -66,14 +67,7 @@ class Site:
         """
         file = Path(path).absolute()
         settings = SiteFile.load(path)
-        if data is None:
-            if settings.data is None:
-                raise InputError(f"{path}: key 'data' is missing. Name the site's data file.")
-            data = Path(path).parent / Path(settings.data).expanduser()
-            if not data.exists():  # perhaps written on Windows
-                data = Path(path).parent / settings.data.replace("\\", "/")
-            data = data.absolute()
-        site = cls(settings, data, file)
+        site = cls(settings, _named_data(path, settings) if data is None else data, file)
         if (folder := shared_records(site)) is not None and not folder.is_dir():
             raise InputError(
                 f"{path}: key 'records' names {folder}, which is no folder. If it has been used, "
@@ -84,6 +78,21 @@ class Site:
     @property
     def name(self) -> str:
         return self._settings.name
+
+
+def _named_data(path: str | os.PathLike[str], settings: SiteFile) -> Data:
+    if settings.database is not None:
+        return Query(settings.database, Path(path).absolute())
+    if settings.data is None:
+        raise InputError(
+            f"{path}: key 'data' is missing. Name the site's data file, or add a [database]."
+        )
+    if "://" in settings.data:  # which is not shown, since it may hold a password
+        raise InputError(f"{path}: key 'data' is an address. Give it as 'url' under [database].")
+    data = Path(path).parent / Path(settings.data).expanduser()
+    if not data.exists():  # perhaps written on Windows
+        data = Path(path).parent / settings.data.replace("\\", "/")
+    return data.absolute()
 
 
 def rehearsal_site(settings: SiteFile, data: Data | Table, seed: int) -> Site:

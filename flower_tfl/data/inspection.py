@@ -18,6 +18,7 @@ from flower_tfl.data.checks.problems import Inspection, Problem
 from flower_tfl.data.checks.start_stop import delayed_entry, interval_rows, start_column
 from flower_tfl.data.checks.survival_coding import reversed_status
 from flower_tfl.data.eligible_rows import screen
+from flower_tfl.data.readers.database import Query
 from flower_tfl.data.readers.decode import Decoder, Vocabulary
 from flower_tfl.data.readers.identifiers import as_numbers
 from flower_tfl.data.readers.precision import with_constants
@@ -80,6 +81,8 @@ def inspect_data(study: Study, data: Data, name: str, layout: Layout) -> Inspect
 
 
 def hint_for(data: Data, layout: Layout) -> SiteFileHint:
+    if isinstance(data, Query):
+        return SiteFileHint(str(data))
     if not isinstance(data, str | os.PathLike):
         return SiteFileHint()
     has_file = isinstance(layout, SiteFile) and layout.data is not None
@@ -103,6 +106,8 @@ def read_for(
             )
         wanted |= dict.fromkeys(more, True)
         raw = read_raw(data, wanted, layout.read, name)
+    except Refusal:
+        raise
     except InputError as error:
         raise Refusal(reason("data_unreadable"), str(error)) from error
     starts = (start_column(study, raw.header) for study in studies)

@@ -103,6 +103,8 @@ def _read(study: Study, data: Data, site: SiteFile) -> RawTable:
         raw = read_raw(data, wanted, RowByRow(**dict(site.read)), site.name)
         if patient is not None and patient not in raw.cells:
             raise InputError(f"{raw.place}: {absent_column(patient, raw)} Correct patient_id.")
+    except Refusal:
+        raise
     except InputError as error:
         raise Refusal(reason("data_unreadable"), str(error)) from error
     if problems := absent_columns(study, raw, site):

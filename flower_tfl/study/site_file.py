@@ -3,11 +3,13 @@
 import codecs
 import os
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, StringConstraints
+from pydantic import AfterValidator, Field, StringConstraints, model_validator
 
 from flower_tfl import limits
+from flower_tfl.errors import InputError
+from flower_tfl.study.database_keys import Database
 from flower_tfl.study.settings import (
     SETTINGS_FORMAT,
     ExchangeName,
@@ -101,5 +103,12 @@ class SiteFile(Layout, Settings):
     format: Format = SETTINGS_FORMAT
     name: Name
     data: Text | None = None
+    database: Database = None
     records: Name | None = None
     policy: PolicyTable = PolicyTable()
+
+    @model_validator(mode="after")
+    def _has_one_source_of_data(self) -> Self:
+        if self.data is not None and self.database is not None:
+            raise InputError("it has both the key 'data' and [database]. Remove one.")
+        return self

@@ -201,7 +201,7 @@ def cells_of(series: "pd.Series[Any]", is_codes: bool) -> Cells:
         codes, distinct = pd.factorize(series)
     except (TypeError, NotImplementedError):  # lists and the like, to be refused as values
         codes, distinct = pd.factorize(series.astype(object).map(_hashable))
-    values = [*map(_value, distinct), None]
+    values = [*map(as_value, distinct), None]
     return Cells(np.where(codes < 0, len(distinct), codes), values, storage=storage)
 
 
@@ -209,13 +209,15 @@ def _hashable(cell: object) -> object:
     return cell if cell is None or pd.api.types.is_scalar(cell) else str(cell)
 
 
-def _value(cell: object) -> Value:
+def as_value(cell: object) -> Value:
     if isinstance(cell, bool | np.bool_):
         return str(cell)
     if isinstance(cell, np.timedelta64):  # which counts as an integer, often of nanoseconds
         return str(cell.astype("timedelta64[us]").item())
     if isinstance(cell, numbers.Integral):
         return int(cell)
+    if isinstance(cell, decimal.Decimal) and cell.is_finite() and cell == int(cell):
+        return int(cell)  # a long identifier, which a float would round
     if isinstance(cell, numbers.Real | decimal.Decimal):
         return None if np.isnan(float(cell)) else float(cell)
     return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)

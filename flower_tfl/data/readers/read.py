@@ -10,15 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from flower_tfl.data.readers import archives
+from flower_tfl.data.readers.database import Query
 from flower_tfl.data.readers.raw import RawTable, Wanted
 from flower_tfl.data.readers.text_files import read_text_file
 from flower_tfl.errors import InputError, shortened
+from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.storage import file_errors
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import Reading, RowByRow
 
 Data = Any
-"""A path, or a pandas or Polars data frame."""
+"""A path, a site's `Query`, or a pandas or Polars data frame."""
 
 _SIGNATURES = {
     b"\x1f\x8b": "gzip",
@@ -57,6 +59,15 @@ def _read(data: Data, wanted: Wanted, reading: Reading, name: str) -> RawTable:
         path = Path(data)
         with file_errors(path, "read"), at(path):
             return _read_file(path, wanted, reading)
+    if isinstance(data, Query):
+        from flower_tfl.data.readers.records import read_query
+
+        try:
+            return read_query(data, wanted, reading)
+        except Refusal:
+            raise
+        except InputError as error:
+            raise InputError(f"{data}: {error}") from None
     from flower_tfl.data.readers import frames
 
     place = f"the data of site {name!r}"

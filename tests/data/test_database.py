@@ -1,0 +1,243 @@
+"""[database] in a site file, against a real PostgreSQL and against SQLite."""
+
+import sqlite3
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import PENALISED, assert_same, keys, patients, sites, study, write_site, write_toml
+from postgres import PASSWORD
+
+import flower_tfl as tfl
+from flower_tfl.clients.site import read_table
+from flower_tfl.data.readers import database
+from flower_tfl.protocol.files import read_message
+
+pytestmark = pytest.mark.xdist_group("postgres")
+
+
+@pytest.fixture(autouse=True)
+def in_many_chunks(monkeypatch):
+    monkeypatch.setattr(database, "CHUNK_CELLS", 700)
+
+
+@pytest.fixture(params=["postgresql", "sqlite"])
+def stored(request, tmp_path):
+    """Stores a frame as the table `cohort`, and gives the keys that reach it."""
+
+    def store(frame):
+        if request.param == "postgresql":
+            server = request.getfixturevalue("postgres")
+            server.load("cohort", frame)
+            return {"url": server.url, "password_env": "TFL_PASSWORD"}
+        with closing(sqlite3.connect(tmp_path / "cohort.db")) as connection:
+            frame.to_sql("cohort", connection, index=False, if_exists="replace")
+        return {"url": "sqlite:///cohort.db"}
+
+    return store
+
+
+def site_file(folder, reach, query="SELECT * FROM cohort", name="north", **more):
+    keys = {"name": name, "database": {**reach, "query": query}, **more}
+    return write_toml(folder / f"{name}.toml", keys)
+
+
+def on_postgres(server, **changes):
+    return {"url": server.url, "password_env": "TFL_PASSWORD", **changes}
+
+
+def rows_of(file, plan):
+    table = pd.DataFrame(read_table(tfl.Site.load(file), plan).columns)
+    return table.sort_values(list(table), ignore_index=True)
+
+
+def asked(cli, folder, **changes):
+    plan = write_toml(folder / "study.toml", keys(**changes))
+    home = write_site(folder, "home", sites()[0], policy={"exchanges": ["replicates", "private"]})
+    assert cli("request", plan, home, "--out", "request.json").status == 0
+
+
+def test_a_query_gives_the_result_of_the_same_rows_in_a_file(stored, tmp_path):
+    target, sources = sites()
+    north = sources["north"].assign(patient_id=range(400))
+    north.loc[:150, "age"] = north.loc[::9, "stage"] = None  # a column that starts NULL
+    plan = study(exchange="summary", missing="drop")
+    file = site_file(tmp_path, stored(north), "-- 100% of :it\nSELECT * FROM cohort;\n")
+    found = tfl.simulate(plan, target, {"north": file})
+    assert_same(found, tfl.simulate(plan, target, {"north": north}), 1e-7)
+    assert found.sites().n.iloc[1] == len(north.dropna())
+
+
+def test_postgresql_types_mean_what_they_do_in_a_file(postgres, tmp_path):
+    frame = patients(1).round(2)
+    frame = frame.assign(
+        a=frame.a == 1,
+        seen=pd.date_range("2020-01-01", periods=300).astype(str),
+        stay=[f"{days} days" for days in range(1, 301)],
+        mrn=[str(10**18 + row // 2) for row in range(300)],
+        weight=frame.age * 3,
+        typed=frame.age.astype(str).where(frame.index != 5, "NA"),
+    ).round(2)
+    types = {"age": "numeric(7,2)", "weight": "real", "stage": "char(9)", "mrn": "numeric(20)"}
+    postgres.load("cohort", frame, **types, seen="date", stay="interval")
+    plan = study(
+        covariates=[*keys()["covariates"], "seen", "stay", "weight", "typed"],
+        missing="drop",
+        bootstrap={"cluster": "mrn"},
+    )
+    read = {"duration_unit": "days"}
+    query = site_file(tmp_path, on_postgres(postgres), read=read)
+    file = write_site(tmp_path, "file", frame, read=read)
+    pd.testing.assert_frame_equal(rows_of(query, plan), rows_of(file, plan), check_exact=True)
+    assert len(np.unique(read_table(tfl.Site.load(query), plan).cluster)) == 150
+
+
+def test_each_cell_of_sqlite_may_have_its_own_type(tmp_path):
+    frame = patients(2).round(2)
+    with closing(sqlite3.connect(tmp_path / "cohort.db")) as connection:
+        connection.execute(f"CREATE TABLE cohort ({', '.join(frame)})")
+        rows = [
+            [str(cell) if index % 3 else cell for cell in row]
+            for index, row in enumerate(frame.to_numpy().tolist())
+        ]
+        connection.executemany(f"INSERT INTO cohort VALUES ({','.join('?' * len(rows[0]))})", rows)
+        connection.commit()
+    query = site_file(tmp_path, {"url": "sqlite:///cohort.db"})
+    file = write_site(tmp_path, "file", frame)
+    pd.testing.assert_frame_equal(rows_of(query, study()), rows_of(file, study()))
+
+
+def test_the_order_of_rows_changes_no_byte_of_a_reply(cli, stored, tmp_path):
+    asked(cli, tmp_path)
+    file = site_file(tmp_path, stored(patients(3)), "SELECT * FROM cohort ORDER BY random()")
+    for out in ("one.json", "two.json"):
+        assert cli("respond", "request.json", file, "--out", out, "--yes").status == 0
+    assert read_message(Path("one.json")).has_answer
+    assert Path("one.json").read_bytes() == Path("two.json").read_bytes()
+
+
+def test_a_target_on_a_database_goes_from_init_to_a_result(cli, stored, tmp_path):
+    target, sources = sites()
+    query = "SELECT * FROM cohort ORDER BY random()"
+    home = site_file(tmp_path, stored(target), query, "home")
+    north = write_site(tmp_path, "north", sources["north"])
+    assert cli("init", home, "--outcome", "y", "--treatment", "a").status == 0
+    assert "can take part" in cli("check", "study.toml", home, "--as-target").out
+    write_toml(tmp_path / "study.toml", keys())  # whose replicates `combine` must draw again
+    assert cli("request", "study.toml", home, "--out", "request.json").status == 0
+    assert cli("respond", "request.json", north, "--out", "north.json", "--yes").status == 0
+    done = cli("combine", "request.json", home, "north.json", "--out", "out", "--no-report")
+    assert done.status == 0, done.err
+
+
+def test_a_private_study_reads_a_query_too(stored, tmp_path):
+    target, sources = sites()
+    caps = {"age": [20, 100], "ckd": [0, 1]}
+    plan = study(**{**PENALISED, "exchange": "private"}, epsilon=3, caps=caps)
+    file = site_file(tmp_path, stored(sources["north"]), policy={"exchanges": ["private"]})
+    found = tfl.simulate(plan, target, {"north": file})
+    assert_same(found, tfl.simulate(plan, target, {"north": sources["north"]}), 1e-7)
+    assert found.sites().status.iloc[1] == "selected"
+
+
+LOST = (
+    "SELECT *, CASE WHEN row_id = 250 THEN pg_terminate_backend(pg_backend_pid()) END FROM cohort"
+)
+FAILURES = {
+    "wrong password": ({"password_env": "WRONG"}, "refused the login", "password in WRONG"),
+    "no password": ({"password_env": "UNSET"}, "variable UNSET is not set"),
+    "no driver": ({"url": "postgresql+pg8000://reader@127.0.0.1/x"}, "no driver", "psycopg"),
+    "no address": ({"url": "warehouse"}, "not an address"),
+    "no file": ({"url": "sqlite:///absent.db"}, "no SQLite file", "absent.db"),
+    "bad query": ({"query": "SELECT * FROM kohort"}, "query failed", '"kohort" does not exist'),
+    "late fault": ({"query": "SELECT *, 1 / (row_id - 250) FROM cohort"}, "division by zero"),
+    "lost connection": ({"query": LOST}, "connection was lost", "no row was used"),
+}
+
+
+@pytest.mark.parametrize("failure", FAILURES)
+def test_a_failure_is_explained_at_the_site_and_nothing_leaves(
+    cli, postgres, tmp_path, monkeypatch, failure
+):
+    changes, *said = FAILURES[failure]
+    monkeypatch.setenv("WRONG", "wrong-s3cret")
+    asked(cli, tmp_path)
+    postgres.load("cohort", patients(3).assign(row_id=range(300)))
+    query = changes.get("query", "SELECT * FROM cohort")
+    file = site_file(tmp_path, on_postgres(postgres, **changes), query)
+    done = cli("respond", "request.json", file, "--out", "north.json", "--yes")
+    assert all(words in done.out + done.err for words in ["north.toml, [database]", *said])
+    assert read_message(Path("north.json")).content.code == "data_unreadable"
+    assert "cohort" not in Path("north.json").read_text()
+    written = "".join(path.read_text() for path in tmp_path.glob("north*.json*"))
+    for secret in (PASSWORD, "wrong-s3cret"):
+        assert secret not in done.out + done.err + written
+    assert not (tmp_path / "absent.db").exists()
+
+
+def test_a_server_that_is_down_is_not_called_a_wrong_password(postgres, tmp_path):
+    url = f"postgresql+psycopg://reader@/postgres?host={tmp_path}"
+    with pytest.raises(tfl.InputError, match=r"could not connect .* database is running"):
+        rows_of(site_file(tmp_path, on_postgres(postgres, url=url)), study())
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "WITH gone AS (DELETE FROM cohort RETURNING *) SELECT * FROM gone",
+        "WITH none AS (SELECT 1) DELETE FROM cohort RETURNING *",
+        "SELECT 1; COMMIT; DELETE FROM cohort; COMMIT",
+        "DELETE FROM cohort RETURNING *",
+    ],
+)
+def test_a_query_cannot_write(stored, tmp_path, query):
+    reach = stored(patients(3))
+    with pytest.raises(tfl.InputError, match=r"may only read|starts with SELECT"):
+        rows_of(site_file(tmp_path, reach, query), study())
+    assert len(rows_of(site_file(tmp_path, reach), study())) == 300
+
+
+def test_a_function_cannot_write_where_no_rollback_would_undo_it(postgres, tmp_path):
+    postgres.load("cohort", patients(3))
+    postgres.run("CREATE SEQUENCE IF NOT EXISTS counter")
+    file = site_file(tmp_path, on_postgres(postgres), "SELECT *, nextval('counter') FROM cohort")
+    with pytest.raises(tfl.InputError, match="read-only transaction"):
+        rows_of(file, study())
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '[database]\nurl = "postgresql://me:s3cret@host/db"\nquery = "SELECT 1"',
+        '[database]\nurl = "mssql+pyodbc:///?odbc_connect=PWD%3Ds3cret"\nquery = "SELECT 1"',
+        '[database]\nurl = "postgresql://me@host/db?password=s3cret"',
+        '[database]\nurl = "postgresql://me@host/db"\nquery = "SELECT 1"\npassword = "s3cret"',
+        '[database]\nurl = "sqlite:///a"\nquery = "SELECT 1"\npassword_env = "s3cret!"',
+        '[database]\nurl = "postgresql://me@host/db"\nquery = "SELECT 1"\npassword_env = "s3cret"',
+        'database = "postgresql://me:s3cret@host/db"',
+        'data = "postgresql://me:s3cret@host/db"',
+    ],
+)
+def test_a_password_in_the_site_file_is_refused_and_not_repeated(tmp_path, text):
+    (file := tmp_path / "north.toml").write_text(f'name = "north"\n{text}')
+    with pytest.raises(tfl.InputError, match=r"password_env|\[database\]") as error:
+        rows_of(file, study())
+    assert "s3cret" not in str(error.value)
+
+
+def test_a_site_file_names_its_data_once(tmp_path):
+    with pytest.raises(tfl.InputError, match="both the key 'data' and"):
+        tfl.Site.load(site_file(tmp_path, {"url": "sqlite:///a.db"}, data="a.csv"))
+
+
+def test_a_site_without_the_extra_declines_and_says_how_to_get_it(cli, tmp_path, monkeypatch):
+    asked(cli, tmp_path)
+    monkeypatch.setitem(sys.modules, "sqlalchemy", None)
+    file = site_file(tmp_path, {"url": "sqlite:///cohort.db"})
+    done = cli("respond", "request.json", file, "--out", "north.json", "--yes")
+    assert "flower-tfl[database]" in done.out + done.err
+    assert "flower-tfl[database]" in cli("check", "study.toml", file).err
+    assert read_message(Path("north.json")).content.code == "lacks_extra"
