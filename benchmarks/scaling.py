@@ -1,6 +1,6 @@
 """How time and memory grow with a file's size and with the number of sources.
 
-    python benchmarks/scaling.py [reading] [rows] [sources]
+    python benchmarks/scaling.py [rows] [sources]
 
 In CPU time on one thread. `rows` writes 5 GB of generated files to benchmarks/out, once.
 """
@@ -16,14 +16,12 @@ from pathlib import Path
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 from pyarrow import csv, parquet
 from runner import OUT, print_table
 
 import flower_tfl as tfl
 from flower_tfl import scenarios
-from flower_tfl.data.inspection import load_table
 
 FOLDER = OUT / "large"
 NAMES = [f"x{j}" for j in range(1, 21)]
@@ -84,14 +82,6 @@ def least_seconds(tasks: list, turns: int) -> list[float]:
     return list(seconds.min(axis=0))
 
 
-def reading() -> None:
-    path = data_file(1, "binary.csv")
-    ours = partial(load_table, tfl.Study.load(FOLDER / "study.toml"), path, "large")
-    theirs, own = least_seconds([partial(pd.read_csv, path), ours], 3)
-    header = ["pandas.read_csv, s", "Read and checked, s", "Ratio"]
-    print_table(header, [[f"{theirs:.2f}", f"{own:.2f}", f"{own / theirs:.2f}"]], 0)
-
-
 def command(*arguments: str) -> tuple[float, float]:
     """CPU seconds and peak GiB of the whole process."""
     child = subprocess.Popen(
@@ -146,6 +136,6 @@ def sources() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {"reading": reading, "rows": rows, "sources": sources}
+    parts = {"rows": rows, "sources": sources}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -15,9 +15,11 @@ from flower_tfl.data.checks import extreme_values
 from flower_tfl.data.inspection import load_table
 from flower_tfl.data.readers import grid, plain_blocks, text_files
 from flower_tfl.data.readers.decode import Decoder, Vocabulary
+from flower_tfl.data.readers.read import read_raw
 from flower_tfl.estimation.samples import memory_needed
 from flower_tfl.numerics import chunked as chunked_module
 from flower_tfl.runtime.simulation.given_sites import gather_sites
+from flower_tfl.study.site_file import Layout, Reading
 
 FRAME = patients(0, 900).assign(patient_id=np.arange(900) % 890, remark="seen")
 CLEAN = FRAME.to_csv(index=False, lineterminator="\n")
@@ -43,6 +45,16 @@ ORDINARY = {
     "tabs": FRAME.to_csv(index=False, sep="\t"),
     "spaces": CLEAN.replace(",", ", "),
     "truth": FRAME.astype({"ckd": bool}).to_csv(index=False),
+    "blank lines": CLEAN.replace("\n", "\n\n"),
+    "old Mac": CLEAN.replace("\n", "\r"),
+    "doubled returns": CLEAN.replace("\n", "\r\r\n"),
+    "two lines in a cell": with_age("old").replace("seen", '"a\n\nb"'),
+    "inch marks": CLEAN.replace("seen", "5'11\"").replace(",M,", ',"M",'),
+    "row names": FRAME.to_csv(index_label=False, quoting=1),
+    "write.table": FRAME.to_csv(index_label=False, quoting=2, sep=" "),
+    "whole numbers and a code": FRAME.astype({"age": int})
+    .assign(remark="I21.9 0x")
+    .to_csv(index=False),
     "whole numbers": FRAME.astype({"age": int}).to_csv(index=False),
     "long identifiers": FRAME.assign(patient_id=FRAME.patient_id + 2**60).to_csv(index=False),
     "lettered identifiers": FRAME.assign(patient_id="P" + FRAME.patient_id.astype(str)).to_csv(
@@ -73,15 +85,12 @@ ORDINARY = {
     },
 }
 ODD = {
-    "blank line": with_line(500, ""),
     "empty row": with_line(500, ",,,,,,,"),
     "short row": with_line(500, "1,0,61.5"),
     "long row": with_line(500, lambda line: line + ",more"),
     "stray quote": with_line(500, lambda line: line.replace("seen", '"seen')),
     "text after a quote": with_line(500, lambda line: line.replace("seen", '"se"en')),
-    "two lines in a cell": with_line(
-        500, lambda line: line.replace("seen", '"a\nb"'), with_age("old")
-    ),
+    "a quote after a space": with_line(500, lambda line: line.replace("seen", ' "a,b"')),
     "footnote": CLEAN + "Source: the registry,,,,,,,\n",
     "no last newline": CLEAN.rstrip(),
     "second header": with_line(500, CLEAN.partition("\n")[0]),
@@ -110,6 +119,7 @@ def taken(monkeypatch):
 
         monkeypatch.setattr(text_files, "LARGE", 4096)
         monkeypatch.setattr(plain_blocks, "BLOCK_BYTES", 2000)
+        monkeypatch.setattr(grid, "CHUNK_CELLS", 400)
         monkeypatch.setattr(plain_blocks, "_add", counting)
         return rows
 
@@ -123,6 +133,47 @@ def test_the_quick_reader_gives_the_careful_ones_table_and_messages(name, taken,
     expected, rows = outcome(path), taken()
     assert outcome(path) == expected
     assert sum(rows) == 900 if name in ORDINARY else sum(rows) > 400
+    assert isinstance(expected, str) or sum(rows) > 800  # it goes on after an odd block
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1250", "shift_jis"])
+def test_it_reads_any_encoding(encoding, taken, tmp_path):
+    (path := tmp_path / "data.csv").write_text(CLEAN.replace("seen", "§"), encoding)
+    expected, rows = load_table(study(), FRAME, "north"), taken()
+    found = load_table(study(), path, "north", Layout(read=Reading(encoding=encoding)))
+    assert found.digest() == expected.digest() and sum(rows) == 900
+
+
+def cells_read(path):
+    try:
+        raw = read_raw(path, {"n": False, "w": True}, Reading(), "")
+    except tfl.InputError as error:
+        return str(error)
+    n, w = raw.cells["n"], raw.cells["w"]
+    codes = [-1] * len(raw.lines) if n.codes is None else n.codes
+    amounts = [n.values[c].strip() if c >= 0 else x for c, x in zip(codes, n.numbers, strict=True)]
+    amounts = ["nan" if one == "" else str(one) for one in amounts]
+    return list(raw.lines), amounts, [w.values[c].strip() for c in w.codes], raw.notes
+
+
+def test_both_readers_split_random_text_alike(taken, monkeypatch, tmp_path):
+    random, path, rows = np.random.default_rng(0), tmp_path / "data.csv", taken()
+    odd = ['"', '""', '"a"', '"a@b"', '"a\nb"', '"\r"', 'a"', "\n", "\r", "\r\n", " ", "@", "é", ""]
+    monkeypatch.setattr(plain_blocks, "BLOCK_BYTES", 40)
+    monkeypatch.setattr(grid, "CHUNK_CELLS", 6)
+    whole = 0
+    for _ in range(1500):
+        cells = [[str(row), "word", "more"] for row in range(12)]
+        for _ in range(2):
+            cells[random.integers(12)][random.integers(3)] = "".join(random.choice(odd, 2))
+        text = "n@w@x\n" + "".join("@".join(row) + "\n" for row in cells)
+        path.write_bytes(text.replace("@", random.choice([",", "\t", " "])).encode())
+        monkeypatch.setattr(text_files, "LARGE", 4096)
+        expected = cells_read(path)
+        monkeypatch.setattr(text_files, "LARGE", 60)
+        assert cells_read(path) == expected, text
+        whole += not isinstance(expected, str)
+    assert whole > 100 and sum(rows) > 1000
 
 
 @pytest.mark.parametrize(
@@ -151,7 +202,7 @@ def test_a_missing_mark_does_not_depend_on_the_cells_beside_it():
 
 
 def test_it_reads_archives_too(taken, tmp_path):
-    (tmp_path / "a.csv").write_text(text := ODD["blank line"])
+    (tmp_path / "a.csv").write_text(text := ODD["empty row"])
     (tmp_path / "a.csv.gz").write_bytes(gzip.compress(text.encode()))
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("a.csv", text)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 Records = Sequence[Sequence[Any]]
 
-CHUNK_CELLS = 200_000
+CHUNK_CELLS = 50_000
 CONNECT_SECONDS = 30
 
 _READ_ONLY = {

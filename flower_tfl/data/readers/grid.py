@@ -123,31 +123,25 @@ class Gathered:
         self.rows += len(numbers)
         check_size(self.rows)
 
-    def finish(
-        self,
-        place: str,
-        body: Iterable[Line],
-        unit: str,
-        point_may_group: bool = False,
-        step: Callable[[], None] = lambda: None,
-    ) -> RawTable:
-        """With the remaining rows, each read with care."""
-        # With a column missing, this may not be the header at all; that is the thing to report.
-        header, whole = self.header, len(self.found) == len(self.wanted)
-        rows = _data_rows(header, body, unit, self.notes) if whole else _fitting(header, body)
-        return self.take_all(place, rows, unit, point_may_group, step)
+    @property
+    def chunk_rows(self) -> int:
+        return max(1, CHUNK_CELLS // max(len(self.header), 1))
 
-    def take_all(
+    def data_rows(self, body: Iterable[Line], unit: str) -> Iterator[Line]:
+        """With a column missing, this may not be the header at all; that is the thing to report."""
+        if len(self.found) < len(self.wanted):
+            return _fitting(self.header, body)
+        return _data_rows(self.header, body, unit, self.notes)
+
+    def add_rows(
         self,
-        place: str,
         rows: Iterator[Line],
-        unit: str,
         point_may_group: bool = False,
         step: Callable[[], None] = lambda: None,
-    ) -> RawTable:
-        """With some more rows, which are known to fit the header."""
-        header, found = self.header, self.found
-        while chunk := list(islice(rows, max(1, CHUNK_CELLS // max(len(header), 1)))):
+    ) -> None:
+        """Rows that are known to fit the header, each read with care."""
+        found = self.found
+        while chunk := list(islice(rows, self.chunk_rows)):
             self.add_lines(np.array([number for number, _ in chunk]))
             texts = {name: [cells[index] for _, cells in chunk] for name, index in found.items()}
             for index, kept in self.spare.items():
@@ -157,15 +151,17 @@ class Gathered:
             for name, column in self.columns.items():
                 column.add(texts[name], self.decimal or ".", self.grouped)
             step()
+
+    def table(self, place: str, unit: str, point_may_group: bool = False) -> RawTable:
         return RawTable(
             place,
-            tuple(header),
+            tuple(self.header),
             {name: column.finish() for name, column in self.columns.items()},
             self.lines.array(),
             unit,
             self.decimal or ("," if point_may_group else "."),
             tuple(self.notes),
-            {header[index].strip(): kept.array() for index, kept in self.spare.items()},
+            {self.header[index].strip(): kept.array() for index, kept in self.spare.items()},
         )
 
 

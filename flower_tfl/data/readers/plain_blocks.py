@@ -1,66 +1,53 @@
 """The ordinary lines of a large text file, parsed by Arrow a block at a time.
 
-A block is taken only if the careful reader would make the same of it. From the first that is in
-any doubt, the careful reader does the rest, and so names every fault.
+A block is taken only if the careful reader would make the same of it. That reads any block which
+is in doubt, and so names every fault.
 """
 
-import csv
 from collections.abc import Callable
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from flower_tfl.data.readers.grid import Gathered, holds_data
+from flower_tfl.data.readers.block_rows import find_rows
+from flower_tfl.data.readers.grid import Gathered
 from flower_tfl.data.readers.identifiers import as_numbers
-from flower_tfl.data.readers.size import newlines
+from flower_tfl.data.readers.spelling import find_decimal
+from flower_tfl.data.readers.unread_text import UnreadText
+from flower_tfl.errors import InputError
 from flower_tfl.numerics.arrays import Floats, Integers
 
-BLOCK_BYTES = 2**21
+BLOCK_BYTES = 2**20
 _WORDS = pa.dictionary(pa.int32(), pa.string())
 
 
 def take_plain_blocks(
-    stream: IO[bytes], into: Gathered, delimiter: str, line: int, step: Callable[[], None]
-) -> tuple[bytes, int]:
-    """From just after `line`. Gives the first block not taken, and the line before it."""
+    unread: UnreadText, into: Gathered, delimiter: str, step: Callable[[], None]
+) -> None:
+    """Up to the first that is in doubt."""
     worded = {index for name, index in into.found.items() if into.columns[name].is_codes}
-    while block := stream.read(BLOCK_BYTES) + stream.readline(BLOCK_BYTES):
-        rows = newlines(block)
-        table = (
-            _parse(block, into, delimiter, worded) if _is_plain(block, into, delimiter) else None
-        )
-        if table is None or table.num_rows != rows or not _add(table, into, line):
-            break
-        line += rows
+    while text := unread.block(BLOCK_BYTES):
+        block = text.encode(errors="surrogatepass")
+        rows = find_rows(block, delimiter, len(into.header))
+        table = _parse(block[: rows.size], into, delimiter, worded) if rows else None
+        if not rows or table is None or table.num_rows != len(rows.starts) or not _add(table, into):
+            return unread.put_back(text)
+        into.add_lines(unread.line + rows.starts)
+        unread.line += rows.lines
+        unread.put_back(block[rows.size :].decode(errors="surrogatepass"))
         step()
-    return block, line
-
-
-def _is_plain(block: bytes, into: Gathered, delimiter: str) -> bool:
-    """Whole lines, with quotes only around whole cells, that end in a row of data."""
-    if not block.endswith(b"\n") or block.startswith(b"\xef\xbb\xbf"):
-        return False
-    if into.decimal is None and b"." in block:
-        return False
-    if b'"' in block:
-        text = np.frombuffer(block, np.uint8)
-        quotes, edges = np.flatnonzero(text == ord('"')), list(f'{delimiter}\r\n"'.encode())
-        beside = np.concatenate([text[quotes[::2] - 1], text[quotes[1::2] + 1]])
-        if len(quotes) % 2 or not np.isin(beside, edges).all():
-            return False
-    last = block[block.rfind(b"\n", 0, -1) + 1 :].decode(errors="replace").splitlines()
-    cells = next(csv.reader(last, delimiter=delimiter, skipinitialspace=True))
-    return holds_data(cells, len(into.header))
 
 
 def _parse(block: bytes, into: Gathered, delimiter: str, worded: set[int]) -> Any:
     """A column in which Arrow finds something other than a number joins those read as `worded`."""
     used, names = [*into.found.values(), *into.spare], list(map(str, range(len(into.header))))
-    kinds = dict.fromkeys(used, pa.float64()) | dict.fromkeys(into.spare, pa.int64())
-    if into.spare and (b"0x" in block or b"0X" in block):  # Arrow would read it as hexadecimal
-        worded.update(into.spare)
+    # Until the decimal mark is known, only whole numbers can be read for certain.
+    whole = used if into.decimal is None and b"." in block else list(into.spare)
+    kinds = dict.fromkeys(used, pa.float64()) | dict.fromkeys(whole, pa.int64())
+    if whole and _has_hexadecimal(block, delimiter):
+        worded.update(whole)
 
     def read(indices: list[int]) -> Any:
         options = arrow_csv.ConvertOptions(
@@ -75,7 +62,7 @@ def _parse(block: bytes, into: Gathered, delimiter: str, worded: set[int]) -> An
                 arrow_csv.ReadOptions(
                     use_threads=False, block_size=len(block) + 1, column_names=names
                 ),
-                arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+                arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
                 options,
                 pa.system_memory_pool(),
             )
@@ -91,6 +78,16 @@ def _parse(block: bytes, into: Gathered, delimiter: str, worded: set[int]) -> An
         worded.update(misread)
         return read(used)
     return table
+
+
+def _has_hexadecimal(block: bytes, delimiter: str) -> bool:
+    """Arrow would read a cell such as 0x3d as a whole number."""
+    if b"x" not in block and b"X" not in block:
+        return False
+    text = np.frombuffer(block, np.uint8)
+    letters = np.flatnonzero(text | 32 == ord("x"))
+    before = text[letters[text[letters - 1] == ord("0")] - 2]
+    return bool(np.isin(before, list(f'{delimiter}\r\n\t "-'.encode())).any())
 
 
 def _is_misread(table: Any, index: int, is_identifier: bool) -> bool:
@@ -111,17 +108,16 @@ def _words(table: Any, index: int) -> tuple[list[str], Integers] | None:
     return [word.lstrip(" ") for word in column.dictionary.to_pylist()], column.indices.to_numpy()
 
 
-def _add(table: Any, into: Gathered, line: int) -> bool:
+def _add(table: Any, into: Gathered) -> bool:
     """Not if some row may be empty, or if a word may yet settle the decimal mark otherwise."""
     words = {index: _words(table, index) for index in (*into.found.values(), *into.spare)}
-    empty, other = np.ones(table.num_rows, dtype=bool), "." if into.decimal == "," else ","
+    empty = np.ones(table.num_rows, dtype=bool)
     for name, index in into.found.items():
         if (own := words[index]) is None:
             empty &= np.isnan(_numbers(table, index))
             continue
         empty &= np.array([not word.strip(" \t\xa0\x1a\ufeff") for word in own[0]])[own[1]]
-        unsettled = not into.columns[name].is_codes and (into.decimal is None or not into.rows)
-        if unsettled and not into.grouped and any(other in word for word in own[0]):
+        if not into.columns[name].is_codes and _may_settle_the_decimal(own[0], into):
             return False
     if empty.any():
         return False
@@ -133,5 +129,14 @@ def _add(table: Any, into: Gathered, line: int) -> bool:
     for index, kept in into.spare.items():
         own = words[index]
         kept.extend(_numbers(table, index) if own is None else as_numbers(own[0])[own[1]])
-    into.add_lines(np.arange(line + 1, line + 1 + table.num_rows))
     return True
+
+
+def _may_settle_the_decimal(words: list[str], into: Gathered) -> bool:
+    if into.decimal is not None:  # as the first few rows have it, if it was not declared
+        other = "." if into.decimal == "," else ","
+        return not into.rows and not into.grouped and any(other in word for word in words)
+    try:
+        return find_decimal([words], point_may_group=True) is not None
+    except InputError:
+        return True

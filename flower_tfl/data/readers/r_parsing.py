@@ -1,7 +1,10 @@
 """R's serialisation format, parsed by rdata, with what that library lacks or gets wrong."""
 
 import re
+import struct
 import warnings
+from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -22,9 +25,9 @@ def parse(content: bytes) -> RData:
     try:
         with warnings.catch_warnings(action="ignore"):  # about the file's extension
             try:
+                return _parse_extended(content)
+            except (ImportError, AttributeError, TypeError):  # rdata's private parts have changed
                 return parse_data(content, altrep_constructor_dict=_ALTREP)
-            except NotImplementedError:
-                return _parse_with_raw_vectors(content)
     except MemoryError:
         raise
     except Exception as error:
@@ -74,8 +77,41 @@ _ALTREP = {
 }
 
 
-def _parse_with_raw_vectors(content: bytes) -> RData:
-    """rdata has no hook for another type, so this extends its private parsers."""
+class Strings:
+    """A character vector, left in the file's bytes until it is used. rdata is slow to parse one.
+
+    Each element is its flags, its length (-1 for NA) and its bytes.
+    """
+
+    def __init__(self, body: bytes, start: int, count: int) -> None:
+        self._body, self._start, self._count = body, start, count
+        length_at, at = struct.Struct(">4xi").unpack_from, start
+        for _ in range(count):
+            (length,) = length_at(body, at)
+            at += 8 + length if length > 0 else 8
+        self.end = at
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[RObject]:
+        from rdata.parser._parser import parse_r_object_info
+
+        head_at, info_of, at = (
+            struct.Struct(">ii").unpack_from,
+            cache(parse_r_object_info),
+            self._start,
+        )
+        for _ in range(self._count):
+            flags, length = head_at(self._body, at)
+            at += 8 + max(length, 0)
+            yield RObject(
+                info_of(flags), None if length < 0 else self._body[at - length : at], None
+            )
+
+
+def _parse_extended(content: bytes) -> RData:
+    """With raw vectors, and `Strings`. rdata has no hook, so this extends its private parsers."""
     from rdata.parser._ascii import ParserASCII
     from rdata.parser._parser import BYTECODE_SPECIAL_SET, parse_r_object_info
     from rdata.parser._xdr import ParserXDR
@@ -88,25 +124,31 @@ def _parse_with_raw_vectors(content: bytes) -> RData:
     assert header is not None
     is_ascii = header[1] == b"A"
     kind = ParserASCII if is_ascii else ParserXDR
-    body = memoryview(content)[header.end() :]
-    parser: Any = kind(body, expand_altrep=True, altrep_constructor_dict=_ALTREP)
+    body = content[header.end() :]
+    parser: Any = kind(memoryview(body), expand_altrep=True, altrep_constructor_dict=_ALTREP)
     parse_object = parser.parse_R_object
     in_bytecode = {one.value for one in BYTECODE_SPECIAL_SET}  # these have no flags to read
+
+    own = {RObjectType.RAW.value} | (set() if is_ascii else {RObjectType.STR.value})
 
     def parse_or_skip(references: Any = None, repeats: Any = None, info_int: Any = None) -> Any:
         start = parser.file.tell()
         flags = parser.parse_int()
-        if flags & 0xFF != RObjectType.RAW.value or info_int in in_bytecode:
+        if flags & 0xFF not in own or info_int in in_bytecode:
             parser.file.seek(start)
             return parse_object(references, repeats, info_int)
         info, length = parse_r_object_info(flags), parser.parse_int()
-        if is_ascii:
+        strings = None
+        if info.type == RObjectType.STR:
+            strings = Strings(body, parser.file.tell(), length)
+            parser.file.seek(strings.end)
+        elif is_ascii:
             for _ in range(length):
                 parser.file.readline()
         else:
             parser.file.seek(length, 1)
         attributes = parse_or_skip(references, repeats) if info.attributes else None
-        return RObject(info, None, attributes)
+        return RObject(info, strings, attributes)
 
     parser.parse_R_object = parse_or_skip
     parsed: RData = parser.parse_all()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from flower_tfl.data.order import canonical_order
 from flower_tfl.data.readers.database import Query, running
 from flower_tfl.data.readers.frames import as_value, typed_table
 from flower_tfl.data.readers.grid import Growing
@@ -73,7 +74,7 @@ def read_query(query: Query, wanted: Wanted, reading: Reading) -> RawTable:
             progress(f"Reading {query}, rows", rows)
     cells = {index: columns.pop(index).finish() for index in list(columns)}
     keys = [key for one in cells.values() for key in (one.codes, one.numbers) if key is not None]
-    order = np.lexsort(keys[::-1]) if keys else np.arange(rows)
+    order, _ = canonical_order({f"{place:06}": key for place, key in enumerate(keys)}, rows, None)
     del keys
     cells |= {index: Cells(None, numbers=spare.pop(index).array()) for index in list(spare)}
     for index in cells:

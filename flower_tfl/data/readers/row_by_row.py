@@ -60,7 +60,8 @@ def gather_rows(into: Gathered, place: str, body: Iterable[Line], unit: str) -> 
             else:
                 unfit.append(number)
 
-    raw = into.take_all(place, fitting(), unit)
+    into.add_rows(fitting())
+    raw = into.table(place, unit)
     if not unfit:
         return raw
     said = (

@@ -23,7 +23,7 @@ def check_size(rows: int = 0, unpacked: int = 0, columns: int = 0) -> None:
     memory.require(BYTES_PER_CELL * rows * columns, f"reading its {rows:,} rows")
 
 
-def newlines(block: bytes) -> int:
+def _newlines(block: bytes) -> int:
     return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
 
 
@@ -31,7 +31,7 @@ def count_lines(stream: IO[bytes], columns: int, step: Callable[[], None]) -> No
     """Check a text's size without keeping any of it, and go back to its start."""
     lines = size = 0
     while block := stream.read(2**22):
-        lines += newlines(block)
+        lines += _newlines(block)
         size += len(block)
         check_size(lines - limits.HEADER_SEARCH, size)
         step()

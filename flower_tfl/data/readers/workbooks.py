@@ -64,9 +64,12 @@ def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
                         cells[column] = MERGED
             yield row + 1, cells
 
-    finish = gather_rows if is_row_by_row else Gathered.finish
-    gathered = Gathered(header, wanted, reading, decimal)
-    raw = finish(gathered, f"{path}, sheet {name!r}", body(), "row")
+    gathered, place = Gathered(header, wanted, reading, decimal), f"{path}, sheet {name!r}"
+    if is_row_by_row:
+        raw = gather_rows(gathered, place, body(), "row")
+    else:
+        gathered.add_rows(gathered.data_rows(body(), "row"))
+        raw = gathered.table(place, "row")
     notes = list(raw.notes)
     if name in hidden and reading.sheet is None:
         why = "no visible sheet has the study's columns. Check that it is the right one."
