@@ -147,6 +147,7 @@ def _about_sites(findings: Findings, answers: Mapping[str, Answer]) -> Iterator[
         if names := [site.name for site in sites if site.status == status]:
             fate = "awaited review" if status == "pending" else status.replace("_", " ")
             yield notice("absent", count=len(names), asked=len(sites) - 1, fate=fate, sites=names)
+    yield from _copies(answers)
     yield from _differing_effects(sites, findings.analysis.arms)
     yield from _cautions(answers)
     if findings.analysis.is_penalised:
@@ -159,6 +160,16 @@ def _about_sites(findings: Findings, answers: Mapping[str, Answer]) -> Iterator[
             yield notice("heavy_censoring", sites=heavy, most=HEAVY_WEIGHT)
     if names := [site.name for site in sites if (site.clusters or FEW_CLUSTERS) < FEW_CLUSTERS]:
         yield notice("few_clusters", least=FEW_CLUSTERS, sites=names)
+
+
+def _copies(answers: Mapping[str, Answer]) -> Iterator[Notice]:
+    """Different patients never give the same augmentation term, to the last digit."""
+    senders: dict[bytes, list[str]] = {}
+    for site, answer in answers.items():
+        term = answer.augmentation or answer.naive_augmentation or answer.residual_coefficients
+        if term is not None and term.values[0].any():
+            senders.setdefault(term.values[0].tobytes(), []).append(site)
+    yield from (notice("same_numbers", sites=sites) for sites in senders.values() if len(sites) > 1)
 
 
 def _cautions(answers: Mapping[str, Answer]) -> Iterator[Notice]:

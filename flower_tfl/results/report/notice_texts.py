@@ -37,6 +37,9 @@ _SITES = {
     "(the table of sites says which).",
     "not_selected": "it did not pass the selection test.",
     "has_no_weight": "its weight is 0.",
+    "same_numbers": "The replies of {sites:sites} hold the same numbers. One is a copy, or those "
+    "sites have the same patients, who then count more than once and make the intervals too "
+    "narrow. Ask them, and combine again with one of those replies. [peers] prevents copies.",
     "baselines_differ": "Adjusted to the same covariates, the outcome is grossly different at "
     "{sites:sites} and at {others:sites}. Before using any federated estimate, check that every "
     "site records {time}{outcome!r} in the same way.",

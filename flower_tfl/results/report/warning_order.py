@@ -8,7 +8,7 @@ from flower_tfl.protocol.reasons import Reason
 
 _BY_SERIOUSNESS = (
     # The numbers may be wrong altogether, or must not be published.
-    ("baselines_differ", "far_after_tilting", "thin_estimates", "out_of_range"),
+    ("same_numbers", "baselines_differ", "far_after_tilting", "thin_estimates", "out_of_range"),
     # The estimate may be biased, or is missing. A note on the target's data ranks here.
     (
         *("no_answer", "data", "poor_overlap", "imbalance", "extreme_weights", "effects_differ"),
