@@ -37,12 +37,17 @@ OutFile = Annotated[Path, typer.Option("--out", metavar="FILE", help="The file t
 @contextmanager
 def _sending(site: "Site", asked: "Request", sent: "Request | Reply", out: Path) -> Iterator[None]:
     """The block logs the message: after it has found room on the disk, and before it is `out`."""
-    from flower_tfl.clients.site import record
+    from flower_tfl.clients.site import peers_of, record
     from flower_tfl.protocol.files import to_text
+    from flower_tfl.protocol.messages import Reply
     from flower_tfl.storage import staged_file
 
+    peers = peers_of(site)
     try:
-        with staged_file(out, to_text(sent)):
+        sealed = (
+            peers.seal_reply(sent, asked) if isinstance(sent, Reply) else peers.seal_request(sent)
+        )
+        with staged_file(out, to_text(sealed)):
             yield
     except InputError as error:
         with suppress(InputError):
@@ -54,19 +59,22 @@ def request(study: StudyFile, target: TargetFile, out: OutFile, page: PageFile =
     """As the target: write the request that goes to every source."""
     from flower_tfl.cli.approving import present, save_page
     from flower_tfl.clients.private import budget_of
-    from flower_tfl.clients.site import Site
+    from flower_tfl.clients.site import Site, peers_of
     from flower_tfl.results.report.approval import AtTheSender
     from flower_tfl.study.plan import Study, target_keys
 
     check_page(page)
     check_replaceable(out, b'"study"')
     site, plan = Site.load(target), Study.load(study)
+    (peers := peers_of(site)).check()
     write = _write_private_request if plan.exchange == "private" else _write_request
     asked, warnings = write(site, plan, out)
     present(asked, None, local := AtTheSender(budget_of(site)))
     save_page(page, asked, None, local)
     warn(*warnings)
-    say(f"Wrote {out}. Send it to the sources, and keep a copy for `flower-tfl combine`.")
+    sources = f"the peers that it is sealed for ({quoted(peers.listed)})"
+    sources = sources if peers.listed else "the sources"
+    say(f"Wrote {out}. Send it to {sources}, and keep a copy for `flower-tfl combine`.")
     if own := target_keys(plan):
         say(f"No request holds {quoted(own)}, so give `combine` the option --study {study}.")
 
@@ -123,19 +131,22 @@ def respond(
     from flower_tfl.cli.approving import confirmed, present, save_page
     from flower_tfl.clients.holding import concern_about, leaving
     from flower_tfl.clients.private import budget_of, would_spend
-    from flower_tfl.clients.site import Site, record
+    from flower_tfl.clients.site import Site, peers_of, record
     from flower_tfl.clients.source import draft_reply, release
     from flower_tfl.protocol.files import read_request
     from flower_tfl.results.report.approval import AtTheSender
+    from flower_tfl.study.settings import at
 
     check_page(page)
     own = Site.load(site)
     try:
-        asked = read_request(request)
+        arrived = read_request(request)
+        with at(request):
+            asked = peers_of(own).verified_request(arrived)
     except InputError as error:
         record(own, "rejected a request", detail=str(error))
         raise
-    check_replaceable(out, b'"site"')
+    check_replaceable(out, b'"site"', b'"sealed": "reply"')
     if asked.target == own.name:
         raise InputError(
             f"{site}: this site is named {own.name!r}, as the target is. Give a source's file."
@@ -197,15 +208,18 @@ def combine(
     full: Full = False,
 ) -> None:
     """As the target: turn the replies into the result."""
-    from flower_tfl.clients.site import Site, record, resume
-    from flower_tfl.protocol.codec import check_reply
+    from flower_tfl.clients.site import Site, peers_of, record, resume
     from flower_tfl.protocol.files import read_reply, read_request
     from flower_tfl.results.analyse import analyse
     from flower_tfl.results.report.warning_order import like_once
     from flower_tfl.study.plan import Study, travelling_keys
     from flower_tfl.study.settings import at
 
-    asked, site = read_request(request), Site.load(target)
+    arrived, site = read_request(request), Site.load(target)
+    with at(request):
+        asked = (peers := peers_of(site)).open_request(arrived)
+    if peers.listed and not peers.requires_signatures(asked):
+        warn(f"{request} was not sealed, so nothing shows who made its replies.")
     plan = asked.study if study is None else Study.load(study)
     if plan.fingerprint != asked.study.fingerprint:
         then, now = travelling_keys(asked.study), travelling_keys(plan)
@@ -218,9 +232,9 @@ def combine(
     received: list[Reply] = []
     senders = {asked.target: target}
     for path in replies:
-        received.append(reply := read_reply(path))
+        given = read_reply(path)
         with at(path):
-            check_reply(reply, asked)
+            received.append(reply := peers.verified_reply(given, asked))
             if reply.site in senders:
                 raise InputError(
                     f"duplicate site {reply.site!r}, which {senders[reply.site]} is from too. "
@@ -238,12 +252,21 @@ def combine(
 def inspect(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A request or a reply.")],
     page: PageFile = None,
+    site: Annotated[
+        Path | None,
+        typer.Option("--site", metavar="SITE", help="Your site file, to open a sealed message."),
+    ] = None,
 ) -> None:
     """Say in plain words what a request or a reply holds."""
     from flower_tfl.cli.approving import save_page
+    from flower_tfl.cli.unsealing import in_the_clear, label_text
     from flower_tfl.protocol.files import read_message
+    from flower_tfl.protocol.sealed import Sealed
     from flower_tfl.results.report.message_text import describe
 
     check_page(page)
-    show(describe(message := read_message(file)))
+    if isinstance(message := read_message(file), Sealed):
+        show(label_text(message))
+        message = in_the_clear(message, file, site)
+    show(describe(message))
     save_page(page, message, None, None)

@@ -66,14 +66,35 @@ def hub_start(
         serve(Hub.load(folder), public, say)
 
 
-def site_key(site: SiteToml) -> None:
-    """Make the key by which the hub knows this site."""
-    from flower_tfl.runtime.hub.credentials import make_site_key
+def site_key(
+    site: SiteToml,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Make a new key. Stored rounds still open.")
+    ] = False,
+) -> None:
+    """Make the key by which the hub and the peers know this site."""
+    from flower_tfl.privacy.site_keys import fingerprint, make_key
     from flower_tfl.study.site_file import SiteFile
 
-    public = site.with_suffix(".pub")
-    make_site_key(site.with_suffix(".key"), public, SiteFile.load(site).name)
-    show(f"Send {public}, and no other file, to the hub's operator.")
+    key = make_key(site, SiteFile.load(site).name, replace)
+    show(
+        f"Send {site.with_suffix('.pub')}, and no other file, to the hub's operator and any peers."
+    )
+    show(f"Its fingerprint, which `flower-tfl site peers` shows them too: {fingerprint(key)}")
+    if replace:
+        show("The operator must `hub remove` this site and add it again. Then restart its node.")
+
+
+def site_peers(site: SiteToml) -> None:
+    """List the peers' keys, to compare with what `site key` shows at each."""
+    from flower_tfl.cli.unsealing import peers_in
+    from flower_tfl.privacy.site_keys import fingerprint
+
+    if not (peers := peers_in(site)).listed:
+        show(f"{site} has no [peers], so its messages are neither signed nor sealed.")
+        return
+    for name, key in peers.keys(peers.listed).items():
+        show(f"{fingerprint(key)}  {name}{' (this site)' if name == peers.name else ''}")
 
 
 def site_start(

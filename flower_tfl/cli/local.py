@@ -265,7 +265,7 @@ def check(
     """
     from flower_tfl.cli.outcome_check import review_outcomes, review_outcomes_by_site
     from flower_tfl.cli.site_check import review_budget
-    from flower_tfl.protocol.files import read_request
+    from flower_tfl.cli.unsealing import peers_in, request_to_try
     from flower_tfl.results.report.message_numbers import foretold
     from flower_tfl.results.report.message_text import as_lines
     from flower_tfl.runtime.simulation.given_sites import (
@@ -281,7 +281,10 @@ def check(
         raise InputError(_TOGETHER)
     if as_target and target is not None:
         raise InputError("--as-target is for one site's file. Leave it out: --target names it.")
-    request = read_request(study) if study.suffix.lower() == ".json" else None
+    site_file = data if data is not None and is_site_file(data) else None
+    if site_file is not None:
+        peers_in(site_file).check()
+    request = request_to_try(study, site_file) if study.suffix.lower() == ".json" else None
     plan = Study.load(study) if request is None else request.study
     if data is None:
         forecast = as_lines(foretold(compile_analysis(plan), "", as_target))

@@ -60,6 +60,7 @@ app.add_typer(hub, name="hub")
 
 site = _App(help="Set up and run a site's node.", **_PLAIN)
 site.command("key")(deploy.site_key)
+site.command("peers")(deploy.site_peers)
 site.command("start")(deploy.site_start)
 site.command("review")(reviewing.site_review)
 site.command("budget")(reviewing.site_budget)

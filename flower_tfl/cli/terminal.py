@@ -51,7 +51,7 @@ def check_page(page: Path | None) -> None:
         raise InputError(f"--page {page}: a page is HTML. Give a name that ends in .html.")
 
 
-def check_replaceable(path: Path, mark: bytes) -> None:
+def check_replaceable(path: Path, *marks: bytes) -> None:
     """A slip in --out must not destroy a data file, a site file or another kind of message."""
     from flower_tfl.storage import file_errors
 
@@ -60,7 +60,7 @@ def check_replaceable(path: Path, mark: bytes) -> None:
             return
         with path.open("rb") as file:
             start = file.read(400)
-    if b'"format_version"' not in start or mark not in start:
+    if b'"format_version"' not in start or not any(mark in start for mark in marks):
         raise InputError(f"--out {path}: that file holds something else. Choose another name.")
 
 

@@ -20,13 +20,14 @@ from flower_tfl.clients.site import (
     file_of,
     log,
     log_request,
+    peers_of,
     record,
     sent_record_of,
     settings_of,
     sketch_of,
 )
 from flower_tfl.clients.source import DraftReply, draft_reply, release
-from flower_tfl.errors import printable
+from flower_tfl.errors import InputError, printable
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute
 from flower_tfl.privacy import held as store
@@ -37,14 +38,33 @@ from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.files import to_text
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason
+from flower_tfl.protocol.sealed import Sealed
 from flower_tfl.results.report.concern_text import BEHIND_ANOTHER, explain_concern
 from flower_tfl.study.plan import Study
 
 _CODES = {"waiting": "awaiting_review", "rejected": "review_rejected"}
 
 
-def reply_over_flower(site: Site, read: Callable[[], Request], compute: Compute = BATCHED) -> Reply:
-    return respond(site, read, compute, reviewed=settings_of(site).policy.review)
+def reply_over_flower(
+    site: Site, read: Callable[[], Request | Sealed], compute: Compute = BATCHED
+) -> Reply | Sealed:
+    """Only a peer's request, if the site has peers, gets as far as its data or its records."""
+    peers, arrived = peers_of(site), None
+    try:
+        request = peers.verified_request(arrived := read())
+    except Exception as error:
+        return _turned_away(site, arrived, error)
+    reply = respond(site, lambda: request, compute, settings_of(site).policy.review)
+    return peers.seal_reply(replace(reply, request_id=request.request_id), request)
+
+
+def _turned_away(site: Site, arrived: Request | Sealed | None, error: Exception) -> Reply:
+    def fail() -> Request:
+        if arrived is None or not isinstance(error, InputError):
+            raise error
+        raise Refusal(reason("unverified_request"), f"The request was refused: {error}")
+
+    return replace(respond(site, fail), request_id=arrived.request_id if arrived else "")
 
 
 def respond(
@@ -143,12 +163,13 @@ def ask(site: Site, study: Study, compute: Compute = BATCHED, reviewed: bool = F
     return target
 
 
-def request_over_flower(site: Site, study: Study) -> Request:
+def request_over_flower(site: Site, study: Study) -> Request | Sealed:
     """As a neutral hub's target, whose request holds its means."""
-    reviewed = settings_of(site).policy.review
+    reviewed, peers = settings_of(site).policy.review, peers_of(site)
+    peers.check()
     if study.exchange == "private":
-        return ask_privately(site, study, reviewed)
-    return ask(site, study, reviewed=reviewed).request
+        return peers.seal_request(ask_privately(site, study, reviewed))
+    return peers.seal_request(ask(site, study, reviewed=reviewed).request)
 
 
 def ask_privately(site: Site, study: Study, reviewed: bool = False) -> Request:

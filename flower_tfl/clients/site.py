@@ -19,6 +19,7 @@ from flower_tfl.estimation.samples.compute import BATCHED, Compute, showing_prog
 from flower_tfl.privacy.across_outcomes import for_one_outcome
 from flower_tfl.privacy.audit import AuditLog
 from flower_tfl.privacy.commitment import is_commitment_to
+from flower_tfl.privacy.peers import Peers
 from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.privacy.rules import study_objections
 from flower_tfl.privacy.secret import derive_seed, load_secret, rehearsal_seed
@@ -123,6 +124,13 @@ def shared_records(site: Site) -> Path | None:
     """The folder that the key `records` names, for site files about the same patients."""
     name = site._settings.records
     return None if name is None else file_of(site).parent / Path(name).expanduser()
+
+
+def peers_of(site: Site) -> Peers:
+    """A rehearsal has none."""
+    if site._file is None:
+        return Peers(site.name, Path(os.devnull), {})
+    return Peers(site.name, site._file, site._settings.peers)
 
 
 def sent_record_of(site: Site) -> SentRecord:

@@ -7,13 +7,14 @@ from pathlib import Path
 from flwr.app import RecordDict
 
 from flower_tfl.clients.holding import request_over_flower
-from flower_tfl.clients.site import Site, log, record, resume, settings_of
-from flower_tfl.errors import AnalysisError, TFLError, printable
+from flower_tfl.clients.site import Site, log, peers_of, record, resume, settings_of
+from flower_tfl.errors import AnalysisError, InputError, TFLError, printable
 from flower_tfl.privacy import rules
 from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.protocol import flower_records
-from flower_tfl.protocol.messages import Reply
+from flower_tfl.protocol.messages import Reply, Request, Silence
 from flower_tfl.protocol.reasons import Refusal, reason
+from flower_tfl.protocol.sealed import Sealed, sender_of
 from flower_tfl.results.analyse import analyse
 from flower_tfl.results.report.reason_texts import text_of
 
@@ -31,7 +32,8 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
             study = flower_records.study_from_records(content)
             refuse_if_any(rules.study_objections(study, settings_of(site).policy))
             return flower_records.request_to_records(request_over_flower(site, study))
-        study, request, outcomes = flower_records.outcomes_from_records(content)
+        request, outcomes = _from_the_hub(site, content)
+        study = flower_records.whole_study(content, request)
         is_private = request.study.exchange == "private"
         result = analyse(resume(site, request, "the hub's request", study), outcomes)
         folder = results / request.request_id[:12]
@@ -57,3 +59,20 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
     decision = "pending" if why.status == "pending" else "declined"
     record(site, f"{decision} as the target", sent=refusal_reply, detail=detail)
     return flower_records.reply_to_records(refusal_reply)
+
+
+def _from_the_hub(site: Site, content: RecordDict) -> tuple[Request, list[Reply | Silence]]:
+    """The hub could not check sealed replies, and is not trusted to have checked any."""
+    peers, found = peers_of(site), list[Reply | Silence]()
+    arrived = flower_records.request_from_records(content)
+    is_sealed = isinstance(arrived, Sealed)
+    request = peers.open_request(arrived) if is_sealed else peers.verified_request(arrived)
+    for one in flower_records.outcomes_from_records(content):
+        if isinstance(one, Silence):
+            found.append(one)
+            continue
+        try:
+            found.append(peers.verified_reply(one, request))
+        except InputError as error:
+            found.append(Silence(sender_of(one), "failed", f"Its reply was refused: {error}"))
+    return request, found

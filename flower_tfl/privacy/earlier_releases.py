@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from flower_tfl import limits
 from flower_tfl.errors import InputError
 from flower_tfl.privacy.audit import AuditLog
-from flower_tfl.protocol.files import read_message
+from flower_tfl.protocol.files import from_text
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.values import Matrix
+from flower_tfl.storage import read_text
 
 SLIGHT = 0.05
 """A request states no count of rows, so means this near may be a few patients apart."""
@@ -22,7 +24,7 @@ def is_nearly_the_same(
     if entry.get("study_fingerprint") != asked.study.fingerprint:
         return False
     try:
-        earlier = read_message(log.path.parent / entry["sent"])
+        earlier = from_text(read_text(log.path.parent / entry["sent"], limits.MESSAGE_BYTES))
     except InputError:
         return True
     if isinstance(earlier, Request) and isinstance(message, Request):

@@ -36,7 +36,7 @@ from flower_tfl.study.settings import at
 FORMAT_VERSION = 3
 """The newest. A message is written in the oldest format that can hold it."""
 
-Proto = TypeVar("Proto", proto.Request, proto.Reply)
+Proto = TypeVar("Proto", proto.Request, proto.Reply, proto.Sealed)
 
 
 def parse(kind: type[Proto], content: bytes) -> Proto:
@@ -207,17 +207,22 @@ def check_reply(reply: Reply, request: Request) -> None:
     """That a reply belongs to the request, and holds just what its study asks for."""
     why = reply.content
     unread = isinstance(why, Reason) and why.code == "bad_request" and not reply.request_id
-    if reply.request_id != request.request_id and not unread:
-        raise InputError(
-            f"it answers another request ({quoted([reply.request_id[:12]])}, not "
-            f"{request.request_id[:12]!r}). Ask {quoted([reply.site])} to answer this one."
-        )
+    if not unread:
+        check_request_id(reply.request_id, reply.site, request.request_id)
     lists_them = reply.has_answer or reply.outcomes
     if lists_them and reply.outcomes.keys() != request.study.outcomes.keys():
         raise InputError("its outcomes are not the study's.")
     for name, asked in request.by_outcome().items():
         if isinstance(answer := reply.for_outcome(name).content, Answer):
             _check_answer(answer, reply.site, asked)
+
+
+def check_request_id(quoted_id: str, site: str, request_id: str) -> None:
+    if quoted_id != request_id:
+        raise InputError(
+            f"it answers another request ({quoted([quoted_id[:12]])}, not {request_id[:12]!r}). "
+            f"Ask {quoted([site])} to answer this one."
+        )
 
 
 def _check_answer(answer: Answer, site: str, request: Request) -> None:

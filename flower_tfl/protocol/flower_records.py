@@ -14,6 +14,7 @@ from flower_tfl.numerics.arrays import Floats
 from flower_tfl.protocol import codec
 from flower_tfl.protocol import tfl_pb2 as proto
 from flower_tfl.protocol.messages import Reply, Request, Silence
+from flower_tfl.protocol.sealed import Sealed, sealed_in
 from flower_tfl.study.plan import Study, target_keys, travelling_keys, with_target_keys
 
 ACTION = "tfl"
@@ -35,39 +36,47 @@ def config_of(content: RecordDict) -> ConfigRecord:
     return content.config_records.get(CONFIG, ConfigRecord())
 
 
-def request_to_records(request: Request) -> RecordDict:
+def request_to_records(request: Request | Sealed) -> RecordDict:
     return RecordDict({CONFIG: ConfigRecord({REQUEST: request.encoded})})
 
 
-def request_from_config(config: Mapping[str, object]) -> Request:
-    return codec.request_from_proto(codec.parse(proto.Request, _bytes(config, REQUEST)))
+def request_from_config(config: Mapping[str, object]) -> Request | Sealed:
+    content = _bytes(config, REQUEST)
+    sealed = sealed_in(content, "request")
+    return sealed or codec.request_from_proto(codec.parse(proto.Request, content))
 
 
-def request_from_records(content: RecordDict) -> Request:
+def request_from_records(content: RecordDict) -> Request | Sealed:
     return request_from_config(config_of(content))
 
 
-def split_reply(reply: Reply) -> tuple[bytes, dict[str, Floats]]:
+def split_reply(reply: Reply | Sealed) -> tuple[bytes, dict[str, Floats]]:
     """The Reply message without its matrices' values, and those values."""
+    if isinstance(reply, Sealed):
+        return reply.encoded, {}
     arrays: dict[str, Floats] = {}
     return codec.reply_to_proto(reply, arrays).SerializeToString(deterministic=True), arrays
 
 
-def join_reply(config: Mapping[str, object], arrays: Mapping[str, bytes]) -> Reply:
+def join_reply(config: Mapping[str, object], arrays: Mapping[str, bytes]) -> Reply | Sealed:
     """`arrays` are in NumPy's own format, as both of Flower's APIs carry them."""
     if sum(map(len, arrays.values())) > limits.MESSAGE_BYTES:
         raise InputError(f"the message passes the limit of {limits.MESSAGE_BYTES // 2**20} MiB.")
-    header = codec.parse(proto.Reply, _bytes(config, REPLY))
-    return codec.reply_from_proto(header, {name: _array(data) for name, data in arrays.items()})
+    return _reply(_bytes(config, REPLY), {name: _array(data) for name, data in arrays.items()})
 
 
-def reply_to_records(reply: Reply) -> RecordDict:
+def _reply(content: bytes, arrays: Mapping[str, Floats] | None = None) -> Reply | Sealed:
+    sealed = sealed_in(content, "reply")
+    return sealed or codec.reply_from_proto(codec.parse(proto.Reply, content), arrays)
+
+
+def reply_to_records(reply: Reply | Sealed) -> RecordDict:
     header, arrays = split_reply(reply)
     parameters = ArrayRecord({name: Array(values) for name, values in arrays.items()})
     return RecordDict({CONFIG: ConfigRecord({REPLY: header}), ARRAYS: parameters})
 
 
-def reply_from_records(content: RecordDict) -> Reply:
+def reply_from_records(content: RecordDict) -> Reply | Sealed:
     parameters = content.array_records.get(ARRAYS, ArrayRecord())
     return join_reply(config_of(content), {name: array.data for name, array in parameters.items()})
 
@@ -85,11 +94,13 @@ def study_from_records(content: RecordDict) -> Study:
 
 
 def outcomes_to_records(
-    study: Study, request: Request, outcomes: Iterable[Reply | Silence]
+    study: Study, request: Request | Sealed, outcomes: Iterable[Reply | Sealed | Silence]
 ) -> RecordDict:
     replies, silences = [], []
     for outcome in outcomes:
-        if isinstance(outcome, Reply):
+        if isinstance(outcome, Sealed):
+            replies.append(outcome.encoded)
+        elif isinstance(outcome, Reply):
             replies.append(codec.reply_to_proto(outcome).SerializeToString())
         else:
             silences.append(json.dumps([outcome.site, outcome.status, outcome.reason]))
@@ -99,20 +110,24 @@ def outcomes_to_records(
     return RecordDict({CONFIG: config})
 
 
-def outcomes_from_records(content: RecordDict) -> tuple[Study, Request, list[Reply | Silence]]:
+def outcomes_from_records(content: RecordDict) -> list[Reply | Sealed | Silence]:
     config = config_of(content)
     replies, silences = config[REPLIES], config[SILENCES]
     assert isinstance(replies, list) and isinstance(silences, list)
-    outcomes: list[Reply | Silence] = [
-        codec.reply_from_proto(codec.parse(proto.Reply, _bytes({REPLY: one}, REPLY)))
-        for one in replies
+    outcomes: list[Reply | Sealed | Silence] = [
+        _reply(_bytes({REPLY: one}, REPLY)) for one in replies
     ]
     for site, status, why in (json.loads(str(one)) for one in silences):
         outcomes.append(
             Silence(str(site), "failed" if status == "failed" else "timed_out", str(why))
         )
-    request, own = request_from_config(config), json.loads(str(config.get(TARGET_KEYS, "{}")))
-    return with_target_keys(request.study, own), request, outcomes
+    return outcomes
+
+
+def whole_study(content: RecordDict, request: Request) -> Study:
+    """With the keys that concern the target alone, which come beside the replies."""
+    own = json.loads(str(config_of(content).get(TARGET_KEYS, "{}")))
+    return with_target_keys(request.study, own)
 
 
 def _array(content: bytes) -> Floats:

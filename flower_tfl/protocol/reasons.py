@@ -13,6 +13,7 @@ from flower_tfl.errors import InputError
 MOST_NAMES = 40
 
 REFUSALS = [
+    "unverified_request",
     "study_not_approved",
     "column_not_allowed",
     "identifier",
@@ -76,6 +77,7 @@ STAND_INS = {
     "blank_for_no": ("bad_values", "(a tick box: read blank as no, under [codes])"),
     "interval_rows": ("bad_values", "(start-stop rows: give one row per patient)"),
     "awaiting_review": ("study_not_approved", "(awaiting review)"),
+    "unverified_request": ("study_not_approved", "(not signed by a peer)"),
     "review_rejected": ("study_not_approved", "(rejected in review)"),
     "identifier": ("column_not_allowed", "(an identifier)"),
     "exchange_not_allowed": ("column_not_allowed", "(any exchange other than that)"),

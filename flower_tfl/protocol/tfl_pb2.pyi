@@ -344,3 +344,50 @@ class OutcomeReply(_message.Message):
         answer: Answer | _Mapping | None = ...,
         refusal: Reason | _Mapping | None = ...,
     ) -> None: ...
+
+class Sealed(_message.Message):
+    __slots__ = (
+        "content",
+        "format_version",
+        "keys",
+        "recipients",
+        "request_id",
+        "sealed",
+        "sender",
+        "signature",
+        "status",
+        "study",
+    )
+    FORMAT_VERSION_FIELD_NUMBER: _ClassVar[int]
+    SEALED_FIELD_NUMBER: _ClassVar[int]
+    SENDER_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
+    STUDY_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    RECIPIENTS_FIELD_NUMBER: _ClassVar[int]
+    KEYS_FIELD_NUMBER: _ClassVar[int]
+    CONTENT_FIELD_NUMBER: _ClassVar[int]
+    SIGNATURE_FIELD_NUMBER: _ClassVar[int]
+    format_version: int
+    sealed: str
+    sender: str
+    request_id: str
+    study: str
+    status: str
+    recipients: _containers.RepeatedScalarFieldContainer[str]
+    keys: _containers.RepeatedScalarFieldContainer[bytes]
+    content: bytes
+    signature: bytes
+    def __init__(
+        self,
+        format_version: int | None = ...,
+        sealed: str | None = ...,
+        sender: str | None = ...,
+        request_id: str | None = ...,
+        study: str | None = ...,
+        status: str | None = ...,
+        recipients: _Iterable[str] | None = ...,
+        keys: _Iterable[bytes] | None = ...,
+        content: bytes | None = ...,
+        signature: bytes | None = ...,
+    ) -> None: ...

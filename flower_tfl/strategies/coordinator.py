@@ -2,22 +2,25 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from flower_tfl.clients.holding import ask, ask_privately
-from flower_tfl.clients.site import Site, as_target, log_request, resume
+from flower_tfl.clients.site import Site, as_target, log_request, peers_of, resume
 from flower_tfl.errors import AnalysisError, InputError, warn
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.protocol.files import read_request
-from flower_tfl.protocol.messages import Request
+from flower_tfl.protocol.messages import Reply, Request
+from flower_tfl.protocol.sealed import Sealed
 from flower_tfl.results.analyse import analyse
 from flower_tfl.results.report.warning_order import like_once
 from flower_tfl.results.result import Result
 from flower_tfl.strategies.roll_call import RollCall, Sources
+from flower_tfl.strategies.saved import check_from_outside
 from flower_tfl.study.plan import Study
 
 
@@ -51,6 +54,7 @@ class Coordinator:
         self._resumed: Path | None = None  # the file of a saved request
         self._watch: Callable[[RollCall], None] = lambda roll: None
         self._target: Target | None = None
+        self._request: Request | None = None
         self._roll: RollCall | None = None
         self._result: Result | None = None
 
@@ -65,35 +69,47 @@ class Coordinator:
             raise AnalysisError("the round has not run yet, so there is no result.")
         return self._combine()  # Flower's legacy server skips aggregation if no node connected
 
-    def _open(self, request: Request | None = None) -> RollCall:
-        if request is None and isinstance(self._site, Site) and self._study.exchange == "private":
-            request, self._target = ask_privately(self._site, self._study), None
-        if request is None:
+    def _open(self, relayed: Request | Sealed | None = None) -> RollCall:
+        """`relayed` is the request of a target that is a node."""
+        verified: Callable[[Reply | Sealed], Reply | Sealed]
+        if relayed is None:
             if not isinstance(self._site, Site):
                 raise InputError("the legacy strategy needs the target as a tfl.Site.")
-            if self._resumed is None:
-                self._target = ask(self._site, self._study, self._compute)
-            else:
-                sent = read_request(self._resumed)
-                self._target = resume(self._site, sent, self._resumed, self._study)
-                log_request(self._site, self._target)
-            request = self._target.request
-        elif self._resumed and read_request(self._resumed).request_id != request.request_id:
+            (peers := peers_of(self._site)).check()
+            self._request = self._own_request(self._site)
+            sent = peers.seal_request(self._request)
+            verified = partial(peers.verified_reply, request=self._request)
+        else:
+            sent, verified = relayed, partial(_as_it_came, relayed)
+        if self._resumed and read_request(self._resumed).request_id != sent.request_id:
             raise InputError(
                 f"{self._resumed}: the target's data or its secret have changed since this request "
                 "was made. Restore them, or leave out --resume to ask every site again."
             )
-        self._roll, self._result = RollCall(request, self._sources, self._messages), None
-        self._roll.watch = self._watch
+        self._roll = RollCall(sent, self._study, self._sources, self._messages, verified)
+        self._roll.watch, self._result = self._watch, None
         if self._resumed is not None:
             self._roll.keep_saved_answers()
         return self._roll
 
+    def _own_request(self, site: Site) -> Request:
+        self._target = None
+        if self._study.exchange == "private":
+            return ask_privately(site, self._study)
+        if self._resumed is None:
+            self._target = ask(site, self._study, self._compute)
+        else:
+            sent = peers_of(site).open_request(read_request(self._resumed))
+            self._target = resume(site, sent, self._resumed, self._study)
+            log_request(site, self._target)
+        return self._target.request
+
     def _combine(self) -> Result:
         assert isinstance(self._site, Site) and self._roll is not None
         if self._target is None:
-            self._target = as_target(self._site, self._study, self._compute, self._roll.request)
-        self._result = analyse(self._target, self._roll.outcomes())
+            self._target = as_target(self._site, self._study, self._compute, self._request)
+        opened = [one for one in self._roll.outcomes() if not isinstance(one, Sealed)]
+        self._result = analyse(self._target, opened)
         told = self._target.table.in_full(self._result.warnings, self._target.policy.min_cell)
         warn(*like_once(told))
         return self._result
@@ -102,3 +118,8 @@ class Coordinator:
         """β_F, for Flower's own result; nothing if the primary estimator has no answer."""
         found = self.result._findings.estimates.get(self._study.primary)
         return None if found is None else np.array(found.coefficients.values)
+
+
+def _as_it_came(request: Request | Sealed, reply: Reply | Sealed) -> Reply | Sealed:
+    check_from_outside(reply, request)
+    return reply

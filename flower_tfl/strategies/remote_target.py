@@ -9,6 +9,7 @@ from flower_tfl.errors import AnalysisError, InputError
 from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.messages import Reply, Request, Silence
 from flower_tfl.protocol.reasons import Reason
+from flower_tfl.protocol.sealed import Sealed, sender_of, study_of
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.strategies.node_names import nodes_of, require_names
 from flower_tfl.strategies.roll_call import wait_for
@@ -23,19 +24,21 @@ class RemoteTarget:
     connect_timeout: float
     reply_timeout: float
 
-    def request(self, study: Study) -> Request:
+    def request(self, study: Study) -> Request | Sealed:
         require_names(self.grid)
         request = flower_records.request_from_records(
             self._send(flower_records.study_to_records(study))
         )
-        if (request.target, request.study.fingerprint) != (self.name, study.fingerprint):
+        if (sender_of(request), study_of(request)) != (self.name, study.fingerprint):
             raise InputError(
-                f"the node registered as {self.name!r} made a request as {request.target!r}, or "
-                "for another study. Correct the name in its site file."
+                f"the node registered as {self.name!r} made a request as {sender_of(request)!r}, "
+                "or for another study. Correct the name in its site file."
             )
         return request
 
-    def combine(self, study: Study, request: Request, outcomes: list[Reply | Silence]) -> None:
+    def combine(
+        self, study: Study, request: Request | Sealed, outcomes: list[Reply | Sealed | Silence]
+    ) -> None:
         self._send(flower_records.outcomes_to_records(study, request, outcomes))
 
     def _send(self, content: RecordDict) -> RecordDict:
@@ -51,8 +54,9 @@ class RemoteTarget:
             fate = "did not reply before the deadline" if answer is None else "failed"
             raise AnalysisError(f"the target {self.name!r} {fate}. See its own log.")
         if flower_records.REPLY in flower_records.config_of(answer.content):
-            why = flower_records.reply_from_records(answer.content).content
-            assert isinstance(why, Reason)
+            refusal = flower_records.reply_from_records(answer.content)
+            assert isinstance(refusal, Reply) and isinstance(refusal.content, Reason)
+            why = refusal.content
             unfinished = why.status != "declined" or why.code == "analysis_incomplete"
             raise (AnalysisError if unfinished else InputError)(
                 f"target {self.name!r}: {text_of(why)}"

@@ -2,14 +2,16 @@
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from flower_tfl.clients.site import log
 from flower_tfl.errors import InputError, printable, quoted
-from flower_tfl.protocol.codec import check_reply
 from flower_tfl.protocol.files import write_message
 from flower_tfl.protocol.messages import Reply, Request, Silence
+from flower_tfl.protocol.sealed import Sealed, sender_of, status_of
 from flower_tfl.strategies import saved
+from flower_tfl.study.plan import Study
 
 Sources = Sequence[str] | int | None
 Nodes = dict[int, str]
@@ -35,18 +37,29 @@ def wait_for(look: Callable[[], Nodes], enough: Callable[[Nodes], bool], seconds
 
 
 class RollCall:
-    """`sources` are the expected sites' names, or their number, or None for whoever is there."""
+    """`sources` are the expected sites' names, or their number, or None for whoever is there.
 
-    def __init__(self, request: Request, sources: Sources, messages: Path | None) -> None:
-        self.request = request
+    `request` is what travels. `verified` gives a reply as the target reads it, or raises
+    InputError. A neutral hub can read no sealed reply, and keeps it as it came.
+    """
+
+    def __init__(
+        self,
+        request: Request | Sealed,
+        study: Study,
+        sources: Sources,
+        messages: Path | None,
+        verified: Callable[[Reply | Sealed], Reply | Sealed],
+    ) -> None:
+        self.request, self.study, self.verified = request, study, verified
         self.names = None if sources is None or isinstance(sources, int) else list(sources)
         self.count = sources if isinstance(sources, int) else len(self.names or ())
         self.folder = None if messages is None else saved.folder_for(messages, request)
         self.asked: Nodes = {}
-        self.replies: dict[int, Reply] = {}
+        self.replies: dict[int, Reply | Sealed] = {}
         self.silences: dict[int, Silence] = {}
         self.unattributed: list[Silence] = []
-        self.kept: dict[str, Reply] = {}
+        self.kept: dict[str, Reply | Sealed] = {}
         self.notes: list[str] = []
         self.awaited = list(self.names or ())
         self.watch: Callable[[RollCall], None] = lambda roll: None
@@ -57,9 +70,11 @@ class RollCall:
         """Their sites are then not asked."""
         assert self.folder is not None and self.names is not None
         answers = saved.saved_answers(self.folder)
-        self.kept = {name: reply for name, reply in answers.items() if name in self.names}
+        for name in filter(answers.__contains__, self.names):
+            with suppress(InputError):
+                self.kept[name] = self.verified(answers[name])
         self.awaited = [name for name in self.names if name not in self.kept]
-        if others := sorted(set(answers) - set(self.kept)):
+        if others := sorted(set(answers) - set(self.names)):
             self.notes.append(
                 f"The saved answers of {quoted(others)} are not used: they are not among this "
                 "launch's sources."
@@ -72,7 +87,7 @@ class RollCall:
             return {
                 node: name
                 for node, name in look().items()
-                if name != self.request.target
+                if name != sender_of(self.request)
                 and (not name or self.names is None or name in self.names)
             }
 
@@ -98,7 +113,7 @@ class RollCall:
         return True
 
     def _call_all(self, candidates: Callable[[], Nodes], seconds: float) -> None:
-        needed = self.count if self.count or self.names == [] else self.request.study.min_sources
+        needed = self.count if self.count or self.names == [] else self.study.min_sources
         self.asked = wait_for(candidates, lambda nodes: len(nodes) >= needed, seconds)
         while self.names is None and not self.count:  # nobody said how many: let stragglers in
             before = self.asked
@@ -106,27 +121,30 @@ class RollCall:
             if len(self.asked) <= len(before):
                 break
 
-    def receive(self, node: int, decode: Callable[[], Reply]) -> None:
-        """Check a reply before any arithmetic, and save it at once."""
+    def receive(self, node: int, decode: Callable[[], Reply | Sealed]) -> None:
+        """Check a reply before any arithmetic, and save it at once, as it came."""
         try:
-            reply = decode()
-            check_reply(reply, self.request)
-            if reply.site != (self.asked.get(node) or reply.site):
-                raise InputError(
-                    f"it calls itself {quoted([reply.site])}, not its registered name."
-                )
-            if self.names is not None and reply.site not in self.names:
-                raise InputError(f"{quoted([reply.site])} is not among the study's sources.")
+            reply = self.verified(arrived := decode())
+            if (site := sender_of(reply)) != (self.asked.get(node) or site):
+                raise InputError(f"it calls itself {quoted([site])}, not its registered name.")
+            if self.names is not None and site not in self.names:
+                raise InputError(f"{quoted([site])} is not among the study's sources.")
         except InputError as error:
             self._note(node, Silence("", "failed", f"Its reply was refused: {error}"))
             return
         self.replies[node] = reply
-        if self.folder is not None and saved.save_reply(self.folder, reply):
+        if self.folder is not None and saved.save_reply(self.folder, arrived):
             self.notes.append(
-                f"{quoted([reply.site])} gave no answer this time. Its earlier answer is still in "
+                f"{quoted([site])} gave no answer this time. Its earlier answer is still in "
                 f"{self.folder}, and is not in this result."
             )
-        self._heard(reply.site)
+        self._heard(site)
+
+    def statuses(self) -> dict[str, str]:
+        """Of the sites that have been heard from."""
+        replies = (*self.kept.values(), *self.replies.values())
+        silent = {self.asked[node]: one.status for node, one in self.silences.items()}
+        return silent | {sender_of(one): status_of(one) for one in replies}
 
     def _heard(self, site: str) -> None:
         self.awaited = [name for name in self.awaited if name != site]
@@ -147,11 +165,11 @@ class RollCall:
         else:
             self.unattributed.append(silence)
 
-    def outcomes(self) -> list[Reply | Silence]:
+    def outcomes(self) -> list[Reply | Sealed | Silence]:
         """One for each site that was asked or expected."""
         late = Silence("", "timed_out", "It did not reply before the deadline.")
         absent = Silence("", "timed_out", "It did not connect before the deadline.")
-        found: list[Reply | Silence] = [*self.kept.values(), *self.replies.values()]
+        found: list[Reply | Sealed | Silence] = [*self.kept.values(), *self.replies.values()]
         quiet = {node: name for node, name in self.asked.items() if node not in self.replies}
         found += [
             _named(self.silences.get(node, late), name) for node, name in quiet.items() if name
@@ -161,7 +179,7 @@ class RollCall:
         nameless = sum(not name for name in quiet.values())
         fates = self.unattributed + [late] * (nameless - len(self.unattributed))
         fates += [absent] * (self.count - len(found) - len(fates))
-        missing = sorted(set(self.names or ()) - {outcome.site for outcome in found})
+        missing = sorted(set(self.names or ()) - set(map(site_of, found)))
         if len(set(fates)) == 1 and len(missing) == len(fates):
             found += [_named(fates[0], name) for name in missing]
         elif missing:
@@ -177,6 +195,10 @@ class RollCall:
                     "Source %r %s: %s", outcome.site, outcome.status, printable(outcome.reason)
                 )
         return found
+
+
+def site_of(outcome: Reply | Sealed | Silence) -> str:
+    return outcome.sender if isinstance(outcome, Sealed) else outcome.site
 
 
 def _named(silence: Silence, name: str) -> Silence:

@@ -11,25 +11,24 @@ from contextlib import suppress
 from pathlib import Path
 
 from flower_tfl.errors import InputError
-from flower_tfl.protocol.codec import check_reply
+from flower_tfl.protocol.codec import check_reply, check_request_id
 from flower_tfl.protocol.files import read_reply, read_request, to_text, write_message
 from flower_tfl.protocol.messages import Reply, Request
-from flower_tfl.protocol.reasons import Reason, reason
+from flower_tfl.protocol.sealed import IN_REVIEW, Sealed, sender_of, status_of, study_of
 from flower_tfl.storage import file_errors, write_file
 from flower_tfl.study.plan import Study
 
 REQUEST = "request.json"
-_NEWER_REPLY = ("awaiting_review", "review_rejected")
 
 
-def folder_for(messages: Path, request: Request) -> Path:
+def folder_for(messages: Path, request: Request | Sealed) -> Path:
     return messages / request.request_id[:12]
 
 
-def save_reply(folder: Path, reply: Reply) -> bool:
+def save_reply(folder: Path, reply: Reply | Sealed) -> bool:
     """Returns whether an earlier answer keeps its place, this being none."""
-    main, later = _files(folder, reply.site)
-    outranked = _saved(main).has_answer and not reply.has_answer
+    main, later = _files(folder, sender_of(reply))
+    outranked = _status(main) == "answered" != status_of(reply)
     text = to_text(reply).encode()
     for path in {later, later if outranked else main}:
         with file_errors(path, "read"):
@@ -43,17 +42,26 @@ def save_reply(folder: Path, reply: Reply) -> bool:
     return outranked
 
 
-def saved_answers(folder: Path) -> dict[str, Reply]:
+def saved_answers(folder: Path) -> dict[str, Reply | Sealed]:
     """The sound answers, by site; but for one whose site has since put a newer one to review."""
     request, found = read_request(folder / REQUEST), {}
     for path in sorted(folder.glob("reply-*.json")):
         with suppress(InputError):
-            check_reply(reply := read_reply(path), request)
-            since = _saved(_files(folder, reply.site)[1]).content
-            is_outdated = isinstance(since, Reason) and since.code in _NEWER_REPLY
-            if reply.has_answer and not is_outdated:
-                found[reply.site] = reply
+            check_from_outside(reply := read_reply(path), request)
+            since = _status(_files(folder, sender_of(reply))[1])
+            if status_of(reply) == "answered" and since not in IN_REVIEW:
+                found[sender_of(reply)] = reply
     return found
+
+
+def check_from_outside(reply: Reply | Sealed, request: Request | Sealed) -> None:
+    """That a reply belongs to the request, as far as can be told without a key."""
+    if isinstance(reply, Reply) and isinstance(request, Request):
+        check_reply(reply, request)
+    elif isinstance(reply, Sealed):
+        check_request_id(reply.request_id, reply.sender, request.request_id)
+    elif reply.has_answer:  # a site that cannot open the request can refuse only in the clear
+        raise InputError("it is not signed, and the request was.")
 
 
 def latest_request(messages: Path, study: Study, target: str) -> Path:
@@ -61,7 +69,7 @@ def latest_request(messages: Path, study: Study, target: str) -> Path:
     files = sorted(messages.glob(f"*/{REQUEST}"), key=lambda path: -path.stat().st_mtime_ns)
     for path in files:
         request = read_request(path)
-        if (request.study.fingerprint, request.target) == (study.fingerprint, target):
+        if (study_of(request), sender_of(request)) == (study.fingerprint, target):
             return path
     held = "requests only for another study or target" if files else "no request"
     raise InputError(
@@ -76,9 +84,9 @@ def _files(folder: Path, site: str) -> tuple[Path, Path]:
     return folder / f"reply-{name}", folder / f"later-{name}"
 
 
-def _saved(path: Path) -> Reply:
+def _status(path: Path) -> str:
     """A file that is missing or damaged counts as a failure."""
     try:
-        return read_reply(path)
+        return status_of(read_reply(path))
     except InputError:
-        return Reply("", "", reason("internal_error"))
+        return "failed"

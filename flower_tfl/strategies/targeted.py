@@ -11,6 +11,7 @@ from flwr.serverapp.strategy import Strategy
 from flower_tfl.clients.site import log
 from flower_tfl.errors import InputError
 from flower_tfl.protocol import flower_records
+from flower_tfl.protocol.sealed import status_of
 from flower_tfl.strategies.coordinator import Coordinator
 from flower_tfl.strategies.node_names import nodes_of
 from flower_tfl.strategies.remote_target import RemoteTarget
@@ -113,7 +114,7 @@ class TargetedFederated(Coordinator, Strategy):
                 roll.fail(node, reply.error.code)
             else:
                 roll.receive(node, partial(flower_records.reply_from_records, reply.content))
-        answered = len(roll.kept) + sum(one.has_answer for one in roll.replies.values())
+        answered = len(roll.kept) + [*map(status_of, roll.replies.values())].count("answered")
         metrics = MetricRecord({"asked": len(roll.asked), "answered": answered})
         if self._remote is not None:
             self._remote.combine(self._study, roll.request, roll.outcomes())

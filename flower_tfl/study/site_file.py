@@ -106,6 +106,7 @@ class SiteFile(Layout, Settings):
     database: Database = None
     records: Name | None = None
     policy: PolicyTable = PolicyTable()
+    peers: dict[Name, Text] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _has_one_source_of_data(self) -> Self:

@@ -7,6 +7,8 @@ from flower_tfl.protocol.reasons import MOST_NAMES, Reason
 
 REFUSALS = {
     # The site's policy
+    "unverified_request": "The site could not verify the request as a peer's. It and the target "
+    "must each list the other's present key under [peers]. The details are in its own log.",
     "study_not_approved": "The site answers only studies that it has approved. Ask it to add "
     "this study's fingerprint to approved_studies.",
     "column_not_allowed": "The site's policy does not allow {names}. Leave that out of the study, "

@@ -5,22 +5,17 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from cryptography import x509
-from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import (
     Encoding,
     NoEncryption,
     PrivateFormat,
-    PublicFormat,
-    load_ssh_private_key,
-    load_ssh_public_key,
 )
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from flower_tfl import limits
 from flower_tfl.errors import InputError
-from flower_tfl.privacy.secret import warn_if_unguarded
 from flower_tfl.storage import read_text, write_file
 
 VALID_DAYS = 825
@@ -75,32 +70,3 @@ def check_authority(path: Path) -> None:
         x509.load_pem_x509_certificate(read_text(path, limits.SETTINGS_BYTES).encode())
     except ValueError:
         raise InputError(f"{path}: not a certificate. Give the hub's ca.crt.") from None
-
-
-def make_site_key(private: Path, public: Path, name: str) -> None:
-    """An existing key is kept. The public file ends with the site's name, as its comment."""
-    if not private.exists():
-        key = ec.generate_private_key(ec.SECP384R1())
-        secret = key.private_bytes(Encoding.PEM, PrivateFormat.OpenSSH, NoEncryption())
-        write_file(private, secret, private=True)
-        warn_if_unguarded(private.absolute())
-    try:
-        own = load_ssh_private_key(read_text(private, limits.SETTINGS_BYTES).encode(), None)
-    except (ValueError, TypeError, UnsupportedAlgorithm):
-        raise InputError(f"{private}: not a usable key. Move it away to get a new one.") from None
-    line = own.public_key().public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH).decode()
-    write_file(public, f"{line} {name}\n")
-
-
-def read_site_key(path: Path) -> tuple[str, bytes]:
-    """A site's name, and its public key in the form that Flower registers."""
-    try:
-        kind, encoded, name = read_text(path, limits.SETTINGS_BYTES).strip().split(" ", 2)
-        key = load_ssh_public_key(f"{kind} {encoded}".encode())
-        if isinstance(key, ec.EllipticCurvePublicKey):
-            return name, key.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo)
-    except (ValueError, UnsupportedAlgorithm):
-        pass
-    raise InputError(
-        f"{path}: not a site's public key. Give the .pub file from `flower-tfl site key`."
-    )

@@ -15,6 +15,7 @@ from pydantic import Field
 from flower_tfl import limits
 from flower_tfl.errors import InputError, warn
 from flower_tfl.privacy.secret import warn_if_unguarded
+from flower_tfl.privacy.site_keys import as_pem, read_public_key
 from flower_tfl.runtime.flower_internals.control import Control, connect
 from flower_tfl.runtime.hub import credentials
 from flower_tfl.storage import file_errors, read_text, staged_folder, write_file
@@ -75,16 +76,17 @@ class Hub:
         found = {}
         for path in sorted(self.folder.glob("sites/*.pub")):
             try:
-                name, found[name] = credentials.read_site_key(path)
+                name, key = read_public_key(path)
+                found[name] = as_pem(key)
             except InputError:
                 if path.exists():
                     on_damage(f"{path} is not a site's key. Delete it, and add that site again.")
         return found
 
     def add_site(self, key_file: Path) -> str:
-        name, key = credentials.read_site_key(key_file)
+        name, key = read_public_key(key_file)
         for other, known in self.sites().items():
-            if (other == name) != (known == key):
+            if (other == name) != (known == as_pem(key)):
                 raise InputError(
                     f"{key_file}: the hub has {other!r} with the same name or key. Run "
                     f"`flower-tfl hub remove` on it first."

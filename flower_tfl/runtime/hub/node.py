@@ -12,10 +12,11 @@ from pathlib import Path
 import tomli_w
 
 from flower_tfl.clients.handler import RESULTS_KEY, SITE_KEY
-from flower_tfl.clients.site import Site, beside, record
-from flower_tfl.errors import AnalysisError, InputError
+from flower_tfl.clients.site import Site, beside, peers_of, record
+from flower_tfl.errors import AnalysisError
 from flower_tfl.privacy.outbox import Outbox
-from flower_tfl.privacy.secret import check_private, load_secret
+from flower_tfl.privacy.secret import load_secret
+from flower_tfl.privacy.site_keys import own_key
 from flower_tfl.runtime.flower_internals.dialling import Cause, Contact, last_contact
 from flower_tfl.runtime.flower_internals.launchers import (
     CRASHED_VARIABLE,
@@ -72,12 +73,11 @@ def serve_site(
     site, site_file = Site.load(site_file), site_file.absolute()
     split_address(hub)
     check_authority(authority)
-    if not (key := beside(site, ".key")).exists():
-        raise InputError(f"{key} is missing. Run `flower-tfl site key {site_file}` first.")
-    check_private(key)
+    own_key(site_file)
+    peers_of(site).check()
     if (own := beside(site, ".secret")).exists():  # a new one would hide the loss of the old
         load_secret(own)
-    facts = {"name": site.name, "hub": hub, "ca": authority, "key": key}
+    facts = {"name": site.name, "hub": hub, "ca": authority, "key": beside(site, ".key")}
     facts["public"] = beside(site, ".pub")
     outbox = Outbox.of(site_file, hub)
     running_already = f"the node of {site_file} is running already. Use it, or stop it first."

@@ -1,0 +1,163 @@
+"""Whom a site trusts: it seals what it sends for them, and accepts only what they have signed.
+
+Beside north.toml, north.sealed/ keeps in the clear whatever the site has sealed, and each reply
+that it has verified. So a stored round opens whatever becomes of anyone's key. A request to be
+answered is never taken from there: it must pass today's list of peers.
+"""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from flower_tfl.errors import InputError, quoted
+from flower_tfl.protocol.codec import check_reply
+from flower_tfl.protocol.files import read_message, to_text
+from flower_tfl.protocol.messages import Reply, Request
+from flower_tfl.protocol.reasons import Reason
+from flower_tfl.protocol.sealed import Sealed, hpke, seal, unseal
+from flower_tfl.storage import write_file
+from flower_tfl.study.settings import at
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePublicKey
+
+
+def opened_before(site_file: Path, sealed: Sealed) -> Request | Reply | None:
+    with suppress(InputError):
+        if not isinstance(message := read_message(_clear_copy(site_file, sealed)), Sealed):
+            return message
+    return None
+
+
+def _clear_copy(site_file: Path, sealed: Sealed) -> Path:
+    return _folder(site_file, sealed.request_id) / f"{sealed.kind}-{sealed.digest}.json"
+
+
+def _folder(site_file: Path, request_id: str) -> Path:
+    return site_file.with_suffix(".sealed") / request_id[:24]
+
+
+@dataclass(frozen=True)
+class Peers:
+    """Of the site `name`. `listed` is its [peers]; without any, messages go in the clear."""
+
+    name: str
+    site_file: Path
+    listed: Mapping[str, str]
+
+    def check(self) -> None:
+        """That every key can be used."""
+        if self.listed:
+            hpke()
+            self.keys(self.listed)
+
+    # As a source
+
+    def verified_request(self, arrived: Request | Sealed) -> Request:
+        if isinstance(arrived, Sealed):
+            request = self._unsealed(arrived)
+            assert isinstance(request, Request)
+            return request
+        if self.listed:
+            raise InputError(
+                "it is not signed, and this site answers only its [peers]. If its sender is one, "
+                "that site must list this one under [peers] too, and make the request again."
+            )
+        return arrived
+
+    def seal_reply(self, reply: Reply, request: Request) -> Reply | Sealed:
+        return self._sealed(reply, [request.target]) if self.listed else reply
+
+    # As the target
+
+    def seal_request(self, request: Request) -> Request | Sealed:
+        return self._sealed(request, self.listed) if self.listed else request
+
+    def requires_signatures(self, request: Request) -> bool:
+        """Not in a round from before the site had peers, whose request it never sealed."""
+        return bool(self.listed) and _folder(self.site_file, request.request_id).exists()
+
+    def verified_reply(self, arrived: Reply | Sealed, request: Request) -> Reply:
+        """Checked against the request, too."""
+        reply = self.open(arrived) if isinstance(arrived, Sealed) else arrived
+        assert isinstance(reply, Reply)
+        if reply is arrived and self.requires_signatures(request):
+            raise InputError(f"it is not signed, so anyone could have made it. {_why(reply)}")
+        check_reply(reply, request)
+        if isinstance(arrived, Sealed):
+            write_file(_clear_copy(self.site_file, arrived), to_text(reply), private=True)
+        return reply
+
+    def open_request(self, arrived: Request | Sealed) -> Request:
+        """To look at or to combine, and not to answer."""
+        if isinstance(arrived, Request):
+            return arrived
+        request = self.open(arrived)
+        assert isinstance(request, Request)
+        write_file(_clear_copy(self.site_file, arrived), to_text(request), private=True)
+        return request
+
+    # As either
+
+    def open(self, sealed: Sealed) -> Request | Reply:
+        return opened_before(self.site_file, sealed) or self._unsealed(sealed)
+
+    def _unsealed(self, sealed: Sealed) -> Request | Reply:
+        from flower_tfl.privacy.site_keys import earlier_keys, own_key
+
+        if sealed.sender not in self.listed and sealed.sender != self.name:
+            raise InputError(
+                f"it says that it is from {quoted([sealed.sender])}, which {self.site_file} does "
+                "not list under [peers]. If you trust that site, get its .pub file from a person "
+                "whom you know there, and list it."
+            )
+        own = [own_key(self.site_file), *earlier_keys(self.site_file)]
+        return unseal(sealed, self.keys([sealed.sender])[sealed.sender], self.name, own)
+
+    def _sealed(self, message: Request | Reply, names: Iterable[str]) -> Sealed:
+        """The same message for the same keys leaves as the same bytes."""
+        from flower_tfl.privacy.site_keys import as_pem, own_key
+
+        keys, text = self.keys(names), to_text(message)
+        digest = hashlib.sha256(repr([text, {n: as_pem(key) for n, key in keys.items()}]).encode())
+        path = _folder(self.site_file, message.request_id) / f"sent-{digest.hexdigest()}.json"
+        with suppress(InputError):
+            if isinstance(before := read_message(path), Sealed):
+                return before
+        sealed = seal(message, own_key(self.site_file), keys)
+        write_file(_clear_copy(self.site_file, sealed), text, private=True)
+        write_file(path, to_text(sealed), private=True)
+        return sealed
+
+    def keys(self, names: Iterable[str]) -> dict[str, "EllipticCurvePublicKey"]:
+        """With the site's own, so that one list of peers can serve a whole network."""
+        from flower_tfl.privacy.site_keys import own_key, read_public_key
+
+        keys = {self.name: own_key(self.site_file).public_key()}
+        for name in sorted(set(names) - {self.name}):
+            with at(f"{self.site_file}, [peers], {name!r}"):
+                path = self.site_file.parent / Path(self.listed[name]).expanduser()
+                owner, key = read_public_key(path)
+                if owner != name or key in keys.values() or key.curve.name != "secp384r1":
+                    raise InputError(
+                        f"{path} is not a key of that site's own. Get the .pub file that "
+                        "`flower-tfl site key` writes there."
+                    )
+            keys[name] = key
+        return keys
+
+
+def _why(reply: Reply) -> str:
+    """A site that cannot open a request cannot seal its refusal either."""
+    site = quoted([reply.site])
+    if isinstance(why := reply.content, Reason) and why.code == "bad_request":
+        return f"It says that {site} could not read the request. Sealing needs flower-tfl 0.3.0."
+    if isinstance(why, Reason) and why.code == "unverified_request":
+        return (
+            f"It says that {site} could not verify the request. Check that each site lists the "
+            "other's present key under [peers]."
+        )
+    return f"Have {site} answer the sealed request, with this site under its [peers]."
