@@ -13,7 +13,7 @@ import typer.core
 
 from flower_tfl import _offline
 from flower_tfl._version import __version__
-from flower_tfl.cli import by_files, deploy, local, reviewing
+from flower_tfl.cli import by_files, deploy, hub_upkeep, local, reviewing
 from flower_tfl.cli.terminal import say
 from flower_tfl.errors import AnalysisError, InputError, TFLError, TFLWarning
 
@@ -56,6 +56,8 @@ hub.command("init")(deploy.hub_init)
 hub.command("add")(deploy.hub_add)
 hub.command("remove")(deploy.hub_remove)
 hub.command("start")(deploy.hub_start)
+hub.command("status")(hub_upkeep.hub_status)
+hub.command("renew")(hub_upkeep.hub_renew)
 app.add_typer(hub, name="hub")
 
 site = _App(help="Set up and run a site's node.", **_PLAIN)

@@ -54,12 +54,16 @@ class JobOutcome(Section):
 
 
 class JobProgress(Section):
-    """`folder` has the messages, and `kept` are the sites whose saved answers are used."""
+    """`folder` has the messages, and `kept` are the sites whose saved answers are used.
+
+    `statuses` are of the replies so far, as `status_of` gives them.
+    """
 
     folder: Path
     kept: list[str]
     awaited: list[str]
     notes: list[str]
+    statuses: dict[str, str] = Field(default_factory=dict)
 
 
 def progress_path(job_file: Path) -> Path:
@@ -82,7 +86,11 @@ def in_use(out: Path) -> str:
 def _write_progress(job_file: Path, roll: RollCall) -> None:
     assert roll.folder is not None
     progress = JobProgress(
-        folder=roll.folder, kept=list(roll.kept), awaited=roll.awaited, notes=roll.notes
+        folder=roll.folder,
+        kept=list(roll.kept),
+        awaited=roll.awaited,
+        notes=roll.notes,
+        statuses=roll.statuses(),
     )
     write_file(progress_path(job_file), progress.model_dump_json(), private=True)
 

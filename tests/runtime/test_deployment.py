@@ -171,7 +171,7 @@ def consortium(tmp_path_factory):
 
 
 def test_a_deployment_gives_the_numbers_of_simulate(consortium, tmp_path):
-    done = tfl_run(*consortium.launch(tmp_path / "out"))
+    done = tfl_run(*consortium.launch(tmp_path / "out", "--full"))
     result = tfl.Result.load(tmp_path / "out")
     assert done.stdout == result.summary(warnings=False) + "\n"
     assert [entry["decision"] for entry in consortium.audit("south")] == ["started", "answered"]

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import httpx
-from flwr.common.serde import fab_to_proto, user_config_to_proto
+from flwr.common.serde import fab_to_proto, user_config_from_proto, user_config_to_proto
 from flwr.proto import control_pb2
 from flwr.supercore.control import ControlHttpClient
 from flwr.supercore.fab import Fab
@@ -65,6 +65,12 @@ class Control:
         return (
             f"{status.sub_status} {status.details}".strip() if status.status == "finished" else None
         )
+
+    def unfinished_runs(self) -> list[dict[str, Any]]:
+        """The config of each."""
+        runs = self._client.ListRuns(control_pb2.ListRunsRequest()).run_dict.values()
+        going = [run for run in runs if run.status.status != "finished"]
+        return [dict(user_config_from_proto(run.override_config)) for run in going]
 
     def stop_run(self, run_id: int) -> None:
         """Nothing happens if it has ended, or if the hub has restarted and forgotten it."""

@@ -14,6 +14,7 @@ import httpx
 
 from flower_tfl.runtime.flower_internals.membership import STANDING_HEADER
 from flower_tfl.runtime.flower_internals.patching import replace
+from flower_tfl.runtime.flower_internals.presence import announce
 from flower_tfl.storage import write_file
 
 CONTACT_FILE = "contact.json"
@@ -22,6 +23,7 @@ RETRY_SECONDS = 2
 Cause = Literal[
     "connected",
     "unreachable",
+    "proxy",
     "starting",
     "busy",
     "crashed",
@@ -71,12 +73,15 @@ def keep_dialling(home: Path, crashed_node: int) -> None:
                 )
             return False
 
+        announce(client._client, home)
         while True:
             try:
                 response = activate(client, request)
                 contact = Contact("connected", str(response.node_id))
             except httpx.HTTPStatusError as error:
                 response, contact = None, _refused(error.response, is_registered)
+            except httpx.ProxyError as error:
+                response, contact = None, Contact("proxy", str(error))
             except httpx.TransportError as error:
                 response, contact = None, _not_reached(str(error) or type(error).__name__)
             if contact.cause == "busy" and crashed_node:

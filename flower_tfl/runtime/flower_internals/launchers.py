@@ -3,7 +3,8 @@
     python -m flower_tfl.runtime.flower_internals.launchers PROGRAM [Flower's arguments]
 
 superlink      admits the Control API only with the analyst's token, and the Runtime API only
-               from this machine; lets a removed site come back
+               from this machine; lets a removed site come back; notes when each was last seen;
+               takes up a renewed certificate
 hub-executor   starts ServerApps and nothing else
 supernode      waits for the hub, says why it is not let in, and logs a reply as it leaves
 site-executor  starts `clientapp` below and nothing else
@@ -65,10 +66,15 @@ def _superlink() -> None:
     from starlette.middleware import Middleware
 
     from flower_tfl.runtime.flower_internals.membership import Standing, free_removed_keys
+    from flower_tfl.runtime.flower_internals.presence import Presence
+    from flower_tfl.runtime.flower_internals.served_certificate import ServedCertificate
 
     file = Path(os.environ[TOKEN_FILE_VARIABLE])
     gate = Middleware(Gate, token=file.read_bytes().strip())
-    replace(extensions, "get_middleware", lambda: (gate, Middleware(Standing, folder=file.parent)))
+    (certificate := ServedCertificate(file.parent)).follow_renewals()
+    standing = Middleware(Standing, folder=file.parent)
+    presence = Middleware(Presence, folder=file.parent, certificate=certificate)
+    replace(extensions, "get_middleware", lambda: (gate, standing, presence))
     free_removed_keys()
     flower_superlink()
 

@@ -15,7 +15,7 @@ STANDINGS = "standings.json"
 """In the hub's folder: `member` or `removed`, for each key that the hub has ever run with."""
 
 
-def _digest(key: bytes) -> str:
+def digest_of(key: bytes) -> str:
     return hashlib.sha256(key).hexdigest()
 
 
@@ -27,7 +27,9 @@ def _standings(folder: Path) -> dict[str, str]:
 
 def note_members(folder: Path, keys: list[bytes]) -> None:
     former = dict.fromkeys(_standings(folder), "removed")
-    write_file(folder / STANDINGS, json.dumps(former | dict.fromkeys(map(_digest, keys), "member")))
+    write_file(
+        folder / STANDINGS, json.dumps(former | dict.fromkeys(map(digest_of, keys), "member"))
+    )
 
 
 class Standing:
@@ -49,7 +51,7 @@ class Standing:
                     v for k, v in scope["headers"] if k.decode() == FLEET_HTTP_PUBLIC_KEY_HEADER
                 ]
                 standing = _standings(self.folder).get(
-                    _digest(base64.b64decode(shown[0])), "unknown"
+                    digest_of(base64.b64decode(shown[0])), "unknown"
                 )
                 event["headers"] = [
                     *event["headers"],

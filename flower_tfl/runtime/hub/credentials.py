@@ -1,57 +1,124 @@
-"""The hub's certificates and the sites' keys."""
+"""The hub's certificate, and the authority that signs it, which is what the sites trust."""
 
 import ipaddress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import (
     Encoding,
     NoEncryption,
     PrivateFormat,
+    load_pem_private_key,
 )
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from flower_tfl import limits
 from flower_tfl.errors import InputError
-from flower_tfl.storage import read_text, write_file
+from flower_tfl.storage import read_text, staged_file, write_file
 
 VALID_DAYS = 825
+AUTHORITY_DAYS = 3653
 
 
 def make_certificates(folder: Path, host: str) -> None:
-    """ca.crt, server.crt and server.key. The authority's own key signs once and is not kept."""
-    authority_key, server_key = (ec.generate_private_key(ec.SECP384R1()) for _ in range(2))
-    issuer = _name("flower-tfl hub authority")
+    make_authority(folder)
+    renew(folder, host)
 
-    def certificate(
-        subject: x509.Name, key: ec.EllipticCurvePrivateKey, is_authority: bool
-    ) -> bytes:
-        now = datetime.now(UTC)
-        usage = x509.KeyUsage(True, False, False, False, False, is_authority, False, False, False)
-        signer = x509.AuthorityKeyIdentifier.from_issuer_public_key(authority_key.public_key())
-        builder = (
-            x509.CertificateBuilder(issuer, subject, key.public_key(), x509.random_serial_number())
-            .not_valid_before(now - timedelta(days=1))
-            .not_valid_after(now + timedelta(days=VALID_DAYS))
-            .add_extension(x509.BasicConstraints(is_authority, None), critical=True)
-            .add_extension(usage, critical=True)
-            .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False)
-            .add_extension(signer, False)
+
+def make_authority(folder: Path) -> None:
+    """ca.key and ca.crt. That also keeps the authority behind the hub's present certificate."""
+    key, earlier = ec.generate_private_key(ec.SECP384R1()), []
+    if (folder / "server.crt").exists():
+        earlier = [_issuer(folder)]
+    name = _name(f"flower-tfl hub authority {x509.random_serial_number() % 16**8:08x}")
+    builder = _builder(name, name, key, key, _in_days(AUTHORITY_DAYS))
+    trusted = [builder.sign(key, hashes.SHA384()), *earlier]
+    with staged_file(
+        folder / "ca.crt", b"".join(one.public_bytes(Encoding.PEM) for one in trusted)
+    ):
+        write_file(folder / "ca.key", _as_pem(key), private=True)
+
+
+def renew(folder: Path, host: str) -> bool:
+    """server.key and then server.crt. Returns whether another authority signed the last one."""
+    authority, signer = _signer(folder)
+    changes = (folder / "server.crt").exists() and _issuer(folder) != authority
+    key = ec.generate_private_key(ec.SECP384R1())
+    end = min(_in_days(VALID_DAYS), authority.not_valid_after_utc)
+    hosts = map(_general_name, dict.fromkeys([host, "127.0.0.1", "localhost"]))
+    certificate = (
+        _builder(authority.subject, _name("flower-tfl hub"), key, signer, end)
+        .add_extension(x509.SubjectAlternativeName(hosts), False)
+        .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), False)
+        .sign(signer, hashes.SHA384())
+    )
+    with staged_file(folder / "server.crt", certificate.public_bytes(Encoding.PEM)):
+        write_file(folder / "server.key", _as_pem(key), private=True)
+    return changes
+
+
+def _signer(folder: Path) -> tuple[x509.Certificate, ec.EllipticCurvePrivateKey]:
+    new = f"Stop the hub, and run `flower-tfl hub renew {folder} --authority`."
+    authority, path = read_certificates(folder / "ca.crt")[0], folder / "ca.key"
+    if not path.exists():
+        raise InputError(
+            f"{path} is missing. If you keep it elsewhere, put it back. A hub made before version "
+            f"0.3.0 has none, and needs a new authority. {new}"
         )
-        if not is_authority:
-            hosts = map(_general_name, dict.fromkeys([host, "127.0.0.1", "localhost"]))
-            builder = builder.add_extension(x509.SubjectAlternativeName(hosts), False)
-            purpose = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH])
-            builder = builder.add_extension(purpose, False)
-        return builder.sign(authority_key, hashes.SHA384()).public_bytes(Encoding.PEM)
+    try:
+        key = load_pem_private_key(read_text(path, limits.SETTINGS_BYTES).encode(), None)
+    except (ValueError, TypeError, UnsupportedAlgorithm):
+        key = None
+    if (
+        not isinstance(key, ec.EllipticCurvePrivateKey)
+        or key.public_key() != authority.public_key()
+    ):
+        raise InputError(f"{path} is not the key of ca.crt. Restore it, or make a new one. {new}")
+    if (folder / "server.crt").exists() and authority.not_valid_after_utc <= datetime.now(UTC):
+        raise InputError(f"{folder / 'ca.crt'} has expired. {new}")
+    return authority, key
 
-    write_file(folder / "server.crt", certificate(_name("flower-tfl hub"), server_key, False))
-    write_file(folder / "ca.crt", certificate(issuer, authority_key, True))
-    secret = server_key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
-    write_file(folder / "server.key", secret, private=True)
+
+def _issuer(folder: Path) -> x509.Certificate:
+    name = read_certificates(folder / "server.crt")[0].issuer
+    for authority in read_certificates(folder / "ca.crt"):
+        if authority.subject == name:
+            return authority
+    raise InputError(f"{folder}: ca.crt did not sign server.crt. Restore both from a backup.")
+
+
+def _builder(
+    issuer: x509.Name,
+    subject: x509.Name,
+    key: ec.EllipticCurvePrivateKey,
+    signer: ec.EllipticCurvePrivateKey,
+    end: datetime,
+) -> x509.CertificateBuilder:
+    is_authority = key is signer
+    usage = x509.KeyUsage(True, False, False, False, False, is_authority, False, False, False)
+    return (
+        x509.CertificateBuilder(issuer, subject, key.public_key(), x509.random_serial_number())
+        .not_valid_before(_in_days(-1))
+        .not_valid_after(end)
+        .add_extension(x509.BasicConstraints(is_authority, None), critical=True)
+        .add_extension(usage, critical=True)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False)
+        .add_extension(
+            x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), False
+        )
+    )
+
+
+def _in_days(days: float) -> datetime:
+    return datetime.now(UTC) + timedelta(days=days)
+
+
+def _as_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
+    return key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
 
 
 def _name(text: str) -> x509.Name:
@@ -65,8 +132,15 @@ def _general_name(host: str) -> x509.GeneralName:
         return x509.DNSName(host)
 
 
-def check_authority(path: Path) -> None:
+def read_certificates(path: Path) -> list[x509.Certificate]:
     try:
-        x509.load_pem_x509_certificate(read_text(path, limits.SETTINGS_BYTES).encode())
+        return x509.load_pem_x509_certificates(read_text(path, limits.SETTINGS_BYTES).encode())
     except ValueError:
-        raise InputError(f"{path}: not a certificate. Give the hub's ca.crt.") from None
+        raise InputError(
+            f"{path}: not a certificate. Give the hub's ca.crt, or restore it."
+        ) from None
+
+
+def end_of(path: Path) -> datetime:
+    """Of a file that holds several certificates, the latest."""
+    return max(one.not_valid_after_utc for one in read_certificates(path))

@@ -3,7 +3,7 @@
 import hashlib
 import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -11,7 +11,9 @@ import tomli_w
 
 from flower_tfl.errors import AnalysisError, InputError, quoted
 from flower_tfl.runtime.flower_internals.bundle import build_bundle
+from flower_tfl.runtime.hub import expiry
 from flower_tfl.runtime.hub.hub_folder import Hub
+from flower_tfl.runtime.hub.readiness import MOST_NAMED, unready_sites
 from flower_tfl.storage import locked, write_file
 from flower_tfl.strategies.saved import saved_answers
 from flower_tfl.strategies.server_app import (
@@ -22,9 +24,10 @@ from flower_tfl.strategies.server_app import (
     outcome_path,
     progress_path,
 )
+from flower_tfl.study.plan import Study
+from flower_tfl.study.site_file import SiteFile
 
 Say = Callable[[str], None]
-MOST_NAMED = 40
 
 
 @contextmanager
@@ -56,23 +59,36 @@ def launch(hub: Hub, job: Job, say: Say) -> Iterator[str]:
 
 
 def _run(hub: Hub, job: Job, job_file: Path, claim: Path, say: Say) -> str:
+    study, names = Study.load(job.study), [*job.sources, *filter(None, [job.target_node])]
+    peers = {} if job.target is None else SiteFile.load(job.target).peers
+
+    def cautions() -> list[str]:
+        unready = [f"these sites are {text}" for text in unready_sites(hub, study, names, peers)]
+        return [f"Warning: {text}" for text in (*expiry.at_the_hub(hub.folder), *unready)]
+
     with hub.control() as control:
         control.nodes()  # fail before leaving a job behind
+        said = set[str]()
+
+        def tell(lines: Iterable[str]) -> None:
+            for line in lines:
+                if line not in said:
+                    say(line)
+                    said.add(line)
+
+        tell(cautions())
         with suppress(FileNotFoundError, ValueError):  # a launch that was killed leaves its run
             control.stop_run(int(claim.read_text()))
         keys = job.model_dump(exclude_none=True, exclude_defaults=True)
         write_file(job_file, tomli_w.dumps(keys), private=True)
-        run_id, said = control.start_run(build_bundle(), {"job": job_file.stem}), set[str]()
+        run_id = control.start_run(build_bundle(), {"job": job_file.stem})
         try:
             write_file(claim, str(run_id))
             ending = None
             while ending is None:
                 time.sleep(0.5)
                 ending = control.ending(run_id)
-                for line in _news(job_file):
-                    if line not in said:
-                        say(line)
-                        said.add(line)
+                tell([*cautions(), *_news(job_file)])  # a site may connect only now
         except (KeyboardInterrupt, InputError):
             control.stop_run(run_id)
             raise

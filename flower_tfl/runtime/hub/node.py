@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import ExitStack, closing, suppress
+from datetime import datetime
 from pathlib import Path
 
 import tomli_w
@@ -24,20 +25,25 @@ from flower_tfl.runtime.flower_internals.launchers import (
     MODULE,
     SITE_FILE_VARIABLE,
 )
+from flower_tfl.runtime.flower_internals.presence import certificate_end
 from flower_tfl.runtime.flower_internals.processes import (
     child_environment,
     free_port,
     python_module,
     running,
 )
-from flower_tfl.runtime.hub.credentials import check_authority
+from flower_tfl.runtime.hub import expiry
+from flower_tfl.runtime.hub.credentials import end_of
 from flower_tfl.runtime.hub.hub_folder import split_address
 from flower_tfl.storage import file_errors, locked, write_file
 
 _NEWS: dict[Cause, str] = {
     "connected": "Site {name!r} is connected to {hub}.",
     "unreachable": "Cannot reach the hub at {hub} ({detail}). Trying until it answers. If it is "
-    "running, check the address, the firewall, and that it was started with --public.",
+    "running, check the address, the firewall, any HTTPS_PROXY here, and that it was started "
+    "with --public.",
+    "proxy": "The proxy that HTTPS_PROXY names does not connect to {hub} ({detail}). Trying until "
+    "it does. Check that the hub is running, the proxy's login, and that it allows that port.",
     "starting": "The hub at {hub} has this site on its list, and has yet to admit it. Waiting.",
     "crashed": "The hub still counted this site as connected, since its last node crashed. That "
     "connection is now closed.",
@@ -51,7 +57,7 @@ _ENDINGS: dict[Cause, str] = {
     "address": "the hub's certificate is not for the address {hub}. Dial the address that its "
     "operator gave to `flower-tfl hub init`.",
     "dates": "by this machine's clock, the certificate of {hub} has expired or is not valid yet. "
-    "If the date here is right, the hub's operator must make a new hub, and send its ca.crt.",
+    "If the date here is right, the hub's operator must run `flower-tfl hub renew`.",
     "not_a_hub": "{hub} is not a hub: {detail}. Check the address and the port.",
     "clock": "this machine's clock is {detail} the hub's. Flower allows 5 s ahead and 300 s "
     "behind. Set both clocks by network time.",
@@ -72,7 +78,13 @@ def serve_site(
     """Run until interrupted, or shut out. The node only dials out; its own port is on loopback."""
     site, site_file = Site.load(site_file), site_file.absolute()
     split_address(hub)
-    check_authority(authority)
+    trusted_until, warned = end_of(authority), set[str]()
+
+    def warn_of_expiry(certificate: datetime | None) -> None:
+        for text in set(expiry.at_a_site(authority, trusted_until, certificate)) - warned:
+            say(f"Warning: {text}")
+            warned.add(text)
+
     own_key(site_file)
     peers_of(site).check()
     if (own := beside(site, ".secret")).exists():  # a new one would hide the loss of the old
@@ -89,7 +101,8 @@ def serve_site(
         say(f"Site {site.name!r} is connecting to {hub}. Its log is {outbox.log.path}.")
         while True:
             try:
-                with closing(_run_node(site_file, hub, authority, results, pulse)) as contacts:
+                contacts = _run_node(site_file, hub, authority, results, pulse, warn_of_expiry)
+                with closing(contacts):
                     _follow(contacts, facts, say)
             finally:
                 outbox.abandon()
@@ -114,7 +127,12 @@ def _follow(
 
 
 def _run_node(
-    site_file: Path, hub: str, authority: Path, results: Path | None, pulse: Path
+    site_file: Path,
+    hub: str,
+    authority: Path,
+    results: Path | None,
+    pulse: Path,
+    on_certificate: Callable[[datetime | None], None],
 ) -> Generator[Contact, None, None]:
     """One life of Flower's processes, which end when a hub forgets them. Reports as it goes."""
     with ExitStack() as stack:
@@ -146,6 +164,7 @@ def _run_node(
         processes = [stack.enter_context(running(supernode, **options))]
         while all(process.poll() is None for process in processes):
             time.sleep(0.2)
+            on_certificate(certificate_end(home))
             if (contact := last_contact(home)) is not None:
                 yield contact
                 if contact.cause == "connected":
