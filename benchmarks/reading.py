@@ -27,7 +27,7 @@ import flower_tfl as tfl
 from flower_tfl.data.inspection import load_table, read_for
 from flower_tfl.study.site_file import Layout, Reading
 
-ROWS = int(os.environ.get("ROWS", 10**6))
+ROWS = 10**6
 
 
 def as_csv(table: pa.Table, remark: str = "seen") -> str:

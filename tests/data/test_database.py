@@ -2,13 +2,24 @@
 
 import sqlite3
 import sys
+import tomllib
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PENALISED, assert_same, keys, patients, sites, study, write_site, write_toml
+from helpers import (
+    PENALISED,
+    ROOT,
+    assert_same,
+    keys,
+    patients,
+    sites,
+    study,
+    write_site,
+    write_toml,
+)
 from postgres import PASSWORD
 
 import flower_tfl as tfl
@@ -241,3 +252,39 @@ def test_a_site_without_the_extra_declines_and_says_how_to_get_it(cli, tmp_path,
     assert "flower-tfl[database]" in done.out + done.err
     assert "flower-tfl[database]" in cli("check", "study.toml", file).err
     assert read_message(Path("north.json")).content.code == "lacks_extra"
+
+
+OMOP = """
+CREATE TABLE person AS SELECT n AS person_id, 1950 AS year_of_birth, 8507 AS gender_concept_id
+  FROM generate_series(1, 5) n;
+CREATE TABLE observation_period AS SELECT person_id,
+  DATE '2010-01-01' AS observation_period_start_date,
+  DATE '2020-01-31' AS observation_period_end_date FROM person;
+CREATE TABLE drug_era (person_id int, drug_concept_id int, drug_era_start_date date);
+INSERT INTO drug_era VALUES (1, 1308216, '2020-01-01'), (1, 974166, '2020-01-05'),
+  (2, 974166, '2020-01-01'), (3, 974166, '2020-01-01'), (3, 1308216, '2020-01-01'),
+  (4, 974166, '2010-06-01'), (5, 1, '2020-01-01');
+CREATE TABLE death AS SELECT 1 AS person_id, DATE '2020-01-11' AS death_date;
+CREATE TABLE concept_ancestor AS SELECT 201826 AS ancestor_concept_id, 7 AS descendant_concept_id;
+CREATE TABLE condition_occurrence
+  (person_id int, condition_concept_id int, condition_start_date date);
+INSERT INTO condition_occurrence VALUES (1, 7, '2020-01-02'), (2, 7, '2015-01-01');
+"""
+
+
+def test_the_manuals_query_on_omop_tables(postgres, tmp_path):
+    """Patient 3 starts both drugs at once, 4 has no year of history, and 5 takes neither."""
+    postgres.run(OMOP)
+    text = (ROOT / "docs/data.md").read_text(encoding="utf-8").split("```toml")[2].split("```")[0]
+    file = site_file(tmp_path, on_postgres(postgres), tomllib.loads(text)["database"]["query"])
+    plan = tfl.Study(
+        outcome="died",
+        family="survival",
+        time="days",
+        horizon=20,
+        treatment="drug",
+        covariates=["age", "sex", "diabetes"],
+        levels={"drug": ["hydrochlorothiazide", "lisinopril"], "sex": ["F", "M"]},
+    )
+    found = rows_of(file, plan)[["died", "days", "drug", "age", "sex", "diabetes"]]
+    assert found.to_numpy().tolist() == [[0, 30, 0, 70, 1, 1], [1, 10, 1, 70, 1, 0]]
