@@ -106,6 +106,13 @@ def test_postgresql_types_mean_what_they_do_in_a_file(postgres, tmp_path):
     assert len(np.unique(read_table(tfl.Site.load(query), plan).cluster)) == 150
 
 
+def test_an_array_is_refused_as_a_value(postgres, tmp_path):
+    postgres.load("cohort", patients(1))
+    query = "SELECT y, a, ARRAY[age] AS age, sex, ckd, to_json(ARRAY[stage]) AS stage FROM cohort"
+    with pytest.raises(tfl.InputError, match=r"(?s)column 'age' holds '\[.*column 'stage'"):
+        rows_of(site_file(tmp_path, on_postgres(postgres), query), study())
+
+
 def test_each_cell_of_sqlite_may_have_its_own_type(tmp_path):
     frame = patients(2).round(2)
     with closing(sqlite3.connect(tmp_path / "cohort.db")) as connection:

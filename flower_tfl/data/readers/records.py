@@ -19,6 +19,7 @@ from flower_tfl.progress import ProgressLine
 from flower_tfl.study.site_file import Reading
 
 _NUMBERS = {int, float, Decimal, bool, type(None)}
+_SCALARS = (*_NUMBERS, str, bytes)
 
 
 class _Column:
@@ -44,7 +45,9 @@ class _Column:
         try:
             return np.array([values.setdefault(cell, len(values)) for cell in cells])
         except TypeError:  # an array or a JSON object, to be refused as a value
-            return self._coded([str(c) if isinstance(c, list | dict) else c for c in cells])
+            return self._coded(
+                [cell if isinstance(cell, _SCALARS) else str(cell) for cell in cells]
+            )
 
     def finish(self) -> Cells:
         """With its values in an order that does not depend on the rows'."""
