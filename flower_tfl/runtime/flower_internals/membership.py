@@ -25,6 +25,10 @@ def _standings(folder: Path) -> dict[str, str]:
     return {}
 
 
+def was_ever_a_member(folder: Path, key: bytes) -> bool:
+    return digest_of(key) in _standings(folder)
+
+
 def note_members(folder: Path, keys: list[bytes]) -> None:
     former = dict.fromkeys(_standings(folder), "removed")
     write_file(

@@ -17,7 +17,7 @@ from typing import Any
 
 from flower_tfl._version import __version__
 from flower_tfl.errors import InputError
-from flower_tfl.runtime.flower_internals.membership import digest_of
+from flower_tfl.runtime.flower_internals.membership import digest_of, was_ever_a_member
 from flower_tfl.runtime.flower_internals.served_certificate import ServedCertificate
 from flower_tfl.storage import write_file
 
@@ -78,6 +78,8 @@ class Presence:
             or now.time - before.time > NOTED_EVERY_SECONDS
             or (now.version, now.extras) != (before.version, before.extras)
         ):
+            if not was_ever_a_member(self.folder, key):
+                return
             self.noted[key] = now
             write_file(self.folder / SEEN_FOLDER / digest_of(key), json.dumps(asdict(now)))
 
