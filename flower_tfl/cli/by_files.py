@@ -242,7 +242,7 @@ def combine(
                 )
         senders[reply.site] = path
     own = resume(site, asked, request, plan)
-    result = analyse(own, received)
+    result = analyse(own, received, peers.requires_signatures(asked))
     result.save(out, report=not no_report)
     record(site, "combined", asked, detail=f"Wrote {out}")
     warn(*like_once(own.table.in_full(result.warnings, own.policy.min_cell)))

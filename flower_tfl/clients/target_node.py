@@ -35,7 +35,8 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
         request, outcomes = _from_the_hub(site, content)
         study = flower_records.whole_study(content, request)
         is_private = request.study.exchange == "private"
-        result = analyse(resume(site, request, "the hub's request", study), outcomes)
+        target = resume(site, request, "the hub's request", study)
+        result = analyse(target, outcomes, peers_of(site).requires_signatures(request))
         folder = results / request.request_id[:12]
         result.save(folder)
         record(site, "combined", request, detail=f"Wrote {folder}")

@@ -15,17 +15,19 @@ from flower_tfl.round.combine import combine
 from flower_tfl.round.replies import TooFewAnswers
 
 
-def analyse(target: Target, outcomes: Iterable[Reply | Silence]) -> Result:
+def analyse(target: Target, outcomes: Iterable[Reply | Silence], sealed: bool = False) -> Result:
     """Combine the round's replies, and put the findings into words."""
     replies = list(outcomes)
-    findings = _findings(target, replies)
+    findings = _findings(target, replies).but(sealed=sealed)
     if target.plan is None:
         return Result(findings)
     further, warnings = {}, list(findings.warnings)
     for name, own in target.further.items():
         theirs = [one.for_outcome(name) if isinstance(one, Reply) else one for one in replies]
         try:
-            further[name] = _further(own, theirs, target.plan.outcomes[name].role)
+            further[name] = _further(own, theirs, target.plan.outcomes[name].role).but(
+                sealed=sealed
+            )
             said = [text for text in further[name].warnings if text not in findings.warnings]
         except AnalysisError as error:
             said = [f"There is no result, since {' '.join(str(error).split())}"]

@@ -109,7 +109,7 @@ class Coordinator:
         if self._target is None:
             self._target = as_target(self._site, self._study, self._compute, self._request)
         opened = [one for one in self._roll.outcomes() if not isinstance(one, Sealed)]
-        self._result = analyse(self._target, opened)
+        self._result = analyse(self._target, opened, isinstance(self._roll.request, Sealed))
         told = self._target.table.in_full(self._result.warnings, self._target.policy.min_cell)
         warn(*like_once(told))
         return self._result

@@ -79,6 +79,8 @@ def log_of(name):
 def test_a_sealed_round_by_files_gives_the_usual_result(cli, answered):
     assert cli(*COMBINE, "north.json", "south.json").status == 0
     assert_same(tfl.Result.load("out"), unsealed_result(answered))
+    assert cli("report", "out").status == 0
+    assert "signed and encrypted messages" in Path("out/report.html").read_text(encoding="utf-8")
     first = Path("north.json").read_bytes()
     assert respond(cli, "north").status == 0 and Path("north.json").read_bytes() == first
     assert cli("request", "study.toml", answered["home"], "--out", "request.json").status == 0
@@ -211,6 +213,7 @@ def test_without_peers_a_copy_brings_a_warning_and_the_round_opens_with_them(cli
     introduce(files)
     done = cli(*COMBINE, "north.json", "south.json")
     assert done.status == 0 and "was not sealed" in done.err
+    assert not tfl.Result.load("out")._findings.sealed
 
 
 def grid_of(files, **apps):
@@ -234,7 +237,7 @@ def test_over_a_hub_with_review_and_resume(cli, files, neutral):
     assert "Rows used" in cli("site", "review", files["south"], waiting.id).out
     assert cli("site", "review", files["south"], waiting.id, "--approve").status == 0
     result, grid = launch(files, neutral, resume=True)
-    assert "north" not in [one.site for one in grid.transfers]
+    assert result._findings.sealed and "north" not in [one.site for one in grid.transfers]
     assert_same(result, unsealed_result(files))
 
     (folder,) = Path("out-messages").glob("*/")

@@ -252,7 +252,10 @@ class Diagnostics(Record):
 
 
 class Findings(Record):
-    """`outcomes` has each further outcome with an answer, and `role` says what that is for."""
+    """`outcomes` has each further outcome with an answer, and `role` says what that is for.
+
+    `sealed` says that the target accepted only replies that its peers had signed.
+    """
 
     format_version: int
     versions: dict[str, str]
@@ -273,6 +276,7 @@ class Findings(Record):
     sensitivity: Sensitivity | None = None
     outcomes: dict[str, "Findings"] = {}
     role: Literal["primary", "secondary", "negative_control"] = "primary"
+    sealed: bool = False
 
     @property
     def shown(self) -> Estimator | None:

@@ -153,9 +153,10 @@ def _design(findings: Findings) -> Iterator[str]:
     sent = ": means, point estimates, their Jacobian and their covariance"
     sent = penalised_methods.SENT if analysis.is_penalised else sent
     sent = "" if analysis.is_private else sent
+    kind = "signed and encrypted " * findings.sealed
     yield (
         f"Of {counted(len(findings.sites) - 1, 'source')} asked, {len(sources)} answered "
-        f"(n = {sum(site.rows or 0 for site in sources):,}), in one round of messages that "
+        f"(n = {sum(site.rows or 0 for site in sources):,}), in one round of {kind}messages that "
         f"held only summary statistics{'' if analysis.sends_replicates else sent}."
     )
     if analysis.is_private:
