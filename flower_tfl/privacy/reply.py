@@ -93,7 +93,9 @@ def _profile(gate: ReplyGate, tilt: Tilt) -> Matrix:
         exact = seen_means(sample.unfilled(own)[1:], weights)
         is_amount = name not in (*sample.lacking, *sample.study.levels)
         sd = float(np.nanstd(sample.columns[name])) if is_amount else math.inf
-        means.append(np.vectorize(rules.for_display, [float])(exact, sd))
+        means.append(
+            np.array([[rules.for_display(mean, sd) for mean in row] for row in exact.tolist()])
+        )
     return Matrix(model.names, np.hstack(means))
 
 

@@ -41,7 +41,12 @@ def request_to_records(request: Request | Sealed) -> RecordDict:
 
 
 def request_from_config(config: Mapping[str, object]) -> Request | Sealed:
-    content = _bytes(config, REQUEST)
+    return _request(_bytes(config, REQUEST))
+
+
+@lru_cache(maxsize=1)
+def _request(content: bytes) -> Request | Sealed:
+    """In a simulation, every source reads the same bytes."""
     sealed = sealed_in(content, "request")
     return sealed or codec.request_from_proto(codec.parse(proto.Request, content))
 
