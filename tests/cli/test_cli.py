@@ -260,7 +260,7 @@ def test_help_imports_nothing_heavy():
 
 @pytest.mark.parametrize(
     ("command", "words"),
-    [("init", "A data file."), ("respond", "own site file."), ("hub add", "Sites' .pub files.")],
+    [("init", "a site file."), ("respond", "own site file."), ("hub add", "Sites' .pub files.")],
 )
 def test_help_describes_the_arguments(cli, command, words):
     assert cli(*command.split(), "--help").out.count(f"{words}  [required]") == 1

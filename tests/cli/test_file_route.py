@@ -166,6 +166,8 @@ def test_files_of_every_released_format_still_open(cli, tmp_path, folder):
 
     Path("home.secret").write_text("00" * 32)
     Path("home.secret").chmod(0o600)
+    if (key := Path("home.sample-key")).exists():  # made for that sample; it guards nothing
+        key.rename("home.key").chmod(0o600)
     assert (
         cli(
             "combine",

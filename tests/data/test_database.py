@@ -295,3 +295,8 @@ def test_the_manuals_query_on_omop_tables(postgres, tmp_path):
     )
     found = rows_of(file, plan)[["died", "days", "drug", "age", "sex", "diabetes"]]
     assert found.to_numpy().tolist() == [[0, 30, 0, 70, 1, 1], [1, 10, 1, 70, 1, 0]]
+
+
+def test_a_stored_site_file_with_a_database_still_opens():
+    site = tfl.Site.load(ROOT / "tests/stored/format-3-sealed/database.toml")
+    assert site._data.database.password_env == "TFL_PASSWORD"

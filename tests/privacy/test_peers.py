@@ -12,7 +12,6 @@ from flwr.server import LegacyContext, ServerConfig
 from flwr.server.workflow import DefaultWorkflow
 from helpers import (
     PENALISED,
-    ROOT,
     assert_same,
     keys,
     row,
@@ -321,16 +320,3 @@ def test_a_private_study_on_the_legacy_api(cli, tmp_path):
 def test_an_older_release_sees_only_a_newer_format(answered):
     as_read = proto.Request.FromString(read_message(Path("request.json")).encoded)
     assert [(field.name, value) for field, value in as_read.ListFields()] == [("format_version", 3)]
-
-
-def test_a_stored_sealed_round_still_opens(cli, tmp_path):
-    """By learnt adjustment. Its key was made for this sample, and guards nothing."""
-    shutil.copytree(ROOT / "tests/stored/format-3-sealed", tmp_path, dirs_exist_ok=True)
-    Path("home.key").touch(0o600)
-    Path("home.key").write_bytes(Path("home.sample-key").read_bytes())
-    done = cli("combine", "request.json", "home.toml", "reply.json", "--out", "out", "--no-report")
-    assert done.status == 0, done.err
-    assert_same(tfl.Result.load("out"), tfl.Result.load("."), 1e-6)
-    reply = peers_in(Path("home.toml")).open(read_message(Path("reply.json")))
-    assert reply.content.learning_gains is not None
-    assert tfl.Site.load("database.toml").name == "north"
