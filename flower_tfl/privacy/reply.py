@@ -92,7 +92,7 @@ def _profile(gate: ReplyGate, tilt: Tilt) -> Matrix:
         own = sample.study.profile([name]).without(gate.source.left_out)
         exact = seen_means(sample.unfilled(own)[1:], weights)
         is_amount = name not in (*sample.lacking, *sample.study.levels)
-        sd = float(np.nanstd(sample.columns[name])) if is_amount else math.inf
+        sd = float(sample.columns[name].std()) if is_amount else math.inf
         means.append(
             np.array([[rules.for_display(mean, sd) for mean in row] for row in exact.tolist()])
         )

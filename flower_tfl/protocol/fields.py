@@ -7,6 +7,7 @@ declarations. `tfl.proto` has the same fields under the same names, with their n
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from typing import Any
 
 from google.protobuf.message import Message
@@ -63,13 +64,14 @@ def declared(encoding: Encoding, label: str, **more: Any) -> dict[str, Declarati
     return {"declared": Declaration(encoding, label, **more)}
 
 
-def declarations(message_type: type) -> dict[str, Declaration]:
+@cache
+def declarations(message_type: type) -> Mapping[str, Declaration]:
     return {one.name: one.metadata["declared"] for one in fields(message_type) if one.metadata}
 
 
 def held(message: Any) -> Iterator[tuple[str, Declaration, Any]]:
     """The declared fields that a message has, with their values."""
-    for name, declaration in declarations(type(message)).items():
+    for name, declaration in declarations(message.__class__).items():
         value = getattr(message, name)
         if value or not isinstance(value, tuple | dict | None):
             yield name, declaration, value
@@ -114,11 +116,11 @@ def reading(name: str) -> Iterator[None]:
 
 def check_matrices(message: Any, analysis: Analysis, site: str, left_out: Collection[str]) -> None:
     """That a message holds just the matrices that its study asks for."""
-    for name, declaration in declarations(type(message)).items():
+    for name, declaration in declarations(message.__class__).items():
         if declaration.expected:
             with reading(name):
                 matrix, shape = getattr(message, name), declaration.expected(analysis, site)
-                if matrix and shape:
+                if matrix and shape and matrix.columns != shape.columns:
                     spare = set(shape.columns if shape.some else left_out) - set(matrix.columns)
                     shape = replace(
                         shape, columns=tuple(c for c in shape.columns if c not in spare)

@@ -77,7 +77,9 @@ def _reply(content: bytes, arrays: Mapping[str, Floats] | None = None) -> Reply 
 
 def reply_to_records(reply: Reply | Sealed) -> RecordDict:
     header, arrays = split_reply(reply)
-    parameters = ArrayRecord({name: Array(values) for name, values in arrays.items()})
+    parameters = ArrayRecord(
+        {name: Array.from_numpy_ndarray(values) for name, values in arrays.items()}
+    )
     return RecordDict({CONFIG: ConfigRecord({REPLY: header}), ARRAYS: parameters})
 
 
