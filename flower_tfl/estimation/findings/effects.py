@@ -167,9 +167,14 @@ class Effects:
         stacked = np.concatenate(list(values.values()), axis=1).reshape(-1, len(shares))
         means = self._means(stacked)
 
+        def centred(group: int) -> Floats:
+            own: Floats = stacked[:, self.members[group]].T
+            own -= means[group]  # in place, since this is where a large target's memory peaks
+            return own
+
         def block(_: slice, weights: Floats) -> dict[int, Floats]:
             return {
-                group: weights[:, rows] @ (stacked[:, rows].T - means[group]) / shares[rows].sum()
+                group: weights[:, rows] @ centred(group) / shares[rows].sum()
                 for group, rows in enumerate(self.members)
             }
 
