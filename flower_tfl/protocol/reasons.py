@@ -79,6 +79,7 @@ STAND_INS = {
     "awaiting_review": ("study_not_approved", "(awaiting review)"),
     "unverified_request": ("study_not_approved", "(not signed by a peer)"),
     "review_rejected": ("study_not_approved", "(rejected in review)"),
+    "lacks_extra": ("data_unreadable", "(an extra that is not installed)"),
     "identifier": ("column_not_allowed", "(an identifier)"),
     "exchange_not_allowed": ("column_not_allowed", "(any exchange other than that)"),
     "dominance": ("bad_values", "(dominance: one value is extreme; see [caps] and [ranges])"),

@@ -259,6 +259,7 @@ def test_a_site_without_the_extra_declines_and_says_how_to_get_it(cli, tmp_path,
     assert "flower-tfl[database]" in done.out + done.err
     assert "flower-tfl[database]" in cli("check", "study.toml", file).err
     assert read_message(Path("north.json")).content.code == "lacks_extra"
+    assert '"data_unreadable"' in Path("north.json").read_text()  # which older targets know
 
 
 OMOP = """
