@@ -16,7 +16,7 @@ from flower_tfl import limits
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.protocol import codec
 from flower_tfl.protocol import tfl_pb2 as proto
-from flower_tfl.protocol.messages import Reply, Request
+from flower_tfl.protocol.messages import Reply, Request, Silence
 from flower_tfl.protocol.reasons import Reason
 
 if TYPE_CHECKING:  # slow to import, and most studies have no peers
@@ -63,14 +63,14 @@ class Sealed:
         return hashlib.sha256(self.encoded).hexdigest()
 
 
-def sender_of(message: Request | Reply | Sealed) -> str:
+def sender_of(message: Request | Reply | Sealed | Silence) -> str:
     if isinstance(message, Sealed):
         return message.sender
     return message.target if isinstance(message, Request) else message.site
 
 
-def study_of(request: Request | Sealed) -> str:
-    """Its fingerprint."""
+def fingerprint_of(request: Request | Sealed) -> str:
+    """Of its study."""
     return request.study if isinstance(request, Sealed) else request.study.fingerprint
 
 
@@ -86,7 +86,7 @@ def status_of(reply: Reply | Sealed) -> str:
 def _unfilled(message: Request | Reply, recipients: Iterable[str]) -> Sealed:
     sender, names = sender_of(message), tuple(recipients)
     if isinstance(message, Request):
-        return Sealed("request", sender, message.request_id, study_of(message), "", names)
+        return Sealed("request", sender, message.request_id, fingerprint_of(message), "", names)
     return Sealed("reply", sender, message.request_id, "", status_of(message), names)
 
 

@@ -9,7 +9,7 @@ from flower_tfl.errors import AnalysisError, InputError
 from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.messages import Reply, Request, Silence
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.protocol.sealed import Sealed, sender_of, study_of
+from flower_tfl.protocol.sealed import Sealed, fingerprint_of, sender_of
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.strategies.node_names import nodes_of, require_names
 from flower_tfl.strategies.roll_call import wait_for
@@ -29,7 +29,7 @@ class RemoteTarget:
         request = flower_records.request_from_records(
             self._send(flower_records.study_to_records(study))
         )
-        if (sender_of(request), study_of(request)) != (self.name, study.fingerprint):
+        if (sender_of(request), fingerprint_of(request)) != (self.name, study.fingerprint):
             raise InputError(
                 f"the node registered as {self.name!r} made a request as {sender_of(request)!r}, "
                 "or for another study. Correct the name in its site file."

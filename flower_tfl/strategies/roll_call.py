@@ -179,7 +179,7 @@ class RollCall:
         nameless = sum(not name for name in quiet.values())
         fates = self.unattributed + [late] * (nameless - len(self.unattributed))
         fates += [absent] * (self.count - len(found) - len(fates))
-        missing = sorted(set(self.names or ()) - set(map(site_of, found)))
+        missing = sorted(set(self.names or ()) - set(map(sender_of, found)))
         if len(set(fates)) == 1 and len(missing) == len(fates):
             found += [_named(fates[0], name) for name in missing]
         elif missing:
@@ -195,10 +195,6 @@ class RollCall:
                     "Source %r %s: %s", outcome.site, outcome.status, printable(outcome.reason)
                 )
         return found
-
-
-def site_of(outcome: Reply | Sealed | Silence) -> str:
-    return outcome.sender if isinstance(outcome, Sealed) else outcome.site
 
 
 def _named(silence: Silence, name: str) -> Silence:

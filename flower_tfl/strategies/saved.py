@@ -14,7 +14,7 @@ from flower_tfl.errors import InputError
 from flower_tfl.protocol.codec import check_reply, check_request_id
 from flower_tfl.protocol.files import read_reply, read_request, to_text, write_message
 from flower_tfl.protocol.messages import Reply, Request
-from flower_tfl.protocol.sealed import IN_REVIEW, Sealed, sender_of, status_of, study_of
+from flower_tfl.protocol.sealed import IN_REVIEW, Sealed, fingerprint_of, sender_of, status_of
 from flower_tfl.storage import file_errors, write_file
 from flower_tfl.study.plan import Study
 
@@ -69,7 +69,7 @@ def latest_request(messages: Path, study: Study, target: str) -> Path:
     files = sorted(messages.glob(f"*/{REQUEST}"), key=lambda path: -path.stat().st_mtime_ns)
     for path in files:
         request = read_request(path)
-        if (study_of(request), sender_of(request)) == (study.fingerprint, target):
+        if (fingerprint_of(request), sender_of(request)) == (study.fingerprint, target):
             return path
     held = "requests only for another study or target" if files else "no request"
     raise InputError(

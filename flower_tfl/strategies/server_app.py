@@ -18,11 +18,11 @@ from flower_tfl.clients.site import Site
 from flower_tfl.errors import AnalysisError, InputError, TFLError
 from flower_tfl.protocol.messages import Reply
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.protocol.sealed import Sealed
+from flower_tfl.protocol.sealed import Sealed, sender_of
 from flower_tfl.results.report.advice import explain
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.storage import locked, write_file
-from flower_tfl.strategies.roll_call import RollCall, site_of
+from flower_tfl.strategies.roll_call import RollCall
 from flower_tfl.strategies.saved import latest_request
 from flower_tfl.strategies.targeted import TargetedFederated
 from flower_tfl.study.plan import Study
@@ -124,7 +124,7 @@ def run_job(grid: Grid, job_file: Path) -> str:
     lines = [f"The result is with {target}, in the folder {roll.request.request_id[:12]}."]
     if study.exchange == "private":
         lines[0] += " If it could not be completed, only that site's own log says so."
-    for one in sorted(roll.outcomes(), key=site_of):
+    for one in sorted(roll.outcomes(), key=sender_of):
         if isinstance(one, Sealed):
             lines.append(f"  {one.sender}: {one.status.replace('_', ' ')}, under seal.")
         elif not isinstance(one, Reply):
