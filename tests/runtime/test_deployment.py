@@ -7,7 +7,6 @@ import re
 import shutil
 import signal
 import subprocess
-import time
 import tomllib
 import zipfile
 from contextlib import ExitStack
@@ -30,6 +29,7 @@ from helpers import (
     of,
     row,
     sites,
+    until,
     with_own_secrets,
     write_consortium,
     write_site,
@@ -62,14 +62,6 @@ def tfl_run(*arguments, status=0, **options):
 
 def last_words(*arguments, status=3, **options):
     return tfl_run(*arguments, status=status, **options).stderr.splitlines()[-1]
-
-
-def until(condition, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.2)
-    return found
 
 
 def is_alive(process):

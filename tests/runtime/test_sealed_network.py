@@ -12,12 +12,11 @@ import socketserver
 import ssl
 import subprocess
 import threading
-import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import pytest
-from helpers import BIN, PENALISED, assert_same, keys, sites, write_site, write_toml
+from helpers import BIN, PENALISED, assert_same, keys, sites, until, write_site, write_toml
 from peer_networks import set_keys
 from postgres import PASSWORD
 
@@ -50,14 +49,6 @@ def proxy_to(port):
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield f"127.0.0.1:{server.server_address[1]}", tunnels
         server.shutdown()
-
-
-def until(condition, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.3)
-    return found
 
 
 def said(name):
