@@ -33,7 +33,7 @@ from flower_tfl.study.flow_steps import flow_steps
 from flower_tfl.study.plan import Study, format_of, travelling_keys
 from flower_tfl.study.settings import at
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """The newest. A message is written in the oldest format that can hold it."""
 
 Proto = TypeVar("Proto", proto.Request, proto.Reply, proto.Sealed)

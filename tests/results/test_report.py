@@ -184,7 +184,7 @@ def test_the_methods_paragraph_describes_the_primary_analysis(changes, said, uns
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [(lambda t: t[:-99], "cut off"), (lambda t: t.replace('n": 3', 'n": 9', 1), "newer format")],
+    [(lambda t: t[:-99], "cut off"), (lambda t: t.replace('n": 4', 'n": 9', 1), "newer format")],
 )
 def test_a_damaged_or_newer_result(tmp_path, change, words):
     tfl.simulate(study(5), *sites(count=1)).save(tmp_path, report=False)

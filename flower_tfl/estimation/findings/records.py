@@ -15,7 +15,7 @@ from flower_tfl.study.analysis import Analysis, compile_analysis
 from flower_tfl.study.estimator_table import Estimator
 from flower_tfl.study.plan import Study
 
-RESULT_FORMAT = 3
+RESULT_FORMAT = 4
 """Format 1 has chi-square tests, and neither the arms' means nor the subgroups' SDs. Format 2 has
 normal intervals even with few clusters, and an unweighted baseline table."""
 
