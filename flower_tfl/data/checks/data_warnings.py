@@ -8,7 +8,7 @@ from flower_tfl import limits
 from flower_tfl.data.checks import duplicates
 from flower_tfl.data.checks.bad_values import is_binary, shown
 from flower_tfl.data.checks.code_lines import toml_key
-from flower_tfl.data.checks.extreme_values import far_values
+from flower_tfl.data.checks.extreme_values import far_values, looks_like_a_code
 from flower_tfl.data.checks.start_stop import ONE_ROW
 from flower_tfl.data.checks.survival_coding import censored_just_short, tiny_horizon
 from flower_tfl.data.table import Detail, Note, Table, note, tally
@@ -126,12 +126,30 @@ def between_sites(tables: Mapping[str, Table]) -> dict[str, list[Note]]:
 def _unvouched(study: Study, column: str, values: Floats) -> Floats:
     """A range or a cap vouches for whatever it holds, on each side that it bounds."""
     far = far_values(values)
+    if len(far) and column == study.time:
+        far = np.array([time for time in far if _is_strange_time(study, time, values)])
     for bounds in (study.ranges, study.caps):
         if len(far) and column in bounds:
             middle = np.median(values[~np.isin(values, far)])
             low, high = bounds[column]
             far = far[np.abs(np.where(far < middle, low, high)) >= limits.MAGNITUDE]
     return far
+
+
+def _is_strange_time(study: Study, time: float, times: Floats) -> bool:
+    """Whether a follow-up time that stands apart from the rest is worth a warning.
+
+    Follow-up often has a wide gap of its own, between those who leave early and those who stay to
+    the end. So a short time is ordinary, and so is one near the horizon or shared by many.
+    """
+    is_shared = np.count_nonzero(times == time) > 1
+    is_near_horizon = study.horizon is not None and time <= 2 * study.horizon
+    if looks_like_a_code(time):
+        return is_shared or not is_near_horizon
+    is_short = time < np.median(np.unique(times))
+    is_end_of_study = np.mean(np.abs(times - time) <= 0.1 * time) >= 0.25
+    is_plausible = study.horizon is None or time <= 10 * study.horizon
+    return not (is_short or is_near_horizon or (is_end_of_study and is_plausible))
 
 
 def _dates_as_numbers(values: Floats) -> str:

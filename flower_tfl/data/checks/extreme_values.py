@@ -28,7 +28,7 @@ def far_values(values: Floats) -> Floats:
     far = _negative_codes(distinct, counts)
     low, high = int(far.sum()), len(distinct)
     for _ in range(MOST_GROUPS):
-        if high - low < 3:
+        if high - low < 3 or not _is_the_bulk(counts, far, low, high):
             break
         cut = low + 1 + int(np.diff(distinct[low:high]).argmax())
         sizes = [(end - start, counts[start:end].sum()) for start, end in ((low, cut), (cut, high))]
@@ -43,6 +43,19 @@ def far_values(values: Floats) -> Floats:
     return np.asarray(distinct[far])
 
 
+def _is_the_bulk(counts: Integers, far: Mask, low: int, high: int) -> bool:
+    """Whether the distinct values from `low` up to `high` can stand for the ordinary ones.
+
+    They cannot once many values beyond them have been found ordinary: beside a narrow slice of a
+    column, any other value would look extreme.
+    """
+    passed_over = ~far
+    passed_over[low:high] = False
+    if passed_over.sum() <= 1:  # a single common value, such as no dose
+        return True
+    return bool(counts[low:high].sum() >= 3 * counts[passed_over].sum())
+
+
 def _is_unbroken(values: Floats) -> bool:
     """Without sorting: no gap is a tenth as wide as the bulk, and negative values are no codes."""
     some, low, high = values[:: len(values) // 2000], values.min(), values.max()
@@ -51,6 +64,11 @@ def _is_unbroken(values: Floats) -> bool:
         return False
     filled = np.flatnonzero(np.bincount(((values - low) * (200 / bulk)).astype(np.intp)))
     return bool(np.diff(filled).max(initial=0) < 20)
+
+
+def looks_like_a_code(value: float) -> bool:
+    """Whether a value is all nines, as in 99, 999 and 99.9."""
+    return _looks(_NINES, value)
 
 
 def _negative_codes(distinct: Floats, counts: Integers) -> Mask:
