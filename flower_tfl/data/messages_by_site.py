@@ -8,6 +8,8 @@ from flower_tfl.errors import counted, quoted
 _NAMES = r"(?<!\w)'[^'\n]*'(?:, '[^'\n]*')*(?: and \d+ more)?"
 _NUMBER = r"(?<![\w.])\d+(?:[,.]\d+)*%?(?: (?:row|value|cluster)s?\b)?"
 _DETAIL = re.compile(rf"({_NAMES}|{_NUMBER}|(?<=values \()[^()\n]*(?=\))|\(tilting = [^\n]*?\"\))")
+_SENTENCE_BREAK = re.compile(r"(?<=\.) (?=[A-Z])")
+_OPENING_VERB = re.compile(r"^[A-Z][a-z]+ed (?=\d)")
 
 
 def words_and_details(text: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -16,30 +18,35 @@ def words_and_details(text: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     return tuple(parts[::2]), tuple(parts[1::2])
 
 
+def what_differs(text: str, model: str) -> str:
+    """The sentences of a message that an earlier one of its kind, the `model`, did not say.
+
+    They are to follow "Likewise", which stands for a verb that opens the first, before a count.
+    """
+    said = _SENTENCE_BREAK.split(model)
+    fresh = [sentence for sentence in _SENTENCE_BREAK.split(text) if sentence not in said]
+    return _OPENING_VERB.sub("", " ".join(fresh))
+
+
 def told_once(messages: Mapping[str, Iterable[str]], most: int | None = None) -> list[str]:
     """Messages that differ only in names and numbers become one, with a line for each variant.
 
-    Past the `most` variants, the other sites are only counted.
+    The first variant is told in full. Past the `most` variants, the other sites are only counted.
     """
-    kinds: dict[tuple[str, ...], dict[tuple[str, ...], list[str]]] = {}
+    kinds: dict[tuple[str, ...], dict[str, list[str]]] = {}
     for site, texts in messages.items():
         for text in dict.fromkeys(texts):
-            words, details = words_and_details(text)
-            kinds.setdefault(words, {}).setdefault(details, []).append(site)
-    return [_merged(words, variants, most) for words, variants in kinds.items()]
+            words, _ = words_and_details(text)
+            kinds.setdefault(words, {}).setdefault(text, []).append(site)
+    return [_merged(variants, most) for variants in kinds.values()]
 
 
-def _merged(
-    words: tuple[str, ...], variants: Mapping[tuple[str, ...], list[str]], most: int | None
-) -> str:
-    slots = [set(values) for values in zip(*variants, strict=True)]
-    fillings = [min(slot) if len(slot) == 1 else "…" for slot in slots]
-    text = "".join(word + filling for word, filling in zip(words, [*fillings, ""], strict=True))
-    if len(variants) == 1:
-        return f"At {quoted(next(iter(variants.values())), 40)}: {text}"
-    for details, sites in list(variants.items())[:most]:
-        own = [detail for detail, slot in zip(details, slots, strict=True) if len(slot) > 1]
-        text += f"\n      at {quoted(sites, 40)}: {' | '.join(own)}"
-    if most and (rest := sum(map(len, list(variants.values())[most:]))):
-        text += f"\n      and at {counted(rest, 'more site')}, which `flower-tfl check` lists"
-    return text
+def _merged(variants: Mapping[str, list[str]], most: int | None) -> str:
+    """`variants` has each text of one kind, and the sites that gave it."""
+    first, *others = list(variants)[:most]
+    lines = [f"At {quoted(variants[first], 40)}: {first}"]
+    for text in others:
+        lines.append(f"Likewise at {quoted(variants[text], 40)}: {what_differs(text, first)}")
+    if untold := sum(len(sites) for sites in list(variants.values())[len(lines) :]):
+        lines.append(f"`flower-tfl check` lists the same for {counted(untold, 'more site')}.")
+    return "\n      ".join(lines)

@@ -71,9 +71,8 @@ def test_like_messages_are_merged_without_loss():
     messages = {"p": [text.format("'x'", "2 rows")], "q": [text.format("'x'", "1 row")]}
     (merged,) = told_once(messages | {"r": messages["q"]})
     assert merged.split("\n      ") == [
-        text.format("'x'", "…"),
-        "at 'p': 2 rows",
-        "at 'q', 'r': 1 row",
+        "At 'p': The site's 'x' has 2 rows in the target's units.",
+        "Likewise at 'q', 'r': The site's 'x' has 1 row in the target's units.",
     ]
 
 
@@ -95,3 +94,21 @@ def test_run_tells_many_sources_notes_once(cli, frame):
         )
         == 2
     )
+
+
+@pytest.mark.parametrize("sources", [3, 12])
+def test_rows_that_sources_dropped_are_told_with_their_counts(cli, sources):
+    frames = [
+        patients(index, 200 + index).assign(place=f"p{index}") for index in range(sources + 1)
+    ]
+    for index, rows in enumerate(frames):
+        rows.loc[: 4 + index, "age"] = None
+    pd.concat(frames).to_csv("all.csv", index=False)
+    write_toml(Path("study.toml"), keys(missing="drop", exchange="summary"))
+    flags = ("--site-column", "place", "--target", "p0")
+    ran = cli("run", "study.toml", "all.csv", *flags, "--out", "o", "--no-report")
+    assert "Dropped 6 of 201 rows with missing values (age: 6)." in ran.err
+    assert "7 of 202 rows with missing values (age: 7)." in ran.err
+    assert "…" not in ran.err
+    listed = " ".join(cli("check", "study.toml", "all.csv", *flags).out.split())
+    assert f"{5 + sources} of {200 + sources} rows with missing values" in listed

@@ -108,4 +108,4 @@ def test_many_sources_are_told_in_totals_and_one_figure(adjustment, tmp_path):
 
 def test_a_note_from_many_sites_counts_those_that_it_does_not_list():
     (text,) = told_once({f"s{i}": [f"Dropped {i} rows."] for i in range(2, 32)}, 8)
-    assert len(text.splitlines()) == 10 and "22 more sites" in text
+    assert len(text.splitlines()) == 9 and "22 more sites" in text

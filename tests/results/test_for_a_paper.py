@@ -65,8 +65,8 @@ def test_where_a_source_withholds_a_count_the_pooled_ones_are_lower_bounds():
 
 
 def test_like_warnings_are_said_once():
-    said = ["Column 'a' has 3 blanks here.", "Something else.", "Column 'b' has 12 blanks here."]
-    assert like_once(said) == [f"{said[0]} Likewise: Column 'b' … 12 blanks.", said[1]]
+    said = ["Column 'a' has 3 blanks. Fill them.", "Other.", "Column 'b' has 12 blanks. Fill them."]
+    assert like_once(said) == [f"{said[0]} Likewise: Column 'b' has 12 blanks.", said[1]]
 
 
 def test_the_most_serious_warning_is_first():

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from flower_tfl.data.messages_by_site import words_and_details
+from flower_tfl.data.messages_by_site import what_differs, words_and_details
 from flower_tfl.estimation.findings.notices import Notice
 from flower_tfl.protocol.reasons import Reason
 
@@ -38,27 +38,11 @@ def most_serious_first(notices: Iterable[Notice]) -> list[Notice]:
 
 def like_once(texts: Iterable[str]) -> list[str]:
     """Of texts that differ only in names and numbers: the first, and then how the others differ."""
-    kinds: dict[tuple[str, ...], dict[tuple[str, ...], str]] = {}
-    for text in texts:
-        words, details = words_and_details(text)
-        kinds.setdefault(words, {})[details] = text
-    return [_with_the_others(words, alike) for words, alike in kinds.items()]
-
-
-def _with_the_others(words: tuple[str, ...], alike: dict[tuple[str, ...], str]) -> str:
-    (_, first), *others = alike.items()
-    slots = [i for i, values in enumerate(zip(*alike, strict=True)) if len(set(values)) > 1]
-
-    def in_context(slot: int, detail: str) -> str:
-        """A name with the word before it, and a number with the word after."""
-        if detail[:1].isdigit():
-            return " ".join([detail, *words[slot + 1].split()[:1]]).rstrip(" ,.;:)(")
-        return " ".join([*words[slot].split()[-1:], detail]).lstrip("( ")
-
-    parts = []
-    for details, _ in others:
-        places = {details[slot]: slot for slot in reversed(slots)}  # a repeated name is said once
-        parts.append(
-            " … ".join(in_context(slot, details[slot]) for slot in sorted(places.values()))
-        )
-    return f"{first} Likewise: {'; '.join(parts)}." if parts else first
+    kinds: dict[tuple[str, ...], list[str]] = {}
+    for text in dict.fromkeys(texts):
+        words, _ = words_and_details(text)
+        kinds.setdefault(words, []).append(text)
+    return [
+        " Likewise: ".join([first, *(what_differs(text, first) for text in others)])
+        for first, *others in kinds.values()
+    ]
