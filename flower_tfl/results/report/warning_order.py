@@ -8,32 +8,45 @@ from flower_tfl.protocol.reasons import Reason
 
 _BY_SERIOUSNESS = (
     # The numbers may be wrong altogether, or must not be published.
-    ("same_numbers", "baselines_differ", "far_after_tilting", "thin_estimates", "out_of_range"),
+    (
+        *("same_numbers", "baselines_differ", "far_after_tilting", "thin_estimates"),
+        *("out_of_range", "negative_control"),
+    ),
     # The estimate may be biased, or is missing. A note on the target's data ranks here.
     (
         *("no_answer", "data", "poor_overlap", "imbalance", "extreme_weights", "effects_differ"),
+        *("partial_separation", "heavy_censoring", "will_need_sources", "too_small_to_learn"),
         *("model_misfit", "bounded_weights", "lacks_covariate", "unchecked", "loose_caps"),
-        "too_small_to_learn",
     ),
     # The interval may be wrong.
     (
         *("unstable_interval", "near_the_edge", "few_events", "few_non_events", "sparse_cells"),
         *("small_groups", "many_lost", "most_lost", "many_out_of_range", "most_out_of_range"),
         *("unstable_sources", "few_clusters", "few_sources", "few_replicates", "swamped_by_noise"),
+        "masked_means",
     ),
-    # Fewer data were used than might have been. Anything else comes last.
+    # The study asked for something that it did not get.
+    ("idle_modifier", "empty_subgroup", "unknown_sites"),
+    # Fewer data were used than might have been.
     ("alone", "absent", "left_out", "partial_unused", "mostly_noise", "part_failed"),
+    # Remarks and offers.
+    ("indirect_selection", "try_penalised", "penalise_the_target"),
 )
+RANKS = {code: rank for rank, codes in enumerate(_BY_SERIOUSNESS) for code in codes}
+"""Of every code that can be a warning. The most serious have 0."""
 
 
 def most_serious_first(notices: Iterable[Notice]) -> list[Notice]:
-    def rank(one: Notice) -> int:
-        what = one.values.get("what") if one.code.startswith("at_") else one
-        code = what.code if isinstance(what, Notice | Reason) else "data"
-        ranks = (index for index, codes in enumerate(_BY_SERIOUSNESS) if code in codes)
-        return next(ranks, len(_BY_SERIOUSNESS))
+    """Warnings of equal rank keep their order. One without a rank comes first, to be noticed."""
+    return sorted(notices, key=lambda warning: RANKS.get(_subject(warning), -1))
 
-    return sorted(notices, key=rank)
+
+def _subject(warning: Notice) -> str:
+    """A warning's code; or, if it only says where something was found, the code of that."""
+    if warning.code not in ("at_source", "at_sources", "at_target"):
+        return warning.code
+    what = warning.values["what"]
+    return what.code if isinstance(what, Notice | Reason) else "data"
 
 
 def like_once(texts: Iterable[str]) -> list[str]:
