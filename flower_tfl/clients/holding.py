@@ -199,7 +199,7 @@ def holding_request(
     if site._file is None:
         yield
         return
-    key = f"study-{request.study.fingerprint}"
+    key = store.study_key(request.study)
     entry = _entry(site, key, request, request, sketch, is_undrawn=is_undrawn)
     with _passing(site, entry, reviewed) as held:
         if held is not None and held.state != "approved":

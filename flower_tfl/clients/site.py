@@ -20,6 +20,7 @@ from flower_tfl.privacy.across_outcomes import for_one_outcome
 from flower_tfl.privacy.audit import AuditLog
 from flower_tfl.privacy.commitment import is_commitment_to
 from flower_tfl.privacy.peers import Peers
+from flower_tfl.privacy.private.rules import private_objections
 from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.privacy.rules import study_objections
 from flower_tfl.privacy.secret import derive_seed, load_secret, rehearsal_seed
@@ -183,6 +184,17 @@ def seed_of(site: Site, role: str, table: Table, question: str, study: Study) ->
     if site._rehearsal_seed is not None or study.exchange != "replicates":
         return rehearsal_seed(site._rehearsal_seed or 0, site.name)
     return derive_seed(load_secret(beside(site, ".secret")), role, table.digest(), question)
+
+
+def refuse_unless_allowed(site: Site, study: Study) -> None:
+    """Raise Refusal if today's policy bars this site as the study's target. No row is read."""
+    policy = site._settings.policy
+    if study.exchange == "private":
+        refuse_if_any(private_objections(study, site._settings, as_target=True))
+    objections = study_objections(study, policy)
+    for outcome_study in by_outcome(study).values():
+        objections += study_objections(outcome_study, for_one_outcome(policy))
+    refuse_if_any(objections)
 
 
 def as_target(

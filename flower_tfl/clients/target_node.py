@@ -1,79 +1,168 @@
-"""A node as the target, under a neutral hub. Its result stays with it."""
+"""A node as the target, under a neutral hub. Its result stays with it.
+
+The hub sends two steps: `request`, with a study, and then `combine`, with the sources' replies. It
+chooses all that is in them, and can send them again and in any order. So the answer to `combine` is
+settled before any row is read.
+"""
 
 import traceback
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 from flwr.app import RecordDict
 
 from flower_tfl.clients.holding import request_over_flower
-from flower_tfl.clients.site import Site, log, peers_of, record, resume, settings_of
-from flower_tfl.errors import AnalysisError, InputError, TFLError, printable
-from flower_tfl.privacy import rules
-from flower_tfl.privacy.refusing import refuse_if_any
+from flower_tfl.clients.site import (
+    Site,
+    file_of,
+    log,
+    peers_of,
+    record,
+    refuse_unless_allowed,
+    resume,
+)
+from flower_tfl.errors import InputError, TFLError, counted, printable, quoted
+from flower_tfl.privacy import held as store
+from flower_tfl.privacy.audit import AuditLog
 from flower_tfl.protocol import flower_records
-from flower_tfl.protocol.messages import Reply, Request, Silence
-from flower_tfl.protocol.reasons import Refusal, reason
+from flower_tfl.protocol.messages import Answer, Reply, Request, Silence
+from flower_tfl.protocol.reasons import Reason, Refusal, reason
 from flower_tfl.protocol.sealed import Sealed, sender_of
 from flower_tfl.results.analyse import analyse
 from flower_tfl.results.report.reason_texts import text_of
+from flower_tfl.study.plan import Study
+
+
+@dataclass(frozen=True)
+class _Round:
+    """What the step `combine` holds. `study` is the request's, with the target's own keys."""
+
+    request: Request
+    study: Study
+    outcomes: list[Reply | Silence]
 
 
 def act_as_target(site: Site, content: RecordDict, results: Path | None) -> RecordDict:
-    """Give the request, or take the replies. A failure leaves as a fixed code.
-
-    How a private study's analysis went depends on the rows, so the hub is not told.
-    """
-    is_private = False
+    """Give the request, or take the replies. A refusal leaves as a fixed code."""
     try:
         if results is None:
             raise Refusal(reason("not_a_target"))
-        if flower_records.config_of(content)[flower_records.STEP] == "request":
-            study = flower_records.study_from_records(content)
-            refuse_if_any(rules.study_objections(study, settings_of(site).policy))
-            return flower_records.request_to_records(request_over_flower(site, study))
-        request, outcomes = _from_the_hub(site, content)
-        study = flower_records.whole_study(content, request)
-        is_private = request.study.exchange == "private"
-        target = resume(site, request, "the hub's request", study)
-        result = analyse(target, outcomes, peers_of(site).requires_signatures(request))
+        step = flower_records.config_of(content)[flower_records.STEP]
+        if step == "request":
+            return _give_request(site, flower_records.study_from_records(content))
+        if step != "combine":
+            raise Refusal(reason("bad_request"), f"The hub sent the unknown step {quoted([step])}.")
+        arrived = _checked_round(site, content)
+    except Exception as error:
+        why, detail = _explained(error)
+        return _decline(site, Reply("", site.name, why), detail)
+    _combine(site, arrived, results)
+    return RecordDict()
+
+
+def _give_request(site: Site, study: Study) -> RecordDict:
+    refuse_unless_allowed(site, study)
+    return flower_records.request_to_records(request_over_flower(site, study))
+
+
+def _checked_round(site: Site, content: RecordDict) -> _Round:
+    """Raises an error for all that can be refused without the rows, and reads none."""
+    peers = peers_of(site)
+    arrived = flower_records.request_from_records(content)
+    if isinstance(arrived, Sealed):
+        request = peers.open_request(arrived)
+    else:
+        request = peers.verified_request(arrived)
+    _require_own(site, request)
+    refuse_unless_allowed(site, request.study)
+    study = flower_records.whole_study(content, request)
+    outcomes = _verified_outcomes(site, content, request)
+    if study.exchange != "private":
+        _require_answers(study, outcomes)
+    return _Round(request, study, outcomes)
+
+
+def _require_own(site: Site, request: Request) -> None:
+    """The log must show that the request left this site, and no person has rejected it since."""
+    audit = AuditLog.of(file_of(site))
+    if request.target != site.name or not audit.has_requested(request):
+        raise Refusal(
+            reason("bad_request"),
+            f"The hub sent replies to the request {request.request_id[:12]}, and {audit.path} does "
+            "not show that this site made it. No data were read. If the log has been replaced, "
+            "have the hub's operator launch the study again with --resume.",
+        )
+    held = store.load(file_of(site), store.study_key(request.study))
+    if held and held.state == "rejected" and held.request.request_id == request.request_id:
+        raise Refusal(reason("review_rejected"))
+
+
+def _verified_outcomes(site: Site, content: RecordDict, request: Request) -> list[Reply | Silence]:
+    """The hub could not check sealed replies, and is not trusted to have checked any."""
+    peers = peers_of(site)
+    outcomes: list[Reply | Silence] = []
+    for outcome in flower_records.outcomes_from_records(content):
+        if isinstance(outcome, Silence):
+            outcomes.append(outcome)
+            continue
+        try:
+            outcomes.append(peers.verified_reply(outcome, request))
+        except InputError as error:
+            why = f"Its reply was refused: {error}"
+            outcomes.append(Silence(sender_of(outcome), "failed", why))
+    return outcomes
+
+
+def _require_answers(study: Study, outcomes: list[Reply | Silence]) -> None:
+    """Too few answers is the one failure of an analysis that the target's rows have no part in."""
+    absences = []
+    for outcome in outcomes:
+        if isinstance(outcome, Silence):
+            absences.append(f"{outcome.site}: {outcome.status}. {outcome.reason}")
+        elif not isinstance(outcome.content, Answer):
+            absences.append(f"{outcome.site}: {outcome.content.status}. {text_of(outcome.content)}")
+    answers = len(outcomes) - len(absences)
+    if answers < study.min_sources:
+        shortfall = (
+            f"{counted(answers, 'source')} gave a usable answer, and the study needs "
+            f"{study.min_sources} (min_sources)."
+        )
+        raise Refusal(reason("analysis_incomplete"), "\n  ".join([shortfall, *absences]))
+
+
+def _combine(site: Site, arrived: _Round, results: Path) -> None:
+    """Read the rows, and write the result. It never raises: only the site learns how it went."""
+    request = arrived.request
+    try:
+        target = resume(site, request, "the hub's request", arrived.study)
+        result = analyse(target, arrived.outcomes, peers_of(site).requires_signatures(request))
         folder = results / request.request_id[:12]
         result.save(folder)
         record(site, "combined", request, detail=f"Wrote {folder}")
         log.warning("Wrote the result to %s", folder)
         if not result.complete:
-            raise AnalysisError(" ".join(result.warnings))
-        return RecordDict()
-    except Refusal as refusal:
-        why, detail = refusal.reason, refusal.detail or text_of(refusal.reason)
-    except TFLError as error:
-        code = "analysis_incomplete" if isinstance(error, AnalysisError) else "target_unusable"
-        why, detail = reason(code), str(error)
-    except Exception:
-        why, detail = reason("internal_error"), traceback.format_exc()
+            log.warning("It is incomplete. %s", printable(" ".join(result.warnings)))
+    except Exception as error:
+        _, detail = _explained(error)
+        log.warning("Site %r, as the target: %s", site.name, printable(detail))
+        with suppress(Exception):
+            record(site, "not combined", request, detail=detail)
+
+
+def _explained(error: Exception) -> tuple[Reason, str]:
+    """The code that may leave for an error that is being handled, and the words that stay here."""
+    if isinstance(error, Refusal):
+        return error.reason, error.detail or text_of(error.reason)
+    if isinstance(error, TFLError):
+        return reason("target_unusable"), str(error)
+    return reason("internal_error"), traceback.format_exc()
+
+
+def _decline(site: Site, refusal: Reply, detail: str) -> RecordDict:
+    """Log a refusal, and only then let it go."""
+    assert isinstance(refusal.content, Reason)
     log.warning("Site %r, as the target: %s", site.name, printable(detail))
-    if is_private:
-        with suppress(TFLError):
-            record(site, "not combined", detail=detail)
-        return RecordDict()
-    refusal_reply = Reply("", site.name, why)
-    decision = "pending" if why.status == "pending" else "declined"
-    record(site, f"{decision} as the target", sent=refusal_reply, detail=detail)
-    return flower_records.reply_to_records(refusal_reply)
-
-
-def _from_the_hub(site: Site, content: RecordDict) -> tuple[Request, list[Reply | Silence]]:
-    """The hub could not check sealed replies, and is not trusted to have checked any."""
-    peers, found = peers_of(site), list[Reply | Silence]()
-    arrived = flower_records.request_from_records(content)
-    is_sealed = isinstance(arrived, Sealed)
-    request = peers.open_request(arrived) if is_sealed else peers.verified_request(arrived)
-    for one in flower_records.outcomes_from_records(content):
-        if isinstance(one, Silence):
-            found.append(one)
-            continue
-        try:
-            found.append(peers.verified_reply(one, request))
-        except InputError as error:
-            found.append(Silence(sender_of(one), "failed", f"Its reply was refused: {error}"))
-    return request, found
+    decision = "pending" if refusal.content.status == "pending" else "declined"
+    record(site, f"{decision} as the target", sent=refusal, detail=detail)
+    return flower_records.reply_to_records(refusal)

@@ -95,6 +95,13 @@ class AuditLog:
                     if isinstance(entry := json.loads(line), dict):
                         yield entry
 
+    def has_requested(self, request: Request) -> bool:
+        """Whether the request left this site as its target. Its id is a digest of its content."""
+        return any(
+            entry.get("decision") == "requested" and entry.get("request_id") == request.request_id
+            for entry in self.entries()
+        )
+
     def _recent(self) -> Iterable[dict[str, Any]]:
         return deque(self.entries(), RECENT)
 

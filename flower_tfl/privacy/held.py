@@ -15,6 +15,7 @@ from flower_tfl.privacy.audit import AuditLog
 from flower_tfl.protocol.files import from_text
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.storage import file_errors, locked, read_text, staged_file
+from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import Section
 
 Decision = Literal["approved", "rejected"]
@@ -71,6 +72,11 @@ class Held(Section):
         request = from_text(self.asked)
         assert isinstance(request, Request)
         return request
+
+
+def study_key(study: Study) -> str:
+    """The key of a target's message for a study. A source's has the request's id as its key."""
+    return f"study-{study.fingerprint}"
 
 
 def folder_of(site_file: Path) -> Path:

@@ -94,10 +94,11 @@ def study_to_records(study: Study) -> RecordDict:
 
 
 def study_from_records(content: RecordDict) -> Study:
+    """Without the target's own keys, which no fingerprint holds, and so no site has approved."""
     text = _bytes(config_of(content), STUDY)
     if len(text) > limits.SETTINGS_BYTES:
         raise InputError(f"the study passes the limit of {limits.SETTINGS_BYTES // 2**20} MiB.")
-    return Study(**json.loads(text))
+    return Study(**travelling_keys(Study(**json.loads(text))))
 
 
 def outcomes_to_records(

@@ -8,15 +8,24 @@ from pathlib import Path
 import numpy as np
 
 from flower_tfl.clients.holding import ask, ask_privately
-from flower_tfl.clients.site import Site, as_target, log_request, peers_of, resume
+from flower_tfl.clients.site import (
+    Site,
+    as_target,
+    log_request,
+    peers_of,
+    refuse_unless_allowed,
+    resume,
+)
 from flower_tfl.errors import AnalysisError, InputError, warn
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.protocol.files import read_request
 from flower_tfl.protocol.messages import Reply, Request
+from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.protocol.sealed import Sealed
 from flower_tfl.results.analyse import analyse
+from flower_tfl.results.report.advice import explain_locally
 from flower_tfl.results.report.warning_order import like_once
 from flower_tfl.results.result import Result
 from flower_tfl.strategies.roll_call import RollCall, Sources
@@ -100,6 +109,7 @@ class Coordinator:
             self._target = ask(site, self._study, self._compute)
         else:
             sent = peers_of(site).open_request(read_request(self._resumed))
+            _refuse_unless_still_allowed(site, sent, self._resumed)
             self._target = resume(site, sent, self._resumed, self._study)
             log_request(site, self._target)
         return self._target.request
@@ -118,6 +128,17 @@ class Coordinator:
         """β_F, for Flower's own result; nothing if the primary estimator has no answer."""
         found = self.result._findings.estimates.get(self._study.primary)
         return None if found is None else np.array(found.coefficients.values)
+
+
+def _refuse_unless_still_allowed(site: Site, request: Request, file: Path) -> None:
+    """A saved request is about to leave again, perhaps for sites that have not had it."""
+    try:
+        refuse_unless_allowed(site, request.study)
+    except Refusal as refusal:
+        raise InputError(
+            f"{file}: the policy of {site.name!r} no longer allows this request. "
+            f"{explain_locally(refusal, request.study)}"
+        ) from None
 
 
 def _as_it_came(request: Request | Sealed, reply: Reply | Sealed) -> Reply | Sealed:

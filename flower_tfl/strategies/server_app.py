@@ -121,9 +121,10 @@ def run_job(grid: Grid, job_file: Path) -> str:
             return ""
     roll = strategy._roll
     assert roll is not None
-    lines = [f"The result is with {target}, in the folder {roll.request.request_id[:12]}."]
-    if study.exchange == "private":
-        lines[0] += " If it could not be completed, only that site's own log says so."
+    lines = [
+        f"The result is with {target}, in the folder {roll.request.request_id[:12]}. If it could "
+        "not be completed, only that site's own log says so."
+    ]
     for one in sorted(roll.outcomes(), key=sender_of):
         if isinstance(one, Sealed):
             lines.append(f"  {one.sender}: {one.status.replace('_', ' ')}, under seal.")

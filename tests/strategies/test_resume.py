@@ -137,3 +137,19 @@ def test_one_job_at_a_time_writes_to_a_folder(files, monkeypatch):
     with locked(Path("out-messages/.lock"), ""), pytest.raises(tfl.InputError, match="another"):
         launch("north")
     assert not Path("north/site.audit.jsonl").exists()
+
+
+def test_a_saved_request_leaves_again_only_if_todays_policy_allows_it(files):
+    launch("north")
+    site = {"name": "home", "data": "data.csv"}
+    write_toml(files["home"], site | {"policy": {"exchanges": ["private"]}})
+    with pytest.raises(tfl.InputError, match="no longer allows this request"):
+        launch("north", "south", resume=True)
+    assert not files["south"].with_suffix(".audit.jsonl").exists()
+
+
+def test_a_target_whose_log_was_replaced_combines_after_a_resume(files):
+    launch("home", "north", target_node="home")
+    files["home"].with_suffix(".audit.jsonl").unlink()
+    launch(*files, target_node="home", resume=True)
+    assert len(tfl.Result.load(next(Path("results").iterdir())).sites()) == 3
