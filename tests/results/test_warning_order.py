@@ -15,7 +15,8 @@ WITHIN_A_WARNING = """no_own_estimate no_outcome_model not_selected has_no_weigh
     target_could_fit nothing_to_borrow unseen_everywhere no_own_fit ratio_unbounded without_events
     undetermined no_solution noise_out_of_range estimator_failed fewer_modifiers try_difference
     fed_adaptive_answers fed_transport_answers try_bayesian try_populations try_overlap
-    make_it_primary sources_could_count"""
+    make_it_primary sources_could_count try_own_link own_link_needs_sources try_risk
+    try_no_modifiers near_the_bound"""
 AROUND_A_WARNING = "at_source at_sources at_target"
 
 

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-import numpy as np
-
 from flower_tfl.estimation.estimators import Estimation, Solved
 from flower_tfl.estimation.findings.events import sparse_events, without_events
+from flower_tfl.estimation.findings.impossible_means import impossible_means
 from flower_tfl.estimation.findings.noise_warnings import loose_caps, mostly_noise
 from flower_tfl.estimation.findings.notices import Notice, notice
 from flower_tfl.estimation.findings.outcome_levels import gross_differences
@@ -108,7 +107,7 @@ def gather_warnings(
             for check in findings.diagnostics.model_checks
             if check.test.p_value < 0.01
         ),
-        *[notice("out_of_range")] * _leaves_its_range(findings),
+        *impossible_means(findings, target.sample),
         *[notice("unknown_sites", sites=unknown)] * bool(unknown),
         *(
             notice("empty_subgroup", modifier=modifier)
@@ -132,13 +131,6 @@ def ways_to_gain(
     partial = sum(site.is_partial for site in findings.sites)
     if partial and study.primary not in ("fed_adaptive", "target_only"):
         yield notice("partial_unused", count=partial, primary=study.primary, study=study)
-
-
-def _leaves_its_range(findings: Findings) -> bool:
-    """With a link other than its family's own, a fitted risk can pass 0 or 1."""
-    kind, primary = findings.analysis.kind, findings.estimates.get(findings.study.primary)
-    means = np.ravel(primary.arm_means if primary and kind.has_events else [])
-    return bool((means < -1e-3).any() or (kind.is_risk and (means > 1 + 1e-3).any()))
 
 
 def _about_sites(findings: Findings, answers: Mapping[str, Answer]) -> Iterator[Notice]:

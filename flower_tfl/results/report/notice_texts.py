@@ -148,8 +148,23 @@ _ESTIMATES = {
     "share; it also happens by chance. No estimate was calibrated on it.",
     "model_misfit": "The working model does not fit the effect over {modifier!r} (p = {p:.2g}). "
     "Add a polynomial term or a spline of it to 'models.structural'.",
-    "out_of_range": "With this link, the working model puts some subgroup's mean outside its "
-    "possible range. Remove 'link': differences and each arm's mean are reported all the same.",
+    "out_of_range": "Impossible value: the working model puts a {what} outside its possible range, "
+    "for {names:listed}. By {quoted} it is {mean} in arm {arm!r} of {where}, which is {side} "
+    "{bound}. Do not report that mean, or the effect there.{ways}",
+    "others_out_of_range": "Impossible value: the working model puts a {what} outside its possible "
+    "range for {names:listed}, though not for {shown}. By {quoted} it is {mean} in arm {arm!r} of "
+    "{where}, which is {side} {bound}. Do not report that mean, or the effect there.{ways}",
+    "try_own_link": "Remove 'link': the {link} link keeps every mean in range, and differences and "
+    "each arm's mean are reported all the same.",
+    "own_link_needs_sources": "But at the target {where}, so that may need fed_adaptive.",
+    "try_risk": 'No link keeps a restricted mean within the horizon. Set measure = "risk"{link}, '
+    "for the risk by the horizon, which stays in range. That is another question, so report the "
+    "change.",
+    "try_no_modifiers": "The means of all patients are in range. To estimate that effect alone, "
+    "remove {keys:quoted}, and keep {columns:quoted} among the covariates.",
+    "near_the_bound": "The outcome lies too near that bound for a model of its mean. Make it an "
+    'event, such as reaching the bound, and set family = "binary". That is another question, so '
+    "report the change.",
     "idle_modifier": "The structural model does not let the effect depend on the modifier "
     "{modifiers:quoted}.",
     "empty_subgroup": "A subgroup of 'subgroups.{modifier}' has no patient, or too few for the "
@@ -175,6 +190,11 @@ _DATA = {
     "extreme_weights": "Extreme weights: inverse probability weighting leaves arm {arm!r} an "
     "effective sample size of {share:.0%} of its patients, so a few of them dominate its estimate."
     "{ways}",
+    "small_scores": "Extreme weights: {share:.0%} of patients have a propensity score for some arm "
+    "that is under a tenth of the usual one. That arm has few patients like them, so its estimate "
+    "leans on those few and on the outcome model.{ways}",
+    "clipped_arm": "Arm {arm!r} has a smaller share of the patients than 'clip', so most of its "
+    "propensity scores are truncated, and weighting adjusts it for little. Set clip = {clip:g}.",
     "imbalance": "Imbalance after weighting: the standardised mean difference between the arms is "
     "above {limit} in {count:#term} ({terms:quoted}), so adjustment for them rests on the outcome "
     "model.",

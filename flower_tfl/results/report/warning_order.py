@@ -17,13 +17,14 @@ _BY_SERIOUSNESS = (
         *("no_answer", "data", "poor_overlap", "imbalance", "extreme_weights", "effects_differ"),
         *("partial_separation", "heavy_censoring", "will_need_sources", "too_small_to_learn"),
         *("model_misfit", "bounded_weights", "lacks_covariate", "unchecked", "loose_caps"),
+        *("small_scores", "clipped_arm"),
     ),
     # The interval may be wrong.
     (
         *("unstable_interval", "near_the_edge", "few_events", "few_non_events", "sparse_cells"),
         *("small_groups", "many_lost", "most_lost", "many_out_of_range", "most_out_of_range"),
         *("unstable_sources", "few_clusters", "few_sources", "few_replicates", "swamped_by_noise"),
-        "masked_means",
+        *("others_out_of_range", "masked_means"),
     ),
     # The study asked for something that it did not get.
     ("idle_modifier", "empty_subgroup", "unknown_sites"),
