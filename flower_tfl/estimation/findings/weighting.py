@@ -1,5 +1,6 @@
 """Warnings about the target's own fit: its inverse probability weights, and its bootstrap."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from flower_tfl.estimation.findings.diagnostics import balance
 from flower_tfl.estimation.findings.notices import Notice, notice
 from flower_tfl.estimation.findings.risk_curves import weights_by_arm
-from flower_tfl.estimation.population import Population, h_of
+from flower_tfl.estimation.population import Population, all_patients, h_of
 from flower_tfl.estimation.prepared_target import OwnFit, Target
 from flower_tfl.estimation.samples.sample import MOST_LOST, Sample
 from flower_tfl.numerics.arrays import Floats
@@ -19,6 +20,11 @@ BALANCED, UNBALANCED = 0.1, 0.25
 MANY_TERMS = 6
 LEAST_EFFICIENCY = 1 / 3
 MOST_EXTREME = 0.15
+NO_OVERLAP = 0.01
+SMALL_SCORE = 0.1
+"""A propensity score is small below this share of the usual one for its arm."""
+MOST_CLIPPED = 0.75
+"""An arm's usual score is well below `clip` at this share of it."""
 UNSTABLE = 1.4
 """The ratio of the bootstrap's standard error to an analytic one, or to a robust one."""
 
@@ -28,12 +34,17 @@ def about_own_fit(target: Target, own: Uncertain | None) -> Iterator[Notice]:
     if target.own is None:
         return
     yield from (overlap := poor_overlap(target.population, target.own.propensity_scores))
+    yield from _clipped_arm(target.population)
     before, after = _effective_sizes(target, target.own)
     if _has_extreme_weights(target, target.own):
         efficiency = after / before
-        arm = target.sample.analysis.arms[efficiency.argmin()]
         ways = [] if overlap else _other_populations(target.sample)
-        yield notice("extreme_weights", arm=arm, share=float(efficiency.min()), ways=ways)
+        if efficiency.min() < LEAST_EFFICIENCY:
+            arm = target.sample.analysis.arms[efficiency.argmin()]
+            yield notice("extreme_weights", arm=arm, share=float(efficiency.min()), ways=ways)
+        else:
+            share = _share_with_small_scores(target.population, target.own.propensity_scores)
+            yield notice("small_scores", share=share, ways=ways)
     gaps = {row.term: abs(row.after or 0) for row in balance(target)}
     terms = sorted((term for term in gaps if gaps[term] > BALANCED), key=lambda term: -gaps[term])
     by_chance = 2 * np.sqrt(1 / after[0] + 1 / after[1:].min())  # as in a trial of that size
@@ -62,9 +73,21 @@ def has_unstable_interval(target: Target, own: Uncertain | None) -> bool:
 
 
 def poor_overlap(population: Sample, propensity_scores: Floats) -> list[Notice]:
-    extreme = _share_below(population, propensity_scores, 0.01)
+    """An arm that few patients get, as by unequal randomisation, has low scores for all alike."""
+    limits = np.minimum(NO_OVERLAP, SMALL_SCORE * _usual_scores(population))
+    extreme = _share_below(population, propensity_scores, limits)
     ways = _other_populations(population)
     return [notice("poor_overlap", share=extreme, ways=ways)] if extreme > 0.1 else []
+
+
+def _clipped_arm(population: Sample) -> Iterator[Notice]:
+    """For an arm so rare that `clip` truncates its usual score, and not only the extreme ones."""
+    study, usual = population.study, _usual_scores(population)
+    if study.population == "treated":  # whose own weights are 1
+        usual = usual[:1]
+    if study.population != "overlap" and usual.min() < MOST_CLIPPED * study.clip:
+        clip = 10.0 ** math.floor(math.log10(usual.min() / 2))
+        yield notice("clipped_arm", arm=population.analysis.arms[usual.argmin()], clip=clip)
 
 
 def _other_populations(sample: Sample) -> list[Notice]:
@@ -76,17 +99,28 @@ def _other_populations(sample: Sample) -> list[Notice]:
     )
 
 
-def _share_below(population: Sample, propensity_scores: Floats, least: float) -> float:
-    """Of the population, those whose weight h / π in some arm would be over 1 / `least`."""
+def _usual_scores(population: Sample) -> Floats:
+    """(arms,): each arm's share of the site's patients, or an even share if that is less."""
+    sample = all_patients(population)
+    arms = len(sample.analysis.arms)
+    shares = np.bincount(sample.arm.astype(np.intp), sample.shares, arms)
+    return np.minimum(shares, 1 / arms)
+
+
+def _share_with_small_scores(population: Sample, propensity_scores: Floats) -> float:
+    return _share_below(population, propensity_scores, SMALL_SCORE * _usual_scores(population))
+
+
+def _share_below(population: Sample, propensity_scores: Floats, limits: Floats) -> float:
+    """Of the population, those whose weight h / π in some arm would be over 1 / its limit."""
     h = h_of(population, propensity_scores[-1]) if isinstance(population, Population) else 1
-    return float(population.shares @ (propensity_scores.min(axis=0) < least * h))
+    return float(population.shares @ (propensity_scores < limits[:, None] * h).any(axis=0))
 
 
 def _has_extreme_weights(target: Target, fit: OwnFit) -> bool:
-    """They leave an arm few patients in effect, or many scores are under a tenth of even odds."""
+    """They leave an arm few patients in effect, or many scores are far below their arm's usual."""
     before, after = _effective_sizes(target, fit)
-    scores = fit.propensity_scores
-    extreme = _share_below(target.population, scores, 0.1 / len(scores))
+    extreme = _share_with_small_scores(target.population, fit.propensity_scores)
     is_by_design = target.study.population == "overlap"  # whose weights are all below 1
     return not is_by_design and bool(
         (after / before).min() < LEAST_EFFICIENCY or extreme > MOST_EXTREME
