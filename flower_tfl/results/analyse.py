@@ -46,12 +46,15 @@ def _further(target: Target, replies: list[Reply | Silence], role: str) -> Findi
 
 def _shows_confounding(findings: Findings) -> bool:
     """Whether it is a negative control whose overall interval leaves out the null value."""
-    from flower_tfl.results.tables import marginal_effects  # pandas is slow to import
+    from flower_tfl.results.tables import (
+        excludes_null,
+        marginal_effects,
+    )  # pandas is slow to import
 
     if findings.role != "negative_control" or findings.shown is None:
         return False
     found = marginal_effects(findings, findings.estimates[findings.shown])
-    return any(low > 0 or high < 0 for _, low, high in found[:: len(findings.subgroups)])
+    return any(map(excludes_null, found[:: len(findings.subgroups)]))
 
 
 def _findings(target: Target, outcomes: list[Reply | Silence]) -> Findings:

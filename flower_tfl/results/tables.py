@@ -9,8 +9,15 @@ import numpy as np
 import pandas as pd
 
 from flower_tfl.estimation.findings.records import Estimate, Findings, Interval, Joint, SiteRecord
-from flower_tfl.numerics.inference import critical_value, simultaneous_critical_value, two_sided_p
-from flower_tfl.results.report.wording import OVERALL, effect_names, measures
+from flower_tfl.numerics.inference import critical_value, simultaneous_critical_value
+from flower_tfl.results.report.wording import (
+    OVERALL,
+    effect_names,
+    measures,
+    stated_measure,
+    states_marginal,
+    tipping_measure,
+)
 
 COMMON_OUTCOME = 0.15
 """From this risk on, an odds ratio's square root stands in for the risk ratio in an E-value."""
@@ -18,6 +25,8 @@ COMMON_OUTCOME = 0.15
 WALD = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
 MARGINAL = ["marginal_ratio", "marginal_low", "marginal_high"]
 Wald = dict[str, float]
+Bounds = tuple[float, float, float]
+"""An estimate, and its interval's low and high ends."""
 
 
 def std_errors(joint: Joint) -> list[float]:
@@ -35,19 +44,14 @@ def _ends(estimate: float, margin: float, within_one: bool) -> tuple[float, floa
 
 
 def wald(interval: Interval, level: float, within_one: bool = False) -> Wald:
-    estimate = tested = interval.estimate
+    estimate = interval.estimate
     error = math.nan if interval.std_error is None else interval.std_error
-    if within_one and abs(estimate) < 1:  # so that the test and the interval agree
-        tested = math.atanh(estimate) * (1 - estimate**2)
     ends = _ends(estimate, critical_value(level, interval.df) * error, within_one)
-    p_value = two_sided_p(tested, error, interval.df)
+    p_value = interval.p_value_within_one if within_one else interval.p_value
     return dict(zip(WALD, [estimate, error, p_value, *ends], strict=True))
 
 
-def bounds(
-    interval: Interval | None, level: float, within_one: bool = False
-) -> tuple[float, float, float]:
-    """Estimate, low and high."""
+def bounds(interval: Interval | None, level: float, within_one: bool = False) -> Bounds:
     if interval is None:
         return math.nan, math.nan, math.nan
     row = wald(interval, level, within_one)
@@ -119,7 +123,9 @@ def effects(findings: Findings) -> pd.DataFrame:
                 )
                 e_values = [math.nan] * 2
                 if scale == "relative" or not findings.analysis.has_ratios:
-                    e_values = _e_values(findings, means, index, row)
+                    conditional = (value, row["conf_low"], row["conf_high"])
+                    stated = marginal if states_marginal(findings) else conditional
+                    e_values = _e_values(findings, means, index, stated)
                 rows.append(
                     {
                         "estimator": name,
@@ -147,7 +153,7 @@ def effects(findings: Findings) -> pd.DataFrame:
     return pd.DataFrame(rows).astype({"n": "Int64"})
 
 
-def marginal_effects(findings: Findings, estimate: Estimate) -> list[tuple[float, float, float]]:
+def marginal_effects(findings: Findings, estimate: Estimate) -> list[Bounds]:
     """Each arm's mean against the control's, on the link's scale, with its interval.
 
     Results from before version 0.3 have no such interval, unless no ratio is conditional.
@@ -166,6 +172,42 @@ def marginal_effects(findings: Findings, estimate: Estimate) -> list[tuple[float
     return [(float(one), math.nan, math.nan) for one in values]
 
 
+def stated_effects(findings: Findings, estimate: Estimate) -> list[Bounds]:
+    """An estimator's effects by the measure that the answer states, on the link's scale."""
+    if states_marginal(findings):
+        return marginal_effects(findings, estimate)
+    return _conditional_effects(findings, estimate)
+
+
+def tipping_effects(findings: Findings, estimate: Estimate) -> list[Bounds]:
+    """The same, by the measure that the stored tipping points are about."""
+    if tipping_measure(findings) == stated_measure(findings):
+        return stated_effects(findings, estimate)
+    return _conditional_effects(findings, estimate)
+
+
+def _conditional_effects(findings: Findings, estimate: Estimate) -> list[Bounds]:
+    return [bounds(one, findings.study.level) for one in estimate.link_effects.intervals()]
+
+
+def simultaneous_ratios(findings: Findings, estimate: Estimate) -> list[Bounds]:
+    """The logarithms of the stated ratios, with intervals that hold for all of them at once."""
+    joint = estimate.link_effects
+    if findings.analysis.is_conditional and estimate.marginal_effects is not None:
+        joint = estimate.marginal_effects
+    critical = _simultaneous(findings, joint)
+    return [
+        (value, value - critical * error, value + critical * error)
+        for value, error in zip(joint.values, std_errors(joint), strict=True)
+    ]
+
+
+def excludes_null(effect: Bounds) -> bool:
+    """For an effect on the link's scale, or a difference."""
+    _, low, high = effect
+    return low > 0 or high < 0
+
+
 def _simultaneous(findings: Findings, joint: Joint) -> float:
     """The critical value for all of one estimator's effects on one scale together."""
     if joint.covariance is None:
@@ -177,12 +219,13 @@ def _simultaneous(findings: Findings, joint: Joint) -> float:
     return simultaneous_critical_value(covariance, findings.study.level, joint.df)
 
 
-def _e_values(findings: Findings, means: list[float], group: int, row: Wald) -> list[float]:
+def _e_values(findings: Findings, means: list[float], group: int, stated: Bounds) -> list[float]:
     """VanderWeele and Ding's E-values, for an effect on the link scale and for its interval.
 
     The interval's end is put on the scale of risk ratios in the same proportion as the estimate.
     """
-    effect, nearest = row["estimate"], float(np.clip(0, row["conf_low"], row["conf_high"]))
+    effect, low, high = stated
+    nearest = float(np.clip(0, low, high))
     log_ratio = _log_risk_ratio(findings, means, group, effect)
     ratios = (exponential(abs(log_ratio * part)) for part in (1, nearest / (effect or 1)))
     return [ratio + math.sqrt(ratio * (ratio - 1)) for ratio in ratios]

@@ -148,7 +148,9 @@ def test_e_values_are_each_subgroups_own(family):
         # A confounder with both associations at the E-value has exactly this bias factor.
         e_value = found.e_value[str(level)]
         assert e_value**2 / (2 * e_value - 1) == pytest.approx(max(ratio, 1 / ratio))
-    assert list(found.e_value_limit > 1) == list(found.p_value < 0.05)
+    null = 0 if family == "continuous" else 1
+    excludes = (found.marginal_low > null) | (found.marginal_high < null)
+    assert list(found.e_value_limit > 1) == list(excludes)
     assert (found.e_value_limit < found.e_value).all()
 
 

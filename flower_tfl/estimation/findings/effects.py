@@ -118,11 +118,26 @@ class Effects:
         contrast = self.averages["contrast", ""]
         return intervals(_linear(fit.theta, contrast.means[:, :1], contrast.deviations[:, :, :1]))
 
+    def overall_marginal_effects(self, fit: Solved, near: Name) -> list[Interval]:
+        """In all patients, for a fit that lies close to the one called `near`.
+
+        It shares that one's part of the error that comes from sampling the target's rows, which
+        spares a pass over the replicates. Where no marginal effect is finite, it gives the
+        conditional ones.
+        """
+        arms = self._arms(fit)
+        means = np.array([self._means(pair) for pair in _beside_control(arms)])
+        averages = _Averages(means, self.averages["means", near].deviations)
+        marginal = _marginal(fit.theta, averages, self._slopes(arms), self.sample.analysis.link)
+        if marginal is None:
+            return self.overall_effects(fit)
+        return marginal.intervals()[:: len(self.members)]
+
     def estimate(self, name: Name, with_curves: bool = True) -> Estimate:
         fit, link = self.fits[name], self.sample.analysis.link
         arms = self._arms(fit)
         contrast, means = self.averages["contrast", ""], self.averages["means", name]
-        slopes = np.array([self._means(one) for one in self.eta * link.variance(arms)[:, None]])
+        slopes = self._slopes(arms)
         tests = {
             modifier: _test_of_modification(fit.theta, space)
             for modifier, space in self.tests.items()
@@ -147,6 +162,11 @@ class Effects:
     def _arms(self, fit: Solved) -> Floats:
         """(arms, m): each row's mean outcome in each arm."""
         return self.sample.analysis.link.mean(fit.theta.value @ self.eta)
+
+    def _slopes(self, arms: Floats) -> Floats:
+        """(arms, groups, k): how each subgroup's mean changes with θ, from the rows' means."""
+        by_row = self.eta * self.sample.analysis.link.variance(arms)[:, None]
+        return np.array([self._means(one) for one in by_row])
 
     def _along(self, modifier: str, fit: Solved) -> list[Interval]:
         shapes, others = self.curves[modifier].shapes, self.averages["curve", modifier]

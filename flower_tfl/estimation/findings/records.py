@@ -46,6 +46,13 @@ class Interval(Record):
         error = math.nan if self.std_error is None else self.std_error
         return two_sided_p(self.estimate, error, self.df)
 
+    @property
+    def p_value_within_one(self) -> float:
+        """Of a risk difference, whose interval is made on the scale of atanh."""
+        if abs(self.estimate) >= 1:
+            return self.p_value
+        return self.but(estimate=math.atanh(self.estimate) * (1 - self.estimate**2)).p_value
+
 
 class Joint(Record):
     """Estimates with their covariance, which is None where there is no interval."""
@@ -109,7 +116,8 @@ class Sensitivity(Record):
     """fed_adaptive at each of some values of `shared_bias`.
 
     A tipping point is the least at which the overall effect's interval changes its verdict on "no
-    effect", or None if it never does.
+    effect", or None if it never does. That effect is the marginal one; up to format 3 it was the
+    conditional one.
     """
 
     biases: Vector

@@ -27,18 +27,24 @@ def sensitivity(
     estimation: Estimation, effects: Effects, fits: Mapping[float, Solved]
 ) -> Sensitivity:
     sources = estimation.sources_of(RECIPES["fed_adaptive"])
-    alpha = 1 - estimation.analysis.study.level
+    analysis = estimation.analysis
+    alpha = 1 - analysis.study.level
 
     def verdicts(bias: float) -> list[bool]:
+        """Whether each arm's interval, as the answer states it, excludes the null value."""
         fit = fits.get(bias) or estimation.adaptive(sources, bias)
         assert fit is not None
-        return [one.p_value < alpha for one in effects.overall_effects(fit)]
+        nearest = min(fits, key=lambda known: abs(known - bias))
+        overall = effects.overall_marginal_effects(fit, nearest)
+        if analysis.kind.is_risk and not analysis.has_ratios:
+            return [effect.p_value_within_one < alpha for effect in overall]
+        return [effect.p_value < alpha for effect in overall]
 
     return Sensitivity(
         biases=list(fits),
         estimates=[effects.estimate(bias, with_curves=False) for bias in fits],
         tipping_points=[
-            _tipping_point(list(fits), verdicts, arm - 1) for arm in estimation.analysis.contrasts
+            _tipping_point(list(fits), verdicts, arm - 1) for arm in analysis.contrasts
         ],
     )
 

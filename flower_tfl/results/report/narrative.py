@@ -10,7 +10,7 @@ from flower_tfl.errors import counted
 from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.results.report import views, wording
 from flower_tfl.results.report.wording import number, percent, ratio_with_interval
-from flower_tfl.results.tables import MARGINAL
+from flower_tfl.results.tables import MARGINAL, excludes_null, tipping_effects
 from flower_tfl.study.estimator_table import Estimator
 
 
@@ -46,9 +46,19 @@ def paragraphs(findings: Findings, effects: pd.DataFrame) -> Paragraphs:
     own = effects[effects.estimator == shown]
     overall = own[np.arange(len(own)) % len(findings.subgroups) == 0]
     parts = [_effect(findings, rows) for _, rows in overall.groupby("arm", sort=False)]
+    for arm, disagree in enumerate(_overall_scales_disagree(findings, shown)):
+        if disagree:
+            parts[arm] += (
+                " Only one of the two intervals leaves out no effect, so the evidence is not firm."
+            )
     sentences = _borrowing(findings, shown)
     modification, sources = _modification(findings, shown), " ".join(sentences[:2])
     return Paragraphs(opening, parts, modification, sources, " ".join(sentences))
+
+
+def _overall_scales_disagree(findings: Findings, shown: Estimator) -> list[bool]:
+    """For each arm but the control."""
+    return views.scales_disagree(findings, shown)[:: len(findings.subgroups)]
 
 
 def _effect(findings: Findings, own: pd.DataFrame) -> str:
@@ -80,10 +90,9 @@ def _effect(findings: Findings, own: pd.DataFrame) -> str:
     text += ", which includes zero." if low <= 0 <= high else "."
     if analysis.has_ratios:
         ratio = own[own.scale == "relative"].iloc[0]
-        name, ends = wording.marginal_measure(analysis), ratio[MARGINAL]
-        if ends.isna().any():  # in a result that an earlier version saved
-            name, ends = ratio.measure, ratio[["estimate", "conf_low", "conf_high"]]
-        text += f" The {name} is {ratio_with_interval(*ends)}."
+        conditional = ["estimate", "conf_low", "conf_high"]
+        ends = ratio[MARGINAL if wording.states_marginal(findings) else conditional]
+        text += f" The {wording.stated_measure(findings)} is {ratio_with_interval(*ends)}."
     return text
 
 
@@ -100,6 +109,8 @@ def _modification(findings: Findings, shown: Estimator) -> str:
 def _borrowing(findings: Findings, shown: Estimator) -> list[str]:
     asked = len(findings.sites) - 1
     if not (used := len(set(findings.estimates[shown].weights) - {findings.sites[0].name})):
+        if shown == "target_only" or not asked:
+            return [f"This estimate, {shown}, uses no source: it is the target's alone."]
         return [
             f"This estimate uses none of the {counted(asked, 'source')}: it is the target's alone."
         ]
@@ -113,15 +124,25 @@ def _borrowing(findings: Findings, shown: Estimator) -> list[str]:
     ]
     if (gain := views.overall_gain(findings, shown)) != "–":
         than = "as" if gain == "as wide" else "than"
-        sentences.append(f"Its interval is {gain} {than} the target-only interval.")
+        sentences.append(f"Its interval is {gain} {than} the target-only interval{_of(findings)}.")
     if shown == "fed_adaptive":
-        sentences += [_own_share(findings), tipping(findings)]
+        sentences += [_own_share(findings), _about_shared_bias(findings)]
+        is_stated = wording.tipping_measure(findings) == wording.stated_measure(findings)
+        if is_stated and not any(_overall_scales_disagree(findings, shown)):
+            sentences += _tipping_points(findings)  # otherwise no one conclusion is there to tip
     elif findings.spreads and (gain := views.overall_gain(findings, "fed_adaptive")) != "–":
         sentences.append(
             f"That of fed_adaptive is {gain}; it borrows as far as the sites agree, and cannot "
             "detect a bias that all the sources share."
         )
     return list(filter(None, sentences))
+
+
+def _of(findings: Findings) -> str:
+    """Which of the answer's intervals a comparison of widths is about, if it has several."""
+    analysis = findings.analysis
+    which = f", for the {wording.stated_measure(findings)}" if analysis.has_ratios else ""
+    return f"{which}, on average over the arms" if len(analysis.arms) > 2 else which
 
 
 def _own_share(findings: Findings) -> str:
@@ -141,31 +162,44 @@ def _own_share(findings: Findings) -> str:
 
 def tipping(findings: Findings) -> str:
     """How much bias the sources could share before fed_adaptive's conclusion changed."""
-    found, study, analysis = findings.sensitivity, findings.study, findings.analysis
-    scale = wording.link_scale(analysis)
-    sentences = ["It cannot detect a bias that all the sources share."]
-    if found is None:
-        return sentences[0]
-    if bias := study.shared_bias:
-        sentences = [
+    return " ".join([_about_shared_bias(findings), *_tipping_points(findings)])
+
+
+def _about_shared_bias(findings: Findings) -> str:
+    if findings.sensitivity and (bias := findings.study.shared_bias):
+        scale = wording.link_scale(findings.analysis)
+        return (
             f"It allows for a bias that all the sources share, with an SD of {bias:g} in {scale}."
-        ]
-    effects = found.estimates[0].link_effects
-    for contrast, point in enumerate(found.tipping_points):
-        row = contrast * len(findings.subgroups)
-        excludes = effects.interval(row).p_value < 1 - study.level
+        )
+    return "It cannot detect a bias that all the sources share."
+
+
+def _tipping_points(findings: Findings) -> list[str]:
+    """A sentence for each arm but the control."""
+    sensitivity, analysis = findings.sensitivity, findings.analysis
+    if sensitivity is None:
+        return []
+    step = len(findings.subgroups)
+    without_bias = tipping_effects(findings, sensitivity.estimates[0])[::step]
+    with_most_bias = tipping_effects(findings, sensitivity.estimates[-1])[::step]
+    measure = f"for the {wording.tipping_measure(findings)}, " if analysis.has_ratios else ""
+    sentences = []
+    for contrast, point in enumerate(sensitivity.tipping_points):
+        excludes = excludes_null(without_bias[contrast])
         now, then = ("excludes", "includes") if excludes else ("includes", "excludes")
         which = f" for {analysis.arms[contrast + 1]}" if len(analysis.arms) > 2 else ""
         if point is None:
             sentences.append(
-                f"There is no tipping point{which}: the interval {now} the null value whatever "
-                "the size of that bias."
+                f"There is no tipping point{which}: {measure}the interval {now} the null value "
+                "whatever the size of that bias."
             )
             continue
         factor = f", a factor of {number(math.exp(point))}" if analysis.has_ratios else ""
+        tips_back = excludes_null(with_most_bias[contrast]) == excludes
+        larger = "somewhat larger" if tips_back else "larger"
         sentences.append(
-            f"The tipping point{which} is a shared bias with an SD of {point:.2g} in {scale}"
-            f"{factor}: the interval {now} the null value with a smaller bias, and {then} it "
-            "with a larger one."
+            f"The tipping point{which} is a shared bias with an SD of {point:.2g} in "
+            f"{wording.link_scale(analysis)}{factor}: {measure}the interval {now} the null value "
+            f"with a smaller bias, and {then} it with a {larger} one."
         )
-    return " ".join(sentences)
+    return sentences

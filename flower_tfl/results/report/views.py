@@ -9,10 +9,17 @@ import numpy as np
 import pandas as pd
 
 from flower_tfl.errors import counted
-from flower_tfl.estimation.findings.records import Findings
+from flower_tfl.estimation.findings.records import Estimate, Findings
 from flower_tfl.results.report import wording
 from flower_tfl.results.report.wording import number, p_text, ratio_with_interval, with_interval
-from flower_tfl.results.tables import MARGINAL, bounds, exponential, std_errors, wald
+from flower_tfl.results.tables import (
+    bounds,
+    excludes_null,
+    exponential,
+    simultaneous_ratios,
+    stated_effects,
+    std_errors,
+)
 from flower_tfl.study.estimator_table import Estimator
 
 _ENDS = ["estimate", "conf_low", "conf_high"]
@@ -93,15 +100,22 @@ def modification_view(findings: Findings) -> View:
     return View("Test of effect modification (p-value)", ["", *estimators], rows)
 
 
-def _own_errors(findings: Findings, of: str) -> list[float]:
-    """NaN if the target has no interval of its own that is fit to compare with."""
-    own = None if findings.diagnostics.unstable_interval else findings.estimates.get("target_only")
-    count = max(len(findings.terms), len(wording.effect_names(findings)))
-    return [math.nan] * count if own is None else std_errors(getattr(own, of))
+def _own_estimate(findings: Findings) -> Estimate | None:
+    """None if the target has no interval of its own that is fit to compare with."""
+    return None if findings.diagnostics.unstable_interval else findings.estimates.get("target_only")
+
+
+def _widths(findings: Findings, estimate: Estimate | None) -> list[float]:
+    """Of the stated effects' intervals, on the link's scale."""
+    if estimate is None:
+        return [math.nan] * len(wording.effect_names(findings))
+    return [high - low for _, low, high in stated_effects(findings, estimate)]
 
 
 def coefficient_view(findings: Findings, estimators: list[Estimator]) -> View:
-    columns, own = [], _own_errors(findings, "coefficients")
+    columns = []
+    alone = _own_estimate(findings)
+    own = std_errors(alone.coefficients) if alone else [math.nan] * len(findings.terms)
     for name in estimators:
         joint, cells = findings.estimates[name].coefficients, []
         for value, error, reference in zip(joint.values, std_errors(joint), own, strict=False):
@@ -116,10 +130,11 @@ def coefficient_view(findings: Findings, estimators: list[Estimator]) -> View:
 
 
 def overall_gain(findings: Findings, estimator: Estimator) -> str:
-    """With several arms, of their mean width."""
-    overall = slice(0, len(wording.effect_names(findings)), len(findings.subgroups))
-    errors = std_errors(findings.estimates[estimator].link_effects)[overall]
-    return wording.narrowing(sum(errors), sum(_own_errors(findings, "link_effects")[overall]))
+    """For the stated effect in all patients. With several arms, of their mean width."""
+    step = len(findings.subgroups)
+    widths = _widths(findings, findings.estimates[estimator])[::step]
+    own = _widths(findings, _own_estimate(findings))[::step]
+    return wording.narrowing(sum(widths), sum(own))
 
 
 def link_effect(findings: Findings, *values: float) -> str:
@@ -132,13 +147,8 @@ def link_effect(findings: Findings, *values: float) -> str:
 def estimator_view(findings: Findings) -> View:
     rows = []
     for name, estimate in findings.estimates.items():
-        joint, step = estimate.link_effects, len(findings.subgroups)
-        within_one = findings.analysis.kind.is_risk and not findings.analysis.has_ratios
-        found = (wald(one, findings.study.level, within_one) for one in joint.intervals()[::step])
-        shown = [
-            link_effect(findings, one["estimate"], one["conf_low"], one["conf_high"])
-            for one in found
-        ]
+        overall = stated_effects(findings, estimate)[:: len(findings.subgroups)]
+        shown = [link_effect(findings, *effect) for effect in overall]
         gain = "" if name == "target_only" else overall_gain(findings, name)
         sources = str(len(set(estimate.weights) - {findings.sites[0].name}))
         rows.append([heading(findings, name), *shown, gain, sources, wording.ASSUMES[name]])
@@ -150,7 +160,7 @@ def estimator_view(findings: Findings) -> View:
         "Sources",
         "Assumes",
     ]
-    return View(f"Every estimator's {wording.link_measure(findings.analysis)}", header, rows)
+    return View(f"Every estimator's {wording.stated_measure(findings)}", header, rows)
 
 
 def heterogeneity_sentence(findings: Findings) -> str:
@@ -220,21 +230,25 @@ def two_means(findings: Findings, treated: float, control: float, size: float) -
 
 
 def _measures(findings: Findings) -> list[str]:
-    return [measure.capitalize() for measure in wording.measures(findings.analysis).values()]
+    """The stated ratio, if the link gives one, and the difference."""
+    names = dict.fromkeys([wording.stated_measure(findings), findings.analysis.kind.difference])
+    return [name.capitalize() for name in names]
 
 
 def answer_view(findings: Findings, effects: pd.DataFrame) -> View:
     study = findings.study
     if study.primary not in findings.estimates:
         return View("", [], [])
+    estimate = findings.estimates[study.primary]
     names, parts = _primary_effects(findings, effects)
-    measures = _measures(findings)
-    if findings.analysis.has_ratios and parts[0][MARGINAL].notna().all(axis=None):
-        parts[0] = parts[0].assign(**dict(zip(_ENDS, parts[0][MARGINAL].to_numpy().T, strict=True)))
-        measures[0] = wording.marginal_measure(findings.analysis).capitalize()
-    cells = [means_text(findings, parts[0]), *(_intervals(part, part) for part in parts)]
-    errors = std_errors(findings.estimates[study.primary].link_effects)
-    gains = map(wording.narrowing, errors, _own_errors(findings, "link_effects"))
+    absolute = parts[-1]
+    columns = [names, list(map(count_text, absolute.n)), means_text(findings, absolute)]
+    if findings.analysis.has_ratios:
+        columns.append([link_effect(findings, *one) for one in stated_effects(findings, estimate)])
+    columns.append(_intervals(absolute, absolute))
+    own = _widths(findings, _own_estimate(findings))
+    gains = list(map(wording.narrowing, _widths(findings, estimate), own))
+    columns.append(["–"] * len(names) if study.primary == "target_only" else gains)
     return View(
         f"The effect in each subgroup, by {study.primary} ({wording.percent(study.level)} "
         "intervals)",
@@ -242,22 +256,59 @@ def answer_view(findings: Findings, effects: pd.DataFrame) -> View:
             "",
             "Patients",
             means_heading(findings),
-            *measures,
+            *_measures(findings),
             "Interval against target_only",
         ],
-        [list(row) for row in zip(names, map(count_text, parts[0].n), *cells, gains, strict=True)],
+        [list(row) for row in zip(*columns, strict=True)],
     )
+
+
+def scales_disagree(findings: Findings, estimator: Estimator) -> list[bool]:
+    """For each effect, whether just one of the ratio and the difference excludes the null value."""
+    estimate = findings.estimates[estimator]
+    level, is_risk = findings.study.level, findings.analysis.kind.is_risk
+    differences = [bounds(one, level, is_risk) for one in estimate.absolute_effects.intervals()]
+    return [
+        excludes_null(ratio) != excludes_null(difference)
+        for ratio, difference in zip(stated_effects(findings, estimate), differences, strict=True)
+    ]
+
+
+def about_the_answer(findings: Findings) -> str:
+    """How to read `answer_view`."""
+    analysis, primary = findings.analysis, findings.study.primary
+    sentences = ["These are causal effects only if there is no unmeasured confounding."]
+    if analysis.has_ratios and primary in findings.estimates:
+        if analysis.is_conditional and wording.states_marginal(findings):
+            sentences.append(
+                "A marginal ratio compares the two means beside it. The conditional ratio, within "
+                "subgroups, is under Results."
+            )
+        if primary != "target_only" and _own_estimate(findings):
+            sentences.append("The last column compares the ratio's intervals, on the log scale.")
+        if any(scales_disagree(findings, primary)):
+            sentences.append(
+                "Each interval is an approximation on its own scale. Where only one of a row's two "
+                "excludes the null value, the evidence is not firm."
+            )
+    if analysis.kind.is_risk:
+        sentences.append("A risk difference of 0.01 is one percentage point.")
+    return " ".join(sentences)
 
 
 def robustness_view(findings: Findings, effects: pd.DataFrame) -> View:
     names, parts = _primary_effects(findings, effects)
-    cells = [_intervals(part, part, "simultaneous") for part in parts]
-    e_values = [map(number, parts[0][column]) for column in ("e_value", "e_value_limit")]
+    columns = [names]
+    if findings.analysis.has_ratios:
+        ratios = simultaneous_ratios(findings, findings.estimates[findings.study.primary])
+        columns.append([link_effect(findings, *ratio) for ratio in ratios])
+    columns.append(_intervals(parts[-1], parts[-1], "simultaneous"))
+    columns += [list(map(number, parts[0][column])) for column in ("e_value", "e_value_limit")]
     return View(
         f"Simultaneous {wording.percent(findings.study.level)} intervals and E-values, by "
         f"{findings.study.primary}",
         ["", *_measures(findings), "E-value", "E-value of the interval"],
-        [list(row) for row in zip(names, *cells, *e_values, strict=True)],
+        [list(row) for row in zip(*columns, strict=True)],
     )
 
 

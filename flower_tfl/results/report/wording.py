@@ -151,6 +151,31 @@ def link_measure(analysis: Analysis) -> str:
     return next(iter(measures(analysis).values()))
 
 
+def states_marginal(findings: Findings) -> bool:
+    """Whether the answer is the marginal effect, as it is unless that has no interval.
+
+    Results from before version 0.3 have none.
+    """
+    if not (findings.analysis.has_ratios and findings.analysis.is_conditional):
+        return True
+    answering = [findings.estimates[findings.shown]] if findings.shown else []
+    estimates = answering or findings.estimates.values()
+    return all(estimate.marginal_effects is not None for estimate in estimates)
+
+
+def stated_measure(findings: Findings) -> str:
+    """What the answer gives on the link's scale, and what every remark on it is about."""
+    analysis = findings.analysis
+    return marginal_measure(analysis) if states_marginal(findings) else link_measure(analysis)
+
+
+def tipping_measure(findings: Findings) -> str:
+    """What the stored tipping points are about."""
+    if findings.format_version > 3:
+        return stated_measure(findings)
+    return link_measure(findings.analysis)
+
+
 def link_scale(analysis: Analysis) -> str:
     scales = {"logit": "log odds", "log": f"log {analysis.kind.mean}"}
     units = analysis.kind.mean if analysis.kind.has_events else "the outcome's units"
@@ -216,9 +241,9 @@ def p_phrase(p_value: float) -> str:
     return "p < 0.001" if p_value < 0.001 else f"p = {p_text(p_value)}"
 
 
-def narrowing(error: float, reference: float) -> str:
-    """How an interval compares with the target's own."""
-    if not (error >= 0 and reference > 0):
+def narrowing(width: float, reference: float) -> str:
+    """How an interval compares with the target's own, from their widths or standard errors."""
+    if not (width >= 0 and reference > 0):
         return "–"
-    change = round(100 * (1 - error / reference))
+    change = round(100 * (1 - width / reference))
     return "as wide" if change == 0 else f"{abs(change)}% {'narrower' if change > 0 else 'wider'}"

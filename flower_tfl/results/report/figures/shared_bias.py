@@ -8,7 +8,7 @@ from flower_tfl.numerics.arrays import Floats
 from flower_tfl.results.report import wording
 from flower_tfl.results.report.figures import style
 from flower_tfl.results.report.figures.style import NothingToDraw, Plot, new_figure
-from flower_tfl.results.tables import bounds
+from flower_tfl.results.tables import Bounds, tipping_effects
 
 
 def against_bias(findings: Findings) -> Plot:
@@ -49,7 +49,7 @@ def against_bias(findings: Findings) -> Plot:
             axes.set_ylim(*ends)
         ticks = ticker.MaxNLocator(6).tick_values(0, most)
         axes.set(xticks=[tick for tick in ticks if 0 <= tick <= most], xlim=(0, 1.1 * most))
-        axes.set_ylabel(style.wrapped(wording.link_measure(analysis).capitalize(), 30))
+        axes.set_ylabel(style.wrapped(wording.tipping_measure(findings).capitalize(), 30))
         if len(panels) > 1:
             axes.set_title(
                 style.label(f"{analysis.arms[contrast + 1]} against {analysis.arms[0]}", 60)
@@ -62,5 +62,5 @@ def against_bias(findings: Findings) -> Plot:
     return figure
 
 
-def _ends(findings: Findings, estimate: Estimate, row: int) -> tuple[float, float, float]:
-    return bounds(estimate.link_effects.interval(row), findings.study.level)
+def _ends(findings: Findings, estimate: Estimate, row: int) -> Bounds:
+    return tipping_effects(findings, estimate)[row]
