@@ -10,7 +10,7 @@ from flower_tfl.data.readers.decode import Decoded, Decoder
 from flower_tfl.data.readers.precision import with_constants
 from flower_tfl.data.readers.raw import Cells, RawTable
 from flower_tfl.data.readers.spelling import as_number
-from flower_tfl.data.recoding import recoding
+from flower_tfl.data.recoding import recoding_for_a_range
 from flower_tfl.data.table import Detail, Loss, Note, loss, note
 from flower_tfl.errors import counted, quoted
 from flower_tfl.numerics.arrays import Integers, Mask
@@ -59,7 +59,7 @@ def screen(
 
 
 def _decoded(study: Study, column: str, cells: Cells, decoder: Decoder, layout: Layout) -> Decoded:
-    criterion, recode = study.eligibility[column], recoding(study, layout, column)
+    criterion, recode = study.eligibility[column], recoding_for_a_range(study, layout, column)
     marks = map(as_number, [*decoder.marks.by_text, *recode])
     if is_range(criterion):
         return decoder.amounts(with_constants(cells, [*marks, *criterion]), recode)

@@ -21,7 +21,7 @@ from flower_tfl.data.readers.precision import with_constants
 from flower_tfl.data.readers.raw import Cells, RawTable, Value
 from flower_tfl.data.readers.read import Data, read_raw
 from flower_tfl.data.readers.spelling import as_number
-from flower_tfl.data.recoding import coded_columns, recoding
+from flower_tfl.data.recoding import coded_columns, recoding, recoding_for_a_range
 from flower_tfl.data.table import Note, Table, note
 from flower_tfl.errors import InputError, counted
 from flower_tfl.numerics.arrays import Floats, Mask
@@ -81,7 +81,8 @@ def _eligible(study: Study, raw: RawTable, decoder: Decoder, site: SiteFile) -> 
     for name, criterion in study.eligibility.items():
         cells = raw.cells[site.columns.get(name, name)]
         if is_range(criterion):
-            values = _decoded(study, name, cells, decoder, recoding(study, site, name), None)
+            recode = recoding_for_a_range(study, site, name)
+            values = _decoded(study, name, cells, decoder, recode, None)
             keep &= (values >= criterion[0]) & (values <= criterion[1])
         else:
             own, kept = site.codes.get(name, {}), listed_values(study, name)

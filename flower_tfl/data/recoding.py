@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 
+from flower_tfl.data.readers.dates import as_year
 from flower_tfl.data.readers.decode import Vocabulary
+from flower_tfl.data.readers.spelling import MISSING_MARKS, as_number
 from flower_tfl.study.eligibility import is_range
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import Layout
@@ -10,7 +12,28 @@ from flower_tfl.study.site_file import Layout
 
 def recoding(study: Study, layout: Layout, column: str) -> Mapping[str, str]:
     """The site's, and then the study's."""
-    own, shared = layout.codes.get(column, {}), study.codes.get(column, {})
+    return _in_turn(study, layout, column, study.codes.get(column, {}))
+
+
+def recoding_for_a_range(study: Study, layout: Layout, column: str) -> Mapping[str, str]:
+    """The codes that apply before a range of eligibility is tested.
+
+    Eligibility comes before the study's codes. Only those of them that say how to read a cell are
+    needed first: a number for text such as ">89", or a code for an unknown value.
+    """
+    marks = {mark.casefold() for mark in study.missing_values} | MISSING_MARKS
+    readings = {
+        code: meaning
+        for code, meaning in study.codes.get(column, {}).items()
+        if meaning.casefold() in marks or (as_number(code) is None and as_year(code) is None)
+    }
+    return _in_turn(study, layout, column, readings)
+
+
+def _in_turn(
+    study: Study, layout: Layout, column: str, shared: Mapping[str, str]
+) -> Mapping[str, str]:
+    own = layout.codes.get(column, {})
     if not shared:
         return own
     codes, meanings, taken = Vocabulary(shared, "."), list(shared.values()), Vocabulary(own, ".")

@@ -101,6 +101,13 @@ def test_the_sites_codes_come_first_then_eligibility_and_then_the_studys_codes()
     assert list(load_table(study(**MERGED), frame, "n", settings).columns["stage"]) == [0, 1, 1, 1]
 
 
+def test_a_range_comes_before_the_studys_codes_but_an_unknown_value_is_never_in_it():
+    reverse = {"x": {1: 5, 2: 4, 4: 2, 5: 1, 9: "NA"}}
+    assert rows_kept([1, 2, 3, 4, 5, 9], [4, np.inf], codes=reverse) == [3, 4]
+    site = {"codes": {"x": {"worst": 5}}}
+    assert rows_kept(["1", "worst", "4"], [4, 5], site, codes=reverse) == [1, 2]
+
+
 def test_a_cell_that_cannot_be_read_is_not_guessed():
     with pytest.raises(tfl.InputError, match=r"'>89', not a number \(1 row, first at row 2\)"):
         rows_kept(["70", ">89", "60"], [65, np.inf])
