@@ -160,8 +160,68 @@ def test_every_sum_is_of_vectors_that_each_depend_on_one_patient(plan, clustered
     messages(plan, table_of(plan, frame[:cut], clustered), one)
     messages(plan, table_of(plan, frame[cut:], clustered), rest)
     for total, own, others in zip(whole.totals, one.totals, rest.totals, strict=True):
-        np.testing.assert_allclose(total - others, own, atol=2)  # of 16 million
+        np.testing.assert_array_equal(total - others, own)
         assert np.linalg.norm(total - others) <= GRID
+
+
+def far_from_zero(count):
+    """Terms whose standardising cancels twelve digits, and so magnifies any rounding."""
+    return " + ".join(f"I(age * {1 + index / 7:.3f} + 1e12)" for index in range(count))
+
+
+CURVED = "rcs(age, knots=[45, 60, 75]) + log(age) + I(age**1.7) + sqrt(age):stage + ckd"
+SPLINE = "bs(age, knots=[50, 65], lower_bound=18, upper_bound=110) + sex"
+FORMULAS = {
+    "far from zero": dict.fromkeys(("tilting", "propensity", "outcome"), far_from_zero(12)),
+    "curved": {"tilting": SPLINE, "propensity": CURVED, "outcome": f"a * sex + {CURVED}"},
+}
+
+
+def patients_vectors(plan, tables, monkeypatch):
+    """For each sum of a request and a reply, the vectors that each of the tables would add."""
+    by_sum, noisy_sum = [], PrivateRows.noisy_sum
+    blocks = [list(noisy_sums._blocks(table)) for table in tables]
+
+    def recording(self, vectors, bound, share):
+        by_sum.append([np.hstack([vectors(rows) for rows in own]) for own in blocks])
+        return noisy_sum(self, vectors, bound, share)
+
+    asked = private_request(plan, tables[0], "home", rehearsal_noise(0))
+    monkeypatch.setattr(PrivateRows, "noisy_sum", recording)
+    private_request(plan, tables[0], "north", rehearsal_noise(1))
+    private_answer(asked, tables[0], "north", rehearsal_noise(2))
+    return by_sum
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+@pytest.mark.parametrize("formulas", FORMULAS)
+@pytest.mark.parametrize("kind", STUDIES)
+def test_a_patients_vector_is_the_same_to_the_bit_whoever_else_is_there(
+    kind, formulas, clustered, monkeypatch
+):
+    models = FORMULAS[formulas]
+    if kind == "three arms":
+        models = {role: text.replace("stage", "ckd") for role, text in models.items()}
+        models = {role: text.replace("a * sex", "stage * sex") for role, text in models.items()}
+    plan = study(**PRIVATE | STUDIES[kind] | {"models": models})
+    each = 10 if clustered else 1
+    frame = rows_for(plan, 67 * each).assign(mrn=lambda frame: frame.index // each)
+    parts = [(0, 67), (1, 67), (3, 64), (0, 1), (66, 67), (20, 22), (7, 40)]
+    tables = [table_of(plan, frame[a * each : b * each], clustered) for a, b in parts]
+    by_sum = patients_vectors(plan, tables, monkeypatch)
+    assert len(by_sum) > 20
+    for everyone, *others in by_sum:
+        for (start, stop), own in zip(parts[1:], others, strict=True):
+            np.testing.assert_array_equal(own, everyone[:, start:stop])
+
+
+def test_one_more_patient_moves_no_sum_of_sixty_such_terms_beyond_its_bound():
+    plan = study(**PRIVATE, models={"propensity": far_from_zero(60), "outcome": far_from_zero(60)})
+    frame, first = rows_for(plan, 604), Recording()
+    messages(plan, table_of(plan, frame, False), first)
+    messages(plan, table_of(plan, frame[1:], False), second := Recording(first))
+    for total, without in zip(first.totals, second.totals, strict=True):
+        assert np.linalg.norm(total - without) <= GRID
 
 
 @pytest.mark.parametrize("epsilon", [0.01, 0.3, 1e6])

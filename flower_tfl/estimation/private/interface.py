@@ -42,7 +42,36 @@ class Rows:
 
 
 PatientVectors = Callable[[Rows], Floats]
-"""(q, patients). A patient's vector may depend on their own rows, and on nobody else's."""
+"""(q, patients). A patient's vector may depend on their own rows, and on nobody else's.
+
+That must hold to the last bit, since a study's formulas can magnify rounding without limit. BLAS,
+`einsum` and `sum` choose their order of addition by the number of rows and by a row's place among
+them. So whatever is summed within a row goes through the three functions below.
+"""
+
+
+def sum_by_row(values: Floats) -> Floats:
+    """(rows,): the sum of each row's quantities, added first to last."""
+    total = np.zeros(values.shape[1])
+    for quantity in values:
+        total += quantity
+    return total
+
+
+def product_by_row(coefficients: Floats, values: Floats) -> Floats:
+    """`coefficients @ values` for a vector or a matrix of coefficients, added first to last."""
+    if coefficients.ndim == 1:
+        return sum_by_row(coefficients[:, None] * values)
+    products = np.zeros((len(coefficients), values.shape[1]))
+    for product, own in zip(products, coefficients, strict=True):
+        used = np.flatnonzero(own)  # a standardising matrix is triangular
+        product[:] = sum_by_row(own[used, None] * values[used])
+    return products
+
+
+def lengths(vectors: Floats) -> Floats:
+    """(rows,): the Euclidean length of each row's vector."""
+    return np.sqrt(sum_by_row(vectors * vectors))
 
 
 class NoisySums(Protocol):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flower_tfl.estimation.private.interface import Rows
+from flower_tfl.estimation.private.interface import Rows, product_by_row
 from flower_tfl.estimation.private.means import NoisyMeans, indicators
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import orthonormalise
@@ -134,7 +134,7 @@ class Standardised:
     matrix: Floats
 
     def __call__(self, rows: Rows) -> Floats:
-        return self.matrix @ rows.design(self.model)
+        return product_by_row(self.matrix, rows.design(self.model))
 
     @property
     def width(self) -> int:

@@ -67,10 +67,6 @@ def indicators(levels: np.ndarray, count: int) -> Floats:
     return np.asarray(levels == np.arange(count)[:, None], dtype=float)
 
 
-def lengths(vectors: Floats) -> Floats:
-    return np.asarray(np.sqrt(np.einsum("qn,qn->n", vectors, vectors)))
-
-
 def outer_products(vectors: Floats) -> Floats:
     """The lower triangle of each v v', scaled so that its length is that of v, squared."""
     first, second = np.tril_indices(len(vectors))

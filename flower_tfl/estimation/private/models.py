@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flower_tfl.estimation.private.interface import Rows
+from flower_tfl.estimation.private.interface import Rows, lengths, product_by_row, sum_by_row
 from flower_tfl.estimation.private.marginals import Generated, Marginals, Standardised, range_of
-from flower_tfl.estimation.private.means import NoisyMeans, indicators, lengths
+from flower_tfl.estimation.private.means import NoisyMeans, indicators
 from flower_tfl.estimation.private.newton import NoisyFit, solve_noisily
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.study.analysis import Analysis
@@ -51,7 +51,7 @@ def fit_tilt(means: NoisyMeans, t: Standardised, R: Floats, share: float) -> Fit
     bound *= widening(means, bound, share)
 
     def rho(alpha: Floats, z: Floats) -> Floats:
-        return np.asarray(np.exp(np.minimum(alpha @ z, 30)))
+        return np.asarray(np.exp(np.minimum(product_by_row(alpha, z), 30)))
 
     def scores(alpha: Floats, rows: Rows) -> Floats:
         z = t(rows)
@@ -75,16 +75,16 @@ def fit_propensity(
     bound *= widening(means, bound, share)
 
     def pi(gamma: Floats, z: Floats) -> Floats:
-        odds = shares[:, None] * np.exp(
-            np.clip(contrasts.T @ gamma.reshape(-1, len(z)) @ z, -30, 30)
-        )
-        return np.asarray(odds / odds.sum(axis=0))
+        coefficients = contrasts.T @ gamma.reshape(-1, len(z))
+        odds = shares[:, None] * np.exp(np.clip(product_by_row(coefficients, z), -30, 30))
+        return np.asarray(odds / sum_by_row(odds))
 
     def scores(gamma: Floats, rows: Rows) -> Floats:
         z = x(rows)
-        expected = contrasts @ pi(gamma, z)
+        expected = product_by_row(contrasts, pi(gamma, z))
         largest = np.max([lengths(arm[:, None] - expected) for arm in contrasts.T], axis=0)
-        residuals = contrasts @ indicators(rows.columns[treatment], len(shares)) - expected
+        arms = indicators(rows.columns[treatment], len(shares))
+        residuals = product_by_row(contrasts, arms) - expected
         residuals /= np.maximum(lengths(z) * largest / bound, 1)
         return np.asarray(residuals[:, None] * z).reshape(len(gamma), rows.size)
 
@@ -121,7 +121,7 @@ def fit_outcome(
     limit = math.inf if analysis.kind.is_risk else usual * wider
 
     def g(theta: Floats, z: Floats) -> Floats:
-        return predictions(analysis, (start + unit * theta) @ z)
+        return predictions(analysis, product_by_row(start + unit * theta, z))
 
     def scores(theta: Floats, rows: Rows) -> Floats:
         fitted = g(theta, z := design(rows))

@@ -11,13 +11,12 @@ from functools import reduce
 
 import numpy as np
 
-from flower_tfl.estimation.private.interface import Rows
+from flower_tfl.estimation.private.interface import Rows, lengths
 from flower_tfl.estimation.private.marginals import Generated, Standardised, range_of
 from flower_tfl.estimation.private.means import (
     NoisyMeans,
     from_triangle,
     indicators,
-    lengths,
     outer_products,
 )
 from flower_tfl.estimation.private.models import Fitted, FittedOutcome

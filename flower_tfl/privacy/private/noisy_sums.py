@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from flower_tfl.data.table import Table
-from flower_tfl.estimation.private.interface import PatientVectors, Rows
+from flower_tfl.estimation.private.interface import PatientVectors, Rows, lengths
 from flower_tfl.numerics.arrays import Floats, Integers
 
 Noise = Callable[[Integers, float], Integers]
@@ -44,7 +44,7 @@ class PrivateRows:
         for rows in self._kept or _blocks(self._table):
             with np.errstate(all="ignore"):
                 v = vectors(rows) / bound
-                length = np.sqrt(np.einsum("qn,qn->n", v, v))
+                length = lengths(v)
                 cut = np.where(np.isfinite(length), v * (LONGEST / np.maximum(length, 1)), 0)
             totals.append(cut.astype(np.int64).sum(axis=1))  # rounds towards 0
         noisy = self._noise(np.sum(totals, axis=0), GRID / math.sqrt(2 * share * self._rho))
