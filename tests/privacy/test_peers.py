@@ -198,6 +198,17 @@ def test_a_stored_round_opens_after_every_key_is_replaced(cli, answered):
     assert respond(cli, "north").status == 0 and cli(*COMBINE, "north.json").status == 0
 
 
+@pytest.mark.parametrize("kept", [0, 40, 300, -40, "not text"])
+def test_a_damaged_key_is_replaced_as_the_error_says(cli, files, kept):
+    key = files["north"].with_suffix(".key")
+    key.write_bytes(b"\xff\x00\x81" if kept == "not text" else key.read_bytes()[:kept])
+    assert cli("request", "study.toml", files["home"], "--out", "request.json").status == 0
+    advice = respond(cli, "north").err.split("`")[1].split()
+    assert advice[-1] == "--replace" and cli(*advice[1:]).status == 0
+    assert cli("request", "study.toml", files["home"], "--out", "request.json").status == 0
+    assert respond(cli, "north").status == 0 and cli(*COMBINE, "north.json").status == 0
+
+
 def test_without_peers_a_copy_brings_a_warning_and_the_round_opens_with_them(cli, tmp_path):
     files = write_consortium(tmp_path)[1]
     cli("request", "study.toml", files["home"], "--out", "request.json")
