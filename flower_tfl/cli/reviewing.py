@@ -101,7 +101,9 @@ def _line(held: "Held") -> str:
 
     request, message = held.request, held.message
     what = "this site's request"
-    if isinstance(message, Reply):
+    if held.is_refusal_as_target:
+        what = "a refusal to be the target"
+    elif isinstance(message, Reply):
         kind = "an answer" if message.has_answer else "a refusal"
         what = f"{'an answer' if held.is_undrawn else kind} to {quoted([request.target])}"
     what += " (not yet drawn)" if held.is_undrawn else ""

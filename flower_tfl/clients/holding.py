@@ -7,6 +7,7 @@ with no other, and under review it is held before it is drawn, so that refusing 
 """
 
 import base64
+import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
@@ -37,10 +38,10 @@ from flower_tfl.privacy.sent_record import SentRecord
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.files import to_text
 from flower_tfl.protocol.messages import Reply, Request
-from flower_tfl.protocol.reasons import Refusal, reason
+from flower_tfl.protocol.reasons import Reason, Refusal, reason
 from flower_tfl.protocol.sealed import Sealed
 from flower_tfl.results.report.concern_text import BEHIND_ANOTHER, explain_concern
-from flower_tfl.study.plan import Study
+from flower_tfl.study.plan import Study, travelling_keys
 
 _CODES = {"waiting": "awaiting_review", "rejected": "review_rejected"}
 
@@ -95,7 +96,8 @@ def leaving(
 
     `accepted` is the concern that a person has just seen and overruled, if one is present.
     """
-    if site._file is None or draft.request is None or draft.decision == "failed":
+    # Rows can cause a failure too, so under review it waits like any other refusal.
+    if site._file is None or draft.request is None or (draft.decision == "failed" and not reviewed):
         yield draft
         return
     with _passing(site, _entry_of(site, draft), reviewed, accepted) as held:
@@ -170,6 +172,26 @@ def request_over_flower(site: Site, study: Study) -> Request | Sealed:
     if study.exchange == "private":
         return peers.seal_request(ask_privately(site, study, reviewed))
     return peers.seal_request(ask(site, study, reviewed=reviewed).request)
+
+
+def refusal_as_target(site: Site, study: Study, why: Reason, detail: str) -> tuple[Reply, str]:
+    """What a neutral hub may hear of a refusal that rests on the rows, and a note for the log.
+
+    It is held whenever a request would be, since it too tells something of the patients.
+    """
+    refusal = Reply(study.fingerprint, site.name, why)
+    entry = Held(
+        key=store.study_key(study),
+        since=_now(),
+        asked=json.dumps(travelling_keys(study)),
+        text=to_text(refusal),
+        policy=_policy(site),
+        detail=detail,
+    )
+    with _passing(site, entry, settings_of(site).policy.review) as held:
+        if held is None or held.state == "approved":
+            return refusal, detail
+        return Reply("", site.name, reason(_CODES[held.state])), _what_to_do(site, held)
 
 
 def ask_privately(site: Site, study: Study, reviewed: bool = False) -> Request:
@@ -307,13 +329,17 @@ def _entry(
 ) -> Held:
     return Held(
         key=key,
-        since=datetime.now(UTC).isoformat(timespec="seconds"),
+        since=_now(),
         asked=to_text(asked),
         text=to_text(message),
         policy=_policy(site),
         sketch=base64.b64encode(sketch).decode(),
         **local,
     )
+
+
+def _now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 def _hold(site: Site, entry: Held) -> Held:

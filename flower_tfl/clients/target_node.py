@@ -12,7 +12,7 @@ from pathlib import Path
 
 from flwr.app import RecordDict
 
-from flower_tfl.clients.holding import request_over_flower
+from flower_tfl.clients.holding import refusal_as_target, request_over_flower
 from flower_tfl.clients.site import (
     Site,
     file_of,
@@ -63,7 +63,13 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
 
 def _give_request(site: Site, study: Study) -> RecordDict:
     refuse_unless_allowed(site, study)
-    return flower_records.request_to_records(request_over_flower(site, study))
+    try:
+        return flower_records.request_to_records(request_over_flower(site, study))
+    except Exception as error:
+        why, detail = _explained(error)
+        if study.exchange == "private" or why.code in ("awaiting_review", "review_rejected"):
+            raise
+    return _decline(site, *refusal_as_target(site, study, why, detail))
 
 
 def _checked_round(site: Site, content: RecordDict) -> _Round:

@@ -124,7 +124,7 @@ class AuditLog:
 
     def _keep(self, message: Request | Reply | None) -> str | None:
         """Store a message under its own digest, and give its path from the log's folder."""
-        if message is None:
+        if message is None or (isinstance(message, Request) and not message.encoded):
             return None
         path = self.path.with_suffix("") / f"{stored_name(message)}.json"
         if not path.exists():

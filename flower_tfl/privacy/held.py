@@ -2,6 +2,7 @@
 
 import getpass
 import hashlib
+import json
 import os
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -14,6 +15,7 @@ from flower_tfl.errors import InputError, warn
 from flower_tfl.privacy.audit import AuditLog
 from flower_tfl.protocol.files import from_text
 from flower_tfl.protocol.messages import Reply, Request
+from flower_tfl.protocol.sealed import sender_of
 from flower_tfl.storage import file_errors, locked, read_text, staged_file
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import Section
@@ -23,6 +25,8 @@ Decision = Literal["approved", "rejected"]
 
 class Held(Section):
     """`text` would leave, and `asked` is its request. A target's request is both.
+
+    A target that refuses a study has made no request, so `asked` is then the study, as JSON.
 
     sketch      of the rows behind it, in base64, for the record of what was sent
     concern     why it is held, if that is not just the policy's `review`
@@ -68,7 +72,14 @@ class Held(Section):
         return from_text(self.text)
 
     @property
+    def is_refusal_as_target(self) -> bool:
+        return self.key.startswith("study-") and self.asked != self.text
+
+    @property
     def request(self) -> Request:
+        """For a target's refusal, a request that holds only the study, and has no encoding."""
+        if self.is_refusal_as_target:
+            return Request("", Study(**json.loads(self.asked)), sender_of(self.message), "", b"")
         request = from_text(self.asked)
         assert isinstance(request, Request)
         return request
@@ -101,7 +112,7 @@ def load(site_file: Path, key: str) -> Held | None:
     try:
         held = Held.model_validate_json(text)
         _ = held.message, held.request
-    except (pydantic.ValidationError, InputError):
+    except (ValueError, TypeError, InputError):
         raise InputError(
             f"{path}: it is damaged or edited, so it will not leave. Delete it, and the site will "
             "hold a new message when it is asked again."

@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from functools import partialmethod
+from pathlib import Path
 
 import pytest
 from helpers import keys, study
@@ -215,6 +216,40 @@ def test_a_private_request_leaves_even_if_one_site_has_nobody_eligible(targets):
     heard = both.hear(request_step(study(**PRIVATE | OLDEST)))
     request = flower_records.request_from_records(heard.content)
     assert both.hear(combine_step(request, [reply_to(request)])).code == "done"
+
+
+PROBES = {
+    "a value out of range at one": {"ranges": {"age": [0, 102]}},
+    "a level that one patient has": {
+        "covariates": ["age", "sex", "hiv"],
+        "levels": {"sex": ["F", "M"], "hiv": ["0", "1"]},
+    },
+}
+
+
+@pytest.mark.parametrize("probe", PROBES)
+def test_under_review_a_refusal_waits_as_a_request_does(targets, probe):
+    both = targets({})
+    asking = request_step(study(**SUMMARY | PROBES[probe]))
+    unreviewed = both.each(lambda file: send(file, asking))
+    assert unreviewed[0].code != unreviewed[1].code
+    both.set_policy(review=True)
+    assert [both.hear(asking).code for _ in range(2)] == ["awaiting_review"] * 2
+    both.each(lambda file: held.decide(file, held.all_held(file)[0].id, "rejected"))
+    assert both.hear(asking).code == "review_rejected"
+    both.each(lambda file: held.decide(file, held.all_held(file)[0].id, "approved"))
+    assert both.each(lambda file: send(file, asking)) == unreviewed
+
+
+def test_a_reviewer_sees_the_study_and_why_the_site_would_refuse(targets, cli):
+    both = targets({"review": True})
+    for top in (102, 101):
+        both.hear(request_step(study(**SUMMARY, ranges={"age": [0, top]})))
+    lines = cli("site", "review", both.files[1]).out.splitlines()
+    assert len({line.split()[0] for line in lines}) == 2 and "refusal to be the target" in lines[0]
+    shown = cli("site", "review", both.files[1], lines[0].split()[0], "--page", "page.html")
+    assert "a hub asks 'home' to be the target" in shown.out and "bad_values" in shown.out
+    assert "'103'" in shown.err and "receives this refusal" in Path("page.html").read_text()
 
 
 @pytest.mark.parametrize(

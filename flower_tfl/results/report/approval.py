@@ -60,6 +60,8 @@ def _who(message: Request | Reply, request: Request | None) -> Iterator[str]:
         yield f"The target {message.target!r} asks every source, and each of them receives this."
     elif request is None:
         yield f"{message.site!r} replies to the request {message.request_id[:12] or '(unread)'}."
+    elif not request.request_id:
+        yield f"A hub asks {message.site!r} to be the target, and receives this refusal."
     else:
         yield f"The target {request.target!r} asks {message.site!r}, and receives this reply."
 

@@ -82,7 +82,9 @@ def as_lines(block: Block) -> list[str]:
 def _request(request: Request) -> list[str]:
     study = request.study
     lines = [
-        f"A request from the target {request.target!r} (id {request.request_id[:12]}).",
+        f"A request from the target {request.target!r} (id {request.request_id[:12]})."
+        if request.request_id
+        else f"A study for which a hub asks {request.target!r} to be the target.",
         f"  Study: {study.name or 'unnamed'}, with the fingerprint {study.fingerprint}",
         f"  Question: the effect of {study.treatment} on {study.outcome} ({study.family}), "
         f"by {', '.join(study.effect_modifiers) or 'no modifier'}",
@@ -109,6 +111,8 @@ def _request(request: Request) -> list[str]:
         f"  It {'asks' if study.needs_outcome_models else 'does not ask'} for each source's "
         "outcome-model coefficients.",
     ]
+    if not request.request_id:
+        return lines
     size = "The target's number of rows can be worked out from its means."
     size = NOISY if study.exchange == "private" else size
     return [*lines, *_fields(request), f"  {CLOSING} {size}"]
