@@ -142,7 +142,7 @@ def _is_strange_time(study: Study, time: float, times: Floats) -> bool:
     Follow-up often has a wide gap of its own, between those who leave early and those who stay to
     the end. So a short time is ordinary, and so is one near the horizon or shared by many.
     """
-    is_shared = np.count_nonzero(times == time) > 1
+    is_shared = int(np.count_nonzero(times == time)) > 1
     is_near_horizon = study.horizon is not None and time <= 2 * study.horizon
     if looks_like_a_code(time):
         return is_shared or not is_near_horizon
