@@ -19,13 +19,10 @@ def words_and_details(text: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
 
 
 def what_differs(text: str, model: str) -> str:
-    """The sentences of a message that an earlier one of its kind, the `model`, did not say.
-
-    They are to follow "Likewise", which stands for a verb that opens the first, before a count.
-    """
+    """The sentences of a message that an earlier one of its kind, the `model`, did not say."""
     said = _SENTENCE_BREAK.split(model)
     fresh = [sentence for sentence in _SENTENCE_BREAK.split(text) if sentence not in said]
-    return _OPENING_VERB.sub("", " ".join(fresh))
+    return " ".join(fresh)
 
 
 def told_once(messages: Mapping[str, Iterable[str]], most: int | None = None) -> list[str]:
@@ -46,7 +43,12 @@ def _merged(variants: Mapping[str, list[str]], most: int | None) -> str:
     first, *others = list(variants)[:most]
     lines = [f"At {quoted(variants[first], 40)}: {first}"]
     for text in others:
-        lines.append(f"Likewise at {quoted(variants[text], 40)}: {what_differs(text, first)}")
+        sites = quoted(variants[text], 40)
+        news = what_differs(text, first)
+        if _OPENING_VERB.match(news):  # as in "Dropped 3 rows", whose subject is the site
+            lines.append(f"Likewise, {sites} {news[0].lower()}{news[1:]}")
+        else:
+            lines.append(f"Likewise at {sites}: {news}")
     if untold := sum(len(sites) for sites in list(variants.values())[len(lines) :]):
         lines.append(f"`flower-tfl check` lists the same for {counted(untold, 'more site')}.")
     return "\n      ".join(lines)

@@ -108,7 +108,8 @@ def test_rows_that_sources_dropped_are_told_with_their_counts(cli, sources):
     flags = ("--site-column", "place", "--target", "p0")
     ran = cli("run", "study.toml", "all.csv", *flags, "--out", "o", "--no-report")
     assert "Dropped 6 of 201 rows with missing values (age: 6)." in ran.err
-    assert "7 of 202 rows with missing values (age: 7)." in ran.err
+    opening = "Source 'p2': Dropped" if sources == 3 else "Likewise, 'p2' dropped"
+    assert f"{opening} 7 of 202 rows with missing values (age: 7)." in ran.err
     assert "…" not in ran.err
     listed = " ".join(cli("check", "study.toml", "all.csv", *flags).out.split())
     assert f"{5 + sources} of {200 + sources} rows with missing values" in listed
