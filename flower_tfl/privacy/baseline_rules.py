@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from flower_tfl.estimation.findings.records import Characteristic
-from flower_tfl.estimation.samples.cells import Crosstab, crosstab
+from flower_tfl.estimation.samples.cells import Crosstab, crosstab, grouped
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.privacy.patients import Patients
+from flower_tfl.privacy.rules import for_display
 
 Hidden = dict[tuple[str, str], Mask]
 """The cells to hide, by the kind of table and its column."""
@@ -17,6 +18,19 @@ Hidden = dict[tuple[str, str], Mask]
 def count_tables(sample: Sample, rows: Sequence[Characteristic]) -> dict[tuple[str, str], Crosstab]:
     factors = dict.fromkeys(row.column for row in rows if row.level is not None)
     return {("baseline", one): crosstab(sample, [sample.study.treatment, one]) for one in factors}
+
+
+def missing_tables(
+    sample: Sample, rows: Sequence[Characteristic]
+) -> dict[tuple[str, str], Crosstab]:
+    """For each amount that some patients lack: who has it and who does not, by arm."""
+    return {
+        ("missing", row.column): grouped(
+            sample, np.isnan(sample.columns[row.column]) * 1, ("", ""), by_arm=True
+        )
+        for row in rows
+        if row.missing
+    }
 
 
 def release_baseline(
@@ -37,6 +51,8 @@ def _characteristic(row: Characteristic, patients: Patients, hide: Hidden) -> Ch
         hidden = by_arm[:, level]
         shares = blanked(row.weighted_shares, hidden) if row.weighted_shares else []
         return row.but(counts=blanked(row.counts, hidden), weighted_shares=shares)
+    if row.missing:
+        row = _with_missing_withheld(row, patients, hide)
     values = sample.columns[row.column]
     # With one arm's mean and the request's, the other's would follow.
     if any(
@@ -45,6 +61,22 @@ def _characteristic(row: Characteristic, patients: Patients, hide: Hidden) -> Ch
     ):
         return row.but(means=[], sds=[])
     return row
+
+
+def _with_missing_withheld(row: Characteristic, patients: Patients, hide: Hidden) -> Characteristic:
+    """Blank an arm's count of missing values if it, or the count of the rest, must be hidden."""
+    having, lacking = hide["missing", row.column].reshape(len(row.missing), 2).T
+    hidden = lacking | having
+    if patients.too_few(np.isnan(patients.sample.columns[row.column])):
+        hidden[:] = True  # two blanks and a total of "few" could otherwise only be 1 and 1
+    if not hidden.any():
+        return row
+    return row.but(
+        missing=blanked(row.missing, hidden),
+        # All the digits of a mean would give its denominator.
+        means=[for_display(mean, sd) for mean, sd in zip(row.means, row.sds, strict=True)],
+        sds=[for_display(sd) for sd in row.sds],
+    )
 
 
 def shows_one(patients: Patients, values: Floats, rows: Mask) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,17 +12,36 @@ from flower_tfl.estimation.findings.baseline import balance_table, baseline_tabl
 from flower_tfl.estimation.findings.records import Balance, Characteristic
 from flower_tfl.estimation.samples.cells import Crosstab, crosstab, crosstabs, grouped
 from flower_tfl.estimation.source_fit import SourceFit
-from flower_tfl.privacy.baseline_rules import Hidden, blanked, count_tables, release_baseline
+from flower_tfl.privacy.baseline_rules import (
+    Hidden,
+    blanked,
+    count_tables,
+    missing_tables,
+    release_baseline,
+)
 from flower_tfl.privacy.counts import withheld
 from flower_tfl.privacy.flow import release_flow
 from flower_tfl.privacy.patients import Patients
 from flower_tfl.privacy.reply_rules import ReplyGate
 from flower_tfl.privacy.rules import for_display
 from flower_tfl.privacy.trimming import empty_cells
-from flower_tfl.protocol.values import Line
+from flower_tfl.protocol.messages import missing_in_arm
+from flower_tfl.protocol.values import Count, Line
 
 
-def release_description(gate: ReplyGate, table: Table, fit: SourceFit) -> tuple[Line, ...]:
+@dataclass(frozen=True)
+class Description:
+    """`tallies` count each arm's patients who lack an amount, where that is not withheld.
+
+    They travel among the answer's tallies, since an older target passes over any that it does not
+    know, and would take a line for a level that its own patients never have.
+    """
+
+    lines: tuple[Line, ...] = ()
+    tallies: dict[str, Count] = field(default_factory=dict)
+
+
+def release_description(gate: ReplyGate, table: Table, fit: SourceFit) -> Description:
     """No count in it is thin, or follows from the others and from the rest of the answer."""
     sample = replace(gate.sample, chunked=False)  # one variable's columns at a time are few
     patients, study, trims = (
@@ -33,13 +52,19 @@ def release_description(gate: ReplyGate, table: Table, fit: SourceFit) -> tuple[
     flow = release_flow(study, table, gate.policy, trims and bool(empty_cells(sample)))
 
     rows, arms = baseline_table(sample, with_outcome=True), crosstab(sample, [study.treatment])
-    tables = {("arms", ""): arms} | count_tables(sample, rows)
+    tables = {("arms", ""): arms} | count_tables(sample, rows) | missing_tables(sample, rows)
     found = withheld(patients, _told_already(gate, fit), list(tables.values()))
     hide = dict(zip(tables, found, strict=True))
     if trims:
         _hide_merged_levels(hide, tables, study.adjusters, len(arms.counts))
     baseline, closed = release_baseline(rows, patients, hide)
-    return (
+    missing = {
+        missing_in_arm(study, row.column, arm): Count(count)
+        for row in baseline
+        for arm, count in enumerate(row.missing)
+        if count is not None
+    }
+    lines = (
         *(Line("flow", step, "", (count,)) for step, count in flow.items()),
         Line("arms", study.treatment, "", tuple(blanked(arms.counts.tolist(), hide["arms", ""]))),
         *(line for row in baseline for line in _lines(row, len(arms.counts))),
@@ -49,6 +74,7 @@ def release_description(gate: ReplyGate, table: Table, fit: SourceFit) -> tuple[
             if row.column not in closed
         ),
     )
+    return Description(lines, missing)
 
 
 def _told_already(gate: ReplyGate, fit: SourceFit) -> list[Crosstab]:
@@ -68,7 +94,7 @@ def _hide_merged_levels(
     """A level that seems absent may have joined the commonest, so neither count would be true."""
     for key, table in tables.items():
         totals = table.counts.reshape(arms, -1).sum(axis=0)
-        if key[1] in covariates and not totals.all():
+        if key[0] == "baseline" and key[1] in covariates and not totals.all():
             hide[key] |= np.tile((totals == 0) | (totals == totals.max()), arms)
 
 

@@ -15,7 +15,7 @@ from flower_tfl.estimation.site_fit import Tilt
 from flower_tfl.estimation.source_fit import PSI, SourceFit
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.privacy import rules
-from flower_tfl.privacy.description import release_description
+from flower_tfl.privacy.description import Description, release_description
 from flower_tfl.privacy.reply_rules import ReplyGate
 from flower_tfl.privacy.sketches import RowsBehind
 from flower_tfl.privacy.trimming import Trimmed, empty_cells
@@ -50,6 +50,11 @@ def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Compu
     W = follow_up.W[0] if follow_up else np.ones(len(sample.shares))
     cells = empty_cells(sample) if sample.analysis.is_penalised else []
     left_out = tuple(dict.fromkeys([*cells, *site.left_out]))
+    counts = {
+        key: rules.guarded_count(float(sample.counts @ rows), policy)
+        for key, rows in tallies(sample, follow_up).items()
+    }
+    description = release_description(gate, table, fit) if sample.study.describe else Description()
     answer = Answer(
         rows=table.rows,
         dropped=rules.guarded_count(table.dropped, policy),
@@ -60,17 +65,14 @@ def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Compu
         cautions=(*fit.cautions, *computed.cautions),
         summary=computed.summary,
         outcome_sd=sample.outcome_sd(W) if sends_psi and sample.analysis.sends_outcome_sd else None,
-        tallies={
-            key: rules.guarded_count(float(sample.counts @ rows), policy)
-            for key, rows in tallies(sample, follow_up).items()
-        },
+        tallies=counts | description.tallies,
         largest_weight=rules.largest_weight(sample, W, policy),
         guards=rules.passed(gate.patients, models) if computed.summary else None,
         left_out=left_out,
         cell_sizes=_coarse(computed.cell_sizes, sample.unit) if computed.cell_sizes else None,
         dispersion=computed.dispersion,
         learning_gains=_in_per_cent(computed.learning_gains) if computed.learning_gains else None,
-        description=release_description(gate, table, fit) if sample.study.describe else (),
+        description=description.lines,
         **matrices,
     )
     whose = "patient" if sample.cluster is None else "cluster"

@@ -12,6 +12,7 @@ from flower_tfl.privacy.baseline_rules import (
     Hidden,
     blanked,
     count_tables,
+    missing_tables,
     release_baseline,
     shows_one,
 )
@@ -46,6 +47,7 @@ def release_result(findings: Findings, target: Target) -> Findings:
             ("tally", key): grouped(sample, rows * 1, ("", ""))
             for key, rows in target.tallies.items()
         },
+        **missing_tables(sample, about.baseline),
         ("overlap", ""): score_bins(target),
     }
     known = [crosstab(sample, []), *(_in_population(target, table) for _, table in sent)]

@@ -244,6 +244,11 @@ class Answer:
         ]
 
 
+def missing_in_arm(study: Study, column: str, arm: int) -> str:
+    """The key of `tallies` for the rows of one arm that lack a value, sent under `describe`."""
+    return f"missing:{column} in {study.treatment}[{study.levels_of(study.treatment)[arm]}]"
+
+
 def tally_name(key: str) -> str:
     """What a key of `tallies` counts."""
     names = {

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from flower_tfl.estimation.findings.records import Balance, Characteristic, Findings, SiteRecord
+from flower_tfl.study.design import MISSING
 
 BASELINE = ["site", "arm", "variable", "level", "n", "mean", "sd", "share", "arm_n"]
 BALANCE = ["smd_before", "smd_after"]
@@ -16,7 +17,27 @@ def described_sites(findings: Findings) -> list[SiteRecord]:
     """The target, with its own tables in the same place as a source's; and those that sent any."""
     about, (target, *sources) = findings.diagnostics, findings.sites
     own = target.but(arm_rows=about.arm_rows, baseline=about.baseline, balance=about.balance)
-    return [own, *(site for site in sources if site.arm_rows)]
+    described = [own, *(site for site in sources if site.arm_rows)]
+    return [_with_rows_for_the_missing(site, findings) for site in described]
+
+
+def _with_rows_for_the_missing(site: SiteRecord, findings: Findings) -> SiteRecord:
+    """An amount that some patients lack is followed by a row for them, as a factor's levels are."""
+    rows = []
+    for row in site.baseline:
+        rows.append(row)
+        if row.missing:
+            unknown = [None] * len(row.missing) if findings.study.sample_weights else []
+            counted = Characteristic(column=row.column, level=MISSING, counts=row.missing)
+            rows.append(counted.but(weighted_shares=unknown))
+    return site.but(baseline=rows)
+
+
+def with_a_value(site: SiteRecord, row: Characteristic, arm: int) -> int | None:
+    """How many of an arm's patients an amount's mean rests on; None if that is withheld."""
+    total = site.arm_rows[arm]
+    missing = row.missing[arm] if row.missing else 0
+    return None if total is None or missing is None else total - missing
 
 
 def flow(findings: Findings) -> pd.DataFrame:
@@ -57,7 +78,9 @@ def _rows(findings: Findings, site: SiteRecord) -> Iterator[dict[str, Any]]:
             mean, sd = (
                 (row.means[index], row.sds[index]) if row.means and total != 0 else (math.nan,) * 2
             )
-            yield found | {"level": "", "n": None if has_gaps else total, "mean": mean, "sd": sd}
+            is_uncounted = has_gaps and not row.missing  # as before version 0.4
+            n = None if is_uncounted else with_a_value(site, row, index)
+            yield found | {"level": "", "n": n, "mean": mean, "sd": sd}
 
 
 def shares(site: SiteRecord, row: Characteristic) -> list[float | None]:

@@ -60,11 +60,20 @@ def _describe(sample: Sample, column: str, members: Mask) -> list[Characteristic
             for index, level in enumerate(table.labels[column])
         ]
     values = sample.columns[column]
+    missing = (members & np.isnan(values)) @ sample.counts
     members = members & ~np.isnan(values)
     means, variances = moments(values[None], members * sample.shares)
     rows = members @ sample.counts
     sds = np.sqrt(variances[:, 0] * rows / np.maximum(rows - 1, 1))
-    return [Characteristic(column=column, level=None, means=means[:, 0].tolist(), sds=sds.tolist())]
+    return [
+        Characteristic(
+            column=column,
+            level=None,
+            means=means[:, 0].tolist(),
+            sds=sds.tolist(),
+            missing=missing.astype(int).tolist() if missing.any() else [],
+        )
+    ]
 
 
 def shown_columns(sample: Sample, column: str) -> slice:

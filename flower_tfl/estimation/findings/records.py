@@ -152,6 +152,7 @@ class Characteristic(Record):
     """A row of the baseline table; lists follow the arms. Withheld cells are None.
 
     `level` is None for an amount, which has means and SDs in place of counts, unless withheld.
+    If any patient lacks the amount, `missing` counts them.
     """
 
     column: str
@@ -160,6 +161,7 @@ class Characteristic(Record):
     means: list[float] = []
     sds: list[float] = []
     weighted_shares: list[float | None] = []
+    missing: list[int | None] = []
 
 
 class Balance(Record):

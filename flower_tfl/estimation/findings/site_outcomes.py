@@ -19,7 +19,7 @@ from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.selection import Verdict
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.uncertain import Uncertain
-from flower_tfl.protocol.messages import Answer, Reply, Silence
+from flower_tfl.protocol.messages import Answer, Reply, Silence, missing_in_arm
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import Line
 from flower_tfl.study.analysis import Analysis
@@ -103,7 +103,23 @@ def answering_site(
         epsilon=answer.epsilon,
         learning_gains=dict(zip(gains.columns, gains.values[0], strict=True)) if gains else {},
     )
-    return _described(site, answer.description), [why, *_notes(name, answer, estimation, selected)]
+    site = _with_missing_by_arm(_described(site, answer.description), estimation.analysis)
+    return site, [why, *_notes(name, answer, estimation, selected)]
+
+
+def _with_missing_by_arm(site: SiteRecord, analysis: Analysis) -> SiteRecord:
+    """Move those counts from a source's tallies into its baseline table.
+
+    One that it withheld, or that its release does not send, is None.
+    """
+    study, tallies, baseline = analysis.study, dict(site.tallies), []
+    for row in site.baseline:
+        total = tallies.get("unseen" if row.column == study.outcome else f"missing:{row.column}", 0)
+        if row.level is None and total != 0:
+            keys = [missing_in_arm(study, row.column, arm) for arm in range(len(analysis.arms))]
+            row = row.but(missing=[tallies.pop(key, None) for key in keys])
+        baseline.append(row)
+    return site.but(tallies=tallies, baseline=baseline)
 
 
 def _described(site: SiteRecord, lines: Sequence[Line]) -> SiteRecord:

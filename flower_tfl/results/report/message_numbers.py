@@ -177,6 +177,7 @@ def _exact_sizes(analysis: Analysis, site: str) -> dict[str, int]:
     if study.describe:
         terms = len(study.profile(study.adjusters).names) - 1
         by_arm = 1 + sum(len(study.levels_of(one)) for one in (*study.adjusters, study.outcome))
+        by_arm += len(study.may_lack) + (analysis.follow_up == "seen")  # counts of the missing
         described = len(flow_steps(study)) + len(analysis.arms) * by_arm + 2 * terms
         sizes["Its flow of patients, baseline table and balance, about"] = described
     if not analysis.sends_replicates:

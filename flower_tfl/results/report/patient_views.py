@@ -8,7 +8,7 @@ import numpy as np
 
 from flower_tfl.errors import counted
 from flower_tfl.estimation.findings.records import Characteristic, Findings, SiteRecord
-from flower_tfl.results.patient_tables import described_sites, shares
+from flower_tfl.results.patient_tables import described_sites, shares, with_a_value
 from flower_tfl.results.report import cohort_text, wording
 from flower_tfl.results.report.views import View, count_text
 from flower_tfl.results.report.wording import number
@@ -146,17 +146,22 @@ def _cell(sites: Sequence[tuple[SiteRecord, dict[Key, Characteristic]]], key: Ke
     if key[1] is None:
         return _mean_and_sd(having, arm)
     counts = [row.counts[arm] if row else 0 for _, row in having]
-    if all(one is None for one in counts):
+    if None in counts and not any(counts):
         return WITHHELD
+    known = [shares(site, row)[arm] for site, row in having if row and row.counts[arm] is not None]
     parts = [shares(site, row)[arm] or 0 if row else 0 for site, row in having]
     sizes = [site.arm_rows[arm] for site, _ in having]
-    if None in sizes:
+    if None in sizes or None in known:
         return str(total(counts))
     return f"{total(counts)} ({np.average(parts, weights=np.array(sizes)):.1%})"
 
 
 def _mean_and_sd(having: Sequence[tuple[SiteRecord, Characteristic | None]], arm: int) -> str:
-    shown = [(site.arm_rows[arm] or 1, row) for site, row in having if row and row.means]
+    shown = [
+        (with_a_value(site, row, arm) or site.arm_rows[arm] or 1, row)
+        for site, row in having
+        if row and row.means
+    ]
     if not shown:
         return WITHHELD
     n, means, sds = np.array([(size, row.means[arm], row.sds[arm]) for size, row in shown]).T
@@ -176,6 +181,8 @@ def about_table_one(findings: Findings, view: View) -> str:
             "would reveal one, and so are means that would disclose one patient's value. The "
             "balance plot leaves those covariates out."
         )
+    if any(row.missing for site in described_sites(findings) for row in site.baseline):
+        parts.append("Means and SDs are of those who have a value.")
     if len(described_sites(findings)) > 1:
         parts.append("The sources that answered are pooled from their own rounded tables.")
     if any(cell.startswith("≥") or cell.endswith("*") for cell in cells):
