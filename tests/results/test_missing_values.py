@@ -6,7 +6,9 @@ import pytest
 from helpers import PENALISED, patients, study
 
 import flower_tfl as tfl
+from flower_tfl.results.report.methods_paragraph import methods
 from flower_tfl.results.report.patient_views import table_one
+from flower_tfl.results.report.views import incompleteness_view
 
 KEYS = {"describe": True, "missing_covariates": "indicator", "exchange": "summary"}
 
@@ -87,3 +89,31 @@ def test_the_digits_of_a_mean_do_not_give_a_withheld_count():
     mean, ages = table["mean"].iloc[0], target.age[target.a == 0]
     assert mean == pytest.approx(ages.mean(), abs=0.05)
     assert mean == round(mean, 1)
+
+
+def test_rows_dropped_for_a_missing_modifier_are_counted_beside_the_covariates():
+    target = lacking(0, (6, 7), "sex")
+    sources = {"north": lacking(1, (5, 4), "sex"), "south": lacking(2, (1, 0), "sex")}
+    with pytest.warns(tfl.TFLWarning, match="Dropped"):
+        result = tfl.simulate(study(**KEYS, missing="drop"), target, sources)
+    view = incompleteness_view(result._findings, result.sites())
+    assert view.header[1:] == [
+        "Rows dropped for a missing value",
+        "Covariates missing in the rows kept",
+    ]
+    assert [row[1] for row in view.rows] == ["13", "9", "few"]
+    text = methods(result._findings)
+    assert "(13 at the target, and at least 10 at the 2 sources that answered)" in text
+    assert "Rows with a missing value of y, a or sex were dropped" in text
+    assert "missing-indicator" not in text
+
+
+def test_the_methods_name_the_covariates_that_were_missing():
+    result = tfl.simulate(study(**KEYS), lacking(0, ()), {"north": lacking(1, (30, 1))})
+    assert "A missing value of age was handled by" in methods(result._findings)
+
+
+def test_a_large_count_that_the_target_withholds_is_not_called_few():
+    result = tfl.simulate(study(**KEYS), lacking(0, (2, 2)), {"north": lacking(1, (2, 0))})
+    view = incompleteness_view(result._findings, result.sites())
+    assert view.rows == [["target", "age: withheld"], ["north", "age: few"]]

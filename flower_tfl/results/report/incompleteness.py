@@ -1,27 +1,74 @@
 """What a study did about censoring, missing values and weights, and what that assumes."""
 
+from flower_tfl.errors import counted
 from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.results.report import wording
 from flower_tfl.study.analysis import Analysis
+from flower_tfl.study.plan import Study
 
 
 def incompleteness(findings: Findings) -> list[str]:
     """Sentences for the summary, the report and the methods paragraph alike."""
     study, sentences = findings.study, _follow_up(findings.analysis)
-    if study.may_lack:
-        aim = "aimed at" if findings.analysis.is_penalised else "matched"
-        sentences.append(
-            "A missing covariate was handled by the missing-indicator method, or by imputing the "
-            f"site's own mean where few patients lacked it, and tilting {aim} the means among "
-            "those with a value. That is valid in a randomised trial; otherwise some confounding "
-            "may remain."
-        )
+    sentences += _missing_covariates(findings) + _dropped_rows(findings)
     if study.sample_weights:
         sentences.append(
             f"Every mean and fit was weighted by {wording.name(study, study.sample_weights)}, "
             "taken as known; a site's size was its number of rows."
         )
     return sentences
+
+
+def _missing_covariates(findings: Findings) -> list[str]:
+    """About the covariates that a row may lack and still be kept."""
+    study, analysis = findings.study, findings.analysis
+    if not study.may_lack:
+        return []
+    lacked = [
+        column
+        for column in study.may_lack
+        if analysis.is_private  # whose sources do not say
+        or any(site.tallies.get(f"missing:{column}", 0) != 0 for site in findings.sites)
+    ]
+    if not lacked:
+        return ["No row that was analysed lacked a covariate, so none was imputed."]
+    tilting = ""
+    if study.needs_tilting and wording.answered(findings):
+        aim = "aimed at" if analysis.is_penalised else "matched"
+        tilting = f", and tilting {aim} the means among those with a value"
+    return [
+        f"A missing value of {_either(study, lacked)} was handled by the missing-indicator method, "
+        f"or by imputing the site's own mean where few patients lacked it{tilting}. That is valid "
+        "in a randomised trial; otherwise some confounding may remain."
+    ]
+
+
+def _dropped_rows(findings: Findings) -> list[str]:
+    """For which missing values a row was left out, and how many rows were."""
+    study, sources = findings.study, wording.answered(findings)
+    if study.missing != "drop":
+        return []
+    kept = [*study.may_lack, *[study.outcome] * bool(study.missing_outcome)]
+    needed = [column for column in study.variables if column not in kept]
+    what = f"a missing value of {_either(study, needed)}" if kept else "a missing value"
+    dropped = findings.sites[0].dropped
+    counts = f"fewer than {findings.diagnostics.min_cell}" if dropped is None else f"{dropped:,}"
+    counts += " at the target"
+    if sources and not findings.analysis.is_private:
+        # A count is withheld only if it is not 0.
+        least = sum(1 if site.dropped is None else site.dropped for site in sources)
+        bound = "at least " if any(site.dropped is None for site in sources) else ""
+        counts += f", and {bound}{least:,} at the {counted(len(sources), 'source')} that answered"
+    return [
+        f"Rows with {what} were dropped ({counts}): a complete-case analysis, which assumes that "
+        "complete rows represent the rest."
+    ]
+
+
+def _either(study: Study, columns: list[str]) -> str:
+    """`age, stage or sex`."""
+    *others, last = (wording.name(study, column) for column in columns)
+    return f"{', '.join(others)} or {last}" if others else last
 
 
 def _follow_up(analysis: Analysis) -> list[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from flower_tfl.errors import counted
-from flower_tfl.estimation.findings.records import Findings, SiteRecord
+from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.results.report import (
     cohort_text,
     learnt_methods,
@@ -128,16 +128,12 @@ def methods(findings: Findings) -> str:
     return " ".join(sentences)
 
 
-def _answered(findings: Findings) -> list[SiteRecord]:
-    return [site for site in findings.sites[1:] if site.rows is not None]
-
-
 def _joint_test(findings: Findings) -> str:
     return "a joint chi-square test" if findings.format_version == 1 else "Hotelling's joint test"
 
 
 def _design(findings: Findings) -> Iterator[str]:
-    analysis, target, sources = findings.analysis, findings.sites[0], _answered(findings)
+    analysis, target, sources = findings.analysis, findings.sites[0], wording.answered(findings)
     yield (
         f"We estimated the effect of {wording.contrast(analysis)} in the population of "
         f"{wording.target(findings)} (n = {target.rows:,}) by targeted federated learning (Zhao "
@@ -219,7 +215,7 @@ def _primary_analysis(findings: Findings) -> str:
 
 def _selection(findings: Findings) -> Iterator[str]:
     rule = findings.study.selection
-    sources = [site for site in _answered(findings) if not site.is_partial]
+    sources = [site for site in wording.answered(findings) if not site.is_partial]
     whole = " with a whole answer" if findings.analysis.is_penalised else ""
     if not findings.analysis.selects or all(site.p_value is None for site in sources):
         return
@@ -287,7 +283,7 @@ def _further_outcomes(findings: Findings) -> Iterator[str]:
 
 
 def _data_handling(findings: Findings) -> Iterator[str]:
-    study, dropped = findings.study, findings.sites[0].dropped
+    study = findings.study
     for table, fate in (
         (study.ranges, "treated as missing" if study.missing == "drop" else "not accepted"),
         (study.caps, "winsorised (set to the nearer bound)"),
@@ -295,15 +291,7 @@ def _data_handling(findings: Findings) -> Iterator[str]:
         for column, (low, high) in table.items():
             bounds = f"{number_text(low)} to {number_text(high)}"
             yield f"Values of {column} outside {bounds} were {fate}."
-    keeps_some = study.missing_outcome or study.may_lack
-    if study.missing == "drop":
-        count = f"fewer than {findings.diagnostics.min_cell}" if dropped is None else dropped
-        yield (
-            f"Rows with {'any other' if keeps_some else 'a'} missing value were dropped ({count} "
-            "at the target): a complete-case analysis, which assumes that complete rows represent "
-            "the rest."
-        )
-    elif not keeps_some:
+    if study.missing != "drop" and not study.missing_outcome and not study.may_lack:
         yield "No row analysed had a missing value."
     if findings.analysis.is_private:
         yield private_methods.DROPPED

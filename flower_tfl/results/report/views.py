@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -322,22 +322,36 @@ def incompleteness_view(findings: Findings, sites: pd.DataFrame) -> View:
         "largest_weight": ("Largest weights, up to", "{:g}".format),
     }
     columns = {key: one for key, one in columns.items() if key in sites}
+    drops = study.missing == "drop"
     rows = []
     for site, row in zip(findings.sites, sites.to_dict("records"), strict=True):
-        blank = "–" if site.status == "target" and study.target_data == "covariates" else "few"
+        # The target also withholds a large count, where that would give away a small one.
+        hidden = "withheld" if site.status == "target" else "few"
+        is_noisy = findings.analysis.is_private and site.status != "target"
+        lacks_outcomes = site.status == "target" and study.target_data == "covariates"
+        blank = "–" if lacks_outcomes else hidden
         cells = [blank if math.isnan(row[k]) else show(row[k]) for k, (_, show) in columns.items()]
-        counts = {wording.name(study, one): row[f"n_missing_{one}"] for one in study.may_lack}
-        missing = [
-            f"{one}: {'few' if math.isnan(n) else count_text(n)}" for one, n in counts.items() if n
-        ]
-        if counts:
-            cells.append("; ".join(missing) or "none")
+        if study.may_lack:
+            cells.append(_missing_covariates(findings, row, hidden))
+        if drops:
+            cells.insert(0, "few" if site.dropped is None else count_text(site.dropped))
         if site.rows and cells:
-            rows.append([site.name, *cells])
-    header = [title for title, _ in columns.values()]
+            rows.append([site.name, *(["–"] * len(cells) if is_noisy else cells)])
+    header = ["Rows dropped for a missing value"] if drops else []
+    header += [title for title, _ in columns.values()]
     if study.may_lack:
-        header.append("Covariates missing")
+        header.append("Covariates missing in the rows kept" if drops else "Covariates missing")
     return View("Incomplete data, and weights", ["Site", *header], rows)
+
+
+def _missing_covariates(findings: Findings, row: Mapping[Hashable, float], hidden: str) -> str:
+    """`stage: 19; albumin: few`, from a site's row of sites.csv."""
+    parts = []
+    for column in findings.study.may_lack:
+        if count := row[f"n_missing_{column}"]:
+            shown = hidden if math.isnan(count) else count_text(count)
+            parts.append(f"{wording.name(findings.study, column)}: {shown}")
+    return "; ".join(parts) or "none"
 
 
 def site_detail_view(findings: Findings, sites: pd.DataFrame) -> View:

@@ -44,6 +44,11 @@ def has_many_sources(findings: Findings) -> bool:
     return len(findings.sites) - 1 > MANY_SOURCES
 
 
+def answered(findings: Findings) -> list[SiteRecord]:
+    """The sources that sent an answer, whether or not it was used."""
+    return [site for site in findings.sites[1:] if site.rows is not None]
+
+
 def standing(site: SiteRecord) -> str:
     """Its status; but a partial or a private answer, which no test has selected, is told apart."""
     if site.epsilon and site.status == "selected":
