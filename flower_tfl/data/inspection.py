@@ -72,7 +72,7 @@ def required(study: Study, found: Inspection, layout: Layout) -> Table:
     notes = found.table.notes if found.table else ()
     said = note(f"Too few patients are eligible ({patients:,}), so it takes none.")
     empty = {name: np.zeros(0) for name in study.variables}
-    return Table(found.place, empty, 0, notes=(said, *notes))
+    return Table(found.place, empty, 0, notes=(*notes, said))
 
 
 def inspect_data(study: Study, data: Data, name: str, layout: Layout) -> Inspection:
@@ -153,11 +153,7 @@ def inspect_table(
     column = study.bootstrap.cluster or ""
     if cells := raw.cells.get(layout.columns.get(column, column)):
         cluster, _ = decoder.identifiers(cells)
-    try:
-        screened = screen(study, raw, decoder, layout, cluster)
-    except InputError as error:
-        problems = [Problem("bad_values", one, str(error)) for one in study.eligibility]
-        return Inspection(raw.place, problems=problems)
+    screened = screen(study, raw, decoder, layout, cluster)
     eligible = raw.take(np.flatnonzero(screened.keep), raw.place)
     eligible = replace(eligible, notes=(*raw.notes, *screened.notes))
     if one_site:

@@ -5,32 +5,30 @@ as a column of its own. A bad or missing value drops its row, and nothing in the
 """
 
 import math
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from flower_tfl.data.checks.bad_values import is_binary, unusable
 from flower_tfl.data.checks.column import span
 from flower_tfl.data.checks.problems import Inspection
-from flower_tfl.data.eligible_rows import listed_values
+from flower_tfl.data.eligible_rows import screen
 from flower_tfl.data.inspection import absent_column, absent_columns, decoder_for
 from flower_tfl.data.readers.decode import Decoded, Decoder, as_text
 from flower_tfl.data.readers.precision import with_constants
 from flower_tfl.data.readers.raw import Cells, RawTable, Value
 from flower_tfl.data.readers.read import Data, read_raw
-from flower_tfl.data.readers.spelling import as_number
-from flower_tfl.data.recoding import coded_columns, recoding, recoding_for_a_range
+from flower_tfl.data.readers.spelling import MAY_BE_THOUSANDS, as_number
+from flower_tfl.data.recoding import coded_columns, recoding
 from flower_tfl.data.table import Note, Table, note
 from flower_tfl.errors import InputError, counted
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.protocol.reasons import Refusal, reason
-from flower_tfl.study.eligibility import is_range
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import RowByRow, SiteFile
 
-_MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _HEADER = (
     "Under the private exchange the header is the first line with two names, on a workbook's first "
     "sheet unless [read] names one."
@@ -46,12 +44,17 @@ def patient_column(site: SiteFile) -> str | None:
 def private_table(study: Study, data: Data, site: SiteFile) -> Table:
     """`cluster` is each row's patient. Raises Refusal only for the file or its header."""
     raw = _read(study, data, site)
-    decoder, notes = decoder_for(study, raw, site), list(raw.notes)
+    usual = decoder_for(study, raw, site)
+    decoder = CellByCell(usual.decimal, usual.marks, usual.reading)
+    screened = screen(study, raw, decoder, site, None)
+    eligible = screened.keep & ~screened.unread
+    notes = [*raw.notes, *screened.notes]
+    for problem in screened.problems:
+        notes.append(note(f"Some rows count as not eligible: {problem.detail}"))
     columns, lacking = dict[str, Floats](), dict[str, Mask]()
     for name in study.variables:
         own = site.columns.get(name, name)
-        recode = recoding(study, site, name)
-        values = _decoded(study, name, raw.cells[own], decoder, recode, study.levels.get(name))
+        values = _decoded(study, name, raw.cells[own], decoder, recoding(study, site, name))
         columns[name] = _usable(study, name, values, site.name)
         lacking[own] = np.isnan(columns[name])
         notes += _of_capping(study, name, values, ~lacking[own])
@@ -60,7 +63,6 @@ def private_table(study: Study, data: Data, site: SiteFile) -> Table:
         patient, _ = decoder.identifiers(raw.cells[own_id])
         lacking[own_id] = lacking.get(own_id, False) | (patient < 0)
     keep = ~np.logical_or.reduce([np.zeros(len(raw.lines), dtype=bool), *lacking.values()])
-    eligible = _eligible(study, raw, decoder, site)
     notes += _of_dropping(
         raw, {n: rows & eligible for n, rows in lacking.items()}, keep | ~eligible
     )
@@ -73,21 +75,6 @@ def private_table(study: Study, data: Data, site: SiteFile) -> Table:
         None if patient is None else patient[keep],
         tuple(notes),
     )
-
-
-def _eligible(study: Study, raw: RawTable, decoder: Decoder, site: SiteFile) -> Mask:
-    """A cell that cannot be read is not eligible."""
-    keep = np.ones(len(raw.lines), dtype=bool)
-    for name, criterion in study.eligibility.items():
-        cells = raw.cells[site.columns.get(name, name)]
-        if is_range(criterion):
-            recode = recoding_for_a_range(study, site, name)
-            values = _decoded(study, name, cells, decoder, recode, None)
-            keep &= (values >= criterion[0]) & (values <= criterion[1])
-        else:
-            own, kept = site.codes.get(name, {}), listed_values(study, name)
-            keep &= ~np.isnan(_decoded(study, name, cells, decoder, own, kept))
-    return keep
 
 
 def _read(study: Study, data: Data, site: SiteFile) -> RawTable:
@@ -115,56 +102,86 @@ def _read(study: Study, data: Data, site: SiteFile) -> RawTable:
 
 
 def _decoded(
-    study: Study,
-    name: str,
-    cells: Cells,
-    decoder: Decoder,
-    recode: Mapping[str, str],
-    levels: Sequence[str] | None,
+    study: Study, name: str, cells: Cells, decoder: Decoder, recode: Mapping[str, str]
 ) -> Floats:
     """NaN where a cell is missing, or has no certain meaning."""
-    named = [*decoder.marks.by_text, *recode, *(levels or ())]
-    criterion = study.eligibility.get(name, ("",))
-    within = criterion if is_range(criterion) else ()
-    bounds = [*study.ranges.get(name, ()), *study.caps.get(name, ()), *within]
+    named = [*decoder.marks.by_text, *recode, *study.levels.get(name, ())]
+    bounds = [*study.ranges.get(name, ()), *study.caps.get(name, ())]
     cells = with_constants(cells, [*map(as_number, named), *bounds])
-    other = replace(decoder, decimal="," if decoder.decimal == "." else ".")
-
-    def decode(some: Cells, by: Decoder = decoder) -> Decoded:
-        return by.levels(some, levels, recode) if levels else by.amounts(some, recode)
-
-    def meaning(value: Value) -> float:
-        found = decode(alone := Cells(np.zeros(1, dtype=np.intp), [value]))
-        if found.strays and not (
-            decoder.reading.decimal or _MAY_BE_THOUSANDS.fullmatch(as_text(value))
-        ):
-            found = decode(alone, other)
-        low, high = study.caps.get(name, within or (0, 0))  # a spreadsheet makes some dates
-        is_misplaced = found.dates is not None and not low <= found.values[0] <= high
-        return math.nan if found.unsettled or is_misplaced else float(found.values[0])
-
-    numbers = None
-    if cells.numbers is not None:
-        numbers = decoder.amounts(Cells(None, numbers=cells.numbers), {}).values
-    if cells.codes is None:
-        assert numbers is not None
-        return numbers
-    labelled = _of_labels(cells, decode)
-    meanings = [labelled[one] if one in labelled else meaning(one) for one in cells.values]
-    values: Floats = np.array([*meanings, math.nan])[cells.codes]
-    return values if numbers is None else np.where(cells.codes < 0, numbers, values)
+    if name in study.levels:
+        return decoder.levels(cells, study.levels[name], recode).values
+    decoded = decoder.amounts(cells, recode)
+    if decoded.dates is None:
+        return decoded.values
+    low, high = study.caps.get(name, (0, 0))  # a spreadsheet makes dates of some numbers
+    is_misplaced = decoded.dates & ((decoded.values < low) | (decoded.values > high))
+    return np.where(is_misplaced, np.nan, decoded.values)
 
 
-def _of_labels(cells: Cells, decode: Callable[[Cells], Decoded]) -> dict[Value, float]:
+_Decode = Callable[[Decoder, Cells], Decoded]
+
+
+class CellByCell(Decoder):
+    """Decodes each distinct value as a column of its own. One that is uncertain is a stray."""
+
+    reads_cells_alone = True
+
+    def levels(self, cells: Cells, levels: Sequence[str], recode: Mapping[str, str]) -> Decoded:
+        return self._each(cells, lambda decoder, some: decoder.levels(some, levels, recode))
+
+    def amounts(self, cells: Cells, recode: Mapping[str, str]) -> Decoded:
+        return self._each(cells, lambda decoder, some: decoder.amounts(some, recode))
+
+    def _each(self, cells: Cells, decode: _Decode) -> Decoded:
+        usual = Decoder(self.decimal, self.marks, self.reading)
+        numbers = None
+        if cells.numbers is not None:
+            numbers = usual.amounts(Cells(None, numbers=cells.numbers), {})
+        if cells.codes is None:
+            assert numbers is not None
+            return numbers
+        labelled = _of_labels(cells, usual, decode)
+        meanings = [labelled.get(value) or _alone(value, usual, decode) for value in cells.values]
+        values, stray, dates = np.array([*meanings, _BLANK])[cells.codes].T
+        if numbers is not None:
+            values = np.where(cells.codes < 0, numbers.values, values)
+            stray = np.where(cells.codes < 0, numbers.stray, stray)
+        return Decoded(values, stray > 0, (), dates > 0 if dates.any() else None)
+
+
+class _Meaning(NamedTuple):
+    value: float
+    is_stray: bool = False
+    is_date: bool = False
+
+
+_BLANK = _Meaning(math.nan)
+_STRAY = _Meaning(math.nan, is_stray=True)
+
+
+def _alone(value: Value, decoder: Decoder, decode: _Decode) -> _Meaning:
+    """No other cell settles the decimal mark, so either will do where it cannot be thousands."""
+    cell = Cells(np.zeros(1, dtype=np.intp), [value])
+    decoded = decode(decoder, cell)
+    is_open = decoder.reading.decimal is None and not MAY_BE_THOUSANDS.fullmatch(as_text(value))
+    if decoded.strays and is_open:
+        decoded = decode(replace(decoder, decimal="," if decoder.decimal == "." else "."), cell)
+    if decoded.strays or decoded.unsettled:
+        return _STRAY
+    return _Meaning(float(decoded.values[0]), is_date=decoded.dates is not None)
+
+
+def _of_labels(cells: Cells, decoder: Decoder, decode: _Decode) -> dict[Value, _Meaning]:
     """The table of value labels is part of the header, so it is decoded as a whole."""
     codes: Sequence[Value] = list(cells.labels)
     if not codes:
         return {}
     try:
-        meanings = decode(Cells(np.arange(len(codes)), codes, labels=cells.labels)).values
+        decoded = decode(decoder, Cells(np.arange(len(codes)), codes, labels=cells.labels))
     except InputError:
-        return dict.fromkeys(codes, math.nan)
-    return dict(zip(codes, meanings.tolist(), strict=True))
+        return dict.fromkeys(codes, _STRAY)
+    meanings = map(_Meaning, decoded.values.tolist(), decoded.stray.tolist())
+    return dict(zip(codes, meanings, strict=True))
 
 
 def _usable(study: Study, name: str, values: Floats, site: str) -> Floats:

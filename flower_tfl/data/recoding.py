@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from flower_tfl.data.readers.dates import as_year
 from flower_tfl.data.readers.decode import Vocabulary
 from flower_tfl.data.readers.spelling import MISSING_MARKS, as_number
-from flower_tfl.study.eligibility import is_range
+from flower_tfl.study.eligibility import names_values
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import Layout
 
@@ -25,9 +25,13 @@ def recoding_for_a_range(study: Study, layout: Layout, column: str) -> Mapping[s
     readings = {
         code: meaning
         for code, meaning in study.codes.get(column, {}).items()
-        if meaning.casefold() in marks or (as_number(code) is None and as_year(code) is None)
+        if meaning.casefold() in marks or (_is_amount(meaning) and not _is_amount(code))
     }
     return _in_turn(study, layout, column, readings)
+
+
+def _is_amount(text: str) -> bool:
+    return as_number(text) is not None or as_year(text) is not None
 
 
 def _in_turn(
@@ -51,5 +55,5 @@ def _in_turn(
 
 def coded_columns(study: Study, layout: Layout) -> set[str]:
     """Those whose cells are read as codes, and not as amounts."""
-    listed = (name for name, criterion in study.eligibility.items() if not is_range(criterion))
+    listed = (name for name, criterion in study.eligibility.items() if names_values(criterion))
     return {*study.levels, *study.codes, *layout.codes, *listed}

@@ -34,9 +34,13 @@ def tally(count: int, noun: str = "row") -> Detail:
 
 @dataclass(frozen=True)
 class Note:
-    """Something that a site should know about its data. No note enters a request or a reply."""
+    """Something that a site should know about its data. No note enters a request or a reply.
+
+    explains_few_rows  it is about a criterion that keeps almost nobody, so a refusal starts with it
+    """
 
     parts: tuple[str | Detail, ...]
+    explains_few_rows: bool = False
 
     @property
     def text(self) -> str:
@@ -96,6 +100,10 @@ class Table:
     @property
     def clusters(self) -> int | None:
         return None if self.cluster is None else int(self.cluster.max(initial=-1)) + 1
+
+    @property
+    def why_few_rows(self) -> list[str]:
+        return [said.text for said in self.notes if said.explains_few_rows]
 
     def only(self, keep: Mask) -> "Table":
         """Some of the rows, with their clusters numbered afresh."""

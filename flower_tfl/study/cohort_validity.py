@@ -4,35 +4,46 @@ import re
 from collections.abc import Iterator
 
 from flower_tfl.errors import close_matches, quoted
-from flower_tfl.study.eligibility import is_range
+from flower_tfl.study.eligibility import eligible_levels, names_values, unknown_levels
 from flower_tfl.study.keys import StudyKeys
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 
 def check_eligibility(study: StudyKeys) -> Iterator[str]:
-    for column, criterion in study.eligibility.items():
+    for column in study.eligibility:
         key = f"key 'eligibility.{column}'"
         if column in (study.outcome, study.time):
             yield (
                 f"{key} would select patients by their outcome, and bias the result. Remove it: "
                 "eligibility is what was known before treatment."
             )
-        elif not is_range(criterion) and (column in study.levels or column == study.treatment):
-            levels, codes = study.levels_of(column), study.codes.get(column, {})
-            kept = [codes.get(str(one), str(one)) for one in criterion]
-            if unknown := [one for one in kept if one not in levels]:
-                yield (
-                    f"{key} lists {quoted(unknown)}, not among that column's levels "
-                    f"{quoted(levels, 12)}. Correct it, or list it under [levels]."
-                )
-            elif len(set(kept)) == 1 and column == study.treatment:
-                yield f"{key} keeps one arm, which leaves nothing to compare. List two or more."
-            elif len(set(kept)) == 1 and column in study.adjusters:
-                yield (
-                    f"{key} keeps one level, so the column no longer varies. Take it out of "
-                    "'covariates', 'modifiers' and any formula."
-                )
+        elif column in study.levels or column == study.treatment:
+            yield from _check_levels_left(study, column, key)
+
+
+def _check_levels_left(study: StudyKeys, column: str, key: str) -> Iterator[str]:
+    criterion = study.eligibility[column]
+    levels = study.levels_of(column)
+    codes = study.codes.get(column, {})
+    left = eligible_levels(criterion, levels, codes)
+    if unknown := unknown_levels(criterion, levels, codes):
+        yield (
+            f"{key} lists {quoted(unknown)}, not among that column's levels "
+            f"{quoted(levels, 12)}. Correct it, or list it under [levels]."
+        )
+    elif not left:
+        yield (
+            f"{key} keeps none of that column's levels {quoted(levels, 12)}. List those to keep, "
+            "as in { in = [...] }."
+        )
+    elif len(left) == 1 and column == study.treatment:
+        yield f"{key} keeps one arm, which leaves nothing to compare. List two or more."
+    elif len(left) == 1 and column in study.adjusters:
+        yield (
+            f"{key} keeps one level, so the column no longer varies. Take it out of "
+            "'covariates', 'modifiers' and any formula."
+        )
 
 
 def check_codes(study: StudyKeys) -> Iterator[str]:
@@ -40,7 +51,9 @@ def check_codes(study: StudyKeys) -> Iterator[str]:
     for column, codes in study.codes.items():
         key, named = f"key 'codes.{column}'", [*study.variables, *study.eligibility]
         meanings = [one for one in dict.fromkeys(codes.values()) if one not in blank]
-        is_criterion = column in study.eligibility and not is_range(study.eligibility[column])
+        is_criterion = column in study.eligibility and (
+            column in study.levels or names_values(study.eligibility[column])
+        )
         if column not in named:
             yield f"{key} is not a column that the study uses. {close_matches(column, named)}"
         elif column not in study.levels:

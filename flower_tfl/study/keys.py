@@ -20,7 +20,12 @@ from pydantic import (
 from flower_tfl import limits
 from flower_tfl.errors import InputError
 from flower_tfl.study.design import SITE_ROLES, Model, Role, compile_model
-from flower_tfl.study.eligibility import Criterion, read_criterion, with_eligible_levels
+from flower_tfl.study.eligibility import (
+    Criterion,
+    criterion_as_json,
+    read_criterion,
+    with_eligible_levels,
+)
 from flower_tfl.study.estimator_table import ESTIMATORS, PRIVATE_ESTIMATORS, RECIPES, Estimator
 from flower_tfl.study.factors import Factor, Term
 from flower_tfl.study.formula import parse_formula
@@ -61,7 +66,7 @@ Bounds = Annotated[tuple[Number, Number], BeforeValidator(_bounds), AfterValidat
 Cuts = Annotated[
     tuple[Number, ...], Field(min_length=1, max_length=limits.CUTS), AfterValidator(_ascending)
 ]
-Rule = Annotated[Criterion, PlainValidator(read_criterion), PlainSerializer(list)]
+Rule = Annotated[Criterion, PlainValidator(read_criterion), PlainSerializer(criterion_as_json)]
 
 
 def _with_private_defaults(keys: dict[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from pydantic import (
 )
 
 from flower_tfl.errors import Problems, close_matches, quoted
+from flower_tfl.study.eligibility import Explicit
 from flower_tfl.study.further_outcomes import check_outcomes, keys_by_outcome
 from flower_tfl.study.keys import StudyKeys
 from flower_tfl.study.settings import at
@@ -174,8 +175,19 @@ def newer_keys(study: Study) -> list[str]:
     return keys
 
 
+def format_4_keys(study: Study) -> list[str]:
+    """What the study uses that needs version 0.4.0 at every site."""
+    return [
+        f"eligibility.{column}"
+        for column, criterion in study.eligibility.items()
+        if isinstance(criterion, Explicit)
+    ]
+
+
 def format_of(study: Study) -> int:
     """The oldest format of message whose readers can run the study."""
+    if format_4_keys(study):
+        return 4
     if study.exchange == "private" or FORMAT_3_KEYS & set(newer_keys(study)):
         return 3
     return 2 if newer_keys(study) else 1

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -76,11 +77,15 @@ class Vocabulary:
 
 @dataclass(frozen=True)
 class Decoder:
-    """How a site spells things. `marks` are its further missing-value marks."""
+    """How a site spells things. `marks` are its further missing-value marks.
+
+    reads_cells_alone  no cell has a say in what another means, as the private exchange requires
+    """
 
     decimal: str
     marks: Vocabulary
     reading: Reading = field(default_factory=Reading)
+    reads_cells_alone: ClassVar[bool] = False
 
     def is_missing(self, value: Value) -> bool:
         return as_text(value).casefold() in MISSING_MARKS or self.marks.has(value)
@@ -134,13 +139,13 @@ class Decoder:
         decoded = _finish(values, cells, cells.values)
         if not years and not durations:
             return decoded
-        read = ~np.isnan(decoded.values) & (_rows_with(cells, set(free)) | (cells.codes < 0))
-        is_date = read & _rows_with(cells, years)
+        read = ~np.isnan(decoded.values) & (rows_with(cells, set(free)) | (cells.codes < 0))
+        is_date = read & rows_with(cells, years)
         if years:
             decoded = replace(decoded, dates=is_date, numbers=read & ~is_date)
-        is_number = read & ~is_date & ~_rows_with(cells, durations)
+        is_number = read & ~is_date & ~rows_with(cells, durations)
         ambiguity = dates.unsettled or unsettled_durations(durations, unit, bool(is_number.any()))
-        if ambiguity and (rows := _rows_with(cells, ambiguity.values)).any():
+        if ambiguity and (rows := rows_with(cells, ambiguity.values)).any():
             return replace(decoded, unsettled=(rows, ambiguity))
         return decoded
 
@@ -240,7 +245,7 @@ class Decoder:
         return strays.index(min(strays))
 
 
-def _rows_with(cells: Cells, values: Container[Value]) -> Mask:
+def rows_with(cells: Cells, values: Container[Value]) -> Mask:
     held: Mask = np.array([*(value in values for value in cells.values), False])[cells.codes]
     return held
 

@@ -18,6 +18,8 @@ MERGED, UNCALCULATED = "#MERGED!", "#UNCALCULATED!"
 
 SHEET_ERROR = re.compile(r"#(?:DIV/0!|NAME\?|GETTING_DATA|[A-Z]{3,}!)")
 
+MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
 _PLAIN = re.compile(r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)")
 _LOOKALIKES = str.maketrans("−－．，０１２３４５６７８９", "--.,0123456789")
 _TRUTH = {"true": 1.0, "false": 0.0}

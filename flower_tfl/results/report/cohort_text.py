@@ -1,11 +1,10 @@
 """Whom a study is about, in words: its eligibility criteria, population and merged levels."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from datetime import date
 
-from flower_tfl import limits
 from flower_tfl.results.report import wording
-from flower_tfl.study.eligibility import is_range
-from flower_tfl.study.factors import number_text
+from flower_tfl.study.eligibility import Explicit, Listed, as_explicit, value_text
 from flower_tfl.study.plan import Study
 
 POPULATIONS = {
@@ -15,24 +14,46 @@ POPULATIONS = {
 }
 
 
-def criterion(study: Study, column: str) -> str:
-    """`age 65 or more`; `stroke_type ischaemic or unknown`."""
-    name, rule = wording.name(study, column), study.eligibility[column]
-    if not is_range(rule):
-        return f"{name} = {' or '.join(map(str, rule))}"
-    low, high = map(number_text, rule)
-    match tuple(abs(end) < limits.MAGNITUDE for end in rule):
-        case True, True:
-            return f"{name} = {low}" if low == high else f"{name} from {low} to {high}"
-        case True, False:
-            return f"{name} of {low} or more"
-        case False, True:
-            return f"{name} of {high} or less"
-    return f"any {name}"
+MOST_NAMED = 12
+"""In a label. The methods, and the page that a site approves, name every value."""
+
+
+def criterion(study: Study, column: str, most: int | None = MOST_NAMED) -> str:
+    """`age of 65 or more`; `stroke_type = ischaemic or unknown`; `dx starting with I63`."""
+    rule = as_explicit(study.eligibility[column])
+    parts = []
+    if rule.bounds:
+        parts.append(_range(rule))
+    if rule.kept:
+        parts.append(f"= {_any_of(rule.kept, most)}")
+    if rule.prefixes:
+        parts.append(f"starting with {_any_of(rule.prefixes, most)}")
+    if rule.barred:
+        parts.append(f"other than {_any_of(rule.barred, most)}")
+    name = wording.name(study, column)
+    return f"{name} {', '.join(parts)}" if parts else f"any {name}"
+
+
+def _range(rule: Explicit) -> str:
+    first = value_text(rule.bounds[0])
+    last = value_text(rule.bounds[-1])
+    is_period = isinstance(rule.bounds[0], date)
+    if rule.greatest is None:
+        return f"on or after {first}" if is_period else f"of {first} or more"
+    if rule.least is None:
+        return f"on or before {last}" if is_period else f"of {last} or less"
+    return f"= {first}" if first == last else f"from {first} to {last}"
+
+
+def _any_of(values: Sequence[Listed], most: int | None) -> str:
+    texts = [value_text(value) for value in values]
+    if most is not None and len(texts) > most:
+        texts[most // 2 :] = [f"{len(texts) - most // 2:,} more"]
+    return " or ".join(texts)
 
 
 def criteria(study: Study) -> str:
-    return "; ".join(criterion(study, column) for column in study.eligibility)
+    return "; ".join(criterion(study, column, None) for column in study.eligibility)
 
 
 def definition(study: Study) -> Iterator[str]:
@@ -41,6 +62,9 @@ def definition(study: Study) -> Iterator[str]:
             f"At every site, eligible patients had {criteria(study)}. A patient without a value "
             "for a criterion was not eligible."
         )
+    rules = map(as_explicit, study.eligibility.values())
+    if any(isinstance(bound, date) for rule in rules for bound in rule.bounds):
+        yield "A period included the whole of its first and last days."
     if study.population != "all":
         refitted = "updated by one Newton step" if study.is_penalised else "refitted"
         yield (
