@@ -21,6 +21,8 @@ import flower_tfl as tfl
 from flower_tfl.clients.site import data_of
 from flower_tfl.data.inspection import load_table
 from flower_tfl.data.private_table import private_table
+from flower_tfl.protocol.reasons import reason
+from flower_tfl.results.report.advice import explain
 from flower_tfl.study.plan import format_of
 from flower_tfl.study.site_file import SiteFile
 
@@ -231,6 +233,11 @@ def test_by_files_it_travels_as_format_4_and_reaches_the_report(cli, tmp_path):
         "dx starting with I63, other than I63.6; ward = 1 or 2 or 3 or 5."
     ) in report
     assert "A period included the whole of its first and last days." in report
+
+
+def test_a_site_that_declines_the_form_is_said_to_need_an_upgrade():
+    said = explain(reason("bad_request"), study(eligibility={"age": {"from": 60}}))
+    assert "'eligibility.age'" in said and "0.4.0" in said and "needs an upgrade" in said
 
 
 def test_one_meaning_has_one_fingerprint():

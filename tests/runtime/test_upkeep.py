@@ -124,6 +124,8 @@ def test_the_status_of_a_hub_that_is_down(cli, hub):
         ({}, (), []),
         ({"exchange": "summary"}, (), ["perhaps too old for this study: 'old'."]),
         (PENALISED, (), ["0.3.0: 'old'."]),
+        ({"eligibility": {"age": [60, 75]}}, (), ["0.3.0: 'old'."]),
+        ({"eligibility": {"age": {"from": 60}}}, (), ["0.4.0: 'bare', 'full', 'old'."]),
         (PRIVATE, (), ["0.3.0: 'old'.", "'private', which this study needs: 'bare'."]),
         (PENALISED | {"adjustment": "learnt"}, (), ["'old'.", "needs: 'bare'."]),
         ({}, ("full", "bare", "old"), ["0.3.0: 'old'.", "the request: 'new'."]),

@@ -13,7 +13,7 @@ from flower_tfl.results.report.merging import how_to_merge
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.study.analysis import columns_behind
 from flower_tfl.study.factors import number_text
-from flower_tfl.study.plan import Study, newer_keys
+from flower_tfl.study.plan import Study, format_4_keys, newer_keys
 
 EXTRAS = (("private",), ("learnt",), ("database",))
 """No other name from a reply goes into a command for somebody to run."""
@@ -112,6 +112,11 @@ def _advice(why: Reason, study: Study) -> list[str]:
             return [
                 "Among the GLMs, only those with fewer terms can include it, and they adjust for "
                 "less."
+            ]
+        case "bad_request" if newest := format_4_keys(study):
+            return [
+                f"The study uses {quoted(newest)} in a form that is new in version 0.4.0, so an "
+                "older flower-tfl there needs an upgrade."
             ]
         case "bad_request" if newer := newer_keys(study):
             return [

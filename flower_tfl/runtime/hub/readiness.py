@@ -1,5 +1,6 @@
 """Which sites will not be able to answer a study, by what their nodes last told the hub."""
 
+import re
 from collections.abc import Collection, Iterator
 
 from flower_tfl.errors import quoted
@@ -18,7 +19,12 @@ def unready_sites(
     seen = {n: one for n in names if n in keys and (one := last_sighting(hub.folder, keys[n]))}
     old = quoted((name for name, one in seen.items() if not one.version), MOST_NAMED)
     upgrade = "Each must upgrade flower-tfl and restart its node; then launch with --resume."
-    if old and (peers or format_of(study) > 2):
+    if format_of(study) > 3:
+        behind = [name for name, one in seen.items() if _release(one.version) < (0, 4)]
+        if behind:
+            named = quoted(behind, MOST_NAMED)
+            yield f"too old for this study, which needs version 0.4.0: {named}. {upgrade}"
+    elif old and (peers or format_of(study) > 2):
         yield f"too old for this study, which needs version 0.3.0: {old}. {upgrade}"
     elif old and format_of(study) == 2:
         yield (
@@ -39,3 +45,8 @@ def unready_sites(
             f"not under the target's [peers], and so unable to open the request: "
             f"{quoted(strangers, MOST_NAMED)}. List each one's .pub file there."
         )
+
+
+def _release(version: str) -> tuple[int, ...]:
+    """(0, 4) for 0.4.1. Empty, and so the oldest, for a node that tells no version."""
+    return tuple(int(number) for number in re.findall(r"[0-9]{1,9}", version)[:2])
