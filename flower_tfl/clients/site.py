@@ -245,13 +245,14 @@ def _explained(table: Table, name: str, study: Study, is_further: bool = False) 
         yield
     except Refusal as refusal:
         which = f"For the outcome {study.outcome!r}: " if is_further else ""
-        text = f"{which}{cannot_ask(refusal, table, name, study)} {notes_of(table)}"
+        others = " ".join(said.text for said in table.notes if not said.explains_few_rows)
+        text = f"{which}{cannot_ask(refusal, table, name, study)} {others}"
         raise Refusal(refusal.reason, text.strip()) from None
 
 
 def cannot_ask(refusal: Refusal, table: Table, name: str, study: Study) -> str:
     way = map(say, offer(study, for_target=penalising_mends(refusal.cause, study)))
-    said = " ".join([explain_locally(refusal, study), *way])
+    said = " ".join([*table.why_few_rows, explain_locally(refusal, study), *way])
     return f"{table.place}: {name!r} cannot be the target. {said}"
 
 

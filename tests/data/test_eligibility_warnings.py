@@ -112,6 +112,25 @@ def test_counts_of_days_are_refused_and_the_advised_query_reads_them(cli, criter
 
 
 @pytest.mark.parametrize(
+    ("criterion", "values", "cause"),
+    [
+        ("x = { from = 1 }", None, "which has no value in any row"),
+        ('x = ["I63"]', None, "which has no value in any row"),
+        ("x = [2019, 2021]", cycle(43500, 43900), "a spreadsheet's counts of days"),
+        ("x = { from = 150 }", cycle(1.6, 1.8), "which holds numbers from 1.6 to 1.8"),
+    ],
+)
+def test_the_cause_comes_before_too_few_rows(cli, criterion, values, cause):
+    write(criterion, values)
+    for command in (
+        ("run", "study.toml", "home.csv", "north.csv", "--out", "out"),
+        ("check", "study.toml", "home.csv"),
+    ):
+        error = cli(*command).err.partition("Error:")[2]
+        assert error.index(cause) < error.index("max_parameter_share")
+
+
+@pytest.mark.parametrize(
     ("criterion", "values", "words"),
     [
         ("x = { in = [1] }", cycle(1, *[2] * 29), "Hardly any row (30 of 900) is eligible"),
