@@ -81,8 +81,12 @@ missing    = "error"  # error | drop
 
 [levels]  # first: the control arm, no event, or the reference. Add any that only other sites have
 {listed}
-# [eligibility]  # at every site: a range, or the values to keep
-# year = [2015, inf]
+# [eligibility]  # whom the study is about, at every site. A blank is never eligible
+# age      = {{ from = 60, to = 75 }}  # bounds included; either may be left out
+# admitted = {{ from = 2020-03-01, to = 2020-05-31 }}  # whole days
+# concept  = {{ in = [201826, 443238] }}  # text in quotes, such as "0389", is compared as text
+# stage    = {{ not_in = ["IV"] }}
+# dx       = {{ starts_with = ["I63"] }}  # I63, I63.4, I639 and so on
 
 # [codes.stage]  # merges levels at every site; list the merged one under [levels]
 # III = "III-IV"

@@ -14,7 +14,7 @@ import pandas as pd
 import polars as pl
 import pyreadstat
 import pytest
-from helpers import PENALISED, assert_same, keys, patients, study, write_site, write_toml
+from helpers import PENALISED, assert_same, keys, patients, sites, study, write_site, write_toml
 from private_networks import PRIVATE
 
 import flower_tfl as tfl
@@ -252,3 +252,16 @@ def test_a_list_keeps_the_format_and_the_fingerprint_that_version_0_3_gave_it():
     plan = study(eligibility={"age": [60, np.inf], "dx": ["0389", 1], "stage": ["I", "II"]})
     assert format_of(plan) == 3
     assert plan.fingerprint == "798d45a6eeef1c178779638a5b61ca97bdec998353f9dc101397ebc2eaa2a7f8"
+
+
+def test_the_criteria_that_init_suggests_can_be_switched_on(cli):
+    sites()[0].to_csv("home.csv", index=False)
+    assert cli("init", "home.csv", "--outcome", "y", "--treatment", "a").status == 0
+    text = Path("study.toml").read_text(encoding="utf-8")
+    suggested = re.search(r"# \[eligibility\].*?\n\n", text, re.DOTALL)[0]
+    Path("study.toml").write_text(
+        text.replace(suggested, re.sub("(?m)^# ", "", suggested)), "utf-8"
+    )
+    criteria = tfl.Study.load("study.toml").eligibility
+    parts = {key for criterion in criteria.values() for key in criterion.parts}
+    assert parts == {"from", "to", "in", "not_in", "starts_with"}
