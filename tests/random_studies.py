@@ -1,6 +1,7 @@
 """Whole studies drawn at random, with every feature crossed with every other."""
 
 from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -46,7 +47,28 @@ def draw(seed):
     policy = [{}, {"count": "rows"}, OPEN][random.integers(3)]
     for frame in sites.values():
         frame["bleed"] = random.integers(0, 2, len(frame))
-    return Drawn(keys if seed in HARD else _for_a_paper(random, keys), sites, policy)
+    if seed in HARD:
+        return Drawn(keys, sites, policy)
+    return Drawn(_with_explicit_criteria(random, _for_a_paper(random, keys), sites), sites, policy)
+
+
+def _with_explicit_criteria(random, keys, sites):
+    """Adds the columns that they test to the sites."""
+    if random.random() > 0.25:
+        return keys
+    for frame in sites.values():
+        hours = random.integers(0, 24 * 366, len(frame))
+        frame["admitted"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(hours, "h")
+        frame["dx"] = random.choice(["I63", "I63.4", "I63.9", "0389", "389"], len(frame))
+    criteria = {
+        "ward": [{"from": 1}, {"to": 200, "not_in": [3]}],
+        "admitted": [{"from": date(2020, 1, 20), "to": date(2020, 11, 30)}],
+        "dx": [{"starts_with": ["I63", "03"]}, {"in": ["I63", "I63.4", 389]}, {"not_in": ["389"]}],
+        "stage": [{"not_in": ["III"]}],
+    }
+    columns = _some(random, list(criteria), 0.5)
+    chosen = {name: criteria[name][random.integers(len(criteria[name]))] for name in columns}
+    return keys | {"eligibility": keys.get("eligibility", {}) | chosen}
 
 
 def _for_a_paper(random, keys):
