@@ -9,6 +9,7 @@ import json
 from flower_tfl.data.checks.code_lines import toml_key
 from flower_tfl.errors import quoted
 from flower_tfl.protocol.reasons import Reason, Refusal
+from flower_tfl.results.report import small_groups
 from flower_tfl.results.report.merging import how_to_merge
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.study.analysis import columns_behind
@@ -30,11 +31,17 @@ def explain(why: Reason, study: Study) -> str:
         if study.exchange == "private":
             parts += _when_private(one, study)
         elif study.is_penalised:
-            parts += [text_of(one, is_penalised=True), *_advice_when_penalised(one, study)]
+            parts += [_said(one, study), *_advice_when_penalised(one, study)]
         else:
-            parts += [text_of(one), *_advice(one, study)]
+            parts += [_said(one, study), *_advice(one, study)]
             free += _may_be_untilted(one, study)
     return " ".join([*dict.fromkeys(parts), *_untilt(free, study), *_counting(why, study)])
+
+
+def _said(why: Reason, study: Study) -> str:
+    if why.code in small_groups.CODES and why.names:
+        return small_groups.too_few(why, study)
+    return text_of(why, study.is_penalised)
 
 
 def explain_locally(refusal: Refusal, study: Study) -> str:
@@ -78,8 +85,8 @@ def _when_private(why: Reason, study: Study) -> list[str]:
 def _advice_when_penalised(why: Reason, study: Study) -> list[str]:
     """The site has left out what it could, so no smaller model or other scheme would help."""
     has_remedy = why.code in ("dominance", "concentrated_weights", "bad_request", "lacks_extra")
-    if why.code == "too_few_rows" and study.eligibility:
-        return [FEW_ELIGIBLE]
+    if why.code == "too_few_rows":
+        return [FEW_ELIGIBLE] * bool(study.eligibility) + small_groups.set_aside(study)
     return _advice(why, study) if has_remedy else []
 
 
@@ -152,13 +159,22 @@ def _for_extreme_weights(study: Study) -> list[str]:
 
 
 def _counting(why: Reason, study: Study) -> list[str]:
+    """How a site counts patients, where that is not one to a row."""
     counted = ("small_", "dominance", "few_slope_events", "low_effective_n", "concentrated_weights")
-    if study.bootstrap.cluster is None or not any(one.code.startswith(counted) for one in why.each):
-        return []
-    return [
-        f"The site counts each {study.bootstrap.cluster!r} as one patient unless its policy says "
-        'count = "rows", which is right only if they are wards, hospitals or the like.'
-    ]
+    codes, sentences = [one.code for one in why.each], []
+    if study.horizon is not None and "few_slope_events" in codes:
+        sentences.append("A patient who was censored before the horizon counts as neither.")
+    if study.sample_weights and any(code.startswith(("small_", "few_slope")) for code in codes):
+        sentences.append(
+            f"It counts their effective number under {study.sample_weights!r}, which is small "
+            "where a few patients hold most of a group's weight."
+        )
+    if study.bootstrap.cluster is not None and any(code.startswith(counted) for code in codes):
+        sentences.append(
+            f"The site counts each {study.bootstrap.cluster!r} as one patient unless its policy "
+            'says count = "rows", which is right only if they are wards, hospitals or the like.'
+        )
+    return sentences
 
 
 def _for_poor_overlap(why: Reason, study: Study) -> list[str]:

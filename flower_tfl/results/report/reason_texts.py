@@ -34,7 +34,8 @@ REFUSALS = {
     "extra, as in `pip install '.[all]'`, which has them all.",
     "too_few_rows": "Too few rows for the study's models: the site's policy caps parameters at a "
     "share of the rows (max_parameter_share, a third by default).",
-    "small_arm_or_outcome": "Too few patients in {names} for the site's policy (min_cell).",
+    "small_arm_or_outcome": "Too few patients in {names} for the site's policy (min_cell). Only "
+    "those whose outcome is known count: none who was censored before a horizon.",
     "small_cells": "Too few patients in {names} for the site's policy (min_cell).",
     "low_effective_n": "It has so few patients like the target's that, after tilting, the "
     "effective sample size is below the site's policy (min_effective_n).",
@@ -120,7 +121,7 @@ CAUTIONS = {
     "adjusts by the penalised formulas alone.",
     "outcome_model_policy": "Its outcome model is withheld by its policy (share_outcome_model).",
     "outcome_model_cells": "Its outcome model is withheld: too few patients in {names} for its "
-    "policy (min_cell).",
+    "policy (min_cell), or too few there whose outcome is known and differs from the rest.",
     "outcome_model_dominance": "Its outcome model is withheld: one patient's value of {names} "
     "would be disclosed by it (max_dominance). If it is real, [caps] can bound that column.",
     "outcome_model_unidentified": "Its outcome model is left out: its data do not determine "
