@@ -1,5 +1,10 @@
-"""Curves of risk on a grid so coarse that no step shows when a few patients had their event."""
+"""Curves of risk from which no count of a few patients can be read.
 
+A risk times its arm's size is all but the number of events so far, and with the number at risk it
+gives the number censored. So a curve is treated as a table of those counts, by step.
+"""
+
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -11,35 +16,61 @@ from flower_tfl.privacy.patients import Patients
 
 DECIMALS = 3
 
+LARGE_ARM = 100
+"""From this many rows, a risk can be rounded to two patients or more and still be of use."""
+
+COARSEST_RISK = 0.02
+"""No risk is rounded to a larger step than this."""
+
 
 def coarsened(curves: RiskCurves, patients: Patients) -> RiskCurves | None:
-    """None if some arm has too few events for any grid.
+    """The curves on a grid whose steps hold no thin count; None if there is no such grid.
 
-    Numbers at risk are rounded down if their differences would count a few patients.
+    In large arms a step may hold a few censorings or competing events, which are often rare. The
+    risks and the numbers at risk are then both rounded, so that neither gives those.
     """
     sample, grid, least = patients.sample, curves.times, patients.policy.min_cell
-    time, event = times_and_events(sample)
+    _, event = times_and_events(sample)
+    censored = sample.columns[sample.study.outcome] == 0
+    competing = ~event & ~censored
+    at_risk = [followed(sample, time) for time in grid]
+    arm_sizes = np.array(curves.at_risk)[:, :1]
 
-    def is_thin(rows: Mask) -> bool:
-        return any(patients.too_few(rows & (sample.arm == arm)) for arm in range(len(curves.risks)))
+    def has_thin_count(start: int, end: int, kinds: list[Mask]) -> bool:
+        leaving = at_risk[start] & ~at_risk[end]
+        return any(_is_thin_in_an_arm(patients, leaving & kind) for kind in kinds)
 
-    def events(start: int, end: int) -> Mask:
-        return event & (time <= grid[end]) & ((time > grid[start]) | (start == 0))
-
-    kept = [0]
-    for end in range(1, len(grid)):
-        if not is_thin(events(kept[-1], end)) and not is_thin(events(end, -1)):
-            kept.append(end)
-    if kept[-1] != len(grid) - 1:
+    every_kind = [event, censored, competing]
+    guarded = [event] if arm_sizes.min() >= LARGE_ARM else every_kind
+    kept = _merged_grid(len(grid), lambda start, end: has_thin_count(start, end, guarded))
+    if kept is None or _is_thin_in_an_arm(patients, at_risk[-1]):
         return None
-    at_risk = [followed(sample, grid[index]) for index in kept]
-    spans = [before & ~after for before, after in pairwise(at_risk)]
-    groups = [at_risk[-1], *(rows & one for rows in spans for one in (event, ~event))]
-    step = least if any(map(is_thin, groups)) else 1
+
     risks = np.array(curves.risks)[:, kept]
+    unit = 1
+    if any(has_thin_count(start, end, every_kind) for start, end in pairwise(kept)):
+        unit = least
+        step = np.minimum(least / arm_sizes, COARSEST_RISK)
+        risks = (risks / step).round() * step
     return RiskCurves(
         times=[grid[index] for index in kept],
         risks=(risks.round(DECIMALS) if least > 1 else risks).tolist(),
-        at_risk=(np.array(curves.at_risk)[:, kept] // step * step).tolist(),
-        rounded_to=step,
+        at_risk=(np.array(curves.at_risk)[:, kept] // unit * unit).tolist(),
+        rounded_to=unit,
     )
+
+
+def _merged_grid(points: int, is_thin: Callable[[int, int], bool]) -> list[int] | None:
+    """The points to keep, the first and the last among them, so that no step is thin."""
+    last = points - 1
+    kept = [0]
+    for end in range(1, points):
+        if not is_thin(kept[-1], end) and not is_thin(end, last):
+            kept.append(end)
+    return kept if kept[-1] == last else None
+
+
+def _is_thin_in_an_arm(patients: Patients, rows: Mask) -> bool:
+    sample = patients.sample
+    arms = range(len(sample.analysis.arms))
+    return any(patients.too_few(rows & (sample.arm == arm)) for arm in arms)

@@ -112,6 +112,8 @@ def _diagnostics(about: Diagnostics, patients: Patients, hide: Hidden) -> Diagno
     has_sd = not sample.analysis.kind.has_events and not shows_one(
         patients, sample.outcome, everyone
     )
+    # A curve gives each arm's size and its events, and so the rest of the outcome's cells.
+    curves = None if outcome in closed or hide["arms", ""].any() else about.risk_curves
     overlap = zip(about.overlap, np.split(hide["overlap", ""], arms), strict=False)
     return about.but(
         min_cell=patients.policy.min_cell,
@@ -121,5 +123,5 @@ def _diagnostics(about: Diagnostics, patients: Patients, hide: Hidden) -> Diagno
         baseline=baseline,
         balance=[row for row in about.balance if row.column not in closed],
         overlap=[blanked(counts, hidden) for counts, hidden in overlap],
-        risk_curves=about.risk_curves and coarsened(about.risk_curves, patients),
+        risk_curves=curves and coarsened(curves, patients),
     )

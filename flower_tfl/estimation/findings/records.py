@@ -234,7 +234,11 @@ class ModelCheck(Record):
 
 @final
 class RiskCurves(Record):
-    """The target's adjusted risk, and its patients still followed, by arm and then by time."""
+    """The target's adjusted risk, and its patients still followed, by arm and then by time.
+
+    `at_risk` is rounded down to a multiple of `rounded_to`. From format 4, each risk is then
+    rounded too: to that many of its arm's patients, or to 0.02 if that is less.
+    """
 
     times: Vector
     risks: list[Vector]

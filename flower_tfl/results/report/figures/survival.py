@@ -11,14 +11,25 @@ COLOURS = ("#555555", *style.PALETTE, "#000000")
 MARKERS = "soD^vPXh"
 
 
+def _outcome_is_withheld(findings: Findings) -> bool:
+    study = findings.study
+    names = (study.outcome, wording.name(study, study.outcome))
+    return any(None in row.counts for row in findings.diagnostics.baseline if row.column in names)
+
+
 def risk_curves(findings: Findings) -> Plot:
     study, curves, arms = findings.study, findings.diagnostics.risk_curves, findings.analysis.arms
     if study.horizon is None:
         raise NothingToDraw("The outcome is not a time to an event, so there are no risk curves.")
+    if _outcome_is_withheld(findings):  # a result from before version 0.4 may still hold curves
+        raise NothingToDraw(
+            "There are no risk curves, since they would give the counts of the outcome that "
+            "Table 1 withholds."
+        )
     if curves is None:
         raise NothingToDraw(
-            "There are no risk curves: they are not estimable from the target's data, or an arm "
-            "has too few events for its policy."
+            "There are no risk curves: they are not estimable from the target's data, or would "
+            "give a count that is too small for its policy."
         )
     figure = new_figure(3.6 + 0.2 * len(arms))
     axes, below = figure.subplots(2, 1, sharex=True, height_ratios=[2.6, 0.2 * len(arms)])
