@@ -11,7 +11,8 @@ ABOUT_A_SITE = """is_target never_tested answered_privately always_kept untestab
     target_not_estimable used_anyway passed rejected not_borrowed kept_by_bonferroni only_tilted
     weight_zero few_dropped few_clipped partial_answer said refused outcome_model_policy
     outcome_model_cells outcome_model_dominance outcome_model_unidentified outcome_model_unstable"""
-WITHIN_A_WARNING = """no_own_estimate no_outcome_model not_selected has_no_weight
+WITHIN_A_WARNING = """effective_counts
+    no_own_estimate no_outcome_model not_selected has_no_weight
     target_could_fit nothing_to_borrow unseen_everywhere no_own_fit ratio_unbounded without_events
     undetermined no_solution noise_out_of_range estimator_failed fewer_modifiers try_difference
     fed_adaptive_answers fed_transport_answers try_bayesian try_populations try_overlap

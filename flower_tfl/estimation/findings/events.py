@@ -17,25 +17,28 @@ FEW_IN_ALL = 30
 def sparse_events(sample: Sample) -> list[Notice]:
     """Intervals cover too seldom with few events in all, or with hardly any in one cell."""
     kind, sparse = sample.analysis.kind, []
+    how = [] if sample.cluster is None else [notice("effective_counts")]
     if not kind.has_events and sample.study.horizon is None:
         for columns in _subgroups(sample) or [[]]:
             table, _ = _events(sample, columns)
             sparse += table.names((table.counts > 0) & (table.counts < FEW_IN_A_CELL))
-        return [notice("small_groups", least=FEW_IN_A_CELL, cells=sparse)] * bool(sparse)
+        return [notice("small_groups", least=FEW_IN_A_CELL, cells=sparse, how=how)] * bool(sparse)
 
     enough = max(FEW_IN_ALL, FEW_IN_A_CELL * len(sample.analysis.structural.names))
     table, events = _events(sample, [])
     if events.sum() < enough:
-        return [notice("few_events", least=enough, what="patients with events")]
+        return [notice("few_events", least=enough, what="patients with events", how=how)]
     if kind.is_risk and table.counts.sum() - events.sum() < enough:
         followed = "" if sample.study.horizon is None else " followed to the horizon"
-        return [notice("few_non_events", least=enough, followed=followed)]
+        return [notice("few_non_events", least=enough, followed=followed, how=how)]
     for columns in _subgroups(sample) or [[]]:
         table, events = _events(sample, columns)
         rarer = np.minimum(events, table.counts - events) if kind.is_risk else events
         sparse += table.names((rarer < FEW_IN_A_CELL) & (table.counts > 0))
     what = "events or non-events" if kind.is_risk else "patients with events"
-    return [notice("sparse_cells", least=FEW_IN_A_CELL, what=what, cells=sparse)] * bool(sparse)
+    return [notice("sparse_cells", least=FEW_IN_A_CELL, what=what, cells=sparse, how=how)] * bool(
+        sparse
+    )
 
 
 def has_tiny_cells(sample: Sample) -> bool:

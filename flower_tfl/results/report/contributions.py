@@ -41,7 +41,7 @@ def totals_view(findings: Findings) -> View:
         patients = sum(site.rows or 0 for site in served) or None
         counts = map(count_text, (len(sites), len(served), patients))
         rows += [[name, *counts, weight_text(sum(weights[s.name] for s in served))]] * bool(sites)
-    header = ["", "Sites", "Sites used", "Patients used", "Weight"]
+    header = ["", "Sites", "Sites used", f"{wording.unit(findings).capitalize()}s used", "Weight"]
     return View(f"Who contributed to {primary}", header, rows)
 
 
@@ -66,7 +66,7 @@ def left_out_view(findings: Findings) -> View:
             ]
         )
     some = f" ({MOST_LINES} of {len(names)})" if len(names) > MOST_LINES else ""
-    header = ["", "Sources", "Their patients", "Their weight"]
+    header = ["", "Sources", f"Their {wording.unit(findings)}s", "Their weight"]
     return View(f"Columns, arms and subgroups that were left out{some}", header, rows)
 
 

@@ -136,8 +136,8 @@ def _design(findings: Findings) -> Iterator[str]:
     analysis, target, sources = findings.analysis, findings.sites[0], wording.answered(findings)
     yield (
         f"We estimated the effect of {wording.contrast(analysis)} in the population of "
-        f"{wording.target(findings)} (n = {target.rows:,}) by targeted federated learning (Zhao "
-        "et al., arXiv:2510.19243)."
+        f"{wording.target(findings)} ({wording.n_of(findings, [target])}) by targeted federated "
+        "learning (Zhao et al., arXiv:2510.19243)."
     )
     yield from cohort_text.definition(findings.study)
     yield (
@@ -152,7 +152,7 @@ def _design(findings: Findings) -> Iterator[str]:
     kind = "signed and encrypted " * findings.sealed
     yield (
         f"Of {counted(len(findings.sites) - 1, 'source')} asked, {len(sources)} answered "
-        f"(n = {sum(site.rows or 0 for site in sources):,}), in one round of {kind}messages that "
+        f"({wording.n_of(findings, sources)}), in one round of {kind}messages that "
         f"held only summary statistics{'' if analysis.sends_replicates else sent}."
     )
     if analysis.is_private:

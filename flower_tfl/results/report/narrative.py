@@ -115,12 +115,11 @@ def _borrowing(findings: Findings, shown: Estimator) -> list[str]:
             f"This estimate uses none of the {counted(asked, 'source')}: it is the target's alone."
         ]
     sources = [s for s in findings.sites[1:] if s.name in findings.estimates[shown].weights]
-    patients = counted(sum(site.rows or 0 for site in sources), "patient")
-    patients = f"about {patients}" if findings.analysis.is_private else patients
+    size = wording.sample_size(findings, sources)
     partial = sum(site.is_partial for site in sources)
     in_part = f", of which {partial} answered only part of the question" if partial else ""
     sentences = [
-        f"This estimate, {shown}, uses {used} of {counted(asked, 'source')} ({patients}){in_part}."
+        f"This estimate, {shown}, uses {used} of {counted(asked, 'source')} ({size}){in_part}."
     ]
     if (gain := views.overall_gain(findings, shown)) != "–":
         than = "as" if gain == "as wide" else "than"

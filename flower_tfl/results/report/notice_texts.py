@@ -206,16 +206,19 @@ _DATA = {
     "uncertain, for how near it lies to the end of its range. The intervals of target_only and of "
     "the paper's estimators are unreliable, so no gain in precision is claimed against them.",
     "few_events": "Sparse events: fewer than {least} {what} in all, so the intervals of "
-    "estimators that rely on the site's own outcomes (target_only, fed_bs) can be much too narrow.",
+    "estimators that rely on the site's own outcomes (target_only, fed_bs) can be much too narrow."
+    "{how}",
     "few_non_events": "Fewer than {least} patients{followed} are without the event, so the "
-    "intervals of estimators that rely on the site's own outcomes are unreliable.",
+    "intervals of estimators that rely on the site's own outcomes are unreliable.{how}",
+    "effective_counts": "That is an effective number, which allows for the likeness of a cluster's "
+    "rows, so there may be more such rows.",
     "will_need_sources": "The effect is not estimable from its data alone. {why} Only fed_adaptive "
     "can give an estimate, from the sources.{advice}",
     "make_it_primary": 'Before asking them, set primary = "fed_adaptive".',
     "small_groups": "Fewer than {least} patients are in {cells:quoted}, so intervals that involve "
-    "them are unreliable.",
+    "them are unreliable.{how}",
     "sparse_cells": "Sparse events: fewer than {least} {what} in {cells:quoted}, so intervals that "
-    "involve them are unreliable.",
+    "involve them are unreliable.{how}",
 }
 TEXTS = _SITES | _NO_ANSWER | _ESTIMATES | _DATA
 

@@ -85,6 +85,7 @@ def _context(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> 
         "sites": sites,
         "level": wording.percent(findings.study.level),
         "link_scale": wording.link_scale(findings.analysis),
+        "unit": wording.unit(findings),
         "narrative": narrative,
         "views": views,
         "contributions": contributions,

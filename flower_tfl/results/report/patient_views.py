@@ -65,7 +65,7 @@ def flow_view(findings: Findings) -> View:
         [step_name(study, step), *(str(one[step]) for one in totals)]
         for step in (steps.flow_steps(study) if totals else ())
     ]
-    return View("Patients left after each step", ["", *groups], rows)
+    return View(f"{wording.unit(findings).capitalize()}s left after each step", ["", *groups], rows)
 
 
 def site_flow_view(findings: Findings) -> View:
@@ -75,9 +75,8 @@ def site_flow_view(findings: Findings) -> View:
         for site in findings.sites
         if site.flow and study.describe
     ]
-    return View(
-        "Each site's flow of patients", ["Site", *(step_name(study, s) for s in names)], rows
-    )
+    title = f"Each site's flow of {wording.unit(findings)}s"
+    return View(title, ["Site", *(step_name(study, step) for step in names)], rows)
 
 
 def table_one(findings: Findings) -> View:
@@ -115,7 +114,8 @@ def _baseline_view(findings: Findings, title: str, groups: dict[str, list[SiteRe
             if sites[0].status == "target" and study.target_data == "covariates":
                 name = "All patients"
             size = count_text(sizes[0]) if len(sizes) == 1 else total(sizes)
-            header.append(f"{group}{name} (n = {size})")
+            of_rows = " rows" if wording.unit(findings) == "row" else ""
+            header.append(f"{group}{name} (n = {size}{of_rows})")
             own = list(zip(sites, tables[group], strict=True))
             columns.append([_cell(own, key, index) for key in keys])
     names = [
@@ -175,12 +175,19 @@ def _mean_and_sd(having: Sequence[tuple[SiteRecord, Characteristic | None]], arm
 
 def about_table_one(findings: Findings, view: View) -> str:
     cells, parts = [cell for row in view.rows for cell in row[1:]], []
+    if wording.unit(findings) == "row":
+        parts.append(
+            "Counts, percentages and means are of rows, so a patient with several rows counts "
+            f"several times. The target has {wording.sample_size(findings, findings.sites[:1])}."
+        )
     if WITHHELD in cells:
         parts.append(
-            f"Counts below {findings.diagnostics.min_cell} are withheld, with any figure that "
-            "would reveal one, and so are means that would disclose one patient's value. The "
-            "balance plot leaves those covariates out."
+            f"Counts of fewer than {findings.diagnostics.min_cell} patients are withheld, with any "
+            "figure that would reveal one, and so are means that would disclose one patient's "
+            "value."
         )
+    if absent := _not_in_the_balance_plot(findings):
+        parts.append(f"For that reason the balance plot leaves out {', '.join(absent)}.")
     if any(row.missing for site in described_sites(findings) for row in site.baseline):
         parts.append("Means and SDs are of those who have a value.")
     if len(described_sites(findings)) > 1:
@@ -193,6 +200,15 @@ def about_table_one(findings: Findings, view: View) -> str:
     if not findings.study.describe and not findings.analysis.is_private:
         parts.append("With describe = true in the study, the sources would be described too.")
     return " ".join(parts)
+
+
+def _not_in_the_balance_plot(findings: Findings) -> list[str]:
+    """The target's covariates with a withheld level or mean, which that plot would give away."""
+    about, study = findings.diagnostics, findings.study
+    covariates = [wording.name(study, column) for column in study.adjusters]
+    closed = {row.column for row in about.baseline if None in row.counts}
+    closed |= {row.column for row in about.baseline if not row.counts and not row.means}
+    return [name for name in covariates if name in closed] if about.balance else []
 
 
 def unadjusted(findings: Findings) -> str:

@@ -52,7 +52,7 @@ def trimming(findings: Findings) -> Iterator[str]:
     if partial := [site for site in sources if site.is_partial]:
         use = "served only fed_adaptive" if "fed_adaptive" in findings.estimates else "went unused"
         yield (
-            f"{counted(len(partial), 'source')} (n = {sum(s.rows or 0 for s in partial):,}) "
+            f"{counted(len(partial), 'source')} ({wording.n_of(findings, partial)}) "
             f"answered only part of the question; such answers were not tested, and {use}."
         )
 

@@ -41,7 +41,7 @@ def question(findings: Findings) -> str:
     kind, in_all = ("", "") if population == "all" else (f"{population} ", " in all")
     return (
         f"Effect of {wording.contrast(findings.analysis)}, for the {kind}population of "
-        f"{wording.target(findings)} ({counted(target.rows or 0, 'patient')}{in_all})."
+        f"{wording.target(findings)} ({wording.sample_size(findings, [target])}{in_all})."
     )
 
 
@@ -254,7 +254,7 @@ def answer_view(findings: Findings, effects: pd.DataFrame) -> View:
         "intervals)",
         [
             "",
-            "Patients",
+            f"{wording.unit(findings).capitalize()}s",
             means_heading(findings),
             *_measures(findings),
             "Interval against target_only",

@@ -1,8 +1,10 @@
 """Words and number formats that the summary, the plots and the report share."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
+from flower_tfl.errors import counted
 from flower_tfl.estimation.findings.records import Findings, SiteRecord
 from flower_tfl.study.analysis import Analysis
 from flower_tfl.study.design import Role
@@ -47,6 +49,33 @@ def has_many_sources(findings: Findings) -> bool:
 def answered(findings: Findings) -> list[SiteRecord]:
     """The sources that sent an answer, whether or not it was used."""
     return [site for site in findings.sites[1:] if site.rows is not None]
+
+
+def unit(findings: Findings) -> str:
+    """What the counts count. A row is a patient unless the rows come in clusters."""
+    has_clusters = findings.study.bootstrap.cluster or findings.sites[0].clusters
+    return "row" if has_clusters else "patient"
+
+
+def sample_size(findings: Findings, sites: Sequence[SiteRecord]) -> str:
+    """`37 patients`, or `111 rows in 37 clusters by id`."""
+    rows = sum(site.rows or 0 for site in sites)
+    if findings.analysis.is_private and any(site.status != "target" for site in sites):
+        return f"about {counted(rows, 'row')}"  # a source does not say whether patients repeat
+    text = counted(rows, unit(findings))
+    if not all(site.clusters for site in sites):
+        return text
+    clusters = sum(site.clusters or 0 for site in sites)
+    if (column := findings.study.bootstrap.cluster) is None:  # the policy's patient_id
+        return f"{text} from {counted(clusters, 'patient')}"
+    return f"{text} in {counted(clusters, 'cluster')} by {name(findings.study, column)}"
+
+
+def n_of(findings: Findings, sites: Sequence[SiteRecord]) -> str:
+    """`n = 37`, as a paper has it; with clusters, the rows and the clusters."""
+    if unit(findings) == "row":
+        return sample_size(findings, sites)
+    return f"n = {sum(site.rows or 0 for site in sites):,}"
 
 
 def standing(site: SiteRecord) -> str:

@@ -169,7 +169,9 @@ def overlap(findings: Findings) -> Plot:
         names.append("withheld (not to scale)")
     axes.axhline(0, color=style.INK, linewidth=0.6)
     axes.set(
-        xlim=(0, 1), xlabel="Propensity score: fitted probability of treatment", ylabel="Patients"
+        xlim=(0, 1),
+        xlabel="Propensity score: fitted probability of treatment",
+        ylabel=f"{wording.unit(findings).capitalize()}s",
     )
     axes.yaxis.set_major_locator(ticker.MaxNLocator(integer=True, nbins=7))
     axes.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{abs(value):,.0f}"))

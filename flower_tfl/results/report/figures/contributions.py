@@ -42,15 +42,17 @@ def by_size(findings: Findings) -> Plot:
                 x, y = [site.rows or 0 for site in own], [height[site.name] for site in own]
                 look = {"color": colour, "markersize": size, "markeredgewidth": 0, "alpha": 0.7}
                 axes.plot(x, y, marker, label=f"{name} ({len(own):,})", **look)
-        _size_axis(axes, [site.rows or 1 for site in sources])
+        _size_axis(axes, [site.rows or 1 for site in sources], wording.unit(findings))
     panels[0].set_ylabel(f"Weight in {findings.study.primary} (%)")
     style.legend_above(figure, panels[0])
     return figure
 
 
-def _size_axis(axes: Axes, rows: list[int]) -> None:
+def _size_axis(axes: Axes, rows: list[int], unit: str) -> None:
     low, high = min(rows) / 1.6, max(rows) * 1.6
-    axes.set(xscale="log", xlim=(low, high), xlabel="Patients in the answer (log axis)")
+    axes.set(
+        xscale="log", xlim=(low, high), xlabel=f"{unit.capitalize()}s in the answer (log axis)"
+    )
     steps = (1, 2, 5) if high / low < 100 else (1, 3) if high / low < 1000 else (1,)
     axes.xaxis.set_major_locator(ticker.LogLocator(subs=steps))
     axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))

@@ -47,7 +47,7 @@ def risk_curves(findings: Findings) -> Plot:
     axes.set_xticks(curves.times, [f"{time:.5g}" for time in curves.times])
     axes.yaxis.set_major_formatter(ticker.PercentFormatter(1))
     axes.tick_params(labelbottom=True)
-    title = "Number at risk"
+    title = "Rows at risk" if wording.unit(findings) == "row" else "Number at risk"
     if curves.rounded_to > 1:
         title += f", rounded down to a multiple of {curves.rounded_to}"
     below.set_title(title, loc="left")
