@@ -92,7 +92,7 @@ def _read_file(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     try:
         if start.startswith(b"PK") and archives.is_plain_zip(path):
             return archives.read_zip(path, wanted, reading)
-        from flower_tfl.data.readers import frames, workbooks
+        from flower_tfl.data.readers import frames, statistical_files, workbooks
 
         if kind == "workbook":
             return workbooks.read_workbook(path, wanted, reading)
@@ -104,7 +104,7 @@ def _read_file(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
             return frames.read_parquet(path, wanted, reading)
         if kind == "xport":
             archives.check_one_member(path)
-        return frames.read_statistical(path, kind, wanted, reading)
+        return statistical_files.read_statistical(path, kind, wanted, reading)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
