@@ -120,10 +120,8 @@ def read_for(
 
 
 def decoder_for(study: Study, raw: RawTable, layout: Layout) -> Decoder:
-    marks = Vocabulary(
-        dict.fromkeys(study.missing_values + layout.read.missing_values), raw.decimal
-    )
-    return Decoder(raw.decimal, marks, layout.read)
+    marks = dict.fromkeys(study.missing_values + layout.read.missing_values)
+    return Decoder(raw.decimal, Vocabulary(marks, raw.decimal, synonyms=True), layout.read)
 
 
 def absent_column(name: str, raw: RawTable) -> str:

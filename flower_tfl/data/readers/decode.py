@@ -51,16 +51,19 @@ def _folded(value: Value) -> str:
 
 
 class Vocabulary:
-    """Finds a cell among some labels: by its text, or else by its number (1.0 is 1 is TRUE)."""
+    """Finds a cell among some labels: by its text, or else by its number (1.0 is 1 is TRUE).
 
-    def __init__(self, labels: Iterable[str], decimal: str) -> None:
+    A number that two labels share finds neither, unless they are `synonyms`.
+    """
+
+    def __init__(self, labels: Iterable[str], decimal: str, synonyms: bool = False) -> None:
         self.decimal = decimal
         self.by_text = {label: index for index, label in enumerate(labels)}
         numbers = [as_number(label) for label in self.by_text]
         self.by_number = {
             number: index
             for number, index in zip(numbers, self.by_text.values(), strict=True)
-            if number is not None and numbers.count(number) == 1
+            if number is not None and (synonyms or numbers.count(number) == 1)
         }
 
     def has(self, value: Value) -> bool:

@@ -1,0 +1,75 @@
+"""Two tables that differ by one patient. Under the private exchange, the others are read alike."""
+
+import decimal
+from datetime import date, timedelta
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+
+import flower_tfl as tfl
+from flower_tfl.data.private_table import private_table
+from flower_tfl.study.site_file import SiteFile
+
+SITE = SiteFile(name="north", read={"duration_unit": "days"})
+
+
+def about(**more):
+    """A private study of the column x. The column `row` tells the patients apart."""
+    keys = {"covariates": ["row", "x"], "caps": {"row": [0, 99], "x": [-1e6, 1e6]}}
+    if "levels" in more or "eligibility" in more:
+        keys = {"covariates": ["row", *more.get("levels", ())], "caps": {"row": [0, 99]}}
+    return tfl.Study(
+        outcome="y", family="binary", treatment="a", exchange="private", epsilon=1, **keys | more
+    )
+
+
+def frame_of(values):
+    """The rows count down to 0, so that a patient who is put first moves nobody's number."""
+    return pd.DataFrame({"y": 0, "a": 1, "row": np.arange(len(values))[::-1], "x": values})
+
+
+def read(study, data, site=SITE):
+    """Each usable row's value of x, by its number."""
+    columns = private_table(study, data, site).columns
+    return dict(zip(columns["row"], columns.get("x", columns["row"]), strict=True))
+
+
+def assert_alike(study, save, usual, odd):
+    """The odd patient comes first and is unusable, and the others are all usable."""
+    before = read(study, save(usual))
+    assert len(before) == len(usual)
+    assert read(study, save([odd, *usual])) == before
+
+
+def test_a_missing_code_in_two_spellings_is_missing_beside_numbers_and_beside_text():
+    study = about(missing_values=["70", "70.0"])
+    assert read(study, frame_of([70, 71])) == read(study, frame_of(["?", 70, 71])) == {0: 71}
+
+
+CHANGED_BY_PANDAS = [10**5000, 10**17, 1j, "\ud800"]
+CELLS = [1, 1.0, True, "1", "True", "1\x00", "1\x00a", 0, -0.0, False, 70, 70.0, "70.0", 2.5, "2,5"]
+CELLS += [None, np.nan, pd.NA, pd.NaT, np.inf, 1e300, 1e17, *CHANGED_BY_PANDAS, [1], {}, b"\xff"]
+CELLS += [decimal.Decimal(text) for text in ("1.00", "sNaN", "1e9999")]
+CELLS += ["I63.4", "0389", "389", "#REF!", "9" * 5000, "01/02/2020", "13/02/2020", "3 days"]
+CELLS += [date.min, date.max, date(2020, 3, 1), "9999-12-31 23:59:59.9-12:00", timedelta.max, 43900]
+CELLS += [pd.Timestamp("2020-03-01 23:30", tz="UTC"), pd.Timestamp("2020-03-02 00:30+01:00")]
+CRITERIA = [[1, 70], [2016, np.inf], ["1", "0389"], ["2020-03-01"], {"from": 1, "to": 2020}]
+CRITERIA += [{"from": date(2020, 2, 2)}, {"in": [date(2020, 3, 1)]}, {"in": ["1", 389, 10**17]}]
+CRITERIA += [{"not_in": [True, "70"]}, {"starts_with": ["1", "2020-03-01"]}, ["2.5", "I63"]]
+STUDIES = [
+    about(missing_values=["70", "70.0"]),
+    about(codes={"x": {"True": 5, "1": 7}}),
+    about(levels={"x": ["1", "true", "70", "70.0", "100000000000000000"]}),
+    *(about(eligibility={"x": criterion}) for criterion in CRITERIA),
+]
+
+
+def inferred(cells):
+    """With the type that pandas picks, unless that itself changes a cell."""
+    series = pd.Series(cells, dtype=object)
+    would_change = any(cell is changed for cell in cells for changed in CHANGED_BY_PANDAS)
+    return frame_of(series if would_change else series.infer_objects())
+
+
+WRITERS = {"dta": pyreadstat.write_dta, "sav": pyreadstat.write_sav, "xpt": pyreadstat.write_xport}
