@@ -28,7 +28,6 @@ _FORMS = (
     '{ not_in = ["IV"] } or { starts_with = ["I63"] }'
 )
 _ISO_DAY = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
-_EXACT_IN_A_DOUBLE = 2**53
 
 
 @dataclass(frozen=True)
@@ -221,10 +220,10 @@ def _read_value(given: object, key: str) -> Listed:
         return tidy_text(given)
     if isinstance(given, bool):
         return given
-    if isinstance(given, int) and abs(given) >= _EXACT_IN_A_DOUBLE:
+    if isinstance(given, int) and abs(given) >= limits.EXACT_IN_A_DOUBLE:
         return str(given)  # a message holds numbers as doubles, which would lose its last digits
     if _is_number(given) and math.isfinite(given):
-        if abs(given) >= _EXACT_IN_A_DOUBLE:
+        if abs(given) >= limits.EXACT_IN_A_DOUBLE:
             raise ValueError(f"{key!r} has a number that has lost digits. Write it as text")
         return _shortest(float(given))
     raise ValueError(f"{key!r} should hold text, numbers, dates, true or false")
@@ -292,7 +291,7 @@ def _within_limits(number: float) -> float:
 
 def _shortest(number: float) -> float:
     """60 and 60.0 must give one fingerprint."""
-    return int(number) if number.is_integer() and abs(number) < _EXACT_IN_A_DOUBLE else number
+    return int(number) if number.is_integer() and abs(number) < limits.EXACT_IN_A_DOUBLE else number
 
 
 # Criteria on a column that has levels, or that the study recodes

@@ -5,7 +5,13 @@ from datetime import date, timedelta
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pyreadstat
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 import flower_tfl as tfl
 from flower_tfl.data.private_table import private_table
@@ -47,6 +53,25 @@ def test_a_missing_code_in_two_spellings_is_missing_beside_numbers_and_beside_te
     assert read(study, frame_of([70, 71])) == read(study, frame_of(["?", 70, 71])) == {0: 71}
 
 
+def test_a_true_among_ones_recodes_no_other_row():
+    site = SiteFile(name="north", codes={"x": {"True": "5", "1": "7"}})
+    assert read(about(), frame_of([True, 1, 1]), site) == {2: 5, 1: 7, 0: 7}
+    assert read(about(), frame_of([1, True, True]), site) == {2: 7, 1: 5, 0: 5}
+
+
+def test_a_blank_among_long_identifiers_merges_no_patients_unless_pandas_has(tmp_path):
+    site = SiteFile(name="north", policy={"patient_id": "mrn"})
+    ids = [None, *range(10**17, 10**17 + 40)]
+    frame = frame_of([1] * 41)
+    whole = frame.assign(mrn=pd.array(ids, "Int64"))
+    whole.to_parquet(tmp_path / "d.parquet")
+    as_objects = frame.assign(mrn=pd.Series(ids, dtype=object))
+    for data in (whole, as_objects, pl.from_pandas(whole), tmp_path / "d.parquet"):
+        assert len(set(private_table(about(), data, site).cluster)) == 40
+    rounded = private_table(about(), frame.assign(mrn=pd.Series(ids, dtype=float)), site)
+    assert 'dtype="Int64"' in rounded.notes[0].text
+
+
 CHANGED_BY_PANDAS = [10**5000, 10**17, 1j, "\ud800"]
 CELLS = [1, 1.0, True, "1", "True", "1\x00", "1\x00a", 0, -0.0, False, 70, 70.0, "70.0", 2.5, "2,5"]
 CELLS += [None, np.nan, pd.NA, pd.NaT, np.inf, 1e300, 1e17, *CHANGED_BY_PANDAS, [1], {}, b"\xff"]
@@ -72,4 +97,37 @@ def inferred(cells):
     return frame_of(series if would_change else series.infer_objects())
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("study", STUDIES)
+@settings(max_examples=60, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+@given(places=st.lists(st.integers(0, len(CELLS) - 1), min_size=2, max_size=6))
+def test_no_cell_of_a_frame_changes_another(study, places):
+    cells = [CELLS[place] for place in places]
+    with_first = read(study, inferred(cells))
+    with_first.pop(len(cells) - 1, None)
+    assert with_first == read(study, inferred(cells[1:]))
+
+
 WRITERS = {"dta": pyreadstat.write_dta, "sav": pyreadstat.write_sav, "xpt": pyreadstat.write_xport}
+
+
+@pytest.mark.parametrize("holder", ["parquet", "polars", "pandas"])
+@pytest.mark.parametrize(
+    ("kind", "odd"),
+    [
+        (pa.date32(), 2**31 - 1),
+        (pa.timestamp("us"), 2**63 - 1),
+        (pa.timestamp("ms", "Europe/Paris"), 2**50),
+        (pa.duration("ms"), 2**62),
+    ],
+)
+def test_arrows_dates_beyond_pythons_are_missing(tmp_path, holder, kind, odd):
+    def save(values):
+        column = pa.array(values, pa.int32() if kind == pa.date32() else pa.int64()).cast(kind)
+        table = pa.table(frame_of(values).drop(columns="x")).append_column("x", column)
+        pq.write_table(table, tmp_path / "d.parquet")
+        if holder == "pandas":
+            return table.to_pandas(types_mapper=pd.ArrowDtype)
+        return pl.from_arrow(table) if holder == "polars" else tmp_path / "d.parquet"
+
+    assert_alike(about(), save, [18_000, 19_000], odd)

@@ -1,11 +1,12 @@
 """Typed tables: pandas and Polars frames, Parquet files, and what other readers build on."""
 
 import decimal
+import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,9 @@ from flower_tfl.data.readers.identifiers import as_numbers, spare_identifiers
 from flower_tfl.data.readers.raw import Cells, RawTable, Storage, Value, Wanted, locate
 from flower_tfl.data.readers.size import check_size
 from flower_tfl.data.readers.spelling import find_decimal
-from flower_tfl.numerics.arrays import Floats
+from flower_tfl.data.table import note
+from flower_tfl.limits import EXACT_IN_A_DOUBLE
+from flower_tfl.numerics.arrays import Floats, Integers
 from flower_tfl.progress import ProgressLine
 from flower_tfl.study.site_file import Reading, RowByRow
 
@@ -36,6 +39,8 @@ def read_frame(frame: Any, place: str, wanted: Wanted, reading: Reading) -> RawT
 
     def column(index: int, is_codes: bool) -> Cells:
         series = table.to_series(index)
+        if series.dtype.is_temporal():
+            return _of_arrow(series.to_arrow())
         if series.dtype.is_float():
             return cells_of(pd.Series(series.to_numpy()), is_codes)
         return cells_of(pd.Series(series.to_list(), dtype=object), is_codes)
@@ -44,7 +49,7 @@ def read_frame(frame: Any, place: str, wanted: Wanted, reading: Reading) -> RawT
 
 
 def read_parquet(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
-    from pyarrow import system_memory_pool
+    from pyarrow import system_memory_pool, types
     from pyarrow.parquet import ParquetFile
 
     with ParquetFile(path) as file, ProgressLine() as progress:
@@ -54,6 +59,9 @@ def read_parquet(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
         def column(index: int, is_codes: bool) -> Cells:
             progress(f"Reading {path}, column", index + 1, len(header))
             values = file.read([header[index]], use_threads=False).column(0)
+            kinds = (types.is_temporal, types.is_string, types.is_large_string)
+            if any(is_kind(values.type) for is_kind in kinds):
+                return _of_arrow(values)
             series = values.to_pandas(system_memory_pool(), integer_object_nulls=True)
             return cells_of(series, is_codes)
 
@@ -61,10 +69,25 @@ def read_parquet(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
 
 
 def as_durations(counts: "pd.Series[Any]", seconds_each: float) -> "pd.Series[Any]":
-    def duration(count: float) -> str:
-        return str(timedelta(seconds=count * seconds_each) if np.isfinite(count) else count)
+    return as_times(counts, lambda count: timedelta(seconds=count * seconds_each))
 
-    return counts.astype(float).map(duration, na_action="ignore")
+
+def as_times(counts: "pd.Series[Any]", meaning: Callable[[float], object]) -> "pd.Series[Any]":
+    """The date or duration that each number stands for, as text.
+
+    One that no calendar holds, such as a code of 999999 among months, is missing. An infinite one
+    stays so.
+    """
+
+    def text_of(count: float) -> str | None:
+        try:
+            return str(count if math.isinf(count) else meaning(count))
+        except (OverflowError, ValueError):
+            return None
+
+    codes, held = pd.factorize(counts.astype(float))
+    texts = np.array([*map(text_of, held.tolist()), None], dtype=object)
+    return pd.Series(texts[codes], dtype=object)
 
 
 def typed_table(
@@ -88,9 +111,17 @@ def typed_table(
         header[index]: _identifiers(column, index)
         for index in spare_identifiers(header, locate(wanted, header).values())
     }
-    return RawTable(
-        place, tuple(header), cells, np.arange(1, rows + 1), decimal=mark, identifiers=spare
+    notes = tuple(
+        note(
+            f"Column {name!r} holds codes or identifiers as floating-point numbers, which keep "
+            "only 15 digits, so longer ones may have become alike. One blank is enough for pandas "
+            'to store a column so. Read it from its source as text, or with dtype="Int64".'
+        )
+        for name in cells
+        if wanted[name] and any(map(_has_lost_digits, cells[name].values))
     )
+    lines = np.arange(1, rows + 1)
+    return RawTable(place, tuple(header), cells, lines, "row", mark, notes, spare)
 
 
 def _identifiers(column: Callable[[int, bool], Cells], index: int) -> Floats:
@@ -103,35 +134,101 @@ def _identifiers(column: Callable[[int, bool], Cells], index: int) -> Floats:
 
 
 def cells_of(series: "pd.Series[Any]", is_codes: bool) -> Cells:
+    """A cell has the same value in a column of any type, which pandas picks by all its cells."""
     size = getattr(series.dtype, "itemsize", 8) if series.dtype.kind == "f" else 8
     storage: Storage | None = ("float", size) if size < 8 else None
+    is_plain = isinstance(series.dtype, np.dtype)
     if size == 2:  # pandas cannot factorize these
         series = series.astype(float)
     if not is_codes and series.dtype.kind in "biuf":
-        plain = isinstance(series.dtype, np.dtype)
-        amounts = series.to_numpy(float) if plain else series.to_numpy(float, na_value=np.nan)
+        amounts = series.to_numpy(float) if is_plain else series.to_numpy(float, na_value=np.nan)
         return Cells(None, numbers=amounts, storage=storage)
-    try:
-        codes, distinct = pd.factorize(series)
-    except (TypeError, NotImplementedError):  # lists and the like, to be refused as values
-        codes, distinct = pd.factorize(series.astype(object).map(_hashable))
-    values = [*map(as_value, distinct), None]
-    return Cells(np.where(codes < 0, len(distinct), codes), values, storage=storage)
+    if series.dtype.kind in "mM" and not is_plain:
+        import pyarrow
+
+        return _of_arrow(pyarrow.array(series))
+    if series.dtype.kind == "O" and not isinstance(series.dtype, pd.CategoricalDtype):
+        distinct = DistinctValues()
+        return Cells(distinct.codes_of(series.tolist()), distinct.values)
+    codes, held = pd.factorize(series)
+    values = [*map(as_value, held), None]
+    return Cells(np.where(codes < 0, len(held), codes), values, storage=storage)
 
 
-def _hashable(cell: object) -> object:
-    return cell if cell is None or pd.api.types.is_scalar(cell) else str(cell)
+def _of_arrow(column: Any) -> Cells:
+    """Dates, durations or text. Converted as a whole, one odd cell would stop all the others."""
+    import pyarrow
+    from pyarrow import compute
+
+    def value_of(scalar: Any) -> Value:
+        try:
+            return as_value(scalar.as_py())
+        except (OverflowError, ValueError):  # a date or a duration beyond Python's own
+            return None
+
+    if not pyarrow.types.is_temporal(column.type):
+        column = column.cast(pyarrow.large_binary())  # since its bytes may not be UTF-8
+    held = compute.unique(column)
+    codes = np.asarray(compute.index_in(column, held), dtype=np.intp)
+    return Cells(codes, [value_of(scalar) for scalar in held])
+
+
+class DistinctValues:
+    """Numbers the values of cells of mixed types, in order of appearance.
+
+    Python takes True for 1, and pandas ends a text at its first NUL. Either way, the first of two
+    such cells would decide what the other means.
+    """
+
+    def __init__(self) -> None:
+        self._codes: dict[Value | tuple[float], int] = {}
+
+    @property
+    def values(self) -> list[Value]:
+        return [key[0] if isinstance(key, tuple) else key for key in self._codes]
+
+    def codes_of(self, cells: Iterable[Any]) -> Integers:
+        codes = self._codes
+        keys = (cell if type(cell) is str else self._key(cell) for cell in cells)
+        return np.array([codes.setdefault(key, len(codes)) for key in keys], dtype=np.intp)
+
+    @staticmethod
+    def _key(cell: object) -> Value | tuple[float]:
+        """A large float is written otherwise than the whole number that it equals."""
+        value = as_value(cell)
+        return (value,) if _has_lost_digits(value) else value
+
+
+def _has_lost_digits(value: Value) -> TypeGuard[float]:
+    return isinstance(value, float) and EXACT_IN_A_DOUBLE <= abs(value) < math.inf
 
 
 def as_value(cell: object) -> Value:
+    """None for each library's own mark of a missing value. A list or the like becomes its text."""
+    if cell is None or cell is pd.NA or cell is pd.NaT:
+        return None
+    if isinstance(cell, float):
+        return None if math.isnan(cell) else float(cell)
     if isinstance(cell, bool | np.bool_):
         return str(cell)
+    if isinstance(cell, np.timedelta64 | np.datetime64) and np.isnat(cell):
+        return None
     if isinstance(cell, np.timedelta64):  # which counts as an integer, often of nanoseconds
         return str(cell.astype("timedelta64[us]").item())
-    if isinstance(cell, numbers.Integral):
-        return int(cell)
-    if isinstance(cell, decimal.Decimal) and cell.is_finite() and cell == int(cell):
-        return int(cell)  # a long identifier, which a float would round
-    if isinstance(cell, numbers.Real | decimal.Decimal):
-        return None if np.isnan(float(cell)) else float(cell)
+    if isinstance(cell, int | numbers.Real | decimal.Decimal):
+        return _as_number(cell)
     return cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell)
+
+
+def _as_number(number: Any) -> Value:
+    """A long identifier stays whole, since a float would round it."""
+    try:
+        rounded = float(number)
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
+    except ValueError:  # a signalling NaN
+        return None
+    if math.isnan(rounded):
+        return None
+    is_exact = isinstance(number, int | numbers.Integral | decimal.Decimal)
+    return int(number) if is_exact and math.isfinite(rounded) and number == int(number) else rounded

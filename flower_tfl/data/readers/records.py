@@ -3,58 +3,54 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Decimal
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from flower_tfl.data.order import canonical_order
 from flower_tfl.data.readers.database import Query, running
-from flower_tfl.data.readers.frames import as_value, typed_table
+from flower_tfl.data.readers.frames import DistinctValues, as_value, typed_table
 from flower_tfl.data.readers.grid import Growing
 from flower_tfl.data.readers.identifiers import as_numbers, spare_identifiers
-from flower_tfl.data.readers.raw import Cells, RawTable, Value, Wanted, locate
+from flower_tfl.data.readers.raw import Cells, RawTable, Wanted, locate
 from flower_tfl.data.readers.size import check_size
-from flower_tfl.numerics.arrays import Floats, Integers
+from flower_tfl.data.readers.spelling import as_number
+from flower_tfl.numerics.arrays import Floats
 from flower_tfl.progress import ProgressLine
 from flower_tfl.study.site_file import Reading
 
 _NUMBERS = {int, float, Decimal, bool, type(None)}
-_SCALARS = (*_NUMBERS, str, bytes)
 
 
 class _Column:
     """In SQLite each cell has a type of its own, so a cell's meaning depends on it alone."""
 
     def __init__(self, is_codes: bool) -> None:
-        self.is_codes, self.values = is_codes, dict[Any, int]()
+        self.is_codes = is_codes
+        self.distinct = DistinctValues()
         self.codes, self.numbers = Growing(np.int32), Growing(np.float64)
 
     def add(self, cells: Sequence[Any]) -> None:
         if self.is_codes:
-            return self.codes.extend(self._coded(cells))
+            return self.codes.extend(self.distinct.codes_of(cells))
         codes = np.full(len(cells), -1)
         if not _NUMBERS.issuperset(map(type, cells)):
             is_word = [type(cell) not in _NUMBERS for cell in cells]
-            codes[is_word] = self._coded([cell for cell in cells if type(cell) not in _NUMBERS])
+            codes[is_word] = self.distinct.codes_of(compress(cells, is_word))
             cells = [None if word else cell for cell, word in zip(cells, is_word, strict=True)]
         self.codes.extend(codes)
-        self.numbers.extend(np.array(cells, dtype=float))
-
-    def _coded(self, cells: Sequence[Any]) -> Integers:
-        values = self.values
         try:
-            return np.array([values.setdefault(cell, len(values)) for cell in cells])
-        except TypeError:  # an array or a JSON object, to be refused as a value
-            return self._coded(
-                [cell if isinstance(cell, _SCALARS) else str(cell) for cell in cells]
-            )
+            self.numbers.extend(np.array(cells, dtype=float))
+        except OverflowError:  # JSON's whole numbers have no limit
+            self.numbers.extend(np.array([as_number(as_value(cell)) for cell in cells], float))
 
     def finish(self) -> Cells:
         """With its values in an order that does not depend on the rows'."""
         numbers = None if self.is_codes else self.numbers.array()
-        if not self.is_codes and not self.values:
+        values = self.distinct.values
+        if not self.is_codes and not values:
             return Cells(None, numbers=numbers)
-        values: list[Value] = [None if cell is None else as_value(cell) for cell in self.values]
         order = sorted(range(len(values)), key=lambda place: repr(values[place]))
         ranks = np.append(np.argsort(order), -1).astype(np.int32)
         return Cells(ranks[self.codes.array()], [values[place] for place in order], numbers)
@@ -89,4 +85,4 @@ def read_query(query: Query, wanted: Wanted, reading: Reading) -> RawTable:
 def _identifiers(cells: Sequence[Any]) -> Floats:
     if {int}.issuperset(map(type, cells)) and max(map(abs, cells)) < 2**53:
         return np.array(cells, dtype=float)
-    return as_numbers([None if cell is None else as_value(cell) for cell in cells])
+    return as_numbers([as_value(cell) for cell in cells])
