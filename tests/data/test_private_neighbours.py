@@ -1,6 +1,8 @@
 """Two tables that differ by one patient. Under the private exchange, the others are read alike."""
 
 import decimal
+import shutil
+import subprocess
 from datetime import date, timedelta
 
 import numpy as np
@@ -14,6 +16,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import flower_tfl as tfl
+from flower_tfl.data.inspection import load_table
 from flower_tfl.data.private_table import private_table
 from flower_tfl.study.site_file import SiteFile
 
@@ -111,6 +114,49 @@ def test_no_cell_of_a_frame_changes_another(study, places):
 WRITERS = {"dta": pyreadstat.write_dta, "sav": pyreadstat.write_sav, "xpt": pyreadstat.write_xport}
 
 
+@pytest.mark.parametrize(
+    ("kind", "shown_as", "usual", "odd"),
+    [
+        ("dta", "%tm", 720, 999_999),
+        ("dta", "%tw", 3120, -999_999),
+        ("dta", "%tq", 240, 1e30),
+        ("dta", "%td", 21_915, 9_999_999),
+        ("dta", "%tc", 21_915 * 86_400_000, 1e18),
+        ("dta", "%tcHH:MM", 2020 * 86_400_000, 1e30),
+        ("sav", "DATE11", 13_797_216_000, 1e15),
+        ("sav", "DATETIME20", 13_797_216_000, -1e15),
+        ("xpt", "DATE9", 21_915, 9_999_999),
+        ("xpt", "TIME8", 2020 * 86_400, 1e30),
+    ],
+)
+def test_a_date_that_no_calendar_holds_is_missing(tmp_path, kind, shown_as, usual, odd):
+    def save(values):
+        path = tmp_path / f"d.{kind}"
+        WRITERS[kind](frame_of(np.array(values, float)), path, variable_format={"x": shown_as})
+        return path
+
+    assert read(about(), save([usual])) == {0: 2020}
+    assert_alike(about(), save, [usual], odd)
+    exact = tfl.Study(outcome="y", family="binary", treatment="a", covariates=["x"])
+    with pytest.raises(tfl.InputError, match=r"'x' has 1 missing value \(first at row 1\)"):
+        load_table(exact, save([odd, usual]), "north", SITE)
+
+
+@pytest.mark.parametrize("kind", [*WRITERS, "parquet"])
+def test_a_byte_that_is_no_character_spoils_only_its_cell(tmp_path, kind):
+    def save(values):
+        path = tmp_path / f"d.{kind}"
+        frame = frame_of(values).assign(patient_id=values)
+        if kind == "parquet":
+            frame.to_parquet(path, compression=None)
+        else:
+            WRITERS[kind](frame, path)
+        path.write_bytes(path.read_bytes().replace(b"QQQQ", b"Q\xffQQ"))
+        return path
+
+    assert_alike(about(levels={"x": ["léger", "grave"]}), save, ["léger", "grave"], "QQQQ")
+
+
 @pytest.mark.parametrize("holder", ["parquet", "polars", "pandas"])
 @pytest.mark.parametrize(
     ("kind", "odd"),
@@ -131,3 +177,26 @@ def test_arrows_dates_beyond_pythons_are_missing(tmp_path, holder, kind, odd):
         return pl.from_arrow(table) if holder == "polars" else tmp_path / "d.parquet"
 
     assert_alike(about(), save, [18_000, 19_000], odd)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
+@pytest.mark.parametrize(
+    ("column", "usual", "odd"),
+    [
+        ("as.Date(x, origin = '1970-01-01')", "18262", "1e17"),
+        ("as.difftime(x, units = 'hours')", "48", "1e30"),
+        ("x", "'1'", r"'\xff'"),
+        ("factor(x, x)", "'1'", r"'\xff'"),
+    ],
+)
+def test_an_odd_cell_from_r_spoils_no_other(tmp_path, column, usual, odd):
+    def save(values):
+        script = (
+            f"x <- c({', '.join(values)});"
+            f"saveRDS(data.frame(y = 0, a = 1, row = rev(seq_along(x)), x = {column}), 'd.rds')"
+        )
+        subprocess.run(["Rscript", "-e", script], cwd=tmp_path, check=True)
+        return tmp_path / "d.rds"
+
+    assert_alike(about(), save, [usual], odd)

@@ -1,6 +1,8 @@
 """R's .rds and .RData files. Nothing in them is evaluated."""
 
 from dataclasses import replace
+from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +10,11 @@ import numpy as np
 import pandas as pd
 from rdata.parser import CharFlags, RObject, RObjectType
 
-from flower_tfl.data.readers.frames import as_durations, cells_of, typed_table
+from flower_tfl.data.readers.frames import as_durations, as_times, cells_of, typed_table
 from flower_tfl.data.readers.r_parsing import parse
 from flower_tfl.data.readers.raw import Cells, RawTable, Wanted, locate
 from flower_tfl.errors import InputError, close_matches, quoted
-from flower_tfl.study.site_file import Reading
+from flower_tfl.study.site_file import Reading, RowByRow
 
 _VECTORS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
 _WINDOWS_1252 = {
@@ -60,7 +62,9 @@ def _cells(vector: RObject, rows: int, is_codes: bool, encoding: str, reading: R
             "is a list, a matrix or the like, and not one value for each row. In R, make plain "
             "columns of it."
         )
-    series = _as_times(_series(vector, encoding), vector, reading)
+    # Under the private exchange, a byte that fits no character must spoil only its own cell.
+    errors = "backslashreplace" if isinstance(reading, RowByRow) else "strict"
+    series = _as_times(_series(vector, encoding, errors), vector, reading)
     return replace(cells_of(series, is_codes), labels=_labels(vector, encoding))
 
 
@@ -75,27 +79,27 @@ def _entries(pairs: RObject | None) -> dict[str, RObject]:
     return found
 
 
-def _values(vector: RObject | None, encoding: str = "utf-8") -> Any:
+def _values(vector: RObject | None, encoding: str = "utf-8", errors: str = "strict") -> Any:
     """A vector without its attributes. NA is None among strings, and masked among whole numbers."""
     if vector is None:
         return []
     if vector.info.type != RObjectType.STR:
         return vector.value
     try:
-        return [_text(string, encoding) for string in vector.value]
+        return [_text(string, encoding, errors) for string in vector.value]
     except (UnicodeDecodeError, LookupError):
         raise InputError(
             f"has text that is not {encoding}. Name its encoding under [read] in the site file."
         ) from None
 
 
-def _text(string: RObject, encoding: str) -> str | None:
+def _text(string: RObject, encoding: str, errors: str) -> str | None:
     content: bytes | None = string.value
     if content is None:
         return None
     if string.info.gp & CharFlags.LATIN1:  # which R itself reads as Windows-1252
         return content.decode("latin-1").translate(_WINDOWS_1252)
-    return content.decode("utf-8" if string.info.gp & CharFlags.UTF8 else encoding)
+    return content.decode("utf-8" if string.info.gp & CharFlags.UTF8 else encoding, errors)
 
 
 def _attribute(of: RObject, name: str, encoding: str = "utf-8") -> Any:
@@ -140,12 +144,13 @@ def _choose(
     return best[0], frames[best[0]]
 
 
-def _series(vector: RObject, encoding: str) -> "pd.Series[Any]":
-    values, classes = _values(vector, encoding), _attribute(vector, "class")
+def _series(vector: RObject, encoding: str, errors: str = "strict") -> "pd.Series[Any]":
+    values, classes = _values(vector, encoding, errors), _attribute(vector, "class")
     if vector.info.type == RObjectType.STR:
         series: pd.Series[Any] = pd.Series(values, dtype=object)
     elif "factor" in classes:  # its codes are only positions, so the labels are the values
-        levels = np.array([None, *_attribute(vector, "levels", encoding)], dtype=object)
+        labels = _values(_entries(vector.attributes).get("levels"), encoding, errors)
+        levels = np.array([None, *labels], dtype=object)
         return pd.Series(levels[np.ma.filled(values, 0)], dtype=object)
     elif "integer64" in classes:  # bit64 keeps each in the bits of a double
         whole = np.asarray(values, dtype=np.float64).view(np.int64)
@@ -168,8 +173,9 @@ def _as_times(series: "pd.Series[Any]", vector: RObject, reading: Reading) -> "p
     """Dates and durations, which R keeps as numbers with a class."""
     for name in _attribute(vector, "class"):
         if name in _DATE_SECONDS:
-            seconds = series.astype(float) * _DATE_SECONDS[name]
-            return pd.Series(seconds.round().to_numpy().astype("datetime64[s]"))
+            counts = series.astype(float)
+            finite = counts.mask(np.isinf(counts))  # R's first date of none is Inf, shown as NA
+            return as_times(finite, partial(_moment, _DATE_SECONDS[name]))
         if name in _DURATION_SECONDS:
             return as_durations(series, _DURATION_SECONDS[name])
         if name == "difftime":
@@ -178,6 +184,10 @@ def _as_times(series: "pd.Series[Any]", vector: RObject, reading: Reading) -> "p
             if unit != "days" or reading.duration_unit is not None:
                 return as_durations(series, _DIFFTIME_SECONDS[unit])
     return series
+
+
+def _moment(seconds_each: int, count: float) -> datetime:
+    return datetime(1970, 1, 1) + timedelta(seconds=count * seconds_each)
 
 
 def _labels(vector: RObject, encoding: str) -> dict[Any, str]:

@@ -1,29 +1,33 @@
 """SAS, Stata and SPSS files."""
 
+import codecs
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from flower_tfl.data.readers.frames import as_durations, cells_of, typed_table
+from flower_tfl.data.readers.frames import as_durations, as_times, cells_of, typed_table
 from flower_tfl.data.readers.identifiers import spare_identifiers
 from flower_tfl.data.readers.raw import Cells, RawTable, Storage, Wanted, locate
 from flower_tfl.data.readers.size import check_size
-from flower_tfl.study.site_file import Reading
+from flower_tfl.study.site_file import Reading, RowByRow
 
-_DATE_FORMATS = {
-    "extra_date_formats": r"%-?t?d.*|(?:[AEJS]?DATE|QYR|MOYR|WKYR|JULIAN|MONYY|YYMON|NLDATE"
+_DATE_FORMAT = (
+    r"%-?t?d.*|(?:[AEJS]?DATE|QYR|MOYR|WKYR|JULIAN|MONYY|YYMON|NLDATE"
     r"|(?:WEEK|WORD)DAT[EX]|(?:[BE]|IS)8601DA|(?:DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQ)[BCDNPS]?)"
-    r"[0-9.]*",
-    "extra_datetime_formats": r"%-?t[cC].*"
+    r"[0-9.]*"
+)
+_DATETIME_FORMAT = (
+    r"%-?t[cC].*"
     r"|(?:DATETIME|DATEAMPM|MDYAMPM|DT(?:DATE|MONYY|WKDATX|YEAR|YYQC)|NLDATM[A-Z]*|YMDHMS|EURDFDT"
-    r"|(?:[BE]|IS)8601[DL][NTXZ](?<!LZ))[0-9.]*",
-}
-"""Stata, SAS and SPSS mark a date by its display format, and pyreadstat knows only some."""
+    r"|(?:[BE]|IS)8601[DL][NTXZ](?<!LZ))[0-9.]*"
+)
+"""Stata, SAS and SPSS mark a date by its display format."""
 
 _SAS_DATE_FORMAT = (
     r"(?:YEAR|QTRR?|MONTH|MONNAME|DAY|JULDAY|DOWNAME|WEEKDAY|WEEK[UVW]|YYQR[CDNPS]?|NLDATE[A-Z]+"
@@ -41,54 +45,92 @@ def read_statistical(path: Path, kind: str, wanted: Wanted, reading: Reading) ->
     """`kind` ends the name of pyreadstat's reader. Declared missing codes arrive as missing."""
     import pyreadstat
 
-    read = getattr(pyreadstat, f"read_{kind}")
-    options: dict[str, Any] = {} if reading.encoding is None else {"encoding": reading.encoding}
-    about = read(str(path), metadataonly=True, **options)[1]
+    # pyreadstat knows only some formats of dates, and gives up on a file for one odd date.
+    read = partial(
+        getattr(pyreadstat, f"read_{kind}"),
+        str(path),
+        encoding=reading.encoding,
+        disable_datetime_conversion=True,
+    )
+    about = read(metadataonly=True)[1]
     check_size(about.number_rows or 0, columns=len(wanted))
-    header, formats = about.column_names, about.original_variable_types
-    timed = [name for name in header if re.fullmatch(_DURATION_FORMAT, formats.get(name) or "")]
-    dated = _date_formats([one for name, one in formats.items() if one and name not in timed], kind)
+    header = about.column_names
     places = list(locate(wanted, header).values())
     used = [header[index] for index in places + spare_identifiers(header, places)] or header[:1]
-    frame, about = read(str(path), usecols=used, **options, **dated)
-    if timed := [name for name in timed if name in used]:
-        # pyreadstat makes times of day of some, which loses their whole days.
-        counts, _ = read(str(path), usecols=timed, disable_datetime_conversion=True, **options)
-        for name in timed:
-            frame[name] = as_durations(counts[name], 0.001 if kind == "dta" else 1)
+    try:
+        frame = read(usecols=used)[0]
+    except (UnicodeDecodeError, pyreadstat.ReadstatError):
+        if not isinstance(reading, RowByRow):
+            raise
+        encoding = reading.encoding or about.file_encoding or _usual_encoding(path, kind)
+        frame = pd.DataFrame({name: _with_any_bytes(read, header, name, encoding) for name in used})
 
     def column(index: int, is_codes: bool) -> Cells:
         name = header[index]
-        labels, storage = about.variable_value_labels.get(name, {}), _storage(about, name, kind)
-        series = _periods_as_dates(frame[name], formats.get(name) or "")
+        series = frame[name]
+        if about.readstat_variable_types[name] != "string":
+            series = _as_shown(series, about.original_variable_types.get(name) or "", kind)
+        labels = about.variable_value_labels.get(name, {})
+        storage = _storage(about, name, kind)
         return replace(cells_of(series, is_codes), labels=labels, storage=storage)
 
     return typed_table(str(path), header, column, len(frame), wanted, reading)
 
 
-def _date_formats(formats: Sequence[str], kind: str) -> dict[str, list[str]]:
-    patterns = dict(_DATE_FORMATS)
-    if kind in ("sas7bdat", "xport"):
-        patterns["extra_date_formats"] += f"|{_SAS_DATE_FORMAT}"
-    return {
-        option: [one for one in formats if re.fullmatch(pattern, one)]
-        for option, pattern in patterns.items()
-    }
+def _usual_encoding(path: Path, kind: str) -> str:
+    """Of a file that names none. Stata has written UTF-8 since its format 118."""
+    with path.open("rb") as file:
+        release = re.search(rb"<release>([0-9]+)", file.read(40))
+    return "cp1252" if kind == "dta" and (not release or int(release[1]) < 118) else "utf-8"
 
 
-def _periods_as_dates(series: "pd.Series[Any]", shown_as: str) -> "pd.Series[Any]":
-    """Stata counts weeks, months, quarters or half-years from 1960. Each is its first day."""
-    if not (unit := re.match("%-?t([wmqh])", shown_as)):
-        return series
+def _with_any_bytes(
+    read: Callable[..., Any], header: Sequence[str], name: str, encoding: str
+) -> "pd.Series[Any]":
+    """One column, in which a byte that fits no character spoils only its own cell."""
+    from pyreadstat import ReadstatError
 
-    def first_day(count: float) -> date:
-        each_year = {"w": 52, "m": 12, "q": 4, "h": 2}[unit[1]]
-        years, part = divmod(int(count), each_year)
-        if unit[1] == "w":
-            return date(1960 + years, 1, 1) + timedelta(weeks=part)
-        return date(1960 + years, 1 + part * 12 // each_year, 1)
+    def decoded(cell: str) -> str:
+        # As pyreadstat does, this drops a last character that the column's width has cut.
+        return codecs.getincrementaldecoder(encoding)("backslashreplace").decode(
+            cell.encode("latin-1")
+        )
 
-    return series.map(first_day, na_action="ignore")
+    try:
+        series: pd.Series[Any] = read(usecols=[name])[0][name]
+    except (UnicodeDecodeError, ReadstatError):
+        as_bytes = partial(read, encoding="latin1")  # which has a character for every byte
+        name = as_bytes(metadataonly=True)[1].column_names[header.index(name)]
+        series = as_bytes(usecols=[name])[0][name].map(decoded, na_action="ignore")
+    return series
+
+
+def _as_shown(counts: "pd.Series[Any]", shown_as: str, kind: str) -> "pd.Series[Any]":
+    """A column of numbers as dates or durations, if its display format says that they are."""
+    origin = datetime(1582, 10, 14) if kind == "sav" else datetime(1960, 1, 1)
+    tick = timedelta(milliseconds=1) if kind == "dta" else timedelta(seconds=1)
+    is_sas = kind in ("sas7bdat", "xport")
+    if re.fullmatch(_DURATION_FORMAT, shown_as):
+        return as_durations(counts, tick.total_seconds())
+    if re.fullmatch(_DATETIME_FORMAT, shown_as):
+        return as_times(counts, lambda count: origin + count * tick)
+    if re.fullmatch(_DATE_FORMAT, shown_as) or (
+        is_sas and re.fullmatch(_SAS_DATE_FORMAT, shown_as)
+    ):
+        step = tick if kind == "sav" else timedelta(days=1)
+        return as_times(counts, lambda count: (origin + count * step).date())
+    if period := re.match("%-?t([wmqh])", shown_as):
+        return as_times(counts, partial(_first_day, period[1]))
+    return counts
+
+
+def _first_day(unit: str, count: float) -> date:
+    """Stata counts weeks, months, quarters or half-years from 1960."""
+    each_year = {"w": 52, "m": 12, "q": 4, "h": 2}[unit]
+    years, part = divmod(int(count), each_year)
+    if unit == "w":
+        return date(1960 + years, 1, 1) + timedelta(weeks=part)
+    return date(1960 + years, 1 + part * 12 // each_year, 1)
 
 
 def _storage(about: Any, name: str, kind: str) -> Storage | None:
