@@ -6,6 +6,7 @@ import subprocess
 from datetime import date, timedelta
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -157,6 +158,14 @@ def test_a_byte_that_is_no_character_spoils_only_its_cell(tmp_path, kind):
     assert_alike(about(levels={"x": ["léger", "grave"]}), save, ["léger", "grave"], "QQQQ")
 
 
+def test_a_cell_is_not_taken_for_the_start_of_a_second_sas_data_set(tmp_path):
+    def save(values):
+        pyreadstat.write_xport(frame_of(values), tmp_path / "d.xpt")
+        return tmp_path / "d.xpt"
+
+    assert_alike(about(), save, ["1", "2"], "HEADER RECORD*******MEMBER  HEADER RECORD")
+
+
 @pytest.mark.parametrize("holder", ["parquet", "polars", "pandas"])
 @pytest.mark.parametrize(
     ("kind", "odd"),
@@ -177,6 +186,18 @@ def test_arrows_dates_beyond_pythons_are_missing(tmp_path, holder, kind, odd):
         return pl.from_arrow(table) if holder == "polars" else tmp_path / "d.parquet"
 
     assert_alike(about(), save, [18_000, 19_000], odd)
+
+
+def test_a_duration_too_long_for_python_spoils_only_its_row_of_a_workbook(tmp_path):
+    def save(values):
+        frame_of(values).to_excel(tmp_path / "d.xlsx", index=False, startrow=2, startcol=1)
+        book = openpyxl.load_workbook(tmp_path / "d.xlsx")
+        for cell in book.active["E"]:
+            cell.number_format = "[h]:mm:ss"
+        book.save(tmp_path / "d.xlsx")
+        return tmp_path / "d.xlsx"
+
+    assert_alike(about(), save, [1.5, 2], 1e10)
 
 
 @pytest.mark.slow

@@ -62,12 +62,17 @@ def _only_table(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
     )
 
 
+_MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD.{39}HEADER RECORD\*{7}DSC")
+"""The two records of 80 bytes that start a data set. A patient's cell could hold a part of them."""
+
+
 def check_one_member(path: Path) -> None:
     """The library would read a second data set's header as rows of the first."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         starts = [
             (found.start(), 8 if found[1] == b"ER" else 32)
-            for found in re.finditer(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD", data)
+            for found in _MEMBER.finditer(data)
+            if found.start() % 80 == 0
         ]
         names = [data[at + 168 : at + 168 + size].decode("latin-1").strip() for at, size in starts]
     if len(names) > 1:

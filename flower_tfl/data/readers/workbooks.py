@@ -1,11 +1,12 @@
 """Excel and OpenDocument workbooks."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from flower_tfl import limits
 from flower_tfl.data.readers.grid import Gathered, Line, header_score, holds_data
@@ -35,7 +36,7 @@ def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
             for name in (names if reading.sheet is None else [reading.sheet])
         }
     hidden = {one.name for one in about if one.visible != SheetVisibleEnum.Visible}
-    grids = {name: sheet.to_python(skip_empty_area=False) for name, sheet in sheets.items()}
+    grids = {name: _grid(sheet) for name, sheet in sheets.items()}
     is_row_by_row = isinstance(reading, RowByRow)
     name, top = (
         _first_header(grids, hidden) if is_row_by_row else _find_header(grids, hidden, wanted)
@@ -85,6 +86,22 @@ def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
             )
         )
     return replace(raw, notes=tuple(notes))
+
+
+def _grid(sheet: CalamineSheet) -> Rows:
+    """A row with a duration that is too long for Python is read as a row of errors."""
+    with suppress(OverflowError):
+        return sheet.to_python(skip_empty_area=False)
+    assert sheet.start is not None and sheet.end is not None
+    margin = [""] * sheet.start[1]
+    unread = sheet.iter_rows()
+    rows: list[Sequence[object]] = []
+    for _ in range(sheet.end[0] + 1):
+        try:
+            rows.append([*margin, *next(unread)])
+        except OverflowError:
+            rows.append([*margin, *["#NUM!"] * sheet.width])
+    return rows
 
 
 def _texts(row: Sequence[object], decimal: str = ".") -> list[str]:
