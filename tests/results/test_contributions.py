@@ -65,7 +65,8 @@ def test_the_methods_count_only_whole_answers_as_tested(few):
     ],
 )
 def test_the_methods_say_what_was_penalised(case, changes, said, unsaid):
-    text = methods(run(Design(**vars(CASES[case]) | {"sources": 2}), **changes)._findings)
+    design = Design(**vars(CASES[case]) | {"sources": 2, "sizes": (100, 150)})  # whole answers
+    text = methods(run(design, **changes)._findings)
     assert said in text and unsaid not in text
 
 

@@ -56,7 +56,7 @@ def criteria(study: Study) -> str:
     return "; ".join(criterion(study, column, None) for column in study.eligibility)
 
 
-def definition(study: Study) -> Iterator[str]:
+def definition(study: Study, with_sources: bool = True) -> Iterator[str]:
     if study.eligibility:
         yield (
             f"At every site, eligible patients had {criteria(study)}. A patient without a value "
@@ -67,10 +67,10 @@ def definition(study: Study) -> Iterator[str]:
         yield "A period included the whole of its first and last days."
     if study.population != "all":
         refitted = "updated by one Newton step" if study.is_penalised else "refitted"
-        yield (
-            f"{POPULATIONS[study.population]} The sources were tilted to that population. The "
-            f"target's propensity score was {refitted} in each bootstrap replicate."
-        )
+        yield POPULATIONS[study.population]
+        if with_sources:
+            yield "The sources were tilted to that population."
+        yield f"The target's propensity score was {refitted} in each bootstrap replicate."
     for column, codes in study.codes.items():
         parts = (
             f"{', '.join(code for code in codes if codes[code] == level)} as {level or 'missing'}"

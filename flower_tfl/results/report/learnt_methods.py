@@ -24,6 +24,9 @@ def _fitting(findings: Findings) -> list[SiteRecord]:
 def methods(findings: Findings) -> Iterator[str]:
     if not findings.analysis.is_learnt:
         return
+    if not any(site.learning_gains for site in _fitting(findings)):
+        yield "Learners were planned, but every site was too small, and kept its ridge models."
+        return
     clusters = " of whole clusters" if findings.study.bootstrap.cluster else ""
     yield (
         "For the augmentation term, the propensity score and the conditional mean outcome were "

@@ -38,49 +38,62 @@ _DESCRIPTIONS = {
 }
 
 
-def _uncertainty(findings: Findings) -> str:
-    study, boot = findings.study, findings.study.bootstrap
-    source = (
-        f"{boot.replicates} {'Bayesian' if boot.scheme == 'bayesian' else 'nonparametric'} "
-        f"bootstrap replicates{f' clustered by {boot.cluster}' if boot.cluster else ''}, with "
-        "every model refitted in each and failed replicates left out"
-    )
-    if findings.analysis.is_private:
-        at_target = f"{source}, at the target"
-        if findings.analysis.is_penalised:
-            at_target = penalised_methods.errors(findings)
-        source = at_target + private_methods.ERRORS
-    elif findings.analysis.is_penalised:
-        source = penalised_methods.errors(findings)
-    elif not findings.analysis.sends_replicates:
-        source += (
-            ", at the target, together with each source's sandwich covariance from its stacked "
-            "estimating equations (with HC3 residuals, or model-based where one patient was "
-            "influential) and its derivative with respect to the target's means"
-        )
-    elif boot.scheme == "resample" and findings.format_version > 1:
-        source += " (a site with sums over very few patients uses the Bayesian bootstrap)"
-    primary, reference = findings.estimates.get(study.primary), ""
-    if primary is not None and (df := primary.coefficients.df):
-        reference = f" on the t distribution ({df:,} degrees of freedom, from the clusters)"
-    intervals = (
-        f"{percent(study.level)} intervals are Wald intervals{reference}, and treat the sources "
-        "used as fixed"
-    )
-    if study.primary == "fed_adaptive":
-        return (
-            f"The covariances of the sites' estimates came from {source}. Estimates and standard "
+def _uncertainty(findings: Findings) -> Iterator[str]:
+    """Of the estimate that the answer gives."""
+    if findings.shown is None:
+        return
+    sources = wording.sources_in(findings, findings.shown)
+    origin = _origin_of_errors(findings, with_sources=bool(sources))
+    intervals = f"{percent(findings.study.level)} intervals are Wald intervals"
+    if df := findings.estimates[findings.shown].coefficients.df:
+        intervals += f" on the t distribution ({df:,} degrees of freedom, from the clusters)"
+    if sources:
+        intervals += ", and treat the sources used as fixed"
+    if findings.shown == "fed_adaptive" and sources:
+        yield (
+            f"The covariances of the sites' estimates came from {origin}. Estimates and standard "
             "errors are posterior means and standard deviations, the latter widened for the "
             f"target covariates that the sites' estimates share; {intervals}."
         )
-    lost = not findings.analysis.pools_on_linear_scale and any(
-        s.failed_replicates for s in findings.sites[1:]
-    )
-    if study.primary != "target_only" and lost:
-        source += (
+        return
+    has_lost = any(site.failed_replicates for site in sources)
+    if has_lost and not findings.analysis.pools_on_linear_scale:
+        origin += (
             " (or computed from the other sources, if those held three quarters of the weight)"
         )
-    return f"Standard errors came from {source}; {intervals}."
+    whose = f" for {findings.shown}" if wording.any_source_used(findings) and not sources else ""
+    yield f"Standard errors{whose} came from {origin}; {intervals}."
+
+
+def _origin_of_errors(findings: Findings, with_sources: bool) -> str:
+    analysis, boot = findings.analysis, findings.study.bootstrap
+    if analysis.is_penalised:
+        origin = penalised_methods.errors(findings, with_sources and not analysis.is_private)
+    else:
+        origin = (
+            f"{boot.replicates} {'Bayesian' if boot.scheme == 'bayesian' else 'nonparametric'} "
+            f"bootstrap replicates{f' clustered by {boot.cluster}' if boot.cluster else ''}, with "
+            "every model refitted in each and failed replicates left out"
+        )
+    if analysis.sends_replicates:
+        if boot.scheme == "resample" and findings.format_version > 1:
+            origin += " (a site with sums over very few patients uses the Bayesian bootstrap)"
+        return origin
+    if not with_sources:
+        return origin
+    if not analysis.is_penalised:
+        origin += ", at the target"
+    if analysis.is_private:
+        return origin + private_methods.ERRORS
+    if analysis.is_penalised:
+        return origin
+    origin += (
+        ", together with each source's sandwich covariance from its stacked estimating equations "
+        "(with HC3 residuals, or model-based where one patient was influential)"
+    )
+    if findings.shown != "fed_ss_naive":  # which is not tilted
+        origin += " and its derivative with respect to the target's means"
+    return origin
 
 
 def _about_borrowing(findings: Findings) -> list[str]:
@@ -103,8 +116,8 @@ def _about_borrowing(findings: Findings) -> list[str]:
         sentences.insert(0, penalised_methods.POOLING)
     if study.shared_bias:
         sentences.append(
-            "It allowed for a bias shared by all the sources, normal with a standard deviation of "
-            f"{study.shared_bias:g} in {wording.link_scale(findings.analysis)}."
+            "fed_adaptive allowed for a bias shared by all the sources, normal with a standard "
+            f"deviation of {study.shared_bias:g} in {wording.link_scale(findings.analysis)}."
         )
     return sentences
 
@@ -117,11 +130,11 @@ def methods(findings: Findings) -> str:
         _primary_analysis(findings),
         *_about_borrowing(findings),
         *_selection(findings),
-        _uncertainty(findings),
+        *_uncertainty(findings),
         *_subgroups(findings),
         *_further_outcomes(findings),
         *_data_handling(findings),
-        _sensitivity_analyses(findings),
+        *_sensitivity_analyses(findings),
         f"We used flower-tfl {versions['flower-tfl']} ({findings.engine} engine) with Flower "
         f"{versions['flwr']}, NumPy {versions['numpy']} and Python {versions['python']}.",
     ]
@@ -133,37 +146,71 @@ def _joint_test(findings: Findings) -> str:
 
 
 def _design(findings: Findings) -> Iterator[str]:
-    analysis, target, sources = findings.analysis, findings.sites[0], wording.answered(findings)
+    analysis, target = findings.analysis, findings.sites[0]
+    how = "by targeted federated learning (Zhao et al., arXiv:2510.19243)"
+    if findings.shown and not wording.sources_in(findings, findings.shown):
+        how = "from its own data alone, in the framework of Zhao et al. (arXiv:2510.19243)"
     yield (
         f"We estimated the effect of {wording.contrast(analysis)} in the population of "
-        f"{wording.target(findings)} ({wording.n_of(findings, [target])}) by targeted federated "
-        "learning (Zhao et al., arXiv:2510.19243)."
+        f"{wording.target(findings)} ({wording.n_of(findings, [target])}) {how}."
     )
-    yield from cohort_text.definition(findings.study)
+    yield from cohort_text.definition(findings.study, _has_tilted_sources(findings))
     yield (
         "The causal contrast compared the potential outcomes had every patient received each "
         "treatment in turn, through a working structural model with "
         f"{_LINKS[analysis.link.link_name]} link and the terms "
         f"{wording.terms(findings.study, 'structural')}."
     )
-    sent = ": means, point estimates, their Jacobian and their covariance"
-    sent = penalised_methods.SENT if analysis.is_penalised else sent
-    sent = "" if analysis.is_private else sent
+    yield from _round(findings)
+    yield _identification(findings)
+
+
+def _has_tilted_sources(findings: Findings) -> bool:
+    return findings.study.needs_tilting and bool(wording.answered(findings))
+
+
+def _round(findings: Findings) -> Iterator[str]:
+    """Who was asked, what came back, and whether it was used."""
+    analysis, sources = findings.analysis, wording.answered(findings)
+    asked = len(findings.sites) - 1
+    if not sources:
+        yield (
+            f"Of {counted(asked, 'source')} asked, none answered."
+            if asked
+            else "No source was asked."
+        )
+        return
+    sent = ""
+    if analysis.sources_trim:
+        sent = penalised_methods.SENT
+    elif not analysis.is_private and not analysis.sends_replicates:
+        jacobian = ", their Jacobian" if findings.study.needs_tilting else ""
+        sent = f": means, point estimates{jacobian} and their covariance"
     kind = "signed and encrypted " * findings.sealed
     yield (
-        f"Of {counted(len(findings.sites) - 1, 'source')} asked, {len(sources)} answered "
+        f"Of {counted(asked, 'source')} asked, {len(sources)} answered "
         f"({wording.n_of(findings, sources)}), in one round of {kind}messages that "
-        f"held only summary statistics{'' if analysis.sends_replicates else sent}."
+        f"held only summary statistics{sent}."
     )
     if analysis.is_private:
         yield private_methods.guarantee(findings)
+    if not wording.any_source_used(findings):
+        yield "No estimate used those answers."
+    elif findings.shown and not wording.sources_in(findings, findings.shown):
+        yield "Those answers served only the sensitivity analyses."
+
+
+def _identification(findings: Findings) -> str:
+    """What the answer's estimate assumes."""
+    text = "Identification assumes consistency, no interference, positivity and no unmeasured "
+    if not wording.sources_in(findings, findings.shown):
+        return f"{text}confounding at the target given the covariates."
     outcomes = "equal conditional mean outcomes"
-    if findings.study.primary == "fed_adaptive":
+    if findings.shown == "fed_adaptive":
         outcomes = "exchangeability with the target, up to a between-site variance"
-    yield (
-        "Identification assumes consistency, no interference, positivity and no unmeasured "
-        "confounding at every site given the covariates; and, for the sources, overlap with the "
-        f"target's covariates and {outcomes}."
+    return (
+        f"{text}confounding at every site given the covariates; and, for the sources, overlap "
+        f"with the target's covariates and {outcomes}."
     )
 
 
@@ -173,9 +220,9 @@ def _working_models(findings: Findings) -> Iterator[str]:
     if analysis.is_penalised:
         scores, ridge = "logistic" if len(analysis.arms) == 2 else _PAIRWISE, "ridge-penalised "
     fitter = "Each site" if findings.diagnostics.overlap else "Each source"
-    if set(study.estimators) == {"target_only"} or (
-        analysis.is_private and findings.diagnostics.overlap
-    ):
+    answered = wording.answered(findings)
+    is_alone = not answered or set(study.estimators) == {"target_only"}
+    if is_alone or (analysis.is_private and findings.diagnostics.overlap):
         fitter = "The target"
     yield (
         f"{fitter} fitted a {ridge}{scores} propensity model "
@@ -187,11 +234,14 @@ def _working_models(findings: Findings) -> Iterator[str]:
     if analysis.is_penalised:
         yield penalised_methods.penalties(findings)
     yield from learnt_methods.methods(findings)
+    took_part = [site.name for site in findings.sites if site.rows is not None]
     for site, models in study.sites.items():
         for role, formula in models:
-            if formula is not None:
+            if formula is not None and site in took_part:
                 yield f"At {site}, the {role.replace('_', '-')} model was {formula}."
     yield from incompleteness(findings)
+    if not answered:
+        return
     if analysis.is_private:
         yield from private_methods.at_the_sources(findings)
     elif analysis.is_penalised:
@@ -206,11 +256,22 @@ def _working_models(findings: Findings) -> Iterator[str]:
 
 
 def _primary_analysis(findings: Findings) -> str:
-    study = findings.study
-    text = f"The primary analysis was {_DESCRIPTIONS[study.primary]} ({study.primary})"
-    if study.primary not in ("target_only", "fed_adaptive"):
-        text += f", with sites weighted {_WEIGHTS.get(str(study.weights), 'by fixed weights')}"
-    return f"{text}."
+    primary = findings.study.primary
+    estimator = f"{_DESCRIPTIONS[primary]} ({primary})"
+    if primary not in findings.estimates:
+        text = f"The primary analysis was to be {estimator}, which gave no estimate."
+        if findings.shown:
+            text += f" In its place we report {_DESCRIPTIONS[findings.shown]} ({findings.shown})."
+        return text
+    if primary != "target_only" and not wording.sources_in(findings, primary):
+        return (
+            f"The primary analysis was to be {estimator}; with no source to use, it was "
+            f"{_DESCRIPTIONS['target_only']}."
+        )
+    if primary in ("target_only", "fed_adaptive"):
+        return f"The primary analysis was {estimator}."
+    weighted = _WEIGHTS.get(str(findings.study.weights), "by fixed weights")
+    return f"The primary analysis was {estimator}, with sites weighted {weighted}."
 
 
 def _selection(findings: Findings) -> Iterator[str]:
@@ -249,10 +310,8 @@ def _subgroups(findings: Findings) -> Iterator[str]:
         if findings.format_version > 2:
             text += ", or a single term by its Wald test"
         yield f"{text}."
-    text = (
-        "Subgroup effects were averaged over the target's patients, with variances by the delta "
-        "method"
-    )
+    effects = "Subgroup effects" if findings.study.effect_modifiers else "Effects"
+    text = f"{effects} were averaged over the target's patients, with variances by the delta method"
     if analysis.has_ratios and analysis.is_conditional:
         text += (
             "; a marginal ratio compares the two arms' averaged means, and a conditional one is "
@@ -275,10 +334,10 @@ def _further_outcomes(findings: Findings) -> Iterator[str]:
             yield f"{name}, analysed in the same way and in the same round, were: {listed}."
     if study.outcomes:
         yield "No interval was adjusted for the number of outcomes, or calibrated on any of them."
-    if study.describe:
+    if study.describe and wording.answered(findings):
         yield (
-            "Each source also sent its flow of patients, baseline table and balance, with small "
-            "counts withheld."
+            "Each source that answered also sent its flow of patients, baseline table and balance, "
+            "with small counts withheld."
         )
 
 
@@ -293,20 +352,38 @@ def _data_handling(findings: Findings) -> Iterator[str]:
             yield f"Values of {column} outside {bounds} were {fate}."
     if study.missing != "drop" and not study.missing_outcome and not study.may_lack:
         yield "No row analysed had a missing value."
-    if findings.analysis.is_private:
+    if findings.analysis.is_private and wording.answered(findings):
         yield private_methods.DROPPED
 
 
-def _sensitivity_analyses(findings: Findings) -> str:
-    kind = findings.analysis.kind
-    basis = "standardised differences"
-    if kind.has_events:
-        basis = f"each subgroup's ratio of {kind.mean}s"
-    parts = [f"E-values for unmeasured confounding (from {basis})"]
+def _sensitivity_analyses(findings: Findings) -> Iterator[str]:
+    kind, primary = findings.analysis.kind, findings.study.primary
+    parts = []
+    if primary in findings.estimates:
+        basis = "standardised differences"
+        if kind.has_events:
+            whose = "each subgroup's" if findings.study.effect_modifiers else "the"
+            basis = f"{whose} ratio of {kind.mean}s"
+        parts.append(f"E-values for unmeasured confounding (from {basis})")
     if findings.sensitivity:
-        parts.append("a range of biases shared by all the sources")
+        whose = "" if findings.shown == "fed_adaptive" else " (for fed_adaptive)"
+        parts.append(f"a range of biases shared by all the sources{whose}")
     if findings.leave_one_out:
         parts.append("leaving out each source in turn")
-    if others := [name for name in findings.estimates if name != findings.study.primary]:
-        parts.append(f"and the estimators {', '.join(others)}")
-    return f"Sensitivity analyses were {', '.join(parts)}."
+    if others := _other_estimators(findings):
+        parts.append(f"the estimator{'s' * (len(others) > 1)} {', '.join(others)}")
+    if len(parts) > 1:
+        parts[-1] = f"and {parts[-1]}"
+    if parts:
+        yield f"Sensitivity analyses were {', '.join(parts)}."
+
+
+def _other_estimators(findings: Findings) -> list[str]:
+    """Those beside the answer's. One that used no source only repeats target_only."""
+    answer_borrows = bool(wording.sources_in(findings, findings.shown))
+    return [
+        name
+        for name in findings.estimates
+        if name != findings.shown
+        and (wording.sources_in(findings, name) or (name == "target_only" and answer_borrows))
+    ]

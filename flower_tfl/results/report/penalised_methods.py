@@ -57,24 +57,25 @@ def trimming(findings: Findings) -> Iterator[str]:
         )
 
 
-def errors(findings: Findings) -> str:
-    """What the covariances came from."""
-    study, boot, parts = findings.study, findings.study.bootstrap, []
-    if study.target_data == "all":
+def errors(findings: Findings, with_sources: bool) -> str:
+    """What the covariances came from, for the estimate that the answer gives."""
+    boot, parts = findings.study.bootstrap, []
+    if findings.shown and findings.estimates[findings.shown].target_part != "nothing":
         parts.append(
             "the target's influence function (an HC2 sandwich if all its cells were large, and "
             "otherwise model-based)"
         )
-    if study.primary != "target_only" and not findings.analysis.is_private:
+    if with_sources:
         model = "model-based covariances"
         model += ", with an exchangeable correlation within clusters," if boot.cluster else ""
         sources = f"the sources' {model} from their effective sample sizes"
-        if study.primary != "fed_adaptive":
+        if findings.shown != "fed_adaptive":
             sources += " (or HC2 sandwich covariances, where cells were large)"
         parts.append(sources)
     scheme = "Bayesian" if boot.scheme == "bayesian" else "nonparametric"
+    origin = " and ".join(parts) or "the target's covariates"  # beside private sources
     return (
-        f"{' and '.join(parts)}, by the delta method. No model was refitted: {boot.replicates} "
+        f"{origin}, by the delta method. No model was refitted: {boot.replicates} "
         f"{scheme} bootstrap replicates{f' clustered by {boot.cluster}' if boot.cluster else ''} "
         "resampled only the target's covariates"
     )

@@ -33,14 +33,18 @@ def question_view(findings: Findings) -> View:
     if study.horizon is not None:
         until = f"To time {number_text(study.horizon)} ({wording.name(study, str(study.time))})"
         follow_up = [until, "Censoring is adjusted for by inverse probability weights"]
-    answered = sum(site.rows is not None for site in findings.sites[1:])
+    estimator = findings.shown or study.primary
+    records = "Its records alone"
+    if sources := wording.sources_in(findings, estimator):
+        own = "covariates" if findings.estimates[estimator].target_part == "nothing" else "records"
+        records = f"Its {own}, and summaries from {counted(len(sources), 'source')}"
     by = f", overall and by {named(study.effect_modifiers)}" if study.effect_modifiers else ""
     measures = dict.fromkeys([wording.marginal_measure(analysis), analysis.kind.difference])
     rows = [
         [
             "Population",
             _WHO[study.population].format(wording.target(findings)),
-            f"Its records, and summaries from {counted(answered, 'source')}",
+            records,
         ],
         [
             "Eligibility",
@@ -65,7 +69,7 @@ def question_view(findings: Findings) -> View:
         [
             "Causal contrast",
             f"The {' and the '.join(measures)}{by}",
-            f"Doubly robust, by {study.primary}",
+            f"Doubly robust, by {estimator}",
         ],
     ]
     return View("The target trial, and its emulation", ["", "Target trial", "Emulation"], rows)

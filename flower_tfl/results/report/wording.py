@@ -51,6 +51,17 @@ def answered(findings: Findings) -> list[SiteRecord]:
     return [site for site in findings.sites[1:] if site.rows is not None]
 
 
+def sources_in(findings: Findings, estimator: Estimator | None) -> list[SiteRecord]:
+    """The sources that an estimator used. One without an estimate used none."""
+    estimate = findings.estimates.get(estimator) if estimator else None
+    return [site for site in findings.sites[1:] if estimate and site.name in estimate.weights]
+
+
+def any_source_used(findings: Findings) -> bool:
+    """By any of the estimators."""
+    return any(sources_in(findings, estimator) for estimator in findings.estimates)
+
+
 def unit(findings: Findings) -> str:
     """What the counts count. A row is a patient unless the rows come in clusters."""
     has_clusters = findings.study.bootstrap.cluster or findings.sites[0].clusters
