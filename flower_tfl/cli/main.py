@@ -66,6 +66,7 @@ site.command("peers")(deploy.site_peers)
 site.command("start")(deploy.site_start)
 site.command("review")(reviewing.site_review)
 site.command("budget")(reviewing.site_budget)
+site.command("recover")(reviewing.site_recover)
 app.add_typer(site, name="site")
 
 

@@ -1,4 +1,4 @@
-"""`site review` and `site budget`: a person sees what a site holds and has spent, and decides."""
+"""`site review`, `budget` and `recover`: a person sees what a site holds and has spent."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flower_tfl.cli.terminal import PageFile, check_page, say, show
-from flower_tfl.errors import InputError, quoted
+from flower_tfl.errors import InputError, counted, quoted
 
 if TYPE_CHECKING:
     from flower_tfl.clients.site import Site
@@ -123,3 +123,34 @@ def site_budget(site: OwnSiteFile) -> None:
     if budget.fault:
         raise InputError(budget.fault)
     show(as_text([spending(budget)]).strip())
+
+
+def site_recover(
+    sites: Annotated[
+        list[Path],
+        typer.Argument(metavar="SITE...", help="Your site file, and any that share its records."),
+    ],
+    adopt: Annotated[
+        bool, typer.Option("--adopt", help="Take over the records whose site file is gone.")
+    ] = False,
+    no_others: Annotated[
+        bool, typer.Option("--no-others", help="No other site file has shared these records.")
+    ] = False,
+    write_off: Annotated[
+        bool, typer.Option("--write-off", help="Count the whole budget as spent, for good.")
+    ] = False,
+) -> None:
+    """Gather a site's records after a move, or rebuild its ledger from the audit log."""
+    from flower_tfl.clients.private import recover_records
+    from flower_tfl.clients.site import Site
+
+    loaded = [Site.load(site, data=lambda: None) for site in sites]
+    recovered, remembered = recover_records(loaded, adopt, no_others, write_off)
+    if recovered.moved:
+        show(f"Copied {counted(recovered.moved, 'charge')} to {recovered.path}.")
+    if recovered.rebuilt:
+        show(f"Rebuilt {counted(recovered.rebuilt, 'charge')} from the logs.")
+    if remembered:
+        show(f"Copied the record of {counted(remembered, 'message')} that left without noise.")
+    show("The rest of the budget is written off." if write_off else "The ledger is whole.")
+    site_budget(sites[0])

@@ -1,25 +1,29 @@
 """A site's messages by the private exchange: from its ledger, or else drawn once and paid for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from flower_tfl.clients.site import (
     Site,
     data_of,
-    file_of,
     notes_of,
+    records_of,
     seed_of,
     settings_of,
-    shared_records,
 )
 from flower_tfl.data.private_table import private_table
 from flower_tfl.data.table import Table
+from flower_tfl.errors import InputError
+from flower_tfl.privacy.held import check_owner
 from flower_tfl.privacy.private.budget import Budget, read_budget
 from flower_tfl.privacy.private.ledger import Ledger, Question
 from flower_tfl.privacy.private.messages import private_answer, private_request
 from flower_tfl.privacy.private.noise import rehearsal_noise, secure_noise
 from flower_tfl.privacy.private.noisy_sums import Noise
+from flower_tfl.privacy.private.recovery import Recovered, recover
 from flower_tfl.privacy.private.rules import private_objections
 from flower_tfl.privacy.refusing import refuse_if_any
+from flower_tfl.privacy.sent_record import SentRecord
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.results.report.advice import explain_locally
@@ -32,11 +36,37 @@ REPEATED = "It was drawn earlier, and goes again free of charge, whatever the da
 
 
 def ledger_of(site: Site) -> Ledger:
-    return Ledger.of(file_of(site), shared_records(site))
+    return Ledger(records_of(site))
 
 
 def budget_of(site: Site) -> Budget:
     return read_budget(ledger_of(site), settings_of(site).policy)
+
+
+def recover_records(
+    sites: Sequence[Site], adopt: bool, no_others: bool, write_off: bool
+) -> tuple[Recovered, int]:
+    """Put all that binds these sites where they now keep it, so that their older files may go.
+
+    Also returns how many messages their record of what was sent has gained.
+    """
+    all_records = [records_of(site) for site in sites]
+    for records in all_records:
+        if records.kept_at(".ledger").resolve() != all_records[0].kept_at(".ledger").resolve():
+            raise InputError(
+                f"{records.file} and {all_records[0].file} do not name one folder as 'records'. "
+                "If they are about the same patients, make them. If not, recover each alone."
+            )
+        check_owner(records.file, ".audit.jsonl")
+    if adopt:
+        all_records = [records.adopting() for records in all_records]
+    budget = max(settings_of(site).policy.epsilon_budget for site in sites)
+    recovered = recover(all_records, budget, no_others, write_off)
+    remembered = 0
+    for records in all_records:
+        records.keep_secret()
+        remembered += SentRecord.of(replace(records, unclaimed=())).gather()
+    return recovered, remembered
 
 
 def noisy_request(site: Site, study: Study) -> tuple[Request, str]:

@@ -25,6 +25,7 @@ from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.privacy.rules import study_objections
 from flower_tfl.privacy.secret import derive_seed, load_secret, rehearsal_seed
 from flower_tfl.privacy.sent_record import SentRecord
+from flower_tfl.privacy.site_records import SiteRecords, find_records, shared_folder
 from flower_tfl.privacy.sketches import RowsBehind
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.protocol.reasons import Refusal
@@ -70,7 +71,7 @@ class Site:
         file = Path(path).absolute()
         settings = SiteFile.load(path)
         site = cls(settings, _named_data(path, settings) if data is None else data, file)
-        if (folder := shared_records(site)) is not None and not folder.is_dir():
+        if (folder := shared_folder(file, settings)) is not None and not folder.is_dir():
             raise InputError(
                 f"{path}: key 'records' names {folder}, which is no folder. If it has been used, "
                 "restore it or correct the key. If it is new, make it."
@@ -121,12 +122,6 @@ def file_of(site: Site) -> Path:
     return site._file
 
 
-def shared_records(site: Site) -> Path | None:
-    """The folder that the key `records` names, for site files about the same patients."""
-    name = site._settings.records
-    return None if name is None else file_of(site).parent / Path(name).expanduser()
-
-
 def peers_of(site: Site) -> Peers:
     """A rehearsal has none."""
     if site._file is None:
@@ -134,8 +129,13 @@ def peers_of(site: Site) -> Peers:
     return Peers(site.name, site._file, site._settings.peers)
 
 
+def records_of(site: Site) -> SiteRecords:
+    file = file_of(site)
+    return find_records(site.name, file, shared_folder(file, site._settings))
+
+
 def sent_record_of(site: Site) -> SentRecord:
-    return SentRecord.of(file_of(site), shared_records(site))
+    return SentRecord.of(records_of(site))
 
 
 def read_table(site: Site, study: Study) -> Table:
@@ -183,7 +183,7 @@ def seed_of(site: Site, role: str, table: Table, question: str, study: Study) ->
     """Where no replicate leaves a site, its draws need be no secret."""
     if site._rehearsal_seed is not None or study.exchange != "replicates":
         return rehearsal_seed(site._rehearsal_seed or 0, site.name)
-    return derive_seed(load_secret(beside(site, ".secret")), role, table.digest(), question)
+    return derive_seed(load_secret(records_of(site).secret), role, table.digest(), question)
 
 
 def refuse_unless_allowed(site: Site, study: Study) -> None:
@@ -276,7 +276,7 @@ def resume(site: Site, request: Request, place: object, study: Study | None = No
                 f"it was made by {request.target!r}, not by {site.name!r}. Give the target's site "
                 "file."
             )
-        if request.commitment and site._file and not (secret := beside(site, ".secret")).exists():
+        if request.commitment and site._file and not (secret := records_of(site).secret).exists():
             raise InputError(
                 f"the secret that it was made with, {secret}, is missing. Restore that file from "
                 "a backup, or make a new request and ask the sources again."

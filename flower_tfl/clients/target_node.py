@@ -15,16 +15,15 @@ from flwr.app import RecordDict
 from flower_tfl.clients.holding import refusal_as_target, request_over_flower
 from flower_tfl.clients.site import (
     Site,
-    file_of,
     log,
     peers_of,
     record,
+    records_of,
     refuse_unless_allowed,
     resume,
 )
 from flower_tfl.errors import InputError, TFLError, counted, printable, quoted
 from flower_tfl.privacy import held as store
-from flower_tfl.privacy.audit import AuditLog
 from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.messages import Answer, Reply, Request, Silence
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
@@ -91,15 +90,17 @@ def _checked_round(site: Site, content: RecordDict) -> _Round:
 
 def _require_own(site: Site, request: Request) -> None:
     """The log must show that the request left this site, and no person has rejected it since."""
-    audit = AuditLog.of(file_of(site))
-    if request.target != site.name or not audit.has_requested(request):
+    records = records_of(site)
+    logs = records.logs
+    if request.target != site.name or not any(audit.has_requested(request) for audit in logs):
         raise Refusal(
             reason("bad_request"),
-            f"The hub sent replies to the request {request.request_id[:12]}, and {audit.path} does "
-            "not show that this site made it. No data were read. If the log has been replaced, "
-            "have the hub's operator launch the study again with --resume.",
+            f"The hub sent replies to the request {request.request_id[:12]}, and {logs[0].path} "
+            "does not show that this site made it. No data were read. If the log has been "
+            "replaced, have the hub's operator launch the study again with --resume.",
         )
-    held = store.load(file_of(site), store.study_key(request.study))
+    decisions = (store.load(file, store.study_key(request.study)) for file in records.files)
+    held = next(filter(None, decisions), None)
     if held and held.state == "rejected" and held.request.request_id == request.request_id:
         raise Refusal(reason("review_rejected"))
 

@@ -5,7 +5,7 @@ import json
 import logging
 import os
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -49,8 +49,9 @@ class AuditLog:
         sent: Request | Reply | None = None,
         detail: str = "",
         held: Request | Reply | None = None,
+        **more: Any,
     ) -> None:
-        entry: dict[str, Any] = {"decision": decision}
+        entry: dict[str, Any] = {"decision": decision, **more}
         request = asked or (sent if isinstance(sent, Request) else None)
         if request is not None:
             entry |= {
@@ -95,6 +96,20 @@ class AuditLog:
                     if isinstance(entry := json.loads(line), dict):
                         yield entry
 
+    def has_unreadable_line(self) -> bool:
+        with file_errors(self.path, "read"), self.path.open("rb") as log:
+            lines = sum(1 for line in log if line.strip())
+        return lines > sum(1 for _ in self.entries())
+
+    @property
+    def folder(self) -> Path:
+        """Of the messages that the lines refer to."""
+        return self.path.with_suffix("")
+
+    def file_sent(self, entry: Mapping[str, Any]) -> Path:
+        """The message that a line says has left, even if the log and its folder were renamed."""
+        return self.folder / Path(entry["sent"]).name
+
     def has_requested(self, request: Request) -> bool:
         """Whether the request left this site as its target. Its id is a digest of its content."""
         return any(
@@ -126,7 +141,7 @@ class AuditLog:
         """Store a message under its own digest, and give its path from the log's folder."""
         if message is None or (isinstance(message, Request) and not message.encoded):
             return None
-        path = self.path.with_suffix("") / f"{stored_name(message)}.json"
+        path = self.folder / f"{stored_name(message)}.json"
         if not path.exists():
             write_file(path, to_text(message), private=True)
         return path.relative_to(self.path.parent).as_posix()

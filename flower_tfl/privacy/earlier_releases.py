@@ -24,7 +24,7 @@ def is_nearly_the_same(
     if entry.get("study_fingerprint") != asked.study.fingerprint:
         return False
     try:
-        earlier = from_text(read_text(log.path.parent / entry["sent"], limits.MESSAGE_BYTES))
+        earlier = from_text(read_text(log.file_sent(entry), limits.MESSAGE_BYTES))
     except InputError:
         return True
     if isinstance(earlier, Request) and isinstance(message, Request):

@@ -163,12 +163,12 @@ def decide(site_file: Path, id: str, decision: Decision) -> None:
             )
 
 
-def check_owner(site_file: Path) -> None:
-    """Root could decide, and would leave a file that the node cannot read."""
-    folder = folder_of(site_file)
-    if os.name == "posix" and folder.exists() and (owner := folder.stat().st_uid) != os.geteuid():
+def check_owner(site_file: Path, suffix: str = ".review") -> None:
+    """Root could write to the site's records, and would leave a file that the node cannot read."""
+    path = site_file.with_suffix(suffix)
+    if os.name == "posix" and path.exists() and (owner := path.stat().st_uid) != os.geteuid():
         raise InputError(
-            f"{folder} belongs to the account that runs the node. Decide as that account: put "
+            f"{path} belongs to the account that runs the node. Do this as that account: put "
             f"sudo -u '#{owner}' before the command."
         )
 

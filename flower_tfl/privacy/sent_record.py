@@ -7,13 +7,15 @@ file, with a key of its own and a sketch for each message.
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from flower_tfl.errors import InputError
 from flower_tfl.privacy.audit import AuditLog, stored_name
 from flower_tfl.privacy.earlier_releases import is_nearly_the_same
 from flower_tfl.privacy.secret import load_secret
+from flower_tfl.privacy.site_records import SiteRecords
 from flower_tfl.privacy.sketches import (
     Place,
     RowsBehind,
@@ -51,13 +53,22 @@ class Concern:
 
 @dataclass(frozen=True)
 class SentRecord:
+    """`folder` is written to. The `earlier` ones, of a renamed site file, are compared with too.
+
+    Sketches can be compared only under one key, so a new message is sketched under each folder's.
+    """
+
     folder: Path
-    log: AuditLog
+    logs: tuple[AuditLog, ...]
+    earlier: tuple[Path, ...] = ()
 
     @classmethod
-    def of(cls, site_file: Path, shared: Path | None = None) -> "SentRecord":
-        folder = site_file.with_suffix(".sent") if shared is None else shared / "shared.sent"
-        return cls(folder, AuditLog.of(site_file))
+    def of(cls, records: SiteRecords) -> "SentRecord":
+        """Unclaimed records count as well, since another site's patients hold nothing back."""
+        folder = records.kept_at(".sent")
+        others = (file.with_suffix(".sent") for file in (*records.files, *records.unclaimed))
+        earlier = tuple(other for other in others if other != folder and other.is_dir())
+        return cls(folder, records.logs, earlier)
 
     def in_turn(self) -> AbstractContextManager[None]:
         """Of two messages at once, the second must be compared with the first."""
@@ -65,21 +76,38 @@ class SentRecord:
         return locked(self.folder / "lock", busy, seconds=60)
 
     def sketch(self, behind: Sequence[RowsBehind]) -> bytes:
-        key = self._key
-        return to_bytes(
-            [make_sketch(rows, key) for rows in behind] or [Sketch(key_id(key), {}, ())]
-        )
+        sketches = []
+        for key in self._keys():
+            sketches += [make_sketch(rows, key) for rows in behind] or [Sketch(key_id(key), {}, ())]
+        return to_bytes(sketches)
 
     def has(self, message: Request | Reply) -> bool:
-        return self._path(stored_name(message)).exists()
+        return self._holds(f"{stored_name(message)}.sketch")
 
     def remember(
         self, message: Request | Reply, sketch: bytes, cleared: Sequence[str] = ()
     ) -> None:
         """`cleared` are the earlier messages that a person has let pass uncompared."""
-        write_file(self._path(stored_name(message)), sketch, private=True)
+        under_first_key = next(iter(_by_key(from_bytes(sketch)).values()))
+        path = self.folder / f"{stored_name(message)}.sketch"
+        write_file(path, to_bytes(under_first_key), private=True)
         for name in cleared:
-            write_file(self._path(name, ".cleared"), "", private=True)
+            write_file(self.folder / f"{name}.cleared", "", private=True)
+
+    def gather(self) -> int:
+        """Copy the earlier folders into this one. Returns how many messages that adds."""
+        added = 0
+        if not self.earlier:
+            return added
+        with self.in_turn():
+            for key in self._keys()[1:]:
+                write_file(self.folder / f"key-{key_id(key)}", key.hex() + "\n", private=True)
+            for path in [*self._files("*.sketch"), *self._files("*.cleared")]:
+                if not (self.folder / path.name).exists():
+                    with file_errors(path, "read"):
+                        write_file(self.folder / path.name, path.read_bytes(), private=True)
+                    added += path.suffix == ".sketch"
+        return added
 
     def concern(
         self,
@@ -92,42 +120,66 @@ class SentRecord:
         """Against all that was sent, and the sketches of messages that are `about_to_leave`."""
         if policy.min_cell <= 1 or self.has(message):
             return None
-        current, sent = key_id(self._key), dict(self._sketches())
+        new_by_key = _by_key(from_bytes(sketch))
+        sent = dict(self._sketches())
         waiting = {name: _read(content) for name, content in about_to_leave}
-        usable = {n: own for n, own in (waiting | sent).items() if own and own[0].key_id == current}
-        unreadable, near = [name for name in sent if name not in usable], None
-        for new in from_bytes(sketch):
+        usable = {
+            name: sketches
+            for name, sketches in (waiting | sent).items()
+            if sketches and sketches[0].key_id in new_by_key
+        }
+        unreadable = [name for name in sent if name not in usable]
+        near = None
+        for same_rows in zip(*new_by_key.values(), strict=True):
+            new = {sketch.key_id: sketch for sketch in same_rows}
             apart = [
-                (name, patients_apart(new, old, policy.min_cell))
-                for name, own in usable.items()
-                for old in own
+                (name, patients_apart(new[old.key_id], old, policy.min_cell))
+                for name, sketches in usable.items()
+                for old in sketches
+                if old.key_id == sketches[0].key_id
             ]
             # Sums that have left once, just as they are now, tell nothing more.
             known = {p for name, counts in apart if name in sent for p in counts if not counts[p]}
             for name, counts in apart:
                 few = tuple(place for place in few_apart(counts, policy) if place not in known)
                 near = near or ((name, few) if few else None)
-        for entry in self.log.sent_entries():
-            if (name := Path(entry["sent"]).stem) in sent or self._path(name, ".cleared").exists():
-                continue
-            if entry.get("remembered"):
-                unreadable.append(name)
-            elif is_nearly_the_same(self.log, entry, message, asked, policy.min_cell):
-                near = near or (name, ())
-        unreadable = [name for name in unreadable if not self._path(name, ".cleared").exists()]
+        for log in self.logs:
+            for entry in log.sent_entries():
+                if (name := Path(entry["sent"]).stem) in sent or self._holds(f"{name}.cleared"):
+                    continue
+                if entry.get("remembered"):
+                    unreadable.append(name)
+                elif is_nearly_the_same(log, entry, message, asked, policy.min_cell):
+                    near = near or (name, ())
+        unreadable = [name for name in unreadable if not self._holds(f"{name}.cleared")]
         return Concern(near, tuple(dict.fromkeys(unreadable))) if near or unreadable else None
 
-    @property
-    def _key(self) -> bytes:
-        return load_secret(self.folder / "key")
+    def _keys(self) -> list[bytes]:
+        """This folder's own comes first. The sketches of a damaged one count as unreadable."""
+        keys = [load_secret(self.folder / "key")]
+        for path in [*self._files("key"), *self._files("key-*")]:
+            with suppress(InputError):
+                keys.append(load_secret(path))
+        return list(dict.fromkeys(keys))
 
-    def _path(self, name: str, suffix: str = ".sketch") -> Path:
-        return self.folder / f"{name}{suffix}"
+    def _files(self, pattern: str) -> list[Path]:
+        folders = (self.folder, *self.earlier)
+        return [path for folder in folders for path in sorted(folder.glob(pattern))]
+
+    def _holds(self, file_name: str) -> bool:
+        return any((folder / file_name).exists() for folder in (self.folder, *self.earlier))
 
     def _sketches(self) -> Iterator[tuple[str, list[Sketch]]]:
-        for path in sorted(self.folder.glob("*.sketch")):
+        for path in self._files("*.sketch"):
             with file_errors(path, "read"):
                 yield path.stem, _read(path.read_bytes())
+
+
+def _by_key(sketches: Sequence[Sketch]) -> dict[str, list[Sketch]]:
+    grouped: dict[str, list[Sketch]] = {}
+    for sketch in sketches:
+        grouped.setdefault(sketch.key_id, []).append(sketch)
+    return grouped
 
 
 def _read(content: bytes) -> list[Sketch]:

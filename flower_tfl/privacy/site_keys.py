@@ -41,7 +41,10 @@ def make_key(site_file: Path, name: str, replace: bool = False) -> ec.EllipticCu
 
 def own_key(site_file: Path) -> ec.EllipticCurvePrivateKey:
     if not (path := site_file.with_suffix(".key")).exists():
-        raise InputError(f"{path} is missing. Run `flower-tfl site key {site_file}` first.")
+        raise InputError(
+            f"{path} is missing. Run `flower-tfl site key {site_file}` first; or, if the site file "
+            "was renamed, rename its .key file and its .sealed folder to match."
+        )
     check_private(path)
     return _usable_key(path, site_file)
 

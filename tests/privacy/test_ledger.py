@@ -147,9 +147,7 @@ class Crash(BaseException):
 
 
 @pytest.mark.parametrize("writes", [0, 1, 2])
-def test_a_crash_leaves_a_reply_either_unseen_and_free_or_stored_and_paid(
-    north, monkeypatch, writes
-):
+def test_a_crash_leaves_a_reply_paid_for_and_either_unseen_or_stored(north, monkeypatch, writes):
     write, done = ledger.write_file, []
 
     def failing(*given, **more):
@@ -162,10 +160,11 @@ def test_a_crash_leaves_a_reply_either_unseen_and_free_or_stored_and_paid(
         patch.setattr(ledger, "write_file", failing)
         ask(north)
     before = charges(north)
-    assert len(before) == (writes > 0) and not list(north.parent.glob("site.audit/reply*"))
+    assert len(before) == 1 and bool(before[0].message) == (writes > 0)
+    assert not list(north.parent.glob("site.audit/reply*"))
     text = to_text(ask(north))
-    assert [one.message for one in charges(north)] == [text]
-    assert not before or before[0].message == text
+    assert [one.message for one in charges(north)] == ([text] if writes else ["", text])
+    assert before[0].message == (text if writes else "")
 
 
 def test_a_failure_after_the_draw_is_paid_for(north, monkeypatch):

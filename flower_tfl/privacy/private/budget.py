@@ -1,6 +1,7 @@
 """What a site has spent and has left, with all else that a reader of those figures must know."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from flower_tfl.privacy.private.accounting import epsilon_of
 from flower_tfl.privacy.private.ledger import Charge, Ledger, most_affordable, spent
@@ -28,7 +29,8 @@ class Budget:
 
 
 def read_budget(ledger: Ledger, policy: PolicyTable) -> Budget:
-    exact = len({one["sent"] for one in ledger.log.sent_entries()})
+    sent = (entry for log in ledger.records.logs for entry in log.sent_entries())
+    exact = len({Path(entry["sent"]).name for entry in sent})
     try:
         return Budget(policy, ledger.charges(), exact)
     except Refusal as refusal:

@@ -1,9 +1,11 @@
 """A site's privacy budget, in words."""
 
 import math
+import re
 
 from flower_tfl.errors import counted, quoted
 from flower_tfl.privacy.private.budget import Budget
+from flower_tfl.privacy.private.recovery import WRITTEN_OFF
 from flower_tfl.results.report.message_numbers import Block
 
 NO_PATIENT_ID = (
@@ -20,10 +22,12 @@ def balance(budget: Budget) -> list[str]:
     if budget.fault:
         return [budget.fault]
     left = budget.most_affordable
+    messages = [charge for charge in budget.charges if charge.key != WRITTEN_OFF]
+    lost = " and what was written off" if len(messages) < len(budget.charges) else ""
     return [
         f"This site has spent ε = {_rounded_up(budget.spent)} of its budget of "
         f"{budget.policy.epsilon_budget:g}, at δ = 1e-6, on "
-        f"{counted(len(budget.charges), 'private message')}.",
+        f"{counted(len(messages), 'private message')}{lost}.",
         f"What is left allows one more study at up to ε = {left:g}, or several at less. Costs add "
         "up roughly as their squares do."
         if left
@@ -47,9 +51,20 @@ def limits_of_guarantee(budget: Budget) -> list[str]:
     return lines
 
 
+def _to_the_second(time: str) -> str:
+    return re.sub(r"\.\d+", "", time)
+
+
 def spending(budget: Budget) -> Block:
     rows = [
-        [one.time, one.site, one.target, one.study, f"{one.epsilon:g}"] for one in budget.charges
+        [
+            _to_the_second(charge.time),
+            charge.site,
+            charge.target,
+            charge.study,
+            f"{charge.epsilon:g}",
+        ]
+        for charge in budget.charges
     ]
     lines = [*balance(budget), *limits_of_guarantee(budget)]
     return Block("The privacy budget", lines, ["Drawn", "Site", "Target", "Study", "ε"], rows)

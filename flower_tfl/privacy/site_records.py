@@ -1,0 +1,219 @@
+"""Which of the records in a folder are a site's.
+
+A site's files are named after its site file: north.toml has north.ledger, north.sent/ and so on.
+A site file can be renamed or copied, and must not get a fresh budget or forget what it sent. So
+whatever else in its folder was written under the site's name binds it too.
+
+Records are known here by the path of the site file that they are named after, which may be gone.
+"""
+
+import json
+import os
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from flower_tfl import limits
+from flower_tfl.errors import InputError
+from flower_tfl.privacy.audit import AuditLog
+from flower_tfl.privacy.secret import load_secret
+from flower_tfl.storage import file_errors, read_text, write_file
+from flower_tfl.study.site_file import SiteFile
+
+_SUFFIXES = (".audit.jsonl", ".ledger", ".ledger-checksum", ".sent")
+_SHARERS = "shared.sites"
+
+
+@dataclass(frozen=True)
+class SiteRecords:
+    """Where a site's records are.
+
+    shared     the folder that the key `records` names
+    namesakes  other site files of this site, present or gone
+    unclaimed  site files that are gone and named another site, which may have become this one
+    """
+
+    name: str
+    file: Path
+    shared: Path | None = None
+    namesakes: tuple[Path, ...] = ()
+    unclaimed: tuple[Path, ...] = ()
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """The site file, and then its namesakes."""
+        return (self.file, *self.namesakes)
+
+    @property
+    def logs(self) -> tuple[AuditLog, ...]:
+        return tuple(map(AuditLog.of, self.files))
+
+    def kept_at(self, suffix: str) -> Path:
+        """Where the site now writes its ledger, or its record of what was sent."""
+        if self.shared is None:
+            return self.file.with_suffix(suffix)
+        return self.shared / f"shared{suffix}"
+
+    def others(self, suffix: str) -> list[Path]:
+        """Where else it may have written one."""
+        paths = (file.with_suffix(suffix) for file in self.files)
+        return [path for path in paths if path != self.kept_at(suffix)]
+
+    def found_again(self) -> "SiteRecords":
+        """After a wait, in which a copy of the site file may have been used for the first time."""
+        return find_records(self.name, self.file, self.shared)
+
+    @property
+    def secret(self) -> Path:
+        """A renamed file keeps its secret, so that the same question still gets the same draws."""
+        paths = [file.with_suffix(".secret") for file in self.files]
+        return next((path for path in paths if path.exists()), paths[0])
+
+    def keep_secret(self) -> None:
+        """Copy a namesake's secret to the site file's own name."""
+        if (secret := self.secret) != (own := self.file.with_suffix(".secret")):
+            write_file(own, load_secret(secret).hex() + "\n", private=True)
+
+    def adopting(self) -> "SiteRecords":
+        """Once a person has said that the unclaimed records are this site's."""
+        return replace(self, namesakes=self.namesakes + self.unclaimed, unclaimed=())
+
+
+def find_records(name: str, file: Path, shared: Path | None) -> SiteRecords:
+    """Look through the folder of the site file of the site `name`."""
+    namesakes = []
+    abandoned = []
+    for other in _others_with_records(file):
+        other_name = _name_in(other)
+        if other_name == name:
+            namesakes.append(other)
+        elif other_name is None:
+            abandoned.append(other)
+    if not abandoned:
+        return SiteRecords(name, file, shared, tuple(namesakes))
+
+    own_names = {name} | names_used(file)
+    former_stems = _former_stems(file)
+    neighbours = {_name_in(path) for path in file.parent.glob("*.toml")}
+    unclaimed = []
+    for other in abandoned:
+        names = names_used(other)
+        if names & own_names or (other.stem in former_stems and not names):
+            namesakes.append(other)
+        elif not (other.exists() or names & neighbours or _were_used_together(file, other)):
+            unclaimed.append(other)
+    return SiteRecords(name, file, shared, tuple(namesakes), tuple(unclaimed))
+
+
+def sharers(records: SiteRecords) -> list[Path]:
+    """The other site files that have charged the shared ledger, and have not since left it."""
+    if records.shared is None:
+        return []
+    own = {file.parent.resolve() / file.name for file in records.files}
+    files = []
+    for file in _listed_sharers(records.shared):
+        with suppress(InputError):
+            folder = shared_folder(file, SiteFile.load(file))
+            if folder is None or folder.resolve() != records.shared.resolve():
+                continue
+        if file not in own:
+            files.append(file)
+    return files
+
+
+def join_sharers(records: SiteRecords) -> None:
+    """List the site file beside a shared ledger, so that the others can check its log too."""
+    if records.shared is None:
+        return
+    listed = _listed_sharers(records.shared)
+    if (file := records.file.parent.resolve() / records.file.name) not in listed:
+        lines = [f"{_relative(path, records.shared.resolve())}\n" for path in (*listed, file)]
+        write_file(records.shared / _SHARERS, "".join(lines), private=True)
+
+
+def shared_folder(site_file: Path, settings: SiteFile) -> Path | None:
+    """The folder that the key `records` names, for site files about the same patients."""
+    if settings.records is None:
+        return None
+    return site_file.parent / Path(settings.records).expanduser()
+
+
+def _listed_sharers(shared: Path) -> list[Path]:
+    if not (path := shared / _SHARERS).exists():
+        return []
+    lines = read_text(path, limits.SETTINGS_BYTES).splitlines()
+    return [
+        Path(os.path.normpath(shared.resolve() / line))
+        for line in lines
+        if line and "\0" not in line
+    ]
+
+
+def _relative(path: Path, folder: Path) -> str:
+    """So that the folders can be moved together. On Windows, two drives have no such path."""
+    return os.path.relpath(path, folder) if path.drive == folder.drive else str(path)
+
+
+def _others_with_records(file: Path) -> list[Path]:
+    """In the site file's folder; and if it is a link, in that of the file which it leads to."""
+    own_folder = file.parent.resolve()
+    folders = {file.resolve().parent: file.resolve().parent, own_folder: file.parent}
+    others = set()
+    for folder in folders.values():
+        with file_errors(folder, "read"):
+            entries = os.listdir(folder)
+        for suffix in _SUFFIXES:
+            stems = {entry.removesuffix(suffix) for entry in entries if entry.endswith(suffix)}
+            others |= {_site_file(folder, stem, file.suffix) for stem in stems if stem}
+    own_log = AuditLog.of(file)
+    # shared.ledger is that of `records`, which may name this very folder, and it has no log.
+    return sorted(
+        other
+        for other in others
+        if AuditLog.of(other) != own_log
+        and (other.stem != "shared" or AuditLog.of(other).path.exists())
+    )
+
+
+def _site_file(folder: Path, stem: str, usual_suffix: str) -> Path:
+    alike = folder / f"{stem}{usual_suffix}"
+    return alike if usual_suffix and alike.is_file() else folder / f"{stem}.toml"
+
+
+def _name_in(site_file: Path) -> str | None:
+    """None if the file is gone, or is no site file."""
+    try:
+        return SiteFile.load(site_file).name
+    except InputError:
+        return None
+
+
+def names_used(site_file: Path) -> set[str]:
+    """The site names under which its ledger was charged, and its first and last messages left."""
+    names: set[str] = set()
+    unreadable = (OSError, ValueError, KeyError, TypeError, InputError)
+    with suppress(*unreadable):
+        ledger = json.loads(site_file.with_suffix(".ledger").read_bytes())
+        names |= {charge["site"] for charge in ledger["charges"]}
+    with suppress(*unreadable):
+        log = AuditLog.of(site_file)
+        sent = [entry for entry in log.entries() if entry.get("sent")]
+        for entry in sent[:1] + sent[-1:]:
+            message = json.loads(log.file_sent(entry).read_bytes())
+            names.add(message.get("site") or message["target"])
+    return names
+
+
+def _former_stems(site_file: Path) -> set[str]:
+    """A log that was renamed with its site file still refers to north.audit/."""
+    sent = (entry["sent"] for entry in AuditLog.of(site_file).entries() if entry.get("sent"))
+    return {Path(path).parent.stem for path in sent}
+
+
+def _were_used_together(file: Path, other: Path) -> bool:
+    """Whether the site's log began before the other's ended, so that it did not take over."""
+    own_times = [str(entry.get("time")) for entry in AuditLog.of(file).entries()]
+    with suppress(InputError):
+        other_times = [str(entry.get("time")) for entry in AuditLog.of(other).entries()]
+        return bool(own_times and other_times) and own_times[0] < other_times[-1]
+    return False
