@@ -76,16 +76,16 @@ def request(study: StudyFile, target: TargetFile, out: OutFile, page: PageFile =
     sources = sources if peers.listed else "the sources"
     say(f"Wrote {out}. Send it to {sources}, and keep a copy for `flower-tfl combine`.")
     if own := target_keys(plan):
-        say(f"No request holds {quoted(own)}, so give `combine` the option --study {study}.")
+        say(f"No source sees {quoted(own)}. This site keeps that in its log, for `combine`.")
 
 
 def _write_request(site: "Site", study: "Study", out: Path) -> tuple["Request", list[str]]:
     from flower_tfl.clients.holding import asking
-    from flower_tfl.clients.site import as_target, log_request
+    from flower_tfl.clients.site import as_target, log_request, notes_of
 
     prepared = as_target(site, study)
     with asking(site, prepared), _sending(site, prepared.request, prepared.request, out):
-        log_request(site, prepared)
+        log_request(site, prepared.request, study, notes_of(prepared.table))
     return prepared.request, _warnings_about(prepared)
 
 
@@ -93,11 +93,11 @@ def _write_private_request(site: "Site", study: "Study", out: Path) -> tuple["Re
     """The target's own fit comes afterwards, and can only warn."""
     from flower_tfl.clients.holding import holding_request
     from flower_tfl.clients.private import noisy_request
-    from flower_tfl.clients.site import as_target, record
+    from flower_tfl.clients.site import as_target, log_request
 
     asked, detail = noisy_request(site, study)
     with holding_request(site, asked, reviewed=False), _sending(site, asked, asked, out):
-        record(site, "requested", sent=asked, detail=detail)
+        log_request(site, asked, study, detail)
     try:
         return asked, _warnings_about(as_target(site, study, sent=asked))
     except TFLError as error:
@@ -203,7 +203,7 @@ def combine(
     no_report: NoReport = False,
     study: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="The study file, for the keys that no request holds."),
+        typer.Option(metavar="FILE", help="The study file, to change the target's own keys."),
     ] = None,
     full: Full = False,
 ) -> None:
@@ -212,7 +212,6 @@ def combine(
     from flower_tfl.protocol.files import read_reply, read_request
     from flower_tfl.results.analyse import analyse
     from flower_tfl.results.report.warning_order import like_once
-    from flower_tfl.study.plan import Study, travelling_keys
     from flower_tfl.study.settings import at
 
     arrived, site = read_request(request), Site.load(target)
@@ -220,14 +219,7 @@ def combine(
         asked = (peers := peers_of(site)).open_request(arrived)
     if peers.listed and not peers.requires_signatures(asked):
         warn(f"{request} was not sealed, so nothing shows who made its replies.")
-    plan = asked.study if study is None else Study.load(study)
-    if plan.fingerprint != asked.study.fingerprint:
-        then, now = travelling_keys(asked.study), travelling_keys(plan)
-        changed = [key for key in then | now if then.get(key) != now.get(key)]
-        raise InputError(
-            f"{study}: it differs from the study of {request} in {quoted(changed)}, which the "
-            "sources have answered. Undo that, or make a new request."
-        )
+    plan = _kept_study(site, asked) if study is None else _given_study(study, asked, request)
     check_folder(out)
     received: list[Reply] = []
     senders = {asked.target: target}
@@ -247,6 +239,38 @@ def combine(
     record(site, "combined", asked, detail=f"Wrote {out}")
     warn(*like_once(own.table.in_full(result.warnings, own.policy.min_cell)))
     conclude(result, out, full)
+
+
+def _kept_study(site: "Site", asked: "Request") -> "Study":
+    """The request's, with the keys that stayed at the target."""
+    from flower_tfl.clients.site import study_as_requested
+    from flower_tfl.study.plan import TARGET_KEYS, target_keys
+
+    if (study := study_as_requested(site, asked)) is None:
+        if asked.target == site.name:  # otherwise an error follows
+            warn(
+                f"This site's log does not say how the study set {quoted(sorted(TARGET_KEYS))}, "
+                "which no request holds, so the defaults apply. If it set any, give --study."
+            )
+        return asked.study
+    if own := target_keys(study):
+        say(f"Using {quoted(own)} as when this request was last made. --study can change that.")
+    return study
+
+
+def _given_study(file: Path, asked: "Request", request_file: Path) -> "Study":
+    from flower_tfl.study.plan import Study, travelling_keys
+
+    study = Study.load(file)
+    if study.fingerprint != asked.study.fingerprint:
+        then = travelling_keys(asked.study)
+        now = travelling_keys(study)
+        changed = [key for key in then | now if then.get(key) != now.get(key)]
+        raise InputError(
+            f"{file}: it differs from the study of {request_file} in {quoted(changed)}, which the "
+            "sources have answered. Undo that, or make a new request."
+        )
+    return study
 
 
 def inspect(

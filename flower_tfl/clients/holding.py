@@ -21,6 +21,7 @@ from flower_tfl.clients.site import (
     file_of,
     log,
     log_request,
+    notes_of,
     peers_of,
     record,
     sent_record_of,
@@ -161,7 +162,7 @@ def concern_about(site: Site, draft: DraftReply) -> str:
 def ask(site: Site, study: Study, compute: Compute = BATCHED, reviewed: bool = False) -> Target:
     """Make the request, and log that it leaves. Raises Refusal if it is held."""
     with asking(site, target := as_target(site, study, compute), reviewed):
-        log_request(site, target)
+        log_request(site, target.request, study, notes_of(target.table))
     return target
 
 
@@ -202,7 +203,7 @@ def ask_privately(site: Site, study: Study, reviewed: bool = False) -> Request:
             pass
     request, detail = noisy_request(site, study)
     with holding_request(site, request, reviewed):
-        record(site, "requested", sent=request, detail=detail)
+        log_request(site, request, study, detail)
     return request
 
 

@@ -33,7 +33,7 @@ from flower_tfl.results.report.advice import explain_locally
 from flower_tfl.results.report.notice_texts import say
 from flower_tfl.round.outcomes import prepare_outcomes, sharing_fits
 from flower_tfl.round.target import prepare_target
-from flower_tfl.study.plan import Study, at_the_target, by_outcome
+from flower_tfl.study.plan import Study, at_the_target, by_outcome, target_keys, with_target_keys
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import SiteFile
 
@@ -170,9 +170,10 @@ def record(
     sent: Request | Reply | None = None,
     detail: str = "",
     held: Request | Reply | None = None,
+    **more: object,
 ) -> None:
     if site._file is not None:
-        AuditLog.of(site._file).record(decision, asked, sent, detail, held)
+        AuditLog.of(site._file).record(decision, asked, sent, detail, held, **more)
 
 
 def notes_of(table: Table | None) -> str:
@@ -256,8 +257,23 @@ def cannot_ask(refusal: Refusal, table: Table, name: str, study: Study) -> str:
     return f"{table.place}: {name!r} cannot be the target. {said}"
 
 
-def log_request(site: Site, target: Target) -> None:
-    record(site, "requested", sent=target.request, detail=notes_of(target.table))
+def log_request(site: Site, request: Request, study: Study, detail: str) -> None:
+    """With the study's keys that concern the target alone, since the request holds none."""
+    record(site, "requested", sent=request, detail=detail, target_keys=target_keys(study))
+
+
+def study_as_requested(site: Site, request: Request) -> Study | None:
+    """With the target's own keys as when it last made the request. None if its log lacks them."""
+    entries = [
+        entry
+        for audit in reversed(records_of(site).logs)
+        for entry in audit.entries()
+        if entry.get("request_id") == request.request_id and "target_keys" in entry
+    ]
+    if not entries:
+        return None
+    *_, latest = sorted(entries, key=lambda entry: entry["time"])
+    return with_target_keys(request.study, latest["target_keys"])
 
 
 def sketch_of(site: Site, rows: Sequence[RowsBehind]) -> bytes:

@@ -30,7 +30,7 @@ from flower_tfl.protocol.reasons import Reason, Refusal, reason
 from flower_tfl.protocol.sealed import Sealed, sender_of
 from flower_tfl.results.analyse import analyse
 from flower_tfl.results.report.reason_texts import text_of
-from flower_tfl.study.plan import Study
+from flower_tfl.study.plan import Study, target_keys
 
 
 @dataclass(frozen=True)
@@ -141,12 +141,13 @@ def _require_answers(study: Study, outcomes: list[Reply | Silence]) -> None:
 def _combine(site: Site, arrived: _Round, results: Path) -> None:
     """Read the rows, and write the result. It never raises: only the site learns how it went."""
     request = arrived.request
+    own_keys = target_keys(arrived.study)  # for `combine`, should the site run it again by files
     try:
         target = resume(site, request, "the hub's request", arrived.study)
         result = analyse(target, arrived.outcomes, peers_of(site).requires_signatures(request))
         folder = results / request.request_id[:12]
         result.save(folder)
-        record(site, "combined", request, detail=f"Wrote {folder}")
+        record(site, "combined", request, detail=f"Wrote {folder}", target_keys=own_keys)
         log.warning("Wrote the result to %s", folder)
         if not result.complete:
             log.warning("It is incomplete. %s", printable(" ".join(result.warnings)))
@@ -154,7 +155,7 @@ def _combine(site: Site, arrived: _Round, results: Path) -> None:
         _, detail = _explained(error)
         log.warning("Site %r, as the target: %s", site.name, printable(detail))
         with suppress(Exception):
-            record(site, "not combined", request, detail=detail)
+            record(site, "not combined", request, detail=detail, target_keys=own_keys)
 
 
 def _explained(error: Exception) -> tuple[Reason, str]:

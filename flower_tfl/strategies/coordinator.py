@@ -12,6 +12,7 @@ from flower_tfl.clients.site import (
     Site,
     as_target,
     log_request,
+    notes_of,
     peers_of,
     refuse_unless_allowed,
     resume,
@@ -111,7 +112,7 @@ class Coordinator:
             sent = peers_of(site).open_request(read_request(self._resumed))
             _refuse_unless_still_allowed(site, sent, self._resumed)
             self._target = resume(site, sent, self._resumed, self._study)
-            log_request(site, self._target)
+            log_request(site, self._target.request, self._study, notes_of(self._target.table))
         return self._target.request
 
     def _combine(self) -> Result:

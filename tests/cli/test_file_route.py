@@ -16,6 +16,7 @@ from helpers import (
     write_site,
     write_toml,
 )
+from private_networks import PRIVATE, set_policy
 
 import flower_tfl as tfl
 from flower_tfl.protocol.files import read_message, to_text
@@ -185,12 +186,35 @@ def test_files_of_every_released_format_still_open(cli, tmp_path, folder):
     assert_same(tfl.Result.load("out"), stored, 1e-6)
 
 
-def test_combine_takes_the_targets_own_keys_from_the_study_file(cli, tmp_path):
-    own = {"modifiers": ["age"], "subgroups": {"age": [65]}}
-    plan, files = write_consortium(tmp_path, count=1, **own)
-    assert f"--study {plan}" in cli("request", plan, files["home"], "--out", "request.json").err
+BY_AGE = {"modifiers": ["age"], "primary": "fed_adaptive"}
+OWN_KEYS = {"subgroups": {"age": [65]}, "labels": {"y": "Death"}, "shared_bias": 0.2}
+
+
+@pytest.mark.parametrize("exchange", [{}, {"exchange": "summary"}, PRIVATE])
+def test_the_targets_own_keys_are_kept_with_its_request(cli, tmp_path, exchange):
+    plan, files = write_consortium(tmp_path, count=1, **BY_AGE | OWN_KEYS | exchange)
+    for file in files.values():
+        set_policy(file, exchanges=["replicates", "summary", "private"])
+    cli("request", plan, files["home"], "--out", "request.json")
     cli("respond", "request.json", files["north"], "--out", "north.json", "--yes")
-    assert "subgroups" not in Path("request.json").read_text()
-    assert "age: up to 65" in cli(*COMBINE, "north.json", "--study", plan).out
-    write_toml(plan, keys(clip=0.02, **own))
+    assert not any(key in Path("request.json").read_text() for key in OWN_KEYS)
+    expected = tfl.Study.load(plan)
+    plan.unlink()
+    assert "age: up to 65" in cli(*COMBINE, "north.json").out
+    assert tfl.Result.load("out").study == expected
+
+
+@pytest.mark.slow
+def test_a_study_file_or_a_later_request_changes_them(cli, tmp_path):
+    plan, files = write_consortium(tmp_path, count=1, **BY_AGE | OWN_KEYS)
+    cli("request", plan, files["home"], "--out", "request.json")
+    cli("respond", "request.json", files["north"], "--out", "north.json", "--yes")
+    write_toml(plan, keys(**BY_AGE, subgroups={"age": [55]}))
+    assert "age: up to 55" in cli(*COMBINE, "north.json", "--study", plan).out
+    assert "age: up to 65" in cli(*COMBINE, "north.json").out
+    cli("request", plan, files["home"], "--out", "request.json")
+    assert "age: up to 55" in cli(*COMBINE, "north.json").out
+    files["home"].with_suffix(".audit.jsonl").unlink()
+    assert "so the defaults apply. If it set any, give --study" in cli(*COMBINE, "north.json").err
+    write_toml(plan, keys(**BY_AGE, clip=0.02))
     assert "in 'clip'" in cli(*COMBINE, "north.json", "--study", plan).err
