@@ -86,6 +86,7 @@ def _context(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> 
         "level": wording.percent(findings.study.level),
         "link_scale": wording.link_scale(findings.analysis),
         "unit": wording.unit(findings),
+        "states_marginal": wording.states_marginal(findings),
         "narrative": narrative,
         "views": views,
         "contributions": contributions,

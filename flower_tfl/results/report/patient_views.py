@@ -197,9 +197,21 @@ def about_table_one(findings: Findings, view: View) -> str:
             "Where a source withheld its figure, a count and its percentage are lower bounds (≥), "
             "and a mean (*) is over the other sources."
         )
-    if not findings.study.describe and not findings.analysis.is_private:
+    if any(_withholds_all_missing(site) for site in described_sites(findings)[1:]):
+        parts.append(
+            "A source before version 0.4 does not count a measurement's missing values by arm. "
+            "The appendix has each site's total."
+        )
+    may_describe = findings.sites[1:] and not findings.analysis.is_private
+    if may_describe and not findings.study.describe:
         parts.append("With describe = true in the study, the sources would be described too.")
     return " ".join(parts)
+
+
+def _withholds_all_missing(site: SiteRecord) -> bool:
+    """Whether it counts no missing measurement by arm, though no total is thin."""
+    counts = [count for row in site.baseline for count in row.missing]
+    return set(counts) == {None} and None not in site.tallies.values()
 
 
 def _not_in_the_balance_plot(findings: Findings) -> list[str]:

@@ -58,8 +58,8 @@ REFUSALS = {
     "data_unreadable": "The site could not read its data. The details are in its own log.",
     "missing_column": "The site's data have no single column for {names}. It can map its own "
     "names under [columns] in its site file.",
-    "bad_values": "The site has values in {names} that do not fit the study. The details are in "
-    "its own log.",
+    "bad_values": "The site has values in {names} that do not fit the study, or has none "
+    "there. The details are in its own log.",
     "missing_values": "The site has missing values in {names}. If it cannot enter them, "
     'missing_outcome = "weight" keeps patients with a missing outcome (in a study without '
     "'time'), and missing_covariates = \"indicator\" those who lack a covariate other than a "
@@ -77,8 +77,8 @@ REFUSALS = {
     "site's times are in the horizon's units. If they are, only a shorter horizon can include it.",
     "constant_outcome": "The outcome {names} is the same for every patient.",
     "few_clusters": "Fewer than 5 clusters of {names}, too few to estimate a "
-    "variance. If its patients are independent, as within a single hospital, the site can give "
-    "each a value of their own in that column.",
+    "variance. If each of its rows is a different patient, and they are independent, as within a "
+    "single hospital, the site can give each a value of their own in that column.",
     "propensity_separation": "The propensity model separates the arms completely, chiefly by "
     "{names}, so positivity fails: no treated and control patients are comparable. If that term "
     "only records the treatment again, take it out of the study. If it decides who is treated, "
