@@ -61,14 +61,17 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
 
 
 def _give_request(site: Site, study: Study) -> RecordDict:
-    refuse_unless_allowed(site, study)
+    rests_on_rows = False
     try:
+        refuse_unless_allowed(site, study)
+        rests_on_rows = study.exchange != "private"
         return flower_records.request_to_records(request_over_flower(site, study))
     except Exception as error:
         why, detail = _explained(error)
-        if study.exchange == "private" or why.code in ("awaiting_review", "review_rejected"):
-            raise
-    return _decline(site, *refusal_as_target(site, study, why, detail))
+    refusal = Reply("", site.name, why)
+    if rests_on_rows and why.code not in ("awaiting_review", "review_rejected"):
+        refusal, detail = refusal_as_target(site, study, why, detail)
+    return _decline(site, refusal, detail, store.unmade_request(study, site.name))
 
 
 def _checked_round(site: Site, content: RecordDict) -> _Round:
@@ -167,10 +170,10 @@ def _explained(error: Exception) -> tuple[Reason, str]:
     return reason("internal_error"), traceback.format_exc()
 
 
-def _decline(site: Site, refusal: Reply, detail: str) -> RecordDict:
+def _decline(site: Site, refusal: Reply, detail: str, asked: Request | None = None) -> RecordDict:
     """Log a refusal, and only then let it go."""
     assert isinstance(refusal.content, Reason)
     log.warning("Site %r, as the target: %s", site.name, printable(detail))
     decision = "pending" if refusal.content.status == "pending" else "declined"
-    record(site, f"{decision} as the target", sent=refusal, detail=detail)
+    record(site, f"{decision} as the target", asked, refusal, detail)
     return flower_records.reply_to_records(refusal)

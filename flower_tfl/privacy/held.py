@@ -77,12 +77,16 @@ class Held(Section):
 
     @property
     def request(self) -> Request:
-        """For a target's refusal, a request that holds only the study, and has no encoding."""
         if self.is_refusal_as_target:
-            return Request("", Study(**json.loads(self.asked)), sender_of(self.message), "", b"")
+            return unmade_request(Study(**json.loads(self.asked)), sender_of(self.message))
         request = from_text(self.asked)
         assert isinstance(request, Request)
         return request
+
+
+def unmade_request(study: Study, target: str) -> Request:
+    """What a target's refusal answers. It holds only the study, and has no id and no encoding."""
+    return Request("", study, target, "", b"")
 
 
 def study_key(study: Study) -> str:

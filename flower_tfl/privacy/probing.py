@@ -7,7 +7,8 @@ from typing import Any
 
 LEAST_VARIANTS, LEAST_REFUSALS = 4, 2
 _FORMULA_NUMBER = re.compile(r"(?<![\w.])\d+\.?\d*")
-_DECISIONS = ("answered", "declined", "pending")
+_ANSWERS = ("answered", "requested")
+_DECISIONS = (*_ANSWERS, "declined", "pending", "declined as the target", "pending as the target")
 
 
 def variants_asked(entries: Iterable[Mapping[str, Any]], newest: Mapping[str, Any]) -> int:
@@ -16,7 +17,7 @@ def variants_asked(entries: Iterable[Mapping[str, Any]], newest: Mapping[str, An
         return 0
     shape = _shape(newest["study"])
     refused = {
-        one["study_fingerprint"]: one["decision"] != "answered"
+        one["study_fingerprint"]: one["decision"] not in _ANSWERS
         for one in (*entries, newest)
         if one.get("decision") in _DECISIONS and "study" in one and _shape(one["study"]) == shape
     }

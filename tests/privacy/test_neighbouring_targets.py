@@ -20,6 +20,7 @@ from private_networks import OPTED_IN, PRIVATE
 
 import flower_tfl as tfl
 from flower_tfl.privacy import held
+from flower_tfl.privacy.audit import AuditLog
 from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Silence
@@ -239,6 +240,15 @@ def test_under_review_a_refusal_waits_as_a_request_does(targets, probe):
     assert both.hear(asking).code == "review_rejected"
     both.each(lambda file: held.decide(file, held.all_held(file)[0].id, "approved"))
     assert both.each(lambda file: send(file, asking)) == unreviewed
+
+
+def test_a_hubs_search_for_a_threshold_brings_an_alert(targets):
+    file = targets({}).files[1]
+    for top in (120, 100, 110, 102):
+        send(file, request_step(study(**SUMMARY, ranges={"age": [0, top]})))
+    *earlier, last = AuditLog.of(file).entries()
+    assert last["study"]["ranges"] == {"age": [0, 102]} and "4 studies" in last["alert"]
+    assert not any("alert" in entry for entry in earlier)
 
 
 def test_a_reviewer_sees_the_study_and_why_the_site_would_refuse(targets, cli):

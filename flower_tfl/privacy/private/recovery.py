@@ -194,7 +194,7 @@ def _unlogged_failures(remains: _Remains, charges: Charges) -> Charges:
         if entry.get("reason") != "internal_error" or study.get("exchange") != "private":
             continue
         unfinished[entry["request_id"]] -= 1
-        if unfinished[entry["request_id"]] < 0:
+        if entry["request_id"] and unfinished[entry["request_id"]] < 0:
             failure = Charge(
                 key=entry["request_id"],
                 site=remains.sites[0].name,
