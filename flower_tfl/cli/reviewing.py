@@ -115,14 +115,20 @@ def _line(held: "Held") -> str:
 def site_budget(site: OwnSiteFile) -> None:
     """Show what the site has spent on private messages, and what is left."""
     from flower_tfl.clients.private import budget_of
-    from flower_tfl.clients.site import Site
+    from flower_tfl.clients.site import Site, records_of
     from flower_tfl.results.report.budget_text import spending
     from flower_tfl.results.report.message_text import as_text
 
-    budget = budget_of(Site.load(site, data=lambda: None))
+    own = Site.load(site, data=lambda: None)
+    budget = budget_of(own)
     if budget.fault:
         raise InputError(budget.fault)
     show(as_text([spending(budget)]).strip())
+    if namesakes := [file.name for file in records_of(own).namesakes]:
+        say(
+            f"That counts the records of {quoted(namesakes)} too, which are under this site's "
+            "name. A site with other patients needs a name or a folder of its own."
+        )
 
 
 def site_recover(

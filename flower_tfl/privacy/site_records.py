@@ -156,10 +156,12 @@ def _relative(path: Path, folder: Path) -> str:
 
 def _others_with_records(file: Path) -> list[Path]:
     """In the site file's folder; and if it is a link, in that of the file which it leads to."""
-    own_folder = file.parent.resolve()
-    folders = {file.resolve().parent: file.resolve().parent, own_folder: file.parent}
+    folders = [file.parent]
+    linked = file.resolve().parent
+    if linked != file.parent.resolve() and os.access(linked, os.R_OK):
+        folders.append(linked)
     others = set()
-    for folder in folders.values():
+    for folder in folders:
         with file_errors(folder, "read"):
             entries = os.listdir(folder)
         for suffix in _SUFFIXES:

@@ -13,7 +13,7 @@ from neighbours import combine_step, reply_to, request_of, send
 from private_networks import OPTED_IN, PRIVATE, set_policy
 
 import flower_tfl as tfl
-from flower_tfl.clients.private import budget_of
+from flower_tfl.clients.private import budget_of, ledger_of
 from flower_tfl.privacy.private import ledger
 from flower_tfl.privacy.private.noise import rehearsal_noise
 from flower_tfl.protocol import flower_records
@@ -154,6 +154,7 @@ def test_once_they_are_gathered_the_older_files_may_go(north, respond, cli):
     before = last_reply()
     ran = cli("site", "recover", moved := renamed(north))
     assert "Copied 2 charges" in ran.out and "record of 1 message" in ran.out
+    assert "counts the records of 'site.toml' too" in ran.err
     delete(*north.parent.glob("site.*"))
     assert [respond(moved, 2), respond(moved, 3)] == ["answered", "over_budget"]
     assert respond(moved, request) == "answered" and last_reply() == before
@@ -360,6 +361,25 @@ def test_but_not_while_one_of_those_logs_is_away(north, sharing, respond, cli):
     assert "counts as spent" in cli("site", "recover", north, "--no-others").err
     assert cli("site", "recover", north, "elsewhere/site.toml").status == 0
     assert [respond(north, 2), respond(north, 3)] == ["answered", "over_budget"]
+
+
+def test_nor_while_a_site_that_shared_it_unlisted_goes_unnamed(north, sharing, respond, cli):
+    """Version 0.3 kept no list."""
+    restore("*.ledger", "shared.sites")(Path("records"))
+    assert "Name every site file" in cli("site", "recover", north, "--no-others").err
+    assert cli("site", "recover", north, sharing).status == 0
+    assert [respond(north, 2), respond(north, 3)] == ["answered", "over_budget"]
+
+
+def test_a_site_file_and_its_copy_cannot_overspend_at_once(north):
+    """Each has looked for the other's records before either has any."""
+    files = [north, shutil.copy(north, north.with_name("copy.toml"))]
+    first, second = (ledger_of(tfl.Site.load(file)) for file in files)
+    request = request_of(study(**PRIVATE))
+    question = ledger.Question(key="one", site="north", target="home", study="y", epsilon=3)
+    first.draw_once(question, 4, lambda: reply_to(request))
+    with pytest.raises(tfl.InputError, match="allows at most"):
+        second.draw_once(question.model_copy(update={"key": "two"}), 4, lambda: reply_to(request))
 
 
 def test_site_files_that_share_nothing_are_not_recovered_together(north, cli, tmp_path):

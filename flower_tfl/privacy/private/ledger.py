@@ -219,7 +219,7 @@ class Ledger:
         busy = f"{self.path} is in use by another flower-tfl. Try again."
         name = hashlib.sha256(self.records.name.encode()).hexdigest()[:12]
         with (
-            locked(self.records.file.resolve().with_name(f".{name}.lock"), busy, LONGEST_WAIT),
+            locked(self.records.file.with_name(f".{name}.ledger-lock"), busy, LONGEST_WAIT),
             locked(self.path.with_suffix(".ledger-lock"), busy, LONGEST_WAIT),
         ):
             yield

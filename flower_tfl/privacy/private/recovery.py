@@ -259,16 +259,22 @@ def _require_whole(
     doubts = list(_signs_of_more(remains, charges))
     if not is_confirmed:
         doubts += _gaps_in_logs(remains)
-    if doubts:
-        advice = (
-            "Restore what is missing, or name the site files that are, and run this again. Or run "
-            f"`{command} --write-off`, which cannot be undone: the site then sends its stored "
-            "messages again, and draws no new one within its present budget."
-        )
-        heading = "the logs cannot be shown to be whole, so the budget counts as spent."
-        raise InputError("\n  ".join([heading, *doubts, advice]))
     was_shared = any(entry.get("is_shared") for entry in remains.entries)
-    if (was_shared or remains.sites[0].shared) and not (is_confirmed or no_others):
+    is_shared = was_shared or remains.sites[0].shared is not None
+    if doubts:
+        lines = ["the logs cannot be shown to be whole, so the budget counts as spent.", *doubts]
+        if is_shared:
+            lines.append(
+                "Name every site file that has shared the ledger, in one command. If one has "
+                "moved, correct its path in shared.sites too."
+            )
+        lines.append(
+            "Restore what is missing from a backup, if you can, and run this again. If nothing "
+            f"else helps, run `{command} --write-off`, which cannot be undone: the site then sends "
+            "its stored messages again, and draws no new one within its present budget."
+        )
+        raise InputError("\n  ".join(lines))
+    if is_shared and not (is_confirmed or no_others):
         raise InputError(
             "the ledger has been shared, and no checksum shows that these logs hold all its "
             f"charges: {', '.join(map(str, remains.logs))}. Name any other site file that has "
