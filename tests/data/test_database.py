@@ -1,5 +1,6 @@
-"""[database] in a site file, against a real PostgreSQL and against SQLite."""
+"""[database] in a site file, against a real PostgreSQL, SQLite and DuckDB."""
 
+import socket
 import sqlite3
 import sys
 import tomllib
@@ -23,7 +24,8 @@ from helpers import (
 from postgres import PASSWORD
 
 import flower_tfl as tfl
-from flower_tfl.clients.site import read_table
+from flower_tfl.clients.site import data_of, read_table, settings_of
+from flower_tfl.data.private_table import private_table
 from flower_tfl.data.readers import database
 from flower_tfl.protocol.files import read_message
 
@@ -35,7 +37,7 @@ def in_many_chunks(monkeypatch):
     monkeypatch.setattr(database, "CHUNK_CELLS", 700)
 
 
-@pytest.fixture(params=["postgresql", "sqlite"])
+@pytest.fixture(params=["postgresql", "sqlite", "duckdb"])
 def stored(request, tmp_path):
     """Stores a frame as the table `cohort`, and gives the keys that reach it."""
 
@@ -44,11 +46,23 @@ def stored(request, tmp_path):
             server = request.getfixturevalue("postgres")
             server.load("cohort", frame)
             return {"url": server.url, "password_env": "TFL_PASSWORD"}
+        if request.param == "duckdb":
+            return in_duckdb(tmp_path, frame)
         with closing(sqlite3.connect(tmp_path / "cohort.db")) as connection:
             frame.to_sql("cohort", connection, index=False, if_exists="replace")
         return {"url": "sqlite:///cohort.db"}
 
     return store
+
+
+def in_duckdb(folder, frame):
+    pytest.importorskip("duckdb_engine")
+    import duckdb
+
+    with closing(duckdb.connect(folder / "cohort.duckdb")) as connection:
+        connection.register("given", frame)
+        connection.execute("CREATE OR REPLACE TABLE cohort AS SELECT * FROM given")
+    return {"url": "duckdb:///cohort.duckdb"}
 
 
 def site_file(folder, reach, query="SELECT * FROM cohort", name="north", **more):
@@ -216,6 +230,103 @@ def test_a_query_cannot_write(stored, tmp_path, query):
     with pytest.raises(tfl.InputError, match=r"may only read|starts with SELECT"):
         rows_of(site_file(tmp_path, reach, query), study())
     assert len(rows_of(site_file(tmp_path, reach), study())) == 300
+
+
+def test_duckdb_makes_no_file(tmp_path, monkeypatch):
+    reach = in_duckdb(tmp_path, patients(3))
+    monkeypatch.chdir(tmp_path)
+    copying = site_file(tmp_path, reach, "SELECT 1; COPY cohort TO 'copy.csv'; SELECT 2")
+    with pytest.raises(tfl.InputError, match="may only read"):
+        rows_of(copying, study())
+    with pytest.raises(tfl.InputError, match=r"query failed .*syntax error"):
+        rows_of(site_file(tmp_path, reach, "SELECT * FROM FROM"), study())
+    with pytest.raises(tfl.InputError, match="no DuckDB file"):
+        rows_of(site_file(tmp_path / "elsewhere", reach), study())
+    assert {path.name for path in tmp_path.rglob("*.*")} == {"cohort.duckdb", "north.toml"}
+
+
+def test_duckdb_in_memory_reads_the_files_that_a_query_names(tmp_path):
+    pytest.importorskip("duckdb_engine")
+    patients(3).to_parquet(path := tmp_path / "rows.parquet")
+    file = site_file(tmp_path, {"url": "duckdb:///:memory:"}, f"SELECT * FROM '{path}'")
+    assert len(rows_of(file, study())) == 300
+
+
+@pytest.mark.parametrize("name", ["file:cohort.db?mode=ro&uri=true", "file:{}?uri=true"])
+def test_sqlite_takes_a_uri(tmp_path, name):
+    (folder := tmp_path / "our data").mkdir()
+    with closing(sqlite3.connect(folder / "cohort.db")) as connection:
+        patients(3).to_sql("cohort", connection, index=False)
+    url = f"sqlite:///{name.format((folder / 'cohort.db').as_posix())}"
+    assert len(rows_of(site_file(folder, {"url": url}), study())) == 300
+
+
+ODD_CELLS = [
+    ("date", "infinity"),
+    ("date", "0044-03-15 BC"),
+    ("timestamp", "-infinity"),
+    ("timestamptz", "20000-01-01"),
+    ("time", "24:00"),
+    ("interval", "170000000 years"),
+    ("daterange", "[2020-01-01,infinity)"),
+    ("date[]", "{infinity}"),
+    ("jsonb", "1" + "0" * 400),
+    ("jsonb", "1" + "0" * 5000),
+]
+
+
+@pytest.mark.parametrize(("kind", "cell"), ODD_CELLS, ids=lambda text: text[:12])
+def test_a_cell_that_python_cannot_hold_stops_no_other_row(postgres, tmp_path, kind, cell):
+    postgres.load("cohort", patients(3).assign(valid_to=[cell, *[None] * 299]), valid_to=kind)
+    file = site_file(tmp_path, on_postgres(postgres))
+    assert len(rows_of(file, study())) == 300
+    site = tfl.Site.load(file)
+    private = study(exchange="private", epsilon=1, caps={"age": [0, 99], "ckd": [0, 1]})
+    using_it = private.model_copy(update={"eligibility": {"valid_to": (0.0, 3000.0)}})
+    assert private_table(private, data_of(site), settings_of(site)).rows == 300
+    assert private_table(using_it, data_of(site), settings_of(site)).rows == 0
+
+
+def test_an_infinite_date_that_the_study_uses_is_named_and_can_be_mapped(postgres, tmp_path):
+    dates = ["infinity", "2019-01-01", "2021-01-01"] * 100
+    postgres.load("cohort", patients(3).assign(valid_to=dates), valid_to="date")
+    plan = study(eligibility={"valid_to": {"from": "2020-01-01"}})
+    with pytest.raises(tfl.InputError, match=r"'valid_to' holds 'infinity'.*under \[codes\]"):
+        rows_of(site_file(tmp_path, on_postgres(postgres)), plan)
+    mapped = site_file(
+        tmp_path, on_postgres(postgres), codes={"valid_to": {"infinity": "2999-01-01"}}
+    )
+    assert len(rows_of(mapped, plan)) == 200
+
+
+def test_text_that_is_not_utf8_stops_no_other_row_of_sqlite(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "cohort.db")) as connection:
+        patients(3).to_sql("cohort", connection, index=False)
+    query = "SELECT *, CAST(x'ff' AS TEXT) AS remark FROM cohort"
+    assert len(rows_of(site_file(tmp_path, {"url": "sqlite:///cohort.db"}, query), study())) == 300
+
+
+@pytest.mark.slow
+def test_a_server_that_never_answers_is_given_up(tmp_path, monkeypatch):
+    monkeypatch.setattr(database, "CONNECT_SECONDS", 2)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        url = f"postgresql://reader@127.0.0.1:{silent.getsockname()[1]}/postgres"
+        with pytest.raises(tfl.InputError, match=r"could not connect .*timeout"):
+            rows_of(site_file(tmp_path, {"url": url}), study())
+
+
+@pytest.mark.slow
+def test_a_locked_table_is_given_up_with_a_line_in_the_log(cli, postgres, tmp_path, monkeypatch):
+    monkeypatch.setattr(database, "LOCK_SECONDS", 1)
+    asked(cli, tmp_path)
+    postgres.load("cohort", patients(3))
+    file = site_file(tmp_path, on_postgres(postgres))
+    with postgres.connect() as other, other.transaction():
+        other.execute("LOCK TABLE cohort")
+        cli("respond", "request.json", file, "--out", "north.json", "--yes")
+    assert read_message(Path("north.json")).content.code == "data_unreadable"
+    assert "stayed locked" in (tmp_path / "north.audit.jsonl").read_text(encoding="utf-8")
+    assert len(rows_of(file, study())) == 300
 
 
 def test_a_function_cannot_write_where_no_rollback_would_undo_it(postgres, tmp_path):
