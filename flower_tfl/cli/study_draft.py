@@ -21,9 +21,10 @@ from flower_tfl.clients.site import Site, data_of, settings_of
 from flower_tfl.data.checks.code_lines import toml_key
 from flower_tfl.data.checks.start_stop import ONE_ROW
 from flower_tfl.data.checks.survival_coding import may_say_censored, says_censored
+from flower_tfl.data.checks.visit_rows import ask_for_one_row, on_other_rows
 from flower_tfl.data.inspection import absent_column
 from flower_tfl.data.readers.dates import HOW_TO_GIVE
-from flower_tfl.data.readers.decode import Vocabulary
+from flower_tfl.data.readers.decode import Decoder, Vocabulary
 from flower_tfl.data.readers.identifiers import names_a_patient
 from flower_tfl.data.readers.raw import RawTable, positions
 from flower_tfl.data.readers.read import read_raw
@@ -91,7 +92,17 @@ def draft_study(
         to_check.append(
             f"the draft has the data's own names and codes, not those that {path} maps them to."
         )
-    unfit, cluster = _leave_out(rest, columns, raw, family == "survival", to_check)
+    identifiers = _identifiers(rest, columns, raw)
+    unfit = _leave_out(rest, identifiers, columns, to_check)
+    baseline = [name for name in dict.fromkeys(asked[1:] + rest) if name not in unfit]
+    baseline = [name for name in baseline if not columns[name].is_tick_box]
+    decoder = Decoder(decimal, Vocabulary((), decimal))
+    every_row = np.ones(len(raw.lines), dtype=bool)
+    cluster = "hospital"
+    if apart := on_other_rows(raw, decoder, outcome, treatment, baseline, identifiers, every_row):
+        to_check.append(f"{ask_for_one_row(outcome, apart)} Then draft the study again.")
+    else:
+        cluster = _repeated(identifiers, columns, raw, family == "survival", to_check) or cluster
     for role in (treatment, outcome):
         usable = [name for name in rest if name not in unfit]
         if copies := [name for name in usable if record_the_same(raw.cells[name], raw.cells[role])]:
@@ -143,7 +154,8 @@ def draft_study(
     with at(raw.place):
         problems.refuse()
     used = (outcome, treatment, *adjusters, *special, *sites)
-    if missing := {n: columns[n].missing for n in used if columns[n].missing and n not in ticked}:
+    missing = {n: columns[n].missing for n in used if columns[n].missing and n not in ticked}
+    if missing and not apart:
         non_modifiers = [name for name in adjusters if name not in modifiers]
         to_check.append(_for_missing(missing, outcome, more, non_modifiers))
 
@@ -205,13 +217,16 @@ def _for_missing(
     )
 
 
-def _leave_out(
-    names: list[str], columns: dict[str, Survey], raw: RawTable, survival: bool, to_check: list[str]
-) -> tuple[list[str], str]:
-    """The columns that cannot be covariates, and the likeliest one to cluster by."""
+def _identifiers(names: list[str], columns: dict[str, Survey], raw: RawTable) -> list[str]:
     codes = [cells.codes for cells in raw.cells.values() if cells.codes is not None]
     rows = np.unique(np.array(codes), axis=1).shape[1]
-    identifiers = [name for name in names if is_identifier(name, columns[name], rows)]
+    return [name for name in names if is_identifier(name, columns[name], rows)]
+
+
+def _leave_out(
+    names: list[str], identifiers: list[str], columns: dict[str, Survey], to_check: list[str]
+) -> list[str]:
+    """The columns that cannot be covariates."""
     dates = [name for name in names if columns[name].unread_dates and not columns[name].dates]
     unfit = [name for name in names if name in identifiers or not _could_adjust(columns[name])]
     if others := [name for name in unfit if name not in dates]:
@@ -220,8 +235,20 @@ def _leave_out(
         )
     if dates:
         to_check.append(f"left out {quoted(dates, 40)}: dates that cannot be read. {HOW_TO_GIVE}")
-    identifiers += [name for name in raw.identifiers if name not in identifiers]
-    for name in sorted(identifiers, key=lambda name: not names_a_patient(name)):
+    return unfit + dates
+
+
+def _repeated(
+    identifiers: list[str],
+    columns: dict[str, Survey],
+    raw: RawTable,
+    survival: bool,
+    to_check: list[str],
+) -> str | None:
+    """An identifier that repeats, and so is the likeliest column to cluster by."""
+    for name in sorted(
+        dict.fromkeys([*identifiers, *raw.identifiers]), key=lambda name: not names_a_patient(name)
+    ):
         if name in columns:
             known, distinct = sum(columns[name].rows.values()), len(columns[name].rows)
         else:
@@ -238,8 +265,8 @@ def _leave_out(
                 f"{name!r} repeats: {distinct:,} values in {known:,} rows. If a merge copied rows, "
                 f"remove the copies. {way}"
             )
-            return unfit + dates, name
-    return unfit + dates, "hospital"
+            return name
+    return None
 
 
 def _could_adjust(column: Survey) -> bool:

@@ -26,10 +26,12 @@ class Screening:
 
     keep    includes the rows that may be eligible, and cannot be read
     unread  those rows, which the `problems` explain
+    failed  the rows that a value excludes, and not just a blank
     """
 
     keep: Mask
     unread: Mask
+    failed: Mask
     losses: list[Loss] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
@@ -40,7 +42,11 @@ def screen(
 ) -> Screening:
     """Each criterion has two steps: the rows that lack its column, and then those that fail it."""
     rows = len(raw.lines)
-    screening = Screening(np.ones(rows, dtype=bool), np.zeros(rows, dtype=bool))
+    screening = Screening(
+        keep=np.ones(rows, dtype=bool),
+        unread=np.zeros(rows, dtype=bool),
+        failed=np.zeros(rows, dtype=bool),
+    )
     judged: dict[str, list[Verdict]] = {}
     for column in study.eligibility:
         own = layout.columns.get(column, column)
@@ -58,6 +64,7 @@ def screen(
         judged[column] = verdicts
         blank = np.logical_or.reduce([verdict.blank for verdict in verdicts])
         fails = np.logical_or.reduce([verdict.fails for verdict in verdicts])
+        screening.failed |= fails
         for excluded in (blank, fails):
             screening.losses.append(loss(excluded & screening.keep, cluster))
             screening.keep &= ~excluded

@@ -17,6 +17,7 @@ from flower_tfl.data.checks.missingness import kept_if_missing, of_missing
 from flower_tfl.data.checks.problems import Inspection, Problem
 from flower_tfl.data.checks.start_stop import delayed_entry, interval_rows, start_column
 from flower_tfl.data.checks.survival_coding import reversed_status
+from flower_tfl.data.checks.visit_rows import rows_of_visits
 from flower_tfl.data.eligible_rows import screen
 from flower_tfl.data.readers.database import Query
 from flower_tfl.data.readers.decode import Decoder, Vocabulary
@@ -145,13 +146,18 @@ def inspect_table(
 
     Its cells are taken out of `raw` as they are read, so that a large table is never held twice.
     """
-    if not study.eligibility or not len(raw.lines):
-        return _inspect_rows(study, raw, name, layout, one_site)
     decoder, cluster = decoder_for(study, raw, layout), None
+    if not study.eligibility or not len(raw.lines):
+        if visits := rows_of_visits(study, raw, decoder, layout, np.ones(len(raw.lines), bool)):
+            return Inspection(raw.place, problems=[*absent_columns(study, raw, layout), visits])
+        return _inspect_rows(study, raw, name, layout, one_site)
     column = study.bootstrap.cluster or ""
     if cells := raw.cells.get(layout.columns.get(column, column)):
         cluster, _ = decoder.identifiers(cells)
     screened = screen(study, raw, decoder, layout, cluster)
+    if visits := rows_of_visits(study, raw, decoder, layout, ~screened.failed):
+        problems = [*absent_columns(study, raw, layout), visits]
+        return Inspection(raw.place, problems=problems, eligible=loss(screened.keep, cluster))
     eligible = raw.take(np.flatnonzero(screened.keep), raw.place)
     eligible = replace(eligible, notes=(*raw.notes, *screened.notes))
     if one_site:

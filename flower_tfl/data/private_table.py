@@ -14,6 +14,7 @@ import numpy as np
 from flower_tfl.data.checks.bad_values import is_binary, unusable
 from flower_tfl.data.checks.column import span
 from flower_tfl.data.checks.problems import Inspection
+from flower_tfl.data.checks.visit_rows import rows_of_visits
 from flower_tfl.data.eligible_rows import screen
 from flower_tfl.data.inspection import absent_column, absent_columns, decoder_for
 from flower_tfl.data.readers.decode import Decoded, Decoder, as_text
@@ -51,6 +52,8 @@ def private_table(study: Study, data: Data, site: SiteFile) -> Table:
     notes = [*raw.notes, *screened.notes]
     for problem in screened.problems:
         notes.append(note(f"Some rows count as not eligible: {problem.detail}"))
+    if visits := rows_of_visits(study, raw, usual, site, ~screened.failed):
+        notes.append(note(f"Check the export, since {visits.detail}"))
     columns, lacking = dict[str, Floats](), dict[str, Mask]()
     for name in study.variables:
         own = site.columns.get(name, name)

@@ -237,7 +237,9 @@ def _not_connected(query: Query, said: str) -> str:
 
 
 def _is_about_a_lock(said: str) -> bool:
-    return bool(re.search(r"(?i)lock timeout|lock wait timeout|database is locked|set lock on file", said))
+    return bool(
+        re.search(r"(?i)lock timeout|lock wait timeout|database is locked|set lock on file", said)
+    )
 
 
 def _failed(error: Exception, url: "URL") -> str:
