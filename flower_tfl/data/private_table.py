@@ -4,6 +4,7 @@ A cell's meaning depends only on that cell, the header, the study and the site f
 as a column of its own. A bad or missing value drops its row, and nothing in the rows is an error.
 """
 
+import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -13,6 +14,7 @@ import numpy as np
 
 from flower_tfl.data.checks.bad_values import is_binary, unusable
 from flower_tfl.data.checks.column import span
+from flower_tfl.data.checks.duplicates import repeated_identifier, repeated_rows
 from flower_tfl.data.checks.problems import Inspection
 from flower_tfl.data.checks.visit_rows import rows_of_visits
 from flower_tfl.data.eligible_rows import screen
@@ -70,7 +72,7 @@ def private_table(study: Study, data: Data, site: SiteFile) -> Table:
         raw, {n: rows & eligible for n, rows in lacking.items()}, keep | ~eligible
     )
     dropped, keep = int((eligible & ~keep).sum()), keep & eligible
-    return Table(
+    table = Table(
         raw.place,
         {name: values[keep] for name, values in columns.items()},
         int(keep.sum()),
@@ -78,6 +80,33 @@ def private_table(study: Study, data: Data, site: SiteFile) -> Table:
         None if patient is None else patient[keep],
         tuple(notes),
     )
+    if patient is not None:
+        return table
+    return replace(table, notes=(*table.notes, *_of_repeats(table, raw, keep)))
+
+
+def _of_repeats(table: Table, raw: RawTable, keep: Mask) -> list[Note]:
+    """Without `patient_id`, the guarantee is for one row. `keep` picks the table's rows."""
+    if table.rows < 2:
+        return []
+    identifiers = {name: values[keep] for name, values in raw.identifiers.items()}
+    if repeated := repeated_identifier(replace(table, identifiers=identifiers)):
+        name, rows = repeated
+        evidence = f"Column {name!r} repeats an earlier row's identifier"
+        way_out = f"set patient_id = {json.dumps(name, ensure_ascii=False)}"
+    elif (copies := repeated_rows(table)) is not None:
+        rows = copies
+        evidence = "More often than chance explains, an earlier row is repeated"
+        way_out = "name the column that identifies a patient as patient_id"
+    else:
+        return []
+    said = (
+        f"{evidence}, in {counted(int(rows.sum()), 'row')} (first at {raw.unit} "
+        f"{raw.lines[keep][rows.argmax()]:,}). The private exchange takes each row for a patient, "
+        "so a patient with several is protected less than epsilon says. If a merge copied rows, "
+        f"remove the copies. Otherwise {way_out} under [policy] in the site file."
+    )
+    return [note(said)]
 
 
 def _read(study: Study, data: Data, site: SiteFile) -> RawTable:

@@ -1,10 +1,14 @@
 """Under the private exchange no row changes what another means, or stops the reading."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import keys, patients, write_site, write_toml
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from private_networks import PRIVATE
 
 import flower_tfl as tfl
 from flower_tfl.data.private_table import private_table
@@ -111,3 +115,21 @@ def test_a_patient_is_what_the_site_says_and_a_row_without_one_is_dropped():
     assert first == third != second
     with pytest.raises(Refusal, match="Correct patient_id"):
         private_table(STUDY, frame.drop(columns="mrn"), site)
+
+
+@pytest.mark.parametrize("has_identifier", [True, False])
+def test_check_tells_a_site_whose_patients_repeat_to_name_patient_id(cli, has_identifier):
+    rows = patients(1).assign(mrn=range(300))
+    plan = write_toml(Path("study.toml"), keys(**PRIVATE))
+
+    def check(frame, *more, **policy):
+        frame = frame if has_identifier or policy else frame.drop(columns="mrn")
+        file = write_site(Path(), "north", frame, policy={"exchanges": ["private"], **policy})
+        return cli("check", plan, file, *more).out
+
+    thrice = pd.concat([rows] * 3)
+    assert "less than epsilon says" not in check(rows)
+    assert "less than epsilon says" in (said := check(thrice))
+    assert ('patient_id = "mrn"' if has_identifier else "as patient_id") in said
+    assert "patient_id under [policy]" in check(thrice, "--as-target")
+    assert "less than epsilon says" not in check(thrice, patient_id="mrn")

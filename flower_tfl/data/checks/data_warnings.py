@@ -59,6 +59,11 @@ def data_warnings(study: Study, table: Table, unit: str, lines: Integers) -> Ite
         ". Patients seem to be counted more than once, which makes intervals too narrow. If a "
         f"merge copied rows, remove the copies. {_for_several_rows(study, table)}"
     )
+    if study.exchange == "private":
+        advice += (
+            " Under the private exchange, name that column as patient_id under [policy] too, or a "
+            "patient with several rows is protected less than epsilon says."
+        )
     if found := duplicates.repeated_identifier(table):
         name, rows = found
         where = Detail(f" (column {name!r}, {first(rows)})")
