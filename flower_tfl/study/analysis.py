@@ -78,7 +78,7 @@ class Analysis:
 
     @property
     def sources_trim(self) -> bool:
-        """Under the private exchange, `adjustment` governs the target's own fit alone."""
+        """Under the private exchange no source trims, whatever `adjustment` says."""
         return self.is_penalised and not self.is_private
 
     @property
