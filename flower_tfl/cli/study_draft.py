@@ -28,7 +28,7 @@ from flower_tfl.data.readers.decode import Decoder, Vocabulary
 from flower_tfl.data.readers.identifiers import names_a_patient
 from flower_tfl.data.readers.raw import RawTable, positions
 from flower_tfl.data.readers.read import read_raw
-from flower_tfl.data.readers.spelling import find_decimal
+from flower_tfl.data.readers.spelling import as_number, find_decimal
 from flower_tfl.errors import InputError, Problems, close_matches, counted, quoted
 from flower_tfl.runtime.simulation.given_sites import is_site_file
 from flower_tfl.study.plan import Study
@@ -124,6 +124,10 @@ def draft_study(
             f"{outcome!r} is taken as a count, for a rate. For survival, give --horizon."
         )
         _ask_if_code(outcome, columns[outcome], to_check)
+    codes = {}
+    if len(columns[outcome].scale) > 2 and family in (None, "continuous"):
+        family = "continuous"
+        codes[outcome] = _scores(outcome, columns[outcome].scale, to_check)
     family = family or _family(outcome, columns[outcome], to_check)
 
     ticked = [
@@ -161,6 +165,7 @@ def draft_study(
 
     levels = {name: found for name, found in levels.items() if found}
     draft = Draft(outcome, str(family), treatment, adjusters, modifiers, levels, cluster, more)
+    draft = replace(draft, codes=codes)
     if "epsilon" in more:
         amounts = [*([outcome] if family != "binary" else []), *adjusters]
         amounts = [name for name in amounts if name not in levels]
@@ -286,6 +291,20 @@ def _family(name: str, column: Survey, to_check: list[str]) -> str:
     to_check.append(f"{name!r} looks like a {family} outcome.")
     _ask_if_code(name, column, to_check)
     return family
+
+
+def _scores(name: str, scale: list[str], to_check: list[str]) -> dict[str, float]:
+    """A number for each level of an ordered outcome: its own, if those rise, or else its rank."""
+    numbers = [number for level in scale if (number := as_number(level)) is not None]
+    if len(numbers) < len(scale) or numbers != sorted(numbers):
+        numbers = list(range(1, len(scale) + 1))
+    to_check.append(
+        f"{name!r} is an ordered factor, so its levels are scored in their order, under "
+        f"[codes.{toml_key(name)}]. The effect is then a difference in mean score, which needs "
+        'scores whose steps mean alike. For an event instead, set family = "binary", and score '
+        "each level 0 or 1."
+    )
+    return dict(zip(scale, numbers, strict=True))
 
 
 def _ask_if_code(name: str, column: Survey, to_check: list[str]) -> None:

@@ -2,10 +2,11 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from flower_tfl import limits
 from flower_tfl.data.checks.code_lines import toml_key
+from flower_tfl.study.settings import as_label
 
 _EXACT = """\
 exchange   = "summary"  # point estimates and covariances | replicates, with the paper's GLMs
@@ -38,6 +39,7 @@ class Draft:
     more: Mapping[str, str | float]
     flags: Sequence[str] = ()
     uncapped: Sequence[str] = ()
+    codes: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
 
 def toml_value(value: str | float | list[str]) -> str:
@@ -60,6 +62,9 @@ def render(draft: Draft, to_check: list[str]) -> str:
     listed = "".join(
         f"{toml_key(name)} = {toml_value(own)}\n" for name, own in draft.levels.items()
     )
+    for name, scores in draft.codes.items():
+        listed += f"\n[codes.{toml_key(name)}]\n"
+        listed += "".join(f"{toml_key(level)} = {as_label(scores[level])}\n" for level in scores)
     given = "".join(f"{name:10} = {toml_value(value)}\n" for name, value in draft.more.items())
     if draft.family == "survival":
         given += 'measure    = "risk"  # by the horizon | rmst, the restricted mean survival time\n'

@@ -39,6 +39,7 @@ class Survey:
     rows     each distinct value as text, in the order to list them, and how many rows have it
     numbers  the same values, if all of them are numbers or dates
     strays   the few words in a column of numbers
+    scale    all the levels of an ordered factor, in their order, even those that no row has
     """
 
     rows: dict[str, int]
@@ -47,6 +48,7 @@ class Survey:
     strays: list[str] = field(default_factory=list)
     dates: bool = False
     mixed_case: bool = False
+    scale: list[str] = field(default_factory=list)
 
     @property
     def levels(self) -> list[str]:
@@ -79,6 +81,9 @@ def survey(cells: Cells, decimal: str) -> Survey:
         if count and not decoder.is_missing(value) and not SHEET_ERROR.fullmatch(as_text(value))
     }
     missing, rows = len(cells.codes) - sum(held.values()), Counter[str]()
+    if scale := [value for value in cells.order if not decoder.is_missing(value)]:
+        in_order = {as_text(value): held[value] for value in scale if value in held}
+        return Survey(in_order, None, missing, scale=[as_text(value) for value in scale])
     if held and all(value in cells.labels for value in held):
         for value in sorted(held, key=lambda value: (as_number(value) or 0, str(value))):
             rows[tidy_text(cells.labels[value])] += held[value]
@@ -126,9 +131,12 @@ def polarity(label: str) -> int:
 
 
 def baseline_first(column: Survey, is_outcome: bool) -> list[str]:
-    """By their words, or else with the rarer label as the event. Numbers keep their order."""
+    """By their words, or else by a factor's order, or with the rarer label as the event.
+
+    Numbers keep their order.
+    """
     levels = column.levels
-    if is_outcome and column.numbers is None:
+    if is_outcome and column.numbers is None and not column.scale:
         levels.sort(key=lambda level: -column.rows[level])
     return levels if column.numbers is not None else sorted(levels, key=polarity)
 

@@ -1,5 +1,7 @@
 """`init` has to guess. It guesses sensibly, says so, and drafts a study that reads the data."""
 
+import shutil
+import subprocess
 import tomllib
 
 import numpy as np
@@ -129,3 +131,41 @@ def test_a_column_that_records_the_treatment_or_the_outcome_again_is_left_out(in
     assert set(ran.study.covariates) == {"age", "sex", "ckd", "stage"}
     assert "'dose', which seems to record 'a'" in ran.err and "'fate', which seems" in ran.err
     assert "dose" in init(frame, "--covariates", "dose").study.covariates
+
+
+RESPONSES = ["much better", "better", "same", "worse"]
+
+
+def with_ordered_factors(seed):
+    rows = patients(seed, family="continuous")
+    return rows.assign(
+        y=pd.cut(rows.y, [-np.inf, -0.5, 0.2, 1, np.inf], labels=RESPONSES),
+        stage=pd.Categorical(rows.stage, ["III", "II", "I"], ordered=True),
+    )
+
+
+def saved_by_r(rows):
+    if not shutil.which("Rscript"):
+        pytest.skip("R is not installed")
+    rows.to_csv("home.csv", index=False)
+    script = (
+        'd <- read.csv("home.csv"); d$stage <- ordered(d$stage, c("III", "II", "I"));'
+        f'd$y <- ordered(d$y, c{tuple(RESPONSES)}); saveRDS(d, "home.rds")'
+    )
+    subprocess.run(["Rscript", "-e", script], check=True)
+
+
+@pytest.mark.parametrize("file", ["home.parquet", pytest.param("home.rds", marks=pytest.mark.slow)])
+def test_an_ordered_factor_is_read_in_its_order(cli, file):
+    rows = with_ordered_factors(0)
+    rows.to_parquet(file) if file.endswith("parquet") else saved_by_r(rows)
+    ran = cli("init", file, "--outcome", "y", "--treatment", "a", "--out", "-")
+    drafted = tomllib.loads(ran.out)
+    assert drafted["family"] == "continuous" and "is an ordered factor" in ran.err
+    assert drafted["levels"]["stage"] == ["III", "II", "I"]
+    table = load_table(tfl.Study(**drafted), file, "home")
+    assert list(table.columns["y"]) == list(rows.y.cat.codes + 1)
+
+    event = {"family": "binary", "codes": {"y": dict(zip(RESPONSES, [1, 1, 0, 0], strict=True))}}
+    table = load_table(tfl.Study(**drafted | event), file, "home")
+    assert list(table.columns["y"]) == list(rows.y <= "better")

@@ -152,7 +152,9 @@ def cells_of(series: "pd.Series[Any]", is_codes: bool) -> Cells:
         return Cells(distinct.codes_of(series.tolist()), distinct.values)
     codes, held = pd.factorize(series)
     values = [*map(as_value, held), None]
-    return Cells(np.where(codes < 0, len(held), codes), values, storage=storage)
+    is_ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.cat.ordered
+    order = [as_value(level) for level in series.cat.categories] if is_ordered else []
+    return Cells(np.where(codes < 0, len(held), codes), values, storage=storage, order=order)
 
 
 def _of_arrow(column: Any) -> Cells:

@@ -65,7 +65,13 @@ def _cells(vector: RObject, rows: int, is_codes: bool, encoding: str, reading: R
     # Under the private exchange, a byte that fits no character must spoil only its own cell.
     errors = "backslashreplace" if isinstance(reading, RowByRow) else "strict"
     series = _as_times(_series(vector, encoding, errors), vector, reading)
-    return replace(cells_of(series, is_codes), labels=_labels(vector, encoding))
+    is_ordered = "ordered" in _attribute(vector, "class")
+    order = _levels(vector, encoding, errors) if is_ordered else ()
+    return replace(cells_of(series, is_codes), labels=_labels(vector, encoding), order=order)
+
+
+def _levels(factor: RObject, encoding: str, errors: str) -> Any:
+    return _values(_entries(factor.attributes).get("levels"), encoding, errors)
 
 
 def _entries(pairs: RObject | None) -> dict[str, RObject]:
@@ -149,8 +155,7 @@ def _series(vector: RObject, encoding: str, errors: str = "strict") -> "pd.Serie
     if vector.info.type == RObjectType.STR:
         series: pd.Series[Any] = pd.Series(values, dtype=object)
     elif "factor" in classes:  # its codes are only positions, so the labels are the values
-        labels = _values(_entries(vector.attributes).get("levels"), encoding, errors)
-        levels = np.array([None, *labels], dtype=object)
+        levels = np.array([None, *_levels(vector, encoding, errors)], dtype=object)
         return pd.Series(levels[np.ma.filled(values, 0)], dtype=object)
     elif "integer64" in classes:  # bit64 keeps each in the bits of a double
         whole = np.asarray(values, dtype=np.float64).view(np.int64)

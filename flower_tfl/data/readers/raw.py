@@ -26,6 +26,7 @@ class Cells:
 
     Columns of codes are all `values`; columns of amounts are `numbers`, but for odd cells.
     `unreadable` says why a column has no values, as the rest of a sentence that names it.
+    `order` has all the levels of an ordered factor, from the first to the last.
     """
 
     codes: Integers | None
@@ -34,6 +35,7 @@ class Cells:
     labels: Mapping[Value, str] = field(default_factory=dict)
     storage: Storage | None = None
     unreadable: str = ""
+    order: Sequence[Value] = ()
 
     def take(self, rows: Integers) -> "Cells":
         codes = None if self.codes is None else self.codes[rows]
