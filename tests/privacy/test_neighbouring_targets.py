@@ -19,12 +19,14 @@ from neighbours import (
 from private_networks import OPTED_IN, PRIVATE
 
 import flower_tfl as tfl
+from flower_tfl.clients.site import study_as_requested
 from flower_tfl.privacy import held
 from flower_tfl.privacy.audit import AuditLog
 from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Silence
 from flower_tfl.protocol.values import Matrix
+from flower_tfl.study.plan import target_keys
 
 SUMMARY = {"exchange": "summary"}
 OLDEST = {"eligibility": {"age": [102, 120], "hiv": ["1"]}}
@@ -152,6 +154,14 @@ def test_the_keys_beside_a_request_tell_nothing(targets, exchange, own_keys, cod
         assert both.decisions() == ["combined"] * 2
     else:
         assert not both.reads
+
+
+def test_the_site_keeps_those_keys_to_combine_again_by_files(targets):
+    both = targets({})
+    plan = study(**SUMMARY, modifiers=["age"], subgroups={"age": [65]})
+    requests = own_requests(both, plan)
+    combine_own(both, requests, TARGET_KEYS=json.dumps(target_keys(plan)))
+    assert study_as_requested(tfl.Site.load(both.files[0]), requests[0]) == plan
 
 
 def test_the_targets_own_keys_take_no_part_in_its_request():
