@@ -143,7 +143,8 @@ def cells_of(series: "pd.Series[Any]", is_codes: bool) -> Cells:
     if not is_codes and series.dtype.kind in "biuf":
         amounts = series.to_numpy(float) if is_plain else series.to_numpy(float, na_value=np.nan)
         return Cells(None, numbers=amounts, storage=storage)
-    if series.dtype.kind in "mM" and not is_plain:
+    is_arrow_text = isinstance(series.dtype, pd.StringDtype) and series.dtype.storage != "python"
+    if is_arrow_text or (series.dtype.kind in "mM" and not is_plain):
         import pyarrow
 
         return _of_arrow(pyarrow.array(series))
@@ -197,6 +198,8 @@ class DistinctValues:
     @staticmethod
     def _key(cell: object) -> Value | tuple[float]:
         """A large float is written otherwise than the whole number that it equals."""
+        if type(cell) is int and cell.bit_length() <= 64:  # the usual case, and so made quick
+            return cell
         value = as_value(cell)
         return (value,) if _has_lost_digits(value) else value
 
