@@ -279,7 +279,32 @@ def _of_values(
     # A column that has 250.1 beside 250.10 holds codes. Under the private exchange, any may.
     padded = set() if decoder.reads_cells_alone else respelt - set(map(as_text, cells.values))
     values = ValueList(listed, decoder.decimal, respelt, padded)
-    return _of_matches("in", values, cells, decoder, own_codes)
+    grouped = _with_thousands_marks(cells, listed, decoder, own_codes)
+    if decoder.reading.decimal is not None:
+        cells = replace(cells, values=[grouped.get(value, value) for value in cells.values])
+    verdict = _of_matches("in", values, cells, decoder, own_codes)
+    if decoder.reading.decimal is not None or not grouped:
+        return verdict
+    is_uncertain = rows_with(cells, grouped) & verdict.fails
+    held = [one for one in verdict.held if one.matches or one.value not in grouped]
+    fails = verdict.fails & ~is_uncertain
+    return replace(verdict, fails=fails, unread=verdict.unread | is_uncertain, held=held)
+
+
+def _with_thousands_marks(
+    cells: Cells, listed: Iterable[Listed], decoder: Decoder, own_codes: Mapping[str, str]
+) -> dict[Value, float]:
+    """The cells such as `201,826` that are a listed number, if their mark is for thousands."""
+    numbers = {value for value in listed if isinstance(value, int | float)}
+    return {
+        value: number
+        for value in (cells.values if numbers else ())
+        if MAY_BE_THOUSANDS.fullmatch(text := as_text(value))
+        and isinstance(value, str)
+        and decoder.decimal not in text
+        and text not in own_codes
+        and (number := float(re.sub("[.,]", "", text))) in numbers
+    }
 
 
 def _has_levels(study: Study, column: str) -> bool:

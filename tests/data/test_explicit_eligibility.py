@@ -129,6 +129,14 @@ def test_long_codes_keep_every_digit():
     assert kept_of("{ not_in = [999000011000000103] }", list(map(str, codes))) == [1]
 
 
+def test_a_listed_number_with_a_thousands_mark_is_read_once_the_site_declares_its_decimal():
+    codes = ["201,826", "316,139", "4,329,847"]
+    with pytest.raises(tfl.InputError, match=r"'201,826', in which the mark .* set decimal"):
+        kept_of("{ not_in = [201826] }", codes)
+    site = SiteFile(name="n", policy={"min_cell": 0}, read={"decimal": "."})
+    assert kept_of("{ in = [201826, 4329847] }", codes, site) == [0, 2]
+
+
 def test_the_last_moment_of_a_day_is_in_it():
     times = ["2020-05-31 23:59:59.9", datetime(2020, 5, 31, 23, 59, 59, 999999), date(2020, 6, 1)]
     assert kept_of("{ to = 2020-05-31 }", times) == [0, 1]

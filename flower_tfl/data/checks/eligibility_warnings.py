@@ -18,7 +18,7 @@ from flower_tfl.data.readers.date_spellings import is_date
 from flower_tfl.data.readers.dates import HOW_TO_GIVE, as_year
 from flower_tfl.data.readers.decode import as_text
 from flower_tfl.data.readers.raw import Cells
-from flower_tfl.data.readers.spelling import as_number
+from flower_tfl.data.readers.spelling import SHEET_ERROR, as_number
 from flower_tfl.data.recoding import recoding_for_a_range
 from flower_tfl.data.table import Detail, Note, note
 from flower_tfl.errors import quoted
@@ -601,6 +601,12 @@ def why_unread(
 ) -> tuple[str, str]:
     """What the column holds in those rows, and the way out."""
     amounts = verdict.amounts
+    if amounts is None and not SHEET_ERROR.search(written := _as_written(cells, rows)):
+        remedy = (
+            'Save the numbers without thousands marks, or set decimal = "." or "," under [read] in '
+            "the site file."
+        )
+        return f"holds {written}, in which the mark could be for thousands or decimals", remedy
     if amounts is None:
         remedy = "Correct the formula, or unmerge the cells. If a value is unknown, leave it blank."
         return f"holds the spreadsheet error {_as_written(cells, rows)}", remedy
