@@ -176,6 +176,15 @@ def record(
         AuditLog.of(site._file).record(decision, asked, sent, detail, held, **more)
 
 
+def with_notes(refusal: str, table: Table | None) -> str:
+    """A refusal, after the notes that give its cause and before the others."""
+    if table is None:
+        return refusal
+    causes = [cause for cause in table.why_few_rows if cause not in refusal]
+    others = [said.text for said in table.notes if not said.explains_few_rows]
+    return " ".join([*causes, refusal, *others])
+
+
 def notes_of(table: Table | None) -> str:
     return "" if table is None else " ".join(note.text for note in table.notes)
 
@@ -246,8 +255,7 @@ def _explained(table: Table, name: str, study: Study, is_further: bool = False) 
         yield
     except Refusal as refusal:
         which = f"For the outcome {study.outcome!r}: " if is_further else ""
-        others = " ".join(said.text for said in table.notes if not said.explains_few_rows)
-        text = f"{which}{cannot_ask(refusal, table, name, study)} {others}"
+        text = with_notes(which + cannot_ask(refusal, table, name, study), table)
         raise Refusal(refusal.reason, text.strip()) from None
 
 

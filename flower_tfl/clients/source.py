@@ -15,6 +15,7 @@ from flower_tfl.clients.site import (
     settings_of,
     sketch_of,
     usable,
+    with_notes,
 )
 from flower_tfl.data.inspection import require_rows
 from flower_tfl.data.table import Table
@@ -129,7 +130,7 @@ def _declining(
 ) -> DraftReply:
     if isinstance(error, Refusal):
         said = explain_locally(error, request.study) if request else str(error)
-        why, detail = error.reason, f"{said} {notes_of(table)}".strip()
+        why, detail = error.reason, with_notes(said, table)
     elif isinstance(error, MemoryError):
         why, detail = reason("internal_error"), f"It ran out of memory. {memory.ADVICE}"
     else:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import patients, write_toml
+from helpers import patients, write_site, write_toml
 
 ROWS = 900
 STUDY = """outcome = "y"
@@ -128,6 +128,15 @@ def test_the_cause_comes_before_too_few_rows(cli, criterion, values, cause):
     ):
         error = cli(*command).err.partition("Error:")[2]
         assert error.index(cause) < error.index("max_parameter_share")
+
+
+def test_a_source_that_declines_is_told_the_cause_first(cli):
+    write("x = { from = 1 }", 1)
+    home = write_site(Path(), "home", pd.read_csv("home.csv"))
+    north = write_site(Path(), "north", pd.read_csv("north.csv").assign(x=None))
+    cli("request", "study.toml", home, "--out", "request.json")
+    done = cli("respond", "request.json", north, "--out", "reply.json", "--yes")
+    assert "not in the reply: No row is eligible by column 'x'" in done.err
 
 
 @pytest.mark.parametrize(
