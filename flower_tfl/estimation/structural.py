@@ -13,10 +13,11 @@ from functools import cached_property
 
 import numpy as np
 
+from flower_tfl.estimation.samples.cells import structural_tables
 from flower_tfl.estimation.samples.missing_indicators import seen_means
 from flower_tfl.estimation.samples.over_arms import OverArms
 from flower_tfl.estimation.samples.sample import Key, Sample
-from flower_tfl.numerics.arrays import Floats, Mask
+from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.families import LOG, Family
 from flower_tfl.numerics.per_row import mean, predicted
@@ -88,11 +89,29 @@ class Structural:
 
         return np.array(list(sample.replicate("Resampling the target", block).values()))
 
-    def root_of_variances(self, variances: Floats) -> Floats:
-        """(s, k, k): the square root of mean[η η' v], from v (s, arms × m)."""
+    def root_of_variances(self, variances: Floats, within: Floats) -> Floats:
+        """(s, k, k): the square root of mean[η η' v], from v (s, arms × m).
+
+        η is first projected by `within`, on to the directions that a site answers for.
+        """
         arms = len(self.sample.analysis.arms)
-        sizes, vectors = np.linalg.eigh(self.eta.gram(self.shares * variances / arms))
+        gram = self.eta.gram(self.shares * variances / arms)
+        sizes, vectors = np.linalg.eigh(within @ gram @ within)
         return np.asarray(vectors * np.sqrt(np.maximum(sizes, 0))[:, None] @ vectors.mT)
+
+    def cell_means(self, values: Floats) -> Floats:
+        """(s, arms × m): for each row of the target, the mean of `values` over its cell."""
+        totals = np.array([np.bincount(self._cells, self.shares * row) for row in values])
+        sizes = np.bincount(self._cells, self.shares)
+        return np.asarray((totals / np.maximum(sizes, 1e-300))[:, self._cells])
+
+    @cached_property
+    def _cells(self) -> Integers:
+        """(arms × m,): each row's cell, of an arm and the first categorical modifier."""
+        table = structural_tables(self.sample)[0]  # in which every row is a control
+        arms = len(self.sample.analysis.arms)
+        cells_per_arm = len(table.counts) // arms
+        return np.concatenate([table.cell + arm * cells_per_arm for arm in range(arms)])
 
     def _by_delta_method(self, totals: Mapping[Key, Floats]) -> dict[Key, Floats]:
         """Sides that are drawn from a normal distribution can leave the range that M has."""

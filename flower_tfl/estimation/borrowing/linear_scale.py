@@ -4,10 +4,12 @@ A cell without events has no finite β, but it has a side, G(ψ_m) + P_m. So eac
 
     y_m = b_m + M'(b_m)⁻¹ (side_m − M(b_m))
 
-where b_m is its estimate drawn towards the others'. Its variance is taken at b_m too.
+where b_m is its estimate drawn towards the others'. Its variance is taken at b_m too. A site that
+answers a part solves only that part of the equation: see "What a partial answer says" in
+docs/method.md.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +31,7 @@ UNSEEN = 1e3
 
 
 @dataclass(frozen=True, eq=False)
-class _Expansion:
+class Linearisation:
     """About b (sites, k): each site's y, its covariance, and ∂y/∂side."""
 
     y: Floats
@@ -41,37 +43,46 @@ def linear_estimates(
     structural: Structural, sides: Mapping[str, Side], prior: Prior
 ) -> dict[str, Uncertain]:
     """Empty if the sites' mean outcome lies outside the link's range, overall or in some cell."""
-    link, known = structural.sample.analysis.link, list(sides.values())
-    with np.errstate(all="ignore"):
-        level = link.link(np.array(smoothed_level(structural, known)))
-    if not np.isfinite(level):
+    every_side = list(sides.values())
+    b = _shrunken_estimates(structural, every_side, prior)
+    if b is None:
         return {}
+    linear = linearise(structural, every_side, b, prior.scale)
+    M = structural.M_in_replicates(b)
+    estimates = {}
+    for index, (name, side) in enumerate(sides.items()):
+        gaps = side.draws - M[index]
+        draws = linear.y[index] + (gaps - gaps[0]) @ linear.on_side[index].T
+        estimates[name] = Uncertain(draws, linear.covariance[index], side.df)
+    return estimates
+
+
+def _shrunken_estimates(
+    structural: Structural, sides: Sequence[Side], prior: Prior
+) -> Floats | None:
+    """b (sites, k): each site's best linear prediction, from the y that b itself gives."""
+    with np.errstate(all="ignore"):
+        level = structural.sample.analysis.link.link(np.array(smoothed_level(structural, sides)))
+    if not np.isfinite(level):
+        return None
     start = np.eye(structural.eta.rank)[0] * level
+    vague = np.linalg.inv(prior.unit) / (10 * prior.scale) ** 2  # keeps an eventless cell finite
     wanted = prior.scale * np.array([SHRINKAGE.get(aspect, 0.5) for aspect in prior.aspects])
     T = prior.between[np.abs(np.log(prior.between_site_sds / wanted)).sum(axis=1).argmin()]
-    vague = np.linalg.inv(prior.unit) / (10 * prior.scale) ** 2  # keeps an eventless cell finite
 
-    b = np.tile(start, (len(known), 1))
+    b = np.tile(start, (len(sides), 1))
     for _ in range(MOST_PASSES):
-        found = _expand(structural, known, b, prior.scale)
-        weights = np.linalg.inv(T + found.covariance)
-        total = times(weights, found.y).sum(axis=0) + vague @ start
+        linear = linearise(structural, sides, b, prior.scale)
+        weights = np.linalg.inv(T + linear.covariance)
+        total = times(weights, linear.y).sum(axis=0) + vague @ start
         mean = np.linalg.solve(weights.sum(axis=0) + vague, total)
-        step = mean + times(weights, found.y - mean) @ T - b
+        step = mean + times(weights, linear.y - mean) @ T - b
         size = np.abs(step @ structural.eta.columns).max(axis=1, keepdims=True) / prior.scale
         if size.max() < SETTLED:
             break
         moved = b + step / np.maximum(size / 2, 1)
         b = np.where(_is_finite(structural, moved, start)[:, None], moved, b)
-    if not _is_finite(structural, mean[None], start)[0]:
-        return {}
-    found, M = _expand(structural, known, b, prior.scale), structural.M_in_replicates(b)
-    estimates = {}
-    for index, (name, side) in enumerate(sides.items()):
-        gaps = side.draws - M[index]
-        draws = found.y[index] + (gaps - gaps[0]) @ found.on_side[index].T
-        estimates[name] = Uncertain(draws, found.covariance[index], side.df)
-    return estimates
+    return b if _is_finite(structural, mean[None], start)[0] else None
 
 
 def _is_finite(structural: Structural, b: Floats, start: Floats) -> Mask:
@@ -80,31 +91,53 @@ def _is_finite(structural: Structural, b: Floats, start: Floats) -> Mask:
     return np.asarray(np.linalg.eigvalsh(slopes[1:])[:, 0] > VANISHED * slopes[0, 0, 0])
 
 
-def _expand(structural: Structural, sides: list[Side], b: Floats, scale: float) -> _Expansion:
+def linearise(
+    structural: Structural, sides: Sequence[Side], b: Floats, scale: float
+) -> Linearisation:
+    """One Newton step from each site's row of b, on the equations that the site answered."""
     M, slopes = structural.M_and_slope(b)
-    inverse, identity = np.linalg.inv(slopes), np.eye(b.shape[1])
-    # On the link's scale, the projection on to the directions that a site says nothing of.
-    # An empty cell's coefficient is free, and so is an omitted column's entry of the side.
-    omitted = np.array([side.omitted for side in sides])
-    images = inverse @ omitted / trace(inverse)[:, None, None]
-    images += np.array([side.unseen for side in sides]) - omitted
-    vectors = np.linalg.svd(images)[0]
-    counts = np.array([round(np.trace(side.unseen)) for side in sides])
-    unseen = (vectors * (np.arange(b.shape[1]) < counts[:, None, None])) @ vectors.mT
-    on_side = (identity - unseen) @ inverse
-    root = on_side @ structural.root_of_variances(_variances(structural, b))
+    unseen = np.array([side.unseen for side in sides])
+    seen = np.eye(b.shape[1]) - unseen
+    filler = unseen * slopes[:, :1, :1]  # so that the inverse exists; `seen` then removes it
+    inverse_slopes = seen @ np.linalg.inv(seen @ slopes @ seen + filler) @ seen
+
+    variances = _variances(structural, b)
+    on_side = inverse_slopes
+    y = b + times(on_side, np.array([side.draws[0] for side in sides]) - M)
+
+    root = inverse_slopes @ structural.root_of_variances(variances, seen)
     covariance = root @ np.array([side.unit_covariance for side in sides]) @ root.mT
     for index, side in enumerate(sides):
         if side.noisy_covariance is not None:
             covariance[index] += on_side[index] @ side.noisy_covariance @ on_side[index].T
-    y = b + times(on_side, np.array([side.draws[0] for side in sides]) - M)
-    return _Expansion(y, covariance + (UNSEEN * scale) ** 2 * unseen, on_side)
+    covariance += (UNSEEN * scale) ** 2 * _free_directions(structural, sides, b.mean(axis=0))
+    return Linearisation(y, covariance, on_side)
+
+
+def _free_directions(structural: Structural, sides: Sequence[Side], centre: Floats) -> Floats:
+    """(sites, k, k): the projection on to the changes in β that leave a site's answer as it is.
+
+    They are taken at one `centre` for all. At each site's own b_m they would tilt with its chance
+    events, and several sites that omit a term would then seem between them to determine it.
+    """
+    identity = np.eye(len(centre))
+    slope = structural.M_and_slope(centre[None])[1][0]
+    seen = identity - np.array([side.unseen for side in sides])
+    has_patients = identity - np.array([side.empty for side in sides])
+    vectors = np.linalg.svd(has_patients @ slope @ seen)[0]
+    is_free = np.arange(len(centre)) >= trace(seen).round()[:, None]
+    return np.asarray((vectors * is_free[:, None]) @ vectors.mT)
 
 
 def _variances(structural: Structural, b: Floats) -> Floats:
     """(sites, arms × m): the outcome's variance function, at the means that b gives."""
     analysis = structural.sample.analysis
-    variances = analysis.kind.family.variance(analysis.link.mean(b @ structural.eta.columns))
+    means = analysis.link.mean(b @ structural.eta.columns)
+    variances = analysis.kind.family.variance(means)
+    if analysis.kind.is_risk:
+        # A site's sizes are for the variance at each cell's mean risk. They already hold any gain
+        # from a continuous modifier, so the spread of risks within the cell is added back.
+        variances = variances + (means - structural.cell_means(means)) ** 2
     if analysis.link is analysis.kind.family:
         return variances
     # Another link lets a fitted mean pass the ends of its range.

@@ -126,6 +126,7 @@ def _contribution(target: Target, answer: Answer, G: Uncertain | None) -> Contri
         dispersion=1 if answer.dispersion is None else answer.dispersion,
         rows=answer.rows,
         clusters=answer.clusters,
+        left_out=answer.left_out,
     )
 
 

@@ -80,4 +80,14 @@ def _side(target: Target, draws: Floats, covariance: Floats, rows: int) -> Side:
     arms = len(analysis.arms)
     level, variance = float(draws[0, 0]) / arms, float(covariance[0, 0]) / arms**2
     size = min(rows, 0.25 / max(variance, 1e-300)) if analysis.kind.is_risk else rows
-    return Side(draws, nothing, nothing, nothing, level, size, 1, UNBOUNDED, covariance)
+    return Side(
+        draws,
+        unit_covariance=nothing,
+        unseen=nothing,
+        empty=nothing,
+        level=level,
+        size=size,
+        dispersion=1,
+        df=UNBOUNDED,
+        noisy_covariance=covariance,
+    )

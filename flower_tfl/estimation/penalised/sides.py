@@ -8,6 +8,7 @@ import numpy as np
 from flower_tfl.estimation.penalised.raking import rake
 from flower_tfl.estimation.structural import Structural
 from flower_tfl.numerics.arrays import Floats, Integers
+from flower_tfl.numerics.matrices import pseudo_inverse
 from flower_tfl.numerics.uncertain import df_of_clusters
 from flower_tfl.study.structural_cells import possible_cells
 
@@ -20,8 +21,9 @@ DISPERSION_PRIOR = 50
 class Contribution:
     """A site's answer for the target's patients, with the target's replicates as rows.
 
-    G        (B + 1, k) G(ψ_m)
-    P        (B + 1, ·) P_m, in those of the structural `columns` that the site answers for
+    G           (B + 1, k) G(ψ_m)
+    P           (B + 1, ·) P_m, in those of the structural `columns` that the site answers for
+    left_out    the columns that it omits, and the cells that it lacks
     """
 
     G: Floats
@@ -31,15 +33,18 @@ class Contribution:
     dispersion: float
     rows: int
     clusters: int | None
+    left_out: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Side:
     """G(ψ_m) + P_m in the orthonormal basis. Its replicates vary only with the target's rows.
 
+    A direction is a combination of the structural columns.
+
     unit_covariance  (k, k) that from the site's own rows, if the variance function were 1
-    unseen           (k, k) the projection on to the directions that the site says nothing of
-    omitted          (k, k) the part of that for the columns it left out; the rest is empty cells
+    unseen           (k, k) the projection on to the directions whose side it does not give
+    empty            (k, k) the part of that for the directions that are 0 in all its cells
     level, size      its mean outcome over the cells that it has, and their effective size
     noisy_covariance (k, k) a private answer's, which does not follow the variance function
     """
@@ -47,7 +52,7 @@ class Side:
     draws: Floats
     unit_covariance: Floats
     unseen: Floats
-    omitted: Floats
+    empty: Floats
     level: float
     size: float
     dispersion: float
@@ -77,8 +82,11 @@ class _Cells:
         self.sample, self.cells = structural.sample, possible_cells(structural.sample.analysis)
         self.arms = len(self.sample.analysis.arms)
 
-    def weights(self, sizes: Mapping[str, float]) -> Floats:
-        """(arms × m,). A row that is in none of a table's cells has none."""
+    def weights(self, sizes: Mapping[str, float], left_out: Sequence[str]) -> Floats:
+        """(arms × m,). A row has none if it is in an empty cell, or in none of a table's cells."""
+        shares = np.tile(self.sample.shares, self.arms)
+        if empty := [name for name in left_out if name in self.cells]:
+            shares = shares * (self._index(empty) == len(empty))
         tables: dict[tuple[str, ...], list[str]] = {}
         for name in sizes:
             tables.setdefault(tuple(self.cells[name]), []).append(name)
@@ -86,7 +94,7 @@ class _Cells:
             (self._index(names), np.array([*(sizes[name] for name in names), 0]))
             for names in tables.values()
         ]
-        return rake(np.tile(self.sample.shares, self.arms), margins)
+        return rake(shares, margins)
 
     def _index(self, names: list[str]) -> Integers:
         index = np.full((self.arms, len(self.sample.shares)), len(names))
@@ -100,28 +108,68 @@ class _Cells:
 
 
 def _side(structural: Structural, cells: _Cells, given: Contribution, dispersion: float) -> Side:
-    eta, names = structural.eta, structural.sample.analysis.structural.names
-    kept = [names.index(name) for name in given.columns]
-    P = np.zeros(given.G.shape)
-    P[:, kept] = given.P
-    to_basis = np.linalg.pinv(eta.loadings[:, kept])
-    draws = eta.project(given.G) + eta.standardise(P)[:, kept] @ to_basis
+    """What the site has answered for: see "What a partial answer says" in docs/method.md."""
+    eta = structural.eta
+    identity = np.eye(eta.rank)
+    weights = cells.weights(given.cell_sizes, given.left_out)
+    information = eta.gram(weights[None])[0]
+    P, known = _augmentation_term(structural, given, weights)
+    draws = eta.project(given.G) + P
 
-    answered, weights = eta.loadings[:, kept] @ to_basis, cells.weights(given.cell_sizes)
-    sizes, vectors = np.linalg.eigh(answered @ eta.gram(weights[None])[0] @ answered)
-    seen = sizes > NO_INFORMATION * sizes.max()
-    inverse = vectors[:, seen] / sizes[seen] @ vectors[:, seen].T
-    size = float(weights.sum())
+    # In an empty cell the site's models only guess, so no direction that rests on one counts.
+    empty = _null_space(information, NO_INFORMATION * np.linalg.norm(information, 2))
+    answered = _null_space(identity - known + empty @ empty.T, NO_INFORMATION)
+    is_whole = answered.shape[1] == eta.rank
+    seen = identity if is_whole else answered @ answered.T
+    inverse = pseudo_inverse(known @ information @ known, NO_INFORMATION)
+
+    # The first column of the basis is constant, so a constant outcome has a side in it alone.
+    column_totals = seen @ eta.columns @ weights
+    to_level = column_totals / cells.arms / max(column_totals[0], 1e-300)
     return Side(
         draws,
-        unit_covariance=dispersion * cells.arms**2 * inverse,
-        unseen=vectors[:, ~seen] @ vectors[:, ~seen].T,
-        omitted=np.eye(eta.rank) - answered,
-        level=float(eta.columns @ weights @ answered @ draws[0] / cells.arms / max(size, 1e-300)),
-        size=size,
+        unit_covariance=dispersion * cells.arms**2 * seen @ inverse @ seen,
+        unseen=identity - seen,
+        empty=empty @ empty.T,
+        level=float(to_level @ draws[0]),
+        size=float(weights.sum()),
         dispersion=dispersion,
         df=df_of_clusters(given.clusters),
     )
+
+
+def _augmentation_term(
+    structural: Structural, given: Contribution, weights: Floats
+) -> tuple[Floats, Floats]:
+    """P_m (B + 1, k) in the orthonormal basis, and the projection on to where it is known.
+
+    It is known in the columns that were sent. It is also known, to be 0, in any direction that
+    concerns only subgroups which the site lacks in every arm.
+    """
+    eta, sample = structural.eta, structural.sample
+    sent = [sample.analysis.structural.names.index(name) for name in given.columns]
+    P = np.zeros(given.G.shape)
+    P[:, sent] = given.P
+    totals = eta.standardise(P)[:, sent]
+    directions = eta.loadings[:, sent]
+
+    has_subgroup = np.sum(sample.by_arm(weights[None]), axis=0)[0] > 0
+    if len(sent) < eta.rank and not has_subgroup.all():
+        in_every_arm = structural.shares * np.tile(has_subgroup, len(sample.analysis.arms))
+        lacking = _null_space(eta.gram(in_every_arm[None])[0], NO_INFORMATION)
+        directions = np.hstack([directions, lacking])
+        if np.linalg.matrix_rank(directions, NO_INFORMATION) == directions.shape[1]:
+            # It omits that modifier altogether, so its weights summed to the whole target's.
+            totals = totals * (sample.shares @ has_subgroup)
+        totals = np.hstack([totals, np.zeros((len(totals), lacking.shape[1]))])
+    to_basis = np.linalg.pinv(directions, NO_INFORMATION)
+    return totals @ to_basis, directions @ to_basis
+
+
+def _null_space(matrix: Floats, tolerance: float) -> Floats:
+    """Orthonormal columns, for the eigenvalues of a symmetric matrix that count as 0."""
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors[:, values <= tolerance])
 
 
 def smoothed_level(structural: Structural, sides: Sequence[Side]) -> float:
@@ -142,7 +190,8 @@ def own_covariance(structural: Structural, side: Side, by_cell: bool) -> Floats:
         analysis.kind.family.variance,
     )
     means = side.draws[:1] @ columns / len(analysis.arms) if by_cell else level
-    root = structural.root_of_variances(np.maximum(variance(means), variance(level) / 4))[0]
+    variances = np.maximum(variance(means), variance(level) / 4)
+    root = structural.root_of_variances(variances, np.eye(len(columns)) - side.unseen)[0]
     return np.asarray(root @ side.unit_covariance @ root)
 
 
