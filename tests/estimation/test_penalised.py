@@ -177,6 +177,18 @@ def test_sites_without_events_count_but_do_not_weigh_most():
     assert (sites.weight > 0).all() and sites.weight[5:].max() < sites.weight[1:5].min() / 2
 
 
+@pytest.mark.slow
+def test_sites_that_chance_to_have_more_events_do_not_pull_the_pooled_risk_up():
+    """Under the log link they would seem the more precise."""
+    sources = {f"s{seed}": cohort(seed, 20, effect=0, intercept=-0.5) for seed in range(1, 121)}
+    study = tfl.Study(**KEYS | {"link": "log", "target_data": "covariates"})
+    everyone = pd.concat(sources.values())
+    result = tfl.simulate(study, everyone, sources, policy={"min_cell": 1, "min_effective_n": 5})
+    overall = result.effects().query("estimator == 'fed_adaptive'").iloc[0]
+    risk = (overall.control_mean + overall.treated_mean) / 2
+    assert risk == pytest.approx(everyone.y.mean(), rel=0.03)
+
+
 def test_a_cell_without_events_pulls_the_ratio_down():
     """To leave such sites out, as the GLMs do, would bias it towards no effect."""
     sources = [cohort(seed, 120, effect=0) for seed in range(1, 4)]

@@ -13,16 +13,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from flower_tfl.estimation.borrowing.adaptive import Prior
 from flower_tfl.estimation.penalised.sides import Side, smoothed_level
 from flower_tfl.estimation.structural import Structural
 from flower_tfl.numerics.arrays import Floats, Mask
-from flower_tfl.numerics.matrices import times, trace
+from flower_tfl.numerics.matrices import inverses, times, trace
 from flower_tfl.numerics.uncertain import Uncertain
 
-SHRINKAGE = {"baseline level": 3, "baseline pattern": 1.2}
-"""The between-site SDs by which b_m is found, in units of the prior's scale. An effect's is 0.5."""
+EFFECTS_SD = 0.5
+"""The between-site SD of the effects by which b_m is found, in units of the prior's scale."""
+
+WIDE_BASELINE_SDS = {"baseline level": 3, "baseline pattern": 1.2}
+"""The same for the baseline, where answers are too noisy to estimate them from."""
 
 MOST_PASSES, SETTLED = 25, 1e-4
 VANISHED = 1e-3
@@ -67,12 +71,13 @@ def _shrunken_estimates(
         return None
     start = np.eye(structural.eta.rank)[0] * level
     vague = np.linalg.inv(prior.unit) / (10 * prior.scale) ** 2  # keeps an eventless cell finite
-    wanted = prior.scale * np.array([SHRINKAGE.get(aspect, 0.5) for aspect in prior.aspects])
-    T = prior.between[np.abs(np.log(prior.between_site_sds / wanted)).sum(axis=1).argmin()]
+    choices, log_mass = _between_site_choices(prior, sides)
 
     b = np.tile(start, (len(sides), 1))
     for _ in range(MOST_PASSES):
         linear = linearise(structural, sides, b, prior.scale)
+        likelihood = _restricted_log_likelihood(choices, linear, start, vague)
+        T = np.tensordot(softmax(log_mass + likelihood), choices, 1)
         weights = np.linalg.inv(T + linear.covariance)
         total = times(weights, linear.y).sum(axis=0) + vague @ start
         mean = np.linalg.solve(weights.sum(axis=0) + vague, total)
@@ -83,6 +88,44 @@ def _shrunken_estimates(
         moved = b + step / np.maximum(size / 2, 1)
         b = np.where(_is_finite(structural, moved, start)[:, None], moved, b)
     return b if _is_finite(structural, mean[None], start)[0] else None
+
+
+def _between_site_choices(prior: Prior, sides: Sequence[Side]) -> tuple[Floats, Floats]:
+    """The between-site covariances (g, k, k) by which b may be found, and their log prior mass.
+
+    The baseline's spread is left to the data. Were it fixed too wide, b_m would follow the site's
+    own events, and so would its weight, which biases the pooled risk.
+    """
+    is_noisy = any(side.noisy_covariance is not None for side in sides)
+    fixed = dict(WIDE_BASELINE_SDS) if is_noisy else {}
+    fixed |= {aspect: EFFECTS_SD for aspect in prior.aspects if aspect not in WIDE_BASELINE_SDS}
+
+    is_choice = np.ones(len(prior.between), dtype=bool)
+    for aspect, sds in zip(prior.aspects, prior.between_site_sds.T, strict=True):
+        if aspect in fixed:
+            distances = np.abs(np.log(sds / (prior.scale * fixed[aspect])))
+            is_choice &= distances == distances.min()
+    return prior.between[is_choice], prior.log_mass[is_choice]
+
+
+def _restricted_log_likelihood(
+    choices: Floats, linear: Linearisation, start: Floats, vague: Floats
+) -> Floats:
+    """(g,): of each between-site covariance. The sites' mean is N(start, vague⁻¹) beforehand."""
+    terms = len(start)
+    totals = choices[:, None] + linear.covariance
+    precisions, log_determinants = inverses(totals.reshape(-1, terms, terms))
+    precisions = precisions.reshape(totals.shape)
+
+    offsets = linear.y - start
+    weighted = np.einsum("gsij,sj->gsi", precisions, offsets)
+    weighted_sum = weighted.sum(axis=1)
+    mean_covariance, mean_log_determinant = inverses(precisions.sum(axis=1) + vague)
+
+    squares = np.einsum("gsi,si->g", weighted, offsets)
+    squares -= np.vecdot(weighted_sum, times(mean_covariance, weighted_sum))
+    log_determinant = log_determinants.reshape(len(choices), -1).sum(axis=1) + mean_log_determinant
+    return np.asarray(-(squares + log_determinant) / 2)
 
 
 def _is_finite(structural: Structural, b: Floats, start: Floats) -> Mask:
