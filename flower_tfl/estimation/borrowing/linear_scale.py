@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import softmax
 
 from flower_tfl.estimation.borrowing.adaptive import Prior
+from flower_tfl.estimation.borrowing.truncation import truncated_rates, truncated_risks
 from flower_tfl.estimation.penalised.sides import Side, smoothed_level
 from flower_tfl.estimation.structural import Structural
 from flower_tfl.numerics.arrays import Floats, Mask
@@ -145,16 +146,55 @@ def linearise(
     inverse_slopes = seen @ np.linalg.inv(seen @ slopes @ seen + filler) @ seen
 
     variances = _variances(structural, b)
-    on_side = inverse_slopes
-    y = b + times(on_side, np.array([side.draws[0] for side in sides]) - M)
+    expected, on_residual, on_noise = _given_an_answer(structural, sides, M, variances)
+    on_side = inverse_slopes @ on_residual
+    y = b + times(on_side, np.array([side.draws[0] for side in sides]) - expected)
 
-    root = inverse_slopes @ structural.root_of_variances(variances, seen)
+    root = inverse_slopes @ on_noise @ structural.root_of_variances(variances, seen)
     covariance = root @ np.array([side.unit_covariance for side in sides]) @ root.mT
     for index, side in enumerate(sides):
         if side.noisy_covariance is not None:
             covariance[index] += on_side[index] @ side.noisy_covariance @ on_side[index].T
     covariance += (UNSEEN * scale) ** 2 * _free_directions(structural, sides, b.mean(axis=0))
     return Linearisation(y, covariance, on_side)
+
+
+def _given_an_answer(
+    structural: Structural, sides: Sequence[Side], M: Floats, variances: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Allow for the numbers of events with which a source would have declined.
+
+    Returns each site's expected side (sites, k), given that it answered. Then two matrices
+    (sites, k, k), which scale its residual and its sampling error for the information that is left.
+    """
+    sample = structural.sample
+    identity = np.eye(M.shape[1])
+    min_cell = np.array([side.min_events for side in sides], dtype=float)
+    if not sample.analysis.kind.has_events or not min_cell.any():
+        return M, identity, identity
+
+    to_level = np.array([side.to_level for side in sides])
+    levels = np.vecdot(to_level, M)
+    rows = np.array([side.rows for side in sides], dtype=float)
+    if sample.analysis.kind.is_risk:
+        truncation = truncated_risks(levels, rows, min_cell)
+    else:
+        truncation = truncated_rates(levels, rows / sample.unit, min_cell)
+
+    # More events in all fall on the patients in proportion to their variances.
+    per_level = structural.shares * variances @ structural.eta.columns.T
+    totals = np.vecdot(to_level, per_level)[:, None]
+    per_level = np.divide(per_level, totals, out=np.zeros_like(per_level), where=totals > 0)
+    level_part = per_level[:, :, None] * to_level[:, None]
+    contrast_part = identity - level_part
+
+    level_ratio = truncation.level_ratio[:, None, None]
+    contrast_ratio = truncation.contrast_ratio[:, None, None]
+    return (
+        M + truncation.shift[:, None] * per_level,
+        level_part / level_ratio + contrast_part / contrast_ratio,
+        level_part / np.sqrt(level_ratio) + contrast_part / np.sqrt(contrast_ratio),
+    )
 
 
 def _free_directions(structural: Structural, sides: Sequence[Side], centre: Floats) -> Floats:

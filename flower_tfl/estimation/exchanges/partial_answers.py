@@ -118,6 +118,7 @@ def _contribution(target: Target, answer: Answer, G: Uncertain | None) -> Contri
     P = np.tile(sent.values, (count, 1)) if sent else np.zeros((count, len(names)))
     if target.R is not None and not answer.summary.model_based:
         P += (target.R - target.R[0])[:, 1:] @ answer.summary.jacobian.T
+    guards = answer.guards
     return Contribution(
         G=G.draws if G else np.zeros((count, len(names))),
         P=P,
@@ -127,6 +128,7 @@ def _contribution(target: Target, answer: Answer, G: Uncertain | None) -> Contri
         rows=answer.rows,
         clusters=answer.clusters,
         left_out=answer.left_out,
+        min_events=guards.min_cell if guards and not guards.counts_clusters else 0,
     )
 
 

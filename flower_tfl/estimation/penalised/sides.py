@@ -24,6 +24,7 @@ class Contribution:
     G           (B + 1, k) G(ψ_m)
     P           (B + 1, ·) P_m, in those of the structural `columns` that the site answers for
     left_out    the columns that it omits, and the cells that it lacks
+    min_events  it would have declined with some events but fewer than this; 0 if never
     """
 
     G: Floats
@@ -34,6 +35,7 @@ class Contribution:
     rows: int
     clusters: int | None
     left_out: Sequence[str] = ()
+    min_events: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,8 @@ class Side:
     unseen           (k, k) the projection on to the directions whose side it does not give
     empty            (k, k) the part of that for the directions that are 0 in all its cells
     level, size      its mean outcome over the cells that it has, and their effective size
+    to_level         (k,) what gives that mean from a side
+    min_events       as in `Contribution`
     noisy_covariance (k, k) a private answer's, which does not follow the variance function
     """
 
@@ -54,9 +58,12 @@ class Side:
     unseen: Floats
     empty: Floats
     level: float
+    to_level: Floats
     size: float
+    rows: int
     dispersion: float
     df: int
+    min_events: int = 0
     noisy_covariance: Floats | None = None
 
 
@@ -132,9 +139,12 @@ def _side(structural: Structural, cells: _Cells, given: Contribution, dispersion
         unseen=identity - seen,
         empty=empty @ empty.T,
         level=float(to_level @ draws[0]),
+        to_level=to_level,
         size=float(weights.sum()),
+        rows=given.rows,
         dispersion=dispersion,
         df=df_of_clusters(given.clusters),
+        min_events=given.min_events,
     )
 
 

@@ -113,7 +113,7 @@ def _about_borrowing(findings: Findings) -> list[str]:
         ],
     }[adaptive.target_part]
     if findings.analysis.pools_on_linear_scale:
-        sentences.insert(0, penalised_methods.POOLING)
+        sentences.insert(0, penalised_methods.pooling(findings))
     if study.shared_bias:
         sentences.append(
             "fed_adaptive allowed for a bias shared by all the sources, normal with a standard "

@@ -10,10 +10,21 @@ SENT = (
     ": means, point estimates, effective sample sizes by arm and subgroup and, from sources with "
     "large cells, a covariance and a Jacobian"
 )
-POOLING = (
-    "In fed_adaptive, each source's estimate was linearised about a value drawn towards the other "
-    "sites', as in penalised quasi-likelihood."
-)
+
+
+def pooling(findings: Findings) -> str:
+    """How fed_adaptive took the sources' answers. Results before format 4 had no truncation."""
+    text = (
+        "In fed_adaptive, each source's estimate was linearised about a value drawn towards the "
+        "other sites', as in penalised quasi-likelihood."
+    )
+    analysis = findings.analysis
+    if findings.format_version > 3 and analysis.kind.has_events and not analysis.is_private:
+        text += (
+            " Where a source's disclosure policy counted rows, its number of events was taken as "
+            "truncated, since with very few it would have declined."
+        )
+    return text
 
 
 def penalties(findings: Findings) -> str:
