@@ -6,7 +6,11 @@ from flower_tfl.estimation.estimators import Estimation
 from flower_tfl.estimation.exchanges.received import gather_parts
 from flower_tfl.estimation.findings.gathering import estimate_all, gather_findings
 from flower_tfl.estimation.findings.notices import DraftFindings
-from flower_tfl.estimation.findings.result_warnings import gather_warnings, ways_to_gain
+from flower_tfl.estimation.findings.result_warnings import (
+    gather_warnings,
+    lost_through_outcomes,
+    ways_to_gain,
+)
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.privacy.result_rules import release_result, thin_estimates
@@ -27,4 +31,5 @@ def combine(target: Target, outcomes: Iterable[Reply | Silence]) -> DraftFinding
         fits, unanswered = estimates.fits, estimates.unanswered
         warnings = gather_warnings(findings, target, answers, estimation, fits, unanswered)
         warnings += [*thin_estimates(target), *ways_to_gain(findings, target, ordered)]
+        warnings += lost_through_outcomes(target.study, ordered)
         return DraftFindings(findings, warnings, unanswered, about_sites)

@@ -8,6 +8,7 @@ from small_sites import PENALISED
 
 import flower_tfl as tfl
 from flower_tfl.estimation.borrowing.truncation import truncated_rates, truncated_risks
+from flower_tfl.results.report.methods_paragraph import methods
 
 DRAWS = 400_000
 
@@ -86,4 +87,26 @@ def test_the_pooled_mean_is_that_of_all_the_sites_and_not_of_those_that_answer(f
     estimate = (overall.control_mean + overall.treated_mean) / 2
     assert abs(among_answers - mean) > 0.04
     assert abs(estimate - mean) < 0.015
-    assert "taken as truncated" in result.methods()
+    assert "taken as truncated" in methods(result._findings)
+
+
+def is_warned(result):
+    return any("declined because of their outcomes" in text for text in result.warnings)
+
+
+def test_a_result_warns_of_many_sources_lost_through_their_outcomes_until_they_join_up():
+    sources = network("binary", 0.16, 12)
+    lost = sum(rows.y.sum() in (1, 2) for rows in sources.values())
+    warnings = run("binary", sources).warnings
+    assert any(f"{lost} of 12 sources declined because of their outcomes" in w for w in warnings)
+
+    tables = list(sources.values())
+    regions = {f"region{index}": pd.concat(tables[index::3]) for index in range(3)}
+    assert not is_warned(run("binary", regions))
+
+
+def test_it_does_not_warn_of_sources_that_were_too_small_whatever_their_outcomes():
+    sources = network("binary", 0.5, 3, rows=60)
+    sources |= {f"tiny{index}": rows[:4] for index, rows in enumerate(sources.values())}
+    result = run("binary", sources)
+    assert (result.sites().status == "declined").sum() == 3 and not is_warned(result)

@@ -21,10 +21,13 @@ from flower_tfl.protocol.messages import Answer, Reply, Silence
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.study.estimator_table import RECIPES, Equation, Estimator
 from flower_tfl.study.factors import Factor
+from flower_tfl.study.plan import Study
 
 FEW_CLUSTERS = 30
 FEW_SOURCES = 5
 HEAVY_WEIGHT = 20
+MANY_LOST = 0.2
+"""The share of the sources, declining for their outcomes, from which the rest may be atypical."""
 MOST_TOLD_SINGLY = 3
 FAR = 2
 """In the target's SDs. Case mix seldom leaves such a gap after tilting, and other units do."""
@@ -115,6 +118,22 @@ def gather_warnings(
             if sum(group.modifier == modifier for group in findings.subgroups) <= len(cuts)
         ),
     ]
+
+
+def lost_through_outcomes(study: Study, replies: Sequence[Reply | Silence]) -> Iterator[Notice]:
+    """Whether many sources declined for a reason that depends on their patients' outcomes."""
+    contents = [reply.content for reply in replies if isinstance(reply, Reply)]
+    refusals = [content for content in contents if isinstance(content, Reason)]
+    lost = sum(any(_is_about_outcomes(why, study) for why in refusal.each) for refusal in refusals)
+    has_answers = len(refusals) < len(contents)
+    if has_answers and study.primary != "target_only" and lost >= max(2, MANY_LOST * len(replies)):
+        yield notice("lost_through_outcomes", count=lost, asked=len(replies))
+
+
+def _is_about_outcomes(why: Reason, study: Study) -> bool:
+    if why.code in ("small_arm_or_outcome", "dominance"):
+        return any(name.partition("[")[0] == study.outcome for name in why.names)
+    return why.code in ("constant_outcome", "few_slope_events")
 
 
 def ways_to_gain(

@@ -52,6 +52,10 @@ _SITES = {
     "few_clipped": "Fewer than {least} propensity scores were clipped; the share is an upper "
     "bound.",
     "absent": "{count} of {asked:#source} {fate}, and the study went on without: {sites:sites}.",
+    "lost_through_outcomes": "{count} of {asked:#source} declined because of their outcomes, such "
+    "as having only one or two events. Those that answered are then not typical, so the estimates "
+    "may be biased: the mean outcomes and absolute effects most. Fewer are lost where small sites "
+    "may take part together, as one site.",
     "effects_differ": "The overall effect{of_arm} at {sites:sites} differs significantly from the "
     "target's. The selection test does not detect such heterogeneity. Distrust fed_transport, and "
     "compare fed_adaptive with target_only.",

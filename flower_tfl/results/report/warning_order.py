@@ -17,7 +17,7 @@ _BY_SERIOUSNESS = (
         *("no_answer", "data", "poor_overlap", "imbalance", "extreme_weights", "effects_differ"),
         *("partial_separation", "heavy_censoring", "will_need_sources", "too_small_to_learn"),
         *("model_misfit", "bounded_weights", "lacks_covariate", "unchecked", "loose_caps"),
-        *("small_scores", "clipped_arm"),
+        *("small_scores", "clipped_arm", "lost_through_outcomes"),
     ),
     # The interval may be wrong.
     (
