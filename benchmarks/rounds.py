@@ -17,13 +17,18 @@ from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.round.replies import usable_answers
 from flower_tfl.runtime.simulation.given_sites import gather_sites
+from flower_tfl.study.site_file import PolicyTable
 
 
 def run_round(
-    study: tfl.Study, own: pd.DataFrame, others: Mapping[str, pd.DataFrame], seed: int
+    study: tfl.Study,
+    own: pd.DataFrame,
+    others: Mapping[str, pd.DataFrame],
+    seed: int,
+    policy: PolicyTable | None = None,
 ) -> tuple[Target, dict[str, Answer], Estimation]:
     with warnings.catch_warnings(action="ignore"):
-        home, *sources = gather_sites(study, [("target", own), *others.items()], seed, None)
+        home, *sources = gather_sites(study, [("target", own), *others.items()], seed, policy)
         if study.exchange == "private":
             target = as_target(home, study, sent=ask_privately(home, study))
         else:

@@ -1,14 +1,14 @@
 """Networks of small, confounded sites with a known truth, for penalised adjustment.
 
-Every site has a 0/1 modifier `m`, three normal covariates and two 0/1 ones, one of them rare. The
+Every site has a modifier `m`, three normal covariates and two 0/1 ones, one of them rare. The
 sources' patients are shifted from the target's, and each site has its own baseline.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, softmax
+from scipy.special import expit, softmax
 
 NAMES = ["m", "a", "b", "c", "d", "e"]
 ON_OUTCOME = np.array([0.3, 0.5, 0.4, -0.3, -0.4, 0.8])
@@ -23,11 +23,20 @@ KINDS = {
     "risk": {"family": "survival", "time": "time", "horizon": HORIZON},
     "rmst": {"family": "survival", "time": "time", "horizon": HORIZON, "measure": "rmst"},
 }
+LINKS = {  # the first is the default
+    "binary": ["logit", "log", "identity"],
+    "continuous": ["identity", "log"],
+    "count": ["log", "identity"],
+    "rate": ["log", "identity"],
+    "risk": ["logit", "log", "identity"],
+    "rmst": ["identity", "log"],
+}
 
 
 @dataclass(frozen=True)
 class Design:
     """
+    modifier     "0/1" or "continuous", with a mean and an SD of a half either way
     one_arm      the share of sources in which every patient has the same treatment
     confounding  times the covariates' effects on treatment
     curvature    of the outcome in `a`, which the default outcome model lacks
@@ -44,6 +53,7 @@ class Design:
     curvature: float = 0
     noise: int = 0
     arms: int = 2
+    modifier: str = "0/1"
     keys: dict = field(default_factory=dict)
 
 
@@ -75,6 +85,27 @@ CASES = {
     ),
     "fifty-confounders": Design(sources=3, sizes=(200, 400), target=400, noise=44),
 }
+TINY = {
+    f"{kind}/{link}/{modifier}": Design(
+        kind,
+        sources=40,
+        sizes=(6, 19),
+        target=40,
+        intercept=5 if kind == "continuous" else -0.7,
+        modifier=modifier,
+        keys={"link": link},
+    )
+    for kind, links in LINKS.items()
+    for link in links
+    for modifier in ("0/1", "continuous")
+}
+"""Sources of about 12 patients, for every kind of outcome, link and kind of modifier."""
+
+FEW_EVENTS = {
+    f"few-events/{intercept}": replace(TINY["binary/logit/0/1"], intercept=intercept)
+    for intercept in (-0.7, -1.8, -2.8)
+}
+"""The same with ever fewer events, so that ever more sources decline for having one or two."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +137,9 @@ def network(design, seed):
 
 
 def _covariates(design, random, rows, shift):
-    x = [random.random(rows) < 0.5, *random.normal(shift, 1, (3, rows))]
+    is_continuous = design.modifier == "continuous"
+    m = random.normal(0.5, 0.5, rows) if is_continuous else random.random(rows) < 0.5
+    x = [m, *random.normal(shift, 1, (3, rows))]
     x += [random.random(rows) < 0.3, random.random(rows) < 0.04]
     return np.column_stack([*x, *random.normal(size=(design.noise, rows))])
 
@@ -158,14 +191,31 @@ def _outcome(design, random, predictor):
 
 
 def _truth(design, random, baseline, rows=40_000):
-    """The model is saturated, so its coefficients are contrasts of the cells' means."""
+    """The projection of every arm's true means on the structural model, in the target."""
     x = _covariates(design, random, rows, 0)
     baseline = baseline + _ward_effects(design, random, rows)
-    link = {"binary": logit, "risk": logit, "count": np.log, "rate": np.log}.get(design.kind, float)
-    means = [_mean(design, _predictor(design, x, arm, baseline)) for arm in range(design.arms)]
-    cells = np.array([[link(mean[x[:, 0] == m].mean()) for m in (0, 1)] for mean in means])
-    truth = {"Intercept": cells[0, 0], "m": cells[0, 1] - cells[0, 0]}
-    for arm in range(1, design.arms):
-        name, effects = "trt" if design.arms == 2 else f"trt[{arm}]", cells[arm] - cells[0]
-        truth |= {name: effects[0], f"{name}:m": effects[1] - effects[0]}
-    return truth
+    arms = range(design.arms)
+    means = np.concatenate([_mean(design, _predictor(design, x, arm, baseline)) for arm in arms])
+    m = np.tile(x[:, 0], design.arms)
+    columns = {"Intercept": np.ones_like(m), "m": m}
+    for arm in arms[1:]:
+        name = "trt" if design.arms == 2 else f"trt[{arm}]"
+        columns[name] = np.repeat(arms, rows) == arm
+        columns[f"{name}:m"] = columns[name] * m
+    link = design.keys.get("link", LINKS[design.kind][0])
+    beta = projection(np.column_stack(list(columns.values())), means, link)
+    return dict(zip(columns, beta.tolist(), strict=True))
+
+
+def projection(eta, means, link):
+    """The β for which eta' (means − l⁻¹(eta β)) = 0, by Newton's method. eta starts with ones."""
+    beta = np.zeros(eta.shape[1])
+    beta[0] = np.log(means.mean()) if link == "log" else 0
+    for _ in range(30):
+        fitted = {"logit": expit, "log": np.exp, "identity": np.positive}[link](eta @ beta)
+        slope = {"logit": fitted * (1 - fitted), "log": fitted, "identity": 1}[link]
+        step = np.linalg.solve(eta.T * slope @ eta, eta.T @ (means - fitted))
+        beta += step
+        if np.abs(step).max() < 1e-10:
+            return beta
+    raise AssertionError("The projection did not converge.")
