@@ -26,6 +26,7 @@ from runner import OUT, Job, print_table, run_all
 import flower_tfl as tfl
 from flower_tfl.estimation.findings.effects import Effects
 from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.round.replies import TooFewAnswers
 from flower_tfl.study.estimator_table import RECIPES
 from flower_tfl.study.site_file import PolicyTable
 
@@ -44,6 +45,8 @@ def work(policy: PolicyTable | None, job: Job) -> dict:
     record = {"case": case, "number": number, "truth": drawn.truth, "fits": {}}
     try:
         target, answers, estimation = run_round(study, drawn.target, drawn.sources, number, policy)
+    except TooFewAnswers:
+        return record | {"error": "No source answered."}
     except tfl.TFLError as error:
         return record | {"error": str(error)}
     used = estimation.sources_of(RECIPES["fed_adaptive"])
