@@ -3,6 +3,7 @@ import json
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from helpers import (
     ROOT,
@@ -183,7 +184,14 @@ def test_files_of_every_released_format_still_open(cli, tmp_path, folder):
         ).status
         == 0
     )
-    assert_same(tfl.Result.load("out"), stored, 1e-6)
+    again, before = (
+        result.tidy().set_index(["estimator", "term"]).sort_index()[["estimate", "std_error"]]
+        for result in (tfl.Result.load("out"), stored)
+    )
+    if folder.name == "format-3":  # whose partial answer told fed_adaptive too much, until 0.4.0
+        assert (again.std_error.fed_adaptive > before.std_error.fed_adaptive).any()
+        again, before = again.drop("fed_adaptive"), before.drop("fed_adaptive")
+    pd.testing.assert_frame_equal(again, before, check_like=True, rtol=0, atol=1e-6)
 
 
 BY_AGE = {"modifiers": ["age"], "primary": "fed_adaptive"}

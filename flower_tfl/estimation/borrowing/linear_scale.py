@@ -27,7 +27,7 @@ EFFECTS_SD = 0.5
 """The between-site SD of the effects by which b_m is found, in units of the prior's scale."""
 
 WIDE_BASELINE_SDS = {"baseline level": 3, "baseline pattern": 1.2}
-"""The same for the baseline, where answers are too noisy to estimate them from."""
+"""The same for the baseline, where every source has large cells or is private."""
 
 MOST_PASSES, SETTLED = 25, 1e-4
 VANISHED = 1e-3
@@ -94,11 +94,11 @@ def _shrunken_estimates(
 def _between_site_choices(prior: Prior, sides: Sequence[Side]) -> tuple[Floats, Floats]:
     """The between-site covariances (g, k, k) by which b may be found, and their log prior mass.
 
-    The baseline's spread is left to the data. Were it fixed too wide, b_m would follow the site's
-    own events, and so would its weight, which biases the pooled risk.
+    Among small sources the baseline's spread is left to the data. Were it fixed too wide, b_m would
+    follow the site's own events, and so would its weight, which biases the pooled risk.
     """
-    is_noisy = any(side.noisy_covariance is not None for side in sides)
-    fixed = dict(WIDE_BASELINE_SDS) if is_noisy else {}
+    has_small_source = any(side.is_small for side in sides)
+    fixed = {} if has_small_source else dict(WIDE_BASELINE_SDS)
     fixed |= {aspect: EFFECTS_SD for aspect in prior.aspects if aspect not in WIDE_BASELINE_SDS}
 
     is_choice = np.ones(len(prior.between), dtype=bool)

@@ -129,6 +129,7 @@ def _contribution(target: Target, answer: Answer, G: Uncertain | None) -> Contri
         clusters=answer.clusters,
         left_out=answer.left_out,
         min_events=guards.min_cell if guards and not guards.counts_clusters else 0,
+        is_small=answer.summary.model_based,
     )
 
 

@@ -25,6 +25,7 @@ class Contribution:
     P           (B + 1, ·) P_m, in those of the structural `columns` that the site answers for
     left_out    the columns that it omits, and the cells that it lacks
     min_events  it would have declined with some events but fewer than this; 0 if never
+    is_small    it is a source without large cells
     """
 
     G: Floats
@@ -36,6 +37,7 @@ class Contribution:
     clusters: int | None
     left_out: Sequence[str] = ()
     min_events: int = 0
+    is_small: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,7 @@ class Side:
     empty            (k, k) the part of that for the directions that are 0 in all its cells
     level, size      its mean outcome over the cells that it has, and their effective size
     to_level         (k,) what gives that mean from a side
-    min_events       as in `Contribution`
+    min_events       as in `Contribution`, and so is `is_small`
     noisy_covariance (k, k) a private answer's, which does not follow the variance function
     """
 
@@ -64,6 +66,7 @@ class Side:
     dispersion: float
     df: int
     min_events: int = 0
+    is_small: bool = False
     noisy_covariance: Floats | None = None
 
 
@@ -145,6 +148,7 @@ def _side(structural: Structural, cells: _Cells, given: Contribution, dispersion
         dispersion=dispersion,
         df=df_of_clusters(given.clusters),
         min_events=given.min_events,
+        is_small=given.is_small,
     )
 
 
