@@ -8,6 +8,8 @@ from helpers import PENALISED, patients, sites, study
 import flower_tfl as tfl
 from flower_tfl.results.report.methods_paragraph import methods
 from flower_tfl.results.report.question_view import question_view
+from flower_tfl.results.report.views import about_the_answer
+from flower_tfl.results.tables import stated_effects
 
 PRIVATE = {"exchange": "private", "epsilon": 2, "caps": {"age": [20, 100], "ckd": [0, 1]}}
 EXCHANGES = [{}, {"exchange": "summary"}, PENALISED, PRIVATE, PRIVATE | {"adjustment": "penalised"}]
@@ -65,3 +67,13 @@ def test_a_primary_estimator_without_an_estimate_is_not_said_to_be_the_analysis(
     text = methods(findings)
     assert "(fed_bs), which gave no estimate. In its place" in text
     assert "posterior means" in text and "E-values" not in text
+    assert "the augmentation terms were compared" in text
+
+
+def test_a_subgroup_that_alone_excludes_the_null_value_is_not_left_to_contradict_the_test():
+    findings = findings_of({}, primary="target_only", bootstrap={"replicates": 250})
+    estimate = findings.estimates["target_only"]
+    _, women, men = stated_effects(findings, estimate)
+    assert estimate.modifier_tests["sex"].p_value > 0.05 and women[1] < 0 < men[1]
+    assert "no evidence that they differ" in about_the_answer(findings)
+    assert "they differ" not in about_the_answer(findings_of({}, modifiers=[]))

@@ -75,8 +75,9 @@ def about_leaving_out(findings: Findings) -> str:
         return ""
     return (
         "A site leaves out of its message any column, arm or subgroup that it lacks, or that its "
-        "policy would not release, and does not say which of the two. It still adjusts for such a "
-        "covariate in its propensity model, with any thin level merged, but is not tilted on it. "
+        "policy would not release, and does not say which of the two. If that is a covariate, it "
+        "still adjusts for it in its propensity model, with any thin level merged, but is not "
+        "tilted on it. "
         "An answer that leaves out more than the request did is partial: it is not tested, and "
         "serves only fed_adaptive."
     )

@@ -210,8 +210,8 @@ _DATA = {
     "uncertain, for how near it lies to the end of its range. The intervals of target_only and of "
     "the paper's estimators are unreliable, so no gain in precision is claimed against them.",
     "few_events": "Sparse events: fewer than {least} {what} in all, so the intervals of "
-    "estimators that rely on the site's own outcomes (target_only, fed_bs) can be much too narrow."
-    "{how}",
+    "estimators that rely on the site's own outcomes (such as target_only) can be much too "
+    "narrow.{how}",
     "few_non_events": "Fewer than {least} patients{followed} are without the event, so the "
     "intervals of estimators that rely on the site's own outcomes are unreliable.{how}",
     "effective_counts": "That is an effective number, which allows for the likeness of a cluster's "

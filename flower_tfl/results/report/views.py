@@ -274,6 +274,19 @@ def scales_disagree(findings: Findings, estimator: Estimator) -> list[bool]:
     ]
 
 
+def _subgroups_seem_to_differ(findings: Findings, estimator: Estimator) -> bool:
+    """Whether just some intervals exclude the null value, for a modifier whose test finds none."""
+    estimate = findings.estimates[estimator]
+    verdicts: dict[tuple[int, str], set[bool]] = {}
+    for index, effect in enumerate(stated_effects(findings, estimate)):
+        contrast, place = divmod(index, len(findings.subgroups))
+        modifier = findings.subgroups[place].modifier or ""
+        test = estimate.modifier_tests.get(modifier)
+        if test and test.p_value >= 1 - findings.study.level:
+            verdicts.setdefault((contrast, modifier), set()).add(excludes_null(effect))
+    return any(len(seen) > 1 for seen in verdicts.values())
+
+
 def about_the_answer(findings: Findings) -> str:
     """How to read `answer_view`."""
     analysis, primary = findings.analysis, findings.study.primary
@@ -291,6 +304,11 @@ def about_the_answer(findings: Findings) -> str:
                 "Each interval is an approximation on its own scale. Where only one of a row's two "
                 "excludes the null value, the evidence is not firm."
             )
+    if primary in findings.estimates and _subgroups_seem_to_differ(findings, primary):
+        sentences.append(
+            "That one subgroup's interval excludes the null value and another's does not is no "
+            "evidence that they differ: the test of effect modification judges that."
+        )
     if analysis.kind.is_risk:
         sentences.append("A risk difference of 0.01 is one percentage point.")
     return " ".join(sentences)
