@@ -75,6 +75,23 @@ def test_the_sizes_count_the_correction_to_the_effect_but_not_that_to_the_baseli
     assert answer.dispersion == pytest.approx(1, rel=0.1)
 
 
+def confounded(seed, rows):
+    """Both the treatment and the outcome depend on |x|, so both formulas are wrong."""
+    random = np.random.default_rng(seed)
+    x = np.resize([-3, -1, 1, 3], rows)
+    a = random.binomial(1, np.where(np.abs(x) < 2, 0.75, 0.25))
+    return pd.DataFrame({"x": x, "a": a, "y": 3 * (np.abs(x) < 2) + random.normal(size=rows)})
+
+
+def test_the_shift_that_is_sent_is_the_difference_from_the_penalised_answer(target):
+    source = confounded(2, 600)
+    learnt = answer_to(target.request, source)
+    penalised = answer_to(prepared_target(plan("penalised"), trial(0, 160)).request, source)
+    assert (learnt.learning_gains.values > 0).all()
+    difference = learnt.augmentation.values - penalised.augmentation.values
+    np.testing.assert_allclose(learnt.learning_shift.values, difference, atol=1e-8)
+
+
 @pytest.mark.parametrize("estimator", ["fed_ss", "fed_transport"])
 def test_the_allowance_for_bias_is_a_quarter_of_the_move_and_is_shared(target, answer, estimator):
     """The move is measured by adding the same shift to P at each of three sources."""

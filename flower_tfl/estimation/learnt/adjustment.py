@@ -16,6 +16,7 @@ from flower_tfl.estimation.learnt.trees import on_one_thread, require_learners
 from flower_tfl.estimation.penalised.augmentation import Learning, PenalisedFit, augment, penalised
 from flower_tfl.estimation.penalised.ridge_models import WeightLimits
 from flower_tfl.estimation.penalised.ridge_outcome import RidgeFit
+from flower_tfl.estimation.propensity import Propensity
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.site_fit import Adjustment, Nuisances
@@ -29,8 +30,12 @@ def learnt(limits: WeightLimits | None) -> Adjustment:
     """Raises Refusal without the extra. It learns once, though P is made with ρ and without."""
     require_learners()
     blends: dict[Designs, tuple[Blend, Blend]] = {}
+    formula_propensities: dict[Designs, Propensity] = {}
 
     def with_learners(site: Designs, fitted: Nuisances) -> PenalisedFit:
+        # The fit with ρ is given the π of the fit without it, which is the learnt one by then.
+        formula = formula_propensities.setdefault(site, fitted.propensity)
+        fitted = replace(fitted, propensity=formula)
         by_formulas = augment(limits, site, fitted)
         if not can_learn(site.sample):
             return by_formulas
