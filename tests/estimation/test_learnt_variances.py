@@ -110,3 +110,16 @@ def test_the_allowance_for_bias_is_a_quarter_of_the_move_and_is_shared(target, a
     added = of(with_allowance, estimator, "std_error") ** 2 - of(plain, estimator, "std_error") ** 2
     assert (move.abs() > 0.01).all()
     np.testing.assert_allclose(added, (move / 4) ** 2, rtol=1e-4)
+
+
+def test_the_target_allows_for_its_own_learners_move():
+    """The rest of its variance is the efficient one, with noise of variance 1."""
+    frame = confounded(3, 600)
+    learnt, penalised = (
+        tfl.simulate(plan(adjustment), frame, {"source": trial(0, 160)})
+        for adjustment in ("learnt", "penalised")
+    )
+    move = of(learnt, "target_only")["a"] - of(penalised, "target_only")["a"]
+    efficient = (1 / 0.25 + 1 / 0.75) / 600
+    variance = of(learnt, "target_only", "std_error")["a"] ** 2
+    assert variance == pytest.approx(efficient + (move / 4) ** 2, abs=efficient / 3)

@@ -211,7 +211,7 @@ def test_weighted_patients_are_worth_kishs_size():
 
 
 def test_the_sizes_of_a_rate_are_in_person_time():
-    years = np.resize([2, 2, 12, 12], 1200)
+    years = np.resize([1, 1, 1, 1, 1, 1, 25, 25], 1200) * np.linspace(0.99, 1.01, 1200)
     source = trial().assign(years=years, y=np.random.default_rng(0).poisson(0.2 * years))
     np.testing.assert_allclose(sizes_of(source, "count", time="years"), 600 * 7, ROUNDING)
 
@@ -244,6 +244,33 @@ def test_a_covariate_that_predicts_the_risk_makes_each_patient_worth_more(risk):
     gain = risks.mean() * (1 - risks.mean()) / (risks * (1 - risks)).mean()
     sizes = sizes_of(source, "binary", covariates=["x"])
     np.testing.assert_allclose(sizes, 600 * min(gain, 2), ROUNDING)
+
+
+def own_variance_of_effect(frame, family):
+    study = plan(family, covariates=[], modifiers=[], link="identity")
+    return of(tfl.simulate(study, frame, {"source": frame}), "target_only", "std_error")["a"] ** 2
+
+
+def test_the_sandwich_of_two_arms_of_thirty_is_welchs_variance():
+    """HC2 gives that exactly, where the plain sandwich is 3% short."""
+    frame = trial(60)
+    frame["y"] *= 1 + frame.a
+    welch = (frame.groupby("a").y.sem() ** 2).sum()
+    assert own_variance_of_effect(frame, "continuous") == pytest.approx(welch, rel=0.01)
+
+
+def test_a_small_targets_risks_have_the_unbiased_binomial_variance():
+    frame = trial(40).assign(y=(np.arange(40) < 16) * 1)
+    binomial = 2 * 0.4 * 0.6 / (20 - 1)
+    assert own_variance_of_effect(frame, "binary") == pytest.approx(binomial, rel=0.02)
+
+
+def test_a_small_targets_counts_have_their_overdispersion():
+    frame = trial(56).assign(y=np.resize([0, 0, 1, 1, 2, 2, 9, 9], 56))
+    quasi_poisson = sm.GLM(frame.y, sm.add_constant(frame.a), FAMILIES["count"]).fit(scale="X2")
+    assert quasi_poisson.scale > 4
+    expected = 2 * quasi_poisson.scale * frame.y.mean() / 28
+    assert own_variance_of_effect(frame, "count") == pytest.approx(expected, rel=0.05)
 
 
 def derivative_in_outcomes(estimate, frame):
@@ -316,3 +343,51 @@ def test_a_target_whose_shrinkage_is_undone_has_roughly_that_variance(rows):
     """Its two regressions are linearised as one, with too much bias and too little noise."""
     given, expected = small_targets_variances(rows)
     assert 0.9 < given / expected < 2
+
+
+def trial_with_slopes(rows):
+    """The outcome rises with x by 1 among the controls, and by 3 among the treated."""
+    frame = trial(rows).assign(x=np.random.default_rng(rows).uniform(-1, 1, rows))
+    return frame.assign(y=frame.y / 10 + frame.x * (1 + 2 * frame.a))
+
+
+def target_and_answer(target, source, **changes):
+    keys = {"covariates": ["x"], "modifiers": [], "bootstrap": {"replicates": 2000}}
+    prepared = prepared_target(plan("continuous", **keys | changes), target)
+    return prepared, answer_to(prepared.request, source)
+
+
+def variances_with(target, answer, estimator, **summary):
+    """Of the control arm's mean and of the effect, with some of the source's summary changed."""
+    changed = replace(answer, summary=replace(answer.summary, **summary))
+    errors = of(result_of(target, {"source": changed}), estimator, "std_error")
+    return errors[["Intercept", "a"]].to_numpy() ** 2
+
+
+@pytest.mark.parametrize("estimator", ["fed_transport", "fed_adaptive"])
+def test_the_jacobian_carries_the_targets_sampling_error_by_the_true_slopes(estimator):
+    """The source's outcome model has one slope, of 2, for both arms. P makes up for that."""
+    patients_of_target = trial_with_slopes(100)
+    target, answer = target_and_answer(
+        patients_of_target, trial_with_slopes(8000), target_data="covariates"
+    )
+    as_sent = variances_with(target, answer, estimator)
+    without = variances_with(target, answer, estimator, jacobian=np.zeros((2, 1)))
+    true_slopes = np.array([1, 3 - 1])
+    model_slopes = np.array([2, 0])
+    expected = (true_slopes**2 - model_slopes**2) * patients_of_target.x.sem() ** 2
+    np.testing.assert_allclose(as_sent - without, expected, rtol=0.15)
+
+
+def test_the_covariance_of_p_counts_only_where_the_sources_model_is_not_used():
+    """With G(ψ_m), what P_m gains g loses, and the sizes give the variance of their sum."""
+    frame = trial().assign(x=np.linspace(-1, 1, 1200))
+    target, answer = target_and_answer(frame, frame, weights={"target": 0, "source": 1})
+    wider = answer.summary.covariance + np.array([[2, 1], [1, 1]])  # by 1 in each arm's mean
+
+    def added(estimator):
+        after = variances_with(target, answer, estimator, covariance=wider)
+        return after - variances_with(target, answer, estimator)
+
+    np.testing.assert_allclose(added("fed_ss"), [1, 2], rtol=0.02)
+    np.testing.assert_allclose(added("fed_transport"), 0, atol=0.005)

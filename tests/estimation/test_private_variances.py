@@ -166,6 +166,28 @@ def test_the_allowance_for_confounding_does_not_average_out_at_the_target(target
     np.testing.assert_allclose(variances, [2 * 0.1**2, 4 * 0.1**2], rtol=0.01)
 
 
+def test_fed_adaptive_takes_a_lone_sources_covariance_whole():
+    """With one source and no weight on the target, the between-site variance is the prior's."""
+    random = np.random.default_rng(6)
+    study = plan(5, weights={"target": 0, "source": 1})
+    target = prepared_target(study, patients(random, 200))
+    answer = answer_to(target.request, patients(random, 1000))
+
+    def variances(by_arm):
+        changed = replace(answer, summary=replace(answer.summary, covariance=np.diag(by_arm)))
+        return of(result_of(target, {"source": changed}), "fed_adaptive", "std_error") ** 2
+
+    added = variances([0.02, 0.05]) - variances([0.01, 0.01])
+    np.testing.assert_allclose(added[["Intercept", "a"]], [0.01, 0.01 + 0.04], rtol=0.02)
+
+
+def test_a_source_without_treated_patients_claims_to_know_nothing_of_them():
+    source = patients(np.random.default_rng(7), 2000).assign(a=0)
+    control, treated = np.diag(answer_to(exact_request(plan(2)), source).summary.covariance) ** 0.5
+    assert control < 0.1
+    assert treated > np.ptp(source.y)
+
+
 @dataclass
 class ExactSums:
     """Sums of one row's vector that declare some noise and add none, and count the steps."""
@@ -203,3 +225,16 @@ def test_the_kalman_steps_give_the_posterior_of_a_linear_equation(size, prior, n
     assert fit.variance == pytest.approx(variance, rel=1e-4)
     assert fit.shrinkage == pytest.approx(variance / prior, rel=1e-4)
     np.testing.assert_allclose(fit.theta, variance * information * solution, rtol=1e-4, atol=1e-12)
+
+
+@pytest.mark.parametrize("slopes", [[0.2, 0.2], [3, 3], [0.3, 4]])
+def test_the_kalman_steps_learn_a_slope_that_is_not_the_usual_one(slopes):
+    count = 10**8
+    solution = np.array([0.5, -0.3])
+
+    def total_score(theta, rows):
+        return count * (slopes * (solution - theta))[:, None]
+
+    means = NoisyMeans(ExactSums(1), patients=count)
+    fit = solve_noisily(means, total_score, size=2, bound=1, share=0.2)
+    np.testing.assert_allclose(fit.theta, solution, atol=1e-3)
