@@ -2,7 +2,7 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 
@@ -50,6 +50,16 @@ class Problems:
             if (untold := len(texts) - self.MOST_TOLD) > 0:
                 texts[self.MOST_TOLD :] = [f"And {untold:,} more."]
             raise InputError("\n  ".join(texts))
+
+
+FALLBACK_OBSERVERS: list[Callable[[Exception], None]] = []
+"""Empty but under test, where one fails the test, so that no fall-back can hide a bug."""
+
+
+def falling_back(error: Exception) -> None:
+    """Call this before turning an error of any kind into a warning or a site's fixed code."""
+    for observer in FALLBACK_OBSERVERS:
+        observer(error)
 
 
 def warn(*texts: str) -> None:

@@ -5,11 +5,27 @@ from dataclasses import dataclass
 
 import pytest
 
-from flower_tfl import _offline
+from flower_tfl import _offline, errors
 
 # Before Flower is first imported. One thread each, since the tests run in parallel.
 os.environ.update(_offline.FLOWER | _offline.RAY)
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+
+def fail_on_a_bug(error):
+    """pytest's failure is no `Exception`, so it passes through every outer fall-back too."""
+    if not isinstance(error, errors.TFLError | OSError | MemoryError):
+        message = f"A fall-back would hide {error!r}. To allow that, use the fixture `fallbacks`."
+        raise pytest.fail.Exception(message) from error
+
+
+errors.FALLBACK_OBSERVERS.append(fail_on_a_bug)
+
+
+@pytest.fixture
+def fallbacks(monkeypatch):
+    """Lets a programming error become a warning or a site's fixed code, as it does for users."""
+    monkeypatch.setattr(errors, "FALLBACK_OBSERVERS", [])
 
 
 @dataclass

@@ -11,6 +11,7 @@ from flwr.clientapp import ClientApp
 from flower_tfl.clients.holding import reply_over_flower
 from flower_tfl.clients.site import Site, log
 from flower_tfl.clients.target_node import act_as_target
+from flower_tfl.errors import falling_back
 from flower_tfl.estimation.samples.compute import BATCHED, Compute
 from flower_tfl.protocol import flower_records
 
@@ -42,7 +43,8 @@ def make_handler(site: SiteSource, compute: Compute = BATCHED) -> Handler:
                 reply = reply_over_flower(own, read, compute)
                 content = flower_records.reply_to_records(reply)
             return Message(content, reply_to=message)
-        except Exception:
+        except Exception as error:
+            falling_back(error)
             log.exception("Could not answer. Check the site file (node config %r).", SITE_KEY)
             return Message(Error(2, "flower-tfl: see the site's own log."), reply_to=message)
 

@@ -29,7 +29,7 @@ from flower_tfl.clients.site import (
     sketch_of,
 )
 from flower_tfl.clients.source import DraftReply, draft_reply, release
-from flower_tfl.errors import InputError, printable
+from flower_tfl.errors import InputError, falling_back, printable
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute
 from flower_tfl.privacy import held as store
@@ -84,7 +84,8 @@ def respond(
             log.warning("Site %r %s: %s", site.name, draft.decision, printable(draft.detail))
         with leaving(site, draft, reviewed) as outgoing:
             return release(site, outgoing)
-    except Exception:
+    except Exception as error:
+        falling_back(error)
         log.exception("Site %r could not write its audit log, so it sends no answer.", site.name)
         return Reply(request_id, site.name, reason("internal_error"))
 

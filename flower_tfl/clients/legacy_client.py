@@ -6,6 +6,7 @@ from flwr.common import NDArrays, Scalar
 from flower_tfl.clients.handler import SiteLike, as_site
 from flower_tfl.clients.holding import reply_over_flower
 from flower_tfl.clients.site import log
+from flower_tfl.errors import falling_back
 from flower_tfl.protocol import flower_records
 
 
@@ -44,6 +45,7 @@ class LegacyClient(NumPyClient):
                 1,
                 {flower_records.REPLY: header, flower_records.ARRAYS: ",".join(arrays)},
             )
-        except Exception:  # Flower would send its text to the server
+        except Exception as error:  # Flower would send its text to the server
+            falling_back(error)
             log.exception("Could not answer. Check the site file.")
         raise RuntimeError("flower-tfl: see the site's own log.")

@@ -19,7 +19,7 @@ from flower_tfl.clients.site import (
 )
 from flower_tfl.data.inspection import require_rows
 from flower_tfl.data.table import Table
-from flower_tfl.errors import InputError
+from flower_tfl.errors import InputError, falling_back
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, showing_progress
 from flower_tfl.privacy import rules
 from flower_tfl.privacy.across_outcomes import AnsweredOutcomes, for_one_outcome
@@ -128,6 +128,7 @@ def _as_one(request: Request, drafts: dict[str, DraftReply]) -> DraftReply:
 def _declining(
     site: Site, request: Request | None, error: Exception, table: Table | None = None
 ) -> DraftReply:
+    falling_back(error)
     if isinstance(error, Refusal):
         said = explain_locally(error, request.study) if request else str(error)
         why, detail = error.reason, with_notes(said, table)

@@ -22,7 +22,7 @@ from flower_tfl.clients.site import (
     refuse_unless_allowed,
     resume,
 )
-from flower_tfl.errors import InputError, TFLError, counted, printable, quoted
+from flower_tfl.errors import InputError, TFLError, counted, falling_back, printable, quoted
 from flower_tfl.privacy import held as store
 from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.messages import Answer, Reply, Request, Silence
@@ -167,6 +167,7 @@ def _explained(error: Exception) -> tuple[Reason, str]:
         return error.reason, error.detail or text_of(error.reason)
     if isinstance(error, TFLError):
         return reason("target_unusable"), str(error)
+    falling_back(error)
     return reason("internal_error"), traceback.format_exc()
 
 

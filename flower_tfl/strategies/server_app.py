@@ -15,7 +15,7 @@ from flwr.serverapp import Grid, ServerApp
 from pydantic import Field
 
 from flower_tfl.clients.site import Site
-from flower_tfl.errors import AnalysisError, InputError, TFLError
+from flower_tfl.errors import AnalysisError, InputError, TFLError, falling_back
 from flower_tfl.protocol.messages import Reply
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.sealed import Sealed, sender_of
@@ -156,7 +156,8 @@ def _main(grid: Grid, context: Context) -> None:
         outcome = JobOutcome(exit_status=0, text=run_job(grid, job_file))
     except TFLError as error:
         outcome = JobOutcome(exit_status=error.exit_status, text=str(error))
-    except Exception:
+    except Exception as error:
+        falling_back(error)
         outcome = JobOutcome(exit_status=AnalysisError.exit_status, text=traceback.format_exc())
     write_file(outcome_path(job_file), outcome.model_dump_json(), private=True)
     if outcome.exit_status and not _is_private(job_file):

@@ -216,6 +216,7 @@ def test_under_review_an_exact_answer_and_a_refusal_sound_alike(sources, exchang
     assert both.each(lambda file: send(file, message).code) == ["answer", "bad_values"]
 
 
+@pytest.mark.usefixtures("fallbacks")
 def test_and_so_does_a_failure_that_one_patient_causes(sources, monkeypatch):
     def failing_for_the_oldest(request, table, *more, answer=source.answer_request):
         assert table.columns["age"].max() < 102

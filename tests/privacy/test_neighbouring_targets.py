@@ -145,6 +145,7 @@ def test_a_further_outcome_passes_the_policy_before_any_row_is_read(targets):
     ],
 )
 @pytest.mark.parametrize("exchange", [SUMMARY, PRIVATE], ids=["summary", "private"])
+@pytest.mark.usefixtures("fallbacks")
 def test_the_keys_beside_a_request_tell_nothing(targets, exchange, own_keys, code):
     both = targets(POLICIES["any exchange"])
     plan = study(**exchange, modifiers=["age"], primary="fed_adaptive")
@@ -284,6 +285,7 @@ def test_a_reviewer_sees_the_study_and_why_the_site_would_refuse(targets, cli):
         ({"STEP": "combine", "REQUEST": b"\xff"}, "target_unusable"),
     ],
 )
+@pytest.mark.usefixtures("fallbacks")
 def test_a_step_that_cannot_be_read(targets, config, code):
     both = targets({})
     assert both.hear(message_of(**config)).code == code and not both.reads

@@ -348,6 +348,7 @@ def test_nothing_leaves_that_cannot_be_logged(tmp_path):
     assert respond(tfl.Site.load(path), lambda: request).content.code == "internal_error"
 
 
+@pytest.mark.usefixtures("fallbacks")
 def test_no_cell_exception_or_path_leaves_a_site(tmp_path):
     def broken():
         raise RuntimeError("MARKER in /srv/patients")

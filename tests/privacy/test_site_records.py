@@ -201,6 +201,7 @@ def test_records_are_added_to_sites_in_use(north, respond, cli, tmp_path):
     assert respond(east, request) == "awaiting_review"
 
 
+@pytest.mark.usefixtures("fallbacks")
 def test_a_charge_is_logged_before_its_draw(north, respond, monkeypatch):
     logged = []
 
@@ -275,6 +276,7 @@ def test_a_ledger_is_rebuilt_exactly_from_a_whole_log(north, respond, cli, damag
     assert [respond(north, 2), respond(north, 3)] == ["answered", "over_budget"]
 
 
+@pytest.mark.usefixtures("fallbacks")
 def test_a_failed_draw_and_a_lost_message_keep_their_charges(north, respond, cli, monkeypatch):
     respond(north, 0)
     with monkeypatch.context() as patch:

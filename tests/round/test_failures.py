@@ -30,6 +30,7 @@ def fail(*_, **__):
         ("estimation.findings.site_outcomes._compare", set(), "lacks the comparison of 's1'"),
     ],
 )
+@pytest.mark.usefixtures("fallbacks")
 def test_the_other_estimators_keep_their_answers(monkeypatch, place, lost, said):
     frames = list(map(cohort, range(3)))
     whole = run(frames, modifiers=["age"])
@@ -40,6 +41,7 @@ def test_the_other_estimators_keep_their_answers(monkeypatch, place, lost, said)
     assert result.tidy().equals(kept)
 
 
+@pytest.mark.usefixtures("fallbacks")
 def test_a_figure_that_fails_costs_neither_the_tables_nor_the_report(monkeypatch, tmp_path):
     from flower_tfl.results.report import figures
 
@@ -50,6 +52,15 @@ def test_a_figure_that_fails_costs_neither_the_tables_nor_the_report(monkeypatch
         result.save(tmp_path)
     assert_same(result, tfl.Result.load(tmp_path))
     assert "The answer" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    "place", ["estimation.findings.gathering.sensitivity", "clients.source.answer_request"]
+)
+def test_a_bug_fails_any_test_that_has_not_asked_for_the_fallbacks(monkeypatch, place):
+    monkeypatch.setattr(f"flower_tfl.{place}", fail)
+    with pytest.raises(pytest.fail.Exception, match="as planned"):
+        run(list(map(cohort, range(2))))
 
 
 @EXCHANGES

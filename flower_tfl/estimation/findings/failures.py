@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from typing import TypeVar
 
-from flower_tfl.errors import TFLError
+from flower_tfl.errors import TFLError, falling_back
 
 Value = TypeVar("Value")
 
@@ -21,6 +21,7 @@ class Failures:
         except TFLError:
             raise
         except Exception as error:
+            falling_back(error)
             logging.getLogger("flower_tfl").debug("Could not compute %s.", part, exc_info=True)
             self.errors[part] = type(error).__name__
             return None

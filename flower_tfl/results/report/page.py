@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 from markupsafe import Markup
 
-from flower_tfl.errors import printable, warn
+from flower_tfl.errors import falling_back, printable, warn
 from flower_tfl.estimation.findings.records import Findings
 from flower_tfl.results.folders import outcome_folder
 from flower_tfl.results.report import (
@@ -54,6 +54,7 @@ def write_report(
             absent[name] = str(nothing)
             continue
         except Exception as error:  # which must not cost the tables, and the rest of the report
+            falling_back(error)
             absent[name] = f"The figure {name!r} could not be drawn ({type(error).__name__})."
             warn(absent[name])
             continue
