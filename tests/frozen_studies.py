@@ -273,6 +273,9 @@ def _hard_data():
     yield Case("penalised", "binary", "three subgroups", staged, keep={"north": "stage != 'II'"})
     few_terms = {"rows": (400, 220, 400), "policy": {"max_parameter_share": 0.028}}
     yield Case("penalised", "continuous", "one subgroup", keep={"north": "sex == 0"}, **few_terms)
+    for feature, share in (("no interaction", 0.016), ("no modifier", 0.012)):
+        policy = {"max_parameter_share": share}
+        yield Case("penalised", "continuous", feature, rows=(700, 200, 700), policy=policy)
     yield Case("penalised", "binary", "no treated patients", keep=controls)
     yield Case("penalised", "binary", "unseen cell", keep=no_cell)
     yield Case("learnt", "continuous", "levels", STAGED | OVERALL, rows=(100, 400))

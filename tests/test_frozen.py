@@ -134,6 +134,8 @@ def test_cells_are_large_and_small_and_learners_learn():
         ("rate-constant_column", "rare"),
         ("continuous-too_many_terms", "stage[III]"),
         ("continuous-one_subgroup", "u"),
+        ("continuous-no_interaction", "a:sex"),
+        ("continuous-no_modifier", "sex"),
     ],
 )
 def test_each_kind_of_partial_answer_is_covered(name, left_out):
