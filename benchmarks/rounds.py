@@ -12,8 +12,7 @@ from flower_tfl.clients.site import as_target
 from flower_tfl.estimation.estimators import Estimation
 from flower_tfl.estimation.exchanges.received import gather_parts
 from flower_tfl.estimation.prepared_target import Target
-from flower_tfl.numerics.inference import critical_value
-from flower_tfl.numerics.uncertain import Uncertain
+from flower_tfl.numerics.uncertain import Uncertain, critical_value
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.round.replies import usable_answers
 from flower_tfl.runtime.simulation.given_sites import gather_sites

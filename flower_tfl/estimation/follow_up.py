@@ -15,8 +15,7 @@ import numpy as np
 from flower_tfl.estimation.samples.designs import Designs, Regress, by_likelihood
 from flower_tfl.estimation.samples.fits import Fit
 from flower_tfl.numerics.arrays import Floats, Mask
-from flower_tfl.numerics.censoring import Censoring
-from flower_tfl.numerics.cox import fit_censoring
+from flower_tfl.numerics.censoring import Censoring, fit_censoring
 from flower_tfl.numerics.families import LOG, LOGIT
 
 

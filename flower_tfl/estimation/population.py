@@ -22,8 +22,8 @@ from flower_tfl.estimation.propensity import Propensity, fit_propensity
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Key, Sample
 from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.chunked import mean, predicted
 from flower_tfl.numerics.families import LOGIT
-from flower_tfl.numerics.per_row import mean, predicted
 from flower_tfl.protocol.reasons import Refusal, reason, together
 
 H = " h"

@@ -10,11 +10,10 @@ import numpy as np
 from flower_tfl.estimation.samples.designs import Designs, Regress, by_likelihood
 from flower_tfl.estimation.samples.fits import Fit
 from flower_tfl.numerics.arrays import Floats, Mask
-from flower_tfl.numerics.chunked import in_chunks
+from flower_tfl.numerics.chunked import in_chunks, probability_of_arm
 from flower_tfl.numerics.families import LOGIT
 from flower_tfl.numerics.matrices import FLAT, pseudo_inverse
-from flower_tfl.numerics.multinomial import derivatives, fit_multinomial
-from flower_tfl.numerics.per_row import probability_of_arm
+from flower_tfl.numerics.newton import derivatives, fit_multinomial
 
 
 @final

@@ -15,9 +15,8 @@ from flower_tfl.estimation.propensity import Propensity, fit_propensity
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.fits import Fit
 from flower_tfl.numerics.arrays import Floats, masked
-from flower_tfl.numerics.chunked import in_chunks
+from flower_tfl.numerics.chunked import in_chunks, mean, predicted, reweigh
 from flower_tfl.numerics.families import LOG
-from flower_tfl.numerics.per_row import mean, predicted, reweigh
 
 VANISHED = 1e-11
 """Where the target lacks a level, its rows' weights only tend to 0. Below this they are 0."""

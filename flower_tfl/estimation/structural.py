@@ -19,8 +19,8 @@ from flower_tfl.estimation.samples.over_arms import OverArms
 from flower_tfl.estimation.samples.sample import Key, Sample
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.numerics.basis import Basis
+from flower_tfl.numerics.chunked import mean, predicted
 from flower_tfl.numerics.families import LOG, Family
-from flower_tfl.numerics.per_row import mean, predicted
 from flower_tfl.numerics.uncertain import Uncertain
 
 MOST_GROWTH = 10

@@ -25,8 +25,8 @@ from flower_tfl.estimation.site_fit import SiteFit, fit_site
 from flower_tfl.estimation.structural import G, diverged
 from flower_tfl.numerics.arrays import Floats, finite_rows, masked
 from flower_tfl.numerics.basis import Basis
-from flower_tfl.numerics.identification import determined
-from flower_tfl.numerics.per_row import mean
+from flower_tfl.numerics.chunked import mean
+from flower_tfl.numerics.equations import determined
 from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
 from flower_tfl.protocol.reasons import Reason, Refusal, reason, together
 

@@ -1,9 +1,4 @@
-"""Array types, and cutting work into pieces that stay in the processor's cache.
-
-Throughout the package a design is stored one *column* per array row, as (columns, rows), and
-weights as (replicates, rows), so that the long axis is always the contiguous one.
-The heavy sums use `dot`, because `@` keeps the interpreter's lock when its result is small.
-"""
+"""Array types, weighted quantiles, and cutting work into pieces that stay in the cache."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -13,6 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flower_tfl.numerics.threads import MOST_THREADS, parallel_map
+
+# Array types, and cutting work into pieces that stay in the processor's cache.
+#
+# Throughout the package a design is stored one *column* per array row, as (columns, rows), and
+# weights as (replicates, rows), so that the long axis is always the contiguous one.
+# The heavy sums use `dot`, because `@` keeps the interpreter's lock when its result is small.
+
 
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
@@ -120,3 +122,36 @@ def finite_rows(values: Floats) -> Mask:
 
 def masked(values: Floats, keep: Mask) -> Floats:
     return np.where(keep[:, None], values, np.nan)
+
+
+# Quantiles of a weighted sample.
+
+
+MOST_REPEATS = 100
+CONTINUUM = 2**30
+
+
+def weighted_quantiles(values: Floats, weights: Floats, levels: Floats) -> Floats:
+    """NumPy's default quantiles, of the smallest sample that has this distribution.
+
+    So a whole-number weight is the same as repeating a row, and the weights' scale does not matter.
+    """
+    distinct, index = np.unique(values[weights > 0], return_inverse=True)
+    totals = np.bincount(index, weights[weights > 0]).astype(float)
+    ends = np.cumsum(_smallest_counts(totals))
+    position = (ends[-1] - 1) * levels
+    ranks = np.floor(position + 1e-9)
+    below, above = (
+        distinct[np.minimum(np.searchsorted(ends, rank, side="right"), len(ends) - 1)]
+        for rank in (ranks, ranks + 1)
+    )
+    return np.asarray(below + (above - below) * np.maximum(position - ranks, 0))
+
+
+def _smallest_counts(weights: Floats) -> Floats:
+    """Whole numbers in proportion to the weights; very large ones, if no small ones are."""
+    for least in range(1, MOST_REPEATS + 1):
+        counts = weights * (least / weights.min())
+        if np.abs(counts - counts.round()).max() < 1e-4:
+            return np.asarray(counts.round())
+    return np.asarray(np.round(weights * (CONTINUUM / weights.sum())))

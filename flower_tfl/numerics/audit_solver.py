@@ -9,7 +9,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.regression.linear_model import WLS
 
-from flower_tfl.numerics import penalised, solver
+from flower_tfl.numerics import newton, solver
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.equations import Equations, Solution, evaluate, judge
 
@@ -64,7 +64,7 @@ def fit_ridge(equations: Equations, root: Floats, centre: Floats, penalties: Flo
         one, penalty = equations.take(index), penalties[index]
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             found = _reweighted_least_squares(one, root, centre, penalty[0])
-        result.put(index, found or penalised.fit_ridge(one, root, centre, penalty))
+        result.put(index, found or newton.fit_ridge(one, root, centre, penalty))
     return result
 
 

@@ -1,9 +1,4 @@
-"""A lazy array, worked out a chunk of the table's rows at a time and never held whole.
-
-A `Chunked` stands in for a (q, n) array: a large site's design, or a value for every replicate and
-row. Arithmetic on it gives another, and a product that sums over the rows goes chunk by chunk. So
-the statistics are written once, for arrays. `np.asarray` makes it whole, and so does `values[0]`.
-"""
+"""Lazy arrays, worked out a chunk of rows at a time, such as every replicate's fitted values."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,12 +11,23 @@ from scipy.sparse import csc_array
 
 from flower_tfl.numerics.arrays import (
     CHUNK_ROWS,
+    MANY_ROWS,
     TILE_CELLS,
     Floats,
     Integers,
     slices,
     sum_over_rows,
 )
+from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT, Family
+from flower_tfl.numerics.matrices import length
+
+# A lazy array, worked out a chunk of the table's rows at a time and never held whole.
+#
+# A `Chunked` stands in for a (q, n) array: a large site's design, or a value for every replicate
+# and
+# row. Arithmetic on it gives another, and a product that sums over the rows goes chunk by chunk. So
+# the statistics are written once, for arrays. `np.asarray` makes it whole, and so does `values[0]`.
+
 
 LONG = 30_000
 """Beyond so many rows, working a chunk at a time is no slower."""
@@ -181,3 +187,151 @@ def _product(left: Any, right: Any) -> Any:
         return np.asarray(_part(left, rows) @ _part(other, rows).T)
 
     return sum_over_rows(term, (1, left.shape[-1]), chunks_of(left))
+
+
+# The exponentials of a fit's last pass over the rows, kept for its fitted values.
+#
+# The solution is a tiny step δ further on, and exp(z'δ) is then 1 + z'δ.
+
+
+TINY = 1e-4
+"""The square of such a step is lost in single precision."""
+
+
+@dataclass(frozen=True, eq=False)
+class LastPass:
+    """`values` (b, n) is exp(z'θ) at `theta` (b, r), which is NaN where there was no pass.
+
+    `columns` (r, n) is z. For a logistic fit it is negated where there is no event, which makes a
+    value the odds of the row's own outcome. All are in single precision.
+    """
+
+    columns: Floats
+    theta: Floats
+    values: Floats
+
+    def _part(self, theta: Floats) -> Callable[[slice], Floats]:
+        if (far := ~(length(theta - self.theta) < TINY)).any():
+            self.theta[far] = theta[far]
+            self.values[far] = LOG.mean(self.theta[far] @ self.columns)
+        step = np.ones((len(theta), len(self.columns) + 1), np.float32)
+        step[:, 1:] = theta - self.theta
+        with_ones = np.vstack([np.ones_like(self.columns[:1]), self.columns])
+
+        @np.errstate(over="ignore")
+        def part(rows: slice) -> Floats:
+            factor: Floats = step @ with_ones[:, rows]
+            return np.multiply(factor, self.values[:, rows], out=factor)
+
+        return part
+
+    def exponentials(self, theta: Floats) -> Floats:
+        """exp(z'θ)."""
+        return from_chunks(self.values.shape, self._part(theta))
+
+    def propensity_scores(self, theta: Floats) -> Floats:
+        """Of each row's own outcome."""
+        odds = self._part(theta)
+
+        @np.errstate(divide="ignore", over="ignore")  # odds may be 0 or infinite
+        def part(rows: slice) -> Floats:
+            against = np.divide(1, own := odds(rows), out=own)
+            against += 1
+            return np.divide(1, against, out=against)
+
+        return from_chunks(self.values.shape, part)
+
+    def residuals(self, theta: Floats) -> Floats:
+        """Each row's outcome less the probability of an event."""
+        odds, sign = self._part(theta), np.sign(self.columns[0])
+
+        def part(rows: slice) -> Floats:
+            divisor = odds(rows)
+            divisor += 1
+            np.divide(sign[rows], divisor, out=divisor)
+            return divisor
+
+        return from_chunks(self.values.shape, part)
+
+
+# Fitted values for every replicate and row (b, m), as chunked arrays, and sums over them.
+#
+# `mean(c * e / pi, eta)` reads as the formula does. It is worked out a chunk of rows at a time.
+
+
+LARGEST_IN_SINGLE = 5
+"""Replicates with no coefficient above this take their exponentials in single precision."""
+
+
+def predicted(
+    family: Family, theta: Floats, columns: Floats, last: LastPass | None = None
+) -> Floats:
+    """l⁻¹(z'θ), from θ (b, r) and z (r, m). The data's own values are always exact."""
+    shape = len(theta), columns.shape[1]
+    single = family is not IDENTITY and _allows_single_precision(theta, shape[1])
+    if last and single and family is LOG:
+        return last.exponentials(theta)
+    precision = np.float32 if single else np.float64
+    theta = theta.astype(precision, copy=False)
+    return from_chunks(
+        shape, lambda rows: family.mean(theta @ np.ascontiguousarray(columns[:, rows], precision))
+    )
+
+
+def residuals_of(
+    y: Floats, family: Family, theta: Floats, columns: Floats, last: LastPass | None
+) -> Floats:
+    """y − l⁻¹(z'θ), for the y that θ was fitted to."""
+    single = family is not IDENTITY and _allows_single_precision(theta, len(y))
+    if last and single and family is LOGIT:
+        return last.residuals(theta)
+    return (y.astype(np.float32) if single else y) - predicted(family, theta, columns, last)
+
+
+def _allows_single_precision(theta: Floats, rows: int) -> bool:
+    return len(theta) > 1 and rows > MANY_ROWS and bool(np.abs(theta).max() < LARGEST_IN_SINGLE)
+
+
+def probability_of_arm(
+    arm: Integers | Floats, thetas: Sequence[Floats], columns: Floats, last: LastPass | None = None
+) -> Floats:
+    """exp(z'θ_a) / Σ exp(z'θ) for each row's own a, where `thetas` leaves out θ_0 = 0.
+
+    `last` is from the first θ's fit, to these very arms.
+    """
+    if len(thetas) == 1:
+        if last and _allows_single_precision(thetas[0], len(arm)):
+            return last.propensity_scores(thetas[0])
+        signed = from_chunks(columns.shape, lambda rows: columns[:, rows] * (2 * arm[rows] - 1))
+        return predicted(LOGIT, thetas[0], signed)
+
+    def part(rows: slice) -> Floats:
+        scores = np.stack([theta @ columns[:, rows] for theta in (0 * thetas[0], *thetas)])
+        own = np.take_along_axis(scores, arm[None, None, rows].astype(np.intp), axis=0)
+        return np.asarray(1 / np.exp(np.minimum(scores - own, 300)).sum(axis=0))
+
+    return from_chunks((len(thetas[0]), len(arm)), part)
+
+
+def mean(values: Floats, times: Floats) -> Floats:
+    """(b, k): Σ_i values[b, i] · times[:, i]. A mean, if `values` holds the case weights."""
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def total(rows: slice) -> Floats:
+        return np.asarray(values[:, rows].dot(np.ascontiguousarray(times[:, rows]).T))
+
+    return sum_over_rows(total, values.shape, chunks_of(values))
+
+
+def reweigh(weights: Floats, factor: Floats, also: Floats | None) -> tuple[Floats, Floats]:
+    """weights · factor (b, m), and Σ weights · factor² · also (b,), in one pass."""
+    product = np.empty_like(weights)
+
+    def squares(rows: slice) -> Floats:
+        own = factor[:, rows]
+        np.multiply(own, weights[:, rows], out=product[:, rows])
+        return np.asarray(
+            np.vecdot(own if also is None else own * also[rows], product[:, rows]), float
+        )
+
+    return product, sum_over_rows(squares, weights.shape, chunks_of(weights))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from flower_tfl.estimation.findings.records import Estimate, Findings, Interval, Joint, SiteRecord
-from flower_tfl.numerics.inference import critical_value, simultaneous_critical_value
+from flower_tfl.numerics.uncertain import critical_value, simultaneous_critical_value
 from flower_tfl.results.report.wording import (
     OVERALL,
     effect_names,

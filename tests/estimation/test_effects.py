@@ -7,7 +7,7 @@ from helpers import of, patients, sites, study
 from scipy import stats
 
 import flower_tfl as tfl
-from flower_tfl.numerics.bootstrap import Draws
+from flower_tfl.numerics.uncertain import Draws
 from flower_tfl.privacy.secret import rehearsal_seed
 
 

@@ -20,10 +20,9 @@ from flower_tfl.estimation.samples.compute import BATCHED
 from flower_tfl.estimation.samples.designs import make_designs
 from flower_tfl.estimation.samples.sample import make_sample
 from flower_tfl.estimation.site_fit import fit_site
-from flower_tfl.numerics import cox as cox_module
+from flower_tfl.numerics import censoring as cox_module
 from flower_tfl.numerics.basis import orthonormalise
-from flower_tfl.numerics.cox import fit_censoring
-from flower_tfl.numerics.risk_sets import risk_sets
+from flower_tfl.numerics.censoring import fit_censoring, risk_sets
 from flower_tfl.protocol import files
 from flower_tfl.results.report.methods_paragraph import methods
 from flower_tfl.runtime.simulation.given_sites import gather_sites

@@ -7,7 +7,7 @@ from helpers import FAMILIES, assert_same, of, row, sites, study
 from threadpoolctl import threadpool_limits
 
 import flower_tfl as tfl
-from flower_tfl.numerics import arrays, basis, bootstrap
+from flower_tfl.numerics import arrays, basis, uncertain
 from flower_tfl.runtime.simulation import in_process
 
 CASES = pytest.mark.parametrize(("seed", "family"), list(enumerate(FAMILIES * 2)))
@@ -133,7 +133,7 @@ def test_block_size_and_threads(monkeypatch, scheme):
     with threadpool_limits(2):
         assert_same(whole, run(plan, data))
     monkeypatch.setattr(in_process, "_threads_pay", lambda *_: False)
-    monkeypatch.setattr(bootstrap, "BLOCK_CELLS", 12_000)
+    monkeypatch.setattr(uncertain, "BLOCK_CELLS", 12_000)
     monkeypatch.setattr(arrays, "CHUNK_ROWS", 97)
     monkeypatch.setattr(arrays, "TILE_CELLS", 500)
     monkeypatch.setattr(basis, "PAIR_CELLS", 100)

@@ -10,7 +10,7 @@ from scipy.optimize import root
 from statsmodels.stats.multivariate import test_mvmean as hotelling
 
 import flower_tfl as tfl
-from flower_tfl.numerics.bootstrap import Draws
+from flower_tfl.numerics.uncertain import Draws
 from flower_tfl.privacy.secret import rehearsal_seed
 
 GLM = {

@@ -20,11 +20,10 @@ from flower_tfl.estimation.samples.compute import BATCHED
 from flower_tfl.estimation.samples.designs import make_designs
 from flower_tfl.estimation.site_fit import fit_site
 from flower_tfl.numerics.basis import orthonormalise
-from flower_tfl.numerics.cox import fit_censoring
+from flower_tfl.numerics.censoring import fit_censoring, risk_sets
 from flower_tfl.numerics.families import LOGIT
-from flower_tfl.numerics.lines import condense
-from flower_tfl.numerics.penalised import fit_penalised
-from flower_tfl.numerics.risk_sets import risk_sets
+from flower_tfl.numerics.newton import fit_penalised
+from flower_tfl.numerics.solver import condense
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.privacy.missing_values import site_sample
 from flower_tfl.study.outcomes import KINDS

@@ -3,10 +3,10 @@ import pytest
 import statsmodels.api as sm
 from scipy import optimize
 
-from flower_tfl.numerics import cox
+from flower_tfl.numerics import censoring
 from flower_tfl.numerics.basis import orthonormalise
+from flower_tfl.numerics.censoring import risk_sets
 from flower_tfl.numerics.newton import minimise
-from flower_tfl.numerics.risk_sets import risk_sets
 
 
 def test_a_minimum_is_found_from_where_full_steps_diverge():
@@ -31,9 +31,9 @@ def test_a_ridge_cox_fit_maximises_the_penalised_partial_likelihood(penalty, mon
     counts = np.vstack([np.ones(rows, int), random.multinomial(rows, np.full(rows, 1 / rows), 2)])
     sets = risk_sets(time, censored, np.zeros(rows), np.inf)
     basis = orthonormalise(np.vstack([np.ones(rows), x]), counts[0] / rows)
-    full = cox.fit_censoring(sets, basis, counts[:1] / rows, None, penalty)
-    monkeypatch.setattr(cox, "minimise", None)  # the quick path must do the replicates
-    replicates = cox.fit_censoring(sets, basis, counts[1:] / rows, full, penalty)
+    full = censoring.fit_censoring(sets, basis, counts[:1] / rows, None, penalty)
+    monkeypatch.setattr(censoring, "minimise", None)  # the quick path must do the replicates
+    replicates = censoring.fit_censoring(sets, basis, counts[1:] / rows, full, penalty)
     for theta, count in zip([*full.theta, *replicates.theta], counts, strict=True):
         drawn = np.repeat(np.arange(rows), count)
         model = sm.PHReg(time[drawn], basis.columns[1:, drawn].T, censored[drawn])

@@ -14,17 +14,15 @@ from threadpoolctl import threadpool_limits
 import flower_tfl as tfl
 from flower_tfl import scenarios
 from flower_tfl.numerics import basis as basis_module
-from flower_tfl.numerics import bootstrap, solver
+from flower_tfl.numerics import solver, uncertain
 from flower_tfl.numerics.arrays import MANY_ROWS, sum_over_rows
 from flower_tfl.numerics.basis import orthonormalise
-from flower_tfl.numerics.bootstrap import Draws
-from flower_tfl.numerics.equations import Equations, fitted
+from flower_tfl.numerics.chunked import probability_of_arm, residuals_of
+from flower_tfl.numerics.equations import Equations, determined, fitted
 from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT
-from flower_tfl.numerics.identification import determined
-from flower_tfl.numerics.inference import simultaneous_critical_value, two_sided_p
-from flower_tfl.numerics.lines import STEEPEST, condense
-from flower_tfl.numerics.per_row import probability_of_arm, residuals_of
 from flower_tfl.numerics.quick_newton import ACCURACY
+from flower_tfl.numerics.solver import STEEPEST, condense
+from flower_tfl.numerics.uncertain import Draws, simultaneous_critical_value, two_sided_p
 
 
 def regression(family, basis, weights, response):
@@ -149,8 +147,8 @@ def test_a_prediction_between_two_separated_groups_is_arbitrary(row, expected):
 
 
 def test_memory_does_not_grow_with_replicates(monkeypatch):
-    monkeypatch.setattr(bootstrap, "BLOCK_CELLS", 2**17)
-    monkeypatch.setattr(bootstrap, "keep_heap", lambda: None)
+    monkeypatch.setattr(uncertain, "BLOCK_CELLS", 2**17)
+    monkeypatch.setattr(uncertain, "keep_heap", lambda: None)
     target, source, peaks = (
         patients(0),
         patients(1, 12_000).assign(age=lambda f: f.age + f.index / 1e6),

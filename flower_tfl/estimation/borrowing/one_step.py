@@ -12,10 +12,10 @@ from flower_tfl.estimation.population import all_patients, h_in_data
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.structural import Structural
 from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.chunked import probability_of_arm
 from flower_tfl.numerics.families import IDENTITY, LOGIT
 from flower_tfl.numerics.matrices import positive_part
-from flower_tfl.numerics.penalised import fit_penalised
-from flower_tfl.numerics.per_row import probability_of_arm
+from flower_tfl.numerics.newton import fit_penalised
 from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
 
 OUTCOME_PRIOR = 0.25

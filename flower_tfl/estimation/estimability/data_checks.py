@@ -10,7 +10,7 @@ from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.structural import Structural
 from flower_tfl.numerics.arrays import Floats, Mask
-from flower_tfl.numerics.identification import SATURATED
+from flower_tfl.numerics.equations import SATURATED
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
 from flower_tfl.study.design import Model
 from flower_tfl.study.factors import number_text

@@ -11,7 +11,7 @@ from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.site_fit import SiteFit
 from flower_tfl.numerics.arrays import Floats, finite_rows, masked
 from flower_tfl.numerics.chunked import chunks_of, made_like
-from flower_tfl.numerics.identification import NEGLIGIBLE, determined
+from flower_tfl.numerics.equations import NEGLIGIBLE, determined
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.study.design import Model
 

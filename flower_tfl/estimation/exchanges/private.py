@@ -9,8 +9,13 @@ from flower_tfl.estimation.penalised.sides import Side, make_sides
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.private.models import predictions
 from flower_tfl.numerics.arrays import Floats
-from flower_tfl.numerics.normal_draws import generator_for, square_root, standard_normals
-from flower_tfl.numerics.uncertain import UNBOUNDED, Uncertain
+from flower_tfl.numerics.uncertain import (
+    UNBOUNDED,
+    Uncertain,
+    generator_for,
+    square_root,
+    standard_normals,
+)
 from flower_tfl.protocol.messages import Answer
 
 

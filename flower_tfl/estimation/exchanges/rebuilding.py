@@ -13,8 +13,7 @@ from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.matrices import block_diagonal
-from flower_tfl.numerics.normal_draws import generator_for, square_root, standard_normals
-from flower_tfl.numerics.uncertain import Uncertain
+from flower_tfl.numerics.uncertain import Uncertain, generator_for, square_root, standard_normals
 from flower_tfl.protocol.values import Summary
 from flower_tfl.study.design import Model
 

@@ -10,9 +10,8 @@ from flower_tfl.estimation.estimators import Solved
 from flower_tfl.estimation.findings.records import Estimate, Interval, Joint, JointTest, Subgroup
 from flower_tfl.estimation.findings.subgroups import everyone, is_continuous, rounded, rounding_step
 from flower_tfl.estimation.prepared_target import Target
-from flower_tfl.numerics.arrays import Floats
+from flower_tfl.numerics.arrays import Floats, weighted_quantiles
 from flower_tfl.numerics.families import IDENTITY, Family
-from flower_tfl.numerics.quantiles import weighted_quantiles
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.study.design import Columns, Model
 

@@ -12,7 +12,7 @@ from flower_tfl.estimation.estimators import Parts
 from flower_tfl.estimation.findings.notices import Notice, notice
 from flower_tfl.estimation.penalised.sides import smoothed_level
 from flower_tfl.estimation.prepared_target import Target
-from flower_tfl.numerics.inference import critical_value
+from flower_tfl.numerics.uncertain import critical_value
 
 GROSS_RATIO = 3
 GROSS_SDS = 1

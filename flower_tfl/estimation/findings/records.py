@@ -10,7 +10,7 @@ from typing import Literal, Self, final
 
 import pydantic
 
-from flower_tfl.numerics.inference import two_sided_p
+from flower_tfl.numerics.uncertain import two_sided_p
 from flower_tfl.study.analysis import Analysis, compile_analysis
 from flower_tfl.study.estimator_table import Estimator
 from flower_tfl.study.plan import Study

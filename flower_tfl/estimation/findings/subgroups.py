@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.numerics.arrays import Floats, Integers, Mask
-from flower_tfl.numerics.quantiles import weighted_quantiles
+from flower_tfl.numerics.arrays import Floats, Integers, Mask, weighted_quantiles
 from flower_tfl.study.factors import number_text
 
 _PARTS = {

@@ -12,8 +12,7 @@ from flower_tfl.estimation.population import Population, all_patients, h_of
 from flower_tfl.estimation.prepared_target import OwnFit, Target
 from flower_tfl.estimation.samples.sample import MOST_LOST, Sample
 from flower_tfl.numerics.arrays import Floats
-from flower_tfl.numerics.inference import critical_value
-from flower_tfl.numerics.uncertain import Uncertain
+from flower_tfl.numerics.uncertain import Uncertain, critical_value
 
 BALANCED, UNBALANCED = 0.1, 0.25
 """The usual limits of a standardised mean difference: a strict one, and Rubin's."""

@@ -25,8 +25,7 @@ from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.site_fit import Adjustment, Nuisances, SiteFit
 from flower_tfl.numerics.arrays import Floats, Integers, masked
-from flower_tfl.numerics.chunked import in_chunks, tiled
-from flower_tfl.numerics.per_row import mean
+from flower_tfl.numerics.chunked import in_chunks, mean, tiled
 from flower_tfl.study.design import Part
 from flower_tfl.study.factors import Factor
 

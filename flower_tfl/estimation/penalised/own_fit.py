@@ -31,8 +31,13 @@ from flower_tfl.estimation.site_fit import Nuisances
 from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.numerics.chunked import in_chunks, stacked
 from flower_tfl.numerics.families import IDENTITY
-from flower_tfl.numerics.normal_draws import generator_for, square_root, standard_normals
-from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
+from flower_tfl.numerics.uncertain import (
+    Uncertain,
+    df_of_clusters,
+    generator_for,
+    square_root,
+    standard_normals,
+)
 from flower_tfl.protocol.reasons import Reason, reason
 
 

@@ -14,7 +14,7 @@ from flower_tfl.estimation.penalised.priors import (
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.fits import Fit
 from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.numerics import per_row
+from flower_tfl.numerics import chunked
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.chunked import in_chunks, made_like
@@ -80,7 +80,7 @@ class RidgeFit(Fit):
     def debiasing(self) -> Floats:
         """(1, r): a linear regression of the residuals on the same columns, hardly penalised."""
         root, z = self.prior.of_basis, self.equations.basis.columns
-        scores = per_row.mean(in_chunks(self.equations.weights) * self.errors, z)
+        scores = chunked.mean(in_chunks(self.equations.weights) * self.errors, z)
         return np.asarray(scores @ root @ self.linear_inverse @ root.T * self.mean_variance)
 
     @property

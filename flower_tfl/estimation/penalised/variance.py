@@ -19,12 +19,12 @@ from flower_tfl.numerics.chunked import (
     column_dots,
     in_chunks,
     made_like,
+    mean,
     some_columns,
     sums_by,
     tiled,
 )
 from flower_tfl.numerics.matrices import pseudo_inverse
-from flower_tfl.numerics.per_row import mean
 
 PRIOR_INFLATION = 4
 """Every site's prior errs the same way, so its error counts for more than its variance."""

@@ -9,7 +9,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from flower_tfl.errors import InputError, close_matches
-from flower_tfl.numerics import penalised, solver
+from flower_tfl.numerics import newton, solver
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.progress import ProgressLine
@@ -61,7 +61,7 @@ class Compute:
         self, equations: Equations, root: Floats, centre: Floats, penalties: Floats
     ) -> Solution:
         if self.engine == "batched":
-            return penalised.fit_ridge(equations, root, centre, penalties)
+            return newton.fit_ridge(equations, root, centre, penalties)
         from flower_tfl.numerics import audit_solver
 
         return audit_solver.fit_ridge(equations, root, centre, penalties)

@@ -9,8 +9,8 @@ from flower_tfl.estimation.samples.fits import Fit
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.basis import Basis
+from flower_tfl.numerics.censoring import RiskSets, risk_sets
 from flower_tfl.numerics.families import Family
-from flower_tfl.numerics.risk_sets import RiskSets, risk_sets
 from flower_tfl.study.design import Model, Role
 
 SENT: tuple[Role, ...] = ("structural", "outcome", "tilting")

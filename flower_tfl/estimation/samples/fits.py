@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from flower_tfl.numerics.arrays import Floats, Mask
-from flower_tfl.numerics.chunked import in_chunks
+from flower_tfl.numerics.chunked import in_chunks, predicted, residuals_of
 from flower_tfl.numerics.equations import Equations, Solution
 from flower_tfl.numerics.matrices import FLAT, inverse_root
-from flower_tfl.numerics.per_row import predicted, residuals_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 from flower_tfl import memory
 from flower_tfl.errors import InputError
 from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.numerics import bootstrap
+from flower_tfl.numerics import uncertain
 from flower_tfl.protocol.reasons import Refusal, reason
 
 CHUNKED_CELLS = 2**21
@@ -46,7 +46,7 @@ def _values_held(sample: Sample, as_target: bool) -> float:
         per_row += sum(len(one.names) for one in {study.model(role) for role in analysis.roles})
     held = rows * per_row + 3 * (terms + outcome) * _groups(sample)
     if as_target or analysis.sends_replicates:
-        block = min(rows * study.bootstrap.replicates, max(rows, bootstrap.BLOCK_CELLS))
+        block = min(rows * study.bootstrap.replicates, max(rows, uncertain.BLOCK_CELLS))
         held += block * (4 + contrasts + 3 * weighted)
     if not as_target:
         return held

@@ -13,7 +13,7 @@ from flower_tfl.numerics.arrays import Floats, finite_rows, masked
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.equations import Equations, Solution, as_start
 from flower_tfl.numerics.families import IDENTITY, Family
-from flower_tfl.numerics.lines import Condensed, condense
+from flower_tfl.numerics.solver import Condensed, condense
 from flower_tfl.study.factors import Factor
 
 

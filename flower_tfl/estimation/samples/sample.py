@@ -15,10 +15,10 @@ from flower_tfl.estimation.samples.missing_indicators import MissingIndicators, 
 from flower_tfl.estimation.samples.subsets import Subset, some_rows
 from flower_tfl.numerics.arrays import MANY_ROWS, Floats, Integers, Mask, masked
 from flower_tfl.numerics.basis import Basis, orthonormalise
-from flower_tfl.numerics.bootstrap import Draws, Merged, merge_rows
 from flower_tfl.numerics.chunked import LONG, from_chunks, sums_by
 from flower_tfl.numerics.equations import Equations
 from flower_tfl.numerics.families import Family
+from flower_tfl.numerics.uncertain import Draws, Merged, merge_rows
 from flower_tfl.study.analysis import Analysis, compile_analysis
 from flower_tfl.study.design import Columns, Fill, Model
 from flower_tfl.study.outcomes import Outcomes

@@ -6,7 +6,7 @@ from flower_tfl.clients.handler import SiteSource, make_handler
 from flower_tfl.clients.site import Site
 from flower_tfl.data.table import Table
 from flower_tfl.estimation.samples.compute import Compute, Engine
-from flower_tfl.numerics.bootstrap import BLOCK_CELLS
+from flower_tfl.numerics.uncertain import BLOCK_CELLS
 from flower_tfl.progress import ProgressLine
 from flower_tfl.protocol import flower_records
 from flower_tfl.results.result import Result
