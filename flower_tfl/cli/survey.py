@@ -13,7 +13,7 @@ from flower_tfl.data.readers.identifiers import names_an_identifier
 from flower_tfl.data.readers.raw import Cells
 from flower_tfl.data.readers.spelling import SHEET_ERROR, as_number
 from flower_tfl.numerics.arrays import Integers
-from flower_tfl.study.factors import number_text
+from flower_tfl.study.formula import number_text
 from flower_tfl.study.settings import tidy_text
 
 _BASELINE = re.compile(

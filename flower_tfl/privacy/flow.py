@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 from flower_tfl.data.table import Loss, Table
-from flower_tfl.study.flow_steps import ANALYSED, COMPLETE, ELIGIBLE, READ, WEIGHTED, flow_steps
-from flower_tfl.study.plan import Study
+from flower_tfl.study.plan import ANALYSED, COMPLETE, ELIGIBLE, READ, WEIGHTED, Study, flow_steps
 from flower_tfl.study.site_file import PolicyTable
 
 NONE = Loss(0, 0)

@@ -12,7 +12,7 @@ from flower_tfl.privacy import rules
 from flower_tfl.privacy.outliers import dominated
 from flower_tfl.privacy.patients import Patients
 from flower_tfl.study.design import Model, Part
-from flower_tfl.study.factors import Factor, Term
+from flower_tfl.study.formula import Factor, Term
 
 
 def constant_columns(

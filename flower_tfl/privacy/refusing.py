@@ -10,7 +10,7 @@ from flower_tfl.privacy.patients import Patients
 from flower_tfl.privacy.request_rules import objections_to_sums
 from flower_tfl.protocol.reasons import Reason, Refusal, Remedies, together
 from flower_tfl.study.analysis import columns_behind
-from flower_tfl.study.factors import Factor
+from flower_tfl.study.formula import Factor
 
 
 def refuse_if_any(

@@ -31,7 +31,7 @@ from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.privacy.reply_rules import ReplyGate
 from flower_tfl.protocol.messages import Request
 from flower_tfl.study.design import Columns
-from flower_tfl.study.factors import Factor
+from flower_tfl.study.formula import Factor
 from flower_tfl.study.site_file import PolicyTable
 
 COPY_MARGIN = 24

@@ -29,8 +29,7 @@ from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import REFUSAL, Matrix
 from flower_tfl.study.analysis import Analysis, compile_analysis
-from flower_tfl.study.flow_steps import flow_steps
-from flower_tfl.study.plan import Study, format_of, travelling_keys
+from flower_tfl.study.plan import Study, flow_steps, format_of, travelling_keys
 from flower_tfl.study.settings import at
 
 FORMAT_VERSION = 4

@@ -8,9 +8,8 @@ from flower_tfl.protocol import values
 from flower_tfl.protocol.fields import Shape, declared
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import Count, Guards, Line, Matrix, Summary
-from flower_tfl.study.analysis import Analysis
+from flower_tfl.study.analysis import Analysis, possible_cells
 from flower_tfl.study.plan import Study, by_outcome
-from flower_tfl.study.structural_cells import possible_cells
 
 
 def _means(analysis: Analysis, site: str) -> Shape | None:

@@ -11,8 +11,7 @@ import numpy as np
 
 from flower_tfl.errors import InputError
 from flower_tfl.numerics.arrays import Floats
-from flower_tfl.study.factors import Factor, Term
-from flower_tfl.study.formula import distinct_terms
+from flower_tfl.study.formula import Factor, Term, distinct_terms
 
 Role = Literal["structural", "propensity", "outcome", "tilting", "follow_up"]
 ROLES: tuple[Role, ...] = get_args(Role)

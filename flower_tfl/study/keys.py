@@ -27,8 +27,7 @@ from flower_tfl.study.eligibility import (
     with_eligible_levels,
 )
 from flower_tfl.study.estimator_table import ESTIMATORS, PRIVATE_ESTIMATORS, RECIPES, Estimator
-from flower_tfl.study.factors import Factor, Term
-from flower_tfl.study.formula import parse_formula
+from flower_tfl.study.formula import Factor, Term, parse_formula
 from flower_tfl.study.outcomes import KINDS, follow_up_kind, kind_name
 from flower_tfl.study.settings import (
     SETTINGS_FORMAT,

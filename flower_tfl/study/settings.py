@@ -20,7 +20,7 @@ from pydantic_core import ErrorDetails
 from flower_tfl import limits
 from flower_tfl.errors import InputError, Problems, close_matches, quoted, shortened
 from flower_tfl.storage import read_text
-from flower_tfl.study.factors import number_text
+from flower_tfl.study.formula import number_text
 
 SETTINGS_FORMAT = 1
 

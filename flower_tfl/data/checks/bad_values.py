@@ -16,8 +16,7 @@ from flower_tfl.data.readers.raw import Cells, RawTable
 from flower_tfl.data.readers.spelling import MERGED, SHEET_ERROR, UNCALCULATED, as_number
 from flower_tfl.errors import counted, quoted
 from flower_tfl.numerics.arrays import Floats, Mask
-from flower_tfl.study.factors import Factor, number_text
-from flower_tfl.study.formula import parse_formula
+from flower_tfl.study.formula import Factor, number_text, parse_formula
 from flower_tfl.study.plan import Study
 
 MOST_CATEGORIES = 50

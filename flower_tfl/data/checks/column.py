@@ -13,7 +13,7 @@ from flower_tfl.data.readers.precision import with_constants
 from flower_tfl.data.readers.raw import Cells
 from flower_tfl.data.readers.spelling import SHEET_ERROR, as_number
 from flower_tfl.numerics.arrays import Floats, Mask
-from flower_tfl.study.factors import number_text
+from flower_tfl.study.formula import number_text
 from flower_tfl.study.plan import Study
 
 

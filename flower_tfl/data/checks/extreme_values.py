@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
-from flower_tfl.study.factors import number_text
+from flower_tfl.study.formula import number_text
 
 MOST_GROUPS = 4
 """How many of a column's widest gaps are looked at."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from flower_tfl.data.checks.code_lines import in_one_line, toml_key, toml_text
 from flower_tfl.data.table import Detail, Note, Table, note, tally
-from flower_tfl.study.factors import number_text
+from flower_tfl.study.formula import number_text
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import Layout
 

@@ -13,7 +13,7 @@ from urllib.request import url2pathname
 
 from flower_tfl.errors import InputError, shortened
 from flower_tfl.protocol.reasons import Refusal, reason
-from flower_tfl.study.database_keys import FROM_THE_ENVIRONMENT, DatabaseTable
+from flower_tfl.study.site_file import FROM_THE_ENVIRONMENT, DatabaseTable
 
 if TYPE_CHECKING:
     from sqlalchemy import URL, Connection

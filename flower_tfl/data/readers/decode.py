@@ -14,7 +14,7 @@ from flower_tfl.data.readers.raw import Cells, Unsettled, Value
 from flower_tfl.data.readers.spelling import MISSING_MARKS, as_number
 from flower_tfl.errors import InputError
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
-from flower_tfl.study.factors import number_text
+from flower_tfl.study.formula import number_text
 from flower_tfl.study.settings import tidy_text
 from flower_tfl.study.site_file import Reading
 

@@ -16,7 +16,7 @@ from flower_tfl.data.readers.sheet_marks import read_marks
 from flower_tfl.data.readers.spelling import MERGED
 from flower_tfl.data.table import Detail, note, tally
 from flower_tfl.errors import InputError, close_matches, quoted
-from flower_tfl.study.factors import number_text
+from flower_tfl.study.formula import number_text
 from flower_tfl.study.site_file import Reading, RowByRow
 
 Rows = Sequence[Sequence[object]]

@@ -13,7 +13,7 @@ from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.equations import SATURATED
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
 from flower_tfl.study.design import Model
-from flower_tfl.study.factors import number_text
+from flower_tfl.study.formula import number_text
 
 LEAST_CLUSTERS = 5
 

@@ -6,7 +6,7 @@ from flower_tfl.estimation.findings.records import Balance, Characteristic
 from flower_tfl.estimation.samples.cells import crosstab, is_categorical
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats, Mask
-from flower_tfl.study.factors import Factor
+from flower_tfl.study.formula import Factor
 
 
 def in_each_arm(sample: Sample) -> Mask:

@@ -8,7 +8,7 @@ from flower_tfl.estimation.findings.notices import Notice, notice
 from flower_tfl.estimation.samples.cells import Crosstab, crosstab, is_categorical
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats
-from flower_tfl.study.factors import Factor
+from flower_tfl.study.formula import Factor
 
 FEW_IN_A_CELL = 5
 FEW_IN_ALL = 30

@@ -20,7 +20,7 @@ from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Answer, Reply, Silence
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.study.estimator_table import RECIPES, Equation, Estimator
-from flower_tfl.study.factors import Factor
+from flower_tfl.study.formula import Factor
 from flower_tfl.study.plan import Study
 
 FEW_CLUSTERS = 30

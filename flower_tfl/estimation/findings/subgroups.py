@@ -8,7 +8,7 @@ import numpy as np
 
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats, Integers, Mask, weighted_quantiles
-from flower_tfl.study.factors import number_text
+from flower_tfl.study.formula import number_text
 
 _PARTS = {
     3: ("lowest third", "middle third", "highest third"),

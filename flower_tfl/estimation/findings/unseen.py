@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.cells import structural_tables
 from flower_tfl.protocol.messages import Answer
-from flower_tfl.study.structural_cells import possible_cells
+from flower_tfl.study.analysis import possible_cells
 
 
 def unseen_everywhere(target: Target, answers: Sequence[Answer], with_target: bool) -> list[str]:

@@ -27,7 +27,7 @@ from flower_tfl.estimation.site_fit import Adjustment, Nuisances, SiteFit
 from flower_tfl.numerics.arrays import Floats, Integers, masked
 from flower_tfl.numerics.chunked import in_chunks, mean, tiled
 from flower_tfl.study.design import Part
-from flower_tfl.study.factors import Factor
+from flower_tfl.study.formula import Factor
 
 
 @dataclass(frozen=True, eq=False)

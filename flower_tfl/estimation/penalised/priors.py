@@ -11,7 +11,7 @@ from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.families import IDENTITY, LOGIT, Family
 from flower_tfl.study.design import Model
-from flower_tfl.study.factors import Term
+from flower_tfl.study.formula import Term
 
 STRUCTURAL_SD = 1.5
 """Of each orthonormal structural column. That is 3 for the log odds in one of four equal cells."""

@@ -10,7 +10,7 @@ from flower_tfl.estimation.structural import Structural
 from flower_tfl.numerics.arrays import Floats, Integers
 from flower_tfl.numerics.matrices import pseudo_inverse
 from flower_tfl.numerics.uncertain import df_of_clusters
-from flower_tfl.study.structural_cells import possible_cells
+from flower_tfl.study.analysis import possible_cells
 
 NO_INFORMATION = 1e-7
 DISPERSION_PRIOR = 50

@@ -9,7 +9,7 @@ import numpy as np
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.study.design import MISSING, Model
-from flower_tfl.study.factors import Factor, Term
+from flower_tfl.study.formula import Factor, Term
 
 AT_THE_HORIZON = ("free of events", "event", "censored early", "competing event")
 

@@ -14,7 +14,7 @@ from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.equations import Equations, Solution, as_start
 from flower_tfl.numerics.families import IDENTITY, Family
 from flower_tfl.numerics.solver import Condensed, condense
-from flower_tfl.study.factors import Factor
+from flower_tfl.study.formula import Factor
 
 
 @dataclass(frozen=True, eq=False)

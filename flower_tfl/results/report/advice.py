@@ -13,7 +13,7 @@ from flower_tfl.results.report import small_groups
 from flower_tfl.results.report.merging import how_to_merge
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.study.analysis import columns_behind
-from flower_tfl.study.factors import number_text
+from flower_tfl.study.formula import number_text
 from flower_tfl.study.plan import Study, format_4_keys, newer_keys
 
 EXTRAS = (("private",), ("learnt",), ("database",))

@@ -10,8 +10,7 @@ from flower_tfl.protocol.messages import Answer, Request, is_noisy
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import Guards, Matrix
 from flower_tfl.study.analysis import Analysis, compile_analysis
-from flower_tfl.study.flow_steps import flow_steps
-from flower_tfl.study.plan import by_outcome
+from flower_tfl.study.plan import by_outcome, flow_steps
 
 BEHIND = "Fewest patients"
 

@@ -23,7 +23,7 @@ from flower_tfl.protocol.values import (
 from flower_tfl.results.report.message_numbers import Block, request_numbers, summary_numbers
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.study.analysis import compile_analysis
-from flower_tfl.study.factors import number_text
+from flower_tfl.study.formula import number_text
 from flower_tfl.study.plan import all_columns, newer_keys, travelling_keys
 
 COLUMNS_AT_ONCE = 6

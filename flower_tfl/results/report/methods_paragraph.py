@@ -15,7 +15,7 @@ from flower_tfl.results.report.incompleteness import incompleteness
 from flower_tfl.results.report.notice_texts import TEXTS
 from flower_tfl.results.report.wording import percent
 from flower_tfl.study.analysis import compile_analysis
-from flower_tfl.study.factors import number_text
+from flower_tfl.study.formula import number_text
 from flower_tfl.study.plan import by_outcome
 
 CITATION = (

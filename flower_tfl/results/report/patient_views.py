@@ -12,7 +12,7 @@ from flower_tfl.results.patient_tables import described_sites, shares, with_a_va
 from flower_tfl.results.report import cohort_text, wording
 from flower_tfl.results.report.views import View, count_text
 from flower_tfl.results.report.wording import number
-from flower_tfl.study import flow_steps as steps
+from flower_tfl.study import plan as steps
 from flower_tfl.study.plan import Study
 
 WITHHELD = "withheld"

@@ -6,7 +6,7 @@ from flower_tfl.results.report import cohort_text, wording
 from flower_tfl.results.report.outcome_views import ROLES
 from flower_tfl.results.report.views import View
 from flower_tfl.study.analysis import compile_analysis
-from flower_tfl.study.factors import number_text
+from flower_tfl.study.formula import number_text
 from flower_tfl.study.plan import by_outcome
 
 AUTHORS = "For the authors to state"

@@ -6,8 +6,7 @@ from flower_tfl.errors import counted, quoted
 from flower_tfl.privacy.trimming import Trimmed
 from flower_tfl.protocol.messages import Answer, Request
 from flower_tfl.protocol.reasons import MOST_NAMES
-from flower_tfl.study.analysis import compile_analysis
-from flower_tfl.study.structural_cells import possible_cells
+from flower_tfl.study.analysis import compile_analysis, possible_cells
 
 _CAUSES = {
     "thin": "too few patients for the policy (min_cell)",

@@ -9,7 +9,7 @@ from flower_tfl.estimation.findings.records import Findings, SiteRecord
 from flower_tfl.study.analysis import Analysis
 from flower_tfl.study.design import Role
 from flower_tfl.study.estimator_table import Estimator
-from flower_tfl.study.factors import number_text
+from flower_tfl.study.formula import number_text
 from flower_tfl.study.plan import Study
 
 ASSUMES: dict[Estimator, str] = {

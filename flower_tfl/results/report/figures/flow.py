@@ -11,7 +11,7 @@ from flower_tfl.results.report import patient_views, wording
 from flower_tfl.results.report.figures import style
 from flower_tfl.results.report.figures.style import NothingToDraw, Plot
 from flower_tfl.results.report.patient_views import Total
-from flower_tfl.study.flow_steps import ANALYSED, READ
+from flower_tfl.study.plan import ANALYSED, READ
 
 Box = tuple[str, str]
 """Its text, and what was left out on the way to it."""
