@@ -284,8 +284,7 @@ def inspect(
     """Say in plain words what a request or a reply holds."""
     from flower_tfl.cli.approving import save_page
     from flower_tfl.cli.unsealing import in_the_clear, label_text
-    from flower_tfl.protocol.files import read_message
-    from flower_tfl.protocol.sealed import Sealed
+    from flower_tfl.protocol.files import Sealed, read_message
     from flower_tfl.results.report.message_text import describe
 
     check_page(page)

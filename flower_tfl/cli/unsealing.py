@@ -4,9 +4,8 @@ from pathlib import Path
 
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.privacy.peers import Peers, opened_before
-from flower_tfl.protocol.files import read_request
+from flower_tfl.protocol.files import Sealed, read_request
 from flower_tfl.protocol.messages import Reply, Request
-from flower_tfl.protocol.sealed import Sealed
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import SiteFile
 

@@ -37,10 +37,9 @@ from flower_tfl.privacy.held import Held
 from flower_tfl.privacy.request import rows_behind_outcomes
 from flower_tfl.privacy.sent_record import SentRecord
 from flower_tfl.protocol.codec import make_request
-from flower_tfl.protocol.files import to_text
+from flower_tfl.protocol.files import Sealed, to_text
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
-from flower_tfl.protocol.sealed import Sealed
 from flower_tfl.results.report.concern_text import BEHIND_ANOTHER, explain_concern
 from flower_tfl.study.plan import Study, travelling_keys
 

@@ -25,9 +25,9 @@ from flower_tfl.clients.site import (
 from flower_tfl.errors import InputError, TFLError, counted, falling_back, printable, quoted
 from flower_tfl.privacy import held as store
 from flower_tfl.protocol import flower_records
+from flower_tfl.protocol.files import Sealed, sender_of
 from flower_tfl.protocol.messages import Answer, Reply, Request, Silence
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
-from flower_tfl.protocol.sealed import Sealed, sender_of
 from flower_tfl.results.analyse import analyse
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.study.plan import Study, target_keys

@@ -13,9 +13,8 @@ import pydantic
 from flower_tfl import limits
 from flower_tfl.errors import InputError, warn
 from flower_tfl.privacy.audit import AuditLog
-from flower_tfl.protocol.files import from_text
+from flower_tfl.protocol.files import from_text, sender_of
 from flower_tfl.protocol.messages import Reply, Request
-from flower_tfl.protocol.sealed import sender_of
 from flower_tfl.storage import file_errors, locked, read_text, staged_file
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import Section

@@ -14,10 +14,9 @@ from typing import TYPE_CHECKING
 
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.protocol.codec import check_reply
-from flower_tfl.protocol.files import read_message, to_text
+from flower_tfl.protocol.files import Sealed, hpke, read_message, seal, to_text, unseal
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.protocol.sealed import Sealed, hpke, seal, unseal
 from flower_tfl.storage import write_file
 from flower_tfl.study.settings import at
 

@@ -15,8 +15,7 @@ from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.privacy.sketches import RowsBehind
 from flower_tfl.privacy.trimming import Described
 from flower_tfl.protocol.codec import make_request
-from flower_tfl.protocol.fields import declarations
-from flower_tfl.protocol.messages import Request
+from flower_tfl.protocol.messages import Request, declarations
 from flower_tfl.protocol.values import Matrix
 from flower_tfl.study.design import Model
 from flower_tfl.study.plan import Study

@@ -17,7 +17,10 @@ from flower_tfl import limits
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.protocol import tfl_pb2 as proto
-from flower_tfl.protocol.fields import (
+from flower_tfl.protocol.messages import (
+    Answer,
+    Reply,
+    Request,
     check_matrices,
     declarations,
     get_fields,
@@ -25,7 +28,6 @@ from flower_tfl.protocol.fields import (
     put_fields,
     reading,
 )
-from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import REFUSAL, Matrix
 from flower_tfl.study.analysis import Analysis, compile_analysis

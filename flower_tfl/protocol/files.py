@@ -1,20 +1,239 @@
-"""Requests and replies as JSON files, which a person or R can read."""
+"""Requests and replies as JSON files, in the clear or signed and sealed."""
 
+import hashlib
 import json
 import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from google.protobuf import json_format
 
 from flower_tfl import limits
-from flower_tfl.errors import InputError
+from flower_tfl.errors import InputError, quoted
 from flower_tfl.protocol import codec
 from flower_tfl.protocol import tfl_pb2 as proto
-from flower_tfl.protocol.messages import Reply, Request
-from flower_tfl.protocol.sealed import Sealed, sealed_from_proto, sealed_to_proto
+from flower_tfl.protocol.messages import Reply, Request, Silence
+from flower_tfl.protocol.reasons import Reason
 from flower_tfl.storage import read_text, write_file
 from flower_tfl.study.settings import at
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.asymmetric.ec import (
+        EllipticCurvePrivateKey,
+        EllipticCurvePublicKey,
+    )
+
+# A message that is signed by its sender, and that only its recipients can read.
+#
+# The content is encrypted under a new key, and that key for each recipient by HPKE. HPKE does not
+# say
+# who sent it, so the whole is signed. The label is bound to the ciphertext too, so that a peer
+# cannot
+# put its own name and signature on another's content.
+
+
+FORMAT = 3
+IN_REVIEW = ("awaiting_review", "review_rejected")
+_STATUSES = ("answered", "declined", "failed", *IN_REVIEW)
+_NONCE = bytes(12)  # each key encrypts one content
+
+
+@dataclass(frozen=True)
+class Sealed:
+    """`kind` is "request" or "reply". tfl.proto describes the rest."""
+
+    kind: str
+    sender: str
+    request_id: str
+    study: str
+    status: str
+    recipients: tuple[str, ...]
+    keys: tuple[bytes, ...] = ()
+    content: bytes = b""
+    signature: bytes = b""
+
+    @property
+    def label(self) -> bytes:
+        parts = [self.kind, self.sender, self.request_id, self.study, self.status, self.recipients]
+        return json.dumps(["flower-tfl sealed message", FORMAT, *parts]).encode()
+
+    @property
+    def signed(self) -> bytes:
+        return self.label + json.dumps([key.hex() for key in self.keys]).encode() + self.content
+
+    @property
+    def encoded(self) -> bytes:
+        return sealed_to_proto(self).SerializeToString(deterministic=True)
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.encoded).hexdigest()
+
+
+def sender_of(message: Request | Reply | Sealed | Silence) -> str:
+    if isinstance(message, Sealed):
+        return message.sender
+    return message.target if isinstance(message, Request) else message.site
+
+
+def fingerprint_of(request: Request | Sealed) -> str:
+    """Of its study."""
+    return request.study if isinstance(request, Sealed) else request.study.fingerprint
+
+
+def status_of(reply: Reply | Sealed) -> str:
+    """All that a hub needs to know, so as to resume a round."""
+    if isinstance(reply, Sealed):
+        return reply.status
+    if reply.has_answer or not isinstance(why := reply.content, Reason):
+        return "answered"
+    return why.code if why.code in IN_REVIEW else why.status
+
+
+def _unfilled(message: Request | Reply, recipients: Iterable[str]) -> Sealed:
+    sender, names = sender_of(message), tuple(recipients)
+    if isinstance(message, Request):
+        return Sealed("request", sender, message.request_id, fingerprint_of(message), "", names)
+    return Sealed("reply", sender, message.request_id, "", status_of(message), names)
+
+
+def seal(
+    message: Request | Reply,
+    own: "EllipticCurvePrivateKey",
+    recipients: Mapping[str, "EllipticCurvePublicKey"],
+) -> Sealed:
+    from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+    if isinstance(message, Request):
+        content = message.encoded
+    else:
+        content = codec.reply_to_proto(message).SerializeToString(deterministic=True)
+    sealed, key = _unfilled(message, recipients), AESGCM.generate_key(256)
+    sealed = replace(
+        sealed,
+        keys=tuple(hpke().encrypt(key, one, _context(sealed)) for one in recipients.values()),
+        content=AESGCM(key).encrypt(_NONCE, content, sealed.label),
+    )
+    return replace(sealed, signature=own.sign(sealed.signed, _ecdsa()))
+
+
+def unseal(
+    sealed: Sealed,
+    sender: "EllipticCurvePublicKey",
+    name: str,
+    own: Iterable["EllipticCurvePrivateKey"],
+) -> Request | Reply:
+    """As the recipient `name`, who has or had each of the keys `own`."""
+    from cryptography.exceptions import InvalidSignature
+
+    try:
+        sender.verify(sealed.signature, sealed.signed, _ecdsa())
+    except InvalidSignature:
+        raise InputError(
+            f"its signature is not that of {quoted([sealed.sender])}, so it was changed, or made "
+            "with another key. Get it again from that site. If it has a new key, get its .pub "
+            "file from a person whom you know there."
+        ) from None
+    if name not in sealed.recipients:
+        raise InputError(
+            f"it is sealed for {quoted(sealed.recipients)}, and not for {name!r}. If it should be, "
+            f"{quoted([sealed.sender])} must list this site under [peers], and make it again."
+        )
+    content = _decrypted(sealed, sealed.keys[sealed.recipients.index(name)], own)
+    message: Request | Reply
+    if sealed.kind == "request":
+        message = codec.request_from_proto(codec.parse(proto.Request, content))
+    else:
+        message = codec.reply_from_proto(codec.parse(proto.Reply, content))
+    if _unfilled(message, sealed.recipients).label != sealed.label:
+        raise InputError(
+            f"{quoted([sealed.sender])} signed it, and its content is not what its label says. "
+            "Leave it out, and ask that site why."
+        )
+    return message
+
+
+def _decrypted(sealed: Sealed, wrapped: bytes, own: Iterable["EllipticCurvePrivateKey"]) -> bytes:
+    from cryptography.exceptions import InvalidTag
+    from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+    for private in own:
+        with suppress(InvalidTag, ValueError):
+            key = hpke().decrypt(wrapped, private, _context(sealed))
+            return AESGCM(key).decrypt(_NONCE, sealed.content, sealed.label)
+    raise InputError(
+        f"this site's key does not open it. Send {quoted([sealed.sender])} this site's present "
+        ".pub file, and have it made again."
+    )
+
+
+def _context(sealed: Sealed) -> bytes:
+    return hashlib.sha384(sealed.label).digest()
+
+
+def _ecdsa() -> Any:
+    from cryptography.hazmat.primitives.asymmetric.ec import ECDSA
+    from cryptography.hazmat.primitives.hashes import SHA384
+
+    return ECDSA(SHA384())
+
+
+def hpke() -> Any:
+    try:
+        from cryptography.hazmat.primitives.hpke import AEAD, KDF, KEM, Suite
+
+        return Suite(KEM.P384, KDF.HKDF_SHA384, AEAD.AES_256_GCM)
+    except (ImportError, AttributeError):
+        raise InputError(
+            "[peers] needs version 47 or later of the package cryptography, which an older Flower "
+            "holds back. Install flower-tfl in a fresh environment."
+        ) from None
+
+
+def sealed_to_proto(sealed: Sealed) -> proto.Sealed:
+    fields = dict(vars(sealed))
+    return proto.Sealed(format_version=FORMAT, sealed=fields.pop("kind"), **fields)
+
+
+def sealed_from_proto(message: proto.Sealed) -> Sealed:
+    """Its label is only a claim until it is unsealed, but is safe to print and to name files by."""
+    codec.check_format(message.format_version)
+    is_request = message.sealed == "request"
+    digests = [message.request_id, *[message.study] * is_request]
+    if (
+        message.format_version != FORMAT
+        or not (is_request or (message.sealed == "reply" and message.status in _STATUSES))
+        or not 0 < len(message.sender) <= limits.NAME_LENGTH
+        or len(message.keys) != len(message.recipients)
+        or any(len(one) != 64 or one.strip("0123456789abcdef") for one in digests)
+    ):
+        raise InputError("its label is damaged. Get a fresh copy from its sender.")
+    return Sealed(
+        message.sealed,
+        message.sender,
+        message.request_id,
+        message.study,
+        message.status,
+        tuple(message.recipients),
+        tuple(message.keys),
+        message.content,
+        message.signature,
+    )
+
+
+def sealed_in(content: bytes, kind: str) -> Sealed | None:
+    """None if these bytes are a message in the clear."""
+    if not (message := codec.parse(proto.Sealed, content)).sealed:
+        return None
+    if message.sealed != kind:
+        raise InputError(f"the message is not a {kind}.")
+    return sealed_from_proto(message)
+
+
+# Requests and replies as JSON files, which a person or R can read.
 
 
 def to_text(message: Request | Reply | Sealed) -> str:

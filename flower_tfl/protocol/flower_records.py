@@ -13,8 +13,8 @@ from flower_tfl.errors import InputError
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.protocol import codec
 from flower_tfl.protocol import tfl_pb2 as proto
+from flower_tfl.protocol.files import Sealed, sealed_in
 from flower_tfl.protocol.messages import Reply, Request, Silence
-from flower_tfl.protocol.sealed import Sealed, sealed_in
 from flower_tfl.study.plan import Study, target_keys, travelling_keys, with_target_keys
 
 ACTION = "tfl"

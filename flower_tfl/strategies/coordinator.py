@@ -21,10 +21,9 @@ from flower_tfl.errors import AnalysisError, InputError, warn
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED
 from flower_tfl.numerics.arrays import Floats
-from flower_tfl.protocol.files import read_request
+from flower_tfl.protocol.files import Sealed, read_request
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.protocol.reasons import Refusal
-from flower_tfl.protocol.sealed import Sealed
 from flower_tfl.results.analyse import analyse
 from flower_tfl.results.report.advice import explain_locally
 from flower_tfl.results.report.warning_order import like_once

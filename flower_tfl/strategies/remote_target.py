@@ -7,9 +7,9 @@ from flwr.serverapp import Grid
 
 from flower_tfl.errors import AnalysisError, InputError
 from flower_tfl.protocol import flower_records
+from flower_tfl.protocol.files import Sealed, fingerprint_of, sender_of
 from flower_tfl.protocol.messages import Reply, Request, Silence
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.protocol.sealed import Sealed, fingerprint_of, sender_of
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.strategies.node_names import nodes_of, require_names
 from flower_tfl.strategies.roll_call import wait_for

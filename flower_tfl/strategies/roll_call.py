@@ -7,9 +7,8 @@ from pathlib import Path
 
 from flower_tfl.clients.site import log
 from flower_tfl.errors import InputError, printable, quoted
-from flower_tfl.protocol.files import write_message
+from flower_tfl.protocol.files import Sealed, sender_of, status_of, write_message
 from flower_tfl.protocol.messages import Reply, Request, Silence
-from flower_tfl.protocol.sealed import Sealed, sender_of, status_of
 from flower_tfl.strategies import saved
 from flower_tfl.study.plan import Study
 

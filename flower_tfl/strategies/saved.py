@@ -12,9 +12,18 @@ from pathlib import Path
 
 from flower_tfl.errors import InputError
 from flower_tfl.protocol.codec import check_reply, check_request_id
-from flower_tfl.protocol.files import read_reply, read_request, to_text, write_message
+from flower_tfl.protocol.files import (
+    IN_REVIEW,
+    Sealed,
+    fingerprint_of,
+    read_reply,
+    read_request,
+    sender_of,
+    status_of,
+    to_text,
+    write_message,
+)
 from flower_tfl.protocol.messages import Reply, Request
-from flower_tfl.protocol.sealed import IN_REVIEW, Sealed, fingerprint_of, sender_of, status_of
 from flower_tfl.storage import file_errors, write_file
 from flower_tfl.study.plan import Study
 

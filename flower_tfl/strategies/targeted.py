@@ -11,7 +11,7 @@ from flwr.serverapp.strategy import Strategy
 from flower_tfl.clients.site import log
 from flower_tfl.errors import InputError
 from flower_tfl.protocol import flower_records
-from flower_tfl.protocol.sealed import status_of
+from flower_tfl.protocol.files import status_of
 from flower_tfl.strategies.coordinator import Coordinator
 from flower_tfl.strategies.node_names import nodes_of
 from flower_tfl.strategies.remote_target import RemoteTarget

@@ -29,7 +29,8 @@ from flower_tfl.clients.handler import make_handler
 from flower_tfl.clients.private import budget_of
 from flower_tfl.privacy import held
 from flower_tfl.privacy.site_keys import own_key
-from flower_tfl.protocol import flower_records, sealed
+from flower_tfl.protocol import files as sealed
+from flower_tfl.protocol import flower_records
 from flower_tfl.protocol import tfl_pb2 as proto
 from flower_tfl.protocol.files import read_message, to_text, write_message
 from flower_tfl.runtime.flower_internals.local_grid import InProcessGrid

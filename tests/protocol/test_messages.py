@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 import flower_tfl as tfl
 from flower_tfl import limits
 from flower_tfl.clients.holding import ask, respond
-from flower_tfl.protocol import codec, fields, files, flower_records, messages, tfl_pb2
+from flower_tfl.protocol import codec, files, flower_records, messages, tfl_pb2
+from flower_tfl.protocol import messages as fields
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import Matrix
 from flower_tfl.results.analyse import analyse

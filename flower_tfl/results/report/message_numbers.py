@@ -5,8 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from flower_tfl.errors import counted
 from flower_tfl.numerics.arrays import Floats
-from flower_tfl.protocol.fields import declarations, held
-from flower_tfl.protocol.messages import Answer, Request, is_noisy
+from flower_tfl.protocol.messages import Answer, Request, declarations, held, is_noisy
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import Guards, Matrix
 from flower_tfl.study.analysis import Analysis, compile_analysis

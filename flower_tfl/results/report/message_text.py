@@ -6,8 +6,15 @@ from operator import getitem
 
 from flower_tfl.errors import counted
 from flower_tfl.numerics.arrays import Floats, finite_rows
-from flower_tfl.protocol.fields import Declaration, held
-from flower_tfl.protocol.messages import Answer, Reply, Request, is_noisy, tally_name
+from flower_tfl.protocol.messages import (
+    Answer,
+    Declaration,
+    Reply,
+    Request,
+    held,
+    is_noisy,
+    tally_name,
+)
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import (
     LINES,
