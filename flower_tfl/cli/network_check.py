@@ -3,11 +3,10 @@
 from dataclasses import dataclass, field, replace
 
 from flower_tfl.cli.site_check import Review, as_if, as_section, review_inspected
+from flower_tfl.data.checks.column import keys_allowing_missing
 from flower_tfl.data.checks.data_warnings import between_sites
-from flower_tfl.data.checks.missingness import keys_allowing_missing
-from flower_tfl.data.messages_by_site import told_once
 from flower_tfl.data.readers.read import Data
-from flower_tfl.data.split import Split, inspect_sites
+from flower_tfl.data.split import Split, inspect_sites, told_once
 from flower_tfl.errors import InputError, counted, quoted
 from flower_tfl.estimation.findings.penalised_offer import offer
 from flower_tfl.protocol.messages import Request

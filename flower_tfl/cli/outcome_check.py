@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from flower_tfl.cli.network_check import SitesReview, review_sites
 from flower_tfl.cli.site_check import Review, review
-from flower_tfl.data.messages_by_site import told_once
 from flower_tfl.data.readers.read import Data
+from flower_tfl.data.split import told_once
 from flower_tfl.privacy.across_outcomes import AnsweredOutcomes, for_one_outcome
 from flower_tfl.privacy.rules import study_objections
 from flower_tfl.protocol.messages import Request

@@ -8,7 +8,7 @@ import numpy as np
 
 from flower_tfl.clients.private import REPEATED, Asked, budget_of, ledger_of, stored, study_of
 from flower_tfl.clients.site import Site, cannot_ask
-from flower_tfl.data.checks.missingness import keys_allowing_missing
+from flower_tfl.data.checks.column import keys_allowing_missing
 from flower_tfl.data.checks.problems import Inspection
 from flower_tfl.data.inspection import inspect_data, require_rows
 from flower_tfl.data.private_table import private_table

@@ -18,17 +18,20 @@ from flower_tfl.cli.survey import (
     survey,
 )
 from flower_tfl.clients.site import Site, data_of, settings_of
-from flower_tfl.data.checks.code_lines import toml_key
-from flower_tfl.data.checks.start_stop import ONE_ROW
-from flower_tfl.data.checks.survival_coding import may_say_censored, says_censored
-from flower_tfl.data.checks.visit_rows import ask_for_one_row, on_other_rows
+from flower_tfl.data.checks.duplicates import ask_for_one_row, on_other_rows
+from flower_tfl.data.checks.follow_up import ONE_ROW, may_say_censored, says_censored
+from flower_tfl.data.checks.problems import toml_key
 from flower_tfl.data.inspection import absent_column
 from flower_tfl.data.readers.dates import HOW_TO_GIVE
 from flower_tfl.data.readers.decode import Decoder, Vocabulary
-from flower_tfl.data.readers.identifiers import names_a_patient
-from flower_tfl.data.readers.raw import RawTable, positions
+from flower_tfl.data.readers.raw import (
+    RawTable,
+    as_number,
+    find_decimal,
+    names_a_patient,
+    positions,
+)
 from flower_tfl.data.readers.read import read_raw
-from flower_tfl.data.readers.spelling import as_number, find_decimal
 from flower_tfl.errors import InputError, Problems, close_matches, counted, quoted
 from flower_tfl.runtime.simulation.given_sites import is_site_file
 from flower_tfl.study.plan import Study

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from flower_tfl import limits
-from flower_tfl.data.checks.code_lines import toml_key
+from flower_tfl.data.checks.problems import toml_key
 from flower_tfl.study.settings import as_label
 
 _EXACT = """\

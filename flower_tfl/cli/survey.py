@@ -6,12 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flower_tfl.data.readers.date_spellings import is_date
-from flower_tfl.data.readers.dates import read_dates
+from flower_tfl.data.readers.dates import is_date, read_dates
 from flower_tfl.data.readers.decode import Decoder, Vocabulary, as_text
-from flower_tfl.data.readers.identifiers import names_an_identifier
-from flower_tfl.data.readers.raw import Cells
-from flower_tfl.data.readers.spelling import SHEET_ERROR, as_number
+from flower_tfl.data.readers.raw import SHEET_ERROR, Cells, as_number, names_an_identifier
 from flower_tfl.numerics.arrays import Integers
 from flower_tfl.study.formula import number_text
 from flower_tfl.study.settings import tidy_text

@@ -10,8 +10,7 @@ from pathlib import Path
 from flower_tfl.data.inspection import load_tables, require_rows
 from flower_tfl.data.readers.database import Query
 from flower_tfl.data.readers.read import Data
-from flower_tfl.data.table import Table
-from flower_tfl.data.zero_weights import rows_with_weight
+from flower_tfl.data.table import Table, rows_with_weight
 from flower_tfl.errors import InputError
 from flower_tfl.estimation.findings.penalised_offer import offer, penalising_mends
 from flower_tfl.estimation.prepared_target import Target

@@ -10,11 +10,16 @@ from typing import Literal
 import numpy as np
 
 from flower_tfl.data.readers.dates import as_year
-from flower_tfl.data.readers.decode import Decoded, Decoder, Vocabulary, as_text, rows_with
-from flower_tfl.data.readers.precision import with_constants
-from flower_tfl.data.readers.raw import Cells, Value
-from flower_tfl.data.readers.spelling import MAY_BE_THOUSANDS, SHEET_ERROR, as_number
-from flower_tfl.data.recoding import recoding_for_a_range
+from flower_tfl.data.readers.decode import (
+    Decoded,
+    Decoder,
+    Vocabulary,
+    as_text,
+    recoding_for_a_range,
+    rows_with,
+    with_constants,
+)
+from flower_tfl.data.readers.raw import MAY_BE_THOUSANDS, SHEET_ERROR, Cells, Value, as_number
 from flower_tfl.errors import InputError
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.study.eligibility import (

@@ -8,24 +8,29 @@ from pathlib import Path
 
 import numpy as np
 
-from flower_tfl.data.checks import changes
+from flower_tfl.data.checks import column as changes
 from flower_tfl.data.checks.bad_values import of_spreadsheet
-from flower_tfl.data.checks.code_lines import SiteFileHint
-from flower_tfl.data.checks.column import Column, read_column
+from flower_tfl.data.checks.column import Column, kept_if_missing, of_missing, read_column
 from flower_tfl.data.checks.data_warnings import data_warnings
-from flower_tfl.data.checks.missingness import kept_if_missing, of_missing
-from flower_tfl.data.checks.problems import Inspection, Problem
-from flower_tfl.data.checks.start_stop import delayed_entry, interval_rows, start_column
-from flower_tfl.data.checks.survival_coding import reversed_status
-from flower_tfl.data.checks.visit_rows import rows_of_visits
+from flower_tfl.data.checks.duplicates import rows_of_visits
+from flower_tfl.data.checks.follow_up import (
+    delayed_entry,
+    interval_rows,
+    reversed_status,
+    start_column,
+)
+from flower_tfl.data.checks.problems import Inspection, Problem, SiteFileHint
 from flower_tfl.data.eligible_rows import screen
 from flower_tfl.data.readers.database import Query
-from flower_tfl.data.readers.decode import Decoder, Vocabulary
-from flower_tfl.data.readers.identifiers import as_numbers
-from flower_tfl.data.readers.precision import with_constants
-from flower_tfl.data.readers.raw import RawTable, positions
+from flower_tfl.data.readers.decode import (
+    Decoder,
+    Vocabulary,
+    coded_columns,
+    recoding,
+    with_constants,
+)
+from flower_tfl.data.readers.raw import RawTable, as_numbers, positions
 from flower_tfl.data.readers.read import Data, read_raw, stem
-from flower_tfl.data.recoding import coded_columns, recoding
 from flower_tfl.data.table import Note, Table, loss, note
 from flower_tfl.errors import InputError, close_matches, quoted
 from flower_tfl.numerics.arrays import Floats, Integers, Mask

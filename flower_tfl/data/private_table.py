@@ -14,17 +14,20 @@ import numpy as np
 
 from flower_tfl.data.checks.bad_values import is_binary, unusable
 from flower_tfl.data.checks.column import span
-from flower_tfl.data.checks.duplicates import repeated_identifier, repeated_rows
+from flower_tfl.data.checks.duplicates import repeated_identifier, repeated_rows, rows_of_visits
 from flower_tfl.data.checks.problems import Inspection
-from flower_tfl.data.checks.visit_rows import rows_of_visits
 from flower_tfl.data.eligible_rows import screen
 from flower_tfl.data.inspection import absent_column, absent_columns, decoder_for
-from flower_tfl.data.readers.decode import Decoded, Decoder, as_text
-from flower_tfl.data.readers.precision import with_constants
-from flower_tfl.data.readers.raw import Cells, RawTable, Value
+from flower_tfl.data.readers.decode import (
+    Decoded,
+    Decoder,
+    as_text,
+    coded_columns,
+    recoding,
+    with_constants,
+)
+from flower_tfl.data.readers.raw import MAY_BE_THOUSANDS, Cells, RawTable, Value, as_number
 from flower_tfl.data.readers.read import Data, read_raw
-from flower_tfl.data.readers.spelling import MAY_BE_THOUSANDS, as_number
-from flower_tfl.data.recoding import coded_columns, recoding
 from flower_tfl.data.table import Note, Table, note
 from flower_tfl.errors import InputError, counted
 from flower_tfl.numerics.arrays import Floats, Mask

@@ -6,10 +6,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from flower_tfl import memory
 from flower_tfl.errors import counted
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.study.design import Columns
+from flower_tfl.study.plan import Study
 
 
 @dataclass(frozen=True)
@@ -140,3 +142,70 @@ class Table:
         for values in (*self.columns.values(), *([] if self.cluster is None else [self.cluster])):
             hasher.update((np.asarray(values, dtype="<f8") + 0.0).tobytes())  # −0.0 becomes 0.0
         return hasher.digest()
+
+
+# One order for a table's rows, whatever order they came in.
+
+
+def in_canonical_order(table: Table) -> Table:
+    """Sorted by value, so that units do not matter either. Clusters are numbered by their rows."""
+    memory.require(8 * table.rows * (len(table.columns) + 8), f"sorting its {table.rows:,} rows")
+    order, cluster = canonical_order(table.columns, table.rows, table.cluster)
+    columns = {name: values[order] for name, values in table.columns.items()}
+    return replace(table, columns=columns, cluster=None if cluster is None else cluster[order])
+
+
+def canonical_order(
+    columns: Columns, rows: int, cluster: Integers | None
+) -> tuple[Integers, Integers | None]:
+    """The rows' order, and each row's cluster by its new number."""
+    rank = _ranks(columns, rows)
+    if cluster is None:
+        return np.argsort(rank), None  # rows that tie are identical
+    # Clusters with the same mark hold the same rows, so their order makes no difference.
+    marks = np.zeros(int(cluster.max(initial=-1)) + 1, dtype=np.uint64)
+    scrambled = np.random.default_rng(0).bit_generator.random_raw(rows)
+    np.add.at(marks, cluster, np.asarray(scrambled, dtype=np.uint64)[rank])
+    numbered: Integers = np.argsort(np.argsort(marks))[cluster]
+    return np.lexsort((numbered, rank)), numbered
+
+
+def _ranks(columns: Columns, rows: int) -> Integers:
+    """Equal only for identical rows. One column of distinct values is enough to settle them."""
+    rank = np.zeros(rows, dtype=np.int64)
+    for name in sorted(columns):
+        distinct, codes = np.unique(columns[name], return_inverse=True)
+        if rank.any():
+            distinct, codes = np.unique(rank * len(distinct) + codes, return_inverse=True)
+        rank = codes
+        if len(distinct) == rows:
+            break
+    return rank
+
+
+# Rows whose sample weight is 0 are no part of the analysis.
+
+
+def rows_with_weight(study: Study, table: Table) -> Table:
+    """The table that a site would have had without them, with a note that says so."""
+    if study.sample_weights is None:
+        return table
+    keep = table.columns[study.sample_weights] > 0
+    if keep.all() or not keep.any():
+        return table
+    cluster = table.cluster
+    if cluster is not None:  # numbered again in order of appearance
+        _, first, index = np.unique(cluster[keep], return_index=True, return_inverse=True)
+        cluster = np.argsort(np.argsort(first))[index]
+    left_out = note(
+        "Left out ", tally(int((~keep).sum())), f" with a weight of 0 in {study.sample_weights!r}."
+    )
+    return replace(
+        table,
+        columns={name: values[keep] for name, values in table.columns.items()},
+        rows=int(keep.sum()),
+        cluster=cluster,
+        notes=(*table.notes, left_out),
+        losses=(*table.losses, loss(~keep, table.cluster)),
+        identifiers={name: values[keep] for name, values in table.identifiers.items()},
+    )

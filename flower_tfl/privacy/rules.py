@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flower_tfl.data.readers.identifiers import names_a_patient
+from flower_tfl.data.readers.raw import names_a_patient
 from flower_tfl.estimation.samples.cells import crosstab, crosstabs
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, Mask, slices

@@ -2,8 +2,7 @@
 
 from dataclasses import replace
 
-from flower_tfl.data.order import in_canonical_order
-from flower_tfl.data.table import Table
+from flower_tfl.data.table import Table, in_canonical_order
 from flower_tfl.estimation.adjustments import adjustment_of
 from flower_tfl.estimation.exchanges.registry import exchange_of
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, Stages

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from flower_tfl.data.order import in_canonical_order
-from flower_tfl.data.table import Table
+from flower_tfl.data.table import Table, in_canonical_order
 from flower_tfl.errors import InputError
 from flower_tfl.estimation.estimability.data_checks import (
     check_structural,

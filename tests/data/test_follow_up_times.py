@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import flower_tfl as tfl
-from flower_tfl.data.checks.extreme_values import far_values
+from flower_tfl.data.checks.data_warnings import far_values
 from flower_tfl.data.inspection import load_table
 
 

@@ -11,7 +11,7 @@ from helpers import assert_same, patients, row, sites, study
 
 import flower_tfl as tfl
 from flower_tfl.data.inspection import load_table
-from flower_tfl.data.readers.precision import with_constants
+from flower_tfl.data.readers.decode import with_constants
 from flower_tfl.data.readers.raw import Cells
 from flower_tfl.study.site_file import Layout
 

@@ -11,7 +11,7 @@ import flower_tfl as tfl
 from flower_tfl import limits, memory, scenarios
 from flower_tfl.clients.holding import ask
 from flower_tfl.clients.source import draft_reply
-from flower_tfl.data.checks import extreme_values
+from flower_tfl.data.checks import data_warnings
 from flower_tfl.data.inspection import load_table
 from flower_tfl.data.readers import grid, plain_blocks, text_files
 from flower_tfl.data.readers.decode import Decoder, Vocabulary
@@ -215,10 +215,10 @@ def test_it_reads_archives_too(taken, tmp_path):
 def test_the_screen_for_far_values_hides_none(code, monkeypatch):
     values = np.random.default_rng(0).normal(60, 8, 300_000).round(1)
     values[7:12] = code or 60
-    found = extreme_values.far_values(values)
-    assert extreme_values._is_unbroken(np.clip(values, 30, 90))
-    monkeypatch.setattr(extreme_values, "SCREENED_FROM", np.inf)
-    assert list(found) == list(extreme_values.far_values(values))
+    found = data_warnings.far_values(values)
+    assert data_warnings._is_unbroken(np.clip(values, 30, 90))
+    monkeypatch.setattr(data_warnings, "SCREENED_FROM", np.inf)
+    assert list(found) == list(data_warnings.far_values(values))
     assert code in (None, 135) or list(found) == [code]
 
 

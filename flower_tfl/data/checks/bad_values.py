@@ -7,13 +7,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flower_tfl import limits
-from flower_tfl.data.checks.code_lines import Codes, to_fill_in, toml_text
-from flower_tfl.data.checks.survival_coding import says_censored
-from flower_tfl.data.readers.date_spellings import is_date
-from flower_tfl.data.readers.dates import HOW_TO_GIVE
+from flower_tfl.data.checks.follow_up import says_censored
+from flower_tfl.data.checks.problems import Codes, to_fill_in, toml_text
+from flower_tfl.data.readers.dates import HOW_TO_GIVE, is_date
 from flower_tfl.data.readers.decode import Decoded, as_text
-from flower_tfl.data.readers.raw import Cells, RawTable
-from flower_tfl.data.readers.spelling import MERGED, SHEET_ERROR, UNCALCULATED, as_number
+from flower_tfl.data.readers.raw import (
+    MERGED,
+    SHEET_ERROR,
+    UNCALCULATED,
+    Cells,
+    RawTable,
+    as_number,
+)
 from flower_tfl.errors import counted, quoted
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.study.formula import Factor, number_text, parse_formula

@@ -12,14 +12,11 @@ from datetime import date, datetime, timedelta
 import numpy as np
 
 from flower_tfl.data.checks.bad_values import shown
-from flower_tfl.data.checks.code_lines import toml_key
+from flower_tfl.data.checks.problems import toml_key
 from flower_tfl.data.criteria import Held, Verdict, exact_number, is_plain_number
-from flower_tfl.data.readers.date_spellings import is_date
-from flower_tfl.data.readers.dates import HOW_TO_GIVE, as_year
-from flower_tfl.data.readers.decode import as_text
-from flower_tfl.data.readers.raw import Cells
-from flower_tfl.data.readers.spelling import SHEET_ERROR, as_number
-from flower_tfl.data.recoding import recoding_for_a_range
+from flower_tfl.data.readers.dates import HOW_TO_GIVE, as_year, is_date
+from flower_tfl.data.readers.decode import as_text, recoding_for_a_range
+from flower_tfl.data.readers.raw import SHEET_ERROR, Cells, as_number
 from flower_tfl.data.table import Detail, Note, note
 from flower_tfl.errors import quoted
 from flower_tfl.numerics.arrays import Floats, Mask

@@ -1,14 +1,163 @@
-"""Dates as decimal years. Every format's typed dates arrive here as ISO text.
+"""Dates as decimal years, and durations as numbers, however they are written."""
 
-A date such as 03/04/2021 is read only in an order that its column proves or the site declares.
-"""
-
+import calendar
+import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import UTC, datetime, time
+from functools import cache
 
-from flower_tfl.data.readers.date_spellings import WrittenDate, parse_date
 from flower_tfl.data.readers.raw import Unsettled, Value
-from flower_tfl.study.site_file import DateOrder
+from flower_tfl.study.site_file import DateOrder, DurationUnit
+
+# The ways in which one date is written, and what it would mean in each order.
+
+
+_MONTH_NAMES = (  # English, German, French, Spanish, Italian, Portuguese and Dutch
+    "january januar jänner janvier enero gennaio janeiro januari",
+    "february februar février fevrier febrero febbraio fevereiro februari",
+    "march märz maerz mrz mär mars marzo março maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august août aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre decembre diciembre dicembre dezembro",
+)
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|\+\d\d:\d\d)?)?")
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_TIME = (
+    r"(?:(?:[t:_]|,? (?:at )?)(?P<hour>\d\d?)[:.](?P<minute>\d\d)"
+    r"(?:[:.](?P<second>\d\d)(?:[.,:](?P<fraction>\d+))?)?(?: ?(?P<half>[ap])\.?m\.?)?"
+    r" ?(?:z|utc|gmt|(?P<zone>[+-]\d\d(?::?\d\d)?))?)?"
+)
+_DAY, _NAME, _YEAR = r"(?:st|nd|rd|th|er)?", r"[^\W\d_]{3,}", r"\d{4}|\d\d"
+_GAP = r"(?:[-/]| of | de |\.?,? ?)"
+_SPELLINGS = [
+    re.compile(_WEEKDAY + date + _TIME)
+    for date in (
+        r"(?P<a>\d{4}|\d\d?)(?P<gap>[-/. ]) ?(?P<b>\d\d?)(?P=gap) ?(?P<c>\d{4}|\d\d?)\.?",
+        rf"(?P<a>\d{{4}}|\d\d?){_DAY}{_GAP}(?P<b>{_NAME}){_GAP}(?P<c>\d{{4}}|\d\d?)",
+        rf"(?P<b>{_NAME}){_GAP}(?P<a>\d\d?){_DAY}(?:[-/.]|,? |,)(?P<c>{_YEAR})",
+        r"(?P<a>\d{4}) ?[年년] ?(?P<b>\d\d?) ?[月월] ?(?P<c>\d\d?) ?[日일]",
+    )
+]
+
+_MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_LIKE_A_DATE = re.compile(
+    r"(?:\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{4}年.*|(?:19|20)\d\d[-/][01]\d|[01]?\d/(?:19|20)\d\d"
+    rf"|(?:[a-z]+,? )?(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?)?{_MONTH}[-/ ]?\d{{1,4}}"
+    r"(?:(?:st|nd|rd|th)?,? \d{4})?)(?:[ T:,]+\d.*)?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True, slots=True)
+class WrittenDate:
+    """
+    years        the decimal year in each order that gives a real date
+    needs_order  False if the spelling shows the order; `years` then has only "ymd"
+    day          of the month, in the first such order
+    """
+
+    years: dict[DateOrder, float]
+    needs_order: bool
+    short_year: bool
+    separator: str
+    day: int
+
+
+def is_date(text: str) -> bool:
+    """In any spelling, even one such as 2021-03 or 31/02/2021 that cannot be read."""
+    return _LIKE_A_DATE.fullmatch(text) is not None or parse_date(text) is not None
+
+
+def parse_date(value: Value, first_year: int | None = None) -> WrittenDate | None:
+    """None if it is no date in any order. A time with a zone is taken in UTC.
+
+    Without `first_year`, a two-digit year is good only for telling which orders fit.
+    """
+    if not isinstance(value, str):
+        return None
+    if _PLAIN_ISO.fullmatch(value):  # as typed dates come, perhaps by the million
+        with suppress(ValueError, OverflowError):
+            moment = datetime.fromisoformat(value)
+            return WrittenDate({"ymd": _decimal_year(moment)}, False, False, "-", moment.day)
+    text = " ".join(value.casefold().split())
+    found = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
+    if found is None or (clock := _clock(found)) is None:
+        return None
+    fields, start = _fields(found), first_year or 2000
+    years, days = dict[DateOrder, float](), []
+    for order, (year, month, day) in fields.items():
+        if len(year) not in (2, 4) or len(day) > 2:
+            continue
+        full = int(year) if len(year) == 4 else start + (int(year) - start) % 100
+        with suppress(ValueError, OverflowError):
+            years[order] = _decimal_year(datetime.combine(datetime(full, month, int(day)), clock))
+            days.append(int(day))
+    if not years:
+        return None
+    short = len(found["a"]) < 4 and len(found["c"]) < 4
+    separator = found.groupdict().get("gap", "")
+    return WrittenDate(years, len(fields) > 1, short, separator, days[0])
+
+
+def _fields(found: re.Match[str]) -> dict[DateOrder, tuple[str, int, str]]:
+    """The year, the month and the day, in each order that the spelling leaves open."""
+    a, b, c = found.group("a", "b", "c")
+    month = int(b) if b.isdecimal() else _months().get(b, 0)
+    if len(a) == 4:
+        return {"ymd": (a, month, c)}
+    if b.isdecimal():
+        return {"dmy": (c, month, a), "mdy": (c, int(a), b), "ymd": (a, month, c)}
+    if len(c) == 4:
+        return {"ymd": (c, month, a)}
+    name_first = found.start("b") < found.start("a")
+    year_last = (c, month, a)
+    return {"dmy": year_last, "mdy": year_last, "ymd": year_last if name_first else (a, month, c)}
+
+
+@cache
+def _months() -> dict[str, int]:
+    """Each name, and each abbreviation of three letters or more that fits only one month."""
+    found: dict[str, set[int]] = {}
+    for month, names in enumerate(_MONTH_NAMES, 1):
+        for name in names.split():
+            for length in range(3, len(name) + 1):
+                found.setdefault(name[:length], set()).add(month)
+    return {name: months.pop() for name, months in found.items() if len(months) == 1}
+
+
+def _clock(found: re.Match[str]) -> time | None:
+    if found["hour"] is None:
+        return time()
+    hour = int(found["hour"])
+    if found["half"]:
+        if hour > 12:
+            return None
+        hour = hour % 12 + (12 if found["half"] == "p" else 0)
+    seconds = f"{found['second'] or '00'}.{found['fraction'] or '0'}"
+    with suppress(ValueError):
+        return time.fromisoformat(f"{hour:02}:{found['minute']}:{seconds}{found['zone'] or ''}")
+    return None
+
+
+def _decimal_year(moment: datetime) -> float:
+    if moment.tzinfo is not None:
+        moment = moment.astimezone(UTC).replace(tzinfo=None)
+    seconds = round((moment - datetime(moment.year, 1, 1)).total_seconds())
+    return moment.year + seconds / (86_400 * (365 + calendar.isleap(moment.year)))
+
+
+# Dates as decimal years. Every format's typed dates arrive here as ISO text.
+#
+# A date such as 03/04/2021 is read only in an order that its column proves or the site declares.
+
 
 HOW_TO_GIVE = "Write them year first, as 2021-03-31, or save the column with a date type."
 
@@ -139,3 +288,47 @@ def _in_two_orders(dates: _Written) -> tuple[Value, list[DateOrder]] | None:
             if len(readings) > 1:
                 return value, sorted(readings.values())
     return None
+
+
+# Durations as numbers, in the unit that the site declares. Typed ones arrive here as text.
+
+
+SECONDS: dict[DurationUnit, float] = {
+    "seconds": 1,
+    "minutes": 60,
+    "hours": 3600,
+    "days": 86_400,
+    "weeks": 7 * 86_400,
+    "months": 365.25 / 12 * 86_400,
+    "years": 365.25 * 86_400,
+}
+
+_DURATION = re.compile(
+    r"(?:(-?\d{1,9}) days?(?:,? \+?(?=\d)|$))?(?:(\d{1,9}):([0-5]\d):([0-5]\d(?:\.\d+)?))?"
+)
+
+
+def read_durations(values: Iterable[Value], unit: DurationUnit) -> dict[Value, float]:
+    """Those among the values, as Python and pandas write them: `3 days 02:00:00`, `2:00:00`."""
+    durations: dict[Value, float] = {}
+    for value in values:
+        if isinstance(value, str) and (found := _DURATION.fullmatch(value.strip())) and found[0]:
+            days, hours, minutes, seconds = map(float, found.groups("0"))
+            durations[value] = (((days * 24 + hours) * 60 + minutes) * 60 + seconds) / SECONDS[unit]
+    return durations
+
+
+def unsettled_durations(
+    durations: Iterable[Value], unit: DurationUnit | None, among_numbers: bool
+) -> Unsettled | None:
+    if not (values := list(durations)) or (unit is not None and not among_numbers):
+        return None
+    if among_numbers:
+        problem = f"holds durations, such as {values[0]!r}, among its numbers"
+        return Unsettled(frozenset(values), problem, "Write the numbers alone, all in one unit.")
+    return Unsettled(
+        frozenset(values),
+        f"holds durations, such as {values[0]!r}, and a study's numbers have no unit",
+        "Give them as numbers, in the unit that the study and the other sites use. Or name that "
+        'unit under [read] in the site file, as in duration_unit = "days".',
+    )

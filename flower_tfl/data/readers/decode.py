@@ -8,15 +8,74 @@ from typing import ClassVar
 
 import numpy as np
 
-from flower_tfl.data.readers.dates import as_year, read_dates
-from flower_tfl.data.readers.durations import read_durations, unsettled_durations
-from flower_tfl.data.readers.raw import Cells, Unsettled, Value
-from flower_tfl.data.readers.spelling import MISSING_MARKS, as_number
+from flower_tfl.data.readers.dates import as_year, read_dates, read_durations, unsettled_durations
+from flower_tfl.data.readers.raw import MISSING_MARKS, Cells, Storage, Unsettled, Value, as_number
 from flower_tfl.errors import InputError
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
+from flower_tfl.study.eligibility import names_values
 from flower_tfl.study.formula import number_text
+from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import tidy_text
-from flower_tfl.study.site_file import Reading
+from flower_tfl.study.site_file import Layout, Reading
+
+# A study's constants, found in a column that holds its numbers with fewer digits.
+#
+# In single precision 99.9 is 99.9000015, which equals no code, level or bound. Only such cells
+# change: every other value stays as the file has it.
+
+
+def with_constants(cells: Cells, constants: Iterable[float | None]) -> Cells:
+    """The cells, with each constant in place of what storing it made of it."""
+    exact = {number for number in constants if number is not None and math.isfinite(number)}
+    origins: dict[float, set[float]] = {}
+    for constant in exact:
+        for stored in _stored_forms(constant, cells.storage) - exact:
+            origins.setdefault(stored, set()).add(constant)
+    meant = {stored: found.pop() for stored, found in origins.items() if len(found) == 1}
+    if not meant:
+        return cells
+    numbers = cells.numbers
+    if numbers is not None:
+        for stored, constant in meant.items():
+            numbers = np.where(numbers == stored, constant, numbers)
+    spelt: dict[Value, float] = {}
+    for stored, constant in meant.items():
+        spelt[stored] = spelt[repr(stored)] = constant
+    return replace(
+        cells,
+        numbers=numbers,
+        values=[spelt.get(value, value) for value in cells.values],
+        labels={spelt.get(value, value): label for value, label in cells.labels.items()},
+    )
+
+
+def _stored_forms(number: float, storage: Storage | None) -> set[float]:
+    with np.errstate(over="ignore"):
+        single, half = float(np.float32(number)), float(np.float16(number))
+    match storage:
+        case ("float", size):
+            forms = {single if size == 4 else half}
+        case ("sas", size):
+            forms = {_cut(number, size)}
+        case ("transport", size):  # SAS adds a byte when it writes a short column to this format
+            forms = {_cut_hexadecimal(number, size), _cut(number, size - 1)}
+        case _:  # perhaps single once, and widened since: nobody measures 99.90000152587891
+            forms = {single} if abs(number) < 2**16 and not single.is_integer() else set()
+    return {form for form in forms if math.isfinite(form)}
+
+
+def _cut(number: float, size: int) -> float:
+    """SAS keeps the first bytes of a double."""
+    fraction, exponent = math.frexp(number)
+    bits = 8 * size - 11
+    return math.ldexp(math.trunc(math.ldexp(fraction, bits)), exponent - bits)
+
+
+def _cut_hexadecimal(number: float, size: int) -> float:
+    """The first bytes of IBM's format: one for a power of 16, and the rest for a fraction."""
+    shift = 8 * (size - 1) - 4 * math.ceil(math.frexp(number)[1] / 4)
+    return math.ldexp(math.trunc(math.ldexp(number, shift)), -shift)
+
 
 _STRAY = -math.inf
 """Stands for a cell that fits nothing, until the column is complete."""
@@ -262,3 +321,55 @@ def _finish(values: Floats, cells: Cells, spelling: Sequence[Value]) -> Decoded:
     if (codes[stray] < 0).any():
         typed.append("inf")
     return Decoded(np.where(stray, np.nan, values), stray, tuple(typed))
+
+
+# A site's own codes and the study's, as one mapping.
+
+
+def recoding(study: Study, layout: Layout, column: str) -> Mapping[str, str]:
+    """The site's, and then the study's."""
+    return _in_turn(study, layout, column, study.codes.get(column, {}))
+
+
+def recoding_for_a_range(study: Study, layout: Layout, column: str) -> Mapping[str, str]:
+    """The codes that apply before a range of eligibility is tested.
+
+    Eligibility comes before the study's codes. Only those of them that say how to read a cell are
+    needed first: a number for text such as ">89", or a code for an unknown value.
+    """
+    marks = {mark.casefold() for mark in study.missing_values} | MISSING_MARKS
+    readings = {
+        code: meaning
+        for code, meaning in study.codes.get(column, {}).items()
+        if meaning.casefold() in marks or (_is_amount(meaning) and not _is_amount(code))
+    }
+    return _in_turn(study, layout, column, readings)
+
+
+def _is_amount(text: str) -> bool:
+    return as_number(text) is not None or as_year(text) is not None
+
+
+def _in_turn(
+    study: Study, layout: Layout, column: str, shared: Mapping[str, str]
+) -> Mapping[str, str]:
+    own = layout.codes.get(column, {})
+    if not shared:
+        return own
+    codes, meanings, taken = Vocabulary(shared, "."), list(shared.values()), Vocabulary(own, ".")
+    folded = {code.casefold(): meaning for code, meaning in shared.items()}
+    levels = study.levels.get(column, ())
+
+    def in_turn(value: str) -> str:
+        if (found := codes.find(value)) is not None:
+            return meanings[found]
+        return value if value in levels else folded.get(value.casefold(), value)
+
+    untouched = {code: meaning for code, meaning in shared.items() if not taken.has(code)}
+    return untouched | {code: in_turn(value) for code, value in own.items()}
+
+
+def coded_columns(study: Study, layout: Layout) -> set[str]:
+    """Those whose cells are read as codes, and not as amounts."""
+    listed = (name for name, criterion in study.eligibility.items() if names_values(criterion))
+    return {*study.levels, *study.codes, *layout.codes, *listed}

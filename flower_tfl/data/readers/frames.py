@@ -1,25 +1,41 @@
-"""Typed tables: pandas and Polars frames, Parquet files, and what other readers build on."""
+"""Typed tables: pandas and Polars frames, Parquet files, and the rows of a query."""
 
 import decimal
 import math
 import numbers
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from datetime import timedelta
+from decimal import Decimal
+from itertools import compress
 from pathlib import Path
 from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 
-from flower_tfl.data.readers.identifiers import as_numbers, spare_identifiers
-from flower_tfl.data.readers.raw import Cells, RawTable, Storage, Value, Wanted, locate
-from flower_tfl.data.readers.size import check_size
-from flower_tfl.data.readers.spelling import find_decimal
-from flower_tfl.data.table import note
+from flower_tfl.data.readers.database import Query, running
+from flower_tfl.data.readers.grid import Growing
+from flower_tfl.data.readers.raw import (
+    Cells,
+    RawTable,
+    Storage,
+    Value,
+    Wanted,
+    as_number,
+    as_numbers,
+    check_size,
+    find_decimal,
+    locate,
+    spare_identifiers,
+)
+from flower_tfl.data.table import canonical_order, note
 from flower_tfl.limits import EXACT_IN_A_DOUBLE
 from flower_tfl.numerics.arrays import Floats, Integers
 from flower_tfl.progress import ProgressLine
 from flower_tfl.study.site_file import Reading, RowByRow
+
+# Typed tables: pandas and Polars frames, Parquet files, and what other readers build on.
 
 
 def is_frame(data: object) -> bool:
@@ -237,3 +253,74 @@ def _as_number(number: Any) -> Value:
         return None
     is_exact = isinstance(number, int | numbers.Integral | decimal.Decimal)
     return int(number) if is_exact and math.isfinite(rounded) and number == int(number) else rounded
+
+
+# The rows of a query, as columns. SQL promises no order, so they are given one.
+
+
+_NUMBERS = {int, float, Decimal, bool, type(None)}
+
+
+class _Column:
+    """In SQLite each cell has a type of its own, so a cell's meaning depends on it alone."""
+
+    def __init__(self, is_codes: bool) -> None:
+        self.is_codes = is_codes
+        self.distinct = DistinctValues()
+        self.codes, self.numbers = Growing(np.int32), Growing(np.float64)
+
+    def add(self, cells: Sequence[Any]) -> None:
+        if self.is_codes:
+            return self.codes.extend(self.distinct.codes_of(cells))
+        codes = np.full(len(cells), -1)
+        if not _NUMBERS.issuperset(map(type, cells)):
+            is_word = [type(cell) not in _NUMBERS for cell in cells]
+            codes[is_word] = self.distinct.codes_of(compress(cells, is_word))
+            cells = [None if word else cell for cell, word in zip(cells, is_word, strict=True)]
+        self.codes.extend(codes)
+        try:
+            self.numbers.extend(np.array(cells, dtype=float))
+        except OverflowError:  # JSON's whole numbers have no limit
+            self.numbers.extend(np.array([as_number(as_value(cell)) for cell in cells], float))
+
+    def finish(self) -> Cells:
+        """With its values in an order that does not depend on the rows'."""
+        numbers = None if self.is_codes else self.numbers.array()
+        values = self.distinct.values
+        if not self.is_codes and not values:
+            return Cells(None, numbers=numbers)
+        order = sorted(range(len(values)), key=lambda place: repr(values[place]))
+        ranks = np.append(np.argsort(order), -1).astype(np.int32)
+        return Cells(ranks[self.codes.array()], [values[place] for place in order], numbers)
+
+
+def read_query(query: Query, wanted: Wanted, reading: Reading) -> RawTable:
+    """`lines` says where each row was in the query's result."""
+    rows = 0
+    with running(query) as (header, chunks), ProgressLine() as progress:
+        found = locate(wanted, header)
+        columns = {index: _Column(wanted[name]) for name, index in found.items()}
+        spare = {index: Growing(np.float64) for index in spare_identifiers(header, columns)}
+        for chunk in chunks:
+            check_size(rows := rows + len(chunk), columns=len(columns))
+            by_column = list(zip(*chunk, strict=True))
+            for index, column in columns.items():
+                column.add(by_column[index])
+            for index, kept in spare.items():
+                kept.extend(_queried_identifiers(by_column[index]))
+            progress(f"Reading {query}, rows", rows)
+    cells = {index: columns.pop(index).finish() for index in list(columns)}
+    keys = [key for one in cells.values() for key in (one.codes, one.numbers) if key is not None]
+    order, _ = canonical_order({f"{place:06}": key for place, key in enumerate(keys)}, rows, None)
+    del keys
+    cells |= {index: Cells(None, numbers=spare.pop(index).array()) for index in list(spare)}
+    for index in cells:
+        cells[index] = cells[index].take(order)
+    raw = typed_table(str(query), header, lambda index, _: cells[index], rows, wanted, reading)
+    return replace(raw, lines=order + 1)
+
+
+def _queried_identifiers(cells: Sequence[Any]) -> Floats:
+    if {int}.issuperset(map(type, cells)) and max(map(abs, cells)) < 2**53:
+        return np.array(cells, dtype=float)
+    return as_numbers([as_value(cell) for cell in cells])

@@ -1,15 +1,27 @@
 """Rows of text, from a text file or a sheet, turned into columns: the part that both share."""
 
+import csv
+import io
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
+from typing import IO
 
 import numpy as np
 
-from flower_tfl.data.readers.identifiers import as_numbers, spare_identifiers
-from flower_tfl.data.readers.raw import Cells, RawTable, Value, Wanted, locate
-from flower_tfl.data.readers.size import check_size
-from flower_tfl.data.readers.spelling import as_number, find_decimal
+from flower_tfl.data.readers.raw import (
+    Cells,
+    RawTable,
+    Value,
+    Wanted,
+    as_number,
+    as_numbers,
+    check_size,
+    find_decimal,
+    locate,
+    spare_identifiers,
+)
 from flower_tfl.data.table import Detail, Note, note, tally
 from flower_tfl.errors import InputError, counted
 from flower_tfl.numerics.arrays import Floats, Integers
@@ -211,3 +223,113 @@ def _is_note(cells: list[str], width: int) -> bool:
     if len(cells) - cells.count("") > min(2, width // 2):
         return False
     return all(len(cell) > 2 and as_number(cell) is None for cell in cells if cell)
+
+
+# Rows of text for the private exchange. No row changes how another is read, or stops the reading.
+#
+# The header is found without the study's names, or a request could search the rows for a patient.
+
+
+DELIMITERS = ",;\t|"
+
+NO_HEADER = (
+    'it has no header of two names or more. If spaces separate its cells, set delimiter = " " '
+    "under [read] in the site file."
+)
+
+
+def is_header(cells: list[str]) -> bool:
+    return sum(bool(cell.strip()) for cell in cells) >= 2 and not cells[0].startswith("#")
+
+
+def read_each_line(text: Iterable[str], place: str, wanted: Wanted, reading: Reading) -> RawTable:
+    """A row is one line, so that an open quote cannot swallow the next."""
+    lines = enumerate(text, 1)
+    for _, line in lines:
+        splits = {one: _cells(line, one) for one in reading.delimiter or DELIMITERS}
+        delimiter, header = max(splits.items(), key=lambda pair: len(pair[1]))
+        if is_header(header):
+            decimal = reading.decimal or ("," if delimiter == ";" else ".")
+            body = ((number, _cells(line, delimiter)) for number, line in lines)
+            return gather_rows(Gathered(header, wanted, reading, decimal), place, body, "line")
+    raise InputError(NO_HEADER)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    """A line that cannot be split is one cell."""
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return [line]
+
+
+def gather_rows(into: Gathered, place: str, body: Iterable[Line], unit: str) -> RawTable:
+    """Without the rows that do not fit the header, and with a note of them."""
+    width = max(index for index, name in enumerate(into.header) if name.strip()) + 1
+    unfit: list[int] = []
+
+    def fitting() -> Iterator[Line]:
+        for number, cells in body:
+            if is_empty(cells):
+                continue
+            if len(cells) >= width and is_empty(cells[len(into.header) :]):
+                yield number, cells
+            else:
+                unfit.append(number)
+
+    into.add_rows(fitting())
+    raw = into.table(place, unit)
+    if not unfit:
+        return raw
+    said = (
+        f"Dropped {counted(len(unfit), unit)} (first at {unit} {unfit[0]:,}) without one cell for "
+        "each name in the header. Under the private exchange no cell may hold a line break, and "
+        "every column needs a name."
+    )
+    return replace(raw, notes=(*raw.notes, note(said)))
+
+
+# The part of a text file that is still to be read, by the line or by the block.
+
+
+class UnreadText:
+    """`line` counts the lines taken so far. Whoever keeps a block adds its lines to that."""
+
+    def __init__(self, start: str, rest: IO[str], line: int) -> None:
+        self._start, self._rest, self.line = io.StringIO(start, newline=""), rest, line
+
+    def rows(self, delimiter: str) -> Iterator[Line]:
+        return split_rows(self._lines(), delimiter, self.line)
+
+    def _lines(self) -> Iterator[str]:
+        while line := self._start.readline() or self._rest.readline():
+            self.line += 1
+            yield line
+
+    def block(self, size: int) -> str:
+        """Whole lines, of about that many characters."""
+        text = self._start.read(size)
+        text += self._rest.read(size - len(text))
+        return text + (self._start.readline() or self._rest.readline())
+
+    def put_back(self, text: str) -> None:
+        self._start = io.StringIO(text + self._start.read(), newline="")
+
+    def peek(self, size: int) -> str:
+        self.put_back(text := self.block(size))
+        return text
+
+
+def split_rows(text: Iterable[str], delimiter: str, skipped: int = 0) -> Iterator[Line]:
+    """Strict about quotes: a lenient reader lets one stray quote swallow whole rows."""
+    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
+    last = 0
+    try:
+        for cells in reader:
+            yield skipped + last + 1, cells
+            last = reader.line_num
+    except csv.Error as error:
+        raise InputError(
+            f"line {skipped + last + 1:,} has a quote that is not closed where its cell ends "
+            f'({error}). Remove it, or write a quote inside a quoted cell as "".'
+        ) from None

@@ -1,14 +1,22 @@
-"""What every reader gives: the wanted columns' cells, not yet interpreted."""
+"""What every reader gives and shares: raw cells, limits on size, and how numbers are spelt."""
 
-from collections.abc import Mapping, Sequence
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import IO, Literal, cast
 
 import numpy as np
 
+from flower_tfl import limits, memory
 from flower_tfl.data.table import Note
+from flower_tfl.errors import InputError
 from flower_tfl.numerics.arrays import Floats, Integers
 from flower_tfl.study.settings import tidy_text
+
+# What every reader gives: the wanted columns' cells, not yet interpreted.
+
 
 Value = str | int | float | None
 """A cell as the file has it; None is a cell that the file itself marks as missing."""
@@ -100,3 +108,169 @@ def locate(wanted: Wanted, header: Sequence[str]) -> dict[str, int]:
         for name, index in found.items()
         if taken.count(index) == 1 or tidy_text(header[index]) == tidy_text(name)
     }
+
+
+# Refusing data that are too large, before the time and the memory are spent.
+
+
+ADVICE = "Export only the study's patients and columns, a row for each patient."
+BYTES_PER_CELL = 10
+
+
+def check_size(rows: int = 0, unpacked: int = 0, columns: int = 0) -> None:
+    """`columns` of those rows are still to be read into memory."""
+    if rows > limits.DATA_ROWS:
+        raise InputError(f"it has over {limits.DATA_ROWS:,} rows, the limit. {ADVICE}")
+    if unpacked > limits.DATA_BYTES:
+        raise InputError(
+            f"unpacked, it passes the limit of {limits.DATA_BYTES >> 30} GiB. {ADVICE}"
+        )
+    memory.require(BYTES_PER_CELL * rows * columns, f"reading its {rows:,} rows")
+
+
+def _newlines(block: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+
+
+def count_lines(stream: IO[bytes], columns: int, step: Callable[[], None]) -> None:
+    """Check a text's size without keeping any of it, and go back to its start."""
+    lines = size = 0
+    while block := stream.read(2**22):
+        lines += _newlines(block)
+        size += len(block)
+        check_size(lines - limits.HEADER_SEARCH, size)
+        step()
+    memory.require(BYTES_PER_CELL * lines * columns, f"reading its {lines:,} lines")
+    stream.seek(0)
+
+
+# Numbers and missing-value marks as people type them.
+
+
+MISSING_MARKS = frozenset(
+    ["", "na", "n/a", "nan", "null", "<na>", "#n/a", "#null!", "\\n", ".", "._"]
+    + ["-nan", "+nan"]  # C
+    + [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"]  # SAS and Stata
+)
+
+MERGED, UNCALCULATED = "#MERGED!", "#UNCALCULATED!"
+"""What the workbook reader puts in a cell that only looks blank."""
+
+SHEET_ERROR = re.compile(r"#(?:DIV/0!|NAME\?|GETTING_DATA|[A-Z]{3,}!)")
+
+MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+_PLAIN = re.compile(r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)")
+_LOOKALIKES = str.maketrans("−－．，０１２３４５６７８９", "--.,0123456789")
+_TRUTH = {"true": 1.0, "false": 0.0}
+
+
+def as_number(value: Value, decimal: str = ".", grouped: bool = False) -> float | None:
+    """A cell as a number, or None if it is not plainly one.
+
+    `1,234.5` is plain. `1,234` is read as a thousand only if `grouped`: the mark was declared.
+    """
+    if not isinstance(value, str):
+        return None if value is None else float(str(value))  # a huge integer becomes infinite
+    text = tidy_text(value).translate(_LOOKALIKES).casefold()
+    if text in _TRUTH:
+        return _TRUTH[text]
+    other, mark = re.escape("," if decimal == "." else "."), re.escape(decimal)
+    lead = "[+-]?[1-9][0-9]{0,2}"
+    if re.fullmatch(f"{lead}(?:[ \u202f'’][0-9]{{3}})+(?:{mark}[0-9]+)?", text):
+        text = re.sub("[ \u202f'’]", "", text)
+    elif groups := re.fullmatch(f"{lead}((?:{other}[0-9]{{3}})+)({mark}[0-9]+)?", text):
+        if not (grouped or groups[2] or len(groups[1]) > 4):
+            return None
+        text = re.sub(other, "", text)
+    elif re.search(other, text):
+        return None
+    text = text.replace(decimal, ".")
+    return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def find_decimal(columns: Iterable[Iterable[str]], point_may_group: bool) -> str | None:
+    """The decimal mark that cells of amounts show, or None if they show none.
+
+    A cell such as `1,234` proves nothing. If all are like that, the reader must be told, and so
+    for `1.234` where `point_may_group` (in a file with semicolons).
+    """
+    text = "\n".join("\n".join(column) for column in columns)
+    proof, ambiguous = {}, {}
+    for mark in ".,":
+        if mark not in text:
+            continue
+        thousand = rf"[ \t]*[+-]?[1-9][0-9]{{0,2}}\{mark}[0-9]{{3}}[ \t]*$"
+        number = rf"[ \t]*[+−-]?[0-9., ]*?\{mark}[0-9]+(?:[eE][+-]?[0-9]+)?[ \t]*$"
+        # Groups of thousands, or a date, perhaps with a time: 31.03.2021 14.30
+        groups = rf"[ \t]*[+-]?[0-9]+(?:\{mark}[0-9]+){{2,}}(?:,?[ \t].*)?$"
+        pattern = re.compile(rf"^(?!{thousand}|{groups}){number}", re.MULTILINE)
+        both = "." in text and "," in text
+        proof[mark] = len(pattern.findall(text)) if both else int(bool(pattern.search(text)))
+        ambiguous[mark] = None if proof[mark] else re.search(f"^{thousand}", text, re.MULTILINE)
+    if any(proof.values()):
+        return max(proof, key=lambda mark: proof[mark])
+    if cell := ambiguous.get(",") or (point_may_group and ambiguous.get(".")):
+        raise InputError(
+            f"{cell[0].strip()!r} could be about one or about a thousand, and no other number in "
+            'the file settles it. Save the numbers without thousands marks, or set decimal = "." '
+            'or "," under [read] in the site file.'
+        )
+    return "." if ambiguous.get(".") else None
+
+
+# Columns that are named like identifiers. They stay at the site, as evidence of repeats.
+
+
+MOST_READ = 3
+
+_PERSON = "(?:patient|pat|pt|person|subject|subj|usubj|participant|individual|member|bene|record)"
+_NUMBER = "(?:id|identifier|key|no|nr|num|number|code)"
+_PATIENT = re.compile(
+    rf"(?:unique|study|pseudo|anon)?(?:{_PERSON}{_NUMBER}|id{_PERSON})|patient|subject|participant"
+    r"|id|pid|eid|uid|mrn|seqn|pseudonym|nhs(?:no|number)|medicalrecordnumber"
+)
+_ANY = re.compile(r"(?i:^id[\W_]|[\W_](?:id|uuid|identifier)$|^uuid$)|[a-z]I[Dd]$")
+_NUMERAL = re.compile(r"[+-]?\d+(?:\.\d+)?")
+
+
+def names_a_patient(name: str) -> bool:
+    return bool(_PATIENT.fullmatch(re.sub(r"[\W_]", "", name).casefold()))
+
+
+def names_an_identifier(name: str) -> bool:
+    """Of a patient, a stay, a hospital or anything else; but not `covid` or `opioid`."""
+    return names_a_patient(name) or bool(_ANY.search(name.strip()))
+
+
+def spare_identifiers(header: Sequence[str], used: Iterable[int]) -> list[int]:
+    """Where the identifiers are that the study does not use, patients' first."""
+    taken = set(used)
+    found = [
+        index
+        for index, name in enumerate(header)
+        if index not in taken and names_an_identifier(name) and header.count(name) == 1
+    ]
+    return sorted(found, key=lambda index: not names_a_patient(header[index]))[:MOST_READ]
+
+
+def as_numbers(cells: Sequence[Value]) -> Floats:
+    """Equal where the identifiers are, within one process; NaN where there is none.
+
+    `7`, `007` and `7.0` are one identifier. `12E3` and `12000` are two, as are `1.1` and `1.10`.
+    """
+    with suppress(ValueError, TypeError):
+        digits = "\n".join([*cast(Sequence[str], cells), ""]).replace(".0\n", "").replace("\n", "")
+        if digits.isdecimal() and ((numbers := np.array(cells, dtype=float)) < 2**53).all():
+            return numbers
+    return np.fromiter(map(_as_number, cells), float, len(cells))
+
+
+def _as_number(cell: Value) -> float:
+    text = str(cell).strip()
+    if cell is None or text.casefold() in MISSING_MARKS:
+        return math.nan
+    number = float(text) if _NUMERAL.fullmatch(text) else math.inf
+    if abs(number) < 2**53 and ("." not in text.removesuffix(".0") or text == repr(number)):
+        return number
+    return hash(text) % 2**53

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from flower_tfl.data.readers import archives
+from flower_tfl.data.readers import text_files
 from flower_tfl.data.readers.database import Query
 from flower_tfl.data.readers.raw import RawTable, Wanted
 from flower_tfl.data.readers.text_files import read_text_file
@@ -60,7 +60,7 @@ def _read(data: Data, wanted: Wanted, reading: Reading, name: str) -> RawTable:
         with file_errors(path, "read"), at(path):
             return _read_file(path, wanted, reading)
     if isinstance(data, Query):
-        from flower_tfl.data.readers.records import read_query
+        from flower_tfl.data.readers.frames import read_query
 
         try:
             return read_query(data, wanted, reading)
@@ -90,8 +90,8 @@ def _read_file(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     if kind in ("text", "gzip"):
         return read_text_file(path, wanted, reading, gzipped=kind == "gzip")
     try:
-        if start.startswith(b"PK") and archives.is_plain_zip(path):
-            return archives.read_zip(path, wanted, reading)
+        if start.startswith(b"PK") and text_files.is_plain_zip(path):
+            return text_files.read_zip(path, wanted, reading)
         from flower_tfl.data.readers import frames, statistical_files, workbooks
 
         if kind == "workbook":
@@ -103,7 +103,7 @@ def _read_file(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
         if kind == "parquet":
             return frames.read_parquet(path, wanted, reading)
         if kind == "xport":
-            archives.check_one_member(path)
+            text_files.check_one_member(path)
         return statistical_files.read_statistical(path, kind, wanted, reading)
     except (InputError, MemoryError):
         raise
@@ -122,7 +122,7 @@ def _is_from_r(path: Path, start: bytes) -> bool:
     """R compresses in several ways, and its own mark comes inside."""
     if start.startswith(b"\x28\xb5\x2f\xfd"):
         raise InputError("it is compressed with zstd. Unpack it, or save it from R with gzip.")
-    for mark, packing in archives.PACKINGS:
+    for mark, packing in text_files.PACKINGS:
         if start.startswith(mark):
             damaged = (OSError, EOFError, zlib.error, lzma.LZMAError)
             with suppress(*damaged), packing.open(path) as file:
@@ -142,6 +142,6 @@ def _refuse_by_name(start: bytes) -> None:
 def stem(path: Path) -> str:
     """`north` for north.csv, north.csv.gz, north.csv.zip and north.zip."""
     packed, inner = path.suffix.lower(), path.with_suffix("")
-    if packed == ".gz" or (packed == ".zip" and inner.suffix.lower() in archives.TEXT):
+    if packed == ".gz" or (packed == ".zip" and inner.suffix.lower() in text_files.TEXT):
         return inner.stem
     return path.stem

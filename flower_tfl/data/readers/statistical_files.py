@@ -12,9 +12,15 @@ from typing import Any
 import pandas as pd
 
 from flower_tfl.data.readers.frames import as_durations, as_times, cells_of, typed_table
-from flower_tfl.data.readers.identifiers import spare_identifiers
-from flower_tfl.data.readers.raw import Cells, RawTable, Storage, Wanted, locate
-from flower_tfl.data.readers.size import check_size
+from flower_tfl.data.readers.raw import (
+    Cells,
+    RawTable,
+    Storage,
+    Wanted,
+    check_size,
+    locate,
+    spare_identifiers,
+)
 from flower_tfl.study.site_file import Reading, RowByRow
 
 _DATE_FORMAT = (

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flower_tfl.data.order import canonical_order
+from flower_tfl.data.table import canonical_order
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Integers
 

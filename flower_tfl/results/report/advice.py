@@ -6,7 +6,7 @@ one whose column is in other units, so it is never the first advice, and never g
 
 import json
 
-from flower_tfl.data.checks.code_lines import toml_key
+from flower_tfl.data.checks.problems import toml_key
 from flower_tfl.errors import quoted
 from flower_tfl.protocol.reasons import Reason, Refusal
 from flower_tfl.results.report import small_groups

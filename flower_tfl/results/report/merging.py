@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from flower_tfl.data.checks.code_lines import in_one_line, toml_key, toml_text
+from flower_tfl.data.checks.problems import in_one_line, toml_key, toml_text
 from flower_tfl.study.analysis import columns_behind
 from flower_tfl.study.plan import Study
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from flower_tfl.data.messages_by_site import what_differs, words_and_details
+from flower_tfl.data.split import what_differs, words_and_details
 from flower_tfl.estimation.findings.notices import Notice
 from flower_tfl.protocol.reasons import Reason
 
