@@ -4,7 +4,7 @@ import tomllib
 
 from helpers import write_toml
 
-from flower_tfl.privacy.site_keys import make_key
+from flower_tfl.privacy.peers import make_key
 
 
 def set_keys(file, **keys):

@@ -73,7 +73,7 @@ def site_key(
     ] = False,
 ) -> None:
     """Make the key by which the hub and the peers know this site."""
-    from flower_tfl.privacy.site_keys import fingerprint, make_key
+    from flower_tfl.privacy.peers import fingerprint, make_key
     from flower_tfl.study.site_file import SiteFile
 
     key = make_key(site, SiteFile.load(site).name, replace)
@@ -88,7 +88,7 @@ def site_key(
 def site_peers(site: SiteToml) -> None:
     """List the peers' keys, to compare with what `site key` shows at each."""
     from flower_tfl.cli.unsealing import peers_in
-    from flower_tfl.privacy.site_keys import fingerprint
+    from flower_tfl.privacy.peers import fingerprint
 
     if not (peers := peers_in(site)).listed:
         show(f"{site} has no [peers], so its messages are neither signed nor sealed.")

@@ -7,8 +7,8 @@ from flower_tfl.cli.network_check import SitesReview, review_sites
 from flower_tfl.cli.site_check import Review, review
 from flower_tfl.data.readers.read import Data
 from flower_tfl.data.split import told_once
-from flower_tfl.privacy.across_outcomes import AnsweredOutcomes, for_one_outcome
 from flower_tfl.privacy.rules import study_objections
+from flower_tfl.privacy.sketches import AnsweredOutcomes, for_one_outcome
 from flower_tfl.protocol.messages import Request
 from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.results.report.message_numbers import foretold

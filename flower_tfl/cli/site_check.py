@@ -35,14 +35,11 @@ from flower_tfl.estimation.samples.missing_indicators import seen_means
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.site_fit import fit_site
 from flower_tfl.privacy import rules
-from flower_tfl.privacy.missing_values import site_sample
+from flower_tfl.privacy.message_rules import ReplyGate, refusal_for
 from flower_tfl.privacy.private.ledger import refuse_unless_affordable
-from flower_tfl.privacy.private.noise import secure_noise
-from flower_tfl.privacy.private.rules import private_objections
-from flower_tfl.privacy.refusing import refusal_for
-from flower_tfl.privacy.reply_rules import ReplyGate
+from flower_tfl.privacy.private.noisy_sums import private_objections, secure_noise
 from flower_tfl.privacy.sketches import RowsBehind
-from flower_tfl.privacy.trimming import trim_target
+from flower_tfl.privacy.trimming import site_sample, trim_target
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Answer, Request
 from flower_tfl.protocol.reasons import Reason, Refusal

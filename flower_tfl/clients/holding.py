@@ -34,7 +34,7 @@ from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute
 from flower_tfl.privacy import held as store
 from flower_tfl.privacy.held import Held
-from flower_tfl.privacy.request import rows_behind_outcomes
+from flower_tfl.privacy.messages import rows_behind_outcomes
 from flower_tfl.privacy.sent_record import SentRecord
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.files import Sealed, to_text

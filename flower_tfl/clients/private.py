@@ -15,14 +15,17 @@ from flower_tfl.data.private_table import private_table
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError
 from flower_tfl.privacy.held import check_owner
-from flower_tfl.privacy.private.budget import Budget, read_budget
-from flower_tfl.privacy.private.ledger import Ledger, Question
-from flower_tfl.privacy.private.messages import private_answer, private_request
-from flower_tfl.privacy.private.noise import rehearsal_noise, secure_noise
-from flower_tfl.privacy.private.noisy_sums import Noise
+from flower_tfl.privacy.message_rules import refuse_if_any
+from flower_tfl.privacy.private.ledger import Budget, Ledger, Question, read_budget
+from flower_tfl.privacy.private.noisy_sums import (
+    Noise,
+    private_answer,
+    private_objections,
+    private_request,
+    rehearsal_noise,
+    secure_noise,
+)
 from flower_tfl.privacy.private.recovery import Recovered, recover
-from flower_tfl.privacy.private.rules import private_objections
-from flower_tfl.privacy.refusing import refuse_if_any
 from flower_tfl.privacy.sent_record import SentRecord
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason

@@ -15,17 +15,22 @@ from flower_tfl.errors import InputError
 from flower_tfl.estimation.findings.penalised_offer import offer, penalising_mends
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, showing_progress
-from flower_tfl.privacy.across_outcomes import for_one_outcome
 from flower_tfl.privacy.audit import AuditLog
-from flower_tfl.privacy.commitment import is_commitment_to
+from flower_tfl.privacy.message_rules import refuse_if_any
+from flower_tfl.privacy.messages import is_commitment_to
 from flower_tfl.privacy.peers import Peers
-from flower_tfl.privacy.private.rules import private_objections
-from flower_tfl.privacy.refusing import refuse_if_any
+from flower_tfl.privacy.private.noisy_sums import private_objections
 from flower_tfl.privacy.rules import study_objections
-from flower_tfl.privacy.secret import derive_seed, load_secret, rehearsal_seed
 from flower_tfl.privacy.sent_record import SentRecord
-from flower_tfl.privacy.site_records import SiteRecords, find_records, shared_folder
-from flower_tfl.privacy.sketches import RowsBehind
+from flower_tfl.privacy.site_records import (
+    SiteRecords,
+    derive_seed,
+    find_records,
+    load_secret,
+    rehearsal_seed,
+    shared_folder,
+)
+from flower_tfl.privacy.sketches import RowsBehind, for_one_outcome
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.results.report.advice import explain_locally

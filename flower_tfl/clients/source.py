@@ -22,9 +22,8 @@ from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError, falling_back
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, showing_progress
 from flower_tfl.privacy import rules
-from flower_tfl.privacy.across_outcomes import AnsweredOutcomes, for_one_outcome
-from flower_tfl.privacy.refusing import refuse_if_any
-from flower_tfl.privacy.sketches import RowsBehind
+from flower_tfl.privacy.message_rules import refuse_if_any
+from flower_tfl.privacy.sketches import AnsweredOutcomes, RowsBehind, for_one_outcome
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason, together
 from flower_tfl.results.report.advice import explain_locally

@@ -4,20 +4,53 @@ import hashlib
 import json
 import logging
 import os
+import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from flower_tfl.privacy.probing import variants_asked
 from flower_tfl.protocol.files import to_text
 from flower_tfl.protocol.messages import Reply, Request, is_noisy
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.storage import file_errors, write_file
+
+# A run of refusals can be a search for a threshold, such as the oldest patient's age.
+
+
+LEAST_VARIANTS, LEAST_REFUSALS = 4, 2
+_FORMULA_NUMBER = re.compile(r"(?<![\w.])\d+\.?\d*")
+_ANSWERS = ("answered", "requested")
+_DECISIONS = (*_ANSWERS, "declined", "pending", "declined as the target", "pending as the target")
+
+
+def variants_asked(entries: Iterable[Mapping[str, Any]], newest: Mapping[str, Any]) -> int:
+    """How many studies differ from the newest only in a number; 0 unless it looks like a search."""
+    if newest.get("decision") not in _DECISIONS or "study" not in newest:
+        return 0
+    shape = _shape(newest["study"])
+    refused = {
+        one["study_fingerprint"]: one["decision"] not in _ANSWERS
+        for one in (*entries, newest)
+        if one.get("decision") in _DECISIONS and "study" in one and _shape(one["study"]) == shape
+    }
+    is_search = len(refused) >= LEAST_VARIANTS and sum(refused.values()) >= LEAST_REFUSALS
+    return len(refused) if is_search else 0
+
+
+def _shape(study: Mapping[str, Any]) -> str:
+    """Its question, without its name or any bound, horizon or constant of a formula."""
+    keys = ("outcome", "treatment", "time", "sample_weights", "covariates", "modifiers")
+    bounded = sorted(
+        {one for key in ("ranges", "caps", "eligibility") for one in study.get(key, ())}
+    )
+    formulas = _FORMULA_NUMBER.sub("#", json.dumps([study.get("models"), study.get("sites")]))
+    return json.dumps([[study.get(key) for key in keys], bounded, formulas])
+
 
 RECENT = 500
 """The lines of the log among which a search for a threshold is looked for."""
@@ -145,3 +178,50 @@ class AuditLog:
         if not path.exists():
             write_file(path, to_text(message), private=True)
         return path.relative_to(self.path.parent).as_posix()
+
+
+# Lines of the audit log that wait until their message is about to leave the node.
+#
+# A ClientApp only hands its reply to the node. If the run or the hub has ended meanwhile, the reply
+# never leaves, and the log must not say that it did.
+
+
+@dataclass(frozen=True)
+class Outbox:
+    log: AuditLog
+    folder: Path
+
+    @classmethod
+    def of(cls, site_file: Path, hub: str) -> "Outbox":
+        folder = site_file.with_suffix(".node") / hub.replace(":", "-")
+        return cls(AuditLog.of(site_file), folder)
+
+    @contextmanager
+    def replying_to(self, message_id: str) -> Iterator[None]:
+        token = POSTPONED_TO.set(self._file(message_id))
+        try:
+            yield
+        finally:
+            POSTPONED_TO.reset(token)
+
+    def settle(self, message_id: str, leaves: bool) -> None:
+        if (file := self._file(message_id)).exists():
+            self._settle(file, leaves)
+
+    def abandon(self) -> None:
+        """Once the node's processes have ended, nothing that waits here will leave."""
+        for file in self.folder.glob("*.line"):
+            self._settle(file, False)
+
+    def _file(self, message_id: str) -> Path:
+        return self.folder / f"{hashlib.sha256(message_id.encode()).hexdigest()[:24]}.line"
+
+    def _settle(self, file: Path, leaves: bool) -> None:
+        with file_errors(file, "read"):
+            entry = json.loads(file.read_bytes())
+            if not leaves:
+                detail = f"The run or the connection ended first. {entry['detail']}".strip()
+                entry |= {"decision": "not sent", "held": entry["sent"], "sent": None}
+                entry["detail"] = detail
+            self.log.append(entry)
+            file.unlink()

@@ -6,8 +6,8 @@ from dataclasses import replace
 from flower_tfl.data.table import Table
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import Compute
-from flower_tfl.privacy.across_outcomes import are_near
-from flower_tfl.privacy.request import rows_behind_request, with_outcomes
+from flower_tfl.privacy.messages import rows_behind_request, with_outcomes
+from flower_tfl.privacy.sketches import are_near
 from flower_tfl.protocol.messages import Request
 from flower_tfl.study.plan import Study, by_outcome
 

@@ -10,11 +10,9 @@ from flower_tfl.estimation.samples.memory_needed import is_large, within_memory
 from flower_tfl.estimation.source_fit import fit_full_data, with_outcome_model
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.privacy import rules
-from flower_tfl.privacy.missing_values import site_sample
-from flower_tfl.privacy.refusing import refuse_if_any
-from flower_tfl.privacy.reply import Cleared, release_reply
-from flower_tfl.privacy.reply_rules import ReplyGate
-from flower_tfl.privacy.trimming import trim_source
+from flower_tfl.privacy.message_rules import ReplyGate, refuse_if_any
+from flower_tfl.privacy.messages import Cleared, release_reply
+from flower_tfl.privacy.trimming import site_sample, trim_source
 from flower_tfl.protocol.messages import Request
 from flower_tfl.study.site_file import PolicyTable
 

@@ -21,13 +21,11 @@ from flower_tfl.estimation.structural import make_structural, tilting_means
 from flower_tfl.estimation.target_fit import fit_target, follow_up_of, why_it_cannot_ask
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.privacy import rules
-from flower_tfl.privacy.commitment import as_it_was
-from flower_tfl.privacy.missing_values import site_sample
+from flower_tfl.privacy.message_rules import refusal_for, refuse_if_any
+from flower_tfl.privacy.messages import as_it_was, cleared_to_ask, release_request
 from flower_tfl.privacy.patients import Patients
-from flower_tfl.privacy.refusing import refusal_for, refuse_if_any
-from flower_tfl.privacy.request import cleared_to_ask, release_request
 from flower_tfl.privacy.result_rules import release_notes
-from flower_tfl.privacy.trimming import trim_target
+from flower_tfl.privacy.trimming import site_sample, trim_target
 from flower_tfl.protocol.messages import Request
 from flower_tfl.protocol.reasons import Reason, Refusal
 from flower_tfl.study.plan import Study

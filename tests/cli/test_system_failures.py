@@ -13,7 +13,7 @@ import pytest
 from helpers import sites, study, write_consortium
 
 import flower_tfl as tfl
-from flower_tfl.privacy import secret
+from flower_tfl.privacy import site_records
 from flower_tfl.runtime.flower_internals.dialling import _not_reached
 from flower_tfl.runtime.hub import credentials
 
@@ -84,7 +84,7 @@ def test_a_rerun_leaves_no_figure_of_the_last(tmp_path):
 
 def test_on_windows_no_permissions_are_claimed(cli, tmp_path, monkeypatch):
     write_consortium(tmp_path, 1)
-    monkeypatch.setattr(secret, "HAS_PERMISSIONS", False)
+    monkeypatch.setattr(site_records, "HAS_PERMISSIONS", False)
     request = ("request", "study.toml", "home/site.toml", "--out", "request.json")
     for command in (request, ("site", "key", "home/site.toml"), ("hub", "init", "hub")):
         assert "sets no file permissions" in cli(*command).err

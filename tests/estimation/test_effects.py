@@ -8,7 +8,7 @@ from scipy import stats
 
 import flower_tfl as tfl
 from flower_tfl.numerics.uncertain import Draws
-from flower_tfl.privacy.secret import rehearsal_seed
+from flower_tfl.privacy.site_records import rehearsal_seed
 
 
 def effects_of(result, estimator, scale):

@@ -11,7 +11,7 @@ from statsmodels.stats.multivariate import test_mvmean as hotelling
 
 import flower_tfl as tfl
 from flower_tfl.numerics.uncertain import Draws
-from flower_tfl.privacy.secret import rehearsal_seed
+from flower_tfl.privacy.site_records import rehearsal_seed
 
 GLM = {
     "binary": sm.families.Binomial,

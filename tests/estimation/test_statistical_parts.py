@@ -25,7 +25,7 @@ from flower_tfl.numerics.families import LOGIT
 from flower_tfl.numerics.newton import fit_penalised
 from flower_tfl.numerics.solver import condense
 from flower_tfl.numerics.uncertain import Uncertain
-from flower_tfl.privacy.missing_values import site_sample
+from flower_tfl.privacy.trimming import site_sample
 from flower_tfl.study.outcomes import KINDS
 from flower_tfl.study.site_file import Policy
 

@@ -10,7 +10,7 @@ from private_networks import OPTED_IN, PRIVATE
 
 import flower_tfl as tfl
 from flower_tfl.clients.site import peers_of
-from flower_tfl.privacy.site_keys import make_key
+from flower_tfl.privacy.peers import make_key
 from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.files import to_text
 

@@ -28,7 +28,7 @@ from flower_tfl.cli.unsealing import peers_in
 from flower_tfl.clients.handler import make_handler
 from flower_tfl.clients.private import budget_of
 from flower_tfl.privacy import held
-from flower_tfl.privacy.site_keys import own_key
+from flower_tfl.privacy.peers import own_key
 from flower_tfl.protocol import files as sealed
 from flower_tfl.protocol import flower_records
 from flower_tfl.protocol import tfl_pb2 as proto

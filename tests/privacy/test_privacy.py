@@ -13,7 +13,7 @@ from helpers import OPEN, assert_same, keys, of, patients, row, sites, study, wr
 
 import flower_tfl as tfl
 from flower_tfl.clients.holding import ask, respond
-from flower_tfl.privacy.secret import rehearsal_seed
+from flower_tfl.privacy.site_records import rehearsal_seed
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.files import to_text
 from flower_tfl.protocol.values import Matrix

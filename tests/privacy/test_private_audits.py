@@ -16,9 +16,9 @@ from scipy.stats import beta, norm
 
 from flower_tfl.data.private_table import private_table
 from flower_tfl.data.table import Table
-from flower_tfl.privacy.private import messages, noisy_sums
-from flower_tfl.privacy.private.accounting import DELTA, rho_of
-from flower_tfl.privacy.private.noise import rehearsal_noise, secure_noise
+from flower_tfl.privacy.private import noisy_sums
+from flower_tfl.privacy.private import noisy_sums as messages
+from flower_tfl.privacy.private.noisy_sums import DELTA, rehearsal_noise, rho_of, secure_noise
 from flower_tfl.study.site_file import SiteFile
 
 EPSILON = 8

@@ -12,10 +12,17 @@ from scipy.stats import kstest, norm
 from flower_tfl.data.private_table import private_table
 from flower_tfl.data.table import Table
 from flower_tfl.privacy.private import noisy_sums
-from flower_tfl.privacy.private.accounting import DELTA, epsilon_of, rho_of
-from flower_tfl.privacy.private.messages import private_answer, private_request
-from flower_tfl.privacy.private.noise import rehearsal_noise, secure_noise
-from flower_tfl.privacy.private.noisy_sums import GRID, PrivateRows
+from flower_tfl.privacy.private.noisy_sums import (
+    DELTA,
+    GRID,
+    PrivateRows,
+    epsilon_of,
+    private_answer,
+    private_request,
+    rehearsal_noise,
+    rho_of,
+    secure_noise,
+)
 from flower_tfl.protocol.codec import check_reply
 from flower_tfl.protocol.files import from_text, to_text
 from flower_tfl.protocol.messages import Reply

@@ -15,7 +15,7 @@ from private_networks import OPTED_IN, PRIVATE, set_policy
 import flower_tfl as tfl
 from flower_tfl.clients.private import budget_of, ledger_of
 from flower_tfl.privacy.private import ledger
-from flower_tfl.privacy.private.noise import rehearsal_noise
+from flower_tfl.privacy.private.noisy_sums import rehearsal_noise
 from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.files import read_reply, to_text
 

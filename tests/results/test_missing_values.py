@@ -6,7 +6,7 @@ import pytest
 from helpers import PENALISED, patients, study
 
 import flower_tfl as tfl
-from flower_tfl.privacy.description import Description
+from flower_tfl.privacy.messages import Description
 from flower_tfl.results.report.methods_paragraph import methods
 from flower_tfl.results.report.patient_views import about_table_one, table_one
 from flower_tfl.results.report.views import incompleteness_view
@@ -123,7 +123,7 @@ def test_a_large_count_that_the_target_withholds_is_not_called_few():
 def test_a_source_that_sends_no_counts_by_arm_is_explained(monkeypatch):
     """As one of version 0.3 does."""
     monkeypatch.setattr(
-        "flower_tfl.privacy.description.Description", lambda lines, _: Description(lines)
+        "flower_tfl.privacy.messages.Description", lambda lines, _: Description(lines)
     )
     result = tfl.simulate(study(**KEYS), lacking(0, (20, 20)), {"north": lacking(1, (30, 30))})
     assert table_row(result, "age: (missing)")[2:] == ["withheld"] * 2

@@ -12,7 +12,7 @@ import pytest
 from helpers import PENALISED, study
 from private_networks import PRIVATE
 
-from flower_tfl.privacy.site_keys import make_key
+from flower_tfl.privacy.peers import make_key
 from flower_tfl.runtime.flower_internals import presence
 from flower_tfl.runtime.flower_internals.membership import digest_of
 from flower_tfl.runtime.flower_internals.processes import free_port

@@ -19,13 +19,14 @@ import pydantic
 
 from flower_tfl.errors import InputError
 from flower_tfl.privacy.audit import AuditLog, stored_name
-from flower_tfl.privacy.private.accounting import epsilon_of, rho_of
+from flower_tfl.privacy.private.noisy_sums import epsilon_of, rho_of
 from flower_tfl.privacy.site_records import SiteRecords, join_sharers, sharers
 from flower_tfl.protocol.files import from_text, read_message, to_text
 from flower_tfl.protocol.messages import Reply, Request, is_noisy
 from flower_tfl.protocol.reasons import Refusal, reason
 from flower_tfl.storage import file_errors, locked, write_file
 from flower_tfl.study.settings import Section
+from flower_tfl.study.site_file import PolicyTable
 
 LONGEST_WAIT = 3600
 
@@ -347,3 +348,34 @@ def refuse_unless_affordable(charges: Charges, epsilon: float, budget: float) ->
             f"The study costs ε = {epsilon:g}, and what is left of epsilon_budget = {budget:g} "
             f"allows at most ε = {most_affordable(charges, budget):g}.",
         )
+
+
+# What a site has spent and has left, with all else that a reader of those figures must know.
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`fault` says why the ledger cannot be used. `exact_messages` have left without noise."""
+
+    policy: PolicyTable
+    charges: tuple[Charge, ...] = ()
+    exact_messages: int = 0
+    fault: str = ""
+
+    @property
+    def spent(self) -> float:
+        """As ε."""
+        return epsilon_of(spent(self.charges))
+
+    @property
+    def most_affordable(self) -> float:
+        return most_affordable(self.charges, self.policy.epsilon_budget)
+
+
+def read_budget(ledger: Ledger, policy: PolicyTable) -> Budget:
+    sent = (entry for log in ledger.records.logs for entry in log.sent_entries())
+    exact = len({Path(entry["sent"]).name for entry in sent})
+    try:
+        return Budget(policy, ledger.charges(), exact)
+    except Refusal as refusal:
+        return Budget(policy, (), exact, refusal.detail)

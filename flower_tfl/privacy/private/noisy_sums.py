@@ -10,9 +10,43 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from flower_tfl.data.private_table import patient_column
 from flower_tfl.data.table import Table
+from flower_tfl.estimation.private.fits import noisy_answer, noisy_tilting_means
 from flower_tfl.estimation.private.interface import PatientVectors, Rows, lengths
 from flower_tfl.numerics.arrays import Floats, Integers
+from flower_tfl.privacy.rules import study_objections
+from flower_tfl.protocol.codec import make_request
+from flower_tfl.protocol.messages import Answer, Request
+from flower_tfl.protocol.reasons import Reason, Refusal, reason
+from flower_tfl.protocol.values import Matrix, Summary
+from flower_tfl.study.analysis import compile_analysis
+from flower_tfl.study.plan import Study
+from flower_tfl.study.settings import tidy_text
+from flower_tfl.study.site_file import SiteFile
+
+# From ε to zero-concentrated differential privacy (zCDP), in which budgets add up, and back.
+#
+# By Canonne, Kamath and Steinke (2020), ρ-zCDP is (ε, δ)-differential privacy for every α > 1 and
+#
+#     ε = αρ + log(1 − 1/α) − (log δ + log α) / (α − 1)
+#
+# Both directions take the best α of one fixed grid, so each undoes the other.
+
+
+DELTA = 1e-6
+
+_ALPHA = 1 + np.geomspace(1e-4, 1e5, 4001)
+_OFFSET = np.log1p(-1 / _ALPHA) - np.log(DELTA * _ALPHA) / (_ALPHA - 1)
+
+
+def epsilon_of(rho: float) -> float:
+    return float((_ALPHA * rho + _OFFSET).min()) if rho > 0 else 0.0
+
+
+def rho_of(epsilon: float) -> float:
+    return float(((epsilon - _OFFSET) / _ALPHA).max()) if epsilon > 0 else 0.0
+
 
 Noise = Callable[[Integers, float], Integers]
 """Adds noise with a given SD to each of some whole numbers."""
@@ -74,3 +108,76 @@ def _blocks(table: Table) -> Iterator[Rows]:
         yield Rows(columns, stop - start, starts)
         if (start := stop) == table.rows:
             return
+
+
+# Where the noise comes from: OpenDP at a real site, and NumPy in a rehearsal.
+
+
+def secure_noise() -> Noise:
+    """The discrete Gaussian, sampled exactly, from a generator that cannot be seeded."""
+    try:
+        from opendp import domains, measurements, metrics, mod
+    except ImportError:
+        raise Refusal(reason("lacks_extra", "private")) from None
+    mod.enable_features("contrib")
+    space = domains.vector_domain(domains.atom_domain(T="i64")), metrics.l2_distance(T=float)
+
+    def noise(totals: Integers, sd: float) -> Integers:
+        return np.array(measurements.make_gaussian(*space, scale=sd)(totals.tolist()))
+
+    return noise
+
+
+def rehearsal_noise(seed: int) -> Noise:
+    """Whoever knows the seed can take it off again, so it protects nobody."""
+    generator = np.random.default_rng(seed)
+
+    def noise(totals: Integers, sd: float) -> Integers:
+        return totals + np.rint(generator.normal(0, sd, len(totals))).astype(np.int64)
+
+    return noise
+
+
+# What a site refuses under the private exchange. None of it depends on the rows.
+
+
+def private_objections(study: Study, site: SiteFile, as_target: bool) -> list[Reason]:
+    policy, found = site.policy, study_objections(study, site.policy)
+    if "private" not in policy.exchanges:
+        return found
+    if (study.epsilon or 0) > policy.epsilon_budget:
+        found.append(reason("over_budget"))
+    if not (as_target or policy.share_outcome_model):
+        found.append(reason("needs_outcome_model"))
+    if (cluster := study.bootstrap.cluster) is not None:
+        own, patient = site.columns.get(cluster, cluster), patient_column(site) or ""
+        if tidy_text(own).casefold() != tidy_text(patient).casefold():
+            found.append(reason("cluster_not_patient", cluster))
+    return found
+
+
+# The only code that fills a private request or answer. The table goes nowhere but behind
+# `PrivateRows`, and every field is sent whatever the rows hold.
+
+
+def private_request(study: Study, table: Table, name: str, noise: Noise) -> Request:
+    analysis, rows = compile_analysis(study), PrivateRows(table, rho_of(study.epsilon or 0), noise)
+    R = noisy_tilting_means(analysis, rows)
+    return make_request(study, name, Matrix(analysis.tilting.names, R[None]), "")
+
+
+def private_answer(request: Request, table: Table, name: str, noise: Noise) -> Answer:
+    assert request.means is not None
+    study, nothing = request.study, np.zeros((0, 0))
+    analysis, rows = compile_analysis(study), PrivateRows(table, rho_of(study.epsilon or 0), noise)
+    found = noisy_answer(analysis, name, request.means.values[0], rows)
+    covariance = (found.covariance + found.covariance.T) / 2
+    return Answer(
+        rows=round(found.rows),
+        epsilon=study.epsilon,
+        outcome_coefficients=Matrix(study.model("outcome", name).names, found.psi[None]),
+        residual_coefficients=Matrix(analysis.by_arm.names, found.delta[None]),
+        residual_confounding=found.confounding,
+        outcome_sd=found.outcome_sd if analysis.sends_outcome_sd else None,
+        summary=Summary((), nothing, covariance, nothing, model_based=False),
+    )

@@ -15,7 +15,6 @@ from pathlib import Path
 
 from flower_tfl.errors import InputError, counted, quoted
 from flower_tfl.privacy.audit import AuditLog
-from flower_tfl.privacy.private.accounting import epsilon_of, rho_of
 from flower_tfl.privacy.private.ledger import (
     Charge,
     Charges,
@@ -36,6 +35,7 @@ from flower_tfl.privacy.private.ledger import (
     spent,
     write_ledger,
 )
+from flower_tfl.privacy.private.noisy_sums import epsilon_of, rho_of
 from flower_tfl.privacy.site_records import SiteRecords, join_sharers, names_used, sharers
 from flower_tfl.protocol.files import to_text
 from flower_tfl.protocol.messages import Answer, Reply, Request

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flower_tfl.errors import counted
-from flower_tfl.privacy.private.budget import Budget
+from flower_tfl.privacy.private.ledger import Budget
 from flower_tfl.protocol.messages import Answer, Reply, Request, held, is_noisy
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import LINES, NAMES, NOTES, TALLIES, Guards, Matrix, Summary

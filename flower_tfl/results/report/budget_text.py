@@ -4,7 +4,7 @@ import math
 import re
 
 from flower_tfl.errors import counted, quoted
-from flower_tfl.privacy.private.budget import Budget
+from flower_tfl.privacy.private.ledger import Budget
 from flower_tfl.privacy.private.recovery import WRITTEN_OFF
 from flower_tfl.results.report.message_numbers import Block
 

@@ -27,7 +27,7 @@ from flower_tfl.runtime.flower_internals.patching import replace
 from flower_tfl.runtime.flower_internals.processes import die_with_parent, python_module
 
 if TYPE_CHECKING:
-    from flower_tfl.privacy.outbox import Outbox
+    from flower_tfl.privacy.audit import Outbox
 
 MODULE = "flower_tfl.runtime.flower_internals.launchers"
 TOKEN_HEADER = "x-tfl-analyst-token"
@@ -128,7 +128,7 @@ def _clientapp() -> None:
 
 
 def _outbox() -> "Outbox":
-    from flower_tfl.privacy.outbox import Outbox
+    from flower_tfl.privacy.audit import Outbox
 
     return Outbox.of(Path(os.environ[SITE_FILE_VARIABLE]), os.environ[HUB_VARIABLE])
 

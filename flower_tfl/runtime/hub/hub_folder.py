@@ -14,8 +14,8 @@ from pydantic import Field
 
 from flower_tfl import limits
 from flower_tfl.errors import InputError, warn
-from flower_tfl.privacy.secret import warn_if_unguarded
-from flower_tfl.privacy.site_keys import as_pem, read_public_key
+from flower_tfl.privacy.peers import as_pem, read_public_key
+from flower_tfl.privacy.site_records import warn_if_unguarded
 from flower_tfl.runtime.flower_internals.control import Control, connect
 from flower_tfl.runtime.hub import credentials
 from flower_tfl.storage import file_errors, read_text, staged_folder, write_file

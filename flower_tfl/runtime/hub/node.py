@@ -15,9 +15,9 @@ import tomli_w
 from flower_tfl.clients.handler import RESULTS_KEY, SITE_KEY
 from flower_tfl.clients.site import Site, beside, peers_of, record
 from flower_tfl.errors import AnalysisError
-from flower_tfl.privacy.outbox import Outbox
-from flower_tfl.privacy.secret import load_secret
-from flower_tfl.privacy.site_keys import own_key
+from flower_tfl.privacy.audit import Outbox
+from flower_tfl.privacy.peers import own_key
+from flower_tfl.privacy.site_records import load_secret
 from flower_tfl.runtime.flower_internals.dialling import Cause, Contact, last_contact
 from flower_tfl.runtime.flower_internals.launchers import (
     CRASHED_VARIABLE,

@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from datetime import UTC, datetime
 
 from flower_tfl.errors import AnalysisError, InputError, TFLError
-from flower_tfl.privacy.secret import check_private
+from flower_tfl.privacy.site_records import check_private
 from flower_tfl.runtime.flower_internals.control import HubRefused, HubUnreachable
 from flower_tfl.runtime.flower_internals.launchers import MODULE, TOKEN_FILE_VARIABLE
 from flower_tfl.runtime.flower_internals.membership import note_members

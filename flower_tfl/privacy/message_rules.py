@@ -1,25 +1,102 @@
-"""Which rules a source must pass, before it fits and after."""
+"""Which rules a request and a reply must pass, and the refusal if one does not."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from flower_tfl.estimation.estimability.data_checks import nothing_to_fit, too_few_clusters
+from flower_tfl.estimation.estimability.data_checks import (
+    ends_early,
+    nothing_to_fit,
+    too_few_clusters,
+)
 from flower_tfl.estimation.estimability.overlap import absent_levels
+from flower_tfl.estimation.samples.cells import is_categorical
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.site_fit import Tilt
 from flower_tfl.estimation.source_fit import SourceFit
 from flower_tfl.numerics.arrays import Floats, Mask
-from flower_tfl.privacy import outliers, rules
-from flower_tfl.privacy.heavy_weights import blaming_the_weight
-from flower_tfl.privacy.patients import Patients
-from flower_tfl.privacy.refusing import refuse_if_any
-from flower_tfl.protocol.reasons import Reason, Refusal, reason, together, without_repeats
+from flower_tfl.numerics.basis import Basis
+from flower_tfl.privacy import patients as outliers
+from flower_tfl.privacy import rules
+from flower_tfl.privacy.patients import Caps, Patients, caps_that_work
+from flower_tfl.privacy.rules import Rules, blaming_the_weight, weight_cap
+from flower_tfl.protocol.reasons import Reason, Refusal, Remedies, reason, together, without_repeats
+from flower_tfl.study.analysis import columns_behind
 from flower_tfl.study.design import Model, Role
+from flower_tfl.study.formula import Factor
 from flower_tfl.study.site_file import PolicyTable
+
+# Which rules the target's means R must pass.
+
+
+def objections(patients: Patients, model: Model, t: Basis | None) -> list[Reason]:
+    """Only the sums of the tilting columns t leave the target, so nothing else can stop it."""
+    if t is None:
+        return []
+    too_few = rules.size_objections(patients.sample.rows, t.rank, patients.policy)
+    found = objections_to_sums(patients, model, t)
+    return too_few + blaming_the_weight(found, patients, partial(objections_to_sums, model=model))
+
+
+def objections_to_sums(
+    patients: Patients, model: Model | None = None, t: Basis | None = None
+) -> list[Reason]:
+    sample = patients.sample
+    found = [] if sample.weight is None else rules.weight_objections(patients, sample.shares)
+    return found + rules.column_objections(patients, [(model or sample.analysis.tilting, t)])
+
+
+def needs_continuous_weights(patients: Patients, t: Basis | None) -> bool:
+    analysis = patients.sample.analysis
+    if t is None or not analysis.sends_replicates:
+        return False
+    return rules.has_small_sums(patients, analysis.tilting, t)
+
+
+# From the rules' objections to a refusal, with what would mend it at this site.
+
+
+def refuse_if_any(
+    objections: list[Reason], patients: Patients | None = None, rules: Rules = objections_to_sums
+) -> None:
+    """With all of them at once. `rules` are those that gave them."""
+    if objections:
+        raise refusal_for(together(objections), patients, rules)
+
+
+def refusal_for(
+    why: Reason, patients: Patients | None, rules: Rules = objections_to_sums
+) -> Refusal:
+    if patients is None:
+        return Refusal(why)
+    sample, caps, followed_to = patients.sample, Caps(), None
+    for one in why.each:
+        if one.code == "dominance":
+            caps = _caps_for(one, patients, rules)
+        if one.code == "beyond_follow_up":
+            times, ended = sample.columns[str(sample.study.time)], ends_early(sample)
+            followed_to = min(
+                times[sample.arm == arm].max().item() for arm in np.flatnonzero(ended)
+            )
+    return Refusal(why, remedies=Remedies(caps, followed_to))
+
+
+def _caps_for(why: Reason, patients: Patients, rules: Rules) -> Caps:
+    sample, study = patients.sample, patients.sample.study
+    columns = columns_behind(why.names, study)
+    if study.outcome in why.names and study.time is None:
+        columns.insert(0, study.outcome)
+    amounts = [name for name in columns if not is_categorical(sample, Factor(name))]
+    caps = caps_that_work(patients, amounts, [sample.analysis.structural, sample.analysis.tilting])
+    if study.sample_weights in why.names and (cap := weight_cap(patients, rules)):
+        caps[str(study.sample_weights)] = 0.0, cap
+    return caps
+
+
+# Which rules a source must pass, before it fits and after.
 
 
 @dataclass(frozen=True, eq=False)
