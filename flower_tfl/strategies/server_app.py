@@ -22,8 +22,7 @@ from flower_tfl.protocol.reasons import Reason
 from flower_tfl.results.report.advice import explain
 from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.storage import locked, write_file
-from flower_tfl.strategies.roll_call import RollCall
-from flower_tfl.strategies.saved import latest_request
+from flower_tfl.strategies.coordinator import RollCall, latest_request
 from flower_tfl.strategies.targeted import TargetedFederated
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import Name, Number, Section, Settings, Text

@@ -15,7 +15,7 @@ from flower_tfl.runtime.hub import expiry
 from flower_tfl.runtime.hub.hub_folder import Hub
 from flower_tfl.runtime.hub.readiness import MOST_NAMED, unready_sites
 from flower_tfl.storage import locked, write_file
-from flower_tfl.strategies.saved import saved_answers
+from flower_tfl.strategies.coordinator import saved_answers
 from flower_tfl.strategies.server_app import (
     Job,
     JobOutcome,
