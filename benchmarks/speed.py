@@ -121,8 +121,8 @@ def loop_seconds(draw: scenarios.Draw, replicates: int) -> float:
 
 
 def measure(case: str) -> dict:
+    from flower_tfl.runtime.simulation.engines import run_in_process
     from flower_tfl.runtime.simulation.given_sites import gather_sites
-    from flower_tfl.runtime.simulation.in_process import run_in_process
 
     make, replicates = CASES[case]
     draw = make()

@@ -14,7 +14,7 @@ from flower_tfl import clients
 from flower_tfl.clients.holding import ask, ask_privately, respond
 from flower_tfl.privacy.private.noisy_sums import GRID, rehearsal_noise
 from flower_tfl.protocol import flower_records
-from flower_tfl.runtime.flower_internals.versions import task_identity
+from flower_tfl.runtime.flower_internals.processes import task_identity
 from flower_tfl.runtime.simulation.given_sites import gather_sites
 
 ROWS = patients(0).assign(hiv=0, mrn=lambda frame: frame.index)

@@ -8,7 +8,7 @@ import typer
 
 from flower_tfl.cli.terminal import Full, NoReport, StudyFile, check_folder, conclude, say, show
 from flower_tfl.errors import InputError, close_matches, warn
-from flower_tfl.runtime.flower_internals.versions import require_hardened
+from flower_tfl.runtime.flower_internals.processes import require_hardened
 
 HubFolder = Annotated[Path, typer.Argument(metavar="HUB", help="The hub's folder.")]
 SiteToml = Annotated[Path, typer.Argument(metavar="SITE", help="This site's own site file.")]

@@ -9,10 +9,10 @@ import typer
 from flower_tfl.cli.deploy import HubFolder
 from flower_tfl.cli.terminal import show
 from flower_tfl.errors import printable, quoted, warn
-from flower_tfl.runtime.flower_internals.versions import require_hardened
+from flower_tfl.runtime.flower_internals.processes import require_hardened
 
 if TYPE_CHECKING:
-    from flower_tfl.runtime.hub.status import HubStatus
+    from flower_tfl.runtime.hub.hub_folder import HubStatus
 
 
 def hub_status(
@@ -25,8 +25,7 @@ def hub_status(
     the hub is down.
     """
     require_hardened()
-    from flower_tfl.runtime.hub.hub_folder import Hub
-    from flower_tfl.runtime.hub.status import status_of_hub
+    from flower_tfl.runtime.hub.hub_folder import Hub, status_of_hub
 
     found = status_of_hub(Hub.load(folder))
     if as_json:
@@ -75,7 +74,8 @@ def hub_renew(
 ) -> None:
     """Replace the hub's certificate. A running hub takes it up, and the sites need do nothing."""
     require_hardened()
-    from flower_tfl.runtime.hub import credentials, expiry
+    from flower_tfl.runtime.hub import credentials
+    from flower_tfl.runtime.hub import credentials as expiry
     from flower_tfl.runtime.hub.hub_folder import Hub
     from flower_tfl.storage import locked
 

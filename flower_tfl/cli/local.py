@@ -150,7 +150,7 @@ def precision(
     """Show how wide a private study's intervals would be at each ε. Nothing is spent."""
     from flower_tfl.results.report.width_text import describe_widths
     from flower_tfl.runtime.simulation.given_sites import gather_sites, read_policy
-    from flower_tfl.runtime.simulation.precision import interval_widths, stand_ins
+    from flower_tfl.runtime.simulation.simulate import interval_widths, stand_ins
     from flower_tfl.study.plan import Study
 
     plan = Study.load(study)

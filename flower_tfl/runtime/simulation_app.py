@@ -8,8 +8,8 @@ from flwr.serverapp import Grid, ServerApp
 from flower_tfl.clients.site import Site
 from flower_tfl.errors import InputError
 from flower_tfl.estimation.samples.compute import BATCHED
+from flower_tfl.runtime.simulation.engines import client_app, make_strategy
 from flower_tfl.runtime.simulation.given_sites import gather_sites, name_of
-from flower_tfl.runtime.simulation.in_process import client_app, make_strategy
 from flower_tfl.study.plan import Study
 
 

@@ -14,7 +14,7 @@ from helpers import sites, study, write_consortium
 
 import flower_tfl as tfl
 from flower_tfl.privacy import site_records
-from flower_tfl.runtime.flower_internals.dialling import _not_reached
+from flower_tfl.runtime.flower_internals.presence import _not_reached
 from flower_tfl.runtime.hub import credentials
 
 RESPOND = ("respond", "request.json", "north/site.toml", "--yes", "--out")

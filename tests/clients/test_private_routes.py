@@ -18,7 +18,7 @@ import flower_tfl as tfl
 from flower_tfl import clients
 from flower_tfl.clients.private import budget_of
 from flower_tfl.runtime.flower_internals.local_grid import InProcessGrid
-from flower_tfl.runtime.flower_internals.versions import task_identity
+from flower_tfl.runtime.flower_internals.processes import task_identity
 from flower_tfl.strategies import LegacyTargetedFederated, TargetedFederated
 from flower_tfl.strategies.server_app import run_job
 

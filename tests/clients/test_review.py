@@ -15,7 +15,7 @@ from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.files import read_reply, read_request
 from flower_tfl.results.report.message_text import describe
 from flower_tfl.runtime.flower_internals.local_grid import InProcessGrid
-from flower_tfl.runtime.flower_internals.versions import task_identity
+from flower_tfl.runtime.flower_internals.processes import task_identity
 from flower_tfl.strategies import TargetedFederated
 
 NORTH = Path("north/site.toml")

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 import flower_tfl as tfl
 from flower_tfl.numerics import arrays, basis, uncertain
-from flower_tfl.runtime.simulation import in_process
+from flower_tfl.runtime.simulation import engines
 
 CASES = pytest.mark.parametrize(("seed", "family"), list(enumerate(FAMILIES * 2)))
 SELECTION_OFF = {"rule": "none"}
@@ -129,10 +129,10 @@ def test_a_sites_draws_depend_on_the_seed_and_its_name_alone():
 def test_block_size_and_threads(monkeypatch, scheme):
     data, plan = sites(), study(modifiers=["age"], bootstrap={"replicates": 41, "scheme": scheme})
     whole = run(plan, data)
-    monkeypatch.setattr(in_process, "_threads_pay", lambda *_: True)
+    monkeypatch.setattr(engines, "_threads_pay", lambda *_: True)
     with threadpool_limits(2):
         assert_same(whole, run(plan, data))
-    monkeypatch.setattr(in_process, "_threads_pay", lambda *_: False)
+    monkeypatch.setattr(engines, "_threads_pay", lambda *_: False)
     monkeypatch.setattr(uncertain, "BLOCK_CELLS", 12_000)
     monkeypatch.setattr(arrays, "CHUNK_ROWS", 97)
     monkeypatch.setattr(arrays, "TILE_CELLS", 500)

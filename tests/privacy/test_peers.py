@@ -34,7 +34,7 @@ from flower_tfl.protocol import flower_records
 from flower_tfl.protocol import tfl_pb2 as proto
 from flower_tfl.protocol.files import read_message, to_text, write_message
 from flower_tfl.runtime.flower_internals.local_grid import InProcessGrid
-from flower_tfl.runtime.flower_internals.versions import task_identity
+from flower_tfl.runtime.flower_internals.processes import task_identity
 from flower_tfl.strategies import LegacyTargetedFederated, TargetedFederated
 from flower_tfl.strategies.server_app import run_job
 

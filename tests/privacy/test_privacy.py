@@ -17,8 +17,8 @@ from flower_tfl.privacy.site_records import rehearsal_seed
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.files import to_text
 from flower_tfl.protocol.values import Matrix
+from flower_tfl.runtime.simulation.engines import run_in_process
 from flower_tfl.runtime.simulation.given_sites import gather_sites, read_policy
-from flower_tfl.runtime.simulation.in_process import run_in_process
 
 TARGET, SOURCES = sites()
 NORTH = SOURCES["north"]

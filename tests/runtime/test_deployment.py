@@ -38,7 +38,7 @@ from helpers import (
 from private_networks import PRIVATE, set_policy
 
 import flower_tfl as tfl
-from flower_tfl.runtime.flower_internals import bundle
+from flower_tfl.runtime.flower_internals import launchers
 from flower_tfl.runtime.flower_internals.control import HubRefused
 from flower_tfl.runtime.flower_internals.launchers import Gate
 from flower_tfl.runtime.flower_internals.processes import free_port, running
@@ -266,7 +266,7 @@ def test_an_unregistered_key_is_refused(consortium, tmp_path):
 
 def test_the_analyst_must_show_the_token_over_tls(consortium):
     with pytest.raises(HubRefused, match="401"), consortium.hub.control(token="guess") as stranger:
-        stranger.start_run(bundle.build_bundle(), {})
+        stranger.start_run(launchers.build_bundle(), {})
     authority = (consortium.hub.folder / "ca.crt").read_bytes()
     for insecure, trusted in ((True, None), (False, None), (False, authority)):
         client = ControlHttpClient.from_server_address(
@@ -297,7 +297,7 @@ def main(grid, context):
 
 
 def test_a_site_refuses_a_different_app(consortium, tmp_path):
-    project = bundle.project()
+    project = launchers.project()
     project["tool"]["flwr"]["app"]["components"] = {
         "serverapp": "foreign:server",
         "clientapp": "foreign:client",
@@ -461,12 +461,12 @@ def test_a_node_killed_in_mid_round(consortium, tmp_path):
 
 def test_the_bundles_hold_no_code():
     ready = build_fab_from_disk(ROOT / "strategies" / "deployment")
-    assert bundle.is_our_bundle(ready) and bundle.is_our_bundle(bundle.build_bundle())
+    assert launchers.is_our_bundle(ready) and launchers.is_our_bundle(launchers.build_bundle())
     simulation = zipfile.ZipFile(BytesIO(build_fab_from_disk(ROOT / "strategies" / "simulation")))
     assert simulation.namelist() == ["pyproject.toml", ".info/CONTENT"]
     project = (ROOT / "strategies" / "deployment" / "pyproject.toml").read_bytes()
-    assert tomllib.loads(project.decode())["tool"] == bundle.project()["tool"]
+    assert tomllib.loads(project.decode())["tool"] == launchers.project()["tool"]
     shadowing = build_fab_from_files(
         {"pyproject.toml": project, "flower_tfl/clients.py": b"app = None"}
     )[0]
-    assert not bundle.is_our_bundle(shadowing) and not bundle.is_our_bundle(b"no archive")
+    assert not launchers.is_our_bundle(shadowing) and not launchers.is_our_bundle(b"no archive")

@@ -11,7 +11,7 @@ from helpers import PENALISED, ROOT, assert_same, shell_environment, sites, stud
 from private_networks import PRIVATE
 
 import flower_tfl as tfl
-from flower_tfl.runtime.simulation.on_ray import ray_environment
+from flower_tfl.runtime.simulation.engines import ray_environment
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ray")]
 

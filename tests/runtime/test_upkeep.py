@@ -14,11 +14,12 @@ from private_networks import PRIVATE
 
 from flower_tfl.privacy.peers import make_key
 from flower_tfl.runtime.flower_internals import presence
-from flower_tfl.runtime.flower_internals.membership import digest_of
+from flower_tfl.runtime.flower_internals.presence import digest_of
 from flower_tfl.runtime.flower_internals.processes import free_port
-from flower_tfl.runtime.hub import credentials, expiry
+from flower_tfl.runtime.hub import credentials
+from flower_tfl.runtime.hub import credentials as expiry
 from flower_tfl.runtime.hub.hub_folder import Hub
-from flower_tfl.runtime.hub.readiness import unready_sites
+from flower_tfl.runtime.hub.launch import unready_sites
 from flower_tfl.storage import locked, write_file
 
 

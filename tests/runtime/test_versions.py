@@ -13,8 +13,12 @@ from helpers import assert_same, go_back, of, row, with_own_secrets, write_conso
 import flower_tfl as tfl
 from flower_tfl import clients
 from flower_tfl.runtime.flower_internals.local_grid import InProcessGrid
-from flower_tfl.runtime.flower_internals.processes import child_environment, free_port, running
-from flower_tfl.runtime.flower_internals.versions import task_identity
+from flower_tfl.runtime.flower_internals.processes import (
+    child_environment,
+    free_port,
+    running,
+    task_identity,
+)
 from flower_tfl.strategies import TargetedFederated
 
 DEMO = {

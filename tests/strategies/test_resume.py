@@ -9,7 +9,7 @@ import flower_tfl as tfl
 from flower_tfl import clients
 from flower_tfl.protocol.files import read_reply
 from flower_tfl.runtime.flower_internals.local_grid import InProcessGrid, Node
-from flower_tfl.runtime.flower_internals.versions import task_identity
+from flower_tfl.runtime.flower_internals.processes import task_identity
 from flower_tfl.storage import locked
 from flower_tfl.strategies import server_app
 from flower_tfl.strategies.server_app import JobProgress, progress_path, run_job

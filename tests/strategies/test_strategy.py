@@ -30,7 +30,7 @@ from flower_tfl import clients
 from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.files import read_reply
 from flower_tfl.runtime.flower_internals.local_grid import InProcessGrid
-from flower_tfl.runtime.flower_internals.versions import task_identity
+from flower_tfl.runtime.flower_internals.processes import task_identity
 from flower_tfl.strategies import LegacyTargetedFederated, TargetedFederated
 
 

@@ -15,19 +15,57 @@ when the `hub start` or `site start` behind it does.
 """
 
 import hmac
+import io
 import ipaddress
 import os
 import subprocess
 import sys
+import tomllib
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from flower_tfl.runtime.flower_internals.patching import replace
+import tomli_w
+
+from flower_tfl._version import __version__
+from flower_tfl.runtime.flower_internals.presence import replace
 from flower_tfl.runtime.flower_internals.processes import die_with_parent, python_module
 
 if TYPE_CHECKING:
     from flower_tfl.privacy.audit import Outbox
+
+# A deployment's app bundle. It holds no code, data or results: only where to find our apps.
+
+
+COMPONENTS = {"serverapp": "flower_tfl.strategies:app", "clientapp": "flower_tfl.clients:app"}
+_ALLOWED = {"pyproject.toml", ".info/CONTENT"}
+
+
+def project() -> dict[str, Any]:
+    app = {"publisher": "flower-tfl", "components": COMPONENTS, "config": {"job": ""}}
+    about = {"name": "flower-tfl-deployment", "version": __version__, "dependencies": []}
+    return {"project": about, "tool": {"flwr": {"app": app}}}
+
+
+def build_bundle() -> bytes:
+    from flwr.cli.build import build_fab_from_files
+
+    return build_fab_from_files({"pyproject.toml": tomli_w.dumps(project()).encode()})[0]
+
+
+def is_our_bundle(content: bytes) -> bool:
+    """Whether a bundle names our apps and holds nothing else. It is never unpacked or run."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if set(archive.namelist()) - _ALLOWED:
+                return False
+            with archive.open("pyproject.toml") as file:
+                keys = tomllib.loads(file.read(2**16).decode())
+        return bool(keys["tool"]["flwr"]["app"]["components"] == COMPONENTS)
+    except Exception:
+        return False
+
 
 MODULE = "flower_tfl.runtime.flower_internals.launchers"
 TOKEN_HEADER = "x-tfl-analyst-token"
@@ -65,9 +103,12 @@ def _superlink() -> None:
     from flwr.superlink.cli import flower_superlink
     from starlette.middleware import Middleware
 
-    from flower_tfl.runtime.flower_internals.membership import Standing, free_removed_keys
-    from flower_tfl.runtime.flower_internals.presence import Presence
-    from flower_tfl.runtime.flower_internals.served_certificate import ServedCertificate
+    from flower_tfl.runtime.flower_internals.presence import (
+        Presence,
+        ServedCertificate,
+        Standing,
+        free_removed_keys,
+    )
 
     file = Path(os.environ[TOKEN_FILE_VARIABLE])
     gate = Middleware(Gate, token=file.read_bytes().strip())
@@ -110,7 +151,6 @@ def _clientapp() -> None:
     from flwr.supernode.cli import flwr_clientapp
 
     from flower_tfl.clients.handler import app
-    from flower_tfl.runtime.flower_internals.bundle import is_our_bundle
 
     def vet(content: bytes, **_: object) -> None:
         if not is_our_bundle(content):
@@ -152,7 +192,7 @@ def _serverapp() -> None:
 def _supernode() -> None:
     from flwr.supernode.cli import flower_supernode
 
-    from flower_tfl.runtime.flower_internals.dialling import before_sending, keep_dialling
+    from flower_tfl.runtime.flower_internals.presence import before_sending, keep_dialling
 
     keep_dialling(Path.cwd(), int(os.environ[CRASHED_VARIABLE]))
     before_sending(_outbox().settle)

@@ -10,7 +10,7 @@ from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from flower_tfl.numerics.threads import parallel_map
-from flower_tfl.runtime.flower_internals.versions import internal
+from flower_tfl.runtime.flower_internals.processes import internal
 
 FIRST_NODE = 100
 

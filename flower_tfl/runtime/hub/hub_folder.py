@@ -1,11 +1,12 @@
-"""A hub: a folder of certificates and registered sites."""
+"""A hub: a folder of certificates and registered sites, and its state for a person or a monitor."""
 
 import hashlib
 import re
 import secrets
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -13,13 +14,19 @@ import tomli_w
 from pydantic import Field
 
 from flower_tfl import limits
-from flower_tfl.errors import InputError, warn
+from flower_tfl.errors import AnalysisError, InputError, quoted, warn
 from flower_tfl.privacy.peers import as_pem, read_public_key
 from flower_tfl.privacy.site_records import warn_if_unguarded
 from flower_tfl.runtime.flower_internals.control import Control, connect
+from flower_tfl.runtime.flower_internals.presence import last_sighting
 from flower_tfl.runtime.hub import credentials
+from flower_tfl.runtime.hub.credentials import end_of
 from flower_tfl.storage import file_errors, read_text, staged_folder, write_file
+from flower_tfl.strategies.server_app import Job, JobProgress, progress_path
+from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import SETTINGS_FORMAT, Format, Settings, Text, Whole
+
+# A hub: a folder of certificates and registered sites.
 
 
 class HubFile(Settings):
@@ -110,3 +117,116 @@ class Hub:
         if token is None:
             token = read_text(self.folder / "analyst.token", limits.SETTINGS_BYTES).strip()
         return connect(self.local_address, authority, token)
+
+
+# The state of a hub, for a person or a monitor.
+
+
+WELL, NEEDS_ATTENTION, DOWN = 0, 1, AnalysisError.exit_status
+BEFORE_VERSIONS = "before 0.3.0"
+JOBS_SEARCHED = 50
+
+
+@dataclass(frozen=True)
+class SiteStatus:
+    """`reply` is to the latest launch that asked the site. None means that it is not known."""
+
+    name: str
+    connected: bool
+    last_seen: str | None
+    version: str | None
+    extras: list[str] | None
+    reply: str | None
+    pending: bool
+
+
+@dataclass(frozen=True)
+class RunningStudy:
+    study: str
+    name: str | None
+    target: str
+    started: str
+    waiting_for: list[str]
+
+
+@dataclass(frozen=True)
+class HubStatus:
+    """Its fields are the keys of `hub status --json`. Times are in UTC."""
+
+    running: bool
+    certificate_ends: str
+    authority_ends: str
+    studies: list[RunningStudy]
+    sites: list[SiteStatus]
+    warnings: list[str]
+    exit_status: int
+
+
+def status_of_hub(hub: Hub) -> HubStatus:
+    warnings, online, jobs, is_up = list[str](), set[bytes](), list[Path](), True
+    keys, server = hub.sites(warnings.append), end_of(hub.folder / "server.crt")
+    try:
+        with hub.control() as control:
+            online = {key for key, node in control.nodes().items() if node.status == "online"}
+            names = [config.get("job") for config in control.unfinished_runs()]
+            jobs = [hub.folder / "jobs" / f"{name}.toml" for name in names]
+    except AnalysisError as error:
+        is_up = False
+        if server > datetime.now(UTC):  # or else that is why
+            warnings.append(str(error))
+    replies = _latest_replies(hub, jobs)
+    sites = [
+        _site(hub, name, keys[name], keys[name] in online, replies.get(name))
+        for name in sorted(keys)
+    ]
+    if is_up and (away := [site.name for site in sites if not site.connected]):
+        warnings.append(f"not connected: {quoted(away, 40)}.")
+    warnings += credentials.at_the_hub(hub.folder)
+    return HubStatus(
+        is_up,
+        _in_utc(server.timestamp()),
+        _in_utc(end_of(hub.folder / "ca.crt").timestamp()),
+        list(_studies(jobs)),
+        sites,
+        warnings,
+        DOWN if not is_up else NEEDS_ATTENTION if warnings else WELL,
+    )
+
+
+def _site(hub: Hub, name: str, key: bytes, connected: bool, reply: str | None) -> SiteStatus:
+    pending = reply in ("awaited", "awaiting_review")
+    if (seen := last_sighting(hub.folder, key)) is None:
+        return SiteStatus(name, connected, None, None, None, reply, pending)
+    version, extras = seen.version or BEFORE_VERSIONS, seen.extras if seen.version else None
+    return SiteStatus(name, connected, _in_utc(seen.time), version, extras, reply, pending)
+
+
+def _progress(file: Path) -> JobProgress | None:
+    with suppress(OSError, ValueError):
+        return JobProgress.model_validate_json(file.read_bytes())
+    return None
+
+
+def _latest_replies(hub: Hub, running: list[Path]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    going = list(map(progress_path, running))
+    files = sorted(hub.folder.glob("jobs/*.progress.json"), key=lambda file: file.stat().st_mtime)
+    for file in files[-JOBS_SEARCHED:]:
+        if progress := _progress(file):
+            found |= dict.fromkeys(progress.awaited, "awaited" if file in going else "timed_out")
+            found |= progress.statuses
+    return found
+
+
+def _studies(job_files: list[Path]) -> Iterator[RunningStudy]:
+    for file in filter(Path.exists, job_files):
+        job, progress, name = Job.load(file), _progress(progress_path(file)), None
+        with suppress(InputError):  # its file may have been moved since
+            name = Study.load(file.parent / job.study).name
+        waiting = list(job.sources) if progress is None else progress.awaited
+        target = job.target_node or job.target or ""
+        yield RunningStudy(job.study, name, target, _in_utc(file.stat().st_mtime), waiting)
+
+
+def _in_utc(timestamp: float) -> str:
+    return datetime.fromtimestamp(timestamp, UTC).isoformat(timespec="seconds")

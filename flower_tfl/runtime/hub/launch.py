@@ -1,19 +1,20 @@
 """Launching a study on a running hub, and learning how it truly ended."""
 
 import hashlib
+import re
 import secrets
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import tomli_w
 
 from flower_tfl.errors import AnalysisError, InputError, quoted
-from flower_tfl.runtime.flower_internals.bundle import build_bundle
-from flower_tfl.runtime.hub import expiry
+from flower_tfl.runtime.flower_internals.launchers import build_bundle
+from flower_tfl.runtime.flower_internals.presence import last_sighting
+from flower_tfl.runtime.hub import credentials
 from flower_tfl.runtime.hub.hub_folder import Hub
-from flower_tfl.runtime.hub.readiness import MOST_NAMED, unready_sites
 from flower_tfl.storage import locked, write_file
 from flower_tfl.strategies.coordinator import saved_answers
 from flower_tfl.strategies.server_app import (
@@ -24,8 +25,55 @@ from flower_tfl.strategies.server_app import (
     outcome_path,
     progress_path,
 )
-from flower_tfl.study.plan import Study
+from flower_tfl.study.plan import Study, format_of
 from flower_tfl.study.site_file import SiteFile
+
+# Which sites will not be able to answer a study, by what their nodes last told the hub.
+
+
+MOST_NAMED = 40
+
+
+def unready_sites(
+    hub: Hub, study: Study, names: Collection[str], peers: Collection[str] = ()
+) -> Iterator[str]:
+    """`peers` are the target's, if it is here. Nothing is known of a site that never connected."""
+    keys = hub.sites(lambda damage: None)
+    seen = {n: one for n in names if n in keys and (one := last_sighting(hub.folder, keys[n]))}
+    old = quoted((name for name, one in seen.items() if not one.version), MOST_NAMED)
+    upgrade = "Each must upgrade flower-tfl and restart its node; then launch with --resume."
+    if format_of(study) > 3:
+        behind = [name for name, one in seen.items() if _release(one.version) < (0, 4)]
+        if behind:
+            named = quoted(behind, MOST_NAMED)
+            yield f"too old for this study, which needs version 0.4.0: {named}. {upgrade}"
+    elif old and (peers or format_of(study) > 2):
+        yield f"too old for this study, which needs version 0.3.0: {old}. {upgrade}"
+    elif old and format_of(study) == 2:
+        yield (
+            f"perhaps too old for this study: {old}. The first release cannot read it, and does "
+            "not tell its version. If one of them fails, it must upgrade."
+        )
+    for extra in {study.exchange, study.adjustment} & {"private", "learnt"}:
+        if lacking := [
+            name for name, one in seen.items() if one.version and extra not in one.extras
+        ]:
+            yield (
+                f"without the extra {extra!r}, which this study needs: "
+                f"{quoted(lacking, MOST_NAMED)}. Each must run `pip install 'flower-tfl[{extra}]'` "
+                "and restart its node; then launch with --resume."
+            )
+    if peers and (strangers := [name for name in names if name not in peers]):
+        yield (
+            f"not under the target's [peers], and so unable to open the request: "
+            f"{quoted(strangers, MOST_NAMED)}. List each one's .pub file there."
+        )
+
+
+def _release(version: str) -> tuple[int, ...]:
+    """(0, 4) for 0.4.1. Empty, and so the oldest, for a node that tells no version."""
+    return tuple(int(number) for number in re.findall(r"[0-9]{1,9}", version)[:2])
+
 
 Say = Callable[[str], None]
 
@@ -64,7 +112,7 @@ def _run(hub: Hub, job: Job, job_file: Path, claim: Path, say: Say) -> str:
 
     def cautions() -> list[str]:
         unready = [f"these sites are {text}" for text in unready_sites(hub, study, names, peers)]
-        return [f"Warning: {text}" for text in (*expiry.at_the_hub(hub.folder), *unready)]
+        return [f"Warning: {text}" for text in (*credentials.at_the_hub(hub.folder), *unready)]
 
     with hub.control() as control:
         control.nodes()  # fail before leaving a job behind

@@ -18,21 +18,25 @@ from flower_tfl.errors import AnalysisError
 from flower_tfl.privacy.audit import Outbox
 from flower_tfl.privacy.peers import own_key
 from flower_tfl.privacy.site_records import load_secret
-from flower_tfl.runtime.flower_internals.dialling import Cause, Contact, last_contact
 from flower_tfl.runtime.flower_internals.launchers import (
     CRASHED_VARIABLE,
     HUB_VARIABLE,
     MODULE,
     SITE_FILE_VARIABLE,
 )
-from flower_tfl.runtime.flower_internals.presence import certificate_end
+from flower_tfl.runtime.flower_internals.presence import (
+    Cause,
+    Contact,
+    certificate_end,
+    last_contact,
+)
 from flower_tfl.runtime.flower_internals.processes import (
     child_environment,
     free_port,
     python_module,
     running,
 )
-from flower_tfl.runtime.hub import expiry
+from flower_tfl.runtime.hub import credentials
 from flower_tfl.runtime.hub.credentials import end_of
 from flower_tfl.runtime.hub.hub_folder import split_address
 from flower_tfl.storage import file_errors, locked, write_file
@@ -81,7 +85,7 @@ def serve_site(
     trusted_until, warned = end_of(authority), set[str]()
 
     def warn_of_expiry(certificate: datetime | None) -> None:
-        for text in set(expiry.at_a_site(authority, trusted_until, certificate)) - warned:
+        for text in set(credentials.at_a_site(authority, trusted_until, certificate)) - warned:
             say(f"Warning: {text}")
             warned.add(text)
 

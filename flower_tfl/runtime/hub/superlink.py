@@ -12,9 +12,9 @@ from flower_tfl.errors import AnalysisError, InputError, TFLError
 from flower_tfl.privacy.site_records import check_private
 from flower_tfl.runtime.flower_internals.control import HubRefused, HubUnreachable
 from flower_tfl.runtime.flower_internals.launchers import MODULE, TOKEN_FILE_VARIABLE
-from flower_tfl.runtime.flower_internals.membership import note_members
+from flower_tfl.runtime.flower_internals.presence import note_members
 from flower_tfl.runtime.flower_internals.processes import child_environment, python_module, running
-from flower_tfl.runtime.hub import expiry
+from flower_tfl.runtime.hub import credentials
 from flower_tfl.runtime.hub.credentials import end_of
 from flower_tfl.runtime.hub.hub_folder import Hub
 from flower_tfl.storage import file_errors, locked
@@ -50,7 +50,7 @@ def serve(hub: Hub, everywhere: bool, say: Say) -> None:
         stack.enter_context(locked(folder / "hub.lock", running_already))
         _check_port(host, port)
         if end_of(folder / "server.crt") < datetime.now(UTC):
-            raise InputError(" Also, ".join(expiry.at_the_hub(folder)))
+            raise InputError(" Also, ".join(credentials.at_the_hub(folder)))
         note_members(folder, list(hub.sites(lambda damage: None).values()))
         with file_errors(folder / "hub.log", "write"):
             log = stack.enter_context((folder / "hub.log").open("ab"))
@@ -117,7 +117,7 @@ def _follow_sites(hub: Hub, opening: str, check_alive: Callable[[], None], say: 
                 say(f"{opening}: {', '.join(admitted) or 'no site'}.")
                 opening, announced = "The hub's sites are now", admitted
         try:
-            problems += expiry.at_the_hub(hub.folder)
+            problems += credentials.at_the_hub(hub.folder)
         except InputError as error:
             problems.append(str(error))
         for problem in problems:

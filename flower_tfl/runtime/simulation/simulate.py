@@ -1,17 +1,28 @@
-"""`simulate`: the whole study on one machine, through the real Strategy and ClientApp."""
+"""`simulate`: the whole study on one machine; and rehearsals of what each ε would cost."""
 
 import numbers
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Literal, get_args
 
+import numpy as np
+import pandas as pd
+
+from flower_tfl import limits
+from flower_tfl.clients.site import Site, rehearsal_site, settings_of
 from flower_tfl.data.readers.read import Data
-from flower_tfl.errors import InputError, close_matches
+from flower_tfl.data.table import Table
+from flower_tfl.errors import InputError, TFLWarning, close_matches
 from flower_tfl.estimation.samples.compute import Compute, Engine
 from flower_tfl.results.result import Result
+from flower_tfl.runtime.simulation.engines import run_in_process
 from flower_tfl.runtime.simulation.given_sites import PolicyLike, gather_sites, read_policy
-from flower_tfl.runtime.simulation.in_process import run_in_process
 from flower_tfl.study.plan import Study
+
+# `simulate`: the whole study on one machine, through the real Strategy and ClientApp.
+
 
 Runtime = Literal["inprocess", "ray"]
 
@@ -85,7 +96,77 @@ def simulate(
     given = [(target_name, target), *((str(name), data) for name, data in sources.items())]
     own, *others = gather_sites(study, given, int(seed), read_policy(policy))
     if runtime == "ray":
-        from flower_tfl.runtime.simulation.on_ray import run_on_ray
+        from flower_tfl.runtime.simulation.engines import run_on_ray
 
         return run_on_ray(study, own, others, engine)
     return run_in_process(study, own, others, engine)[0]
+
+
+# What each ε would cost in the width of intervals, from rehearsals that spend nothing.
+
+
+ALONE, NO_NOISE = "The target alone", "No noise"
+
+
+def stand_ins(target: Site, sizes: Sequence[int], seed: int) -> list[Site]:
+    """Sources of so many patients each, who are drawn from the target's with replacement."""
+    table, random = target._data, np.random.default_rng(seed)
+    assert isinstance(table, Table)
+    patient = np.arange(table.rows) if table.cluster is None else table.cluster
+    rows_of = np.split(np.argsort(patient, kind="stable"), np.cumsum(np.bincount(patient))[:-1])
+    sites = []
+    for number, size in enumerate(sizes, 1):
+        drawn = [rows_of[one] for one in random.integers(len(rows_of), size=size)]
+        rows, name = np.concatenate(drawn), f"stand-in {number}"
+        cluster = np.repeat(np.arange(size), list(map(len, drawn)))
+        columns = {column: values[rows] for column, values in table.columns.items()}
+        own = Table(name, columns, len(rows), cluster=None if table.cluster is None else cluster)
+        sites.append(rehearsal_site(settings_of(target).model_copy(update={"name": name}), own, 0))
+    return sites
+
+
+def interval_widths(
+    study: Study, sites: Sequence[Site], epsilons: Sequence[float], draws: int, seed: int
+) -> pd.DataFrame:
+    """The primary estimator's, for each treatment term: the mean over some draws of the noise.
+
+    The first site is the target. A width is NaN if some draw gave no interval.
+    """
+    rows = {}
+    for epsilon in (limits.EPSILON, *sorted(set(epsilons), reverse=True)):
+        results = [_rehearse(study, sites, epsilon, seed + draw) for draw in range(draws)]
+        label = NO_NOISE if epsilon == limits.EPSILON else f"ε = {epsilon:g}"
+        rows[label] = _widths(results, study.primary)
+    return pd.DataFrame(rows | {ALONE: _widths(results, "target_only")}).T
+
+
+def _rehearse(study: Study, sites: Sequence[Site], epsilon: float, seed: int) -> Result:
+    """As if every site had opted in, with budget enough."""
+    estimators = tuple(dict.fromkeys(["target_only", *study.estimators]))
+    if study.target_data == "covariates":
+        estimators = study.estimators
+    plan = study.model_copy(update={"epsilon": epsilon, "estimators": estimators})
+    target, *sources = (_willing(site, epsilon, seed) for site in sites)
+    with warnings.catch_warnings(action="ignore", category=TFLWarning):
+        return run_in_process(plan, target, sources)[0]
+
+
+def _willing(site: Site, epsilon: float, seed: int) -> Site:
+    settings = settings_of(site)
+    keys: Mapping[str, object] = {"exchanges": ("private",), "epsilon_budget": epsilon}
+    settings = settings.model_copy(update={"policy": settings.policy.model_copy(update=keys)})
+    return replace(site, _settings=settings, _rehearsal_seed=seed)
+
+
+def _widths(results: Sequence[Result], estimator: str) -> "pd.Series[float]":
+    study, widths = results[0].study, []
+    model = study.model("structural")
+    terms = [
+        name
+        for name, parts in zip(model.names, model.parts, strict=True)
+        if any(part.factor.column == study.treatment for part in parts)
+    ]
+    for table in (result.tidy() for result in results):
+        own = table[table.estimator == estimator].set_index("term").reindex(terms)
+        widths.append(own.conf_high - own.conf_low)
+    return pd.concat(widths, axis=1).mean(axis=1, skipna=False)
