@@ -18,12 +18,181 @@ from scipy.special import expit
 
 from flower_tfl.errors import InputError, close_matches
 from flower_tfl.numerics.arrays import Floats
-from flower_tfl.scenarios import observing
-from flower_tfl.scenarios.draw import Draw
-from flower_tfl.scenarios.hip import hip_fracture
-from flower_tfl.scenarios.observing import Observing
 from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.plan import Study
+
+# What a generator gives.
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """One generated study. `truth` is the target's β_0 by term, where that is known."""
+
+    study: Study
+    target: pd.DataFrame
+    sources: dict[str, pd.DataFrame]
+    truth: dict[str, float]
+
+
+# Ways to see a site's outcomes only in part. None changes what the truth is made from.
+
+
+HORIZON = 365
+
+
+@dataclass(frozen=True)
+class Observing:
+    """
+    see     what is left of a site's complete rows, given its place; the target's is 0
+    keys    of the study that suits it
+    mean    the mean that the study asks about, from that of the complete outcome
+    """
+
+    see: Callable[[np.random.Generator, pd.DataFrame, int], pd.DataFrame] = lambda _, rows, __: rows
+    keys: dict[str, Any] = field(default_factory=dict)
+    mean: Callable[[Any], Any] = np.positive
+
+
+def survival(informative: bool, competing: bool = False, **keys: Any) -> Observing:
+    """An event by the horizon comes at a third of it on average. Censoring may depend on x2, x4."""
+
+    def see(generator: np.random.Generator, rows: pd.DataFrame, _: int) -> pd.DataFrame:
+        when, other, leaves = generator.random((3, len(rows)))
+        code = np.where(rows.y == 1, 1, 2 * (competing & (other < 0.3)))
+        time = np.where(code > 0, when**2, 1 + when)
+        censored = -np.log(leaves) / (0.3 * np.exp(informative * (0.6 * rows.x2 + 0.6 * rows.x4)))
+        return rows.assign(y=code * (time <= censored), days=HORIZON * np.minimum(time, censored))
+
+    keys |= {"family": "survival", "time": "days", "horizon": HORIZON}
+    keys |= {"levels": {"y": ["0", "1", "2"]}} if competing else {}
+    keys |= {"models": {"follow_up": "x2 + x4"}} if informative else {}
+    if keys.get("measure") == "rmst":
+        return Observing(see, keys, lambda risk: HORIZON * (1 - 2 * risk / 3))
+    return Observing(see, keys)
+
+
+def _person_time(generator: np.random.Generator, rows: pd.DataFrame, _: int) -> pd.DataFrame:
+    """Thinning a Poisson count leaves that of a shorter time."""
+    years = generator.uniform(0.3, 1, len(rows)) * np.exp(-0.5 * rows.x4)
+    return rows.assign(y=generator.binomial(rows.y, years), years=years)
+
+
+def _missing_outcome(generator: np.random.Generator, rows: pd.DataFrame, _: int) -> pd.DataFrame:
+    seen = generator.random(len(rows)) < expit(1.5 - 0.7 * rows.x2 - 0.6 * rows.x4 * rows.trt)
+    return rows.assign(y=rows.y.where(seen))
+
+
+def _missing_covariates(
+    generator: np.random.Generator, rows: pd.DataFrame, place: int
+) -> pd.DataFrame:
+    """The sites lack x2 for a quarter, nearly none, all, and a half; and x3 for a tenth."""
+    probability = (0.25, 0.01, 1, 0.5)[place % 4] ** np.where(rows.x4 == 1, 0.8, 1.25)
+    lacks = generator.random((2, len(rows)))
+    return rows.assign(x2=rows.x2.mask(lacks[0] < probability), x3=rows.x3.mask(lacks[1] < 0.1))
+
+
+def _enriched(generator: np.random.Generator, rows: pd.DataFrame, _: int) -> pd.DataFrame:
+    """Patients with the event, or a high x2, are more often sampled."""
+    probability = 0.3 + 0.4 * rows.y + 0.3 * (rows.x2 > 0)
+    return rows.assign(weight=1 / probability)[generator.random(len(rows)) < probability]
+
+
+RATE = Observing(_person_time, {"time": "years"})
+MISSING_OUTCOME = Observing(
+    _missing_outcome, {"missing_outcome": "weight", "models": {"follow_up": "x2 + trt * x4"}}
+)
+MISSING_COVARIATES = Observing(_missing_covariates, {"missing_covariates": "indicator"})
+ENRICHED = Observing(_enriched, {"sample_weights": "weight"})
+
+
+# Generated patients in the shape of the paper's application.
+
+
+_COHORTS = {2010: 137, 2011: 213, 2012: 216, 2013: 219, 2014: 199, 2015: 195, 2016: 187, 2017: 464}
+_STATES = tuple(f"S{index:02d}" for index in range(1, 21))
+
+
+def hip_fracture(seed: int, *, threshold: int = 10) -> Draw:
+    """Generated patients in the shape of the paper's application. None of them is real.
+
+    Eight yearly cohorts of its sizes, twenty states of unequal size, and two binary modifiers. The
+    study adjusts for everything, as the paper does; examples/hip_fracture shows what to do when
+    sparse states get in the way.
+
+    Parameters
+    ----------
+    seed : int
+    threshold : int
+        `poor_recovery` is fewer than this many days at home.
+
+    Returns
+    -------
+    Draw
+        With no `truth`.
+
+    Examples
+    --------
+    >>> len(hip_fracture(seed=1).sources)
+    7
+    """
+    generator = np.random.default_rng(seed)
+    state_shares = 1 / np.arange(4, 4 + len(_STATES))
+    state_effects = generator.normal(0, 0.2, (2, len(_STATES)))
+    frames = {}
+    for year, rows in _COHORTS.items():
+        drift = (year - 2017) / 7
+        age = generator.choice(3, rows, p=[0.28 + 0.08 * drift, 0.38, 0.34 - 0.08 * drift])
+        female, teaching = generator.random((2, rows)) < [[0.7], [0.45]]
+        dementia = generator.random(rows) < expit(-1 + 0.5 * age + 0.6 * drift)
+        comorbidity = generator.poisson(4 + 0.8 * drift, rows)
+        days_before = np.maximum(180 - generator.gamma(0.6, 12 + 8 * dementia), 0).round()
+        state = generator.choice(len(_STATES), rows, p=state_shares / state_shares.sum())
+        choice = 0.5 + 0.25 * age - 0.3 * female + 0.06 * comorbidity - 0.3 * teaching
+        fixation = generator.random(rows) < expit(choice - 0.3 + state_effects[0, state])
+        risk = -1.5 + 0.3 * age + 0.6 * dementia + 0.1 * comorbidity - 0.01 * (days_before - 170)
+        risk += fixation * (0.8 - 0.9 * female + 0.2 * dementia) + state_effects[1, state]
+        days_after = np.minimum(10 * np.exp(generator.logistic(-risk) / 1.5), 365).astype(int)
+        frames[str(year)] = pd.DataFrame(
+            {
+                "surgery": np.where(fixation, "fixation", "arthroplasty"),
+                "age": np.array(["65-75", "76-85", "86+"])[age],
+                "sex": np.where(female, "female", "male"),
+                "dementia": dementia.astype(int),
+                "comorbidity": comorbidity,
+                "days_before": days_before,
+                "beds": generator.choice(["small", "medium", "large"], rows),
+                "teaching": teaching.astype(int),
+                "state": np.array(_STATES)[state],
+                "days_at_home": days_after,
+                "poor_recovery": (days_after < threshold).astype(int),
+            }
+        )
+    study = Study(
+        name="Hip fracture (generated data)",
+        outcome="poor_recovery",
+        family="binary",
+        treatment="surgery",
+        covariates=[
+            "age",
+            "sex",
+            "dementia",
+            "comorbidity",
+            "days_before",
+            "beds",
+            "teaching",
+            "state",
+        ],
+        modifiers=["sex", "dementia"],
+        levels={
+            "surgery": ["arthroplasty", "fixation"],
+            "age": ["65-75", "76-85", "86+"],
+            "sex": ["male", "female"],
+            "beds": ["small", "medium", "large"],
+            "state": _STATES,
+        },
+    )
+    return Draw(study, frames.pop("2017"), frames, {})
+
 
 __all__ = ["NAMES", "Draw", "generate", "hip_fracture"]
 
@@ -78,16 +247,16 @@ _SCENARIOS = {
     "count": _Scenario(family="count"),
     "continuous": _Scenario(family="continuous"),
     "clustered": _Scenario(clustered=True),
-    "survival": _Scenario(observing=observing.survival(informative=False)),
-    "censoring": _Scenario(observing=observing.survival(informative=True)),
-    "competing": _Scenario(outcome="x1 + x3", observing=observing.survival(True, competing=True)),
-    "rmst": _Scenario(observing=observing.survival(informative=True, measure="rmst")),
-    "rate": _Scenario(family="count", observing=observing.RATE),
-    "missing-outcome": _Scenario(outcome="x1 + x3", observing=observing.MISSING_OUTCOME),
-    "missing-covariates": _Scenario(randomised=True, observing=observing.MISSING_COVARIATES),
+    "survival": _Scenario(observing=survival(informative=False)),
+    "censoring": _Scenario(observing=survival(informative=True)),
+    "competing": _Scenario(outcome="x1 + x3", observing=survival(True, competing=True)),
+    "rmst": _Scenario(observing=survival(informative=True, measure="rmst")),
+    "rate": _Scenario(family="count", observing=RATE),
+    "missing-outcome": _Scenario(outcome="x1 + x3", observing=MISSING_OUTCOME),
+    "missing-covariates": _Scenario(randomised=True, observing=MISSING_COVARIATES),
     "risk-ratio": _Scenario(intercept=-1, observing=Observing(keys={"link": "log"})),
     "risk-difference": _Scenario(observing=Observing(keys={"link": "identity"})),
-    "weighted": _Scenario(target_rows=500, observing=observing.ENRICHED),
+    "weighted": _Scenario(target_rows=500, observing=ENRICHED),
     "three-arms": _Scenario(
         target_rows=450, arms=3, observing=Observing(keys={"levels": {"trt": ["0", "1", "2"]}})
     ),
