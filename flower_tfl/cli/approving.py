@@ -6,7 +6,7 @@ from flower_tfl.cli.terminal import say, show
 from flower_tfl.clients.private import Asked, budget_of, study_of, table_for
 from flower_tfl.clients.site import Site
 from flower_tfl.errors import InputError
-from flower_tfl.estimation.findings.noise_warnings import loose_caps
+from flower_tfl.estimation.findings.target_warnings import loose_caps
 from flower_tfl.protocol.messages import Reply, Request, is_noisy
 from flower_tfl.results.report import approval, notice_texts
 from flower_tfl.results.report.approval import AtTheSender

@@ -211,7 +211,7 @@ def combine(
     from flower_tfl.clients.site import Site, peers_of, record, resume
     from flower_tfl.protocol.files import read_reply, read_request
     from flower_tfl.results.analyse import analyse
-    from flower_tfl.results.report.warning_order import like_once
+    from flower_tfl.results.report.notice_texts import like_once
     from flower_tfl.study.settings import at
 
     arrived, site = read_request(request), Site.load(target)

@@ -144,7 +144,7 @@ def launch(
 ) -> None:
     """Run a study on a hub, from the hub's machine."""
     require_hardened()
-    from flower_tfl.results.report.warning_order import like_once
+    from flower_tfl.results.report.notice_texts import like_once
     from flower_tfl.results.result import Result
     from flower_tfl.runtime.hub import launch as launching
     from flower_tfl.runtime.hub.hub_folder import Hub

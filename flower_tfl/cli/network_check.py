@@ -8,7 +8,7 @@ from flower_tfl.data.checks.data_warnings import between_sites
 from flower_tfl.data.readers.read import Data
 from flower_tfl.data.split import Split, inspect_sites, told_once
 from flower_tfl.errors import InputError, counted, quoted
-from flower_tfl.estimation.findings.penalised_offer import offer
+from flower_tfl.estimation.findings.source_warnings import offer
 from flower_tfl.protocol.messages import Request
 from flower_tfl.results.report.notice_texts import say
 from flower_tfl.study.plan import Study

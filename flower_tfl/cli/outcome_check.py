@@ -11,8 +11,8 @@ from flower_tfl.privacy.rules import study_objections
 from flower_tfl.privacy.sketches import AnsweredOutcomes, for_one_outcome
 from flower_tfl.protocol.messages import Request
 from flower_tfl.protocol.reasons import Refusal
+from flower_tfl.results.report.advice import text_of
 from flower_tfl.results.report.message_numbers import foretold
-from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.plan import Study, by_outcome
 from flower_tfl.study.site_file import SiteFile

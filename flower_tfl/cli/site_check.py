@@ -23,10 +23,9 @@ from flower_tfl.estimation.estimability.data_checks import (
     vet_propensity,
 )
 from flower_tfl.estimation.findings.events import sparse_events
-from flower_tfl.estimation.findings.noise_warnings import loose_caps
-from flower_tfl.estimation.findings.penalised_offer import offer, penalising_mends
 from flower_tfl.estimation.findings.result_warnings import FEW_CLUSTERS, about_target
-from flower_tfl.estimation.findings.weighting import poor_overlap
+from flower_tfl.estimation.findings.source_warnings import offer, penalising_mends
+from flower_tfl.estimation.findings.target_warnings import loose_caps, poor_overlap
 from flower_tfl.estimation.samples.cells import crosstabs
 from flower_tfl.estimation.samples.compute import BATCHED, showing_progress
 from flower_tfl.estimation.samples.designs import Designs, make_designs
@@ -44,8 +43,8 @@ from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.messages import Answer, Request
 from flower_tfl.protocol.reasons import Reason, Refusal
 from flower_tfl.protocol.values import Matrix
-from flower_tfl.results.report import trimming_text
-from flower_tfl.results.report.advice import explain, explain_locally
+from flower_tfl.results.report import local_text
+from flower_tfl.results.report.advice import explain, explain_locally, text_of
 from flower_tfl.results.report.budget_text import spending
 from flower_tfl.results.report.message_numbers import (
     BEHIND,
@@ -56,7 +55,6 @@ from flower_tfl.results.report.message_numbers import (
 )
 from flower_tfl.results.report.message_text import as_lines
 from flower_tfl.results.report.notice_texts import say
-from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.round.source import answer_request
 from flower_tfl.round.target import prepare_target
 from flower_tfl.study.analysis import compile_analysis
@@ -360,7 +358,7 @@ def _dry_run(
             found.request = target.request
             if sample.analysis.sources_trim:
                 merged = trim_target(target.population, policy, target.request).merged
-                found.trimming = trimming_text.of_target(merged, target.request.left_out)
+                found.trimming = local_text.of_target(merged, target.request.left_out)
             found.leaving += request_numbers(target.request, None)
             said = map(say, about_target(replace(target, notes=[])))  # those are told in full above
             found.risks += [text.removeprefix("Target: ") for text in said]
@@ -374,8 +372,8 @@ def _dry_run(
         found.answer, found.behind = cleared.answer, (cleared.rows, table)
         found.causes += [why for why in cleared.answer.cautions if penalising_mends(why, study)]
         if sample.analysis.is_penalised:
-            found.is_partial = trimming_text.is_partial(cleared.answer, request)
-            found.trimming = trimming_text.of_source(cleared.trimmed, cleared.answer, request)
+            found.is_partial = local_text.is_partial(cleared.answer, request)
+            found.trimming = local_text.of_source(cleared.trimmed, cleared.answer, request)
         found.risks += map(text_of, [*cleared.answer.cautions, *cleared.warnings])
         rows = [[column, f"{count:,}"] for column, count in cleared.fewest.items()]
         found.leaving.append(Block("The columns behind them", [], ["", BEHIND], rows))

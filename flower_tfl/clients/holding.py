@@ -40,7 +40,7 @@ from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.files import Sealed, to_text
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
-from flower_tfl.results.report.concern_text import BEHIND_ANOTHER, explain_concern
+from flower_tfl.results.report.local_text import BEHIND_ANOTHER, explain_concern
 from flower_tfl.study.plan import Study, travelling_keys
 
 _CODES = {"waiting": "awaiting_review", "rejected": "review_rejected"}

@@ -12,7 +12,7 @@ from flower_tfl.data.readers.database import Query
 from flower_tfl.data.readers.read import Data
 from flower_tfl.data.table import Table, rows_with_weight
 from flower_tfl.errors import InputError
-from flower_tfl.estimation.findings.penalised_offer import offer, penalising_mends
+from flower_tfl.estimation.findings.source_warnings import offer, penalising_mends
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, showing_progress
 from flower_tfl.privacy.audit import AuditLog

@@ -26,9 +26,8 @@ from flower_tfl.privacy.message_rules import refuse_if_any
 from flower_tfl.privacy.sketches import AnsweredOutcomes, RowsBehind, for_one_outcome
 from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason, together
-from flower_tfl.results.report.advice import explain_locally
-from flower_tfl.results.report.reason_texts import text_of
-from flower_tfl.results.report.trimming_text import edits
+from flower_tfl.results.report.advice import explain_locally, text_of
+from flower_tfl.results.report.local_text import edits
 from flower_tfl.round.outcomes import sharing_fits
 from flower_tfl.round.source import answer_request
 from flower_tfl.study.plan import by_outcome

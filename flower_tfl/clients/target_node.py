@@ -29,7 +29,7 @@ from flower_tfl.protocol.files import Sealed, sender_of
 from flower_tfl.protocol.messages import Answer, Reply, Request, Silence
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
 from flower_tfl.results.analyse import analyse
-from flower_tfl.results.report.reason_texts import text_of
+from flower_tfl.results.report.advice import text_of
 from flower_tfl.study.plan import Study, target_keys
 
 

@@ -12,7 +12,7 @@ from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError
 from flower_tfl.estimation.estimability.data_checks import clipped_rows, tallies, too_few_clusters
 from flower_tfl.estimation.exchanges.interface import Computed
-from flower_tfl.estimation.findings.baseline import balance_table, baseline_table, in_each_arm
+from flower_tfl.estimation.findings.diagnostics import balance_table, baseline_table, in_each_arm
 from flower_tfl.estimation.findings.records import Balance, Characteristic
 from flower_tfl.estimation.population import members
 from flower_tfl.estimation.prepared_target import Target

@@ -6,10 +6,15 @@ from itertools import pairwise
 import numpy as np
 
 from flower_tfl.data.table import Table
-from flower_tfl.estimation.findings.diagnostics import score_bins
-from flower_tfl.estimation.findings.notices import Notice, notice
-from flower_tfl.estimation.findings.records import Diagnostics, Findings, RiskCurves, Subgroup
-from flower_tfl.estimation.findings.risk_curves import followed, times_and_events
+from flower_tfl.estimation.findings.diagnostics import followed, score_bins, times_and_events
+from flower_tfl.estimation.findings.records import (
+    Diagnostics,
+    Findings,
+    Notice,
+    RiskCurves,
+    Subgroup,
+    notice,
+)
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.cells import Crosstab, crosstab, crosstabs, grouped
 from flower_tfl.numerics.arrays import Mask

@@ -1,7 +1,7 @@
 """The fixed codes in which a site says why it declined or held back.
 
 A code and the study's own names are all that travel. Whoever reads them adds the words, from
-`results/report/reason_texts.py`.
+`results/report/advice.py`.
 """
 
 from collections.abc import Mapping, Sequence

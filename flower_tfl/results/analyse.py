@@ -3,9 +3,8 @@
 from collections.abc import Iterable
 
 from flower_tfl.errors import AnalysisError, counted
-from flower_tfl.estimation.findings.notices import notice
-from flower_tfl.estimation.findings.penalised_offer import offer, sources_lost
-from flower_tfl.estimation.findings.records import Findings
+from flower_tfl.estimation.findings.records import Findings, notice
+from flower_tfl.estimation.findings.source_warnings import offer, sources_lost
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.protocol.messages import Reply, Silence
 from flower_tfl.results.report.notice_texts import put_into_words, say, some_of

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from flower_tfl.estimation.estimators import Estimation
 from flower_tfl.estimation.exchanges.received import gather_parts
 from flower_tfl.estimation.findings.gathering import estimate_all, gather_findings
-from flower_tfl.estimation.findings.notices import DraftFindings
+from flower_tfl.estimation.findings.records import DraftFindings
 from flower_tfl.estimation.findings.result_warnings import (
     gather_warnings,
     lost_through_outcomes,

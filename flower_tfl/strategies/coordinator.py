@@ -42,7 +42,7 @@ from flower_tfl.protocol.messages import Reply, Request, Silence
 from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.results.analyse import analyse
 from flower_tfl.results.report.advice import explain_locally
-from flower_tfl.results.report.warning_order import like_once
+from flower_tfl.results.report.notice_texts import like_once
 from flower_tfl.results.result import Result
 from flower_tfl.storage import file_errors, write_file
 from flower_tfl.study.plan import Study

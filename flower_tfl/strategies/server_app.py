@@ -19,8 +19,7 @@ from flower_tfl.errors import AnalysisError, InputError, TFLError, falling_back
 from flower_tfl.protocol.files import Sealed, sender_of
 from flower_tfl.protocol.messages import Reply
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.results.report.advice import explain
-from flower_tfl.results.report.reason_texts import text_of
+from flower_tfl.results.report.advice import explain, text_of
 from flower_tfl.storage import locked, write_file
 from flower_tfl.strategies.coordinator import RollCall, latest_request
 from flower_tfl.strategies.targeted import TargetedFederated

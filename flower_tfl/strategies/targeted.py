@@ -17,7 +17,7 @@ from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.files import Sealed, fingerprint_of, sender_of, status_of
 from flower_tfl.protocol.messages import Reply, Request, Silence
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.results.report.reason_texts import text_of
+from flower_tfl.results.report.advice import text_of
 from flower_tfl.strategies.coordinator import Coordinator, wait_for
 from flower_tfl.study.plan import Study
 

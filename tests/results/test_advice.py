@@ -8,8 +8,7 @@ from helpers import of, patients, row, sites, study
 
 import flower_tfl as tfl
 from flower_tfl.protocol.reasons import CAUTIONS, REFUSALS, Reason, reason
-from flower_tfl.results.report.advice import explain
-from flower_tfl.results.report.reason_texts import text_of
+from flower_tfl.results.report.advice import explain, text_of
 
 
 def with_north(plan, change):

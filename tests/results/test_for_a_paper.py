@@ -10,8 +10,8 @@ import pytest
 from helpers import PENALISED, keys, patients, sites, study, write_toml
 
 import flower_tfl as tfl
+from flower_tfl.results.report.notice_texts import like_once
 from flower_tfl.results.report.patient_views import table_one
-from flower_tfl.results.report.warning_order import like_once
 
 TEXT = "=1+1 <b>$x^2$"
 

@@ -3,9 +3,8 @@
 import pandas as pd
 from cohorts import SURVIVAL, cohort, followed, run
 
-from flower_tfl.results.report.notice_texts import TEXTS
-from flower_tfl.results.report.reason_texts import CAUTIONS
-from flower_tfl.results.report.warning_order import RANKS
+from flower_tfl.results.report.advice import CAUTIONS
+from flower_tfl.results.report.notice_texts import RANKS, TEXTS
 
 ABOUT_A_SITE = """is_target never_tested answered_privately always_kept untestable no_test
     target_not_estimable used_anyway passed rejected not_borrowed kept_by_bonferroni only_tilted

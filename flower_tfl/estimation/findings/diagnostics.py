@@ -4,24 +4,165 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from flower_tfl.estimation.findings.baseline import (
-    balance_table,
-    baseline_table,
-    in_each_arm,
-    in_sds,
-    moments,
-    shown_columns,
-)
 from flower_tfl.estimation.findings.records import (
     Balance,
+    Characteristic,
     Diagnostics,
     ModelCheck,
+    RiskCurves,
     Shift,
 )
-from flower_tfl.estimation.findings.risk_curves import risk_curves, weights_by_arm
-from flower_tfl.estimation.prepared_target import Target
-from flower_tfl.estimation.samples.cells import Crosstab, grouped
+from flower_tfl.estimation.population import h_in_data
+from flower_tfl.estimation.prepared_target import OwnFit, Target
+from flower_tfl.estimation.samples.cells import Crosstab, crosstab, grouped, is_categorical
+from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.protocol.messages import Answer
+from flower_tfl.study.formula import Factor
+
+# A site's baseline table by arm, and the balance between its arms. Nothing is withheld yet.
+
+
+def in_each_arm(sample: Sample) -> Mask:
+    """(arms, m)"""
+    return np.array([sample.arm == arm for arm in range(len(sample.analysis.arms))])
+
+
+def baseline_table(sample: Sample, with_outcome: bool) -> list[Characteristic]:
+    study, members = sample.study, in_each_arm(sample)
+    columns = [name for name in study.adjusters if name not in sample.lacking]
+    if with_outcome:
+        columns.append(study.outcome)
+    if with_outcome and sample.analysis.follow_up == "time":
+        columns.append(str(study.time))
+    return [row for name in columns for row in _describe(sample, name, members)]
+
+
+def balance_table(sample: Sample, weighted: Floats) -> list[Balance]:
+    """`weighted` (arms, m) are the inverse probability weights in each arm."""
+    arms = in_each_arm(sample) * sample.shares
+    present = [name for name in sample.study.adjusters if name not in sample.lacking]
+    return [row for name in present for row in _balance(sample, name, arms, weighted)]
+
+
+def moments(design: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Means and variances (groups, columns) under each row of weights, of one variable's values."""
+    if (gaps := np.isnan(design[0])).any():
+        design, weights = np.where(gaps, 0, design), weights * ~gaps
+    shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)  # an arm can be empty
+    means = shares @ design.T
+    variances = [
+        (design - mean[:, None]) ** 2 @ row for mean, row in zip(means, shares, strict=True)
+    ]
+    return means, np.array(variances) * (np.ptp(design, axis=1) > 0)
+
+
+def _describe(sample: Sample, column: str, members: Mask) -> list[Characteristic]:
+    """`members` (arms, m) says who is in each arm. All but the counts use the sample weights."""
+    if is_categorical(sample, Factor(column)):
+        table = crosstab(sample, [sample.study.treatment, column])
+        counts = table.counts.astype(int).reshape(len(members), -1)
+        weights = np.bincount(table.cell, sample.shares, counts.size).reshape(counts.shape)
+        shares = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+        return [
+            Characteristic(
+                column=column,
+                level=level,
+                counts=counts[:, index].tolist(),
+                weighted_shares=[] if sample.weight is None else shares[:, index].tolist(),
+            )
+            for index, level in enumerate(table.labels[column])
+        ]
+    values = sample.columns[column]
+    missing = (members & np.isnan(values)) @ sample.counts
+    members = members & ~np.isnan(values)
+    means, variances = moments(values[None], members * sample.shares)
+    rows = members @ sample.counts
+    sds = np.sqrt(variances[:, 0] * rows / np.maximum(rows - 1, 1))
+    return [
+        Characteristic(
+            column=column,
+            level=None,
+            means=means[:, 0].tolist(),
+            sds=sds.tolist(),
+            missing=missing.astype(int).tolist() if missing.any() else [],
+        )
+    ]
+
+
+def shown_columns(sample: Sample, column: str) -> slice:
+    """The columns of a variable's profile that say something: of two levels, the second."""
+    return slice(2 if len(sample.study.levels.get(column, ())) == 2 else 1, None)
+
+
+def in_sds(gaps: Floats, variances: Floats) -> list[float | None]:
+    return [
+        float(gap / np.sqrt(variance)) if variance > 0 else None
+        for gap, variance in zip(gaps, variances, strict=True)
+    ]
+
+
+def _balance(sample: Sample, column: str, arms: Floats, weighted: Floats) -> list[Balance]:
+    model, shown = sample.study.profile([column]), shown_columns(sample, column)
+    means, variances = moments(sample.unfilled(model)[shown], np.vstack([arms, weighted]))
+    pooled = variances[: len(arms)].mean(axis=0)
+    gaps = (
+        one[1:] - one[0] for one in np.split(means, 2)
+    )  # of the arms, the widest from the control
+    before, after = (
+        in_sds(np.take_along_axis(gap, np.abs(gap).argmax(0)[None], 0)[0], pooled) for gap in gaps
+    )
+    return [
+        Balance(term=term, column=column, before=one, after=other)
+        for term, one, other in zip(model.names[shown], before, after, strict=True)
+    ]
+
+
+# The target's risk over time in each arm, adjusted by weighting.
+
+
+STEPS = 10
+"""The grid divides the horizon evenly, so that no time on it comes from a patient."""
+
+
+def times_and_events(sample: Sample) -> tuple[Floats, Mask]:
+    """Each row's time, and whether it ends in the event that the study's measure counts."""
+    study, code = sample.study, sample.columns[sample.study.outcome]
+    return sample.columns[str(study.time)], code > 0 if study.measure == "rmst" else code == 1
+
+
+def followed(sample: Sample, until: float) -> Mask:
+    """Still at risk once that time's events are counted, as the curve counts them. At 0, all."""
+    time, code = sample.columns[str(sample.study.time)], sample.columns[sample.study.outcome]
+    at_risk: Mask = (time > until) | ((time == until) & (code == 0)) | (until == 0)
+    return at_risk
+
+
+def weights_by_arm(target: Target, fit: OwnFit) -> Floats:
+    """(arms, m): the inverse probability weights c h / π, and 0 for a row of another arm."""
+    sample, pi = target.sample, np.maximum(fit.propensity_scores, target.study.clip or 1e-100)
+    members = np.array([sample.arm == arm for arm in range(len(pi))])
+    return np.asarray(
+        members * sample.shares * h_in_data(target.population, fit.propensity_scores[-1]) / pi
+    )
+
+
+def risk_curves(target: Target) -> RiskCurves | None:
+    """Each event counts W / π. With no covariates this is Kaplan–Meier, or Aalen–Johansen."""
+    sample, study = target.sample, target.study
+    if study.horizon is None or target.own is None:
+        return None
+    grid, (time, event) = np.linspace(0, study.horizon, STEPS + 1), times_and_events(sample)
+    members = np.array([sample.arm == arm for arm in range(len(sample.analysis.arms))])
+    weights = weights_by_arm(target, target.own) * target.W
+    risks = [weights @ (event & (time <= end)) / weights.sum(axis=1) for end in grid[1:]]
+    at_risk = [members @ (sample.counts * followed(sample, end)) for end in grid]
+    return RiskCurves(
+        times=grid.tolist(),
+        risks=np.transpose([0 * risks[0], *risks]).tolist(),
+        at_risk=np.transpose(at_risk).astype(int).tolist(),
+    )
+
 
 SCORE_BINS = 20
 

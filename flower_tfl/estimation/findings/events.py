@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flower_tfl.estimation.findings.notices import Notice, notice
+from flower_tfl.estimation.findings.records import Notice, notice
 from flower_tfl.estimation.samples.cells import Crosstab, crosstab, is_categorical
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats

@@ -9,14 +9,18 @@ from importlib import metadata
 from flower_tfl._version import __version__
 from flower_tfl.estimation.estimators import Estimation, Solved
 from flower_tfl.estimation.findings.diagnostics import covariate_shifts, diagnose
-from flower_tfl.estimation.findings.effects import Effects, Name
+from flower_tfl.estimation.findings.effects import Effects, Name, over_biases, sensitivity
 from flower_tfl.estimation.findings.model_check import check_model
-from flower_tfl.estimation.findings.notices import Notice
-from flower_tfl.estimation.findings.records import RESULT_FORMAT, Estimate, Findings, Omission
+from flower_tfl.estimation.findings.records import (
+    RESULT_FORMAT,
+    Estimate,
+    Findings,
+    Notice,
+    Omission,
+)
 from flower_tfl.estimation.findings.result_warnings import why_unanswered
-from flower_tfl.estimation.findings.sensitivity import over_biases, sensitivity
 from flower_tfl.estimation.findings.site_outcomes import absent_site, answering_site, target_site
-from flower_tfl.estimation.findings.weighting import has_unstable_interval
+from flower_tfl.estimation.findings.target_warnings import has_unstable_interval
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.protocol.messages import Answer, Reply, Silence
 from flower_tfl.study.estimator_table import RECIPES, Estimator

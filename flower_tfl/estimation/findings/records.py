@@ -1,10 +1,8 @@
-"""All that an analysis found, as plain data: the content of result.json.
-
-It holds no patient's row, and neither R nor any other replicate. Add fields with defaults only,
-so that every stored result keeps opening.
-"""
+"""All that an analysis found, as plain data: the content of result.json."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, Self, final
 
@@ -14,6 +12,12 @@ from flower_tfl.numerics.uncertain import two_sided_p
 from flower_tfl.study.analysis import Analysis, compile_analysis
 from flower_tfl.study.estimator_table import Estimator
 from flower_tfl.study.plan import Study
+
+# All that an analysis found, as plain data: the content of result.json.
+#
+# It holds no patient's row, and neither R nor any other replicate. Add fields with defaults only,
+# so that every stored result keeps opening.
+
 
 RESULT_FORMAT = 4
 """Format 1 has chi-square tests, and neither the arms' means nor the subgroups' SDs. Format 2 has
@@ -301,3 +305,31 @@ class Findings(Record):
     @cached_property
     def analysis(self) -> Analysis:
         return compile_analysis(self.study)
+
+
+# What a reader should be told, as codes. `results/report/notice_texts.py` has their words.
+
+
+@dataclass(frozen=True)
+class Notice:
+    """`values` are names from the study, figures that describe no patient, or further notices."""
+
+    code: str
+    values: Mapping[str, object]
+
+
+def notice(code: str, **values: object) -> Notice:
+    return Notice(code, values)
+
+
+@dataclass(frozen=True)
+class DraftFindings:
+    """Findings whose texts are still empty, and what belongs in them.
+
+    sites  for each site, why it has its status, and then any notes
+    """
+
+    findings: Findings
+    warnings: list[Notice]
+    unanswered: dict[Estimator, Notice]
+    sites: dict[str, list[Notice]]

@@ -1,27 +1,152 @@
 """When a result carries a warning, and why an estimator has no answer."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
 
 from flower_tfl.estimation.estimators import Estimation, Solved
 from flower_tfl.estimation.findings.events import sparse_events, without_events
-from flower_tfl.estimation.findings.impossible_means import impossible_means
-from flower_tfl.estimation.findings.noise_warnings import loose_caps, mostly_noise
-from flower_tfl.estimation.findings.notices import Notice, notice
-from flower_tfl.estimation.findings.outcome_levels import gross_differences
-from flower_tfl.estimation.findings.penalised_offer import offer, sources_lost
-from flower_tfl.estimation.findings.records import Findings, SiteRecord
+from flower_tfl.estimation.findings.records import Estimate, Findings, Notice, SiteRecord, notice
 from flower_tfl.estimation.findings.site_outcomes import why_not_borrowed
-from flower_tfl.estimation.findings.unseen import unseen_everywhere
-from flower_tfl.estimation.findings.weighting import about_own_fit
+from flower_tfl.estimation.findings.source_warnings import gross_differences, offer, sources_lost
+from flower_tfl.estimation.findings.target_warnings import about_own_fit, loose_caps, mostly_noise
 from flower_tfl.estimation.prepared_target import Target
-from flower_tfl.estimation.samples.sample import MOST_LOST
+from flower_tfl.estimation.samples.cells import structural_tables
+from flower_tfl.estimation.samples.sample import MOST_LOST, Sample
 from flower_tfl.numerics.arrays import finite_rows
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Answer, Reply, Silence
 from flower_tfl.protocol.reasons import Reason, reason
+from flower_tfl.study.analysis import Analysis, possible_cells
 from flower_tfl.study.estimator_table import RECIPES, Equation, Estimator
 from flower_tfl.study.formula import Factor
 from flower_tfl.study.plan import Study
+
+# What no site can speak for under penalised adjustment, so that fed_adaptive has no answer.
+
+
+def unseen_everywhere(target: Target, answers: Sequence[Answer], with_target: bool) -> list[str]:
+    """The arms that every site lacks; failing those, the subgroups' arms, or else the slopes."""
+    analysis, own = target.sample.analysis, target.contribution if with_target else None
+    sizes = list(own.cell_sizes.items()) if own else []
+    for sent in (one.cell_sizes for one in answers if one.cell_sizes):
+        sizes += zip(sent.columns, sent.values[0], strict=True)
+    cells = possible_cells(analysis)
+    seen = [cells[name].items() for name in {name for name, size in sizes if size > 0}]
+    unseen = [name for name, cell in cells.items() if not any(cell.items() <= s for s in seen)]
+    if arms := [name for name in unseen if len(cells[name]) == 1]:
+        return arms
+    tables = structural_tables(target.sample)
+    subgroups = {name for table in tables for name in table.names(table.counts >= 0)}
+    return [name for name in unseen if name in subgroups] or [
+        name
+        for name in analysis.structural.names
+        if not target.own and all(name in one.left_out for one in answers)
+    ]
+
+
+# Means that the outcome cannot have, which a working model gives where its link has no bound.
+
+
+ROUNDING = 1e-6
+"""As a share of the largest mean. A cell without events is solved to 0 no more exactly."""
+
+
+@dataclass(frozen=True)
+class _Breach:
+    """The mean of one arm in one subgroup, and the bound that it passes."""
+
+    arm: int
+    subgroup: int
+    mean: float
+    bound: float
+
+
+def impossible_means(findings: Findings, sample: Sample) -> Iterator[Notice]:
+    """One warning for all the estimators that give any. `sample` is the target's.
+
+    It quotes the estimator that gives the answer if that is among them, and is then the graver.
+    """
+    analysis = findings.analysis
+    breaches = {
+        name: breach
+        for name, estimate in findings.estimates.items()
+        if (breach := _worst_breach(analysis, estimate))
+    }
+    if not breaches:
+        return
+    quoted = findings.shown if findings.shown in breaches else next(iter(breaches))
+    breach = breaches[quoted]
+    group = findings.subgroups[breach.subgroup]
+    style = "{:.2%}" if analysis.kind.is_risk else "{:,.6g}"
+    yield notice(
+        "out_of_range" if quoted == findings.shown else "others_out_of_range",
+        names=list(breaches),
+        quoted=quoted,
+        shown=findings.shown or findings.study.primary,
+        what=analysis.kind.mean,
+        arm=analysis.arms[breach.arm],
+        where="all patients" if group.modifier is None else f"'{group.modifier}: {group.label}'",
+        mean=style.format(breach.mean),
+        side="above" if breach.mean > breach.bound else "below",
+        bound=f"{breach.bound:.0%}" if analysis.kind.is_risk else style.format(breach.bound),
+        ways=_ways_out(findings, sample),
+    )
+
+
+def _possible_range(analysis: Analysis) -> tuple[float, float]:
+    """Of a mean outcome. A measurement has one only if the study bounds it."""
+    study = analysis.study
+    if analysis.kind.is_risk:
+        return 0, 1
+    if study.horizon is not None:
+        return 0, study.horizon
+    if analysis.kind.has_events:
+        return 0, math.inf
+    unbounded = (-math.inf, math.inf)
+    return study.caps.get(study.outcome, study.ranges.get(study.outcome, unbounded))
+
+
+def _excess(analysis: Analysis, estimate: Estimate) -> np.ndarray:
+    """(arms, subgroups): how far each mean lies outside the range; 0 for one inside."""
+    means = np.array(estimate.arm_means)
+    excess = np.abs(means - np.clip(means, *_possible_range(analysis)))
+    return np.where(excess > ROUNDING * np.abs(means).max(), excess, 0)
+
+
+def _worst_breach(analysis: Analysis, estimate: Estimate) -> _Breach | None:
+    excess = _excess(analysis, estimate)
+    if not excess.any():
+        return None
+    arm, subgroup = divmod(int(excess.argmax()), excess.shape[1])
+    mean = estimate.arm_means[arm][subgroup]
+    return _Breach(arm, subgroup, mean, bound=float(np.clip(mean, *_possible_range(analysis))))
+
+
+def _ways_out(findings: Findings, sample: Sample) -> list[Notice]:
+    """A risk, a count and a rate have a link that keeps them in range. The others have none."""
+    study, analysis = findings.study, findings.analysis
+    if analysis.kind.has_events:
+        ways = [notice("try_own_link", link=analysis.kind.family.link_name)]
+        if where := without_events(sample):
+            ways.append(notice("own_link_needs_sources", where=where))
+        return ways
+    ways = []
+    if study.horizon is not None:
+        ways.append(notice("try_risk", link=" and remove 'link'" if study.link else ""))
+    overall_excess = [_excess(analysis, one)[:, 0] for one in findings.estimates.values()]
+    if analysis.is_conditional and not np.any(overall_excess):
+        used = {
+            "modifiers": study.modifiers,
+            "models.structural": study.models.structural,
+            "subgroups": study.subgroups,
+        }
+        keys = [key for key, value in used.items() if value]
+        ways.append(notice("try_no_modifiers", keys=keys, columns=study.effect_modifiers))
+    return ways or [notice("near_the_bound")]
+
 
 FEW_CLUSTERS = 30
 FEW_SOURCES = 5

@@ -7,13 +7,14 @@ import numpy as np
 
 from flower_tfl.estimation.estimators import Estimation
 from flower_tfl.estimation.findings.effects import intervals
-from flower_tfl.estimation.findings.notices import Notice, notice
 from flower_tfl.estimation.findings.records import (
     Balance,
     Characteristic,
     Interval,
+    Notice,
     Shift,
     SiteRecord,
+    notice,
 )
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.selection import Verdict

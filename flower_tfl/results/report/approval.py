@@ -11,11 +11,11 @@ from flower_tfl.protocol.messages import Answer, Reply, Request, held, is_noisy
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import LINES, NAMES, NOTES, TALLIES, Guards, Matrix, Summary
 from flower_tfl.results.report import budget_text, wording
+from flower_tfl.results.report.advice import text_of
 from flower_tfl.results.report.cohort_text import criteria
 from flower_tfl.results.report.message_numbers import Block, foretold, rules_passed
 from flower_tfl.results.report.message_text import CLOSING
 from flower_tfl.results.report.notice_texts import some_of
-from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.plan import all_columns
 

@@ -27,8 +27,8 @@ from flower_tfl.protocol.values import (
     Matrix,
     Summary,
 )
+from flower_tfl.results.report.advice import text_of
 from flower_tfl.results.report.message_numbers import Block, request_numbers, summary_numbers
-from flower_tfl.results.report.reason_texts import text_of
 from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.formula import number_text
 from flower_tfl.study.plan import all_columns, newer_keys, travelling_keys

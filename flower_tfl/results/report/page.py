@@ -21,10 +21,10 @@ from flower_tfl.results.report import (
 )
 from flower_tfl.results.report.incompleteness import incompleteness
 from flower_tfl.results.report.methods_paragraph import CITATION, methods
+from flower_tfl.results.report.notice_texts import like_once
 from flower_tfl.results.report.question_view import question_view
 from flower_tfl.results.report.templating import render
 from flower_tfl.results.report.views import View
-from flower_tfl.results.report.warning_order import like_once
 from flower_tfl.results.tables import to_csv
 from flower_tfl.storage import write_file
 

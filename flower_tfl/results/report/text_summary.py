@@ -20,8 +20,8 @@ from flower_tfl.results.report import (
     wording,
 )
 from flower_tfl.results.report.incompleteness import incompleteness
+from flower_tfl.results.report.notice_texts import like_once
 from flower_tfl.results.report.views import View
-from flower_tfl.results.report.warning_order import like_once
 
 WIDTH = 100
 MOST_ROWS, MOST_OUTCOMES, MOST_WARNINGS = 7, 3, 2

@@ -23,7 +23,7 @@ from flower_tfl.estimation.samples.compute import Compute, Engine
 from flower_tfl.numerics.uncertain import BLOCK_CELLS
 from flower_tfl.progress import ProgressLine
 from flower_tfl.protocol import flower_records
-from flower_tfl.results.report.warning_order import like_once
+from flower_tfl.results.report.notice_texts import like_once
 from flower_tfl.results.result import Result
 from flower_tfl.runtime.flower_internals.local_grid import InProcessGrid, Transfer
 from flower_tfl.runtime.flower_internals.processes import (

@@ -14,7 +14,7 @@ from flower_tfl.data.split import told_once
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError, warn
 from flower_tfl.protocol.reasons import Refusal
-from flower_tfl.results.report.warning_order import like_once
+from flower_tfl.results.report.notice_texts import like_once
 from flower_tfl.study.plan import Study, at_the_target
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import Policy, PolicyTable, SiteFile, load_policy

@@ -1,18 +1,22 @@
-"""Warnings about the target's own fit: its inverse probability weights, and its bootstrap."""
+"""Warnings about the target's own data and fit."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from flower_tfl.estimation.findings.diagnostics import balance
-from flower_tfl.estimation.findings.notices import Notice, notice
-from flower_tfl.estimation.findings.risk_curves import weights_by_arm
+from flower_tfl.data.table import Table
+from flower_tfl.estimation.findings.diagnostics import balance, weights_by_arm
+from flower_tfl.estimation.findings.records import Findings, Notice, notice
 from flower_tfl.estimation.population import Population, all_patients, h_of
 from flower_tfl.estimation.prepared_target import OwnFit, Target
 from flower_tfl.estimation.samples.sample import MOST_LOST, Sample
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.uncertain import Uncertain, critical_value
+from flower_tfl.study.plan import Study
+
+# Warnings about the target's own fit: its inverse probability weights, and its bootstrap.
+
 
 BALANCED, UNBALANCED = 0.1, 0.25
 """The usual limits of a standardised mean difference: a strict one, and Rubin's."""
@@ -135,3 +139,32 @@ def _effective_sizes(target: Target, fit: OwnFit) -> tuple[Floats, Floats]:
         for weights in (sample.shares * (target.W > 0), weighted)
     )
     return before, after
+
+
+# When the private exchange's noise costs more than it must.
+
+
+WIDEST_CAP = 25
+"""In SDs."""
+
+
+def loose_caps(study: Study, table: Table) -> Iterator[Notice]:
+    """From a site's exact rows, so only for its own eyes or its own result."""
+    if study.exchange != "private" or table.rows < 2:
+        return
+    names = [
+        name
+        for name, (low, high) in study.caps.items()
+        if name in table.columns
+        and (low, high) != (0, 1)
+        and high - low > WIDEST_CAP * table.columns[name].std() > 0
+    ]
+    if names:
+        yield notice("loose_caps", names=names, most=WIDEST_CAP)
+
+
+def mostly_noise(findings: Findings) -> Iterator[Notice]:
+    adaptive, target = findings.estimates.get("fed_adaptive"), findings.sites[0].name
+    weights = adaptive.weights if adaptive and findings.analysis.is_private else {}
+    if len(weights) > 1 and weights[target] > 0.9:
+        yield notice("mostly_noise", epsilon=findings.study.epsilon)
