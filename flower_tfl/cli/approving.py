@@ -9,10 +9,8 @@ from flower_tfl.errors import InputError
 from flower_tfl.estimation.findings.target_warnings import loose_caps
 from flower_tfl.protocol.messages import Reply, Request, is_noisy
 from flower_tfl.results.report import approval, notice_texts
-from flower_tfl.results.report.approval import AtTheSender
-from flower_tfl.results.report.message_numbers import Block
-from flower_tfl.results.report.message_page import write_page
-from flower_tfl.results.report.message_text import as_text, blocks
+from flower_tfl.results.report.approval import AtTheSender, write_page
+from flower_tfl.results.report.message_text import Block, as_text, blocks
 
 
 def confirmed(question: str) -> bool:

@@ -148,7 +148,7 @@ def precision(
     seed: Annotated[int, typer.Option(help="Seeds the noise and the bootstrap.")] = 0,
 ) -> None:
     """Show how wide a private study's intervals would be at each ε. Nothing is spent."""
-    from flower_tfl.results.report.width_text import describe_widths
+    from flower_tfl.results.report.approval import describe_widths
     from flower_tfl.runtime.simulation.given_sites import gather_sites, read_policy
     from flower_tfl.runtime.simulation.simulate import interval_widths, stand_ins
     from flower_tfl.study.plan import Study
@@ -266,7 +266,7 @@ def check(
     from flower_tfl.cli.outcome_check import review_outcomes, review_outcomes_by_site
     from flower_tfl.cli.site_check import review_budget
     from flower_tfl.cli.unsealing import peers_in, request_to_try
-    from flower_tfl.results.report.message_numbers import foretold
+    from flower_tfl.results.report.approval import forecast_message
     from flower_tfl.results.report.message_text import as_lines
     from flower_tfl.runtime.simulation.given_sites import (
         describe_site,
@@ -287,7 +287,7 @@ def check(
     request = request_to_try(study, site_file) if study.suffix.lower() == ".json" else None
     plan = Study.load(study) if request is None else request.study
     if data is None:
-        forecast = as_lines(foretold(compile_analysis(plan), "", as_target))
+        forecast = as_lines(forecast_message(compile_analysis(plan), "", as_target))
         show("\n".join([f"Study fingerprint: {plan.fingerprint}", *forecast]))
         return
     settings, content = describe_site(name_of(data), data, read_policy(policy), plan)

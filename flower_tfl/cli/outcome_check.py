@@ -12,7 +12,7 @@ from flower_tfl.privacy.sketches import AnsweredOutcomes, for_one_outcome
 from flower_tfl.protocol.messages import Request
 from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.results.report.advice import text_of
-from flower_tfl.results.report.message_numbers import foretold
+from flower_tfl.results.report.approval import forecast_message
 from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.plan import Study, by_outcome
 from flower_tfl.study.site_file import SiteFile
@@ -31,7 +31,7 @@ def review_outcomes(
     _compare(study, settings, found)
     primary = found.pop(study.outcome)
     primary.opening[1] = f"Study fingerprint: {study.fingerprint}"
-    primary.leaving[:1] = [foretold(compile_analysis(study), settings.name, as_target)]
+    primary.leaving[:1] = [forecast_message(compile_analysis(study), settings.name, as_target)]
     for name, own in found.items():
         if as_target:
             primary.errors += _about(name, own.errors, primary.errors)

@@ -116,7 +116,7 @@ def site_budget(site: OwnSiteFile) -> None:
     """Show what the site has spent on private messages, and what is left."""
     from flower_tfl.clients.private import budget_of
     from flower_tfl.clients.site import Site, records_of
-    from flower_tfl.results.report.budget_text import spending
+    from flower_tfl.results.report.approval import spending
     from flower_tfl.results.report.message_text import as_text
 
     own = Site.load(site, data=lambda: None)

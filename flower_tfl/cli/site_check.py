@@ -45,15 +45,14 @@ from flower_tfl.protocol.reasons import Reason, Refusal
 from flower_tfl.protocol.values import Matrix
 from flower_tfl.results.report import local_text
 from flower_tfl.results.report.advice import explain, explain_locally, text_of
-from flower_tfl.results.report.budget_text import spending
-from flower_tfl.results.report.message_numbers import (
-    BEHIND,
+from flower_tfl.results.report.approval import forecast_message, spending
+from flower_tfl.results.report.message_text import (
+    FEWEST_PATIENTS,
     Block,
-    foretold,
+    as_lines,
     request_numbers,
     rules_passed,
 )
-from flower_tfl.results.report.message_text import as_lines
 from flower_tfl.results.report.notice_texts import say
 from flower_tfl.round.source import answer_request
 from flower_tfl.round.target import prepare_target
@@ -163,7 +162,7 @@ def review_inspected(
     found.risks += [note.text for note in table.notes]
     if is_private and not as_target:
         found.risks += _private_risks(study, table)
-        found.leaving.append(foretold(compile_analysis(study), name, as_target))
+        found.leaving.append(forecast_message(compile_analysis(study), name, as_target))
         return found
     invalid = {one.column for one in inspection.problems if one.code != "missing_values"}
     if found.errors and (
@@ -350,7 +349,7 @@ def _dry_run(
 ) -> None:
     """Do the real work, on draws that are thrown away."""
     study, name, policy = sample.study, settings.name, settings.policy
-    found.leaving.append(foretold(sample.analysis, name, as_target))
+    found.leaving.append(forecast_message(sample.analysis, name, as_target))
     try:
         if as_target:
             undrawn = make_request(study, name, None, "") if sample.analysis.is_private else None
@@ -376,7 +375,7 @@ def _dry_run(
             found.trimming = local_text.of_source(cleared.trimmed, cleared.answer, request)
         found.risks += map(text_of, [*cleared.answer.cautions, *cleared.warnings])
         rows = [[column, f"{count:,}"] for column, count in cleared.fewest.items()]
-        found.leaving.append(Block("The columns behind them", [], ["", BEHIND], rows))
+        found.leaving.append(Block("The columns behind them", [], ["", FEWEST_PATIENTS], rows))
         if guards := cleared.answer.guards:
             found.leaving.append(rules_passed(guards, cleared.answer))
     except Refusal as refusal:

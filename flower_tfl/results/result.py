@@ -14,7 +14,7 @@ from flower_tfl.errors import InputError
 from flower_tfl.estimation.findings.records import RESULT_FORMAT, Findings
 from flower_tfl.protocol.codec import check_format
 from flower_tfl.results.folders import REPORT, TABLES, outcome_folder
-from flower_tfl.results.report.labelling import with_labels, without_labels
+from flower_tfl.results.report.wording import with_labels, without_labels
 from flower_tfl.storage import read_text, staged_folder, write_file
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import at
@@ -138,7 +138,7 @@ class Result:
         >>> list(result.flow().step)
         ['read', 'analysed']
         """
-        from flower_tfl.results import patient_tables
+        from flower_tfl.results import tables as patient_tables
 
         return patient_tables.flow(self._findings)
 
@@ -158,7 +158,7 @@ class Result:
         >>> list(result.baseline().site.unique())
         ['target']
         """
-        from flower_tfl.results import patient_tables
+        from flower_tfl.results import tables as patient_tables
 
         return patient_tables.baseline(self._findings)
 
@@ -211,12 +211,12 @@ class Result:
         >>> "fed_adaptive" in result.summary()
         True
         """
-        from flower_tfl.results.report.text_summary import summary
+        from flower_tfl.results.report.documents import summary
 
         return summary(without_labels(self._findings), self._effects, self.sites(), warnings)
 
     def _brief(self, folder: Path) -> str:
-        from flower_tfl.results.report.text_summary import brief
+        from flower_tfl.results.report.documents import brief
 
         return brief(without_labels(self._findings), self._effects, folder)
 
@@ -353,7 +353,7 @@ class Result:
             self._write_report(scratch)
 
     def _write_report(self, folder: Path) -> None:
-        from flower_tfl.results.report.page import write_report
+        from flower_tfl.results.report.documents import write_report
 
         write_report(*self._labelled(), folder)
         for name, own in self.outcomes.items():
@@ -389,7 +389,7 @@ class Result:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        from flower_tfl.results.report.page import notebook_html
+        from flower_tfl.results.report.documents import notebook_html
 
         return notebook_html(*self._labelled())
 

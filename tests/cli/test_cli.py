@@ -22,7 +22,7 @@ from small_sites import PENALISED
 import flower_tfl as tfl
 from flower_tfl import progress
 from flower_tfl.cli.demo import rand_data
-from flower_tfl.results.report import page
+from flower_tfl.results.report import documents
 
 RUN = ("run", "study.toml", "home.csv", "north.csv.gz", "south.csv", "--out", "out", "--no-report")
 POOLED = ("run", "study.toml", "all.csv", "--site-column", "site", "--out", "out", "--no-report")
@@ -125,7 +125,7 @@ def test_output_is_written_whole_or_not_at_all(frames, monkeypatch):
     Path("old").mkdir()
     for name in ("estimates.csv", "report.html", "notes.txt"):
         Path("old", name).write_text("earlier")
-    monkeypatch.setattr(page, "write_report", lambda *_: 1 / 0)
+    monkeypatch.setattr(documents, "write_report", lambda *_: 1 / 0)
     for folder in ("old", "new"):
         with pytest.raises(ZeroDivisionError):
             result.save(folder)

@@ -1,6 +1,7 @@
-"""A request or a reply in plain words, leaving out nothing that it holds."""
+"""A request or a reply in plain words, with every number that it holds."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import getitem
 
@@ -28,10 +29,182 @@ from flower_tfl.protocol.values import (
     Summary,
 )
 from flower_tfl.results.report.advice import text_of
-from flower_tfl.results.report.message_numbers import Block, request_numbers, summary_numbers
 from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.formula import number_text
 from flower_tfl.study.plan import all_columns, newer_keys, travelling_keys
+
+# Every number of a summary message, labelled, and the rules that it passed.
+
+
+FEWEST_PATIENTS = "Fewest patients"
+
+
+@dataclass(frozen=True)
+class Block:
+    title: str
+    lines: list[str]
+    header: list[str] = field(default_factory=list)
+    rows: list[list[str]] = field(default_factory=list)
+
+
+def request_numbers(request: Request, fewest: Mapping[str, int] | None) -> list[Block]:
+    if is_noisy(request):
+        return _matrices(request, None)
+    if request.guards is None:
+        return []
+    return [
+        *_matrices(request, _behind(request.guards, fewest)),
+        rules_passed(request.guards, None),
+    ]
+
+
+def summary_numbers(answer: Answer | Reason, fewest: Mapping[str, int] | None) -> list[Block]:
+    if isinstance(answer, Reason) or answer.summary is None:
+        return []
+    if answer.epsilon is not None:
+        delta = answer.residual_coefficients
+        names = [("δ", name) for name in delta.columns] if delta else []
+        what = "Of the weighted residuals' coefficients, with the noise's own variance."
+        covariance = _grid("Covariance", what, answer.summary.covariance, names, None, None)
+        return [*_matrices(answer, None), *covariance]
+    if answer.guards is None:
+        return []
+    summary, behind = answer.summary, _behind(answer.guards, fewest)
+    P, psi, untilted = answer.augmentation, answer.outcome_coefficients, answer.naive_augmentation
+    psi = None if _is_penalised(answer) else psi  # whose covariance is then not sent
+    s = [(kind, name) for kind, one in (("P", P), ("ψ", psi)) if one for name in one.columns]
+    alone = [("P", name) for name in untilted.columns] if untilted else []
+    means = [("R", name) for name in summary.jacobian_columns]
+    origin = "the variance that the outcome model expects" if summary.model_based else "residuals"
+    pairs = (
+        f"Sums over all patients, from {origin}. Each entry belongs to two columns, and depends "
+        "most on the patients who are in both."
+    )
+    slopes = "How each number above would move if one of the target's means rose by 1."
+    return [
+        *_matrices(answer, behind),
+        *_grid("Jacobian", slopes, summary.jacobian, s, means, behind),
+        *_grid("Covariance", pairs, summary.covariance, s, None, behind),
+        *_grid("Covariance without tilting", pairs, summary.naive_covariance, alone, None, behind),
+        rules_passed(answer.guards, answer),
+    ]
+
+
+def rules_passed(guards: Guards, answer: Answer | None) -> Block:
+    """A request has no outcome in it, and so fewer rules."""
+    least, what = guards.min_cell, "column" if answer is None else "column or of the outcome"
+    rows = [
+        [
+            "count",
+            f"Each {'cluster' if guards.counts_clusters else 'row'} was counted as one patient.",
+        ],
+        [
+            "min_cell",
+            f"No level, crossing of levels or column above rests on fewer than {least} patients.",
+        ],
+        [
+            "max_dominance",
+            f"No patient holds over {guards.max_dominance:.0%} of the sum of squares of any "
+            f"{what}.",
+        ],
+        [
+            "max_parameter_share",
+            f"No model above has over {guards.max_parameter_share:.3g} parameters a row.",
+        ],
+    ]
+    if least > 1:
+        rows.append(["isolation", "No combination of the columns above singles out a patient."])
+    if answer and answer.summary:
+        events = f"No arm, class of outcome or slope's events has under {least} patients"
+        rows.append(
+            ["events", events + (", unless it has none." if _is_penalised(answer) else ".")]
+        )
+        if answer.effective_n is not None:
+            rows.append(
+                ["min_effective_n", f"The tilted weight is on {guards.min_effective_n:g} or more."]
+            )
+        rows.append(["influence", _influence(answer, least)])
+    if answer and answer.left_out:
+        rows.append(["trimming", "These rules judged what was left, once the rest was left out."])
+    return Block("Rules passed", [], ["Rule", "What it found"], rows)
+
+
+def _is_penalised(answer: Answer) -> bool:
+    return answer.cell_sizes is not None
+
+
+def _influence(answer: Answer, least: int) -> str:
+    if answer.summary and answer.summary.model_based:
+        if _is_penalised(answer):
+            return "No covariance or Jacobian is sent: a cell is small, or a patient stood out."
+        return "A patient stood out: no residual is in the covariances, nor theirs in the Jacobian."
+    if least <= 1:
+        return "Not applied: min_cell is under 2."
+    if answer.clusters and not _is_penalised(answer):
+        return "With clusters, the site is only warned."
+    return "No patient's residual stands out in the covariances."
+
+
+Label = tuple[str, str]
+
+
+def _behind(guards: Guards, fewest: Mapping[str, int] | None) -> dict[str, str]:
+    if fewest:
+        return {name: f"{count:,}" for name, count in fewest.items()}
+    return {name: f"at least {count}" for name, count in guards.fewest.items()}
+
+
+def _matrices(message: Request | Answer, behind: Mapping[str, str] | None) -> list[Block]:
+    """Each declared matrix that has a meaning, with a line for each of its columns."""
+    blocks = []
+    for _, declaration, matrix in held(message):
+        if isinstance(matrix, Matrix) and declaration.meaning:
+            rows = [[f"{value:.4g}" for value in values] for values in matrix.values.T]
+            count = len(matrix.values)
+            names = [*(declaration.row_names or matrix.columns), *[""] * count][:count]
+            title = f"{declaration.label}: {counted(matrix.values.size, 'number')}"
+            down = [("", name) for name in matrix.columns]
+            blocks.append(_labelled(Block(title, [declaration.meaning], names, rows), down, behind))
+    return blocks
+
+
+def _grid(
+    title: str,
+    what: str,
+    values: Floats,
+    down: list[Label],
+    across: list[Label] | None,
+    behind: Mapping[str, str] | None,
+) -> list[Block]:
+    """Without `across`, the lower triangle of a symmetric matrix."""
+    if not values.size:
+        return []
+    down, tops = _padded(down, len(values)), _padded(across or down, values.shape[1])
+    rows = [
+        [f"{value:.4g}" if across is not None or j <= i else "" for j, value in enumerate(row)]
+        for i, row in enumerate(values)
+    ]
+    title = f"{title}: {counted(sum(bool(cell) for row in rows for cell in row), 'number')}"
+    return [_labelled(Block(title, [what], list(map(" ".join, tops)), rows), down, behind)]
+
+
+def _labelled(block: Block, down: list[Label], behind: Mapping[str, str] | None) -> Block:
+    """With each row's name and, unless the message is private, the patients behind it."""
+    header = ["", *block.header] if behind is None else ["", FEWEST_PATIENTS, *block.header]
+    rows = []
+    for (kind, name), row in zip(down, block.rows, strict=True):
+        patients = [] if behind is None else [behind.get(name, "not stated")]
+        rows.append([f"{kind} {name}".strip(), *patients, *row])
+    return replace(block, header=header, rows=rows)
+
+
+def _padded(labels: list[Label], count: int) -> list[Label]:
+    """A message is shown whole even if its parts do not fit each other."""
+    return [*labels, *[("", "unnamed")] * count][:count]
+
+
+# A request or a reply in plain words, leaving out nothing that it holds.
+
 
 COLUMNS_AT_ONCE = 6
 LEFT_OUT = (

@@ -8,10 +8,10 @@ import numpy as np
 
 from flower_tfl.errors import counted
 from flower_tfl.estimation.findings.records import Characteristic, Findings, SiteRecord
-from flower_tfl.results.patient_tables import described_sites, shares, with_a_value
 from flower_tfl.results.report import cohort_text, wording
 from flower_tfl.results.report.views import View, count_text
 from flower_tfl.results.report.wording import number
+from flower_tfl.results.tables import described_sites, shares, with_a_value
 from flower_tfl.study import plan as steps
 from flower_tfl.study.plan import Study
 

@@ -6,11 +6,11 @@ from matplotlib.axes import Axes
 
 from flower_tfl.errors import counted
 from flower_tfl.estimation.findings.records import Findings, SiteRecord
-from flower_tfl.results.patient_tables import described_sites
 from flower_tfl.results.report import patient_views, wording
 from flower_tfl.results.report.figures import style
 from flower_tfl.results.report.figures.style import NothingToDraw, Plot
 from flower_tfl.results.report.patient_views import Total
+from flower_tfl.results.tables import described_sites
 from flower_tfl.study.plan import ANALYSED, READ
 
 Box = tuple[str, str]
