@@ -7,7 +7,7 @@ from itertools import combinations, product
 
 from flower_tfl.numerics.families import IDENTITY, Family
 from flower_tfl.study.design import ROLES, Model, Part, Role
-from flower_tfl.study.estimator_table import RECIPES, Estimator, Recipe
+from flower_tfl.study.estimator_table import RECIPES, Estimator, Pipeline, Recipe
 from flower_tfl.study.formula import Factor
 from flower_tfl.study.outcomes import (
     KINDS,
@@ -32,6 +32,7 @@ class Analysis:
     """
 
     study: Study
+    pipeline: Pipeline
     kind: OutcomeKind
     follow_up: FollowUpKind | None
     link: Family
@@ -112,7 +113,7 @@ class Analysis:
     @property
     def selects(self) -> bool:
         wanted = any(recipe.sources == "selected" for recipe in self.recipes.values())
-        return wanted and not self.is_private
+        return wanted and self.pipeline.tests_sources
 
     @cached_property
     def within_arm(self) -> Model:
@@ -143,6 +144,7 @@ def compile_analysis(study: Study) -> Analysis:
     kind = KINDS[kind_name(vars(study))]
     return Analysis(
         study=study,
+        pipeline=study.pipeline,
         kind=kind,
         follow_up=follow_up_kind(study),
         link=LINKS[study.link or kind.family.link_name],

@@ -26,7 +26,14 @@ from flower_tfl.study.eligibility import (
     read_criterion,
     with_eligible_levels,
 )
-from flower_tfl.study.estimator_table import ESTIMATORS, PRIVATE_ESTIMATORS, RECIPES, Estimator
+from flower_tfl.study.estimator_table import (
+    DEFAULT_ESTIMATORS,
+    PIPELINES,
+    PRIVATE_ESTIMATORS,
+    RECIPES,
+    Estimator,
+    Pipeline,
+)
 from flower_tfl.study.formula import Factor, Term, parse_formula
 from flower_tfl.study.outcomes import KINDS, follow_up_kind, kind_name
 from flower_tfl.study.settings import (
@@ -71,7 +78,7 @@ Rule = Annotated[Criterion, PlainValidator(read_criterion), PlainSerializer(crit
 def _with_private_defaults(keys: dict[str, Any]) -> dict[str, Any]:
     """The usual defaults give way even if they are spelt out, as in a copy of another study."""
     listed, primary = keys.get("estimators"), keys.get("primary")
-    is_usual = isinstance(listed, list | tuple) and tuple(listed) == ESTIMATORS
+    is_usual = isinstance(listed, list | tuple) and tuple(listed) == DEFAULT_ESTIMATORS
     if listed is None or is_usual:
         listed = PRIVATE_ESTIMATORS
     is_open = primary is None or (is_usual and primary == "fed_bs")
@@ -125,7 +132,7 @@ class StudyKeys(Settings):
     modifiers: Annotated[tuple[Name, ...], Field(max_length=limits.STRUCTURAL_COLUMNS)] = ()
     missing: Literal["error", "drop"] = "error"
     missing_values: Annotated[tuple[Label, ...], Field(max_length=limits.LEVELS)] = ()
-    estimators: Annotated[tuple[Estimator, ...], Field(min_length=1)] = ESTIMATORS
+    estimators: Annotated[tuple[Estimator, ...], Field(min_length=1)] = DEFAULT_ESTIMATORS
     primary: Estimator = "fed_bs"
     weights: Literal["size", "equal"] | dict[str, float] = "size"
     level: Share = 0.95
@@ -192,6 +199,11 @@ class StudyKeys(Settings):
         return tuple(name for name in self.covariates if name not in needed)
 
     @property
+    def pipeline(self) -> Pipeline:
+        """How the sites are fitted, and what the sources send."""
+        return PIPELINES[self.exchange, self.adjustment]
+
+    @property
     def is_penalised(self) -> bool:
         """Learnt adjustment starts from the ridge models, and sends what they do."""
         return self.adjustment != "glm"
@@ -255,7 +267,7 @@ class StudyKeys(Settings):
         listed = keys.get("estimators")
         if keys.get("target_data") == "covariates":  # what needs the target's outcomes is left out
             needless = [name for name, one in RECIPES.items() if not one.needs_outcome_models]
-            listed = ESTIMATORS if listed is None else listed
+            listed = DEFAULT_ESTIMATORS if listed is None else listed
             if isinstance(listed, list | tuple):
                 listed = [name for name in listed if name not in needless]
             primary = keys.get("primary", "fed_bs")
@@ -268,7 +280,7 @@ class StudyKeys(Settings):
             return {**keys, "estimators": listed, "primary": primary}
         if "primary" in keys or not isinstance(listed, list | tuple) or "fed_bs" in listed:
             return keys
-        fit = [name for name in listed if name in ESTIMATORS and RECIPES[name].can_be_primary]
+        fit = [name for name in listed if name in tuple(RECIPES) and RECIPES[name].can_be_primary]
         return {**keys, "primary": fit[0]} if fit else keys
 
     @field_validator("link")
