@@ -21,7 +21,7 @@ import pandas as pd
 from runner import OUT, Job, print_table, run_all
 
 import flower_tfl as tfl
-from flower_tfl.cli.demo import rand_data
+from flower_tfl.cli.local import rand_data
 
 TARGET_ROWS = {"stroke": 150, "rand-spending": 200, "rand-visits": 200}
 LARGE_SITE = 600

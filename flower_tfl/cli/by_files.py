@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from flower_tfl.cli.terminal import (
+from flower_tfl.cli import (
     Full,
     NoReport,
     OutFolder,
@@ -24,8 +24,12 @@ from flower_tfl.cli.terminal import (
 from flower_tfl.errors import AnalysisError, InputError, TFLError, quoted, warn
 
 if TYPE_CHECKING:
-    from flower_tfl.clients.site import Site
+    from flower_tfl.clients.site import (
+        Site,
+    )
     from flower_tfl.estimation.prepared_target import Target
+    from flower_tfl.privacy.peers import Peers
+    from flower_tfl.protocol.files import Sealed
     from flower_tfl.protocol.messages import Reply, Request
     from flower_tfl.study.plan import Study
 
@@ -57,7 +61,7 @@ def _sending(site: "Site", asked: "Request", sent: "Request | Reply", out: Path)
 
 def request(study: StudyFile, target: TargetFile, out: OutFile, page: PageFile = None) -> None:
     """As the target: write the request that goes to every source."""
-    from flower_tfl.cli.approving import present, save_page
+    from flower_tfl.cli.reviewing import present, save_page
     from flower_tfl.clients.private import budget_of
     from flower_tfl.clients.site import Site, peers_of
     from flower_tfl.results.report.approval import AtTheSender
@@ -128,7 +132,7 @@ def respond(
     page: PageFile = None,
 ) -> None:
     """As a source: see what would leave, and write the reply."""
-    from flower_tfl.cli.approving import confirmed, present, save_page
+    from flower_tfl.cli.reviewing import confirmed, present, save_page
     from flower_tfl.clients.holding import concern_about, leaving
     from flower_tfl.clients.private import budget_of, would_spend
     from flower_tfl.clients.site import Site, peers_of, record
@@ -179,7 +183,7 @@ def respond(
 
 
 def _ask_before_drawing(site: "Site", asked: "Request", page: Path | None) -> None:
-    from flower_tfl.cli.approving import before_the_draw, confirmed, present, save_page
+    from flower_tfl.cli.reviewing import before_the_draw, confirmed, present, save_page
     from flower_tfl.clients.holding import undrawn_reply
     from flower_tfl.clients.site import record
 
@@ -282,8 +286,7 @@ def inspect(
     ] = None,
 ) -> None:
     """Say in plain words what a request or a reply holds."""
-    from flower_tfl.cli.approving import save_page
-    from flower_tfl.cli.unsealing import in_the_clear, label_text
+    from flower_tfl.cli.reviewing import save_page
     from flower_tfl.protocol.files import Sealed, read_message
     from flower_tfl.results.report.message_text import describe
 
@@ -293,3 +296,53 @@ def inspect(
         message = in_the_clear(message, file, site)
     show(describe(message))
     save_page(page, message, None, None)
+
+
+# Opening a sealed file, for `inspect` and `check`.
+
+
+def label_text(sealed: "Sealed") -> str:
+    status = f", and its status is {sealed.status.replace('_', ' ')}" if sealed.status else ""
+    return (
+        f"A sealed {sealed.kind}. Its label, which anyone can read, says that it is from "
+        f"{quoted([sealed.sender])}, for {quoted(sealed.recipients, 40)}, in the round "
+        f"{sealed.request_id[:12]}{status}."
+    )
+
+
+def peers_in(site_file: Path) -> "Peers":
+    from flower_tfl.privacy.peers import Peers
+    from flower_tfl.study.site_file import SiteFile
+
+    settings = SiteFile.load(site_file)
+    return Peers(settings.name, site_file, settings.peers)
+
+
+def in_the_clear(sealed: "Sealed", file: Path, site_file: Path | None) -> "Request | Reply":
+    """Without a site file, only if a site here or beside the file has it already."""
+    from flower_tfl.privacy.peers import opened_before
+    from flower_tfl.study.settings import at
+
+    if site_file is not None:
+        peers = peers_in(site_file)
+        with at(file):
+            return peers.open(sealed)
+    for folder in (*Path().glob("*.sealed"), *file.parent.glob("*.sealed")):
+        if message := opened_before(folder, sealed):
+            return message
+    raise InputError(f"{file}: only those sites can read it. Give one's site file with --site.")
+
+
+def request_to_try(file: Path, site_file: Path | None) -> "Request":
+    """As `respond` would take it."""
+    from flower_tfl.protocol.files import Sealed, read_request
+    from flower_tfl.study.settings import at
+
+    arrived = read_request(file)
+    if site_file is not None:
+        peers = peers_in(site_file)
+        with at(file):
+            return peers.verified_request(arrived)
+    if isinstance(arrived, Sealed):
+        raise InputError(f"{file}: it is sealed. Give your site file as DATA, to open it.")
+    return arrived

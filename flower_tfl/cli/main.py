@@ -13,8 +13,8 @@ import typer.core
 
 from flower_tfl import _offline
 from flower_tfl._version import __version__
-from flower_tfl.cli import by_files, deploy, hub_upkeep, local, reviewing
-from flower_tfl.cli.terminal import say
+from flower_tfl.cli import by_files, deploy, local, reviewing, say
+from flower_tfl.cli import deploy as hub_upkeep
 from flower_tfl.errors import AnalysisError, InputError, TFLError, TFLWarning
 
 _PLAIN: dict[str, Any] = {

@@ -1,17 +1,79 @@
-"""`site review`, `budget` and `recover`: a person sees what a site holds and has spent."""
+"""What a person is shown and asked before a message leaves, and a site's own commands."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from flower_tfl.cli.terminal import PageFile, check_page, say, show
+from flower_tfl.cli import PageFile, check_page, say, show
 from flower_tfl.errors import InputError, counted, quoted
 
 if TYPE_CHECKING:
+    from flower_tfl.clients.private import Asked
     from flower_tfl.clients.site import Site
     from flower_tfl.privacy.held import Held
+    from flower_tfl.protocol.messages import Reply, Request
     from flower_tfl.results.report.approval import AtTheSender
+
+# What a person is shown, and asked, before a message leaves.
+
+
+def confirmed(question: str) -> bool:
+    say(f"{question} [y/N]")
+    try:
+        return input().strip().lower() in ("y", "yes")
+    except EOFError:
+        return False
+
+
+def present(message: "Request | Reply", asked: "Request | None", local: "AtTheSender") -> None:
+    """The request, and then all that would leave."""
+    from flower_tfl.protocol.messages import Request, is_noisy
+    from flower_tfl.results.report import approval
+    from flower_tfl.results.report.message_text import Block, as_text, blocks
+
+    if local.is_undrawn:
+        request = message if isinstance(message, Request) else asked
+        assert request is not None
+        *_, leaving, checks, spent = approval.overview(message, request, local)
+        parts = [blocks(request), [leaving, checks, spent]]
+    else:
+        parts = [blocks(asked) if asked else [], blocks(message, local.fewest)]
+        if is_noisy(message):
+            parts.append([Block("What is spent", list(approval.spent(message, asked, local)))])
+    show("\n\n".join(as_text(part) for part in parts if part))
+
+
+def save_page(
+    page: Path | None,
+    message: "Request | Reply",
+    asked: "Request | None",
+    local: "AtTheSender | None",
+) -> None:
+    from flower_tfl.results.report.approval import write_page
+
+    if page is not None:
+        write_page(page, message, asked, local)
+        say(f"Wrote {page}.")
+
+
+def before_the_draw(site: "Site", asked: "Asked") -> "AtTheSender":
+    """With what the reader would drop, which only a person can act on."""
+    from flower_tfl.clients.private import budget_of, study_of, table_for
+    from flower_tfl.estimation.findings.target_warnings import loose_caps
+    from flower_tfl.results.report import notice_texts
+    from flower_tfl.results.report.approval import AtTheSender
+
+    try:
+        table = table_for(site, asked)
+        notes = [note.text for note in table.notes]
+        notes += map(notice_texts.say, loose_caps(study_of(asked), table))
+    except InputError as error:
+        notes = [f"The data could not be read here. {error}"]
+    return AtTheSender(budget_of(site), warnings=tuple(notes), is_undrawn=True)
+
+
+# `site review`, `budget` and `recover`: a person sees what a site holds and has spent.
 
 
 OwnSiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="This site's own site file.")]
@@ -30,7 +92,6 @@ def site_review(
     page: PageFile = None,
 ) -> None:
     """List the messages held for review; show, approve or reject one."""
-    from flower_tfl.cli.approving import present, save_page
     from flower_tfl.clients.site import Site, file_of, settings_of
     from flower_tfl.privacy import held as store
 
@@ -84,7 +145,6 @@ def _drawn(site: Path, held: "Held") -> "Held":
 
 
 def _at_the_sender(site: "Site", held: "Held") -> "AtTheSender":
-    from flower_tfl.cli.approving import before_the_draw
     from flower_tfl.clients.private import budget_of
     from flower_tfl.clients.site import Site, file_of, settings_of
     from flower_tfl.results.report.approval import AtTheSender

@@ -8,14 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from flower_tfl import limits
-from flower_tfl.cli.study_template import Draft, render, toml_value
 from flower_tfl.cli.survey import (
+    Draft,
     Survey,
     baseline_first,
     is_identifier,
     polarity,
     record_the_same,
+    render,
     survey,
+    toml_value,
 )
 from flower_tfl.clients.site import Site, data_of, settings_of
 from flower_tfl.data.checks.duplicates import ask_for_one_row, on_other_rows

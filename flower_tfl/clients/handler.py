@@ -1,19 +1,195 @@
-"""The message handler, as a ClientApp of its own or inside a host's. Public Flower API only."""
+"""A node's side of Flower's Message API: as a source, and as a neutral hub's target."""
 
 import os
+import traceback
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from flwr.app import Context, Error, Message
+from flwr.app import Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 
-from flower_tfl.clients.holding import reply_over_flower
-from flower_tfl.clients.site import Site, log
-from flower_tfl.clients.target_node import act_as_target
-from flower_tfl.errors import falling_back
+from flower_tfl.clients.holding import refusal_as_target, reply_over_flower, request_over_flower
+from flower_tfl.clients.site import (
+    Site,
+    log,
+    peers_of,
+    record,
+    records_of,
+    refuse_unless_allowed,
+    resume,
+)
+from flower_tfl.errors import InputError, TFLError, counted, falling_back, printable, quoted
 from flower_tfl.estimation.samples.compute import BATCHED, Compute
+from flower_tfl.privacy import held as store
 from flower_tfl.protocol import flower_records
+from flower_tfl.protocol.files import Sealed, sender_of
+from flower_tfl.protocol.messages import Answer, Reply, Request, Silence
+from flower_tfl.protocol.reasons import Reason, Refusal, reason
+from flower_tfl.results.analyse import analyse
+from flower_tfl.results.report.advice import text_of
+from flower_tfl.study.plan import Study, target_keys
+
+# A node as the target, under a neutral hub. Its result stays with it.
+#
+# The hub sends two steps: `request`, with a study, and then `combine`, with the sources' replies.
+# It
+# chooses all that is in them, and can send them again and in any order. So the answer to `combine`
+# is
+# settled before any row is read.
+
+
+@dataclass(frozen=True)
+class _Round:
+    """What the step `combine` holds. `study` is the request's, with the target's own keys."""
+
+    request: Request
+    study: Study
+    outcomes: list[Reply | Silence]
+
+
+def act_as_target(site: Site, content: RecordDict, results: Path | None) -> RecordDict:
+    """Give the request, or take the replies. A refusal leaves as a fixed code."""
+    try:
+        if results is None:
+            raise Refusal(reason("not_a_target"))
+        step = flower_records.config_of(content)[flower_records.STEP]
+        if step == "request":
+            return _give_request(site, flower_records.study_from_records(content))
+        if step != "combine":
+            raise Refusal(reason("bad_request"), f"The hub sent the unknown step {quoted([step])}.")
+        arrived = _checked_round(site, content)
+    except Exception as error:
+        why, detail = _explained(error)
+        return _decline(site, Reply("", site.name, why), detail)
+    _combine(site, arrived, results)
+    return RecordDict()
+
+
+def _give_request(site: Site, study: Study) -> RecordDict:
+    rests_on_rows = False
+    try:
+        refuse_unless_allowed(site, study)
+        rests_on_rows = study.exchange != "private"
+        return flower_records.request_to_records(request_over_flower(site, study))
+    except Exception as error:
+        why, detail = _explained(error)
+    refusal = Reply("", site.name, why)
+    if rests_on_rows and why.code not in ("awaiting_review", "review_rejected"):
+        refusal, detail = refusal_as_target(site, study, why, detail)
+    return _decline(site, refusal, detail, store.unmade_request(study, site.name))
+
+
+def _checked_round(site: Site, content: RecordDict) -> _Round:
+    """Raises an error for all that can be refused without the rows, and reads none."""
+    peers = peers_of(site)
+    arrived = flower_records.request_from_records(content)
+    if isinstance(arrived, Sealed):
+        request = peers.open_request(arrived)
+    else:
+        request = peers.verified_request(arrived)
+    _require_own(site, request)
+    refuse_unless_allowed(site, request.study)
+    study = flower_records.whole_study(content, request)
+    outcomes = _verified_outcomes(site, content, request)
+    if study.exchange != "private":
+        _require_answers(study, outcomes)
+    return _Round(request, study, outcomes)
+
+
+def _require_own(site: Site, request: Request) -> None:
+    """The log must show that the request left this site, and no person has rejected it since."""
+    records = records_of(site)
+    logs = records.logs
+    if request.target != site.name or not any(audit.has_requested(request) for audit in logs):
+        raise Refusal(
+            reason("bad_request"),
+            f"The hub sent replies to the request {request.request_id[:12]}, and {logs[0].path} "
+            "does not show that this site made it. No data were read. If the log has been "
+            "replaced, have the hub's operator launch the study again with --resume.",
+        )
+    decisions = (store.load(file, store.study_key(request.study)) for file in records.files)
+    held = next(filter(None, decisions), None)
+    if held and held.state == "rejected" and held.request.request_id == request.request_id:
+        raise Refusal(reason("review_rejected"))
+
+
+def _verified_outcomes(site: Site, content: RecordDict, request: Request) -> list[Reply | Silence]:
+    """The hub could not check sealed replies, and is not trusted to have checked any."""
+    peers = peers_of(site)
+    outcomes: list[Reply | Silence] = []
+    for outcome in flower_records.outcomes_from_records(content):
+        if isinstance(outcome, Silence):
+            outcomes.append(outcome)
+            continue
+        try:
+            outcomes.append(peers.verified_reply(outcome, request))
+        except InputError as error:
+            why = f"Its reply was refused: {error}"
+            outcomes.append(Silence(sender_of(outcome), "failed", why))
+    return outcomes
+
+
+def _require_answers(study: Study, outcomes: list[Reply | Silence]) -> None:
+    """Too few answers is the one failure of an analysis that the target's rows have no part in."""
+    absences = []
+    for outcome in outcomes:
+        if isinstance(outcome, Silence):
+            absences.append(f"{outcome.site}: {outcome.status}. {outcome.reason}")
+        elif not isinstance(outcome.content, Answer):
+            absences.append(f"{outcome.site}: {outcome.content.status}. {text_of(outcome.content)}")
+    answers = len(outcomes) - len(absences)
+    if answers < study.min_sources:
+        shortfall = (
+            f"{counted(answers, 'source')} gave a usable answer, and the study needs "
+            f"{study.min_sources} (min_sources)."
+        )
+        raise Refusal(reason("analysis_incomplete"), "\n  ".join([shortfall, *absences]))
+
+
+def _combine(site: Site, arrived: _Round, results: Path) -> None:
+    """Read the rows, and write the result. It never raises: only the site learns how it went."""
+    request = arrived.request
+    own_keys = target_keys(arrived.study)  # for `combine`, should the site run it again by files
+    try:
+        target = resume(site, request, "the hub's request", arrived.study)
+        result = analyse(target, arrived.outcomes, peers_of(site).requires_signatures(request))
+        folder = results / request.request_id[:12]
+        result.save(folder)
+        record(site, "combined", request, detail=f"Wrote {folder}", target_keys=own_keys)
+        log.warning("Wrote the result to %s", folder)
+        if not result.complete:
+            log.warning("It is incomplete. %s", printable(" ".join(result.warnings)))
+    except Exception as error:
+        _, detail = _explained(error)
+        log.warning("Site %r, as the target: %s", site.name, printable(detail))
+        with suppress(Exception):
+            record(site, "not combined", request, detail=detail, target_keys=own_keys)
+
+
+def _explained(error: Exception) -> tuple[Reason, str]:
+    """The code that may leave for an error that is being handled, and the words that stay here."""
+    if isinstance(error, Refusal):
+        return error.reason, error.detail or text_of(error.reason)
+    if isinstance(error, TFLError):
+        return reason("target_unusable"), str(error)
+    falling_back(error)
+    return reason("internal_error"), traceback.format_exc()
+
+
+def _decline(site: Site, refusal: Reply, detail: str, asked: Request | None = None) -> RecordDict:
+    """Log a refusal, and only then let it go."""
+    assert isinstance(refusal.content, Reason)
+    log.warning("Site %r, as the target: %s", site.name, printable(detail))
+    decision = "pending" if refusal.content.status == "pending" else "declined"
+    record(site, f"{decision} as the target", asked, refusal, detail)
+    return flower_records.reply_to_records(refusal)
+
+
+# The message handler, as a ClientApp of its own or inside a host's. Public Flower API only.
+
 
 SITE_KEY = "tfl-site"
 RESULTS_KEY = "tfl-results"

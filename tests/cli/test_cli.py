@@ -21,7 +21,7 @@ from small_sites import PENALISED
 
 import flower_tfl as tfl
 from flower_tfl import progress
-from flower_tfl.cli.demo import rand_data
+from flower_tfl.cli.local import rand_data
 from flower_tfl.results.report import documents
 
 RUN = ("run", "study.toml", "home.csv", "north.csv.gz", "south.csv", "--out", "out", "--no-report")

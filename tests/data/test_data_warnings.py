@@ -9,7 +9,7 @@ import pytest
 from helpers import keys, patients, sites, study, write_site, write_toml
 
 from flower_tfl import scenarios
-from flower_tfl.cli.demo import rand_data
+from flower_tfl.cli.local import rand_data
 from flower_tfl.data.checks.data_warnings import between_sites, far_values
 from flower_tfl.data.inspection import load_table
 

@@ -24,7 +24,7 @@ from private_networks import write_private_consortium
 
 import flower_tfl as tfl
 from flower_tfl import clients
-from flower_tfl.cli.unsealing import peers_in
+from flower_tfl.cli.by_files import peers_in
 from flower_tfl.clients.handler import make_handler
 from flower_tfl.clients.private import budget_of
 from flower_tfl.privacy import held
