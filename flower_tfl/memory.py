@@ -50,7 +50,8 @@ def _cgroups(root: Path) -> Iterator[Path]:
         _text(root / "proc/self/mountinfo"),
     )
     for top, mount, version in mounts or [("/", at, kind) for kind, at in _USUAL_MOUNTS.items()]:
-        folder, group = root / mount.lstrip("/"), PurePosixPath(own.get(version, "/"))
+        folder = root / mount.lstrip("/")
+        group = PurePosixPath(own.get(version, "/"))
         yield folder
         # A container's mount may start part of the way down.
         if group.is_relative_to(top) and ".." not in group.parts:
@@ -63,7 +64,8 @@ def _left_in_cgroup(folder: Path, held: float) -> float:
     """Cached files count as free, since the kernel gives them up before it kills a process."""
     stat = folder / "memory.stat"
     if _text(folder / "memory.max"):
-        limit, used = _number(folder / "memory.max"), _number(folder / "memory.current", "", 0)
+        limit = _number(folder / "memory.max")
+        used = _number(folder / "memory.current", "", 0)
         reclaimable = ["active_file ", "inactive_file ", "slab_reclaimable "]
     else:  # version 1
         limit = min(

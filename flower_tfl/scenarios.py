@@ -336,7 +336,8 @@ def _draw(name: str, scenario: _Scenario, seed: int, replicates: int) -> Draw:
         frames[site] = _site(generator, scenario, rows, means, practice, outcomes(shifted))
 
     wrong = names[scenario.sources // 2 :] if scenario.larger_half_wrong else []
-    see, more = scenario.observing.see, scenario.observing.keys
+    see = scenario.observing.see
+    more = scenario.observing.keys
     target = see(generator, target, 0)
     frames = {site: see(generator, frames[site], at) for at, site in enumerate(names, 1)}
     keys: dict[str, Any] = {
@@ -395,7 +396,8 @@ def _truth(scenario: _Scenario, study: Study, outcomes: Floats) -> Floats:
     masses /= masses.sum()
     inverse_link = _INVERSE_LINKS[scenario.family]
     x1 = nodes + _TARGET_MEANS[0]
-    designs, means = [], []
+    designs = []
+    means = []
     for arm, beta in enumerate(outcomes):
         # x2 and a cluster's level are both normal, so together they are one normal term.
         spread = np.hypot(beta[2], _CLUSTER_SD * scenario.clustered)
@@ -404,7 +406,10 @@ def _truth(scenario: _Scenario, study: Study, outcomes: Floats) -> Floats:
         means.append(scenario.observing.mean(np.mean(cells, axis=0) @ masses))
         columns = {"trt": np.full_like(x1, arm), "x1": x1}
         designs.append(study.model("structural").matrix(columns, len(x1)).T)
-    design, mean, weight = np.vstack(designs), np.concatenate(means), np.tile(masses, len(means))
-    link, start = compile_analysis(study).link, np.zeros(design.shape[1])
+    design = np.vstack(designs)
+    mean = np.concatenate(means)
+    weight = np.tile(masses, len(means))
+    link = compile_analysis(study).link
+    start = np.zeros(design.shape[1])
     found = root(lambda beta: (weight * (link.mean(design @ beta) - mean)) @ design, start)
     return np.asarray(found.x)

@@ -51,7 +51,8 @@ def load_tables(
     studies: Mapping[str, Study], data: Data, name: str, layout: Layout
 ) -> dict[str, Table | Refusal]:
     """A table for each outcome that the data fit. Raises Refusal if they cannot be read at all."""
-    raw, hint = read_for(list(studies.values()), data, name, layout), hint_for(data, layout)
+    raw = read_for(list(studies.values()), data, name, layout)
+    hint = hint_for(data, layout)
     found = dict[str, Table | Refusal]()
     for left, (outcome, study) in zip(range(len(studies), 0, -1), studies.items(), strict=True):
         own = raw if left == 1 else replace(raw, cells=dict(raw.cells))  # the last uses them up
@@ -151,7 +152,8 @@ def inspect_table(
 
     Its cells are taken out of `raw` as they are read, so that a large table is never held twice.
     """
-    decoder, cluster = decoder_for(study, raw, layout), None
+    decoder = decoder_for(study, raw, layout)
+    cluster = None
     if not study.eligibility or not len(raw.lines):
         if visits := rows_of_visits(study, raw, decoder, layout, np.ones(len(raw.lines), bool)):
             return Inspection(raw.place, problems=[*absent_columns(study, raw, layout), visits])
@@ -182,7 +184,8 @@ def _inspect_rows(
     study: Study, raw: RawTable, name: str, layout: Layout, one_site: bool
 ) -> Inspection:
     found = Inspection(raw.place, problems=absent_columns(study, raw, layout))
-    decoder, notes = decoder_for(study, raw, layout), list(raw.notes)
+    decoder = decoder_for(study, raw, layout)
+    notes = list(raw.notes)
     own = {column: layout.columns.get(column, column) for column in study.columns}
     columns: dict[str, Column] = {}
     for column in with_progress(f"Checking {raw.place}, column", study.variables):
@@ -235,7 +238,8 @@ def _inspect_rows(
 
     if len(columns) == len(study.variables) and (cluster is None) == (not study.bootstrap.cluster):
         keep = ~unusable if unusable.any() else slice(None)
-        dropped, capping = int(unusable.sum()), changes.of_capping(study, columns, ~unusable)
+        dropped = int(unusable.sum())
+        capping = changes.of_capping(study, columns, ~unusable)
         table = Table(
             raw.place,
             {column: columns.pop(column).values[keep] for column in list(columns)},
@@ -263,7 +267,8 @@ def _of_follow_up(
     study: Study, table: Table, raw: RawTable, keep: Mask | slice, found: Inspection
 ) -> list[Note]:
     """Start–stop rows are added to the problems that were `found`; delayed entry brings a note."""
-    name, start = start_column(study, raw.header) or "", None
+    name = start_column(study, raw.header) or ""
+    start = None
     if name in raw.cells:
         start = Decoder(raw.decimal, Vocabulary((), ".")).amounts(raw.cells[name], {}).values[keep]
     if problem := interval_rows(study, table, start):

@@ -59,7 +59,8 @@ def private_table(study: Study, data: Data, site: SiteFile) -> Table:
         notes.append(note(f"Some rows count as not eligible: {problem.detail}"))
     if visits := rows_of_visits(study, raw, usual, site, ~screened.failed):
         notes.append(note(f"Check the export, since {visits.detail}"))
-    columns, lacking = dict[str, Floats](), dict[str, Mask]()
+    columns = dict[str, Floats]()
+    lacking = dict[str, Mask]()
     for name in study.variables:
         own = site.columns.get(name, name)
         values = _decoded(study, name, raw.cells[own], decoder, recoding(study, site, name))
@@ -74,7 +75,8 @@ def private_table(study: Study, data: Data, site: SiteFile) -> Table:
     notes += _of_dropping(
         raw, {n: rows & eligible for n, rows in lacking.items()}, keep | ~eligible
     )
-    dropped, keep = int((eligible & ~keep).sum()), keep & eligible
+    dropped = int((eligible & ~keep).sum())
+    keep = keep & eligible
     table = Table(
         raw.place,
         {name: values[keep] for name, values in columns.items()},
@@ -113,7 +115,8 @@ def _of_repeats(table: Table, raw: RawTable, keep: Mask) -> list[Note]:
 
 
 def _read(study: Study, data: Data, site: SiteFile) -> RawTable:
-    coded, patient = coded_columns(study, site), patient_column(site)
+    coded = coded_columns(study, site)
+    patient = patient_column(site)
     names = {*study.variables, *study.eligibility}
     wanted = {site.columns.get(n, n): n in coded for n in study.columns if n in names}
     try:

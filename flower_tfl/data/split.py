@@ -108,7 +108,8 @@ def split_sites(
     if found.errors:
         joint = " " if len(found.errors) == 1 else "\n  "
         raise InputError(f"{found.place}:{joint}{joint.join(found.errors)}")
-    further, tables = dict(zip(list(studies)[1:], others, strict=True)), {}
+    further = dict(zip(list(studies)[1:], others, strict=True))
+    tables = {}
     for name, site in found.sites.items():
         own = {
             outcome: table_or_refusal(studies[outcome], one.sites[name], layout)
@@ -148,7 +149,8 @@ def _each_once(whole: Inspection, sites: dict[str, Inspection]) -> list[str]:
     problems = [one for site in sites.values() for one in site.problems]
     grave = {one.column for one in problems if one.code in ("blank_for_no", "missing_by_outcome")}
     common = [p for p in whole.problems if p.code != "missing_values" or p.column not in grave]
-    told, own = {one.column for one in common}, {}
+    told = {one.column for one in common}
+    own = {}
     for name, site in sites.items():
         new = [p for p in site.problems if p.column not in told or p.code == "interval_rows"]
         own[name] = replace(whole, problems=new).details

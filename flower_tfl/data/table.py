@@ -128,7 +128,8 @@ class Table:
 
     def in_full(self, warnings: Iterable[str], min_cell: int) -> list[str]:
         """A result's warnings for the target's own terminal, with its notes told in full."""
-        untold, texts = list(self.notes), []
+        untold = list(self.notes)
+        texts = []
         for text in warnings:
             if found := next((one for one in untold if one.discreet(min_cell) in text), None):
                 untold.remove(found)

@@ -35,7 +35,8 @@ def solve(equations: Equations, start: Solution | None = None) -> Solution:
 
 def _fit(one: Equations, start: Floats | None) -> Floats:
     drawn = one.weights[0] > 0
-    design, weights = one.basis.columns.T[drawn], one.weights[0, drawn]
+    design = one.basis.columns.T[drawn]
+    weights = one.weights[0, drawn]
     family = _FAMILIES[one.family.link_name]()
     response = _response(one)[drawn]
     if start is None and one.response is None:
@@ -61,7 +62,8 @@ def fit_ridge(equations: Equations, root: Floats, centre: Floats, penalties: Flo
     """As `penalised.fit_ridge`, by reweighted least squares with the prior as further rows."""
     result = Solution.unsolved(*penalties.shape)
     for index in map(np.array, np.arange(len(penalties))[:, None]):
-        one, penalty = equations.take(index), penalties[index]
+        one = equations.take(index)
+        penalty = penalties[index]
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             found = _reweighted_least_squares(one, root, centre, penalty[0])
         result.put(index, found or newton.fit_ridge(one, root, centre, penalty))
@@ -72,16 +74,21 @@ def _reweighted_least_squares(
     one: Equations, root: Floats, centre: Floats, penalty: Floats
 ) -> Solution | None:
     """None if it does not converge, since it never shortens a step."""
-    family, columns = _FAMILIES[one.family.link_name](), np.asarray(one.basis.columns)
-    design, offset, response = columns.T @ root, centre @ columns, _response(one)
-    u, stacked = np.zeros(len(penalty)), np.vstack([design, np.eye(len(penalty))])
+    family = _FAMILIES[one.family.link_name]()
+    columns = np.asarray(one.basis.columns)
+    design = columns.T @ root
+    offset = centre @ columns
+    response = _response(one)
+    u = np.zeros(len(penalty))
+    stacked = np.vstack([design, np.eye(len(penalty))])
     with suppress(ValueError, np.linalg.LinAlgError):
         for _ in range(32):
             mean = family.fitted(offset + design @ u)
             working = design @ u + (response - mean) * family.link.deriv(mean)
             weights = np.append(one.weights[0] * family.weights(mean), penalty)
             fit = WLS(np.append(working, 0 * u), stacked, weights).fit()
-            step, u = fit.params - u, fit.params
+            step = fit.params - u
+            u = fit.params
             if np.abs(root @ step).max() < 1e-10:
                 solved = np.ones(1, dtype=bool)
                 return Solution(u[None], solved, solved, fit.normalized_cov_params[None])

@@ -155,7 +155,8 @@ def orthonormalise(design: Floats, row_weights: Floats, independent_rows: int = 
     low, high, centre = (np.full(len(design), start) for start in (np.inf, -np.inf, 0.0))
     for chunk in chunks_of(design):
         part = design[:, chunk]
-        low, high = np.minimum(low, part.min(axis=1)), np.maximum(high, part.max(axis=1))
+        low = np.minimum(low, part.min(axis=1))
+        high = np.maximum(high, part.max(axis=1))
         centre += part @ row_weights[chunk]
     size = np.maximum(np.abs(low), np.abs(high))
     constant = high - low <= 1e-14 * size
@@ -172,7 +173,8 @@ def orthonormalise(design: Floats, row_weights: Floats, independent_rows: int = 
         triangle = np.linalg.qr(np.vstack([triangle, block]) if chunk.start else block, mode="r")
     kept = _independent_columns(triangle)
     if len(kept) == len(design):
-        directions, upper = np.eye(len(kept)), triangle
+        directions = np.eye(len(kept))
+        upper = triangle
     else:
         directions, upper = np.linalg.qr(triangle[:, kept])
     signs = np.sign(np.diag(upper))

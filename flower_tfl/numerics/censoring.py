@@ -58,10 +58,12 @@ def risk_sets(time: Floats, censored: Mask, stratum: Floats, horizon: float) -> 
     kind, such as the study's end, which would distort a Cox model.
     """
     last, before = np.zeros((2, len(time)), dtype=np.int32)
-    censored, strata = censored & (time < horizon), list[slice]()
+    censored = censored & (time < horizon)
+    strata = list[slice]()
     for value in np.unique(stratum):
         own = stratum == value
-        times, start = np.unique(time[own & censored]), strata[-1].stop if strata else 0
+        times = np.unique(time[own & censored])
+        start = strata[-1].stop if strata else 0
         last[own] = start + np.searchsorted(times, time[own]) + censored[own]
         before[own] = start + np.searchsorted(times, np.minimum(time[own], horizon))
         strata.append(slice(start, start + 1 + len(times)))
@@ -142,7 +144,8 @@ class Censoring:
     @property
     def information(self) -> Floats:
         """(r, r), in the first replicate."""
-        x, means = self.x, self._means
+        x = self.x
+        means = self._means
         return np.asarray(x * self.expected[0] @ x.T - means * self._leaving[0] @ means.T)
 
     @cached_property
@@ -155,7 +158,9 @@ class Censoring:
 
     def influence(self, by_weight: Floats) -> Floats:
         """(q, m): what each row's weight does, through K, to quantities with this ∂/∂log(1/K)."""
-        sets, hazard, c = self.sets, self.hazard[0], self.weights[0]
+        sets = self.sets
+        hazard = self.hazard[0]
+        c = self.weights[0]
         risk = np.broadcast_to(self.risk[0], c.shape)
         # By slot, over the rows whose K holds it; and then for each censoring there.
         effect = sets.accumulate(sums_by(sets.before, sets.slots, by_weight * risk), backwards=True)
@@ -167,10 +172,13 @@ class Censoring:
         effect /= np.maximum(at_risk, 1e-12)
         if len(self.x):  # a row's score is its martingale times x less the risk set's mean
             effect -= on_theta @ self._means
-        accrued, whole = sets.accumulate(effect * hazard), sets.accumulate(self.hazard)[0]
+        accrued = sets.accumulate(effect * hazard)
+        whole = sets.accumulate(self.hazard)[0]
 
         def part(rows: slice) -> Floats:
-            last, censored, own = sets.last[rows], sets.censored[rows], risk[rows]
+            last = sets.last[rows]
+            censored = sets.censored[rows]
+            own = risk[rows]
             found = effect[:, last] * censored - accrued[:, last] * own
             found += on_theta @ self.x[:, rows] * (censored - whole[last] * own)
             return np.asarray(found * c[rows])
@@ -197,9 +205,11 @@ def fit_censoring(
     A ridge `penalty` Λ, a number or (r, r), takes θ'Λθ / 2 from the weighted log partial
     likelihood. `start` must have had the same one.
     """
-    x, count = basis.columns[1:], len(weights)
+    x = basis.columns[1:]
+    count = len(weights)
     ridge = penalty if isinstance(penalty, np.ndarray) else penalty * np.eye(len(x))
-    theta, converged = np.zeros((count, len(x))), np.full(count, not len(x))
+    theta = np.zeros((count, len(x)))
+    converged = np.full(count, not len(x))
     if start is None and len(x) and count == 1:
         x = in_chunks(x)
     if start is not None and len(x) and start.root.size:
@@ -229,8 +239,11 @@ def _refit(start: Censoring, basis: Basis, weights: Floats) -> tuple[Floats, Mas
     A replicate's information is nearly the full data's, plus the change in x's scatter among the
     censorings that are expected. Arrays are (rows, replicates) here, which suits sums by slot.
     """
-    sets, x, root = start.sets, basis.columns[1:], start.root
-    by_slot, c = membership(sets.last, sets.slots), np.ascontiguousarray(weights.T)
+    sets = start.sets
+    x = basis.columns[1:]
+    root = start.root
+    by_slot = membership(sets.last, sets.slots)
+    c = np.ascontiguousarray(weights.T)
     observed = weights @ (x * sets.censored).T
     leaving = by_slot @ (c * sets.censored[:, None])
 
@@ -246,8 +259,11 @@ def _refit(start: Censoring, basis: Basis, weights: Floats) -> tuple[Floats, Mas
 
     score = observed - (x @ expected_of(c * start.risk.T, leaving)).T - start.theta @ start.penalty
     step = score @ root @ root.T
-    theta, last = start.theta + step, length(step)
-    converged, active, inverse = np.zeros(len(theta), dtype=bool), np.flatnonzero(last < 2), None
+    theta = start.theta + step
+    last = length(step)
+    converged = np.zeros(len(theta), dtype=bool)
+    active = np.flatnonzero(last < 2)
+    inverse = None
     for _ in range(12):
         if not len(active):
             break

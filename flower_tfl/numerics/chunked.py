@@ -39,7 +39,8 @@ class Chunked(NDArrayOperatorsMixin):
     ndim = 2
 
     def __init__(self, shape: tuple[int, ...], part: Callable[[slice], Floats]) -> None:
-        self.shape, self._part = shape, part
+        self.shape = shape
+        self._part = part
         self._last: tuple[slice | None, Floats] = None, np.zeros(0)
 
     def part(self, rows: slice) -> Floats:
@@ -243,7 +244,8 @@ class LastPass:
 
     def residuals(self, theta: Floats) -> Floats:
         """Each row's outcome less the probability of an event."""
-        odds, sign = self._part(theta), np.sign(self.columns[0])
+        odds = self._part(theta)
+        sign = np.sign(self.columns[0])
 
         def part(rows: slice) -> Floats:
             divisor = odds(rows)

@@ -120,14 +120,17 @@ def fitted(family: Family, theta: Floats, columns: Floats) -> Floats:
 
 def evaluate(equations: Equations, theta: Floats) -> tuple[Floats, Floats, Floats]:
     """The convex objective (b,), its gradient (b, r) and its Hessian (b, r, r)."""
-    family, columns = equations.family, equations.basis.columns
+    family = equations.family
+    columns = equations.basis.columns
     curvature = np.empty(equations.weights.shape)
 
     def term(chunk: slice) -> Floats:
         """Σ w · cumulant in the first column, and Σ w · z · mean in the others."""
-        sums, part = np.empty((len(theta), 1 + len(columns))), columns[:, chunk]
+        sums = np.empty((len(theta), 1 + len(columns)))
+        part = columns[:, chunk]
         for group in replicate_groups(len(theta), chunk):
-            weights, predictor = equations.weights[group, chunk], theta[group] @ part
+            weights = equations.weights[group, chunk]
+            predictor = theta[group] @ part
             mean = family.mean(predictor.copy())
             sums[group, 0] = np.vecdot(weights, family.cumulant(predictor, mean))
             np.multiply(weights, family.variance(mean), out=curvature[group, chunk])
@@ -142,7 +145,8 @@ def evaluate(equations: Equations, theta: Floats) -> tuple[Floats, Floats, Float
 
 def as_start(family: Family, basis: Basis, weights: Floats, theta: Floats) -> Solution:
     """Coefficients, some perhaps masked, as a start for equations with the same weights."""
-    present, theta = finite_rows(theta), np.nan_to_num(theta)
+    present = finite_rows(theta)
+    theta = np.nan_to_num(theta)
     equations = Equations(family, basis, weights, np.zeros_like(theta))
     _, totals, hessians = evaluate(equations, theta)
     inverse, _ = invert(hessians, np.ones(len(theta)))
@@ -188,8 +192,11 @@ def determined(
     irregular = np.flatnonzero(solution.solved & ~solution.regular)
     if not len(irregular):
         return verdict
-    own, theta = equations.take(irregular), solution.theta[irregular]
-    family, columns, rows = equations.family, equations.basis.columns, others()
+    own = equations.take(irregular)
+    theta = solution.theta[irregular]
+    family = equations.family
+    columns = equations.basis.columns
+    rows = others()
     variance = family.variance(family.mean(np.asarray(theta @ columns)))
     live = own.weights * variance > NEGLIGIBLE * own.scale()[:, None]
     at_edge = ~live & (own.weights > NEGLIGIBLE) & (variance < SATURATED)
@@ -211,7 +218,9 @@ def _loose(
 
     Gives the directions that carry them outwards, and whether they have all reached the edge.
     """
-    found, saturated, basis = [], True, np.vstack([theta, free.T])
+    found = []
+    saturated = True
+    basis = np.vstack([theta, free.T])
     for rows in chunks_of(columns):
         both = basis @ columns[:, rows]
         both = both[:, which[rows] & (np.abs(both[1:]).max(axis=0, initial=0) > 1e-6)]

@@ -41,7 +41,8 @@ def inverses(matrices: Floats) -> tuple[Floats, Floats]:
     pivots = np.empty(swept.shape[1:], swept.dtype)
     for index in range(len(swept)):
         pivots[index] = swept[index, index]
-        column, row = swept[:, index].copy(), swept[index] / pivots[index]
+        column = swept[:, index].copy()
+        row = swept[index] / pivots[index]
         row[index], swept[:, index] = 1 / pivots[index], 0
         swept -= column[:, None] * row
         swept[index] = row

@@ -64,9 +64,12 @@ def minimise_each(
     result = Solution(
         np.zeros((count, rank)), np.zeros(count, bool), np.zeros(count, bool), inverses
     )
-    active, theta = np.arange(count), start.astype(float)
-    scale, floor = np.full(count, scale, float), np.full(count, floor, float)
-    radius, last_decrement = np.full(count, 4.0), np.full(count, np.inf)
+    active = np.arange(count)
+    theta = start.astype(float)
+    scale = np.full(count, scale, float)
+    floor = np.full(count, floor, float)
+    radius = np.full(count, 4.0)
+    last_decrement = np.full(count, np.inf)
     objective, gradient, hessians = derivatives(theta, active)
 
     for _ in range(MOST_STEPS):
@@ -82,12 +85,19 @@ def minimise_each(
             result.theta[active[done][curved]] += step[done][curved]
             result.solved[active[done]], result.regular[active[done]] = True, curved
             going = ~ended
-            active, theta, step, scale = active[going], theta[going], step[going], scale[going]
+            active = active[going]
+            theta = theta[going]
+            step = step[going]
+            scale = scale[going]
             if not len(active):
                 break
-            objective, gradient, hessians = objective[going], gradient[going], hessians[going]
-            radius, floor = radius[going], floor[going]
-            decrement, last_decrement = decrement[going], last_decrement[going]
+            objective = objective[going]
+            gradient = gradient[going]
+            hessians = hessians[going]
+            radius = radius[going]
+            floor = floor[going]
+            decrement = decrement[going]
+            last_decrement = last_decrement[going]
 
         # A coefficient on its way to infinity gains only a factor e per step, so hurry it.
         receding = np.abs(decrement / last_decrement - 1 / np.e) < 0.03
@@ -126,7 +136,8 @@ def _largest_change(equations: Equations, step: Floats) -> Floats:
     bound: Floats = length(step) * equations.basis.longest_row
     if bound.max() < 1:
         return bound
-    columns, chunks = equations.basis.columns, row_chunks(len(step), equations.weights.shape[1])
+    columns = equations.basis.columns
+    chunks = row_chunks(len(step), equations.weights.shape[1])
     return np.asarray(np.max([np.abs(step @ columns[:, rows]).max(axis=1) for rows in chunks], 0))
 
 
@@ -182,7 +193,8 @@ def fit_ridge(equations: Equations, root: Floats, centre: Floats, penalties: Flo
         curvature = root.T @ hessian @ root + penalties[active, :, None] * identity
         return objective + np.vecdot(pull, u) / 2, gradient @ root + pull, curvature
 
-    start, scale = np.zeros(penalties.shape), equations.scale()
+    start = np.zeros(penalties.shape)
+    scale = equations.scale()
     return minimise_each(derivatives, start, scale=scale, step_size=lambda u: length(u @ root.T))
 
 
@@ -213,10 +225,12 @@ def derivatives(
 ) -> tuple[Floats, Floats, Floats]:
     """The log likelihood (b,), the score (b, a r) and the information (b, a r, a r)."""
     count, others, rank = theta.shape
-    likelihood, score = np.zeros(count), np.zeros(theta.shape)
+    likelihood = np.zeros(count)
+    score = np.zeros(theta.shape)
     information = np.zeros((count, others, rank, others, rank))
     for rows in chunks_of(columns):
-        z, w = columns[:, rows], weights[:, rows]
+        z = columns[:, rows]
+        w = weights[:, rows]
         observed = category[rows] == np.arange(others + 1)[:, None]
         log_p = log_softmax(np.pad(theta @ z, ((0, 0), (1, 0), (0, 0))), axis=1)
         p = np.exp(log_p[:, 1:])

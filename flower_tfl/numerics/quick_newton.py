@@ -58,7 +58,8 @@ class Gradient:
     def take(self, replicates: Integers) -> "Gradient":
         if len(replicates) == len(self.weights):
             return self
-        weights, totals = self.weights[replicates], self.totals[replicates]
+        weights = self.weights[replicates]
+        totals = self.totals[replicates]
         return Gradient(self.family, self.basis, weights, totals, self.signs)
 
     def at(self, theta: Floats, curvature: Floats | None = None) -> Floats:
@@ -66,7 +67,8 @@ class Gradient:
         theta = theta.astype(self.weights.dtype, copy=False)
 
         def term(chunk: slice) -> Floats:
-            sums, summed = np.empty(theta.shape), summing_with(part := self._columns(chunk))
+            sums = np.empty(theta.shape)
+            summed = summing_with(part := self._columns(chunk))
             for group in replicate_groups(len(theta), chunk):
                 own = None if curvature is None else curvature[group, chunk]
                 means = self.family.weighted_mean(
@@ -84,17 +86,16 @@ class Gradient:
         exponent = -single if self.family is LOGIT else single
 
         def term(chunk: slice) -> Floats:
-            sums, part = np.empty(theta.shape), in_single._columns(chunk)
+            sums = np.empty(theta.shape)
+            part = in_single._columns(chunk)
             # With signs the terms sum to 0, so rounding does not pile up in single precision.
             summed = summing_with(
                 self.basis.columns[:, chunk].copy() if self.signs is None else part
             )
             for group in replicate_groups(len(theta), chunk):
                 out = kept.values[group, chunk] if kept else None
-                own, weights = (
-                    exponentials(exponent[group], part, out),
-                    in_single.weights[group, chunk],
-                )
+                own = exponentials(exponent[group], part, out)
+                weights = in_single.weights[group, chunk]
                 if self.family is LOGIT:
                     sums[group] = summed(np.divide(weights, divisor := own + 1, out=divisor))
                 else:
@@ -115,15 +116,18 @@ class Gradient:
 
     def change_near(self, theta: Floats, steps: Floats) -> Floats:
         """(b, r): what steps (b, r) from one theta (r,) add, to second order: no exponential."""
-        theta, steps = theta.astype(self.weights.dtype), steps.astype(self.weights.dtype)
+        theta = theta.astype(self.weights.dtype)
+        steps = steps.astype(self.weights.dtype)
 
         def term(chunk: slice) -> Floats:
-            sums, part = np.empty(steps.shape), self._columns(chunk)
+            sums = np.empty(steps.shape)
+            part = self._columns(chunk)
             mean = fitted(self.family, theta, part)
             # A change d adds v (d + bend · d²). Taking out the bend saves a pass, if it is not 0.
             bend = 0.5 - mean if self.family is LOGIT else np.full_like(mean, 0.5)
             bend[np.abs(bend) < 1e-3] = 1e-3
-            summed, straight = summing_with(part * (self.family.variance(mean) * bend)), 1 / bend
+            summed = summing_with(part * (self.family.variance(mean) * bend))
+            straight = 1 / bend
             for group in replicate_groups(len(steps), chunk):
                 change = (linear := steps[group] @ part) + straight
                 change *= linear
@@ -156,7 +160,9 @@ def gradient_of(equations: Equations) -> Gradient:
 
     Its totals are then 0, which saves the pass that works them out.
     """
-    family, basis, weights = equations.family, equations.basis, equations.weights
+    family = equations.family
+    basis = equations.basis
+    weights = equations.weights
     response = equations.response
     if family is LOGIT and response is not None and ((response == 0) | (response == 1)).all():
         zeros = np.zeros((len(weights), basis.rank))
@@ -197,12 +203,15 @@ class _Progress:
 
 def solve_one(equations: Equations, theta: Floats) -> Solution:
     """A point estimate, to rounding. With one set of weights the cost is all in the bookkeeping."""
-    columns, weights, totals = equations.basis.columns, equations.weights[0], equations.totals[0]
+    columns = equations.basis.columns
+    weights = equations.weights[0]
+    totals = equations.totals[0]
     longest = np.inf
 
     def slopes(rows: slice) -> Floats:
         """The Hessian, and below it the equations' left side."""
-        z, curvature = columns[:, rows], np.empty(rows.stop - rows.start)
+        z = columns[:, rows]
+        curvature = np.empty(rows.stop - rows.start)
         means = equations.family.weighted_mean(theta, z, weights[rows], curvature)
         return np.concatenate([(z * curvature).dot(z.T), z.dot(means)[None]])
 
@@ -213,7 +222,8 @@ def solve_one(equations: Equations, theta: Floats) -> Solution:
         except np.linalg.LinAlgError:
             break
         step = inverse[0] @ (found[-1] - totals)
-        theta, size = theta - step, math.sqrt(step @ step)
+        theta = theta - step
+        size = math.sqrt(step @ step)
         if size < LAST_STEP:
             curved = is_curved(inverse, equations.scale())
             return Solution(theta[None], curved, curved.copy(), inverse)
@@ -225,8 +235,10 @@ def solve_one(equations: Equations, theta: Floats) -> Solution:
 
 def solve_replicates(equations: Equations, start: Solution) -> Solution:
     """To within ACCURACY, from the full-data fit or from a nearby solution for each replicate."""
-    count, rank = len(equations.weights), equations.basis.rank
-    theta, inverse = start.theta + np.zeros((count, rank)), np.zeros((count, rank, rank))
+    count = len(equations.weights)
+    rank = equations.basis.rank
+    theta = start.theta + np.zeros((count, rank))
+    inverse = np.zeros((count, rank, rank))
     progress = _Progress(theta, inverse, np.zeros(count), np.full(count, np.nan))
     gradient = gradient_of(equations)
     if start.inverse is not None and start.totals is not None:
@@ -265,8 +277,10 @@ def _step_to_new_totals(progress: _Progress, inverse: Floats, change: Floats) ->
 
 def _step_with_full_data_hessian(gradient: Gradient, progress: _Progress, inverse: Floats) -> None:
     """Two steps from the full-data fit, or more at a site so large that this Hessian will do."""
-    theta, error = progress.theta, progress.hessian_error
-    start, residual = theta[0].copy(), gradient.at_one_point(theta[0])
+    theta = progress.theta
+    error = progress.hessian_error
+    start = theta[0].copy()
+    residual = gradient.at_one_point(theta[0])
     theta -= (step := residual @ inverse)
     size = length(step)
     for turn in range(4):
@@ -274,7 +288,8 @@ def _step_with_full_data_hessian(gradient: Gradient, progress: _Progress, invers
         step = (
             residual + gradient.change_near(start, -step) if near else gradient.at(theta)
         ) @ inverse
-        before, size = size, length(step)
+        before = size
+        size = length(step)
         theta -= step * (size < before)[:, None]
         if not turn:
             error[:] = 2 * size / before
@@ -304,14 +319,16 @@ def _step_with_own_hessians(gradient: Gradient, progress: _Progress) -> None:
         progress.inverse[active], progress.hessian_error[active] = inverse, size / 2 + 1e-4
         progress.last_step[active] = np.where(size <= CLOSE, size, np.nan)
         going = (size > CLOSE) & (size < longest)
-        active, longest = active[going], 0.7 * size[going]
+        active = active[going]
+        longest = 0.7 * size[going]
 
 
 def _finish(
     gradient: Gradient, progress: _Progress, which: Mask, at: Callable[[Gradient, Floats], Floats]
 ) -> Mask:
     """Steps with the Hessians at hand. Returns which replicates converged."""
-    theta, last_step = progress.theta, progress.last_step
+    theta = progress.theta
+    last_step = progress.last_step
     converged = np.zeros(len(theta), dtype=bool)
     active = np.flatnonzero(which & ~np.isnan(last_step))
     # Few rows make the later equations sensitive, and another step cheap.

@@ -77,11 +77,13 @@ class Condensed:
         self, family: Family, weights: Floats, totals: Floats, starts: Floats, unit: float
     ) -> Floats:
         """θ (s, b, r) for s sets of totals that share weights (b, n). NaN where unreliable."""
-        weights, rank = self.weights(weights), self.basis.rank
+        weights = self.weights(weights)
+        rank = self.basis.rank
         halves = np.reshape([one.half for one in self.lines], (-1, rank))
         theta = np.empty(totals.shape)
         for sets in slices(len(totals), 4 * TILE_CELLS // (weights.size + len(weights) * rank**2)):
-            wanted, start = totals[sets].reshape(-1, rank), starts[sets].reshape(-1, rank)
+            wanted = totals[sets].reshape(-1, rank)
+            start = starts[sets].reshape(-1, rank)
             stacked = np.tile(weights, (sets.stop - sets.start, 1))
             found = solve_replicates(
                 Equations(family, self.basis, stacked, wanted, unit=unit),
@@ -94,7 +96,9 @@ class Condensed:
 
 def condense(basis: Basis, group: Integers) -> Condensed | None:
     """None if many of the rows would remain."""
-    columns, is_kept, lines = basis.columns, np.ones(len(group), dtype=bool), []
+    columns = basis.columns
+    is_kept = np.ones(len(group), dtype=bool)
+    lines = []
     for label in np.flatnonzero(np.bincount(group) > len(POINTS)):
         if line := _line(columns, np.flatnonzero(group == label)):
             lines.append(line)
@@ -108,8 +112,10 @@ def condense(basis: Basis, group: Integers) -> Condensed | None:
 def _line(columns: Floats, rows: Integers) -> Line | None:
     z = columns[:, rows]
     widest = z[np.ptp(z, axis=1).argmax()]
-    low, high = z[:, widest.argmin()], z[:, widest.argmax()]
-    middle, half = (high + low) / 2, (high - low) / 2
+    low = z[:, widest.argmin()]
+    high = z[:, widest.argmax()]
+    middle = (high + low) / 2
+    half = (high - low) / 2
     z -= middle[:, None]
     x = np.clip(half @ z / (half @ half + 1e-300), -1, 1)
     if np.abs(z - np.outer(half, x)).max() > 1e-11:

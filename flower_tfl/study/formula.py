@@ -78,11 +78,13 @@ class Factor:
     @property
     def label(self) -> str:
         """`AGE`, `log(AGE + 1)`, `I(AGE**2)`, `rcs(AGE)`."""
-        text, binding = self.column, 3
+        text = self.column
+        binding = 3
         for operation, constant in self.steps:
             needs = {"+": 0, "*": 1, "/": 1, "**": 3}.get(operation)
             if needs is None:
-                text, binding = f"{operation}({text})", 3
+                text = f"{operation}({text})"
+                binding = 3
                 continue
             text = text if binding >= needs else f"({text})"
             if operation == "+":
@@ -223,7 +225,8 @@ class _Parser:
             self.no_intercept()
         terms = self.product()
         while sign := self.accept("+", "-"):
-            start, more = self.next, self.product()
+            start = self.next
+            more = self.product()
             if sign == "+":
                 terms = self.bounded(distinct_terms(terms + more))
             elif () in more:
@@ -323,7 +326,8 @@ class _Parser:
     def chain(self, operand: Callable[[], Factor | float], *symbols: str) -> Factor | float:
         left = operand()
         while symbol := self.accept(*symbols):
-            start, right = self.next, operand()
+            start = self.next
+            right = operand()
             if isinstance(left, float) and isinstance(right, Factor) and symbol in "+*":
                 left, right = right, left
             if not isinstance(left, Factor) or not isinstance(right, float):
@@ -351,7 +355,8 @@ class _Parser:
             base = self.number()
         if not self.accept("**", "^"):
             return base
-        start, exponent = self.next, self.number()
+        start = self.next
+        exponent = self.number()
         if not isinstance(base, Factor) or not 0 < abs(exponent) <= limits.POWER:
             self.fail(
                 "this power is not allowed",

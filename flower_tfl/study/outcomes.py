@@ -47,15 +47,19 @@ def _as_given(study: OutcomeKeys, columns: Columns) -> Outcomes:
 
 
 def _rate(study: OutcomeKeys, columns: Columns) -> Outcomes:
-    counts, time = _as_given(study, columns), columns[str(study.time)]
+    counts = _as_given(study, columns)
+    time = columns[str(study.time)]
     time = time if time.any() else time + 1  # a target that gives only its covariates has none
     return replace(counts, y=counts.y / time, exposure=time / time.mean(), unit=1 / time.mean())
 
 
 def _at_horizon(study: OutcomeKeys, columns: Columns) -> Outcomes:
     """The outcome column is 0 if censored, 1 for the event, and more for a competing one."""
-    code, time, horizon = columns[study.outcome], columns[str(study.time)], study.horizon or 0
-    known, ones = (code > 0) | (time >= horizon), np.broadcast_to(1.0, time.shape)
+    code = columns[study.outcome]
+    time = columns[str(study.time)]
+    horizon = study.horizon or 0
+    known = (code > 0) | (time >= horizon)
+    ones = np.broadcast_to(1.0, time.shape)
     if study.measure == "rmst":
         return Outcomes(np.minimum(time, horizon) * known, known, known & (time < horizon), ones)
     events = (code == 1) & (time <= horizon)

@@ -54,7 +54,8 @@ def keys_by_outcome(study: StudyKeys) -> dict[str, dict[str, Any]]:
 
 def _further(primary: Mapping[str, Any], name: str, own: FurtherOutcome) -> dict[str, Any]:
     """It takes the primary outcome's keys only where they suit its own family."""
-    keys, family = deepcopy(dict(primary)), own.family or primary["family"]
+    keys = deepcopy(dict(primary))
+    family = own.family or primary["family"]
     keys |= {"outcome": name, "family": family, "describe": False}
     if family != primary["family"]:
         keys |= {"horizon": None, "measure": "risk"}
@@ -149,7 +150,8 @@ class Study(StudyKeys):
 
     def check_site_names(self, names: Iterable[str]) -> None:
         """Once all the sites are known: the study must name no other, and weigh them all."""
-        known, problems = list(names), Problems()
+        known = list(names)
+        problems = Problems()
         named = self.weights if isinstance(self.weights, dict) else {}
         for key, listed in (("sites", self.sites), ("weights", named)):
             for name in listed:
@@ -200,7 +202,8 @@ def by_outcome(study: Study) -> dict[str, Study]:
 @lru_cache(maxsize=4)
 def _separate_studies(text: str) -> dict[str, Study]:
     (primary, keys), *further = json.loads(text).items()
-    studies, problems = {primary: Study(**keys)}, Problems()
+    studies = {primary: Study(**keys)}
+    problems = Problems()
     for name, keys in further:
         with problems.noted(), at(f"for 'outcomes.{name}'"):
             studies[name] = Study(**keys)
@@ -260,8 +263,12 @@ def with_target_keys(study: Study, keys: Mapping[str, Any]) -> Study:
 # The steps from the rows that a site reads to the rows that it analyses.
 
 
-READ, COMPLETE, WEIGHTED, ANALYSED = "read", "complete", "weight above 0", "analysed"
-RECORDED, ELIGIBLE = "recorded: ", "eligible: "
+READ = "read"
+COMPLETE = "complete"
+WEIGHTED = "weight above 0"
+ANALYSED = "analysed"
+RECORDED = "recorded: "
+ELIGIBLE = "eligible: "
 
 
 def flow_steps(study: Study) -> list[str]:

@@ -60,7 +60,8 @@ def _check_levels_left(study: StudyKeys, column: str, key: str) -> Iterator[str]
 def check_codes(study: StudyKeys) -> Iterator[str]:
     blank = ("", "NA", *study.missing_values)
     for column, codes in study.codes.items():
-        key, named = f"key 'codes.{column}'", [*study.variables, *study.eligibility]
+        key = f"key 'codes.{column}'"
+        named = [*study.variables, *study.eligibility]
         meanings = [one for one in dict.fromkeys(codes.values()) if one not in blank]
         is_criterion = column in study.eligibility and (
             column in study.levels or names_values(study.eligibility[column])
@@ -252,7 +253,8 @@ def _check_column_levels(study: StudyKeys, column: str, labels: tuple[str, ...])
         )
     most, first = (limits.ARMS, "the control arm") if column == study.treatment else (2, "no event")
     if column == study.outcome and study.family == "survival":
-        most, first = limits.LEVELS, "censored"
+        most = limits.LEVELS
+        first = "censored"
     if column in (study.treatment, study.outcome) and not 2 <= len(labels) <= most:
         wanted = f"two to {most}" if most > 2 else "two"
         yield (

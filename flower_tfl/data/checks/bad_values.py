@@ -81,7 +81,8 @@ def of_spreadsheet(study: Study, cells: Cells, suspect: Mask, column: str = "") 
         problem = f"holds the spreadsheet error {kind!r}"
         remedy = f"Correct the formula. If the value is truly unknown, {as_missing(study, column)}."
         if kind == MERGED:
-            problem, remedy = "has merged cells", "Unmerge them, and give each row its own value."
+            problem = "has merged cells"
+            remedy = "Unmerge them, and give each row its own value."
         elif kind == UNCALCULATED:
             problem = "has formulas that were never calculated"
             remedy = "Open the workbook in a spreadsheet program, recalculate it and save it."
@@ -182,7 +183,8 @@ def _not_binary(study: Study, column: str, decoded: Decoded) -> Iterator[Fault]:
 
 
 def _no_number(study: Study, column: str, decoded: Decoded) -> Fault:
-    strays, sample = decoded.strays, decoded.strays[:200]
+    strays = decoded.strays
+    sample = decoded.strays[:200]
     problem = f"holds {quoted(strays)}, not a finite number"
     codes: Codes = {}
     mostly = decoded.stray.sum() > np.isfinite(decoded.values).sum()
@@ -223,7 +225,8 @@ def _is_number_somewhere(text: str) -> bool:
 
 
 def _misplaced_dates(study: Study, column: str, decoded: Decoded) -> Iterator[Fault]:
-    dates, numbers = decoded.dates, decoded.numbers
+    dates = decoded.dates
+    numbers = decoded.numbers
     if dates is None or numbers is None or not dates.any():
         return
     if dates.sum() <= numbers.sum():

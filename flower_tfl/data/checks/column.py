@@ -42,7 +42,8 @@ def tick_box(study: Study, name: str, cells: Cells, decoded: Decoded) -> TickBox
         return None
     if (ticks := _ticks(study, name, decoded)) is None:
         return None
-    count, is_role = int(missing.sum()), is_binary(study, name)
+    count = int(missing.sum())
+    is_role = is_binary(study, name)
     if not is_role and count < max(5, 0.1 * len(missing)):
         return None
     no = toml_text(study.levels[name][0]) if name in study.levels else "0"
@@ -115,7 +116,8 @@ def read_column(
         decoded = decoder.levels(cells, study.levels[name], recode)
     else:
         decoded = decoder.amounts(cells, recode)
-    values, missing = decoded.values, np.isnan(decoded.values) & ~decoded.stray
+    values = decoded.values
+    missing = np.isnan(decoded.values) & ~decoded.stray
     box = tick_box(study, name, cells, decoded)
     found = bad_values.of_spreadsheet(study, cells, decoded.stray, name)
     for fault in found:
@@ -185,10 +187,8 @@ def of_dropping(
     study: Study, missing: dict[str, Mask], columns: dict[str, Column], raw: RawTable
 ) -> Note:
     rows = np.logical_or.reduce(list(missing.values()))
-    total, each = (
-        int(rows.sum()),
-        {column: int(lacking.sum()) for column, lacking in missing.items()},
-    )
+    total = int(rows.sum())
+    each = {column: int(lacking.sum()) for column, lacking in missing.items()}
     # A difference between the counts is a count of patients too.
     implied = [abs(total - sum(each.values())), *(total - count for count in each.values())]
     listed = ", ".join(f"{column}: {count:,}" for column, count in each.items())
@@ -237,7 +237,8 @@ def of_capping(study: Study, columns: dict[str, Column], kept: Mask) -> list[Not
 SIGNIFICANCE = 1e-5
 """The p-value, by Fisher's exact test, below which missingness depends on the outcome."""
 
-NOTABLE, DECISIVE = 1.25, 4
+NOTABLE = 1.25
+DECISIVE = 4
 """Factors by which a complete-case analysis would change the odds of the outcome."""
 
 
@@ -396,14 +397,18 @@ def _ways_out(study: Study, column: str) -> str:
 
 
 def _dependence(study: Study, column: str, missing: Mask, y: Floats) -> Dependence | None:
-    known, found = ~np.isnan(y), []
+    known = ~np.isnan(y)
+    found = []
     missing = missing[known]
     for group, rows in _outcome_groups(study, y[known]):
-        size, rest = int(rows.sum()), int((~rows).sum())
-        lacking, others = int((missing & rows).sum()), int((missing & ~rows).sum())
+        size = int(rows.sum())
+        rest = int((~rows).sum())
+        lacking = int((missing & rows).sum())
+        others = int((missing & ~rows).sum())
         if not size or not rest or lacking * rest <= others * size:
             continue
-        stay, others_stay = 1 - lacking / size, 1 - others / rest
+        stay = 1 - lacking / size
+        others_stay = 1 - others / rest
         confined = others <= 0.02 * lacking
         if not confined and others_stay < NOTABLE * stay:
             continue

@@ -37,7 +37,8 @@ def far_values(values: Floats) -> Floats:
         return np.zeros(0)
     distinct, counts = np.unique(values, return_counts=True)
     far = _negative_codes(distinct, counts)
-    low, high = int(far.sum()), len(distinct)
+    low = int(far.sum())
+    high = len(distinct)
     for _ in range(MOST_GROUPS):
         if high - low < 3 or not _is_the_bulk(counts, far, low, high):
             break
@@ -69,7 +70,9 @@ def _is_the_bulk(counts: Integers, far: Mask, low: int, high: int) -> bool:
 
 def _is_unbroken(values: Floats) -> bool:
     """Without sorting: no gap is a tenth as wide as the bulk, and negative values are no codes."""
-    some, low, high = values[:: len(values) // 2000], values.min(), values.max()
+    some = values[:: len(values) // 2000]
+    low = values.min()
+    high = values.max()
     bulk = float(np.ptp(np.quantile(some, [0.001, 0.999])))
     if not 0 < high - low < 100 * bulk or (low < 0 and len(np.unique(some[some < 0])) <= 3):
         return False
@@ -86,10 +89,12 @@ def _negative_codes(distinct: Floats, counts: Integers) -> Mask:
     """A few negative codes below a column that has no other negative value, however wide it is."""
     far = np.zeros(len(distinct), dtype=bool)
     size = int(np.searchsorted(distinct, 0))
-    codes, rest = distinct[:size], distinct[size:]
+    codes = distinct[:size]
+    rest = distinct[size:]
     if not 1 <= size <= 3 or len(rest) < 2:
         return far
-    gap, step = rest[0] - codes[-1], np.median(np.diff(rest[:20]))
+    gap = rest[0] - codes[-1]
+    step = np.median(np.diff(rest[:20]))
     if all(_looks(_NINES, code) or _looks(_ROUND, code) for code in codes):
         far[:size] = gap > 3 * step or len(rest) >= 50
     elif set(codes) <= set(range(-9, 0)) and counts[:size].sum() >= 3:
@@ -99,10 +104,12 @@ def _negative_codes(distinct: Floats, counts: Integers) -> Mask:
 
 def _stands_apart(distinct: Floats, counts: Integers, cut: int) -> bool:
     """Whether the values from `cut` upwards are too far above those below it."""
-    body, outer = distinct[:cut], distinct[cut:]
+    body = distinct[:cut]
+    outer = distinct[cut:]
     if (gap := (outer[0] - body[-1]) / (body[-1] - body[0])) < 0.1:  # in widths of the body
         return False
-    rows, share = counts[cut:].sum(), counts[cut:].sum() / counts.sum()
+    rows = counts[cut:].sum()
+    share = counts[cut:].sum() / counts.sum()
     if len(outer) > 3 and share > 0.25:
         return False
     tail = max(1, min(20, len(body) // 5))
@@ -156,7 +163,8 @@ def data_warnings(study: Study, table: Table, unit: str, lines: Integers) -> Ite
     for column, values in with_progress("Looking for outliers, column", table.columns.items()):
         if column in study.levels or is_binary(study, column):
             continue
-        whole, values = values, values[~np.isnan(values)] if np.isnan(values).any() else values
+        whole = values
+        values = values[~np.isnan(values)] if np.isnan(values).any() else values
         if len(values) < 2 or column == study.sample_weights:
             continue
         if column != study.outcome and (spelling := _dates_as_numbers(values)):
@@ -243,7 +251,8 @@ def _for_several_rows(study: Study, table: Table) -> str:
 
 def between_sites(tables: Mapping[str, Table]) -> dict[str, list[Note]]:
     """Notes for the earlier site of each two that share patients."""
-    names, found = list(tables), dict[str, list[Note]]()
+    names = list(tables)
+    found = dict[str, list[Note]]()
     for one, other, count in duplicates.shared_rows(list(tables.values())):
         found.setdefault(names[one], []).append(
             note(
@@ -286,7 +295,8 @@ def _is_strange_time(study: Study, time: float, times: Floats) -> bool:
 
 
 def _dates_as_numbers(values: Floats) -> str:
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if low >= 32_874 and high < 51_136 and len(np.unique(values)) >= 20:  # 1990 to 2039
         return "a spreadsheet's count of days"
     if low < 1900_00_00 or high > 2100_00_00 or (values % 1).any():

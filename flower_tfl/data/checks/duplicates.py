@@ -36,7 +36,8 @@ _FREQUENCY = re.compile(
 def repeated_identifier(table: Table) -> tuple[str, Mask] | None:
     """A column that identifies patients, and the rows whose identifier an earlier row has."""
     for name, values in table.identifiers.items():
-        known, ids = ~np.isnan(values), _keys(values, -1)
+        known = ~np.isnan(values)
+        ids = _keys(values, -1)
         if (distinct := len(_counts(ids[known]))) == known.sum():
             continue
         if distinct < max(10, table.rows / 50):
@@ -107,7 +108,8 @@ def shared_rows(tables: Sequence[Table]) -> Iterator[tuple[int, int, int]]:
     distinct = [_distinct(one) for one in keys]
     if len(tables) < 2 or _counts(np.concatenate(distinct)).max(initial=1) == 1:
         return
-    pairs, by_identifier = _matches(keys, keys), _shared_identifiers(tables, keys)
+    pairs = _matches(keys, keys)
+    by_identifier = _shared_identifiers(tables, keys)
     own = [(pairs[i, i] - len(one)) / 2 for i, one in enumerate(keys)]
     alike = [(count + 1) / _all_pairs(len(one)) for count, one in zip(own, keys, strict=True)]
     for i, j in combinations(range(len(tables)), 2):
@@ -132,7 +134,9 @@ def _shared_identifiers(tables: Sequence[Table], keys: list[Keys]) -> Floats:
     Sites often number their patients from 1, and perhaps in a sorted file. Each row's neighbour
     shows how many would agree for that reason alone.
     """
-    own, neighbours, ids = [], [], []
+    own = []
+    neighbours = []
+    ids = []
     for table, rows in zip(tables, keys, strict=True):
         options = [np.unique(one, return_index=True) for one in table.identifiers.values()]
         values, first = max(
@@ -142,7 +146,8 @@ def _shared_identifiers(tables: Sequence[Table], keys: list[Keys]) -> Floats:
         ids.append(_keys(values[~np.isnan(values)], -1))
         own.append(ids[-1] + rows[first])
         neighbours.append(ids[-1] + np.roll(rows[first], 1))
-    agreeing, control = _matches(own, own), _matches(own, neighbours)
+    agreeing = _matches(own, own)
+    control = _matches(own, neighbours)
     alike = np.array([_pairs(one) / _all_pairs(len(one)) for one in keys])
     chance = np.maximum(_matches(ids, ids) * np.sqrt(np.outer(alike, alike)), control)
     return np.where(_beyond_chance(agreeing, chance, 2), agreeing, 0)

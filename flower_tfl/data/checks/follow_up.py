@@ -39,7 +39,8 @@ def may_say_censored(name: str) -> bool:
 
 def reversed_status(study: Study, layout: Layout) -> Iterator[Note]:
     outcome = study.outcome
-    own, first = layout.columns.get(outcome, outcome), study.levels_of(outcome)[0]
+    own = layout.columns.get(outcome, outcome)
+    first = study.levels_of(outcome)[0]
     if study.family != "survival" or outcome not in study.variables or outcome in layout.codes:
         return
     declared = outcome in study.levels and own == outcome
@@ -68,8 +69,10 @@ def tiny_horizon(study: Study, table: Table) -> Iterator[Note]:
     """An early horizon is sound where the events come early too, as after a stroke."""
     if study.horizon is None or study.time not in table.columns or table.rows < 20:
         return
-    time, event = table.columns[str(study.time)], table.columns[study.outcome] > 0
-    median, early = float(np.median(time)), (time[event] <= study.horizon).sum()
+    time = table.columns[str(study.time)]
+    event = table.columns[study.outcome] > 0
+    median = float(np.median(time))
+    early = (time[event] <= study.horizon).sum()
     if median >= 10 * study.horizon and early <= 0.1 * event.sum():
         yield note(
             f"The horizon, {number_text(study.horizon)}, is tiny compared with the times in "
@@ -84,7 +87,8 @@ def censored_just_short(study: Study, table: Table) -> Iterator[Note]:
     """As where follow-up ends after 365 days, and the horizon is a year of 365.25."""
     if study.horizon is None or study.time not in table.columns:
         return
-    time, censored = table.columns[str(study.time)], table.columns[study.outcome] == 0
+    time = table.columns[str(study.time)]
+    censored = table.columns[study.outcome] == 0
     short = time[censored & (time >= 0.95 * study.horizon) & (time < study.horizon)]
     if len(short) >= 10 and len(short) > (time >= study.horizon).sum():
         step = 10.0 ** (math.floor(math.log10(0.95 * study.horizon)) - 2)
@@ -126,7 +130,8 @@ def start_column(study: Study, header: Sequence[str]) -> str | None:
 def interval_rows(study: Study, table: Table, start: Floats | None) -> Problem | None:
     if study.family != "survival" or study.time not in table.columns or table.rows < 10:
         return None
-    time, event = table.columns[str(study.time)], table.columns[study.outcome] > 0
+    time = table.columns[str(study.time)]
+    event = table.columns[study.outcome] > 0
     for name, group in _groupings(study, table):
         if group.max() + 1 == table.rows:
             continue
@@ -152,7 +157,8 @@ def interval_rows(study: Study, table: Table, start: Floats | None) -> Problem |
 
 def delayed_entry(name: str, start: Floats, time: Floats) -> Iterator[Note]:
     known = ~np.isnan(start)
-    start, time = start[known], time[known]
+    start = start[known]
+    time = time[known]
     if (start > 0).any() and (start >= 0).all() and (start <= time).mean() >= 0.99:
         yield note(
             f"Column {name!r} looks like the time at which each row enters follow-up, and is not "
@@ -176,7 +182,8 @@ def _groupings(study: Study, table: Table) -> Iterator[tuple[str, Integers]]:
 
 
 def _changes(values: Floats) -> Mask:
-    later, earlier = values[1:], values[:-1]
+    later = values[1:]
+    earlier = values[:-1]
     return np.asarray((later != earlier) & ~(np.isnan(later) & np.isnan(earlier)))
 
 
@@ -184,7 +191,8 @@ def _is_chained(group: Integers, start: Floats, stop: Floats) -> bool:
     """`stop` may also be the interval's length."""
     order = np.lexsort((start, group))
     follows = np.diff(group[order]) == 0
-    begins, before = start[order][1:][follows], order[:-1][follows]
+    begins = start[order][1:][follows]
+    before = order[:-1][follows]
     moves_on = begins > start[before]
     joined = np.isclose(begins, stop[before]) | np.isclose(begins, (start + stop)[before])
     return bool(len(begins) >= 5 and (joined & moves_on).mean() >= 0.9)
@@ -196,7 +204,8 @@ def _only_last(group: Integers, time: Floats | None, marked: Mask) -> bool:
         return False  # groups with several settle it, and a large site is spared the sorting
     size = np.bincount(group)[group]
     if time is None:
-        time, chance = np.arange(len(group), dtype=float), 1 / size[marked]
+        time = np.arange(len(group), dtype=float)
+        chance = 1 / size[marked]
     else:
         earlier = np.searchsorted(np.sort(time), time[marked]) / len(time)
         chance = earlier ** (size[marked] - 1)

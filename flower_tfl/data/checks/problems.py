@@ -54,7 +54,8 @@ class SiteFileHint:
         if not self.data:
             tables = " And ".join(in_one_line(column, own) for column, own in codes.items())
             return f" In a site file, which Site.load(file, data=frame) takes, put {tables}"
-        lead, lines = "Add to the site file", []
+        lead = "Add to the site file"
+        lines = []
         if self.new_file:
             file = f"{self.new_file}-site.toml"
             lead = f"Save this site file as {file} beside {self.data}, and give it in its place"

@@ -224,7 +224,8 @@ def _said(error: Exception, url: "URL") -> str:
 
 
 def _not_connected(query: Query, said: str) -> str:
-    url, variable = query.database.url, query.database.password_env
+    url = query.database.url
+    variable = query.database.password_env
     if _is_about_a_lock(said):
         return f"{url} is locked by another program ({said}). Close that, and try again."
     if not any(word in said.lower() for word in ("password", "access denied", "login failed")):

@@ -35,7 +35,9 @@ _TIME = (
     r"(?:[:.](?P<second>\d\d)(?:[.,:](?P<fraction>\d+))?)?(?: ?(?P<half>[ap])\.?m\.?)?"
     r" ?(?:z|utc|gmt|(?P<zone>[+-]\d\d(?::?\d\d)?))?)?"
 )
-_DAY, _NAME, _YEAR = r"(?:st|nd|rd|th|er)?", r"[^\W\d_]{3,}", r"\d{4}|\d\d"
+_DAY = r"(?:st|nd|rd|th|er)?"
+_NAME = r"[^\W\d_]{3,}"
+_YEAR = r"\d{4}|\d\d"
 _GAP = r"(?:[-/]| of | de |\.?,? ?)"
 _SPELLINGS = [
     re.compile(_WEEKDAY + date + _TIME)
@@ -91,8 +93,10 @@ def parse_date(value: Value, first_year: int | None = None) -> WrittenDate | Non
     found = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
     if found is None or (clock := _clock(found)) is None:
         return None
-    fields, start = _fields(found), first_year or 2000
-    years, days = dict[DateOrder, float](), []
+    fields = _fields(found)
+    start = first_year or 2000
+    years = dict[DateOrder, float]()
+    days = []
     for order, (year, month, day) in fields.items():
         if len(year) not in (2, 4) or len(day) > 2:
             continue
@@ -188,7 +192,9 @@ def read_dates(
 
     Two-digit years lie in the hundred years from `first_year`.
     """
-    years, rest, days = dict[Value, float](), dict[Value, WrittenDate](), set[int]()
+    years = dict[Value, float]()
+    rest = dict[Value, WrittenDate]()
+    days = set[int]()
     for value in values:
         if (date := parse_date(value, first_year)) is None:
             continue
@@ -256,7 +262,8 @@ def _half_converted(left: _Written, other_days: set[int]) -> tuple[str, str] | N
 
 def _open(dates: _Written, order: DateOrder | None, first: int | None) -> tuple[str, str] | None:
     """What the site has yet to declare."""
-    unknown, keys = [], []
+    unknown = []
+    keys = []
     if order is None and (ambiguity := _in_two_orders(dates)):
         value, orders = ambiguity
         unknown.append(f"{value!r} could be {' or '.join(_ORDERS[one] for one in orders)}")

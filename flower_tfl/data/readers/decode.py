@@ -51,7 +51,8 @@ def with_constants(cells: Cells, constants: Iterable[float | None]) -> Cells:
 
 def _stored_forms(number: float, storage: Storage | None) -> set[float]:
     with np.errstate(over="ignore"):
-        single, half = float(np.float32(number)), float(np.float16(number))
+        single = float(np.float32(number))
+        half = float(np.float16(number))
     match storage:
         case ("float", size):
             forms = {single if size == 4 else half}
@@ -184,7 +185,8 @@ class Decoder:
         if cells.codes is None:
             assert numbers is not None
             return _finish(numbers, cells, ())
-        keys, unit = Vocabulary(recode, self.decimal), self.reading.duration_unit
+        keys = Vocabulary(recode, self.decimal)
+        unit = self.reading.duration_unit
         # What the site's own codes make of a cell is meant, whether it is a date or a number.
         free = [one for one in cells.values if not (keys.has(one) or self.marks.has(one))]
         dates = read_dates(free, self.reading.date_order, self.reading.two_digit_years_from)
@@ -283,7 +285,8 @@ class Decoder:
     ) -> Sequence[Value]:
         if not recode:
             return values
-        keys, meanings = Vocabulary(recode, self.decimal), list(recode.values())
+        keys = Vocabulary(recode, self.decimal)
+        meanings = list(recode.values())
 
         def recoded(value: Value) -> Value:
             if (found := keys.find(value)) is None:
@@ -356,7 +359,9 @@ def _in_turn(
     own = layout.codes.get(column, {})
     if not shared:
         return own
-    codes, meanings, taken = Vocabulary(shared, "."), list(shared.values()), Vocabulary(own, ".")
+    codes = Vocabulary(shared, ".")
+    meanings = list(shared.values())
+    taken = Vocabulary(own, ".")
     folded = {code.casefold(): meaning for code, meaning in shared.items()}
     levels = study.levels.get(column, ())
 

@@ -267,7 +267,8 @@ class _Column:
     def __init__(self, is_codes: bool) -> None:
         self.is_codes = is_codes
         self.distinct = DistinctValues()
-        self.codes, self.numbers = Growing(np.int32), Growing(np.float64)
+        self.codes = Growing(np.int32)
+        self.numbers = Growing(np.float64)
 
     def add(self, cells: Sequence[Any]) -> None:
         if self.is_codes:

@@ -45,7 +45,8 @@ class Growing:
     """An array that is extended in place, so that a large one is never held twice."""
 
     def __init__(self, kind: type) -> None:
-        self._kind, self._bytes = kind, bytearray()
+        self._kind = kind
+        self._bytes = bytearray()
 
     def extend(self, values: np.ndarray) -> None:
         self._bytes += np.ascontiguousarray(values, self._kind).data
@@ -58,8 +59,10 @@ class _ColumnBuilder:
     """Gathers one column a chunk at a time, so that a large file is never held as text."""
 
     def __init__(self, is_codes: bool) -> None:
-        self.is_codes, self.values = is_codes, dict[Value, int]()
-        self.codes, self.numbers = Growing(np.int32), Growing(np.float64)
+        self.is_codes = is_codes
+        self.values = dict[Value, int]()
+        self.codes = Growing(np.int32)
+        self.numbers = Growing(np.float64)
         self.uncoded = 0  # rows of numbers alone, whose codes are made only if a word follows
 
     def add_numbers(self, numbers: Floats) -> None:
@@ -82,7 +85,8 @@ class _ColumnBuilder:
         if plain and decimal == ".":
             with suppress(ValueError):
                 return self.add_numbers(np.fromiter(map(float, texts), float, len(texts))[rows])
-        numbers, codes = [], np.full(len(texts), -1, dtype=np.int32)
+        numbers = []
+        codes = np.full(len(texts), -1, dtype=np.int32)
         for row, text in enumerate(texts):
             try:
                 number: float | None = float(text.replace(decimal, ".") if plain else "odd")
@@ -120,13 +124,16 @@ class Gathered:
         decimal: str | None,
         row_names: bool = False,
     ) -> None:
-        self.header, self.wanted = ["", *header] if row_names else header, wanted
-        self.decimal, self.grouped = decimal, reading.decimal is not None
+        self.header = ["", *header] if row_names else header
+        self.wanted = wanted
+        self.decimal = decimal
+        self.grouped = reading.decimal is not None
         self.found = locate(wanted, self.header)
         self.columns = {name: _ColumnBuilder(wanted[name]) for name in self.found}
         spare = spare_identifiers(self.header, self.found.values())
         self.spare = {index: Growing(np.float64) for index in spare}
-        self.lines, self.rows = Growing(np.int64), 0
+        self.lines = Growing(np.int64)
+        self.rows = 0
         took = "Each row has one more cell than the header: took the first for a row name."
         self.notes = [note(took)] if row_names else []
 
@@ -296,7 +303,9 @@ class UnreadText:
     """`line` counts the lines taken so far. Whoever keeps a block adds its lines to that."""
 
     def __init__(self, start: str, rest: IO[str], line: int) -> None:
-        self._start, self._rest, self.line = io.StringIO(start, newline=""), rest, line
+        self._start = io.StringIO(start, newline="")
+        self._rest = rest
+        self.line = line
 
     def rows(self, delimiter: str) -> Iterator[Line]:
         return split_rows(self._lines(), delimiter, self.line)

@@ -122,7 +122,8 @@ def take_plain_blocks(
 
 def _parse(block: bytes, into: Gathered, delimiter: str, worded: set[int]) -> Any:
     """A column in which Arrow finds something other than a number joins those read as `worded`."""
-    used, names = [*into.found.values(), *into.spare], list(map(str, range(len(into.header))))
+    used = [*into.found.values(), *into.spare]
+    names = list(map(str, range(len(into.header))))
     # Until the decimal mark is known, only whole numbers can be read for certain.
     whole = used if into.decimal is None and b"." in block else list(into.spare)
     kinds = dict.fromkeys(used, pa.float64()) | dict.fromkeys(whole, pa.int64())

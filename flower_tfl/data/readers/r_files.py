@@ -59,7 +59,8 @@ def _integer_sequence(state: RObject) -> tuple[RObjectInfo, Any]:
 
 def _deferred_strings(state: RObject) -> tuple[RObjectInfo, Any]:
     """What as.character() makes of numbers. rdata's own knows neither NA nor R's 15 digits."""
-    numbers, penalty = state.value[0].value, int(state.value[1].value[0])
+    numbers = state.value[0].value
+    penalty = int(state.value[1].value[0])
     whole = state.value[0].info.type == RObjectType.INT
     texts = [
         None if number is None or np.isnan(number) else _as_character(number, whole, penalty)
@@ -94,8 +95,11 @@ class Strings:
     """
 
     def __init__(self, body: bytes, start: int, count: int) -> None:
-        self._body, self._start, self._count = body, start, count
-        length_at, at = struct.Struct(">4xi").unpack_from, start
+        self._body = body
+        self._start = start
+        self._count = count
+        length_at = struct.Struct(">4xi").unpack_from
+        at = start
         for _ in range(count):
             (length,) = length_at(body, at)
             at += 8 + length if length > 0 else 8
@@ -107,11 +111,9 @@ class Strings:
     def __iter__(self) -> Iterator[RObject]:
         from rdata.parser._parser import parse_r_object_info
 
-        head_at, info_of, at = (
-            struct.Struct(">ii").unpack_from,
-            cache(parse_r_object_info),
-            self._start,
-        )
+        head_at = struct.Struct(">ii").unpack_from
+        info_of = cache(parse_r_object_info)
+        at = self._start
         for _ in range(self._count):
             flags, length = head_at(self._body, at)
             at += 8 + max(length, 0)
@@ -147,7 +149,8 @@ def _parse_extended(content: bytes) -> RData:
         if flags & 0xFF not in own or info_int in in_bytecode:
             parser.file.seek(start)
             return parse_object(references, repeats, info_int)
-        info, length = parse_r_object_info(flags), parser.parse_int()
+        info = parse_r_object_info(flags)
+        length = parser.parse_int()
         strings = None
         if info.type == RObjectType.STR:
             strings = Strings(body, parser.file.tell(), length)
@@ -186,13 +189,15 @@ _OTHER_CLASSES = {
 def read_r(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     parsed = parse(path.read_bytes())
     encoding = reading.encoding or parsed.extra.encoding or "utf-8"
-    place, frame = str(path), parsed.object
+    place = str(path)
+    frame = parsed.object
     if frame.info.type == RObjectType.LIST:  # what save() writes
         name, frame = _choose(_entries(frame), wanted, reading, encoding)
         place = f"{path}, data frame {name!r}"
     elif not _is_frame(frame):
         raise InputError("it holds no data frame. In R, use saveRDS(as.data.frame(x), file).")
-    header, rows = _header(frame, encoding), _rows(frame)
+    header = _header(frame, encoding)
+    rows = _rows(frame)
 
     def column(index: int, is_codes: bool) -> Cells:
         try:
@@ -301,7 +306,8 @@ def _choose(
 
 
 def _series(vector: RObject, encoding: str, errors: str = "strict") -> "pd.Series[Any]":
-    values, classes = _values(vector, encoding, errors), _attribute(vector, "class")
+    values = _values(vector, encoding, errors)
+    classes = _attribute(vector, "class")
     if vector.info.type == RObjectType.STR:
         series: pd.Series[Any] = pd.Series(values, dtype=object)
     elif "factor" in classes:  # its codes are only positions, so the labels are the values

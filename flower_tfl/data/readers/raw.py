@@ -92,7 +92,8 @@ class RawTable:
 
 def positions(name: str, header: Sequence[str]) -> list[int]:
     """Where a name is in a header: as spelt if possible, else whatever its letter case."""
-    key, names = tidy_text(name), [tidy_text(entry) for entry in header]
+    key = tidy_text(name)
+    names = [tidy_text(entry) for entry in header]
     exact = [index for index, entry in enumerate(header) if entry == name]
     spelt = [index for index, entry in enumerate(names) if entry == key]
     loose = [index for index, entry in enumerate(names) if entry.casefold() == key.casefold()]
@@ -175,7 +176,8 @@ def as_number(value: Value, decimal: str = ".", grouped: bool = False) -> float 
     text = tidy_text(value).translate(_LOOKALIKES).casefold()
     if text in _TRUTH:
         return _TRUTH[text]
-    other, mark = re.escape("," if decimal == "." else "."), re.escape(decimal)
+    other = re.escape("," if decimal == "." else ".")
+    mark = re.escape(decimal)
     lead = "[+-]?[1-9][0-9]{0,2}"
     if re.fullmatch(f"{lead}(?:[ \u202f'’][0-9]{{3}})+(?:{mark}[0-9]+)?", text):
         text = re.sub("[ \u202f'’]", "", text)
@@ -196,7 +198,8 @@ def find_decimal(columns: Iterable[Iterable[str]], point_may_group: bool) -> str
     for `1.234` where `point_may_group` (in a file with semicolons).
     """
     text = "\n".join("\n".join(column) for column in columns)
-    proof, ambiguous = {}, {}
+    proof = {}
+    ambiguous = {}
     for mark in ".,":
         if mark not in text:
             continue

@@ -141,7 +141,8 @@ def _refuse_by_name(start: bytes) -> None:
 
 def stem(path: Path) -> str:
     """`north` for north.csv, north.csv.gz, north.csv.zip and north.zip."""
-    packed, inner = path.suffix.lower(), path.with_suffix("")
+    packed = path.suffix.lower()
+    inner = path.with_suffix("")
     if packed == ".gz" or (packed == ".zip" and inner.suffix.lower() in text_files.TEXT):
         return inner.stem
     return path.stem

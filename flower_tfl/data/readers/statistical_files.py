@@ -140,7 +140,8 @@ def _first_day(unit: str, count: float) -> date:
 
 
 def _storage(about: Any, name: str, kind: str) -> Storage | None:
-    held, size = about.readstat_variable_types[name], about.variable_storage_width[name]
+    held = about.readstat_variable_types[name]
+    size = about.variable_storage_width[name]
     if held == "float":
         return "float", 4
     if held == "double" and 2 <= size < 8 and kind in ("sas7bdat", "xport"):

@@ -60,7 +60,8 @@ def read_delimited(
 ) -> RawTable:
     """`stream` is the text, which may be unpacked from `file`."""
     csv.field_size_limit(max(csv.field_size_limit(), 2**24))
-    start, size = stream.read(LARGE), os.fstat(file.fileno()).st_size
+    start = stream.read(LARGE)
+    size = os.fstat(file.fileno()).st_size
     blocks = size / max(file.tell(), 1)
     stream.seek(0)
     check_size(unpacked=size)
@@ -106,7 +107,9 @@ FORMATS = "Save it as CSV, TSV, Parquet, Excel, SAS (.sas7bdat, .xpt), Stata or 
 
 def _find_header(top: list[str], wanted: Wanted, reading: Reading) -> tuple[int, str]:
     """How many lines are above it, and the delimiter."""
-    best, header_line, delimiter = (-1, 0), 0, ","
+    best = (-1, 0)
+    header_line = 0
+    delimiter = ","
     for candidate in reading.delimiter or DELIMITERS:
         for index in range(len(top)):
             if best[0] == len(wanted):
@@ -116,7 +119,9 @@ def _find_header(top: list[str], wanted: Wanted, reading: Reading) -> tuple[int,
                 score = header_score(cells, wanted)
                 # Any title splits at its spaces, so those count only if the names are all there.
                 if score > best and (candidate != " " or score[0] == len(wanted)):
-                    best, header_line, delimiter = score, index, candidate
+                    best = score
+                    header_line = index
+                    delimiter = candidate
     if best <= (0, 0):
         raise InputError("it is empty. It needs a header, and a row for each patient.")
     return header_line, delimiter
@@ -127,7 +132,8 @@ def _below_header(
 ) -> tuple[Gathered, list[list[str]]]:
     """Takes the header, and looks at the first few rows without taking them."""
     _, header = next(unread.rows(delimiter))
-    start, first = unread.peek(LARGE), list[list[str]]()
+    start = unread.peek(LARGE)
+    first = list[list[str]]()
     with suppress(InputError):
         rows = split_rows(io.StringIO(start, newline=""), delimiter)
         first.extend(cells for _, cells in islice(rows, limits.HEADER_SEARCH) if cells)

@@ -57,7 +57,8 @@ def read_marks(path: Path, sheet: str) -> SheetMarks:
             return SheetMarks()
         # A program that cannot calculate may write 0 for each formula, and ask Excel to do it.
         stale = any(_is_set(one.get("fullCalcOnLoad")) for one in book.findall("{*}calcPr"))
-        marks, row = SheetMarks(), -1
+        marks = SheetMarks()
+        row = -1
         with archive.open(part) as stream:
             for _, element in ElementTree.iterparse(stream):
                 if element.tag.rpartition("}")[2] == "row":
@@ -79,10 +80,12 @@ def _part_of(sheet: str, book: ElementTree.Element, archive: zipfile.ZipFile) ->
 def _mark_row(marks: SheetMarks, row: int, element: ElementTree.Element, stale: bool) -> None:
     if _is_set(element.get("hidden")) or float(element.get("ht", 1)) == 0:
         marks.hidden.add(row)
-    space, column = element.tag.removesuffix("row"), -1
+    space = element.tag.removesuffix("row")
+    column = -1
     for cell in element.findall(f"{space}c"):
         column = _column(cell.attrib["r"]) if "r" in cell.attrib else column + 1
-        kind, value = cell.get("t"), cell.findtext(f"{space}v")
+        kind = cell.get("t")
+        value = cell.findtext(f"{space}v")
         if kind == "e":
             marks.cells[row, column] = value or UNCALCULATED
         elif cell.find(f"{space}f") is not None:
@@ -125,7 +128,8 @@ def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     name, top = (
         _first_header(grids, hidden) if is_row_by_row else _find_header(grids, hidden, wanted)
     )
-    rows, marks = grids[name], read_marks(path, name)
+    rows = grids[name]
+    marks = read_marks(path, name)
     header = _texts(rows[top], decimal)
     used = list(locate(wanted, header).values())
     end = max([len(rows), *(row + 1 for row, column in marks.cells if column in used)])
@@ -149,7 +153,8 @@ def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
                         cells[column] = MERGED
             yield row + 1, cells
 
-    gathered, place = Gathered(header, wanted, reading, decimal), f"{path}, sheet {name!r}"
+    gathered = Gathered(header, wanted, reading, decimal)
+    place = f"{path}, sheet {name!r}"
     if is_row_by_row:
         raw = gather_rows(gathered, place, body(), "row")
     else:
