@@ -1,4 +1,9 @@
-"""Array types, weighted quantiles, and cutting work into pieces that stay in the cache."""
+"""Array types, sums over rows in pieces that stay in the cache, and weighted quantiles.
+
+Throughout the package a design is stored one *column* per array row, as (columns, rows), and
+weights as (replicates, rows), so that the long axis is always the contiguous one. The heavy sums
+use `dot`, because `@` keeps the interpreter's lock when its result is small.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -8,13 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flower_tfl.numerics.threads import MOST_THREADS, parallel_map
-
-# Array types, and cutting work into pieces that stay in the processor's cache.
-#
-# Throughout the package a design is stored one *column* per array row, as (columns, rows), and
-# weights as (replicates, rows), so that the long axis is always the contiguous one.
-# The heavy sums use `dot`, because `@` keeps the interpreter's lock when its result is small.
-
 
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
@@ -52,6 +50,7 @@ def slices(length: int, size: int) -> list[slice]:
 
 
 def row_chunks(replicates: int, rows: int) -> list[slice]:
+    """Cut the rows into chunks, which are longer when there are few replicates."""
     return slices(rows, max(CHUNK_ROWS, TILE_CELLS // max(replicates, 48)))
 
 
@@ -85,14 +84,19 @@ def sum_over_rows(
 
 
 def padded_height(count: int) -> int:
-    """BLAS takes columns eight at a time, and is slower over five to seven than over eight."""
-    return count + (-count % 8) * (count % 8 > 4)
+    """The number of columns to pad a design to, with zeros, before a product.
+
+    BLAS takes columns eight at a time, and is slower over five to seven than over eight.
+    """
+    remainder = count % 8
+    return count + 8 - remainder if remainder > 4 else count
 
 
 def summing_with(columns: Floats) -> Callable[[Floats], Floats]:
     """Gives values (b, n) ↦ Σ_i values[b, i] · columns[:, i]."""
     count, rows = columns.shape
-    if extra := padded_height(count) - count:
+    extra = padded_height(count) - count
+    if extra:
         columns = np.concatenate([columns, np.zeros((extra, rows), columns.dtype)])
     return lambda values: values.dot(columns.T)[:, :count]
 
@@ -115,12 +119,14 @@ def weighted_totals(weights: Floats, columns: Floats, values: Floats) -> Floats:
 
 def finite_rows(values: Floats) -> Mask:
     """Which replicates are present. A masked replicate is a row of NaN."""
-    if (finite := np.isfinite(values)).all():  # far quicker than reducing along a short axis
+    finite = np.isfinite(values)
+    if finite.all():  # far quicker than reducing along a short axis
         return np.ones(values.shape[:-1], dtype=bool)
     return np.asarray(finite.all(axis=-1))
 
 
 def masked(values: Floats, keep: Mask) -> Floats:
+    """A copy of values (b, k), with a row of NaN for each replicate that is not kept."""
     return np.where(keep[:, None], values, np.nan)
 
 

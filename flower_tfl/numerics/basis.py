@@ -47,7 +47,7 @@ class Basis:
 
     @property
     def replicates_share_hessian(self) -> bool:
-        """Whether the site is large, with 50 rows or more behind every direction of the design."""
+        """Whether the site is large, with 50 rows or more for every direction of the design."""
         large = self.rank * (self.rank + 1) // 2 * self.columns.shape[1] > PAIR_CELLS
         return large and 50 * self.longest_row**2 < self.independent_rows
 
@@ -75,19 +75,20 @@ class Basis:
 
     def to_columns(self) -> Floats:
         """(p, r): X = this @ Z."""
-        found = self.loadings.T * self.scale[:, None]
-        found[:, 0] += self.centre
-        return found
+        matrix = self.loadings.T * self.scale[:, None]
+        matrix[:, 0] += self.centre
+        return matrix
 
     def relations(self) -> Floats:
         """(q, p): for each redundant column, the combination of columns of X that is 0."""
         standard = np.eye(len(self.centre)) - self.rotation @ self.loadings
         standard[np.abs(standard) < 1e3 * REDUNDANT] = 0
-        found = standard.T[self.redundant] / self.scale * self.scale[self.redundant, None]
-        found[:, 0] -= found @ self.centre
-        return found
+        combinations = standard.T[self.redundant] / self.scale * self.scale[self.redundant, None]
+        combinations[:, 0] -= combinations @ self.centre
+        return combinations
 
     def head(self, rows: int) -> "Basis":
+        """The same basis, with only its first `rows` rows."""
         return replace(self, columns=some_columns(self.columns, 0, rows))
 
     def gram(self, weights: Floats) -> Floats:
@@ -120,6 +121,7 @@ class Basis:
 
     @cached_property
     def longest_row(self) -> float:
+        """The largest Euclidean length of a row of Z."""
         return float(np.sqrt(column_dots(self.columns, self.columns).max()))
 
     @cached_property
@@ -133,6 +135,7 @@ class Basis:
 
 @cache
 def _pair_index(rank: int) -> tuple[Integers, Integers, Integers]:
+    """The row and column of each pair in an upper triangle, and each cell's number as a pair."""
     first, second = np.triu_indices(rank)
     position = np.empty((rank, rank), dtype=np.intp)
     position[first, second] = position[second, first] = np.arange(len(first))
@@ -140,6 +143,7 @@ def _pair_index(rank: int) -> tuple[Integers, Integers, Integers]:
 
 
 def _products(columns: Floats) -> Floats:
+    """(pairs, n): the product of each pair of columns, padded with rows of zeros for BLAS."""
     rank, rows = columns.shape
     pairs = np.empty((padded_height(rank * (rank + 1) // 2), rows), dtype=columns.dtype)
     start = 0
@@ -152,7 +156,9 @@ def _products(columns: Floats) -> Floats:
 
 def orthonormalise(design: Floats, row_weights: Floats, independent_rows: int = 0) -> Basis:
     """The basis of a (p, n) design under row weights that sum to 1. Overwrites the design."""
-    low, high, centre = (np.full(len(design), start) for start in (np.inf, -np.inf, 0.0))
+    low = np.full(len(design), np.inf)
+    high = np.full(len(design), -np.inf)
+    centre = np.zeros(len(design))
     for chunk in chunks_of(design):
         part = design[:, chunk]
         low = np.minimum(low, part.min(axis=1))

@@ -1,6 +1,9 @@
 """K, the probability of remaining uncensored: Kaplan–Meier or stratified Cox, in many replicates.
 
-The Cox model has Breslow's ties and baseline, and K = exp(−Λ).
+The Cox model has Breslow's ties and baseline, and K = exp(−Λ). At a tie, events come before
+censorings, so a patient is not at risk of censoring on the day of their event.
+
+In order: the risk sets; the model at given coefficients; and how those are fitted.
 """
 
 from dataclasses import dataclass
@@ -15,18 +18,15 @@ from flower_tfl.numerics.chunked import in_chunks, made_like, membership, sums_b
 from flower_tfl.numerics.matrices import inverse_root, invert, length, times
 from flower_tfl.numerics.newton import minimise
 
-# Who is at risk of being censored, and when.
-#
-# At a tie, events come before censorings, so a patient is not at risk of censoring on the day of
-# their event.
-
 
 @dataclass(frozen=True, eq=False)
 class RiskSets:
-    """Each stratum has an empty slot, and then one for each time at which somebody is censored.
+    """Who is at risk of being censored, and when.
 
-    last    (m,) the last slot at which each row is at risk; a censored row's own
-    before  (m,) the last slot before min(time, horizon)
+    Each stratum has an empty slot, and then one for each time at which somebody is censored.
+
+    `last` (m,) is the last slot at which each row is at risk, which for a censored row is its own.
+    `before` (m,) is the last slot before min(time, horizon).
     """
 
     censored: Mask
@@ -43,29 +43,32 @@ class RiskSets:
         return sums_by(self.last, self.slots, values)
 
     def at_risk(self, values: Floats) -> Floats:
+        """(q, slots): the sums of values (q, m) over the rows that are at risk at each slot."""
         return self.accumulate(self.leaving(values), backwards=True)
 
     def accumulate(self, by_slot: Floats, backwards: bool = False) -> Floats:
         """Running sums within each stratum, in place."""
-        for own in self.strata:
-            part = by_slot[:, own][:, :: -1 if backwards else 1]
+        for stratum in self.strata:
+            part = by_slot[:, stratum][:, :: -1 if backwards else 1]
             part.cumsum(axis=1, out=part)
         return by_slot
 
 
 def risk_sets(time: Floats, censored: Mask, stratum: Floats, horizon: float) -> RiskSets:
-    """Censoring from the horizon on is left out. K does not need it, and it is often of another
-    kind, such as the study's end, which would distort a Cox model.
+    """The risk sets for censoring before the horizon.
+
+    Censoring from the horizon on is left out. K does not need it, and it is often of another kind,
+    such as the study's end, which would distort a Cox model.
     """
     last, before = np.zeros((2, len(time)), dtype=np.int32)
     censored = censored & (time < horizon)
     strata = list[slice]()
     for value in np.unique(stratum):
-        own = stratum == value
-        times = np.unique(time[own & censored])
+        in_stratum = stratum == value
+        times = np.unique(time[in_stratum & censored])
         start = strata[-1].stop if strata else 0
-        last[own] = start + np.searchsorted(times, time[own]) + censored[own]
-        before[own] = start + np.searchsorted(times, np.minimum(time[own], horizon))
+        last[in_stratum] = start + np.searchsorted(times, time[in_stratum]) + censored[in_stratum]
+        before[in_stratum] = start + np.searchsorted(times, np.minimum(time[in_stratum], horizon))
         strata.append(slice(start, start + 1 + len(times)))
     return RiskSets(censored, last, before, strata)
 
@@ -73,9 +76,10 @@ def risk_sets(time: Floats, censored: Mask, stratum: Floats, horizon: float) -> 
 @final
 @dataclass(frozen=True, eq=False)
 class Censoring:
-    """Without covariates x (r, m) it is Kaplan–Meier. `risk` is exp(x'θ), and `hazard` by slot.
+    """The model of censoring at given coefficients, in each replicate.
 
-    θ maximises the log partial likelihood less θ' `penalty` θ / 2.
+    Without covariates x (r, m) it is Kaplan–Meier. `risk` is exp(x'θ), and `hazard` is by slot. θ
+    maximises the log partial likelihood less θ' `penalty` θ / 2.
     """
 
     sets: RiskSets
@@ -93,34 +97,36 @@ class Censoring:
         return np.exp(np.minimum(predictor, 300, out=predictor), out=predictor)
 
     @cached_property
-    def _exposed(self) -> Floats:
+    def _total_risk(self) -> Floats:
+        """(b, slots): Σ weight · risk over each risk set."""
         return np.maximum(self.sets.at_risk(self.weights * self.risk), 1e-300)
 
     @cached_property
-    def _leaving(self) -> Floats:
+    def _censorings(self) -> Floats:
+        """(b, slots): the weight of the rows that are censored at each slot."""
         return self.sets.leaving(self.weights * self.sets.censored)
 
     @property
     def hazard(self) -> Floats:
-        return self._leaving / self._exposed
+        return self._censorings / self._total_risk
 
     @property
     def log_K(self) -> Floats:
-        """(b, m): just before min(time, horizon)."""
+        """(b, m): log K for each row, just before min(time, horizon)."""
         steps = -self.hazard if len(self.x) else np.log(np.maximum(1 - self.hazard, 1e-300))
         return self.sets.accumulate(steps).take(self.sets.before, axis=1) * self.risk
 
     @property
     def reaches_horizon(self) -> Mask:
         """(b,): no stratum loses its last patient to censoring before the horizon."""
-        everyone = self._leaving >= self.sets.at_risk(self.weights) * (1 - 1e-9)
-        return ~np.asarray((everyone & (self._leaving > 0)).any(axis=1))
+        everyone = self._censorings >= self.sets.at_risk(self.weights) * (1 - 1e-9)
+        return ~np.asarray((everyone & (self._censorings > 0)).any(axis=1))
 
     @cached_property
     def log_likelihood(self) -> Floats:
-        own = (self.weights * self.sets.censored) @ self.x.T
-        found: Floats = np.vecdot(own, self.theta) - np.vecdot(self._leaving, np.log(self._exposed))
-        return found
+        censored_totals = (self.weights * self.sets.censored) @ self.x.T
+        numerators: Floats = np.vecdot(censored_totals, self.theta)
+        return np.asarray(numerators - np.vecdot(self._censorings, np.log(self._total_risk)))
 
     @property
     def expected(self) -> Floats:
@@ -136,9 +142,9 @@ class Censoring:
 
     @cached_property
     def _means(self) -> Floats:
-        """(r, slots): of x over each risk set, in the first replicate."""
+        """(r, slots): the mean of x over each risk set, in the first replicate."""
         totals = self.sets.at_risk(self.x * (self.weights[0] * self.risk[0]))
-        totals /= self._exposed[0]
+        totals /= self._total_risk[0]
         return totals
 
     @property
@@ -146,7 +152,7 @@ class Censoring:
         """(r, r), in the first replicate."""
         x = self.x
         means = self._means
-        return np.asarray(x * self.expected[0] @ x.T - means * self._leaving[0] @ means.T)
+        return np.asarray(x * self.expected[0] @ x.T - means * self._censorings[0] @ means.T)
 
     @cached_property
     def root(self) -> Floats:
@@ -157,7 +163,10 @@ class Censoring:
         return inverse_root(self.information + self.penalty, 1e-12)
 
     def influence(self, by_weight: Floats) -> Floats:
-        """(q, m): what each row's weight does, through K, to quantities with this ∂/∂log(1/K)."""
+        """(q, m): each row's influence, by way of K, on q estimates.
+
+        `by_weight` (q, m) holds their derivatives with respect to each row's log(1/K).
+        """
         sets = self.sets
         hazard = self.hazard[0]
         c = self.weights[0]
@@ -168,20 +177,22 @@ class Censoring:
         if len(self.x):
             on_theta = by_weight * -self.log_K[0] @ self.x.T - effect * hazard @ self._means.T
             on_theta = on_theta @ self.root @ self.root.T
-        at_risk = self._exposed[0] if len(self.x) else self._exposed[0] - self._leaving[0]
+        at_risk = self._total_risk[0] if len(self.x) else self._total_risk[0] - self._censorings[0]
         effect /= np.maximum(at_risk, 1e-12)
         if len(self.x):  # a row's score is its martingale times x less the risk set's mean
             effect -= on_theta @ self._means
         accrued = sets.accumulate(effect * hazard)
-        whole = sets.accumulate(self.hazard)[0]
+        cumulative_hazard = sets.accumulate(self.hazard)[0]
 
         def part(rows: slice) -> Floats:
             last = sets.last[rows]
             censored = sets.censored[rows]
-            own = risk[rows]
-            found = effect[:, last] * censored - accrued[:, last] * own
-            found += on_theta @ self.x[:, rows] * (censored - whole[last] * own)
-            return np.asarray(found * c[rows])
+            row_risk = risk[rows]
+            influence = effect[:, last] * censored - accrued[:, last] * row_risk
+            influence += (
+                on_theta @ self.x[:, rows] * (censored - cumulative_hazard[last] * row_risk)
+            )
+            return np.asarray(influence * c[rows])
 
         return made_like(by_weight, len(by_weight), part)
 
@@ -200,7 +211,9 @@ def fit_censoring(
     start: Censoring | None,
     penalty: Floats | float = 0,
 ) -> Censoring:
-    """On the basis's r columns but the intercept. `start` is the full data's fit.
+    """Fit the model of censoring for each row of weights (b, m).
+
+    The covariates are the basis's r columns but the intercept. `start` is the full data's fit.
 
     A ridge `penalty` Λ, a number or (r, r), takes θ'Λθ / 2 from the weighted log partial
     likelihood. `start` must have had the same one.
@@ -225,19 +238,20 @@ def _fit_one(
     sets: RiskSets, x: Floats, weights: Floats, ridge: Floats, start: Floats
 ) -> tuple[Floats, bool]:
     def derivatives(theta: Floats) -> tuple[float, Floats, Floats]:
-        at = Censoring(sets, x, weights, ridge, theta[None], np.zeros(1, dtype=bool))
-        objective = theta @ ridge @ theta / 2 - at.log_likelihood[0]
-        return objective, ridge @ theta - at.score[0], at.information + ridge
+        model = Censoring(sets, x, weights, ridge, theta[None], np.zeros(1, dtype=bool))
+        objective = theta @ ridge @ theta / 2 - model.log_likelihood[0]
+        return objective, ridge @ theta - model.score[0], model.information + ridge
 
     return minimise(derivatives, start)
 
 
 @np.errstate(all="ignore")  # overflow makes a replicate fail, and it starts afresh
 def _refit(start: Censoring, basis: Basis, weights: Floats) -> tuple[Floats, Mask]:
-    """Steps with no guards, given up if they stop shrinking.
+    """Fit replicates from the full data's fit. Gives θ (b, r), and which of them converged.
 
-    A replicate's information is nearly the full data's, plus the change in x's scatter among the
-    censorings that are expected. Arrays are (rows, replicates) here, which suits sums by slot.
+    The steps have no guards, and are given up if they stop shrinking. A replicate's information is
+    nearly the full data's, plus the change in x's scatter among the censorings that are expected.
+    Arrays are (rows, replicates) here, which suits sums by slot.
     """
     sets = start.sets
     x = basis.columns[1:]
@@ -260,25 +274,29 @@ def _refit(start: Censoring, basis: Basis, weights: Floats) -> tuple[Floats, Mas
     score = observed - (x @ expected_of(c * start.risk.T, leaving)).T - start.theta @ start.penalty
     step = score @ root @ root.T
     theta = start.theta + step
-    last = length(step)
+    last_step = length(step)
     converged = np.zeros(len(theta), dtype=bool)
-    active = np.flatnonzero(last < 2)
+    active = np.flatnonzero(last_step < 2)
     inverse = None
     for _ in range(12):
         if not len(active):
             break
-        own = slice(None) if len(active) == len(theta) else active
-        exposure = np.exp(predictor := x.T @ theta[own].T, out=predictor)
-        expected = expected_of(np.multiply(exposure, c[:, own], out=exposure), leaving[:, own])
+        selected = slice(None) if len(active) == len(theta) else active
+        exposure = x.T @ theta[selected].T
+        np.exp(exposure, out=exposure)
+        expected = expected_of(
+            np.multiply(exposure, c[:, selected], out=exposure), leaving[:, selected]
+        )
         if inverse is None:
             change = np.nan_to_num(scatter(expected.T) - scatter(start.expected))
             inverse = np.zeros((len(theta), *change.shape[1:]))
-            inverse[own] = invert(np.eye(root.shape[1]) + change, np.ones(len(active)))[0]
-        score = observed[own] - (x @ expected).T - theta[own] @ start.penalty
-        step = times(inverse[own], score @ root) @ root.T
+            inverse[selected] = invert(np.eye(root.shape[1]) + change, np.ones(len(active)))[0]
+        score = observed[selected] - (x @ expected).T - theta[selected] @ start.penalty
+        step = times(inverse[selected], score @ root) @ root.T
         size = length(step)
-        contraction = np.maximum(2 * size / np.maximum(last[own], 1e-12), 0.05)
-        theta[own], last[own] = theta[own] + step, size
-        converged[own] = size * contraction < ACCURACY
-        active = active[~converged[own] & (contraction < 1.5)]
+        contraction = np.maximum(2 * size / np.maximum(last_step[selected], 1e-12), 0.05)
+        theta[selected] = theta[selected] + step
+        last_step[selected] = size
+        converged[selected] = size * contraction < ACCURACY
+        active = active[~converged[selected] & (contraction < 1.5)]
     return theta, converged

@@ -1,4 +1,12 @@
-"""Lazy arrays, worked out a chunk of rows at a time, such as every replicate's fitted values."""
+"""Lazy arrays, worked out a chunk of the table's rows at a time and never held whole.
+
+A `Chunked` stands in for a (q, n) array: a large site's design, or a value for every replicate and
+row. Arithmetic on it gives another, and a product that sums over the rows goes chunk by chunk. So
+the statistics are written once, for arrays: `mean(c * e / pi, eta)` reads as the formula does.
+`np.asarray` makes it a plain array, and so does `values[0]`.
+
+The class and its operations come first, and then every replicate's fitted values in this form.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,20 +29,15 @@ from flower_tfl.numerics.arrays import (
 from flower_tfl.numerics.families import IDENTITY, LOG, LOGIT, Family
 from flower_tfl.numerics.matrices import length
 
-# A lazy array, worked out a chunk of the table's rows at a time and never held whole.
-#
-# A `Chunked` stands in for a (q, n) array: a large site's design, or a value for every replicate
-# and
-# row. Arithmetic on it gives another, and a product that sums over the rows goes chunk by chunk. So
-# the statistics are written once, for arrays. `np.asarray` makes it whole, and so does `values[0]`.
-
-
 LONG = 30_000
 """Beyond so many rows, working a chunk at a time is no slower."""
 
 
 class Chunked(NDArrayOperatorsMixin):
-    """`part(rows)` gives some of its columns. The last is kept, for formulas that use it twice."""
+    """An array of `shape`, whose `part(rows)` works out its values for a slice of the table's rows.
+
+    The latest part is kept, for formulas that use it twice.
+    """
 
     ndim = 2
 
@@ -44,8 +47,10 @@ class Chunked(NDArrayOperatorsMixin):
         self._last: tuple[slice | None, Floats] = None, np.zeros(0)
 
     def part(self, rows: slice) -> Floats:
-        if (last := self._last)[0] != rows:
-            last = self._last = rows, self._part(rows)
+        last = self._last  # read once, since another thread may replace it
+        if last[0] != rows:
+            last = (rows, self._part(rows))
+            self._last = last
         return last[1]
 
     def __len__(self) -> int:
@@ -64,23 +69,25 @@ class Chunked(NDArrayOperatorsMixin):
         return np.asarray(self)[key]
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
-        whole = np.empty(self.shape, dtype)
+        array = np.empty(self.shape, dtype)
         for rows in chunks_of(self):
-            whole[:, rows] = self.part(rows)
-        return whole
+            array[:, rows] = self.part(rows)
+        return array
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if method != "__call__" or options:
-            whole = (np.asarray(one) if one is self else one for one in inputs)
-            return getattr(ufunc, method)(*whole, **options)
+            arrays = (np.asarray(operand) if operand is self else operand for operand in inputs)
+            return getattr(ufunc, method)(*arrays, **options)
         if ufunc is np.matmul:
             return _product(*inputs)
-        shape = np.broadcast_shapes(*(getattr(one, "shape", ()) for one in inputs))
-        return from_chunks(shape, lambda rows: ufunc(*(_part(one, rows) for one in inputs)))
+        shape = np.broadcast_shapes(*(getattr(operand, "shape", ()) for operand in inputs))
+        return from_chunks(shape, lambda rows: ufunc(*(_part(operand, rows) for operand in inputs)))
 
 
 @dataclass(frozen=True)
 class _Transposed:
+    """`Chunked.T`, which can only be an operand of `@`."""
+
     of: Chunked
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any) -> Any:
@@ -99,18 +106,18 @@ def chunks_of(values: Floats | Chunked) -> list[slice]:
 
 
 def stacked(parts: Sequence[Floats]) -> Floats:
-    """`np.vstack`."""
-    if not any(isinstance(one, Chunked) for one in parts):
+    """`np.vstack`, which stays lazy if any of the parts is."""
+    if not any(isinstance(part, Chunked) for part in parts):
         return np.vstack(parts)
     shape = sum(map(len, parts)), parts[0].shape[1]
-    return from_chunks(shape, lambda rows: np.vstack([one[:, rows] for one in parts]))
+    return from_chunks(shape, lambda rows: np.vstack([part[:, rows] for part in parts]))
 
 
-def column_dots(one: Floats, other: Floats) -> Floats:
-    """(n,): Σ_j one[j] · other[j]."""
-    dots = np.empty(one.shape[1])
-    for rows in chunks_of(one):
-        dots[rows] = np.einsum("ij,ij->j", one[:, rows], other[:, rows])
+def column_dots(left: Floats, right: Floats) -> Floats:
+    """(n,): Σ_j left[j] · right[j]."""
+    dots = np.empty(left.shape[1])
+    for rows in chunks_of(left):
+        dots[rows] = np.einsum("ij,ij->j", left[:, rows], right[:, rows])
     return dots
 
 
@@ -135,11 +142,9 @@ def some_columns(values: Floats, start: int, count: int) -> Floats:
         first, last, _ = rows.indices(count)
         return values[:, start + first : start + last]
 
-    return (
-        from_chunks((len(values), count), part)
-        if isinstance(values, Chunked)
-        else part(slice(None))
-    )
+    if isinstance(values, Chunked):
+        return from_chunks((len(values), count), part)
+    return part(slice(None))
 
 
 def tiled(values: Floats, times: int) -> Floats:
@@ -166,18 +171,20 @@ def sums_by(group: Integers, count: int, values: Floats) -> Floats:
         return np.asarray(membership(group, count) @ values.T).T
     sums = np.zeros((count, len(values)))
     for rows in chunks_of(values):
-        met, index = np.unique(group[rows], return_inverse=True)
-        sums[met] += membership(index, len(met)) @ values[:, rows].T
+        groups_in_chunk, index = np.unique(group[rows], return_inverse=True)
+        sums[groups_in_chunk] += membership(index, len(groups_in_chunk)) @ values[:, rows].T
     return sums.T
 
 
 def _part(operand: Any, rows: slice) -> Any:
+    """An operand's values for a slice of the rows. One that broadcasts is left as it is."""
     if isinstance(operand, Chunked):
         return operand.part(rows)
     return operand[..., rows] if np.shape(operand)[-1:] not in ((), (1,)) else operand
 
 
 def _product(left: Any, right: Any) -> Any:
+    """`left @ right`, where either may be lazy. It stays lazy unless it sums over the rows."""
     if isinstance(right, Chunked) and left.ndim == 2:
         return from_chunks((len(left), right.shape[1]), lambda rows: left @ right.part(rows))
     if isinstance(right, Chunked):
@@ -190,9 +197,7 @@ def _product(left: Any, right: Any) -> Any:
     return sum_over_rows(term, (1, left.shape[-1]), chunks_of(left))
 
 
-# The exponentials of a fit's last pass over the rows, kept for its fitted values.
-#
-# The solution is a tiny step δ further on, and exp(z'δ) is then 1 + z'δ.
+# Fitted values that reuse the exponentials of the solver's last pass over the rows.
 
 
 TINY = 1e-4
@@ -212,7 +217,13 @@ class LastPass:
     values: Floats
 
     def _part(self, theta: Floats) -> Callable[[slice], Floats]:
-        if (far := ~(length(theta - self.theta) < TINY)).any():
+        """A function that gives exp(z'θ) for a slice of the rows.
+
+        The solution is a tiny step δ beyond the last pass, and exp(z'δ) is then 1 + z'δ. A
+        replicate that is further off has its exponentials worked out afresh.
+        """
+        far = ~(length(theta - self.theta) < TINY)
+        if far.any():
             self.theta[far] = theta[far]
             self.values[far] = LOG.mean(self.theta[far] @ self.columns)
         step = np.ones((len(theta), len(self.columns) + 1), np.float32)
@@ -231,12 +242,13 @@ class LastPass:
         return from_chunks(self.values.shape, self._part(theta))
 
     def propensity_scores(self, theta: Floats) -> Floats:
-        """Of each row's own outcome."""
+        """(b, n): the fitted probability of the outcome that each row had."""
         odds = self._part(theta)
 
         @np.errstate(divide="ignore", over="ignore")  # odds may be 0 or infinite
         def part(rows: slice) -> Floats:
-            against = np.divide(1, own := odds(rows), out=own)
+            against = odds(rows)
+            np.divide(1, against, out=against)
             against += 1
             return np.divide(1, against, out=against)
 
@@ -256,9 +268,7 @@ class LastPass:
         return from_chunks(self.values.shape, part)
 
 
-# Fitted values for every replicate and row (b, m), as chunked arrays, and sums over them.
-#
-# `mean(c * e / pi, eta)` reads as the formula does. It is worked out a chunk of rows at a time.
+# Fitted values (b, m) for every replicate and row, and sums over them.
 
 
 LARGEST_IN_SINGLE = 5
@@ -309,8 +319,8 @@ def probability_of_arm(
 
     def part(rows: slice) -> Floats:
         scores = np.stack([theta @ columns[:, rows] for theta in (0 * thetas[0], *thetas)])
-        own = np.take_along_axis(scores, arm[None, None, rows].astype(np.intp), axis=0)
-        return np.asarray(1 / np.exp(np.minimum(scores - own, 300)).sum(axis=0))
+        own_arm = np.take_along_axis(scores, arm[None, None, rows].astype(np.intp), axis=0)
+        return np.asarray(1 / np.exp(np.minimum(scores - own_arm, 300)).sum(axis=0))
 
     return from_chunks((len(thetas[0]), len(arm)), part)
 
@@ -330,10 +340,10 @@ def reweigh(weights: Floats, factor: Floats, also: Floats | None) -> tuple[Float
     product = np.empty_like(weights)
 
     def squares(rows: slice) -> Floats:
-        own = factor[:, rows]
-        np.multiply(own, weights[:, rows], out=product[:, rows])
+        part = factor[:, rows]
+        np.multiply(part, weights[:, rows], out=product[:, rows])
         return np.asarray(
-            np.vecdot(own if also is None else own * also[rows], product[:, rows]), float
+            np.vecdot(part if also is None else part * also[rows], product[:, rows]), float
         )
 
     return product, sum_over_rows(squares, weights.shape, chunks_of(weights))

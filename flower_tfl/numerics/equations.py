@@ -32,7 +32,11 @@ from flower_tfl.numerics.matrices import invert
 
 @dataclass(frozen=True)
 class Equations:
-    """weights (b, n), each row summing to about 1, with totals (b, r) or with a response (n,)."""
+    """One set of equations for each replicate.
+
+    `weights` is (b, n), and each of its rows sums to about 1. The right-hand side is either
+    `given_totals` (b, r), or is worked out from a `response` (n,).
+    """
 
     family: Family
     basis: Basis
@@ -56,6 +60,7 @@ class Equations:
         return finite_rows(self.given_totals)
 
     def take(self, replicates: Integers) -> "Equations":
+        """The equations of some replicates only."""
         if len(replicates) == len(self.weights):
             return self
         given = vars(self).get("totals", self.given_totals)  # if worked out already, keep them
@@ -99,16 +104,19 @@ class Solution:
 
     def take(self, replicates: Integers) -> "Solution":
         inverse = None if self.inverse is None else self.inverse[replicates]
-        verdicts = self.solved[replicates], self.regular[replicates]
-        return Solution(self.theta[replicates], *verdicts, inverse)
+        return Solution(
+            self.theta[replicates], self.solved[replicates], self.regular[replicates], inverse
+        )
 
     def one(self, index: int) -> "Solution":
+        """The solution of a single replicate."""
         return self.take(np.array([index]))
 
     def put(self, replicates: Integers, other: "Solution") -> None:
         """Overwrite some replicates with all of `other`."""
         self.theta[replicates] = other.theta
-        self.solved[replicates], self.regular[replicates] = other.solved, other.regular
+        self.solved[replicates] = other.solved
+        self.regular[replicates] = other.regular
         if self.inverse is not None and other.inverse is not None:
             self.inverse[replicates] = other.inverse
 
@@ -192,41 +200,48 @@ def determined(
     irregular = np.flatnonzero(solution.solved & ~solution.regular)
     if not len(irregular):
         return verdict
-    own = equations.take(irregular)
+    irregular_fits = equations.take(irregular)
     theta = solution.theta[irregular]
     family = equations.family
     columns = equations.basis.columns
-    rows = others()
+    new_rows = others()
     variance = family.variance(family.mean(np.asarray(theta @ columns)))
-    live = own.weights * variance > NEGLIGIBLE * own.scale()[:, None]
-    at_edge = ~live & (own.weights > NEGLIGIBLE) & (variance < SATURATED)
+    informative = irregular_fits.weights * variance > NEGLIGIBLE * irregular_fits.scale()[:, None]
+    at_edge = ~informative & (irregular_fits.weights > NEGLIGIBLE) & (variance < SATURATED)
     del variance
-    values, vectors = np.linalg.eigh(equations.basis.gram(live / live.shape[1]))
+    values, vectors = np.linalg.eigh(equations.basis.gram(informative / informative.shape[1]))
     for index, replicate in enumerate(irregular):
         free = vectors[index][:, values[index] < 1e-12 * max(1, values[index, -1])]
-        loose, saturated = _loose(family, free, theta[index], rows, needed(int(replicate)))
+        outwards, saturated = _along_free_directions(
+            family, free, theta[index], new_rows, needed(int(replicate))
+        )
         if saturated:
-            edge, _ = _loose(family, free, theta[index], columns, at_edge[index])
-            verdict[replicate] = _in_cone(loose, edge)
+            edge, _ = _along_free_directions(family, free, theta[index], columns, at_edge[index])
+            verdict[replicate] = _in_cone(outwards, edge)
     return verdict
 
 
-def _loose(
+def _along_free_directions(
     family: Family, free: Floats, theta: Floats, columns: Floats, which: Mask
 ) -> tuple[Floats, bool]:
-    """Of some rows, take those with a part along the `free` directions.
+    """The directions in which a fit's undetermined coefficients carry some rows.
 
-    Gives the directions that carry them outwards, and whether they have all reached the edge.
+    Of the rows in `which`, it takes those with a part along the `free` directions. It gives the
+    unit vectors that carry them outwards, and whether they have all reached the edge of the range.
     """
-    found = []
+    directions = []
     saturated = True
     basis = np.vstack([theta, free.T])
     for rows in chunks_of(columns):
-        both = basis @ columns[:, rows]
-        both = both[:, which[rows] & (np.abs(both[1:]).max(axis=0, initial=0) > 1e-6)]
-        found.append(_directions(both[1:] * np.sign(both[0])))
-        saturated &= bool((family.variance(family.mean(both[0])) < SATURATED).all())
-    return (found[0] if len(found) == 1 else _directions(np.hstack(found))), saturated
+        coordinates = basis @ columns[:, rows]
+        coordinates = coordinates[
+            :, which[rows] & (np.abs(coordinates[1:]).max(axis=0, initial=0) > 1e-6)
+        ]
+        directions.append(_directions(coordinates[1:] * np.sign(coordinates[0])))
+        saturated &= bool((family.variance(family.mean(coordinates[0])) < SATURATED).all())
+    if len(directions) == 1:
+        return directions[0], saturated
+    return _directions(np.hstack(directions)), saturated
 
 
 def _in_cone(vectors: Floats, generators: Floats) -> bool:
@@ -245,8 +260,8 @@ def _in_cone(vectors: Floats, generators: Floats) -> bool:
         return True
     from scipy.optimize import nnls
 
-    most = 30 * generators.shape[1]
-    return all(nnls(generators, vector, maxiter=most)[1] < 1e-5 for vector in rest.T)
+    most_iterations = 30 * generators.shape[1]
+    return all(nnls(generators, vector, maxiter=most_iterations)[1] < 1e-5 for vector in rest.T)
 
 
 def _directions(vectors: Floats) -> Floats:

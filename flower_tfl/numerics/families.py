@@ -14,7 +14,9 @@ LOG2_E = math.log2(math.e)
 
 @dataclass(frozen=True)
 class Family:
-    """`mean` is the paper's l⁻¹. It overwrites its argument.
+    """A link function l, and what the solvers need of it.
+
+    `mean` is the paper's l⁻¹. It overwrites its argument.
 
     `cumulant(predictor, mean)` is the integral of l⁻¹; given the mean, it needs no exponential.
 
@@ -33,11 +35,14 @@ class Family:
 def exponentials(theta: Floats, columns: Floats, out: Floats | None = None) -> Floats:
     """exp(z'θ). Without AVX-512, single precision has only exp vectorised."""
     if theta.dtype == np.float32:
-        return np.exp(product := theta @ columns, out=product if out is None else out)
-    return np.exp2(product := LOG2_E * theta @ columns, out=product if out is None else out)
+        product = theta @ columns
+        return np.exp(product, out=product if out is None else out)
+    product = LOG2_E * theta @ columns
+    return np.exp2(product, out=product if out is None else out)
 
 
 def _expit(predictor: Floats) -> Floats:
+    """1 / (1 + exp(−predictor)), in place."""
     with np.errstate(over="ignore"):  # which is harmless in something to be divided by
         if predictor.dtype == np.float32:
             np.exp(np.negative(predictor, out=predictor), out=predictor)
@@ -47,6 +52,7 @@ def _expit(predictor: Floats) -> Floats:
 
 
 def _softplus(predictor: Floats, mean: Floats) -> Floats:
+    """log(1 + exp(predictor)), from the mean that has already been worked out."""
     result: Floats = np.maximum(predictor, 0) - np.log(np.maximum(mean, 1 - mean))
     return result
 
@@ -64,9 +70,10 @@ def _weighted_logit_mean(
 
 
 def _exp(predictor: Floats) -> Floats:
-    """Kept finite, so that a row of weight 0 adds 0 whatever its prediction."""
-    if not predictor.max(initial=0) <= (most := 80 if predictor.dtype == np.float32 else 300):
-        np.minimum(predictor, most, out=predictor)
+    """exp, in place. It is kept finite, so that a row of weight 0 adds 0 whatever it predicts."""
+    cap = 80 if predictor.dtype == np.float32 else 300
+    if not predictor.max(initial=0) <= cap:
+        np.minimum(predictor, cap, out=predictor)
     return np.exp(predictor, out=predictor)
 
 

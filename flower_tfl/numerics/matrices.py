@@ -9,12 +9,14 @@ FLAT = 1e-8
 
 
 def times(matrices: Floats, vectors: Floats) -> Floats:
+    """(b, r): each matrix times its own vector."""
     if vectors.shape[-1] < 10:  # too small for BLAS to pay
         return np.asarray(np.einsum("bij,bj->bi", matrices, vectors))
     return (matrices @ vectors[..., None])[..., 0]
 
 
 def length(vectors: Floats) -> Floats:
+    """(b,): the Euclidean length of each vector."""
     lengths: Floats = np.sqrt(np.einsum("bi,bi->b", vectors, vectors))
     return lengths
 
@@ -31,7 +33,7 @@ def ridged(hessians: Floats, ridge: Floats) -> Floats:
 
 
 def inverses(matrices: Floats) -> tuple[Floats, Floats]:
-    """Of positive definite matrices, with their log determinants.
+    """The inverses of positive definite matrices, and their log determinants.
 
     Gauss–Jordan elimination of the whole stack at once is quicker than LAPACK on each small matrix.
     """
@@ -43,7 +45,8 @@ def inverses(matrices: Floats) -> tuple[Floats, Floats]:
         pivots[index] = swept[index, index]
         column = swept[:, index].copy()
         row = swept[index] / pivots[index]
-        row[index], swept[:, index] = 1 / pivots[index], 0
+        row[index] = 1 / pivots[index]
+        swept[:, index] = 0
         swept -= column[:, None] * row
         swept[index] = row
     return np.ascontiguousarray(swept.transpose(2, 0, 1)), np.log(pivots).sum(axis=0)
@@ -56,7 +59,7 @@ def invert(hessians: Floats, scale: Floats) -> tuple[Floats, Mask]:
 
 
 def pseudo_inverse(matrix: Floats, relative: float) -> Floats:
-    """Of one symmetric matrix, taking directions this much weaker than the strongest as empty."""
+    """Invert one symmetric matrix, taking eigenvalues up to `relative` × the largest as 0."""
     values, vectors = np.linalg.eigh(matrix)
     kept = values > relative * values.max(initial=0)
     return np.asarray(vectors[:, kept] / values[kept] @ vectors[:, kept].T)
@@ -69,19 +72,25 @@ def inverse_root(matrix: Floats, least: float) -> Floats:
 
 
 def positive_part(matrix: Floats) -> Floats:
-    """Of one symmetric matrix: its negative eigenvalues become 0."""
+    """One symmetric matrix, with its negative eigenvalues set to 0."""
     values, vectors = np.linalg.eigh(matrix)
     return np.asarray(vectors * np.maximum(values, 0) @ vectors.T)
 
 
 def block_diagonal(upper: Floats, lower: Floats) -> Floats:
-    """SciPy's is slow to start, which shows in a study of many small sites."""
-    both = np.zeros((len(upper) + len(lower), upper.shape[1] + lower.shape[1]))
-    both[: len(upper), : upper.shape[1]], both[len(upper) :, upper.shape[1] :] = upper, lower
-    return both
+    """Join two matrices along the diagonal.
+
+    SciPy's `block_diag` is slow to start, which shows in a study of many small sites.
+    """
+    rows, columns = upper.shape
+    joined = np.zeros((rows + len(lower), columns + lower.shape[1]))
+    joined[:rows, :columns] = upper
+    joined[rows:, columns:] = lower
+    return joined
 
 
 def is_curved(inverse: Floats, scale: Floats) -> Mask:
+    """(b,): which Hessians have curvature in every direction, judged by their inverses."""
     curved: Mask = np.abs(inverse).max(axis=(1, 2)) * scale * FLAT < 1
     return curved
 

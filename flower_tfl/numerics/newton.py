@@ -1,4 +1,10 @@
-"""Damped Newton's method, and the fits that need its safe steps: GLMs, ridge and multinomial."""
+"""Damped Newton's method, and the fits that need its safe steps.
+
+Steps stay in a trust region. The method copes with separation, with solutions on the boundary and
+with directions that have no data, and it recognises an objective that has no minimum.
+
+After the method come its uses: `Equations`, ridge GLMs, and the multinomial logit.
+"""
 
 from collections.abc import Callable
 
@@ -10,12 +16,6 @@ from flower_tfl.numerics.chunked import chunks_of
 from flower_tfl.numerics.equations import Equations, Solution, evaluate
 from flower_tfl.numerics.families import LOG, Family
 from flower_tfl.numerics.matrices import invert, length, ridged, trace
-
-# Damped Newton's method, for every convex objective that needs safe steps.
-#
-# Steps stay in a trust region. The method copes with separation, with solutions on the boundary and
-# with directions that have no data, and it recognises an objective that has no minimum.
-
 
 MOST_STEPS = 120
 
@@ -36,8 +36,8 @@ def minimise(
         objective, gradient, hessian = derivatives(theta[0])
         return np.array([objective]), gradient[None], hessian[None]
 
-    found = minimise_each(as_batch, start[None])
-    return found.theta[0], bool(found.solved[0])
+    solution = minimise_each(as_batch, start[None])
+    return solution.theta[0], bool(solution.solved[0])
 
 
 @np.errstate(all="ignore")  # a step that overflows is rejected
@@ -83,7 +83,8 @@ def minimise_each(
             result.theta[active[ended]] = theta[ended]
             # Without curvature the last step is mostly noise, and is not needed.
             result.theta[active[done][curved]] += step[done][curved]
-            result.solved[active[done]], result.regular[active[done]] = True, curved
+            result.solved[active[done]] = True
+            result.regular[active[done]] = curved
             going = ~ended
             active = active[going]
             theta = theta[going]
@@ -107,8 +108,10 @@ def minimise_each(
         new_objective, new_gradient, new_hessians = derivatives(trial, active)
         slack = np.where(decrement < ROUNDING * scale, ROUNDING, 1e-14)
         better = new_objective <= objective + slack * (scale + np.abs(objective))
-        theta[better], objective[better] = trial[better], new_objective[better]
-        gradient[better], hessians[better] = new_gradient[better], new_hessians[better]
+        theta[better] = trial[better]
+        objective[better] = new_objective[better]
+        gradient[better] = new_gradient[better]
+        hessians[better] = new_hessians[better]
         radius = np.where(better, np.where(size > radius, 2, 1) * radius, np.fmin(size, radius) / 4)
         last_decrement = decrement
 
@@ -169,11 +172,10 @@ def fit_penalised(
         predictor = offset + theta @ columns
         mean = family.mean(predictor.copy())
         loss = weights @ (family.cumulant(predictor, mean) - response * predictor)
-        return (
-            float(loss + theta @ theta / 2),
-            columns @ (weights * (mean - response)) + theta,
-            columns * (weights * family.variance(mean)) @ columns.T + np.eye(len(theta)),
-        )
+        objective = float(loss + theta @ theta / 2)
+        gradient = columns @ (weights * (mean - response)) + theta
+        hessian = columns * (weights * family.variance(mean)) @ columns.T + np.eye(len(theta))
+        return objective, gradient, hessian
 
     theta, _ = minimise(derivatives, np.zeros(len(columns)))
     return theta, np.linalg.inv(derivatives(theta)[2])
@@ -189,9 +191,13 @@ def fit_ridge(equations: Equations, root: Floats, centre: Floats, penalties: Flo
 
     def derivatives(u: Floats, active: Integers) -> tuple[Floats, Floats, Floats]:
         objective, gradient, hessian = evaluate(equations.take(active), centre + u @ root.T)
-        pull = penalties[active] * u
+        penalty_gradient = penalties[active] * u
         curvature = root.T @ hessian @ root + penalties[active, :, None] * identity
-        return objective + np.vecdot(pull, u) / 2, gradient @ root + pull, curvature
+        return (
+            objective + np.vecdot(penalty_gradient, u) / 2,
+            gradient @ root + penalty_gradient,
+            curvature,
+        )
 
     start = np.zeros(penalties.shape)
     scale = equations.scale()
@@ -245,6 +251,8 @@ def derivatives(
 
 
 def _fit_group(columns: Floats, category: Floats, weights: Floats, start: Floats) -> Solution:
+    """Fit as many replicates as the working memory holds."""
+
     def negated(theta: Floats, active: Integers) -> tuple[Floats, Floats, Floats]:
         likelihood, score, information = derivatives(
             columns, category, weights[active], theta.reshape(-1, *start.shape)

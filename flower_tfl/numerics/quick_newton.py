@@ -1,9 +1,11 @@
 """Newton's method with no guards. A fit whose steps stop shrinking is left unsolved.
 
-The objective is convex, so wherever this converges with curvature is the one solution.
-Replicates get close in single precision, which costs a third as much, and finish with the Hessians
-that they have. The last sums are in double precision. So are the last exponentials, where rows are
-too few to average rounding away, or the curvature is so slight that it would be magnified.
+The objective is convex, so wherever this converges with curvature is the one solution. Replicates
+get close in single precision, which costs a third as much, and finish with the Hessians that they
+have. The last sums are in double precision. So are the last exponentials, where rows are too few to
+average rounding away, or the curvature is so slight that it would be magnified.
+
+`Gradient` is the pass over the rows, in which the time is spent. The steps follow it.
 """
 
 import math
@@ -30,8 +32,6 @@ from flower_tfl.numerics.chunked import LastPass, chunks_of
 from flower_tfl.numerics.equations import Equations, Solution, fitted
 from flower_tfl.numerics.families import LOGIT, Family, exponentials
 from flower_tfl.numerics.matrices import invert_in_single_precision, is_curved, length, times
-
-# The pass over the rows that `quick_newton` spends its time in, in either precision.
 
 
 @dataclass(frozen=True)
@@ -68,20 +68,24 @@ class Gradient:
 
         def term(chunk: slice) -> Floats:
             sums = np.empty(theta.shape)
-            summed = summing_with(part := self._columns(chunk))
+            part = self._columns(chunk)
+            summed = summing_with(part)
             for group in replicate_groups(len(theta), chunk):
-                own = None if curvature is None else curvature[group, chunk]
-                means = self.family.weighted_mean(
-                    theta[group], part, self.weights[group, chunk], own
-                )
+                out = None if curvature is None else curvature[group, chunk]
+                weights = self.weights[group, chunk]
+                means = self.family.weighted_mean(theta[group], part, weights, out)
                 sums[group] = summed(means)
             return sums
 
         return sum_over_rows(term, self.weights.shape) - self.totals
 
     def at_with_single_precision_means(self, theta: Floats, kept: LastPass | None = None) -> Floats:
-        """Rounds theta to single precision, in place, and leaves the exponentials in `kept`."""
-        theta[:] = single = theta.astype(np.float32)
+        """As `at`, but with the exponentials in single precision.
+
+        It rounds theta to single precision, in place, and leaves the exponentials in `kept`.
+        """
+        single = theta.astype(np.float32)
+        theta[:] = single
         in_single = self.in_single_precision
         exponent = -single if self.family is LOGIT else single
 
@@ -94,12 +98,13 @@ class Gradient:
             )
             for group in replicate_groups(len(theta), chunk):
                 out = kept.values[group, chunk] if kept else None
-                own = exponentials(exponent[group], part, out)
+                powers = exponentials(exponent[group], part, out)
                 weights = in_single.weights[group, chunk]
                 if self.family is LOGIT:
-                    sums[group] = summed(np.divide(weights, divisor := own + 1, out=divisor))
+                    divisor = powers + 1
+                    sums[group] = summed(np.divide(weights, divisor, out=divisor))
                 else:
-                    sums[group] = summed(own * weights)
+                    sums[group] = summed(powers * weights)
             return sums
 
         if kept:
@@ -115,7 +120,10 @@ class Gradient:
         return LastPass(columns.astype(np.float32), theta, np.empty(self.weights.shape, np.float32))
 
     def change_near(self, theta: Floats, steps: Floats) -> Floats:
-        """(b, r): what steps (b, r) from one theta (r,) add, to second order: no exponential."""
+        """(b, r): what steps (b, r) from a shared theta (r,) add to the gradient.
+
+        It is an expansion to second order, so the replicates need no exponentials of their own.
+        """
         theta = theta.astype(self.weights.dtype)
         steps = steps.astype(self.weights.dtype)
 
@@ -129,7 +137,8 @@ class Gradient:
             summed = summing_with(part * (self.family.variance(mean) * bend))
             straight = 1 / bend
             for group in replicate_groups(len(steps), chunk):
-                change = (linear := steps[group] @ part) + straight
+                linear = steps[group] @ part
+                change = linear + straight
                 change *= linear
                 change *= self.weights[group, chunk]
                 sums[group] = summed(change)
@@ -148,7 +157,7 @@ class Gradient:
         return sum_over_rows(term, self.weights.shape) - self.totals
 
     def _columns(self, chunk: slice) -> Floats:
-        """Contiguous, since BLAS is slow to fetch distant rows."""
+        """The design's values for a chunk of rows, made contiguous: BLAS is slow otherwise."""
         part = self.basis.columns[:, chunk]
         if self.signs is not None:
             part = part * self.signs[chunk]
@@ -156,9 +165,10 @@ class Gradient:
 
 
 def gradient_of(equations: Equations) -> Gradient:
-    """A logistic fit is the same with each event's row negated and no events.
+    """The equations' gradient, in the form that is quickest to work out.
 
-    Its totals are then 0, which saves the pass that works them out.
+    A logistic fit is the same with each event's row negated and no events. Its totals are then 0,
+    which saves the pass that works them out.
     """
     family = equations.family
     basis = equations.basis
@@ -170,6 +180,9 @@ def gradient_of(equations: Equations) -> Gradient:
     return Gradient(family, basis, weights, equations.totals, None)
 
 
+# The steps.
+
+
 CLOSE = 0.02
 """After a Newton step shorter than this, its Hessian serves for all the steps that remain."""
 
@@ -177,6 +190,7 @@ ACCURACY = 1e-7
 """The most error in a bootstrap replicate's linear predictor. Standard errors average it away."""
 
 MOST_MAGNIFIED = 40
+"""Exponentials may be in single precision if the scaled inverse Hessian is below this."""
 """An inverse Hessian up to this size, on the equations' scale, allows single-precision
 exponentials.
 """
@@ -202,7 +216,10 @@ class _Progress:
 
 
 def solve_one(equations: Equations, theta: Floats) -> Solution:
-    """A point estimate, to rounding. With one set of weights the cost is all in the bookkeeping."""
+    """Solve for a single set of weights, from theta (r,), to within rounding.
+
+    This has its own loop because, with one set, the cost of `solve_replicates` is all bookkeeping.
+    """
     columns = equations.basis.columns
     weights = equations.weights[0]
     totals = equations.totals[0]
@@ -216,12 +233,12 @@ def solve_one(equations: Equations, theta: Floats) -> Solution:
         return np.concatenate([(z * curvature).dot(z.T), z.dot(means)[None]])
 
     for _ in range(10):
-        found = sum_over_rows(slopes, equations.weights.shape, chunks_of(columns))
+        sums = sum_over_rows(slopes, equations.weights.shape, chunks_of(columns))
         try:
-            inverse = np.linalg.inv(found[None, :-1])
+            inverse = np.linalg.inv(sums[None, :-1])
         except np.linalg.LinAlgError:
             break
-        step = inverse[0] @ (found[-1] - totals)
+        step = inverse[0] @ (sums[-1] - totals)
         theta = theta - step
         size = math.sqrt(step @ step)
         if size < LAST_STEP:
@@ -234,7 +251,7 @@ def solve_one(equations: Equations, theta: Floats) -> Solution:
 
 
 def solve_replicates(equations: Equations, start: Solution) -> Solution:
-    """To within ACCURACY, from the full-data fit or from a nearby solution for each replicate."""
+    """Solve to within ACCURACY, from the full-data fit or a nearby solution for each replicate."""
     count = len(equations.weights)
     rank = equations.basis.rank
     theta = start.theta + np.zeros((count, rank))
@@ -255,13 +272,14 @@ def solve_replicates(equations: Equations, start: Solution) -> Solution:
     well_conditioned &= equations.weights.shape[1] > MANY_ROWS
     kept = gradient.empty_last_pass() if well_conditioned.any() else None
 
-    def in_single_precision(own: Gradient, point: Floats) -> Floats:
-        return own.at_with_single_precision_means(point, kept if own is gradient else None)
+    def in_single_precision(active: Gradient, point: Floats) -> Floats:
+        return active.at_with_single_precision_means(point, kept if active is gradient else None)
+
+    def in_double_precision(active: Gradient, point: Floats) -> Floats:
+        return active.in_double_precision.at(point)
 
     converged = _finish(gradient, progress, well_conditioned, in_single_precision)
-    converged |= _finish(
-        gradient, progress, ~well_conditioned, lambda own, at: own.in_double_precision.at(at)
-    )
+    converged |= _finish(gradient, progress, ~well_conditioned, in_double_precision)
     theta = np.where(converged[:, None], theta, 0)
     return Solution(theta, converged, converged.copy(), last_pass=kept)
 
@@ -271,7 +289,8 @@ def _step_to_new_totals(progress: _Progress, inverse: Floats, change: Floats) ->
     step = times(inverse, change)
     size = length(step)
     progress.theta[:] += np.where((size < 1)[:, None], step, 0)
-    progress.inverse[:], progress.hessian_error[:] = inverse, size / 2
+    progress.inverse[:] = inverse
+    progress.hessian_error[:] = size / 2
     progress.last_step[:] = np.where(size <= CLOSE, size, np.nan)
 
 
@@ -281,24 +300,27 @@ def _step_with_full_data_hessian(gradient: Gradient, progress: _Progress, invers
     error = progress.hessian_error
     start = theta[0].copy()
     residual = gradient.at_one_point(theta[0])
-    theta -= (step := residual @ inverse)
+    step = residual @ inverse
+    theta -= step
     size = length(step)
     for turn in range(4):
-        near = not turn and gradient.weights.shape[1] > MANY_ROWS and size.max() < 1
-        step = (
-            residual + gradient.change_near(start, -step) if near else gradient.at(theta)
-        ) @ inverse
-        before = size
+        near = turn == 0 and gradient.weights.shape[1] > MANY_ROWS and size.max() < 1
+        if near:
+            step = (residual + gradient.change_near(start, -step)) @ inverse
+        else:
+            step = gradient.at(theta) @ inverse
+        previous_size = size
         size = length(step)
-        theta -= step * (size < before)[:, None]
-        if not turn:
-            error[:] = 2 * size / before
-        served = error < 0.2
-        if not gradient.basis.replicates_share_hessian or not served.any():
+        theta -= step * (size < previous_size)[:, None]
+        if turn == 0:
+            error[:] = 2 * size / previous_size
+        hessian_will_do = error < 0.2
+        if not gradient.basis.replicates_share_hessian or not hessian_will_do.any():
             return
-        if not near and (size * error**2)[served].max() < ACCURACY:
+        if not near and (size * error**2)[hessian_will_do].max() < ACCURACY:
             break
-    progress.inverse[served], progress.last_step[served] = inverse, size[served]
+    progress.inverse[hessian_will_do] = inverse
+    progress.last_step[hessian_will_do] = size[hessian_will_do]
 
 
 def _step_with_own_hessians(gradient: Gradient, progress: _Progress) -> None:
@@ -309,14 +331,15 @@ def _step_with_own_hessians(gradient: Gradient, progress: _Progress) -> None:
     for _ in range(6):
         if not len(active):
             break
-        own = gradient.take(active)
-        curvature = np.empty_like(own.weights)
-        residual = own.at(theta[active], curvature)
-        inverse, usable = invert_in_single_precision(own.basis.gram(curvature))
+        remaining = gradient.take(active)
+        curvature = np.empty_like(remaining.weights)
+        residual = remaining.at(theta[active], curvature)
+        inverse, usable = invert_in_single_precision(remaining.basis.gram(curvature))
         step = times(inverse, residual)
         size = np.where(usable, length(step), np.nan)
         theta[active] -= step
-        progress.inverse[active], progress.hessian_error[active] = inverse, size / 2 + 1e-4
+        progress.inverse[active] = inverse
+        progress.hessian_error[active] = size / 2 + 1e-4
         progress.last_step[active] = np.where(size <= CLOSE, size, np.nan)
         going = (size > CLOSE) & (size < longest)
         active = active[going]
@@ -337,14 +360,20 @@ def _finish(
         if not len(active):
             break
         # Copying most of the weights would cost more than evaluating a few rows in vain.
-        most = len(active) > 0.85 * len(theta)
-        point, own = (theta.copy(), active) if most else (theta[active], slice(None))
-        residual = at(gradient if most else gradient.take(active), point)[own]
+        selected: Integers | slice
+        if len(active) > 0.85 * len(theta):
+            point = theta.copy()
+            selected = active
+            residual = at(gradient, point)[selected]
+        else:
+            point = theta[active]
+            selected = slice(None)
+            residual = at(gradient.take(active), point)
         step = times(progress.inverse[active], residual)
         size = length(step)
-        theta[active] = point[own] - step
-        seen = 2 * size / np.maximum(last_step[active], 1e-4)
-        contraction = np.maximum(seen, progress.hessian_error[active])
+        theta[active] = point[selected] - step
+        observed_contraction = 2 * size / np.maximum(last_step[active], 1e-4)
+        contraction = np.maximum(observed_contraction, progress.hessian_error[active])
         converged[active] = size * contraction < accuracy
         last_step[active] = size
         active = active[~converged[active] & (contraction < 0.5)]

@@ -1,7 +1,9 @@
-"""The batched solver: chooses a method for each replicate.
+"""The batched solver, which chooses a method for each replicate.
 
-The identity link needs only least squares. Any other fit is tried by `quick_newton`, and
-whatever that leaves unsolved starts afresh in `safe_newton`.
+The identity link needs only least squares. Any other fit is tried by `quick_newton`, and whatever
+that leaves unsolved starts afresh with the damped steps of `newton`.
+
+The second half, `condense`, is a short cut for solving the structural equation many times.
 """
 
 from dataclasses import dataclass, replace
@@ -18,11 +20,48 @@ from flower_tfl.numerics.matrices import ridged, times, trace
 from flower_tfl.numerics.newton import solve_safely
 from flower_tfl.numerics.quick_newton import solve_one, solve_replicates
 
-# Equations with the identity link, which are linear.
+FEW = 4
+"""With no more replicates than this, the safe method is the quicker one."""
+
+
+@np.errstate(all="ignore")  # overflow makes a replicate fail, which is handled
+def solve(equations: Equations, start: Solution | None = None) -> Solution:
+    """Solve every replicate. One with masked totals comes back unsolved."""
+    if equations.family is IDENTITY:
+        return solve_least_squares(equations.in_double_precision())
+
+    count = len(equations.weights)
+    if count == 1:
+        equations = equations.in_double_precision()
+        solution = solve_one(equations, _first_guess(equations, start)[0])
+    elif count > FEW and start is not None and start.regular.any():
+        solution = solve_replicates(equations, start)
+    else:
+        solution = Solution.unsolved(count, equations.basis.rank)
+
+    unsolved = np.flatnonzero(equations.posed() & ~solution.solved)
+    if len(unsolved):
+        remaining = equations.take(unsolved).in_double_precision()
+        if start is not None and len(start.theta) == count:
+            start = start.take(unsolved)
+        solution.put(unsolved, solve_safely(remaining, _first_guess(remaining, start)))
+    return solution
+
+
+def _first_guess(equations: Equations, start: Solution | None) -> Floats:
+    """(b, r): the start where that was solved, and elsewhere the fit of an intercept alone."""
+    mean = equations.totals[:, 0] / equations.weights.sum(axis=1)
+    theta = np.zeros(equations.totals.shape)
+    highest = np.inf if equations.family is LOG else 1 - 1e-3
+    theta[:, 0] = equations.family.link(np.fmin(np.fmax(mean, 1e-3 * equations.unit), highest))
+    return theta if start is None else np.where(start.solved[:, None], start.theta, theta)
 
 
 def solve_least_squares(equations: Equations) -> Solution:
-    """Its tolerances are relative, so that the outcome's units do not matter."""
+    """Solve equations with the identity link, which are linear.
+
+    The tolerances are relative, so that the outcome's units do not matter.
+    """
     grams = equations.basis.gram(equations.weights)
     totals = np.where(equations.posed()[:, None], equations.totals, 0)
     inverse = np.linalg.inv(ridged(grams.copy(), 1e-12 * (1 + trace(grams))))
@@ -52,7 +91,11 @@ FEW_ROWS = 200
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """`half` (r,) leads from its middle to its end. `polynomials` (points, n) are at its `rows`."""
+    """Rows of a design that lie on a line, and the Chebyshev points that stand for them.
+
+    `half` (r,) leads from the line's middle to its end. `polynomials` (points, n) holds Chebyshev's
+    polynomials at each of the `rows`.
+    """
 
     rows: Integers
     points: Floats
@@ -62,14 +105,18 @@ class Line:
 
 @dataclass(frozen=True, eq=False)
 class Condensed:
-    """`basis` holds the rows that are `kept` as they are, and then each line's points."""
+    """A short design that stands for a long one.
+
+    `basis` holds the rows that are `kept` as they are, and then each line's points.
+    """
 
     basis: Basis
     kept: Integers
     lines: list[Line]
 
     def weights(self, weights: Floats) -> Floats:
-        on_points = [weights[:, one.rows] @ one.polynomials.T @ _TO_POINTS for one in self.lines]
+        """Weights on the long design's rows, as the equivalent weights on the short one's."""
+        on_points = [weights[:, line.rows] @ line.polynomials.T @ _TO_POINTS for line in self.lines]
         return np.hstack([weights[:, self.kept], *on_points])
 
     @np.errstate(all="ignore")  # overflow makes a replicate fail
@@ -79,23 +126,25 @@ class Condensed:
         """θ (s, b, r) for s sets of totals that share weights (b, n). NaN where unreliable."""
         weights = self.weights(weights)
         rank = self.basis.rank
-        halves = np.reshape([one.half for one in self.lines], (-1, rank))
+        halves = np.reshape([line.half for line in self.lines], (-1, rank))
         theta = np.empty(totals.shape)
         for sets in slices(len(totals), 4 * TILE_CELLS // (weights.size + len(weights) * rank**2)):
             wanted = totals[sets].reshape(-1, rank)
             start = starts[sets].reshape(-1, rank)
             stacked = np.tile(weights, (sets.stop - sets.start, 1))
-            found = solve_replicates(
+            solution = solve_replicates(
                 Equations(family, self.basis, stacked, wanted, unit=unit),
                 Solution(start, *np.ones((2, len(start)), dtype=bool)),
             )
-            gentle = np.abs(halves @ found.theta.T).max(axis=0, initial=0) <= STEEPEST
-            theta[sets] = masked(found.theta, found.regular & gentle).reshape(theta[sets].shape)
+            gentle = np.abs(halves @ solution.theta.T).max(axis=0, initial=0) <= STEEPEST
+            theta[sets] = masked(solution.theta, solution.regular & gentle).reshape(
+                theta[sets].shape
+            )
         return theta
 
 
 def condense(basis: Basis, group: Integers) -> Condensed | None:
-    """None if many of the rows would remain."""
+    """Replace each group of rows that lies on a line by its points. None if many would remain."""
     columns = basis.columns
     is_kept = np.ones(len(group), dtype=bool)
     lines = []
@@ -105,11 +154,12 @@ def condense(basis: Basis, group: Integers) -> Condensed | None:
             is_kept[line.rows] = False
     if is_kept.sum() + len(lines) * len(POINTS) > max(FEW_ROWS, len(group) / 2):
         return None
-    few = np.hstack([columns[:, is_kept], *(line.points for line in lines)])
-    return Condensed(replace(basis, columns=few), np.flatnonzero(is_kept), lines)
+    short_design = np.hstack([columns[:, is_kept], *(line.points for line in lines)])
+    return Condensed(replace(basis, columns=short_design), np.flatnonzero(is_kept), lines)
 
 
 def _line(columns: Floats, rows: Integers) -> Line | None:
+    """The line on which these rows of the design lie, or None if there is none."""
     z = columns[:, rows]
     widest = z[np.ptp(z, axis=1).argmax()]
     low = z[:, widest.argmin()]
@@ -125,37 +175,3 @@ def _line(columns: Floats, rows: Integers) -> Line | None:
     )
     points = middle[:, None] + np.outer(half, POINTS)
     return Line(rows, points, half, polynomials if len(x) > LONG else np.asarray(polynomials))
-
-
-FEW = 4
-"""With no more replicates than this, the safe method is the quicker one."""
-
-
-@np.errstate(all="ignore")  # overflow makes a replicate fail, which is handled
-def solve(equations: Equations, start: Solution | None = None) -> Solution:
-    """Solve every replicate. One with masked totals comes back unsolved."""
-    if equations.family is IDENTITY:
-        return solve_least_squares(equations.in_double_precision())
-    count = len(equations.weights)
-    if count == 1:
-        equations = equations.in_double_precision()
-        found = solve_one(equations, _first_guess(equations, start)[0])
-    elif count > FEW and start is not None and start.regular.any():
-        found = solve_replicates(equations, start)
-    else:
-        found = Solution.unsolved(count, equations.basis.rank)
-    left = np.flatnonzero(equations.posed() & ~found.solved)
-    if len(left):
-        rest = equations.take(left).in_double_precision()
-        own = start if start is None or len(start.theta) != count else start.take(left)
-        found.put(left, solve_safely(rest, _first_guess(rest, own)))
-    return found
-
-
-def _first_guess(equations: Equations, start: Solution | None) -> Floats:
-    """(b, r): the start where that was solved, and elsewhere the fit of an intercept alone."""
-    mean = equations.totals[:, 0] / equations.weights.sum(axis=1)
-    theta = np.zeros(equations.totals.shape)
-    highest = np.inf if equations.family is LOG else 1 - 1e-3
-    theta[:, 0] = equations.family.link(np.fmin(np.fmax(mean, 1e-3 * equations.unit), highest))
-    return theta if start is None else np.where(start.solved[:, None], start.theta, theta)

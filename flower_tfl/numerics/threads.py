@@ -19,7 +19,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 MOST_THREADS = 4
-"""Each holds a site's working arrays, so this also bounds memory."""
+"""The most threads to use. Each holds a site's working arrays, so this also bounds memory."""
 
 _worker = threading.local()
 

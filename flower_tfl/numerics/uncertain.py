@@ -1,4 +1,8 @@
-"""Uncertainty as replicates: bootstrap weights, normal draws, and an estimate with its error."""
+"""Uncertainty as replicates.
+
+In order: the bootstrap's weights; normal draws, for when only a covariance is known; Wald tests and
+critical values; and `Uncertain`, an estimate with its replicates.
+"""
 
 import hashlib
 import math
@@ -30,7 +34,10 @@ BLOCK_CELLS = 2**24
 
 @dataclass(frozen=True, eq=False)
 class Merged:
-    """Identical rows as one. first (m,): a row of each kind; kind (n,): each row's kind."""
+    """Identical rows, to be treated as one.
+
+    `first` (m,) is the position of one row of each kind, and `kind` (n,) is each row's kind.
+    """
 
     first: Integers
     kind: Integers
@@ -49,7 +56,9 @@ def merge_rows(columns: Sequence[np.ndarray], rows: int) -> Merged | None:
     first = np.zeros(1, dtype=np.intp)
     for column in columns:
         values, codes = np.unique(column, return_inverse=True)
-        _, first, kind = np.unique(kind * len(values) + codes, True, True)
+        _, first, kind = np.unique(
+            kind * len(values) + codes, return_index=True, return_inverse=True
+        )
         if 3 * len(first) > 2 * rows:
             return None
     return Merged(first, kind)
@@ -84,12 +93,13 @@ class Draws:
 
     @cached_property
     def _kept(self) -> dict[tuple[Merged | None, int], list[tuple[slice, Floats]]]:
-        """A target goes through its replicates many times."""
+        """Blocks that are small enough to keep, since a target uses its replicates many times."""
         return {}
 
     def _drawn(
         self, merged: Merged | None, length: int, size: int
     ) -> Iterator[tuple[slice, Floats]]:
+        """Draw the weights afresh, in blocks of at most `size` replicates and `length` rows."""
         keep_heap()
         generator = np.random.default_rng(self.seed)
         units = self.rows if self.cluster is None else int(self.cluster.max()) + 1
@@ -106,8 +116,8 @@ class Draws:
                     drawn = drawn[:, self.cluster]
                 if merged is not None:
                     drawn = np.array([np.bincount(merged.kind, row) for row in drawn])
-                fixed = self.cluster is None and not self.bayesian
-                total = self.rows if fixed else drawn.sum(axis=1, keepdims=True)
+                has_fixed_total = self.cluster is None and not self.bayesian
+                total = self.rows if has_fixed_total else drawn.sum(axis=1, keepdims=True)
                 np.multiply(drawn, 1 / total, out=weights[part], dtype=self.precision)
             weights.flags.writeable = False
             yield slice(block.start + 1, block.stop + 1), weights
@@ -120,9 +130,8 @@ def _resample(generator: np.random.Generator, replicates: int, units: int) -> Fl
     From raw bits, which are quicker than `integers` and the same in every NumPy version.
     Scaling 32 bits to a unit makes their probabilities differ by at most units / 2³².
     """
-    bits = generator.bit_generator.random_raw((replicates, -(-units // 2))).astype(
-        "<u8", copy=False
-    )
+    bits = generator.bit_generator.random_raw((replicates, -(-units // 2)))
+    bits = bits.astype("<u8", copy=False)
     picks = bits.view("<u4")[:, :units].astype(np.int64)
     picks *= units
     picks >>= 32
@@ -134,9 +143,9 @@ def _resample(generator: np.random.Generator, replicates: int, units: int) -> Fl
 
 
 def generator_for(seed: int, name: str) -> np.random.Generator:
-    return np.random.default_rng(
-        int.from_bytes(hashlib.sha256(f"{seed}\0{name}".encode()).digest())
-    )
+    """A generator that depends only on the seed and the name, so that each name has its own."""
+    digest = hashlib.sha256(f"{seed}\0{name}".encode()).digest()
+    return np.random.default_rng(int.from_bytes(digest))
 
 
 def square_root(covariance: Floats, standard: Floats) -> Floats:
@@ -147,7 +156,7 @@ def square_root(covariance: Floats, standard: Floats) -> Floats:
 
 
 def standard_normals(generator: np.random.Generator, count: int, size: int) -> Floats:
-    """With mean 0 and, if there are enough of them, exactly the identity covariance."""
+    """(count, size) normal draws, with mean 0 and, if count > size, exactly unit covariance."""
     z = generator.standard_normal((count, size))
     z -= z.mean(axis=0)
     if count <= size:
@@ -175,14 +184,16 @@ def wald_test(estimate: Floats, covariance: Floats, floor: float, covariance_df:
     values, vectors = np.linalg.eigh(covariance)
     varies = values > floor
     statistic = float((((estimate @ vectors) ** 2)[varies] / values[varies]).sum())
-    if not (df := int(varies.sum())):
+    df = int(varies.sum())
+    if not df:
         return WaldTest(statistic, df, 1.0)
-    left = max(covariance_df - df + 1, 1)
-    return WaldTest(statistic, df, float(fdtrc(df, left, statistic * left / (covariance_df * df))))
+    denominator_df = max(covariance_df - df + 1, 1)
+    f_statistic = statistic * denominator_df / (covariance_df * df)
+    return WaldTest(statistic, df, float(fdtrc(df, denominator_df, f_statistic)))
 
 
 def two_sided_p(estimate: float, std_error: float, df: int | None = None) -> float:
-    """By Student's t, or without `df` by the normal distribution."""
+    """The p-value of estimate = 0, by Student's t, or without `df` by the normal distribution."""
     if std_error == 0:
         return float(estimate == 0)
     if df is None:
@@ -191,6 +202,7 @@ def two_sided_p(estimate: float, std_error: float, df: int | None = None) -> flo
 
 
 def critical_value(level: float, df: int | None = None) -> float:
+    """The half-width of a two-sided interval, in standard errors: t, or without `df` normal."""
     tail = (1 - level) / 2
     return -NormalDist().inv_cdf(tail) if df is None else -float(stdtrit(df, tail))
 
@@ -216,19 +228,20 @@ def simultaneous_critical_value(covariance: Floats, level: float, df: int | None
 
 
 UNBOUNDED = 10**9
+"""Degrees of freedom that stand for no limit."""
 
 
 def df_of_clusters(clusters: int | None) -> int:
-    """However many replicates there are, a covariance rests on the clusters behind them."""
+    """The most degrees of freedom that the clusters allow, however many replicates there are."""
     return UNBOUNDED if clusters is None else clusters - 1
 
 
 def pooled_df(weights: Sequence[float], dfs: Sequence[int]) -> int:
-    """Welch and Satterthwaite's, for a precision-weighted mean with these weights."""
+    """Welch–Satterthwaite degrees of freedom of a precision-weighted mean with these weights."""
     if min(dfs) >= UNBOUNDED:
         return UNBOUNDED
-    found = np.sum(np.abs(weights)) ** 2 / np.sum(np.square(weights) / dfs)
-    return min(round(found), sum(dfs))
+    df = np.sum(np.abs(weights)) ** 2 / np.sum(np.square(weights) / dfs)
+    return min(round(df), sum(dfs))
 
 
 @final
@@ -253,6 +266,7 @@ class Uncertain:
 
     @cached_property
     def present(self) -> Mask:
+        """(1 + B,): whether the estimate, and each replicate, could be worked out."""
         return finite_rows(self.draws)
 
     @property
@@ -265,6 +279,7 @@ class Uncertain:
 
     @cached_property
     def lost(self) -> int:
+        """The number of replicates that are masked."""
         return int((~self.present[1:]).sum())
 
     @property
@@ -283,18 +298,20 @@ class Uncertain:
 
     @cached_property
     def covariance(self) -> Floats:
-        """Ask `has_interval` first."""
+        """Of the replicates that remain, plus `extra_covariance`. Ask `has_interval` first."""
         kept = self.draws[1:][self.present[1:]]
         centred = kept - kept.mean(axis=0)
-        seen: Floats = centred.T @ centred / (len(kept) - 1)
-        return seen if self.extra_covariance is None else seen + self.extra_covariance
+        sampled: Floats = centred.T @ centred / (len(kept) - 1)
+        return sampled if self.extra_covariance is None else sampled + self.extra_covariance
 
     def test(self, floor: float) -> WaldTest:
-        """That it is 0, in the directions whose variance is above `floor`."""
+        """Test that the vector is 0, in the directions whose variance is above `floor`."""
         return wald_test(self.value, self.covariance, floor, self.df)
 
     def __add__(self, other: "Uncertain") -> "Uncertain":
-        parts = [one.extra_covariance for one in (self, other) if one.extra_covariance is not None]
+        parts = [
+            term.extra_covariance for term in (self, other) if term.extra_covariance is not None
+        ]
         extra_covariance = np.sum(parts, axis=0) if parts else None
         return Uncertain(self.draws + other.draws, extra_covariance, min(self.max_df, other.max_df))
 
