@@ -93,7 +93,6 @@ def r(folder: Path, study: tfl.Study) -> None:
 
 TIMED = """
 import os, resource, time, pandas, sqlalchemy, flower_tfl as tfl
-from flower_tfl.clients.site import read_table
 url = sqlalchemy.make_url({url!r}).set(password=os.environ["TFL_PASSWORD"])
 start = time.perf_counter()
 {task}
@@ -102,7 +101,7 @@ print(time.perf_counter() - start, int(peak[0]) / 2**20)
 """
 READERS = {
     "`pandas.read_sql`": 'pandas.read_sql("SELECT * FROM cohort", sqlalchemy.create_engine(url))',
-    "Read and checked": 'read_table(tfl.Site.load("site.toml"), tfl.Study.load("study.toml"))',
+    "Read and checked": 'tfl.Site.load("site.toml")._read_table(tfl.Study.load("study.toml"))',
 }
 
 

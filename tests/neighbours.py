@@ -94,13 +94,12 @@ class Neighbours:
         noise, reads = SharedNoise(), []
         monkeypatch.setattr("flower_tfl.clients.private.secure_noise", lambda: noise)
 
-        def data_of(site):
+        def read_data(site):
             if site._file in files:
                 reads.append(site._file)
             return site._data
 
-        for module in ("site", "private"):
-            monkeypatch.setattr(f"flower_tfl.clients.{module}.data_of", data_of)
+        monkeypatch.setattr("flower_tfl.clients.site.Site._read_data", read_data)
         return cls(files, noise, reads)
 
     def each(self, act):

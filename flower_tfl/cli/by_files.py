@@ -41,12 +41,11 @@ OutFile = Annotated[Path, typer.Option("--out", metavar="FILE", help="The file t
 @contextmanager
 def _sending(site: "Site", asked: "Request", sent: "Request | Reply", out: Path) -> Iterator[None]:
     """The block logs the message: after it has found room on the disk, and before it is `out`."""
-    from flower_tfl.clients.site import peers_of, record
     from flower_tfl.protocol.files import to_text
     from flower_tfl.protocol.messages import Reply
     from flower_tfl.storage import staged_file
 
-    peers = peers_of(site)
+    peers = site._peers()
     try:
         sealed = (
             peers.seal_reply(sent, asked) if isinstance(sent, Reply) else peers.seal_request(sent)
@@ -55,7 +54,7 @@ def _sending(site: "Site", asked: "Request", sent: "Request | Reply", out: Path)
             yield
     except InputError as error:
         with suppress(InputError):
-            record(site, "not sent", asked, detail=str(error))
+            site._record("not sent", asked, detail=str(error))
         raise
 
 
@@ -63,14 +62,14 @@ def request(study: StudyFile, target: TargetFile, out: OutFile, page: PageFile =
     """As the target: write the request that goes to every source."""
     from flower_tfl.cli.reviewing import present, save_page
     from flower_tfl.clients.private import budget_of
-    from flower_tfl.clients.site import Site, peers_of
+    from flower_tfl.clients.site import Site
     from flower_tfl.results.report.approval import AtTheSender
     from flower_tfl.study.plan import Study, target_keys
 
     check_page(page)
     check_replaceable(out, b'"study"')
     site, plan = Site.load(target), Study.load(study)
-    (peers := peers_of(site)).check()
+    (peers := site._peers()).check()
     write = _write_private_request if plan.exchange == "private" else _write_request
     asked, warnings = write(site, plan, out)
     present(asked, None, local := AtTheSender(budget_of(site)))
@@ -85,11 +84,11 @@ def request(study: StudyFile, target: TargetFile, out: OutFile, page: PageFile =
 
 def _write_request(site: "Site", study: "Study", out: Path) -> tuple["Request", list[str]]:
     from flower_tfl.clients.holding import asking
-    from flower_tfl.clients.site import as_target, log_request, notes_of
+    from flower_tfl.clients.site import as_target, notes_of
 
     prepared = as_target(site, study)
     with asking(site, prepared), _sending(site, prepared.request, prepared.request, out):
-        log_request(site, prepared.request, study, notes_of(prepared.table))
+        site._record_request(prepared.request, study, notes_of(prepared.table))
     return prepared.request, _warnings_about(prepared)
 
 
@@ -97,11 +96,11 @@ def _write_private_request(site: "Site", study: "Study", out: Path) -> tuple["Re
     """The target's own fit comes afterwards, and can only warn."""
     from flower_tfl.clients.holding import holding_request
     from flower_tfl.clients.private import noisy_request
-    from flower_tfl.clients.site import as_target, log_request
+    from flower_tfl.clients.site import as_target
 
     asked, detail = noisy_request(site, study)
     with holding_request(site, asked, reviewed=False), _sending(site, asked, asked, out):
-        log_request(site, asked, study, detail)
+        site._record_request(asked, study, detail)
     try:
         return asked, _warnings_about(as_target(site, study, sent=asked))
     except TFLError as error:
@@ -135,7 +134,7 @@ def respond(
     from flower_tfl.cli.reviewing import confirmed, present, save_page
     from flower_tfl.clients.holding import concern_about, leaving
     from flower_tfl.clients.private import budget_of, would_spend
-    from flower_tfl.clients.site import Site, peers_of, record
+    from flower_tfl.clients.site import Site
     from flower_tfl.clients.source import draft_reply, release
     from flower_tfl.protocol.files import read_request
     from flower_tfl.results.report.approval import AtTheSender
@@ -146,9 +145,9 @@ def respond(
     try:
         arrived = read_request(request)
         with at(request):
-            asked = peers_of(own).verified_request(arrived)
+            asked = own._peers().verified_request(arrived)
     except InputError as error:
-        record(own, "rejected a request", detail=str(error))
+        own._record("rejected a request", detail=str(error))
         raise
     check_replaceable(out, b'"site"', b'"sealed": "reply"')
     if asked.target == own.name:
@@ -167,7 +166,7 @@ def respond(
     if concern:
         say(f"This reply needs your decision. {concern}")
     if not yes and not confirmed(f"Write this reply to {out}?"):
-        record(own, "not released", asked)
+        own._record("not released", asked)
         way = "" if concern else ", or give --yes"
         raise AnalysisError(f"nothing was written. Answer y to release the reply{way}.")
     if concern:
@@ -185,7 +184,6 @@ def respond(
 def _ask_before_drawing(site: "Site", asked: "Request", page: Path | None) -> None:
     from flower_tfl.cli.reviewing import before_the_draw, confirmed, present, save_page
     from flower_tfl.clients.holding import undrawn_reply
-    from flower_tfl.clients.site import record
 
     local, stand_in = before_the_draw(site, asked), undrawn_reply(site, asked)
     present(stand_in, asked, local)
@@ -193,7 +191,7 @@ def _ask_before_drawing(site: "Site", asked: "Request", page: Path | None) -> No
     for text in local.warnings:
         say(f"For this site only: {text}")
     if not confirmed(f"Draw the noise, and spend ε = {asked.study.epsilon:g}?"):
-        record(site, "not drawn", asked)
+        site._record("not drawn", asked)
         raise AnalysisError("nothing was spent or written. Answer y to go on, or give --yes.")
 
 
@@ -212,7 +210,7 @@ def combine(
     full: Full = False,
 ) -> None:
     """As the target: turn the replies into the result."""
-    from flower_tfl.clients.site import Site, peers_of, record, resume
+    from flower_tfl.clients.site import Site, resume
     from flower_tfl.protocol.files import read_reply, read_request
     from flower_tfl.results.analyse import analyse
     from flower_tfl.results.report.notice_texts import like_once
@@ -220,7 +218,7 @@ def combine(
 
     arrived, site = read_request(request), Site.load(target)
     with at(request):
-        asked = (peers := peers_of(site)).open_request(arrived)
+        asked = (peers := site._peers()).open_request(arrived)
     if peers.listed and not peers.requires_signatures(asked):
         warn(f"{request} was not sealed, so nothing shows who made its replies.")
     plan = _kept_study(site, asked) if study is None else _given_study(study, asked, request)
@@ -240,17 +238,16 @@ def combine(
     own = resume(site, asked, request, plan)
     result = analyse(own, received, peers.requires_signatures(asked))
     result.save(out, report=not no_report)
-    record(site, "combined", asked, detail=f"Wrote {out}")
+    site._record("combined", asked, detail=f"Wrote {out}")
     warn(*like_once(own.table.in_full(result.warnings, own.policy.min_cell)))
     conclude(result, out, full)
 
 
 def _kept_study(site: "Site", asked: "Request") -> "Study":
     """The request's, with the keys that stayed at the target."""
-    from flower_tfl.clients.site import study_as_requested
     from flower_tfl.study.plan import TARGET_KEYS, target_keys
 
-    if (study := study_as_requested(site, asked)) is None:
+    if (study := site._study_as_requested(asked)) is None:
         if asked.target == site.name:  # otherwise an error follows
             warn(
                 f"This site's log does not say how the study set {quoted(sorted(TARGET_KEYS))}, "

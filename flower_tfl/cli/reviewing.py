@@ -92,7 +92,7 @@ def site_review(
     page: PageFile = None,
 ) -> None:
     """List the messages held for review; show, approve or reject one."""
-    from flower_tfl.clients.site import Site, file_of, settings_of
+    from flower_tfl.clients.site import Site
     from flower_tfl.privacy import held as store
 
     check_page(page)
@@ -102,21 +102,23 @@ def site_review(
     if id is None:
         if approve or reject or draw or page:
             raise InputError(f"name the message by its id. `flower-tfl site review {site}` has it.")
-        show("\n".join(map(_line, store.all_held(file_of(own)))) or "Nothing is held for review.")
-        if not settings_of(own).policy.review:
+        show(
+            "\n".join(map(_line, store.all_held(own._site_file()))) or "Nothing is held for review."
+        )
+        if not own._settings.policy.review:
             say(f"New replies are sent unreviewed: {site} lacks review = true under [policy].")
         return
-    held = store.find(file_of(own), id)
+    held = store.find(own._site_file(), id)
     held = _drawn(site, held) if draw else held
     asked = None if held.asked == held.text else held.request
     local = _at_the_sender(own, held)
     save_page(page, held.message, asked, local)
     if approve:
-        store.decide(file_of(own), id, "approved")
+        store.decide(own._site_file(), id, "approved")
         fate = "is drawn, and leaves," if held.is_undrawn else "leaves"
         show(f"Approved {id}. It {fate} when the site is next asked, so tell the hub's operator.")
     elif reject:
-        store.decide(file_of(own), id, "rejected")
+        store.decide(own._site_file(), id, "rejected")
         gone = " It was released before, and that cannot be undone." if held.released else ""
         show(f"Rejected {id}. The site declines when it is next asked.{gone}")
     else:
@@ -146,12 +148,12 @@ def _drawn(site: Path, held: "Held") -> "Held":
 
 def _at_the_sender(site: "Site", held: "Held") -> "AtTheSender":
     from flower_tfl.clients.private import budget_of
-    from flower_tfl.clients.site import Site, file_of, settings_of
+    from flower_tfl.clients.site import Site
     from flower_tfl.results.report.approval import AtTheSender
 
-    if held.is_undrawn and (settings_of(site).data or settings_of(site).database):
+    if held.is_undrawn and (site._settings.data or site._settings.database):
         asked = held.request.study if held.asked == held.text else held.request
-        return before_the_draw(Site.load(file_of(site)), asked)
+        return before_the_draw(Site.load(site._site_file()), asked)
     warnings = tuple(filter(None, (held.concern, *held.warnings)))
     return AtTheSender(budget_of(site), held.fewest, warnings, held.is_undrawn)
 
@@ -175,7 +177,7 @@ def _line(held: "Held") -> str:
 def site_budget(site: OwnSiteFile) -> None:
     """Show what the site has spent on private messages, and what is left."""
     from flower_tfl.clients.private import budget_of
-    from flower_tfl.clients.site import Site, records_of
+    from flower_tfl.clients.site import Site
     from flower_tfl.results.report.approval import spending
     from flower_tfl.results.report.message_text import as_text
 
@@ -184,7 +186,7 @@ def site_budget(site: OwnSiteFile) -> None:
     if budget.fault:
         raise InputError(budget.fault)
     show(as_text([spending(budget)]).strip())
-    if namesakes := [file.name for file in records_of(own).namesakes]:
+    if namesakes := [file.name for file in own._records().namesakes]:
         say(
             f"That counts the records of {quoted(namesakes)} too, which are under this site's "
             "name. A site with other patients needs a name or a folder of its own."

@@ -19,7 +19,7 @@ from flower_tfl.cli.survey import (
     survey,
     toml_value,
 )
-from flower_tfl.clients.site import Site, data_of, settings_of
+from flower_tfl.clients.site import Site
 from flower_tfl.data.checks.duplicates import ask_for_one_row, on_other_rows
 from flower_tfl.data.checks.follow_up import ONE_ROW, may_say_censored, says_censored
 from flower_tfl.data.checks.problems import toml_key
@@ -63,7 +63,7 @@ def draft_study(
 ) -> tuple[str, list[str]]:
     """The file's text, and what the user must check in it. `more` are keys to write as given."""
     site = Site.load(path) if is_site_file(path) else None
-    data, layout = (data_of(site), settings_of(site)) if site else (path, Layout())
+    data, layout = (site._read_data(), site._settings) if site else (path, Layout())
     header = read_raw(data, {outcome: True, treatment: True}, layout.read, "").header
     modifiers, categorical = _split(modifiers, header), _split(categorical, header)
     asked = [outcome, treatment, *_split(covariates or [], header), *modifiers, *categorical]

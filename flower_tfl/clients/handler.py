@@ -15,9 +15,6 @@ from flower_tfl.clients.holding import refusal_as_target, reply_over_flower, req
 from flower_tfl.clients.site import (
     Site,
     log,
-    peers_of,
-    record,
-    records_of,
     refuse_unless_allowed,
     resume,
 )
@@ -84,7 +81,7 @@ def _give_request(site: Site, study: Study) -> RecordDict:
 
 def _checked_round(site: Site, content: RecordDict) -> _Round:
     """Raises an error for all that can be refused without the rows, and reads none."""
-    peers = peers_of(site)
+    peers = site._peers()
     arrived = flower_records.request_from_records(content)
     if isinstance(arrived, Sealed):
         request = peers.open_request(arrived)
@@ -101,7 +98,7 @@ def _checked_round(site: Site, content: RecordDict) -> _Round:
 
 def _require_own(site: Site, request: Request) -> None:
     """The log must show that the request left this site, and no person has rejected it since."""
-    records = records_of(site)
+    records = site._records()
     logs = records.logs
     if request.target != site.name or not any(audit.has_requested(request) for audit in logs):
         raise Refusal(
@@ -118,7 +115,7 @@ def _require_own(site: Site, request: Request) -> None:
 
 def _verified_outcomes(site: Site, content: RecordDict, request: Request) -> list[Reply | Silence]:
     """The hub could not check sealed replies, and is not trusted to have checked any."""
-    peers = peers_of(site)
+    peers = site._peers()
     outcomes: list[Reply | Silence] = []
     for outcome in flower_records.outcomes_from_records(content):
         if isinstance(outcome, Silence):
@@ -155,10 +152,10 @@ def _combine(site: Site, arrived: _Round, results: Path) -> None:
     own_keys = target_keys(arrived.study)  # for `combine`, should the site run it again by files
     try:
         target = resume(site, request, "the hub's request", arrived.study)
-        result = analyse(target, arrived.outcomes, peers_of(site).requires_signatures(request))
+        result = analyse(target, arrived.outcomes, site._peers().requires_signatures(request))
         folder = results / request.request_id[:12]
         result.save(folder)
-        record(site, "combined", request, detail=f"Wrote {folder}", target_keys=own_keys)
+        site._record("combined", request, detail=f"Wrote {folder}", target_keys=own_keys)
         log.warning("Wrote the result to %s", folder)
         if not result.complete:
             log.warning("It is incomplete. %s", printable(" ".join(result.warnings)))
@@ -166,7 +163,7 @@ def _combine(site: Site, arrived: _Round, results: Path) -> None:
         _, detail = _explained(error)
         log.warning("Site %r, as the target: %s", site.name, printable(detail))
         with suppress(Exception):
-            record(site, "not combined", request, detail=detail, target_keys=own_keys)
+            site._record("not combined", request, detail=detail, target_keys=own_keys)
 
 
 def _explained(error: Exception) -> tuple[Reason, str]:
@@ -184,7 +181,7 @@ def _decline(site: Site, refusal: Reply, detail: str, asked: Request | None = No
     assert isinstance(refusal.content, Reason)
     log.warning("Site %r, as the target: %s", site.name, printable(detail))
     decision = "pending" if refusal.content.status == "pending" else "declined"
-    record(site, f"{decision} as the target", asked, refusal, detail)
+    site._record(f"{decision} as the target", asked, refusal, detail)
     return flower_records.reply_to_records(refusal)
 
 

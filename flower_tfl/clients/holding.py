@@ -18,15 +18,8 @@ from flower_tfl.clients.private import noisy_request, private_reply, would_spend
 from flower_tfl.clients.site import (
     Site,
     as_target,
-    file_of,
     log,
-    log_request,
     notes_of,
-    peers_of,
-    record,
-    sent_record_of,
-    settings_of,
-    sketch_of,
 )
 from flower_tfl.clients.source import DraftReply, draft_reply, release
 from flower_tfl.errors import InputError, falling_back, printable
@@ -50,12 +43,12 @@ def reply_over_flower(
     site: Site, read: Callable[[], Request | Sealed], compute: Compute = BATCHED
 ) -> Reply | Sealed:
     """Only a peer's request, if the site has peers, gets as far as its data or its records."""
-    peers, arrived = peers_of(site), None
+    peers, arrived = site._peers(), None
     try:
         request = peers.verified_request(arrived := read())
     except Exception as error:
         return _turned_away(site, arrived, error)
-    reply = respond(site, lambda: request, compute, settings_of(site).policy.review)
+    reply = respond(site, lambda: request, compute, site._settings.policy.review)
     return peers.seal_reply(replace(reply, request_id=request.request_id), request)
 
 
@@ -138,7 +131,7 @@ def draw_for_review(site: Site, held: Held) -> Held:
         message: Request | Reply = asked
     else:
         message, detail = private_reply(site, asked)
-    with store.in_turn(file_of(site)):
+    with store.in_turn(site._site_file()):
         return _hold(site, _entry(site, held.key, asked, message, b"", detail=detail))
 
 
@@ -155,20 +148,20 @@ def concern_about(site: Site, draft: DraftReply) -> str:
         return ""
     if draft.request.study.exchange == "private":
         return ""
-    with sent_record_of(site).in_turn():
+    with site._sent_record().in_turn():
         return _judged(site, _entry_of(site, draft)).concern
 
 
 def ask(site: Site, study: Study, compute: Compute = BATCHED, reviewed: bool = False) -> Target:
     """Make the request, and log that it leaves. Raises Refusal if it is held."""
     with asking(site, target := as_target(site, study, compute), reviewed):
-        log_request(site, target.request, study, notes_of(target.table))
+        site._record_request(target.request, study, notes_of(target.table))
     return target
 
 
 def request_over_flower(site: Site, study: Study) -> Request | Sealed:
     """As a neutral hub's target, whose request holds its means."""
-    reviewed, peers = settings_of(site).policy.review, peers_of(site)
+    reviewed, peers = site._settings.policy.review, site._peers()
     peers.check()
     if study.exchange == "private":
         return peers.seal_request(ask_privately(site, study, reviewed))
@@ -189,7 +182,7 @@ def refusal_as_target(site: Site, study: Study, why: Reason, detail: str) -> tup
         policy=_policy(site),
         detail=detail,
     )
-    with _passing(site, entry, settings_of(site).policy.review) as held:
+    with _passing(site, entry, site._settings.policy.review) as held:
         if held is None or held.state == "approved":
             return refusal, detail
         return Reply("", site.name, reason(_CODES[held.state])), _what_to_do(site, held)
@@ -203,14 +196,14 @@ def ask_privately(site: Site, study: Study, reviewed: bool = False) -> Request:
             pass
     request, detail = noisy_request(site, study)
     with holding_request(site, request, reviewed):
-        log_request(site, request, study, detail)
+        site._record_request(request, study, detail)
     return request
 
 
 @contextmanager
 def asking(site: Site, target: Target, reviewed: bool = False) -> Iterator[None]:
     """The block must log and send the request. Raises Refusal if it is held."""
-    sketch = sketch_of(site, rows_behind_outcomes(target)) if site._file else b""
+    sketch = site._sketch(rows_behind_outcomes(target)) if site._file else b""
     with holding_request(site, target.request, reviewed, sketch):
         yield
 
@@ -237,7 +230,7 @@ def _passing(
     site: Site, entry: Held, reviewed: bool, accepted: str | None = None
 ) -> Iterator[Held | None]:
     """Gives the message as held, or None if it needs no person. It is remembered if it goes."""
-    file, sent = file_of(site), sent_record_of(site)
+    file, sent = site._site_file(), site._sent_record()
     is_private = entry.request.study.exchange == "private"
     with nullcontext() if is_private else sent.in_turn():
         entry, known = entry if is_private else _judged(site, entry), store.load(file, entry.key)
@@ -261,8 +254,10 @@ def _passing(
 
 def _judged(site: Site, entry: Held) -> Held:
     """With the reason why it needs a person, if there is one."""
-    sent, policy = sent_record_of(site), settings_of(site).policy
-    others = [one for one in store.all_held(file_of(site)) if one.key != entry.key and one.is_open]
+    sent, policy = site._sent_record(), site._settings.policy
+    others = [
+        one for one in store.all_held(site._site_file()) if one.key != entry.key and one.is_open
+    ]
     if sent.has(entry.message):
         return entry
     sketches = [(f"held as {one.id}", base64.b64decode(one.sketch)) for one in others if one.sketch]
@@ -294,7 +289,7 @@ def _waiting_answer(site: Site, read: Callable[[], Request]) -> DraftReply | Non
     request = _readable(read) if site._file else None
     if request is None or request.study.exchange == "private":  # whose answer the ledger keeps
         return None
-    held = store.load(file_of(site), request.request_id)
+    held = store.load(site._site_file(), request.request_id)
     if held is None or not _stands(site, held):
         return None
     reply = held.message
@@ -316,7 +311,7 @@ def _stands(site: Site, held: Held) -> bool:
 
 
 def _policy(site: Site) -> dict[str, Any]:
-    return settings_of(site).policy.model_dump(mode="json", exclude_defaults=True)
+    return site._settings.policy.model_dump(mode="json", exclude_defaults=True)
 
 
 def _entry_of(site: Site, draft: DraftReply) -> Held:
@@ -348,7 +343,7 @@ def _hold(site: Site, entry: Held) -> Held:
 
     Otherwise `entry`, undecided.
     """
-    known = store.load(file_of(site), entry.key)
+    known = store.load(site._site_file(), entry.key)
     is_same = known is not None and known.text == entry.text
     if known and is_same and (known.state == "rejected" or entry.concern in ("", known.concern)):
         return known
@@ -357,7 +352,7 @@ def _hold(site: Site, entry: Held) -> Held:
     entry = entry.model_copy(update={"decisions": {}, "released": False})
     replaces = "" if known is None else f", in place of {known.id}"
     detail = f"{entry.id}{replaces} {entry.concern}".strip()
-    with store.saving(file_of(site), entry):
-        record(site, "held", entry.request, held=entry.message, detail=detail)
+    with store.saving(site._site_file(), entry):
+        site._record("held", entry.request, held=entry.message, detail=detail)
     log.warning("A message awaits review: flower-tfl site review %s %s", site._file, entry.id)
     return entry

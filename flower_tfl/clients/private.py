@@ -5,11 +5,7 @@ from dataclasses import replace
 
 from flower_tfl.clients.site import (
     Site,
-    data_of,
     notes_of,
-    records_of,
-    seed_of,
-    settings_of,
 )
 from flower_tfl.data.private_table import private_table
 from flower_tfl.data.table import Table
@@ -39,11 +35,11 @@ REPEATED = "It was drawn earlier, and goes again free of charge, whatever the da
 
 
 def ledger_of(site: Site) -> Ledger:
-    return Ledger(records_of(site))
+    return Ledger(site._records())
 
 
 def budget_of(site: Site) -> Budget:
-    return read_budget(ledger_of(site), settings_of(site).policy)
+    return read_budget(ledger_of(site), site._settings.policy)
 
 
 def recover_records(
@@ -53,7 +49,7 @@ def recover_records(
 
     Also returns how many messages their record of what was sent has gained.
     """
-    all_records = [records_of(site) for site in sites]
+    all_records = [site._records() for site in sites]
     for records in all_records:
         if records.kept_at(".ledger").resolve() != all_records[0].kept_at(".ledger").resolve():
             raise InputError(
@@ -63,7 +59,7 @@ def recover_records(
         check_owner(records.file, ".audit.jsonl")
     if adopt:
         all_records = [records.adopting() for records in all_records]
-    budget = max(settings_of(site).policy.epsilon_budget for site in sites)
+    budget = max(site._settings.policy.epsilon_budget for site in sites)
     recovered = recover(all_records, budget, no_others, write_off)
     remembered = 0
     for records in all_records:
@@ -107,7 +103,7 @@ def would_spend(site: Site, asked: Asked) -> bool:
 
 def stored(site: Site, asked: Asked) -> Request | Reply | None:
     """Raises Refusal if today's policy, or the ledger, allows no message."""
-    study, settings = study_of(asked), settings_of(site)
+    study, settings = study_of(asked), site._settings
     if isinstance(asked, Request) and asked.means is None:
         raise Refusal(
             reason("bad_request"), "The request has no means. Ask its target for another."
@@ -126,7 +122,7 @@ def table_for(site: Site, asked: Asked) -> Table:
     if isinstance(site._data, Table):
         return site._data
     study = asked.study if isinstance(asked, Request) else at_the_target(asked)
-    return private_table(study, data_of(site), settings_of(site))
+    return private_table(study, site._read_data(), site._settings)
 
 
 def _once(
@@ -136,9 +132,9 @@ def _once(
         return message, REPEATED
     if site._file is None:
         table = table_for(site, asked)
-        return draw(table, rehearsal_noise(seed_of(site, "", table, "", study_of(asked)))), ""
+        return draw(table, rehearsal_noise(site._seed("", table, "", study_of(asked)))), ""
     noise, table = secure_noise(), table_for(site, asked)
-    question, budget = _question(site, asked), settings_of(site).policy.epsilon_budget
+    question, budget = _question(site, asked), site._settings.policy.epsilon_budget
     return ledger_of(site).draw_once(question, budget, lambda: draw(table, noise)), notes_of(table)
 
 

@@ -1,4 +1,8 @@
-"""A site: its data, its policy, its secret and its log. Every route goes through this."""
+"""A site: its data, its policy, its secret and its log. Every route goes through this.
+
+First come `Site` and its stand-in for simulations, `RehearsalSite`. Then a site as the target.
+A source's side is in `source.py`.
+"""
 
 import logging
 import os
@@ -51,7 +55,8 @@ class Site:
     _settings: SiteFile
     _data: Data = field(repr=False)
     _file: Path | None = None
-    _rehearsal_seed: int | None = None
+
+    # Only `load` and `name` are public. The rest is for this package's own routes.
 
     @classmethod
     def load(
@@ -74,20 +79,170 @@ class Site:
         """
         file = Path(path).absolute()
         settings = SiteFile.load(path)
-        site = cls(settings, _named_data(path, settings) if data is None else data, file)
-        if (folder := shared_folder(file, settings)) is not None and not folder.is_dir():
+        if data is None:
+            data = _named_data(path, settings)
+        folder = shared_folder(file, settings)
+        if folder is not None and not folder.is_dir():
             raise InputError(
                 f"{path}: key 'records' names {folder}, which is no folder. If it has been used, "
                 "restore it or correct the key. If it is new, make it."
             )
-        return site
+        return cls(settings, data, file)
 
     @property
     def name(self) -> str:
         return self._settings.name
 
+    # Its data
+
+    def _read_data(self) -> Data:
+        """The path, query or frame to read. Data that were given as a function are fetched anew."""
+        return self._data() if callable(self._data) else self._data
+
+    def _read_table(self, study: Study) -> Table:
+        """The primary outcome's table, with the other outcomes' as its `further`.
+
+        Raises Refusal only if the data do not fit the primary outcome.
+        """
+        tables = self._read_tables(by_outcome(study))
+        primary = usable(tables.pop(study.outcome))
+        return replace(primary, further=tables)
+
+    def _read_tables(self, studies: Mapping[str, Study]) -> dict[str, Table | Refusal]:
+        """Each outcome's table less its rows of weight 0, or why the data do not fit it."""
+        return {
+            name: rows_with_weight(studies[name], table) if isinstance(table, Table) else table
+            for name, table in self._read_all_rows(studies).items()
+        }
+
+    def _read_all_rows(self, studies: Mapping[str, Study]) -> dict[str, Table | Refusal]:
+        """As `_read_tables`, with the rows of weight 0. A table that was read before is reused."""
+        if isinstance(self._data, Table):
+            primary = replace(self._data, further={})
+            return {name: self._data.further.get(name, primary) for name in studies}
+        return load_tables(studies, self._read_data(), self.name, self._settings)
+
+    # Its own files
+
+    def _site_file(self) -> Path:
+        """The path of the site file. A rehearsal has none, and must not ask."""
+        assert self._file is not None
+        return self._file
+
+    def _own_file(self, suffix: str) -> Path:
+        """The path of a file beside the site file: north.toml has north.secret, and so on."""
+        return self._site_file().with_suffix(suffix)
+
+    def _peers(self) -> Peers:
+        """The sites that it trusts, with the keys that sign and seal its messages."""
+        return Peers(self.name, self._site_file(), self._settings.peers)
+
+    def _records(self) -> SiteRecords:
+        """Where its secret, its logs and its ledger are kept."""
+        file = self._site_file()
+        return find_records(self.name, file, shared_folder(file, self._settings))
+
+    def _sent_record(self) -> SentRecord:
+        """Its memory of the rows behind the messages that have left."""
+        return SentRecord.of(self._records())
+
+    def _sketch(self, rows: Sequence[RowsBehind]) -> bytes:
+        """A sketch of the rows behind a message, by which later messages are compared with it."""
+        return self._sent_record().sketch(rows)
+
+    # Its seeds
+
+    def _seed(self, role: str, table: Table, question: str, study: Study) -> int:
+        """The seed of its bootstrap, which follows from its secret, its rows and the question.
+
+        Where no replicate leaves the site its draws need be no secret, and the seed is fixed.
+        """
+        if study.exchange != "replicates":
+            return rehearsal_seed(0, self.name)
+        secret = load_secret(self._records().secret)
+        return derive_seed(secret, role, table.digest(), question)
+
+    def _drew_from(self, table: Table, request: Request, study: Study) -> bool:
+        """Whether the replicates of a request that it once made were drawn from these rows."""
+        return is_commitment_to(request, self._seed("target", table, study.fingerprint, study))
+
+    def _require_secret(self) -> None:
+        """Raise InputError if the secret behind its earlier requests is gone."""
+        secret = self._records().secret
+        if not secret.exists():
+            raise InputError(
+                f"the secret that it was made with, {secret}, is missing. Restore that file from "
+                "a backup, or make a new request and ask the sources again."
+            )
+
+    # Its audit log
+
+    def _record(
+        self,
+        decision: str,
+        asked: Request | None = None,
+        sent: Request | Reply | None = None,
+        detail: str = "",
+        held: Request | Reply | None = None,
+        **more: object,
+    ) -> None:
+        """Add an entry to the audit log."""
+        AuditLog.of(self._site_file()).record(decision, asked, sent, detail, held, **more)
+
+    def _record_request(self, request: Request, study: Study, detail: str) -> None:
+        """Log that a request leaves, with the target's own keys, which no request holds."""
+        self._record("requested", sent=request, detail=detail, target_keys=target_keys(study))
+
+    def _study_as_requested(self, request: Request) -> Study | None:
+        """The request's study, with the target's own keys as when it last made the request.
+
+        None if the log lacks them.
+        """
+        entries = [
+            entry
+            for audit in reversed(self._records().logs)
+            for entry in audit.entries()
+            if entry.get("request_id") == request.request_id and "target_keys" in entry
+        ]
+        if not entries:
+            return None
+        latest = sorted(entries, key=lambda entry: entry["time"])[-1]
+        return with_target_keys(request.study, latest["target_keys"])
+
+
+@dataclass(frozen=True, eq=False)
+class RehearsalSite(Site):
+    """A site with no files: it has no peers, logs and remembers nothing, and has a known seed."""
+
+    _rehearsal_seed: int = 0
+
+    def _peers(self) -> Peers:
+        return Peers(self.name, Path(os.devnull), {})
+
+    def _sketch(self, rows: Sequence[RowsBehind]) -> bytes:
+        return b""
+
+    def _seed(self, role: str, table: Table, question: str, study: Study) -> int:
+        return rehearsal_seed(self._rehearsal_seed, self.name)
+
+    def _drew_from(self, table: Table, request: Request, study: Study) -> bool:
+        """Its seed does not depend on the rows, and so cannot tell."""
+        return False
+
+    def _require_secret(self) -> None:
+        """It needs none."""
+
+    def _record(self, *entry: object, **more: object) -> None:
+        """It keeps no log."""
+
+
+def rehearsal_site(settings: SiteFile, data: Data | Table, seed: int) -> Site:
+    """A site whose draws come from a known seed, and that keeps no log. Never for a real round."""
+    return RehearsalSite(settings, data, None, seed)
+
 
 def _named_data(path: str | os.PathLike[str], settings: SiteFile) -> Data:
+    """The query or the data file that a site file names."""
     if settings.database is not None:
         return Query(settings.database, Path(path).absolute())
     if settings.data is None:
@@ -102,82 +257,16 @@ def _named_data(path: str | os.PathLike[str], settings: SiteFile) -> Data:
     return data.absolute()
 
 
-def rehearsal_site(settings: SiteFile, data: Data | Table, seed: int) -> Site:
-    """A site whose draws come from a known seed, and that keeps no log. Never for a real round."""
-    return Site(settings, data, None, seed)
-
-
-def settings_of(site: Site) -> SiteFile:
-    return site._settings
-
-
-def data_of(site: Site) -> Data:
-    return site._data() if callable(site._data) else site._data
-
-
-def beside(site: Site, suffix: str) -> Path:
-    """The path of one of the site's own files: north.toml has north.secret, and so on."""
-    return file_of(site).with_suffix(suffix)
-
-
-def file_of(site: Site) -> Path:
-    """The site file, which a rehearsal has none of."""
-    assert site._file is not None
-    return site._file
-
-
-def peers_of(site: Site) -> Peers:
-    """A rehearsal has none."""
-    if site._file is None:
-        return Peers(site.name, Path(os.devnull), {})
-    return Peers(site.name, site._file, site._settings.peers)
-
-
-def records_of(site: Site) -> SiteRecords:
-    file = file_of(site)
-    return find_records(site.name, file, shared_folder(file, site._settings))
-
-
-def sent_record_of(site: Site) -> SentRecord:
-    return SentRecord.of(records_of(site))
-
-
-def read_table(site: Site, study: Study) -> Table:
-    """The primary outcome's, which alone raises Refusal. The others' are its `further`."""
-    tables = read_tables(site, by_outcome(study))
-    return replace(usable(tables.pop(study.outcome)), further=tables)
-
-
-def read_tables(site: Site, studies: Mapping[str, Study]) -> dict[str, Table | Refusal]:
-    return {
-        name: rows_with_weight(studies[name], one) if isinstance(one, Table) else one
-        for name, one in _whole_tables(site, studies).items()
-    }
-
-
-def _whole_tables(site: Site, studies: Mapping[str, Study]) -> dict[str, Table | Refusal]:
-    if isinstance(table := site._data, Table):
-        return {name: table.further.get(name, replace(table, further={})) for name in studies}
-    return load_tables(studies, data_of(site), site.name, site._settings)
-
-
 def usable(table: Table | Refusal) -> Table:
+    """The table itself. Raises the refusal that stands in its place."""
     if isinstance(table, Refusal):
         raise table
     return table
 
 
-def record(
-    site: Site,
-    decision: str,
-    asked: Request | None = None,
-    sent: Request | Reply | None = None,
-    detail: str = "",
-    held: Request | Reply | None = None,
-    **more: object,
-) -> None:
-    if site._file is not None:
-        AuditLog.of(site._file).record(decision, asked, sent, detail, held, **more)
+def notes_of(table: Table | None) -> str:
+    """All that reading the table gave cause to note, as one text."""
+    return "" if table is None else " ".join(note.text for note in table.notes)
 
 
 def with_notes(refusal: str, table: Table | None) -> str:
@@ -185,19 +274,11 @@ def with_notes(refusal: str, table: Table | None) -> str:
     if table is None:
         return refusal
     causes = [cause for cause in table.why_few_rows if cause not in refusal]
-    others = [said.text for said in table.notes if not said.explains_few_rows]
+    others = [note.text for note in table.notes if not note.explains_few_rows]
     return " ".join([*causes, refusal, *others])
 
 
-def notes_of(table: Table | None) -> str:
-    return "" if table is None else " ".join(note.text for note in table.notes)
-
-
-def seed_of(site: Site, role: str, table: Table, question: str, study: Study) -> int:
-    """Where no replicate leaves a site, its draws need be no secret."""
-    if site._rehearsal_seed is not None or study.exchange != "replicates":
-        return rehearsal_seed(site._rehearsal_seed or 0, site.name)
-    return derive_seed(load_secret(records_of(site).secret), role, table.digest(), question)
+# A site as the target
 
 
 def refuse_unless_allowed(site: Site, study: Study) -> None:
@@ -215,7 +296,7 @@ def as_target(
     site: Site, study: Study, compute: Compute = BATCHED, sent: Request | None = None
 ) -> Target:
     studies, policy = by_outcome(study), site._settings.policy
-    wholes = _whole_tables(site, by_outcome(at_the_target(study)))
+    wholes = site._read_all_rows(by_outcome(at_the_target(study)))
     tables = {
         name: _target_table(site, studies[name], usable(wholes[name]), sent) for name in studies
     }
@@ -229,7 +310,7 @@ def as_target(
         shared = sharing_fits(tables, shown)
 
         def prepare(name: str, leader: str, asked: Request | None) -> Target:
-            seed = seed_of(site, "target", tables[leader], study.fingerprint, study)
+            seed = site._seed("target", tables[leader], study.fingerprint, study)
             own = for_one_outcome(policy) if study.outcomes else policy
             with _explained(tables[name], site.name, studies[name], name != study.outcome):
                 return prepare_target(
@@ -241,14 +322,14 @@ def as_target(
         return prepare(study.outcome, study.outcome, sent)
 
 
-def _target_table(site: Site, study: Study, whole: Table, sent: Request | None) -> Table:
-    table = rows_with_weight(study, whole)
+def _target_table(site: Site, study: Study, all_rows: Table, sent: Request | None) -> Table:
+    """The rows that the target fits: those of positive weight."""
+    table = rows_with_weight(study, all_rows)
     require_rows(table)
-    if sent and sent.commitment and table is not whole:
-        # Before version 0.3, a target's replicates drew its rows of weight 0 too.
-        earlier = seed_of(site, "target", whole, study.fingerprint, study)
-        if site._rehearsal_seed is None and is_commitment_to(sent, earlier):
-            return whole
+    # Before version 0.3, a target's replicates drew its rows of weight 0 too.
+    has_weightless = table is not all_rows
+    if has_weightless and sent and sent.commitment and site._drew_from(all_rows, sent, study):
+        return all_rows
     return table
 
 
@@ -269,32 +350,8 @@ def cannot_ask(refusal: Refusal, table: Table, name: str, study: Study) -> str:
     return f"{table.place}: {name!r} cannot be the target. {said}"
 
 
-def log_request(site: Site, request: Request, study: Study, detail: str) -> None:
-    """With the study's keys that concern the target alone, since the request holds none."""
-    record(site, "requested", sent=request, detail=detail, target_keys=target_keys(study))
-
-
-def study_as_requested(site: Site, request: Request) -> Study | None:
-    """With the target's own keys as when it last made the request. None if its log lacks them."""
-    entries = [
-        entry
-        for audit in reversed(records_of(site).logs)
-        for entry in audit.entries()
-        if entry.get("request_id") == request.request_id and "target_keys" in entry
-    ]
-    if not entries:
-        return None
-    *_, latest = sorted(entries, key=lambda entry: entry["time"])
-    return with_target_keys(request.study, latest["target_keys"])
-
-
-def sketch_of(site: Site, rows: Sequence[RowsBehind]) -> bytes:
-    """Empty in a rehearsal, which keeps no memory."""
-    return b"" if site._file is None else sent_record_of(site).sketch(rows)
-
-
 def resume(site: Site, request: Request, place: object, study: Study | None = None) -> Target:
-    """The target as it was when it made a request, which `place` holds.
+    """Rebuild the target as it was when it made a request. Errors name `place` as its origin.
 
     `study` is the request's own, with the keys that concern the target alone.
     """
@@ -304,9 +361,6 @@ def resume(site: Site, request: Request, place: object, study: Study | None = No
                 f"it was made by {request.target!r}, not by {site.name!r}. Give the target's site "
                 "file."
             )
-        if request.commitment and site._file and not (secret := records_of(site).secret).exists():
-            raise InputError(
-                f"the secret that it was made with, {secret}, is missing. Restore that file from "
-                "a backup, or make a new request and ask the sources again."
-            )
+        if request.commitment:
+            site._require_secret()
         return as_target(site, study or request.study, sent=request)

@@ -9,11 +9,6 @@ from flower_tfl.clients.private import private_reply
 from flower_tfl.clients.site import (
     Site,
     notes_of,
-    read_tables,
-    record,
-    seed_of,
-    settings_of,
-    sketch_of,
     usable,
     with_notes,
 )
@@ -61,7 +56,7 @@ def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATC
             return DraftReply(request, *private_reply(site, request))
         with showing_progress(compute) as shown:
             drafts, behind = _each_outcome(site, request, shown)
-        return replace(_as_one(request, drafts), sketch=sketch_of(site, behind) if behind else b"")
+        return replace(_as_one(request, drafts), sketch=site._sketch(behind) if behind else b"")
     except Exception as error:
         return _declining(site, request, error)
 
@@ -70,7 +65,7 @@ def _each_outcome(
     site: Site, request: Request, compute: Compute
 ) -> tuple[dict[str, DraftReply], list[RowsBehind]]:
     """A draft for each, as if it were the study's only one; and the rows behind the answers."""
-    asked, policy = request.by_outcome(), settings_of(site).policy
+    asked, policy = request.by_outcome(), site._settings.policy
     found = _tables_for(site, request)
     shared = sharing_fits({n: one for n, one in found.items() if isinstance(one, Table)}, compute)
     drafts, behind, answered = {}, [], AnsweredOutcomes(policy)
@@ -79,7 +74,7 @@ def _each_outcome(
         try:
             require_rows(table := usable(found[name]))
             table, own = shared[name]
-            seed = seed_of(site, "source", table, request.request_id, one.study)
+            seed = site._seed("source", table, request.request_id, one.study)
             cleared = answer_request(one, table, site.name, for_one_outcome(policy), seed, own)
             if len(asked) > 1:
                 answered.admit(cleared.rows, table)
@@ -96,7 +91,7 @@ def _each_outcome(
 
 def _tables_for(site: Site, request: Request) -> dict[str, Table | Refusal]:
     """Nothing is read for an outcome that the policy refuses. Raises Refusal for a whole study."""
-    policy, studies = settings_of(site).policy, by_outcome(request.study)
+    policy, studies = site._settings.policy, by_outcome(request.study)
     objections = rules.study_objections(request.study, policy)
     if any(one.code == "study_not_approved" for one in objections):
         refuse_if_any(objections)
@@ -106,7 +101,7 @@ def _tables_for(site: Site, request: Request) -> dict[str, Table | Refusal]:
         if (own := rules.study_objections(study, for_one_outcome(policy)))
     }
     allowed = {name: study for name, study in studies.items() if name not in found}
-    return found | read_tables(site, allowed) if allowed else found
+    return found | site._read_tables(allowed) if allowed else found
 
 
 def _as_one(request: Request, drafts: dict[str, DraftReply]) -> DraftReply:
@@ -140,5 +135,5 @@ def _declining(
 
 def release(site: Site, draft: DraftReply) -> Reply:
     """Log a reply, and only then let it go."""
-    record(site, draft.decision, draft.request, draft.reply, draft.detail)
+    site._record(draft.decision, draft.request, draft.reply, draft.detail)
     return draft.reply

@@ -16,9 +16,7 @@ from flower_tfl.clients.site import (
     Site,
     as_target,
     log,
-    log_request,
     notes_of,
-    peers_of,
     refuse_unless_allowed,
     resume,
 )
@@ -373,7 +371,7 @@ class Coordinator:
         if relayed is None:
             if not isinstance(self._site, Site):
                 raise InputError("the legacy strategy needs the target as a tfl.Site.")
-            (peers := peers_of(self._site)).check()
+            (peers := self._site._peers()).check()
             self._request = self._own_request(self._site)
             sent = peers.seal_request(self._request)
             verified = partial(peers.verified_reply, request=self._request)
@@ -397,10 +395,10 @@ class Coordinator:
         if self._resumed is None:
             self._target = ask(site, self._study, self._compute)
         else:
-            sent = peers_of(site).open_request(read_request(self._resumed))
+            sent = site._peers().open_request(read_request(self._resumed))
             _refuse_unless_still_allowed(site, sent, self._resumed)
             self._target = resume(site, sent, self._resumed, self._study)
-            log_request(site, self._target.request, self._study, notes_of(self._target.table))
+            site._record_request(self._target.request, self._study, notes_of(self._target.table))
         return self._target.request
 
     def _combine(self) -> Result:

@@ -24,7 +24,6 @@ from helpers import (
 from postgres import PASSWORD
 
 import flower_tfl as tfl
-from flower_tfl.clients.site import data_of, read_table, settings_of
 from flower_tfl.data.private_table import private_table
 from flower_tfl.data.readers import database
 from flower_tfl.protocol.files import read_message
@@ -75,7 +74,7 @@ def on_postgres(server, **changes):
 
 
 def rows_of(file, plan):
-    table = pd.DataFrame(read_table(tfl.Site.load(file), plan).columns)
+    table = pd.DataFrame(tfl.Site.load(file)._read_table(plan).columns)
     return table.sort_values(list(table), ignore_index=True)
 
 
@@ -117,7 +116,7 @@ def test_postgresql_types_mean_what_they_do_in_a_file(postgres, tmp_path):
     query = site_file(tmp_path, on_postgres(postgres), read=read)
     file = write_site(tmp_path, "file", frame, read=read)
     pd.testing.assert_frame_equal(rows_of(query, plan), rows_of(file, plan), check_exact=True)
-    assert len(np.unique(read_table(tfl.Site.load(query), plan).cluster)) == 150
+    assert len(np.unique(tfl.Site.load(query)._read_table(plan).cluster)) == 150
 
 
 def test_an_array_is_refused_as_a_value(postgres, tmp_path):
@@ -283,8 +282,8 @@ def test_a_cell_that_python_cannot_hold_stops_no_other_row(postgres, tmp_path, k
     site = tfl.Site.load(file)
     private = study(exchange="private", epsilon=1, caps={"age": [0, 99], "ckd": [0, 1]})
     using_it = private.model_copy(update={"eligibility": {"valid_to": (0.0, 3000.0)}})
-    assert private_table(private, data_of(site), settings_of(site)).rows == 300
-    assert private_table(using_it, data_of(site), settings_of(site)).rows == 0
+    assert private_table(private, site._read_data(), site._settings).rows == 300
+    assert private_table(using_it, site._read_data(), site._settings).rows == 0
 
 
 def test_an_infinite_date_that_the_study_uses_is_named_and_can_be_mapped(postgres, tmp_path):

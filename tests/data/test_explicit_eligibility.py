@@ -18,7 +18,6 @@ from helpers import PENALISED, assert_same, keys, patients, sites, study, write_
 from private_networks import PRIVATE
 
 import flower_tfl as tfl
-from flower_tfl.clients.site import data_of
 from flower_tfl.data.inspection import load_table
 from flower_tfl.data.private_table import private_table
 from flower_tfl.protocol.reasons import reason
@@ -65,7 +64,7 @@ def in_sqlite(path):
     with closing(sqlite3.connect(path.with_suffix(".db"))) as connection:
         ROWS.to_sql("cohort", connection, index=False)
     database = {"url": f"sqlite:///{path.stem}.db", "query": "SELECT * FROM cohort"}
-    return data_of(tfl.Site.load(write_toml(path, {"name": "north", "database": database})))
+    return tfl.Site.load(write_toml(path, {"name": "north", "database": database}))._read_data()
 
 
 def in_r(path):

@@ -9,7 +9,6 @@ from peer_networks import introduce
 from private_networks import OPTED_IN, PRIVATE
 
 import flower_tfl as tfl
-from flower_tfl.clients.site import peers_of
 from flower_tfl.privacy.peers import make_key
 from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.files import to_text
@@ -30,7 +29,7 @@ def both(tmp_path, monkeypatch):
 
 @pytest.fixture
 def west(both, tmp_path):
-    return peers_of(tfl.Site.load(tmp_path / "west" / "site.toml"))
+    return tfl.Site.load(tmp_path / "west" / "site.toml")._peers()
 
 
 def seen_and_opened(sealed, peer):

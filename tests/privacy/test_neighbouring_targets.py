@@ -19,7 +19,6 @@ from neighbours import (
 from private_networks import OPTED_IN, PRIVATE
 
 import flower_tfl as tfl
-from flower_tfl.clients.site import study_as_requested
 from flower_tfl.privacy import held
 from flower_tfl.privacy.audit import AuditLog
 from flower_tfl.protocol import flower_records
@@ -162,7 +161,7 @@ def test_the_site_keeps_those_keys_to_combine_again_by_files(targets):
     plan = study(**SUMMARY, modifiers=["age"], subgroups={"age": [65]})
     requests = own_requests(both, plan)
     combine_own(both, requests, TARGET_KEYS=json.dumps(target_keys(plan)))
-    assert study_as_requested(tfl.Site.load(both.files[0]), requests[0]) == plan
+    assert tfl.Site.load(both.files[0])._study_as_requested(requests[0]) == plan
 
 
 def test_the_targets_own_keys_take_no_part_in_its_request():

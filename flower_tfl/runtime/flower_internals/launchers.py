@@ -174,11 +174,11 @@ def _outbox() -> "Outbox":
 
 
 def _log_refused_app() -> None:
-    from flower_tfl.clients.site import Site, log, record
+    from flower_tfl.clients.site import Site, log
 
     try:
         site = Site.load(os.environ[SITE_FILE_VARIABLE])
-        record(site, "refused an app", detail="The hub sent an app other than flower-tfl's.")
+        site._record("refused an app", detail="The hub sent an app other than flower-tfl's.")
     except Exception:  # its text would go to the hub
         log.exception("Could not write the audit log.")
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import tomli_w
 
 from flower_tfl.clients.handler import RESULTS_KEY, SITE_KEY
-from flower_tfl.clients.site import Site, beside, peers_of, record
+from flower_tfl.clients.site import Site
 from flower_tfl.errors import AnalysisError
 from flower_tfl.privacy.audit import Outbox
 from flower_tfl.privacy.peers import own_key
@@ -90,18 +90,18 @@ def serve_site(
             warned.add(text)
 
     own_key(site_file)
-    peers_of(site).check()
-    if (own := beside(site, ".secret")).exists():  # a new one would hide the loss of the old
+    site._peers().check()
+    if (own := site._own_file(".secret")).exists():  # a new one would hide the loss of the old
         load_secret(own)
-    facts = {"name": site.name, "hub": hub, "ca": authority, "key": beside(site, ".key")}
-    facts["public"] = beside(site, ".pub")
+    facts = {"name": site.name, "hub": hub, "ca": authority, "key": site._own_file(".key")}
+    facts["public"] = site._own_file(".pub")
     outbox = Outbox.of(site_file, hub)
     running_already = f"the node of {site_file} is running already. Use it, or stop it first."
 
     with locked(outbox.folder / "lock", running_already), ExitStack() as stack:
         stack.callback((pulse := outbox.folder / "connected").unlink, missing_ok=True)
         outbox.abandon()
-        record(site, "started", detail=f"Connecting to {hub}")
+        site._record("started", detail=f"Connecting to {hub}")
         say(f"Site {site.name!r} is connecting to {hub}. Its log is {outbox.log.path}.")
         while True:
             try:

@@ -15,7 +15,7 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
 from flower_tfl.clients.handler import SiteSource, make_handler
-from flower_tfl.clients.site import Site, settings_of
+from flower_tfl.clients.site import Site
 from flower_tfl.data.table import Table
 from flower_tfl.errors import AnalysisError, InputError, TFLError, warn
 from flower_tfl.estimation.findings.records import Findings
@@ -128,7 +128,7 @@ def run_on_ray(study: Study, target: Site, sources: list[Site], engine: Engine) 
     if isinstance(
         table := target._data, Table
     ):  # a Site that read its own data has them in its log
-        texts = table.in_full(texts, settings_of(target).policy.min_cell)
+        texts = table.in_full(texts, target._settings.policy.min_cell)
     warn(*like_once(texts))
     return result
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from flower_tfl.clients.site import Site, data_of, read_table, rehearsal_site, settings_of
+from flower_tfl.clients.site import Site, rehearsal_site
 from flower_tfl.data.checks.data_warnings import between_sites
 from flower_tfl.data.private_table import private_table
 from flower_tfl.data.readers.read import Data, stem
@@ -51,7 +51,7 @@ def describe_site(
         policy = _opted_in(policy or PolicyTable(), study)
     if is_site_file(data):
         site = Site.load(data)
-        keys, data = dict(settings_of(site)), data_of(site)
+        keys, data = dict(site._settings), site._read_data()
     keys["name"] = name
     if policy is not None:
         keys["policy"] = policy
@@ -94,7 +94,7 @@ def gather_sites(
             if study.exchange == "private" and not (is_target or isinstance(data, Table)):
                 checked.append((settings, private_table(study, data, settings)))
             else:
-                table = read_table(rehearsal_site(settings, data, seed), plan)
+                table = rehearsal_site(settings, data, seed)._read_table(plan)
                 checked.append((settings, table))
                 if is_target:
                     problems += [

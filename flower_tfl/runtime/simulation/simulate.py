@@ -4,14 +4,13 @@ import numbers
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from flower_tfl import limits
-from flower_tfl.clients.site import Site, rehearsal_site, settings_of
+from flower_tfl.clients.site import Site, rehearsal_site
 from flower_tfl.data.readers.read import Data
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError, TFLWarning, close_matches
@@ -121,7 +120,7 @@ def stand_ins(target: Site, sizes: Sequence[int], seed: int) -> list[Site]:
         cluster = np.repeat(np.arange(size), list(map(len, drawn)))
         columns = {column: values[rows] for column, values in table.columns.items()}
         own = Table(name, columns, len(rows), cluster=None if table.cluster is None else cluster)
-        sites.append(rehearsal_site(settings_of(target).model_copy(update={"name": name}), own, 0))
+        sites.append(rehearsal_site(target._settings.model_copy(update={"name": name}), own, 0))
     return sites
 
 
@@ -152,10 +151,10 @@ def _rehearse(study: Study, sites: Sequence[Site], epsilon: float, seed: int) ->
 
 
 def _willing(site: Site, epsilon: float, seed: int) -> Site:
-    settings = settings_of(site)
+    settings = site._settings
     keys: Mapping[str, object] = {"exchanges": ("private",), "epsilon_budget": epsilon}
     settings = settings.model_copy(update={"policy": settings.policy.model_copy(update=keys)})
-    return replace(site, _settings=settings, _rehearsal_seed=seed)
+    return rehearsal_site(settings, site._data, seed)
 
 
 def _widths(results: Sequence[Result], estimator: str) -> "pd.Series[float]":
