@@ -92,7 +92,7 @@ class Neighbours:
             for place, table in zip(("without", "with"), tables, strict=True)
         ]
         noise, reads = SharedNoise(), []
-        monkeypatch.setattr("flower_tfl.clients.private.secure_noise", lambda: noise)
+        monkeypatch.setattr("flower_tfl.clients.source.secure_noise", lambda: noise)
 
         def read_data(site):
             if site._file in files:

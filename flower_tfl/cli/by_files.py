@@ -61,8 +61,8 @@ def _sending(site: "Site", asked: "Request", sent: "Request | Reply", out: Path)
 def request(study: StudyFile, target: TargetFile, out: OutFile, page: PageFile = None) -> None:
     """As the target: write the request that goes to every source."""
     from flower_tfl.cli.reviewing import present, save_page
-    from flower_tfl.clients.private import budget_of
     from flower_tfl.clients.site import Site
+    from flower_tfl.clients.source import budget_of
     from flower_tfl.results.report.approval import AtTheSender
     from flower_tfl.study.plan import Study, target_keys
 
@@ -95,8 +95,8 @@ def _write_request(site: "Site", study: "Study", out: Path) -> tuple["Request", 
 def _write_private_request(site: "Site", study: "Study", out: Path) -> tuple["Request", list[str]]:
     """The target's own fit comes afterwards, and can only warn."""
     from flower_tfl.clients.holding import holding_request
-    from flower_tfl.clients.private import noisy_request
     from flower_tfl.clients.site import as_target
+    from flower_tfl.clients.source import noisy_request
 
     asked, detail = noisy_request(site, study)
     with holding_request(site, asked, reviewed=False), _sending(site, asked, asked, out):
@@ -133,9 +133,8 @@ def respond(
     """As a source: see what would leave, and write the reply."""
     from flower_tfl.cli.reviewing import confirmed, present, save_page
     from flower_tfl.clients.holding import concern_about, leaving
-    from flower_tfl.clients.private import budget_of, would_spend
     from flower_tfl.clients.site import Site
-    from flower_tfl.clients.source import draft_reply, release
+    from flower_tfl.clients.source import budget_of, draft_reply, release, would_spend
     from flower_tfl.protocol.files import read_request
     from flower_tfl.results.report.approval import AtTheSender
     from flower_tfl.study.settings import at

@@ -9,8 +9,8 @@ from flower_tfl.cli import PageFile, check_page, say, show
 from flower_tfl.errors import InputError, counted, quoted
 
 if TYPE_CHECKING:
-    from flower_tfl.clients.private import Asked
     from flower_tfl.clients.site import Site
+    from flower_tfl.clients.source import Asked
     from flower_tfl.privacy.held import Held
     from flower_tfl.protocol.messages import Reply, Request
     from flower_tfl.results.report.approval import AtTheSender
@@ -59,7 +59,7 @@ def save_page(
 
 def before_the_draw(site: "Site", asked: "Asked") -> "AtTheSender":
     """With what the reader would drop, which only a person can act on."""
-    from flower_tfl.clients.private import budget_of, study_of, table_for
+    from flower_tfl.clients.source import budget_of, study_of, table_for
     from flower_tfl.estimation.findings.target_warnings import loose_caps
     from flower_tfl.results.report import notice_texts
     from flower_tfl.results.report.approval import AtTheSender
@@ -147,8 +147,8 @@ def _drawn(site: Path, held: "Held") -> "Held":
 
 
 def _at_the_sender(site: "Site", held: "Held") -> "AtTheSender":
-    from flower_tfl.clients.private import budget_of
     from flower_tfl.clients.site import Site
+    from flower_tfl.clients.source import budget_of
     from flower_tfl.results.report.approval import AtTheSender
 
     if held.is_undrawn and (site._settings.data or site._settings.database):
@@ -176,8 +176,8 @@ def _line(held: "Held") -> str:
 
 def site_budget(site: OwnSiteFile) -> None:
     """Show what the site has spent on private messages, and what is left."""
-    from flower_tfl.clients.private import budget_of
     from flower_tfl.clients.site import Site
+    from flower_tfl.clients.source import budget_of
     from flower_tfl.results.report.approval import spending
     from flower_tfl.results.report.message_text import as_text
 
@@ -209,8 +209,8 @@ def site_recover(
     ] = False,
 ) -> None:
     """Gather a site's records after a move, or rebuild its ledger from the audit log."""
-    from flower_tfl.clients.private import recover_records
     from flower_tfl.clients.site import Site
+    from flower_tfl.clients.source import recover_records
 
     loaded = [Site.load(site, data=lambda: None) for site in sites]
     recovered, remembered = recover_records(loaded, adopt, no_others, write_off)

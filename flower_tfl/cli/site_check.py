@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from flower_tfl.clients.private import REPEATED, Asked, budget_of, ledger_of, stored, study_of
 from flower_tfl.clients.site import Site, cannot_ask
+from flower_tfl.clients.source import REPEATED, Asked, budget_of, ledger_of, stored, study_of
 from flower_tfl.data.checks.column import keys_allowing_missing
 from flower_tfl.data.checks.problems import Inspection
 from flower_tfl.data.inspection import inspect_data, require_rows

@@ -14,14 +14,20 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
-from flower_tfl.clients.private import noisy_request, private_reply, would_spend
 from flower_tfl.clients.site import (
     Site,
     as_target,
     log,
     notes_of,
 )
-from flower_tfl.clients.source import DraftReply, draft_reply, release
+from flower_tfl.clients.source import (
+    DraftReply,
+    draft_reply,
+    noisy_request,
+    private_reply,
+    release,
+    would_spend,
+)
 from flower_tfl.errors import InputError, falling_back, printable
 from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute

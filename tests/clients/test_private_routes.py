@@ -16,7 +16,7 @@ from private_networks import PRIVATE, set_policy, write_private_consortium
 
 import flower_tfl as tfl
 from flower_tfl import clients
-from flower_tfl.clients.private import budget_of
+from flower_tfl.clients.source import budget_of
 from flower_tfl.runtime.flower_internals.local_grid import InProcessGrid
 from flower_tfl.runtime.flower_internals.processes import task_identity
 from flower_tfl.strategies import LegacyTargetedFederated, TargetedFederated

@@ -13,7 +13,7 @@ from private_networks import OPTED_IN, PRIVATE, set_policy
 
 import flower_tfl as tfl
 from flower_tfl.clients.holding import ask_privately, respond
-from flower_tfl.clients.private import budget_of
+from flower_tfl.clients.source import budget_of
 from flower_tfl.privacy.private import ledger
 from flower_tfl.protocol.files import read_reply, to_text
 from flower_tfl.protocol.messages import Answer
@@ -169,7 +169,7 @@ def test_a_crash_leaves_a_reply_paid_for_and_either_unseen_or_stored(north, monk
 
 @pytest.mark.usefixtures("fallbacks")
 def test_a_failure_after_the_draw_is_paid_for(north, monkeypatch):
-    monkeypatch.setattr("flower_tfl.clients.private.private_answer", lambda *_: 1 / 0)
+    monkeypatch.setattr("flower_tfl.clients.source.private_answer", lambda *_: 1 / 0)
     assert outcome(north) == "internal_error" and len(charges(north)) == 1
 
 

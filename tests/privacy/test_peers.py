@@ -26,7 +26,7 @@ import flower_tfl as tfl
 from flower_tfl import clients
 from flower_tfl.cli.by_files import peers_in
 from flower_tfl.clients.handler import make_handler
-from flower_tfl.clients.private import budget_of
+from flower_tfl.clients.source import budget_of
 from flower_tfl.privacy import held
 from flower_tfl.privacy.peers import own_key
 from flower_tfl.protocol import files as sealed

@@ -13,7 +13,7 @@ from neighbours import combine_step, reply_to, request_of, send
 from private_networks import OPTED_IN, PRIVATE, set_policy
 
 import flower_tfl as tfl
-from flower_tfl.clients.private import budget_of, ledger_of
+from flower_tfl.clients.source import budget_of, ledger_of
 from flower_tfl.privacy.private import ledger
 from flower_tfl.privacy.private.noisy_sums import rehearsal_noise
 from flower_tfl.protocol import flower_records
@@ -26,7 +26,7 @@ THREE_AT_TWO = ["answered"] * 3 + ["over_budget"]
 @pytest.fixture(autouse=True)
 def quick_noise(monkeypatch):
     noise = rehearsal_noise(0)
-    monkeypatch.setattr("flower_tfl.clients.private.secure_noise", lambda: noise)
+    monkeypatch.setattr("flower_tfl.clients.source.secure_noise", lambda: noise)
 
 
 @pytest.fixture
@@ -209,7 +209,7 @@ def test_a_charge_is_logged_before_its_draw(north, respond, monkeypatch):
         logged.extend(ledger.entries_of([north]))
         raise ZeroDivisionError
 
-    monkeypatch.setattr("flower_tfl.clients.private.private_answer", draw)
+    monkeypatch.setattr("flower_tfl.clients.source.private_answer", draw)
     assert respond(north, 0) == "internal_error"
     assert [(line["decision"], line["charge"]["epsilon"]) for line in logged] == [("charged", 2)]
 
@@ -280,7 +280,7 @@ def test_a_ledger_is_rebuilt_exactly_from_a_whole_log(north, respond, cli, damag
 def test_a_failed_draw_and_a_lost_message_keep_their_charges(north, respond, cli, monkeypatch):
     respond(north, 0)
     with monkeypatch.context() as patch:
-        patch.setattr("flower_tfl.clients.private.private_answer", lambda *_: 1 / 0)
+        patch.setattr("flower_tfl.clients.source.private_answer", lambda *_: 1 / 0)
         respond(north, 1)
     delete(*north.parent.glob("*.ledger*"), *north.parent.glob("site.audit/reply-*"))
     assert follow_budgets_advice(cli, north).status == 0
