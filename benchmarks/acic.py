@@ -23,25 +23,23 @@ from runner import print_table
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
 import flower_tfl as tfl
-from flower_tfl.estimation.learnt import cross_fitting, features, trees
+from flower_tfl.estimation.fits import learnt
 
 FOLDER = "datasets/data/acic_challenge_2016"
 ALONE = {"estimators": ["target_only"], "primary": "target_only", "min_sources": 0}
 
 
 def by_doubleml(frame: pd.DataFrame) -> list[float]:
-    def settings(boosting: cross_fitting.Boosting) -> dict:
+    def settings(boosting: learnt.Boosting) -> dict:
         rounds = {"learning_rate": boosting.rate, "max_iter": max(boosting.stops)}
-        shape = {"max_depth": trees.DEPTH, "min_samples_leaf": trees.LEAST_LEAF}
-        return rounds | shape | {"max_bins": features.BINS, "early_stopping": False}
+        shape = {"max_depth": learnt.DEPTH, "min_samples_leaf": learnt.LEAST_LEAF}
+        return rounds | shape | {"max_bins": learnt.BINS, "early_stopping": False}
 
     np.random.seed(0)
     model = doubleml.DoubleMLIRM(
         doubleml.DoubleMLData(pd.get_dummies(frame, drop_first=True).astype(float), "y", "a"),
-        HistGradientBoostingRegressor(**settings(cross_fitting.FOR_OUTCOME)),
-        HistGradientBoostingClassifier(
-            **settings(cross_fitting.FOR_PROPENSITY), l2_regularization=1
-        ),
+        HistGradientBoostingRegressor(**settings(learnt.FOR_OUTCOME)),
+        HistGradientBoostingClassifier(**settings(learnt.FOR_PROPENSITY), l2_regularization=1),
     ).fit()
     return [model.coef[0], *model.confint().iloc[0]]
 

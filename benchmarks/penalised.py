@@ -25,8 +25,8 @@ from runner import OUT, Job, print_table, run_all
 
 import flower_tfl as tfl
 from flower_tfl.estimation.findings.effects import Effects
-from flower_tfl.estimation.prepared_target import Target
-from flower_tfl.round.replies import TooFewAnswers
+from flower_tfl.estimation.target_fit import Target
+from flower_tfl.round.combine import TooFewAnswers
 from flower_tfl.study.estimator_table import RECIPES
 from flower_tfl.study.site_file import PolicyTable
 

@@ -11,10 +11,10 @@ from flower_tfl.clients.holding import ask, ask_privately, respond
 from flower_tfl.clients.site import as_target
 from flower_tfl.estimation.estimators import Estimation
 from flower_tfl.estimation.exchanges.received import gather_parts
-from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.uncertain import Uncertain, critical_value
 from flower_tfl.protocol.messages import Answer
-from flower_tfl.round.replies import usable_answers
+from flower_tfl.round.combine import usable_answers
 from flower_tfl.runtime.simulation.given_sites import gather_sites
 from flower_tfl.study.site_file import PolicyTable
 

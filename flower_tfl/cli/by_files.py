@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from flower_tfl.clients.site import (
         Site,
     )
-    from flower_tfl.estimation.prepared_target import Target
+    from flower_tfl.estimation.target_fit import Target
     from flower_tfl.privacy.peers import Peers
     from flower_tfl.protocol.files import Sealed
     from flower_tfl.protocol.messages import Reply, Request

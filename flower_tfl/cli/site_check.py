@@ -15,8 +15,7 @@ from flower_tfl.data.private_table import private_table
 from flower_tfl.data.readers.read import Data
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError, counted, quoted
-from flower_tfl.estimation.adjustments import adjustment_of
-from flower_tfl.estimation.estimability.data_checks import (
+from flower_tfl.estimation.estimability import (
     leading_terms,
     nothing_to_fit,
     propensity_scores,
@@ -26,12 +25,10 @@ from flower_tfl.estimation.findings.events import sparse_events
 from flower_tfl.estimation.findings.result_warnings import FEW_CLUSTERS, about_target
 from flower_tfl.estimation.findings.source_warnings import offer, penalising_mends
 from flower_tfl.estimation.findings.target_warnings import loose_caps, poor_overlap
-from flower_tfl.estimation.samples.cells import crosstabs
+from flower_tfl.estimation.fits import adjustment_of
 from flower_tfl.estimation.samples.compute import BATCHED, showing_progress
-from flower_tfl.estimation.samples.designs import Designs, make_designs
-from flower_tfl.estimation.samples.memory_needed import within_memory
-from flower_tfl.estimation.samples.missing_indicators import seen_means
-from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.estimation.samples.designs import Designs, crosstabs, make_designs, within_memory
+from flower_tfl.estimation.samples.sample import Sample, seen_means
 from flower_tfl.estimation.site_fit import fit_site
 from flower_tfl.privacy import rules
 from flower_tfl.privacy.message_rules import ReplyGate, refusal_for

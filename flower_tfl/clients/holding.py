@@ -29,8 +29,8 @@ from flower_tfl.clients.source import (
     would_spend,
 )
 from flower_tfl.errors import InputError, falling_back, printable
-from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute
+from flower_tfl.estimation.target_fit import Target
 from flower_tfl.privacy import held as store
 from flower_tfl.privacy.held import Held
 from flower_tfl.privacy.messages import rows_behind_outcomes

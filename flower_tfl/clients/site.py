@@ -17,8 +17,8 @@ from flower_tfl.data.readers.read import Data
 from flower_tfl.data.table import Table, rows_with_weight
 from flower_tfl.errors import InputError
 from flower_tfl.estimation.findings.source_warnings import offer, penalising_mends
-from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, showing_progress
+from flower_tfl.estimation.target_fit import Target
 from flower_tfl.privacy.audit import AuditLog
 from flower_tfl.privacy.message_rules import refuse_if_any
 from flower_tfl.privacy.messages import is_commitment_to
@@ -39,8 +39,7 @@ from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.results.report.advice import explain_locally
 from flower_tfl.results.report.notice_texts import say
-from flower_tfl.round.outcomes import prepare_outcomes, sharing_fits
-from flower_tfl.round.target import prepare_target
+from flower_tfl.round.target import prepare_outcomes, prepare_target, sharing_fits
 from flower_tfl.study.plan import Study, at_the_target, by_outcome, target_keys, with_target_keys
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import SiteFile

@@ -5,12 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from flower_tfl import memory
-from flower_tfl.clients.site import (
-    Site,
-    notes_of,
-    usable,
-    with_notes,
-)
+from flower_tfl.clients.site import Site, notes_of, usable, with_notes
 from flower_tfl.data.inspection import require_rows
 from flower_tfl.data.private_table import private_table
 from flower_tfl.data.table import Table
@@ -35,8 +30,8 @@ from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason, together
 from flower_tfl.results.report.advice import explain_locally, text_of
 from flower_tfl.results.report.local_text import edits
-from flower_tfl.round.outcomes import sharing_fits
 from flower_tfl.round.source import answer_request
+from flower_tfl.round.target import sharing_fits
 from flower_tfl.study.plan import Study, at_the_target, by_outcome
 
 # A site's messages by the private exchange: from its ledger, or else drawn once and paid for.

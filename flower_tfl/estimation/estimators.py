@@ -1,23 +1,48 @@
 """The estimators: each solves M(β) = its own right-hand side. See `study/estimator_table.py`."""
 
+import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
-from typing import Literal, final
+from typing import Literal, TypeVar, final
 
 import numpy as np
 
-from flower_tfl.estimation.borrowing.adaptive import Borrowing, Prior, make_prior
-from flower_tfl.estimation.borrowing.linear_scale import linear_estimates
-from flower_tfl.estimation.borrowing.one_step import OneStep
-from flower_tfl.estimation.findings.failures import Failures
-from flower_tfl.estimation.penalised.sides import Side, sees_every_direction
+from flower_tfl.errors import TFLError, falling_back
+from flower_tfl.estimation.evidence import Side, sees_every_direction
+from flower_tfl.estimation.pooling.adaptive import Borrowing, Prior, make_prior
+from flower_tfl.estimation.pooling.linear_scale import linear_estimates
+from flower_tfl.estimation.pooling.one_step import OneStep
 from flower_tfl.estimation.samples.sample import MOST_LOST, Sample
 from flower_tfl.estimation.selection import Verdict, select_sources
 from flower_tfl.estimation.structural import Structural
 from flower_tfl.numerics.arrays import Floats, masked
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.study.estimator_table import RECIPES, Equation, Recipe
+
+# One part of an analysis that fails must not take the others with it.
+
+
+Value = TypeVar("Value")
+
+
+class Failures:
+    """`errors` has the kind of error that stopped each part. A result warns of every one."""
+
+    def __init__(self) -> None:
+        self.errors: dict[str, str] = {}
+
+    def attempt(self, part: str, work: Callable[[], Value]) -> Value | None:
+        try:
+            return work()
+        except TFLError:
+            raise
+        except Exception as error:
+            falling_back(error)
+            logging.getLogger("flower_tfl").debug("Could not compute %s.", part, exc_info=True)
+            self.errors[part] = type(error).__name__
+            return None
+
 
 Sources = tuple[str, ...]
 Weights = dict[str, float]

@@ -16,9 +16,9 @@ from functools import cached_property
 import numpy as np
 
 from flower_tfl.data.table import Table
-from flower_tfl.estimation.adjustments import adjustment_of
-from flower_tfl.estimation.estimability.data_checks import vet_propensity
-from flower_tfl.estimation.propensity import Propensity, fit_propensity
+from flower_tfl.estimation.estimability import vet_propensity
+from flower_tfl.estimation.fits import adjustment_of
+from flower_tfl.estimation.nuisances import Propensity, fit_propensity
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Key, Sample
 from flower_tfl.numerics.arrays import Floats

@@ -10,10 +10,9 @@ from typing import final
 
 import numpy as np
 
-from flower_tfl.estimation.follow_up import FollowUp, fit_follow_up
-from flower_tfl.estimation.propensity import Propensity, fit_propensity
+from flower_tfl.estimation.nuisances import FollowUp, Propensity, fit_follow_up, fit_propensity
+from flower_tfl.estimation.samples.compute import Fit
 from flower_tfl.estimation.samples.designs import Designs
-from flower_tfl.estimation.samples.fits import Fit
 from flower_tfl.numerics.arrays import Floats, masked
 from flower_tfl.numerics.chunked import in_chunks, mean, predicted, reweigh
 from flower_tfl.numerics.families import LOG

@@ -13,10 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
-from flower_tfl.estimation.samples.cells import structural_tables
-from flower_tfl.estimation.samples.missing_indicators import seen_means
-from flower_tfl.estimation.samples.over_arms import OverArms
-from flower_tfl.estimation.samples.sample import Key, Sample
+from flower_tfl.estimation.samples.designs import OverArms, structural_tables
+from flower_tfl.estimation.samples.sample import Key, Sample, seen_means
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.chunked import mean, predicted

@@ -6,14 +6,13 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
-from flower_tfl.estimation.estimability.data_checks import (
+from flower_tfl.estimation.estimability import (
+    absent_levels,
     ends_early,
     nothing_to_fit,
     too_few_clusters,
 )
-from flower_tfl.estimation.estimability.overlap import absent_levels
-from flower_tfl.estimation.samples.cells import is_categorical
-from flower_tfl.estimation.samples.designs import Designs
+from flower_tfl.estimation.samples.designs import Designs, is_categorical
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.site_fit import Tilt
 from flower_tfl.estimation.source_fit import SourceFit

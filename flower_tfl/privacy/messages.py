@@ -10,18 +10,17 @@ import numpy as np
 
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError
-from flower_tfl.estimation.estimability.data_checks import clipped_rows, tallies, too_few_clusters
+from flower_tfl.estimation.estimability import clipped_rows, tallies, too_few_clusters
 from flower_tfl.estimation.exchanges.interface import Computed
 from flower_tfl.estimation.findings.diagnostics import balance_table, baseline_table, in_each_arm
 from flower_tfl.estimation.findings.records import Balance, Characteristic
 from flower_tfl.estimation.population import members
-from flower_tfl.estimation.prepared_target import Target
-from flower_tfl.estimation.samples.cells import Crosstab, crosstab, crosstabs, grouped
-from flower_tfl.estimation.samples.missing_indicators import seen_means
-from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.estimation.samples.designs import Crosstab, crosstab, crosstabs, grouped
+from flower_tfl.estimation.samples.sample import Sample, seen_means
 from flower_tfl.estimation.site_fit import Tilt
 from flower_tfl.estimation.source_fit import PSI, SourceFit
 from flower_tfl.estimation.structural import tilting_means
+from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.privacy import message_rules, rules
 from flower_tfl.privacy.message_rules import ReplyGate, refuse_if_any

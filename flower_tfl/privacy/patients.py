@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from flower_tfl.estimation.samples.cells import Crosstab, crosstab, is_categorical
+from flower_tfl.estimation.samples.designs import Crosstab, crosstab, is_categorical
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.numerics.chunked import column_dots

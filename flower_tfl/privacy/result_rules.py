@@ -15,8 +15,8 @@ from flower_tfl.estimation.findings.records import (
     Subgroup,
     notice,
 )
-from flower_tfl.estimation.prepared_target import Target
-from flower_tfl.estimation.samples.cells import Crosstab, crosstab, crosstabs, grouped
+from flower_tfl.estimation.samples.designs import Crosstab, crosstab, crosstabs, grouped
+from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.arrays import Mask
 from flower_tfl.privacy.patients import Patients
 from flower_tfl.privacy.rules import guarded_count, largest_weight

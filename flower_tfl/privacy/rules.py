@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from flower_tfl.data.readers.raw import names_a_patient
-from flower_tfl.estimation.samples.cells import crosstab, crosstabs
+from flower_tfl.estimation.samples.designs import crosstab, crosstabs
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import CHUNK_ROWS, Floats, Mask, slices
 from flower_tfl.numerics.basis import Basis

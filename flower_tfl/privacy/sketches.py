@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flower_tfl.data.table import Table
-from flower_tfl.estimation.samples.cells import Crosstab, crosstab, is_categorical
+from flower_tfl.estimation.samples.designs import Crosstab, crosstab, is_categorical
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats, Integers
 from flower_tfl.privacy.rules import ISOLATED

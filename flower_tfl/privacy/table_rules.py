@@ -6,7 +6,7 @@ import numpy as np
 
 from flower_tfl.data.table import Loss, Table
 from flower_tfl.estimation.findings.records import Characteristic
-from flower_tfl.estimation.samples.cells import Crosstab, crosstab, grouped
+from flower_tfl.estimation.samples.designs import Crosstab, crosstab, grouped
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.privacy.patients import Patients

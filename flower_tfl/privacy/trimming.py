@@ -12,18 +12,17 @@ import numpy as np
 
 from flower_tfl import memory
 from flower_tfl.data.table import Table
-from flower_tfl.estimation.estimability.data_checks import ends_early
+from flower_tfl.estimation.estimability import ends_early
 from flower_tfl.estimation.population import members
-from flower_tfl.estimation.samples.cells import (
+from flower_tfl.estimation.samples.compute import Compute
+from flower_tfl.estimation.samples.designs import (
     Crosstab,
     crosstab,
     crosstabs,
     is_categorical,
     structural_tables,
 )
-from flower_tfl.estimation.samples.compute import Compute
-from flower_tfl.estimation.samples.missing_indicators import MissingIndicators
-from flower_tfl.estimation.samples.sample import Sample, make_sample
+from flower_tfl.estimation.samples.sample import MissingIndicators, Sample, make_sample
 from flower_tfl.estimation.source_fit import Source, make_source
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.basis import Basis

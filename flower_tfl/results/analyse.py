@@ -5,13 +5,12 @@ from collections.abc import Iterable
 from flower_tfl.errors import AnalysisError, counted
 from flower_tfl.estimation.findings.records import Findings, notice
 from flower_tfl.estimation.findings.source_warnings import offer, sources_lost
-from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.target_fit import Target
 from flower_tfl.protocol.messages import Reply, Silence
 from flower_tfl.results.report.notice_texts import put_into_words, say, some_of
 from flower_tfl.results.report.wording import MANY_SOURCES
 from flower_tfl.results.result import Result
-from flower_tfl.round.combine import combine
-from flower_tfl.round.replies import TooFewAnswers
+from flower_tfl.round.combine import TooFewAnswers, combine
 
 
 def analyse(target: Target, outcomes: Iterable[Reply | Silence], sealed: bool = False) -> Result:

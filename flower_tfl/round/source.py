@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from flower_tfl.data.table import Table, in_canonical_order
-from flower_tfl.estimation.adjustments import adjustment_of
 from flower_tfl.estimation.exchanges.registry import exchange_of
+from flower_tfl.estimation.fits import adjustment_of
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, Stages
-from flower_tfl.estimation.samples.memory_needed import is_large, within_memory
+from flower_tfl.estimation.samples.designs import is_large, within_memory
 from flower_tfl.estimation.source_fit import fit_full_data, with_outcome_model
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.privacy import rules

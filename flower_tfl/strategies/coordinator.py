@@ -21,8 +21,8 @@ from flower_tfl.clients.site import (
     resume,
 )
 from flower_tfl.errors import AnalysisError, InputError, printable, quoted, warn
-from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.samples.compute import BATCHED
+from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.protocol.codec import check_reply, check_request_id
 from flower_tfl.protocol.files import (

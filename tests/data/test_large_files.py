@@ -16,7 +16,7 @@ from flower_tfl.data.inspection import load_table
 from flower_tfl.data.readers import grid, plain_blocks, text_files
 from flower_tfl.data.readers.decode import Decoder, Vocabulary
 from flower_tfl.data.readers.read import read_raw
-from flower_tfl.estimation.samples import memory_needed
+from flower_tfl.estimation.samples import designs
 from flower_tfl.numerics import chunked as chunked_module
 from flower_tfl.runtime.simulation.given_sites import gather_sites
 from flower_tfl.study.site_file import Layout, Reading
@@ -241,7 +241,7 @@ def test_designs_made_in_chunks_give_the_same_reply(name, monkeypatch):
     home, north = gather_sites(plan, [("home", target), ("north", rows)], 0, None)
     request = ask(home, plan).request
     whole = draft_reply(north, lambda: request)
-    monkeypatch.setattr(memory_needed, "CHUNKED_CELLS", 0)
+    monkeypatch.setattr(designs, "CHUNKED_CELLS", 0)
     monkeypatch.setattr(chunked_module, "CHUNK_ROWS", 200)
     chunked = draft_reply(north, lambda: request)
     assert whole.decision == chunked.decision == "answered", chunked.detail
@@ -273,7 +273,7 @@ def test_data_that_will_not_fit_get_a_message_and_advice_that_works(monkeypatch)
     assert memory.available() > 2**20
     draw = scenarios.generate("setting-1", 0, sources=1, replicates=20)
     monkeypatch.setattr(memory, "WORTH_ASKING", 0)
-    monkeypatch.setattr(memory_needed, "CHUNKED_CELLS", 5000)
+    monkeypatch.setattr(designs, "CHUNKED_CELLS", 5000)
     drafts = []
     for exchange in ("replicates", "summary"):
         plan = tfl.Study(**draw.study.model_dump() | {"exchange": exchange})
@@ -303,7 +303,7 @@ def test_awkward_sites_end_the_same_in_chunks(seed, monkeypatch):
     home, north = gather_sites(plan, zip(("home", "north"), frames, strict=True), 0, None)
     request = ask(home, plan).request
     whole = draft_reply(north, lambda: request)
-    monkeypatch.setattr(memory_needed, "CHUNKED_CELLS", 0)
+    monkeypatch.setattr(designs, "CHUNKED_CELLS", 0)
     chunked = draft_reply(north, lambda: request)
     assert (chunked.decision, chunked.detail) == (whole.decision, whole.detail)
     if whole.decision == "answered":

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flower_tfl.estimation.borrowing.adaptive import Borrowing, make_prior
+from flower_tfl.estimation.pooling.adaptive import Borrowing, make_prior
 from flower_tfl.numerics.uncertain import Uncertain
 
 

@@ -6,8 +6,8 @@ from scipy import stats
 
 import flower_tfl as tfl
 from flower_tfl import scenarios
-from flower_tfl.estimation.borrowing.adaptive import GRID, Borrowing, make_prior
 from flower_tfl.estimation.estimators import pool
+from flower_tfl.estimation.pooling.adaptive import GRID, Borrowing, make_prior
 from flower_tfl.numerics.uncertain import Uncertain
 
 

@@ -15,7 +15,7 @@ from flower_tfl import scenarios
 from flower_tfl.clients.holding import ask
 from flower_tfl.clients.source import draft_reply
 from flower_tfl.data.inspection import load_table
-from flower_tfl.estimation.exchanges.influence import influence
+from flower_tfl.estimation.pipelines.summary import influence
 from flower_tfl.estimation.samples.compute import BATCHED
 from flower_tfl.estimation.samples.designs import make_designs
 from flower_tfl.estimation.samples.sample import make_sample
@@ -153,7 +153,7 @@ def test_the_influence_of_a_row_is_the_derivative_by_its_weight(name, monkeypatc
     ends = [c * (1 + step * np.eye(150)) for step in (1e-4, -1e-4)]
     up, down = (fit_site(site, w / w.sum(1, keepdims=True), R.repeat(150, 0), fit).P for w in ends)
     expected = (up - down).T / 2e-4
-    monkeypatch.setattr("flower_tfl.estimation.exchanges.influence.MOST_LEVERAGE", 0)
+    monkeypatch.setattr("flower_tfl.estimation.pipelines.summary.MOST_LEVERAGE", 0)
     found = influence(site, fit)
     found = (found.direct + found.indirect())[: len(expected)]
     np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())

@@ -14,7 +14,7 @@ from private_networks import PRIVATE
 
 import flower_tfl as tfl
 from flower_tfl.clients.holding import ask, respond
-from flower_tfl.estimation.learnt import adjustment, cross_fitting, folds
+from flower_tfl.estimation.fits import learnt as learners
 from flower_tfl.estimation.samples.compute import Compute
 from flower_tfl.protocol.files import to_text
 from flower_tfl.results.report.learnt_methods import improvement
@@ -47,8 +47,8 @@ def test_p_is_the_formula_of_the_method_with_predictions_that_are_out_of_fold(mo
         seen.append((site.sample, real(site, fitted)))
         return seen[-1][1]
 
-    seen, real = [], adjustment._learn
-    monkeypatch.setattr(adjustment, "_learn", spy)
+    seen, real = [], learners._learn
+    monkeypatch.setattr(learners, "_learn", spy)
     alone = plan(estimators=["target_only"], primary="target_only", min_sources=0)
     found = tfl.simulate(alone, BENT.network(1)[0], {}).effects().iloc[0]
     ((sample, (pi, g)),) = seen
@@ -152,14 +152,15 @@ def test_folds_keep_clusters_whole_and_a_large_site_learns_from_a_sample(tmp_pat
         return real(loss, boosting, x, *more)
 
     def keep(sample):
-        made.append((sample.cluster, found := folds.make_folds(sample)))
+        made.append((sample.cluster, found := make_folds(sample)))
         return found
 
     case, sizes, made, steps = Bent(feature="clusters", rows=3000), [], [], []
-    asked, real = request(case), cross_fitting.fit_trees
-    monkeypatch.setattr(folds, "MOST_ROWS", 1000)
-    monkeypatch.setattr(cross_fitting, "fit_trees", spy)
-    monkeypatch.setattr(adjustment, "make_folds", keep)
+    asked, real = request(case), learners.fit_trees
+    make_folds = learners.make_folds
+    monkeypatch.setattr(learners, "MOST_ROWS", 1000)
+    monkeypatch.setattr(learners, "fit_trees", spy)
+    monkeypatch.setattr(learners, "make_folds", keep)
     site = tfl.Site.load(write_site(tmp_path, "north", case.network(1)[0]))
     reply = respond(site, lambda: asked, Compute(progress=lambda *step: steps.append(step)))
     ((cluster, found),) = made

@@ -15,8 +15,8 @@ from scipy.special import expit
 
 import flower_tfl as tfl
 from flower_tfl.clients.holding import ask, respond
-from flower_tfl.estimation.borrowing.linear_scale import linearise
 from flower_tfl.estimation.exchanges.received import gather_parts
+from flower_tfl.estimation.pooling.linear_scale import linearise
 from flower_tfl.runtime.simulation.given_sites import gather_sites, read_policy
 
 TERMS = ["Intercept", "a", "m", "a:m"]

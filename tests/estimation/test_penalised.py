@@ -14,8 +14,8 @@ import flower_tfl as tfl
 from flower_tfl import scenarios
 from flower_tfl.clients.holding import ask, respond
 from flower_tfl.data.inspection import load_table
-from flower_tfl.estimation.penalised import ridge_models
-from flower_tfl.estimation.penalised.augmentation import penalised
+from flower_tfl.estimation.fits import ridge as ridge_models
+from flower_tfl.estimation.fits.ridge_augmentation import penalised
 from flower_tfl.estimation.samples.compute import BATCHED
 from flower_tfl.estimation.samples.designs import make_designs
 from flower_tfl.estimation.samples.sample import make_sample

@@ -16,10 +16,8 @@ from scipy import stats
 from scipy.special import expit
 
 import flower_tfl as tfl
-from flower_tfl.estimation.private import models
-from flower_tfl.estimation.private.interface import Rows
-from flower_tfl.estimation.private.means import NoisyMeans
-from flower_tfl.estimation.private.newton import solve_noisily
+from flower_tfl.estimation.fits import noisy
+from flower_tfl.estimation.fits.noisy_statistics import NoisyMeans, Rows, solve_noisily
 
 NO_NOISE = 10**6
 SOURCES_ALONE = {"target": 0, "north": 1, "south": 1, "west": 1}
@@ -112,7 +110,7 @@ def test_the_covariance_has_the_product_of_the_models_errors(monkeypatch):
     def less_sure(*arguments):
         return replace(solve_noisily(*arguments), variance=fits_variance)
 
-    monkeypatch.setattr(models, "solve_noisily", less_sure)
+    monkeypatch.setattr(noisy, "solve_noisily", less_sure)
     added = answer_to(request, source).summary.covariance - as_it_is.summary.covariance
 
     z = sm.add_constant(stats.zscore(source.filter(like="x").to_numpy()))

@@ -11,8 +11,8 @@ from scipy.special import expit
 import flower_tfl as tfl
 from flower_tfl.clients.holding import ask
 from flower_tfl.clients.source import draft_reply
-from flower_tfl.estimation.exchanges.rebuilding import linear_predictions, rebuild
 from flower_tfl.estimation.exchanges.received import gather_parts
+from flower_tfl.estimation.pipelines.summary import linear_predictions, rebuild
 from flower_tfl.runtime.simulation.given_sites import gather_sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::flower_tfl.TFLWarning")

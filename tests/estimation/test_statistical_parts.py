@@ -12,12 +12,13 @@ from scipy.special import expit
 
 import flower_tfl as tfl
 from flower_tfl.data.inspection import load_table
-from flower_tfl.estimation.borrowing.adaptive import Borrowing, make_prior
-from flower_tfl.estimation.exchanges.influence import influence
-from flower_tfl.estimation.findings.events import has_tiny_cells, sparse_events
-from flower_tfl.estimation.follow_up import fit_follow_up
+from flower_tfl.estimation.findings.events import sparse_events
+from flower_tfl.estimation.nuisances import fit_follow_up
+from flower_tfl.estimation.pipelines.summary import influence
+from flower_tfl.estimation.pooling.adaptive import Borrowing, make_prior
 from flower_tfl.estimation.samples.compute import BATCHED
 from flower_tfl.estimation.samples.designs import make_designs
+from flower_tfl.estimation.samples.subgroups import has_tiny_cells
 from flower_tfl.estimation.site_fit import fit_site
 from flower_tfl.numerics.basis import orthonormalise
 from flower_tfl.numerics.censoring import fit_censoring, risk_sets
@@ -174,7 +175,7 @@ def test_a_clipped_probability_does_not_move_with_a_rows_weight(monkeypatch):
     ends = [c * (1 + step * np.eye(c.size)) for step in (1e-4, -1e-4)]
     up, down = (fit_site(site, w / w.sum(1, keepdims=True), None, fit).P for w in ends)
     expected = (up - down).T / 2e-4
-    monkeypatch.setattr("flower_tfl.estimation.exchanges.influence.MOST_LEVERAGE", 0)
+    monkeypatch.setattr("flower_tfl.estimation.pipelines.summary.MOST_LEVERAGE", 0)
     found = influence(site, fit)
     found = (found.direct + found.indirect())[: len(expected)]
     np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())

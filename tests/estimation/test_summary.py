@@ -25,7 +25,7 @@ import flower_tfl as tfl
 from flower_tfl import scenarios
 from flower_tfl.clients.holding import ask
 from flower_tfl.clients.source import draft_reply
-from flower_tfl.estimation.exchanges import influence
+from flower_tfl.estimation.pipelines import summary
 from flower_tfl.protocol import codec, files, flower_records
 from flower_tfl.runtime.simulation.given_sites import gather_sites
 
@@ -109,7 +109,7 @@ def test_the_covariance_and_the_jacobian_against_numerical_derivatives(
     np.testing.assert_allclose(np.diag(answer.summary.covariance)[2:], jackknife[2:], rtol=0.1)
 
     # Without it, V is exactly the sandwich.
-    monkeypatch.setattr(influence, "MOST_LEVERAGE", 0)
+    monkeypatch.setattr(summary, "MOST_LEVERAGE", 0)
     u = np.array([(s(ones + 1e-5 * unit) - point) / 1e-5 for unit in units])
     expected = u.T @ u * (len(units) / (len(units) - 1) if cluster else 1)
     found = messages(plan, target, source)[1].content.summary.covariance

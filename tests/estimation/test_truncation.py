@@ -7,7 +7,7 @@ from scipy import stats
 from small_sites import PENALISED
 
 import flower_tfl as tfl
-from flower_tfl.estimation.borrowing.truncation import truncated_rates, truncated_risks
+from flower_tfl.estimation.pooling.linear_scale import truncated_rates, truncated_risks
 from flower_tfl.results.report.methods_paragraph import methods
 
 DRAWS = 400_000

@@ -16,7 +16,7 @@ def fail(*_, **__):
     ("place", "lost", "said"),
     [
         (
-            "estimation.borrowing.adaptive.Borrowing.posterior",
+            "estimation.pooling.adaptive.Borrowing.posterior",
             {"fed_adaptive"},
             "No estimate from fed_adaptive",
         ),

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from flower_tfl.estimation.penalised.sides import Side
-from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.evidence import Side
 from flower_tfl.estimation.site_fit import Tilt
 from flower_tfl.estimation.source_fit import SourceFit
+from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
 from flower_tfl.protocol.messages import Answer

@@ -8,13 +8,13 @@ from functools import cache, partial
 import numpy as np
 
 from flower_tfl.errors import InputError, quoted
-from flower_tfl.estimation.estimability.outcome_model import broken_relations, relation_names
+from flower_tfl.estimation.estimability import broken_relations, relation_names
 from flower_tfl.estimation.estimators import Parts, Sources
-from flower_tfl.estimation.exchanges import private
 from flower_tfl.estimation.exchanges.registry import exchange_of
-from flower_tfl.estimation.findings.events import has_tiny_cells
-from flower_tfl.estimation.penalised.variance import has_large_cells
-from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.fits.ridge_variance import has_large_cells
+from flower_tfl.estimation.pipelines import private
+from flower_tfl.estimation.samples.subgroups import has_tiny_cells
+from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.families import IDENTITY, LOGIT
 from flower_tfl.numerics.uncertain import Uncertain

@@ -1,7 +1,7 @@
 """The exchanges, by the study's key `exchange`."""
 
-from flower_tfl.estimation.exchanges import partial_answers, replicates, summary
 from flower_tfl.estimation.exchanges.interface import Exchange
+from flower_tfl.estimation.pipelines import partial, replicates, summary
 from flower_tfl.study.plan import Study
 from flower_tfl.study.settings import ExchangeName
 
@@ -13,5 +13,5 @@ EXCHANGES: dict[ExchangeName, Exchange] = {
 
 def exchange_of(study: Study) -> Exchange:
     if study.is_penalised:
-        return Exchange(partial_answers.compute, partial_answers.receive)
+        return Exchange(partial.compute, partial.receive)
     return EXCHANGES[study.exchange]

@@ -13,9 +13,9 @@ from flower_tfl.estimation.findings.records import (
     Shift,
 )
 from flower_tfl.estimation.population import h_in_data
-from flower_tfl.estimation.prepared_target import OwnFit, Target
-from flower_tfl.estimation.samples.cells import Crosstab, crosstab, grouped, is_categorical
+from flower_tfl.estimation.samples.designs import Crosstab, crosstab, grouped, is_categorical
 from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.estimation.target_fit import OwnFit, Target
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.protocol.messages import Answer
 from flower_tfl.study.formula import Factor

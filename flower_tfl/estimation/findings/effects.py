@@ -16,8 +16,8 @@ from flower_tfl.estimation.findings.records import (
     Sensitivity,
     Subgroup,
 )
-from flower_tfl.estimation.findings.subgroups import everyone, is_continuous, rounded, rounding_step
-from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.samples.subgroups import everyone, is_continuous, rounded, rounding_step
+from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.arrays import Floats, weighted_quantiles
 from flower_tfl.numerics.families import IDENTITY, Family
 from flower_tfl.numerics.uncertain import Uncertain

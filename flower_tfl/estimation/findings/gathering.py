@@ -21,7 +21,7 @@ from flower_tfl.estimation.findings.records import (
 from flower_tfl.estimation.findings.result_warnings import why_unanswered
 from flower_tfl.estimation.findings.site_outcomes import absent_site, answering_site, target_site
 from flower_tfl.estimation.findings.target_warnings import has_unstable_interval
-from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.target_fit import Target
 from flower_tfl.protocol.messages import Answer, Reply, Silence
 from flower_tfl.study.estimator_table import RECIPES, Estimator
 

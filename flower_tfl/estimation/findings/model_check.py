@@ -4,26 +4,12 @@ import numpy as np
 
 from flower_tfl.estimation.findings.effects import intervals
 from flower_tfl.estimation.findings.records import BinCheck, JointTest, ModelCheck
-from flower_tfl.estimation.findings.subgroups import Bins
-from flower_tfl.estimation.prepared_target import Target
-from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.estimation.samples.subgroups import bin_contrasts
 from flower_tfl.estimation.selection import NO_VARIANCE
 from flower_tfl.estimation.structural import G
+from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.uncertain import Uncertain
-
-
-def bin_contrasts(sample: Sample, bins: list[Bins]) -> Floats:
-    """(contrasts × bins, arms × m): +1 for a bin's rows in an arm, and −1 for them as controls."""
-    count = len(sample.analysis.arms)
-    arm = np.concatenate([(sample.arm + turn) % count for turn in range(count)])
-    rows = [
-        np.tile(one.index == group, count) * ((arm == treated) * 1.0 - (arm == 0))
-        for one in bins
-        for treated in sample.analysis.contrasts
-        for group in range(len(one.labels))
-    ]
-    return np.reshape(rows, (-1, len(arm)))
 
 
 def check_model(target: Target, own: Uncertain) -> list[ModelCheck]:

@@ -12,9 +12,9 @@ from flower_tfl.estimation.findings.records import Estimate, Findings, Notice, S
 from flower_tfl.estimation.findings.site_outcomes import why_not_borrowed
 from flower_tfl.estimation.findings.source_warnings import gross_differences, offer, sources_lost
 from flower_tfl.estimation.findings.target_warnings import about_own_fit, loose_caps, mostly_noise
-from flower_tfl.estimation.prepared_target import Target
-from flower_tfl.estimation.samples.cells import structural_tables
+from flower_tfl.estimation.samples.designs import structural_tables
 from flower_tfl.estimation.samples.sample import MOST_LOST, Sample
+from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.arrays import finite_rows
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Answer, Reply, Silence

@@ -16,8 +16,8 @@ from flower_tfl.estimation.findings.records import (
     SiteRecord,
     notice,
 )
-from flower_tfl.estimation.prepared_target import Target
 from flower_tfl.estimation.selection import Verdict
+from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Answer, Reply, Silence, missing_in_arm

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from flower_tfl.estimation.estimators import Parts
+from flower_tfl.estimation.evidence import smoothed_level
 from flower_tfl.estimation.findings.records import Notice, notice
-from flower_tfl.estimation.penalised.sides import smoothed_level
-from flower_tfl.estimation.prepared_target import Target
+from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.uncertain import critical_value
 from flower_tfl.protocol.messages import Reply, Silence
 from flower_tfl.protocol.reasons import Reason

@@ -9,8 +9,8 @@ from flower_tfl.data.table import Table
 from flower_tfl.estimation.findings.diagnostics import balance, weights_by_arm
 from flower_tfl.estimation.findings.records import Findings, Notice, notice
 from flower_tfl.estimation.population import Population, all_patients, h_of
-from flower_tfl.estimation.prepared_target import OwnFit, Target
 from flower_tfl.estimation.samples.sample import MOST_LOST, Sample
+from flower_tfl.estimation.target_fit import OwnFit, Target
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.uncertain import Uncertain, critical_value
 from flower_tfl.study.plan import Study

@@ -1,17 +1,135 @@
-"""A site's models on its own rows."""
+"""A site's designs and cells, and the memory that they need."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
-from flower_tfl.estimation.samples.cells import Crosstab, structural_tables
-from flower_tfl.estimation.samples.fits import Fit
-from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.numerics.arrays import Floats
+import numpy as np
+
+from flower_tfl import limits, memory
+from flower_tfl.errors import InputError
+from flower_tfl.estimation.samples.compute import Fit
+from flower_tfl.estimation.samples.sample import Key, Sample
+from flower_tfl.numerics import uncertain
+from flower_tfl.numerics.arrays import Floats, Integers, Mask, finite_rows, masked
 from flower_tfl.numerics.basis import Basis
 from flower_tfl.numerics.censoring import RiskSets, risk_sets
-from flower_tfl.numerics.families import Family
-from flower_tfl.study.design import Model, Role
+from flower_tfl.numerics.equations import Equations, Solution, as_start
+from flower_tfl.numerics.families import IDENTITY, Family
+from flower_tfl.numerics.solver import Condensed, condense
+from flower_tfl.protocol.reasons import Refusal, reason
+from flower_tfl.study.design import MISSING, Model, Role
+from flower_tfl.study.formula import Factor, Term
+
+# The groups of patients that a model's terms tell apart.
+
+
+AT_THE_HORIZON = ("free of events", "event", "censored early", "competing event")
+
+
+@dataclass(frozen=True)
+class Crosstab:
+    """Rows by every level of some columns, the reference too. cell (m,); counts (cells,).
+
+    A column with missing values has a last level for them.
+    """
+
+    labels: dict[str, tuple[str, ...]]
+    cell: Integers
+    counts: Floats
+
+    @property
+    def is_missing(self) -> Mask:
+        """(cells,): those of patients who lack a value."""
+        places = np.indices([len(labels) for labels in self.labels.values()]).reshape(
+            -1, len(self.counts)
+        )
+        lacking = [
+            np.array(labels)[place] == MISSING
+            for labels, place in zip(self.labels.values(), places, strict=True)
+        ]
+        return reduce(np.logical_or, lacking, np.zeros(len(self.counts), dtype=bool))
+
+    def levels(self, index: int) -> dict[str, str]:
+        places = np.unravel_index(index, [len(labels) for labels in self.labels.values()])
+        pairs = zip(self.labels.items(), places, strict=True)
+        return {column: labels[place] for (column, labels), place in pairs}
+
+    def names(self, which: Mask) -> list[str]:
+        return [
+            ":".join(f"{column}[{level}]" for column, level in self.levels(int(index)).items())
+            for index in np.flatnonzero(which)
+        ]
+
+
+def is_categorical(sample: Sample, factor: Factor) -> bool:
+    """Declared under [levels], or holding nothing but 0 and 1."""
+    study = sample.study
+    if factor.column in study.levels or (factor.column == study.outcome and study.horizon):
+        return True
+    values = sample.columns[factor.column]
+    if not factor.is_plain or not (values[0] in (0, 1) or np.isnan(values[0])):
+        return False
+    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
+
+
+def crosstab(sample: Sample, columns: list[str]) -> Crosstab:
+    labels, cell, size = {}, np.zeros(len(sample.counts), dtype=np.intp), 1
+    for column in columns:
+        levels, values = _levels(sample, column)
+        if (missing := np.isnan(values)).any():
+            levels, values = (*levels, MISSING), np.where(missing, len(levels), values)
+        labels[column], cell = levels, cell * len(levels) + values.astype(np.intp)
+        size *= len(levels)
+    return Crosstab(labels, cell, np.bincount(cell, sample.counts, size).astype(float))
+
+
+def _levels(sample: Sample, column: str) -> tuple[tuple[str, ...], Floats]:
+    """A time to an event is tabulated by how things stand at the horizon."""
+    study, values = sample.study, sample.columns[column]
+    if column != study.outcome or study.horizon is None:
+        return study.levels_of(column), values
+    early = sample.columns[str(study.time)] <= study.horizon
+    status = np.select(
+        [~sample.outcomes.known, early & (values == 1), early & (values > 1)], [2, 1, 3]
+    )
+    return AT_THE_HORIZON[: 3 + (len(study.levels_of(column)) > 2)], status.astype(float)
+
+
+def grouped(
+    sample: Sample, index: Integers, labels: tuple[str, ...], by_arm: bool = False
+) -> Crosstab:
+    """The table of any grouping of the rows."""
+    table = crosstab(sample, [sample.study.treatment] if by_arm else [])
+    cell = table.cell * len(labels) + index
+    counts = np.bincount(cell, sample.counts, len(table.counts) * len(labels))
+    return Crosstab(table.labels | {"": labels}, cell, counts.astype(float))
+
+
+def crosstabs(sample: Sample, terms: tuple[Term, ...]) -> Iterator[tuple[Term, Crosstab]]:
+    """For each term with a categorical factor, the table of those factors."""
+    for term in terms:
+        if columns := [factor.column for factor in term if is_categorical(sample, factor)]:
+            yield term, crosstab(sample, columns)
+
+
+def structural_tables(sample: Sample, model: Model | None = None) -> list[Crosstab]:
+    """The arms crossed with each categorical modifier, or the arms alone if there is none.
+
+    `model` is what a site has left of the structural model.
+    """
+    treatment = sample.study.treatment
+    crossed = {
+        tuple(factor.column for factor in term[1:] if is_categorical(sample, factor)): None
+        for term in (model or sample.analysis.structural).terms
+        if term[0].column == treatment
+    }
+    finest = [one for one in crossed if not any(set(one) < set(other) for other in crossed)]
+    return [crosstab(sample, [treatment, *columns]) for columns in finest]
+
+
+# A site's models on its own rows.
+
 
 SENT: tuple[Role, ...] = ("structural", "outcome", "tilting")
 """The models with columns in a message."""
@@ -79,3 +197,139 @@ def make_designs(
     made = {model: sample.basis(model) for model in needed}
     bases = {role: given.get(role) or made[model] for role, model in models.items()}
     return Designs(site, sample, models, bases, left_out)
+
+
+# One equation with many right-hand sides, solved in every replicate.
+
+
+@dataclass(frozen=True, eq=False)
+class OverArms:
+    """mean[Σ_a z l⁻¹(z'θ)] = totals, where `basis` holds the structural model's z for every arm."""
+
+    sample: Sample
+    family: Family
+    basis: Basis
+
+    def solve(
+        self, task: str, totals: Mapping[Key, Floats], neighbour: Floats | None
+    ) -> dict[Key, Floats]:
+        """θ (B + 1, r) for each of the totals, where the full data give a finite one.
+
+        `neighbour` is a solution for similar totals, to start from.
+        """
+        if not totals:
+            return {}
+        full = self.in_full_data(np.array([one[0] for one in totals.values()]))
+        keys = [key for key, regular in zip(totals, full.regular, strict=True) if regular]
+        full, sides = full.take(np.flatnonzero(full.regular)), np.array([totals[k] for k in keys])
+
+        def block(positions: slice, weights: Floats) -> dict[Key, Floats]:
+            theta = full.theta[:, None]
+            if positions.start:
+                near = None if neighbour is None else (neighbour[0], neighbour[positions])
+                theta = self._in_replicates(self._tiled(weights), sides[:, positions], full, near)
+            return dict(zip(keys, theta, strict=True))
+
+        return self.sample.replicate(task, block, self.basis.rank) if keys else {}
+
+    def in_full_data(self, totals: Floats) -> Solution:
+        """A solution for each row of totals."""
+        shares = self._tiled(self.sample.shares)
+        return self._solve(np.broadcast_to(shares, (len(totals), len(shares))), totals, None)
+
+    def _in_replicates(
+        self, weights: Floats, sides: Floats, full: Solution, near: tuple[Floats, Floats] | None
+    ) -> Floats:
+        """(sides, b, r). `near` is the neighbour in the data, and in these replicates."""
+        theta, start = np.full(sides.shape, np.nan), None
+        if self._condensed:
+            moved = np.zeros(sides.shape[1:]) if near is None else np.nan_to_num(near[1] - near[0])
+            starts = full.theta[:, None] + moved
+            theta = self._condensed.solve(self.family, weights, sides, starts, self.sample.unit)
+        elif near is not None and len(sides) > 1:
+            start = as_start(self.family, self.basis, weights, near[1])
+        left = ~finite_rows(theta) & (finite_rows(sides) | (self._condensed is None))
+        for side in np.flatnonzero(left.any(axis=1)):
+            rest = slice(None) if left[side].all() else left[side]
+            found = self._solve(weights[rest], sides[side, rest], start or full.one(int(side)))
+            theta[side, rest] = masked(found.theta, found.regular)
+        return theta
+
+    @cached_property
+    def _condensed(self) -> Condensed | None:
+        """The audit engine takes the rows as they are."""
+        sample = self.sample
+        if self.family is IDENTITY or sample.compute.engine != "batched":
+            return None
+        cell = np.zeros(len(sample.counts), dtype=np.intp)
+        for name in sample.analysis.structural.variables:
+            if is_categorical(sample, Factor(name)):
+                crossed = cell * limits.LEVELS + sample.columns[name]
+                _, cell = np.unique(crossed, return_inverse=True)  # only the cells that occur
+        arms = len(sample.analysis.arms)
+        return condense(self.basis, (cell * arms + np.arange(arms)[:, None]).ravel())
+
+    def _tiled(self, weights: Floats) -> Floats:
+        return np.tile(weights, len(self.sample.analysis.arms))
+
+    def _solve(self, weights: Floats, totals: Floats, start: Solution | None) -> Solution:
+        equations = Equations(self.family, self.basis, weights, totals, unit=self.sample.unit)
+        return self.sample.compute.solve(equations, start)
+
+
+# Whether a site's fits will go into its memory, and the slower way that needs less.
+
+
+CHUNKED_CELLS = 2**21
+"""Beyond so many values, a source's designs are not kept, if it has no replicates to fit."""
+
+
+def is_large(rows: int, columns: int) -> bool:
+    return rows * columns > CHUNKED_CELLS
+
+
+def within_memory(sample: Sample, place: str, as_target: bool = False) -> Sample:
+    """Raises Refusal if there is too little."""
+    by_summary = not (sample.analysis.sends_replicates or as_target)
+    if by_summary and is_large(len(sample.counts), len(sample.columns)):
+        sample = replace(sample, chunked=True)
+    hint = "" if as_target or by_summary else ' With exchange = "summary" it needs much less.'
+    try:
+        need = 8 * _values_held(sample, as_target)
+        memory.require(need, f"fitting its {sample.rows:,} rows", memory.ADVICE + hint)
+    except InputError as error:
+        raise Refusal(reason("data_unreadable"), f"{place}: {error}") from None
+    return sample
+
+
+def _values_held(sample: Sample, as_target: bool) -> float:
+    """The most numbers held at once, beside the table: a little over what was measured."""
+    analysis, study, rows = sample.analysis, sample.study, len(sample.counts)
+    contrasts, weighted = len(analysis.contrasts), analysis.follow_up is not None
+    terms, outcome = (len(study.model(role).names) for role in ("structural", "outcome"))
+    per_row = 13 + 4 * contrasts + 7 * weighted + len(study.may_lack) / 3
+    if analysis.is_penalised:
+        per_row += 3
+    if analysis.is_learnt:
+        per_row += 8 + 4 * contrasts
+    if not sample.chunked:
+        per_row += sum(len(one.names) for one in {study.model(role) for role in analysis.roles})
+    held = rows * per_row + 3 * (terms + outcome) * _groups(sample)
+    if as_target or analysis.sends_replicates:
+        block = min(rows * study.bootstrap.replicates, max(rows, uncertain.BLOCK_CELLS))
+        held += block * (4 + contrasts + 3 * weighted)
+    if not as_target:
+        return held
+    by_modifier = 6 * terms * (1 + len(study.effect_modifiers))
+    fitting = held + rows * contrasts * (outcome + by_modifier)  # its designs in every arm
+    return max(fitting, rows * (20 + contrasts * (110 + by_modifier)))  # and then the effects
+
+
+def _groups(sample: Sample) -> int:
+    """Each quantity of the reply is summed by cluster, and by time of censoring."""
+    study, groups = sample.study, sample.clusters or 0
+    if study.horizon is None:
+        return groups
+    times = np.sort(sample.columns[str(study.time)][~sample.outcomes.known])
+    distinct = int(np.count_nonzero(np.diff(times))) + 1
+    return groups + min(len(times), distinct * len(sample.analysis.arms))

@@ -12,8 +12,8 @@ import numpy as np
 
 from flower_tfl.data.private_table import patient_column
 from flower_tfl.data.table import Table
-from flower_tfl.estimation.private.fits import noisy_answer, noisy_tilting_means
-from flower_tfl.estimation.private.interface import PatientVectors, Rows, lengths
+from flower_tfl.estimation.fits.noisy import noisy_answer, noisy_tilting_means
+from flower_tfl.estimation.fits.noisy_statistics import PatientVectors, Rows, lengths
 from flower_tfl.numerics.arrays import Floats, Integers
 from flower_tfl.privacy.rules import study_objections
 from flower_tfl.protocol.codec import make_request

@@ -1,1 +1,0 @@
-"""Whether a site's data determine what it is asked for."""

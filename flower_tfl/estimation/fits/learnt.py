@@ -1,0 +1,501 @@
+"""Learnt adjustment."""
+
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import count, islice
+from typing import Any, Literal
+
+import numpy as np
+from scipy.special import softmax
+from threadpoolctl import ThreadpoolController
+
+from flower_tfl.data.table import canonical_order
+from flower_tfl.estimation.fits.ridge import RidgeFit, WeightLimits
+from flower_tfl.estimation.fits.ridge_augmentation import Learning, PenalisedFit, augment, penalised
+from flower_tfl.estimation.nuisances import Propensity
+from flower_tfl.estimation.samples.compute import Fit
+from flower_tfl.estimation.samples.designs import Designs
+from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.estimation.site_fit import Adjustment, Nuisances
+from flower_tfl.numerics.arrays import Floats, Integers, slices
+from flower_tfl.protocol.reasons import Reason, Refusal, reason
+
+# Folds, and a bounded sample to learn from, which depend on neither the rows' order nor units.
+
+
+FOLDS = 5
+MOST_ROWS = 25_000
+"""A larger site learns from so many, and predicts for all."""
+
+
+@dataclass(frozen=True, eq=False)
+class Folds:
+    """`fold` (m,) is each row's. `learners` are the rows to learn from, in a fixed order."""
+
+    fold: Integers
+    learners: Integers
+
+
+def make_folds(sample: Sample) -> Folds:
+    """Of whole clusters; or else with each arm spread evenly over them."""
+    columns = {name: sample.columns[name] for name in sample.study.variables}
+    order, cluster = canonical_order(columns, sample.rows, sample.cluster)
+    shuffled = order[_shuffle(sample.rows)]
+    if cluster is not None:
+        fold = _shuffle(int(cluster.max()) + 1)[cluster] % FOLDS
+    else:
+        fold = np.empty(sample.rows, dtype=np.intp)
+        by_arm = shuffled[np.argsort(sample.arm[shuffled], kind="stable")]
+        fold[by_arm] = np.arange(sample.rows) % FOLDS
+    return Folds(fold, shuffled[:MOST_ROWS].copy())
+
+
+def _shuffle(count: int) -> Integers:
+    """From raw bits, which are the same in every NumPy version."""
+    return np.argsort(np.random.default_rng(1).bit_generator.random_raw(count))
+
+
+# The covariates as the trees see them: by rank, so that no unit or monotone transform matters.
+
+
+BINS = 64
+MOST_LEVELS = 30
+"""A factor's commonest so many levels each get a column."""
+
+MOST_PRODUCTS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """`cuts` are an amount's quantiles, and `levels` a factor's positions.
+
+    `pairs` (2, q) are features whose product, once centred and scaled, is a further one.
+    """
+
+    sample: Sample
+    cuts: dict[str, Floats]
+    levels: dict[str, Floats]
+    pairs: Integers | None = None
+    centres: Floats | None = None
+    reaches: Floats | None = None
+
+    def of(self, rows: Integers) -> Floats:
+        """(rows, features). A missing value stays NaN, and the trees learn where it belongs."""
+        columns = []
+        for name, cuts in self.cuts.items():
+            values = self.sample.columns[name][rows]
+            columns.append(np.where(np.isnan(values), np.nan, np.searchsorted(cuts, values)))
+        for name, levels in self.levels.items():
+            values = self.sample.columns[name][rows]
+            columns += [np.where(np.isnan(values), np.nan, values == one) for one in levels]
+        found = np.column_stack(columns)
+        if self.pairs is None or self.centres is None or self.reaches is None:
+            return found
+        product = np.prod(
+            [(found[:, one] - self.centres[one]) / self.reaches[one] for one in self.pairs], 0
+        )
+        return np.hstack(
+            [found, np.round(np.sign(product) * np.sqrt(np.abs(product)) * (BINS // 2 - 1))]
+        )
+
+    def with_products(self, rows: Integers, residuals: Floats) -> "Features":
+        """Trees split on one column at a time, and so are slow to find a pure interaction.
+
+        They are given the few products that go with the formula's weighted residuals, far beyond
+        what chance would among so many.
+        """
+        x = self.of(rows)
+        centres = np.round(2 * np.nansum(x, axis=0) / np.maximum(np.isfinite(x).sum(axis=0), 1)) / 2
+        x = np.nan_to_num(x - centres)
+        sums, squares = x.T * residuals @ x, x.T**2 * residuals**2 @ x**2
+        z = np.triu(np.abs(sums) / np.sqrt(squares + 1e-300), 1).round(6)
+        best = np.argsort(-z, axis=None, kind="stable")[:MOST_PRODUCTS]
+        best = best[z.flat[best] > 1 + 2 * np.sqrt(np.log(len(z)))]
+        pairs, reaches = np.array(np.unravel_index(best, z.shape)), np.abs(x).max(axis=0)
+        return replace(self, pairs=pairs, centres=centres, reaches=reaches)
+
+    def with_arm(self, features: Floats, arm: Floats) -> Floats:
+        arms = np.arange(len(self.sample.analysis.arms))
+        return np.column_stack([features, arm[:, None] == (arms if len(arms) > 2 else arms[1:])])
+
+
+def make_features(sample: Sample, rows: Integers) -> Features:
+    """From the `rows` that are learnt from, in the order of the covariates' names."""
+    cuts, levels = {}, {}
+    for name in sorted(set(sample.study.adjusters) - set(sample.lacking)):
+        values = sample.columns[name][rows]
+        values = np.sort(values[~np.isnan(values)])
+        distinct, counts = np.unique(values, return_counts=True)
+        if len(sample.study.levels.get(name, ())) > 2:
+            levels[name] = distinct[np.argsort(-counts, kind="stable")[:MOST_LEVELS]]
+        elif len(distinct) <= BINS:
+            cuts[name] = distinct[:-1]
+        else:
+            cuts[name] = np.unique(values[np.arange(1, BINS) * len(values) // BINS])
+    return Features(sample, cuts, levels)
+
+
+# scikit-learn's boosted trees. This is the only file that knows the library.
+
+
+Loss = Literal["log_loss", "poisson", "squared_error"]
+
+DEPTH, LEAST_LEAF = 3, 10
+
+
+@dataclass(frozen=True)
+class Boosting:
+    """`stops` are the numbers of rounds among which the out-of-fold loss chooses."""
+
+    rate: float
+    stops: tuple[int, ...]
+
+
+def require_learners() -> Any:
+    """Raises Refusal if the extra is not installed."""
+    try:
+        from sklearn import ensemble
+    except ImportError:
+        raise Refusal(reason("lacks_extra", "learnt")) from None
+    return ensemble
+
+
+@cache
+def _openmp() -> Any:
+    require_learners()
+    return ThreadpoolController().select(user_api="openmp")
+
+
+def on_one_thread() -> AbstractContextManager[object]:
+    """With more, the order of the sums would depend on their number."""
+    limit: AbstractContextManager[object] = _openmp().limit(limits=1)
+    return limit
+
+
+@dataclass(frozen=True, eq=False)
+class Trees:
+    """For log_loss the response is one of so many `classes`, numbered from 0.
+
+    `model` is None where the response never varied, and `constant` is then its value.
+    """
+
+    model: Any
+    classes: int
+    constant: float
+
+    def after(self, stops: Collection[int], features: Floats) -> Iterator[Floats]:
+        """At each stop: the means (1, rows), or the classes' probabilities (classes, rows)."""
+        if self.model is None:
+            value = np.eye(self.classes)[int(self.constant)] if self.classes else [self.constant]
+            yield from (np.outer(value, np.ones(len(features))) for _ in stops)
+            return
+        staged = self.model.staged_decision_function if self.classes else self.model.staged_predict
+        for rounds, found in enumerate(islice(staged(features), max(stops)), 1):
+            if rounds in stops:
+                yield self._probabilities(found) if self.classes else found[None]
+
+    def _probabilities(self, scores: Floats) -> Floats:
+        scores = scores.reshape(len(scores), -1).T
+        scores = np.vstack([0 * scores, scores]) if len(scores) == 1 else scores
+        found = np.zeros((self.classes, scores.shape[1]))
+        found[self.model.classes_.astype(np.intp)] = softmax(scores, axis=0)
+        return found
+
+
+def fit_trees(
+    loss: Loss,
+    boosting: Boosting,
+    features: Floats,
+    response: Floats,
+    weights: Floats,
+    classes: int,
+) -> Trees:
+    if not len(response) or not np.ptp(response):
+        return Trees(None, classes, float(response[:1].sum()))
+    library = require_learners()
+    kind = (
+        library.HistGradientBoostingClassifier if classes else library.HistGradientBoostingRegressor
+    )
+    model = kind(
+        loss=loss,
+        learning_rate=boosting.rate,
+        max_iter=max(boosting.stops),
+        max_depth=DEPTH,
+        min_samples_leaf=LEAST_LEAF,
+        l2_regularization=0 if loss == "squared_error" else 1,
+        max_bins=BINS,
+        early_stopping=False,
+        random_state=0,
+    )
+    features = np.where(np.isnan(features).all(axis=0), 0, features)  # which it cannot bin
+    equal = np.ptp(weights) < 1e-9 * weights.max()
+    model.fit(
+        features, response, sample_weight=None if equal else _rounded(weights / weights.mean())
+    )
+    return Trees(model, classes, 0)
+
+
+def _rounded(weights: Floats) -> Floats:
+    """So that rounding error, which differs with the rows' order, decides no split."""
+    return weights.astype(np.float32).astype(np.float64)
+
+
+# The ridge models' predictions out of fold, by one Newton step away from each fold.
+
+
+def propensity_out_of_fold(propensity: Propensity, folds: Folds) -> Floats:
+    """(arms, m). At a large site no fold matters to so small a model."""
+    gamma, rows = propensity.gamma, np.arange(len(folds.fold))
+    if len(rows) > MOST_ROWS:
+        return np.array([propensity.of_arm(arm) for arm in range(len(gamma) + 1)])
+    x, scores = np.asarray(gamma[0].equations.basis.columns), [np.zeros(len(rows))]
+    for fit in gamma:
+        scores.append(
+            (_without_each_fold(fit, fit.inverse_information(), folds) @ x)[folds.fold, rows]
+        )
+    return np.asarray(softmax(scores, axis=0))
+
+
+def outcome_out_of_fold(model: RidgeFit, folds: Folds) -> Floats:
+    """(arms, m): in the arm received, and then in each other."""
+    size, family, root = len(folds.fold), model.equations.family, model.prior.of_basis
+    in_sample = np.array(model.debiased).reshape(-1, size)
+    if size > MOST_ROWS:
+        return in_sample
+    inverse = root @ model.inverse_hessian(family.variance(model.fitted[0])) @ root.T
+    z, fold = np.asarray(model.every_arm), np.tile(folds.fold, len(in_sample))
+    steps = ((_without_each_fold(model, inverse, folds) - model.theta) @ z)[
+        fold, np.arange(len(fold))
+    ]
+    slopes = family.variance(np.asarray(model.predictions)[0])
+    return in_sample + (steps * slopes).reshape(-1, size)
+
+
+def _without_each_fold(fit: Fit, inverse: Floats, folds: Folds) -> Floats:
+    """(folds, r): θ. `inverse` is that of the penalised information."""
+    equations, z = fit.equations, np.asarray(fit.equations.basis.columns)
+    curvature = equations.weights[0] * equations.family.variance(fit.fitted[0])
+    each = [np.flatnonzero(folds.fold == fold) for fold in range(FOLDS)]
+    lost = np.array([z[:, rows] * curvature[rows] @ z[:, rows].T for rows in each])
+    on_rows = equations.weights[0] * fit.residuals[0]
+    scores = np.array([z[:, rows] @ on_rows[rows] for rows in each]) @ inverse
+    steps = np.linalg.solve(np.eye(len(z)) - inverse @ lost, scores[..., None])[..., 0]
+    return np.asarray(fit.theta - steps)
+
+
+# π and ĝ out of fold: each the blend of a formula and of boosted trees with the least loss.
+
+
+FOR_PROPENSITY = Boosting(0.2, (4, 8, 12, 20, 30))
+FOR_OUTCOME = Boosting(0.25, (5, 10, 15, 25, 45, 75, 120))
+LARGE_SAMPLE = 5_000
+"""From so many rows on, the trees may have twice the rounds."""
+
+SHARES = np.linspace(0, 1, 11)
+AT_ONCE = 50_000
+LEAST_PROBABILITY = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """`values` (arms, m). `gain` is the share of the formula's loss that went: 0 without trees."""
+
+    values: Floats
+    gain: float = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    """`on_fold` is told of each model that has been fitted, and of each fold predicted."""
+
+    features: Features
+    folds: Folds
+    on_fold: Callable[[], None]
+
+    def propensity(self, formula: Floats) -> Blend:
+        """Each arm's probability, by log loss."""
+        sample, rows = self.features.sample, self.folds.learners
+        arm, x = sample.arm[rows].astype(np.intp), self.features.of(rows)
+        fit = partial(self._fit, "log_loss", FOR_PROPENSITY, rows, x, arm * 1.0)
+        trees, staged = fit(sample.shares[rows], len(formula))
+        received = np.arange(len(rows))
+
+        def loss(probabilities: Floats) -> Floats:
+            return -np.log(np.maximum(probabilities[arm, received], LEAST_PROBABILITY))
+
+        def predict(own: Trees, stop: int, some: Integers) -> Floats:
+            return next(own.after([stop], self.features.of(some)))
+
+        choice = self._choose(formula[:, rows], staged, loss, rows, sample.shares[rows])
+        return self._blend(formula, trees, choice, predict)
+
+    def outcome(self, formula: Floats, weights: Floats) -> Blend:
+        """The mean in the arm received and then in each other, by squared error."""
+        sample, features, kind = (
+            self.features.sample,
+            self.features,
+            self.features.sample.analysis.kind,
+        )
+        rows = self.folds.learners[weights[self.folds.learners] > 0]
+        y, x = sample.outcome[rows], features.with_arm(features.of(rows), sample.arm[rows])
+        loss: Loss = (
+            "log_loss" if kind.is_risk else "poisson" if kind.has_events else "squared_error"
+        )
+        centre = 0 if kind.has_events else float(np.median(y))
+        scale = 1 if kind.is_risk else float(np.abs(y - centre).mean()) or 1
+        standard = ((y - centre) / scale).astype(np.float32).astype(np.float64)
+        trees, staged = self._fit(
+            loss, FOR_OUTCOME, rows, x, standard, weights[rows], 2 * kind.is_risk
+        )
+        staged = {stop: centre + scale * found[-1:] for stop, found in staged.items()}
+
+        def predict(own: Trees, stop: int, some: Integers) -> Floats:
+            covariates, count = features.of(some), len(formula)
+            arms = ((sample.arm[some] + turn) % count for turn in range(count))
+            every = np.vstack([features.with_arm(covariates, arm) for arm in arms])
+            return np.reshape(centre + scale * next(own.after([stop], every))[-1], (count, -1))
+
+        choice = self._choose(
+            formula[:1, rows], staged, lambda g: (y - g[0]) ** 2, rows, weights[rows]
+        )
+        return self._blend(formula, trees, choice, predict)
+
+    def _fit(
+        self,
+        loss: Loss,
+        boosting: Boosting,
+        rows: Integers,
+        x: Floats,
+        response: Floats,
+        weights: Floats,
+        classes: int,
+    ) -> tuple[list[Trees], dict[int, Floats]]:
+        """Trees without each fold, and at each stop their predictions for the rows of that fold."""
+        if len(rows) >= LARGE_SAMPLE:
+            boosting = replace(boosting, stops=tuple(2 * stop for stop in boosting.stops))
+        shape = max(classes, 1), len(rows)
+        staged: dict[int, Floats] = {stop: np.zeros(shape) for stop in boosting.stops}
+        trees = []
+        for fold in range(FOLDS):
+            out = self.folds.fold[rows] == fold
+            trees.append(fit_trees(loss, boosting, x[~out], response[~out], weights[~out], classes))
+            if out.any():
+                for stop, found in zip(
+                    staged, trees[-1].after(boosting.stops, x[out]), strict=True
+                ):
+                    staged[stop][:, out] = found
+            self.on_fold()
+        return trees, staged
+
+    def _choose(
+        self,
+        formula: Floats,
+        staged: dict[int, Floats],
+        loss: Callable[[Floats], Floats],
+        rows: Integers,
+        weights: Floats,
+    ) -> tuple[int, float, float] | None:
+        """The rounds, the trees' share and the gain; or None if that is within a standard error."""
+        weights, plain = weights / weights.sum(), loss(formula)
+
+        def gains(option: tuple[int, float]) -> Floats:
+            stop, share = option
+            return np.asarray(plain - loss(formula + share * (staged[stop] - formula)))
+
+        options = [(stop, float(share)) for stop in staged for share in SHARES[1:]]
+        best = max(options, key=lambda option: weights @ gains(option))
+        gain = float(weights @ gains(best))
+        parts, cluster = weights * (gains(best) - gain), self.features.sample.cluster
+        error = np.linalg.norm(parts if cluster is None else np.bincount(cluster[rows], parts))
+        return (*best, gain / float(weights @ plain)) if gain > error else None
+
+    def _blend(
+        self,
+        formula: Floats,
+        trees: list[Trees],
+        choice: tuple[int, float, float] | None,
+        predict: Callable[[Trees, int, Integers], Floats],
+    ) -> Blend:
+        """It overwrites `formula`, which at a large site is large."""
+        stop, share, gain = choice or (0, 0, 0)
+        for fold, own in enumerate(trees):
+            rows = np.flatnonzero(self.folds.fold == fold)
+            for part in slices(len(rows) if share else 0, AT_ONCE):
+                some = rows[part]
+                formula[:, some] += share * (predict(own, stop, some) - formula[:, some])
+            self.on_fold()
+        return Blend(formula, gain)
+
+
+# The `Adjustment` for learnt adjustment. ρ, W and ψ are the ridge models', and only P changes:
+#
+# P = mean[ ρ ( W η(X, A) (Y − ĝ) / π̂ + Σ_a η(X, a) (ĝ − g) ) ]
+
+
+LEAST_ROWS, LEAST_CLUSTERS, LEAST_EVENTS = 200, 2 * FOLDS, 20
+"""Rows count if their outcome is known. For a risk, so many must also be without the event."""
+
+
+def learnt(limits: WeightLimits | None) -> Adjustment:
+    """Raises Refusal without the extra. It learns once, though P is made with ρ and without."""
+    require_learners()
+    blends: dict[Designs, tuple[Blend, Blend]] = {}
+    formula_propensities: dict[Designs, Propensity] = {}
+
+    def with_learners(site: Designs, fitted: Nuisances) -> PenalisedFit:
+        # The fit with ρ is given the π of the fit without it, which is the learnt one by then.
+        formula = formula_propensities.setdefault(site, fitted.propensity)
+        fitted = replace(fitted, propensity=formula)
+        by_formulas = augment(limits, site, fitted)
+        if not can_learn(site.sample):
+            return by_formulas
+        if site not in blends:
+            blends[site] = _learn(site, fitted)
+        pi, g = blends[site]
+        fit = by_formulas
+        if pi.gain or g.gain:
+            received = np.take_along_axis(pi.values, site.sample.arm[None].astype(np.intp), axis=0)
+            propensity = replace(fitted.propensity, unclipped=received, learnt=pi.values)
+            fit = augment(
+                limits, site, replace(fitted, propensity=propensity), g.values.reshape(1, -1)
+            )
+        gains = {"propensity": pi.gain, "outcome": g.gain}
+        return replace(fit, learning=Learning(gains, fit.P[0] - by_formulas.P[0]))
+
+    return replace(penalised(limits), augment=with_learners)
+
+
+def can_learn(sample: Sample) -> bool:
+    outcomes, kind = sample.outcomes, sample.analysis.kind
+    known, events = outcomes.known.sum(), outcomes.events.sum()
+    rarer = min(events, known - events) if kind.is_risk else events if kind.has_events else known
+    return bool(
+        set(sample.study.adjusters) - set(sample.lacking)
+        and known >= LEAST_ROWS
+        and rarer >= LEAST_EVENTS
+        and (sample.clusters or LEAST_CLUSTERS) >= LEAST_CLUSTERS
+    )
+
+
+def fallback_cautions(sample: Sample) -> tuple[Reason, ...]:
+    falls_back = sample.analysis.is_learnt and sample.study.adjusters and not can_learn(sample)
+    return (reason("too_small_to_learn"),) if falls_back else ()
+
+
+def _learn(site: Designs, fitted: Nuisances) -> tuple[Blend, Blend]:
+    sample, psi, steps = site.sample, fitted.psi, count(1)
+    assert isinstance(psi, RidgeFit)
+    folds, task = make_folds(sample), f"Learning at {site.name}, step"
+    working, rows, weights = psi.working or psi, folds.learners, psi.equations.weights[0]
+    learner = Learner(
+        make_features(sample, rows).with_products(rows, (weights * working.errors)[rows]),
+        folds,
+        on_fold=lambda: sample.compute.progress(task, next(steps), 4 * FOLDS),
+    )
+    with on_one_thread():
+        return (
+            learner.propensity(propensity_out_of_fold(fitted.propensity, folds)),
+            learner.outcome(outcome_out_of_fold(working, folds), weights),
+        )

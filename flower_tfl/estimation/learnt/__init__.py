@@ -1,1 +1,0 @@
-"""Learnt adjustment: π and ĝ out of fold, as blends of the ridge models and boosted trees."""

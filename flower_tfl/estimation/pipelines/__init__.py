@@ -1,0 +1,1 @@
+"""What a source sends, and what the target makes of it."""

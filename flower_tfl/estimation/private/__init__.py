@@ -1,1 +1,0 @@
-"""The fits of the private exchange. They see a site's rows only through `NoisySums`."""
