@@ -25,7 +25,10 @@ Columns = Mapping[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Part:
-    """One factor of a design column: a level's indicator, or one of the factor's own columns."""
+    """One factor of a design column: a level's indicator, or one of the factor's own columns.
+
+    `index` is the level's or the column's position, or −1 for the flag of a missing value.
+    """
 
     factor: Factor
     index: int
@@ -47,7 +50,10 @@ Fill = Callable[[Part, bool], float]
 
 @dataclass(frozen=True)
 class Model:
-    """A design. `parts[j]` multiply to column j, which is called `names[j]`."""
+    """A model's design: its terms, and the columns that they expand to.
+
+    Column j is called `names[j]`, and is the product of `parts[j]`.
+    """
 
     terms: tuple[Term, ...]
     names: tuple[str, ...]
@@ -55,6 +61,7 @@ class Model:
 
     @cached_property
     def variables(self) -> tuple[str, ...]:
+        """The data columns that the model uses, in order of first use."""
         return tuple(dict.fromkeys(factor.column for term in self.terms for factor in term))
 
     @cached_property
@@ -64,7 +71,7 @@ class Model:
         return {name: tuple(part.factor for part in parts) for name, parts in pairs}
 
     def without(self, names: Collection[str]) -> "Model":
-        """Less some columns, and any term that is then left with none."""
+        """The model without the named columns, and without any term that then has none."""
         kept = [index for index, name in enumerate(self.names) if name not in names]
         if len(kept) == len(self.names):
             return self
@@ -76,21 +83,28 @@ class Model:
         )
 
     def matrix(self, columns: Columns, rows: int, fill: Fill | None = None) -> Floats:
-        """(p, n), the intercept first. Without `fill`, no value may be missing."""
+        """The design (p, n) for a site's values, with the intercept first.
+
+        `fill` gives what stands in for a missing value. Without it, no value may be missing.
+        """
         design = np.empty((len(self.names), rows))
         evaluated: dict[Factor, Floats] = {}
 
         def value(part: Part, alone: bool) -> np.ndarray:
-            own = values = columns[part.factor.column]
+            raw = columns[part.factor.column]
             if part.is_level:
-                own = np.isnan(values) if part.is_flag else values == part.index
-            elif not part.factor.is_plain:
+                values = np.isnan(raw) if part.is_flag else raw == part.index
+            elif part.factor.is_plain:
+                values = raw
+            else:
                 if part.factor not in evaluated:
-                    evaluated[part.factor] = part.factor.evaluate(values)
-                own = evaluated[part.factor][part.index]
-            if fill and (missing := np.isnan(values)).any():
-                return np.where(missing, fill(part, alone), own)
-            return own
+                    evaluated[part.factor] = part.factor.evaluate(raw)
+                values = evaluated[part.factor][part.index]
+            if fill:
+                missing = np.isnan(raw)
+                if missing.any():
+                    return np.where(missing, fill(part, alone), values)
+            return values
 
         for column, parts in zip(design, self.parts, strict=True):
             column[:] = value(parts[0], len(parts) == 1) if parts else 1
@@ -115,16 +129,18 @@ def compile_model(
     from one of the columns `flags` has one more column, for a missing value.
     """
     arm = Factor(treatment)
-    ordered = sorted(
-        (tuple(sorted(term, key=lambda factor: factor != arm)) for term in distinct_terms(terms)),
-        key=lambda term: (len(term), arm not in term),
-    )
+    treatment_first = [
+        tuple(sorted(term, key=lambda factor: factor != arm)) for term in distinct_terms(terms)
+    ]
+    ordered = sorted(treatment_first, key=lambda term: (len(term), arm not in term))
     present: set[frozenset[Factor]] = {frozenset(term) for term in ordered} | {frozenset()}
     labels = {column: names for column, names in levels if column != treatment or len(names) > 2}
 
-    def choices(term: Term, factor: Factor) -> list[tuple[str, Part]]:
+    def columns_of(term: Term, factor: Factor) -> list[tuple[str, Part]]:
+        """The name and the part of each column that a factor has within a term."""
         if factor.column in labels:
-            first = int(frozenset(term) - {factor} in present and not every_level)
+            has_margin = frozenset(term) - {factor} in present
+            first = 1 if has_margin and not every_level else 0
             names = list(enumerate(labels[factor.column]))[first:]
             return [(f"{factor.column}[{name}]", Part(factor, i, True)) for i, name in names]
         if factor.spline is None:
@@ -132,12 +148,12 @@ def compile_model(
         pieces = range(factor.spline.width)
         return [(f"{factor.label}[{i + 1}]", Part(factor, i, False)) for i in pieces]
 
-    def flag(factor: Factor) -> list[tuple[str, Part]]:
+    def flag_of(factor: Factor) -> list[tuple[str, Part]]:
         if factor.column not in flags:
             return []
         return [(f"{factor.label}[{MISSING}]", Part(factor, -1, True))]
 
-    options = [[choices(term, factor) + flag(factor) for factor in term] for term in ordered]
+    options = [[columns_of(term, factor) + flag_of(factor) for factor in term] for term in ordered]
     width = 1 + sum(math.prod(map(len, term)) for term in options)
     if width > most_columns:
         columns_used = {factor.column for term in ordered for factor in term}

@@ -1,4 +1,8 @@
-"""The keys `eligibility` and `codes`: whom a study is about, and which values it merges."""
+"""The keys `eligibility` and `codes`: whom a study is about, and which values it merges.
+
+In order: the forms that a criterion takes; how it is written and read; and what it leaves of a
+categorical column's levels. `data/criteria.py` applies criteria to a site's rows.
+"""
 
 import json
 import math
@@ -52,7 +56,7 @@ class Explicit:
 
     @property
     def parts(self) -> dict[str, Bound | tuple[Listed, ...]]:
-        """Those that it has, by their keys in the study file."""
+        """The parts that are given, by their keys in the study file."""
         given = (self.least, self.greatest, self.kept, self.barred, self.prefixes)
         return {
             key: part
@@ -61,7 +65,7 @@ class Explicit:
         }
 
     def __str__(self) -> str:
-        """As a study file has it."""
+        """The criterion as a study file would have it."""
         parts = ", ".join(f"{key} = {_as_toml(part)}" for key, part in self.parts.items())
         return f"{{ {parts} }}"
 
@@ -76,7 +80,7 @@ def is_range(criterion: Criterion) -> TypeGuard[Range]:
 
 
 def as_explicit(criterion: Criterion) -> Explicit:
-    """The table that is nearest in meaning to a list."""
+    """A criterion as a table. For a list, it is the table that is nearest in meaning."""
     if isinstance(criterion, Explicit):
         return criterion
     if is_range(criterion):
@@ -91,6 +95,7 @@ def names_values(criterion: Criterion) -> bool:
 
 
 def value_text(value: Listed) -> str:
+    """A listed value as text, with a date as 2020-03-01."""
     return value.isoformat() if isinstance(value, date) else as_label(value)
 
 
@@ -98,7 +103,7 @@ def value_text(value: Listed) -> str:
 
 
 def criterion_as_json(criterion: Criterion) -> list[Any] | dict[str, Any]:
-    """As it travels, and as a fingerprint holds it. `read_criterion` gives it back."""
+    """A criterion as it travels and as a fingerprint holds it. `read_criterion` reverses this."""
     if isinstance(criterion, Explicit):
         return {key: _as_json(part) for key, part in criterion.parts.items()}
     return list(criterion)
@@ -120,6 +125,7 @@ def _as_toml(part: Listed | tuple[Listed, ...]) -> str:
 
 
 def read_criterion(given: object) -> Criterion:
+    """A criterion, from what a study file or a caller gives for one column."""
     if isinstance(given, Explicit):
         given = criterion_as_json(given)
     if isinstance(given, Mapping):
@@ -130,6 +136,7 @@ def read_criterion(given: object) -> Criterion:
 
 
 def _read_list(given: Sequence[object]) -> Criterion:
+    """Two numbers are a range, and any other list is the values to keep."""
     if len(given) > limits.LEVELS:
         raise ValueError(f"has over {limits.LEVELS} values. Write them as {{ in = [...] }}")
     if len(given) == 2 and _is_number(given[0]) and _is_number(given[1]):
@@ -171,9 +178,8 @@ def _read_table(given: Mapping[object, object]) -> Explicit:
     )
     if not criterion.parts:
         raise ValueError(_FORMS)
-    if sum(map(bool, (criterion.bounds, criterion.kept, criterion.prefixes))) > 1 or (
-        criterion.kept and criterion.barred
-    ):
+    kinds = sum(map(bool, (criterion.bounds, criterion.kept, criterion.prefixes)))
+    if kinds > 1 or (criterion.kept and criterion.barred):
         raise ValueError(
             "should have one of: 'from' and 'to'; 'in'; 'not_in'; 'starts_with'. Only 'not_in' "
             "can stand beside a range or 'starts_with', to make exceptions"
@@ -191,11 +197,12 @@ def _check_order(least: Any, greatest: Any) -> None:
 
 
 def _read_bound(given: object, key: str) -> Bound | None:
-    """None for an open end: one that is left out, or infinite."""
+    """The value of `from` or `to`. None for an open end: one that is left out, or infinite."""
     given = _native(given)
     if given is None:
         return None
-    if (day := _as_day(given)) is not None:
+    day = _as_day(given)
+    if day is not None:
         return day
     if not _is_number(given):
         raise ValueError(f"{key!r} should be a number, or a date such as 2020-03-01")
@@ -214,7 +221,8 @@ def _read_values(given: object, key: str) -> tuple[Listed, ...]:
 
 
 def _read_value(given: object, key: str) -> Listed:
-    if (day := _as_day(given)) is not None:
+    day = _as_day(given)
+    if day is not None:
         return day
     if isinstance(given, str):
         return tidy_text(given)
@@ -242,7 +250,7 @@ def _read_prefixes(given: object) -> tuple[str, ...]:
 
 
 def _items(given: object, key: str) -> list[object]:
-    """Of a list in a file, or of any collection in Python. A set has no order, so it gets one."""
+    """The items of a list in a file, or of any collection in Python. A set is sorted."""
     if given is None:
         return []
     if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable):
@@ -264,7 +272,10 @@ def _as_day(given: object) -> date | None:
         if given.time() != time():
             raise ValueError(f"days count whole. Leave out the time, as in {given.date()}")
         return given.date()
-    if isinstance(given, str) and _ISO_DAY.fullmatch(text := tidy_text(given)):
+    if isinstance(given, str):
+        text = tidy_text(given)
+        if not _ISO_DAY.fullmatch(text):
+            return None
         try:
             return date.fromisoformat(text)
         except ValueError:
@@ -290,7 +301,7 @@ def _within_limits(number: float) -> float:
 
 
 def _shortest(number: float) -> float:
-    """60 and 60.0 must give one fingerprint."""
+    """A whole number as an int, since 60 and 60.0 must give one fingerprint."""
     return int(number) if number.is_integer() and abs(number) < limits.EXACT_IN_A_DOUBLE else number
 
 
@@ -342,9 +353,10 @@ def _is_within(criterion: Explicit, text: str) -> bool:
 
 
 def with_eligible_levels(keys: dict[str, Any]) -> dict[str, Any]:
-    """A categorical column's list is its values, and the levels that it excludes are no levels.
+    """A study's raw keys, with the levels that `eligibility` excludes taken out of `levels`.
 
-    Keys of the wrong type are left for their own checks.
+    For a categorical column a list is always the values to keep, and never a range, so its items
+    become labels. Keys of the wrong type are left for their own checks.
     """
     with suppress(AttributeError, KeyError, TypeError, ValueError):
         criteria = dict(keys["eligibility"])
@@ -365,13 +377,16 @@ def with_eligible_levels(keys: dict[str, Any]) -> dict[str, Any]:
 def unknown_levels(
     criterion: Criterion, levels: Sequence[str], codes: Mapping[str, str]
 ) -> list[str]:
-    """What it lists to keep, and is no level even after the study's `codes`."""
+    """The values that a criterion lists to keep, and that are no level even after `codes`."""
     named = (codes.get(text, text) for text in map(value_text, as_explicit(criterion).kept))
     return [level for level in named if level not in levels]
 
 
 def _levels_left(criterion: Criterion, given: Any, codes: Mapping[str, str]) -> Any:
-    """The levels as `given`, if the criterion has a fault that a later check must name."""
+    """The levels that remain eligible.
+
+    If the criterion has a fault that a later check must name, they are left as `given`.
+    """
     levels = list(dict.fromkeys(map(as_label, given)))
     left = eligible_levels(criterion, levels, codes)
     return given if len(left) < 2 or unknown_levels(criterion, levels, codes) else left

@@ -27,7 +27,6 @@ from flower_tfl.errors import InputError, shortened
 from flower_tfl.numerics.arrays import Floats
 
 # The building blocks of a formula: a column, possibly passed through fixed transforms.
-#
 # Every constant is written out in the formula, so a factor means the same at every site.
 
 
@@ -67,6 +66,8 @@ class Spline:
 
 @dataclass(frozen=True)
 class Factor:
+    """A data column, the arithmetic steps that are applied to it in order, and then any spline."""
+
     column: str
     steps: tuple[tuple[Operation, float], ...] = ()
     spline: Spline | None = None
@@ -119,6 +120,8 @@ class Factor:
 Term = tuple[Factor, ...]
 """A product of factors. The empty product is the intercept."""
 
+# The parser.
+
 
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
@@ -152,14 +155,16 @@ def parse_formula(text: str) -> tuple[Term, ...]:
 
 
 def distinct_terms(terms: Iterable[Term]) -> list[Term]:
-    """Without repeats: `a:b` is `b:a`."""
-    found: dict[frozenset[Factor], Term] = {}
+    """The terms without repeats, where `a:b` is the same as `b:a`."""
+    by_factors: dict[frozenset[Factor], Term] = {}
     for term in terms:
-        found.setdefault(frozenset(term), term)
-    return list(found.values())
+        by_factors.setdefault(frozenset(term), term)
+    return list(by_factors.values())
 
 
 class _Parser:
+    """Recursive descent, with a method for each rule of the grammar."""
+
     def __init__(self, text: str) -> None:
         self.text = text
         self.tokens = [
@@ -183,6 +188,7 @@ class _Parser:
         return token
 
     def accept(self, *symbols: str) -> str | None:
+        """Consume the next token if it is one of these symbols, and give it."""
         if self.next.kind == "symbol" and self.next.text in symbols:
             return self.advance().text
         return None
@@ -253,9 +259,10 @@ class _Parser:
         return terms
 
     def crossed(self, left: list[Term], right: list[Term]) -> list[Term]:
+        """The product of each term on the left with each on the right."""
         if len(left) * len(right) > 4 * limits.DESIGN_COLUMNS:
             self.too_many_terms()
-        terms = [tuple(dict.fromkeys(one + other)) for one in left for other in right]
+        terms = [tuple(dict.fromkeys(first + second)) for first in left for second in right]
         if any(len(term) > limits.INTERACTION_ORDER for term in terms):
             self.fail(
                 f"an interaction passes the limit of {limits.INTERACTION_ORDER} factors",
@@ -264,6 +271,7 @@ class _Parser:
         return terms
 
     def bounded(self, terms: list[Term]) -> list[Term]:
+        """The terms, unless there are too many."""
         if len(terms) > limits.DESIGN_COLUMNS:
             self.too_many_terms()
         return terms
@@ -316,6 +324,7 @@ class _Parser:
         return self.extended(inner, "log" if token.text == "log" else "sqrt", 0.0)
 
     def extended(self, factor: Factor, operation: Operation, constant: float) -> Factor:
+        """The factor with one more step of arithmetic."""
         if len(factor.steps) >= limits.FORMULA_NESTING:
             self.fail(f"a transform passes {limits.FORMULA_NESTING} steps", "Simplify it.")
         return replace(factor, steps=(*factor.steps, (operation, constant)))
@@ -324,6 +333,7 @@ class _Parser:
         return self.chain(lambda: self.chain(self.power, "*", "/"), "+", "-")
 
     def chain(self, operand: Callable[[], Factor | float], *symbols: str) -> Factor | float:
+        """Operands joined by these symbols, from left to right."""
         left = operand()
         while symbol := self.accept(*symbols):
             start = self.next
@@ -405,10 +415,10 @@ class _Parser:
         closing = ")" if self.accept("(") else "]"
         if closing == "]":
             self.expect("[")
-        found = [self.number()]
+        numbers = [self.number()]
         while self.accept(","):
-            found.append(self.number())
+            numbers.append(self.number())
         self.expect(closing)
-        if len(found) > limits.SPLINE_KNOTS:
+        if len(numbers) > limits.SPLINE_KNOTS:
             self.fail(f"a spline passes the limit of {limits.SPLINE_KNOTS} knots", "Use fewer.")
-        return found
+        return numbers

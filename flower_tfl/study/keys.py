@@ -55,7 +55,10 @@ Share = Annotated[Number, Field(gt=0, lt=1)]
 
 
 def _bounds(pair: object) -> object:
-    """`inf` is no bound, and so is the largest number that data may hold, which can travel."""
+    """Two bounds, with `inf` replaced by the largest number that data may hold.
+
+    That bounds nothing either, and a message can carry it.
+    """
     if not isinstance(pair, list | tuple) or len(pair) != 2:
         raise ValueError("should be two numbers, the least and the greatest, such as [18, 110]")
     ends = {math.inf: limits.MAGNITUDE, -math.inf: -limits.MAGNITUDE}
@@ -76,15 +79,50 @@ Rule = Annotated[Criterion, PlainValidator(read_criterion), PlainSerializer(crit
 
 
 def _with_private_defaults(keys: dict[str, Any]) -> dict[str, Any]:
-    """The usual defaults give way even if they are spelt out, as in a copy of another study."""
-    listed, primary = keys.get("estimators"), keys.get("primary")
+    """Raw keys, with the private exchange's own estimators and primary.
+
+    The usual defaults give way even if they are spelt out, as in a copy of another study.
+    """
+    listed = keys.get("estimators")
+    primary = keys.get("primary")
     is_usual = isinstance(listed, list | tuple) and tuple(listed) == DEFAULT_ESTIMATORS
     if listed is None or is_usual:
         listed = PRIVATE_ESTIMATORS
-    is_open = primary is None or (is_usual and primary == "fed_bs")
-    if is_open and isinstance(listed, list | tuple) and "fed_adaptive" in listed:
+    primary_is_default = primary is None or (is_usual and primary == "fed_bs")
+    if primary_is_default and isinstance(listed, list | tuple) and "fed_adaptive" in listed:
         keys = keys | {"primary": "fed_adaptive"}
     return keys | {"estimators": listed}
+
+
+def _without_target_outcomes(keys: dict[str, Any]) -> dict[str, Any]:
+    """Raw keys for a target that gives only covariates, less the estimators that need more."""
+    impossible = [name for name, recipe in RECIPES.items() if not recipe.needs_outcome_models]
+    listed = keys.get("estimators")
+    if listed is None:
+        listed = DEFAULT_ESTIMATORS
+    if isinstance(listed, list | tuple):
+        listed = [name for name in listed if name not in impossible]
+
+    primary = keys.get("primary", "fed_bs")
+    if primary == "fed_bs":
+        primary = "fed_adaptive"
+    if primary != "fed_adaptive" or (isinstance(listed, list) and primary not in listed):
+        raise InputError(
+            'with target_data = "covariates", only fed_adaptive can give the answer. '
+            "Remove the keys 'primary' and 'estimators'."
+        )
+    return {**keys, "estimators": listed, "primary": primary}
+
+
+def _with_listed_primary(keys: dict[str, Any]) -> dict[str, Any]:
+    """Raw keys whose primary is the first listed estimator that can be, if fed_bs is left out."""
+    listed = keys.get("estimators")
+    if "primary" in keys or not isinstance(listed, list | tuple) or "fed_bs" in listed:
+        return keys
+    for name in listed:
+        if name in tuple(RECIPES) and RECIPES[name].can_be_primary:  # a name may be unhashable
+            return {**keys, "primary": name}
+    return keys
 
 
 class SiteModels(Section):
@@ -110,7 +148,7 @@ class Selection(Section):
 
 
 class FurtherOutcome(Section):
-    """What it leaves unsaid is as for the primary outcome. A `time` of "" is none."""
+    """An `[outcomes.NAME]` table. A key left out is the primary's, and `time = ""` is none."""
 
     role: Literal["secondary", "negative_control"] = "secondary"
     family: Literal["binary", "count", "continuous", "survival"] | None = None
@@ -121,7 +159,7 @@ class FurtherOutcome(Section):
 
 
 class StudyKeys(Settings):
-    """Each key valid by itself. A `Study` is one whose keys also fit each other."""
+    """A study's keys, each valid by itself. A `Study` is one whose keys also fit each other."""
 
     format: Format = SETTINGS_FORMAT
     name: Annotated[Text, Field(max_length=limits.NAME_LENGTH), AfterValidator(tidy_text)] = ""
@@ -174,8 +212,9 @@ class StudyKeys(Settings):
 
     @property
     def variables(self) -> tuple[str, ...]:
-        more = (name for name in (self.time, self.sample_weights) if name is not None)
-        return (self.outcome, self.treatment, *self.adjusters, *more)
+        """The columns whose values are analysed: all but those of clusters and eligibility."""
+        optional = (name for name in (self.time, self.sample_weights) if name is not None)
+        return (self.outcome, self.treatment, *self.adjusters, *optional)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -186,8 +225,9 @@ class StudyKeys(Settings):
     @property
     def effect_modifiers(self) -> tuple[str, ...]:
         """The listed modifiers, and whatever else the structural model crosses with treatment."""
-        terms = self.model("structural").terms
-        crossed = [f.column for term in terms if Factor(self.treatment) in term for f in term[1:]]
+        arm = Factor(self.treatment)
+        with_treatment = [term for term in self.model("structural").terms if arm in term]
+        crossed = [factor.column for term in with_treatment for factor in term[1:]]
         return tuple(dict.fromkeys([*self.modifiers, *crossed]))
 
     @property
@@ -225,35 +265,44 @@ class StudyKeys(Settings):
     def model(self, role: Role, site: str | None = None) -> Model:
         """The design of η, π, g, t or W, with a site's own formula if it has one."""
         most = limits.STRUCTURAL_COLUMNS if role == "structural" else limits.DESIGN_COLUMNS
-        flags, levels = self.may_lack if role in SITE_ROLES else (), tuple(self.levels.items())
-        return compile_model(self.terms(role, site), self.treatment, levels, most, False, flags)
+        flags = self.may_lack if role in SITE_ROLES else ()
+        levels = tuple(self.levels.items())
+        return compile_model(self.terms(role, site), self.treatment, levels, most, flags=flags)
 
     def working_model(self, site: str) -> Model:
         """Under penalised adjustment, the design of ĝ: every term of g, and every term of π."""
-        terms, levels = self.terms("outcome", site) + self.terms("propensity", site), self.levels
+        terms = self.terms("outcome", site) + self.terms("propensity", site)
+        levels = tuple(self.levels.items())
         most = 3 * limits.DESIGN_COLUMNS
-        return compile_model(
-            terms, self.treatment, tuple(levels.items()), most, False, self.may_lack
-        )
+        return compile_model(terms, self.treatment, levels, most, flags=self.may_lack)
 
     def profile(self, variables: Iterable[str]) -> Model:
         """Variables as they are, with a column for every level: for describing a population."""
         terms = tuple((Factor(variable),) for variable in variables)
+        levels = tuple(self.levels.items())
         most = limits.DESIGN_COLUMNS * limits.LEVELS
-        return compile_model(terms, self.treatment, tuple(self.levels.items()), most, True)
+        return compile_model(terms, self.treatment, levels, most, every_level=True)
 
     def terms(self, role: Role, site: str | None = None) -> tuple[Term, ...]:
-        own = getattr(self.sites.get(site or ""), role, None)
-        formula = getattr(self.models, role) if own is None else own
-        if formula is not None and role == "outcome" and self.is_penalised:
+        """A model's terms: from the site's own formula, or else the study's, or else by default."""
+        formula = getattr(self.sites.get(site or ""), role, None)
+        if formula is None:
+            formula = getattr(self.models, role)
+        if formula is None:
+            return self._default_terms(role, site)
+        if role == "outcome" and self.is_penalised:
             return parse_formula(formula) + self.terms("structural")
-        if formula is not None:
-            return parse_formula(formula)
+        return parse_formula(formula)
+
+    def _default_terms(self, role: Role, site: str | None) -> tuple[Term, ...]:
         if role == "follow_up":
             return self.terms("outcome", site) if follow_up_kind(self) in ("seen", "time") else ()
         if role == "structural":
-            arm, modifiers = Factor(self.treatment), list(map(Factor, self.modifiers))
-            return ((arm,), *((one,) for one in modifiers), *((arm, one) for one in modifiers))
+            arm = Factor(self.treatment)
+            modifiers = [Factor(name) for name in self.modifiers]
+            main_effects = [(modifier,) for modifier in modifiers]
+            interactions = [(arm, modifier) for modifier in modifiers]
+            return ((arm,), *main_effects, *interactions)
         covariates = tuple((Factor(name),) for name in self.adjusters)
         return covariates + self.terms("structural") if role == "outcome" else covariates
 
@@ -261,32 +310,19 @@ class StudyKeys(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _default_primary(cls, keys: dict[str, Any]) -> dict[str, Any]:
+    def _fill_in_defaults(cls, keys: dict[str, Any]) -> dict[str, Any]:
+        """Set the keys whose defaults depend on other keys."""
         keys = with_eligible_levels(keys)
-        keys = _with_private_defaults(keys) if keys.get("exchange") == "private" else keys
-        listed = keys.get("estimators")
-        if keys.get("target_data") == "covariates":  # what needs the target's outcomes is left out
-            needless = [name for name, one in RECIPES.items() if not one.needs_outcome_models]
-            listed = DEFAULT_ESTIMATORS if listed is None else listed
-            if isinstance(listed, list | tuple):
-                listed = [name for name in listed if name not in needless]
-            primary = keys.get("primary", "fed_bs")
-            primary = "fed_adaptive" if primary == "fed_bs" else primary
-            if primary != "fed_adaptive" or (isinstance(listed, list) and primary not in listed):
-                raise InputError(
-                    'with target_data = "covariates", only fed_adaptive can give the answer. '
-                    "Remove the keys 'primary' and 'estimators'."
-                )
-            return {**keys, "estimators": listed, "primary": primary}
-        if "primary" in keys or not isinstance(listed, list | tuple) or "fed_bs" in listed:
-            return keys
-        fit = [name for name in listed if name in tuple(RECIPES) and RECIPES[name].can_be_primary]
-        return {**keys, "primary": fit[0]} if fit else keys
+        if keys.get("exchange") == "private":
+            keys = _with_private_defaults(keys)
+        if keys.get("target_data") == "covariates":
+            return _without_target_outcomes(keys)
+        return _with_listed_primary(keys)
 
     @field_validator("link")
     @classmethod
     def _own_link_is_no_choice(cls, link: str | None, given: ValidationInfo) -> str | None:
-        """So that naming the family's own link makes the same study as naming none."""
+        """Drop the family's own link, so that naming it makes the same study as naming none."""
         kind = KINDS.get(kind_name(given.data))
         return None if kind and link == kind.family.link_name else link
 

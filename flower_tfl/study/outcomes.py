@@ -1,4 +1,4 @@
-"""The kinds of outcome, a record each."""
+"""The kinds of outcome: how each makes Y from the data, its GLM family, and its words."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -26,7 +26,8 @@ class OutcomeKeys(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """
+    """Each row's outcome, in the form that the estimators take.
+
     y         Y; 0 where it is not `known`
     events    the rows whose Y is not the usual one: no event, 0, or the horizon
     exposure  each row's person-time over the mean; Y's variance is inversely in proportion to it
@@ -41,20 +42,28 @@ class Outcomes:
 
 
 def _as_given(study: OutcomeKeys, columns: Columns) -> Outcomes:
-    known = ~np.isnan(y := columns[study.outcome])
-    y = y if known.all() else np.where(known, y, 0)
+    """Y is the outcome column, and is unknown where that is missing."""
+    y = columns[study.outcome]
+    known = ~np.isnan(y)
+    if not known.all():
+        y = np.where(known, y, 0)
     return Outcomes(y, known, y != 0, np.broadcast_to(1.0, y.shape))
 
 
 def _rate(study: OutcomeKeys, columns: Columns) -> Outcomes:
+    """Y is the count per unit of person-time."""
     counts = _as_given(study, columns)
     time = columns[str(study.time)]
-    time = time if time.any() else time + 1  # a target that gives only its covariates has none
+    if not time.any():  # a target that gives only its covariates has none
+        time = time + 1
     return replace(counts, y=counts.y / time, exposure=time / time.mean(), unit=1 / time.mean())
 
 
 def _at_horizon(study: OutcomeKeys, columns: Columns) -> Outcomes:
-    """The outcome column is 0 if censored, 1 for the event, and more for a competing one."""
+    """Y is whether the event came by the horizon, or the time survived up to it.
+
+    The outcome column is 0 if censored, 1 for the event, and more for a competing one.
+    """
     code = columns[study.outcome]
     time = columns[str(study.time)]
     horizon = study.horizon or 0
@@ -68,7 +77,8 @@ def _at_horizon(study: OutcomeKeys, columns: Columns) -> Outcomes:
 
 @dataclass(frozen=True)
 class OutcomeKind:
-    """
+    """All that depends on the kind of outcome.
+
     family      of the outcome model g; its link is the structural model's too, by default
     outcomes    Y, from the study's columns
     follow_up   what W models, if it is needed whatever the study says of missing outcomes
@@ -139,7 +149,7 @@ LINKS = {family.link_name: family for family in (LOGIT, LOG, IDENTITY)}
 
 
 def kind_name(keys: Mapping[str, Any]) -> str:
-    """From a study's keys."""
+    """The name in `KINDS` of the outcome that a study's keys describe."""
     family = str(keys.get("family"))
     if family == "survival":
         return str(keys.get("measure"))
@@ -147,4 +157,5 @@ def kind_name(keys: Mapping[str, Any]) -> str:
 
 
 def follow_up_kind(study: OutcomeKeys) -> FollowUpKind | None:
+    """What the follow-up weight W models in this study, or None if it needs no such weight."""
     return "seen" if study.missing_outcome else KINDS[kind_name(vars(study))].follow_up

@@ -1,4 +1,8 @@
-"""The study: the plan that all sites agree on, checked before any data are read."""
+"""The study: the plan that all sites agree on, checked before any data are read.
+
+After `Study` come the things that follow from one: a separate study for each outcome, the keys that
+travel and the format that they need, and the steps of its flow of patients.
+"""
 
 import hashlib
 import json
@@ -7,9 +11,7 @@ from copy import deepcopy
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import (
-    model_validator,
-)
+from pydantic import model_validator
 
 from flower_tfl.errors import Problems, close_matches, quoted
 from flower_tfl.study.eligibility import Explicit
@@ -17,60 +19,6 @@ from flower_tfl.study.keys import FurtherOutcome, StudyKeys
 from flower_tfl.study.outcomes import KINDS, kind_name
 from flower_tfl.study.settings import at
 from flower_tfl.study.validity import check_study
-
-# A study with `[outcomes.NAME]`, as the separate studies that it stands for.
-
-
-BY_COLUMN = ("levels", "ranges", "caps", "codes", "labels")
-
-
-def check_outcomes(study: StudyKeys) -> Iterator[str]:
-    if study.outcome in study.outcomes:
-        yield (
-            f"key 'outcomes.{study.outcome}' names the primary outcome. Remove it; another horizon "
-            "or link for that column is another study."
-        )
-    if study.exchange == "private":
-        yield (
-            "exchange = \"private\" does not support 'outcomes'. Make a study of each outcome, "
-            "which costs its own epsilon."
-        )
-
-
-def keys_by_outcome(study: StudyKeys) -> dict[str, dict[str, Any]]:
-    """The primary first and the negative controls last, in the same order at every site."""
-    primary: dict[str, Any] = study.model_dump(mode="json") | {"outcomes": {}}
-    order = sorted(study.outcomes, key=lambda one: (study.outcomes[one].role != "secondary", one))
-    found = {study.outcome: primary}
-    found |= {name: _further(primary, name, study.outcomes[name]) for name in order}
-    theirs = {keys[key] for keys in found.values() for key in ("outcome", "time")}
-    shared = {study.treatment, *study.adjusters, *study.eligibility, study.sample_weights}
-    for keys in found.values():
-        others = theirs - shared - {keys["outcome"], keys["time"]}
-        for table in BY_COLUMN:
-            keys[table] = {name: one for name, one in keys[table].items() if name not in others}
-    return found
-
-
-def _further(primary: Mapping[str, Any], name: str, own: FurtherOutcome) -> dict[str, Any]:
-    """It takes the primary outcome's keys only where they suit its own family."""
-    keys = deepcopy(dict(primary))
-    family = own.family or primary["family"]
-    keys |= {"outcome": name, "family": family, "describe": False}
-    if family != primary["family"]:
-        keys |= {"horizon": None, "measure": "risk"}
-        keys["time"] = keys["time"] if family in ("count", "survival") else None
-    keys |= own.model_dump(exclude_none=True, exclude={"role"})
-    keys["time"] = keys["time"] or None
-    if own.link is None and keys["link"] not in (*KINDS[kind_name(keys)].ratios, "identity"):
-        keys["link"] = None
-    if keys["time"]:
-        keys["missing_outcome"] = None
-    elif not keys["missing_outcome"]:
-        for models in (keys["models"], *keys["sites"].values()):
-            models["follow_up"] = None
-    return keys
-
 
 FORMAT_1_KEYS = frozenset(
     {"format", "name", "outcome", "family", "treatment", "covariates", "modifiers", "missing"}
@@ -152,13 +100,14 @@ class Study(StudyKeys):
         """Once all the sites are known: the study must name no other, and weigh them all."""
         known = list(names)
         problems = Problems()
-        named = self.weights if isinstance(self.weights, dict) else {}
-        for key, listed in (("sites", self.sites), ("weights", named)):
+        weights = self.weights if isinstance(self.weights, dict) else {}
+        for key, listed in (("sites", self.sites), ("weights", weights)):
             for name in listed:
                 if name not in known:
                     hint = close_matches(name, known)
                     problems.add(f"key '{key}.{name}' names no site here. {hint}")
-        if named and (absent := [name for name in known if name not in named]):
+        absent = [name for name in known if name not in weights]
+        if weights and absent:
             problems.add(
                 f"key 'weights' lacks {quoted(absent)}. Give every site a weight, the target "
                 "too; 0 leaves a site out."
@@ -169,7 +118,7 @@ class Study(StudyKeys):
     def _check(self) -> Self:
         if self.outcomes:
             problems = Problems()
-            problems.add(*check_outcomes(self))
+            problems.add(*_check_outcomes(self))
             problems.refuse()
             by_outcome(self)
         else:
@@ -177,7 +126,7 @@ class Study(StudyKeys):
         return self
 
 
-class _PatientMix(Study):
+class _CovariatesOnly(Study):
     """A study as it applies to the file of a target that gives only its covariates."""
 
     @property
@@ -186,8 +135,17 @@ class _PatientMix(Study):
 
 
 def at_the_target(study: Study) -> Study:
-    """For reading the target's table, and for nothing else."""
-    return study if study.target_data == "all" else _PatientMix.model_construct(**dict(study))
+    """The study to read the target's table with, which may not need outcome or treatment.
+
+    It is for reading that table, and for nothing else.
+    """
+    return study if study.target_data == "all" else _CovariatesOnly.model_construct(**dict(study))
+
+
+# A study with `[outcomes.NAME]`, as the separate studies that it stands for.
+
+BY_COLUMN = ("levels", "ranges", "caps", "codes", "labels")
+"""The study's tables whose keys are column names."""
 
 
 def by_outcome(study: Study) -> dict[str, Study]:
@@ -195,12 +153,14 @@ def by_outcome(study: Study) -> dict[str, Study]:
     if not study.outcomes:
         return {study.outcome: study}
     studies = _separate_studies(json.dumps(keys_by_outcome(study)))
-    is_mix = isinstance(study, _PatientMix)
-    return {name: at_the_target(one) if is_mix else one for name, one in studies.items()}
+    if isinstance(study, _CovariatesOnly):
+        return {name: at_the_target(separate) for name, separate in studies.items()}
+    return dict(studies)
 
 
 @lru_cache(maxsize=4)
 def _separate_studies(text: str) -> dict[str, Study]:
+    """Check and build each outcome's study. The keys come as JSON, so that they can be cached."""
     (primary, keys), *further = json.loads(text).items()
     studies = {primary: Study(**keys)}
     problems = Problems()
@@ -212,7 +172,72 @@ def _separate_studies(text: str) -> dict[str, Study]:
 
 
 def all_columns(study: Study) -> tuple[str, ...]:
-    return tuple({name: None for one in by_outcome(study).values() for name in one.columns})
+    """Every column that a site must have, for all the outcomes."""
+    columns = [name for separate in by_outcome(study).values() for name in separate.columns]
+    return tuple(dict.fromkeys(columns))
+
+
+def _check_outcomes(study: StudyKeys) -> Iterator[str]:
+    if study.outcome in study.outcomes:
+        yield (
+            f"key 'outcomes.{study.outcome}' names the primary outcome. Remove it; another horizon "
+            "or link for that column is another study."
+        )
+    if study.exchange == "private":
+        yield (
+            "exchange = \"private\" does not support 'outcomes'. Make a study of each outcome, "
+            "which costs its own epsilon."
+        )
+
+
+def keys_by_outcome(study: StudyKeys) -> dict[str, dict[str, Any]]:
+    """The keys of each outcome's own study.
+
+    The primary comes first and the negative controls last, in the same order at every site.
+    """
+    primary: dict[str, Any] = study.model_dump(mode="json") | {"outcomes": {}}
+    order = sorted(
+        study.outcomes, key=lambda name: (study.outcomes[name].role != "secondary", name)
+    )
+    studies = {study.outcome: primary}
+    for name in order:
+        studies[name] = _further_outcome_keys(primary, name, study.outcomes[name])
+
+    # No study may have an entry for a column that only another outcome uses.
+    outcome_columns = {keys[key] for keys in studies.values() for key in ("outcome", "time")}
+    shared = {study.treatment, *study.adjusters, *study.eligibility, study.sample_weights}
+    for keys in studies.values():
+        unused = outcome_columns - shared - {keys["outcome"], keys["time"]}
+        for table in BY_COLUMN:
+            keys[table] = {name: entry for name, entry in keys[table].items() if name not in unused}
+    return studies
+
+
+def _further_outcome_keys(
+    primary: Mapping[str, Any], name: str, further: FurtherOutcome
+) -> dict[str, Any]:
+    """A further outcome's keys. It inherits the primary's only where they suit its family."""
+    keys = deepcopy(dict(primary))
+    family = further.family or primary["family"]
+    keys |= {"outcome": name, "family": family, "describe": False}
+    if family != primary["family"]:
+        keys |= {"horizon": None, "measure": "risk"}
+        if family not in ("count", "survival"):
+            keys["time"] = None
+
+    keys |= further.model_dump(exclude_none=True, exclude={"role"})
+    keys["time"] = keys["time"] or None
+    if further.link is None and keys["link"] not in (*KINDS[kind_name(keys)].ratios, "identity"):
+        keys["link"] = None
+    if keys["time"]:
+        keys["missing_outcome"] = None
+    elif not keys["missing_outcome"]:
+        for models in (keys["models"], *keys["sites"].values()):
+            models["follow_up"] = None
+    return keys
+
+
+# The keys that travel to the sources, and the format of message that they need.
 
 
 def travelling_keys(study: Study) -> dict[str, Any]:
@@ -251,13 +276,14 @@ def format_of(study: Study) -> int:
 
 
 def target_keys(study: Study) -> dict[str, Any]:
+    """The keys that concern the target alone, where they are not at their defaults."""
     return study.model_dump(mode="json", exclude_defaults=True, include=set(TARGET_KEYS))
 
 
 def with_target_keys(study: Study, keys: Mapping[str, Any]) -> Study:
     """A study that has travelled, with the keys that stayed behind."""
-    own = {key: value for key, value in keys.items() if key in TARGET_KEYS}
-    return Study(**study.model_dump() | own) if own else study
+    kept_back = {key: value for key, value in keys.items() if key in TARGET_KEYS}
+    return Study(**study.model_dump() | kept_back) if kept_back else study
 
 
 # The steps from the rows that a site reads to the rows that it analyses.
@@ -272,8 +298,10 @@ ELIGIBLE = "eligible: "
 
 
 def flow_steps(study: Study) -> list[str]:
-    """Each names the rows that are left after it."""
-    steps = [READ, *(kind + name for name in study.eligibility for kind in (RECORDED, ELIGIBLE))]
+    """The names of the study's steps, in order. Each names the rows that are left after it."""
+    steps = [READ]
+    for column in study.eligibility:
+        steps += [RECORDED + column, ELIGIBLE + column]
     if study.missing == "drop":
         steps.append(COMPLETE)
     if study.sample_weights is not None:

@@ -94,9 +94,9 @@ class Settings(Section):
         try:
             super().__init__(**keys)
         except pydantic.ValidationError as error:
-            found = sorted(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
-            told = (_explain(type(self), item) for item in found[: Problems.MOST_TOLD])
-            raise InputError("\n  ".join(dict.fromkeys(told))) from None
+            errors = sorted(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
+            explanations = (_explain(type(self), item) for item in errors[: Problems.MOST_TOLD])
+            raise InputError("\n  ".join(dict.fromkeys(explanations))) from None
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -116,19 +116,26 @@ class Settings(Section):
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """A settings file's keys. If it is not valid TOML, the error says how to mend it."""
     text = read_text(path, limits.SETTINGS_BYTES)
     try:
         with suppress(tomllib.TOMLDecodeError):
             return tomllib.loads(text)
         return tomllib.loads(text.replace("\xa0", " "))  # as text pasted from a page has them
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML ({error}). {_mend(text, str(error))}") from None
+        raise InputError(
+            f"{path}: not valid TOML ({error}). {_toml_advice(text, str(error))}"
+        ) from None
 
 
-def _mend(text: str, error: str) -> str:
-    """Advice for the line at fault: a comment elsewhere may hold any character."""
-    if found := re.search(r"at line (\d+)", error):
-        text = text.split("\n")[int(found[1]) - 1]
+def _toml_advice(text: str, error: str) -> str:
+    """How to mend a syntax error.
+
+    Only the line at fault is looked at, since a comment elsewhere may hold any character.
+    """
+    line_number = re.search(r"at line (\d+)", error)
+    if line_number:
+        text = text.split("\n")[int(line_number[1]) - 1]
     if re.search("overwrite|twice|Duplicate", error):
         return "Give each key and each [table] once: change the one that is there."
     if text.lstrip().startswith("```"):
@@ -147,10 +154,12 @@ def _mend(text: str, error: str) -> str:
 
 
 def misplaced(key: str) -> str:
+    """The message for a top-level key that was written inside a table."""
     return f"key {key!r} is in the wrong table. Move it above the first [table]."
 
 
 def _explain(model: type[Section], error: ErrorDetails) -> str:
+    """One of pydantic's errors, as a sentence that names the key and the way out."""
     place = error["loc"]
     key = ".".join(shortened(part) for part in place if isinstance(part, str) and part != "[key]")
     if error["type"] == "missing":
@@ -193,6 +202,7 @@ def _is_setting(model: type[Section], key: int | str, value: object) -> bool:
 
 
 def _keys_at(kind: Any, place: tuple[int | str, ...]) -> list[str]:
+    """The keys that are allowed in the table at this place in a file."""
     for part in place:
         if typing.get_origin(kind) in (dict, Mapping):
             kind = typing.get_args(kind)[1]

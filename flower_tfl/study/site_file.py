@@ -25,7 +25,7 @@ from flower_tfl.study.settings import (
     read_toml,
 )
 
-# The [database] table of a site file. No message about it repeats what could be a password.
+# The [database] table. No message about it repeats what could be a password.
 
 
 _PASSWORD_IN_URL = re.compile(r"://[^:/]*:[^@]*@|(?:password|pwd)(?:=|%3d)", re.IGNORECASE)
@@ -42,8 +42,11 @@ class DatabaseTable(Section):
     password_env: Name | None = None
 
 
-def _checked(keys: Any) -> Any:
-    """These raise InputError, since the usual message would show the value."""
+def _check_database(keys: Any) -> Any:
+    """Refuse a password, and a query that is not a plain read.
+
+    It raises InputError itself, since pydantic's message would show the value.
+    """
     if keys is None or isinstance(keys, DatabaseTable):
         return keys
     if not isinstance(keys, dict):
@@ -54,7 +57,8 @@ def _checked(keys: Any) -> Any:
         raise InputError(
             f"key 'database.password_env' is no variable's name. {FROM_THE_ENVIRONMENT}"
         )
-    if isinstance(query := keys.get("query"), str) and not _READS.match(query):
+    query = keys.get("query")
+    if isinstance(query, str) and not _READS.match(query):
         raise InputError(
             "key 'database.query' should be one query that starts with SELECT or WITH, such as "
             '"SELECT * FROM cohort". Make any view or table that it needs beforehand.'
@@ -62,7 +66,9 @@ def _checked(keys: Any) -> Any:
     return keys
 
 
-Database = Annotated[DatabaseTable | None, BeforeValidator(_checked)]
+Database = Annotated[DatabaseTable | None, BeforeValidator(_check_database)]
+
+# The [policy] table.
 
 
 Fingerprint = Annotated[str, StringConstraints(pattern="^[0-9a-f]{64}$")]
@@ -99,6 +105,9 @@ def load_policy(path: str | os.PathLike[str]) -> PolicyTable:
         if "policy" in keys:
             return SiteFile(**{"name": "any", **keys}).policy
         return Policy(**keys)
+
+
+# How to read the data, and the file as a whole.
 
 
 def _known_encoding(name: str) -> str:
@@ -140,6 +149,8 @@ class Layout(Section):
 
 
 class SiteFile(Layout, Settings):
+    """All the keys of a site file."""
+
     format: Format = SETTINGS_FORMAT
     name: Name
     data: Text | None = None

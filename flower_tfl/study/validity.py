@@ -1,4 +1,7 @@
-"""Whether a study's keys fit each other."""
+"""Whether a study's keys fit each other.
+
+`check_study` runs every check. Each of those yields a sentence for each problem that it finds.
+"""
 
 import re
 from collections import Counter
@@ -15,13 +18,38 @@ from flower_tfl.study.keys import StudyKeys
 from flower_tfl.study.outcomes import KINDS, follow_up_kind, kind_name
 from flower_tfl.study.settings import at, misplaced, tidy_text
 
-# Whether `eligibility`, `codes` and `population` fit a study's other keys.
-
-
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 
-def check_eligibility(study: StudyKeys) -> Iterator[str]:
+def check_study(study: StudyKeys) -> None:
+    """Raise one InputError with every problem, but for those that may follow from another."""
+    problems = Problems()
+    problems.add(*_check_roles(study))
+    problems.add(*_check_levels(study))
+    columns_are_sound = not problems.texts
+
+    for check in (
+        _check_numeric_columns,
+        _check_outcome,
+        _check_choices,
+        _check_private,
+        _check_eligibility,
+        _check_codes,
+        _check_population,
+    ):
+        problems.add(*check(study))
+
+    model_problems = _check_models(study, columns_are_sound)
+    problems.add(*model_problems)
+    if columns_are_sound and not model_problems:
+        problems.add(*_check_modifiers(study))
+    problems.refuse()
+
+
+# Whom the study is about: `eligibility`, `codes` and `population`.
+
+
+def _check_eligibility(study: StudyKeys) -> Iterator[str]:
     for column in study.eligibility:
         key = f"key 'eligibility.{column}'"
         if column in (study.outcome, study.time):
@@ -34,11 +62,13 @@ def check_eligibility(study: StudyKeys) -> Iterator[str]:
 
 
 def _check_levels_left(study: StudyKeys, column: str, key: str) -> Iterator[str]:
+    """A criterion on a categorical column must name real levels, and leave enough of them."""
     criterion = study.eligibility[column]
     levels = study.levels_of(column)
     codes = study.codes.get(column, {})
     left = eligible_levels(criterion, levels, codes)
-    if unknown := unknown_levels(criterion, levels, codes):
+    unknown = unknown_levels(criterion, levels, codes)
+    if unknown:
         yield (
             f"{key} lists {quoted(unknown)}, not among that column's levels "
             f"{quoted(levels, 12)}. Correct it, or list it under [levels]."
@@ -57,19 +87,20 @@ def _check_levels_left(study: StudyKeys, column: str, key: str) -> Iterator[str]
         )
 
 
-def check_codes(study: StudyKeys) -> Iterator[str]:
+def _check_codes(study: StudyKeys) -> Iterator[str]:
+    """What `codes` turns a column's values into must be numbers, or else that column's levels."""
     blank = ("", "NA", *study.missing_values)
     for column, codes in study.codes.items():
         key = f"key 'codes.{column}'"
         named = [*study.variables, *study.eligibility]
-        meanings = [one for one in dict.fromkeys(codes.values()) if one not in blank]
+        meanings = [meaning for meaning in dict.fromkeys(codes.values()) if meaning not in blank]
         is_criterion = column in study.eligibility and (
             column in study.levels or names_values(study.eligibility[column])
         )
         if column not in named:
             yield f"{key} is not a column that the study uses. {close_matches(column, named)}"
         elif column not in study.levels:
-            words = [one for one in meanings if not _NUMBER.fullmatch(one)]
+            words = [meaning for meaning in meanings if not _NUMBER.fullmatch(meaning)]
             if words and (column in study.variables or not is_criterion):
                 yield (
                     f"{key} gives {quoted(words)}, and that column holds numbers. List its levels "
@@ -77,17 +108,19 @@ def check_codes(study: StudyKeys) -> Iterator[str]:
                 )
         elif column in study.variables:
             levels = study.levels[column]
-            unknown = [one for one in meanings if one not in levels and not is_criterion]
-            emptied = [one for one in levels if one in codes and one not in meanings]
+            unknown = [
+                meaning for meaning in meanings if meaning not in levels and not is_criterion
+            ]
+            emptied = [level for level in levels if level in codes and level not in meanings]
             if unknown or emptied:
-                merged = dict.fromkeys([*(codes.get(one, one) for one in levels), *unknown])
+                merged = dict.fromkeys([*(codes.get(level, level) for level in levels), *unknown])
                 yield (
                     f"{key} changes that column's levels. Under [levels], list them as they are "
-                    f"afterwards: {quoted([one for one in merged if one not in blank], 40)}."
+                    f"afterwards: {quoted([level for level in merged if level not in blank], 40)}."
                 )
 
 
-def check_population(study: StudyKeys) -> Iterator[str]:
+def _check_population(study: StudyKeys) -> Iterator[str]:
     if study.population == "all":
         return
     key = f'population = "{study.population}"'
@@ -103,30 +136,7 @@ def check_population(study: StudyKeys) -> Iterator[str]:
         )
 
 
-def check_study(study: StudyKeys) -> None:
-    """Raises one InputError with every problem, but for those that may follow from another."""
-    problems = Problems()
-    problems.add(*_check_roles(study), *_check_levels(study))
-    columns_are_sound = not problems.texts
-    problems.add(*_check_numeric_columns(study), *_check_outcome(study), *_check_choices(study))
-    problems.add(*_check_private(study), *check_eligibility(study), *check_codes(study))
-    problems.add(*check_population(study))
-    models = Problems()
-    formulas = [(f"models.{role}", role, None) for role in ROLES]
-    own = [(f"sites.{site}.{role}", role, site) for site in study.sites for role in SITE_ROLES]
-    for key, role, site in (*formulas, *own):
-        written = getattr(study.models if site is None else study.sites[site], role)
-        if written is None and (models.texts or not columns_are_sound):
-            continue  # a default model has no faults but those of its parts
-        with models.noted(), at(f"key {key!r}"):
-            faults = [f"key {key!r}: {text}" for text in _check_model(study, role, site)]
-            models.add(*faults)
-            if columns_are_sound and not models.texts:
-                study.model(role, site)
-    problems.add(*models.texts)
-    if columns_are_sound and not models.texts:
-        problems.add(*_check_modifiers(study))
-    problems.refuse()
+# The choice of method.
 
 
 def _check_choices(study: StudyKeys) -> Iterator[str]:
@@ -155,6 +165,7 @@ def _check_choices(study: StudyKeys) -> Iterator[str]:
 
 
 def _check_private(study: StudyKeys) -> Iterator[str]:
+    """The private exchange needs `epsilon` and bounded columns, and supports fewer features."""
     if study.exchange != "private":
         if study.epsilon is not None:
             yield "key 'epsilon' is for exchange = \"private\". Set that, or remove the key."
@@ -166,7 +177,8 @@ def _check_private(study: StudyKeys) -> Iterator[str]:
             "A site's whole budget is 4 unless it says otherwise."
         )
     named = dict.fromkeys([*study.estimators, study.primary])
-    if barred := [name for name in named if name not in PRIVATE_ESTIMATORS]:
+    barred = [name for name in named if name not in PRIVATE_ESTIMATORS]
+    if barred:
         yield f"{opening} cannot give {quoted(barred)}. Remove the keys 'primary' and 'estimators'."
     elif study.primary not in study.estimators or not study.needs_outcome_models:
         yield (
@@ -183,7 +195,8 @@ def _check_private(study: StudyKeys) -> Iterator[str]:
     if study.selection.rule == "each":
         yield f"{opening} tests no source. Remove the key 'selection.rule'."
     keys = ("time", "sample_weights", "missing_outcome", "missing_covariates")
-    if used := [key for key in keys if getattr(study, key) is not None]:
+    used = [key for key in keys if getattr(study, key) is not None]
+    if used:
         yield (
             f"{opening} does not support {quoted(used)}: it takes binary, continuous and count "
             'outcomes, from complete and unweighted rows. Such a study needs exchange = "summary", '
@@ -191,16 +204,20 @@ def _check_private(study: StudyKeys) -> Iterator[str]:
         )
     outcome = [study.outcome] if study.family in ("continuous", "count") else []
     amounts = [name for name in (*outcome, *study.adjusters) if name not in study.levels]
-    if loose := [
-        name
-        for name in amounts
-        if max(map(abs, study.caps.get(name, [limits.MAGNITUDE]))) >= limits.MAGNITUDE
-    ]:
+    unbounded = [name for name in amounts if not _has_finite_caps(study, name)]
+    if unbounded:
         yield (
-            f"{opening} needs [levels] or finite [caps] for {quoted(loose, 40)}, such as "
+            f"{opening} needs [levels] or finite [caps] for {quoted(unbounded, 40)}, such as "
             "age = [18, 100], or [0, 1] for a flag. The study is public, so take them from what is "
             "known beforehand, and not from the data."
         )
+
+
+def _has_finite_caps(study: StudyKeys, column: str) -> bool:
+    return column in study.caps and max(map(abs, study.caps[column])) < limits.MAGNITUDE
+
+
+# The columns and their roles.
 
 
 def _check_modifiers(study: StudyKeys) -> Iterator[str]:
@@ -216,6 +233,7 @@ def _check_modifiers(study: StudyKeys) -> Iterator[str]:
 
 
 def _check_roles(study: StudyKeys) -> Iterator[str]:
+    """No column may be listed twice, or have two roles."""
     for key in ("covariates", "modifiers", "estimators"):
         if twice := repeated(getattr(study, key)):
             yield f"key {key!r} lists {quoted(twice)} twice. List each once."
@@ -232,12 +250,13 @@ def _check_roles(study: StudyKeys) -> Iterator[str]:
 
 
 def _check_levels(study: StudyKeys) -> Iterator[str]:
+    """Only the gravest problem with each column's levels."""
     for column, labels in study.levels.items():
         yield from islice(_check_column_levels(study, column, labels), 1)
 
 
 def _check_column_levels(study: StudyKeys, column: str, labels: tuple[str, ...]) -> Iterator[str]:
-    """The gravest first."""
+    """The problems with one column's levels, the gravest first."""
     key = f"key 'levels.{column}'"
     if column not in (*study.variables, *study.eligibility):
         if column in ("covariates", "modifiers", "missing_values", "estimators"):
@@ -251,7 +270,12 @@ def _check_column_levels(study: StudyKeys, column: str, labels: tuple[str, ...])
             f"{key} is for a {study.family} outcome, a number. Remove it or, for an event, "
             'set family = "binary".'
         )
-    most, first = (limits.ARMS, "the control arm") if column == study.treatment else (2, "no event")
+    if column == study.treatment:
+        most = limits.ARMS
+        first = "the control arm"
+    else:
+        most = 2
+        first = "no event"
     if column == study.outcome and study.family == "survival":
         most = limits.LEVELS
         first = "censored"
@@ -273,15 +297,12 @@ def _check_column_levels(study: StudyKeys, column: str, labels: tuple[str, ...])
 
 
 def _check_outcome(study: StudyKeys) -> Iterator[str]:
+    """The outcome must have the keys that its family needs, and no others."""
     survival = study.family == "survival"
-    for key in ("time", "horizon"):
+    needed = {"time": "the column of follow-up time", "horizon": "a time, in that column's units"}
+    for key, meaning in needed.items():
         if survival and getattr(study, key) is None:
-            what = (
-                "the column of follow-up time"
-                if key == "time"
-                else "a time, in that column's units"
-            )
-            yield f'key {key!r} is missing, and family = "survival" needs it: {what}.'
+            yield f'key {key!r} is missing, and family = "survival" needs it: {meaning}.'
     if not survival and (study.horizon is not None or study.measure != "risk"):
         key = "measure" if study.horizon is None else "horizon"
         yield f'key {key!r} is for family = "survival". Set that, or remove the key.'
@@ -295,14 +316,15 @@ def _check_outcome(study: StudyKeys) -> Iterator[str]:
             "Give such a patient as censored at the last time seen." if survival else "Remove it."
         )
         yield f"key 'missing_outcome' does not go with 'time'. {remedy}"
-    formulas = [study.models.follow_up, *(own.follow_up for own in study.sites.values())]
-    if follow_up_kind(study) is None and any(one is not None for one in formulas):
+    formulas = [study.models.follow_up, *(models.follow_up for models in study.sites.values())]
+    if follow_up_kind(study) is None and any(formula is not None for formula in formulas):
         yield (
             "the model 'follow_up' is for survival, a rate, or missing_outcome = \"weight\". This "
             "study has none of those, so remove it."
         )
     kind = KINDS[kind_name(vars(study))]
-    if study.link not in (None, *(suited := [*kind.ratios, "identity"])):
+    suited = [*kind.ratios, "identity"]
+    if study.link not in (None, *suited):
         yield (
             f"key 'link' is {study.link!r}, which does not suit a {kind.mean}. Choose among "
             f"{quoted(suited)}."
@@ -310,6 +332,7 @@ def _check_outcome(study: StudyKeys) -> Iterator[str]:
 
 
 def _check_numeric_columns(study: StudyKeys) -> Iterator[str]:
+    """`ranges`, `caps` and `subgroups` are only for the study's columns of numbers."""
     coded = {*study.levels, study.treatment}
     if study.family in ("binary", "survival"):
         coded.add(study.outcome)
@@ -317,7 +340,9 @@ def _check_numeric_columns(study: StudyKeys) -> Iterator[str]:
         for column in getattr(study, table):
             key = f"key '{table}.{column}'"
             if column not in study.variables:
-                hint = close_matches(column, [c for c in study.variables if c not in coded])
+                hint = close_matches(
+                    column, [name for name in study.variables if name not in coded]
+                )
                 yield f"{key} is not the outcome or a covariate. {hint}"
             elif column in coded:
                 yield f"{key} is for a categorical column. Remove it."
@@ -326,7 +351,28 @@ def _check_numeric_columns(study: StudyKeys) -> Iterator[str]:
             yield f"key 'caps.{column}' is for a count. Give whole numbers."
 
 
+# The formulas.
+
+
+def _check_models(study: StudyKeys, columns_are_sound: bool) -> list[str]:
+    """The problems with the study's formulas, and with each site's own."""
+    problems = Problems()
+    shared = [(f"models.{role}", role, None) for role in ROLES]
+    by_site = [(f"sites.{site}.{role}", role, site) for site in study.sites for role in SITE_ROLES]
+    for key, role, site in (*shared, *by_site):
+        formula = getattr(study.models if site is None else study.sites[site], role)
+        if formula is None and (problems.texts or not columns_are_sound):
+            continue  # a default model has no faults but those of its parts
+        with problems.noted(), at(f"key {key!r}"):
+            faults = [f"key {key!r}: {text}" for text in _check_model(study, role, site)]
+            problems.add(*faults)
+            if columns_are_sound and not problems.texts:
+                study.model(role, site)  # which refuses too many columns
+    return list(problems.texts)
+
+
 def _check_model(study: StudyKeys, role: Role, site: str | None) -> Iterator[str]:
+    """A formula may use only the columns that suit its role, and transform only numbers."""
     factors = [factor for term in study.terms(role, site) for factor in term]
     allowed = list(study.adjusters)
     if role not in ("propensity", "tilting"):
@@ -347,4 +393,5 @@ def _check_model(study: StudyKeys, role: Role, site: str | None) -> Iterator[str
 
 
 def repeated(names: Iterable[str]) -> list[str]:
+    """The names that occur more than once."""
     return [name for name, count in Counter(names).items() if count > 1]
