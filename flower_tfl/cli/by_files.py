@@ -212,7 +212,7 @@ def combine(
     from flower_tfl.clients.site import Site, resume
     from flower_tfl.protocol.files import read_reply, read_request
     from flower_tfl.results.analyse import analyse
-    from flower_tfl.results.report.notice_texts import like_once
+    from flower_tfl.results.report.notice_texts import warnings_once
     from flower_tfl.study.settings import at
 
     arrived, site = read_request(request), Site.load(target)
@@ -238,7 +238,8 @@ def combine(
     result = analyse(own, received, peers.requires_signatures(asked))
     result.save(out, report=not no_report)
     site._record("combined", asked, detail=f"Wrote {out}")
-    warn(*like_once(own.table.in_full(result.warnings, own.policy.min_cell)))
+    in_full = own.table.in_full(result.warnings, own.policy.min_cell)
+    warn(*warnings_once(result._findings, in_full))
     conclude(result, out, full)
 
 

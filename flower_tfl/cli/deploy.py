@@ -152,7 +152,7 @@ def launch(
 ) -> None:
     """Run a study on a hub, from the hub's machine."""
     require_hardened()
-    from flower_tfl.results.report.notice_texts import like_once
+    from flower_tfl.results.report.notice_texts import warnings_once
     from flower_tfl.results.result import Result
     from flower_tfl.runtime.hub import launch as launching
     from flower_tfl.runtime.hub.hub_folder import Hub
@@ -188,7 +188,7 @@ def launch(
             show(text)
             return
         result = Result.load(out)
-        warn(*like_once(result.warnings))
+        warn(*warnings_once(result._findings))
         conclude(result, out, full)
 
 

@@ -174,7 +174,7 @@ def review_inspected(
         return found
     if tiny := rules.size_objections(table.rows, 1 if as_target else 2, policy):
         found.refusals += table.why_few_rows
-        found.refusals += [text_of(one, study.is_penalised) for one in tiny]
+        found.refusals += [text_of(one, study) for one in tiny]
         found.risks = [risk for risk in found.risks if risk not in table.why_few_rows]
         return found
 

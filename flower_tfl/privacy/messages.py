@@ -306,8 +306,8 @@ def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Compu
         description=description.lines,
         **matrices,
     )
-    whose = "patient" if sample.cluster is None else "cluster"
-    warnings = [reason(f"influential_{whose}")] if computed.exposed else []
+    code = "influential_patient" if sample.cluster is None else "influential_cluster"
+    warnings = [reason(code)] if computed.exposed else []
     sent = {name for model in models for name in model.variables} - {sample.study.treatment}
     tables = [crosstab(sample, [sample.study.treatment]), *site.cell_tables]
     sent |= set(sample.study.adjusters if answer.description else ())

@@ -1,98 +1,110 @@
-"""The fixed codes in which a site says why it declined or held back.
+"""The catalogue of messages, and the reasons in which a site says why it declined or held back.
 
-A code and the study's own names are all that travel. Whoever reads them adds the words, from
-`results/report/advice.py`.
+`catalogue.toml` declares every message, and this file reads it. A reason is a code from there with
+names from the study, and those are all that travel. Whoever shows it adds the words.
 """
 
+import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from importlib import resources
+from typing import Any, Literal, get_args
 
 from flower_tfl.errors import InputError
+from flower_tfl.study.estimator_table import PipelineName
 
 MOST_NAMES = 40
+"""How many names one reason may carry."""
 
-REFUSALS = [
-    "unverified_request",
-    "study_not_approved",
-    "column_not_allowed",
-    "identifier",
-    "too_many_replicates",
-    "exchange_not_allowed",
-    "over_budget",
-    "ledger_unusable",
-    "needs_outcome_model",
-    "cluster_not_patient",
-    "lacks_extra",
-    "too_few_rows",
-    "small_arm_or_outcome",
-    "small_cells",
-    "low_effective_n",
-    "dominance",
-    "concentrated_weights",
-    "few_slope_events",
-    "near_outcome",
-    "near_rows",
-    "awaiting_review",
-    "review_rejected",
-    "data_unreadable",
-    "missing_column",
-    "bad_values",
-    "missing_values",
-    "missing_by_outcome",
-    "blank_for_no",
-    "interval_rows",
-    "one_arm",
-    "absent_arm",
-    "beyond_follow_up",
-    "constant_outcome",
-    "few_clusters",
-    "propensity_separation",
-    "no_overlap",
-    "unstable_tilting",
-    "model_failed",
-    "unstable_replicates",
-    "not_a_target",
-    "target_unusable",
-    "analysis_incomplete",
-    "bad_request",
-    "internal_error",
-]
-"""In place of an answer."""
-CAUTIONS = [
-    "partial_separation",
-    "lacks_covariate",
-    "outcome_model_policy",
-    "outcome_model_cells",
-    "outcome_model_dominance",
-    "outcome_model_unidentified",
-    "outcome_model_unstable",
-    "too_small_to_learn",
-]
-"""Beside an answer."""
-FAULTS = ("bad_request", "internal_error")
+Severity = Literal["critical", "bias", "interval", "unmet", "unused", "remark"]
+SEVERITIES: tuple[Severity, ...] = get_args(Severity)
+"""From the most serious."""
 
-STAND_INS = {
-    "missing_by_outcome": ("bad_values", "(missing according to the outcome: do not drop)"),
-    "blank_for_no": ("bad_values", "(a tick box: read blank as no, under [codes])"),
-    "interval_rows": ("bad_values", "(start-stop rows: give one row per patient)"),
-    "awaiting_review": ("study_not_approved", "(awaiting review)"),
-    "unverified_request": ("study_not_approved", "(not signed by a peer)"),
-    "review_rejected": ("study_not_approved", "(rejected in review)"),
-    "lacks_extra": ("data_unreadable", "(an extra that is not installed)"),
-    "identifier": ("column_not_allowed", "(an identifier)"),
-    "exchange_not_allowed": ("column_not_allowed", "(any exchange other than that)"),
-    "dominance": ("bad_values", "(dominance: one value is extreme; see [caps] and [ranges])"),
-    "few_slope_events": ("small_cells", "(events)"),
-    "outcome_model_dominance": ("outcome_model_cells", "(dominance: see [caps] and [ranges])"),
-}
-"""The first release refuses a reply with a code that it does not know. So a newer code that any
-study can meet travels as the nearest older one, with a last name that tells which it is."""
+
+# The catalogue
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """One message of `catalogue.toml`, whose keys are these fields.
+
+    text      its words, with a field in braces for each value
+    severity  how serious it is as a warning of a result; None if it is never one
+
+    The rest are for reasons alone:
+
+    stand_in      The first release refuses a reply with a code that it does not know. So a newer
+                  code that any study can meet travels as this older one, with this last name.
+    status        what becomes of a site that sends it in place of an answer
+    penalising_mends  whether penalised adjustment removes this obstacle, whatever it names
+    names_groups  whether its names are groups of patients, to be described in the study's terms
+    advice        the ways out, as keys of `ADVICE` in `results/report/advice.py`
+    untilt        which of the columns that it names may be left out of tilting, as a last resort
+    counting      which ways of counting patients bear on it: by censoring, weights or clusters
+    variants      The message under other pipelines than the paper's, declared as `partial.text`
+                  and the like. A variant inherits every key but `advice` and `untilt`.
+    """
+
+    text: str
+    severity: Severity | None = None
+    stand_in: Sequence[str] = ()
+    status: Literal["declined", "failed", "pending"] = "declined"
+    penalising_mends: bool = False
+    names_groups: bool = False
+    advice: Sequence[str] = ()
+    untilt: Literal["any", "categorical"] | None = None
+    counting: Sequence[str] = ()
+    variants: Mapping[str, "Declaration"] = field(default_factory=dict)
+
+    def under(self, pipeline: PipelineName) -> "Declaration":
+        """The message as it reads in a study with this pipeline."""
+        return self.variants.get(pipeline, self)
+
+
+def _declaration(keys: dict[str, Any]) -> Declaration:
+    overrides = {pipeline: keys.pop(pipeline, {}) for pipeline in ("partial", "private")}
+    declared = Declaration(**keys)
+    inherited = replace(declared, advice=(), untilt=None)
+    variants = {pipeline: replace(inherited, **changed) for pipeline, changed in overrides.items()}
+    return replace(declared, variants=variants)
+
+
+def _read_catalogue() -> dict[str, dict[str, Declaration]]:
+    file = resources.files("flower_tfl.protocol") / "catalogue.toml"
+    kinds = tomllib.loads(file.read_text(encoding="utf-8"))
+    return {
+        kind: {code: _declaration(keys) for code, keys in messages.items()}
+        for kind, messages in kinds.items()
+    }
+
+
+CATALOGUE = _read_catalogue()
+"""Every message, by its kind and then by its code."""
+
+REASONS = CATALOGUE["refusal"] | CATALOGUE["caution"] | CATALOGUE["obstacle"] | CATALOGUE["local"]
+"""What a site raises with `reason`."""
+
+NOTICES = CATALOGUE["warning"] | CATALOGUE["prefix"] | CATALOGUE["status"] | CATALOGUE["phrase"]
+"""What the target's findings raise with `notice`. None of them travels."""
+
+REFUSALS = list(CATALOGUE["refusal"])
+"""The codes that may travel in place of an answer."""
+
+CAUTIONS = list(CATALOGUE["caution"])
+"""The codes that may travel beside an answer."""
+
+STAND_INS = {code: declared.stand_in for code, declared in REASONS.items() if declared.stand_in}
+
+
+# Reasons
 
 
 @dataclass(frozen=True)
 class Reason:
-    """`also` are the site's further reasons, so that all can be mended at once."""
+    """A code, with the columns, levels or keys of the study that it is about.
+
+    `also` are the site's further reasons, so that all can be mended at once.
+    """
 
     code: str
     names: tuple[str, ...] = ()
@@ -100,38 +112,48 @@ class Reason:
 
     @property
     def each(self) -> list["Reason"]:
+        """This reason and the further ones, singly."""
         return [Reason(self.code, self.names), *self.also]
 
     @property
     def status(self) -> Literal["declined", "failed", "pending"]:
-        """Of a site that sends this in place of an answer."""
-        if self.code == "awaiting_review":
-            return "pending"
-        return "failed" if self.code in FAULTS else "declined"
+        """What becomes of a site that sends this in place of an answer."""
+        return REASONS[self.code].status
 
 
 def reason(code: str, *names: str) -> Reason:
-    return Reason(code, tuple(dict.fromkeys(names))[: MOST_NAMES - 1])
+    """A reason with each name once, and with room left for a stand-in's last name."""
+    distinct = tuple(dict.fromkeys(names))
+    return Reason(code, distinct[: MOST_NAMES - 1])
 
 
 def together(reasons: Sequence[Reason]) -> Reason:
-    """Several as one, the gravest first, with no more names than a message can hold."""
-    merged: dict[str, list[str]] = {}
-    for one in reasons:
-        merged.setdefault(one.code, []).extend(one.names)
-    most = (MOST_NAMES - len(merged)) // len(merged)
-    first, *others = (Reason(code, reason(code, *own).names[:most]) for code, own in merged.items())
+    """Several reasons as one, in the order given, with no more names than a message can hold."""
+    names_by_code: dict[str, list[str]] = {}
+    for why in reasons:
+        names_by_code.setdefault(why.code, []).extend(why.names)
+    codes = len(names_by_code)
+    names_each = (MOST_NAMES - codes) // codes  # on the wire, a further code takes a name's place
+    first, *others = (
+        Reason(code, reason(code, *names).names[:names_each])
+        for code, names in names_by_code.items()
+    )
     return Reason(first.code, first.names, tuple(others))
 
 
 def without_repeats(reasons: Sequence[Reason]) -> list[Reason]:
-    """Each name under its first reason alone. A reason that is left with no name goes."""
-    said, found = set[str](), []
-    for one in reasons:
-        if names := [name for name in one.names if name not in said]:
-            found.append(reason(one.code, *names))
-        said.update(names)
-    return found
+    """The reasons with each name under the first of them alone. One that keeps no name goes."""
+    named: set[str] = set()
+    kept = []
+    for why in reasons:
+        new_names = [name for name in why.names if name not in named]
+        if new_names:
+            kept.append(reason(why.code, *new_names))
+        named.update(new_names)
+    return kept
+
+
+# Refusals
 
 
 @dataclass(frozen=True)
@@ -154,12 +176,15 @@ class Refusal(InputError):
 
     def __init__(self, why: Reason, detail: str = "", remedies: Remedies | None = None) -> None:
         super().__init__(detail or why.code)
-        self.reason = self.cause = why
-        self.detail, self.remedies = detail, remedies or Remedies()
+        self.reason = why
+        self.cause = why
+        self.detail = detail
+        self.remedies = remedies or Remedies()
 
     def __reduce__(self) -> tuple[object, ...]:
         return Refusal, (self.reason, self.detail, self.remedies)
 
     def told_as(self, code: str) -> "Refusal":
+        """Keep the cause at the site, and tell others only this code."""
         self.reason = reason(code)
         return self

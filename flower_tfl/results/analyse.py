@@ -1,87 +1,122 @@
-"""From the round's replies to a Result."""
+"""From the round's replies to a Result: each outcome's findings, put into words."""
 
 from collections.abc import Iterable
 
 from flower_tfl.errors import AnalysisError, counted
-from flower_tfl.estimation.findings.records import Findings, notice
+from flower_tfl.estimation.findings.records import Findings, Notice, notice
 from flower_tfl.estimation.findings.source_warnings import offer, sources_lost
 from flower_tfl.estimation.target_fit import Target
 from flower_tfl.protocol.messages import Reply, Silence
-from flower_tfl.results.report.notice_texts import put_into_words, say, some_of
+from flower_tfl.results.report.notice_texts import (
+    most_serious_first,
+    put_into_words,
+    say,
+    some_of,
+    with_warnings,
+)
 from flower_tfl.results.report.wording import MANY_SOURCES
 from flower_tfl.results.result import Result
 from flower_tfl.round.combine import TooFewAnswers, combine
 
 
 def analyse(target: Target, outcomes: Iterable[Reply | Silence], sealed: bool = False) -> Result:
-    """Combine the round's replies, and put the findings into words."""
+    """Combine the round's replies, and put the findings into words.
+
+    The result's warnings are the primary outcome's, and then any others that a further outcome
+    has. But a negative control that shows an effect comes first.
+    """
     replies = list(outcomes)
-    findings = _findings(target, replies).but(sealed=sealed)
+    primary, warnings = _one_outcome(target, replies, "primary", sealed)
     if target.plan is None:
-        return Result(findings)
-    further, warnings = {}, list(findings.warnings)
-    for name, own in target.further.items():
-        theirs = [one.for_outcome(name) if isinstance(one, Reply) else one for one in replies]
+        return Result(primary)
+
+    further = {}
+    for name, further_target in target.further.items():
+        further_replies = [_for_outcome(reply, name) for reply in replies]
+        role = target.plan.outcomes[name].role
         try:
-            further[name] = _further(own, theirs, target.plan.outcomes[name].role).but(
-                sealed=sealed
-            )
-            said = [text for text in further[name].warnings if text not in findings.warnings]
+            further[name], raised = _one_outcome(further_target, further_replies, role, sealed)
         except AnalysisError as error:
-            said = [f"There is no result, since {' '.join(str(error).split())}"]
-        told = [f"Outcome {name!r}: {text}" for text in said]
-        if name in further and _shows_confounding(further[name]):
-            warnings.insert(0, told.pop(0))
-        warnings += told
-    return Result(findings.but(study=target.plan, outcomes=further, warnings=warnings))
+            raised = [notice("no_result", why=" ".join(str(error).split()))]
+        for warning in raised:
+            prefixed = notice("for_outcome", outcome=name, what=warning)
+            if warning.code == "negative_control":
+                warnings.insert(0, prefixed)
+            elif say(warning) not in primary.warnings:
+                warnings.append(prefixed)
+    return Result(with_warnings(primary.but(study=target.plan, outcomes=further), warnings))
 
 
-def _further(target: Target, replies: list[Reply | Silence], role: str) -> Findings:
-    findings = _findings(target, replies).but(role=role)
-    first = [say(notice("negative_control"))] if _shows_confounding(findings) else []
-    return findings.but(warnings=[*first, *findings.warnings])
+def _for_outcome(reply: Reply | Silence, name: str) -> Reply | Silence:
+    return reply.for_outcome(name) if isinstance(reply, Reply) else reply
+
+
+def _one_outcome(
+    target: Target, replies: list[Reply | Silence], role: str, sealed: bool
+) -> tuple[Findings, list[Notice]]:
+    """One outcome's findings in words, and the notices that its warnings were made from.
+
+    Raises AnalysisError if too few sources answered, or if no estimator has an answer.
+    """
+    try:
+        draft = combine(target, replies)
+    except TooFewAnswers as shortfall:
+        raise AnalysisError(_too_few_answers(shortfall, target, replies)) from None
+    findings = put_into_words(draft).but(role=role, sealed=sealed)
+    if not findings.estimates:
+        raise AnalysisError(_no_estimate(findings, target, replies))
+    warnings = most_serious_first(draft.warnings)
+    if _shows_confounding(findings):
+        warnings.insert(0, notice("negative_control"))
+    return with_warnings(findings, warnings), warnings
 
 
 def _shows_confounding(findings: Findings) -> bool:
     """Whether it is a negative control whose overall interval leaves out the null value."""
-    from flower_tfl.results.tables import (
-        excludes_null,
-        marginal_effects,
-    )  # pandas is slow to import
+    from flower_tfl.results import tables  # pandas is slow to import
 
     if findings.role != "negative_control" or findings.shown is None:
         return False
-    found = marginal_effects(findings, findings.estimates[findings.shown])
-    return any(map(excludes_null, found[:: len(findings.subgroups)]))
+    effects = tables.marginal_effects(findings, findings.estimates[findings.shown])
+    overall_effects = effects[:: len(findings.subgroups)]
+    return any(map(tables.excludes_null, overall_effects))
 
 
-def _findings(target: Target, outcomes: list[Reply | Silence]) -> Findings:
+# Why there is no result
+
+
+def _too_few_answers(
+    shortfall: TooFewAnswers, target: Target, replies: list[Reply | Silence]
+) -> str:
+    opening = (
+        f"{counted(shortfall.answers, 'source')} gave a usable answer, and the study needs "
+        f"{target.study.min_sources} (min_sources)."
+    )
+    absences = {site.name: f"{site.status}. {say(why)}" for site, (why,) in shortfall.absent}
+    return "\n  ".join([opening, *_by_site(absences), *_offers(target, replies)])
+
+
+def _no_estimate(findings: Findings, target: Target, replies: list[Reply | Silence]) -> str:
+    """Each cause once, for the primary estimator if it stopped that, or else for the first."""
+    primary = target.study.primary
+    estimator_by_cause = {why: name for name, why in reversed(findings.unanswered.items())}
+    estimator_by_cause[findings.unanswered[primary]] = primary
+    causes = [f"For {name}, {why}" for why, name in reversed(estimator_by_cause.items())]
+    opening = f"no estimator has an answer for the target {target.name!r}."
+    return " ".join([opening, *causes, *_offers(target, replies)])
+
+
+def _offers(target: Target, replies: list[Reply | Silence]) -> list[str]:
+    """The offer of penalised adjustment, if that would let sources answer."""
     study = target.study
-    try:
-        findings, primary = put_into_words(combine(target, outcomes)), study.primary
-    except TooFewAnswers as few:
-        lines = _by_site({site.name: f"{site.status}. {say(why)}" for site, (why,) in few.absent})
-        lines += map(say, offer(study, sources_lost(outcomes, study)))
-        raise AnalysisError(
-            f"{counted(few.answers, 'source')} gave a usable answer, and the study needs "
-            f"{study.min_sources} (min_sources)." + "".join(f"\n  {line}" for line in lines)
-        ) from None
-    if not findings.estimates:
-        causes = {why: name for name, why in reversed(findings.unanswered.items())}
-        causes[findings.unanswered[primary]] = primary
-        raise AnalysisError(
-            f"no estimator has an answer for the target {target.name!r}."
-            + "".join(f" For {name}, {why}" for why, name in reversed(causes.items()))
-            + "".join(f" {say(one)}" for one in offer(study, sources_lost(outcomes, study)))
-        )
-    return findings
+    return list(map(say, offer(study, sources_lost(replies, study))))
 
 
 def _by_site(texts: dict[str, str]) -> list[str]:
-    """A line for each site; or, with many, for each text."""
+    """A line for each site; or, with many sites, for each text."""
     if len(texts) <= MANY_SOURCES:
         return [f"{site}: {text}" for site, text in texts.items()]
-    return [
-        f"{some_of([site for site in texts if texts[site] == text])}: {text}"
-        for text in dict.fromkeys(texts.values())
-    ]
+    sites_by_text: dict[str, list[str]] = {}
+    for site, text in texts.items():
+        sites_by_text.setdefault(text, []).append(site)
+    return [f"{some_of(sites)}: {text}" for text, sites in sites_by_text.items()]

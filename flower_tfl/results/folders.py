@@ -6,7 +6,7 @@ import re
 from flower_tfl.study.plan import Study
 
 REPORT = ("report.html", "figures/tfl-*.svg", "figures/tfl-*.pdf", "tables/tfl-*.csv")
-_FRAMES = ("estimates", "effects", "sites", "leave_one_out", "flow", "baseline")
+_FRAMES = ("estimates", "effects", "sites", "leave_one_out", "flow", "baseline", "notices")
 TABLES = ("result.json", *(f"{name}.csv" for name in _FRAMES))
 
 _UNSAFE = re.compile(r"[^\w .()+-]|^[ .]|[ .]$")

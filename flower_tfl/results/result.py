@@ -198,6 +198,29 @@ class Result:
 
         return tables.sensitivity(self._findings)
 
+    def notices(self) -> "pd.DataFrame":
+        """The warnings as a table, for a program to filter.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each of `warnings`, in their order, with its `code`, its `severity`, the
+            `site` or sites that it is about, and its `text`.
+
+        Raises
+        ------
+        InputError
+            If the result was stored by a version that kept only the texts.
+
+        Examples
+        --------
+        >>> list(result.notices().text) == result.warnings
+        True
+        """
+        from flower_tfl.results import tables
+
+        return tables.notices(self._findings)
+
     def summary(self, *, warnings: bool = True) -> str:
         """The effects, the estimators side by side, and the sites, as text.
 
@@ -332,6 +355,8 @@ class Result:
             "flow": self.flow(),
             "baseline": self.baseline(),
         }
+        if self._findings.notices:
+            frames["notices"] = self.notices()
         for name, frame in frames.items():
             write_file(folder / f"{name}.csv", to_csv(frame))
         write_file(folder / "result.json", self._findings.model_dump_json(indent=1) + "\n")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flower_tfl.errors import InputError
 from flower_tfl.estimation.findings.records import (
     Balance,
     Characteristic,
@@ -329,6 +330,21 @@ def sites(findings: Findings) -> pd.DataFrame:
         ["effective_n", "p_value", "share_clipped", "difference_p_value", "epsilon"], "float"
     )
     return pd.DataFrame(rows).astype(counts | amounts)
+
+
+def notices(findings: Findings) -> pd.DataFrame:
+    """A row for each warning. `site` is empty for one that is about no site in particular."""
+    if findings.notices is None:
+        raise InputError(
+            "this result was stored without its warnings' codes, as before version 0.4.0. Its "
+            "`warnings` have the texts. For the codes, combine again with `flower-tfl combine`, "
+            "or run the study again."
+        )
+    rows = [
+        (record.code, record.severity, record.site or "", record.text)
+        for record in findings.notices
+    ]
+    return pd.DataFrame(rows, columns=["code", "severity", "site", "text"])
 
 
 def to_csv(table: pd.DataFrame, header: bool = True) -> str:

@@ -40,7 +40,7 @@ from flower_tfl.protocol.messages import Reply, Request, Silence
 from flower_tfl.protocol.reasons import Refusal
 from flower_tfl.results.analyse import analyse
 from flower_tfl.results.report.advice import explain_locally
-from flower_tfl.results.report.notice_texts import like_once
+from flower_tfl.results.report.notice_texts import warnings_once
 from flower_tfl.results.result import Result
 from flower_tfl.storage import file_errors, write_file
 from flower_tfl.study.plan import Study
@@ -408,7 +408,7 @@ class Coordinator:
         opened = [one for one in self._roll.outcomes() if not isinstance(one, Sealed)]
         self._result = analyse(self._target, opened, isinstance(self._roll.request, Sealed))
         told = self._target.table.in_full(self._result.warnings, self._target.policy.min_cell)
-        warn(*like_once(told))
+        warn(*warnings_once(self._result._findings, told))
         return self._result
 
     def _primary(self) -> Floats | None:

@@ -1,23 +1,23 @@
-"""All that an analysis found, as plain data: the content of result.json."""
+"""All that an analysis found, as plain data: the content of result.json.
+
+It holds no patient's row, and neither R nor any other replicate. Add fields with defaults only,
+so that every stored result keeps opening. The last section has the notices, which become words
+before a result is stored.
+"""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, Self, final
+from typing import Any, Literal, Self, final
 
 import pydantic
 
 from flower_tfl.numerics.uncertain import two_sided_p
+from flower_tfl.protocol.reasons import Severity
 from flower_tfl.study.analysis import Analysis, compile_analysis
 from flower_tfl.study.estimator_table import Estimator
 from flower_tfl.study.plan import Study
-
-# All that an analysis found, as plain data: the content of result.json.
-#
-# It holds no patient's row, and neither R nor any other replicate. Add fields with defaults only,
-# so that every stored result keeps opening.
-
 
 RESULT_FORMAT = 4
 """Format 1 has chi-square tests, and neither the arms' means nor the subgroups' SDs. Format 2 has
@@ -269,10 +269,26 @@ class Diagnostics(Record):
     population_means: dict[str, float] = {}
 
 
+class NoticeRecord(Record):
+    """A warning as a result keeps it. It holds none of the values that its text was made from.
+
+    site   the site that it is about, or several as its text names them; None if there is none
+    group  the same for warnings that differ only in names and figures, which are shown as one;
+           None if its words came ready made
+    """
+
+    code: str
+    severity: Severity
+    site: str | None
+    text: str
+    group: int | None = None
+
+
 class Findings(Record):
     """`outcomes` has each further outcome with an answer, and `role` says what that is for.
 
-    `sealed` says that the target accepted only replies that its peers had signed.
+    `sealed` says that the target accepted only replies that its peers had signed. `notices` has a
+    record for each of the `warnings`, or is None in a result that was stored without them.
     """
 
     format_version: int
@@ -295,6 +311,7 @@ class Findings(Record):
     outcomes: dict[str, "Findings"] = {}
     role: Literal["primary", "secondary", "negative_control"] = "primary"
     sealed: bool = False
+    notices: list[NoticeRecord] | None = None
 
     @property
     def shown(self) -> Estimator | None:
@@ -307,15 +324,19 @@ class Findings(Record):
         return compile_analysis(self.study)
 
 
-# What a reader should be told, as codes. `results/report/notice_texts.py` has their words.
+# Notices, before they are put into words
 
 
 @dataclass(frozen=True)
 class Notice:
-    """`values` are names from the study, figures that describe no patient, or further notices."""
+    """Something that a reader should be told: a code of `protocol/catalogue.toml`, with values.
+
+    `values` fill the fields of its text. They are names from the study, figures that describe no
+    patient, or further notices.
+    """
 
     code: str
-    values: Mapping[str, object]
+    values: Mapping[str, Any]
 
 
 def notice(code: str, **values: object) -> Notice:
@@ -324,9 +345,10 @@ def notice(code: str, **values: object) -> Notice:
 
 @dataclass(frozen=True)
 class DraftFindings:
-    """Findings whose texts are still empty, and what belongs in them.
+    """Findings whose texts are still empty, and the notices that belong in them.
 
-    sites  for each site, why it has its status, and then any notes
+    unanswered  for each estimator without an answer, why it has none
+    sites       for each site, why it has its status, and then any notes
     """
 
     findings: Findings

@@ -18,7 +18,7 @@ from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.arrays import finite_rows
 from flower_tfl.numerics.uncertain import Uncertain
 from flower_tfl.protocol.messages import Answer, Reply, Silence
-from flower_tfl.protocol.reasons import Reason, reason
+from flower_tfl.protocol.reasons import CAUTIONS, REASONS, Reason, reason
 from flower_tfl.study.analysis import Analysis, possible_cells
 from flower_tfl.study.estimator_table import RECIPES, Equation, Estimator
 from flower_tfl.study.formula import Factor
@@ -88,7 +88,9 @@ def impossible_means(findings: Findings, sample: Sample) -> Iterator[Notice]:
         shown=findings.shown or findings.study.primary,
         what=analysis.kind.mean,
         arm=analysis.arms[breach.arm],
-        where="all patients" if group.modifier is None else f"'{group.modifier}: {group.label}'",
+        where="all patients"
+        if group.modifier is None
+        else notice("in_subgroup", subgroup=f"{group.modifier}: {group.label}"),
         mean=style.format(breach.mean),
         side="above" if breach.mean > breach.bound else "below",
         bound=f"{breach.bound:.0%}" if analysis.kind.is_risk else style.format(breach.bound),
@@ -179,9 +181,11 @@ def why_unanswered(
         used = [answers[site] for site in estimation.sources_of(RECIPES[name])]
         if unseen := unseen_everywhere(target, used, estimation.parts.size[target.name] > 0):
             return notice("unseen_everywhere", names=unseen)
-    instead = [
-        notice(f"{one}_answers") for one in ("fed_adaptive", "fed_transport") if one in fits
-    ][:1]
+    instead = []
+    if "fed_adaptive" in fits:
+        instead.append(notice("fed_adaptive_answers"))
+    elif "fed_transport" in fits:
+        instead.append(notice("fed_transport_answers"))
     if estimation.analysis.is_private and equation is Equation.TRANSPORTED and estimation.own:
         return notice("noise_out_of_range", instead=instead)
     if target.obstacle and equation is Equation.AUGMENTED:
@@ -236,7 +240,7 @@ def gather_warnings(
             if check.test.p_value < 0.01
         ),
         *impossible_means(findings, target.sample),
-        *[notice("unknown_sites", sites=unknown)] * bool(unknown),
+        *[notice("unknown_sites", names=unknown)] * bool(unknown),
         *(
             notice("empty_subgroup", modifier=modifier)
             for modifier, cuts in study.subgroups.items()
@@ -281,8 +285,10 @@ def _about_sites(findings: Findings, answers: Mapping[str, Answer]) -> Iterator[
     study, sites = findings.study, findings.sites
     for status in ("failed", "timed_out", "declined", "pending"):
         if names := [site.name for site in sites if site.status == status]:
-            fate = "awaited review" if status == "pending" else status.replace("_", " ")
-            yield notice("absent", count=len(names), asked=len(sites) - 1, fate=fate, sites=names)
+            words = "awaited review" if status == "pending" else status.replace("_", " ")
+            yield notice(
+                "absent", count=len(names), asked=len(sites) - 1, status=words, sites=names
+            )
     yield from _copies(answers)
     yield from _differing_effects(sites, findings.analysis.arms)
     yield from _cautions(answers)
@@ -310,7 +316,7 @@ def _copies(answers: Mapping[str, Answer]) -> Iterator[Notice]:
 
 def _cautions(answers: Mapping[str, Answer]) -> Iterator[Notice]:
     """Each kind once, if many sources give it."""
-    for code in ("partial_separation", "lacks_covariate", "too_small_to_learn"):
+    for code in (code for code in CAUTIONS if REASONS[code].severity):
         said: dict[str, Reason] = {
             site: why for site, one in answers.items() for why in one.cautions if why.code == code
         }
@@ -346,7 +352,7 @@ def _differing_effects(sites: list[SiteRecord], arms: Sequence[str]) -> Iterator
         if apart := [
             name for name, gap in gaps.items() if gap.std_error and gap.p_value < threshold
         ]:
-            of_arm = f" of arm {arm!r}" if len(arms) > 2 else ""
+            of_arm = notice("of_arm", arm=arm) if len(arms) > 2 else ""
             yield notice("effects_differ", sites=apart, of_arm=of_arm)
 
 
@@ -363,7 +369,10 @@ def _about_estimators(target: Target, estimation: Estimation, fits: Fits) -> Ite
         if _is_swamped(estimation, name, fit):
             yield notice("swamped_by_noise", lost=fit.lost, total=total)
         elif is_adaptive and (unstable := _unstable_sources(target, estimation, fit)):
-            yield notice("unstable_sources", total=total, sources=unstable, advice=advice)
+            counts = [f"{lost} for {site!r}" for site, lost in unstable.items()]
+            yield notice(
+                "unstable_sources", total=total, sites=list(unstable), losses=counts, advice=advice
+            )
         elif not fit.theta.has_interval or fit.lost > MOST_LOST * total:
             losses.setdefault((fit.lost, fit.theta.has_interval), []).append(name)
     for (lost, has_interval), names in losses.items():
@@ -399,19 +408,19 @@ def _left_out_of_primary(
         return
     causes = {site: why_not_borrowed(site, answer, estimation) for site, answer in answers.items()}
     for code in ("no_outcome_model", "no_own_estimate"):
-        if names := [site for site, cause in causes.items() if cause == code]:
+        if names := [site for site, cause in causes.items() if cause == notice(code)]:
             yield notice("left_out", sites=names, why=notice(code))
 
 
-def _unstable_sources(target: Target, estimation: Estimation, fit: Solved) -> list[str]:
+def _unstable_sources(target: Target, estimation: Estimation, fit: Solved) -> dict[str, int]:
     """Those that lost many replicates, beyond what the target masked."""
     means, whole = target.request.means, not target.sample.analysis.sends_replicates
     asked = slice(None) if means is None or whole else finite_rows(means.values)
-    return [
-        f"{y.lost} for {site!r}"
+    return {
+        site: y.lost
         for site, y in estimation.site_estimates.items()
         if site in fit.weights and (~y.present[asked]).mean() > MOST_LOST
-    ]
+    }
 
 
 def about_target(
@@ -420,7 +429,7 @@ def about_target(
     """Once the round is `combined`, an obstacle to its own fit is told with what it stopped."""
     sample, study = target.sample, target.study
     notes: list[object] = [
-        *target.notes,
+        *(notice("data_note", note=text) for text in target.notes),
         *target.cautions,
         *about_own_fit(target, own),
         *loose_caps(study, target.table),

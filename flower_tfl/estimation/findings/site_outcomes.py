@@ -167,22 +167,22 @@ def _verdict(analysis: Analysis, verdict: Verdict | None) -> tuple[bool, Notice]
     return verdict.selected, notice("passed" if verdict.selected else "rejected", p=verdict.p_value)
 
 
-def why_not_borrowed(name: str, answer: Answer, estimation: Estimation) -> str | None:
-    """The code of the reason why fed_adaptive leaves out a source that answered, if it does."""
+def why_not_borrowed(name: str, answer: Answer, estimation: Estimation) -> Notice | None:
+    """Why fed_adaptive leaves out a source that answered, if it does."""
     recipe = estimation.analysis.recipes.get("fed_adaptive")
     if recipe is None or name in estimation.sources_of(recipe):
         return None
     if estimation.parts.size[name] == 0:
-        return "has_no_weight"
+        return notice("has_no_weight")
     if answer.outcome_coefficients is None:
-        return "no_outcome_model"
-    return "not_selected" if name in estimation.site_estimates else "no_own_estimate"
+        return notice("no_outcome_model")
+    return notice("not_selected" if name in estimation.site_estimates else "no_own_estimate")
 
 
 def _notes(name: str, answer: Answer, estimation: Estimation, selected: bool) -> list[Notice]:
     notes = [notice("said", what=caution) for caution in answer.cautions]
     if cause := why_not_borrowed(name, answer, estimation):
-        notes.append(notice("not_borrowed", why=notice(cause)))
+        notes.append(notice("not_borrowed", why=cause))
     if not selected and name in estimation.sources_of(RECIPES["fed_adaptive"]):
         by_chance = name in estimation.rejected_by_chance
         notes.append(notice("kept_by_bonferroni" if by_chance else "used_anyway"))

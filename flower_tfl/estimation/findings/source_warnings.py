@@ -11,7 +11,7 @@ from flower_tfl.estimation.findings.records import Notice, notice
 from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.uncertain import critical_value
 from flower_tfl.protocol.messages import Reply, Silence
-from flower_tfl.protocol.reasons import Reason
+from flower_tfl.protocol.reasons import REASONS, Reason
 from flower_tfl.study.plan import Study
 
 # Sites whose outcomes, for the same patients, are so far apart that they can hardly mean the same.
@@ -46,8 +46,10 @@ def gross_differences(target: Target, parts: Parts, rows: dict[str, int]) -> Ite
         )
         few, others = sorted(groups, key=len)
         study = target.study
-        what = f"{study.time!r} in the same units, and " if study.time else ""
-        yield notice("baselines_differ", sites=few, others=others, time=what, outcome=study.outcome)
+        what = notice("the_outcome", outcome=study.outcome)
+        if study.time:
+            what = notice("time_and_outcome", time=study.time, outcome=study.outcome)
+        yield notice("baselines_differ", sites=few, others=others, what=what)
 
 
 def _mean_outcomes(target: Target, parts: Parts) -> dict[str, tuple[float, float]]:
@@ -83,25 +85,6 @@ def _in_gross_units(target: Target, parts: Parts, mean: float, rows: int) -> flo
 # Where the paper's GLMs cost a source, or the target, what penalised adjustment would keep.
 
 
-_MENDED = (
-    "too_few_rows",
-    "small_cells",
-    "few_slope_events",
-    "low_effective_n",
-    "one_arm",
-    "absent_arm",
-    "constant_outcome",
-    "propensity_separation",
-    "no_overlap",
-    "unstable_tilting",
-    "unstable_replicates",
-    "outcome_model_cells",
-    "outcome_model_dominance",
-    "outcome_model_unidentified",
-    "outcome_model_unstable",
-)
-
-
 def penalising_mends(why: Reason, study: Study) -> bool:
     """Whether it removes every obstacle that is named. A site may still be too small."""
     return study.adjustment == "glm" and all(_is_mended(one, study) for one in why.each)
@@ -118,7 +101,7 @@ def _is_mended(why: Reason, study: Study) -> bool:
             return not any(of_outcome) and not set(arms) <= set(why.names)
         case "beyond_follow_up":
             return not set(arms) <= set(why.names)
-    return why.code in _MENDED
+    return REASONS[why.code].penalising_mends
 
 
 def offer(study: Study, sources: int = 0, for_target: bool = False) -> Iterator[Notice]:

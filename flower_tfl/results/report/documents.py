@@ -25,7 +25,7 @@ from flower_tfl.results.report import (
 )
 from flower_tfl.results.report.incompleteness import incompleteness
 from flower_tfl.results.report.methods_paragraph import CITATION, methods
-from flower_tfl.results.report.notice_texts import like_once
+from flower_tfl.results.report.notice_texts import warnings_once
 from flower_tfl.results.report.question_view import question_view
 from flower_tfl.results.report.templating import render
 from flower_tfl.results.report.views import View
@@ -103,7 +103,7 @@ def _context(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> 
         "outcome_views": outcome_views,
         "outcome_folder": outcome_folder,
         "question_view": question_view,
-        "warnings": like_once(findings.warnings),
+        "warnings": warnings_once(findings),
         "many": wording.has_many_sources(findings),
         "penalised": findings.analysis.is_penalised,
         "noise": private_methods.about_noise(findings) if findings.analysis.is_private else "",
@@ -130,7 +130,7 @@ def brief(findings: Findings, effects: pd.DataFrame, folder: Path) -> str:
     rest = folder / "report.html" if (folder / "report.html").exists() else folder
     closing = [
         _wrapped(f"{views.tally(findings)} {said.sources}"),
-        _attention(like_once(findings.warnings)),
+        _attention(warnings_once(findings)),
         _wrapped(f"Read on in {rest}, or give --full."),
     ]
     blocks = [

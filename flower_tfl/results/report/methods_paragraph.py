@@ -12,7 +12,7 @@ from flower_tfl.results.report import (
     wording,
 )
 from flower_tfl.results.report.incompleteness import incompleteness
-from flower_tfl.results.report.notice_texts import TEXTS
+from flower_tfl.results.report.notice_texts import has_warning
 from flower_tfl.results.report.wording import percent
 from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.formula import number_text
@@ -294,7 +294,7 @@ def _selection(findings: Findings) -> Iterator[str]:
         f"with the target's; {sum(site.status == 'selected' for site in sources)} of "
         f"{len(sources)} were."
     )
-    if TEXTS["indirect_selection"] in findings.warnings:
+    if has_warning(findings, "indirect_selection"):
         yield "Where those were unstable or not estimable, the augmentation terms were compared."
     if findings.analysis.is_penalised and (adaptive := findings.estimates.get("fed_adaptive")):
         kept = sum(site.status == "excluded" and site.name in adaptive.weights for site in sources)

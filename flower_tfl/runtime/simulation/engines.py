@@ -23,7 +23,7 @@ from flower_tfl.estimation.samples.compute import Compute, Engine
 from flower_tfl.numerics.uncertain import BLOCK_CELLS
 from flower_tfl.progress import ProgressLine
 from flower_tfl.protocol import flower_records
-from flower_tfl.results.report.notice_texts import like_once
+from flower_tfl.results.report.notice_texts import warnings_once
 from flower_tfl.results.result import Result
 from flower_tfl.runtime.flower_internals.local_grid import InProcessGrid, Transfer
 from flower_tfl.runtime.flower_internals.processes import (
@@ -129,7 +129,7 @@ def run_on_ray(study: Study, target: Site, sources: list[Site], engine: Engine) 
         table := target._data, Table
     ):  # a Site that read its own data has them in its log
         texts = table.in_full(texts, target._settings.policy.min_cell)
-    warn(*like_once(texts))
+    warn(*warnings_once(result._findings, texts))
     return result
 
 
