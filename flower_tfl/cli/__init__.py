@@ -1,4 +1,8 @@
-"""The `flower-tfl` command. Here is what its commands share: options, output and early checks."""
+"""The `flower-tfl` command. This file has what the commands share: options, output and checks.
+
+`main.py` lists the commands. Their modules import the rest of the package only when a command runs,
+so that `--help` is quick.
+"""
 
 import os
 import sys
@@ -28,17 +32,17 @@ PageFile = Annotated[
 
 
 def show(text: str) -> None:
-    """A result, on standard output."""
+    """Print a result, on standard output."""
     print(printable(text), flush=True)
 
 
 def say(text: str) -> None:
-    """Progress, a warning or an error, on standard error."""
+    """Print progress, a warning or an error, on standard error."""
     print(printable(text), file=sys.stderr, flush=True)
 
 
 def check_folder(folder: Path) -> None:
-    """Before the work, not after it."""
+    """Raise InputError if --out cannot be written, so that it shows before the work is done."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(
@@ -47,12 +51,16 @@ def check_folder(folder: Path) -> None:
 
 
 def check_page(page: Path | None) -> None:
+    """Raise InputError unless --page names an HTML file."""
     if page is not None and page.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--page {page}: a page is HTML. Give a name that ends in .html.")
 
 
 def check_replaceable(path: Path, *marks: bytes) -> None:
-    """A slip in --out must not destroy a data file, a site file or another kind of message."""
+    """Raise InputError unless the file is absent, empty, or a message with one of the `marks`.
+
+    A slip in --out must not destroy a data file, a site file or another kind of message.
+    """
     from flower_tfl.storage import file_errors
 
     with file_errors(path, "write"):
@@ -65,6 +73,7 @@ def check_replaceable(path: Path, *marks: bytes) -> None:
 
 
 def conclude(result: "Result", folder: Path, full: bool) -> None:
+    """Print a saved result. Raises AnalysisError if the primary estimator has no estimate."""
     show(result.summary(warnings=False) if full else result._brief(folder))
     say(f"The results are in {folder}.")
     if not result.complete:

@@ -1,4 +1,8 @@
-"""The route by files, for sites that may open no connection."""
+"""The route by files, for sites that may open no connection. It needs no Flower.
+
+The commands come in the order of a round: `request`, `respond` and `combine`. Then `inspect`, and
+the opening of sealed files.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -40,16 +44,20 @@ OutFile = Annotated[Path, typer.Option("--out", metavar="FILE", help="The file t
 
 @contextmanager
 def _sending(site: "Site", asked: "Request", sent: "Request | Reply", out: Path) -> Iterator[None]:
-    """The block logs the message: after it has found room on the disk, and before it is `out`."""
+    """Seal a message and write it to `out`, around a block that must log it.
+
+    The block runs once the message has found room on the disk, and before it appears as `out`.
+    """
     from flower_tfl.protocol.files import to_text
     from flower_tfl.protocol.messages import Reply
     from flower_tfl.storage import staged_file
 
     peers = site._peers()
     try:
-        sealed = (
-            peers.seal_reply(sent, asked) if isinstance(sent, Reply) else peers.seal_request(sent)
-        )
+        if isinstance(sent, Reply):
+            sealed: Reply | Request | Sealed = peers.seal_reply(sent, asked)
+        else:
+            sealed = peers.seal_request(sent)
         with staged_file(out, to_text(sealed)):
             yield
     except InputError as error:
@@ -68,21 +76,26 @@ def request(study: StudyFile, target: TargetFile, out: OutFile, page: PageFile =
 
     check_page(page)
     check_replaceable(out, b'"study"')
-    site, plan = Site.load(target), Study.load(study)
-    (peers := site._peers()).check()
+    site = Site.load(target)
+    plan = Study.load(study)
+    peers = site._peers()
+    peers.check()
     write = _write_private_request if plan.exchange == "private" else _write_request
     asked, warnings = write(site, plan, out)
-    present(asked, None, local := AtTheSender(budget_of(site)))
-    save_page(page, asked, None, local)
+    at_sender = AtTheSender(budget_of(site))
+    present(asked, None, at_sender)
+    save_page(page, asked, None, at_sender)
     warn(*warnings)
-    sources = f"the peers that it is sealed for ({quoted(peers.listed)})"
-    sources = sources if peers.listed else "the sources"
+    sources = "the sources"
+    if peers.listed:
+        sources = f"the peers that it is sealed for ({quoted(peers.listed)})"
     say(f"Wrote {out}. Send it to {sources}, and keep a copy for `flower-tfl combine`.")
-    if own := target_keys(plan):
-        say(f"No source sees {quoted(own)}. This site keeps that in its log, for `combine`.")
+    if own_keys := target_keys(plan):
+        say(f"No source sees {quoted(own_keys)}. This site keeps that in its log, for `combine`.")
 
 
 def _write_request(site: "Site", study: "Study", out: Path) -> tuple["Request", list[str]]:
+    """Fit the target, and write its request. Also returns the warnings about the target."""
     from flower_tfl.clients.holding import asking
     from flower_tfl.clients.site import as_target, notes_of
 
@@ -93,7 +106,11 @@ def _write_request(site: "Site", study: "Study", out: Path) -> tuple["Request", 
 
 
 def _write_private_request(site: "Site", study: "Study", out: Path) -> tuple["Request", list[str]]:
-    """The target's own fit comes afterwards, and can only warn."""
+    """Draw a private request and write it. Also returns the warnings about the target.
+
+    The target's own fit comes afterwards and can only warn, lest it decide whether a request
+    leaves.
+    """
     from flower_tfl.clients.holding import holding_request
     from flower_tfl.clients.site import as_target
     from flower_tfl.clients.source import noisy_request
@@ -111,6 +128,7 @@ def _write_private_request(site: "Site", study: "Study", out: Path) -> tuple["Re
 
 
 def _warnings_about(target: "Target") -> list[str]:
+    """The warnings about the target's own data and fit, for each of its outcomes."""
     from flower_tfl.estimation.findings.result_warnings import about_target
     from flower_tfl.results.report import notice_texts
 
@@ -118,7 +136,9 @@ def _warnings_about(target: "Target") -> list[str]:
         map(notice_texts.say, about_target(target)), target.policy.min_cell
     )
     further = (
-        (name, text) for name, own in target.further.items() for text in _warnings_about(own)
+        (name, text)
+        for name, further_target in target.further.items()
+        for text in _warnings_about(further_target)
     )
     return texts + [f"Outcome {name!r}: {text}" for name, text in further if text not in texts]
 
@@ -140,54 +160,57 @@ def respond(
     from flower_tfl.study.settings import at
 
     check_page(page)
-    own = Site.load(site)
+    source = Site.load(site)
     try:
         arrived = read_request(request)
         with at(request):
-            asked = own._peers().verified_request(arrived)
+            asked = source._peers().verified_request(arrived)
     except InputError as error:
-        own._record("rejected a request", detail=str(error))
+        source._record("rejected a request", detail=str(error))
         raise
     check_replaceable(out, b'"site"', b'"sealed": "reply"')
-    if asked.target == own.name:
+    if asked.target == source.name:
         raise InputError(
-            f"{site}: this site is named {own.name!r}, as the target is. Give a source's file."
+            f"{site}: this site is named {source.name!r}, as the target is. Give a source's file."
         )
-    if asked.study.exchange == "private" and not yes and would_spend(own, asked):
-        _ask_before_drawing(own, asked, page)
-    draft = draft_reply(own, lambda: asked)
-    concern = "" if yes else concern_about(own, draft)
-    local = AtTheSender(budget_of(own), draft.fewest, (*filter(None, [concern]), *draft.warnings))
-    present(draft.reply, asked, local)
-    save_page(page, draft.reply, asked, local)
+    if asked.study.exchange == "private" and not yes and would_spend(source, asked):
+        _ask_before_drawing(source, asked, page)
+    draft = draft_reply(source, lambda: asked)
+    concern = "" if yes else concern_about(source, draft)
+    warnings = (concern, *draft.warnings) if concern else draft.warnings
+    at_sender = AtTheSender(budget_of(source), draft.fewest, warnings)
+    present(draft.reply, asked, at_sender)
+    save_page(page, draft.reply, asked, at_sender)
     if draft.detail:
         say(f"For this site only, and not in the reply: {draft.detail}")
     if concern:
         say(f"This reply needs your decision. {concern}")
     if not yes and not confirmed(f"Write this reply to {out}?"):
-        own._record("not released", asked)
-        way = "" if concern else ", or give --yes"
-        raise AnalysisError(f"nothing was written. Answer y to release the reply{way}.")
+        source._record("not released", asked)
+        or_with_yes = "" if concern else ", or give --yes"
+        raise AnalysisError(f"nothing was written. Answer y to release the reply{or_with_yes}.")
     if concern:
         draft = replace(draft, detail=f"A person released it, though: {concern} {draft.detail}")
     with (
-        leaving(own, draft, accepted=concern) as outgoing,
-        _sending(own, asked, outgoing.reply, out),
+        leaving(source, draft, accepted=concern) as outgoing,
+        _sending(source, asked, outgoing.reply, out),
     ):
-        release(own, outgoing)
+        release(source, outgoing)
     if outgoing.reply is not draft.reply:
         say(f"That reply is held, so {out} says only that it needs review. {outgoing.detail}")
     say(f"Wrote {out}. Send it to {asked.target}.")
 
 
 def _ask_before_drawing(site: "Site", asked: "Request", page: Path | None) -> None:
+    """Show what a private reply would hold and cost. Raises AnalysisError if not agreed."""
     from flower_tfl.cli.reviewing import before_the_draw, confirmed, present, save_page
     from flower_tfl.clients.holding import undrawn_reply
 
-    local, stand_in = before_the_draw(site, asked), undrawn_reply(site, asked)
-    present(stand_in, asked, local)
-    save_page(page, stand_in, asked, local)
-    for text in local.warnings:
+    at_sender = before_the_draw(site, asked)
+    stand_in = undrawn_reply(site, asked)
+    present(stand_in, asked, at_sender)
+    save_page(page, stand_in, asked, at_sender)
+    for text in at_sender.warnings:
         say(f"For this site only: {text}")
     if not confirmed(f"Draw the noise, and spend ε = {asked.study.epsilon:g}?"):
         site._record("not drawn", asked)
@@ -215,9 +238,11 @@ def combine(
     from flower_tfl.results.report.notice_texts import warnings_once
     from flower_tfl.study.settings import at
 
-    arrived, site = read_request(request), Site.load(target)
+    arrived = read_request(request)
+    site = Site.load(target)
     with at(request):
-        asked = (peers := site._peers()).open_request(arrived)
+        peers = site._peers()
+        asked = peers.open_request(arrived)
     if peers.listed and not peers.requires_signatures(asked):
         warn(f"{request} was not sealed, so nothing shows who made its replies.")
     plan = _kept_study(site, asked) if study is None else _given_study(study, asked, request)
@@ -225,48 +250,57 @@ def combine(
     received: list[Reply] = []
     senders = {asked.target: target}
     for path in replies:
-        given = read_reply(path)
+        arrived_reply = read_reply(path)
         with at(path):
-            received.append(reply := peers.verified_reply(given, asked))
+            reply = peers.verified_reply(arrived_reply, asked)
             if reply.site in senders:
                 raise InputError(
                     f"duplicate site {reply.site!r}, which {senders[reply.site]} is from too. "
                     "Give one reply for each source."
                 )
+        received.append(reply)
         senders[reply.site] = path
-    own = resume(site, asked, request, plan)
-    result = analyse(own, received, peers.requires_signatures(asked))
+    prepared = resume(site, asked, request, plan)
+    result = analyse(prepared, received, peers.requires_signatures(asked))
     result.save(out, report=not no_report)
     site._record("combined", asked, detail=f"Wrote {out}")
-    in_full = own.table.in_full(result.warnings, own.policy.min_cell)
+    in_full = prepared.table.in_full(result.warnings, prepared.policy.min_cell)
     warn(*warnings_once(result._findings, in_full))
     conclude(result, out, full)
 
 
 def _kept_study(site: "Site", asked: "Request") -> "Study":
-    """The request's, with the keys that stayed at the target."""
+    """The request's study, with the target's own keys as the site's log has them."""
     from flower_tfl.study.plan import TARGET_KEYS, target_keys
 
-    if (study := site._study_as_requested(asked)) is None:
+    study = site._study_as_requested(asked)
+    if study is None:
         if asked.target == site.name:  # otherwise an error follows
             warn(
                 f"This site's log does not say how the study set {quoted(sorted(TARGET_KEYS))}, "
                 "which no request holds, so the defaults apply. If it set any, give --study."
             )
         return asked.study
-    if own := target_keys(study):
-        say(f"Using {quoted(own)} as when this request was last made. --study can change that.")
+    if own_keys := target_keys(study):
+        say(
+            f"Using {quoted(own_keys)} as when this request was last made. --study can change that."
+        )
     return study
 
 
 def _given_study(file: Path, asked: "Request", request_file: Path) -> "Study":
+    """The study of --study, which may differ from the request's only in the target's own keys."""
     from flower_tfl.study.plan import Study, travelling_keys
 
     study = Study.load(file)
     if study.fingerprint != asked.study.fingerprint:
-        then = travelling_keys(asked.study)
-        now = travelling_keys(study)
-        changed = [key for key in then | now if then.get(key) != now.get(key)]
+        answered_keys = travelling_keys(asked.study)
+        given_keys = travelling_keys(study)
+        changed = [
+            key
+            for key in answered_keys | given_keys
+            if answered_keys.get(key) != given_keys.get(key)
+        ]
         raise InputError(
             f"{file}: it differs from the study of {request_file} in {quoted(changed)}, which the "
             "sources have answered. Undo that, or make a new request."
@@ -288,17 +322,19 @@ def inspect(
     from flower_tfl.results.report.message_text import describe
 
     check_page(page)
-    if isinstance(message := read_message(file), Sealed):
+    message = read_message(file)
+    if isinstance(message, Sealed):
         show(label_text(message))
         message = in_the_clear(message, file, site)
     show(describe(message))
     save_page(page, message, None, None)
 
 
-# Opening a sealed file, for `inspect` and `check`.
+# Opening a sealed file, for `inspect` and `check`
 
 
 def label_text(sealed: "Sealed") -> str:
+    """Say what anyone can read on the outside of a sealed message."""
     status = f", and its status is {sealed.status.replace('_', ' ')}" if sealed.status else ""
     return (
         f"A sealed {sealed.kind}. Its label, which anyone can read, says that it is from "
@@ -308,6 +344,7 @@ def label_text(sealed: "Sealed") -> str:
 
 
 def peers_in(site_file: Path) -> "Peers":
+    """The peers that a site file lists. The file need name no data."""
     from flower_tfl.privacy.peers import Peers
     from flower_tfl.study.site_file import SiteFile
 
@@ -316,7 +353,10 @@ def peers_in(site_file: Path) -> "Peers":
 
 
 def in_the_clear(sealed: "Sealed", file: Path, site_file: Path | None) -> "Request | Reply":
-    """Without a site file, only if a site here or beside the file has it already."""
+    """Open a sealed message with the site file's key.
+
+    Without a site file, it opens only if a site in this folder or beside the file has it already.
+    """
     from flower_tfl.privacy.peers import opened_before
     from flower_tfl.study.settings import at
 
@@ -331,7 +371,7 @@ def in_the_clear(sealed: "Sealed", file: Path, site_file: Path | None) -> "Reque
 
 
 def request_to_try(file: Path, site_file: Path | None) -> "Request":
-    """As `respond` would take it."""
+    """Read a request for `check`, verified and opened as `respond` would."""
     from flower_tfl.protocol.files import Sealed, read_request
     from flower_tfl.study.settings import at
 

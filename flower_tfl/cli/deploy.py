@@ -15,7 +15,7 @@ from flower_tfl.runtime.flower_internals.processes import require_hardened
 if TYPE_CHECKING:
     from flower_tfl.runtime.hub.hub_folder import HubStatus
 
-# Commands that take a consortium from nothing to a result.
+# From nothing to a result
 
 
 HubFolder = Annotated[Path, typer.Argument(metavar="HUB", help="The hub's folder.")]
@@ -98,7 +98,8 @@ def site_peers(site: SiteToml) -> None:
     from flower_tfl.cli.by_files import peers_in
     from flower_tfl.privacy.peers import fingerprint
 
-    if not (peers := peers_in(site)).listed:
+    peers = peers_in(site)
+    if not peers.listed:
         show(f"{site} has no [peers], so its messages are neither signed nor sealed.")
         return
     for name, key in peers.keys(peers.listed).items():
@@ -164,9 +165,12 @@ def launch(
         raise InputError("give either --target SITE.toml or --target-node NAME.")
     Study.load(study)
     check_folder(out)
-    own = Hub.load(hub)
-    registered = list(own.sites())
-    for name in [*(source or []), *([target_node] if target_node else [])]:
+    loaded_hub = Hub.load(hub)
+    registered = list(loaded_hub.sites())
+    named = list(source or [])
+    if target_node:
+        named.append(target_node)
+    for name in named:
         if name not in registered:
             raise InputError(
                 f"the hub {hub} has no site {name!r}. {close_matches(name, registered)}"
@@ -183,7 +187,7 @@ def launch(
         report=not no_report,
         resume=resume,
     )
-    with launching.launch(own, job, say) as text:
+    with launching.launch(loaded_hub, job, say) as text:
         if target is None:
             show(text)
             return
@@ -192,7 +196,7 @@ def launch(
         conclude(result, out, full)
 
 
-# Commands for a hub's operator, once it runs: how it is, and a new certificate.
+# A running hub's status, and its certificates
 
 
 def hub_status(
@@ -207,23 +211,26 @@ def hub_status(
     require_hardened()
     from flower_tfl.runtime.hub.hub_folder import Hub, status_of_hub
 
-    found = status_of_hub(Hub.load(folder))
+    status = status_of_hub(Hub.load(folder))
     if as_json:
-        show(json.dumps(asdict(found), indent=1))
+        show(json.dumps(asdict(status), indent=1))
     else:
-        show(_as_text(found))
-        warn(*found.warnings)
-    raise typer.Exit(found.exit_status)
+        show(_as_text(status))
+        warn(*status.warnings)
+    raise typer.Exit(status.exit_status)
 
 
 def _as_text(status: "HubStatus") -> str:
+    """The hub's status for a person: its certificates, its running studies and a table of sites."""
     lines = [
         f"The hub is {'running' if status.running else 'down'}. Its certificate ends on "
         f"{status.certificate_ends[:10]}, and its authority on {status.authority_ends[:10]}."
     ]
-    for one in status.studies:
-        waiting = f" It waits for {quoted(one.waiting_for, 40)}." if one.waiting_for else ""
-        lines.append(f"Running since {_minute(one.started)} UTC: {one.name or one.study}.{waiting}")
+    for study in status.studies:
+        waiting = f" It waits for {quoted(study.waiting_for, 40)}." if study.waiting_for else ""
+        lines.append(
+            f"Running since {_minute(study.started)} UTC: {study.name or study.study}.{waiting}"
+        )
     lines += [""] if status.studies else ["No study is running.", ""]
     rows = [["Site", "Connected", "Last seen, UTC", "Version", "Extras", "Latest reply"]]
     for site in status.sites:
@@ -243,6 +250,7 @@ def _as_text(status: "HubStatus") -> str:
 
 
 def _minute(time: str) -> str:
+    """An ISO time, to the minute."""
     return time[:16].replace("T", " ")
 
 
@@ -255,7 +263,6 @@ def hub_renew(
     """Replace the hub's certificate. A running hub takes it up, and the sites need do nothing."""
     require_hardened()
     from flower_tfl.runtime.hub import credentials
-    from flower_tfl.runtime.hub import credentials as expiry
     from flower_tfl.runtime.hub.hub_folder import Hub
     from flower_tfl.storage import locked
 
@@ -278,4 +285,4 @@ def hub_renew(
     )
     end = credentials.end_of(hub.folder / "server.crt")
     show(f"The hub's certificate now ends on {end:%Y-%m-%d}. {action}")
-    warn(*expiry.at_the_hub(hub.folder))
+    warn(*credentials.at_the_hub(hub.folder))

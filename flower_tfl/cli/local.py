@@ -1,4 +1,8 @@
-"""Commands that work on one machine."""
+"""Commands that work on one machine: demo, run, precision, report, init and check.
+
+The demo's files come last. The work of `init` is in `study_draft.py`, and that of `check` in
+`site_check.py`.
+"""
 
 import enum
 import shlex
@@ -79,7 +83,7 @@ def run(
 
     plan = Study.load(study)
     check_folder(out)
-    target, sites, own_policy = _named_sites(plan, data, site_column, target)
+    target, sites, shared_policy = _named_sites(plan, data, site_column, target)
     if site_column is None and len(sites) == 1 and plan.min_sources:
         raise InputError(
             f"only {data[0]} is given. Add the sources' files, or --site-column and --target."
@@ -92,7 +96,7 @@ def run(
         sites,
         seed=seed,
         target_name=target,
-        policy=policy or own_policy,
+        policy=policy or shared_policy,
         engine=engine.value,  # type: ignore[arg-type]
         runtime=runtime.value,  # type: ignore[arg-type]
     )
@@ -110,7 +114,8 @@ def _named_sites(
     sites: dict[str, object] = {}
     if site_column is None and target is None:
         for path in data:
-            if (name := name_of(path)) in sites:
+            name = name_of(path)
+            if name in sites:
                 raise InputError(
                     f"{path} and {sites[name]} have the duplicate site name {name!r}. If they are "
                     "one site, give it once; if not, rename one."
@@ -122,7 +127,8 @@ def _named_sites(
     layout, content = describe_site("all", data[0], None)
     tables, notes = split_sites(study, content, site_column, layout, target)
     warn(*notes)
-    return target, {**tables}, data[0] if layout.policy.model_fields_set else None
+    policy_file = data[0] if layout.policy.model_fields_set else None
+    return target, {**tables}, policy_file
 
 
 def precision(
@@ -158,12 +164,12 @@ def precision(
     plan = Study.load(study)
     if plan.epsilon is None:
         raise InputError(f'{study}: this is for a study with exchange = "private", and an epsilon.')
-    target, given, policy = _named_sites(plan, data, site_column, target)
-    if len(given) == 1 and not stand_in:
+    target, named, policy = _named_sites(plan, data, site_column, target)
+    if len(named) == 1 and not stand_in:
         raise InputError(
             "there is no source. Add their files, or give each one's size: --stand-in."
         )
-    ordered = [(target, given.pop(target)), *given.items()]
+    ordered = [(target, named.pop(target)), *named.items()]
     sites = gather_sites(plan, ordered, seed, read_policy(policy))
     sites += stand_ins(sites[0], stand_in or [], seed)
     widths = interval_widths(plan, sites, epsilon or [0.5, 1, 2, 4, plan.epsilon], draws, seed)
@@ -220,13 +226,13 @@ def init(
 
     if out.exists():
         raise InputError(f"{out} exists already. Move it, or choose another with --out.")
-    given: dict[str, str | float | None] = {
+    options: dict[str, str | float | None] = {
         "time": time,
         "horizon": horizon,
         "sample_weights": sample_weights,
         "epsilon": epsilon,
     }
-    more = {key: value for key, value in given.items() if value is not None}
+    further_keys = {key: value for key, value in options.items() if value is not None}
     text, data_warnings = draft_study(
         data,
         outcome,
@@ -236,7 +242,7 @@ def init(
         categorical or [],
         family,
         control,
-        more,
+        further_keys,
         site_column,
     )
     for warning in data_warnings:
@@ -309,7 +315,7 @@ def check(
         raise InputError(f"{data} cannot take part as it is:{lines}")
 
 
-# The demo's files: the RAND Health Insurance Experiment, which statsmodels ships.
+# The demo's files: the RAND Health Insurance Experiment, which statsmodels ships
 
 
 TARGET = 5
@@ -353,7 +359,7 @@ share_outcome_model = true
 
 
 def rand_data() -> "pd.DataFrame":
-    """From the package's raw file, since statsmodels' loader leaves out the site."""
+    """The experiment's first year, from statsmodels' raw file, since its loader omits the site."""
     import numpy as np
     import pandas as pd
 
@@ -383,7 +389,10 @@ def rand_data() -> "pd.DataFrame":
 
 
 def write_demo(folder: Path) -> tuple[Path, list[Path]]:
-    """The study file and the site files, the target's first. An edited file is never replaced."""
+    """Write the demo's files. Returns the study file, and the site files with the target's first.
+
+    A file that has been edited is never replaced.
+    """
     from flower_tfl.storage import file_errors, write_file
 
     files = {folder / "study.toml": STUDY}
@@ -399,5 +408,5 @@ def write_demo(folder: Path) -> tuple[Path, list[Path]]:
                 )
     for path, text in files.items():
         write_file(path, text)
-    study, *sites = (path for path in files if path.suffix == ".toml")
+    study, *sites = [path for path in files if path.suffix == ".toml"]
     return study, sorted(sites, key=lambda path: path.stem != f"site{TARGET}")

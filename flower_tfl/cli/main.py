@@ -1,4 +1,4 @@
-"""The `flower-tfl` command. Its modules import the rest only when a command runs."""
+"""The list of commands, and the entry point that turns errors into exit statuses."""
 
 import os
 import shlex
@@ -93,11 +93,16 @@ def _interrupt(*_: object) -> NoReturn:
 
 
 def _check_typer() -> None:
-    """Flower's own bounds let pip pair an old Typer with a Click whose arguments it misreads."""
-    if (own := _minor(typer.__version__)) >= (0, 18):
+    """Raise InputError for an old Typer with a Click whose arguments it misreads.
+
+    Flower's own bounds let pip install such a pair.
+    """
+    typer_version = _minor(typer.__version__)
+    if typer_version >= (0, 18):
         return
     click = metadata.version("click")
-    if _minor(click) >= ((8, 2) if own < (0, 16) else (8, 3)):
+    first_unfit_click = (8, 2) if typer_version < (0, 16) else (8, 3)
+    if _minor(click) >= first_unfit_click:
         raise InputError(
             f"Typer {typer.__version__} does not work with Click {click}. Run:\n"
             f'  {shlex.quote(sys.executable)} -m pip install "click<8.2"'
@@ -105,10 +110,12 @@ def _check_typer() -> None:
 
 
 def _minor(version: str) -> tuple[int, ...]:
+    """(8, 2) for version 8.2.1."""
     return tuple(map(int, version.split(".")[:2]))
 
 
 def main() -> None:
+    """Run a command. An error of ours ends it with a message, and never with a traceback."""
     os.environ.update(_offline.FLOWER)
     signal.signal(signal.SIGTERM, _interrupt)  # so that child processes are ended too
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:

@@ -1,4 +1,4 @@
-"""What a person is shown and asked before a message leaves, and a site's own commands."""
+"""A person's part at a site: seeing a message before it leaves, deciding on it, and the budget."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,10 +15,11 @@ if TYPE_CHECKING:
     from flower_tfl.protocol.messages import Reply, Request
     from flower_tfl.results.report.approval import AtTheSender
 
-# What a person is shown, and asked, before a message leaves.
+# Showing a message, and asking
 
 
 def confirmed(question: str) -> bool:
+    """Ask a question at the terminal. Anything but yes is no."""
     say(f"{question} [y/N]")
     try:
         return input().strip().lower() in ("y", "yes")
@@ -26,21 +27,21 @@ def confirmed(question: str) -> bool:
         return False
 
 
-def present(message: "Request | Reply", asked: "Request | None", local: "AtTheSender") -> None:
-    """The request, and then all that would leave."""
+def present(message: "Request | Reply", asked: "Request | None", at_sender: "AtTheSender") -> None:
+    """Print the request, and then all that would leave."""
     from flower_tfl.protocol.messages import Request, is_noisy
     from flower_tfl.results.report import approval
     from flower_tfl.results.report.message_text import Block, as_text, blocks
 
-    if local.is_undrawn:
+    if at_sender.is_undrawn:
         request = message if isinstance(message, Request) else asked
         assert request is not None
-        *_, leaving, checks, spent = approval.overview(message, request, local)
+        *_, leaving, checks, spent = approval.overview(message, request, at_sender)
         parts = [blocks(request), [leaving, checks, spent]]
     else:
-        parts = [blocks(asked) if asked else [], blocks(message, local.fewest)]
+        parts = [blocks(asked) if asked else [], blocks(message, at_sender.fewest)]
         if is_noisy(message):
-            parts.append([Block("What is spent", list(approval.spent(message, asked, local)))])
+            parts.append([Block("What is spent", list(approval.spent(message, asked, at_sender)))])
     show("\n\n".join(as_text(part) for part in parts if part))
 
 
@@ -48,17 +49,21 @@ def save_page(
     page: Path | None,
     message: "Request | Reply",
     asked: "Request | None",
-    local: "AtTheSender | None",
+    at_sender: "AtTheSender | None",
 ) -> None:
+    """Write the approval page, if --page was given."""
     from flower_tfl.results.report.approval import write_page
 
     if page is not None:
-        write_page(page, message, asked, local)
+        write_page(page, message, asked, at_sender)
         say(f"Wrote {page}.")
 
 
 def before_the_draw(site: "Site", asked: "Asked") -> "AtTheSender":
-    """With what the reader would drop, which only a person can act on."""
+    """What a person should know before paying for a private message.
+
+    That includes the rows that reading would drop, which only a person can act on.
+    """
     from flower_tfl.clients.source import budget_of, study_of, table_for
     from flower_tfl.estimation.findings.target_warnings import loose_caps
     from flower_tfl.results.report import notice_texts
@@ -73,7 +78,7 @@ def before_the_draw(site: "Site", asked: "Asked") -> "AtTheSender":
     return AtTheSender(budget_of(site), warnings=tuple(notes), is_undrawn=True)
 
 
-# `site review`, `budget` and `recover`: a person sees what a site holds and has spent.
+# The commands `site review`, `site budget` and `site recover`
 
 
 OwnSiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="This site's own site file.")]
@@ -98,35 +103,38 @@ def site_review(
     check_page(page)
     if approve + reject + draw > 1:
         raise InputError("give either --approve or --reject, or else --draw.")
-    own = Site.load(site, data=lambda: None)  # a host's app may supply the data
+    loaded = Site.load(site, data=lambda: None)  # a host's app may supply the data
     if id is None:
         if approve or reject or draw or page:
             raise InputError(f"name the message by its id. `flower-tfl site review {site}` has it.")
         show(
-            "\n".join(map(_line, store.all_held(own._site_file()))) or "Nothing is held for review."
+            "\n".join(map(_line, store.all_held(loaded._site_file())))
+            or "Nothing is held for review."
         )
-        if not own._settings.policy.review:
+        if not loaded._settings.policy.review:
             say(f"New replies are sent unreviewed: {site} lacks review = true under [policy].")
         return
-    held = store.find(own._site_file(), id)
-    held = _drawn(site, held) if draw else held
+    held = store.find(loaded._site_file(), id)
+    if draw:
+        held = _drawn(site, held)
     asked = None if held.asked == held.text else held.request
-    local = _at_the_sender(own, held)
-    save_page(page, held.message, asked, local)
+    at_sender = _at_the_sender(loaded, held)
+    save_page(page, held.message, asked, at_sender)
     if approve:
-        store.decide(own._site_file(), id, "approved")
-        fate = "is drawn, and leaves," if held.is_undrawn else "leaves"
-        show(f"Approved {id}. It {fate} when the site is next asked, so tell the hub's operator.")
+        store.decide(loaded._site_file(), id, "approved")
+        goes = "is drawn, and leaves," if held.is_undrawn else "leaves"
+        show(f"Approved {id}. It {goes} when the site is next asked, so tell the hub's operator.")
     elif reject:
-        store.decide(own._site_file(), id, "rejected")
-        gone = " It was released before, and that cannot be undone." if held.released else ""
-        show(f"Rejected {id}. The site declines when it is next asked.{gone}")
+        store.decide(loaded._site_file(), id, "rejected")
+        if_released = " It was released before, and that cannot be undone." if held.released else ""
+        show(f"Rejected {id}. The site declines when it is next asked.{if_released}")
     else:
-        present(held.message, asked, local)
+        present(held.message, asked, at_sender)
         show(f"\n{_line(held)}")
         if held.concern:
             say(f"Why it is held: {held.concern}")
-        if detail := " ".join(local.warnings) if held.is_undrawn else held.detail:
+        detail = " ".join(at_sender.warnings) if held.is_undrawn else held.detail
+        if detail:
             say(f"For this site only, and not in the reply: {detail}")
         say(f"To decide: flower-tfl site review {site} {held.id} --approve, or --reject.")
         if held.is_undrawn:
@@ -134,6 +142,7 @@ def site_review(
 
 
 def _drawn(site: Path, held: "Held") -> "Held":
+    """Pay for a private message that is held undrawn, and return it as it is now held."""
     from flower_tfl.clients.holding import draw_for_review
     from flower_tfl.clients.site import Site
     from flower_tfl.privacy.held import check_owner
@@ -147,6 +156,7 @@ def _drawn(site: Path, held: "Held") -> "Held":
 
 
 def _at_the_sender(site: "Site", held: "Held") -> "AtTheSender":
+    """What the site alone may see beside a held message: its budget, counts and warnings."""
     from flower_tfl.clients.site import Site
     from flower_tfl.clients.source import budget_of
     from flower_tfl.results.report.approval import AtTheSender
@@ -159,16 +169,19 @@ def _at_the_sender(site: "Site", held: "Held") -> "AtTheSender":
 
 
 def _line(held: "Held") -> str:
+    """One line on a held message: its id, its state, and what it is."""
     from flower_tfl.protocol.messages import Reply
 
-    request, message = held.request, held.message
+    request = held.request
+    message = held.message
     what = "this site's request"
     if held.is_refusal_as_target:
         what = "a refusal to be the target"
     elif isinstance(message, Reply):
-        kind = "an answer" if message.has_answer else "a refusal"
-        what = f"{'an answer' if held.is_undrawn else kind} to {quoted([request.target])}"
-    what += " (not yet drawn)" if held.is_undrawn else ""
+        kind = "an answer" if message.has_answer or held.is_undrawn else "a refusal"
+        what = f"{kind} to {quoted([request.target])}"
+    if held.is_undrawn:
+        what += " (not yet drawn)"
     state = "released" if held.released and held.state == "approved" else held.state
     study = quoted([request.study.name or request.study.outcome])
     return f"{held.id}  {state:8}  {held.since}  {what}, on {study}"
@@ -181,12 +194,12 @@ def site_budget(site: OwnSiteFile) -> None:
     from flower_tfl.results.report.approval import spending
     from flower_tfl.results.report.message_text import as_text
 
-    own = Site.load(site, data=lambda: None)
-    budget = budget_of(own)
+    loaded = Site.load(site, data=lambda: None)
+    budget = budget_of(loaded)
     if budget.fault:
         raise InputError(budget.fault)
     show(as_text([spending(budget)]).strip())
-    if namesakes := [file.name for file in own._records().namesakes]:
+    if namesakes := [file.name for file in loaded._records().namesakes]:
         say(
             f"That counts the records of {quoted(namesakes)} too, which are under this site's "
             "name. A site with other patients needs a name or a folder of its own."

@@ -1,4 +1,4 @@
-"""What a column seems to be, and the text of a drafted study file."""
+"""For `init`: what a column seems to be, and then the text of a drafted study file."""
 
 import json
 import re
@@ -39,7 +39,8 @@ _NEGATED = re.compile(r"(?:(?:no|not|did not|without|never)[ _-]+|non[ _-]?)(.+)
 
 @dataclass(frozen=True)
 class Survey:
-    """
+    """What a column's values show.
+
     rows     each distinct value as text, in the order to list them, and how many rows have it
     numbers  the same values, if all of them are numbers or dates
     strays   the few words in a column of numbers
@@ -76,51 +77,55 @@ class Survey:
 
 
 def survey(cells: Cells, decimal: str) -> Survey:
+    """Count a column's values, as an ordered factor, labels, numbers, dates or else text."""
     assert cells.codes is not None
     decoder = Decoder(decimal, Vocabulary((), decimal))
     counts = np.bincount(cells.codes, minlength=len(cells.values)).tolist()
-    held = {
+    known = {
         value: count
         for value, count in zip(cells.values, counts, strict=True)
         if count and not decoder.is_missing(value) and not SHEET_ERROR.fullmatch(as_text(value))
     }
-    missing, rows = len(cells.codes) - sum(held.values()), Counter[str]()
+    missing = len(cells.codes) - sum(known.values())
+    rows: Counter[str] = Counter()
     if scale := [value for value in cells.order if not decoder.is_missing(value)]:
-        in_order = {as_text(value): held[value] for value in scale if value in held}
+        in_order = {as_text(value): known[value] for value in scale if value in known}
         return Survey(in_order, None, missing, scale=[as_text(value) for value in scale])
-    if held and all(value in cells.labels for value in held):
-        for value in sorted(held, key=lambda value: (as_number(value) or 0, str(value))):
-            rows[tidy_text(cells.labels[value])] += held[value]
+    if known and all(value in cells.labels for value in known):
+        for value in sorted(known, key=lambda value: (as_number(value) or 0, str(value))):
+            rows[tidy_text(cells.labels[value])] += known[value]
         return Survey(dict(rows), None, missing)
 
-    years = read_dates(held).years
-    dates = 2 * len(years) > len(held)
-    read = {value: years.get(value) if dates else as_number(value, decimal) for value in held}
+    years = read_dates(known).years
+    dates = 2 * len(years) > len(known)
+    read = {value: years.get(value) if dates else as_number(value, decimal) for value in known}
     numbers = {value: number for value, number in read.items() if number is not None}
-    if len(numbers) == len(held):
+    if len(numbers) == len(known):
         for value in sorted(numbers, key=numbers.__getitem__):
-            rows[as_text(value) if dates else _shortest(numbers[value])] += held[value]
+            rows[as_text(value) if dates else _shortest(numbers[value])] += known[value]
         return Survey(dict(rows), sorted(set(numbers.values())), missing, dates=dates)
 
-    strays = [as_text(value) for value in held if value not in numbers]
+    strays = [as_text(value) for value in known if value not in numbers]
     spelling: dict[str, str] = {}
-    for value in sorted(held, key=lambda value: -held[value]):  # the commonest spelling stands
-        rows[spelling.setdefault(as_text(value).casefold(), as_text(value))] += held[value]
+    for value in sorted(known, key=lambda value: -known[value]):  # the commonest spelling stands
+        level = spelling.setdefault(as_text(value).casefold(), as_text(value))
+        rows[level] += known[value]
     order = sorted(rows, key=lambda text: (polarity(text) >= 0, text))
+    is_mostly_numbers = len(known) > 10 and len(strays) < len(known) / 4
     return Survey(
-        {text: rows[text] for text in order},
-        None,
-        missing,
-        strays if len(held) > 10 and len(strays) < len(held) / 4 else [],
-        dates,
-        mixed_case=len(rows) < len(set(map(as_text, held))),
+        rows={text: rows[text] for text in order},
+        numbers=None,
+        missing=missing,
+        strays=strays if is_mostly_numbers else [],
+        dates=dates,
+        mixed_case=len(rows) < len(set(map(as_text, known))),
     )
 
 
 def _shortest(number: float) -> str:
-    """`0.1` for what single precision makes of it."""
-    if not number.is_integer() and float(single := np.float32(number)) == number:
-        return str(single)
+    """A number as text, giving `0.1` for what single precision makes of it."""
+    if not number.is_integer() and float(np.float32(number)) == number:
+        return str(np.float32(number))
     return number_text(number)
 
 
@@ -135,8 +140,9 @@ def polarity(label: str) -> int:
 
 
 def baseline_first(column: Survey, is_outcome: bool) -> list[str]:
-    """By their words, or else by a factor's order, or with the rarer label as the event.
+    """A column's levels, with no event or the control arm first.
 
+    They go by their words, or else by a factor's order, or with the rarer label as the event.
     Numbers keep their order.
     """
     levels = column.levels
@@ -146,7 +152,11 @@ def baseline_first(column: Survey, is_outcome: bool) -> list[str]:
 
 
 def is_identifier(name: str, column: Survey, distinct_rows: int) -> bool:
-    """By its name; or whole numbers that name places, tell all rows apart or count them off."""
+    """Whether a column is an identifier.
+
+    Its name may say so. Or it holds whole numbers that name places, tell all rows apart or count
+    them off.
+    """
     size = len(column.rows)
     if names_an_identifier(name) and size > 2:
         return True
@@ -159,14 +169,17 @@ def is_identifier(name: str, column: Survey, distinct_rows: int) -> bool:
     return size == distinct_rows > 2 or bool(counted_off)
 
 
-def record_the_same(one: Cells, other: Cells) -> bool:
+def record_the_same(first: Cells, second: Cells) -> bool:
     """Whether either column all but follows from the other, as a flag does from the arm."""
-    assert one.codes is not None and other.codes is not None
-    return _follows_from(one.codes, other.codes) or _follows_from(other.codes, one.codes)
+    assert first.codes is not None and second.codes is not None
+    return _follows_from(first.codes, second.codes) or _follows_from(second.codes, first.codes)
 
 
 def _follows_from(result: Integers, given: Integers) -> bool:
-    """Goodman and Kruskal's lambda is near 1, and `given` has too few values for that by chance."""
+    """Whether one column predicts another all but perfectly.
+
+    Goodman and Kruskal's lambda must be near 1, and `given` have too few values for that by chance.
+    """
     if np.count_nonzero(np.bincount(given)) > len(given) / 20:
         return False
     width = int(result.max()) + 1
@@ -199,7 +212,10 @@ adjustment = "penalised"  # for the target's own fit | glm
 
 @dataclass(frozen=True)
 class Draft:
-    """`more` are keys to write as given. A private study's `flags` and `uncapped` need caps."""
+    """The choices in a drafted study.
+
+    `more` are keys to write as given. A private study's `flags` and `uncapped` need caps.
+    """
 
     outcome: str
     family: str
@@ -219,6 +235,7 @@ def toml_value(value: str | float | list[str]) -> str:
 
 
 def _caps(draft: Draft) -> str:
+    """The section [caps]: an example, or the lines that a private study needs."""
     title = "[caps]  # winsorising: a value outside is moved to the bound, and counted\n"
     if not (draft.flags or draft.uncapped):
         return f"# {title}# cost = [0, 100000]\n"
@@ -230,9 +247,10 @@ def _caps(draft: Draft) -> str:
 
 
 def render(draft: Draft, to_check: list[str]) -> str:
+    """The study file's text, with a CHECK comment for each choice that needs a look."""
     checks = "".join(f"# CHECK: {' '.join(note.split())}\n" for note in to_check)
     listed = "".join(
-        f"{toml_key(name)} = {toml_value(own)}\n" for name, own in draft.levels.items()
+        f"{toml_key(name)} = {toml_value(levels)}\n" for name, levels in draft.levels.items()
     )
     for name, scores in draft.codes.items():
         listed += f"\n[codes.{toml_key(name)}]\n"

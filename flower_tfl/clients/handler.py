@@ -1,4 +1,8 @@
-"""A node's side of Flower's Message API: as a source, and as a neutral hub's target."""
+"""A node's side of Flower's Message API. It uses only Flower's public API.
+
+First comes the handler, which answers as a source, in a ClientApp of its own or in a host's. Then
+what a node does as a neutral hub's target.
+"""
 
 import os
 import traceback
@@ -29,6 +33,90 @@ from flower_tfl.results.analyse import analyse
 from flower_tfl.results.report.advice import text_of
 from flower_tfl.study.plan import Study, target_keys
 
+SITE_KEY = "tfl-site"
+RESULTS_KEY = "tfl-results"
+
+SiteLike = Site | str | os.PathLike[str]
+SiteSource = SiteLike | Callable[[Context], SiteLike] | None
+Handler = Callable[[Message, Context], Message]
+
+
+def as_site(site: SiteLike) -> Site:
+    """The site itself, or the one that a site file describes."""
+    return site if isinstance(site, Site) else Site.load(site)
+
+
+def make_handler(site: SiteSource, compute: Compute = BATCHED) -> Handler:
+    """The function that answers a study's messages. It never raises."""
+
+    def handle(message: Message, context: Context) -> Message:
+        # Flower would send an exception's text to the server, and it can hold a cell or a path.
+        try:
+            given = site(context) if callable(site) else site
+            if given is None:
+                given = str(context.node_config[SITE_KEY])
+            this_site = as_site(given)
+            if flower_records.STEP in flower_records.config_of(message.content):
+                results = context.node_config.get(RESULTS_KEY)
+                folder = Path(str(results)) if results else None
+                content = act_as_target(this_site, message.content, folder)
+            else:
+                read = partial(flower_records.request_from_records, message.content)
+                reply = reply_over_flower(this_site, read, compute)
+                content = flower_records.reply_to_records(reply)
+            return Message(content, reply_to=message)
+        except Exception as error:
+            falling_back(error)
+            log.exception("Could not answer. Check the site file (node config %r).", SITE_KEY)
+            return Message(Error(2, "flower-tfl: see the site's own log."), reply_to=message)
+
+    return handle
+
+
+def add_handler(app: ClientApp, site: SiteSource = None) -> None:
+    """Let a ClientApp answer studies beside its own work.
+
+    Parameters
+    ----------
+    app : flwr.clientapp.ClientApp
+    site : Site, path or function, optional
+        The site, its site file, or a function from Flower's Context to either. By default, the
+        path in the node config's key `tfl-site`.
+
+    Examples
+    --------
+    >>> app = ClientApp()
+    >>> add_handler(app, "north.toml")
+    """
+    app.query(flower_records.ACTION)(make_handler(site))
+
+
+def tfl_mod(site: SiteSource = None) -> Callable[[Message, Context, Handler], Message]:
+    """A mod that answers studies, for `ClientApp(client_fn=...)`, which takes no handlers.
+
+    Mods that are listed after this one never see a study's messages.
+
+    Parameters
+    ----------
+    site : Site, path or function, optional
+        The site, its site file, or a function from Flower's Context to either. By default, the
+        path in the node config's key `tfl-site`.
+
+    Examples
+    --------
+    >>> app = ClientApp(client_fn=client_fn, mods=[tfl_mod("north.toml")])  # doctest: +SKIP
+    """
+    handle = make_handler(site)
+
+    def mod(message: Message, context: Context, call_next: Handler) -> Message:
+        is_study = message.metadata.message_type == flower_records.MESSAGE_TYPE
+        if is_study:
+            return handle(message, context)
+        return call_next(message, context)
+
+    return mod
+
+
 # A node as the target, under a neutral hub. Its result stays with it.
 #
 # The hub sends two steps: `request`, with a study, and then `combine`, with the sources' replies.
@@ -48,7 +136,10 @@ class _Round:
 
 
 def act_as_target(site: Site, content: RecordDict, results: Path | None) -> RecordDict:
-    """Give the request, or take the replies. A refusal leaves as a fixed code."""
+    """Do the step that the hub asks: give the request, or take the replies.
+
+    A refusal leaves as a fixed code. Without a folder for `results`, the site is nobody's target.
+    """
     try:
         if results is None:
             raise Refusal(reason("not_a_target"))
@@ -66,6 +157,7 @@ def act_as_target(site: Site, content: RecordDict, results: Path | None) -> Reco
 
 
 def _give_request(site: Site, study: Study) -> RecordDict:
+    """The step `request`. A refusal that rests on the rows is held as a request would be."""
     rests_on_rows = False
     try:
         refuse_unless_allowed(site, study)
@@ -80,7 +172,7 @@ def _give_request(site: Site, study: Study) -> RecordDict:
 
 
 def _checked_round(site: Site, content: RecordDict) -> _Round:
-    """Raises an error for all that can be refused without the rows, and reads none."""
+    """Open and verify the step `combine`, raising all that can be refused without reading a row."""
     peers = site._peers()
     arrived = flower_records.request_from_records(content)
     if isinstance(arrived, Sealed):
@@ -114,7 +206,10 @@ def _require_own(site: Site, request: Request) -> None:
 
 
 def _verified_outcomes(site: Site, content: RecordDict, request: Request) -> list[Reply | Silence]:
-    """The hub could not check sealed replies, and is not trusted to have checked any."""
+    """Verify each reply. One that fails counts as a source that failed.
+
+    The hub could not check sealed replies, and is not trusted to have checked any.
+    """
     peers = site._peers()
     outcomes: list[Reply | Silence] = []
     for outcome in flower_records.outcomes_from_records(content):
@@ -130,7 +225,10 @@ def _verified_outcomes(site: Site, content: RecordDict, request: Request) -> lis
 
 
 def _require_answers(study: Study, outcomes: list[Reply | Silence]) -> None:
-    """Too few answers is the one failure of an analysis that the target's rows have no part in."""
+    """Raise Refusal if too few sources answered.
+
+    That is the one failure of an analysis in which the target's rows have no part.
+    """
     absences = []
     for outcome in outcomes:
         if isinstance(outcome, Silence):
@@ -185,86 +283,7 @@ def _decline(site: Site, refusal: Reply, detail: str, asked: Request | None = No
     return flower_records.reply_to_records(refusal)
 
 
-# The message handler, as a ClientApp of its own or inside a host's. Public Flower API only.
-
-
-SITE_KEY = "tfl-site"
-RESULTS_KEY = "tfl-results"
-
-SiteLike = Site | str | os.PathLike[str]
-SiteSource = SiteLike | Callable[[Context], SiteLike] | None
-Handler = Callable[[Message, Context], Message]
-
-
-def as_site(site: SiteLike) -> Site:
-    return site if isinstance(site, Site) else Site.load(site)
-
-
-def make_handler(site: SiteSource, compute: Compute = BATCHED) -> Handler:
-    def handle(message: Message, context: Context) -> Message:
-        # Flower would send an exception's text to the server, and it can hold a cell or a path.
-        try:
-            given = site(context) if callable(site) else site
-            own = as_site(str(context.node_config[SITE_KEY]) if given is None else given)
-            if flower_records.STEP in flower_records.config_of(message.content):
-                results = context.node_config.get(RESULTS_KEY)
-                content = act_as_target(
-                    own, message.content, Path(str(results)) if results else None
-                )
-            else:
-                read = partial(flower_records.request_from_records, message.content)
-                reply = reply_over_flower(own, read, compute)
-                content = flower_records.reply_to_records(reply)
-            return Message(content, reply_to=message)
-        except Exception as error:
-            falling_back(error)
-            log.exception("Could not answer. Check the site file (node config %r).", SITE_KEY)
-            return Message(Error(2, "flower-tfl: see the site's own log."), reply_to=message)
-
-    return handle
-
-
-def add_handler(app: ClientApp, site: SiteSource = None) -> None:
-    """Let a ClientApp answer studies beside its own work.
-
-    Parameters
-    ----------
-    app : flwr.clientapp.ClientApp
-    site : Site, path or function, optional
-        The site, its site file, or a function from Flower's Context to either. By default, the
-        path in the node config's key `tfl-site`.
-
-    Examples
-    --------
-    >>> app = ClientApp()
-    >>> add_handler(app, "north.toml")
-    """
-    app.query(flower_records.ACTION)(make_handler(site))
-
-
-def tfl_mod(site: SiteSource = None) -> Callable[[Message, Context, Handler], Message]:
-    """A mod that answers studies, for `ClientApp(client_fn=...)`, which takes no handlers.
-
-    Mods that are listed after this one never see a study's messages.
-
-    Parameters
-    ----------
-    site : Site, path or function, optional
-        The site, its site file, or a function from Flower's Context to either. By default, the
-        path in the node config's key `tfl-site`.
-
-    Examples
-    --------
-    >>> app = ClientApp(client_fn=client_fn, mods=[tfl_mod("north.toml")])  # doctest: +SKIP
-    """
-    handle = make_handler(site)
-
-    def mod(message: Message, context: Context, call_next: Handler) -> Message:
-        ours = message.metadata.message_type == flower_records.MESSAGE_TYPE
-        return (handle if ours else call_next)(message, context)
-
-    return mod
-
+# The ready ClientApp, whose site file the node config names
 
 app = ClientApp()
 add_handler(app)
