@@ -1,4 +1,4 @@
-"""What the two strategies share: who should answer, what came back, and the result."""
+"""What the two strategies share: the saved messages, the roll call of sources, and their base."""
 
 import hashlib
 import os
@@ -12,14 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from flower_tfl.clients.holding import ask, ask_privately
-from flower_tfl.clients.site import (
-    Site,
-    as_target,
-    log,
-    notes_of,
-    refuse_unless_allowed,
-    resume,
-)
+from flower_tfl.clients.site import Site, as_target, log, notes_of, refuse_unless_allowed, resume
 from flower_tfl.errors import AnalysisError, InputError, printable, quoted, warn
 from flower_tfl.estimation.samples.compute import BATCHED
 from flower_tfl.estimation.target_fit import Target
@@ -56,40 +49,53 @@ REQUEST = "request.json"
 
 
 def folder_for(messages: Path, request: Request | Sealed) -> Path:
+    """The folder of one round's messages."""
     return messages / request.request_id[:12]
 
 
 def save_reply(folder: Path, reply: Reply | Sealed) -> bool:
-    """Returns whether an earlier answer keeps its place, this being none."""
-    main, later = _files(folder, sender_of(reply))
-    outranked = _status(main) == "answered" != status_of(reply)
-    text = to_text(reply).encode()
-    for path in {later, later if outranked else main}:
-        with file_errors(path, "read"):
-            if path.exists() and (old := path.read_bytes()) != text:
-                name = f"{path.stem.partition('-')[2]}-{hashlib.sha256(old).hexdigest()[:12]}.json"
-                write_file(folder / "earlier" / name, old)
-    write_message(later if outranked else main, reply)
-    if not outranked:
-        with file_errors(later, "remove"):
-            later.unlink(missing_ok=True)
-    return outranked
+    """Save a reply. Returns whether it is no answer, and an earlier answer keeps its place."""
+    reply_file, later_file = _files(folder, sender_of(reply))
+    keeps_answer = _status(reply_file) == "answered" and status_of(reply) != "answered"
+    destination = later_file if keeps_answer else reply_file
+    content = to_text(reply).encode()
+    for path in {later_file, destination}:
+        _archive_unless_same(path, content)
+    write_message(destination, reply)
+    if not keeps_answer:
+        with file_errors(later_file, "remove"):
+            later_file.unlink(missing_ok=True)
+    return keeps_answer
+
+
+def _archive_unless_same(path: Path, content: bytes) -> None:
+    """Copy a file that is about to go into earlier/, unless its successor says the same."""
+    with file_errors(path, "read"):
+        if not path.exists():
+            return
+        earlier = path.read_bytes()
+        if earlier != content:
+            site = path.stem.partition("-")[2]
+            digest = hashlib.sha256(earlier).hexdigest()[:12]
+            write_file(path.parent / "earlier" / f"{site}-{digest}.json", earlier)
 
 
 def saved_answers(folder: Path) -> dict[str, Reply | Sealed]:
-    """The sound answers, by site; but for one whose site has since put a newer one to review."""
-    request, found = read_request(folder / REQUEST), {}
+    """The sound answers, by site, less those whose site has since put a newer one to review."""
+    request = read_request(folder / REQUEST)
+    answers = {}
     for path in sorted(folder.glob("reply-*.json")):
         with suppress(InputError):
-            check_from_outside(reply := read_reply(path), request)
-            since = _status(_files(folder, sender_of(reply))[1])
-            if status_of(reply) == "answered" and since not in IN_REVIEW:
-                found[sender_of(reply)] = reply
-    return found
+            reply = read_reply(path)
+            check_from_outside(reply, request)
+            _, later_file = _files(folder, sender_of(reply))
+            if status_of(reply) == "answered" and _status(later_file) not in IN_REVIEW:
+                answers[sender_of(reply)] = reply
+    return answers
 
 
 def check_from_outside(reply: Reply | Sealed, request: Request | Sealed) -> None:
-    """That a reply belongs to the request, as far as can be told without a key."""
+    """Raise InputError unless a reply belongs to the request, as far as shows without a key."""
     if isinstance(reply, Reply) and isinstance(request, Request):
         check_reply(reply, request)
     elif isinstance(reply, Sealed):
@@ -113,20 +119,21 @@ def latest_request(messages: Path, study: Study, target: str) -> Path:
 
 
 def _files(folder: Path, site: str) -> tuple[Path, Path]:
+    """The paths of a site's reply-SITE.json and later-SITE.json."""
     plain = re.sub(r"[^A-Za-z0-9_-]", "_", site)[:40]
     name = f"{plain}-{hashlib.sha256(site.encode()).hexdigest()[:6]}.json"
     return folder / f"reply-{name}", folder / f"later-{name}"
 
 
 def _status(path: Path) -> str:
-    """A file that is missing or damaged counts as a failure."""
+    """The status of a saved reply. A file that is missing or damaged counts as a failure."""
     try:
         return status_of(read_reply(path))
     except InputError:
         return "failed"
 
 
-# Who should answer, who was asked, and what came back. Both strategies keep one.
+# The roll call
 
 
 Sources = Sequence[str] | int | None
@@ -143,18 +150,24 @@ _FAILURES = {
 }
 SETTLE_SECONDS = 1
 _EXPIRED = (3, 4)
+_LATE = Silence("", "timed_out", "It did not reply before the deadline.")
+_ABSENT = Silence("", "timed_out", "It did not connect before the deadline.")
 
 
 def wait_for(look: Callable[[], Nodes], enough: Callable[[Nodes], bool], seconds: float) -> Nodes:
+    """Look at the connected nodes until they are enough or time is up. Returns the last seen."""
     deadline = time.monotonic() + seconds
-    while not enough(nodes := look()) and time.monotonic() < deadline:
+    nodes = look()
+    while not enough(nodes) and time.monotonic() < deadline:
         time.sleep(0.2)
+        nodes = look()
     return nodes
 
 
 class RollCall:
-    """`sources` are the expected sites' names, or their number, or None for whoever is there.
+    """Who should answer in a round, who was asked, and what came back.
 
+    `sources` are the expected sites' names, or their number, or None for whoever is there.
     `request` is what travels. `verified` gives a reply as the target reads it, or raises
     InputError. A neutral hub can read no sealed reply, and keeps it as it came.
     """
@@ -167,7 +180,9 @@ class RollCall:
         messages: Path | None,
         verified: Callable[[Reply | Sealed], Reply | Sealed],
     ) -> None:
-        self.request, self.study, self.verified = request, study, verified
+        self.request = request
+        self.study = study
+        self.verified = verified
         self.names = None if sources is None or isinstance(sources, int) else list(sources)
         self.count = sources if isinstance(sources, int) else len(self.names or ())
         self.folder = None if messages is None else folder_for(messages, request)
@@ -183,12 +198,13 @@ class RollCall:
             write_message(self.folder / REQUEST, request)
 
     def keep_saved_answers(self) -> None:
-        """Their sites are then not asked."""
+        """Take up the answers that an earlier launch saved, whose sites are then not asked."""
         assert self.folder is not None and self.names is not None
         answers = saved_answers(self.folder)
-        for name in filter(answers.__contains__, self.names):
-            with suppress(InputError):
-                self.kept[name] = self.verified(answers[name])
+        for name in self.names:
+            if name in answers:
+                with suppress(InputError):
+                    self.kept[name] = self.verified(answers[name])
         self.awaited = [name for name in self.names if name not in self.kept]
         if others := sorted(set(answers) - set(self.names)):
             self.notes.append(
@@ -216,19 +232,26 @@ class RollCall:
         return sorted(self.asked)
 
     def _call_the_rest(self, candidates: Callable[[], Nodes], seconds: float) -> bool:
-        """False if the nodes have no names to tell them by."""
+        """Wait for the sites with no saved answer. False if the nodes have no names to go by."""
         rest = set(self.awaited)
-        nodes = wait_for(
-            candidates, lambda up: rest <= {*up.values()} or "" in up.values(), seconds
-        )
-        if "" in nodes.values() and not rest <= {*nodes.values()}:
+
+        def has_the_rest(nodes: Nodes) -> bool:
+            return rest <= set(nodes.values())
+
+        def has_unnamed(nodes: Nodes) -> bool:
+            return "" in nodes.values()
+
+        nodes = wait_for(candidates, lambda up: has_the_rest(up) or has_unnamed(up), seconds)
+        if has_unnamed(nodes) and not has_the_rest(nodes):
             self.notes.append("Flower gives no names for these nodes, so all are asked again.")
-            self.kept, self.awaited = {}, list(self.names or ())
+            self.kept = {}
+            self.awaited = list(self.names or ())
             return False
         self.asked = {node: name for node, name in nodes.items() if name in rest}
         return True
 
     def _call_all(self, candidates: Callable[[], Nodes], seconds: float) -> None:
+        """Wait for as many sources as are expected, or else as the study needs."""
         needed = self.count if self.count or self.names == [] else self.study.min_sources
         self.asked = wait_for(candidates, lambda nodes: len(nodes) >= needed, seconds)
         while self.names is None and not self.count:  # nobody said how many: let stragglers in
@@ -240,8 +263,11 @@ class RollCall:
     def receive(self, node: int, decode: Callable[[], Reply | Sealed]) -> None:
         """Check a reply before any arithmetic, and save it at once, as it came."""
         try:
-            reply = self.verified(arrived := decode())
-            if (site := sender_of(reply)) != (self.asked.get(node) or site):
+            arrived = decode()
+            reply = self.verified(arrived)
+            site = sender_of(reply)
+            registered = self.asked.get(node)
+            if registered and site != registered:
                 raise InputError(f"it calls itself {quoted([site])}, not its registered name.")
             if self.names is not None and site not in self.names:
                 raise InputError(f"{quoted([site])} is not among the study's sources.")
@@ -257,17 +283,20 @@ class RollCall:
         self._heard(site)
 
     def statuses(self) -> dict[str, str]:
-        """Of the sites that have been heard from."""
+        """The status of each site that has been heard from."""
         replies = (*self.kept.values(), *self.replies.values())
-        silent = {self.asked[node]: one.status for node, one in self.silences.items()}
-        return silent | {sender_of(one): status_of(one) for one in replies}
+        silent = {self.asked[node]: silence.status for node, silence in self.silences.items()}
+        return silent | {sender_of(reply): status_of(reply) for reply in replies}
 
     def _heard(self, site: str) -> None:
         self.awaited = [name for name in self.awaited if name != site]
         self.watch(self)
 
     def fail(self, node: int | None, code: int) -> None:
-        """Flower's error code is kept. Its text is not: it may hold anything of the site's."""
+        """Note that a node failed, by Flower's error code.
+
+        The error's text is not kept, since it may hold anything of the site's.
+        """
         if code in _EXPIRED:
             self._note(node, Silence("", "timed_out", "The message expired before it replied."))
         else:
@@ -282,46 +311,54 @@ class RollCall:
             self.unattributed.append(silence)
 
     def outcomes(self) -> list[Reply | Sealed | Silence]:
-        """One for each site that was asked or expected."""
-        late = Silence("", "timed_out", "It did not reply before the deadline.")
-        absent = Silence("", "timed_out", "It did not connect before the deadline.")
-        found: list[Reply | Sealed | Silence] = [*self.kept.values(), *self.replies.values()]
-        quiet = {node: name for node, name in self.asked.items() if node not in self.replies}
-        found += [
-            _named(self.silences.get(node, late), name) for node, name in quiet.items() if name
-        ]
-
-        # Where Flower gives no names, a node that sent no reply is known only by elimination.
-        nameless = sum(not name for name in quiet.values())
-        fates = self.unattributed + [late] * (nameless - len(self.unattributed))
-        fates += [absent] * (self.count - len(found) - len(fates))
-        missing = sorted(set(self.names or ()) - set(map(sender_of, found)))
-        if len(set(fates)) == 1 and len(missing) == len(fates):
-            found += [_named(fates[0], name) for name in missing]
-        elif missing:
-            causes = " ".join(dict.fromkeys(fate.reason for fate in fates))
-            failed = any(fate.status == "failed" for fate in fates)
-            why = f"No reply, and Flower does not say which node was whose. One of these: {causes}"
-            found += [Silence(name, "failed" if failed else "timed_out", why) for name in missing]
-        else:
-            found += [_named(fate, f"unnamed node {i}") for i, fate in enumerate(fates, 1)]
-        for outcome in found:
+        """A reply, or why there is none, for each site that was asked or expected."""
+        outcomes: list[Reply | Sealed | Silence] = [*self.kept.values(), *self.replies.values()]
+        unnamed = 0
+        for node, name in self.asked.items():
+            if node in self.replies:
+                continue
+            if name:
+                outcomes.append(_named(self.silences.get(node, _LATE), name))
+            else:
+                unnamed += 1
+        outcomes += self._by_elimination(outcomes, unnamed)
+        for outcome in outcomes:
             if isinstance(outcome, Silence):
                 log.warning(
                     "Source %r %s: %s", outcome.site, outcome.status, printable(outcome.reason)
                 )
-        return found
+        return outcomes
+
+    def _by_elimination(self, known: list[Reply | Sealed | Silence], unnamed: int) -> list[Silence]:
+        """The silences of sites that never connected, and of `unnamed` nodes that sent no reply.
+
+        A cause is put down to a site only if all the silent ones share it.
+        """
+        silences = self.unattributed + [_LATE] * (unnamed - len(self.unattributed))
+        silences += [_ABSENT] * (self.count - len(known) - len(silences))
+        missing = sorted(set(self.names or ()) - set(map(sender_of, known)))
+        if not missing:
+            return [
+                _named(silence, f"unnamed node {number}")
+                for number, silence in enumerate(silences, 1)
+            ]
+        if len(set(silences)) == 1 and len(missing) == len(silences):
+            return [_named(silences[0], name) for name in missing]
+        causes = " ".join(dict.fromkeys(silence.reason for silence in silences))
+        any_failed = any(silence.status == "failed" for silence in silences)
+        why = f"No reply, and Flower does not say which node was whose. One of these: {causes}"
+        return [Silence(name, "failed" if any_failed else "timed_out", why) for name in missing]
 
 
 def _named(silence: Silence, name: str) -> Silence:
     return Silence(name, silence.status, silence.reason)
 
 
-# What the two strategies share: their arguments, the roll call and the result.
+# The strategies' common base
 
 
 class Coordinator:
-    """The strategies' own docstrings describe its arguments."""
+    """What a strategy does under either of Flower's APIs. The strategies document its arguments."""
 
     def __init__(
         self,
@@ -343,7 +380,9 @@ class Coordinator:
                     f"duplicate site name {twice!r}. Give every site a name of its own."
                 )
             study.check_site_names(names)
-        self._study, self._site, self._sources = study, target, sources
+        self._study = study
+        self._site = target
+        self._sources = sources
         self._connect_timeout = connect_timeout
         self._messages = None if messages is None else Path(messages)
         self._compute = BATCHED
@@ -366,29 +405,33 @@ class Coordinator:
         return self._combine()  # Flower's legacy server skips aggregation if no node connected
 
     def _open(self, relayed: Request | Sealed | None = None) -> RollCall:
-        """`relayed` is the request of a target that is a node."""
+        """Make the request and start a roll call. `relayed` is that of a target that is a node."""
         verified: Callable[[Reply | Sealed], Reply | Sealed]
         if relayed is None:
             if not isinstance(self._site, Site):
                 raise InputError("the legacy strategy needs the target as a tfl.Site.")
-            (peers := self._site._peers()).check()
+            peers = self._site._peers()
+            peers.check()
             self._request = self._own_request(self._site)
             sent = peers.seal_request(self._request)
             verified = partial(peers.verified_reply, request=self._request)
         else:
-            sent, verified = relayed, partial(_as_it_came, relayed)
+            sent = relayed
+            verified = partial(_as_it_came, relayed)
         if self._resumed and read_request(self._resumed).request_id != sent.request_id:
             raise InputError(
                 f"{self._resumed}: the target's data or its secret have changed since this request "
                 "was made. Restore them, or leave out --resume to ask every site again."
             )
         self._roll = RollCall(sent, self._study, self._sources, self._messages, verified)
-        self._roll.watch, self._result = self._watch, None
+        self._roll.watch = self._watch
+        self._result = None
         if self._resumed is not None:
             self._roll.keep_saved_answers()
         return self._roll
 
     def _own_request(self, site: Site) -> Request:
+        """The request of a target on this machine: a new one, or the one that is resumed."""
         self._target = None
         if self._study.exchange == "private":
             return ask_privately(site, self._study)
@@ -402,23 +445,27 @@ class Coordinator:
         return self._target.request
 
     def _combine(self) -> Result:
+        """Analyse what has come back, and warn of what the result warns of."""
         assert isinstance(self._site, Site) and self._roll is not None
         if self._target is None:
             self._target = as_target(self._site, self._study, self._compute, self._request)
-        opened = [one for one in self._roll.outcomes() if not isinstance(one, Sealed)]
+        opened = [outcome for outcome in self._roll.outcomes() if not isinstance(outcome, Sealed)]
         self._result = analyse(self._target, opened, isinstance(self._roll.request, Sealed))
-        told = self._target.table.in_full(self._result.warnings, self._target.policy.min_cell)
-        warn(*warnings_once(self._result._findings, told))
+        warnings = self._target.table.in_full(self._result.warnings, self._target.policy.min_cell)
+        warn(*warnings_once(self._result._findings, warnings))
         return self._result
 
     def _primary(self) -> Floats | None:
         """β_F, for Flower's own result; nothing if the primary estimator has no answer."""
-        found = self.result._findings.estimates.get(self._study.primary)
-        return None if found is None else np.array(found.coefficients.values)
+        estimate = self.result._findings.estimates.get(self._study.primary)
+        return None if estimate is None else np.array(estimate.coefficients.values)
 
 
 def _refuse_unless_still_allowed(site: Site, request: Request, file: Path) -> None:
-    """A saved request is about to leave again, perhaps for sites that have not had it."""
+    """Raise InputError if today's policy bars a saved request.
+
+    It is about to leave again, perhaps for sites that have not had it.
+    """
     try:
         refuse_unless_allowed(site, request.study)
     except Refusal as refusal:

@@ -50,7 +50,8 @@ class LegacyTargetedFederated(Coordinator, Strategy):
     ) -> list[tuple[ClientProxy, FitIns]]:
         if server_round != 1:
             return []
-        roll, self._proxies = self._open(), {}
+        roll = self._open()
+        self._proxies = {}
 
         def look() -> dict[int, str]:
             connected = list(client_manager.all().values())
@@ -63,8 +64,9 @@ class LegacyTargetedFederated(Coordinator, Strategy):
         return [(proxy, instructions) for node, proxy in self._proxies.values() if node in asked]
 
     def _node(self, proxy: ClientProxy) -> int:
-        """A number of our own: under `start_server` a proxy has a `cid`, and no `node_id`."""
-        return self._proxies.setdefault(proxy.cid, (len(self._proxies), proxy))[0]
+        """Number a node ourselves: under `start_server` a proxy has a `cid`, and no `node_id`."""
+        node, _ = self._proxies.setdefault(proxy.cid, (len(self._proxies), proxy))
+        return node
 
     def aggregate_fit(
         self,
@@ -99,9 +101,12 @@ class LegacyTargetedFederated(Coordinator, Strategy):
 
 
 def _error_code(failure: tuple[ClientProxy, FitRes] | BaseException) -> int:
-    """Flower's workflow passes its Error on; its older server passes on only the text."""
+    """Flower's code for a failure, or 0 if it cannot be told.
+
+    Flower's workflow passes its Error on. Its older server passes on only the text.
+    """
     cause = failure.args[0] if isinstance(failure, BaseException) and failure.args else None
     if isinstance(cause, Error):
         return cause.code
-    said = str(cause).partition("(reason: Error: ")[2]
-    return next((code for start, code in _CODES.items() if said.startswith(start)), 0)
+    reason = str(cause).partition("(reason: Error: ")[2]
+    return next((code for start, code in _CODES.items() if reason.startswith(start)), 0)

@@ -47,14 +47,17 @@ class Job(Settings):
 
 
 class JobOutcome(Section):
+    """How a job ended: the command's exit status, and its report or its error."""
+
     exit_status: int
     text: str
 
 
 class JobProgress(Section):
-    """`folder` has the messages, and `kept` are the sites whose saved answers are used.
+    """How far a job has come, for `launch` and `hub status` to read while it runs.
 
-    `statuses` are of the replies so far, as `status_of` gives them.
+    `folder` has the messages, and `kept` are the sites whose saved answers are used. `statuses` are
+    of the replies so far, as `status_of` gives them.
     """
 
     folder: Path
@@ -73,11 +76,15 @@ def outcome_path(job_file: Path) -> Path:
 
 
 def messages_folder(out: Path) -> Path:
-    """Beside the output, which thus appears whole or not at all, and can be passed on as it is."""
+    """Where a job's messages are saved.
+
+    It is beside the output, which thus appears whole or not at all, and can be passed on as it is.
+    """
     return out.with_name(f"{out.name}-messages")
 
 
 def in_use(out: Path) -> str:
+    """The error for an output folder that another launch has locked."""
     return f"another launch is writing to {out}. Wait for it to end, or choose another --out."
 
 
@@ -94,8 +101,9 @@ def _write_progress(job_file: Path, roll: RollCall) -> None:
 
 
 def run_job(grid: Grid, job_file: Path) -> str:
-    """Returns what became of the sources, if the result is not here to say so."""
-    job, folder = Job.load(job_file), job_file.parent
+    """Run a job's round. Returns what became of the sources, if no result is here to say so."""
+    job = Job.load(job_file)
+    folder = job_file.parent
     target = job.target_node if job.target is None else Site.load(folder / job.target)
     if target is None or (job.target and job.target_node):
         raise InputError(f"{job_file}: give one of the keys 'target' and 'target_node'.")
@@ -117,28 +125,38 @@ def run_job(grid: Grid, job_file: Path) -> str:
         if isinstance(target, Site):
             strategy.result.save(out, report=job.report)
             return ""
-    roll = strategy._roll
-    assert roll is not None
+    assert strategy._roll is not None
+    return _report_of_neutral_hub(strategy._roll, target)
+
+
+def _report_of_neutral_hub(roll: RollCall, target: str) -> str:
+    """Where the result is, and what became of each source as far as the hub can see."""
     lines = [
         f"The result is with {target}, in the folder {roll.request.request_id[:12]}. If it could "
         "not be completed, only that site's own log says so."
     ]
-    for one in sorted(roll.outcomes(), key=sender_of):
-        if isinstance(one, Sealed):
-            lines.append(f"  {one.sender}: {one.status.replace('_', ' ')}, under seal.")
-        elif not isinstance(one, Reply):
-            lines.append(f"  {one.site}: {one.status}. {one.reason}")
+    for outcome in sorted(roll.outcomes(), key=sender_of):
+        if isinstance(outcome, Sealed):
+            lines.append(f"  {outcome.sender}: {outcome.status.replace('_', ' ')}, under seal.")
+        elif isinstance(outcome, Reply):
+            lines += _lines_on_reply(outcome, roll.study)
         else:
-            fate = (
-                f"{one.content.status}. {explain(one.content, study)}"
-                if isinstance(one.content, Reason)
-                else "answered."
-            )
-            lines.append(f"  {one.site}: {fate}")
-            for name, own in one.outcomes.items():
-                fate = f"{own.status}. {text_of(own)}" if isinstance(own, Reason) else "answered."
-                lines.append(f"    For {name}: {fate}")
+            lines.append(f"  {outcome.site}: {outcome.status}. {outcome.reason}")
     return "\n".join(lines)
+
+
+def _lines_on_reply(reply: Reply, study: Study) -> list[str]:
+    """Whether a source answered, or why not: a line for each outcome."""
+    if isinstance(reply.content, Reason):
+        lines = [f"  {reply.site}: {reply.content.status}. {explain(reply.content, study)}"]
+    else:
+        lines = [f"  {reply.site}: answered."]
+    for name, content in reply.outcomes.items():
+        if isinstance(content, Reason):
+            lines.append(f"    For {name}: {content.status}. {text_of(content)}")
+        else:
+            lines.append(f"    For {name}: answered.")
+    return lines
 
 
 app = ServerApp()
@@ -163,7 +181,7 @@ def _main(grid: Grid, context: Context) -> None:
 
 
 def _is_private(job_file: Path) -> bool:
-    """Then the nodes must not see how the target's own analysis went."""
+    """Whether the job's study is private. If so, no node may see how the target's analysis went."""
     try:
         return Study.load(job_file.parent / Job.load(job_file).study).exchange == "private"
     except TFLError:

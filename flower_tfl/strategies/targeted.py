@@ -21,7 +21,7 @@ from flower_tfl.results.report.advice import text_of
 from flower_tfl.strategies.coordinator import Coordinator, wait_for
 from flower_tfl.study.plan import Study
 
-# The names of a Grid's nodes, which only newer versions of Flower's public API give.
+# A Grid's nodes and messages
 
 
 def nodes_of(grid: Grid) -> dict[int, str]:
@@ -32,7 +32,7 @@ def nodes_of(grid: Grid) -> dict[int, str]:
 
 
 def require_names(grid: Grid) -> None:
-    """A neutral hub finds the target by its node's name."""
+    """Raise InputError if the Grid names no nodes, since a neutral hub finds the target by name."""
     if not hasattr(grid, "get_nodes"):
         raise InputError(
             f"this Grid of Flower {metadata.version('flwr')} gives no names of nodes, so the "
@@ -40,12 +40,16 @@ def require_names(grid: Grid) -> None:
         )
 
 
-# Sending on a Grid, with replies handed over as they come.
-
-
 def exchange(grid: Grid, messages: list[Message], seconds: float) -> Iterator[Message]:
-    """Like `Grid.send_and_receive`, which would hold every reply back until the last."""
-    waiting = {one for one in grid.push_messages(messages) if one} if messages else set()
+    """Send messages, and yield each reply as it comes, until the deadline.
+
+    `Grid.send_and_receive` would hold every reply back until the last.
+    """
+    waiting = (
+        {message_id for message_id in grid.push_messages(messages) if message_id}
+        if messages
+        else set()
+    )
     deadline = time.monotonic() + seconds
     while waiting:
         for reply in grid.pull_messages(list(waiting)):
@@ -61,16 +65,18 @@ def exchange(grid: Grid, messages: list[Message], seconds: float) -> Iterator[Me
 
 @dataclass(frozen=True)
 class RemoteTarget:
+    """A target that is reached through its node, which keeps the result."""
+
     grid: Grid
     name: str
     connect_timeout: float
     reply_timeout: float
 
     def request(self, study: Study) -> Request | Sealed:
+        """Send the study to the target, and return the request that it makes."""
         require_names(self.grid)
-        request = flower_records.request_from_records(
-            self._send(flower_records.study_to_records(study))
-        )
+        content = self._send(flower_records.study_to_records(study))
+        request = flower_records.request_from_records(content)
         if (sender_of(request), fingerprint_of(request)) != (self.name, study.fingerprint):
             raise InputError(
                 f"the node registered as {self.name!r} made a request as {sender_of(request)!r}, "
@@ -81,28 +87,33 @@ class RemoteTarget:
     def combine(
         self, study: Study, request: Request | Sealed, outcomes: list[Reply | Sealed | Silence]
     ) -> None:
+        """Hand the target what came back from the sources."""
         self._send(flower_records.outcomes_to_records(study, request, outcomes))
 
     def _send(self, content: RecordDict) -> RecordDict:
+        """Send one step to the target's node, and return its answer. Raises if it has none."""
         nodes = wait_for(
-            lambda: nodes_of(self.grid), lambda up: self.name in up.values(), self.connect_timeout
+            lambda: nodes_of(self.grid),
+            lambda connected: self.name in connected.values(),
+            self.connect_timeout,
         )
-        own = [node for node, name in nodes.items() if name == self.name]
-        if not own:
+        target_nodes = [node for node, name in nodes.items() if name == self.name]
+        if not target_nodes:
             raise AnalysisError(f"the target {self.name!r} did not connect before the deadline.")
-        message = Message(content, own[0], flower_records.MESSAGE_TYPE, ttl=self.reply_timeout + 60)
+        message = Message(
+            content, target_nodes[0], flower_records.MESSAGE_TYPE, ttl=self.reply_timeout + 60
+        )
         answer = next(exchange(self.grid, [message], self.reply_timeout), None)
         if answer is None or answer.has_error():
-            fate = "did not reply before the deadline" if answer is None else "failed"
-            raise AnalysisError(f"the target {self.name!r} {fate}. See its own log.")
+            what_happened = "did not reply before the deadline" if answer is None else "failed"
+            raise AnalysisError(f"the target {self.name!r} {what_happened}. See its own log.")
         if flower_records.REPLY in flower_records.config_of(answer.content):
             refusal = flower_records.reply_from_records(answer.content)
             assert isinstance(refusal, Reply) and isinstance(refusal.content, Reason)
             why = refusal.content
             unfinished = why.status != "declined" or why.code == "analysis_incomplete"
-            raise (AnalysisError if unfinished else InputError)(
-                f"target {self.name!r}: {text_of(why)}"
-            )
+            error_type = AnalysisError if unfinished else InputError
+            raise error_type(f"target {self.name!r}: {text_of(why)}")
         return answer.content
 
 
@@ -194,7 +205,7 @@ class TargetedFederated(Coordinator, Strategy):
         assert roll is not None
         for reply in replies:
             # When a node dies, the error comes from the SuperLink and not from the node.
-            asked = {one.metadata.message_id: one.metadata.dst_node_id for one in self._sent}
+            asked = {sent.metadata.message_id: sent.metadata.dst_node_id for sent in self._sent}
             node = asked.get(
                 reply.metadata.reply_to_message_id or "none", reply.metadata.src_node_id
             )
@@ -202,7 +213,8 @@ class TargetedFederated(Coordinator, Strategy):
                 roll.fail(node, reply.error.code)
             else:
                 roll.receive(node, partial(flower_records.reply_from_records, reply.content))
-        answered = len(roll.kept) + [*map(status_of, roll.replies.values())].count("answered")
+        statuses = [status_of(reply) for reply in roll.replies.values()]
+        answered = len(roll.kept) + statuses.count("answered")
         metrics = MetricRecord({"asked": len(roll.asked), "answered": answered})
         if self._remote is not None:
             self._remote.combine(self._study, roll.request, roll.outcomes())
