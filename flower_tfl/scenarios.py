@@ -21,7 +21,7 @@ from flower_tfl.numerics.arrays import Floats
 from flower_tfl.study.analysis import compile_analysis
 from flower_tfl.study.plan import Study
 
-# What a generator gives.
+__all__ = ["NAMES", "Draw", "generate", "hip_fracture"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,8 @@ HORIZON = 365
 
 @dataclass(frozen=True)
 class Observing:
-    """
+    """How a site's complete rows are observed, and the study that suits that.
+
     see     what is left of a site's complete rows, given its place; the target's is 0
     keys    of the study that suits it
     mean    the mean that the study asks about, from that of the complete outcome
@@ -54,30 +55,38 @@ class Observing:
 
 
 def survival(informative: bool, competing: bool = False, **keys: Any) -> Observing:
-    """An event by the horizon comes at a third of it on average. Censoring may depend on x2, x4."""
+    """Observe the outcome as a time to event, with censoring.
+
+    An event by the horizon comes at a third of it on average. Informative censoring depends on x2
+    and x4.
+    """
 
     def see(generator: np.random.Generator, rows: pd.DataFrame, _: int) -> pd.DataFrame:
         when, other, leaves = generator.random((3, len(rows)))
         code = np.where(rows.y == 1, 1, 2 * (competing & (other < 0.3)))
         time = np.where(code > 0, when**2, 1 + when)
-        censored = -np.log(leaves) / (0.3 * np.exp(informative * (0.6 * rows.x2 + 0.6 * rows.x4)))
+        hazard = 0.3 * np.exp(informative * (0.6 * rows.x2 + 0.6 * rows.x4))
+        censored = -np.log(leaves) / hazard
         return rows.assign(y=code * (time <= censored), days=HORIZON * np.minimum(time, censored))
 
     keys |= {"family": "survival", "time": "days", "horizon": HORIZON}
-    keys |= {"levels": {"y": ["0", "1", "2"]}} if competing else {}
-    keys |= {"models": {"follow_up": "x2 + x4"}} if informative else {}
+    if competing:
+        keys["levels"] = {"y": ["0", "1", "2"]}
+    if informative:
+        keys["models"] = {"follow_up": "x2 + x4"}
     if keys.get("measure") == "rmst":
         return Observing(see, keys, lambda risk: HORIZON * (1 - 2 * risk / 3))
     return Observing(see, keys)
 
 
 def _person_time(generator: np.random.Generator, rows: pd.DataFrame, _: int) -> pd.DataFrame:
-    """Thinning a Poisson count leaves that of a shorter time."""
+    """Observe a count over part of a year, by thinning the Poisson count of the whole year."""
     years = generator.uniform(0.3, 1, len(rows)) * np.exp(-0.5 * rows.x4)
     return rows.assign(y=generator.binomial(rows.y, years), years=years)
 
 
 def _missing_outcome(generator: np.random.Generator, rows: pd.DataFrame, _: int) -> pd.DataFrame:
+    """Lose outcomes at random, given x2, x4 and the treatment."""
     seen = generator.random(len(rows)) < expit(1.5 - 0.7 * rows.x2 - 0.6 * rows.x4 * rows.trt)
     return rows.assign(y=rows.y.where(seen))
 
@@ -194,7 +203,8 @@ def hip_fracture(seed: int, *, threshold: int = 10) -> Draw:
     return Draw(study, frames.pop("2017"), frames, {})
 
 
-__all__ = ["NAMES", "Draw", "generate", "hip_fracture"]
+# The scenarios with a known truth
+
 
 # Coefficients on (1, x1, x2, x3, x4).
 _TREATMENT = np.array([-0.1, 0.7, 0.7, -0.3, 0.3])
@@ -215,6 +225,8 @@ _ALL = "x1 + x2 + x3 + x4"
 
 @dataclass(frozen=True)
 class _Scenario:
+    """How a scenario departs from the paper's first setting. docs/validation.md explains each."""
+
     family: str = "binary"
     target_rows: int = 300
     sources: int = 10
@@ -311,23 +323,28 @@ def generate(
 
 
 def _draw(name: str, scenario: _Scenario, seed: int, replicates: int) -> Draw:
+    """Draw the target and the sources, and work out the truth."""
     generator = np.random.default_rng(seed)
     low, high = (400, 600) if scenario.target_rows <= 100 else (1500, 2000)
     sizes = np.sort(generator.integers(low, high + 1, scenario.sources))
     names = [f"source{index:02d}" for index in range(1, scenario.sources + 1)]
 
     def outcomes(shifted: bool) -> Floats:
+        """Draw a site's outcome coefficients, a row for each arm."""
         baseline, effect = generator.normal(size=2) * (scenario.baseline_sd, scenario.effect_sd)
-        own: Floats = _OUTCOMES[: scenario.arms].copy()
+        coefficients: Floats = _OUTCOMES[: scenario.arms].copy()
         level, slope = scenario.shift if shifted else (0, 0)
-        own[:, 0] += baseline, *[baseline + effect + level] * (scenario.arms - 1)
-        own[:, 0] += scenario.intercept
-        own[1, 1] += slope
-        return own
+        coefficients[0, 0] += baseline
+        coefficients[1:, 0] += baseline + effect + level
+        coefficients[:, 0] += scenario.intercept
+        coefficients[1, 1] += slope
+        return coefficients
 
-    own = outcomes(shifted=False)
+    target_outcomes = outcomes(shifted=False)
     choice = _TREATMENT if scenario.target_treats else np.array([-1e3, 0, 0, 0, 0])
-    target = _site(generator, scenario, scenario.target_rows, _TARGET_MEANS, choice, own)
+    target = _site(
+        generator, scenario, scenario.target_rows, _TARGET_MEANS, choice, target_outcomes
+    )
     practice = _TREATMENT * ([1, -1, -1, 1, 1] if scenario.reversed_practice else 1)
     frames = {}
     for index, (site, rows) in enumerate(zip(names, sizes, strict=True)):
@@ -335,11 +352,11 @@ def _draw(name: str, scenario: _Scenario, seed: int, replicates: int) -> Draw:
         means = _SOURCE_MEANS[3 * index // scenario.sources]
         frames[site] = _site(generator, scenario, rows, means, practice, outcomes(shifted))
 
-    wrong = names[scenario.sources // 2 :] if scenario.larger_half_wrong else []
+    misspecified = names[scenario.sources // 2 :] if scenario.larger_half_wrong else []
     see = scenario.observing.see
-    more = scenario.observing.keys
+    observing_keys = scenario.observing.keys
     target = see(generator, target, 0)
-    frames = {site: see(generator, frames[site], at) for at, site in enumerate(names, 1)}
+    frames = {site: see(generator, frames[site], place) for place, site in enumerate(names, 1)}
     keys: dict[str, Any] = {
         "name": f"Generated data: {name}",
         "outcome": "y",
@@ -348,15 +365,16 @@ def _draw(name: str, scenario: _Scenario, seed: int, replicates: int) -> Draw:
         "covariates": ["x1", "x2", "x3", "x4"],
         "modifiers": ["x1"],
         "models": {"propensity": scenario.propensity, "outcome": f"trt * ({scenario.outcome})"},
-        "sites": {site: {"propensity": "x3 + x4"} for site in wrong},
+        "sites": {site: {"propensity": "x3 + x4"} for site in misspecified},
         "selection": {"rule": "none" if scenario.reversed_practice else "joint"},
         "bootstrap": {
             "replicates": replicates,
             "cluster": "cluster" if scenario.clustered else None,
         },
     }
-    study = Study(**keys | more | {"models": keys["models"] | more.get("models", {})})
-    beta = _truth(scenario, study, own)
+    models = keys["models"] | observing_keys.get("models", {})
+    study = Study(**(keys | observing_keys | {"models": models}))
+    beta = _truth(scenario, study, target_outcomes)
     truth = dict(zip(study.model("structural").names, beta.tolist(), strict=True))
     return Draw(study, target, frames, truth)
 
@@ -369,12 +387,14 @@ def _site(
     treatment: Floats,
     outcomes: Floats,
 ) -> pd.DataFrame:
+    """Draw one site's patients, from its covariates' means and its two models' coefficients."""
     normal = generator.normal(means[:2], 1, (rows, 2))
     x = np.column_stack([np.ones(rows), normal, generator.random((rows, 2)) < means[2:]])
-    odds = x @ treatment * (not scenario.randomised)
-    arm = (generator.random(rows) < expit(odds)).astype(int)
-    if scenario.arms == 3:  # a multinomial logit, in which the third arm's log odds are −½ of those
-        arm[generator.random(rows) < expit(-odds / 2 - np.logaddexp(0, odds))] = 2
+    log_odds = np.zeros(rows) if scenario.randomised else x @ treatment
+    arm = (generator.random(rows) < expit(log_odds)).astype(int)
+    if scenario.arms == 3:
+        # A multinomial logit, in which the third arm's log odds are −½ of the second's.
+        arm[generator.random(rows) < expit(-log_odds / 2 - np.logaddexp(0, log_odds))] = 2
     predictor = np.vecdot(x, outcomes[arm])
     columns: dict[str, Any] = {}
     if scenario.clustered:  # each cluster has its own level in each arm
@@ -411,5 +431,5 @@ def _truth(scenario: _Scenario, study: Study, outcomes: Floats) -> Floats:
     weight = np.tile(masses, len(means))
     link = compile_analysis(study).link
     start = np.zeros(design.shape[1])
-    found = root(lambda beta: (weight * (link.mean(design @ beta) - mean)) @ design, start)
-    return np.asarray(found.x)
+    solution = root(lambda beta: (weight * (link.mean(design @ beta) - mean)) @ design, start)
+    return np.asarray(solution.x)

@@ -14,6 +14,7 @@ from flower_tfl.study.plan import Study
 
 
 def _path(context: Context, key: str, text: str | None = None) -> Path:
+    """The absolute path under a key of the run config, or in `text`, a part of its value."""
     path = Path(str(context.run_config[key]) if text is None else text.strip())
     if not path.is_absolute():
         raise InputError(
@@ -24,19 +25,26 @@ def _path(context: Context, key: str, text: str | None = None) -> Path:
 
 
 def _sources(context: Context) -> list[Path]:
-    return [_path(context, "sources", one) for one in str(context.run_config["sources"]).split(",")]
+    return [
+        _path(context, "sources", text) for text in str(context.run_config["sources"]).split(",")
+    ]
 
 
 def _sites(
     context: Context, paths: list[Path], with_target: bool = True
 ) -> tuple[Study, list[Site]]:
-    study, given = Study.load(_path(context, "study")), [(name_of(path), path) for path in paths]
-    return study, gather_sites(study, given, int(context.run_config["seed"]), None, with_target)
+    """The run's study, and the sites of these files."""
+    study = Study.load(_path(context, "study"))
+    given = [(name_of(path), path) for path in paths]
+    seed = int(context.run_config["seed"])
+    return study, gather_sites(study, given, seed, None, with_target)
 
 
 def _own_site(context: Context) -> Site:
-    own = _sources(context)[int(context.node_config["partition-id"])]
-    return _sites(context, [own], with_target=False)[1][0]
+    """The source that this simulated node plays."""
+    path = _sources(context)[int(context.node_config["partition-id"])]
+    _, sites = _sites(context, [path], with_target=False)
+    return sites[0]
 
 
 client = client_app(_own_site, BATCHED)

@@ -27,6 +27,8 @@ class HubRefused(AnalysisError):
 
 
 class _ShowToken:
+    """An HTTP interceptor that adds the analyst's token to each call."""
+
     def __init__(self, token: str) -> None:
         self.token = token
 
@@ -36,6 +38,8 @@ class _ShowToken:
 
 
 class Control:
+    """The calls of the Control API that a hub needs."""
+
     def __init__(self, client: ControlHttpClient) -> None:
         self._client = client
 
@@ -57,29 +61,27 @@ class Control:
 
     def ending(self, run_id: int) -> str | None:
         """Flower's words on how a run ended, or None while it goes on."""
-        status = (
-            self._client.ListRuns(control_pb2.ListRunsRequest(run_id=run_id))
-            .run_dict[run_id]
-            .status
-        )
-        return (
-            f"{status.sub_status} {status.details}".strip() if status.status == "finished" else None
-        )
+        runs = self._client.ListRuns(control_pb2.ListRunsRequest(run_id=run_id)).run_dict
+        status = runs[run_id].status
+        if status.status != "finished":
+            return None
+        return f"{status.sub_status} {status.details}".strip()
 
     def unfinished_runs(self) -> list[dict[str, Any]]:
-        """The config of each."""
+        """The config of each run that has not finished."""
         runs = self._client.ListRuns(control_pb2.ListRunsRequest()).run_dict.values()
-        going = [run for run in runs if run.status.status != "finished"]
-        return [dict(user_config_from_proto(run.override_config)) for run in going]
+        unfinished = [run for run in runs if run.status.status != "finished"]
+        return [dict(user_config_from_proto(run.override_config)) for run in unfinished]
 
     def stop_run(self, run_id: int) -> None:
-        """Nothing happens if it has ended, or if the hub has restarted and forgotten it."""
+        """Stop a run. Nothing happens if it has ended, or if a restarted hub has forgotten it."""
         with suppress(httpx.HTTPError):
             self._client.StopRun(control_pb2.StopRunRequest(run_id=run_id))
 
 
 @contextmanager
 def connect(address: str, authority: bytes, token: str) -> Iterator[Control]:
+    """Open the Control API. A failed call in the block raises HubRefused or HubUnreachable."""
     interceptors: list[Any] = [
         RuntimeVersionHttpInterceptor(component_name="flwr CLI"),
         _ShowToken(token),

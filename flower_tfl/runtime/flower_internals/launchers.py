@@ -43,6 +43,7 @@ _ALLOWED = {"pyproject.toml", ".info/CONTENT"}
 
 
 def project() -> dict[str, Any]:
+    """The keys of the bundle's pyproject.toml."""
     app = {"publisher": "flower-tfl", "components": COMPONENTS, "config": {"job": ""}}
     about = {"name": "flower-tfl-deployment", "version": __version__, "dependencies": []}
     return {"project": about, "tool": {"flwr": {"app": app}}}
@@ -67,6 +68,9 @@ def is_our_bundle(content: bytes) -> bool:
         return False
 
 
+# The programs
+
+
 MODULE = "flower_tfl.runtime.flower_internals.launchers"
 TOKEN_HEADER = "x-tfl-analyst-token"
 TOKEN_FILE_VARIABLE = "FLOWER_TFL_TOKEN_FILE"
@@ -79,9 +83,11 @@ class Gate:
     """ASGI middleware in front of the SuperLink. Flower itself authenticates the nodes."""
 
     def __init__(self, app: Any, token: bytes) -> None:
-        self.app, self.token = app, token
+        self.app = app
+        self.token = token
 
     def admits(self, scope: dict[str, Any]) -> bool:
+        """Whether a call may pass: a node's, this machine's executor's, or the analyst's."""
         path = scope["path"]
         if path.startswith("/v1/fleet/"):
             return True
@@ -104,23 +110,25 @@ def _superlink() -> None:
     from starlette.middleware import Middleware
 
     from flower_tfl.runtime.flower_internals.presence import (
+        ExplainRefusal,
         Presence,
         ServedCertificate,
-        Standing,
         free_removed_keys,
     )
 
     file = Path(os.environ[TOKEN_FILE_VARIABLE])
     gate = Middleware(Gate, token=file.read_bytes().strip())
-    (certificate := ServedCertificate(file.parent)).follow_renewals()
-    standing = Middleware(Standing, folder=file.parent)
+    certificate = ServedCertificate(file.parent)
+    certificate.follow_renewals()
+    explanation = Middleware(ExplainRefusal, folder=file.parent)
     presence = Middleware(Presence, folder=file.parent, certificate=certificate)
-    replace(extensions, "get_middleware", lambda: (gate, standing, presence))
+    replace(extensions, "get_middleware", lambda: (gate, explanation, presence))
     free_removed_keys()
     flower_superlink()
 
 
 def _executor(program: str) -> None:
+    """Run Flower's executor so that it starts this one of our programs, and nothing else."""
     from flwr.supercore.cli import flower_superexec
     from flwr.supercore.constant import TASK_TYPE_TO_APPIO_API_ADDRESS_ARG, TaskType
     from flwr.supercore.superexec.executor import ExecutionSpec, LaunchResult

@@ -41,7 +41,8 @@ class InProcessGrid(Grid):
         threaded: bool = False,
     ) -> None:
         self._nodes = dict(enumerate(nodes.items(), FIRST_NODE))
-        self._node_config, self._on_reply = node_config or {}, on_reply
+        self._node_config = node_config or {}
+        self._on_reply = on_reply
         self._threaded = threaded
         self._run = internal("Run").create_empty(run_id=1)
         self._pending: dict[str, Message] = {}
@@ -71,12 +72,12 @@ class InProcessGrid(Grid):
         return [Node(node, name) for node, (name, _) in self._nodes.items()]
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
-        arrived = [self._transfer(one, one.metadata.dst_node_id, False) for one in messages]
+        arrived = [self._transfer(sent, sent.metadata.dst_node_id, False) for sent in messages]
         self._pending |= {message.metadata.message_id: message for message in arrived}
         return [message.metadata.message_id for message in arrived]
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
-        messages = [self._pending.pop(one) for one in message_ids if one in self._pending]
+        messages = [self._pending.pop(key) for key in message_ids if key in self._pending]
         messages.sort(key=lambda message: message.metadata.dst_node_id)
         return parallel_map(self._answer, messages, self._threaded)
 
@@ -86,6 +87,7 @@ class InProcessGrid(Grid):
         return self.pull_messages(self.push_messages(messages))
 
     def _answer(self, message: Message) -> Message:
+        """Run the ClientApp that a message is for, and return its reply as it would arrive."""
         node = message.metadata.dst_node_id
         name, app = self._nodes[node]
         config = dict(self._node_config.get(name, {}))
@@ -99,10 +101,12 @@ class InProcessGrid(Grid):
         return arrived
 
     def _transfer(self, message: Message, node: int, is_reply: bool) -> Message:
+        """Serialise a message as Flower does, note its bytes, and read it back."""
         with internal("no_object_id_recompute")():
-            message_id = message.metadata.__dict__["_message_id"] = message.object_id
+            message_id = message.object_id
+            message.metadata.__dict__["_message_id"] = message_id
             objects = internal("get_all_nested_objects")(message)
-            contents = {key: one.deflate() for key, one in objects.items()}
+            contents = {key: part.deflate() for key, part in objects.items()}
         self.transfers.append(Transfer(self._nodes[node][0], is_reply, b"".join(contents.values())))
         arrived = internal("inflate_object_from_contents")(message_id, contents)
         assert isinstance(arrived, Message)

@@ -28,6 +28,7 @@ from flower_tfl.storage import write_file
 
 
 def replace(owner: object, name: str, value: object) -> None:
+    """Replace a name inside Flower. Stops the program if this version has no such name."""
     if not hasattr(owner, name):
         raise SystemExit(f"This version of Flower has no {name}, so flower-tfl cannot secure it.")
     setattr(owner, name, value)
@@ -36,8 +37,8 @@ def replace(owner: object, name: str, value: object) -> None:
 # What the SuperLink knows of the hub's sites, beyond what Flower keeps.
 
 
-STANDING_HEADER = "x-tfl-standing"
-STANDINGS = "standings.json"
+MEMBERSHIP_HEADER = "x-tfl-standing"
+MEMBERSHIPS_FILE = "standings.json"
 """In the hub's folder: `member` or `removed`, for each key that the hub has ever run with."""
 
 
@@ -45,24 +46,24 @@ def digest_of(key: bytes) -> str:
     return hashlib.sha256(key).hexdigest()
 
 
-def _standings(folder: Path) -> dict[str, str]:
+def _memberships(folder: Path) -> dict[str, str]:
     with suppress(OSError, ValueError):
-        return dict(json.loads((folder / STANDINGS).read_bytes()))
+        return dict(json.loads((folder / MEMBERSHIPS_FILE).read_bytes()))
     return {}
 
 
 def was_ever_a_member(folder: Path, key: bytes) -> bool:
-    return digest_of(key) in _standings(folder)
+    return digest_of(key) in _memberships(folder)
 
 
 def note_members(folder: Path, keys: list[bytes]) -> None:
-    former = dict.fromkeys(_standings(folder), "removed")
-    write_file(
-        folder / STANDINGS, json.dumps(former | dict.fromkeys(map(digest_of, keys), "member"))
-    )
+    """Record these keys as members, and all other keys that the hub has known as removed."""
+    former = dict.fromkeys(_memberships(folder), "removed")
+    present = dict.fromkeys(map(digest_of, keys), "member")
+    write_file(folder / MEMBERSHIPS_FILE, json.dumps(former | present))
 
 
-class Standing:
+class ExplainRefusal:
     """ASGI middleware that tells a node why Flower, which gives one answer for all, refuses it.
 
     Flower sends that answer only after checking the node's signature, so a caller learns about its
@@ -70,23 +71,23 @@ class Standing:
     """
 
     def __init__(self, app: Any, folder: Path) -> None:
-        self.app, self.folder = app, folder
+        self.app = app
+        self.folder = folder
 
     async def __call__(self, scope: dict[str, Any], receive: Any, send: Any) -> None:
         from flwr.supercore.constant import FLEET_HTTP_PUBLIC_KEY_HEADER
 
         async def explain(event: dict[str, Any]) -> None:
             if event.get("status") == 412:
-                shown = [
-                    v for k, v in scope["headers"] if k.decode() == FLEET_HTTP_PUBLIC_KEY_HEADER
+                keys = [
+                    value
+                    for name, value in scope["headers"]
+                    if name.decode() == FLEET_HTTP_PUBLIC_KEY_HEADER
                 ]
-                standing = _standings(self.folder).get(
-                    digest_of(base64.b64decode(shown[0])), "unknown"
-                )
-                event["headers"] = [
-                    *event["headers"],
-                    (STANDING_HEADER.encode(), standing.encode()),
-                ]
+                digest = digest_of(base64.b64decode(keys[0]))
+                membership = _memberships(self.folder).get(digest, "unknown")
+                header = (MEMBERSHIP_HEADER.encode(), membership.encode())
+                event["headers"] = [*event["headers"], header]
             await send(event)
 
         is_joining = scope.get("path") == "/v1/fleet/activate-node"
@@ -94,7 +95,7 @@ class Standing:
 
 
 def free_removed_keys() -> None:
-    """Flower would refuse for ever to register a key that it has unregistered."""
+    """Let a removed site's key be registered again, which Flower would refuse for ever."""
     from flwr.server.superlink.linkstate.in_memory_linkstate import InMemoryLinkState
 
     unregister = InMemoryLinkState.delete_node
@@ -111,10 +112,14 @@ def free_removed_keys() -> None:
 
 
 class ServedCertificate:
-    """`hub renew` writes the key first, so a new certificate always finds its own."""
+    """The certificate that the SuperLink serves, reloaded whenever its file changes.
+
+    `hub renew` writes the key first, so a new certificate always finds its own.
+    """
 
     def __init__(self, folder: Path) -> None:
-        self._certificate, self._key = folder / "server.crt", folder / "server.key"
+        self._certificate = folder / "server.crt"
+        self._key = folder / "server.key"
         self._served = self._certificate.read_bytes()
         self.end = _end(self._served)
 
@@ -134,11 +139,14 @@ class ServedCertificate:
         while True:
             time.sleep(0.5)
             try:
-                if (found := self._certificate.read_bytes()) != self._served:
-                    self._served, trial = found, ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-                    for one in (trial, context):  # a failure would leave the real one unusable
-                        one.load_cert_chain(self._certificate, self._key)
-                    self.end = _end(found)
+                on_disk = self._certificate.read_bytes()
+                if on_disk != self._served:
+                    self._served = on_disk
+                    # On a trial first, since a failure would leave the real context unusable.
+                    trial = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+                    trial.load_cert_chain(self._certificate, self._key)
+                    context.load_cert_chain(self._certificate, self._key)
+                    self.end = _end(on_disk)
             except OSError as error:
                 logging.getLogger("flower_tfl").error("Kept the earlier certificate: %s", error)
 
@@ -160,7 +168,7 @@ SEEN_FOLDER = "seen"
 NOTED_EVERY_SECONDS = 10
 
 EXTRAS = {"private": "opendp", "learnt": "sklearn", "database": "sqlalchemy"}
-"""And the module that each brings."""
+"""The package's extras that a node reports, and the module by which each is recognised."""
 
 
 @dataclass(frozen=True)
@@ -179,10 +187,15 @@ def last_sighting(folder: Path, key: bytes) -> Sighting | None:
 
 
 class Presence:
-    """ASGI middleware. It notes a node only once Flower has authenticated it."""
+    """ASGI middleware that notes each node's calls, and tells it when the certificate ends.
+
+    It notes a node only once Flower has authenticated it.
+    """
 
     def __init__(self, app: Any, folder: Path, certificate: ServedCertificate) -> None:
-        self.app, self.folder, self.certificate = app, folder, certificate
+        self.app = app
+        self.folder = folder
+        self.certificate = certificate
         self.noted: dict[bytes, Sighting] = {}
 
     async def __call__(self, scope: dict[str, Any], receive: Any, send: Any) -> None:
@@ -198,12 +211,13 @@ class Presence:
         await self.app(scope, receive, observe if is_from_a_node else send)
 
     def _note(self, headers: dict[str, bytes]) -> None:
+        """Save a sighting of the calling node, if it differs or the last is some seconds old."""
         from flwr.supercore.constant import FLEET_HTTP_PUBLIC_KEY_HEADER
 
         key = base64.b64decode(headers[FLEET_HTTP_PUBLIC_KEY_HEADER])
         version, *extras = headers.get(NODE_HEADER, b"").decode().split(" ")
         version = version if re.fullmatch(r"[\w.+]{1,40}", version, re.ASCII) else ""
-        now = Sighting(time.time(), version, [one for one in EXTRAS if one in extras])
+        now = Sighting(time.time(), version, [extra for extra in EXTRAS if extra in extras])
         before = self.noted.get(key)
         if (
             before is None
@@ -217,14 +231,19 @@ class Presence:
 
 
 def announce(client: Any, home: Path) -> None:
-    """On every later call of this httpx client. The hub's answer goes to a file in `home`."""
+    """Have an httpx client send this node's version and extras with every later call.
+
+    The hub's answer, which is when its certificate ends, goes to a file in `home`.
+    """
     installed = [extra for extra, module in EXTRAS.items() if find_spec(module)]
     if NODE_HEADER in client.headers:
         return
-    client.headers[NODE_HEADER], heard = " ".join([__version__, *installed]), set[str]()
+    client.headers[NODE_HEADER] = " ".join([__version__, *installed])
+    heard: set[str] = set()
 
     def listen(response: Any) -> None:
-        if (ends := response.headers.get(ENDS_HEADER)) and ends not in heard:
+        ends = response.headers.get(ENDS_HEADER)
+        if ends and ends not in heard:
             heard.add(ends)
             write_file(home / ENDS_FILE, ends)
 
@@ -232,6 +251,7 @@ def announce(client: Any, home: Path) -> None:
 
 
 def certificate_end(home: Path) -> datetime | None:
+    """When the hub's certificate ends, if the hub has told this node."""
     with suppress(OSError, ValueError):
         return datetime.fromisoformat((home / ENDS_FILE).read_text()).astimezone()
     return None
@@ -298,15 +318,16 @@ def keep_dialling(home: Path, crashed_node: int) -> None:
 
         announce(client._client, home)
         while True:
+            response = None
             try:
                 response = activate(client, request)
                 contact = Contact("connected", str(response.node_id))
             except httpx.HTTPStatusError as error:
-                response, contact = None, _refused(error.response, is_registered)
+                contact = _refused(error.response, is_registered)
             except httpx.ProxyError as error:
-                response, contact = None, Contact("proxy", str(error))
+                contact = Contact("proxy", str(error))
             except httpx.TransportError as error:
-                response, contact = None, _not_reached(str(error) or type(error).__name__)
+                contact = _not_reached(str(error) or type(error).__name__)
             if contact.cause == "busy" and crashed_node:
                 with suppress(httpx.HTTPError):
                     client.DeactivateNode(DeactivateNodeRequest(node_id=crashed_node))
@@ -319,17 +340,21 @@ def keep_dialling(home: Path, crashed_node: int) -> None:
     replace(FleetHttpClient, "ActivateNode", join)
 
 
-def _not_reached(said: str) -> Contact:
-    if "CERTIFICATE_VERIFY_FAILED" in said:
-        if "mismatch" in said:
+def _not_reached(error_text: str) -> Contact:
+    """The cause of a failure to connect, from the text of the transport's error."""
+    if "CERTIFICATE_VERIFY_FAILED" in error_text:
+        if "mismatch" in error_text:
             return Contact("address")
-        return Contact("dates" if "expired" in said or "not yet valid" in said else "authority")
-    if "WRONG_VERSION_NUMBER" in said or "RECORD_LAYER_FAILURE" in said:
+        return Contact(
+            "dates" if "expired" in error_text or "not yet valid" in error_text else "authority"
+        )
+    if "WRONG_VERSION_NUMBER" in error_text or "RECORD_LAYER_FAILURE" in error_text:
         return Contact("not_a_hub", "it does not speak TLS")
-    return Contact("unreachable", said)
+    return Contact("unreachable", error_text)
 
 
 def _refused(response: httpx.Response, is_registered: Callable[[], bool]) -> Contact:
+    """The cause of the hub's refusal to admit this node, from its HTTP response."""
     from flwr.common.constant import SYSTEM_TIME_TOLERANCE, TIMESTAMP_HEADER
 
     status = response.status_code
@@ -341,7 +366,7 @@ def _refused(response: httpx.Response, is_registered: Callable[[], bool]) -> Con
             "unknown": "unknown",
             "removed": "removed",
         }
-        return Contact(causes.get(response.headers.get(STANDING_HEADER), "unlisted"))
+        return Contact(causes.get(response.headers.get(MEMBERSHIP_HEADER), "unlisted"))
     if status == 401 and "date" in response.headers:
         signed = datetime.fromisoformat(response.request.headers[TIMESTAMP_HEADER])
         ahead = (signed - parsedate_to_datetime(response.headers["date"])).total_seconds()

@@ -64,12 +64,14 @@ def task_identity() -> Iterator[None]:
 
 
 def require_hardened() -> None:
-    if not (found := metadata.version("flwr")).startswith(f"{HARDENED}."):
+    """Raise InputError unless the installed Flower is the version that a hub is secured for."""
+    installed = metadata.version("flwr")
+    if not installed.startswith(f"{HARDENED}."):
         raise InputError(
             f"a hub and its sites' nodes are secured for Flower {HARDENED} only, and this "
-            f"environment has {found}. Run:\n"
+            f"environment has {installed}. Run:\n"
             f'  {shlex.quote(sys.executable)} -m pip install "flwr=={HARDENED}.*"\n'
-            f"If another app here needs Flower {found}, install flower-tfl in a virtual "
+            f"If another app here needs Flower {installed}, install flower-tfl in a virtual "
             "environment of its own instead."
         )
 
@@ -81,7 +83,7 @@ PARENT_VARIABLE = "FLOWER_TFL_PARENT"
 
 
 def no_proxy_for_loopback() -> dict[str, str]:
-    """Flower's processes talk to each other over HTTP, which must not pass a hospital's proxy."""
+    """Proxy variables that exempt 127.0.0.1, over which Flower's processes talk to each other."""
     known = os.environ.get("no_proxy") or os.environ.get("NO_PROXY") or ""
     covered = known == "*" or "127.0.0.1" in known.split(",")
     hosts = known if covered else f"127.0.0.1,{known}".rstrip(",")
@@ -89,6 +91,7 @@ def no_proxy_for_loopback() -> dict[str, str]:
 
 
 def child_environment(**more: str) -> dict[str, str]:
+    """This process's environment, with Flower's and Ray's calls to the outside switched off."""
     offline = _offline.FLOWER | _offline.RAY | no_proxy_for_loopback()
     return {
         **os.environ,
@@ -119,7 +122,10 @@ def die_with_parent() -> None:
 
 
 def python_module(module: str, *arguments: object) -> list[str]:
-    """With -P, so that a file in the working folder cannot stand in for an installed package."""
+    """The command that runs a module.
+
+    It has -P, so that a file in the working folder cannot stand in for an installed package.
+    """
     return [sys.executable, "-P", "-m", module, *map(str, arguments)]
 
 
@@ -135,6 +141,7 @@ def running(command: list[str], **options: Any) -> Iterator["subprocess.Popen[by
 
 
 def _end(process: "subprocess.Popen[bytes]") -> None:
+    """End a process, gently at first, and then all that it started."""
     family: set[psutil.Process] = set()
     with suppress(psutil.Error):
         if process.poll() is None:
@@ -144,10 +151,11 @@ def _end(process: "subprocess.Popen[bytes]") -> None:
         process.wait(5)
     process.kill()
     process.wait()
-    for other in psutil.process_iter() if os.name == "posix" else ():
-        with suppress(OSError):  # orphans are no longer children, but keep the session
-            if os.getsid(other.pid) == process.pid:
-                family.add(other)
+    if os.name == "posix":
+        for other in psutil.process_iter():
+            with suppress(OSError):  # orphans are no longer children, but keep the session
+                if os.getsid(other.pid) == process.pid:
+                    family.add(other)
     for member in family:
         with suppress(psutil.Error):
             member.kill()

@@ -28,28 +28,32 @@ AUTHORITY_DAYS = 3653
 
 
 def make_certificates(folder: Path, host: str) -> None:
+    """Write a new hub's authority, and a certificate that it signs for this host."""
     make_authority(folder)
     renew(folder, host)
 
 
 def make_authority(folder: Path) -> None:
-    """ca.key and ca.crt. That also keeps the authority behind the hub's present certificate."""
-    key, earlier = ec.generate_private_key(ec.SECP384R1()), []
+    """Write a new ca.key and ca.crt.
+
+    ca.crt also keeps the authority behind the hub's present certificate, which thus stays valid.
+    """
+    key = ec.generate_private_key(ec.SECP384R1())
+    earlier = []
     if (folder / "server.crt").exists():
         earlier = [_issuer(folder)]
     name = _name(f"flower-tfl hub authority {x509.random_serial_number() % 16**8:08x}")
     builder = _builder(name, name, key, key, _in_days(AUTHORITY_DAYS))
     trusted = [builder.sign(key, hashes.SHA384()), *earlier]
-    with staged_file(
-        folder / "ca.crt", b"".join(one.public_bytes(Encoding.PEM) for one in trusted)
-    ):
+    content = b"".join(certificate.public_bytes(Encoding.PEM) for certificate in trusted)
+    with staged_file(folder / "ca.crt", content):
         write_file(folder / "ca.key", _as_pem(key), private=True)
 
 
 def renew(folder: Path, host: str) -> bool:
-    """server.key and then server.crt. Returns whether another authority signed the last one."""
+    """Write a new server.key, then server.crt. Returns whether its authority has changed."""
     authority, signer = _signer(folder)
-    changes = (folder / "server.crt").exists() and _issuer(folder) != authority
+    has_new_authority = (folder / "server.crt").exists() and _issuer(folder) != authority
     key = ec.generate_private_key(ec.SECP384R1())
     end = min(_in_days(VALID_DAYS), authority.not_valid_after_utc)
     hosts = map(_general_name, dict.fromkeys([host, "127.0.0.1", "localhost"]))
@@ -61,16 +65,18 @@ def renew(folder: Path, host: str) -> bool:
     )
     with staged_file(folder / "server.crt", certificate.public_bytes(Encoding.PEM)):
         write_file(folder / "server.key", _as_pem(key), private=True)
-    return changes
+    return has_new_authority
 
 
 def _signer(folder: Path) -> tuple[x509.Certificate, ec.EllipticCurvePrivateKey]:
-    new = f"Stop the hub, and run `flower-tfl hub renew {folder} --authority`."
-    authority, path = read_certificates(folder / "ca.crt")[0], folder / "ca.key"
+    """The newest authority and its private key. Raises InputError if they cannot sign."""
+    way_out = f"Stop the hub, and run `flower-tfl hub renew {folder} --authority`."
+    authority = read_certificates(folder / "ca.crt")[0]
+    path = folder / "ca.key"
     if not path.exists():
         raise InputError(
             f"{path} is missing. If you keep it elsewhere, put it back. A hub made before version "
-            f"0.3.0 has none, and needs a new authority. {new}"
+            f"0.3.0 has none, and needs a new authority. {way_out}"
         )
     try:
         key = load_pem_private_key(read_text(path, limits.SETTINGS_BYTES).encode(), None)
@@ -80,13 +86,16 @@ def _signer(folder: Path) -> tuple[x509.Certificate, ec.EllipticCurvePrivateKey]
         not isinstance(key, ec.EllipticCurvePrivateKey)
         or key.public_key() != authority.public_key()
     ):
-        raise InputError(f"{path} is not the key of ca.crt. Restore it, or make a new one. {new}")
+        raise InputError(
+            f"{path} is not the key of ca.crt. Restore it, or make a new one. {way_out}"
+        )
     if (folder / "server.crt").exists() and authority.not_valid_after_utc <= datetime.now(UTC):
-        raise InputError(f"{folder / 'ca.crt'} has expired. {new}")
+        raise InputError(f"{folder / 'ca.crt'} has expired. {way_out}")
     return authority, key
 
 
 def _issuer(folder: Path) -> x509.Certificate:
+    """The authority in ca.crt that signed the hub's present certificate."""
     name = read_certificates(folder / "server.crt")[0].issuer
     for authority in read_certificates(folder / "ca.crt"):
         if authority.subject == name:
@@ -101,8 +110,19 @@ def _builder(
     signer: ec.EllipticCurvePrivateKey,
     end: datetime,
 ) -> x509.CertificateBuilder:
+    """An unsigned certificate for `key`. It is an authority's if `key` is its own `signer`."""
     is_authority = key is signer
-    usage = x509.KeyUsage(True, False, False, False, False, is_authority, False, False, False)
+    usage = x509.KeyUsage(
+        digital_signature=True,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        key_cert_sign=is_authority,
+        crl_sign=False,
+        encipher_only=False,
+        decipher_only=False,
+    )
     return (
         x509.CertificateBuilder(issuer, subject, key.public_key(), x509.random_serial_number())
         .not_valid_before(_in_days(-1))
@@ -145,8 +165,8 @@ def read_certificates(path: Path) -> list[x509.Certificate]:
 
 
 def end_of(path: Path) -> datetime:
-    """Of a file that holds several certificates, the latest."""
-    return max(one.not_valid_after_utc for one in read_certificates(path))
+    """When the certificate in a file expires; of several, the latest."""
+    return max(certificate.not_valid_after_utc for certificate in read_certificates(path))
 
 
 # Warnings, at the hub and at a site, that a certificate will soon end.
@@ -158,20 +178,25 @@ AUTHORITY_NOTICE = timedelta(days=180)
 
 
 def at_the_hub(folder: Path) -> list[str]:
-    """Each says how many days are left, so a new day brings a new text."""
-    renew, found = f"flower-tfl hub renew {folder}", []
-    server, authority = end_of(folder / "server.crt"), end_of(folder / "ca.crt")
+    """Warnings for the hub's operator. Each counts the days left, so a new day has a new text."""
+    renew = f"flower-tfl hub renew {folder}"
+    server = end_of(folder / "server.crt")
+    authority = end_of(folder / "ca.crt")
+    warnings = []
     if when := _soon(authority, AUTHORITY_NOTICE):
-        found.append(
+        warnings.append(
             f"the hub's authority, ca.crt, {when}. Stop the hub, and run `{renew} --authority`."
         )
     if server < authority and (when := _soon(server, NOTICE)):
-        found.append(f"the hub's certificate {when}. Run `{renew}`.")
-    return found
+        warnings.append(f"the hub's certificate {when}. Run `{renew}`.")
+    return warnings
 
 
 def at_a_site(authority_file: Path, authority: datetime, server: datetime | None) -> list[str]:
-    """An older hub does not say when its certificate ends, which is with its authority."""
+    """Warnings for a site, from the ends of the authority and of the hub's certificate.
+
+    `server` is None for an older hub, which does not say. Its certificate ends with its authority.
+    """
     if when := _soon(authority, AUTHORITY_NOTICE):
         return [
             f"{authority_file} {when}. Ask the hub's operator for a new ca.crt, and then restart "
@@ -183,6 +208,8 @@ def at_a_site(authority_file: Path, authority: datetime, server: datetime | None
 
 
 def _soon(end: datetime, notice: timedelta) -> str:
-    if (left := end - datetime.now(UTC)) < timedelta(0):
+    """Say when a certificate ends, if that is past or within the `notice`. Otherwise empty."""
+    left = end - datetime.now(UTC)
+    if left < timedelta(0):
         return f"expired on {end:%Y-%m-%d}"
     return f"expires on {end:%Y-%m-%d} (days left: {left.days})" if left < notice else ""

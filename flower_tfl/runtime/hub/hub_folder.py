@@ -30,7 +30,7 @@ from flower_tfl.study.settings import SETTINGS_FORMAT, Format, Settings, Text, W
 
 
 class HubFile(Settings):
-    """`host` and `port` are what the sites dial."""
+    """The keys of hub.toml. `host` and `port` are what the sites dial."""
 
     format: Format = SETTINGS_FORMAT
     host: Text
@@ -38,16 +38,18 @@ class HubFile(Settings):
 
 
 def split_address(address: str) -> tuple[str, int]:
-    found = re.fullmatch(r"([A-Za-z0-9.-]+):([0-9]{1,5})", address)
-    if found is None or not 0 < int(found[2]) < 65536:
+    match = re.fullmatch(r"([A-Za-z0-9.-]+):([0-9]{1,5})", address)
+    if match is None or not 0 < int(match[2]) < 65536:
         raise InputError(
             f"the address {address!r} should be HOST:PORT, as in hub.example.org:8443."
         )
-    return found[1], int(found[2])
+    return match[1], int(match[2])
 
 
 @dataclass(frozen=True)
 class Hub:
+    """A hub's folder, with its certificates, its token and its sites' public keys."""
+
     folder: Path
     settings: HubFile
 
@@ -80,20 +82,23 @@ class Hub:
 
     def sites(self, on_damage: Callable[[str], None] = warn) -> dict[str, bytes]:
         """The registered sites' public keys, by name. One damaged file shuts out no other site."""
-        found = {}
+        keys = {}
         for path in sorted(self.folder.glob("sites/*.pub")):
             try:
                 name, key = read_public_key(path)
-                found[name] = as_pem(key)
+                keys[name] = as_pem(key)
             except InputError:
                 if path.exists():
                     on_damage(f"{path} is not a site's key. Delete it, and add that site again.")
-        return found
+        return keys
 
     def add_site(self, key_file: Path) -> str:
+        """Register the site of a .pub file, and return its name."""
         name, key = read_public_key(key_file)
         for other, known in self.sites().items():
-            if (other == name) != (known == as_pem(key)):
+            same_name = other == name
+            same_key = known == as_pem(key)
+            if same_name != same_key:
                 raise InputError(
                     f"{key_file}: the hub has {other!r} with the same name or key. Run "
                     f"`flower-tfl hub remove` on it first."
@@ -102,7 +107,8 @@ class Hub:
         return name
 
     def remove_site(self, name: str) -> None:
-        if not (file := self._key_file(name)).exists():
+        file = self._key_file(name)
+        if not file.exists():
             raise InputError(
                 f"{self.folder} has no site {name!r}. It has: {', '.join(self.sites())}."
             )
@@ -113,6 +119,7 @@ class Hub:
         return self.folder / "sites" / f"{hashlib.sha256(name.encode()).hexdigest()[:16]}.pub"
 
     def control(self, token: str | None = None) -> AbstractContextManager[Control]:
+        """Connect to the running hub as its analyst, or with another `token`."""
         authority = read_text(self.folder / "ca.crt", limits.SETTINGS_BYTES).encode()
         if token is None:
             token = read_text(self.folder / "analyst.token", limits.SETTINGS_BYTES).strip()
@@ -122,14 +129,19 @@ class Hub:
 # The state of a hub, for a person or a monitor.
 
 
-WELL, NEEDS_ATTENTION, DOWN = 0, 1, AnalysisError.exit_status
+WELL = 0
+NEEDS_ATTENTION = 1
+DOWN = AnalysisError.exit_status
 BEFORE_VERSIONS = "before 0.3.0"
 JOBS_SEARCHED = 50
 
 
 @dataclass(frozen=True)
 class SiteStatus:
-    """`reply` is to the latest launch that asked the site. None means that it is not known."""
+    """A site as the hub knows it. None means that something is not known.
+
+    `reply` is the status of its reply to the latest launch that asked it.
+    """
 
     name: str
     connected: bool
@@ -151,7 +163,7 @@ class RunningStudy:
 
 @dataclass(frozen=True)
 class HubStatus:
-    """Its fields are the keys of `hub status --json`. Times are in UTC."""
+    """All that `hub status` shows. Its fields are the keys of --json, and times are in UTC."""
 
     running: bool
     certificate_ends: str
@@ -163,8 +175,13 @@ class HubStatus:
 
 
 def status_of_hub(hub: Hub) -> HubStatus:
-    warnings, online, jobs, is_up = list[str](), set[bytes](), list[Path](), True
-    keys, server = hub.sites(warnings.append), end_of(hub.folder / "server.crt")
+    """The hub's state, from its folder and, if it is running, from Flower."""
+    warnings: list[str] = []
+    keys = hub.sites(warnings.append)
+    certificate_end = end_of(hub.folder / "server.crt")
+    is_up = True
+    online: set[bytes] = set()
+    jobs: list[Path] = []
     try:
         with hub.control() as control:
             online = {key for key, node in control.nodes().items() if node.status == "online"}
@@ -172,32 +189,41 @@ def status_of_hub(hub: Hub) -> HubStatus:
             jobs = [hub.folder / "jobs" / f"{name}.toml" for name in names]
     except AnalysisError as error:
         is_up = False
-        if server > datetime.now(UTC):  # or else that is why
+        if certificate_end > datetime.now(UTC):  # or else that is why, and is told below
             warnings.append(str(error))
     replies = _latest_replies(hub, jobs)
     sites = [
         _site(hub, name, keys[name], keys[name] in online, replies.get(name))
         for name in sorted(keys)
     ]
-    if is_up and (away := [site.name for site in sites if not site.connected]):
+    away = [site.name for site in sites if not site.connected]
+    if is_up and away:
         warnings.append(f"not connected: {quoted(away, 40)}.")
     warnings += credentials.at_the_hub(hub.folder)
+    if not is_up:
+        exit_status = DOWN
+    elif warnings:
+        exit_status = NEEDS_ATTENTION
+    else:
+        exit_status = WELL
     return HubStatus(
-        is_up,
-        _in_utc(server.timestamp()),
-        _in_utc(end_of(hub.folder / "ca.crt").timestamp()),
-        list(_studies(jobs)),
-        sites,
-        warnings,
-        DOWN if not is_up else NEEDS_ATTENTION if warnings else WELL,
+        running=is_up,
+        certificate_ends=_in_utc(certificate_end.timestamp()),
+        authority_ends=_in_utc(end_of(hub.folder / "ca.crt").timestamp()),
+        studies=list(_studies(jobs)),
+        sites=sites,
+        warnings=warnings,
+        exit_status=exit_status,
     )
 
 
 def _site(hub: Hub, name: str, key: bytes, connected: bool, reply: str | None) -> SiteStatus:
     pending = reply in ("awaited", "awaiting_review")
-    if (seen := last_sighting(hub.folder, key)) is None:
+    seen = last_sighting(hub.folder, key)
+    if seen is None:
         return SiteStatus(name, connected, None, None, None, reply, pending)
-    version, extras = seen.version or BEFORE_VERSIONS, seen.extras if seen.version else None
+    version = seen.version or BEFORE_VERSIONS
+    extras = seen.extras if seen.version else None
     return SiteStatus(name, connected, _in_utc(seen.time), version, extras, reply, pending)
 
 
@@ -208,19 +234,23 @@ def _progress(file: Path) -> JobProgress | None:
 
 
 def _latest_replies(hub: Hub, running: list[Path]) -> dict[str, str]:
-    found: dict[str, str] = {}
-    going = list(map(progress_path, running))
+    """The status of each site's reply to the latest job that asked it."""
+    statuses: dict[str, str] = {}
+    running_files = list(map(progress_path, running))
     files = sorted(hub.folder.glob("jobs/*.progress.json"), key=lambda file: file.stat().st_mtime)
     for file in files[-JOBS_SEARCHED:]:
         if progress := _progress(file):
-            found |= dict.fromkeys(progress.awaited, "awaited" if file in going else "timed_out")
-            found |= progress.statuses
-    return found
+            status = "awaited" if file in running_files else "timed_out"
+            statuses |= dict.fromkeys(progress.awaited, status)
+            statuses |= progress.statuses
+    return statuses
 
 
 def _studies(job_files: list[Path]) -> Iterator[RunningStudy]:
     for file in filter(Path.exists, job_files):
-        job, progress, name = Job.load(file), _progress(progress_path(file)), None
+        job = Job.load(file)
+        progress = _progress(progress_path(file))
+        name = None
         with suppress(InputError):  # its file may have been moved since
             name = Study.load(file.parent / job.study).name
         waiting = list(job.sources) if progress is None else progress.awaited

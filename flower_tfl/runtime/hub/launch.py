@@ -37,33 +37,37 @@ MOST_NAMED = 40
 def unready_sites(
     hub: Hub, study: Study, names: Collection[str], peers: Collection[str] = ()
 ) -> Iterator[str]:
-    """`peers` are the target's, if it is here. Nothing is known of a site that never connected."""
+    """Say which sites cannot answer the study, and why: one text for each cause.
+
+    `peers` are the target's, if it is here. Nothing is known of a site that never connected.
+    """
     keys = hub.sites(lambda damage: None)
-    seen = {n: one for n in names if n in keys and (one := last_sighting(hub.folder, keys[n]))}
-    old = quoted((name for name, one in seen.items() if not one.version), MOST_NAMED)
+    sightings = {name: last_sighting(hub.folder, keys[name]) for name in names if name in keys}
+    seen = {name: sighting for name, sighting in sightings.items() if sighting}
+    unversioned = quoted((name for name, node in seen.items() if not node.version), MOST_NAMED)
     upgrade = "Each must upgrade flower-tfl and restart its node; then launch with --resume."
     if format_of(study) > 3:
-        behind = [name for name, one in seen.items() if _release(one.version) < (0, 4)]
-        if behind:
-            named = quoted(behind, MOST_NAMED)
+        outdated = [name for name, node in seen.items() if _release(node.version) < (0, 4)]
+        if outdated:
+            named = quoted(outdated, MOST_NAMED)
             yield f"too old for this study, which needs version 0.4.0: {named}. {upgrade}"
-    elif old and (peers or format_of(study) > 2):
-        yield f"too old for this study, which needs version 0.3.0: {old}. {upgrade}"
-    elif old and format_of(study) == 2:
+    elif unversioned and (peers or format_of(study) > 2):
+        yield f"too old for this study, which needs version 0.3.0: {unversioned}. {upgrade}"
+    elif unversioned and format_of(study) == 2:
         yield (
-            f"perhaps too old for this study: {old}. The first release cannot read it, and does "
-            "not tell its version. If one of them fails, it must upgrade."
+            f"perhaps too old for this study: {unversioned}. The first release cannot read it, "
+            "and does not tell its version. If one of them fails, it must upgrade."
         )
     for extra in {study.exchange, study.adjustment} & {"private", "learnt"}:
-        if lacking := [
-            name for name, one in seen.items() if one.version and extra not in one.extras
-        ]:
+        lacking = [name for name, node in seen.items() if node.version and extra not in node.extras]
+        if lacking:
             yield (
                 f"without the extra {extra!r}, which this study needs: "
                 f"{quoted(lacking, MOST_NAMED)}. Each must run `pip install 'flower-tfl[{extra}]'` "
                 "and restart its node; then launch with --resume."
             )
-    if peers and (strangers := [name for name in names if name not in peers]):
+    strangers = [name for name in names if name not in peers]
+    if peers and strangers:
         yield (
             f"not under the target's [peers], and so unable to open the request: "
             f"{quoted(strangers, MOST_NAMED)}. List each one's .pub file there."
@@ -73,6 +77,9 @@ def unready_sites(
 def _release(version: str) -> tuple[int, ...]:
     """(0, 4) for 0.4.1. Empty, and so the oldest, for a node that tells no version."""
     return tuple(int(number) for number in re.findall(r"[0-9]{1,9}", version)[:2])
+
+
+# Launching a job, and following it to its end
 
 
 Say = Callable[[str], None]
@@ -86,18 +93,19 @@ def launch(hub: Hub, job: Job, say: Say) -> Iterator[str]:
     words say what is saved, if a site has yet to answer.
     """
     name = f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(4)}"
-    job_file, out = hub.folder / "jobs" / f"{name}.toml", Path(job.out).resolve()
+    job_file = hub.folder / "jobs" / f"{name}.toml"
+    out = Path(job.out).resolve()
     claim = job_file.with_name(f".{hashlib.sha256(bytes(out)).hexdigest()[:16]}")
     with locked(claim.with_suffix(".lock"), in_use(out)):
         try:
             report = _run(hub, job, job_file, claim, say)
         except (KeyboardInterrupt, AnalysisError) as error:
-            words = _what_is_saved(job, job_file)
+            saved = _what_is_saved(job, job_file)
             if (out / "result.json").exists():
-                words += f" The results in {out} are from before."
+                saved += f" The results in {out} are from before."
             if isinstance(error, AnalysisError):
-                raise AnalysisError(f"{error}\n{words}") from None
-            say(f"Stopped. {words}")
+                raise AnalysisError(f"{error}\n{saved}") from None
+            say(f"Stopped. {saved}")
             raise
         try:
             yield report
@@ -107,7 +115,14 @@ def launch(hub: Hub, job: Job, say: Say) -> Iterator[str]:
 
 
 def _run(hub: Hub, job: Job, job_file: Path, claim: Path, say: Say) -> str:
-    study, names = Study.load(job.study), [*job.sources, *filter(None, [job.target_node])]
+    """Start the job as a Flower run, and report on it until it ends.
+
+    `claim` is a file for each output folder, which holds the id of the run that writes there.
+    """
+    study = Study.load(job.study)
+    names = list(job.sources)
+    if job.target_node:
+        names.append(job.target_node)
     peers = {} if job.target is None else SiteFile.load(job.target).peers
 
     def cautions() -> list[str]:
@@ -116,15 +131,15 @@ def _run(hub: Hub, job: Job, job_file: Path, claim: Path, say: Say) -> str:
 
     with hub.control() as control:
         control.nodes()  # fail before leaving a job behind
-        said = set[str]()
+        printed = set[str]()
 
-        def tell(lines: Iterable[str]) -> None:
+        def say_once(lines: Iterable[str]) -> None:
             for line in lines:
-                if line not in said:
+                if line not in printed:
                     say(line)
-                    said.add(line)
+                    printed.add(line)
 
-        tell(cautions())
+        say_once(cautions())
         with suppress(FileNotFoundError, ValueError):  # a launch that was killed leaves its run
             control.stop_run(int(claim.read_text()))
         keys = job.model_dump(exclude_none=True, exclude_defaults=True)
@@ -136,7 +151,7 @@ def _run(hub: Hub, job: Job, job_file: Path, claim: Path, say: Say) -> str:
             while ending is None:
                 time.sleep(0.5)
                 ending = control.ending(run_id)
-                tell([*cautions(), *_news(job_file)])  # a site may connect only now
+                say_once([*cautions(), *_news(job_file)])  # a site may connect only now
         except (KeyboardInterrupt, InputError):
             control.stop_run(run_id)
             raise
@@ -147,9 +162,8 @@ def _run(hub: Hub, job: Job, job_file: Path, claim: Path, say: Say) -> str:
         )
     outcome = JobOutcome.model_validate_json(outcome_path(job_file).read_bytes())
     if outcome.exit_status:
-        raise (InputError if outcome.exit_status == InputError.exit_status else AnalysisError)(
-            outcome.text
-        )
+        error_type = InputError if outcome.exit_status == InputError.exit_status else AnalysisError
+        raise error_type(outcome.text)
     return outcome.text
 
 
@@ -159,7 +173,9 @@ def _progress(job_file: Path) -> JobProgress | None:
 
 
 def _news(job_file: Path) -> Iterator[str]:
-    if (progress := _progress(job_file)) is None:
+    """What there is to say of a running job."""
+    progress = _progress(job_file)
+    if progress is None:
         return
     if progress.kept:
         yield f"Keeping the saved answers of {quoted(progress.kept, MOST_NAMED)}."
@@ -169,12 +185,15 @@ def _news(job_file: Path) -> Iterator[str]:
 
 
 def _answered(job_file: Path) -> list[str]:
+    """The sites whose answers to the job are saved."""
     progress = _progress(job_file)
     return [] if progress is None else sorted(saved_answers(progress.folder))
 
 
 def _what_is_saved(job: Job, job_file: Path) -> str:
-    if (progress := _progress(job_file)) is None:
+    """Say what an unfinished job has saved, and how to go on from there."""
+    progress = _progress(job_file)
+    if progress is None:
         return "No source was asked, and nothing new is saved. The same command starts it again."
     answered = _answered(job_file)
     rest = quoted([name for name in job.sources if name not in answered], MOST_NAMED)

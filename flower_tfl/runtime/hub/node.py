@@ -80,9 +80,11 @@ def serve_site(
     site_file: Path, hub: str, authority: Path, results: Path | None, say: Callable[[str], None]
 ) -> None:
     """Run until interrupted, or shut out. The node only dials out; its own port is on loopback."""
-    site, site_file = Site.load(site_file), site_file.absolute()
+    site = Site.load(site_file)
+    site_file = site_file.absolute()
     split_address(hub)
-    trusted_until, warned = end_of(authority), set[str]()
+    trusted_until = end_of(authority)
+    warned: set[str] = set()
 
     def warn_of_expiry(certificate: datetime | None) -> None:
         for text in set(credentials.at_a_site(authority, trusted_until, certificate)) - warned:
@@ -91,15 +93,22 @@ def serve_site(
 
     own_key(site_file)
     site._peers().check()
-    if (own := site._own_file(".secret")).exists():  # a new one would hide the loss of the old
-        load_secret(own)
-    facts = {"name": site.name, "hub": hub, "ca": authority, "key": site._own_file(".key")}
-    facts["public"] = site._own_file(".pub")
+    secret = site._own_file(".secret")
+    if secret.exists():  # a new one would hide the loss of the old
+        load_secret(secret)
+    facts = {
+        "name": site.name,
+        "hub": hub,
+        "ca": authority,
+        "key": site._own_file(".key"),
+        "public": site._own_file(".pub"),
+    }
     outbox = Outbox.of(site_file, hub)
     running_already = f"the node of {site_file} is running already. Use it, or stop it first."
 
     with locked(outbox.folder / "lock", running_already), ExitStack() as stack:
-        stack.callback((pulse := outbox.folder / "connected").unlink, missing_ok=True)
+        pulse = outbox.folder / "connected"
+        stack.callback(pulse.unlink, missing_ok=True)
         outbox.abandon()
         site._record("started", detail=f"Connecting to {hub}")
         say(f"Site {site.name!r} is connecting to {hub}. Its log is {outbox.log.path}.")
@@ -116,16 +125,21 @@ def serve_site(
 def _follow(
     contacts: Iterable[Contact], facts: Mapping[str, object], say: Callable[[str], None]
 ) -> None:
-    """Returns only if the node was connected when it ended."""
-    cause, since = None, time.monotonic()
+    """Report each change in a node's contact with the hub, until the node ends.
+
+    Returns if it was connected then. Otherwise, or if it is shut out, raises AnalysisError.
+    """
+    cause = None
+    since = time.monotonic()
     for contact in contacts:
-        words = (_NEWS | _ENDINGS)[contact.cause].format(detail=contact.detail, **facts)
+        text = (_NEWS | _ENDINGS)[contact.cause].format(detail=contact.detail, **facts)
         if contact.cause != cause:
-            cause, since = contact.cause, time.monotonic()
+            cause = contact.cause
+            since = time.monotonic()
             if cause in _NEWS:
-                say(words)
+                say(text)
         if cause in _ENDINGS and time.monotonic() - since >= _PATIENCE.get(contact.cause, 0):
-            raise AnalysisError(words)
+            raise AnalysisError(text)
     if cause != "connected":
         raise AnalysisError(f"the node of {facts['name']!r} stopped. Flower's reason is above.")
 
@@ -138,16 +152,20 @@ def _run_node(
     pulse: Path,
     on_certificate: Callable[[datetime | None], None],
 ) -> Generator[Contact, None, None]:
-    """One life of Flower's processes, which end when a hub forgets them. Reports as it goes."""
+    """Run Flower's processes, yielding the latest contact with the hub every 0.2 s.
+
+    They end when the hub forgets the node. The executor starts only once the node is connected.
+    """
     with ExitStack() as stack:
         with file_errors(Path(tempfile.gettempdir()), "write"):
             home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="tfl")))
-        config = {SITE_KEY: str(site_file)} | (
-            {RESULTS_KEY: str(results.absolute())} if results else {}
-        )
+        config = {SITE_KEY: str(site_file)}
+        if results:
+            config[RESULTS_KEY] = str(results.absolute())
         write_file(home / "node.toml", tomli_w.dumps(config))
         write_file(home / "executor.secret", secrets.token_hex(32), private=True)
-        secret, port = ["--superexec-auth-secret-file", home / "executor.secret"], free_port()
+        secret = ["--superexec-auth-secret-file", home / "executor.secret"]
+        port = free_port()
         supernode = python_module(
             *(MODULE, "supernode", "--superlink", hub, "--root-certificates", authority.absolute()),
             *("--auth-supernode-private-key", site_file.with_suffix(".key")),
@@ -162,14 +180,15 @@ def _run_node(
             "FLWR_HOME": str(home / "flwr"),
             SITE_FILE_VARIABLE: str(site_file),
             HUB_VARIABLE: hub,
+            CRASHED_VARIABLE: _crashed_node(pulse),
         }
-        variables[CRASHED_VARIABLE] = _crashed_node(pulse)
         options = {"cwd": home, "env": child_environment(**variables), "stdout": sys.stderr}
         processes = [stack.enter_context(running(supernode, **options))]
         while all(process.poll() is None for process in processes):
             time.sleep(0.2)
             on_certificate(certificate_end(home))
-            if (contact := last_contact(home)) is not None:
+            contact = last_contact(home)
+            if contact is not None:
                 yield contact
                 if contact.cause == "connected":
                     if len(processes) == 1:
@@ -180,10 +199,11 @@ def _run_node(
 
 
 def _crashed_node(pulse: Path) -> str:
-    """A connected node keeps touching `pulse`, which holds its id, and removes it when it stops.
+    """The id of this site's node if it crashed within the last minute, or else "0".
 
-    If the file is older than the hub's memory of a silent node, a connection under that id is
-    somebody else's.
+    A connected node keeps touching `pulse`, which holds its id, and removes it when it stops. If
+    the file is older than the hub's memory of a silent node, a connection under that id is somebody
+    else's.
     """
     with suppress(OSError, ValueError):
         if time.time() - pulse.stat().st_mtime < 60:

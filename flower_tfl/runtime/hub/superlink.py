@@ -25,8 +25,10 @@ Say = Callable[[str], None]
 
 
 def serve(hub: Hub, everywhere: bool, say: Say) -> None:
-    """Run until interrupted."""
-    folder, port, host = hub.folder, hub.settings.port, "0.0.0.0" if everywhere else "127.0.0.1"
+    """Run the hub's SuperLink and executor until interrupted."""
+    folder = hub.folder
+    port = hub.settings.port
+    host = "0.0.0.0" if everywhere else "127.0.0.1"
     for name in ("analyst.token", "executor.secret", "server.key"):
         with file_errors(folder / name, "read"):
             check_private(folder / name)
@@ -68,7 +70,7 @@ def serve(hub: Hub, everywhere: bool, say: Say) -> None:
 
 
 def _check_port(host: str, port: int) -> None:
-    """Otherwise whatever listens there could pass for this hub."""
+    """Raise InputError unless the port is free: what listens there could pass for this hub."""
     try:
         with socket.create_server((host, port)):
             pass
@@ -85,7 +87,7 @@ def _check_port(host: str, port: int) -> None:
 
 
 def _wait_for_gate(hub: Hub, check_alive: Callable[[], None]) -> None:
-    """The hub is up once it turns away a caller without the token. If it does not, stop."""
+    """Wait until the hub turns away a caller without the token. Raises if it admits one."""
     deadline = time.monotonic() + START_SECONDS
     while time.monotonic() < deadline:
         check_alive()
@@ -103,33 +105,44 @@ def _wait_for_gate(hub: Hub, check_alive: Callable[[], None]) -> None:
 
 
 def _follow_sites(hub: Hub, opening: str, check_alive: Callable[[], None], say: Say) -> None:
-    """No change of the list stops the hub. What cannot be done is said once, and tried again."""
-    known, announced, said, retry = None, None, set[str](), None
+    """Keep Flower's nodes the same as the hub's registered sites, for as long as it runs.
+
+    No change of the list stops the hub. What cannot be done is said once, and tried again.
+    """
+    known = None
+    announced = None
+    retry_at = None
+    warned: set[str] = set()
     while True:
         problems: list[str] = []
         sites = hub.sites(problems.append)
-        if sites != known or (retry is not None and time.monotonic() > retry):
+        if sites != known or (retry_at is not None and time.monotonic() > retry_at):
             admitted, failures = _synchronise(hub, sites)
-            known, retry = sites, time.monotonic() + RETRY_SECONDS if failures else None
+            known = sites
+            retry_at = time.monotonic() + RETRY_SECONDS if failures else None
             problems += failures
             check_alive()
             if admitted is not None and admitted != announced:
                 say(f"{opening}: {', '.join(admitted) or 'no site'}.")
-                opening, announced = "The hub's sites are now", admitted
+                opening = "The hub's sites are now"
+                announced = admitted
         try:
             problems += credentials.at_the_hub(hub.folder)
         except InputError as error:
             problems.append(str(error))
         for problem in problems:
-            if problem not in said:
+            if problem not in warned:
                 say(f"Warning: {problem}")
-                said.add(problem)
+                warned.add(problem)
         time.sleep(0.5)
         check_alive()
 
 
 def _synchronise(hub: Hub, sites: dict[str, bytes]) -> tuple[dict[str, bytes] | None, list[str]]:
-    """The sites that Flower now admits, if it said, and what went wrong."""
+    """Register and unregister nodes so as to match `sites`.
+
+    Returns the sites that Flower now admits, or None if it did not say, and what went wrong.
+    """
     failures = []
     try:
         note_members(hub.folder, list(sites.values()))

@@ -39,6 +39,7 @@ from flower_tfl.study.plan import Study
 
 
 def client_app(site: SiteSource, compute: Compute) -> ClientApp:
+    """A ClientApp that answers studies as one site."""
     app = ClientApp()
     app.query(flower_records.ACTION)(make_handler(site, compute))
     return app
@@ -47,6 +48,7 @@ def client_app(site: SiteSource, compute: Compute) -> ClientApp:
 def make_strategy(
     study: Study, target: Site, sources: list[Site], compute: Compute
 ) -> TargetedFederated:
+    """The real strategy, expecting exactly these sources."""
     strategy = TargetedFederated(study, target, sources=[site.name for site in sources])
     strategy._compute = compute
     return strategy
@@ -55,6 +57,7 @@ def make_strategy(
 def run_in_process(
     study: Study, target: Site, sources: list[Site], engine: Engine = "batched"
 ) -> tuple[Result, list[Transfer]]:
+    """Run the round here. Returns the result, and each message as it crossed the wire."""
     with ProgressLine() as progress, task_identity():
         compute = Compute(engine, progress)
         strategy = make_strategy(study, target, sources, compute)
@@ -68,8 +71,11 @@ def run_in_process(
 
 
 def _threads_pay(study: Study, sources: list[Site]) -> bool:
-    """Small sites spend their time in Python, and very large ones use threads on their own."""
-    rows = [table.rows for site in sources if isinstance(table := site._data, Table)]
+    """Whether the sources are quicker on a thread each.
+
+    Small sites spend their time in Python, and very large ones use threads on their own.
+    """
+    rows = [site._data.rows for site in sources if isinstance(site._data, Table)]
     if len(rows) < 2 or max(rows) * study.bootstrap.replicates > BLOCK_CELLS // 4:
         return False
     return sum(rows) / len(rows) > 4000 or len(study.model("outcome").names) > 20
@@ -82,6 +88,7 @@ def _threads_pay(study: Study, sources: list[Site]) -> bool:
 
 
 def ray_environment(home: Path) -> dict[str, str]:
+    """The child's environment, with `home` as its home folder."""
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
     environment = child_environment(
         HOME=str(home),
@@ -91,10 +98,13 @@ def ray_environment(home: Path) -> dict[str, str]:
         RAY_ADDRESS="local",
     )
     # Ray's sockets go under this folder, and their paths may not pass about 100 characters.
-    return environment | ({"RAY_TMPDIR": str(home)} if len(str(home)) < 36 else {})
+    if len(str(home)) < 36:
+        environment["RAY_TMPDIR"] = str(home)
+    return environment
 
 
 def run_on_ray(study: Study, target: Site, sources: list[Site], engine: Engine) -> Result:
+    """Run the round on Flower's simulation engine, in a child process."""
     if importlib.util.find_spec("ray") is None:
         raise InputError(
             "the runtime 'ray' needs Ray. Install flower-tfl with the extra [simulation]."
@@ -122,13 +132,12 @@ def run_on_ray(study: Study, target: Site, sources: list[Site], engine: Engine) 
         outcome = pickle.loads((home / "outcome").read_bytes())
     if isinstance(outcome, tuple):
         status, text = outcome
-        raise (AnalysisError if status == AnalysisError.exit_status else InputError)(text)
+        error_type = AnalysisError if status == AnalysisError.exit_status else InputError
+        raise error_type(text)
     result = Result(Findings.model_validate(json.loads(outcome)))
     texts = result.warnings
-    if isinstance(
-        table := target._data, Table
-    ):  # a Site that read its own data has them in its log
-        texts = table.in_full(texts, target._settings.policy.min_cell)
+    if isinstance(target._data, Table):  # a Site that read its own data has them in its log
+        texts = target._data.in_full(texts, target._settings.policy.min_cell)
     warn(*warnings_once(result._findings, texts))
     return result
 
@@ -140,6 +149,7 @@ def _dumps(work: object) -> bytes:
 
 
 def _simulate(outcome_file: Path) -> None:
+    """The child's part: read the work from standard input, and write the findings or the error."""
     from flwr.simulation import run_simulation
 
     study, target, sources, engine = pickle.load(sys.stdin.buffer)

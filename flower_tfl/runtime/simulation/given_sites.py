@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +19,21 @@ from flower_tfl.study.plan import Study, at_the_target
 from flower_tfl.study.settings import at
 from flower_tfl.study.site_file import Policy, PolicyTable, SiteFile, load_policy
 
-MOST_TOLD_SINGLY, MOST_VARIANTS = 8, 3
+MOST_TOLD_SINGLY = 8
+MOST_VARIANTS = 3
 
 PolicyLike = Mapping[str, Any] | str | os.PathLike[str] | None
 
 
 def read_policy(policy: PolicyLike) -> PolicyTable | None:
+    """A policy from its keys or its file, or None if none is given."""
     if isinstance(policy, Mapping):
         with at("policy"):
             return Policy(**policy)
-    if policy is None or isinstance(policy, str | os.PathLike):
-        return None if policy is None else load_policy(policy)
+    if policy is None:
+        return None
+    if isinstance(policy, str | os.PathLike):
+        return load_policy(policy)
     raise InputError(f"policy is a {type(policy).__name__}. Give a mapping of its keys, or a file.")
 
 
@@ -38,7 +42,7 @@ def is_site_file(data: Data) -> bool:
 
 
 def name_of(path: Path) -> str:
-    """A site is named in its site file, or else after its data file."""
+    """A site's name: the one in its site file, or else that of its data file."""
     return SiteFile.load(path).name if is_site_file(path) else stem(path)
 
 
@@ -51,7 +55,8 @@ def describe_site(
         policy = _opted_in(policy or PolicyTable(), study)
     if is_site_file(data):
         site = Site.load(data)
-        keys, data = dict(site._settings), site._read_data()
+        keys = dict(site._settings)
+        data = site._read_data()
     keys["name"] = name
     if policy is not None:
         keys["policy"] = policy
@@ -81,49 +86,76 @@ def gather_sites(
 
     The first is the target, unless it is not `with_target`.
     """
-    checked: list[Site | tuple[SiteFile, Table]] = []
+    checked: list[Site | _ReadSite] = []
     problems: list[str] = []
-    for name, data in given:
-        is_target = with_target and not (checked or problems)
-        plan = at_the_target(study) if is_target else study
+    for position, (name, data) in enumerate(given):
         if isinstance(data, Site):
             checked.append(data)
             continue
+        is_target = with_target and position == 0
         try:
-            settings, data = describe_site(name, data, policy, study)
-            if study.exchange == "private" and not (is_target or isinstance(data, Table)):
-                checked.append((settings, private_table(study, data, settings)))
-            else:
-                table = rehearsal_site(settings, data, seed)._read_table(plan)
-                checked.append((settings, table))
-                if is_target:
-                    problems += [
-                        str(one) for one in table.further.values() if isinstance(one, Refusal)
-                    ]
+            site = _read_site(study, name, data, policy, is_target)
         except InputError as error:
             problems.append(str(error))
+            continue
+        checked.append(site)
+        if is_target:  # which, unlike a source, must fit every outcome
+            further = site.table.further.values()
+            problems += [str(table) for table in further if isinstance(table, Refusal)]
     if problems:
         raise InputError("\n".join(problems))
-    shared = between_sites({one[0].name: one[1] for one in checked if not isinstance(one, Site)})
-    sites, notes = [], {}
-    for position, one in enumerate(checked):
-        if isinstance(one, Site):
-            sites.append(one)
+
+    tables = {site.settings.name: site.table for site in checked if isinstance(site, _ReadSite)}
+    comparisons = between_sites(tables)
+    sites = []
+    source_notes = {}
+    for position, entry in enumerate(checked):
+        if isinstance(entry, Site):
+            sites.append(entry)
             continue
-        settings, table = one
-        table = replace(table, notes=(*table.notes, *shared.get(settings.name, ())))
-        sites.append(rehearsal_site(settings, table, seed))
-        if position:  # the result carries the target's
-            notes[settings.name] = _notes(table)
-    each = [f"Source {name!r}: {text}" for name, texts in notes.items() for text in texts]
-    warn(*(like_once(each) if len(each) <= MOST_TOLD_SINGLY else told_once(notes, MOST_VARIANTS)))
+        name = entry.settings.name
+        table = replace(entry.table, notes=(*entry.table.notes, *comparisons.get(name, ())))
+        sites.append(rehearsal_site(entry.settings, table, seed))
+        if position > 0:  # the result carries the target's
+            source_notes[name] = _notes(table)
+    _warn_of(source_notes)
     return sites
 
 
+@dataclass(frozen=True)
+class _ReadSite:
+    settings: SiteFile
+    table: Table
+
+
+def _read_site(
+    study: Study, name: str, data: Data, policy: PolicyTable | None, is_target: bool
+) -> _ReadSite:
+    """Read one site's data as it would in its role. Raises InputError if they do not fit."""
+    settings, data = describe_site(name, data, policy, study)
+    if study.exchange == "private" and not (is_target or isinstance(data, Table)):
+        return _ReadSite(settings, private_table(study, data, settings))
+    plan = at_the_target(study) if is_target else study
+    return _ReadSite(settings, rehearsal_site(settings, data, 0)._read_table(plan))
+
+
+def _warn_of(source_notes: dict[str, list[str]]) -> None:
+    """Warn of each source's notes; or, if they are many, of each kind of note once."""
+    lines = [f"Source {name!r}: {text}" for name, texts in source_notes.items() for text in texts]
+    if len(lines) <= MOST_TOLD_SINGLY:
+        warn(*like_once(lines))
+    else:
+        warn(*told_once(source_notes, MOST_VARIANTS))
+
+
 def _notes(table: Table) -> list[str]:
-    """A source that does not fit a further outcome declines just that one."""
+    """A source's notes on every outcome, with why it would decline a further one."""
     texts = [note.text for note in table.notes]
-    for name, one in table.further.items():
-        own = [str(one)] if isinstance(one, Refusal) else [note.text for note in one.notes]
-        texts += [f"For the outcome {name!r}: {text}" for text in own if text not in texts]
+    for name, further in table.further.items():
+        if isinstance(further, Refusal):
+            further_texts = [str(further)]
+        else:
+            further_texts = [note.text for note in further.notes]
+        new_texts = [text for text in further_texts if text not in texts]
+        texts += [f"For the outcome {name!r}: {text}" for text in new_texts]
     return texts

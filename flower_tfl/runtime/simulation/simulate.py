@@ -16,12 +16,9 @@ from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError, TFLWarning, close_matches
 from flower_tfl.estimation.samples.compute import Compute, Engine
 from flower_tfl.results.result import Result
-from flower_tfl.runtime.simulation.engines import run_in_process
+from flower_tfl.runtime.simulation.engines import run_in_process, run_on_ray
 from flower_tfl.runtime.simulation.given_sites import PolicyLike, gather_sites, read_policy
 from flower_tfl.study.plan import Study
-
-# `simulate`: the whole study on one machine, through the real Strategy and ClientApp.
-
 
 Runtime = Literal["inprocess", "ray"]
 
@@ -91,45 +88,51 @@ def simulate(
     if runtime not in get_args(Runtime):
         hint = close_matches(str(runtime), get_args(Runtime))
         raise InputError(f"runtime {runtime!r} is not known. {hint}")
-    Compute(engine)
+    Compute(engine)  # an unknown engine is refused before any data are read
     given = [(target_name, target), *((str(name), data) for name, data in sources.items())]
-    own, *others = gather_sites(study, given, int(seed), read_policy(policy))
+    target_site, *source_sites = gather_sites(study, given, int(seed), read_policy(policy))
     if runtime == "ray":
-        from flower_tfl.runtime.simulation.engines import run_on_ray
-
-        return run_on_ray(study, own, others, engine)
-    return run_in_process(study, own, others, engine)[0]
+        return run_on_ray(study, target_site, source_sites, engine)
+    return run_in_process(study, target_site, source_sites, engine)[0]
 
 
 # What each ε would cost in the width of intervals, from rehearsals that spend nothing.
 
 
-ALONE, NO_NOISE = "The target alone", "No noise"
+ALONE = "The target alone"
+NO_NOISE = "No noise"
 
 
 def stand_ins(target: Site, sizes: Sequence[int], seed: int) -> list[Site]:
     """Sources of so many patients each, who are drawn from the target's with replacement."""
-    table, random = target._data, np.random.default_rng(seed)
+    table = target._data
+    random = np.random.default_rng(seed)
     assert isinstance(table, Table)
     patient = np.arange(table.rows) if table.cluster is None else table.cluster
     rows_of = np.split(np.argsort(patient, kind="stable"), np.cumsum(np.bincount(patient))[:-1])
     sites = []
     for number, size in enumerate(sizes, 1):
-        drawn = [rows_of[one] for one in random.integers(len(rows_of), size=size)]
-        rows, name = np.concatenate(drawn), f"stand-in {number}"
+        drawn = [rows_of[index] for index in random.integers(len(rows_of), size=size)]
+        rows = np.concatenate(drawn)
+        name = f"stand-in {number}"
         cluster = np.repeat(np.arange(size), list(map(len, drawn)))
         columns = {column: values[rows] for column, values in table.columns.items()}
-        own = Table(name, columns, len(rows), cluster=None if table.cluster is None else cluster)
-        sites.append(rehearsal_site(target._settings.model_copy(update={"name": name}), own, 0))
+        resampled = Table(
+            name, columns, len(rows), cluster=None if table.cluster is None else cluster
+        )
+        sites.append(
+            rehearsal_site(target._settings.model_copy(update={"name": name}), resampled, 0)
+        )
     return sites
 
 
 def interval_widths(
     study: Study, sites: Sequence[Site], epsilons: Sequence[float], draws: int, seed: int
 ) -> pd.DataFrame:
-    """The primary estimator's, for each treatment term: the mean over some draws of the noise.
+    """The width of the primary estimator's interval, for each ε and each treatment term.
 
-    The first site is the target. A width is NaN if some draw gave no interval.
+    Each is the mean over some draws of the noise, or NaN if a draw gave no interval. The first site
+    is the target.
     """
     rows = {}
     for epsilon in (limits.EPSILON, *sorted(set(epsilons), reverse=True)):
@@ -140,7 +143,7 @@ def interval_widths(
 
 
 def _rehearse(study: Study, sites: Sequence[Site], epsilon: float, seed: int) -> Result:
-    """As if every site had opted in, with budget enough."""
+    """Run the study at one ε, as if every site had opted in with budget enough."""
     estimators = tuple(dict.fromkeys(["target_only", *study.estimators]))
     if study.target_data == "covariates":
         estimators = study.estimators
@@ -151,6 +154,7 @@ def _rehearse(study: Study, sites: Sequence[Site], epsilon: float, seed: int) ->
 
 
 def _willing(site: Site, epsilon: float, seed: int) -> Site:
+    """The site, with a policy that allows the private exchange at this ε."""
     settings = site._settings
     keys: Mapping[str, object] = {"exchanges": ("private",), "epsilon_budget": epsilon}
     settings = settings.model_copy(update={"policy": settings.policy.model_copy(update=keys)})
@@ -158,14 +162,17 @@ def _willing(site: Site, epsilon: float, seed: int) -> Site:
 
 
 def _widths(results: Sequence[Result], estimator: str) -> "pd.Series[float]":
-    study, widths = results[0].study, []
+    """An estimator's mean width over the results, for each term that holds the treatment."""
+    study = results[0].study
     model = study.model("structural")
     terms = [
         name
         for name, parts in zip(model.names, model.parts, strict=True)
         if any(part.factor.column == study.treatment for part in parts)
     ]
-    for table in (result.tidy() for result in results):
-        own = table[table.estimator == estimator].set_index("term").reindex(terms)
-        widths.append(own.conf_high - own.conf_low)
+    widths = []
+    for result in results:
+        table = result.tidy()
+        estimates = table[table.estimator == estimator].set_index("term").reindex(terms)
+        widths.append(estimates.conf_high - estimates.conf_low)
     return pd.concat(widths, axis=1).mean(axis=1, skipna=False)
