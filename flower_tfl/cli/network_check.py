@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, replace
 from flower_tfl.cli.site_check import Review, as_if, as_section, review, review_inspected
 from flower_tfl.data.checks.column import keys_allowing_missing
 from flower_tfl.data.checks.data_warnings import between_sites
+from flower_tfl.data.checks.problems import told_once
 from flower_tfl.data.readers.read import Data
-from flower_tfl.data.split import Split, inspect_sites, told_once
+from flower_tfl.data.split import Split, inspect_sites
 from flower_tfl.errors import InputError, counted, quoted
 from flower_tfl.estimation.findings.source_warnings import offer
 from flower_tfl.privacy.rules import study_objections

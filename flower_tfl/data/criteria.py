@@ -1,4 +1,8 @@
-"""Whether each cell of a column meets a criterion of eligibility, under every exchange."""
+"""Whether each cell of a column meets a criterion of eligibility, under every exchange.
+
+`judge` gives a verdict for each part of a criterion. Ranges and days are compared as amounts, and
+values and prefixes as codes.
+"""
 
 import math
 import re
@@ -54,7 +58,7 @@ class Held:
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """Of one part of a criterion. A row that is in none of the three masks meets it.
+    """What one part of a criterion makes of each row. A row in none of the masks meets it.
 
     unread   the cell is not blank, and cannot be compared
     amounts  the cells as numbers and decimal years, if they were compared so
@@ -81,13 +85,13 @@ def judge(
     explicit = as_explicit(criterion)
     verdicts = []
     if is_range(criterion) or explicit.bounds:
-        verdicts.append(_of_range(study, column, cells, decoder, layout))
+        verdicts.append(_judge_range(study, column, cells, decoder, layout))
     if explicit.prefixes:
-        verdicts.append(_of_prefixes(explicit.prefixes, cells, decoder, layout, column))
+        verdicts.append(_judge_prefixes(explicit.prefixes, cells, decoder, layout, column))
     if explicit.kept:
-        verdicts.append(_of_values(study, column, explicit.kept, cells, decoder, layout))
+        verdicts.append(_judge_values(study, column, explicit.kept, cells, decoder, layout))
     if explicit.barred:
-        among = _of_values(study, column, explicit.barred, cells, decoder, layout)
+        among = _judge_values(study, column, explicit.barred, cells, decoder, layout)
         verdicts.append(replace(among, part="not_in", fails=among.meets))
     return verdicts
 
@@ -95,7 +99,10 @@ def judge(
 # Ranges and days
 
 
-def _of_range(study: Study, column: str, cells: Cells, decoder: Decoder, layout: Layout) -> Verdict:
+def _judge_range(
+    study: Study, column: str, cells: Cells, decoder: Decoder, layout: Layout
+) -> Verdict:
+    """The rows outside the bounds fail. A bound that is a date stands for its whole day."""
     criterion = study.eligibility[column]
     explicit = as_explicit(criterion)
     amounts = _amounts(study, column, cells, decoder, layout)
@@ -107,13 +114,17 @@ def _of_range(study: Study, column: str, cells: Cells, decoder: Decoder, layout:
         greatest = np.where(amounts.dates, _last_moment(_as_end_of_year(explicit)), greatest)
     is_outside = (amounts.values < least) | (amounts.values > greatest)
     wants_dates = any(isinstance(bound, date) for bound in explicit.bounds)
-    return _of_amounts("range", amounts, is_outside, wants_dates)
+    return _judge_amounts("range", amounts, is_outside, wants_dates)
 
 
-def _of_amounts(
+def _judge_amounts(
     part: Literal["range", "in"], amounts: Decoded, fails: Mask, wants_dates: bool
 ) -> Verdict:
-    """Numbers among dates, or dates among numbers, are on another scale than the bounds."""
+    """The verdict of a comparison of amounts, which `fails` some rows.
+
+    Numbers among dates, or dates among numbers, are on another scale than the bounds, and so count
+    as unread.
+    """
     is_read = ~np.isnan(amounts.values)
     unread = amounts.stray.copy()
     if amounts.unsettled:
@@ -126,7 +137,7 @@ def _of_amounts(
 
 
 def _amounts(study: Study, column: str, cells: Cells, decoder: Decoder, layout: Layout) -> Decoded:
-    """`dates` includes the cells for which the codes give a date."""
+    """The cells as numbers and decimal years. `dates` includes those that codes make dates."""
     criterion = study.eligibility[column]
     recode = recoding_for_a_range(study, layout, column)
     bounds = [bound for bound in as_explicit(criterion).bounds if not isinstance(bound, date)]
@@ -142,7 +153,10 @@ def _amounts(study: Study, column: str, cells: Cells, decoder: Decoder, layout: 
 
 
 def _in_its_day(value: Value) -> Value:
-    """Times are rounded to the second, which would move 23:59:59.9 to the next day."""
+    """A time without the fraction of a minute's last second.
+
+    Times are rounded to the second, which would move 23:59:59.9 to the next day.
+    """
     return _LAST_SECOND.sub("", value) if isinstance(value, str) else value
 
 
@@ -161,20 +175,21 @@ def _decimal_year(day: date, clock: str) -> float:
 
 
 def _as_end_of_year(criterion: Explicit) -> Bound:
-    """Among dates, `to = 2020` includes all of that year."""
+    """The upper bound as it applies among dates, where `to = 2020` includes all of that year."""
     greatest = math.inf if criterion.greatest is None else criterion.greatest
     if isinstance(greatest, int) and date.min.year <= greatest <= date.max.year:
         return date(greatest, 12, 31)
     return greatest
 
 
-def _of_days(days: Iterable[date], amounts: Decoded) -> Verdict:
+def _judge_days(days: Iterable[date], amounts: Decoded) -> Verdict:
+    """The rows that are on none of the days fail."""
     ordered = sorted(days)
     starts = np.array([_first_moment(day) for day in ordered])
     ends = np.array([_last_moment(day) for day in ordered])
     latest_begun = np.searchsorted(starts, amounts.values, side="right") - 1
-    is_on_one = (latest_begun >= 0) & (amounts.values <= ends[latest_begun])
-    return _of_amounts("in", amounts, ~is_on_one, wants_dates=True)
+    is_on_a_day = (latest_begun >= 0) & (amounts.values <= ends[latest_begun])
+    return _judge_amounts("in", amounts, ~is_on_a_day, wants_dates=True)
 
 
 # Values and prefixes
@@ -188,8 +203,9 @@ def exact_number(value: Value, decimal: str = ".") -> float | None:
     if not isinstance(value, str):
         return value
     text = as_text(value)
-    if whole := _WHOLE.fullmatch(text):
-        return int(whole[1])
+    integer = _WHOLE.fullmatch(text)
+    if integer:
+        return int(integer[1])
     number = as_number(text, decimal)
     if number is None and not MAY_BE_THOUSANDS.fullmatch(text):
         return as_number(text, "," if decimal == "." else ".")
@@ -228,7 +244,8 @@ class ValueList:
             text = value_text(value)
             if isinstance(value, str):
                 self.by_text.setdefault(_folded(text), []).append(value)
-            if (number := exact_number(text)) is not None:
+            number = exact_number(text)
+            if number is not None:
                 self.by_number.setdefault(number, []).append(value)
 
     def find(self, value: Value) -> tuple[Listed, ...]:
@@ -244,7 +261,7 @@ class ValueList:
         return tuple(listed for listed in equal if self._is_spelling(value, listed))
 
     def _is_spelling(self, value: Value, listed: Listed) -> bool:
-        """For a cell and a listed value that have the same number."""
+        """Whether a cell is a way to write a listed value, given that they have the same number."""
         if not isinstance(value, str) or not isinstance(listed, str):
             return True
         text = as_text(value)
@@ -255,12 +272,12 @@ class ValueList:
 
 
 def _folded(text: str) -> str:
-    """The same for two texts that differ only in letter case, or are one moment."""
+    """A key that is the same for texts that differ only in letter case, or are one moment."""
     year = as_year(text)
     return text.casefold() if year is None else f"\0{year}"
 
 
-def _of_values(
+def _judge_values(
     study: Study,
     column: str,
     named: Sequence[Listed],
@@ -269,12 +286,13 @@ def _of_values(
     layout: Layout,
 ) -> Verdict:
     """The rows that have none of the values fail."""
-    if days := [value for value in named if isinstance(value, date)]:
-        return _of_days(days, _amounts(study, column, cells, decoder, layout))
+    days = [value for value in named if isinstance(value, date)]
+    if days:
+        return _judge_days(days, _amounts(study, column, cells, decoder, layout))
     codes = study.codes.get(column, {})
     listed = with_merged_parts(named, codes)
-    own_codes = layout.codes.get(column, {})
-    constants = [*decoder.marks.by_text, *own_codes, *map(value_text, listed)]
+    site_codes = layout.codes.get(column, {})
+    constants = [*decoder.marks.by_text, *site_codes, *map(value_text, listed)]
     cells = with_constants(cells, map(as_number, constants))
 
     # A list, a level and a code are always text, so their "1" may have been typed as a number.
@@ -284,32 +302,36 @@ def _of_values(
     # A column that has 250.1 beside 250.10 holds codes. Under the private exchange, any may.
     padded = set() if decoder.reads_cells_alone else respelt - set(map(as_text, cells.values))
     values = ValueList(listed, decoder.decimal, respelt, padded)
-    grouped = _with_thousands_marks(cells, listed, decoder, own_codes)
+    grouped = _with_thousands_marks(cells, listed, decoder, site_codes)
     if decoder.reading.decimal is not None:
         cells = replace(cells, values=[grouped.get(value, value) for value in cells.values])
-    verdict = _of_matches("in", values, cells, decoder, own_codes)
+    verdict = _judge_matches("in", values, cells, decoder, site_codes)
     if decoder.reading.decimal is not None or not grouped:
         return verdict
     is_uncertain = rows_with(cells, grouped) & verdict.fails
-    held = [one for one in verdict.held if one.matches or one.value not in grouped]
+    held = [entry for entry in verdict.held if entry.matches or entry.value not in grouped]
     fails = verdict.fails & ~is_uncertain
     return replace(verdict, fails=fails, unread=verdict.unread | is_uncertain, held=held)
 
 
 def _with_thousands_marks(
-    cells: Cells, listed: Iterable[Listed], decoder: Decoder, own_codes: Mapping[str, str]
+    cells: Cells, listed: Iterable[Listed], decoder: Decoder, site_codes: Mapping[str, str]
 ) -> dict[Value, float]:
     """The cells such as `201,826` that are a listed number, if their mark is for thousands."""
     numbers = {value for value in listed if isinstance(value, int | float)}
-    return {
-        value: number
-        for value in (cells.values if numbers else ())
-        if MAY_BE_THOUSANDS.fullmatch(text := as_text(value))
-        and isinstance(value, str)
-        and decoder.decimal not in text
-        and text not in own_codes
-        and (number := float(re.sub("[.,]", "", text))) in numbers
-    }
+    grouped: dict[Value, float] = {}
+    if not numbers:
+        return grouped
+    for value in cells.values:
+        text = as_text(value)
+        if not isinstance(value, str) or not MAY_BE_THOUSANDS.fullmatch(text):
+            continue
+        if decoder.decimal in text or text in site_codes:
+            continue
+        number = float(re.sub("[.,]", "", text))
+        if number in numbers:
+            grouped[value] = number
+    return grouped
 
 
 def _has_levels(study: Study, column: str) -> bool:
@@ -329,32 +351,37 @@ class _Prefixes:
         return tuple(self.by_text[start] for start in beginnings if start in self.by_text)
 
 
-def _of_prefixes(
+def _judge_prefixes(
     prefixes: Sequence[str], cells: Cells, decoder: Decoder, layout: Layout, column: str
 ) -> Verdict:
-    own_codes = layout.codes.get(column, {})
-    constants = [*decoder.marks.by_text, *own_codes, *prefixes]
+    """The rows that begin with none of the prefixes fail."""
+    site_codes = layout.codes.get(column, {})
+    constants = [*decoder.marks.by_text, *site_codes, *prefixes]
     cells = with_constants(cells, map(as_number, constants))
     cells = replace(cells, values=[*map(_as_it_was_typed, cells.values)])
-    return _of_matches("starts_with", _Prefixes(prefixes), cells, decoder, own_codes)
+    return _judge_matches("starts_with", _Prefixes(prefixes), cells, decoder, site_codes)
 
 
 def _as_it_was_typed(value: Value) -> Value:
-    """Single precision makes 250.00999 of the code 250.01, which then begins otherwise."""
+    """A single-precision number as the shortest decimal that gives it.
+
+    Single precision makes 250.00999 of the code 250.01, which then begins otherwise.
+    """
     if isinstance(value, float) and abs(value) < 2**16 and float(np.float32(value)) == value:
         return float(str(np.float32(value)))
     return value
 
 
-def _of_matches(
+def _judge_matches(
     part: Literal["in", "starts_with"],
     listed: ValueList | _Prefixes,
     cells: Cells,
     decoder: Decoder,
-    own_codes: Mapping[str, str],
+    site_codes: Mapping[str, str],
 ) -> Verdict:
+    """Look up each distinct value once, and give each row the verdict on its value."""
     assert cells.codes is not None
-    site = _SiteCodes(own_codes, decoder.decimal)
+    site = _SiteCodes(site_codes, decoder.decimal)
     labels = cells.labels if _reads_labels(listed, cells.labels, site) else {}
     counts = np.bincount(cells.codes, minlength=len(cells.values))
     blank = np.zeros(len(counts), dtype=bool)
@@ -385,9 +412,11 @@ class _SiteCodes:
         self.keys = ValueList(codes, decimal)
 
     def meaning(self, value: Value) -> Value:
+        """What the site's codes make of a value. One that they do not name stays as it is."""
         if not self.codes:
             return value
-        if keys := self.keys.find(value):
+        keys = self.keys.find(value)
+        if keys:
             return self.codes[str(keys[0])]
         key = self.numbers.get(exact_number(value, self.keys.decimal))
         return value if key is None else self.codes[key]

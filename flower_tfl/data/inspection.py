@@ -1,18 +1,30 @@
-"""A site's data held against the study: a Table, or every problem at once."""
+"""A site's data held against the study: a Table, or every problem at once.
+
+In order: the ways to load a table; reading the columns; the inspection of the rows; and the
+screening for eligibility, which that inspection starts with.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from flower_tfl.data.checks import column as changes
 from flower_tfl.data.checks.bad_values import of_spreadsheet
-from flower_tfl.data.checks.column import Column, kept_if_missing, of_missing, read_column
+from flower_tfl.data.checks.column import (
+    Column,
+    capping_notes,
+    dropping_note,
+    judge_missing,
+    kept_if_missing,
+    read_column,
+    value_label_notes,
+)
 from flower_tfl.data.checks.data_warnings import data_warnings
 from flower_tfl.data.checks.duplicates import rows_of_visits
+from flower_tfl.data.checks.eligibility_warnings import criterion_notes
 from flower_tfl.data.checks.follow_up import (
     delayed_entry,
     interval_rows,
@@ -20,7 +32,8 @@ from flower_tfl.data.checks.follow_up import (
     start_column,
 )
 from flower_tfl.data.checks.problems import Inspection, Problem, SiteFileHint
-from flower_tfl.data.eligible_rows import screen
+from flower_tfl.data.checks.range_warnings import has_numbers_for_dates, why_unread
+from flower_tfl.data.criteria import Verdict, judge
 from flower_tfl.data.readers.database import Query
 from flower_tfl.data.readers.decode import (
     Decoder,
@@ -31,8 +44,8 @@ from flower_tfl.data.readers.decode import (
 )
 from flower_tfl.data.readers.raw import RawTable, as_numbers, positions
 from flower_tfl.data.readers.read import Data, read_raw, stem
-from flower_tfl.data.table import Note, Table, loss, note
-from flower_tfl.errors import InputError, close_matches, quoted
+from flower_tfl.data.table import Loss, Note, Table, loss, note
+from flower_tfl.errors import InputError, close_matches, counted, quoted
 from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.progress import with_progress
 from flower_tfl.protocol.reasons import Refusal, reason
@@ -40,6 +53,7 @@ from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import Layout, PolicyTable, SiteFile
 
 PLAIN = Layout()
+"""The layout of a site whose data already have the study's names and codes."""
 
 
 def load_table(study: Study, data: Data, name: str, layout: Layout = PLAIN) -> Table:
@@ -53,41 +67,52 @@ def load_tables(
     """A table for each outcome that the data fit. Raises Refusal if they cannot be read at all."""
     raw = read_for(list(studies.values()), data, name, layout)
     hint = hint_for(data, layout)
-    found = dict[str, Table | Refusal]()
-    for left, (outcome, study) in zip(range(len(studies), 0, -1), studies.items(), strict=True):
-        own = raw if left == 1 else replace(raw, cells=dict(raw.cells))  # the last uses them up
-        inspection = replace(inspect_table(study, own, name, layout), hint=hint)
-        found[outcome] = table_or_refusal(study, inspection, layout)
-    return found
+    tables = dict[str, Table | Refusal]()
+    for position, (outcome, study) in enumerate(studies.items(), 1):
+        # An inspection uses up the cells that it is given, so all but the last get a copy.
+        is_last = position == len(studies)
+        cells = raw if is_last else replace(raw, cells=dict(raw.cells))
+        inspection = replace(inspect_table(study, cells, name, layout), hint=hint)
+        tables[outcome] = table_or_refusal(study, inspection, layout)
+    return tables
 
 
-def table_or_refusal(study: Study, found: Inspection, layout: Layout) -> Table | Refusal:
+def table_or_refusal(study: Study, inspection: Inspection, layout: Layout) -> Table | Refusal:
+    """As `required`, but a refusal is returned and not raised."""
     try:
-        return required(study, found, layout)
+        return required(study, inspection, layout)
     except Refusal as refusal:
         return refusal
 
 
-def required(study: Study, found: Inspection, layout: Layout) -> Table:
-    """Too few eligible patients count as none, so that no refusal tells what their rows hold."""
+def required(study: Study, inspection: Inspection, layout: Layout) -> Table:
+    """An inspection's table. Raises Refusal if it found problems.
+
+    Too few eligible patients count as none, so that no refusal tells what their rows hold.
+    """
     policy = layout.policy if isinstance(layout, SiteFile) else PolicyTable()
-    if found.eligible is None or any(one.code == "missing_column" for one in found.problems):
-        return found.require()
-    patients = found.eligible.clusters if policy.count == "clusters" else found.eligible.rows
+    lacks_column = any(problem.code == "missing_column" for problem in inspection.problems)
+    if inspection.eligible is None or lacks_column:
+        return inspection.require()
+    patients = (
+        inspection.eligible.clusters if policy.count == "clusters" else inspection.eligible.rows
+    )
     if patients >= max(policy.min_cell, 1):
-        return found.require()
-    notes = found.table.notes if found.table else ()
-    said = note(f"Too few patients are eligible ({patients:,}), so it takes none.")
+        return inspection.require()
+    notes = inspection.table.notes if inspection.table else ()
+    too_few = note(f"Too few patients are eligible ({patients:,}), so it takes none.")
     empty = {name: np.zeros(0) for name in study.variables}
-    return Table(found.place, empty, 0, notes=(*notes, said))
+    return Table(inspection.place, empty, 0, notes=(*notes, too_few))
 
 
 def inspect_data(study: Study, data: Data, name: str, layout: Layout) -> Inspection:
-    found = inspect_table(study, read_for([study], data, name, layout), name, layout)
-    return replace(found, hint=hint_for(data, layout))
+    """Read a site's data and inspect them. Raises Refusal only if they cannot be read."""
+    inspection = inspect_table(study, read_for([study], data, name, layout), name, layout)
+    return replace(inspection, hint=hint_for(data, layout))
 
 
 def hint_for(data: Data, layout: Layout) -> SiteFileHint:
+    """What is needed to advise on the site file: the data's name, and whether it has one."""
     if isinstance(data, Query):
         return SiteFileHint(str(data))
     if not isinstance(data, str | os.PathLike):
@@ -96,12 +121,17 @@ def hint_for(data: Data, layout: Layout) -> SiteFileHint:
     return SiteFileHint(Path(data).name, "" if has_file else stem(Path(data)))
 
 
+# Reading the columns.
+
+
 def read_for(
     studies: Sequence[Study], data: Data, name: str, layout: Layout, *more: str
 ) -> RawTable:
     """Read the columns that a study needs for each outcome, and `more` columns of codes."""
     coded = {
-        c for study in studies for c in (*coded_columns(study, layout), study.bootstrap.cluster)
+        column
+        for study in studies
+        for column in (*coded_columns(study, layout), study.bootstrap.cluster)
     }
     columns = dict.fromkeys(column for study in studies for column in study.columns)
     wanted = {layout.columns.get(column, column): column in coded for column in columns}
@@ -117,8 +147,10 @@ def read_for(
         raise
     except InputError as error:
         raise Refusal(reason("data_unreadable"), str(error)) from error
+    # A column of entry times is evidence of start–stop rows, and only the header shows it.
     starts = (start_column(study, raw.header) for study in studies)
-    if (start := next(filter(None, starts), None)) and start not in wanted:
+    start = next(filter(None, starts), None)
+    if start and start not in wanted:
         with suppress(InputError):  # it is only evidence, and the study does not need it
             again = read_raw(data, wanted | {start: False}, layout.read, name)
             if start in again.cells and np.array_equal(again.lines, raw.lines):
@@ -127,164 +159,224 @@ def read_for(
 
 
 def decoder_for(study: Study, raw: RawTable, layout: Layout) -> Decoder:
+    """A decoder that knows the file's decimal mark, and the marks for a missing value."""
     marks = dict.fromkeys(study.missing_values + layout.read.missing_values)
     return Decoder(raw.decimal, Vocabulary(marks, raw.decimal, synonyms=True), layout.read)
 
 
 def absent_column(name: str, raw: RawTable) -> str:
-    if len(places := positions(name, raw.header)) > 1:
+    """Why a column could not be read: the header lacks it, or has it twice."""
+    places = positions(name, raw.header)
+    if len(places) > 1:
         spelt = quoted(raw.header[place] for place in places)
         return f"column {name!r} is in the header more than once ({spelt}). Rename all but one."
     return f"there is no column {name!r}. {close_matches(name, _unclaimed(raw))}".strip()
 
 
 def _unclaimed(raw: RawTable) -> list[str]:
-    """A column that the study reads under its own name is no stand-in for another."""
+    """The header's names that the study does not read, and so may be a misspelt column."""
     taken = {place for name in raw.cells for place in positions(name, raw.header)}
     names = [name.strip() for place, name in enumerate(raw.header) if place not in taken]
     return [name for name in names if name]
 
 
+def absent_columns(study: Study, raw: RawTable, layout: Layout) -> list[Problem]:
+    """A problem for each of the study's columns that could not be read."""
+    local_names = _local_names(study, layout)
+    absent = {column: name for column, name in local_names.items() if name not in raw.cells}
+    mapping = " A site file can map names under [columns]."
+    if not any(positions(name, raw.header) for name in local_names.values()):
+        detail = (
+            f"it has none of the study's columns, {quoted(local_names.values())}. Its header seems "
+            f"to be {quoted(_unclaimed(raw), 20)}. Check that it is the right file, with a header."
+        )
+        return [Problem("missing_column", column, detail + mapping) for column in absent]
+
+    problems = []
+    for column, name in absent.items():
+        detail = absent_column(name, raw)
+        if len(positions(name, raw.header)) < 2:
+            detail += mapping
+        problems.append(Problem("missing_column", column, detail))
+    return problems
+
+
+def _local_names(study: Study, layout: Layout) -> dict[str, str]:
+    """The site's own name for each of the study's columns."""
+    return {column: layout.columns.get(column, column) for column in study.columns}
+
+
+# Inspecting the rows.
+
+
 def inspect_table(
     study: Study, raw: RawTable, name: str, layout: Layout = PLAIN, one_site: bool = True
 ) -> Inspection:
-    """Only the rows of `one_site` are searched for far values and repeats.
+    """Keep the eligible rows, and check their values.
 
-    Its cells are taken out of `raw` as they are read, so that a large table is never held twice.
+    If the table is of `one_site`, it is also searched for outliers and repeats, and its cells are
+    taken out of `raw` as they are read, so that a large table is never held twice.
     """
     decoder = decoder_for(study, raw, layout)
-    cluster = None
     if not study.eligibility or not len(raw.lines):
-        if visits := rows_of_visits(study, raw, decoder, layout, np.ones(len(raw.lines), bool)):
+        visits = rows_of_visits(study, raw, decoder, layout, np.ones(len(raw.lines), bool))
+        if visits:
             return Inspection(raw.place, problems=[*absent_columns(study, raw, layout), visits])
         return _inspect_rows(study, raw, name, layout, one_site)
+
+    cluster = None
     column = study.bootstrap.cluster or ""
-    if cells := raw.cells.get(layout.columns.get(column, column)):
+    cells = raw.cells.get(layout.columns.get(column, column))
+    if cells:
         cluster, _ = decoder.identifiers(cells)
     screened = screen(study, raw, decoder, layout, cluster)
-    if visits := rows_of_visits(study, raw, decoder, layout, ~screened.failed):
+    visits = rows_of_visits(study, raw, decoder, layout, ~screened.failed)
+    if visits:
         problems = [*absent_columns(study, raw, layout), visits]
         return Inspection(raw.place, problems=problems, eligible=loss(screened.keep, cluster))
+
     eligible = raw.take(np.flatnonzero(screened.keep), raw.place)
     eligible = replace(eligible, notes=(*raw.notes, *screened.notes))
     if one_site:
         raw.cells.clear()
-    found = _inspect_rows(study, eligible, name, layout, one_site)
-    told = {one.column for one in screened.problems}
-    found.problems = screened.problems + [
-        one for one in found.problems if one.column not in told and one.code != "data_unreadable"
+    inspection = _inspect_rows(study, eligible, name, layout, one_site)
+
+    reported = {problem.column for problem in screened.problems}
+    inspection.problems = screened.problems + [
+        problem
+        for problem in inspection.problems
+        if problem.column not in reported and problem.code != "data_unreadable"
     ]
-    found.eligible = loss(screened.keep, cluster)
-    if found.table is not None:
-        found.table = replace(found.table, losses=(*screened.losses, *found.table.losses))
-    return found
+    inspection.eligible = loss(screened.keep, cluster)
+    if inspection.table is not None:
+        losses = (*screened.losses, *inspection.table.losses)
+        inspection.table = replace(inspection.table, losses=losses)
+    return inspection
 
 
 def _inspect_rows(
     study: Study, raw: RawTable, name: str, layout: Layout, one_site: bool
 ) -> Inspection:
-    found = Inspection(raw.place, problems=absent_columns(study, raw, layout))
-    decoder = decoder_for(study, raw, layout)
+    """Decode and check each column, and make a table of the rows that are usable."""
+    problems = absent_columns(study, raw, layout)
     notes = list(raw.notes)
-    own = {column: layout.columns.get(column, column) for column in study.columns}
+    decoder = decoder_for(study, raw, layout)
+    local_names = _local_names(study, layout)
+
+    # Decode each column.
     columns: dict[str, Column] = {}
     for column in with_progress(f"Checking {raw.place}, column", study.variables):
-        if (cells := raw.cells.get(own[column])) is None:
+        local_name = local_names[column]
+        cells = raw.cells.get(local_name)
+        if cells is None:
             continue
         recode = recoding(study, layout, column)
         try:
             columns[column] = read_column(study, column, cells, decoder, recode, name)
         except InputError as error:
-            found.problems.append(Problem("bad_values", column, f"column {own[column]!r}: {error}"))
+            problems.append(Problem("bad_values", column, f"column {local_name!r}: {error}"))
         if one_site and column != study.bootstrap.cluster:
-            del raw.cells[own[column]]
+            del raw.cells[local_name]
         if cells.labels and column not in study.levels and not recode:
-            notes += changes.of_labels(study, column, cells)
-    wrong = [(column, fault) for column, read in columns.items() for fault in read.faults]
+            notes += value_label_notes(study, column, cells)
+    faults = [(column, fault) for column, read in columns.items() for fault in read.faults]
     missing = {column: read.missing for column, read in columns.items()}
 
     cluster: Integers | None = None
-    if (column := study.bootstrap.cluster or "") and own[column] in raw.cells:
-        cells = with_constants(raw.cells[own[column]], decoder.marks.by_number)
+    column = study.bootstrap.cluster or ""
+    if column and local_names[column] in raw.cells:
+        cells = with_constants(raw.cells[local_names[column]], decoder.marks.by_number)
         cluster, _ = decoder.identifiers(cells)
         if column not in columns:
             missing[column] = cluster < 0
-            wrong += [(column, fault) for fault in of_spreadsheet(study, cells, cluster >= 0)]
+            faults += [(column, fault) for fault in of_spreadsheet(study, cells, cluster >= 0)]
 
+    # Report bad values, and then missing ones.
     unusable = np.zeros(len(raw.lines), dtype=bool)
-    for column, fault in wrong:
+    for column, fault in faults:
         unusable |= fault.rows
-        if column not in columns or not columns[column].tick_box:  # whose advice covers its marks
-            detail = fault.told(own[column], raw)
-            found.problems.append(Problem("bad_values", column, detail, fault.codes))
+        is_tick_box = column in columns and columns[column].tick_box
+        if not is_tick_box:  # whose own advice covers its marks
+            detail = fault.told(local_names[column], raw)
+            problems.append(Problem("bad_values", column, detail, fault.codes))
+
     missing = {column: rows for column, rows in missing.items() if rows.any()}
     for column, rows in missing.items():
-        said = of_missing(study, column, own[column], rows, columns, raw)
-        if isinstance(said, Problem):
-            found.problems.append(said)
-        elif said:
-            notes.append(said)
+        finding = judge_missing(study, column, local_names[column], rows, columns, raw)
+        if isinstance(finding, Problem):
+            problems.append(finding)
+        elif finding:
+            notes.append(finding)
     missing = {
         column: rows for column, rows in missing.items() if column not in kept_if_missing(study)
     }
     for rows in missing.values():
         unusable |= rows
-    if len({column for column, _ in wrong}) > 1 and _is_one_end(unusable):
-        found.problems = _not_a_patient(found.problems, raw.where(unusable))
+
+    if len({column for column, _ in faults}) > 1 and _is_one_end(unusable):
+        problems = _not_a_patient(problems, raw.where(unusable))
     if missing and study.missing == "drop":
-        notes.append(changes.of_dropping(study, missing, columns, raw))
-    if not len(raw.lines) and not found.problems:
-        found.problems.append(Problem("data_unreadable", study.outcome, "it has no rows of data."))
+        notes.append(dropping_note(study, missing, columns, raw))
+    if not len(raw.lines) and not problems:
+        problems.append(Problem("data_unreadable", study.outcome, "it has no rows of data."))
 
-    if len(columns) == len(study.variables) and (cluster is None) == (not study.bootstrap.cluster):
-        keep = ~unusable if unusable.any() else slice(None)
-        dropped = int(unusable.sum())
-        capping = changes.of_capping(study, columns, ~unusable)
-        table = Table(
-            raw.place,
-            {column: columns.pop(column).values[keep] for column in list(columns)},
-            len(unusable) - dropped,
-            dropped,
-            None if cluster is None else _in_order_of_appearance(cluster[keep]),
-            (*notes, *capping),
-            tuple([column for column, rows in missing.items() if rows.all()] or missing),
-            {
-                column: _unmarked(values, decoder)[keep]
-                for column, values in raw.identifiers.items()
-            },
-            (loss(unusable, cluster),),
-        )
-        if one_site and len(raw.lines):
-            more = [*reversed_status(study, layout), *_of_follow_up(study, table, raw, keep, found)]
-            if not any(one.code == "interval_rows" for one in found.problems):
-                more += data_warnings(study, table, raw.unit, raw.lines[keep])
-            table = replace(table, notes=(*table.notes, *more))
-        found.table = table
-    return found
+    lacks_cluster = bool(study.bootstrap.cluster) and cluster is None
+    if len(columns) < len(study.variables) or lacks_cluster:
+        return Inspection(raw.place, problems=problems)
+
+    # Make the table. Each column is let go as soon as its usable rows are copied.
+    keep = ~unusable if unusable.any() else slice(None)
+    dropped = int(unusable.sum())
+    notes += capping_notes(study, columns, ~unusable)
+    empty_columns = [column for column, rows in missing.items() if rows.all()]
+    table = Table(
+        place=raw.place,
+        columns={column: columns.pop(column).values[keep] for column in list(columns)},
+        rows=len(unusable) - dropped,
+        dropped=dropped,
+        cluster=None if cluster is None else _in_order_of_appearance(cluster[keep]),
+        notes=tuple(notes),
+        dropped_for=tuple(empty_columns or missing),
+        identifiers={
+            column: _unmarked(values, decoder)[keep] for column, values in raw.identifiers.items()
+        },
+        losses=(loss(unusable, cluster),),
+    )
+
+    if one_site and len(raw.lines):
+        notes += reversed_status(study, layout)
+        notes += _check_follow_up(study, table, raw, keep, problems)
+        if not any(problem.code == "interval_rows" for problem in problems):
+            notes += data_warnings(study, table, raw.unit, raw.lines[keep])
+        table = replace(table, notes=tuple(notes))
+    return Inspection(raw.place, table, problems)
 
 
-def _of_follow_up(
-    study: Study, table: Table, raw: RawTable, keep: Mask | slice, found: Inspection
+def _check_follow_up(
+    study: Study, table: Table, raw: RawTable, keep: Mask | slice, problems: list[Problem]
 ) -> list[Note]:
-    """Start–stop rows are added to the problems that were `found`; delayed entry brings a note."""
+    """Add start–stop rows to `problems`, or else give any note on delayed entry."""
     name = start_column(study, raw.header) or ""
     start = None
     if name in raw.cells:
-        start = Decoder(raw.decimal, Vocabulary((), ".")).amounts(raw.cells[name], {}).values[keep]
-    if problem := interval_rows(study, table, start):
-        found.problems.append(problem)
+        decoder = Decoder(raw.decimal, Vocabulary((), "."))
+        start = decoder.amounts(raw.cells[name], {}).values[keep]
+    problem = interval_rows(study, table, start)
+    if problem:
+        problems.append(problem)
     elif start is not None:
         return list(delayed_entry(name, start, table.columns[str(study.time)]))
     return []
 
 
 def _unmarked(identifiers: Floats, decoder: Decoder) -> Floats:
+    """The identifiers, with NaN for any that is a mark for a missing value."""
     marks = as_numbers(list(decoder.marks.by_text))
     return np.where(np.isin(identifiers, marks), np.nan, identifiers)
 
 
 def require_rows(table: Table) -> None:
-    """Dropping every row is a fault in the data, which no simpler model would mend."""
+    """Refuse a table that lost every row: a fault in the data, which no simpler model mends."""
     if table.dropped and not table.rows:
         raise Refusal(
             reason("bad_values", *table.dropped_for),
@@ -294,34 +386,15 @@ def require_rows(table: Table) -> None:
         )
 
 
-def absent_columns(study: Study, raw: RawTable, layout: Layout) -> list[Problem]:
-    own = {column: layout.columns.get(column, column) for column in study.columns}
-    absent = {column: name for column, name in own.items() if name not in raw.cells}
-    mapping = " A site file can map names under [columns]."
-    if not any(positions(name, raw.header) for name in own.values()):
-        detail = (
-            f"it has none of the study's columns, {quoted(own.values())}. Its header seems to be "
-            f"{quoted(_unclaimed(raw), 20)}. Check that it is the right file, with a header."
-        )
-        return [Problem("missing_column", column, detail + mapping) for column in absent]
-    return [
-        Problem(
-            "missing_column",
-            column,
-            absent_column(name, raw) + mapping * (len(positions(name, raw.header)) < 2),
-        )
-        for column, name in absent.items()
-    ]
-
-
 def _is_one_end(rows: Mask) -> bool:
+    """Whether the only row among these is the table's first or its last."""
     return bool(len(rows) > 2 and rows.sum() == 1 and (rows[0] or rows[-1]))
 
 
 def _not_a_patient(problems: list[Problem], where: str) -> list[Problem]:
     """One message for the first or last row, if it alone is wrong, and in several columns."""
-    others = [one for one in problems if one.code == "missing_column"]
-    columns = [one.column for one in problems if one not in others]
+    others = [problem for problem in problems if problem.code == "missing_column"]
+    columns = [problem.column for problem in problems if problem not in others]
     detail = (
         f"{where} does not fit the study in {quoted(columns)}. If it holds totals, units or a "
         "second header, delete it. If it is a patient's, correct it."
@@ -330,5 +403,88 @@ def _not_a_patient(problems: list[Problem], where: str) -> list[Problem]:
 
 
 def _in_order_of_appearance(codes: Integers) -> Integers:
+    """The codes numbered from 0, in the order in which they first appear."""
     _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse]
+
+
+# Screening for eligibility.
+
+
+@dataclass
+class Screening:
+    """What the criteria make of a site's rows.
+
+    keep    includes the rows that may be eligible, and cannot be read
+    unread  those rows, which the `problems` explain
+    failed  the rows that a value excludes, and not just a blank
+    """
+
+    keep: Mask
+    unread: Mask
+    failed: Mask
+    losses: list[Loss] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+
+
+def screen(
+    study: Study, raw: RawTable, decoder: Decoder, layout: Layout, cluster: Integers | None
+) -> Screening:
+    """Apply the study's eligibility criteria, in order.
+
+    Each criterion has two steps of loss: the rows that lack its column, and then those that fail
+    it.
+    """
+    rows = len(raw.lines)
+    screening = Screening(
+        keep=np.ones(rows, dtype=bool),
+        unread=np.zeros(rows, dtype=bool),
+        failed=np.zeros(rows, dtype=bool),
+    )
+    judged: dict[str, list[Verdict]] = {}
+    for column in study.eligibility:
+        local_name = layout.columns.get(column, column)
+        if local_name not in raw.cells:
+            continue
+        try:
+            verdicts = judge(study, column, raw.cells[local_name], decoder, layout)
+        except InputError as error:
+            screening.problems.append(
+                Problem("bad_values", column, f"column {local_name!r}: {error}")
+            )
+            screening.unread[:] = True
+            continue
+        if not decoder.reads_cells_alone and has_numbers_for_dates(
+            study, column, local_name, verdicts[0]
+        ):
+            is_number = ~verdicts[0].blank
+            verdicts = [replace(verdicts[0], fails=np.zeros(rows, dtype=bool), unread=is_number)]
+        judged[column] = verdicts
+        blank = np.logical_or.reduce([verdict.blank for verdict in verdicts])
+        fails = np.logical_or.reduce([verdict.fails for verdict in verdicts])
+        screening.failed |= fails
+        for excluded in (blank, fails):
+            screening.losses.append(loss(excluded & screening.keep, cluster))
+            screening.keep &= ~excluded
+        screening.notes += criterion_notes(
+            study, column, local_name, raw.cells[local_name], verdicts
+        )
+    for column, verdicts in judged.items():
+        for verdict in verdicts:
+            unread = verdict.unread & screening.keep
+            if unread.any():
+                screening.unread |= unread
+                screening.problems.append(_unreadable(study, column, layout, verdict, unread, raw))
+    return screening
+
+
+def _unreadable(
+    study: Study, column: str, layout: Layout, verdict: Verdict, rows: Mask, raw: RawTable
+) -> Problem:
+    """The problem for rows whose cell cannot be compared with the criterion."""
+    local_name = layout.columns.get(column, column)
+    problem, remedy = why_unread(study, column, local_name, raw.cells[local_name], verdict, rows)
+    where = f"{counted(int(rows.sum()), 'row')}, first at {raw.where(rows)}"
+    detail = f"column {local_name!r} {problem} ({where}), so eligibility cannot be told. {remedy}"
+    return Problem("bad_values", column, detail)

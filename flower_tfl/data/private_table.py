@@ -16,8 +16,7 @@ from flower_tfl.data.checks.bad_values import is_binary, unusable
 from flower_tfl.data.checks.column import span
 from flower_tfl.data.checks.duplicates import repeated_identifier, repeated_rows, rows_of_visits
 from flower_tfl.data.checks.problems import Inspection
-from flower_tfl.data.eligible_rows import screen
-from flower_tfl.data.inspection import absent_column, absent_columns, decoder_for
+from flower_tfl.data.inspection import absent_column, absent_columns, decoder_for, screen
 from flower_tfl.data.readers.decode import (
     Decoded,
     Decoder,
@@ -48,33 +47,40 @@ def patient_column(site: SiteFile) -> str | None:
 
 
 def private_table(study: Study, data: Data, site: SiteFile) -> Table:
-    """`cluster` is each row's patient. Raises Refusal only for the file or its header."""
+    """A site's eligible and usable rows, where `cluster` is each row's patient.
+
+    Raises Refusal only for the file or its header.
+    """
     raw = _read(study, data, site)
-    usual = decoder_for(study, raw, site)
-    decoder = CellByCell(usual.decimal, usual.marks, usual.reading)
+    usual_decoder = decoder_for(study, raw, site)
+    decoder = CellByCell(usual_decoder.decimal, usual_decoder.marks, usual_decoder.reading)
     screened = screen(study, raw, decoder, site, None)
     eligible = screened.keep & ~screened.unread
     notes = [*raw.notes, *screened.notes]
     for problem in screened.problems:
         notes.append(note(f"Some rows count as not eligible: {problem.detail}"))
-    if visits := rows_of_visits(study, raw, usual, site, ~screened.failed):
+    visits = rows_of_visits(study, raw, usual_decoder, site, ~screened.failed)
+    if visits:
         notes.append(note(f"Check the export, since {visits.detail}"))
+
     columns = dict[str, Floats]()
     lacking = dict[str, Mask]()
     for name in study.variables:
-        own = site.columns.get(name, name)
-        values = _decoded(study, name, raw.cells[own], decoder, recoding(study, site, name))
+        local_name = site.columns.get(name, name)
+        values = _decoded(study, name, raw.cells[local_name], decoder, recoding(study, site, name))
         columns[name] = _usable(study, name, values, site.name)
-        lacking[own] = np.isnan(columns[name])
-        notes += _of_capping(study, name, values, ~lacking[own])
+        lacking[local_name] = np.isnan(columns[name])
+        notes += _capping_notes(study, name, values, ~lacking[local_name])
+
     patient = None
-    if (own_id := patient_column(site)) is not None:
-        patient, _ = decoder.identifiers(raw.cells[own_id])
-        lacking[own_id] = lacking.get(own_id, False) | (patient < 0)
+    id_column = patient_column(site)
+    if id_column is not None:
+        patient, _ = decoder.identifiers(raw.cells[id_column])
+        lacking[id_column] = lacking.get(id_column, False) | (patient < 0)
+
     keep = ~np.logical_or.reduce([np.zeros(len(raw.lines), dtype=bool), *lacking.values()])
-    notes += _of_dropping(
-        raw, {n: rows & eligible for n, rows in lacking.items()}, keep | ~eligible
-    )
+    lacking_if_eligible = {name: rows & eligible for name, rows in lacking.items()}
+    notes += _dropping_notes(raw, lacking_if_eligible, keep | ~eligible)
     dropped = int((eligible & ~keep).sum())
     keep = keep & eligible
     table = Table(
@@ -87,45 +93,54 @@ def private_table(study: Study, data: Data, site: SiteFile) -> Table:
     )
     if patient is not None:
         return table
-    return replace(table, notes=(*table.notes, *_of_repeats(table, raw, keep)))
+    return replace(table, notes=(*table.notes, *_repeat_notes(table, raw, keep)))
 
 
-def _of_repeats(table: Table, raw: RawTable, keep: Mask) -> list[Note]:
-    """Without `patient_id`, the guarantee is for one row. `keep` picks the table's rows."""
+def _repeat_notes(table: Table, raw: RawTable, keep: Mask) -> list[Note]:
+    """A note if patients seem to have several rows. `keep` picks the table's rows from `raw`.
+
+    Without `patient_id`, the guarantee is for one row.
+    """
     if table.rows < 2:
         return []
     identifiers = {name: values[keep] for name, values in raw.identifiers.items()}
-    if repeated := repeated_identifier(replace(table, identifiers=identifiers)):
+    repeated = repeated_identifier(replace(table, identifiers=identifiers))
+    if repeated:
         name, rows = repeated
         evidence = f"Column {name!r} repeats an earlier row's identifier"
         way_out = f"set patient_id = {json.dumps(name, ensure_ascii=False)}"
-    elif (copies := repeated_rows(table)) is not None:
+    else:
+        copies = repeated_rows(table)
+        if copies is None:
+            return []
         rows = copies
         evidence = "More often than chance explains, an earlier row is repeated"
         way_out = "name the column that identifies a patient as patient_id"
-    else:
-        return []
-    said = (
+    text = (
         f"{evidence}, in {counted(int(rows.sum()), 'row')} (first at {raw.unit} "
         f"{raw.lines[keep][rows.argmax()]:,}). The private exchange takes each row for a patient, "
         "so a patient with several is protected less than epsilon says. If a merge copied rows, "
         f"remove the copies. Otherwise {way_out} under [policy] in the site file."
     )
-    return [note(said)]
+    return [note(text)]
 
 
 def _read(study: Study, data: Data, site: SiteFile) -> RawTable:
+    """The raw cells, from a reader that infers nothing from the rows."""
     coded = coded_columns(study, site)
     patient = patient_column(site)
     names = {*study.variables, *study.eligibility}
-    wanted = {site.columns.get(n, n): n in coded for n in study.columns if n in names}
+    wanted = {
+        site.columns.get(name, name): name in coded for name in study.columns if name in names
+    }
     try:
         if len(wanted) < len(names):
             raise InputError(
                 f"site {site.name!r}: [columns] maps two of the study's columns to one. "
                 "Give each its own."
             )
-        wanted |= {} if patient is None else {patient: True}
+        if patient is not None:
+            wanted[patient] = True
         raw = read_raw(data, wanted, RowByRow(**dict(site.read)), site.name)
         if patient is not None and patient not in raw.cells:
             raise InputError(f"{raw.place}: {absent_column(patient, raw)} Correct patient_id.")
@@ -133,7 +148,8 @@ def _read(study: Study, data: Data, site: SiteFile) -> RawTable:
         raise
     except InputError as error:
         raise Refusal(reason("data_unreadable"), str(error)) from error
-    if problems := absent_columns(study, raw, site):
+    problems = absent_columns(study, raw, site)
+    if problems:
         problems[-1] = replace(problems[-1], detail=f"{problems[-1].detail} {_HEADER}")
         Inspection(raw.place, problems=problems).require()
     return raw
@@ -142,7 +158,7 @@ def _read(study: Study, data: Data, site: SiteFile) -> RawTable:
 def _decoded(
     study: Study, name: str, cells: Cells, decoder: Decoder, recode: Mapping[str, str]
 ) -> Floats:
-    """NaN where a cell is missing, or has no certain meaning."""
+    """A column as numbers, with NaN where a cell is missing or has no certain meaning."""
     named = [*decoder.marks.by_text, *recode, *study.levels.get(name, ())]
     bounds = [*study.ranges.get(name, ()), *study.caps.get(name, ())]
     cells = with_constants(cells, [*map(as_number, named), *bounds])
@@ -165,10 +181,10 @@ class CellByCell(Decoder):
     reads_cells_alone = True
 
     def levels(self, cells: Cells, levels: Sequence[str], recode: Mapping[str, str]) -> Decoded:
-        return self._each(cells, lambda decoder, some: decoder.levels(some, levels, recode))
+        return self._each(cells, lambda decoder, cell: decoder.levels(cell, levels, recode))
 
     def amounts(self, cells: Cells, recode: Mapping[str, str]) -> Decoded:
-        return self._each(cells, lambda decoder, some: decoder.amounts(some, recode))
+        return self._each(cells, lambda decoder, cell: decoder.amounts(cell, recode))
 
     def _each(self, cells: Cells, decode: _Decode) -> Decoded:
         usual = Decoder(self.decimal, self.marks, self.reading)
@@ -178,8 +194,10 @@ class CellByCell(Decoder):
         if cells.codes is None:
             assert numbers is not None
             return numbers
-        labelled = _of_labels(cells, usual, decode)
-        meanings = [labelled.get(value) or _alone(value, usual, decode) for value in cells.values]
+        labelled = _label_meanings(cells, usual, decode)
+        meanings = [
+            labelled.get(value) or _meaning_alone(value, usual, decode) for value in cells.values
+        ]
         values, stray, dates = np.array([*meanings, _BLANK])[cells.codes].T
         if numbers is not None:
             values = np.where(cells.codes < 0, numbers.values, values)
@@ -197,20 +215,25 @@ _BLANK = _Meaning(math.nan)
 _STRAY = _Meaning(math.nan, is_stray=True)
 
 
-def _alone(value: Value, decoder: Decoder, decode: _Decode) -> _Meaning:
-    """No other cell settles the decimal mark, so either will do where it cannot be thousands."""
+def _meaning_alone(value: Value, decoder: Decoder, decode: _Decode) -> _Meaning:
+    """What one cell means by itself.
+
+    No other cell settles the decimal mark, so either will do where it cannot be for thousands.
+    """
     cell = Cells(np.zeros(1, dtype=np.intp), [value])
     decoded = decode(decoder, cell)
-    is_open = decoder.reading.decimal is None and not MAY_BE_THOUSANDS.fullmatch(as_text(value))
-    if decoded.strays and is_open:
+    takes_either_mark = decoder.reading.decimal is None and not MAY_BE_THOUSANDS.fullmatch(
+        as_text(value)
+    )
+    if decoded.strays and takes_either_mark:
         decoded = decode(replace(decoder, decimal="," if decoder.decimal == "." else "."), cell)
     if decoded.strays or decoded.unsettled:
         return _STRAY
     return _Meaning(float(decoded.values[0]), is_date=decoded.dates is not None)
 
 
-def _of_labels(cells: Cells, decoder: Decoder, decode: _Decode) -> dict[Value, _Meaning]:
-    """The table of value labels is part of the header, so it is decoded as a whole."""
+def _label_meanings(cells: Cells, decoder: Decoder, decode: _Decode) -> dict[Value, _Meaning]:
+    """What each labelled code means. Labels are part of the header, so are decoded together."""
     codes: Sequence[Value] = list(cells.labels)
     if not codes:
         return {}
@@ -223,7 +246,7 @@ def _of_labels(cells: Cells, decoder: Decoder, decode: _Decode) -> dict[Value, _
 
 
 def _usable(study: Study, name: str, values: Floats, site: str) -> Floats:
-    """Capped, and NaN where no model can take the value."""
+    """The values after any cap, with NaN where no model can take the value."""
     if name in study.levels:
         return values
     if is_binary(study, name):
@@ -238,24 +261,25 @@ def _usable(study: Study, name: str, values: Floats, site: str) -> Floats:
     return values
 
 
-def _of_capping(study: Study, name: str, values: Floats, usable: Mask) -> list[Note]:
+def _capping_notes(study: Study, name: str, values: Floats, usable: Mask) -> list[Note]:
     low, high = study.caps.get(name, (-np.inf, np.inf))
-    if not (count := int(np.sum(((values < low) | (values > high)) & usable))):
+    count = int(np.sum(((values < low) | (values > high)) & usable))
+    if not count:
         return []
     moved = f"Moved {counted(count, 'value')} of column {name!r}"
     return [note(f"{moved} to the nearer bound of its cap, {span(study.caps[name])}.")]
 
 
-def _of_dropping(raw: RawTable, lacking: dict[str, Mask], keep: Mask) -> list[Note]:
+def _dropping_notes(raw: RawTable, lacking: dict[str, Mask], keep: Mask) -> list[Note]:
     if keep.all():
         return [] if len(keep) else [note("It has no rows of data.")]
-    each = "; ".join(
+    by_column = "; ".join(
         f"{name!r} in {int(rows.sum()):,}, first at {raw.where(rows)}"
         for name, rows in lacking.items()
         if rows.any()
     )
-    said = (
+    text = (
         f"Dropped {int((~keep).sum()):,} of {counted(len(keep), 'row')} for a missing or unusable "
-        f"value ({each}). The private exchange tells no other site of that."
+        f"value ({by_column}). The private exchange tells no other site of that."
     )
-    return [note(said)]
+    return [note(text)]

@@ -1,14 +1,12 @@
-"""Many sites at once: one table cut into a table for each, and their messages told once."""
+"""One table that holds every site, cut into a checked table for each."""
 
-import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from flower_tfl.data.checks.bad_values import of_spreadsheet
-from flower_tfl.data.checks.problems import Inspection
+from flower_tfl.data.checks.problems import Inspection, told_once
 from flower_tfl.data.inspection import (
     absent_column,
     decoder_for,
@@ -25,66 +23,13 @@ from flower_tfl.errors import InputError, close_matches, counted, quoted
 from flower_tfl.study.plan import Study, at_the_target, by_outcome
 from flower_tfl.study.site_file import Layout
 
-# Many sites' messages, with each kind told once.
-
-
-_NAMES = r"(?<!\w)'[^'\n]*'(?:, '[^'\n]*')*(?: and \d+ more)?"
-_NUMBER = r"(?<![\w.])\d+(?:[,.]\d+)*%?(?: (?:row|value|cluster)s?\b)?"
-_DETAIL = re.compile(rf"({_NAMES}|{_NUMBER}|(?<=values \()[^()\n]*(?=\))|\(tilting = [^\n]*?\"\))")
-_SENTENCE_BREAK = re.compile(r"(?<=\.) (?=[A-Z])")
-_OPENING_VERB = re.compile(r"^[A-Z][a-z]+ed (?=\d)")
-
-
-def words_and_details(text: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """A message's fixed words, and the names and numbers between them."""
-    parts = _DETAIL.split(text)
-    return tuple(parts[::2]), tuple(parts[1::2])
-
-
-def what_differs(text: str, model: str) -> str:
-    """The sentences of a message that an earlier one of its kind, the `model`, did not say."""
-    said = _SENTENCE_BREAK.split(model)
-    fresh = [sentence for sentence in _SENTENCE_BREAK.split(text) if sentence not in said]
-    return " ".join(fresh)
-
-
-def told_once(messages: Mapping[str, Iterable[str]], most: int | None = None) -> list[str]:
-    """Messages that differ only in names and numbers become one, with a line for each variant.
-
-    The first variant is told in full. Past the `most` variants, the other sites are only counted.
-    """
-    kinds: dict[tuple[str, ...], dict[str, list[str]]] = {}
-    for site, texts in messages.items():
-        for text in dict.fromkeys(texts):
-            words, _ = words_and_details(text)
-            kinds.setdefault(words, {}).setdefault(text, []).append(site)
-    return [_merged(variants, most) for variants in kinds.values()]
-
-
-def _merged(variants: Mapping[str, list[str]], most: int | None) -> str:
-    """`variants` has each text of one kind, and the sites that gave it."""
-    first, *others = list(variants)[:most]
-    lines = [f"At {quoted(variants[first], 40)}: {first}"]
-    for text in others:
-        sites = quoted(variants[text], 40)
-        news = what_differs(text, first)
-        if _OPENING_VERB.match(news):  # as in "Dropped 3 rows", whose subject is the site
-            lines.append(f"Likewise, {sites} {news[0].lower()}{news[1:]}")
-        else:
-            lines.append(f"Likewise at {sites}: {news}")
-    if untold := sum(len(sites) for sites in list(variants.values())[len(lines) :]):
-        lines.append(f"`flower-tfl check` lists the same for {counted(untold, 'more site')}.")
-    return "\n      ".join(lines)
-
-
-# One table that holds every site, cut into a table for each.
-
 
 @dataclass
 class Split:
-    """
-    errors  all that does not fit the study, in the whole file or at single sites
-    notes   on the file, and on the rows that belong to no site
+    """The inspection of each site in one table.
+
+    errors      all that does not fit the study, in the whole file or at single sites
+    notes       on the file, and on the rows that belong to no site
     incomplete  the columns with missing values that the study does not allow
     """
 
@@ -104,22 +49,27 @@ def split_sites(
     """
     studies = by_outcome(study)
     raw = read_for(list(studies.values()), data, "all", layout, column)
-    found, *others = (_inspect(one, raw, data, column, layout, target) for one in studies.values())
-    if found.errors:
-        joint = " " if len(found.errors) == 1 else "\n  "
-        raise InputError(f"{found.place}:{joint}{joint.join(found.errors)}")
-    further = dict(zip(list(studies)[1:], others, strict=True))
+    splits = {
+        outcome: _inspect(separate, raw, data, column, layout, target)
+        for outcome, separate in studies.items()
+    }
+    primary = splits.pop(study.outcome)
+    if primary.errors:
+        joint = " " if len(primary.errors) == 1 else "\n  "
+        raise InputError(f"{primary.place}:{joint}{joint.join(primary.errors)}")
+
     tables = {}
-    for name, site in found.sites.items():
-        own = {
-            outcome: table_or_refusal(studies[outcome], one.sites[name], layout)
-            for outcome, one in further.items()
+    for name, site in primary.sites.items():
+        further = {
+            outcome: table_or_refusal(studies[outcome], split.sites[name], layout)
+            for outcome, split in splits.items()
         }
-        tables[name] = replace(required(studies[study.outcome], site, layout), further=own)
-    return tables, found.notes
+        tables[name] = replace(required(studies[study.outcome], site, layout), further=further)
+    return tables, primary.notes
 
 
 def inspect_sites(study: Study, data: Data, column: str, layout: Layout, target: str) -> Split:
+    """Inspect each site that `column` names, for a study of one outcome."""
     raw = read_for([study], data, "all", layout, column)
     return _inspect(study, raw, data, column, layout, target)
 
@@ -128,66 +78,82 @@ def _inspect(
     study: Study, raw: RawTable, data: Data, column: str, layout: Layout, target: str
 ) -> Split:
     # The whole file first, so that one message counts a fault over all the sites.
-    whole = inspect_table(at_the_target(study), raw, "", layout, one_site=False)
-    whole.hint = replace(hint_for(data, layout), many_sites=True)
-    found = Split(raw.place, notes=[one.text for one in raw.notes])
-    rows = _rows_of_sites(study, raw, column, layout, found)
+    all_sites = inspect_table(at_the_target(study), raw, "", layout, one_site=False)
+    all_sites.hint = replace(hint_for(data, layout), many_sites=True)
+    split = Split(raw.place, notes=[file_note.text for file_note in raw.notes])
+    rows = _rows_of_sites(study, raw, column, layout, split)
     if rows and target not in rows:
         hint = close_matches(target, sorted(rows))
-        found.errors.append(f"--target {target!r} is not in column {column!r}. {hint}")
+        split.errors.append(f"--target {target!r} is not in column {column!r}. {hint}")
     for name, picked in rows.items():
         part = raw.take(picked, f"{raw.place}, site {name!r}")
         plan = at_the_target(study) if name == target else study
-        found.sites[name] = inspect_table(plan, part, name, layout)
-        found.incomplete += found.sites[name].incomplete
-    found.errors += _each_once(whole, found.sites)
-    return found
+        split.sites[name] = inspect_table(plan, part, name, layout)
+        split.incomplete += split.sites[name].incomplete
+    split.errors += _each_once(all_sites, split.sites)
+    return split
 
 
-def _each_once(whole: Inspection, sites: dict[str, Inspection]) -> list[str]:
-    """Missing values that look harmless in the whole file may be a tick box at one site."""
-    problems = [one for site in sites.values() for one in site.problems]
-    grave = {one.column for one in problems if one.code in ("blank_for_no", "missing_by_outcome")}
-    common = [p for p in whole.problems if p.code != "missing_values" or p.column not in grave]
-    told = {one.column for one in common}
-    own = {}
+def _each_once(all_sites: Inspection, sites: dict[str, Inspection]) -> list[str]:
+    """The whole file's problems, and then those that show only at single sites."""
+    # Missing values that look harmless in the whole file may be a tick box at one site.
+    grave_columns = {
+        problem.column
+        for site in sites.values()
+        for problem in site.problems
+        if problem.code in ("blank_for_no", "missing_by_outcome")
+    }
+    common = [
+        problem
+        for problem in all_sites.problems
+        if problem.code != "missing_values" or problem.column not in grave_columns
+    ]
+    reported = {problem.column for problem in common}
+    by_site = {}
     for name, site in sites.items():
-        new = [p for p in site.problems if p.column not in told or p.code == "interval_rows"]
-        own[name] = replace(whole, problems=new).details
-    return replace(whole, problems=common).details + told_once(own)
+        unreported = [
+            problem
+            for problem in site.problems
+            if problem.column not in reported or problem.code == "interval_rows"
+        ]
+        by_site[name] = replace(all_sites, problems=unreported).details
+    return replace(all_sites, problems=common).details + told_once(by_site)
 
 
 def _rows_of_sites(
-    study: Study, raw: RawTable, column: str, layout: Layout, found: Split
+    study: Study, raw: RawTable, column: str, layout: Layout, split: Split
 ) -> dict[str, np.ndarray]:
-    """What is wrong with the column of sites goes into `found`."""
+    """The positions of each site's rows. What is wrong with `column` is added to `split`."""
     if column not in raw.cells:
-        found.errors.append(f"{absent_column(column, raw)} Correct --site-column.")
+        split.errors.append(f"{absent_column(column, raw)} Correct --site-column.")
         return {}
     site_of_row, names = decoder_for(study, raw, layout).identifiers(raw.cells[column], True)
-    if broken := of_spreadsheet(study, raw.cells[column], site_of_row >= 0):
-        found.errors.append(broken[0].told(column, raw))
+    faults = of_spreadsheet(study, raw.cells[column], site_of_row >= 0)
+    if faults:
+        split.errors.append(faults[0].told(column, raw))
         return {}
     tilted = study.model("tilting").variables if study.needs_tilting else ()
     for name in tilted:
         if positions(column, [layout.columns.get(name, name)]) and len(names) > 1:
-            found.errors.append(
+            split.errors.append(
                 f"column {column!r} names the sites, and is a covariate too, so no source could be "
                 f"tilted to the target. Take {name!r} out of the study: no site varies in it."
             )
-    if (homeless := site_of_row < 0).any():
-        count = counted(int(homeless.sum()), "row")
+    without_site = site_of_row < 0
+    if without_site.any():
+        count = counted(int(without_site.sum()), "row")
         if study.missing == "error":
-            found.incomplete.append(column)
-            found.errors.append(
-                f"column {column!r} names no site in {count} (first at {raw.where(homeless)}). "
+            split.incomplete.append(column)
+            split.errors.append(
+                f"column {column!r} names no site in {count} (first at {raw.where(without_site)}). "
                 'Enter them, or set missing = "drop" in the study.'
             )
         else:
-            found.notes.append(f"Dropped {count} of {raw.place} with no site in column {column!r}.")
+            split.notes.append(f"Dropped {count} of {raw.place} with no site in column {column!r}.")
     spellings = Counter(name.casefold() for name in names)
-    if alike := [name for name in names if spellings[name.casefold()] > 1]:
-        found.notes.append(
+    alike = [name for name in names if spellings[name.casefold()] > 1]
+    if alike:
+        split.notes.append(
             f"{quoted(alike)} in column {column!r} differ only in letter case, and are taken as "
             "different sites. If they are one, spell it one way."
         )

@@ -1,4 +1,8 @@
-"""A site's data once they are known to fit the study."""
+"""A site's data once they are known to fit the study.
+
+In order: the notes that a site is given on its data; the `Table`; its canonical order of rows; and
+its rows with a sample weight above 0.
+"""
 
 import hashlib
 from collections.abc import Iterable, Mapping
@@ -16,9 +20,11 @@ from flower_tfl.study.plan import Study
 
 @dataclass(frozen=True)
 class Detail:
-    """Words that may tell of single patients, and what a published note says `instead`.
+    """A part of a note that may tell of single patients.
 
-    counts  the numbers of patients that the text gives away; None for a value or a line
+    A published note says `instead` in its place, unless the text is safe. `counts` are the numbers
+    of patients that the text gives away, and None if it shows a value or a line, which is never
+    safe.
     """
 
     text: str
@@ -26,11 +32,13 @@ class Detail:
     counts: tuple[int, ...] | None = None
 
     def discreet(self, min_cell: int) -> str:
+        """The text if none of its counts is a small cell, and otherwise its stand-in."""
         safe = self.counts is not None and not any(0 < count < min_cell for count in self.counts)
         return self.text if safe else self.instead
 
 
 def tally(count: int, noun: str = "row") -> Detail:
+    """A count such as "3 rows", which is published as "some rows" if it is small."""
     return Detail(counted(int(count), noun), f"some {noun}s", (int(count),))
 
 
@@ -69,14 +77,17 @@ class Loss:
 
 
 def loss(rows: Mask, cluster: Integers | None) -> Loss:
+    """The loss of these rows. Without clusters, each row counts as one."""
     count = int(rows.sum())
     return Loss(count, count if cluster is None else len(np.unique(cluster[rows])))
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """NaN only where the study keeps a missing value. Treatment and a binary outcome are 0/1; other
-    levels are positions.
+    """A site's checked data, with an array of numbers for each of the study's columns.
+
+    A value is NaN only where the study keeps missing values. Treatment and a binary outcome are
+    0/1, and other levels are positions in their lists.
 
     place        where the data came from, for messages that stay at the site
     cluster      each row's cluster, numbered from 0 in order of appearance
@@ -105,13 +116,16 @@ class Table:
 
     @property
     def why_few_rows(self) -> list[str]:
-        return [said.text for said in self.notes if said.explains_few_rows]
+        """The notes that explain why almost nobody is eligible, if that is so."""
+        return [site_note.text for site_note in self.notes if site_note.explains_few_rows]
 
     def only(self, keep: Mask) -> "Table":
         """Some of the rows, with their clusters numbered afresh."""
         if keep.all():
             return self
-        cluster = None if self.cluster is None else np.unique(self.cluster[keep], False, True)[1]
+        cluster = None
+        if self.cluster is not None:
+            _, cluster = np.unique(self.cluster[keep], return_inverse=True)
         columns = {name: values[keep] for name, values in self.columns.items()}
         return replace(self, columns=columns, rows=int(keep.sum()), cluster=cluster, identifiers={})
 
@@ -124,23 +138,31 @@ class Table:
         ]
         if self.cluster is not None and other.cluster is not None:
             pairs.append((self.cluster, other.cluster))
-        return self.rows == other.rows and all(np.array_equal(*pair, True) for pair in pairs)
+        if self.rows != other.rows:
+            return False
+        return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
     def in_full(self, warnings: Iterable[str], min_cell: int) -> list[str]:
         """A result's warnings for the target's own terminal, with its notes told in full."""
-        untold = list(self.notes)
+        unmatched = list(self.notes)
         texts = []
         for text in warnings:
-            if found := next((one for one in untold if one.discreet(min_cell) in text), None):
-                untold.remove(found)
-                text = text.replace(found.discreet(min_cell), found.text)
+            for site_note in unmatched:
+                published = site_note.discreet(min_cell)
+                if published in text:
+                    unmatched.remove(site_note)
+                    text = text.replace(published, site_note.text)
+                    break
             texts.append(text)
         return texts
 
     def digest(self) -> bytes:
-        """Changes with any value that the study uses, and not with the file's format."""
+        """A hash that changes with any value that the study uses, but not with the format."""
         hasher = hashlib.sha256(f"{self.rows},{self.dropped}".encode())
-        for values in (*self.columns.values(), *([] if self.cluster is None else [self.cluster])):
+        arrays = list(self.columns.values())
+        if self.cluster is not None:
+            arrays.append(self.cluster)
+        for values in arrays:
             hasher.update((np.asarray(values, dtype="<f8") + 0.0).tobytes())  # −0.0 becomes 0.0
         return hasher.digest()
 
@@ -149,7 +171,10 @@ class Table:
 
 
 def in_canonical_order(table: Table) -> Table:
-    """Sorted by value, so that units do not matter either. Clusters are numbered by their rows."""
+    """The table with its rows sorted by value, and its clusters numbered by what they hold.
+
+    So neither the order in which the rows came nor their units make any difference.
+    """
     memory.require(8 * table.rows * (len(table.columns) + 8), f"sorting its {table.rows:,} rows")
     order, cluster = canonical_order(table.columns, table.rows, table.cluster)
     columns = {name: values[order] for name, values in table.columns.items()}
@@ -172,7 +197,7 @@ def canonical_order(
 
 
 def _ranks(columns: Columns, rows: int) -> Integers:
-    """Equal only for identical rows. One column of distinct values is enough to settle them."""
+    """Each row's rank by its values, which is equal only for identical rows."""
     rank = np.zeros(rows, dtype=np.int64)
     for name in sorted(columns):
         distinct, codes = np.unique(columns[name], return_inverse=True)
@@ -188,7 +213,7 @@ def _ranks(columns: Columns, rows: int) -> Integers:
 
 
 def rows_with_weight(study: Study, table: Table) -> Table:
-    """The table that a site would have had without them, with a note that says so."""
+    """The table without the rows whose sample weight is 0, and with a note that says so."""
     if study.sample_weights is None:
         return table
     keep = table.columns[study.sample_weights] > 0

@@ -7,7 +7,7 @@ import pytest
 from helpers import keys, patients, write_toml
 
 import flower_tfl as tfl
-from flower_tfl.data.split import told_once
+from flower_tfl.data.checks.problems import told_once
 
 FLAGS = ("--site-column", "place", "--target", "p0")
 

@@ -8,7 +8,7 @@ from helpers import patients, row, sites, study
 from small_sites import CASES, PENALISED, Design, network
 
 import flower_tfl as tfl
-from flower_tfl.data.split import told_once
+from flower_tfl.data.checks.problems import told_once
 from flower_tfl.results.report.figures.style import MOST_SOURCES
 from flower_tfl.results.report.methods_paragraph import methods
 

@@ -35,34 +35,42 @@ _WITH_UNIT = re.compile(r"[$€£¥] ?[-0-9., ]+|-?[0-9.,]+ ?[^\d+-]+\d?")
 
 @dataclass(frozen=True, eq=False)
 class Fault:
+    """Some rows of a column, what is wrong with them, and the way out."""
+
     rows: Mask
     problem: str
     remedy: str
     codes: Codes = field(default_factory=dict)
 
     def told(self, column: str, raw: RawTable) -> str:
+        """The fault as a message, which says where in the file it first occurs."""
         where = f"{counted(int(self.rows.sum()), 'row')}, first at {raw.where(self.rows)}"
         return f"column {column!r} {self.problem} ({where}). {self.remedy}"
 
 
 def shown(values: Floats) -> str:
+    """The first few distinct values, for a message."""
     return quoted(map(number_text, np.unique(values)[:9].tolist()), 4)
 
 
 def as_missing(study: Study, column: str = "") -> str:
     """How to end a sentence that offers missing_values."""
-    way = "" if study.missing == "drop" else ', with missing = "drop"'
+    offer = "list missing-value codes under missing_values"
+    drops_rows = study.missing == "drop"
     if column == study.outcome and not study.time:
-        way = "" if study.missing_outcome or not way else ', with missing_outcome = "weight"'
-    elif column in (study.outcome, study.time):
+        if drops_rows or study.missing_outcome:
+            return offer
+        return f'{offer}, with missing_outcome = "weight"'
+    if column in (study.outcome, study.time):
         # A mark here often stands for no event, and those patients must not be dropped.
         return "enter what is known of each patient up to the last time seen"
-    elif column in study.may_lack:
-        way = ""
-    return f"list missing-value codes under missing_values{way}"
+    if drops_rows or column in study.may_lack:
+        return offer
+    return f'{offer}, with missing = "drop"'
 
 
 def is_binary(study: Study, column: str) -> bool:
+    """Whether the column is the treatment, or an outcome that says if there was an event."""
     return column == study.treatment or (
         column == study.outcome and study.family in ("binary", "survival")
     )
@@ -76,7 +84,7 @@ def of_spreadsheet(study: Study, cells: Cells, suspect: Mask, column: str = "") 
     for code, value in enumerate(cells.values):
         if isinstance(value, str) and "#" in value and SHEET_ERROR.fullmatch(as_text(value)):
             kinds.setdefault(as_text(value), []).append(code)
-    found = []
+    faults = []
     for kind, codes in kinds.items():
         problem = f"holds the spreadsheet error {kind!r}"
         remedy = f"Correct the formula. If the value is truly unknown, {as_missing(study, column)}."
@@ -86,13 +94,14 @@ def of_spreadsheet(study: Study, cells: Cells, suspect: Mask, column: str = "") 
         elif kind == UNCALCULATED:
             problem = "has formulas that were never calculated"
             remedy = "Open the workbook in a spreadsheet program, recalculate it and save it."
-        if (rows := np.isin(cells.codes, codes) & suspect).any():
-            found.append(Fault(rows, problem, remedy))
-    return found
+        rows = np.isin(cells.codes, codes) & suspect
+        if rows.any():
+            faults.append(Fault(rows, problem, remedy))
+    return faults
 
 
 def unread(study: Study, column: str, decoded: Decoded) -> Iterator[Fault]:
-    """Cells that are not of the column's kind."""
+    """Faults for the cells that are not of the column's kind: a level, 0 or 1, or a number."""
     takes_dates = column not in (study.outcome, study.treatment, study.time, study.sample_weights)
     if decoded.unsettled and (takes_dates or decoded.dates is None):  # or else refused as dates
         rows, why = decoded.unsettled
@@ -111,6 +120,7 @@ def unread(study: Study, column: str, decoded: Decoded) -> Iterator[Fault]:
 
 
 def _no_level(study: Study, column: str, decoded: Decoded) -> Fault:
+    """The fault of a categorical column whose cells are not among its levels."""
     levels = study.levels[column]
     problem = f"holds {quoted(decoded.strays)}, not among its levels {quoted(levels, 12)}"
     remedy = "Correct the cells or map them to those levels under [codes] in the site file; "
@@ -126,16 +136,18 @@ def _no_level(study: Study, column: str, decoded: Decoded) -> Fault:
     if not "".join((*decoded.strays, *levels)).isascii():
         remedy += " If letters look wrong, name the file's encoding under [read] in the site file."
     codes = list(decoded.strays)
-    if all(as_number(one) is not None for one in (*codes, *levels)):  # 1 and 2 for 0 and 1
+    if all(as_number(code) is not None for code in (*codes, *levels)):  # 1 and 2 for 0 and 1
         seen = np.unique(decoded.values[~np.isnan(decoded.values)])
         codes = [*(levels[int(index)] for index in seen), *codes]
     return Fault(decoded.stray, problem, remedy, to_fill_in(codes, list(map(toml_text, levels))))
 
 
 def _not_binary(study: Study, column: str, decoded: Decoded) -> Iterator[Fault]:
+    """The fault, if any, of a treatment or an outcome that has no levels and is not 0 or 1."""
     values = decoded.values
     other = ~np.isnan(values) & (values != 0) & (values != 1)
-    if not (rows := other | decoded.stray).any():
+    rows = other | decoded.stray
+    if not rows.any():
         return
     if decoded.dates is not None and column == study.outcome:
         yield Fault(rows, "holds dates", _NO_OUTCOME)
@@ -177,27 +189,29 @@ def _not_binary(study: Study, column: str, decoded: Decoded) -> Iterator[Fault]:
     codes = held
     if not (values == 0).any() and (values == 1).any():  # beside 2, a 1 may mean either
         codes = ["1", *held]
-    no, yes = ("control", "treated") if column == study.treatment else ("no event", "the event")
+    no = "control" if column == study.treatment else "no event"
+    yes = "treated" if column == study.treatment else "the event"
     lines = to_fill_in(codes, [f"0 for {no}", f"1 for {yes}"]) if kinds <= 9 else {}
     yield Fault(rows, f"holds {quoted(held, 4)}, not 0 or 1", remedy, lines)
 
 
 def _no_number(study: Study, column: str, decoded: Decoded) -> Fault:
+    """The fault of a column of numbers that holds text, with a remedy for that kind of text."""
     strays = decoded.strays
     sample = decoded.strays[:200]
     problem = f"holds {quoted(strays)}, not a finite number"
     codes: Codes = {}
-    mostly = decoded.stray.sum() > np.isfinite(decoded.values).sum()
-    if 2 * sum(map(is_date, sample)) > len(sample) and (mostly or decoded.dates is not None):
+    mostly_text = decoded.stray.sum() > np.isfinite(decoded.values).sum()
+    if 2 * sum(map(is_date, sample)) > len(sample) and (mostly_text or decoded.dates is not None):
         problem = f"holds dates that cannot be read for certain, such as {quoted(strays[:3])}"
-        remedy = HOW_TO_GIVE if mostly else f"{HOW_TO_GIVE} Or {as_missing(study, column)}."
+        remedy = HOW_TO_GIVE if mostly_text else f"{HOW_TO_GIVE} Or {as_missing(study, column)}."
         remedy = {study.outcome: _NO_OUTCOME, study.time: _NO_TIME}.get(column, remedy)
-    elif all(re.search("[.,]", one) and _is_number_somewhere(one) for one in sample):
+    elif all(re.search("[.,]", text) and _is_number_somewhere(text) for text in sample):
         remedy = (
             "Write all the file's numbers with one decimal mark and no thousands marks or, if "
             "they have one mark already, name it as decimal under [read] in the site file."
         )
-    elif any(map(_BEYOND_LIMIT.fullmatch, sample)) and not mostly:
+    elif any(map(_BEYOND_LIMIT.fullmatch, sample)) and not mostly_text:
         remedy = (
             "A value beyond a limit is not missing: write a number for it, or map it to one "
             "under [codes] in the site file."
@@ -205,9 +219,9 @@ def _no_number(study: Study, column: str, decoded: Decoded) -> Fault:
         codes = to_fill_in(strays, ["a number"])
     elif all(map(_WITH_UNIT.fullmatch, sample)):
         remedy = "Write the numbers alone, all in one unit."
-        if mostly and column != study.outcome and len(strays) <= MOST_CATEGORIES:
+        if mostly_text and column != study.outcome and len(strays) <= MOST_CATEGORIES:
             remedy += " If they are categories, list them under [levels]."
-    elif not mostly:
+    elif not mostly_text:
         remedy = f"Correct the cells, or {as_missing(study, column)}."
     elif column == study.outcome:
         remedy = "Give the outcome as a number."
@@ -221,10 +235,12 @@ def _no_number(study: Study, column: str, decoded: Decoded) -> Fault:
 
 
 def _is_number_somewhere(text: str) -> bool:
+    """Whether it is a number with either decimal mark, perhaps with thousands marks."""
     return any(as_number(text, mark, grouped=True) is not None for mark in ".,")
 
 
 def _misplaced_dates(study: Study, column: str, decoded: Decoded) -> Iterator[Fault]:
+    """The fault of a column that mixes dates and numbers, or has dates where none can be."""
     dates = decoded.dates
     numbers = decoded.numbers
     if dates is None or numbers is None or not dates.any():
@@ -245,14 +261,16 @@ def _misplaced_dates(study: Study, column: str, decoded: Decoded) -> Iterator[Fa
 
 def unusable(study: Study, column: str, values: Floats, site: str) -> Iterator[Fault]:
     """Numbers that the study's models cannot take. NaN is a row that is dealt with already."""
-    left = ~np.isnan(values)
+    unreported = ~np.isnan(values)
     for fault in _unusable(study, column, values, site):
-        if (rows := fault.rows & left).any():
-            left &= ~rows
+        rows = fault.rows & unreported
+        if rows.any():
+            unreported &= ~rows
             yield Fault(rows, f"holds {shown(values[rows])}, {fault.problem}", fault.remedy)
 
 
 def _unusable(study: Study, column: str, values: Floats, site: str) -> Iterator[Fault]:
+    """Each rule that the values must meet, as a fault whose rows may be none."""
     marks = as_missing(study, column)
     remedy = f"Rescale the column, or {marks}."
     yield Fault(_too_large(values), f"beyond ±{limits.MAGNITUDE:g}", remedy)
@@ -281,14 +299,21 @@ def _unusable(study: Study, column: str, values: Floats, site: str) -> Iterator[
         yield Fault(values < 0, "which is no count", f"{rule} Correct them, or {marks}.")
     written = [*study.models, *study.sites.get(site, ())]  # only a formula can hold a transform
     terms = [term for _, formula in written if formula for term in parse_formula(formula)]
-    factors = {one for term in terms for one in term if one.column == column and not one.is_plain}
+    factors = {
+        factor
+        for term in terms
+        for factor in term
+        if factor.column == column and not factor.is_plain
+    }
     for factor in sorted(factors, key=lambda factor: factor.label):
-        if (rows := _too_large(factor.evaluate(values)).any(axis=0) & ~np.isnan(values)).any():
+        rows = _too_large(factor.evaluate(values)).any(axis=0) & ~np.isnan(values)
+        if rows.any():
             remedy = f"If they are real, {_widen(factor, values[rows])}. If not, {marks}."
             yield Fault(rows, f"for which {factor.label} has no usable value", remedy)
 
 
 def _widen(factor: Factor, values: Floats) -> str:
+    """How to change a transform so that it can take these values."""
     inner = Factor(factor.column, factor.steps).evaluate(values)
     if factor.spline is not None and not _too_large(inner).any():
         return "widen the spline's bounds"

@@ -1,4 +1,8 @@
-"""One of the study's columns at a site: decoded, held to its range, and judged if missing."""
+"""One of the study's columns at a site: decoded, held to its range, and judged if missing.
+
+In order: tick boxes, whose blanks mean no; reading a `Column`; the notes on what that changed; and
+what to say of its missing values.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +30,8 @@ LEAST_ROWS = 20
 
 @dataclass(frozen=True)
 class TickBox:
-    """
+    """A column whose blanks seem to mean no.
+
     codes    what reads its blanks as no
     certain  nothing could be estimated if the blanks were unknown, and they are too many for chance
     """
@@ -36,11 +41,15 @@ class TickBox:
 
 
 def tick_box(study: Study, name: str, cells: Cells, decoded: Decoded) -> TickBox | None:
-    """A column that has blanks and says yes, and never says no."""
+    """The column as a tick box, if it has blanks and says yes, and never says no."""
     missing = np.isnan(decoded.values) & ~decoded.stray
-    if not missing.any() or missing.all() or not (blanks := _blank_spellings(cells, missing)):
+    if not missing.any() or missing.all():
         return None
-    if (ticks := _ticks(study, name, decoded)) is None:
+    blanks = _blank_spellings(cells, missing)
+    if not blanks:
+        return None
+    ticks = _ticks(study, name, decoded)
+    if ticks is None:
         return None
     count = int(missing.sum())
     is_role = is_binary(study, name)
@@ -69,7 +78,10 @@ def _ticks(study: Study, name: str, decoded: Decoded) -> Sequence[str] | None:
 
 
 def _blank_spellings(cells: Cells, missing: Mask) -> list[str]:
-    """Beside true blanks, `NA` may well mean unknown. A mark that the study lists always does."""
+    """How the file writes the blanks that may mean no.
+
+    Beside true blanks, `NA` may well mean unknown. A mark that the study lists always does.
+    """
     if cells.codes is None:
         return [""] if cells.numbers is not None and np.isnan(cells.numbers).any() else []
     codes = np.unique(cells.codes[missing]).tolist()
@@ -81,12 +93,12 @@ def _blank_spellings(cells: Cells, missing: Mask) -> list[str]:
     return [text for text in texts if text.casefold() in MISSING_MARKS]
 
 
-# One of the study's columns at a site: decoded, held to its range and its cap, and checked.
+# Reading a column: decoded, held to its range and its cap, and checked.
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Every array has an entry for each row of the file.
+    """A column's values, and what is wrong with them. Each array has an entry for each row.
 
     missing  includes `outside`, the rows that are dropped for lying outside the range
     capped   the rows that were moved to a bound
@@ -109,6 +121,7 @@ def span(bounds: tuple[float, float]) -> str:
 def read_column(
     study: Study, name: str, cells: Cells, decoder: Decoder, recode: Mapping[str, str], site: str
 ) -> Column:
+    """Decode a column's cells, apply the study's range and cap, and gather its faults."""
     named = [*decoder.marks.by_text, *recode, *study.levels.get(name, ())]
     bounds = [*study.ranges.get(name, ()), *study.caps.get(name, ())]
     cells = with_constants(cells, [*map(as_number, named), *bounds])
@@ -119,35 +132,40 @@ def read_column(
     values = decoded.values
     missing = np.isnan(decoded.values) & ~decoded.stray
     box = tick_box(study, name, cells, decoded)
-    found = bad_values.of_spreadsheet(study, cells, decoded.stray, name)
-    for fault in found:
-        strays = tuple(one for one in decoded.strays if not SHEET_ERROR.fullmatch(one))
+    faults = bad_values.of_spreadsheet(study, cells, decoded.stray, name)
+    for fault in faults:
+        strays = tuple(stray for stray in decoded.strays if not SHEET_ERROR.fullmatch(stray))
         decoded = replace(decoded, stray=decoded.stray & ~fault.rows, strays=strays)
-    found += bad_values.unread(study, name, decoded)
-    for fault in found:
+    faults += bad_values.unread(study, name, decoded)
+    for fault in faults:
         values = np.where(fault.rows, np.nan, values)
 
     outside = capped = np.zeros(len(values), dtype=bool)
-    if name in study.ranges and (rows := _beyond(values, study.ranges[name])).any():
-        if study.missing == "drop":
-            outside = rows
-        else:
-            found.append(_out_of_range(study, name, values, rows))
-        values = np.where(rows, np.nan, values)
+    if name in study.ranges:
+        rows = _beyond(values, study.ranges[name])
+        if rows.any():
+            if study.missing == "drop":
+                outside = rows
+            else:
+                faults.append(_out_of_range(study, name, values, rows))
+            values = np.where(rows, np.nan, values)
     if name in study.caps:
         capped = _beyond(values, study.caps[name])
         if name == study.time and study.caps[name][1] <= (study.horizon or 0) and capped.any():
             problem = f"would be capped at {number_text(study.caps[name][1])}, within the horizon"
             remedy = "Later events would count as early ones. Take the column out of [caps]."
-            found.append(bad_values.Fault(capped, problem, remedy))
+            faults.append(bad_values.Fault(capped, problem, remedy))
         values = np.where(capped, np.clip(values, *study.caps[name]), values)
     if name not in study.levels:
-        found += bad_values.unusable(study, name, values, site)
-    return Column(values, found, missing | outside, outside, capped, box)
+        faults += bad_values.unusable(study, name, values, site)
+    return Column(values, faults, missing | outside, outside, capped, box)
 
 
 def _beyond(values: Floats, bounds: tuple[float, float]) -> Mask:
-    """An end at the limit of all data is no bound: what passes it is refused as too large."""
+    """The rows outside the bounds.
+
+    An end at the limit of all data is no bound: what passes it is refused as too large.
+    """
     low, high = (end if abs(end) < limits.MAGNITUDE else end * np.inf for end in bounds)
     return (values < low) | (values > high)
 
@@ -173,7 +191,8 @@ def _out_of_range(study: Study, name: str, values: Floats, rows: Mask) -> bad_va
 # Notes on what was dropped, capped or read by its codes on the way in.
 
 
-def of_labels(study: Study, column: str, cells: Cells) -> list[Note]:
+def value_label_notes(study: Study, column: str, cells: Cells) -> list[Note]:
+    """A note that a column with value labels is read by its numbers."""
     labels = Detail(f" ({quoted(f'{code} = {label}' for code, label in cells.labels.items())})")
     advice = " If those are categories, list them under [levels]."
     if column in (study.outcome, study.treatment) or set(cells.labels) <= {0, 1}:
@@ -183,28 +202,35 @@ def of_labels(study: Study, column: str, cells: Cells) -> list[Note]:
     ]
 
 
-def of_dropping(
+def dropping_note(
     study: Study, missing: dict[str, Mask], columns: dict[str, Column], raw: RawTable
 ) -> Note:
+    """A note on the rows that were dropped, given those that are `missing` in each column."""
     rows = np.logical_or.reduce(list(missing.values()))
     total = int(rows.sum())
-    each = {column: int(lacking.sum()) for column, lacking in missing.items()}
+    by_column = {column: int(lacking.sum()) for column, lacking in missing.items()}
     # A difference between the counts is a count of patients too.
-    implied = [abs(total - sum(each.values())), *(total - count for count in each.values())]
-    listed = ", ".join(f"{column}: {count:,}" for column, count in each.items())
+    implied = [
+        abs(total - sum(by_column.values())),
+        *(total - count for count in by_column.values()),
+    ]
+    listed = ", ".join(f"{column}: {count:,}" for column, count in by_column.items())
     parts: list[str | Detail] = [
         "Dropped ",
         Detail(f"{total:,} of {len(rows):,} rows", "some rows", (total,)),
         " with missing values (",
-        Detail(listed, ", ".join(each), (*each.values(), *implied)),
+        Detail(listed, ", ".join(by_column), (*by_column.values(), *implied)),
         ").",
     ]
     for column, read in columns.items():
-        if count := int(read.outside.sum()):
+        count = int(read.outside.sum())
+        if count:
             parts += [
                 f" Column {column!r} counts as missing where it is outside its range of "
                 f"{span(study.ranges[column])}: in ",
-                Detail(counted(count, "row"), "some rows", (count, each[column] - count, *implied)),
+                Detail(
+                    counted(count, "row"), "some rows", (count, by_column[column] - count, *implied)
+                ),
                 Detail(f", first at {raw.where(read.outside)}"),
                 ".",
             ]
@@ -216,19 +242,18 @@ def of_dropping(
     return note(*parts)
 
 
-def of_capping(study: Study, columns: dict[str, Column], kept: Mask) -> list[Note]:
-    return [
-        note(
-            "Moved ",
-            tally(count, "value"),
-            f" of column {column!r} to the nearer bound of its cap, {span(study.caps[column])}.",
-            " The effect is then on the capped (winsorised) outcome."
-            if column == study.outcome
-            else "",
-        )
-        for column, read in columns.items()
-        if (count := int((read.capped & kept).sum()))
-    ]
+def capping_notes(study: Study, columns: dict[str, Column], kept: Mask) -> list[Note]:
+    """A note for each column that has capped values among the `kept` rows."""
+    notes = []
+    for column, read in columns.items():
+        count = int((read.capped & kept).sum())
+        if not count:
+            continue
+        moved = f" of column {column!r} to the nearer bound of its cap, {span(study.caps[column])}."
+        if column == study.outcome:
+            moved += " The effect is then on the capped (winsorised) outcome."
+        notes.append(note("Moved ", tally(count, "value"), moved))
+    return notes
 
 
 # What to say of a column's missing values. No way out selects patients by their outcome.
@@ -244,7 +269,11 @@ DECISIVE = 4
 
 @dataclass(frozen=True)
 class Dependence:
-    """A column is missing in `lacking` of the `size` patients of a `group`, and in `others`."""
+    """Missingness that depends on the outcome.
+
+    A column is missing in `lacking` of the `size` patients of an outcome `group`, and in `others`
+    of the `rest`. It is `decisive` if dropping those rows would plainly bias the result.
+    """
 
     group: str
     lacking: int
@@ -253,14 +282,14 @@ class Dependence:
     rest: int
     decisive: bool
 
-    def in_words(self, own: str) -> tuple[str | Detail, ...]:
+    def in_words(self, local_name: str) -> tuple[str | Detail, ...]:
         if self.lacking == self.size:
             share = f"for every {self.group}"
         else:
             share = f"far more often for a {self.group}"
         counts = f" ({self.lacking:,} of {self.size:,}, against {self.others:,} of {self.rest:,})"
         # A published note does not say "every": that would tell the outcome of all who are left.
-        return f"{own!r} is missing ", Detail(share + counts, "according to the outcome")
+        return f"{local_name!r} is missing ", Detail(share + counts, "according to the outcome")
 
 
 def kept_if_missing(study: Study) -> list[str]:
@@ -281,22 +310,35 @@ def keys_allowing_missing(study: Study, columns: Iterable[str]) -> dict[str, str
     return {key: value for key, value in keys.items() if getattr(study, key) != value}
 
 
-def of_missing(
-    study: Study, column: str, own: str, rows: Mask, columns: Mapping[str, Column], raw: RawTable
+def judge_missing(
+    study: Study,
+    column: str,
+    local_name: str,
+    rows: Mask,
+    columns: Mapping[str, Column],
+    raw: RawTable,
 ) -> Problem | Note | None:
-    """`rows` lack a value of the column, which the site calls `own`."""
+    """A problem or a note about a column's missing values, or None if they need neither.
+
+    `rows` are those that lack a value, and `local_name` is the site's name for the column.
+    """
     kept = column in kept_if_missing(study)
     allowed = kept or study.missing == "drop"
     if rows.all():
-        return None if allowed else Problem("bad_values", column, _empty(study, column, own))
+        return (
+            None
+            if allowed
+            else Problem("bad_values", column, _empty_column_text(study, column, local_name))
+        )
     count = f"{counted(int(rows.sum()), 'missing value')} (first at {raw.where(rows)})"
-    if column in columns and (box := columns[column].tick_box):
+    box = columns[column].tick_box if column in columns else None
+    if box:
         if allowed and not box.certain and not columns[column].faults:
             by_chance = (~rows).sum() < LEAST_ROWS and rows.mean() <= 0.5
-            return None if by_chance else _perhaps_tick_box(column, own, box)
+            return None if by_chance else _perhaps_tick_box(column, local_name, box)
         detail = (
-            f"column {own!r} has {count} and never says no, like a tick box. If a blank means "
-            "no, read it so under [codes]. "
+            f"column {local_name!r} has {count} and never says no, like a tick box. If a blank "
+            "means no, read it so under [codes]. "
         )
         if column in (study.outcome, study.treatment) and study.family != "count":
             same = "have the event" if column == study.outcome else "be treated"
@@ -308,36 +350,37 @@ def of_missing(
         return Problem(code, column, detail, box.codes)
 
     outcome = columns.get(study.outcome)
-    found = None
+    dependence = None
     if outcome is not None and column != study.outcome:
         y = np.nan_to_num(outcome.values) if outcome.tick_box else outcome.values
-        found = _dependence(study, column, rows, y)
-    if found is None or (kept and not found.decisive):
+        dependence = _dependence(study, column, rows, y)
+    if dependence is None or (kept and not dependence.decisive):
         if allowed:
             return None
-        detail = f"column {own!r} has {count}. {_ways_out(study, column)}"
+        detail = f"column {local_name!r} has {count}. {_ways_out(study, column)}"
         return Problem("missing_values", column, detail)
-    return _of_dependence(study, column, own, found, raw.where(rows))
+    return _judge_dependence(study, column, local_name, dependence, raw.where(rows))
 
 
-def _of_dependence(
-    study: Study, column: str, own: str, found: Dependence, where: str
+def _judge_dependence(
+    study: Study, column: str, local_name: str, dependence: Dependence, where: str
 ) -> Problem | Note:
+    """A note on missingness that depends on the outcome, or a problem if it would drop rows."""
     remedy = _by_outcome_remedy(study, column)
     if column in kept_if_missing(study):
         harm = (
             ". Its missing indicator then adjusts for the outcome itself, which biases the effect"
         )
-        return note("Column ", *found.in_words(own), f"{harm}. {remedy}")
-    who = "every such patient" if found.lacking == found.size else "them"
-    if study.missing == "drop" and not found.decisive:
+        return note("Column ", *dependence.in_words(local_name), f"{harm}. {remedy}")
+    who = "every such patient" if dependence.lacking == dependence.size else "them"
+    if study.missing == "drop" and not dependence.decisive:
         harm = ", so dropping those rows selects patients by their outcome, and may bias the effect"
-        return note("Column ", *found.in_words(own), f"{harm}. {remedy}")
-    if not found.decisive and _can_keep(study, column):
+        return note("Column ", *dependence.in_words(local_name), f"{harm}. {remedy}")
+    if not dependence.decisive and _can_keep(study, column):
         remedy += ' With missing_covariates = "indicator", the patients stay.'
     detail = (
-        f"column {note(*found.in_words(own)).text}, first at {where}. Dropping {who} would select "
-        f"patients by their outcome, and bias the result. {remedy}"
+        f"column {note(*dependence.in_words(local_name)).text}, first at {where}. Dropping {who} "
+        f"would select patients by their outcome, and bias the result. {remedy}"
     )
     return Problem("missing_by_outcome", column, detail)
 
@@ -355,9 +398,9 @@ def _by_outcome_remedy(study: Study, column: str) -> str:
     return "Enter the values."
 
 
-def _perhaps_tick_box(column: str, own: str, box: TickBox) -> Note:
+def _perhaps_tick_box(column: str, local_name: str, box: TickBox) -> Note:
     return note(
-        f"Column {own!r} ",
+        f"Column {local_name!r} ",
         Detail("has blanks and never says no, like a tick box", "may be a tick box"),
         ". Its blanks are taken as unknown. If they mean no, say so in the site file",
         Detail(f", {in_one_line(column, box.codes)}", ", under [codes]"),
@@ -366,17 +409,19 @@ def _perhaps_tick_box(column: str, own: str, box: TickBox) -> Note:
 
 
 def _can_keep(study: Study, column: str) -> bool:
+    """Whether a missing indicator could keep the patients who lack this column."""
     return column in study.model_copy(update={"missing_covariates": "indicator"}).may_lack
 
 
-def _empty(study: Study, column: str, own: str) -> str:
-    detail = f"column {own!r} has no value in any row. Export it again, with its values."
+def _empty_column_text(study: Study, column: str, local_name: str) -> str:
+    detail = f"column {local_name!r} has no value in any row. Export it again, with its values."
     if _can_keep(study, column):
         return f'{detail} With missing_covariates = "indicator", a site can do without it.'
     return detail
 
 
 def _ways_out(study: Study, column: str) -> str:
+    """What a site can do about a column's missing values."""
     enter = "Enter them if they are known"
     if column == study.outcome and not study.time:
         return (
@@ -397,8 +442,9 @@ def _ways_out(study: Study, column: str) -> str:
 
 
 def _dependence(study: Study, column: str, missing: Mask, y: Floats) -> Dependence | None:
+    """The strongest dependence of a column's missingness on the outcome y, if there is any."""
     known = ~np.isnan(y)
-    found = []
+    candidates = []
     missing = missing[known]
     for group, rows in _outcome_groups(study, y[known]):
         size = int(rows.sum())
@@ -407,23 +453,28 @@ def _dependence(study: Study, column: str, missing: Mask, y: Floats) -> Dependen
         others = int((missing & ~rows).sum())
         if not size or not rest or lacking * rest <= others * size:
             continue
-        stay = 1 - lacking / size
-        others_stay = 1 - others / rest
+        share_kept = 1 - lacking / size
+        others_kept = 1 - others / rest
         confined = others <= 0.02 * lacking
-        if not confined and others_stay < NOTABLE * stay:
+        if not confined and others_kept < NOTABLE * share_kept:
             continue
         by_design = column == study.time and confined and lacking == size >= 3
         if by_design or _p_value(lacking, size, others, rest) < SIGNIFICANCE:
-            decisive = others_stay >= DECISIVE * stay or (confined and stay <= 0.8)
+            decisive = others_kept >= DECISIVE * share_kept or (confined and share_kept <= 0.8)
             # A measurement's halves also differ in whatever predicts it, which is no fault.
             if study.family == "continuous" and not decisive:
                 continue
             decisive = decisive and study.family != "continuous"
-            found.append(Dependence(group, lacking, size, others, rest, decisive))
-    return max(found, key=lambda one: (one.decisive, one.lacking / one.size), default=None)
+            candidates.append(Dependence(group, lacking, size, others, rest, decisive))
+    return max(
+        candidates,
+        key=lambda candidate: (candidate.decisive, candidate.lacking / candidate.size),
+        default=None,
+    )
 
 
 def _outcome_groups(study: Study, y: Floats) -> Iterator[tuple[str, Mask]]:
+    """The groups of patients whose missingness is compared with the rest's, with their names."""
     if not len(y):
         return
     if study.family == "continuous":
@@ -439,6 +490,7 @@ def _outcome_groups(study: Study, y: Floats) -> Iterator[tuple[str, Mask]]:
 
 
 def _p_value(lacking: int, size: int, others: int, rest: int) -> float:
+    """Fisher's exact test, one-sided, that the group lacks the value more often than the rest."""
     from scipy.stats import hypergeom
 
     return float(hypergeom.sf(lacking - 1, size + rest, lacking + others, size))

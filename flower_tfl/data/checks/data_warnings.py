@@ -1,4 +1,7 @@
-"""Notes on data that parse and can hardly be right. Nothing is changed on their account."""
+"""Notes on data that parse and can hardly be right. Nothing is changed on their account.
+
+The notes come first, and then the search for outliers that one of them rests on.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -15,6 +18,170 @@ from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.progress import with_progress
 from flower_tfl.study.formula import number_text
 from flower_tfl.study.plan import Study
+
+
+def data_warnings(study: Study, table: Table, unit: str, lines: Integers) -> Iterator[Note]:
+    """All the notes on one site's table. `lines` says where each of its rows is in its file."""
+
+    def first(rows: Mask) -> str:
+        return f"first at {unit} {lines[rows.argmax()]:,}"
+
+    if table.rows < 2:
+        return
+    for column, all_values in with_progress("Looking for outliers, column", table.columns.items()):
+        if column in study.levels or is_binary(study, column):
+            continue
+        values = all_values[~np.isnan(all_values)] if np.isnan(all_values).any() else all_values
+        if len(values) < 2 or column == study.sample_weights:
+            continue
+        spelling = "" if column == study.outcome else _dates_as_numbers(values)
+        if spelling:
+            yield note(
+                f"Column {column!r} seems to hold dates as numbers ({spelling}), and is analysed "
+                "as it stands. If so, write them as 2021-03-31 or give the column a date type, "
+                "so that every site reads decimal years."
+            )
+            continue
+        far = _unexplained_outliers(study, column, values)
+        if len(far):
+            rows = np.isin(all_values, far)
+            yield note(
+                f"Column {column!r} has extreme values (outliers) in ",
+                tally(rows.sum()),
+                Detail(f" ({shown(far)}; {first(rows)})"),
+                f", which are analysed as they stand. {_outlier_advice(study, column)}",
+            )
+
+    yield from tiny_horizon(study, table)
+    yield from censored_just_short(study, table)
+    if study.sample_weights and duplicates.are_frequencies(table, study.sample_weights):
+        yield note(
+            f"The sample weights in {study.sample_weights!r} are whole numbers, and look like "
+            "counts of identical patients (frequency weights). Each row counts as one sampled "
+            "patient, so intervals would be far too wide. If they are counts, each patient needs "
+            "a row: repeat every row that many times, and remove 'sample_weights' from the study."
+        )
+
+    advice = (
+        ". Patients seem to be counted more than once, which makes intervals too narrow. If a "
+        f"merge copied rows, remove the copies. {_several_rows_advice(study, table)}"
+    )
+    if study.exchange == "private":
+        advice += (
+            " Under the private exchange, name that column as patient_id under [policy] too, or a "
+            "patient with several rows is protected less than epsilon says."
+        )
+    repeated = duplicates.repeated_identifier(table)
+    if repeated:
+        name, rows = repeated
+        where = Detail(f" (column {name!r}, {first(rows)})")
+        yield note("An earlier row's identifier is repeated in ", tally(rows.sum()), where, advice)
+        return
+    copies = duplicates.repeated_rows(table)
+    if copies is not None:
+        yield note(
+            "An earlier row is repeated in all the study's columns in ",
+            tally(copies.sum()),
+            Detail(f" ({first(copies)})"),
+            f", more than chance explains{advice}",
+        )
+
+
+def _outlier_advice(study: Study, column: str) -> str:
+    if column == study.time:
+        return (
+            "If they stand for no event or for unknown, give the time to the last contact instead. "
+            "If they are real, leave them."
+        )
+    if column == study.outcome:
+        unknown = "enter what is known up to the last time seen"
+        if not study.time:
+            unknown = (
+                f'map them to "NA" under [codes.{toml_key(column)}] in the site file, and set '
+                'missing_outcome = "weight"'
+            )
+        return (
+            f"If they mean unknown, {unknown}. If they are real, leave them: dropping or capping "
+            "patients by their outcome changes the effect."
+        )
+    return (
+        "If they mean unknown, leave them out with [ranges], or with missing_values, which holds "
+        'for every column; either needs missing = "drop". If they mean beyond some limit, set '
+        "that under [caps]. If they are real, say so with [ranges] that hold them."
+    )
+
+
+def _several_rows_advice(study: Study, table: Table) -> str:
+    cluster = "name the column that identifies a patient as cluster under [bootstrap]"
+    if table.cluster is not None:
+        cluster = "keep each patient's rows within one cluster"
+    if study.family == "survival":
+        return f"Intervals of one follow-up (start–stop rows) give wrong risks. {ONE_ROW}"
+    return (
+        "If rows are periods of one follow-up, sum them into one row per patient. If each has a "
+        f"treatment and an outcome of its own, {cluster}."
+    )
+
+
+def between_sites(tables: Mapping[str, Table]) -> dict[str, list[Note]]:
+    """Notes for the earlier site of each two that share patients."""
+    names = list(tables)
+    notes = dict[str, list[Note]]()
+    for earlier, later, count in duplicates.shared_rows(list(tables.values())):
+        notes.setdefault(names[earlier], []).append(
+            note(
+                f"Site {names[later]!r} has the same values as {names[earlier]!r} in ",
+                tally(count),
+                ", more than chance explains. Patients seem to be counted twice, which makes "
+                "intervals too narrow and the sites too alike. Keep each patient at one site.",
+            )
+        )
+    return notes
+
+
+def _unexplained_outliers(study: Study, column: str, values: Floats) -> Floats:
+    """The distinct outliers that no range or cap accounts for.
+
+    A range or a cap vouches for whatever it holds, on each side that it bounds.
+    """
+    far = far_values(values)
+    if len(far) and column == study.time:
+        far = np.array([time for time in far if _is_strange_time(study, time, values)])
+    for bounds in (study.ranges, study.caps):
+        if len(far) and column in bounds:
+            middle = np.median(values[~np.isin(values, far)])
+            low, high = bounds[column]
+            far = far[np.abs(np.where(far < middle, low, high)) >= limits.MAGNITUDE]
+    return far
+
+
+def _is_strange_time(study: Study, time: float, times: Floats) -> bool:
+    """Whether a follow-up time that stands apart from the rest is worth a warning.
+
+    Follow-up often has a wide gap of its own, between those who leave early and those who stay to
+    the end. So a short time is ordinary, and so is one near the horizon or shared by many.
+    """
+    is_shared = int(np.count_nonzero(times == time)) > 1
+    is_near_horizon = study.horizon is not None and time <= 2 * study.horizon
+    if looks_like_a_code(time):
+        return is_shared or not is_near_horizon
+    is_short = time < np.median(np.unique(times))
+    is_end_of_study = np.mean(np.abs(times - time) <= 0.1 * time) >= 0.25
+    is_plausible = study.horizon is None or time <= 10 * study.horizon
+    return not (is_short or is_near_horizon or (is_end_of_study and is_plausible))
+
+
+def _dates_as_numbers(values: Floats) -> str:
+    """The kind of dates that these numbers seem to be, or "" if they do not look like dates."""
+    low = values.min()
+    high = values.max()
+    if low >= 32_874 and high < 51_136 and len(np.unique(values)) >= 20:  # 1990 to 2039
+        return "a spreadsheet's count of days"
+    if low < 1900_00_00 or high > 2100_00_00 or (values % 1).any():
+        return ""
+    month, day = np.divmod(values % 1_00_00, 1_00)
+    return "YYYYMMDD" if ((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all() else ""
+
 
 # Values so far from the rest of their column that they are likely codes: 300, 999, -99.
 #
@@ -69,12 +236,15 @@ def _is_the_bulk(counts: Integers, far: Mask, low: int, high: int) -> bool:
 
 
 def _is_unbroken(values: Floats) -> bool:
-    """Without sorting: no gap is a tenth as wide as the bulk, and negative values are no codes."""
-    some = values[:: len(values) // 2000]
+    """A quick test, without sorting, that no value can stand apart.
+
+    No gap may be a tenth as wide as the bulk, and negative values may not look like codes.
+    """
+    sample = values[:: len(values) // 2000]
     low = values.min()
     high = values.max()
-    bulk = float(np.ptp(np.quantile(some, [0.001, 0.999])))
-    if not 0 < high - low < 100 * bulk or (low < 0 and len(np.unique(some[some < 0])) <= 3):
+    bulk = float(np.ptp(np.quantile(sample, [0.001, 0.999])))
+    if not 0 < high - low < 100 * bulk or (low < 0 and len(np.unique(sample[sample < 0])) <= 3):
         return False
     filled = np.flatnonzero(np.bincount(((values - low) * (200 / bulk)).astype(np.intp)))
     return bool(np.diff(filled).max(initial=0) < 20)
@@ -106,7 +276,8 @@ def _stands_apart(distinct: Floats, counts: Integers, cut: int) -> bool:
     """Whether the values from `cut` upwards are too far above those below it."""
     body = distinct[:cut]
     outer = distinct[cut:]
-    if (gap := (outer[0] - body[-1]) / (body[-1] - body[0])) < 0.1:  # in widths of the body
+    gap = (outer[0] - body[-1]) / (body[-1] - body[0])  # in widths of the body
+    if gap < 0.1:
         return False
     rows = counts[cut:].sum()
     share = counts[cut:].sum() / counts.sum()
@@ -135,9 +306,10 @@ def _stands_apart(distinct: Floats, counts: Integers, cut: int) -> bool:
 
 
 def _tail_probability(body: Floats, tail: int, gap: float, crowding: float) -> float:
-    """Of so wide a gap, if the body went on as a Pareto tail: heavier than nearly any real one.
+    """The probability of so wide a gap, if the body went on as a Pareto tail.
 
-    Spacings of the logarithms are then exponential, with the scale that Hill's estimator gives.
+    That is heavier than nearly any real tail. Spacings of the logarithms are then exponential, with
+    the scale that Hill's estimator gives.
     """
     if len(body) <= 3:
         return 1.0
@@ -147,159 +319,6 @@ def _tail_probability(body: Floats, tail: int, gap: float, crowding: float) -> f
 
 
 def _looks(pattern: re.Pattern[str], value: float) -> bool:
-    """Six digits, so that 99.9 in single precision is 99.9."""
+    """Whether a value's text fits the pattern, to six digits so that single precision does."""
     value = float(value)
     return bool(pattern.fullmatch(number_text(value) if value.is_integer() else f"{value:.6g}"))
-
-
-def data_warnings(study: Study, table: Table, unit: str, lines: Integers) -> Iterator[Note]:
-    """`lines` says where each of the table's rows is in its file."""
-
-    def first(rows: Mask) -> str:
-        return f"first at {unit} {lines[rows.argmax()]:,}"
-
-    if table.rows < 2:
-        return
-    for column, values in with_progress("Looking for outliers, column", table.columns.items()):
-        if column in study.levels or is_binary(study, column):
-            continue
-        whole = values
-        values = values[~np.isnan(values)] if np.isnan(values).any() else values
-        if len(values) < 2 or column == study.sample_weights:
-            continue
-        if column != study.outcome and (spelling := _dates_as_numbers(values)):
-            yield note(
-                f"Column {column!r} seems to hold dates as numbers ({spelling}), and is analysed "
-                "as it stands. If so, write them as 2021-03-31 or give the column a date type, "
-                "so that every site reads decimal years."
-            )
-        elif len(far := _unvouched(study, column, values)):
-            rows = np.isin(whole, far)
-            yield note(
-                f"Column {column!r} has extreme values (outliers) in ",
-                tally(rows.sum()),
-                Detail(f" ({shown(far)}; {first(rows)})"),
-                f", which are analysed as they stand. {_for_far_values(study, column)}",
-            )
-    yield from tiny_horizon(study, table)
-    yield from censored_just_short(study, table)
-    if study.sample_weights and duplicates.are_frequencies(table, study.sample_weights):
-        yield note(
-            f"The sample weights in {study.sample_weights!r} are whole numbers, and look like "
-            "counts of identical patients (frequency weights). Each row counts as one sampled "
-            "patient, so intervals would be far too wide. If they are counts, each patient needs "
-            "a row: repeat every row that many times, and remove 'sample_weights' from the study."
-        )
-
-    advice = (
-        ". Patients seem to be counted more than once, which makes intervals too narrow. If a "
-        f"merge copied rows, remove the copies. {_for_several_rows(study, table)}"
-    )
-    if study.exchange == "private":
-        advice += (
-            " Under the private exchange, name that column as patient_id under [policy] too, or a "
-            "patient with several rows is protected less than epsilon says."
-        )
-    if found := duplicates.repeated_identifier(table):
-        name, rows = found
-        where = Detail(f" (column {name!r}, {first(rows)})")
-        yield note("An earlier row's identifier is repeated in ", tally(rows.sum()), where, advice)
-    elif (copies := duplicates.repeated_rows(table)) is not None:
-        yield note(
-            "An earlier row is repeated in all the study's columns in ",
-            tally(copies.sum()),
-            Detail(f" ({first(copies)})"),
-            f", more than chance explains{advice}",
-        )
-
-
-def _for_far_values(study: Study, column: str) -> str:
-    if column == study.time:
-        return (
-            "If they stand for no event or for unknown, give the time to the last contact instead. "
-            "If they are real, leave them."
-        )
-    if column == study.outcome:
-        unknown = "enter what is known up to the last time seen"
-        if not study.time:
-            unknown = (
-                f'map them to "NA" under [codes.{toml_key(column)}] in the site file, and set '
-                'missing_outcome = "weight"'
-            )
-        return (
-            f"If they mean unknown, {unknown}. If they are real, leave them: dropping or capping "
-            "patients by their outcome changes the effect."
-        )
-    return (
-        "If they mean unknown, leave them out with [ranges], or with missing_values, which holds "
-        'for every column; either needs missing = "drop". If they mean beyond some limit, set '
-        "that under [caps]. If they are real, say so with [ranges] that hold them."
-    )
-
-
-def _for_several_rows(study: Study, table: Table) -> str:
-    cluster = "name the column that identifies a patient as cluster under [bootstrap]"
-    if table.cluster is not None:
-        cluster = "keep each patient's rows within one cluster"
-    if study.family == "survival":
-        return f"Intervals of one follow-up (start–stop rows) give wrong risks. {ONE_ROW}"
-    return (
-        "If rows are periods of one follow-up, sum them into one row per patient. If each has a "
-        f"treatment and an outcome of its own, {cluster}."
-    )
-
-
-def between_sites(tables: Mapping[str, Table]) -> dict[str, list[Note]]:
-    """Notes for the earlier site of each two that share patients."""
-    names = list(tables)
-    found = dict[str, list[Note]]()
-    for one, other, count in duplicates.shared_rows(list(tables.values())):
-        found.setdefault(names[one], []).append(
-            note(
-                f"Site {names[other]!r} has the same values as {names[one]!r} in ",
-                tally(count),
-                ", more than chance explains. Patients seem to be counted twice, which makes "
-                "intervals too narrow and the sites too alike. Keep each patient at one site.",
-            )
-        )
-    return found
-
-
-def _unvouched(study: Study, column: str, values: Floats) -> Floats:
-    """A range or a cap vouches for whatever it holds, on each side that it bounds."""
-    far = far_values(values)
-    if len(far) and column == study.time:
-        far = np.array([time for time in far if _is_strange_time(study, time, values)])
-    for bounds in (study.ranges, study.caps):
-        if len(far) and column in bounds:
-            middle = np.median(values[~np.isin(values, far)])
-            low, high = bounds[column]
-            far = far[np.abs(np.where(far < middle, low, high)) >= limits.MAGNITUDE]
-    return far
-
-
-def _is_strange_time(study: Study, time: float, times: Floats) -> bool:
-    """Whether a follow-up time that stands apart from the rest is worth a warning.
-
-    Follow-up often has a wide gap of its own, between those who leave early and those who stay to
-    the end. So a short time is ordinary, and so is one near the horizon or shared by many.
-    """
-    is_shared = int(np.count_nonzero(times == time)) > 1
-    is_near_horizon = study.horizon is not None and time <= 2 * study.horizon
-    if looks_like_a_code(time):
-        return is_shared or not is_near_horizon
-    is_short = time < np.median(np.unique(times))
-    is_end_of_study = np.mean(np.abs(times - time) <= 0.1 * time) >= 0.25
-    is_plausible = study.horizon is None or time <= 10 * study.horizon
-    return not (is_short or is_near_horizon or (is_end_of_study and is_plausible))
-
-
-def _dates_as_numbers(values: Floats) -> str:
-    low = values.min()
-    high = values.max()
-    if low >= 32_874 and high < 51_136 and len(np.unique(values)) >= 20:  # 1990 to 2039
-        return "a spreadsheet's count of days"
-    if low < 1900_00_00 or high > 2100_00_00 or (values % 1).any():
-        return ""
-    month, day = np.divmod(values % 1_00_00, 1_00)
-    return "YYYYMMDD" if ((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all() else ""

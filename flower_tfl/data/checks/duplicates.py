@@ -1,4 +1,8 @@
-"""Patients who have several rows: counted twice, or with a row for each visit."""
+"""Patients who have several rows: counted twice, or with a row for each visit.
+
+Rows are alike by chance wherever the columns are coarse, so each test for patients who are counted
+twice, within a site or between sites, first asks how many would be.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -16,10 +20,7 @@ from flower_tfl.numerics.arrays import Floats, Integers, Mask
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import Layout
 
-# Patients who are counted twice, within a site or between sites.
-#
-# Rows are alike by chance wherever the columns are coarse, so each test first asks how many would
-# be.
+# Patients who are counted twice.
 
 
 Keys = NDArray[np.uint64]
@@ -38,37 +39,43 @@ def repeated_identifier(table: Table) -> tuple[str, Mask] | None:
     for name, values in table.identifiers.items():
         known = ~np.isnan(values)
         ids = _keys(values, -1)
-        if (distinct := len(_counts(ids[known]))) == known.sum():
+        distinct = len(_counts(ids[known]))
+        if distinct == known.sum():
             continue
         if distinct < max(10, table.rows / 50):
             continue
         among = known & _one_per_cluster(ids, table.cluster)
-        again = _again(ids, among)
+        repeated = _repeats(ids, among)
         # Another kind of identifier, or a numbering that restarts in each cluster, needs the
         # rows to agree too.
-        sure = names_a_patient(name) and table.cluster is None
-        agreeing = _again(ids + _row_keys(table), among).sum()
-        chance = _pairs(_row_keys(table)) / _all_pairs(table.rows)
-        copies = agreeing >= 0.9 * again.sum() and chance ** (agreeing / 2) < 1e-3
-        if again.any() and (sure or copies):
-            return name, again
+        is_patient_id = names_a_patient(name) and table.cluster is None
+        agreeing = _repeats(ids + _row_keys(table), among).sum()
+        chance = _equal_pairs(_row_keys(table)) / _all_pairs(table.rows)
+        copies = agreeing >= 0.9 * repeated.sum() and chance ** (agreeing / 2) < 1e-3
+        if repeated.any() and (is_patient_id or copies):
+            return name, repeated
     return None
 
 
 def repeated_rows(table: Table) -> Mask | None:
     """The rows that equal an earlier one, if chance does not explain them."""
     keys = _row_keys(table)
-    if len(counts := _counts(keys)) == table.rows:
+    counts = _counts(keys)
+    if len(counts) == table.rows:
         return None
     among = _one_per_cluster(keys, table.cluster)
     multiple = np.gcd.reduce(counts) > 1 and np.gcd.reduce(_counts(keys[among])) > 1
     if (multiple and len(counts) >= FEW_PATTERNS) or _too_many_pairs(table, keys[among], among):
-        return _again(keys, among)
+        return _repeats(keys, among)
     return None
 
 
 def are_frequencies(table: Table, weights: str) -> bool:
-    """Whole-number weights that are named like counts, or on rows that patients would repeat."""
+    """Whether sample weights look like counts of identical patients.
+
+    They do if they are whole numbers, and are named like counts or lie on rows that patients would
+    repeat.
+    """
     values = table.columns[weights]
     if values.max() <= 1 or (values % 1).any():
         return False
@@ -79,24 +86,26 @@ def are_frequencies(table: Table, weights: str) -> bool:
     if not columns or len(_counts(np.sum(columns, axis=0, dtype=np.uint64))) < table.rows:
         return False
     counts = list(map(_counts, columns))
-    is_cross_table = table.rows >= 0.75 * np.prod([float(len(one)) for one in counts])
-    alike = np.prod([_pairs(column) / _all_pairs(table.rows) for column in columns])
+    is_cross_table = table.rows >= 0.75 * np.prod([float(len(by_value)) for by_value in counts])
+    alike = np.prod([_equal_pairs(column) / _all_pairs(table.rows) for column in columns])
     return bool(is_cross_table or _all_pairs(table.rows) * alike >= 10)
 
 
 def _too_many_pairs(table: Table, keys: Keys, among: Mask) -> bool:
-    if not (pairs := _pairs(keys)):
+    """Whether more pairs of rows are equal than the columns' own frequencies explain."""
+    pairs = _equal_pairs(keys)
+    if not pairs:
         return False
     columns = [_keys(values[among], j) for j, values in enumerate(table.columns.values())]
-    if _unmistakable([column[~_again(keys)] for column in columns], _all_pairs(len(keys))):
+    if _unmistakable([column[~_repeats(keys)] for column in columns], _all_pairs(len(keys))):
         return True
-    alike = [_pairs(column) / _all_pairs(len(keys)) for column in columns]
+    alike = [_equal_pairs(column) / _all_pairs(len(keys)) for column in columns]
     if not _beyond_chance(pairs, _all_pairs(len(keys)) * float(np.prod(alike))):
         return False
     # Columns depend on each other, as within a family. Rows that differ in one column alone show
     # how many would then agree in that one too.
     return all(
-        _beyond_chance(pairs, (_pairs(keys - column) - pairs) * share / (1 - share))
+        _beyond_chance(pairs, (_equal_pairs(keys - column) - pairs) * share / (1 - share))
         for column, share in zip(columns, alike, strict=True)
         if share < 1
     )
@@ -105,13 +114,15 @@ def _too_many_pairs(table: Table, keys: Keys, among: Mask) -> bool:
 def shared_rows(tables: Sequence[Table]) -> Iterator[tuple[int, int, int]]:
     """Two sites, by position, and how many rows they seem to share."""
     keys = [_row_keys(table) for table in tables]
-    distinct = [_distinct(one) for one in keys]
+    distinct = [_distinct(rows) for rows in keys]
     if len(tables) < 2 or _counts(np.concatenate(distinct)).max(initial=1) == 1:
         return
     pairs = _matches(keys, keys)
     by_identifier = _shared_identifiers(tables, keys)
-    own = [(pairs[i, i] - len(one)) / 2 for i, one in enumerate(keys)]
-    alike = [(count + 1) / _all_pairs(len(one)) for count, one in zip(own, keys, strict=True)]
+    pairs_within = [(pairs[i, i] - len(rows)) / 2 for i, rows in enumerate(keys)]
+    alike = [
+        (count + 1) / _all_pairs(len(rows)) for count, rows in zip(pairs_within, keys, strict=True)
+    ]
     for i, j in combinations(range(len(tables)), 2):
         if not pairs[i, j]:
             continue
@@ -123,7 +134,10 @@ def shared_rows(tables: Sequence[Table]) -> Iterator[tuple[int, int, int]]:
             same
             # Rows of two sites are alike by chance no more often than rows of one.
             or _beyond_chance(pairs[i, j], possible * np.sqrt(alike[i] * alike[j]))
-            or (not own[i] + own[j] and _fine_enough(tables[i], tables[j], possible))
+            or (
+                not pairs_within[i] + pairs_within[j]
+                and _fine_enough(tables[i], tables[j], possible)
+            )
         ):
             yield i, j, min(int(np.isin(keys[a], keys[b]).sum()) for a, b in ((i, j), (j, i)))
 
@@ -134,40 +148,48 @@ def _shared_identifiers(tables: Sequence[Table], keys: list[Keys]) -> Floats:
     Sites often number their patients from 1, and perhaps in a sorted file. Each row's neighbour
     shows how many would agree for that reason alone.
     """
-    own = []
+    labelled = []
     neighbours = []
     ids = []
     for table, rows in zip(tables, keys, strict=True):
-        options = [np.unique(one, return_index=True) for one in table.identifiers.values()]
+        options = [np.unique(column, return_index=True) for column in table.identifiers.values()]
         values, first = max(
-            options, key=lambda one: len(one[0]), default=(np.zeros(0), np.zeros(0, int))
+            options, key=lambda option: len(option[0]), default=(np.zeros(0), np.zeros(0, int))
         )
         first = first[~np.isnan(values)]
         ids.append(_keys(values[~np.isnan(values)], -1))
-        own.append(ids[-1] + rows[first])
+        labelled.append(ids[-1] + rows[first])
         neighbours.append(ids[-1] + np.roll(rows[first], 1))
-    agreeing = _matches(own, own)
-    control = _matches(own, neighbours)
-    alike = np.array([_pairs(one) / _all_pairs(len(one)) for one in keys])
+    agreeing = _matches(labelled, labelled)
+    control = _matches(labelled, neighbours)
+    alike = np.array([_equal_pairs(site_keys) / _all_pairs(len(site_keys)) for site_keys in keys])
     chance = np.maximum(_matches(ids, ids) * np.sqrt(np.outer(alike, alike)), control)
     return np.where(_beyond_chance(agreeing, chance, 2), agreeing, 0)
 
 
-def _fine_enough(one: Table, other: Table, possible: float) -> bool:
-    new = ~np.isin(_row_keys(other), _row_keys(one))
-    pooled = [np.append(values, other.columns[name][new]) for name, values in one.columns.items()]
+def _fine_enough(table: Table, other: Table, possible: float) -> bool:
+    """Whether two sites' values are so finely recorded that no row could match by chance."""
+    new = ~np.isin(_row_keys(other), _row_keys(table))
+    pooled = [np.append(values, other.columns[name][new]) for name, values in table.columns.items()]
     return _unmistakable([_keys(values, 0) for values in pooled], possible)
 
 
 def _unmistakable(columns: list[Keys], possible: float) -> bool:
-    """Columns in which nearly every value is unique leave no room for even one chance match."""
+    """Whether not even one of the `possible` pairs should match by chance.
+
+    That is so when there are columns in which nearly every value is unique.
+    """
     rows = len(columns[0])
     fine = [column for column in columns if len(_counts(column)) >= 0.9 * rows]
-    return possible * float(np.prod([(_pairs(one) + 1) / _all_pairs(rows) for one in fine])) < 1e-4
+    return (
+        possible
+        * float(np.prod([(_equal_pairs(column) + 1) / _all_pairs(rows) for column in fine]))
+        < 1e-4
+    )
 
 
 def _beyond_chance(seen: Floats | float, expected: Floats | float, factor: float = 4) -> Mask:
-    """By a wide margin, since `expected` is rough and pairs come in bunches."""
+    """Whether `seen` exceeds `expected` by a wide margin: that is rough, and pairs bunch."""
     bound = factor * (np.asarray(expected) + 1)
     return np.asarray(seen > bound + 3 * np.sqrt(bound))
 
@@ -176,7 +198,7 @@ def _beyond_chance(seen: Floats | float, expected: Floats | float, factor: float
 
 
 def _keys(values: Floats, column: int) -> Keys:
-    """SplitMix64's mixing of each number's bits."""
+    """A hash of each value of one column, by SplitMix64's mixing of its bits."""
     salt = np.uint64((column + 2) * 0x9E3779B97F4A7C15 % 2**64)
     keys: Keys = (np.asarray(values, dtype=float) + 0.0).view(np.uint64) + salt
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -200,7 +222,8 @@ def _distinct(keys: Keys) -> Keys:
     return np.unique(keys, return_counts=True)[0]  # without counts NumPy hashes, which is slower
 
 
-def _pairs(keys: Keys) -> float:
+def _equal_pairs(keys: Keys) -> float:
+    """The number of pairs of rows with the same key."""
     counts = _counts(keys)
     return float(counts @ (counts - 1)) / 2
 
@@ -209,7 +232,7 @@ def _all_pairs(rows: int) -> float:
     return max(rows * (rows - 1) / 2, 1)
 
 
-def _again(keys: Keys, among: Mask | None = None) -> Mask:
+def _repeats(keys: Keys, among: Mask | None = None) -> Mask:
     """The rows whose key an earlier one has."""
     again = np.ones(len(keys), dtype=bool) if among is None else among.copy()
     rows = np.flatnonzero(again)
@@ -218,10 +241,10 @@ def _again(keys: Keys, among: Mask | None = None) -> Mask:
 
 
 def _one_per_cluster(keys: Keys, cluster: Integers | None) -> Mask:
-    """The bootstrap already treats repeats within a cluster as one."""
+    """The rows that repeat no earlier one in their cluster, as the bootstrap allows for those."""
     if cluster is None:
         return np.ones(len(keys), dtype=bool)
-    return ~_again(keys + _keys(cluster.astype(float), -2))
+    return ~_repeats(keys + _keys(cluster.astype(float), -2))
 
 
 def _matches(left: list[Keys], right: list[Keys]) -> Floats:
@@ -239,8 +262,7 @@ def _matches(left: list[Keys], right: list[Keys]) -> Floats:
 # Tables with a row for each visit, as REDCap exports them.
 #
 # Baseline is on one row and the outcome on another. The blanks beside them are no missing values,
-# so
-# dropping, weighting or flagging them gives a biased answer, or none.
+# so dropping, weighting or flagging them gives a biased answer, or none.
 
 
 LEAST_PATIENTS = 20
@@ -251,17 +273,19 @@ def rows_of_visits(
     study: Study, raw: RawTable, decoder: Decoder, layout: Layout, among: Mask
 ) -> Problem | None:
     """The problem, if the rows `among` the table's are visits."""
-    own = {name: layout.columns.get(name, name) for name in study.columns}
-    outcome = own.get(study.outcome)
-    treatment = own.get(study.treatment)
+    local_names = {name: layout.columns.get(name, name) for name in study.columns}
+    outcome = local_names.get(study.outcome)
+    treatment = local_names.get(study.treatment)
     if outcome not in raw.cells or treatment not in raw.cells:
         return None
     # A column whose blanks the codes give a meaning has a value in every row.
     with_blanks = [name for name in study.variables if "" not in recoding(study, layout, name)]
     if study.outcome not in with_blanks:
         return None
-    baseline = [own[name] for name in with_blanks if name in (study.treatment, *study.adjusters)]
-    cluster = [own[study.bootstrap.cluster]] if study.bootstrap.cluster else []
+    baseline = [
+        local_names[name] for name in with_blanks if name in (study.treatment, *study.adjusters)
+    ]
+    cluster = [local_names[study.bootstrap.cluster]] if study.bootstrap.cluster else []
     apart = on_other_rows(raw, decoder, str(outcome), str(treatment), baseline, cluster, among)
     if not apart:
         return None
@@ -269,6 +293,7 @@ def rows_of_visits(
 
 
 def ask_for_one_row(outcome: str, apart: Iterable[str]) -> str:
+    """The message for a table of visits, whose columns `apart` are never on the outcome's row."""
     return (
         f"the table seems to have a row for each visit: rows with the outcome {outcome!r} lack "
         f"{quoted(apart)}, which other rows hold. Those blanks are no missing values, and treating "
@@ -291,20 +316,23 @@ def on_other_rows(
     Patients are told apart by `identifiers`, or by the table's unused columns of that kind.
     """
     has_outcome = among & _is_filled(raw.cells[outcome], decoder)
-    gappy = {}
+    filled_rows = {}
     for name in baseline:
         if name in raw.cells:
             is_filled = among & _is_filled(raw.cells[name], decoder)
             if is_filled.any() and (has_outcome & ~is_filled).any():
-                gappy[name] = is_filled
-    if not gappy:
+                filled_rows[name] = is_filled
+    if not filled_rows:
         return []
     candidates = [_as_keys(raw.cells[name], decoder) for name in identifiers if name in raw.cells]
     arm = _as_keys(raw.cells[treatment], decoder)
     for patient in (*candidates, *raw.identifiers.values()):
-        if apart := _apart_within_patients(patient, arm, has_outcome, gappy):
+        apart = _apart_within_patients(patient, arm, has_outcome, filled_rows)
+        if apart:
             return apart
-    is_never_together = treatment in gappy and not (gappy[treatment] & has_outcome).any()
+    is_never_together = (
+        treatment in filled_rows and not (filled_rows[treatment] & has_outcome).any()
+    )
     return [treatment] if is_never_together and has_outcome.sum() >= LEAST_PATIENTS else []
 
 

@@ -23,6 +23,7 @@ _OPPOSITE = {"0": "1", "false": "true", "no": "yes", "n": "y"}
 
 
 def _words(name: str) -> list[str]:
+    """The words of a column's name, and its last two joined. None at all if it is negated."""
     words = re.findall(r"[a-z]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).casefold())
     return [] if {"not", "non", "un"} & set(words) else [*words, "".join(words[-2:])]
 
@@ -38,35 +39,39 @@ def may_say_censored(name: str) -> bool:
 
 
 def reversed_status(study: Study, layout: Layout) -> Iterator[Note]:
+    """A note if the outcome is named like a censoring indicator, and read the other way round."""
     outcome = study.outcome
-    own = layout.columns.get(outcome, outcome)
+    local_name = layout.columns.get(outcome, outcome)
     first = study.levels_of(outcome)[0]
     if study.family != "survival" or outcome not in study.variables or outcome in layout.codes:
         return
-    declared = outcome in study.levels and own == outcome
-    suspect = says_censored(own) if declared else may_say_censored(own)
+    declared = outcome in study.levels and local_name == outcome
+    suspect = says_censored(local_name) if declared else may_say_censored(local_name)
     if not suspect or first.casefold() not in _OPPOSITE:
         return
     second = study.levels_of(outcome)[1]
-    if own == outcome or may_say_censored(outcome):
+    if local_name == outcome or may_say_censored(outcome):
         levels = f"{toml_key(outcome)} = [{toml_text(second)}, {toml_text(first)}]"
         remedy = f"put {levels} under [levels] in the study, censored first"
     else:
         swap = {first: toml_text(second), second: toml_text(first)}
         remedy = f"swap them in the site file, {in_one_line(outcome, swap)}"
-    if says_censored(own) or own != outcome:
+    if says_censored(local_name) or local_name != outcome:
         otherwise = "rename the column"
     else:
         otherwise = "list its levels in the present order"
     yield note(
-        f"Column {own!r} is named like a censoring indicator, but {second!r} is read as the event "
-        f"and {first!r} as censored. If {first!r} is the event, as in CDISC's CNSR, the result is "
-        f"the risk of being censored: {remedy}. If it is read correctly, {otherwise}."
+        f"Column {local_name!r} is named like a censoring indicator, but {second!r} is read as the "
+        f"event and {first!r} as censored. If {first!r} is the event, as in CDISC's CNSR, the "
+        f"result is the risk of being censored: {remedy}. If it is read correctly, {otherwise}."
     )
 
 
 def tiny_horizon(study: Study, table: Table) -> Iterator[Note]:
-    """An early horizon is sound where the events come early too, as after a stroke."""
+    """A note if nearly all events come long after the horizon, as when the units differ.
+
+    An early horizon is sound where the events come early too, as after a stroke.
+    """
     if study.horizon is None or study.time not in table.columns or table.rows < 20:
         return
     time = table.columns[str(study.time)]
@@ -84,7 +89,10 @@ def tiny_horizon(study: Study, table: Table) -> Iterator[Note]:
 
 
 def censored_just_short(study: Study, table: Table) -> Iterator[Note]:
-    """As where follow-up ends after 365 days, and the horizon is a year of 365.25."""
+    """A note if many patients are censored just before the horizon.
+
+    That happens where follow-up ends after 365 days, and the horizon is a year of 365.25.
+    """
     if study.horizon is None or study.time not in table.columns:
         return
     time = table.columns[str(study.time)]
@@ -123,11 +131,12 @@ def start_column(study: Study, header: Sequence[str]) -> str | None:
     """A column that is named like the start of a row's time at risk."""
     if study.family != "survival" or study.time not in study.variables:
         return None
-    names = (one for one in header if _START.fullmatch(re.sub(r"[\W_]", "", one).casefold()))
+    names = (name for name in header if _START.fullmatch(re.sub(r"[\W_]", "", name).casefold()))
     return next((name for name in names if name.strip() not in study.columns), None)
 
 
 def interval_rows(study: Study, table: Table, start: Floats | None) -> Problem | None:
+    """The problem, if the table seems to have a row for each interval of follow-up."""
     if study.family != "survival" or study.time not in table.columns or table.rows < 10:
         return None
     time = table.columns[str(study.time)]
@@ -156,6 +165,7 @@ def interval_rows(study: Study, table: Table, start: Floats | None) -> Problem |
 
 
 def delayed_entry(name: str, start: Floats, time: Floats) -> Iterator[Note]:
+    """A note if the column `name`, with the values `start`, looks like times of entry."""
     known = ~np.isnan(start)
     start = start[known]
     time = time[known]
@@ -182,13 +192,14 @@ def _groupings(study: Study, table: Table) -> Iterator[tuple[str, Integers]]:
 
 
 def _changes(values: Floats) -> Mask:
+    """Whether each value differs from the one before. Two missing values are the same."""
     later = values[1:]
     earlier = values[:-1]
     return np.asarray((later != earlier) & ~(np.isnan(later) & np.isnan(earlier)))
 
 
 def _is_chained(group: Integers, start: Floats, stop: Floats) -> bool:
-    """`stop` may also be the interval's length."""
+    """Whether in each group a row starts where another stops. `stop` may also be a length."""
     order = np.lexsort((start, group))
     follows = np.diff(group[order]) == 0
     begins = start[order][1:][follows]
@@ -218,5 +229,8 @@ def _only_last(group: Integers, time: Floats | None, marked: Mask) -> bool:
 
 
 def _lists_patients(name: str, group: Integers) -> bool:
-    """The file's order is evidence only then: wards, or pairs of eyes, may be sorted by status."""
+    """Whether a column identifies patients, who have differing numbers of rows.
+
+    The file's order is evidence only then: wards, or pairs of eyes, may be sorted by status.
+    """
     return names_a_patient(name) and len(np.unique(np.bincount(group))) > 2

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from string import Formatter
 from typing import Any
 
-from flower_tfl.data.split import what_differs, words_and_details
+from flower_tfl.data.checks.problems import what_differs, words_and_details
 from flower_tfl.errors import counted, quoted
 from flower_tfl.estimation.findings.records import (
     DraftFindings,

@@ -8,9 +8,9 @@ from typing import Any
 
 from flower_tfl.clients.site import Site, rehearsal_site
 from flower_tfl.data.checks.data_warnings import between_sites
+from flower_tfl.data.checks.problems import told_once
 from flower_tfl.data.private_table import private_table
 from flower_tfl.data.readers.read import Data, stem
-from flower_tfl.data.split import told_once
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError, warn
 from flower_tfl.protocol.reasons import Refusal
