@@ -46,10 +46,14 @@ class Problems:
             self.add(str(error))
 
     def refuse(self) -> None:
-        if texts := list(dict.fromkeys(self.texts)):
-            if (untold := len(texts) - self.MOST_TOLD) > 0:
-                texts[self.MOST_TOLD :] = [f"And {untold:,} more."]
-            raise InputError("\n  ".join(texts))
+        """Raise one InputError that tells each problem once, if there are any."""
+        texts = list(dict.fromkeys(self.texts))
+        if not texts:
+            return
+        untold = len(texts) - self.MOST_TOLD
+        if untold > 0:
+            texts[self.MOST_TOLD :] = [f"And {untold:,} more."]
+        raise InputError("\n  ".join(texts))
 
 
 FALLBACK_OBSERVERS: list[Callable[[Exception], None]] = []

@@ -9,6 +9,7 @@ from pathlib import Path, PurePosixPath
 from flower_tfl.errors import InputError
 
 WORTH_ASKING = 2**26
+"""A need for fewer bytes than this is not checked."""
 ADVICE = "Use a machine with more memory, or fewer covariates."
 
 _USUAL_MOUNTS = {"cgroup2": "/sys/fs/cgroup", "cgroup": "/sys/fs/cgroup/memory"}
@@ -21,15 +22,19 @@ def _text(path: Path) -> str:
 
 
 def _number(path: Path, after: str = "", otherwise: float = math.inf) -> float:
-    """`otherwise` where the system does not say, as on any but Linux."""
-    found = re.search(rf"^{after}\s*(\d+)", _text(path), re.MULTILINE)
-    return int(found[1]) if found else otherwise
+    """The number that follows `after` in a system file.
+
+    It is `otherwise` where the system does not say, as on any but Linux.
+    """
+    match = re.search(rf"^{after}\s*(\d+)", _text(path), re.MULTILINE)
+    return int(match[1]) if match else otherwise
 
 
 def available(root: Path = Path("/")) -> float:
     """In bytes: the least that the machine, the process's cgroups and its own limit leave."""
     status = root / "proc/self/status"
-    held, mapped = (1024 * _number(status, key, 0) for key in ("RssAnon:", "VmSize:"))
+    held = 1024 * _number(status, "RssAnon:", 0)
+    mapped = 1024 * _number(status, "VmSize:", 0)
     return min(
         1024 * _number(root / "proc/meminfo", "MemAvailable:"),
         _number(root / "proc/self/limits", "Max address space") - mapped,
@@ -39,19 +44,19 @@ def available(root: Path = Path("/")) -> float:
 
 def _cgroups(root: Path) -> Iterator[Path]:
     """The folders of the process's cgroup and of all above it, any of which may set a limit."""
-    own = {}
+    group_paths = {}
     for controllers, path in re.findall(r"(?m)^\d+:(.*?):(.*)", _text(root / "proc/self/cgroup")):
         if not controllers:
-            own["cgroup2"] = path
+            group_paths["cgroup2"] = path
         elif "memory" in controllers.split(","):
-            own["cgroup"] = path
+            group_paths["cgroup"] = path
     mounts = re.findall(
         r"(?m)^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2|cgroup(?= .*\bmemory\b)) ",
         _text(root / "proc/self/mountinfo"),
     )
     for top, mount, version in mounts or [("/", at, kind) for kind, at in _USUAL_MOUNTS.items()]:
         folder = root / mount.lstrip("/")
-        group = PurePosixPath(own.get(version, "/"))
+        group = PurePosixPath(group_paths.get(version, "/"))
         yield folder
         # A container's mount may start part of the way down.
         if group.is_relative_to(top) and ".." not in group.parts:
@@ -61,7 +66,10 @@ def _cgroups(root: Path) -> Iterator[Path]:
 
 
 def _left_in_cgroup(folder: Path, held: float) -> float:
-    """Cached files count as free, since the kernel gives them up before it kills a process."""
+    """The bytes that a cgroup's limit leaves, where this process alone holds `held`.
+
+    Cached files count as free, since the kernel gives them up before it kills a process.
+    """
     stat = folder / "memory.stat"
     if _text(folder / "memory.max"):
         limit = _number(folder / "memory.max")
@@ -77,7 +85,11 @@ def _left_in_cgroup(folder: Path, held: float) -> float:
 
 
 def require(more: float, purpose: str, advice: str = ADVICE) -> None:
-    if more > WORTH_ASKING and more > (left := available()):
+    """Raise InputError unless `more` bytes are free. `purpose` is the subject of its sentence."""
+    if more <= WORTH_ASKING:
+        return
+    left = available()
+    if more > left:
         raise InputError(
             f"{purpose} needs about {more / 2**30:.1f} GiB more memory, and "
             f"{max(left, 0) / 2**30:.1f} GiB is free. {advice}"

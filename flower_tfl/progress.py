@@ -48,6 +48,7 @@ class ProgressLine:
 
 
 def with_progress(task: str, items: Collection[Item]) -> Iterator[Item]:
+    """Yield the items, and show how many have been reached."""
     with ProgressLine() as progress:
         for done, item in enumerate(items, 1):
             progress(task, done, len(items))

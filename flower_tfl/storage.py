@@ -142,7 +142,8 @@ def staged_folder(folder: Path, stale: tuple[str, ...] = ()) -> Iterator[Path]:
                 destination.parent.mkdir(parents=True, exist_ok=True)
                 if destination.is_dir():
                     raise InputError(f"{destination}: a folder is in the way. Move it.")
-            for old in (gone := {file for pattern in stale for file in folder.glob(pattern)}):
+            gone = {file for pattern in stale for file in folder.glob(pattern)}
+            for old in gone:
                 old.unlink()
             for file, destination in moves.items():
                 file.replace(destination)

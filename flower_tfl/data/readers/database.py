@@ -67,7 +67,7 @@ _READ_ONLY = {
 
 @dataclass(frozen=True)
 class Query:
-    """`file` is the site file, from whose folder a SQLite or DuckDB file is found."""
+    """A site's [database] table. A SQLite or DuckDB file is found from the site `file`."""
 
     database: DatabaseTable
     file: Path
@@ -82,8 +82,8 @@ def running(query: Query) -> Iterator[tuple[list[str], Iterator[Records]]]:
     try:
         from sqlalchemy import NullPool, create_engine, exc
     except ImportError:
-        said = f"{query}: it needs SQLAlchemy. Run `pip install 'flower-tfl[database]'`."
-        raise Refusal(reason("lacks_extra", "database"), said) from None
+        detail = f"{query}: it needs SQLAlchemy. Run `pip install 'flower-tfl[database]'`."
+        raise Refusal(reason("lacks_extra", "database"), detail) from None
     url = _url(query)
     options = {"read_only": True} if url.get_backend_name() == "duckdb" and _is_file(url) else {}
     try:
@@ -96,19 +96,22 @@ def running(query: Query) -> Iterator[tuple[list[str], Iterator[Records]]]:
             "`pip install 'psycopg[binary]'`. For DuckDB, run `pip install duckdb-engine`."
         ) from None
     except (exc.SQLAlchemyError, TypeError, ValueError) as error:
-        raise InputError(_not_connected(query, _said(error, url))) from None
+        raise InputError(_connection_failure(query, _driver_message(error, url))) from None
     with connection:
         try:
             yield _result(connection, query.database.query)
         except exc.SQLAlchemyError as error:
-            raise InputError(_failed(error, url)) from None
+            raise InputError(_query_failure(error, url)) from None
 
 
 def _result(connection: "Connection", sql: str) -> tuple[list[str], Iterator[Records]]:
-    if statement := _READ_ONLY.get(connection.dialect.name):
-        connection.exec_driver_sql(statement)
-    if statement := _LOCK_LIMIT.get(connection.dialect.name):
-        connection.exec_driver_sql(statement.format(LOCK_SECONDS))
+    """Make the connection read-only, and start the query."""
+    read_only = _READ_ONLY.get(connection.dialect.name)
+    if read_only:
+        connection.exec_driver_sql(read_only)
+    lock_limit = _LOCK_LIMIT.get(connection.dialect.name)
+    if lock_limit:
+        connection.exec_driver_sql(lock_limit.format(LOCK_SECONDS))
     if connection.dialect.name == "duckdb":
         _require_one_select(connection.connection.driver_connection, sql)
     _keep_odd_cells(connection.dialect.driver, connection.connection.driver_connection)
@@ -119,14 +122,17 @@ def _result(connection: "Connection", sql: str) -> tuple[list[str], Iterator[Rec
 
 
 def _require_one_select(duckdb_connection: Any, sql: str) -> None:
-    """DuckDB runs every statement of a text, and COPY writes files even when it is read-only."""
+    """Refuse all but one SELECT.
+
+    DuckDB runs every statement of a text, and COPY writes files even when it is read-only.
+    """
     import duckdb
 
     try:
         kinds = [statement.type for statement in duckdb_connection.extract_statements(sql)]
     except duckdb.Error as error:
-        said = shortened(" ".join(str(error).split()), 400)
-        raise InputError(f"the query failed ({said}). Correct 'query'.") from None
+        message = shortened(" ".join(str(error).split()), 400)
+        raise InputError(f"the query failed ({message}). Correct 'query'.") from None
     if kinds != [duckdb.StatementType.SELECT]:
         raise InputError("'query' should be one SELECT statement, since it may only read.")
 
@@ -164,20 +170,24 @@ def _or_as_text(usual: Any) -> Any:
 
 
 def _with_time_limit(url: "URL") -> "URL":
-    if option := _CONNECT_LIMIT.get(url.get_driver_name()):
+    option = _CONNECT_LIMIT.get(url.get_driver_name())
+    if option:
         return url.set(query={option: str(CONNECT_SECONDS), **url.query})
     return url
 
 
 def _is_file(url: "URL") -> bool:
-    """DuckDB can also work in memory, on files that the query names, or through a service."""
+    """Whether the database is a local file. DuckDB can also be in memory, or a service."""
     if url.get_backend_name() == "duckdb":
         return bool(url.database) and not re.match(r":memory:|\w{2,}:", url.database or "")
     return url.get_backend_name() in _FILE_DATABASES
 
 
 def _with_file_found(url: "URL", folder: Path) -> "URL":
-    """The file is looked for from the site file's folder. Neither driver may make an empty one."""
+    """The address with its file found from the site file's folder.
+
+    The file must exist, or either driver would make an empty one.
+    """
     name = url.database or ""
     is_uri = url.get_backend_name() == "sqlite" and name.startswith("file:")
     if is_uri:
@@ -193,6 +203,7 @@ def _with_file_found(url: "URL", folder: Path) -> "URL":
 
 
 def _url(query: Query) -> "URL":
+    """The address to connect to, with its file found and its password from the environment."""
     from sqlalchemy import exc, make_url
 
     try:
@@ -204,7 +215,8 @@ def _url(query: Query) -> "URL":
         ) from None
     if _is_file(url):
         url = _with_file_found(url, query.file.parent)
-    if (variable := query.database.password_env) is None:
+    variable = query.database.password_env
+    if variable is None:
         return url
     if variable not in os.environ:
         # A name in small letters may be the password itself, put there by mistake.
@@ -216,45 +228,48 @@ def _url(query: Query) -> "URL":
     return url.set(password=os.environ[variable])
 
 
-def _said(error: Exception, url: "URL") -> str:
+def _driver_message(error: Exception, url: "URL") -> str:
     """The driver's own words, without the password."""
     text = str(getattr(error, "orig", None) or error)
     text = text.replace(url.password, "***") if url.password else text
     return shortened(" ".join(text.partition("\nLINE ")[0].split()), 400)
 
 
-def _not_connected(query: Query, said: str) -> str:
+def _connection_failure(query: Query, message: str) -> str:
     url = query.database.url
     variable = query.database.password_env
-    if _is_about_a_lock(said):
-        return f"{url} is locked by another program ({said}). Close that, and try again."
-    if not any(word in said.lower() for word in ("password", "access denied", "login failed")):
+    if _is_about_a_lock(message):
+        return f"{url} is locked by another program ({message}). Close that, and try again."
+    if not any(word in message.lower() for word in ("password", "access denied", "login failed")):
         return (
-            f"could not connect to {url} ({said}). Check 'url', that the database is running, and "
-            "that this machine may reach it."
+            f"could not connect to {url} ({message}). Check 'url', that the database is running, "
+            "and that this machine may reach it."
         )
     way = f"Check the user in 'url', and the password in {variable}."
-    return f"{url} refused the login ({said}). {way if variable else FROM_THE_ENVIRONMENT}"
+    return f"{url} refused the login ({message}). {way if variable else FROM_THE_ENVIRONMENT}"
 
 
-def _is_about_a_lock(said: str) -> bool:
+def _is_about_a_lock(message: str) -> bool:
     return bool(
-        re.search(r"(?i)lock timeout|lock wait timeout|database is locked|set lock on file", said)
+        re.search(
+            r"(?i)lock timeout|lock wait timeout|database is locked|set lock on file", message
+        )
     )
 
 
-def _failed(error: Exception, url: "URL") -> str:
+def _query_failure(error: Exception, url: "URL") -> str:
     if getattr(error, "connection_invalidated", False):
         return (
-            f"the connection was lost before the last row ({_said(error, url)}), so no row was "
-            "used. Try again when the database is back."
+            f"the connection was lost before the last row ({_driver_message(error, url)}), so no "
+            "row was used. Try again when the database is back."
         )
-    if _is_about_a_lock(said := _said(error, url)):
+    message = _driver_message(error, url)
+    if _is_about_a_lock(message):
         return (
-            f"a table stayed locked by another program ({said}), so no row was read. Try again "
+            f"a table stayed locked by another program ({message}), so no row was read. Try again "
             "when that has finished."
         )
     return (
-        f"the query failed ({said}). Try it in your SQL client as the same user, and "
+        f"the query failed ({message}). Try it in your SQL client as the same user, and "
         "correct 'query'. It may only read."
     )

@@ -1,4 +1,7 @@
-"""Dates as decimal years, and durations as numbers, however they are written."""
+"""Dates as decimal years, and durations as numbers, however they are written.
+
+In order: the spellings of one date; the order that a column's dates are in; and durations.
+"""
 
 import calendar
 import re
@@ -60,7 +63,8 @@ _LIKE_A_DATE = re.compile(
 
 @dataclass(frozen=True, slots=True)
 class WrittenDate:
-    """
+    """One cell's date, with all that its spelling leaves open.
+
     years        the decimal year in each order that gives a real date
     needs_order  False if the spelling shows the order; `years` then has only "ymd"
     day          of the month, in the first such order
@@ -74,12 +78,12 @@ class WrittenDate:
 
 
 def is_date(text: str) -> bool:
-    """In any spelling, even one such as 2021-03 or 31/02/2021 that cannot be read."""
+    """Whether it is a date, even one such as 2021-03 or 31/02/2021 that cannot be read."""
     return _LIKE_A_DATE.fullmatch(text) is not None or parse_date(text) is not None
 
 
 def parse_date(value: Value, first_year: int | None = None) -> WrittenDate | None:
-    """None if it is no date in any order. A time with a zone is taken in UTC.
+    """A cell's date, or None if it is none in any order. A time with a zone is taken in UTC.
 
     Without `first_year`, a two-digit year is good only for telling which orders fit.
     """
@@ -90,10 +94,13 @@ def parse_date(value: Value, first_year: int | None = None) -> WrittenDate | Non
             moment = datetime.fromisoformat(value)
             return WrittenDate({"ymd": _decimal_year(moment)}, False, False, "-", moment.day)
     text = " ".join(value.casefold().split())
-    found = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
-    if found is None or (clock := _clock(found)) is None:
+    match = next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None)
+    if match is None:
         return None
-    fields = _fields(found)
+    clock = _clock(match)
+    if clock is None:
+        return None
+    fields = _fields(match)
     start = first_year or 2000
     years = dict[DateOrder, float]()
     days = []
@@ -106,14 +113,14 @@ def parse_date(value: Value, first_year: int | None = None) -> WrittenDate | Non
             days.append(int(day))
     if not years:
         return None
-    short = len(found["a"]) < 4 and len(found["c"]) < 4
-    separator = found.groupdict().get("gap", "")
+    short = len(match["a"]) < 4 and len(match["c"]) < 4
+    separator = match.groupdict().get("gap", "")
     return WrittenDate(years, len(fields) > 1, short, separator, days[0])
 
 
-def _fields(found: re.Match[str]) -> dict[DateOrder, tuple[str, int, str]]:
+def _fields(match: re.Match[str]) -> dict[DateOrder, tuple[str, int, str]]:
     """The year, the month and the day, in each order that the spelling leaves open."""
-    a, b, c = found.group("a", "b", "c")
+    a, b, c = match.group("a", "b", "c")
     month = int(b) if b.isdecimal() else _months().get(b, 0)
     if len(a) == 4:
         return {"ymd": (a, month, c)}
@@ -121,7 +128,7 @@ def _fields(found: re.Match[str]) -> dict[DateOrder, tuple[str, int, str]]:
         return {"dmy": (c, month, a), "mdy": (c, int(a), b), "ymd": (a, month, c)}
     if len(c) == 4:
         return {"ymd": (c, month, a)}
-    name_first = found.start("b") < found.start("a")
+    name_first = match.start("b") < match.start("a")
     year_last = (c, month, a)
     return {"dmy": year_last, "mdy": year_last, "ymd": year_last if name_first else (a, month, c)}
 
@@ -129,25 +136,26 @@ def _fields(found: re.Match[str]) -> dict[DateOrder, tuple[str, int, str]]:
 @cache
 def _months() -> dict[str, int]:
     """Each name, and each abbreviation of three letters or more that fits only one month."""
-    found: dict[str, set[int]] = {}
+    candidates: dict[str, set[int]] = {}
     for month, names in enumerate(_MONTH_NAMES, 1):
         for name in names.split():
             for length in range(3, len(name) + 1):
-                found.setdefault(name[:length], set()).add(month)
-    return {name: months.pop() for name, months in found.items() if len(months) == 1}
+                candidates.setdefault(name[:length], set()).add(month)
+    return {name: months.pop() for name, months in candidates.items() if len(months) == 1}
 
 
-def _clock(found: re.Match[str]) -> time | None:
-    if found["hour"] is None:
+def _clock(match: re.Match[str]) -> time | None:
+    """A date's time of day, which is midnight if it has none. None if it is no real time."""
+    if match["hour"] is None:
         return time()
-    hour = int(found["hour"])
-    if found["half"]:
+    hour = int(match["hour"])
+    if match["half"]:
         if hour > 12:
             return None
-        hour = hour % 12 + (12 if found["half"] == "p" else 0)
-    seconds = f"{found['second'] or '00'}.{found['fraction'] or '0'}"
+        hour = hour % 12 + (12 if match["half"] == "p" else 0)
+    seconds = f"{match['second'] or '00'}.{match['fraction'] or '0'}"
     with suppress(ValueError):
-        return time.fromisoformat(f"{hour:02}:{found['minute']}:{seconds}{found['zone'] or ''}")
+        return time.fromisoformat(f"{hour:02}:{match['minute']}:{seconds}{match['zone'] or ''}")
     return None
 
 
@@ -179,7 +187,8 @@ class ColumnDates:
 
 def as_year(value: Value) -> float | None:
     """2021.5 for noon on 2 July 2021, to the second; None unless it can be only one date."""
-    if (date := parse_date(value)) is None or date.short_year:
+    date = parse_date(value)
+    if date is None or date.short_year:
         return None
     years = set(date.years.values())
     return years.pop() if len(years) == 1 else None
@@ -193,27 +202,37 @@ def read_dates(
     Two-digit years lie in the hundred years from `first_year`.
     """
     years = dict[Value, float]()
-    rest = dict[Value, WrittenDate]()
+    needing_order = dict[Value, WrittenDate]()
     days = set[int]()
     for value in values:
-        if (date := parse_date(value, first_year)) is None:
+        date = parse_date(value, first_year)
+        if date is None:
             continue
         if date.needs_order:
-            rest[value] = date
+            needing_order[value] = date
         else:
             years[value] = date.years["ymd"]
             days.add(date.day)
-    if not rest:
+    if not needing_order:
         return _unless_counts_of_days(years)
-    orders = [order] if order else _orders_that_fit(rest)
-    obstacle = _misfit(rest, order) or _half_converted(rest, days) or _open(rest, order, first_year)
+    orders = [order] if order else _orders_that_fit(needing_order)
+    obstacle = (
+        _misfit(needing_order, order)
+        or _half_converted(needing_order, days)
+        or _undeclared(needing_order, order, first_year)
+    )
     if obstacle:
-        return ColumnDates(years, Unsettled(frozenset(rest), *obstacle))
-    return ColumnDates(years | {value: date.years[orders[0]] for value, date in rest.items()})
+        return ColumnDates(years, Unsettled(frozenset(needing_order), *obstacle))
+    return ColumnDates(
+        years | {value: date.years[orders[0]] for value, date in needing_order.items()}
+    )
 
 
 def _unless_counts_of_days(years: dict[Value, float]) -> ColumnDates:
-    """A spreadsheet's dates are days since 1900, so a duration in a date's format lies there."""
+    """These dates as certain, unless all are of about 1900.
+
+    A spreadsheet's dates are days since 1900, so a duration in a date's format lies there.
+    """
     if len(years) < 2 or not all(1899 < year < 1910 for year in years.values()):
         return ColumnDates(years)
     problem = f"holds only dates of about 1900, such as {next(iter(years))!r}"
@@ -229,13 +248,14 @@ def _orders_that_fit(dates: _Written) -> list[DateOrder]:
 
 
 def _misfit(dates: _Written, order: DateOrder | None) -> tuple[str, str] | None:
+    """The problem and its remedy, if the dates fit no one order, or not the declared one."""
     if order is None:
         if _orders_that_fit(dates):
             return None
-        one = min(dates, key=lambda value: len(dates[value].years))
-        fits = next(iter(dates[one].years))
+        example = min(dates, key=lambda value: len(dates[value].years))
+        fits = next(iter(dates[example].years))
         other = next(value for value, date in dates.items() if fits not in date.years)
-        return f"holds dates in more than one order, such as {one!r} and {other!r}", HOW_TO_GIVE
+        return f"holds dates in more than one order, such as {example!r} and {other!r}", HOW_TO_GIVE
     for value, date in dates.items():
         if order not in date.years:
             problem = f"holds dates that are not {_ORDERS[order]}, such as {value!r}"
@@ -244,9 +264,10 @@ def _misfit(dates: _Written, order: DateOrder | None) -> tuple[str, str] | None:
 
 
 def _half_converted(left: _Written, other_days: set[int]) -> tuple[str, str] | None:
-    """A spreadsheet that expects the other order converts the dates that it can, and wrongly.
+    """The problem and its remedy, if a spreadsheet seems to have converted only some dates.
 
-    `other_days` are the days of the month of the column's dates that show their order.
+    One that expects the other order converts those that it can, and wrongly. `other_days` are the
+    days of the month of the column's dates that show their order.
     """
     if not other_days or max(other_days) > 12:
         return None
@@ -260,14 +281,17 @@ def _half_converted(left: _Written, other_days: set[int]) -> tuple[str, str] | N
     )
 
 
-def _open(dates: _Written, order: DateOrder | None, first: int | None) -> tuple[str, str] | None:
-    """What the site has yet to declare."""
+def _undeclared(
+    dates: _Written, order: DateOrder | None, first: int | None
+) -> tuple[str, str] | None:
+    """The problem and its remedy, if the site has yet to declare the order or the century."""
     unknown = []
     keys = []
-    if order is None and (ambiguity := _in_two_orders(dates)):
+    ambiguity = _in_two_orders(dates) if order is None else None
+    if ambiguity:
         value, orders = ambiguity
-        unknown.append(f"{value!r} could be {' or '.join(_ORDERS[one] for one in orders)}")
-        choices = " or ".join(f'"{one}" ({_ORDERS[one]})' for one in orders)
+        unknown.append(f"{value!r} could be {' or '.join(_ORDERS[option] for option in orders)}")
+        choices = " or ".join(f'"{option}" ({_ORDERS[option]})' for option in orders)
         keys.append(f"date_order = {choices}")
     short = [value for value, date in dates.items() if date.short_year]
     if short and first is None:
@@ -286,7 +310,10 @@ def _open(dates: _Written, order: DateOrder | None, first: int | None) -> tuple[
 
 
 def _in_two_orders(dates: _Written) -> tuple[Value, list[DateOrder]] | None:
-    """Dates with other separators may be from another system, so they settle nothing."""
+    """A date that could be read in more than one order, and those orders.
+
+    Dates with other separators may be from another system, so they settle nothing.
+    """
     for separator in dict.fromkeys(date.separator for date in dates.values()):
         alike = {value: date for value, date in dates.items() if date.separator == separator}
         orders = _orders_that_fit(alike)
@@ -316,11 +343,12 @@ _DURATION = re.compile(
 
 
 def read_durations(values: Iterable[Value], unit: DurationUnit) -> dict[Value, float]:
-    """Those among the values, as Python and pandas write them: `3 days 02:00:00`, `2:00:00`."""
+    """The durations among the values, as pandas and Python write them: `3 days 02:00:00`."""
     durations: dict[Value, float] = {}
     for value in values:
-        if isinstance(value, str) and (found := _DURATION.fullmatch(value.strip())) and found[0]:
-            days, hours, minutes, seconds = map(float, found.groups("0"))
+        match = _DURATION.fullmatch(value.strip()) if isinstance(value, str) else None
+        if match and match[0]:
+            days, hours, minutes, seconds = map(float, match.groups("0"))
             durations[value] = (((days * 24 + hours) * 60 + minutes) * 60 + seconds) / SECONDS[unit]
     return durations
 
@@ -328,7 +356,9 @@ def read_durations(values: Iterable[Value], unit: DurationUnit) -> dict[Value, f
 def unsettled_durations(
     durations: Iterable[Value], unit: DurationUnit | None, among_numbers: bool
 ) -> Unsettled | None:
-    if not (values := list(durations)) or (unit is not None and not among_numbers):
+    """Why a column's durations cannot be read, if they lie among numbers or have no unit."""
+    values = list(durations)
+    if not values or (unit is not None and not among_numbers):
         return None
     if among_numbers:
         problem = f"holds durations, such as {values[0]!r}, among its numbers"

@@ -1,4 +1,7 @@
-"""One column's cells turned into numbers, level positions or identifiers. Nothing is guessed."""
+"""One column's cells turned into numbers, level positions or identifiers. Nothing is guessed.
+
+In order: constants in columns of low precision; the `Decoder`; and the codes that it applies.
+"""
 
 import math
 import re
@@ -31,7 +34,9 @@ def with_constants(cells: Cells, constants: Iterable[float | None]) -> Cells:
     for constant in exact:
         for stored in _stored_forms(constant, cells.storage) - exact:
             origins.setdefault(stored, set()).add(constant)
-    meant = {stored: found.pop() for stored, found in origins.items() if len(found) == 1}
+    meant = {
+        stored: candidates.pop() for stored, candidates in origins.items() if len(candidates) == 1
+    }
     if not meant:
         return cells
     numbers = cells.numbers
@@ -50,6 +55,7 @@ def with_constants(cells: Cells, constants: Iterable[float | None]) -> Cells:
 
 
 def _stored_forms(number: float, storage: Storage | None) -> set[float]:
+    """What a number may have become, in a column that is stored in this way."""
     with np.errstate(over="ignore"):
         single = float(np.float32(number))
         half = float(np.float16(number))
@@ -78,13 +84,17 @@ def _cut_hexadecimal(number: float, size: int) -> float:
     return math.ldexp(math.trunc(math.ldexp(number, shift)), -shift)
 
 
+# Decoding a column.
+
 _STRAY = -math.inf
 """Stands for a cell that fits nothing, until the column is complete."""
 
 
 @dataclass(frozen=True)
 class Decoded:
-    """values (n,) are NaN where missing or stray; `strays` are the stray cells as typed.
+    """A column as numbers, with the cells that could not be read: its strays.
+
+    values (n,) are NaN where missing or stray. `strays` are the stray cells as they were typed.
 
     dates      the rows that hold a date, if any does
     numbers    beside dates, the rows that hold a number
@@ -101,13 +111,16 @@ class Decoded:
 
 
 def as_text(value: Value) -> str:
+    """A cell as tidy text, with a number in its shortest form."""
     if isinstance(value, float):
         return number_text(value)
     return "" if value is None else tidy_text(str(value))
 
 
 def _folded(value: Value) -> str:
-    return as_text(value).casefold() if (year := as_year(value)) is None else f"date {year}"
+    """A key that is the same for cells that differ only in letter case, or are one date."""
+    year = as_year(value)
+    return as_text(value).casefold() if year is None else f"date {year}"
 
 
 class Vocabulary:
@@ -130,7 +143,9 @@ class Vocabulary:
         return bool(self.by_text) and self.find(value) is not None
 
     def find(self, value: Value) -> int | None:
-        if (text := as_text(value)) in self.by_text:
+        """The position of the label that a cell is, or None."""
+        text = as_text(value)
+        if text in self.by_text:
             return self.by_text[text]
         number = as_number(value, self.decimal) if self.by_number else None
         if number is None and self.by_number and re.fullmatch(r"-?[0-9]+[.,]0{1,2}", text):
@@ -163,8 +178,9 @@ class Decoder:
         vocabulary = Vocabulary(levels, self.decimal)
 
         def position(value: Value) -> float:
-            if (found := vocabulary.find(value)) is not None:
-                return found
+            index = vocabulary.find(value)
+            if index is not None:
+                return index
             return math.nan if self.is_missing(value) else _STRAY
 
         readings = [
@@ -188,10 +204,14 @@ class Decoder:
         keys = Vocabulary(recode, self.decimal)
         unit = self.reading.duration_unit
         # What the site's own codes make of a cell is meant, whether it is a date or a number.
-        free = [one for one in cells.values if not (keys.has(one) or self.marks.has(one))]
-        dates = read_dates(free, self.reading.date_order, self.reading.two_digit_years_from)
+        uncoded = [
+            value for value in cells.values if not (keys.has(value) or self.marks.has(value))
+        ]
+        dates = read_dates(uncoded, self.reading.date_order, self.reading.two_digit_years_from)
         years = dict.fromkeys(dates.unsettled.values if dates.unsettled else (), 0.5) | dates.years
-        durations = read_durations((one for one in free if one not in years), unit or "days")
+        durations = read_durations(
+            (value for value in uncoded if value not in years), unit or "days"
+        )
         amount = self._amount(recode, years, durations)
 
         spellings = self._spellings(cells) if recode else [cells.values]
@@ -203,14 +223,16 @@ class Decoder:
         decoded = _finish(values, cells, cells.values)
         if not years and not durations:
             return decoded
-        read = ~np.isnan(decoded.values) & (rows_with(cells, set(free)) | (cells.codes < 0))
+        read = ~np.isnan(decoded.values) & (rows_with(cells, set(uncoded)) | (cells.codes < 0))
         is_date = read & rows_with(cells, years)
         if years:
             decoded = replace(decoded, dates=is_date, numbers=read & ~is_date)
         is_number = read & ~is_date & ~rows_with(cells, durations)
         ambiguity = dates.unsettled or unsettled_durations(durations, unit, bool(is_number.any()))
-        if ambiguity and (rows := rows_with(cells, ambiguity.values)).any():
-            return replace(decoded, unsettled=(rows, ambiguity))
+        if ambiguity:
+            rows = rows_with(cells, ambiguity.values)
+            if rows.any():
+                return replace(decoded, unsettled=(rows, ambiguity))
         return decoded
 
     def _amount(
@@ -226,7 +248,8 @@ class Decoder:
         def amount(value: Value) -> float:
             if value in durations:
                 return math.nan if durations[value] in self.marks.by_number else durations[value]
-            if (year := years[value] if value in years else as_year(value)) is not None:
+            year = years[value] if value in years else as_year(value)
+            if year is not None:
                 # A code in another spelling is left over for `_read` to match.
                 if year in coded and year not in marked and value not in recode.values():
                     return _STRAY
@@ -242,15 +265,17 @@ class Decoder:
         """Each row's place in a list of distinct names; -1 where missing."""
         assert cells.codes is not None
         names: dict[str, int] = {}
-        places = [
-            -1
-            if self.is_missing(value)
-            else names.setdefault(re.sub(r"^(-?[0-9]+)[.,]0$", r"\1", as_text(value)), len(names))
-            for value in self._spellings(cells)[-1 if labelled else 0]
-        ]
+        places = []
+        for value in self._spellings(cells)[-1 if labelled else 0]:
+            if self.is_missing(value):
+                places.append(-1)
+            else:
+                name = re.sub(r"^(-?[0-9]+)[.,]0$", r"\1", as_text(value))  # 7.0 is 7
+                places.append(names.setdefault(name, len(names)))
         return np.array(places, dtype=np.intp)[cells.codes], list(names)
 
     def _spellings(self, cells: Cells) -> list[Sequence[Value]]:
+        """The distinct values as codes and then, if the column has value labels, as those."""
         if not cells.labels:
             return [cells.values]
         return [cells.values, [cells.labels.get(value, value) for value in cells.values]]
@@ -267,36 +292,42 @@ class Decoder:
         def meanings(cells: Sequence[Value]) -> Floats:
             return np.array([*map(meaning, self._recoded(cells, recode, not levels))], dtype=float)
 
-        found = meanings(values)
-        if len(strays := np.flatnonzero(found == _STRAY)):
-            alike: dict[str, list[str]] = {}
-            for word in (*levels, *recode, *self.marks.by_text):
-                alike.setdefault(_folded(word), []).append(word)
-            sure = {
-                key: options[0]
-                for key, words in alike.items()
-                if len(options := np.unique(meanings(words))) == 1
-            }
-            found[strays] = [sure.get(_folded(values[row]), _STRAY) for row in strays.tolist()]
-        return found
+        decoded = meanings(values)
+        strays = np.flatnonzero(decoded == _STRAY)
+        if not len(strays):
+            return decoded
+
+        alike: dict[str, list[str]] = {}
+        for word in (*levels, *recode, *self.marks.by_text):
+            alike.setdefault(_folded(word), []).append(word)
+        unambiguous = {}
+        for key, words in alike.items():
+            options = np.unique(meanings(words))
+            if len(options) == 1:
+                unambiguous[key] = options[0]
+        decoded[strays] = [unambiguous.get(_folded(values[row]), _STRAY) for row in strays.tolist()]
+        return decoded
 
     def _recoded(
         self, values: Sequence[Value], recode: Mapping[str, str], to_number: bool = False
     ) -> Sequence[Value]:
+        """The values after the codes. With `to_number`, a meaning that is a number becomes one."""
         if not recode:
             return values
         keys = Vocabulary(recode, self.decimal)
         meanings = list(recode.values())
 
         def recoded(value: Value) -> Value:
-            if (found := keys.find(value)) is None:
+            index = keys.find(value)
+            if index is None:
                 return value
-            number = as_number(meanings[found]) if to_number else None
-            return meanings[found] if number is None else number
+            number = as_number(meanings[index]) if to_number else None
+            return meanings[index] if number is None else number
 
         return [recoded(value) for value in values]
 
     def _best(self, cells: Cells, readings: list[Floats]) -> int:
+        """Which reading, by codes or by labels, leaves fewer strays."""
         if len(readings) == 1:
             return 0
         by_code, by_label = (reading[np.unique(cells.codes)] for reading in readings)  # type: ignore[arg-type]
@@ -311,11 +342,13 @@ class Decoder:
 
 
 def rows_with(cells: Cells, values: Container[Value]) -> Mask:
+    """The rows that hold one of these values."""
     held: Mask = np.array([*(value in values for value in cells.values), False])[cells.codes]
     return held
 
 
 def _finish(values: Floats, cells: Cells, spelling: Sequence[Value]) -> Decoded:
+    """A column in which infinite values, which mark strays, are set apart and become NaN."""
     stray = np.isinf(values)
     if not stray.any():
         return Decoded(values, stray, ())
@@ -330,7 +363,7 @@ def _finish(values: Floats, cells: Cells, spelling: Sequence[Value]) -> Decoded:
 
 
 def recoding(study: Study, layout: Layout, column: str) -> Mapping[str, str]:
-    """The site's, and then the study's."""
+    """A column's codes: the site's, and then the study's."""
     return _in_turn(study, layout, column, study.codes.get(column, {}))
 
 
@@ -356,25 +389,27 @@ def _is_amount(text: str) -> bool:
 def _in_turn(
     study: Study, layout: Layout, column: str, shared: Mapping[str, str]
 ) -> Mapping[str, str]:
-    own = layout.codes.get(column, {})
+    """One mapping that has the effect of the site's codes followed by the `shared` ones."""
+    site_codes = layout.codes.get(column, {})
     if not shared:
-        return own
+        return site_codes
     codes = Vocabulary(shared, ".")
     meanings = list(shared.values())
-    taken = Vocabulary(own, ".")
+    taken = Vocabulary(site_codes, ".")
     folded = {code.casefold(): meaning for code, meaning in shared.items()}
     levels = study.levels.get(column, ())
 
     def in_turn(value: str) -> str:
-        if (found := codes.find(value)) is not None:
-            return meanings[found]
+        index = codes.find(value)
+        if index is not None:
+            return meanings[index]
         return value if value in levels else folded.get(value.casefold(), value)
 
     untouched = {code: meaning for code, meaning in shared.items() if not taken.has(code)}
-    return untouched | {code: in_turn(value) for code, value in own.items()}
+    return untouched | {code: in_turn(value) for code, value in site_codes.items()}
 
 
 def coded_columns(study: Study, layout: Layout) -> set[str]:
-    """Those whose cells are read as codes, and not as amounts."""
+    """The columns whose cells are read as codes, and not as amounts."""
     listed = (name for name, criterion in study.eligibility.items() if names_values(criterion))
     return {*study.levels, *study.codes, *layout.codes, *listed}

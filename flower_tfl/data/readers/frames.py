@@ -1,4 +1,7 @@
-"""Typed tables: pandas and Polars frames, Parquet files, and the rows of a query."""
+"""Typed tables: pandas and Polars frames, Parquet files, and the rows of a query.
+
+The readers of R's, SAS's, Stata's and SPSS's files build on `typed_table` and `cells_of` too.
+"""
 
 import decimal
 import math
@@ -35,8 +38,6 @@ from flower_tfl.numerics.arrays import Floats, Integers
 from flower_tfl.progress import ProgressLine
 from flower_tfl.study.site_file import Reading, RowByRow
 
-# Typed tables: pandas and Polars frames, Parquet files, and what other readers build on.
-
 
 def is_frame(data: object) -> bool:
     return isinstance(data, pd.DataFrame) or (
@@ -56,7 +57,7 @@ def read_frame(frame: Any, place: str, wanted: Wanted, reading: Reading) -> RawT
     def column(index: int, is_codes: bool) -> Cells:
         series = table.to_series(index)
         if series.dtype.is_temporal():
-            return _of_arrow(series.to_arrow())
+            return _arrow_cells(series.to_arrow())
         if series.dtype.is_float():
             return cells_of(pd.Series(series.to_numpy()), is_codes)
         return cells_of(pd.Series(series.to_list(), dtype=object), is_codes)
@@ -77,14 +78,18 @@ def read_parquet(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
             values = file.read([header[index]], use_threads=False).column(0)
             kinds = (types.is_temporal, types.is_string, types.is_large_string)
             if any(is_kind(values.type) for is_kind in kinds):
-                return _of_arrow(values)
+                return _arrow_cells(values)
             series = values.to_pandas(system_memory_pool(), integer_object_nulls=True)
             return cells_of(series, is_codes)
 
         return typed_table(str(path), header, column, file.metadata.num_rows, wanted, reading)
 
 
+# From typed columns to raw cells.
+
+
 def as_durations(counts: "pd.Series[Any]", seconds_each: float) -> "pd.Series[Any]":
+    """Counts of a unit of time, as the text of durations."""
     return as_times(counts, lambda count: timedelta(seconds=count * seconds_each))
 
 
@@ -101,8 +106,8 @@ def as_times(counts: "pd.Series[Any]", meaning: Callable[[float], object]) -> "p
         except (OverflowError, ValueError):
             return None
 
-    codes, held = pd.factorize(counts.astype(float))
-    texts = np.array([*map(text_of, held.tolist()), None], dtype=object)
+    codes, distinct = pd.factorize(counts.astype(float))
+    texts = np.array([*map(text_of, distinct.tolist()), None], dtype=object)
     return pd.Series(texts[codes], dtype=object)
 
 
@@ -114,6 +119,7 @@ def typed_table(
     wanted: Wanted,
     reading: Reading,
 ) -> RawTable:
+    """The raw table of any typed data. `column(index, is_codes)` reads one column's cells."""
     check_size(rows)
     cells = {name: column(index, wanted[name]) for name, index in locate(wanted, header).items()}
     texts = [
@@ -121,7 +127,8 @@ def typed_table(
         for name in cells
         if not wanted[name]
     ]
-    texts = [] if isinstance(reading, RowByRow) else texts
+    if isinstance(reading, RowByRow):  # no cell may settle the decimal mark
+        texts = []
     mark = reading.decimal or find_decimal(texts, point_may_group=False) or "."
     spare = {
         header[index]: _identifiers(column, index)
@@ -150,7 +157,10 @@ def _identifiers(column: Callable[[int, bool], Cells], index: int) -> Floats:
 
 
 def cells_of(series: "pd.Series[Any]", is_codes: bool) -> Cells:
-    """A cell has the same value in a column of any type, which pandas picks by all its cells."""
+    """A pandas column's cells.
+
+    A cell has the same value in a column of any type, since pandas picks that by all its cells.
+    """
     size = getattr(series.dtype, "itemsize", 8) if series.dtype.kind == "f" else 8
     storage: Storage | None = ("float", size) if size < 8 else None
     is_plain = isinstance(series.dtype, np.dtype)
@@ -163,19 +173,22 @@ def cells_of(series: "pd.Series[Any]", is_codes: bool) -> Cells:
     if is_arrow_text or (series.dtype.kind in "mM" and not is_plain):
         import pyarrow
 
-        return _of_arrow(pyarrow.array(series))
+        return _arrow_cells(pyarrow.array(series))
     if series.dtype.kind == "O" and not isinstance(series.dtype, pd.CategoricalDtype):
         distinct = DistinctValues()
         return Cells(distinct.codes_of(series.tolist()), distinct.values)
-    codes, held = pd.factorize(series)
-    values = [*map(as_value, held), None]
+    codes, uniques = pd.factorize(series)
+    values = [*map(as_value, uniques), None]
     is_ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.cat.ordered
     order = [as_value(level) for level in series.cat.categories] if is_ordered else []
-    return Cells(np.where(codes < 0, len(held), codes), values, storage=storage, order=order)
+    return Cells(np.where(codes < 0, len(uniques), codes), values, storage=storage, order=order)
 
 
-def _of_arrow(column: Any) -> Cells:
-    """Dates, durations or text. Converted as a whole, one odd cell would stop all the others."""
+def _arrow_cells(column: Any) -> Cells:
+    """The cells of an Arrow column of dates, durations or text.
+
+    Each is converted alone, since one odd cell would otherwise stop all the others.
+    """
     import pyarrow
     from pyarrow import compute
 
@@ -187,9 +200,9 @@ def _of_arrow(column: Any) -> Cells:
 
     if not pyarrow.types.is_temporal(column.type):
         column = column.cast(pyarrow.large_binary())  # since its bytes may not be UTF-8
-    held = compute.unique(column)
-    codes = np.asarray(compute.index_in(column, held), dtype=np.intp)
-    return Cells(codes, [value_of(scalar) for scalar in held])
+    distinct = compute.unique(column)
+    codes = np.asarray(compute.index_in(column, distinct), dtype=np.intp)
+    return Cells(codes, [value_of(scalar) for scalar in distinct])
 
 
 class DistinctValues:
@@ -213,7 +226,7 @@ class DistinctValues:
 
     @staticmethod
     def _key(cell: object) -> Value | tuple[float]:
-        """A large float is written otherwise than the whole number that it equals."""
+        """A cell's key. A large float is kept apart from the integer that it equals."""
         if type(cell) is int and cell.bit_length() <= 64:  # the usual case, and so made quick
             return cell
         value = as_value(cell)
@@ -225,7 +238,7 @@ def _has_lost_digits(value: Value) -> TypeGuard[float]:
 
 
 def as_value(cell: object) -> Value:
-    """None for each library's own mark of a missing value. A list or the like becomes its text."""
+    """Any library's cell as a `Value`: None if missing, and text if a list or the like."""
     if cell is None or cell is pd.NA or cell is pd.NaT:
         return None
     if isinstance(cell, float):
@@ -242,7 +255,7 @@ def as_value(cell: object) -> Value:
 
 
 def _as_number(number: Any) -> Value:
-    """A long identifier stays whole, since a float would round it."""
+    """A number as a float, or as an int if it is an exact one, which a float might round."""
     try:
         rounded = float(number)
     except OverflowError:
@@ -262,7 +275,7 @@ _NUMBERS = {int, float, Decimal, bool, type(None)}
 
 
 class _Column:
-    """In SQLite each cell has a type of its own, so a cell's meaning depends on it alone."""
+    """Gathers one column of a query. In SQLite each cell has its own type, so is read alone."""
 
     def __init__(self, is_codes: bool) -> None:
         self.is_codes = is_codes
@@ -285,7 +298,7 @@ class _Column:
             self.numbers.extend(np.array([as_number(as_value(cell)) for cell in cells], float))
 
     def finish(self) -> Cells:
-        """With its values in an order that does not depend on the rows'."""
+        """The column's cells, with its values in an order that does not depend on the rows'."""
         numbers = None if self.is_codes else self.numbers.array()
         values = self.distinct.values
         if not self.is_codes and not values:
@@ -296,14 +309,15 @@ class _Column:
 
 
 def read_query(query: Query, wanted: Wanted, reading: Reading) -> RawTable:
-    """`lines` says where each row was in the query's result."""
+    """Run a query, and sort its rows by value. `lines` says where each was in the result."""
     rows = 0
     with running(query) as (header, chunks), ProgressLine() as progress:
-        found = locate(wanted, header)
-        columns = {index: _Column(wanted[name]) for name, index in found.items()}
+        located = locate(wanted, header)
+        columns = {index: _Column(wanted[name]) for name, index in located.items()}
         spare = {index: Growing(np.float64) for index in spare_identifiers(header, columns)}
         for chunk in chunks:
-            check_size(rows := rows + len(chunk), columns=len(columns))
+            rows += len(chunk)
+            check_size(rows, columns=len(columns))
             by_column = list(zip(*chunk, strict=True))
             for index, column in columns.items():
                 column.add(by_column[index])
@@ -311,7 +325,7 @@ def read_query(query: Query, wanted: Wanted, reading: Reading) -> RawTable:
                 kept.extend(_queried_identifiers(by_column[index]))
             progress(f"Reading {query}, rows", rows)
     cells = {index: columns.pop(index).finish() for index in list(columns)}
-    keys = [key for one in cells.values() for key in (one.codes, one.numbers) if key is not None]
+    keys = [key for read in cells.values() for key in (read.codes, read.numbers) if key is not None]
     order, _ = canonical_order({f"{place:06}": key for place, key in enumerate(keys)}, rows, None)
     del keys
     cells |= {index: Cells(None, numbers=spare.pop(index).array()) for index in list(spare)}

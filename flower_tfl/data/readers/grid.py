@@ -1,4 +1,8 @@
-"""Rows of text, from a text file or a sheet, turned into columns: the part that both share."""
+"""Rows of text, from a text file or a sheet, turned into columns: the part that both share.
+
+In order: gathering the columns; telling rows of data from notes; the private exchange's reader; and
+splitting text into rows.
+"""
 
 import csv
 import io
@@ -35,7 +39,7 @@ CHUNK_CELLS = 400_000
 
 
 def header_score(cells: Sequence[str], wanted: Wanted) -> tuple[int, int]:
-    """The header is the first row with the most wanted names, or else with the most cells."""
+    """How much a row looks like the header: the wanted names in it, or else its filled cells."""
     names = {tidy_text(cell).casefold() for cell in cells}
     matches = sum(tidy_text(name).casefold() in names for name in wanted)
     return matches, 0 if matches else len(names - {""})
@@ -76,7 +80,7 @@ class _ColumnBuilder:
         grouped: bool,
         rows: Integers | slice = slice(None),
     ) -> None:
-        """`rows` says which of the texts each row holds."""
+        """Add a chunk of rows. `rows` says which of the texts each of them holds."""
         if self.is_codes:
             places = [self.values.setdefault(text, len(self.values)) for text in texts]
             return self._add_codes(np.array(places)[rows])
@@ -89,7 +93,7 @@ class _ColumnBuilder:
         codes = np.full(len(texts), -1, dtype=np.int32)
         for row, text in enumerate(texts):
             try:
-                number: float | None = float(text.replace(decimal, ".") if plain else "odd")
+                number: float | None = float(text.replace(decimal, ".") if plain else "not plain")
             except ValueError:
                 number = None if text in self.values else as_number(text, decimal, grouped)
             if number is None:
@@ -128,9 +132,9 @@ class Gathered:
         self.wanted = wanted
         self.decimal = decimal
         self.grouped = reading.decimal is not None
-        self.found = locate(wanted, self.header)
-        self.columns = {name: _ColumnBuilder(wanted[name]) for name in self.found}
-        spare = spare_identifiers(self.header, self.found.values())
+        self.located = locate(wanted, self.header)
+        self.columns = {name: _ColumnBuilder(wanted[name]) for name in self.located}
+        spare = spare_identifiers(self.header, self.located.values())
         self.spare = {index: Growing(np.float64) for index in spare}
         self.lines = Growing(np.int64)
         self.rows = 0
@@ -147,8 +151,12 @@ class Gathered:
         return max(1, CHUNK_CELLS // max(len(self.header), 1))
 
     def data_rows(self, body: Iterable[Line], unit: str) -> Iterator[Line]:
-        """With a column missing, this may not be the header at all; that is the thing to report."""
-        if len(self.found) < len(self.wanted):
+        """The rows of data among the lines below the header.
+
+        If a column is missing, this may not be the header at all. That is then the thing to report,
+        so rows that do not fit are passed over.
+        """
+        if len(self.located) < len(self.wanted):
             return _fitting(self.header, body)
         return _data_rows(self.header, body, unit, self.notes)
 
@@ -158,14 +166,14 @@ class Gathered:
         point_may_group: bool = False,
         step: Callable[[], None] = lambda: None,
     ) -> None:
-        """Rows that are known to fit the header, each read with care."""
-        found = self.found
+        """Add rows that are known to fit the header, reading each cell with care."""
+        located = self.located
         while chunk := list(islice(rows, self.chunk_rows)):
             self.add_lines(np.array([number for number, _ in chunk]))
-            texts = {name: [cells[index] for _, cells in chunk] for name, index in found.items()}
+            texts = {name: [cells[index] for _, cells in chunk] for name, index in located.items()}
             for index, kept in self.spare.items():
                 kept.extend(as_numbers([cells[index] for _, cells in chunk]))
-            amounts = [texts[name] for name in found if not self.wanted[name]]
+            amounts = [texts[name] for name in located if not self.wanted[name]]
             self.decimal = self.decimal or find_decimal(amounts, point_may_group)
             for name, column in self.columns.items():
                 column.add(texts[name], self.decimal or ".", self.grouped)
@@ -182,6 +190,9 @@ class Gathered:
             tuple(self.notes),
             {self.header[index].strip(): kept.array() for index, kept in self.spare.items()},
         )
+
+
+# Telling rows of data from empty rows and notes.
 
 
 def is_empty(cells: Sequence[str]) -> bool:
@@ -201,14 +212,14 @@ def _data_rows(
 ) -> Iterator[Line]:
     """Skip empty rows and notes below the table; refuse a row whose cells may have shifted."""
     width = max(index for index, name in enumerate(header) if name.strip()) + 1
-    held: list[Line] = []
+    possible_notes: list[Line] = []
     for number, cells in body:
         if not cells or (not cells[0].strip(" \t\xa0\x1a\ufeff") and is_empty(cells)):
             continue
         if _is_note(cells, width):
-            held.append((number, cells))
+            possible_notes.append((number, cells))
             continue
-        for line, row in (*held, (number, cells)):
+        for line, row in (*possible_notes, (number, cells)):
             if len(row) < width or (len(row) > len(header) and not is_empty(row[len(header) :])):
                 raise InputError(
                     f"{unit} {line:,} has {counted(len(row), 'cell')} and the header has {width}, "
@@ -216,10 +227,10 @@ def _data_rows(
                     "around any cell that holds the delimiter."
                 )
             yield line, row
-        held.clear()
-    if held:
-        start = Detail(f", from {unit} {held[0][0]:,},")
-        count = tally(len(held), unit)
+        possible_notes.clear()
+    if possible_notes:
+        start = Detail(f", from {unit} {possible_notes[0][0]:,},")
+        count = tally(len(possible_notes), unit)
         notes.append(
             note("Took ", count, " below the table", start, " for notes and not for data.")
         )
@@ -246,14 +257,17 @@ NO_HEADER = (
 
 
 def is_header(cells: list[str]) -> bool:
+    """Whether a row has two names or more, and is no comment."""
     return sum(bool(cell.strip()) for cell in cells) >= 2 and not cells[0].startswith("#")
 
 
 def read_each_line(text: Iterable[str], place: str, wanted: Wanted, reading: Reading) -> RawTable:
-    """A row is one line, so that an open quote cannot swallow the next."""
+    """Read a text table in which a row is one line, so that no open quote swallows the next."""
     lines = enumerate(text, 1)
     for _, line in lines:
-        splits = {one: _cells(line, one) for one in reading.delimiter or DELIMITERS}
+        splits = {
+            candidate: _cells(line, candidate) for candidate in reading.delimiter or DELIMITERS
+        }
         delimiter, header = max(splits.items(), key=lambda pair: len(pair[1]))
         if is_header(header):
             decimal = reading.decimal or ("," if delimiter == ";" else ".")
@@ -263,7 +277,7 @@ def read_each_line(text: Iterable[str], place: str, wanted: Wanted, reading: Rea
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    """A line that cannot be split is one cell."""
+    """One line's cells. A line that cannot be split is one cell."""
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
     except csv.Error:
@@ -271,7 +285,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def gather_rows(into: Gathered, place: str, body: Iterable[Line], unit: str) -> RawTable:
-    """Without the rows that do not fit the header, and with a note of them."""
+    """The table of the rows that fit the header, with a note of any that do not."""
     width = max(index for index, name in enumerate(into.header) if name.strip()) + 1
     unfit: list[int] = []
 
@@ -288,19 +302,22 @@ def gather_rows(into: Gathered, place: str, body: Iterable[Line], unit: str) -> 
     raw = into.table(place, unit)
     if not unfit:
         return raw
-    said = (
+    text = (
         f"Dropped {counted(len(unfit), unit)} (first at {unit} {unfit[0]:,}) without one cell for "
         "each name in the header. Under the private exchange no cell may hold a line break, and "
         "every column needs a name."
     )
-    return replace(raw, notes=(*raw.notes, note(said)))
+    return replace(raw, notes=(*raw.notes, note(text)))
 
 
 # The part of a text file that is still to be read, by the line or by the block.
 
 
 class UnreadText:
-    """`line` counts the lines taken so far. Whoever keeps a block adds its lines to that."""
+    """The rest of a text file, which can be taken by the row or by the block.
+
+    `line` counts the lines taken so far. Whoever keeps a block adds its lines to that.
+    """
 
     def __init__(self, start: str, rest: IO[str], line: int) -> None:
         self._start = io.StringIO(start, newline="")
@@ -325,12 +342,16 @@ class UnreadText:
         self._start = io.StringIO(text + self._start.read(), newline="")
 
     def peek(self, size: int) -> str:
-        self.put_back(text := self.block(size))
+        text = self.block(size)
+        self.put_back(text)
         return text
 
 
 def split_rows(text: Iterable[str], delimiter: str, skipped: int = 0) -> Iterator[Line]:
-    """Strict about quotes: a lenient reader lets one stray quote swallow whole rows."""
+    """Lines of text as numbered rows, below `skipped` earlier lines.
+
+    It is strict about quotes: a lenient reader lets one stray quote swallow whole rows.
+    """
     reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
     last = 0
     try:

@@ -34,14 +34,18 @@ class Rows:
 
 
 def find_rows(block: bytes, delimiter: str, width: int) -> Rows | None:
-    """Up to the last whole row, which must hold data: words alone may be a note below the table."""
+    """The rows of a block, up to its last complete one, or None if the block is in doubt.
+
+    That last row must hold data, since words alone may be a note below the table.
+    """
     text = np.frombuffer(block, np.uint8)
     if block.startswith(b"\xef\xbb\xbf") or (delimiter == " " and _is_padded(text)):
         return None
     ends = _line_ends(block, text)
     last_lines = np.arange(len(ends))
     if _QUOTE in block:
-        if (quotes := _enclosing_quotes(block, text, delimiter)) is None:
+        quotes = _enclosing_quotes(block, text, delimiter)
+        if quotes is None:
             return None
         last_lines = last_lines[np.searchsorted(quotes, ends) % 2 == 0]
     first_lines = np.append(0, last_lines + 1)[:-1]
@@ -57,11 +61,12 @@ def find_rows(block: bytes, delimiter: str, width: int) -> Rows | None:
 
 
 def _is_padded(text: Integers) -> bool:
-    """Arrow would take each space for the end of a cell."""
+    """Whether spaces are doubled or start a line. Arrow would take each for a cell's end."""
     return bool(text[0] == _SPACE or ((text[1:] == _SPACE) & (text[:-1] <= _SPACE)).any())
 
 
 def _line_ends(block: bytes, text: Integers) -> Integers:
+    """The position of each line's last byte, whether lines end in LF, CR LF or CR."""
     ends = np.flatnonzero(text == _LF)
     if _CR not in block:
         return ends
@@ -71,7 +76,10 @@ def _line_ends(block: bytes, text: Integers) -> Integers:
 
 
 def _enclosing_quotes(block: bytes, text: Integers, delimiter: str) -> Integers | None:
-    """Those that open and close cells, in turn. A doubled quote closes one and opens it again."""
+    """The positions of the quotes that open and close cells, in turn. None if in doubt.
+
+    A doubled quote closes a cell and opens it again.
+    """
     edges = f"{delimiter}\r\n".encode()
     may_adjoin = np.zeros(256, dtype=bool)
     may_adjoin[[*edges, _QUOTE]] = True
@@ -86,7 +94,7 @@ def _enclosing_quotes(block: bytes, text: Integers, delimiter: str) -> Integers 
 
 
 def _without_inch_marks(block: bytes, quotes: list[int], edges: bytes) -> Integers | None:
-    """Inside a cell that is not quoted, a quote is only text, as in 5'11"."""
+    """The quotes, less those inside an unquoted cell, which are only text, as in 5'11"."""
     kept: list[int] = []
     for at in quotes:
         if len(kept) % 2 or at == 0 or block[at - 1] in edges or kept[-1:] == [at - 1]:
@@ -99,6 +107,8 @@ def _without_inch_marks(block: bytes, quotes: list[int], edges: bytes) -> Intege
     return np.array(kept, dtype=np.intp)
 
 
+# Parsing blocks with Arrow.
+
 BLOCK_BYTES = 2**20
 _WORDS = pa.dictionary(pa.int32(), pa.string())
 
@@ -106,12 +116,12 @@ _WORDS = pa.dictionary(pa.int32(), pa.string())
 def take_plain_blocks(
     unread: UnreadText, into: Gathered, delimiter: str, step: Callable[[], None]
 ) -> None:
-    """Up to the first that is in doubt."""
-    worded = {index for name, index in into.found.items() if into.columns[name].is_codes}
+    """Add blocks of the text to the table, up to the first that is in doubt."""
+    text_columns = {index for name, index in into.located.items() if into.columns[name].is_codes}
     while text := unread.block(BLOCK_BYTES):
         block = text.encode(errors="surrogatepass")
         rows = find_rows(block, delimiter, len(into.header))
-        table = _parse(block[: rows.size], into, delimiter, worded) if rows else None
+        table = _parse(block[: rows.size], into, delimiter, text_columns) if rows else None
         if not rows or table is None or table.num_rows != len(rows.starts) or not _add(table, into):
             return unread.put_back(text)
         into.add_lines(unread.line + rows.starts)
@@ -120,20 +130,23 @@ def take_plain_blocks(
         step()
 
 
-def _parse(block: bytes, into: Gathered, delimiter: str, worded: set[int]) -> Any:
-    """A column in which Arrow finds something other than a number joins those read as `worded`."""
-    used = [*into.found.values(), *into.spare]
+def _parse(block: bytes, into: Gathered, delimiter: str, text_columns: set[int]) -> Any:
+    """A block as an Arrow table, or None if it cannot be parsed.
+
+    A column in which Arrow finds something other than a number is added to `text_columns`.
+    """
+    used = [*into.located.values(), *into.spare]
     names = list(map(str, range(len(into.header))))
     # Until the decimal mark is known, only whole numbers can be read for certain.
-    whole = used if into.decimal is None and b"." in block else list(into.spare)
-    kinds = dict.fromkeys(used, pa.float64()) | dict.fromkeys(whole, pa.int64())
-    if whole and _has_hexadecimal(block, delimiter):
-        worded.update(whole)
+    integer_columns = used if into.decimal is None and b"." in block else list(into.spare)
+    kinds = dict.fromkeys(used, pa.float64()) | dict.fromkeys(integer_columns, pa.int64())
+    if integer_columns and _has_hexadecimal(block, delimiter):
+        text_columns.update(integer_columns)
 
     def read(indices: list[int]) -> Any:
         options = arrow_csv.ConvertOptions(
             include_columns=[names[index] for index in indices],
-            column_types={names[i]: _WORDS if i in worded else kinds[i] for i in indices},
+            column_types={names[i]: _WORDS if i in text_columns else kinds[i] for i in indices},
             null_values=["", "NA"],
             decimal_point=into.decimal or ".",
         )
@@ -150,19 +163,25 @@ def _parse(block: bytes, into: Gathered, delimiter: str, worded: set[int]) -> An
         except pa.ArrowInvalid:
             return None
 
-    if (table := read(used)) is None:
-        worded.update([index for index in used if read([index]) is None])
+    table = read(used)
+    if table is None:
+        text_columns.update([index for index in used if read([index]) is None])
         table = read(used)
     if table is None:
         return None
-    if misread := [i for i in used if i not in worded and _is_misread(table, i, i in into.spare)]:
-        worded.update(misread)
+    misread = [
+        index
+        for index in used
+        if index not in text_columns and _is_misread(table, index, index in into.spare)
+    ]
+    if misread:
+        text_columns.update(misread)
         return read(used)
     return table
 
 
 def _has_hexadecimal(block: bytes, delimiter: str) -> bool:
-    """Arrow would read a cell such as 0x3d as a whole number."""
+    """Whether a cell such as 0x3d may be there, which Arrow would read as a whole number."""
     if b"x" not in block and b"X" not in block:
         return False
     text = np.frombuffer(block, np.uint8)
@@ -183,6 +202,7 @@ def _numbers(table: Any, index: int) -> Floats:
 
 
 def _words(table: Any, index: int) -> tuple[list[str], Integers] | None:
+    """A text column's distinct words, and which of them each row has. None for numbers."""
     column = table[str(index)].chunk(0)
     if column.type != _WORDS:
         return None
@@ -190,26 +210,38 @@ def _words(table: Any, index: int) -> tuple[list[str], Integers] | None:
 
 
 def _add(table: Any, into: Gathered) -> bool:
-    """Not if some row may be empty, or if a word may yet settle the decimal mark otherwise."""
-    words = {index: _words(table, index) for index in (*into.found.values(), *into.spare)}
+    """Add a parsed block to the table, and say whether that was done.
+
+    It is not if some row may be empty, or if a word may yet settle the decimal mark otherwise.
+    """
+    texts = {index: _words(table, index) for index in (*into.located.values(), *into.spare)}
     empty = np.ones(table.num_rows, dtype=bool)
-    for name, index in into.found.items():
-        if (own := words[index]) is None:
+    for name, index in into.located.items():
+        text = texts[index]
+        if text is None:
             empty &= np.isnan(_numbers(table, index))
             continue
-        empty &= np.array([not word.strip(" \t\xa0\x1a\ufeff") for word in own[0]])[own[1]]
-        if not into.columns[name].is_codes and _may_settle_the_decimal(own[0], into):
+        words, codes = text
+        empty &= np.array([not word.strip(" \t\xa0\x1a\ufeff") for word in words])[codes]
+        if not into.columns[name].is_codes and _may_settle_the_decimal(words, into):
             return False
     if empty.any():
         return False
-    for name, index in into.found.items():
-        if (own := words[index]) is None:
+
+    for name, index in into.located.items():
+        text = texts[index]
+        if text is None:
             into.columns[name].add_numbers(_numbers(table, index))
         else:
-            into.columns[name].add(own[0], into.decimal or ".", into.grouped, own[1])
-    for index, kept in into.spare.items():
-        own = words[index]
-        kept.extend(_numbers(table, index) if own is None else as_numbers(own[0])[own[1]])
+            words, codes = text
+            into.columns[name].add(words, into.decimal or ".", into.grouped, codes)
+    for index, identifiers in into.spare.items():
+        text = texts[index]
+        if text is None:
+            identifiers.extend(_numbers(table, index))
+        else:
+            words, codes = text
+            identifiers.extend(as_numbers(words)[codes])
     return True
 
 

@@ -1,4 +1,7 @@
-"""R's .rds and .RData files. Nothing in them is evaluated."""
+"""R's .rds and .RData files. Nothing in them is evaluated.
+
+First comes the parsing of the file into R's objects, and then a data frame's into cells.
+"""
 
 import re
 import struct
@@ -52,7 +55,7 @@ def _info(kind: RObjectType) -> RObjectInfo:
 
 
 def _integer_sequence(state: RObject) -> tuple[RObjectInfo, Any]:
-    """rdata's own drops the last two numbers of a falling one, such as 5:1."""
+    """Expand a compact range. rdata's own drops the last two of a falling one, such as 5:1."""
     length, start, step = map(int, state.value)
     return _info(RObjectType.INT), (start + step * np.arange(length)).astype(np.int32)
 
@@ -61,16 +64,17 @@ def _deferred_strings(state: RObject) -> tuple[RObjectInfo, Any]:
     """What as.character() makes of numbers. rdata's own knows neither NA nor R's 15 digits."""
     numbers = state.value[0].value
     penalty = int(state.value[1].value[0])
-    whole = state.value[0].info.type == RObjectType.INT
+    is_integer = state.value[0].info.type == RObjectType.INT
     texts = [
-        None if number is None or np.isnan(number) else _as_character(number, whole, penalty)
+        None if number is None or np.isnan(number) else _as_character(number, is_integer, penalty)
         for number in numbers.tolist()
     ]
     return _info(RObjectType.STR), [RObject(_info(RObjectType.CHAR), text, None) for text in texts]
 
 
-def _as_character(number: float, whole: bool, penalty: int) -> bytes:
-    if whole:
+def _as_character(number: float, is_integer: bool, penalty: int) -> bytes:
+    """A number as R's as.character() writes it, where `penalty` is the option scipen."""
+    if is_integer:
         return b"%d" % number
     if np.isinf(number):
         return b"Inf" if number > 0 else b"-Inf"
@@ -123,7 +127,10 @@ class Strings:
 
 
 def _parse_extended(content: bytes) -> RData:
-    """With raw vectors, and `Strings`. rdata has no hook, so this extends its private parsers."""
+    """Parse a file, skipping raw vectors and leaving character vectors as `Strings`.
+
+    rdata has no hook for that, so this extends its private parsers.
+    """
     from rdata.parser._ascii import ParserASCII
     from rdata.parser._parser import BYTECODE_SPECIAL_SET, parse_r_object_info
     from rdata.parser._xdr import ParserXDR
@@ -139,14 +146,14 @@ def _parse_extended(content: bytes) -> RData:
     body = content[header.end() :]
     parser: Any = kind(memoryview(body), expand_altrep=True, altrep_constructor_dict=_ALTREP)
     parse_object = parser.parse_R_object
-    in_bytecode = {one.value for one in BYTECODE_SPECIAL_SET}  # these have no flags to read
+    in_bytecode = {special.value for special in BYTECODE_SPECIAL_SET}  # these have no flags to read
 
-    own = {RObjectType.RAW.value} | (set() if is_ascii else {RObjectType.STR.value})
+    handled_here = {RObjectType.RAW.value} | (set() if is_ascii else {RObjectType.STR.value})
 
     def parse_or_skip(references: Any = None, repeats: Any = None, info_int: Any = None) -> Any:
         start = parser.file.tell()
         flags = parser.parse_int()
-        if flags & 0xFF not in own or info_int in in_bytecode:
+        if flags & 0xFF not in handled_here or info_int in in_bytecode:
             parser.file.seek(start)
             return parse_object(references, repeats, info_int)
         info = parse_r_object_info(flags)
@@ -168,6 +175,8 @@ def _parse_extended(content: bytes) -> RData:
     parser.check_complete()
     return parsed
 
+
+# From a data frame to raw cells.
 
 _VECTORS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
 _WINDOWS_1252 = {
@@ -209,6 +218,7 @@ def read_r(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
 
 
 def _cells(vector: RObject, rows: int, is_codes: bool, encoding: str, reading: Reading) -> Cells:
+    """One column's cells. Raises InputError with the rest of a sentence that names it."""
     for name in _attribute(vector, "class"):
         if name in _OTHER_CLASSES:
             raise InputError(_OTHER_CLASSES[name])
@@ -230,14 +240,14 @@ def _levels(factor: RObject, encoding: str, errors: str) -> Any:
 
 
 def _entries(pairs: RObject | None) -> dict[str, RObject]:
-    """A pairlist, in which R keeps a workspace's objects and an object's attributes."""
-    found = {}
+    """The entries of a pairlist, where R keeps a workspace's objects and all attributes."""
+    entries = {}
     while pairs is not None and pairs.info.type == RObjectType.LIST:
         if pairs.tag is not None:
             symbol = pairs.tag.referenced_object or pairs.tag
-            found[symbol.value.value.decode(errors="replace")] = pairs.value[0]
+            entries[symbol.value.value.decode(errors="replace")] = pairs.value[0]
         pairs = pairs.value[1]
-    return found
+    return entries
 
 
 def _values(vector: RObject | None, encoding: str = "utf-8", errors: str = "strict") -> Any:
@@ -287,6 +297,7 @@ def _rows(frame: RObject) -> int:
 def _choose(
     objects: dict[str, RObject], wanted: Wanted, reading: Reading, encoding: str
 ) -> tuple[str, RObject]:
+    """The workspace's data frame that the site names, or else that best fits the study."""
     frames = {name: thing for name, thing in objects.items() if _is_frame(thing)}
     if not frames:
         raise InputError(f"it holds no data frame, only {quoted(objects)}. Save one from R.")
@@ -295,7 +306,7 @@ def _choose(
             hint = close_matches(reading.sheet, frames)
             raise InputError(f"it has no data frame {reading.sheet!r}. {hint}")
         return reading.sheet, frames[reading.sheet]
-    known = {name: len(locate(wanted, _header(one, encoding))) for name, one in frames.items()}
+    known = {name: len(locate(wanted, _header(frame, encoding))) for name, frame in frames.items()}
     best = [name for name, count in known.items() if count == max(known.values())]
     if len(best) > 1:
         raise InputError(
@@ -306,6 +317,7 @@ def _choose(
 
 
 def _series(vector: RObject, encoding: str, errors: str = "strict") -> "pd.Series[Any]":
+    """A vector as a pandas column, with each kind of missing value as missing."""
     values = _values(vector, encoding, errors)
     classes = _attribute(vector, "class")
     if vector.info.type == RObjectType.STR:
@@ -314,18 +326,18 @@ def _series(vector: RObject, encoding: str, errors: str = "strict") -> "pd.Serie
         levels = np.array([None, *_levels(vector, encoding, errors)], dtype=object)
         return pd.Series(levels[np.ma.filled(values, 0)], dtype=object)
     elif "integer64" in classes:  # bit64 keeps each in the bits of a double
-        whole = np.asarray(values, dtype=np.float64).view(np.int64)
-        return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
+        integers = np.asarray(values, dtype=np.float64).view(np.int64)
+        return pd.Series(pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min))
     elif vector.info.type == RObjectType.REAL:
         numbers = np.asarray(values, dtype=np.float64)
-        series = pd.Series(
-            np.where(np.isnan(numbers), np.nan, numbers)
-        )  # R's NA is a signalling NaN
+        # R's NA is a signalling NaN
+        series = pd.Series(np.where(np.isnan(numbers), np.nan, numbers))
     else:
         series = pd.Series(np.ma.getdata(values)).convert_dtypes().mask(np.ma.getmaskarray(values))
     # haven keeps SPSS's declared missing codes as values
     series = series.mask(series.isin(list(_attribute(vector, "na_values", encoding))))
-    if len(bounds := _attribute(vector, "na_range")):
+    bounds = _attribute(vector, "na_range")
+    if len(bounds):
         series = series.mask(series.between(*bounds).fillna(False))
     return series
 

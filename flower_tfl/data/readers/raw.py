@@ -1,4 +1,8 @@
-"""What every reader gives and shares: raw cells, limits on size, and how numbers are spelt."""
+"""What every reader gives and shares.
+
+In order: the raw cells of the wanted columns, not yet interpreted; limits on size; how numbers are
+spelt; and columns that are named like identifiers.
+"""
 
 import math
 import re
@@ -15,9 +19,6 @@ from flower_tfl.errors import InputError
 from flower_tfl.numerics.arrays import Floats, Integers
 from flower_tfl.study.settings import tidy_text
 
-# What every reader gives: the wanted columns' cells, not yet interpreted.
-
-
 Value = str | int | float | None
 """A cell as the file has it; None is a cell that the file itself marks as missing."""
 
@@ -30,7 +31,9 @@ Wanted = Mapping[str, bool]
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Row i holds values[codes[i]] if codes[i] >= 0, and numbers[i] otherwise.
+    """One column as its file has it.
+
+    Row i holds values[codes[i]] if codes[i] >= 0, and numbers[i] otherwise.
 
     Columns of codes are all `values`; columns of amounts are `numbers`, but for odd cells.
     `unreadable` says why a column has no values, as the rest of a sentence that names it.
@@ -47,9 +50,8 @@ class Cells:
 
     def take(self, rows: Integers) -> "Cells":
         codes = None if self.codes is None else self.codes[rows]
-        return replace(
-            self, codes=codes, numbers=None if self.numbers is None else self.numbers[rows]
-        )
+        numbers = None if self.numbers is None else self.numbers[rows]
+        return replace(self, codes=codes, numbers=numbers)
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,9 @@ class Unsettled:
 
 @dataclass(frozen=True, eq=False)
 class RawTable:
-    """`cells` lacks a wanted column that the header has twice or not at all.
+    """The wanted columns of a file, a frame or a query.
 
+    cells        by name; it lacks a wanted column that the header has twice or not at all
     lines        where each row is in the file, counted in `unit`s
     identifiers  columns that are not wanted, and are named like identifiers
     """
@@ -79,6 +82,7 @@ class RawTable:
     identifiers: Mapping[str, Floats] = field(default_factory=dict)
 
     def take(self, rows: Integers, place: str) -> "RawTable":
+        """Some of the rows, under a new name for messages, and without the file's notes."""
         cells = {name: column.take(rows) for name, column in self.cells.items()}
         spare = {name: values[rows] for name, values in self.identifiers.items()}
         return replace(
@@ -102,11 +106,15 @@ def positions(name: str, header: Sequence[str]) -> list[int]:
 
 def locate(wanted: Wanted, header: Sequence[str]) -> dict[str, int]:
     """The wanted columns that the header has once. No column serves for two names."""
-    found = {name: places[0] for name in wanted if len(places := positions(name, header)) == 1}
-    taken = list(found.values())
+    located = {}
+    for name in wanted:
+        places = positions(name, header)
+        if len(places) == 1:
+            located[name] = places[0]
+    taken = list(located.values())
     return {
         name: index
-        for name, index in found.items()
+        for name, index in located.items()
         if taken.count(index) == 1 or tidy_text(header[index]) == tidy_text(name)
     }
 
@@ -119,7 +127,7 @@ BYTES_PER_CELL = 10
 
 
 def check_size(rows: int = 0, unpacked: int = 0, columns: int = 0) -> None:
-    """`columns` of those rows are still to be read into memory."""
+    """Refuse data that pass a limit, or whose `columns` of `rows` would not fit in memory."""
     if rows > limits.DATA_ROWS:
         raise InputError(f"it has over {limits.DATA_ROWS:,} rows, the limit. {ADVICE}")
     if unpacked > limits.DATA_BYTES:
@@ -154,7 +162,8 @@ MISSING_MARKS = frozenset(
     + [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"]  # SAS and Stata
 )
 
-MERGED, UNCALCULATED = "#MERGED!", "#UNCALCULATED!"
+MERGED = "#MERGED!"
+UNCALCULATED = "#UNCALCULATED!"
 """What the workbook reader puts in a cell that only looks blank."""
 
 SHEET_ERROR = re.compile(r"#(?:DIV/0!|NAME\?|GETTING_DATA|[A-Z]{3,}!)")
@@ -176,16 +185,16 @@ def as_number(value: Value, decimal: str = ".", grouped: bool = False) -> float 
     text = tidy_text(value).translate(_LOOKALIKES).casefold()
     if text in _TRUTH:
         return _TRUTH[text]
-    other = re.escape("," if decimal == "." else ".")
+    other_mark = re.escape("," if decimal == "." else ".")
     mark = re.escape(decimal)
     lead = "[+-]?[1-9][0-9]{0,2}"
     if re.fullmatch(f"{lead}(?:[ \u202f'’][0-9]{{3}})+(?:{mark}[0-9]+)?", text):
         text = re.sub("[ \u202f'’]", "", text)
-    elif groups := re.fullmatch(f"{lead}((?:{other}[0-9]{{3}})+)({mark}[0-9]+)?", text):
+    elif groups := re.fullmatch(f"{lead}((?:{other_mark}[0-9]{{3}})+)({mark}[0-9]+)?", text):
         if not (grouped or groups[2] or len(groups[1]) > 4):
             return None
-        text = re.sub(other, "", text)
-    elif re.search(other, text):
+        text = re.sub(other_mark, "", text)
+    elif re.search(other_mark, text):
         return None
     text = text.replace(decimal, ".")
     return float(text) if _PLAIN.fullmatch(text) else None
@@ -213,7 +222,8 @@ def find_decimal(columns: Iterable[Iterable[str]], point_may_group: bool) -> str
         ambiguous[mark] = None if proof[mark] else re.search(f"^{thousand}", text, re.MULTILINE)
     if any(proof.values()):
         return max(proof, key=lambda mark: proof[mark])
-    if cell := ambiguous.get(",") or (point_may_group and ambiguous.get(".")):
+    cell = ambiguous.get(",") or (point_may_group and ambiguous.get("."))
+    if cell:
         raise InputError(
             f"{cell[0].strip()!r} could be about one or about a thousand, and no other number in "
             'the file settles it. Save the numbers without thousands marks, or set decimal = "." '
@@ -238,38 +248,42 @@ _NUMERAL = re.compile(r"[+-]?\d+(?:\.\d+)?")
 
 
 def names_a_patient(name: str) -> bool:
+    """Whether a column's name is that of a patient's identifier."""
     return bool(_PATIENT.fullmatch(re.sub(r"[\W_]", "", name).casefold()))
 
 
 def names_an_identifier(name: str) -> bool:
-    """Of a patient, a stay, a hospital or anything else; but not `covid` or `opioid`."""
+    """Whether a name is an identifier's: of a stay or a ward, but not `covid` or `opioid`."""
     return names_a_patient(name) or bool(_ANY.search(name.strip()))
 
 
 def spare_identifiers(header: Sequence[str], used: Iterable[int]) -> list[int]:
     """Where the identifiers are that the study does not use, patients' first."""
     taken = set(used)
-    found = [
+    unused = [
         index
         for index, name in enumerate(header)
         if index not in taken and names_an_identifier(name) and header.count(name) == 1
     ]
-    return sorted(found, key=lambda index: not names_a_patient(header[index]))[:MOST_READ]
+    return sorted(unused, key=lambda index: not names_a_patient(header[index]))[:MOST_READ]
 
 
 def as_numbers(cells: Sequence[Value]) -> Floats:
-    """Equal where the identifiers are, within one process; NaN where there is none.
+    """Identifiers as numbers, equal where they are, within one process. NaN if there is none.
 
     `7`, `007` and `7.0` are one identifier. `12E3` and `12000` are two, as are `1.1` and `1.10`.
     """
     with suppress(ValueError, TypeError):
         digits = "\n".join([*cast(Sequence[str], cells), ""]).replace(".0\n", "").replace("\n", "")
-        if digits.isdecimal() and ((numbers := np.array(cells, dtype=float)) < 2**53).all():
-            return numbers
+        if digits.isdecimal():
+            numbers = np.array(cells, dtype=float)
+            if (numbers < 2**53).all():
+                return numbers
     return np.fromiter(map(_as_number, cells), float, len(cells))
 
 
 def _as_number(cell: Value) -> float:
+    """One identifier's own number if a double can hold it, and otherwise a hash of its text."""
     text = str(cell).strip()
     if cell is None or text.casefold() in MISSING_MARKS:
         return math.nan

@@ -79,6 +79,7 @@ def _read(data: Data, wanted: Wanted, reading: Reading, name: str) -> RawTable:
 
 
 def _read_file(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
+    """Tell a file's format by its first bytes, and read it."""
     with path.open("rb") as file:
         start = file.read(600)
     if not isinstance(reading, RowByRow):  # a patient's cell could hold such a name
@@ -108,18 +109,18 @@ def _read_file(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each library has its own errors for a damaged file
-        other = {
+        other_cause = {
             "workbook": ", or locked by a password",
             "parquet": "",
             "r": "",
         }.get(kind, ", or in an encoding that needs naming under [read] in the site file")
         raise InputError(
-            f"it is damaged{other} ({shortened(str(error), 200)}). Copy or export it again."
+            f"it is damaged{other_cause} ({shortened(str(error), 200)}). Copy or export it again."
         ) from error
 
 
 def _is_from_r(path: Path, start: bytes) -> bool:
-    """R compresses in several ways, and its own mark comes inside."""
+    """Whether it is one of R's files. R compresses in several ways, and its mark is inside."""
     if start.startswith(b"\x28\xb5\x2f\xfd"):
         raise InputError("it is compressed with zstd. Unpack it, or save it from R with gzip.")
     for mark, packing in text_files.PACKINGS:
@@ -132,7 +133,7 @@ def _is_from_r(path: Path, start: bytes) -> bool:
 
 
 def _refuse_by_name(start: bytes) -> None:
-    """These would pass for text, and be refused for lacking the study's columns."""
+    """Refuse, by name, two formats that would pass for text that lacks the study's columns."""
     if b"SPSSPORT" in re.sub(rb"[\r\n]", b"", start) or b"ASCII SPSS PORT FILE" in start:
         raise InputError("it is an SPSS portable file (.por). Save it from SPSS as .sav.")
     if start.startswith(b"**COMPRESSED**"):

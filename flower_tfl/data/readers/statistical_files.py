@@ -48,7 +48,7 @@ _DURATION_FORMAT = (
 
 
 def read_statistical(path: Path, kind: str, wanted: Wanted, reading: Reading) -> RawTable:
-    """`kind` ends the name of pyreadstat's reader. Declared missing codes arrive as missing."""
+    """Read a file with pyreadstat's `read_<kind>`. Declared missing codes arrive as missing."""
     import pyreadstat
 
     # pyreadstat knows only some formats of dates, and gives up on a file for one odd date.
@@ -58,9 +58,9 @@ def read_statistical(path: Path, kind: str, wanted: Wanted, reading: Reading) ->
         encoding=reading.encoding,
         disable_datetime_conversion=True,
     )
-    about = read(metadataonly=True)[1]
-    check_size(about.number_rows or 0, columns=len(wanted))
-    header = about.column_names
+    metadata = read(metadataonly=True)[1]
+    check_size(metadata.number_rows or 0, columns=len(wanted))
+    header = metadata.column_names
     places = list(locate(wanted, header).values())
     used = [header[index] for index in places + spare_identifiers(header, places)] or header[:1]
     try:
@@ -68,23 +68,23 @@ def read_statistical(path: Path, kind: str, wanted: Wanted, reading: Reading) ->
     except (UnicodeDecodeError, pyreadstat.ReadstatError):
         if not isinstance(reading, RowByRow):
             raise
-        encoding = reading.encoding or about.file_encoding or _usual_encoding(path, kind)
+        encoding = reading.encoding or metadata.file_encoding or _usual_encoding(path, kind)
         frame = pd.DataFrame({name: _with_any_bytes(read, header, name, encoding) for name in used})
 
     def column(index: int, is_codes: bool) -> Cells:
         name = header[index]
         series = frame[name]
-        if about.readstat_variable_types[name] != "string":
-            series = _as_shown(series, about.original_variable_types.get(name) or "", kind)
-        labels = about.variable_value_labels.get(name, {})
-        storage = _storage(about, name, kind)
+        if metadata.readstat_variable_types[name] != "string":
+            series = _as_shown(series, metadata.original_variable_types.get(name) or "", kind)
+        labels = metadata.variable_value_labels.get(name, {})
+        storage = _storage(metadata, name, kind)
         return replace(cells_of(series, is_codes), labels=labels, storage=storage)
 
     return typed_table(str(path), header, column, len(frame), wanted, reading)
 
 
 def _usual_encoding(path: Path, kind: str) -> str:
-    """Of a file that names none. Stata has written UTF-8 since its format 118."""
+    """The encoding of a file that names none. Stata has written UTF-8 since its format 118."""
     with path.open("rb") as file:
         release = re.search(rb"<release>([0-9]+)", file.read(40))
     return "cp1252" if kind == "dta" and (not release or int(release[1]) < 118) else "utf-8"
@@ -120,18 +120,18 @@ def _as_shown(counts: "pd.Series[Any]", shown_as: str, kind: str) -> "pd.Series[
         return as_durations(counts, tick.total_seconds())
     if re.fullmatch(_DATETIME_FORMAT, shown_as):
         return as_times(counts, lambda count: origin + count * tick)
-    if re.fullmatch(_DATE_FORMAT, shown_as) or (
-        is_sas and re.fullmatch(_SAS_DATE_FORMAT, shown_as)
-    ):
+    is_sas_date = is_sas and re.fullmatch(_SAS_DATE_FORMAT, shown_as)
+    if is_sas_date or re.fullmatch(_DATE_FORMAT, shown_as):
         step = tick if kind == "sav" else timedelta(days=1)
         return as_times(counts, lambda count: (origin + count * step).date())
-    if period := re.match("%-?t([wmqh])", shown_as):
+    period = re.match("%-?t([wmqh])", shown_as)
+    if period:
         return as_times(counts, partial(_first_day, period[1]))
     return counts
 
 
 def _first_day(unit: str, count: float) -> date:
-    """Stata counts weeks, months, quarters or half-years from 1960."""
+    """The first day of one of Stata's weeks, months, quarters or half-years, from 1960."""
     each_year = {"w": 52, "m": 12, "q": 4, "h": 2}[unit]
     years, part = divmod(int(count), each_year)
     if unit == "w":
@@ -139,11 +139,12 @@ def _first_day(unit: str, count: float) -> date:
     return date(1960 + years, 1 + part * 12 // each_year, 1)
 
 
-def _storage(about: Any, name: str, kind: str) -> Storage | None:
-    held = about.readstat_variable_types[name]
-    size = about.variable_storage_width[name]
-    if held == "float":
+def _storage(metadata: Any, name: str, kind: str) -> Storage | None:
+    """How the file keeps a column's numbers, if that is in fewer than 8 bytes."""
+    stored_as = metadata.readstat_variable_types[name]
+    size = metadata.variable_storage_width[name]
+    if stored_as == "float":
         return "float", 4
-    if held == "double" and 2 <= size < 8 and kind in ("sas7bdat", "xport"):
+    if stored_as == "double" and 2 <= size < 8 and kind in ("sas7bdat", "xport"):
         return "sas" if kind == "sas7bdat" else "transport", size
     return None

@@ -33,9 +33,6 @@ from flower_tfl.progress import ProgressLine
 from flower_tfl.storage import UTF8_OR_WINDOWS, marked_encoding
 from flower_tfl.study.site_file import Reading, RowByRow
 
-# CSV and TSV files, gzipped or not, as people and their programs save them.
-
-
 DELIMITERS = ",;\t| "
 
 
@@ -58,7 +55,10 @@ def read_text_file(path: Path, wanted: Wanted, reading: Reading, gzipped: bool) 
 def read_delimited(
     stream: IO[bytes], file: IO[bytes], place: str, wanted: Wanted, reading: Reading
 ) -> RawTable:
-    """`stream` is the text, which may be unpacked from `file`."""
+    """Read a table from `stream`: the text, which may be unpacked from `file`.
+
+    The careful reader is Python's `csv`. A large file goes to Arrow too, wherever they would agree.
+    """
     csv.field_size_limit(max(csv.field_size_limit(), 2**24))
     start = stream.read(LARGE)
     size = os.fstat(file.fileno()).st_size
@@ -77,15 +77,15 @@ def read_delimited(
         def step(task: str = "Reading") -> None:
             progress(f"{task} {place}, MB", file.tell() // 10**6, size // 10**6)
 
-        if len(start) == LARGE and (
-            blocks * start.count(b"\n") > WORTH_COUNTING or blocks * LARGE > limits.DATA_BYTES / 16
-        ):
+        is_large = len(start) == LARGE
+        has_many_lines = blocks * start.count(b"\n") > WORTH_COUNTING if is_large else False
+        if has_many_lines or (is_large and blocks * LARGE > limits.DATA_BYTES / 16):
             count_lines(stream, len(wanted), partial(step, "Measuring"))
         top = list(islice(text, limits.HEADER_SEARCH))
         line, delimiter = _find_header(top, wanted, reading)
         unread = UnreadText("".join(top[line:]), text, line)
         gathered, first = _below_header(unread, delimiter, wanted, reading)
-        if len(start) == LARGE and len(gathered.found) == len(wanted):
+        if is_large and len(gathered.located) == len(wanted):
             _read_in_blocks(unread, gathered, first, delimiter, step)
         else:
             rows = gathered.data_rows(unread.rows(delimiter), "line")
@@ -94,6 +94,7 @@ def read_delimited(
 
 
 def _as_text(stream: IO[bytes], head: bytes, reading: Reading) -> IO[str]:
+    """The stream as text. An encoding that its first bytes show overrides the site's."""
     encoding = marked_encoding(head)
     if encoding == "utf-8-sig" and not head.startswith(b"\xef\xbb\xbf"):
         encoding = reading.encoding or encoding
@@ -106,7 +107,7 @@ FORMATS = "Save it as CSV, TSV, Parquet, Excel, SAS (.sas7bdat, .xpt), Stata or 
 
 
 def _find_header(top: list[str], wanted: Wanted, reading: Reading) -> tuple[int, str]:
-    """How many lines are above it, and the delimiter."""
+    """Find the header among the first lines. Gives how many are above it, and the delimiter."""
     best = (-1, 0)
     header_line = 0
     delimiter = ","
@@ -130,7 +131,7 @@ def _find_header(top: list[str], wanted: Wanted, reading: Reading) -> tuple[int,
 def _below_header(
     unread: UnreadText, delimiter: str, wanted: Wanted, reading: Reading
 ) -> tuple[Gathered, list[list[str]]]:
-    """Takes the header, and looks at the first few rows without taking them."""
+    """Take the header. Gives an empty table for it, and the first rows, which stay unread."""
     _, header = next(unread.rows(delimiter))
     start = unread.peek(LARGE)
     first = list[list[str]]()
@@ -154,11 +155,11 @@ def _read_in_blocks(
     delimiter: str,
     step: Callable[[], None],
 ) -> None:
-    """Arrow and the careful reader take turns."""
+    """Read the rest of a large file, by Arrow and the careful reader in turn."""
     from flower_tfl.data.readers.plain_blocks import take_plain_blocks
 
     declared = into.decimal
-    places = [index for name, index in into.found.items() if not into.wanted[name]]
+    places = [index for name, index in into.located.items() if not into.wanted[name]]
     amounts = [[cell for row in first for cell in row[index : index + 1]] for index in places]
     with suppress(InputError):  # if in doubt, more rows must settle it
         into.decimal = declared or find_decimal(amounts, delimiter == ";")
@@ -170,7 +171,10 @@ def _read_in_blocks(
 
 
 def _one_chunk(rows: Iterator[Line], into: Gathered) -> Iterator[Line]:
-    """It ends on a row of data, so that only the file's last rows can be taken for notes."""
+    """The next chunk of rows.
+
+    It ends on a row of data, so that only the file's last rows can be taken for notes.
+    """
     for count, row in enumerate(rows, 1):
         yield row
         if count >= into.chunk_rows and holds_data(row[1], len(into.header)):
@@ -188,7 +192,7 @@ _PAPERS = re.compile(
 
 
 def is_plain_zip(path: Path) -> bool:
-    """A workbook is a zip archive too."""
+    """Whether it is a zip archive, and not a workbook, which is one too."""
     if not zipfile.is_zipfile(path):
         return path.suffix.lower() == ".zip"
     with zipfile.ZipFile(path) as archive:
@@ -212,6 +216,8 @@ def read_zip(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
 
 
 def _only_table(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
+    """The archive's one text table, ignoring its papers and the system's litter."""
+
     def could_be_data(member: zipfile.ZipInfo) -> bool:
         path = PurePosixPath(member.filename.replace("\\", "/"))
         litter = any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts)
@@ -232,12 +238,15 @@ _MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD.{39}HEADER 
 
 
 def check_one_member(path: Path) -> None:
-    """The library would read a second data set's header as rows of the first."""
+    """Refuse a SAS transport file of several data sets.
+
+    The library would read a second one's header as rows of the first.
+    """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         starts = [
-            (found.start(), 8 if found[1] == b"ER" else 32)
-            for found in _MEMBER.finditer(data)
-            if found.start() % 80 == 0
+            (member.start(), 8 if member[1] == b"ER" else 32)
+            for member in _MEMBER.finditer(data)
+            if member.start() % 80 == 0
         ]
         names = [data[at + 168 : at + 168 + size].decode("latin-1").strip() for at, size in starts]
     if len(names) > 1:

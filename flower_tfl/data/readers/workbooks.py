@@ -1,4 +1,7 @@
-"""Excel and OpenDocument workbooks."""
+"""Excel and OpenDocument workbooks.
+
+First comes the search of an .xlsx file for what the library hides, and then the reading.
+"""
 
 import posixpath
 import re
@@ -38,14 +41,14 @@ _WORTH_PARSING = re.compile(rb"""hidden=["'][1t]|\bht=["']0[."']|\bt=["']e["']|[
 
 @dataclass(frozen=True)
 class SheetMarks:
-    """Rows and columns count from 0. `cells` gives what to read in place of a cell's value."""
+    """A sheet's hidden rows, and what to read in place of some `cells`. All count from 0."""
 
     hidden: set[int] = field(default_factory=set)
     cells: dict[tuple[int, int], str] = field(default_factory=dict)
 
 
 def read_marks(path: Path, sheet: str) -> SheetMarks:
-    """None are found in .xls, .xlsb and .ods files."""
+    """The hidden rows, errors and uncalculated formulas of a sheet. Only .xlsx shows them."""
     if not zipfile.is_zipfile(path):
         return SheetMarks()
     with zipfile.ZipFile(path) as archive:
@@ -56,7 +59,9 @@ def read_marks(path: Path, sheet: str) -> SheetMarks:
         if not _WORTH_PARSING.search(archive.read(part)):
             return SheetMarks()
         # A program that cannot calculate may write 0 for each formula, and ask Excel to do it.
-        stale = any(_is_set(one.get("fullCalcOnLoad")) for one in book.findall("{*}calcPr"))
+        stale = any(
+            _is_set(settings.get("fullCalcOnLoad")) for settings in book.findall("{*}calcPr")
+        )
         marks = SheetMarks()
         row = -1
         with archive.open(part) as stream:
@@ -69,15 +74,19 @@ def read_marks(path: Path, sheet: str) -> SheetMarks:
 
 
 def _part_of(sheet: str, book: ElementTree.Element, archive: zipfile.ZipFile) -> str:
-    entry = next(one for one in book.findall("{*}sheets/{*}sheet") if one.get("name") == sheet)
+    """The name of the archive's member that holds a sheet."""
+    entry = next(
+        element for element in book.findall("{*}sheets/{*}sheet") if element.get("name") == sheet
+    )
     link = next(value for key, value in entry.items() if key.endswith("}id"))
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    target = next(one.attrib["Target"] for one in links if one.get("Id") == link)
+    target = next(element.attrib["Target"] for element in links if element.get("Id") == link)
     part = posixpath.normpath(posixpath.join("/xl", target)).lstrip("/")
     return next(name for name in archive.namelist() if name.lower() == part.lower())
 
 
 def _mark_row(marks: SheetMarks, row: int, element: ElementTree.Element, stale: bool) -> None:
+    """Add one row's marks. If the formulas are `stale`, a result of 0 was never calculated."""
     if _is_set(element.get("hidden")) or float(element.get("ht", 1)) == 0:
         marks.hidden.add(row)
     space = element.tag.removesuffix("row")
@@ -106,6 +115,8 @@ def _column(reference: str) -> int:
     return number - 1
 
 
+# Reading a workbook.
+
 Rows = Sequence[Sequence[object]]
 
 
@@ -113,8 +124,8 @@ def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     """The one sheet that has the wanted columns, or the sheet that the site file names."""
     decimal = reading.decimal or "."
     with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-        about = [one for one in book.sheets_metadata if one.typ == SheetTypeEnum.WorkSheet]
-        names = [one.name for one in about]
+        worksheets = [info for info in book.sheets_metadata if info.typ == SheetTypeEnum.WorkSheet]
+        names = [info.name for info in worksheets]
         if reading.sheet is not None and reading.sheet not in names:
             hint = close_matches(reading.sheet, names)
             raise InputError(f"it has no sheet {reading.sheet!r}. {hint}")
@@ -122,12 +133,13 @@ def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
             name: book.get_sheet_by_name(name)
             for name in (names if reading.sheet is None else [reading.sheet])
         }
-    hidden = {one.name for one in about if one.visible != SheetVisibleEnum.Visible}
+    hidden = {info.name for info in worksheets if info.visible != SheetVisibleEnum.Visible}
     grids = {name: _grid(sheet) for name, sheet in sheets.items()}
     is_row_by_row = isinstance(reading, RowByRow)
-    name, top = (
-        _first_header(grids, hidden) if is_row_by_row else _find_header(grids, hidden, wanted)
-    )
+    if is_row_by_row:
+        name, top = _first_header(grids, hidden)
+    else:
+        name, top = _find_header(grids, hidden, wanted)
     rows = grids[name]
     marks = read_marks(path, name)
     header = _texts(rows[top], decimal)
@@ -145,8 +157,9 @@ def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     def body() -> Iterator[Line]:
         for row in range(top + 1, end):
             cells = _texts(rows[row], decimal) if row < len(rows) else [""] * len(header)
-            for column in used if marks.cells or merged else ():
-                cells[column] = marks.cells.get((row, column), cells[column])
+            if marks.cells or merged:
+                for column in used:
+                    cells[column] = marks.cells.get((row, column), cells[column])
             if merged and holds_data(cells, len(header)):  # a footnote may well be merged
                 for column in used:
                     if not cells[column] and (row, column) in merged:
@@ -164,7 +177,8 @@ def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
     if name in hidden and reading.sheet is None:
         why = "no visible sheet has the study's columns. Check that it is the right one."
         notes.append(note("Read a hidden sheet", Detail(f", {name!r}"), f", since {why}"))
-    if (hidden_rows := np.isin(raw.lines - 1, list(marks.hidden))).any():
+    hidden_rows = np.isin(raw.lines - 1, list(marks.hidden))
+    if hidden_rows.any():
         notes.append(
             note(
                 "The sheet has ",
@@ -178,7 +192,7 @@ def read_workbook(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
 
 
 def _grid(sheet: CalamineSheet) -> Rows:
-    """A row with a duration that is too long for Python is read as a row of errors."""
+    """A sheet's rows. One with a duration that is too long for Python is a row of errors."""
     with suppress(OverflowError):
         return sheet.to_python(skip_empty_area=False)
     assert sheet.start is not None and sheet.end is not None
@@ -201,7 +215,7 @@ def _texts(row: Sequence[object], decimal: str = ".") -> list[str]:
 
 
 def _first_header(grids: Mapping[str, Rows], hidden: set[str]) -> tuple[str, int]:
-    """Of the first visible sheet, whatever its names."""
+    """The first visible sheet, and the row of its first header, whatever names that has."""
     name = min(grids, key=lambda name: name in hidden)
     for index, row in enumerate(grids[name]):
         if is_header(_texts(row)):
@@ -213,7 +227,7 @@ def _first_header(grids: Mapping[str, Rows], hidden: set[str]) -> tuple[str, int
 
 
 def _find_header(grids: Mapping[str, Rows], hidden: set[str], wanted: Wanted) -> tuple[str, int]:
-    """The sheet and the row. A hidden sheet counts only if no visible one is as good."""
+    """The sheet and the row that best fit the study. A visible sheet wins a tie."""
     scores = {
         name: [header_score(_texts(row), wanted) for row in rows[: limits.HEADER_SEARCH]]
         for name, rows in grids.items()
