@@ -187,6 +187,7 @@ class CellByCell(Decoder):
         return self._each(cells, lambda decoder, cell: decoder.amounts(cell, recode))
 
     def _each(self, cells: Cells, decode: _Decode) -> Decoded:
+        """Apply `decode` to each distinct value alone, and give each row its value's meaning."""
         usual = Decoder(self.decimal, self.marks, self.reading)
         numbers = None
         if cells.numbers is not None:
@@ -271,6 +272,7 @@ def _capping_notes(study: Study, name: str, values: Floats, usable: Mask) -> lis
 
 
 def _dropping_notes(raw: RawTable, lacking: dict[str, Mask], keep: Mask) -> list[Note]:
+    """A note on the rows that are not kept, given those `lacking` a value in each column."""
     if keep.all():
         return [] if len(keep) else [note("It has no rows of data.")]
     by_column = "; ".join(

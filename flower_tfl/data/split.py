@@ -77,6 +77,7 @@ def inspect_sites(study: Study, data: Data, column: str, layout: Layout, target:
 def _inspect(
     study: Study, raw: RawTable, data: Data, column: str, layout: Layout, target: str
 ) -> Split:
+    """Inspect the whole table, and then each site's rows."""
     # The whole file first, so that one message counts a fault over all the sites.
     all_sites = inspect_table(at_the_target(study), raw, "", layout, one_site=False)
     all_sites.hint = replace(hint_for(data, layout), many_sites=True)

@@ -149,7 +149,8 @@ def condense(basis: Basis, group: Integers) -> Condensed | None:
     is_kept = np.ones(len(group), dtype=bool)
     lines = []
     for label in np.flatnonzero(np.bincount(group) > len(POINTS)):
-        if line := _line(columns, np.flatnonzero(group == label)):
+        line = _line(columns, np.flatnonzero(group == label))
+        if line:
             lines.append(line)
             is_kept[line.rows] = False
     if is_kept.sum() + len(lines) * len(POINTS) > max(FEW_ROWS, len(group) / 2):

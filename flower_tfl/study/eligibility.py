@@ -165,6 +165,7 @@ def _period_of(given: Sequence[object]) -> Explicit:
 
 
 def _read_table(given: Mapping[object, object]) -> Explicit:
+    """A criterion that is written as a table, such as `{ from = 60, to = 75 }`."""
     for key in given:
         if key not in FORM_KEYS:
             hint = close_matches(str(key), FORM_KEYS).removesuffix(".")
@@ -221,6 +222,7 @@ def _read_values(given: object, key: str) -> tuple[Listed, ...]:
 
 
 def _read_value(given: object, key: str) -> Listed:
+    """One item of `in` or `not_in`, in the form that travels and is fingerprinted."""
     day = _as_day(given)
     if day is not None:
         return day

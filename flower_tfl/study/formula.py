@@ -298,6 +298,7 @@ class _Parser:
     # Transforms
 
     def factor(self, splines: bool) -> Factor:
+        """A column, or a function of one. A spline may only be the outermost function."""
         token = self.advance()
         if token.kind == "quoted":
             return Factor(token.text.replace("``", "`"))
@@ -382,6 +383,7 @@ class _Parser:
         return sign * float(self.advance().text)
 
     def spline(self, call: _Token) -> Spline:
+        """The keywords of `bs` or `rcs`, up to the closing bracket."""
         natural = call.text == "rcs"
         usage = (
             "Write rcs(x, knots=[50, 65, 80]), with three or more rising knots."

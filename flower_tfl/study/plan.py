@@ -178,6 +178,7 @@ def all_columns(study: Study) -> tuple[str, ...]:
 
 
 def _check_outcomes(study: StudyKeys) -> Iterator[str]:
+    """The problems with `[outcomes]` itself. Each outcome's own study is checked apart."""
     if study.outcome in study.outcomes:
         yield (
             f"key 'outcomes.{study.outcome}' names the primary outcome. Remove it; another horizon "

@@ -121,6 +121,7 @@ def _check_codes(study: StudyKeys) -> Iterator[str]:
 
 
 def _check_population(study: StudyKeys) -> Iterator[str]:
+    """A population other than everyone needs two arms, and the target's treatments."""
     if study.population == "all":
         return
     key = f'population = "{study.population}"'
@@ -140,6 +141,7 @@ def _check_population(study: StudyKeys) -> Iterator[str]:
 
 
 def _check_choices(study: StudyKeys) -> Iterator[str]:
+    """The estimators, labels, adjustment and exchange must suit each other."""
     if not RECIPES[study.primary].can_be_primary:
         yield (
             "key 'primary' is 'fed_transport', whose intervals are too narrow wherever sites "

@@ -171,6 +171,7 @@ def _beyond(values: Floats, bounds: tuple[float, float]) -> Mask:
 
 
 def _out_of_range(study: Study, name: str, values: Floats, rows: Mask) -> bad_values.Fault:
+    """The fault of values outside the study's range, with a remedy that suits the column."""
     problem = (
         f"holds {bad_values.shown(values[rows])}, outside its range of {span(study.ranges[name])}"
     )
@@ -386,6 +387,7 @@ def _judge_dependence(
 
 
 def _by_outcome_remedy(study: Study, column: str) -> str:
+    """What to do about a column whose missingness depends on the outcome."""
     if column == study.time:
         return (
             "Give every patient a time: to the event or, without one, to the last contact or the "

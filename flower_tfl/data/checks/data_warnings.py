@@ -88,6 +88,7 @@ def data_warnings(study: Study, table: Table, unit: str, lines: Integers) -> Ite
 
 
 def _outlier_advice(study: Study, column: str) -> str:
+    """What to do about outliers. No advice may select patients by their outcome."""
     if column == study.time:
         return (
             "If they stand for no event or for unknown, give the time to the last contact instead. "
@@ -199,7 +200,10 @@ _ROUND = re.compile(r"-?(?:9+[5-8]|88+|77+|66+|[1-9][0-9]?00+)")
 
 
 def far_values(values: Floats) -> Floats:
-    """The distinct values that stand apart, in ascending order."""
+    """The distinct values that stand apart, in ascending order.
+
+    It cuts the values at their widest gap, judges the smaller part, and repeats on the larger.
+    """
     if len(values) > SCREENED_FROM and _is_unbroken(values):
         return np.zeros(0)
     distinct, counts = np.unique(values, return_counts=True)
@@ -210,8 +214,9 @@ def far_values(values: Floats) -> Floats:
         if high - low < 3 or not _is_the_bulk(counts, far, low, high):
             break
         cut = low + 1 + int(np.diff(distinct[low:high]).argmax())
-        sizes = [(end - start, counts[start:end].sum()) for start, end in ((low, cut), (cut, high))]
-        if sizes[1] <= sizes[0]:
+        lower_size = (cut - low, counts[low:cut].sum())  # distinct values, and then rows
+        upper_size = (high - cut, counts[cut:high].sum())
+        if upper_size <= lower_size:
             far[cut:] |= _stands_apart(distinct[low:high], counts[low:high], cut - low)
             high = cut
         else:
@@ -280,7 +285,7 @@ def _stands_apart(distinct: Floats, counts: Integers, cut: int) -> bool:
     if gap < 0.1:
         return False
     rows = counts[cut:].sum()
-    share = counts[cut:].sum() / counts.sum()
+    share = rows / counts.sum()
     if len(outer) > 3 and share > 0.25:
         return False
     tail = max(1, min(20, len(body) // 5))

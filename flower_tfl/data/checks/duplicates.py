@@ -139,7 +139,9 @@ def shared_rows(tables: Sequence[Table]) -> Iterator[tuple[int, int, int]]:
                 and _fine_enough(tables[i], tables[j], possible)
             )
         ):
-            yield i, j, min(int(np.isin(keys[a], keys[b]).sum()) for a, b in ((i, j), (j, i)))
+            shared_at_i = int(np.isin(keys[i], keys[j]).sum())
+            shared_at_j = int(np.isin(keys[j], keys[i]).sum())
+            yield i, j, min(shared_at_i, shared_at_j)
 
 
 def _shared_identifiers(tables: Sequence[Table], keys: list[Keys]) -> Floats:

@@ -153,6 +153,7 @@ def _codes_like_numbers(study: Study, column: str) -> list[str]:
 
 
 def _two_dates_note(column: str, listed: Sequence[str]) -> Note:
+    """A note that a list of two dates is not the period between them."""
     years = [as_year(value) for value in listed]
     days = sorted(day_of(year) for year in years if year is not None)
     opening = f"The criterion on {column!r} lists two dates, so it keeps those two alone."
@@ -210,7 +211,8 @@ def _other_spelling_notes(
     It is for a list, which does not say whether its 389 is text or a number.
     """
     listed = tuple(map(str, as_explicit(study.eligibility[column]).kept))
-    numbers = {text: number for text in listed if (number := exact_number(text)) is not None}
+    parsed = {text: exact_number(text) for text in listed}
+    numbers = {text: number for text, number in parsed.items() if number is not None}
     as_doubles = {as_number(text) for text in numbers} - {None}
     spelt_otherwise = [
         held
@@ -243,7 +245,8 @@ def _other_spelling_notes(
 
 def _two_end_notes(column: str, listed: Sequence[Listed], others: Sequence[Held]) -> Iterator[Note]:
     """A note if one or two numbers are listed as text, on a column of dates or measurements."""
-    ends = sorted(number for text in listed if (number := exact_number(str(text))) is not None)
+    as_numbers = [exact_number(str(text)) for text in listed]
+    ends = sorted(number for number in as_numbers if number is not None)
     if len(ends) != len(listed) or len(ends) > 2 or not others:
         return
     bounds = Explicit(ends[0], ends[-1])
@@ -270,11 +273,13 @@ def _time_of_day_notes(
 
     A list of two has a warning of its own.
     """
-    years = [year for text in listed if (year := as_year(str(text))) is not None]
+    as_years = [as_year(str(text)) for text in listed]
+    years = [year for year in as_years if year is not None]
     if len(years) != len(listed) or len(years) == 2:
         return
     days = tuple(map(day_of, years))
-    if any((year := as_year(held.value)) and day_of(year) in days for held in others):
+    unmatched_years = (as_year(held.value) for held in others)
+    if any(year and day_of(year) in days for year in unmatched_years):
         yield note(
             f"Column {local_name!r} has times of day, and a date in a list keeps only its "
             f"midnight. For whole days, write {criterion_line(column, Explicit(kept=days))}."

@@ -317,6 +317,7 @@ def _how_to_give_dates(local_name: str, values: Floats) -> tuple[str, str]:
 def _years_against_numbers_note(
     column: str, local_name: str, years: Explicit, values: Floats
 ) -> Note:
+    """A note that bounds in years meet a column of dates that are stored as other numbers."""
     kind, remedy = _how_to_give_dates(local_name, values)
     return note(
         f"The criterion on {column!r} seems to be in years, but column {local_name!r} holds other "

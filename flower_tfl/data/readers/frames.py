@@ -46,6 +46,7 @@ def is_frame(data: object) -> bool:
 
 
 def read_frame(frame: Any, place: str, wanted: Wanted, reading: Reading) -> RawTable:
+    """The wanted columns of a pandas or Polars data frame."""
     if isinstance(frame, pd.DataFrame):
         header = [str(name) for name in frame.columns]
         columns = [series for _, series in frame.items()]
@@ -66,6 +67,7 @@ def read_frame(frame: Any, place: str, wanted: Wanted, reading: Reading) -> RawT
 
 
 def read_parquet(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
+    """The wanted columns of a Parquet file, read one at a time."""
     from pyarrow import system_memory_pool, types
     from pyarrow.parquet import ParquetFile
 

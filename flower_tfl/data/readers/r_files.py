@@ -35,6 +35,7 @@ from flower_tfl.study.site_file import Reading, RowByRow
 
 
 def parse(content: bytes) -> RData:
+    """A file's bytes as R's objects."""
     try:
         with warnings.catch_warnings(action="ignore"):  # about the file's extension
             try:
@@ -196,6 +197,7 @@ _OTHER_CLASSES = {
 
 
 def read_r(path: Path, wanted: Wanted, reading: Reading) -> RawTable:
+    """The wanted columns of the data frame in an .rds file, or of one in a workspace."""
     parsed = parse(path.read_bytes())
     encoding = reading.encoding or parsed.extra.encoding or "utf-8"
     place = str(path)

@@ -55,6 +55,7 @@ def read_raw(
 
 
 def _read(data: Data, wanted: Wanted, reading: Reading, name: str) -> RawTable:
+    """Read a file, a query or a frame, and name it in any error."""
     if isinstance(data, str | os.PathLike):
         path = Path(data)
         with file_errors(path, "read"), at(path):

@@ -78,8 +78,9 @@ def read_delimited(
             progress(f"{task} {place}, MB", file.tell() // 10**6, size // 10**6)
 
         is_large = len(start) == LARGE
-        has_many_lines = blocks * start.count(b"\n") > WORTH_COUNTING if is_large else False
-        if has_many_lines or (is_large and blocks * LARGE > limits.DATA_BYTES / 16):
+        has_many_lines = is_large and blocks * start.count(b"\n") > WORTH_COUNTING
+        has_many_bytes = is_large and blocks * LARGE > limits.DATA_BYTES / 16
+        if has_many_lines or has_many_bytes:
             count_lines(stream, len(wanted), partial(step, "Measuring"))
         top = list(islice(text, limits.HEADER_SEARCH))
         line, delimiter = _find_header(top, wanted, reading)
