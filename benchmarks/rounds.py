@@ -10,7 +10,7 @@ import flower_tfl as tfl
 from flower_tfl.clients.holding import ask, ask_privately, respond
 from flower_tfl.clients.site import as_target
 from flower_tfl.estimation.estimators import Estimation
-from flower_tfl.estimation.exchanges.received import gather_parts
+from flower_tfl.estimation.pipelines import gather_evidence
 from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.uncertain import Uncertain, critical_value
 from flower_tfl.protocol.messages import Answer
@@ -33,8 +33,7 @@ def run_round(
         else:
             target = ask(home, study)
         answers = usable_answers(target, [respond(one, lambda: target.request) for one in sources])
-    parts = gather_parts(target, answers)
-    return target, answers, Estimation(target.sample, target.structural, parts)
+    return target, answers, Estimation(target, gather_evidence(target, answers))
 
 
 def intervals(target: Target, theta: Uncertain, terms: Iterable[str]) -> list[list[float]]:

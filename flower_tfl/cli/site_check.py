@@ -25,7 +25,7 @@ from flower_tfl.estimation.findings.events import sparse_events
 from flower_tfl.estimation.findings.result_warnings import FEW_CLUSTERS, about_target
 from flower_tfl.estimation.findings.source_warnings import offer, penalising_mends
 from flower_tfl.estimation.findings.target_warnings import loose_caps, poor_overlap
-from flower_tfl.estimation.fits import adjustment_of
+from flower_tfl.estimation.population import weight_models
 from flower_tfl.estimation.samples.compute import BATCHED, showing_progress
 from flower_tfl.estimation.samples.designs import Designs, crosstabs, make_designs, within_memory
 from flower_tfl.estimation.samples.sample import Sample, seen_means
@@ -332,7 +332,7 @@ def _review_fits(found: Review, sample: Sample, designs: Designs) -> None:
 
 def _review_overlap(found: Review, designs: Designs) -> None:
     sample = designs.sample
-    pi = adjustment_of(sample.analysis).propensity(designs, sample.shares[None], None)
+    pi = weight_models(sample).propensity(designs, sample.shares[None])
     found.risks += map(say, poor_overlap(sample, propensity_scores(designs, pi)))
 
 

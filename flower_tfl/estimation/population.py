@@ -17,17 +17,38 @@ import numpy as np
 
 from flower_tfl.data.table import Table
 from flower_tfl.estimation.estimability import vet_propensity
-from flower_tfl.estimation.fits import adjustment_of
-from flower_tfl.estimation.nuisances import Propensity, fit_propensity
+from flower_tfl.estimation.fits.ridge import ridge_follow_up, ridge_propensity
+from flower_tfl.estimation.nuisances import FollowUp, Propensity, fit_follow_up, fit_propensity
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Key, Sample
 from flower_tfl.numerics.arrays import Floats
 from flower_tfl.numerics.chunked import mean, predicted
 from flower_tfl.numerics.families import LOGIT
 from flower_tfl.protocol.reasons import Refusal, reason, together
+from flower_tfl.study.estimator_table import ExactFit
 
 H = " h"
 """The column that holds h in the full data. No study's column begins with a space."""
+
+
+@dataclass(frozen=True)
+class WeightModels:
+    """How the target fits π and W from case weights, and whether each replicate refits them."""
+
+    propensity: Callable[[Designs, Floats], Propensity]
+    follow_up: Callable[[Designs, Floats], FollowUp | None]
+    are_refitted: bool
+
+
+_WEIGHT_MODELS: dict[ExactFit, WeightModels] = {
+    "glm": WeightModels(fit_propensity, fit_follow_up, are_refitted=True),
+    "ridge": WeightModels(ridge_propensity, ridge_follow_up, are_refitted=False),
+    "learnt": WeightModels(ridge_propensity, ridge_follow_up, are_refitted=False),
+}
+
+
+def weight_models(target: Sample) -> WeightModels:
+    return _WEIGHT_MODELS[target.analysis.pipeline.target_fit]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +66,13 @@ class Scores:
     @cached_property
     def _in_replicates(self) -> Floats:
         """(B + 1, r): γ. A ridge model takes one Newton step, since it is never refitted."""
-        sample, (full,) = self.site.sample, self.fit.gamma
+        sample = self.site.sample
+        (full,) = self.fit.gamma
 
         def block(positions: slice, c: Floats) -> dict[int, Floats]:
             if not positions.start:
                 return {0: full.theta}
-            if sample.analysis.is_penalised:
+            if not weight_models(sample).are_refitted:
                 x = self.site.bases["propensity"].columns
                 scores = mean((c - sample.shares) * full.residuals[0], x)
                 return {0: full.theta + scores @ full.inverse_information()}
@@ -68,7 +90,8 @@ class Population(Sample):
 
     @cached_property
     def weight(self) -> Floats:
-        name, h = self.study.sample_weights, self.columns[H]
+        name = self.study.sample_weights
+        h = self.columns[H]
         given = h if name is None else h * self.columns[name]
         return given * (self.rows / (given @ self.counts))
 
@@ -99,7 +122,7 @@ def population_of(sample: Sample, name: str) -> Sample:
         raise Refusal(together([reason("one_arm", study.treatment), reason("no_population")]))
     model = study.model("propensity", name)
     site = Designs(name, sample, {"propensity": model}, {"propensity": sample.basis(model)})
-    fit = adjustment_of(sample.analysis).propensity(site, sample.shares[None], None)
+    fit = weight_models(sample).propensity(site, sample.shares[None])
     try:
         vet_propensity(site, fit)
     except Refusal as refusal:
@@ -124,9 +147,9 @@ def case_weights(population: Sample, positions: slice, c: Floats) -> tuple[Float
     """From the target's own case weights c (b, m): c h for R, G and M; and h for P_1, if any."""
     if not isinstance(population, Population):
         return c, None
-    whole = all_patients(population)
-    h = h_of(whole, population.scores.at(positions))
-    weights = c * (whole.arm if whole.study.population == "treated" else h)
+    everyone = all_patients(population)
+    h = h_of(everyone, population.scores.at(positions))
+    weights = c * (everyone.arm if everyone.study.population == "treated" else h)
     # A resample with none of the treated keeps the data's weights, and P_1 masks it.
     total = weights.sum(axis=1, keepdims=True)
     is_empty = total < 1e-300
@@ -136,10 +159,10 @@ def case_weights(population: Sample, positions: slice, c: Floats) -> tuple[Float
 
 def h_in_data(population: Sample, e: Floats | None = None) -> Floats | float:
     """(m,): h for P_1. That of the treated takes the best `e` there is, such as a learnt one."""
-    whole = all_patients(population)
-    if e is not None and whole.study.population == "treated":
-        return e / float(whole.shares @ whole.arm)
-    h = case_weights(population, slice(0, 1), whole.shares[None])[1]
+    everyone = all_patients(population)
+    if e is not None and everyone.study.population == "treated":
+        return e / float(everyone.shares @ everyone.arm)
+    h = case_weights(population, slice(0, 1), everyone.shares[None])[1]
     return 1.0 if h is None else h[0]
 
 

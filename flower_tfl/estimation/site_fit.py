@@ -4,7 +4,6 @@
 the paper's n⁻¹ Σ_i η_i x_i in every replicate. Replicate 0 is the data as they are.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import final
 
@@ -51,28 +50,7 @@ class SiteFit(Nuisances):
     P: Floats
 
 
-@dataclass(frozen=True)
-class Adjustment:
-    """How a site estimates its nuisance functions. Each also takes an earlier fit to start from.
-
-    tilt        ρ, from c, R and W
-    propensity  π, from c
-    follow_up   W, from c
-    outcome     g, from c, c ρ and W; `tilts_outcome` says whether ρ makes a difference to it
-    augment     P, from those four
-    """
-
-    tilt: Callable[[Designs, Floats, Floats, Floats | None, Tilt | None], Tilt]
-    propensity: Callable[[Designs, Floats, Propensity | None], Propensity]
-    follow_up: Callable[[Designs, Floats, FollowUp | None], FollowUp | None]
-    outcome: Callable[[Designs, Floats, Floats, Floats | None, Fit | None], Fit]
-    augment: Callable[[Designs, Nuisances], SiteFit]
-    tilts_outcome: bool = True
-
-
-def fit_tilt(
-    site: Designs, c: Floats, R: Floats, W: Floats | None = None, start: Tilt | None = None
-) -> Tilt:
+def fit_tilt(site: Designs, c: Floats, R: Floats, start: Tilt | None = None) -> Tilt:
     """The density ratio ρ = exp(α't), where α solves mean[ρ t(X)] = R."""
     t = site.bases["tilting"]
     alpha = site.sample.match(LOG, t, R, c, start.alpha if start else None)
@@ -84,17 +62,19 @@ def fit_tilt(
     return Tilt(alpha, c_rho, effective_n=site.sample.rows / mean_square)
 
 
-def fit_outcome(
-    site: Designs, c: Floats, c_rho: Floats, W: Floats | None, start: Fit | None = None
-) -> Fit:
+def fit_outcome(site: Designs, c_rho: Floats, W: Floats | None, start: Fit | None = None) -> Fit:
     """g(X, A; ψ): a GLM, weighted by ρ."""
-    sample, weights = site.sample, c_rho if W is None else c_rho * W
-    family, z = sample.analysis.kind.family, site.bases["outcome"]
-    return sample.regress(family, z, sample.outcome, weights, start)
+    sample = site.sample
+    weights = c_rho if W is None else c_rho * W
+    z = site.bases["outcome"]
+    return sample.regress(sample.analysis.kind.family, z, sample.outcome, weights, start)
 
 
 def augment(site: Designs, fitted: Nuisances) -> SiteFit:
-    follow_up, pi, psi = fitted.follow_up, fitted.propensity.pi, fitted.psi
+    """The augmentation term P, from the fitted models."""
+    follow_up = fitted.follow_up
+    pi = fitted.propensity.pi
+    psi = fitted.psi
     c_rho_W = in_chunks(fitted.c_rho) * follow_up.W if follow_up else fitted.c_rho
     residuals = c_rho_W * (psi.residuals / pi)
     P = mean(residuals, site.eta)  # equation (3): P_m = mean[ρ W η(X, A) (Y − g) / π]
@@ -105,34 +85,27 @@ def augment(site: Designs, fitted: Nuisances) -> SiteFit:
     return SiteFit(**vars(fitted), residuals=residuals, P=masked(P, sound))
 
 
-GLM = Adjustment(fit_tilt, fit_propensity, fit_follow_up, fit_outcome, augment)
-"""The paper's."""
-
-
 def fit_site(
     site: Designs,
     c: Floats,
     R: Floats | None = None,
     start: SiteFit | None = None,
     untilted: SiteFit | None = None,
-    adjustment: Adjustment = GLM,
 ) -> SiteFit:
     """P_m of equation (3), given the target's means R. Without them ρ = 1, which gives P_1.
 
     `start` only saves time, and so does `untilted`, the same replicates' fit without R.
     """
     if untilted:
-        propensity, follow_up = untilted.propensity, untilted.follow_up
+        propensity = untilted.propensity
+        follow_up = untilted.follow_up
     else:
-        propensity = adjustment.propensity(site, c, start.propensity if start else None)
-        follow_up = adjustment.follow_up(site, c, start.follow_up if start else None)
+        propensity = fit_propensity(site, c, start.propensity if start else None)
+        follow_up = fit_follow_up(site, c, start.follow_up if start else None)
     W = follow_up.W if follow_up else None
 
-    tilt = None if R is None else adjustment.tilt(site, c, R, W, start.tilt if start else None)
+    tilt = None if R is None else fit_tilt(site, c, R, start.tilt if start else None)
     c_rho = c if tilt is None else tilt.weights
 
-    if untilted and not adjustment.tilts_outcome:
-        psi = untilted.psi
-    else:
-        psi = adjustment.outcome(site, c, c_rho, W, start.psi if start else None)
-    return adjustment.augment(site, Nuisances(R, c_rho, tilt, propensity, follow_up, psi))
+    psi = fit_outcome(site, c_rho, W, start.psi if start else None)
+    return augment(site, Nuisances(R, c_rho, tilt, propensity, follow_up, psi))

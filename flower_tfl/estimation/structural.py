@@ -1,4 +1,4 @@
-"""The target's side of the estimating equations: the paper's Q_1 is G(ψ_1) − M(β).
+"""The target's part of the estimating equations: the paper's Q_1 is G(ψ_1) − M(β).
 
     G(ψ) = mean[ Σ_a η(X, a) g(X, a; ψ) ]
     M(β) = mean[ Σ_a η(X, a) l⁻¹(η(X, a)'β) ]
@@ -45,10 +45,13 @@ class Structural:
 
     β is kept as θ, its coefficients in that orthonormal basis, until it is reported. So neither
     ranks nor tolerances depend on units, or on how a modifier is coded.
+
+    If it `is_first_order`, the replicates follow by the delta method, and are not solved again.
     """
 
     sample: Sample
     eta: Basis
+    is_first_order: bool
 
     @cached_property
     def to_beta(self) -> Floats:
@@ -56,34 +59,39 @@ class Structural:
         return self.eta.to_design(np.eye(self.eta.rank))
 
     def solve(
-        self, task: str, sides: Mapping[Key, Uncertain], neighbour: Uncertain | None = None
+        self,
+        task: str,
+        right_hand_sides: Mapping[Key, Uncertain],
+        neighbour: Uncertain | None = None,
     ) -> dict[Key, Uncertain]:
         """M(β) = each right-hand side, in every replicate. One with no solution is left out."""
-        totals = {key: self.eta.project(side.draws) for key, side in sides.items()}
-        if self.sample.analysis.is_penalised:
+        totals = {key: self.eta.project(total.draws) for key, total in right_hand_sides.items()}
+        if self.is_first_order:
             solved = self._by_delta_method(totals)
         else:
             solved = self._M.solve(task, totals, neighbour.draws if neighbour else None)
-        return {key: replace(sides[key], draws=theta) for key, theta in solved.items()}
+        return {key: replace(right_hand_sides[key], draws=theta) for key, theta in solved.items()}
 
-    def solve_once(self, sides: list[Floats]) -> Floats | None:
-        """The same in the full data alone, for sides already in η's basis; or None if one fails."""
-        found = self._M.in_full_data(np.array(sides))
-        return found.theta if found.regular.all() else None
+    def solve_once(self, totals: list[Floats]) -> Floats | None:
+        """θ in the full data alone, for right-hand sides in η's basis; or None if one fails."""
+        solution = self._M.in_full_data(np.array(totals))
+        return solution.theta if solution.regular.all() else None
 
     def M_and_slope(self, theta: Floats) -> tuple[Floats, Floats]:
         """M (s, k) and M' (s, k, k) in η's basis, at each row of θ."""
-        link, columns = self.sample.analysis.link, self.eta.columns
+        link = self.sample.analysis.link
+        columns = self.eta.columns
         means = link.mean(theta @ columns)
         return self.shares * means @ columns.T, self.eta.gram(self.shares * link.variance(means))
 
     def M_in_replicates(self, theta: Floats) -> Floats:
         """(s, B + 1, k): M at each row of θ, which stays as it is while the target's rows vary."""
-        sample, columns = self.sample, self.eta.columns
+        sample = self.sample
+        columns = self.eta.columns
         means = sample.analysis.link.mean(theta @ columns)
 
         def block(_: slice, c: Floats) -> dict[int, Floats]:
-            return {s: c @ np.sum(sample.by_arm(columns * one), 0).T for s, one in enumerate(means)}
+            return {s: c @ np.sum(sample.by_arm(columns * mu), 0).T for s, mu in enumerate(means)}
 
         return np.array(list(sample.replicate("Resampling the target", block).values()))
 
@@ -112,10 +120,10 @@ class Structural:
         return np.concatenate([table.cell + arm * cells_per_arm for arm in range(arms)])
 
     def _by_delta_method(self, totals: Mapping[Key, Floats]) -> dict[Key, Floats]:
-        """Sides that are drawn from a normal distribution can leave the range that M has."""
+        """θ in every replicate, to first order: normal draws can leave the range that M has."""
         if not totals:
             return {}
-        full = self._M.in_full_data(np.array([one[0] for one in totals.values()]))
+        full = self._M.in_full_data(np.array([draws[0] for draws in totals.values()]))
         keys = [key for key, regular in zip(totals, full.regular, strict=True) if regular]
         if not keys:
             return {}
@@ -126,7 +134,7 @@ class Structural:
 
     @cached_property
     def shares(self) -> Floats:
-        """(arms × m,)"""
+        """(arms × m,): each row's share of the target, in every arm."""
         return np.tile(self.sample.shares, len(self.sample.analysis.arms))
 
     @cached_property
@@ -134,10 +142,11 @@ class Structural:
         return OverArms(self.sample, self.sample.analysis.link, self.eta)
 
 
-def make_structural(modifiers: Sample) -> Structural:
+def make_structural(modifiers: Sample, is_first_order: bool) -> Structural:
+    """M(β) over the target's rows, of which only the modifiers matter."""
     controls = {**modifiers.columns, modifiers.study.treatment: np.zeros(len(modifiers.shares))}
     sample = replace(modifiers, columns=controls)
-    return Structural(sample, sample.every_arm_basis(sample.analysis.structural))
+    return Structural(sample, sample.every_arm_basis(sample.analysis.structural), is_first_order)
 
 
 def tilting_means(target: Sample, left_out: Collection[str] = ()) -> Floats:

@@ -1,4 +1,8 @@
-"""The target's own fit: the paper's Step 1."""
+"""The target's own fit in every replicate, where its data allow one: the paper's Step 1.
+
+`Target` is all that the target keeps between asking and combining. `fit_target` fits it by the
+paper's GLMs, refitted in each replicate, or by the ridge models, which are fitted once.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -15,14 +19,18 @@ from flower_tfl.estimation.estimability import (
     propensity_scores,
     vet_propensity,
 )
-from flower_tfl.estimation.evidence import Contribution
-from flower_tfl.estimation.fits import adjustment_of
-from flower_tfl.estimation.fits.learnt import fallback_cautions
+from flower_tfl.estimation.evidence import Evidence, Moments, make_moments
+from flower_tfl.estimation.fits.learnt import augmentation_for, fallback_cautions
 from flower_tfl.estimation.fits.ridge import every_arm_basis
-from flower_tfl.estimation.fits.ridge_augmentation import Learning, PenalisedFit
-from flower_tfl.estimation.fits.ridge_variance import Linearised, cell_sizes, has_large_cells
+from flower_tfl.estimation.fits.ridge_augmentation import Learning, PenalisedFit, fit_ridge_models
+from flower_tfl.estimation.fits.ridge_variance import (
+    Linearised,
+    cell_sizes,
+    has_large_cells,
+    targets_covariance,
+)
 from flower_tfl.estimation.nuisances import FollowUp
-from flower_tfl.estimation.population import all_patients, case_weights, h_in_data
+from flower_tfl.estimation.population import all_patients, case_weights, h_in_data, weight_models
 from flower_tfl.estimation.samples.designs import Designs, crosstabs, make_designs
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.samples.subgroups import (
@@ -30,14 +38,14 @@ from flower_tfl.estimation.samples.subgroups import (
     bin_contrasts,
     everyone,
     has_infinite_ratio,
+    has_tiny_cells,
 )
-from flower_tfl.estimation.site_fit import Nuisances, SiteFit, fit_site
+from flower_tfl.estimation.site_fit import SiteFit, fit_site
 from flower_tfl.estimation.structural import G, Structural, diverged
 from flower_tfl.numerics.arrays import Floats, Mask, finite_rows, masked
 from flower_tfl.numerics.basis import Basis
-from flower_tfl.numerics.chunked import in_chunks, mean, stacked
+from flower_tfl.numerics.chunked import in_chunks, mean
 from flower_tfl.numerics.equations import determined
-from flower_tfl.numerics.families import IDENTITY
 from flower_tfl.numerics.uncertain import (
     Uncertain,
     df_of_clusters,
@@ -50,13 +58,15 @@ from flower_tfl.protocol.reasons import Reason, Refusal, reason, together
 from flower_tfl.study.plan import Study
 from flower_tfl.study.site_file import PolicyTable
 
-# What the target keeps between asking and combining.
+WILD = 3
+"""A bootstrap standard error of so many times the analytic one cannot weigh the target."""
 
 
 @final
 @dataclass(frozen=True, eq=False)
 class OwnFit:
-    """
+    """The target's terms of equation (2), and what the diagnostics need of its models.
+
     P            P_1
     G            G(ψ_1); masked where g's predictions are arbitrary, for the `undetermined` terms
     bin_effects  the doubly robust effect in each of the target's bins, times the bin's share
@@ -77,17 +87,18 @@ class OwnFit:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """
+    """What the target keeps between asking and combining.
+
     population  the `sample`, with the weights h of the population that the estimates are for
-    R          the request's means, in every replicate
-    W          in the full data; 0 where an outcome cannot be used
-    tallies    the rows that the report counts, as for a source
-    own        None if its data allow no fit of its own, and then `obstacle` says why
-    subgroups  by each modifier, for the effects; `bins` are finer, for checking the model
-    notes      the table's, as they may be published
-    as_sent    its population as the request describes it, with any thin level merged
-    contribution  under penalised adjustment, its answer as if it were a source
-    further    the same for each further outcome; `request` and `plan` are then for all of them
+    R           the request's means, in every replicate
+    W           in the full data; 0 where an outcome cannot be used
+    tallies     the rows that the report counts, as for a source
+    own         None if its data allow no fit of its own, and then `obstacle` says why
+    subgroups   by each modifier, for the effects; `bins` are finer, for checking the model
+    notes       the table's, as they may be published
+    as_sent     its population as the request describes it, with any small level merged
+    moments     from the ridge models, its answer as if it were a source
+    further     the same for each further outcome; `request` and `plan` are then for all of them
     """
 
     name: str
@@ -107,7 +118,7 @@ class Target:
     notes: list[str]
     cautions: tuple[Reason, ...]
     as_sent: Sample
-    contribution: Contribution | None = None
+    moments: Moments | None = None
     further: Mapping[str, "Target"] = field(default_factory=dict)
     plan: Study | None = None
 
@@ -115,152 +126,89 @@ class Target:
     def study(self) -> Study:
         return self.sample.study
 
+    @property
+    def contribution(self) -> Moments | None:
+        return self.moments
 
-# The target's own fit under penalised adjustment. No model is refitted in any replicate.
-#
-# Its replicates vary with its rows' weights, through G, and with normal draws for its outcomes.
-
-
-@dataclass(frozen=True, eq=False)
-class OwnSide:
-    """G(ψ_1) and P_1 (B + 1, k + q), for η and then for q further columns, with outcomes fixed."""
-
-    site: Designs
-    fit: PenalisedFit
-    further: Floats
-    G: Floats
-    P: Floats
-
-
-def fit_penalised_target(
-    population: Sample, name: str, bins: list[Bins], obstacle: Reason | None
-) -> tuple[OwnFit | Reason, Contribution | None]:
-    """Despite an `obstacle` to its own estimate, it contributes the cells that it has."""
-    sample = all_patients(population)
-    usable = sample.outcomes.known & ~ends_early(sample)[sample.arm.astype(np.intp)]
-    if obstacle and not usable.any():
-        return obstacle, None
-    site = make_designs(sample, name)
-    adjustment, c = adjustment_of(sample.analysis), sample.shares[None]
-    propensity, follow_up = (
-        adjustment.propensity(site, c, None),
-        adjustment.follow_up(site, c, None),
-    )
-    psi = adjustment.outcome(site, c, c, follow_up.W if follow_up else None, None)
-    fit = adjustment.augment(site, models := Nuisances(None, c, None, propensity, follow_up, psi))
-    if population is not sample:  # whose weight can depend on a learnt propensity score
-        h = h_in_data(population, fit.propensity.of_arm(1))
-        fit = adjustment.augment(site, replace(models, c_rho=c * h))
-    assert isinstance(fit, PenalisedFit)
-    if not finite_rows(fit.P)[0]:
-        return reason("model_failed", "outcome"), None
-    own = own_side(site, population, fit, bin_contrasts(sample, bins))
-    unobserved = [
-        cell
-        for one in site.cell_tables
-        for cell in one.names(np.bincount(one.cell, usable, len(one.counts)) < np.sign(one.counts))
-    ]
-    if obstacle or unobserved:
-        return obstacle or reason("empty_cell", *unobserved), contribution(own)
-    P, side = with_outcome_noise(own)
-    G, df = side[:, : P.shape[1]] - P, df_of_clusters(sample.clusters)
-    if has_infinite_ratio(sample):
-        G[:] = np.nan  # the prior would make a number of it
-    fitted = OwnFit(
-        P=Uncertain(P, max_df=df),
-        G=Uncertain(G, max_df=df),
-        undetermined=(),
-        bin_effects=Uncertain(side[:, P.shape[1] :], max_df=df),
-        inflation=1,
-        propensity_scores=propensity_scores(site, fit.propensity),
-        clipped=clipped_rows(site, fit.propensity),
-        cautions=(*vet_propensity(site, fit.propensity), *fallback_cautions(sample)),
-        learning=fit.learning,
-    )
-    return fitted, contribution(own)
-
-
-def own_side(site: Designs, population: Sample, fit: PenalisedFit, further: Floats) -> OwnSide:
-    """`further` (q, arms × m) are columns on the target's rows in every arm."""
-    sample = population
-    columns = np.vstack([sample.every_arm(site.models["structural"]), further])
-    g = fit.psi.predictions[0]
-    predicted, gaps = (
-        np.sum(sample.by_arm(columns * one), axis=0).T
-        for one in (g, 0 * g if fit.gaps is None else fit.gaps[0])
-    )
-    found = sample.replicate(f"Fitting {site.name}", lambda _, c: {0: c @ predicted, 1: c @ gaps})
-    P = found[1] + columns[:, : len(sample.shares)] @ fit.residuals[0]
-    return OwnSide(site, fit, further, found[0], P)
-
-
-def contribution(own: OwnSide) -> Contribution:
-    """What the target would send if it were a source, with nothing left out or rounded."""
-    sample, model = own.site.sample, own.site.models["structural"]
-    basis, every_arm = every_arm_basis(sample, model)
-    found = Linearised(own.site, own.fit, in_chunks(basis.columns), in_chunks(every_arm), False)
-    G, P = (one[:, : len(model.names)] for one in (own.G, own.P))
-    sizes = cell_sizes(found)
-    return Contribution(G, P, model.names, sizes, found.dispersion, sample.rows, sample.clusters)
-
-
-def with_outcome_noise(own: OwnSide) -> tuple[Floats, Floats]:
-    """P_1 (B + 1, k), and the side G(ψ_1) + P_1 (B + 1, k + q), from the influence function."""
-    sample, fit = own.site.sample, own.fit
-    basis, every_arm = every_arm_basis(sample, own.site.models["structural"])
-    columns, terms = np.vstack([every_arm, own.further]), basis.rank
-    is_large, family = has_large_cells(sample), sample.analysis.kind.family
-    received = in_chunks(columns[:, : len(sample.shares)])
-    found = Linearised(own.site, fit, received, in_chunks(columns), is_large)
-    both = stacked([found.P[:terms], found.side])
-    if is_large:
-        covariance = found.sandwich(both)
-    else:
-        variances = family.variance(fit.fitted(sample)) * sample.unit
-        if family is IDENTITY:
-            variances *= found.dispersion
-        else:  # a fitted mean is nearer its row's outcome than the true one is
-            variances *= max(found.dispersion, 1) / (1 - found.leverage)
-        covariance = found.model_based(both, variances)
-    scale = sample.outcome_sd(np.sign(fit.omega)) if family is IDENTITY else 1
-    covariance[terms:, terms:] += scale**2 * found.from_prior()
-
-    generator, size = generator_for(sample.draws.seed, own.site.name), len(covariance)
-    normals = standard_normals(generator, sample.draws.replicates, size)
-    noise = np.vstack([np.zeros(size), normals @ square_root(covariance, np.eye(size))])
-    in_P, in_side, in_further = np.hsplit(noise, [terms, 2 * terms])
-    to_columns = basis.to_columns().T
-    side = own.G + own.P + np.hstack([in_side @ to_columns, in_further])
-    return own.P[:, :terms] + in_P @ to_columns, side
-
-
-# The target's own fit in every replicate, where its data allow one: the paper's Step 1.
+    @property
+    def evidence(self) -> Evidence:
+        """The target's own, as its pipeline finds it."""
+        shape = self.study.bootstrap.replicates + 1, self.structural.eta.rank
+        unknown = Uncertain(np.full(shape, np.nan))
+        own = self.own
+        is_bootstrapped = weight_models(self.sample).are_refitted
+        if is_bootstrapped:
+            is_erratic = has_tiny_cells(self.sample) or bool(own and own.inflation > WILD)
+        else:
+            is_erratic = not has_large_cells(self.sample)
+        return Evidence(
+            rows=self.table.rows,
+            P=own.P if own else unknown,
+            untilted_P=own.P if own else unknown,
+            G=own.G if own else unknown,
+            moments=self.moments,
+            cell_sizes=self.moments.cell_sizes if self.moments else {},
+            learning_shift=own.learning.shift if own and own.learning else None,
+            is_erratic=is_erratic,
+            takes_one_step=is_bootstrapped,
+        )
 
 
 def fit_target(
-    population: Sample, name: str, bins: list[Bins]
-) -> tuple[OwnFit | Reason, Contribution | None]:
-    """Its own fit, or why there is none; and under penalised adjustment, what it can say anyway.
+    population: Sample, structural: Structural, name: str, bins: list[Bins]
+) -> tuple[OwnFit | Reason, Moments | None]:
+    """Its own fit, or why there is none; and from the ridge models, what it can say anyway.
 
     The target can ask without a fit, since its outcomes are in no request.
     """
     sample = all_patients(population)
     if sample.study.target_data == "covariates":
         return reason("no_outcomes"), None
-    if sample.analysis.is_penalised:
-        return fit_penalised_target(population, name, bins, _obstacle(sample))
-    return _obstacle(sample) or _fit_glms(population, name, bins), None
+    obstacle = _obstacle(sample)
+    if sample.analysis.pipeline.target_fit == "glm":
+        return obstacle or _fit_glms(population, name, bins), None
+    return _fit_ridge_models(population, structural, name, bins, obstacle)
 
 
 def _obstacle(sample: Sample) -> Reason | None:
-    if obstacles := nothing_to_fit(sample):
+    """Why the target's rows cannot determine β, if that is plain before any fit."""
+    obstacles = nothing_to_fit(sample)
+    if obstacles:
         return obstacles[0]
     model = sample.analysis.structural
-    if not len(redundant := sample.basis(model).redundant):
+    redundant = sample.basis(model).redundant
+    if not len(redundant):
         return None
-    tables = (table for _, table in crosstabs(sample, model.terms))
-    empty = [cell for table in tables for cell in table.names(table.counts == 0)]
-    return reason("empty_cell", *empty or [model.names[index] for index in redundant])
+    tables = [table for _, table in crosstabs(sample, model.terms)]
+    empty_cells = [cell for table in tables for cell in table.names(table.counts == 0)]
+    return reason("empty_cell", *(empty_cells or [model.names[index] for index in redundant]))
+
+
+def why_it_cannot_ask(sample: Sample, obstacle: Reason, W: Floats) -> Reason | None:
+    """Why no source could help a target whose own estimate meets this obstacle, if none could."""
+    study = sample.study
+    if not study.needs_outcome_models:
+        return together([obstacle, reason("needs_fed_adaptive")])
+    if study.horizon is None or study.target_data != "all" or W.any():
+        return None
+    ended = (why for why in nothing_to_fit(sample) if why.code == "beyond_follow_up")
+    return next(ended, obstacle)
+
+
+def follow_up_of(sample: Sample, name: str) -> tuple[Floats, FollowUp | None]:
+    """W (m,) in the full data, and its fit. It is 0 in an arm whose follow-up ends too early."""
+    if sample.study.target_data == "covariates":
+        return np.zeros(len(sample.shares)), None
+    fit = None
+    if sample.analysis.follow_up:
+        model = sample.study.model("follow_up", name)
+        site = Designs(name, sample, {"follow_up": model}, {"follow_up": sample.basis(model)})
+        fit = weight_models(sample).follow_up(site, sample.shares[None])
+    usable = ~ends_early(sample)[sample.arm.astype(np.intp)]
+    return usable * (fit.W[0] if fit else 1.0), fit
+
+
+# By the paper's GLMs, refitted in every replicate
 
 
 def _fit_glms(population: Sample, name: str, bins: list[Bins]) -> OwnFit | Reason:
@@ -274,6 +222,7 @@ def _fit_glms(population: Sample, name: str, bins: list[Bins]) -> OwnFit | Reaso
         return refusal.reason
     if full.follow_up and not full.follow_up.solved[0]:
         return reason("model_failed", "follow_up")
+
     arrays = _replicate(target, population, outcome, full, [everyone(sample), *bins])
     overall, in_bins = np.hsplit(arrays["bins"], [len(sample.analysis.contrasts)])
     df = df_of_clusters(sample.clusters)
@@ -289,59 +238,40 @@ def _fit_glms(population: Sample, name: str, bins: list[Bins]) -> OwnFit | Reaso
     )
 
 
-def why_it_cannot_ask(sample: Sample, obstacle: Reason, W: Floats) -> Reason | None:
-    """Why no source could help a target whose own estimate meets this obstacle, if none could."""
-    study = sample.study
-    if not study.needs_outcome_models:
-        return together([obstacle, reason("needs_fed_adaptive")])
-    if study.horizon is None or study.target_data != "all" or W.any():
-        return None
-    ended = (one for one in nothing_to_fit(sample) if one.code == "beyond_follow_up")
-    return next(ended, obstacle)
-
-
-def follow_up_of(sample: Sample, name: str) -> tuple[Floats, FollowUp | None]:
-    """W (m,) in the full data, and its fit. It is 0 in an arm whose follow-up ends too early."""
-    if sample.study.target_data == "covariates":
-        return np.zeros(len(sample.shares)), None
-    fit = None
-    if sample.analysis.follow_up:
-        model = sample.study.model("follow_up", name)
-        fit = adjustment_of(sample.analysis).follow_up(
-            Designs(name, sample, {"follow_up": model}, {"follow_up": sample.basis(model)}),
-            sample.shares[None],
-            None,
-        )
-    usable = ~ends_early(sample)[sample.arm.astype(np.intp)]
-    return usable * (fit.W[0] if fit else 1.0), fit
-
-
 def _replicate(
     target: Designs, population: Sample, outcome: Basis, full: SiteFit, bins: list[Bins]
 ) -> dict[str, Floats]:
     """P_1, G(ψ_1) and the bins' effects in every replicate. `outcome` holds every arm."""
-    sample, family = target.sample, target.sample.analysis.kind.family
-    size, terms = len(sample.shares), len(target.eta)
-    contrasts, other_arms = bin_contrasts(sample, bins), len(sample.analysis.contrasts)
-    eta = np.vstack([sample.every_arm(target.models["structural"]), contrasts])
+    sample = target.sample
+    family = sample.analysis.kind.family
+    rows = len(sample.shares)
+    terms = len(target.eta)
+    other_arms = len(sample.analysis.contrasts)
+    contrasts = bin_contrasts(sample, bins)
+    columns = np.vstack([sample.every_arm(target.models["structural"]), contrasts])
 
     def block(positions: slice, c: Floats) -> dict[str, Floats]:
         fit = fit_site(target, c, start=full) if positions.start else full
-        psi, others = fit.psi, outcome.columns[:, size:]
-        known = determined(
-            psi.equations, psi.solution, lambda: others, lambda b: np.tile(c[b] > 0, other_arms)
+        in_other_arms = outcome.columns[:, rows:]
+        is_determined = determined(
+            fit.psi.equations,
+            fit.psi.solution,
+            lambda: in_other_arms,
+            lambda b: np.tile(c[b] > 0, other_arms),
         )
         c_h, h = case_weights(population, positions, c)
-        totals = masked(G(sample, c_h, family, psi.theta, outcome.columns, eta), known)
-        residuals = fit.residuals if h is None else fit.residuals * h
-        sound = finite_rows(fit.P)
-        P = fit.P if h is None else masked(mean(residuals, target.eta), sound)
-        in_bins = totals[:, terms:] + mean(residuals, eta[terms:, :size])
-        return {"P": P, "G": totals[:, :terms], "bins": masked(in_bins, sound)}
+        predicted = G(sample, c_h, family, fit.psi.theta, outcome.columns, columns)
+        predicted = masked(predicted, is_determined)
 
-    found = sample.replicate(f"Fitting {target.name}", block, target.width)
-    sane = ~diverged(sample, found["G"])
-    return found | {key: masked(found[key], sane) for key in ("G", "bins")}
+        is_solved = finite_rows(fit.P)
+        residuals = fit.residuals if h is None else fit.residuals * h
+        P = fit.P if h is None else masked(mean(residuals, target.eta), is_solved)
+        in_bins = predicted[:, terms:] + mean(residuals, columns[terms:, :rows])
+        return {"P": P, "G": predicted[:, :terms], "bins": masked(in_bins, is_solved)}
+
+    arrays = sample.replicate(f"Fitting {target.name}", block, target.width)
+    is_sane = ~diverged(sample, arrays["G"])
+    return arrays | {key: masked(arrays[key], is_sane) for key in ("G", "bins")}
 
 
 def _inflation(sample: Sample, outcome: Basis, full: SiteFit, effects: Uncertain) -> float:
@@ -362,6 +292,130 @@ def _inflation(sample: Sample, outcome: Basis, full: SiteFit, effects: Uncertain
 
 
 def _undetermined(target: Designs, outcome: Basis, full: SiteFit) -> tuple[str, ...]:
+    """The outcome model's terms that leave its predictions in another arm arbitrary."""
     model = target.models["outcome"]
     unseen = sorted(set(target.sample.basis(model).redundant) - set(outcome.redundant))
     return tuple([model.names[i] for i in unseen] or leading_terms(model, full.psi.standardised))
+
+
+# By the ridge models. The replicates reweight the target's rows, and add normal errors for its
+# outcomes. No model is refitted.
+
+
+def _fit_ridge_models(
+    population: Sample,
+    structural: Structural,
+    name: str,
+    bins: list[Bins],
+    obstacle: Reason | None,
+) -> tuple[OwnFit | Reason, Moments | None]:
+    """Despite an `obstacle` to its own estimate, it has moments for the cells that it has."""
+    sample = all_patients(population)
+    usable = sample.outcomes.known & ~ends_early(sample)[sample.arm.astype(np.intp)]
+    if obstacle and not usable.any():
+        return obstacle, None
+
+    site = make_designs(sample, name)
+    augment = augmentation_for(site, limits=None)
+    models = fit_ridge_models(site)
+    fit = augment(models)
+    if population is not sample:  # whose weight can depend on a learnt propensity score
+        h = h_in_data(population, fit.propensity.of_arm(1))
+        fit = augment(replace(models, c_rho=models.c_rho * h))
+    if not finite_rows(fit.P)[0]:
+        return reason("model_failed", "outcome"), None
+
+    terms = len(site.eta)
+    contrasts = bin_contrasts(sample, bins)
+    G_1, P_1 = _resampled_terms(site, population, fit, contrasts)
+    moments = _as_if_a_source(structural, site, fit, G_1[:, :terms], P_1[:, :terms])
+    if obstacle:
+        return obstacle, moments
+    if unobserved := _cells_without_outcomes(site, usable):
+        return reason("empty_cell", *unobserved), moments
+
+    error_in_P, error_in_total = _outcome_errors(site, fit, contrasts)
+    total = G_1 + P_1 + error_in_total
+    P_1 = P_1[:, :terms] + error_in_P
+    G_1 = total[:, :terms] - P_1
+    if has_infinite_ratio(sample):
+        G_1[:] = np.nan  # the prior would make a number of it
+    df = df_of_clusters(sample.clusters)
+    own = OwnFit(
+        P=Uncertain(P_1, max_df=df),
+        G=Uncertain(G_1, max_df=df),
+        undetermined=(),
+        bin_effects=Uncertain(total[:, terms:], max_df=df),
+        inflation=1,
+        propensity_scores=propensity_scores(site, fit.propensity),
+        clipped=clipped_rows(site, fit.propensity),
+        cautions=(*vet_propensity(site, fit.propensity), *fallback_cautions(sample)),
+        learning=fit.learning,
+    )
+    return own, moments
+
+
+def _resampled_terms(
+    site: Designs, population: Sample, fit: PenalisedFit, contrasts: Floats
+) -> tuple[Floats, Floats]:
+    """G(ψ_1) and P_1 (B + 1, k + q), for η and then for the q `contrasts`, with outcomes fixed."""
+    columns = np.vstack([population.every_arm(site.models["structural"]), contrasts])
+
+    def summed_over_arms(values: Floats) -> Floats:
+        return np.asarray(np.sum(population.by_arm(columns * values), axis=0).T)
+
+    g = fit.psi.predictions[0]
+    predicted = summed_over_arms(g)
+    gaps = summed_over_arms(0 * g if fit.gaps is None else fit.gaps[0])
+    means = population.replicate(
+        f"Fitting {site.name}", lambda _, c: {"G": c @ predicted, "gaps": c @ gaps}
+    )
+    residual_term = columns[:, : len(population.shares)] @ fit.residuals[0]
+    return means["G"], means["gaps"] + residual_term
+
+
+def _as_if_a_source(
+    structural: Structural, site: Designs, fit: PenalisedFit, G_1: Floats, P_1: Floats
+) -> Moments:
+    """The moments that the target's answer would give, with nothing left out or rounded."""
+    sample = site.sample
+    model = site.models["structural"]
+    basis, every_arm = every_arm_basis(sample, model)
+    linearised = Linearised(
+        site, fit, in_chunks(basis.columns), in_chunks(every_arm), at_fitted_means=False
+    )
+    return make_moments(
+        structural,
+        G=G_1,
+        P=P_1,
+        columns=model.names,
+        cell_sizes=cell_sizes(linearised),
+        left_out=(),
+        dispersion=linearised.dispersion,
+        rows=sample.rows,
+        clusters=sample.clusters,
+    )
+
+
+def _cells_without_outcomes(site: Designs, usable: Mask) -> list[str]:
+    """The structural cells that have patients, but none whose outcome can be used."""
+    cells = []
+    for table in site.cell_tables:
+        has_outcomes = np.bincount(table.cell, usable, len(table.counts)) > 0
+        cells += table.names((table.counts > 0) & ~has_outcomes)
+    return cells
+
+
+def _outcome_errors(site: Designs, fit: PenalisedFit, contrasts: Floats) -> tuple[Floats, Floats]:
+    """Normal errors of P_1 (B + 1, k), and of G(ψ_1) + P_1 (B + 1, k + q). Row 0 is 0."""
+    sample = site.sample
+    basis, every_arm = every_arm_basis(sample, site.models["structural"])
+    covariance = targets_covariance(site, fit, np.vstack([every_arm, contrasts]), basis.rank)
+
+    size = len(covariance)
+    generator = generator_for(sample.draws.seed, site.name)
+    normals = standard_normals(generator, sample.draws.replicates, size)
+    errors = np.vstack([np.zeros(size), normals @ square_root(covariance, np.eye(size))])
+    in_P, in_total, in_contrasts = np.hsplit(errors, [basis.rank, 2 * basis.rank])
+    to_columns = basis.to_columns().T
+    return in_P @ to_columns, np.hstack([in_total @ to_columns, in_contrasts])

@@ -14,7 +14,7 @@ from flower_tfl.estimation.estimability import (
 )
 from flower_tfl.estimation.samples.designs import Designs, is_categorical
 from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.estimation.site_fit import Tilt
+from flower_tfl.estimation.site_fit import SiteFit, Tilt
 from flower_tfl.estimation.source_fit import SourceFit
 from flower_tfl.numerics.arrays import Floats, Mask
 from flower_tfl.numerics.basis import Basis
@@ -178,7 +178,7 @@ class ReplyGate:
             found.append(reason("few_slope_events", *slopes))
         return found
 
-    def check_weights(self, fit: SourceFit) -> None:
+    def check_weights(self, fit: SourceFit[SiteFit]) -> None:
         """Raises Refusal if ρ, W or the sample weights leave too few patients behind a sum."""
         if (tilt := fit.tilt) and not self.allows(tilt)[0]:
             raise Refusal(reason("low_effective_n"))
@@ -220,7 +220,7 @@ class ReplyGate:
         found = [reason(code, *first[key]) for key, code in codes.items() if key in first]
         return together(found) if found else None
 
-    def needs_continuous_weights(self, fit: SourceFit) -> bool:
+    def needs_continuous_weights(self, fit: SourceFit[SiteFit]) -> bool:
         """Replicates of P_m, and of ψ_m, hold sums of those models' columns and of the outcome."""
         roles: list[Role] = ["structural", "outcome"] if fit.outcome_model else ["structural"]
         models, bases, tilt = self.source.models, self.source.bases, fit.tilt

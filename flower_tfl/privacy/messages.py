@@ -11,14 +11,13 @@ import numpy as np
 from flower_tfl.data.table import Table
 from flower_tfl.errors import InputError
 from flower_tfl.estimation.estimability import clipped_rows, tallies, too_few_clusters
-from flower_tfl.estimation.exchanges.interface import Computed
 from flower_tfl.estimation.findings.diagnostics import balance_table, baseline_table, in_each_arm
 from flower_tfl.estimation.findings.records import Balance, Characteristic
 from flower_tfl.estimation.population import members
 from flower_tfl.estimation.samples.designs import Crosstab, crosstab, crosstabs, grouped
 from flower_tfl.estimation.samples.sample import Sample, seen_means
-from flower_tfl.estimation.site_fit import Tilt
-from flower_tfl.estimation.source_fit import PSI, SourceFit
+from flower_tfl.estimation.site_fit import SiteFit, Tilt
+from flower_tfl.estimation.source_fit import PSI, SourceFit, Unreleased
 from flower_tfl.estimation.structural import tilting_means
 from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.arrays import Floats
@@ -167,7 +166,7 @@ class Description:
     tallies: dict[str, Count] = field(default_factory=dict)
 
 
-def release_description(gate: ReplyGate, table: Table, fit: SourceFit) -> Description:
+def release_description(gate: ReplyGate, table: Table, fit: SourceFit[SiteFit]) -> Description:
     """No count in it is thin, or follows from the others and from the rest of the answer."""
     sample = replace(gate.sample, chunked=False)  # one variable's columns at a time are few
     patients, study, trims = (
@@ -203,7 +202,7 @@ def release_description(gate: ReplyGate, table: Table, fit: SourceFit) -> Descri
     return Description(lines, missing)
 
 
-def _told_already(gate: ReplyGate, fit: SourceFit) -> list[Crosstab]:
+def _told_already(gate: ReplyGate, fit: SourceFit[SiteFit]) -> list[Crosstab]:
     """The counts that the rest of an answer gives, or all but gives by its rounded means."""
     sample = gate.sample
     known = [crosstab(sample, [])]
@@ -224,7 +223,7 @@ def _hide_merged_levels(
             hide[key] |= np.tile((totals == 0) | (totals == totals.max()), arms)
 
 
-def _balance(patients: Patients, fit: SourceFit) -> list[Balance]:
+def _balance(patients: Patients, fit: SourceFit[SiteFit]) -> list[Balance]:
     """By 1/π. There is none after weighting if an arm's weight rests on a few patients."""
     sample, members = patients.sample, in_each_arm(patients.sample)
     if not members.any(axis=1).all():
@@ -266,15 +265,17 @@ class Cleared:
     trimmed: Trimmed = field(default_factory=Trimmed)
 
 
-def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Computed) -> Cleared:
+def release_reply(
+    gate: ReplyGate, table: Table, fit: SourceFit[SiteFit], numbers: Unreleased
+) -> Cleared:
     site, sample, policy, tilt = gate.source, gate.sample, gate.policy, fit.tilt
-    follow_up, sends_psi = fit.shared.follow_up, PSI in computed.arrays
+    follow_up, sends_psi = fit.shared.follow_up, PSI in numbers.arrays
     models = [model for model, _ in gate.released]
     if sends_psi:
         models.append(site.models["outcome"])
     matrices: dict[str, Any] = {
         key: Matrix(site.models["outcome" if key == PSI else "structural"].names, values)
-        for key, values in computed.arrays.items()
+        for key, values in numbers.arrays.items()
     }
     if sends_psi and fit.outcome_model:
         matrices["outcome_relations"] = Matrix(models[-1].names, fit.outcome_model.relations)
@@ -293,21 +294,21 @@ def release_reply(gate: ReplyGate, table: Table, fit: SourceFit, computed: Compu
         clusters=table.clusters,
         effective_n=_effective_n(tilt) if tilt else None,
         profile=_profile(gate, tilt) if tilt else None,
-        cautions=(*fit.cautions, *computed.cautions),
-        summary=computed.summary,
+        cautions=(*fit.cautions, *numbers.cautions),
+        summary=numbers.summary,
         outcome_sd=sample.outcome_sd(W) if sends_psi and sample.analysis.sends_outcome_sd else None,
         tallies=counts | description.tallies,
         largest_weight=rules.largest_weight(sample, W, policy),
-        guards=rules.passed(gate.patients, models) if computed.summary else None,
+        guards=rules.passed(gate.patients, models) if numbers.summary else None,
         left_out=left_out,
-        cell_sizes=_coarse(computed.cell_sizes, sample.unit) if computed.cell_sizes else None,
-        dispersion=computed.dispersion,
-        learning_gains=_in_per_cent(computed.learning_gains) if computed.learning_gains else None,
+        cell_sizes=_coarse(numbers.cell_sizes, sample.unit) if numbers.cell_sizes else None,
+        dispersion=numbers.dispersion,
+        learning_gains=_in_per_cent(numbers.learning_gains) if numbers.learning_gains else None,
         description=description.lines,
         **matrices,
     )
     code = "influential_patient" if sample.cluster is None else "influential_cluster"
-    warnings = [reason(code)] if computed.exposed else []
+    warnings = [reason(code)] if numbers.shows_an_outlier else []
     sent = {name for model in models for name in model.variables} - {sample.study.treatment}
     tables = [crosstab(sample, [sample.study.treatment]), *site.cell_tables]
     sent |= set(sample.study.adjusters if answer.description else ())

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.estimation.estimators import Estimation
-from flower_tfl.estimation.exchanges.received import gather_parts, usable
 from flower_tfl.estimation.findings.gathering import estimate_all, gather_findings
 from flower_tfl.estimation.findings.records import DraftFindings
 from flower_tfl.estimation.findings.result_warnings import (
@@ -14,6 +13,7 @@ from flower_tfl.estimation.findings.result_warnings import (
     ways_to_gain,
 )
 from flower_tfl.estimation.findings.site_outcomes import Explained, absent_site
+from flower_tfl.estimation.pipelines import gather_evidence, usable
 from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.privacy.result_rules import release_result, thin_estimates
@@ -57,8 +57,7 @@ def combine(target: Target, outcomes: Iterable[Reply | Silence]) -> DraftFinding
     ordered = sorted(outcomes, key=lambda outcome: outcome.site)
     answers = usable_answers(target, ordered)
     with one_blas_thread():
-        parts = gather_parts(target, answers)
-        estimation = Estimation(target.population, target.structural, parts)
+        estimation = Estimation(target, gather_evidence(target, answers))
         estimates = estimate_all(target, answers, estimation)
         findings, about_sites = gather_findings(target, ordered, answers, estimates)
         findings = release_result(findings, target)

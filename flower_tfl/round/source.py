@@ -3,11 +3,10 @@
 from dataclasses import replace
 
 from flower_tfl.data.table import Table, in_canonical_order
-from flower_tfl.estimation.exchanges.registry import exchange_of
-from flower_tfl.estimation.fits import adjustment_of
+from flower_tfl.estimation.pipelines import SOURCE_ENDS
 from flower_tfl.estimation.samples.compute import BATCHED, Compute, Stages
 from flower_tfl.estimation.samples.designs import is_large, within_memory
-from flower_tfl.estimation.source_fit import fit_full_data, with_outcome_model
+from flower_tfl.estimation.source_fit import with_outcome_model
 from flower_tfl.numerics.threads import one_blas_thread
 from flower_tfl.privacy import rules
 from flower_tfl.privacy.message_rules import ReplyGate, refuse_if_any
@@ -46,10 +45,11 @@ def answer_request(
         gate.check_data(source.R)
 
         stages.begin("models")
-        fit = fit_full_data(source, adjustment_of(sample.analysis, gate))
+        pipeline = SOURCE_ENDS[study.pipeline.name]
+        fit = pipeline.fit(source, gate)
         gate.check_weights(fit)
         fit = with_outcome_model(fit, withheld=gate.withholds_coefficients(fit.tilt))
 
         stages.begin("uncertainty")
-        cleared = release_reply(gate, table, fit, exchange_of(study).compute(fit, gate))
+        cleared = release_reply(gate, table, fit, pipeline.compute(fit, gate))
         return replace(cleared, trimmed=trimmed)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from flower_tfl.data.table import Table, in_canonical_order
 from flower_tfl.errors import InputError
 from flower_tfl.estimation.estimability import check_structural, tallies
-from flower_tfl.estimation.population import all_patients, population_of
+from flower_tfl.estimation.population import all_patients, population_of, weight_models
 from flower_tfl.estimation.samples.compute import BATCHED, Compute
 from flower_tfl.estimation.samples.designs import within_memory
 from flower_tfl.estimation.samples.sample import Sample
@@ -84,10 +84,12 @@ def _fit_and_ask(
     sample, study = all_patients(population), population.study
     patients, too_few = Patients(sample, policy), Patients(population, policy).too_few
     modifiers = [one for one in sample.analysis.structural.variables if one != study.treatment]
-    structural = make_structural(population.of_columns(modifiers, table))
+    structural = make_structural(
+        population.of_columns(modifiers, table), not weight_models(sample).are_refitted
+    )
     check_structural(structural)
     bins = make_bins(population, too_few)
-    own, contribution = fit_target(population, name, bins)
+    own, moments = fit_target(population, structural, name, bins)
     W, follow_up = follow_up_of(sample, name)
     if isinstance(own, Reason) and (why := why_it_cannot_ask(sample, own, W)):
         raise refusal_for(why, patients).told_as("target_unusable")
@@ -109,7 +111,7 @@ def _fit_and_ask(
         subgroups=[subgroups(population, one, too_few) for one in study.effect_modifiers],
         bins=bins,
         as_sent=as_sent,
-        contribution=contribution,
+        moments=moments,
         notes=release_notes(table, policy),
         cautions=(*(() if isinstance(own, Reason) else own.cautions), *lacking_cautions(sample)),
     )

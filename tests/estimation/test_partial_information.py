@@ -15,7 +15,7 @@ from scipy.special import expit
 
 import flower_tfl as tfl
 from flower_tfl.clients.holding import ask, respond
-from flower_tfl.estimation.exchanges.received import gather_parts
+from flower_tfl.estimation.pipelines import gather_evidence
 from flower_tfl.estimation.pooling.linear_scale import linearise
 from flower_tfl.runtime.simulation.given_sites import gather_sites, read_policy
 
@@ -71,20 +71,20 @@ def typical_patients(family, link, modifier, each):
     return patients.assign(y=distribution[family](means).ppf(quantiles))
 
 
-def sides_of(study, target, sources, policy=None):
+def moments_of(study, target, sources, policy=None):
     home = gather_sites(study, [("home", target)], 0, None)[0]
     prepared = ask(home, study)
     sites = gather_sites(study, sources.items(), 0, read_policy(policy), with_target=False)
     answers = {site.name: respond(site, lambda: prepared.request).content for site in sites}
-    sides = gather_parts(prepared, answers).sides
-    return prepared.structural, [sides[name] for name in sources]
+    evidence = gather_evidence(prepared, answers)
+    return prepared.structural, [evidence[name].moments for name in sources]
 
 
-def information_on_beta(structural, sides, betas):
+def information_on_beta(structural, moments, betas):
     """Each site's y less its row of `betas`, and its precision, for the terms in TERMS' order."""
     order = [structural.sample.analysis.structural.names.index(term) for term in TERMS]
     to_beta = structural.to_beta[:, order]
-    linear = linearise(structural, sides, np.asarray(betas) @ np.linalg.inv(to_beta), 0.5)
+    linear = linearise(structural, moments, np.asarray(betas) @ np.linalg.inv(to_beta), 0.5)
     return linear.y @ to_beta - betas, np.linalg.inv(to_beta.T @ linear.covariance @ to_beta)
 
 
@@ -133,8 +133,8 @@ def test_a_partial_answer_is_worth_the_smaller_model_that_its_site_fitted(
     source = typical_patients(family, link, modifier, EACH).query(rows)
     policy = {"max_parameter_share": most_terms / len(source)}
     target = typical_patients(family, link, modifier, 20)
-    structural, sides = sides_of(plan(family, link), target, {"north": source}, policy)
-    (error,), (information,) = information_on_beta(structural, sides, [beta])
+    structural, moments = moments_of(plan(family, link), target, {"north": source}, policy)
+    (error,), (information,) = information_on_beta(structural, moments, [beta])
 
     # Its outcomes are as β has them, so it agrees with β to within a third of a standard error.
     assert error @ information @ error < 0.1
@@ -153,8 +153,8 @@ def test_sites_that_omit_the_interaction_do_not_determine_it_between_them(family
     source = typical_patients(family, link, "continuous", 60)
     sources = {f"s{index}": source for index in range(6)}
     policy = {"max_parameter_share": 3 / len(source)}
-    structural, sides = sides_of(plan(family, link), source, sources, policy)
+    structural, moments = moments_of(plan(family, link), source, sources, policy)
     betas = TRUTHS[family, link] + np.random.default_rng(0).normal(0, 0.05, (6, 4))
-    together = information_on_beta(structural, sides, betas)[1].sum(axis=0)
+    together = information_on_beta(structural, moments, betas)[1].sum(axis=0)
     least, next_least = np.linalg.eigvalsh(together)[:2]
     assert least < 1e-3 and next_least > 10

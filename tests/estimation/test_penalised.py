@@ -15,11 +15,10 @@ from flower_tfl import scenarios
 from flower_tfl.clients.holding import ask, respond
 from flower_tfl.data.inspection import load_table
 from flower_tfl.estimation.fits import ridge as ridge_models
-from flower_tfl.estimation.fits.ridge_augmentation import penalised
+from flower_tfl.estimation.fits.ridge_augmentation import augment, fit_ridge_models, tilted_to
 from flower_tfl.estimation.samples.compute import BATCHED
 from flower_tfl.estimation.samples.designs import make_designs
 from flower_tfl.estimation.samples.sample import make_sample
-from flower_tfl.estimation.site_fit import fit_site
 from flower_tfl.protocol import codec, files
 from flower_tfl.runtime.simulation.given_sites import gather_sites
 
@@ -39,7 +38,8 @@ def fitted(frame, R=None, **keys):
     plan = tfl.Study(**KEYS | keys)
     sample = make_sample(plan, load_table(plan, frame, "site"), 0, BATCHED, plan.variables)
     site = make_designs(sample, "site")
-    return fit_site(site, sample.shares[None], R, adjustment=penalised(None))
+    models = fit_ridge_models(site)
+    return augment(site, None, models if R is None else tilted_to(R, site, models, None))
 
 
 def run(target, sources, **keys):

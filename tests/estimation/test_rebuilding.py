@@ -11,7 +11,8 @@ from scipy.special import expit
 import flower_tfl as tfl
 from flower_tfl.clients.holding import ask
 from flower_tfl.clients.source import draft_reply
-from flower_tfl.estimation.exchanges.received import gather_parts
+from flower_tfl.estimation.estimators import Estimation
+from flower_tfl.estimation.pipelines import gather_evidence
 from flower_tfl.estimation.pipelines.summary import linear_predictions, rebuild
 from flower_tfl.runtime.simulation.given_sites import gather_sites
 
@@ -34,7 +35,8 @@ def exchange(plan, target, source):
 def rebuilt(target, answer, **changes):
     psi = {"north": answer.outcome_coefficients.values}
     slopes = linear_predictions(target.sample, target.study.model("outcome", "north"), psi)[1]
-    return rebuild(target, "north", replace(answer.summary, **changes), slopes["north"])
+    errors = rebuild(target, "north", replace(answer.summary, **changes), slopes["north"])
+    return errors.P, errors.G, errors.untilted_P
 
 
 def test_each_replicate_moves_as_the_source_would_with_that_replicates_means():
@@ -103,7 +105,7 @@ def test_a_sources_few_clusters_bound_the_degrees_of_freedom():
     plan = study(60, exchange="summary", modifiers=[], models=MODELS, bootstrap={"cluster": "ward"})
     frames = (patients(seed, 600).assign(ward=np.arange(600) % 25) for seed in (0, 1))
     target, answer = exchange(plan, *frames)
-    assert gather_parts(target, {"north": answer()}).P["north"].df == 24
+    assert gather_evidence(target, {"north": answer()})["north"].P.df == 24
 
 
 def test_sources_count_by_their_size_in_the_prediction_and_the_outcomes_sd():
@@ -115,7 +117,8 @@ def test_sources_count_by_their_size_in_the_prediction_and_the_outcomes_sd():
         psi = replace(sent.outcome_coefficients, values=np.array([[value, 0.0]]))
         return replace(sent, rows=rows, outcome_sd=value, outcome_coefficients=psi)
 
-    parts = gather_parts(target, {"small": constant(100, 1), "large": constant(300, 5)})
-    np.testing.assert_allclose(parts.predict(("small", "large")), (1 + 3 * 5) / 4)
-    assert parts.outcome_sd == pytest.approx(np.sqrt((1 + 3 * 25) / 4))
-    assert (parts.size["small"], parts.size["large"]) == (100, 300)
+    answers = {"small": constant(100, 1), "large": constant(300, 5)}
+    estimation = Estimation(target, gather_evidence(target, answers))
+    np.testing.assert_allclose(estimation.predictions.mean(("small", "large")), (1 + 3 * 5) / 4)
+    assert estimation.outcome_sd == pytest.approx(np.sqrt((1 + 3 * 25) / 4))
+    assert (estimation.size["small"], estimation.size["large"]) == (100, 300)

@@ -75,7 +75,7 @@ def test_at_a_large_target_the_one_step_estimate_is_its_own(family, monkeypatch)
     target, sources = patients(0, 6000, family, effect=-0.2), sites(family=family)[1]
     plan = adaptive(200, family=family, shared_bias=100)
     own = tfl.simulate(plan, target, sources)
-    monkeypatch.setattr("flower_tfl.estimation.exchanges.received.has_tiny_cells", lambda _: True)
+    monkeypatch.setattr("flower_tfl.estimation.target_fit.has_tiny_cells", lambda _: True)
     stepped = tfl.simulate(plan, target, sources)
     assert (part(own), part(stepped)) == ("own_fit", "one_step")
     errors = of(own, "target_only", "std_error")

@@ -123,7 +123,7 @@ def one_step_site(kind, seed, rows):
 def test_a_large_targets_one_step_estimate_and_error_are_its_bootstraps(kind, keys, monkeypatch):
     keys = AGE | {"family": "continuous", "exchange": "summary", "shared_bias": 100} | keys
     plan = study(800, primary="fed_adaptive", estimators=["target_only", "fed_adaptive"], **keys)
-    monkeypatch.setattr("flower_tfl.estimation.exchanges.received.has_tiny_cells", lambda _: True)
+    monkeypatch.setattr("flower_tfl.estimation.target_fit.has_tiny_cells", lambda _: True)
     result = tfl.simulate(plan, one_step_site(kind, 0, 1500), {"n": one_step_site(kind, 1, 600)})
     assert result._findings.estimates["fed_adaptive"].target_part == "one_step"
     errors = of(result, "target_only", "std_error")
@@ -134,7 +134,7 @@ def test_a_large_targets_one_step_estimate_and_error_are_its_bootstraps(kind, ke
 def test_a_small_targets_one_step_estimate_is_not_shrunk_towards_the_sources(monkeypatch):
     """Without noise it must be the target's own effect, though the source's is 1 less."""
     plan = study(family="continuous", primary="fed_adaptive", shared_bias=100, **AGE)
-    monkeypatch.setattr("flower_tfl.estimation.exchanges.received.has_tiny_cells", lambda _: True)
+    monkeypatch.setattr("flower_tfl.estimation.target_fit.has_tiny_cells", lambda _: True)
     target, source = patients(0, 24).eval("y = age / 10 + 1.5 * a"), patients(1, 400, "continuous")
     result = tfl.simulate(plan, target, {"north": source.eval("y = age / 10 + 0.5 * a + y / 1000")})
     assert of(result, "fed_adaptive")["a"] == pytest.approx(1.5, abs=1e-3)

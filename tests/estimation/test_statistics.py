@@ -47,9 +47,7 @@ def test_tilting_corrects_for_a_different_patient_mix(monkeypatch):
 
     assert bias() < 0.1
     real = site.fit_tilt
-    monkeypatch.setitem(
-        vars(site.GLM), "tilt", lambda s, c, *rest: replace(real(s, c, *rest), weights=c)
-    )
+    monkeypatch.setattr(site, "fit_tilt", lambda s, c, *rest: replace(real(s, c, *rest), weights=c))
     assert bias() > 0.3
 
 

@@ -13,12 +13,16 @@ from threadpoolctl import ThreadpoolController
 
 from flower_tfl.data.table import canonical_order
 from flower_tfl.estimation.fits.ridge import RidgeFit, WeightLimits
-from flower_tfl.estimation.fits.ridge_augmentation import Learning, PenalisedFit, augment, penalised
+from flower_tfl.estimation.fits.ridge_augmentation import (
+    Learning,
+    PenalisedFit,
+    RidgeModels,
+    augment,
+)
 from flower_tfl.estimation.nuisances import Propensity
 from flower_tfl.estimation.samples.compute import Fit
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.estimation.site_fit import Adjustment, Nuisances
 from flower_tfl.numerics.arrays import Floats, Integers, slices
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
 
@@ -429,7 +433,7 @@ class Learner:
         return Blend(formula, gain)
 
 
-# The `Adjustment` for learnt adjustment. ρ, W and ψ are the ridge models', and only P changes:
+# The augmentation term. ρ, W and ψ are the ridge models', and only P changes:
 #
 # P = mean[ ρ ( W η(X, A) (Y − ĝ) / π̂ + Σ_a η(X, a) (ĝ − g) ) ]
 
@@ -438,33 +442,44 @@ LEAST_ROWS, LEAST_CLUSTERS, LEAST_EVENTS = 200, 2 * FOLDS, 20
 """Rows count if their outcome is known. For a risk, so many must also be without the event."""
 
 
-def learnt(limits: WeightLimits | None) -> Adjustment:
-    """Raises Refusal without the extra. It learns once, though P is made with ρ and without."""
-    require_learners()
-    blends: dict[Designs, tuple[Blend, Blend]] = {}
-    formula_propensities: dict[Designs, Propensity] = {}
+def augmentation_for(
+    site: Designs, limits: WeightLimits | None
+) -> Callable[[RidgeModels], PenalisedFit]:
+    """How a site makes P from its ridge models: from them alone, or with learners.
 
-    def with_learners(site: Designs, fitted: Nuisances) -> PenalisedFit:
-        # The fit with ρ is given the π of the fit without it, which is the learnt one by then.
-        formula = formula_propensities.setdefault(site, fitted.propensity)
-        fitted = replace(fitted, propensity=formula)
-        by_formulas = augment(limits, site, fitted)
+    Raises Refusal if the study asks for learners, and their extra is not installed.
+    """
+    if not site.sample.analysis.is_learnt:
+        return partial(augment, site, limits)
+    require_learners()
+    return _LearntAugmentation(site, limits)
+
+
+class _LearntAugmentation:
+    """Makes P with π and ĝ out of fold. It learns once, though P is made with ρ and without."""
+
+    def __init__(self, site: Designs, limits: WeightLimits | None) -> None:
+        self._site = site
+        self._limits = limits
+        self._blends: tuple[Blend, Blend] | None = None
+
+    def __call__(self, models: RidgeModels) -> PenalisedFit:
+        site = self._site
+        by_formulas = augment(site, self._limits, models)
         if not can_learn(site.sample):
             return by_formulas
-        if site not in blends:
-            blends[site] = _learn(site, fitted)
-        pi, g = blends[site]
+        if self._blends is None:
+            self._blends = _learn(site, models)
+        pi, g = self._blends
+
         fit = by_formulas
         if pi.gain or g.gain:
             received = np.take_along_axis(pi.values, site.sample.arm[None].astype(np.intp), axis=0)
-            propensity = replace(fitted.propensity, unclipped=received, learnt=pi.values)
-            fit = augment(
-                limits, site, replace(fitted, propensity=propensity), g.values.reshape(1, -1)
-            )
+            propensity = replace(models.propensity, unclipped=received, learnt=pi.values)
+            models = replace(models, propensity=propensity)
+            fit = augment(site, self._limits, models, learnt=g.values.reshape(1, -1))
         gains = {"propensity": pi.gain, "outcome": g.gain}
         return replace(fit, learning=Learning(gains, fit.P[0] - by_formulas.P[0]))
-
-    return replace(penalised(limits), augment=with_learners)
 
 
 def can_learn(sample: Sample) -> bool:
@@ -484,18 +499,21 @@ def fallback_cautions(sample: Sample) -> tuple[Reason, ...]:
     return (reason("too_small_to_learn"),) if falls_back else ()
 
 
-def _learn(site: Designs, fitted: Nuisances) -> tuple[Blend, Blend]:
-    sample, psi, steps = site.sample, fitted.psi, count(1)
-    assert isinstance(psi, RidgeFit)
-    folds, task = make_folds(sample), f"Learning at {site.name}, step"
-    working, rows, weights = psi.working or psi, folds.learners, psi.equations.weights[0]
+def _learn(site: Designs, models: RidgeModels) -> tuple[Blend, Blend]:
+    """π and ĝ out of fold, each a blend of its formula with trees."""
+    sample = site.sample
+    working = models.psi.working or models.psi
+    weights = models.psi.equations.weights[0]
+    folds = make_folds(sample)
+    rows = folds.learners
+    features = make_features(sample, rows).with_products(rows, (weights * working.errors)[rows])
+
+    task = f"Learning at {site.name}, step"
+    steps = count(1)
     learner = Learner(
-        make_features(sample, rows).with_products(rows, (weights * working.errors)[rows]),
-        folds,
-        on_fold=lambda: sample.compute.progress(task, next(steps), 4 * FOLDS),
+        features, folds, on_fold=lambda: sample.compute.progress(task, next(steps), 4 * FOLDS)
     )
     with on_one_thread():
-        return (
-            learner.propensity(propensity_out_of_fold(fitted.propensity, folds)),
-            learner.outcome(outcome_out_of_fold(working, folds), weights),
-        )
+        pi = learner.propensity(propensity_out_of_fold(models.propensity, folds))
+        g = learner.outcome(outcome_out_of_fold(working, folds), weights)
+    return pi, g

@@ -1,4 +1,8 @@
-"""The ridge models."""
+"""The models of penalised adjustment: ridge regressions, each of which always has a solution.
+
+First come the priors; then π, W and ρ; then g, with the working model ĝ. All are fitted to the full
+data alone. `ridge_augmentation.py` puts them together.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -8,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from flower_tfl.estimation.estimability import ends_early
-from flower_tfl.estimation.nuisances import FollowUp, fit_follow_up
+from flower_tfl.estimation.nuisances import FollowUp, Propensity, fit_follow_up, fit_propensity
 from flower_tfl.estimation.samples.compute import Fit
 from flower_tfl.estimation.samples.designs import Designs, is_categorical
 from flower_tfl.estimation.samples.sample import Sample
@@ -30,6 +34,7 @@ STRUCTURAL_SD = 1.5
 """Of each orthonormal structural column. That is 3 for the log odds in one of four equal cells."""
 
 NO_VARIATION = 1e-7
+"""A standardised column that varies by less is constant but for rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,25 +54,31 @@ class PriorRoot:
 def prior_root(
     sample: Sample, model: Model, basis: Basis, structural: Collection[Term] = ()
 ) -> PriorRoot:
-    """SD 1 for a 0/1 column, and for one SD of an amount.
+    """The prior of a model's coefficients: SD 1 for a 0/1 column, and for one SD of an amount.
 
     A variable's several columns are first made orthonormal, and an interaction is made orthogonal
     to its main effects. Otherwise the prior would depend on where the variable's zero lies.
     """
-    loadings, identity = basis.loadings, np.eye(len(model.names))
+    loadings = basis.loadings
+    identity = np.eye(len(model.names))
     variables = [frozenset(part.factor.column for part in parts) for parts in model.parts]
     categorical = {f for term in model.terms for f in term if is_categorical(sample, f)}
-    terms = {frozenset(term) for term in structural}
-    main, indicators, groups = list[int](), list[int](), dict[frozenset[str], list[int]]()
+    structural_terms = {frozenset(term) for term in structural}
+
+    # Each column but the intercept is structural, a 0/1 column, or an amount of some variables.
+    structural_columns: list[int] = []
+    indicators: list[int] = []
+    amounts: dict[frozenset[str], list[int]] = {}
     for index, parts in enumerate(model.parts[1:], 1):
-        if frozenset(part.factor for part in parts) in terms:
-            main.append(index)
+        if frozenset(part.factor for part in parts) in structural_terms:
+            structural_columns.append(index)
         elif all(part.is_flag or part.factor in categorical for part in parts):
             indicators.append(index)
         else:
-            groups.setdefault(variables[index], []).append(index)
+            amounts.setdefault(variables[index], []).append(index)
 
     def orthonormal(columns: list[int], earlier: list[int]) -> Floats:
+        """Orthonormal combinations of some columns, less what the `earlier` ones explain."""
         directions = identity[:, columns]
         if earlier:
             explained = np.linalg.lstsq(loadings[:, earlier], loadings[:, columns], NO_VARIATION)[0]
@@ -77,28 +88,28 @@ def prior_root(
         return np.asarray(directions @ rotation[varies].T / sizes[varies])
 
     blocks: list[Floats] = [STRUCTURAL_SD * identity[:, :1]]
-    if main:
-        blocks.append(STRUCTURAL_SD * orthonormal(main, []))
-    count = sum(block.shape[1] for block in blocks)
-    blocks.append(
-        identity[:, [i for i in indicators if np.abs(loadings[:, i]).max() > NO_VARIATION]]
-    )
-    for own, columns in groups.items():
-        within = [i for i, theirs in enumerate(variables) if i and theirs <= own]
-        blocks.append(orthonormal(columns, [i for i in within if i not in columns]))
+    if structural_columns:
+        blocks.append(STRUCTURAL_SD * orthonormal(structural_columns, []))
+    structural_count = sum(block.shape[1] for block in blocks)
+    varying = [i for i in indicators if np.abs(loadings[:, i]).max() > NO_VARIATION]
+    blocks.append(identity[:, varying])
+    for group, columns in amounts.items():
+        of_its_variables = [i for i in range(1, len(variables)) if variables[i] <= group]
+        blocks.append(orthonormal(columns, [i for i in of_its_variables if i not in columns]))
     root = np.hstack(blocks)
-    return PriorRoot(root, loadings @ root, np.arange(root.shape[1]) < count)
+    return PriorRoot(root, loadings @ root, np.arange(root.shape[1]) < structural_count)
 
 
 def effective_rows(sample: Sample, scores: Floats) -> float:
-    """How many independent patients of equal weight the rows are worth, beside a prior."""
+    """The effective size: Kish's for the weights, over the clusters' design effect on `scores`."""
     kish = 1 / np.sum(sample.shares**2 / sample.counts)
     return float(kish / sample.design_effect(scores))
 
 
 def smoothed_mean(family: Family, response: Floats, weights: Floats, patient: float) -> float:
-    """With half an event added, so that its link is finite. `patient` is one patient's weight."""
-    total, size = float(weights @ response), float(weights.sum())
+    """The mean, with half an event added so that its link is finite. `patient` is one's weight."""
+    total = float(weights @ response)
+    size = float(weights.sum())
     if family is IDENTITY:
         return total / size
     return (total + patient / 2) / (size + patient if family is LOGIT else size)
@@ -114,8 +125,12 @@ AMPLE_ROWS = 200
 """With so many rows for each coefficient the choice no longer matters, and the SD is 1."""
 
 TILT_PENALTIES = 2.0 ** np.arange(-7, 7)
-AMPLE_EFFECTIVE_N, AMPLE_PER_COLUMN = 200, 25
-"""A tilt keeps an effective size of half the rows, or else the greater of these."""
+"""From one that hardly holds ρ back to one that leaves it all but constant."""
+
+AMPLE_EFFECTIVE_N = 200
+AMPLE_PER_COLUMN = 25
+"""A tilt keeps an effective size of half the rows, or the greater of these if that is less:
+a large site can afford to match the target closely."""
 
 
 class WeightLimits(Protocol):
@@ -129,34 +144,40 @@ class WeightLimits(Protocol):
 def ridge_regression(
     site: Designs, role: Role, family: Family, response: Floats, c: Floats, start: Fit | None
 ) -> Fit:
-    """For π and W. A logistic model takes the penalty with the best leave-one-out likelihood."""
-    sample, basis = site.sample, site.bases[role]
-    root, rows = (
-        prior_root(sample, site.models[role], basis).of_basis,
-        effective_rows(sample, response),
-    )
-    is_tuned = family is LOGIT and 1 < basis.rank > rows / AMPLE_ROWS and np.ptp(response) > 0
+    """Fit π or W. A logistic model takes the penalty with the best leave-one-out likelihood."""
+    sample = site.sample
+    basis = site.bases[role]
+    root = prior_root(sample, site.models[role], basis).of_basis
+    rows = effective_rows(sample, response)
+
+    has_few_rows = basis.rank > 1 and basis.rank > rows / AMPLE_ROWS
+    is_tuned = family is LOGIT and has_few_rows and np.ptp(response) > 0
     sds = PRIOR_SDS if is_tuned else np.ones(1)
     penalties = np.outer(sds**-2 / rows, np.ones(root.shape[1]))
     penalties[:, 0] = 1 / (4 * rows)  # the intercept's is next to none
     mean = smoothed_mean(family, response, c[0], 1 / rows)
     centre = np.eye(basis.rank)[0] * family.link(np.array(mean))
+
+    # Every prior SD is fitted at once, as if it were a replicate.
     weights = np.broadcast_to(c, (len(sds), c.shape[1]))
-    found = _fit_once(
-        site, Equations(family, basis, weights, response=response), root, centre, penalties
-    )
-    assert found.inverse is not None
-    theta, inverse, best = centre + found.theta @ root.T, root @ found.inverse @ root.T, 0
+    equations = Equations(family, basis, weights, response=response)
+    modes = _fit_once(site, equations, root, centre, penalties)
+    assert modes.inverse is not None
+    theta = centre + modes.theta @ root.T
+    inverse = root @ modes.inverse @ root.T
+
+    best = 0
     if is_tuned:
-        z, each = np.asarray(basis.columns), c[0] / sample.counts
-        losses = _leave_one_out_loss(z, response, each, theta, inverse)
+        z = np.asarray(basis.columns)
+        losses = _leave_one_out_loss(z, response, c[0] / sample.counts, theta, inverse)
         best = int(np.argmin((losses @ c[0]).round(9)))
-    solved = found.solved[[best]]
+    solved = modes.solved[[best]]
     solution = Solution(theta[[best]], solved, solved, inverse[[best]])
     return Fit(Equations(family, basis, c, response=response), solution)
 
 
 def _fit_once(site: Designs, equations: Equations, *prior: Floats) -> Solution:
+    """Solve ridge equations, unless another outcome with the same rows has already."""
     compute = site.sample.compute
     return compute.once(equations, partial(compute.fit_ridge, equations, *prior), *prior)
 
@@ -172,61 +193,71 @@ def _leave_one_out_loss(
     return np.asarray(np.logaddexp(0, predictor) - response * predictor)
 
 
-def ridge_follow_up(site: Designs, c: Floats, start: FollowUp | None) -> FollowUp | None:
-    """W is 0 in an arm whose follow-up ends before the horizon."""
+def ridge_propensity(site: Designs, c: Floats) -> Propensity:
+    """π: a ridge regression of each arm against the control."""
+    return fit_propensity(site, c, regress=ridge_regression)
+
+
+def ridge_follow_up(site: Designs, c: Floats) -> FollowUp | None:
+    """W. It is 0 in an arm whose follow-up ends before the horizon."""
     sample = site.sample
-    found = fit_follow_up(site, c, None, ridge_regression, cox_penalty=1 / sample.rows)
-    if found is None or not isinstance(found.model, Censoring):
-        return found
+    follow_up = fit_follow_up(site, c, None, ridge_regression, cox_penalty=1 / sample.rows)
+    if follow_up is None or not isinstance(follow_up.model, Censoring):
+        return follow_up
     followed = ~ends_early(sample)[sample.arm.astype(np.intp)]
-    return replace(found, W=found.W * followed, solved=found.model.converged)
+    return replace(follow_up, W=follow_up.W * followed, solved=follow_up.model.converged)
 
 
 def ridge_tilt(
-    limits: WeightLimits | None,
-    site: Designs,
-    c: Floats,
-    R: Floats,
-    W: Floats | None,
-    start: Tilt | None,
+    site: Designs, c: Floats, R: Floats, W: Floats | None, limits: WeightLimits | None
 ) -> Tilt:
-    """With the least penalty that keeps enough patients in effect; failing that, with ρ = 1."""
-    sample, basis = site.sample, site.bases["tilting"]
+    """ρ, with the least penalty that keeps a large enough effective size; failing that, ρ = 1."""
+    sample = site.sample
+    basis = site.bases["tilting"]
     prior = prior_root(sample, site.models["tilting"], basis)
     # Of means that no weighting can give, as for a level that the site lacks, take the nearest.
     totals = np.linalg.lstsq(prior.of_basis.T, basis.standardise(R[0]) @ prior.of_columns)[0]
-    rows = 1 / np.sum(sample.shares**2 / sample.counts)
-    enough = min(rows / 2, max(AMPLE_EFFECTIVE_N, AMPLE_PER_COLUMN * basis.rank))
+    kish_size = 1 / np.sum(sample.shares**2 / sample.counts)
+    enough = min(kish_size / 2, max(AMPLE_EFFECTIVE_N, AMPLE_PER_COLUMN * basis.rank))
 
     def equations(count: int) -> Equations:
+        """mean[ρ t(X)] = R, once for each of `count` penalties."""
         weights = np.broadcast_to(c, (count, c.shape[1]))
         return Equations(LOG, basis, weights, np.tile(totals, (count, 1)))
 
-    def tilts(theta: Floats, solved: Mask) -> Tilt:
-        c_rho = c * np.array([LOG.mean(one @ basis.columns) for one in theta])
+    def tilts(alphas: Floats, solved: Mask) -> Tilt:
+        c_rho = c * np.array([LOG.mean(alpha @ basis.columns) for alpha in alphas])
         effective_n = 1 / np.sum(c_rho**2 / sample.counts, axis=1)
-        alpha = Fit(equations(len(theta)), Solution(theta, solved, solved))
-        return Tilt(alpha, c_rho, effective_n.round(9))  # so that ten equal weights are ten
+        fit = Fit(equations(len(alphas)), Solution(alphas, solved, solved))
+        return Tilt(fit, c_rho, effective_n.round(9))  # so that ten equal weights are ten
 
-    origin, at_once = np.zeros(basis.rank), max(1, 2**12 // len(sample.counts))
-    stages = [TILT_PENALTIES[some] for some in slices(len(TILT_PENALTIES), at_once)]
-    for stage in (np.array([0.01 / sample.rows]), *stages):  # the first is as good as none
-        penalties = np.outer(stage, ~prior.is_structural)
-        found = _fit_once(site, equations(len(penalties)), prior.of_basis, origin, penalties)
-        tried = tilts(found.theta @ prior.of_basis.T * found.solved[:, None], found.solved)
-        good = found.solved & (tried.effective_n >= enough)
-        if (good := good & limits.allows_with(tried, W) if limits else good).any():
-            first = [int(good.argmax())]
-            return tried if len(good) == 1 else tilts(tried.alpha.theta[first], good[first])
+    # First a penalty that is as good as none. Then the grid, many at once at a small site.
+    at_once = max(1, 2**12 // len(sample.counts))
+    batches = [np.array([0.01 / sample.rows])]
+    batches += [TILT_PENALTIES[part] for part in slices(len(TILT_PENALTIES), at_once)]
+    origin = np.zeros(basis.rank)
+    for batch in batches:
+        penalties = np.outer(batch, ~prior.is_structural)
+        solution = _fit_once(site, equations(len(batch)), prior.of_basis, origin, penalties)
+        tried = tilts(solution.theta @ prior.of_basis.T * solution.solved[:, None], solution.solved)
+        passes = solution.solved & (tried.effective_n >= enough)
+        if limits:
+            passes = passes & limits.allows_with(tried, W)
+        if passes.any():
+            first = [int(passes.argmax())]
+            return tried if len(batch) == 1 else tilts(tried.alpha.theta[first], passes[first])
     return tilts(origin[None], np.ones(1, dtype=bool))
 
 
 # g under weak normal priors: ψ, which is sent, and the working model ĝ, which is not.
 
 
-AMPLE_INFORMATION, LEAST_PENALTY = 50, 1 / 9
+AMPLE_INFORMATION = 50
 """With less Fisher information than this for a covariate, the prior shrinks its coefficient by over
-2%, which leaves confounding that all small sites share. Debiasing undoes all but this much."""
+2%, which leaves confounding that all small sites share."""
+
+LEAST_PENALTY = 1 / 9
+"""Debiasing undoes all but this much of the penalty, as if the prior's SD were tripled."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,7 +269,7 @@ class RidgeFit(Fit):
     penalty       on the prior's standard normals, beside a mean log likelihood: what is left of
                   it once the fit is `debiased`
     mean          the outcome's, at which the prior is centred
-    is_shrunk     whether the prior matters enough to be worth undoing
+    is_shrunk     whether the prior matters enough to be undone
     working       ĝ, where that has terms that this model lacks
     """
 
@@ -254,7 +285,8 @@ class RidgeFit(Fit):
     @property
     def predictions(self) -> Floats:
         """(1, arms × m), held whole only if the columns are."""
-        family, columns = self.equations.family, in_chunks(self.every_arm)
+        family = self.equations.family
+        columns = in_chunks(self.every_arm)
         return made_like(columns, 1, lambda rows: family.mean(self.theta @ columns[:, rows]))
 
     @cached_property
@@ -281,7 +313,8 @@ class RidgeFit(Fit):
     @cached_property
     def debiasing(self) -> Floats:
         """(1, r): a linear regression of the residuals on the same columns, hardly penalised."""
-        root, z = self.prior.of_basis, self.equations.basis.columns
+        root = self.prior.of_basis
+        z = self.equations.basis.columns
         scores = chunked.mean(in_chunks(self.equations.weights) * self.errors, z)
         return np.asarray(scores @ root @ self.linear_inverse @ root.T * self.mean_variance)
 
@@ -302,7 +335,7 @@ class RidgeFit(Fit):
 
     @cached_property
     def debiased_errors(self) -> Floats:
-        """(m,)"""
+        """(m,): the residuals of the debiased predictions."""
         if not self.is_shrunk:
             return self.errors
         return np.asarray(self.errors - self.debiasing[0] @ in_chunks(self.equations.basis.columns))
@@ -314,40 +347,52 @@ def every_arm_basis(sample: Sample, model: Model) -> tuple[Basis, Floats]:
     return basis.head(len(sample.shares)), basis.columns
 
 
-def ridge_outcome(
-    site: Designs, c: Floats, c_rho: Floats, W: Floats | None, start: Fit | None
-) -> RidgeFit:
-    """ψ, which is not weighted by ρ; and with it ĝ, which never leaves and so omits nothing."""
-    sample, weights = site.sample, c if W is None else c * W
+def ridge_outcome(site: Designs, weights: Floats) -> RidgeFit:
+    """ψ, weighted by c W but not by ρ; and with it ĝ, which never leaves and so omits nothing."""
+    sample = site.sample
     psi = _fit_outcome(sample, site.models["outcome"], weights)
-    whole = sample.study.working_model(site.name)
-    if set(map(frozenset, whole.terms)) <= set(map(frozenset, psi.model.terms)):
+    working_model = sample.study.working_model(site.name)
+    if set(map(frozenset, working_model.terms)) <= set(map(frozenset, psi.model.terms)):
         return psi
-    return replace(psi, working=_fit_outcome(sample, whole, weights))
+    return replace(psi, working=_fit_outcome(sample, working_model, weights))
 
 
 def _fit_outcome(sample: Sample, model: Model, weights: Floats) -> RidgeFit:
-    family, Y = sample.analysis.kind.family, sample.outcome
+    """The posterior mode of an outcome model, whose prior is centred at the site's mean outcome."""
+    family = sample.analysis.kind.family
+    Y = sample.outcome
     basis, every_arm = every_arm_basis(sample, model)
     prior = prior_root(sample, model, basis, sample.analysis.structural.terms)
     penalty = sample.unit / effective_rows(sample, Y)
     mean = smoothed_mean(family, Y, weights[0], penalty)
     level = float(family.link(np.array(mean)))
+
+    # u are the prior's standard normals.
     equations = Equations(family, basis, weights, response=Y, unit=sample.unit)
-    intercept, penalties = np.eye(basis.rank)[0], np.full((1, prior.of_basis.shape[1]), penalty)
+    intercept = np.eye(basis.rank)[0]
+    penalties = np.full((1, prior.of_basis.shape[1]), penalty)
     if family is IDENTITY:  # the prior's scale is the outcome's SD, so that units do not matter
         sd = sample.outcome_sd(weights[0] > 0) or 1
-        standard = replace(equations, response=(Y - mean) / sd)
-        found = sample.compute.fit_ridge(standard, prior.of_basis, 0 * intercept, penalties)
-        u = found.theta[0] * sd
+        standardised = replace(equations, response=(Y - mean) / sd)
+        mode = sample.compute.fit_ridge(standardised, prior.of_basis, 0 * intercept, penalties)
+        u = mode.theta[0] * sd
     else:
-        found = sample.compute.fit_ridge(equations, prior.of_basis, level * intercept, penalties)
-        u = found.theta[0]
+        mode = sample.compute.fit_ridge(equations, prior.of_basis, level * intercept, penalties)
+        u = mode.theta[0]
+
     coefficients = prior.of_columns @ u / basis.scale
     coefficients[0] += level - coefficients @ basis.centre
-    solution = Solution((level * intercept + prior.of_basis @ u)[None], found.solved, found.solved)
+    theta = level * intercept + prior.of_basis @ u
     information = family.variance(np.array([mean]))[0] / penalty
-    left = float(np.clip(information / AMPLE_INFORMATION, LEAST_PENALTY, 1))
+    penalty_left = float(np.clip(information / AMPLE_INFORMATION, LEAST_PENALTY, 1))
     return RidgeFit(
-        equations, solution, model, coefficients, every_arm, prior, penalty * left, mean, left < 1
+        equations,
+        Solution(theta[None], mode.solved, mode.solved),
+        model=model,
+        coefficients=coefficients,
+        every_arm=every_arm,
+        prior=prior,
+        penalty=penalty * penalty_left,
+        mean=mean,
+        is_shrunk=penalty_left < 1,
     )

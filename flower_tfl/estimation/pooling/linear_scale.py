@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln, logit, softmax
 
-from flower_tfl.estimation.evidence import Side, smoothed_level
+from flower_tfl.estimation.evidence import Moments, smoothed_level
 from flower_tfl.estimation.pooling.adaptive import Prior
 from flower_tfl.estimation.structural import Structural
 from flower_tfl.numerics.arrays import Floats, Mask
@@ -110,9 +110,9 @@ def _moments(counts: Floats, log_probability: Floats, declines: Mask) -> tuple[F
 
 # The sites' estimates y_m from penalised or private answers, as in penalised quasi-likelihood.
 #
-# A cell without events has no finite β, but it has a side, G(ψ_m) + P_m. So each site gives
+# A cell without events has no finite β, but it has moments, G(ψ_m) + P_m. So each site gives
 #
-#     y_m = b_m + M'(b_m)⁻¹ (side_m − M(b_m))
+#     y_m = b_m + M'(b_m)⁻¹ (moments_m − M(b_m))
 #
 # where b_m is its estimate drawn towards the others'. Its variance is taken at b_m too. A site that
 # answers a part solves only that part of the equation: see "What a partial answer says" in
@@ -133,46 +133,46 @@ UNSEEN = 1e3
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """About b (sites, k): each site's y, its covariance, and ∂y/∂side."""
+    """About b (sites, k): each site's y, its covariance, and ∂y/∂moments."""
 
     y: Floats
     covariance: Floats
-    on_side: Floats
+    on_moments: Floats
 
 
 def linear_estimates(
-    structural: Structural, sides: Mapping[str, Side], prior: Prior
+    structural: Structural, by_site: Mapping[str, Moments], prior: Prior
 ) -> dict[str, Uncertain]:
     """Empty if the sites' mean outcome lies outside the link's range, overall or in some cell."""
-    every_side = list(sides.values())
-    b = _shrunken_estimates(structural, every_side, prior)
+    sites = list(by_site.values())
+    b = _shrunken_estimates(structural, sites, prior)
     if b is None:
         return {}
-    linear = linearise(structural, every_side, b, prior.scale)
+    linear = linearise(structural, sites, b, prior.scale)
     M = structural.M_in_replicates(b)
     estimates = {}
-    for index, (name, side) in enumerate(sides.items()):
-        gaps = side.draws - M[index]
-        draws = linear.y[index] + (gaps - gaps[0]) @ linear.on_side[index].T
-        estimates[name] = Uncertain(draws, linear.covariance[index], side.df)
+    for index, (name, site) in enumerate(by_site.items()):
+        gaps = site.draws - M[index]
+        draws = linear.y[index] + (gaps - gaps[0]) @ linear.on_moments[index].T
+        estimates[name] = Uncertain(draws, linear.covariance[index], site.df)
     return estimates
 
 
 def _shrunken_estimates(
-    structural: Structural, sides: Sequence[Side], prior: Prior
+    structural: Structural, sites: Sequence[Moments], prior: Prior
 ) -> Floats | None:
     """b (sites, k): each site's best linear prediction, from the y that b itself gives."""
     with np.errstate(all="ignore"):
-        level = structural.sample.analysis.link.link(np.array(smoothed_level(structural, sides)))
+        level = structural.sample.analysis.link.link(np.array(smoothed_level(structural, sites)))
     if not np.isfinite(level):
         return None
     start = np.eye(structural.eta.rank)[0] * level
     vague = np.linalg.inv(prior.unit) / (10 * prior.scale) ** 2  # keeps an eventless cell finite
-    choices, log_mass = _between_site_choices(prior, sides)
+    choices, log_mass = _between_site_choices(prior, sites)
 
-    b = np.tile(start, (len(sides), 1))
+    b = np.tile(start, (len(sites), 1))
     for _ in range(MOST_PASSES):
-        linear = linearise(structural, sides, b, prior.scale)
+        linear = linearise(structural, sites, b, prior.scale)
         likelihood = _restricted_log_likelihood(choices, linear, start, vague)
         T = np.tensordot(softmax(log_mass + likelihood), choices, 1)
         weights = np.linalg.inv(T + linear.covariance)
@@ -187,13 +187,13 @@ def _shrunken_estimates(
     return b if _is_finite(structural, mean[None], start)[0] else None
 
 
-def _between_site_choices(prior: Prior, sides: Sequence[Side]) -> tuple[Floats, Floats]:
+def _between_site_choices(prior: Prior, sites: Sequence[Moments]) -> tuple[Floats, Floats]:
     """The between-site covariances (g, k, k) by which b may be found, and their log prior mass.
 
     Among small sources the baseline's spread is left to the data. Were it fixed too wide, b_m would
     follow the site's own events, and so would its weight, which biases the pooled risk.
     """
-    has_small_source = any(side.is_small for side in sides)
+    has_small_source = any(site.is_small for site in sites)
     fixed = {} if has_small_source else dict(WIDE_BASELINE_SDS)
     fixed |= {aspect: EFFECTS_SD for aspect in prior.aspects if aspect not in WIDE_BASELINE_SDS}
 
@@ -232,46 +232,48 @@ def _is_finite(structural: Structural, b: Floats, start: Floats) -> Mask:
 
 
 def linearise(
-    structural: Structural, sides: Sequence[Side], b: Floats, scale: float
+    structural: Structural, sites: Sequence[Moments], b: Floats, scale: float
 ) -> Linearisation:
     """One Newton step from each site's row of b, on the equations that the site answered."""
     M, slopes = structural.M_and_slope(b)
-    unseen = np.array([side.unseen for side in sides])
+    unseen = np.array([site.unseen for site in sites])
     seen = np.eye(b.shape[1]) - unseen
     filler = unseen * slopes[:, :1, :1]  # so that the inverse exists; `seen` then removes it
     inverse_slopes = seen @ np.linalg.inv(seen @ slopes @ seen + filler) @ seen
 
     variances = _variances(structural, b)
-    expected, on_residual, on_noise = _given_an_answer(structural, sides, M, variances)
-    on_side = inverse_slopes @ on_residual
-    y = b + times(on_side, np.array([side.draws[0] for side in sides]) - expected)
+    expected, on_residual, on_noise = _given_an_answer(structural, sites, M, variances)
+    on_moments = inverse_slopes @ on_residual
+    y = b + times(on_moments, np.array([site.draws[0] for site in sites]) - expected)
 
     root = inverse_slopes @ on_noise @ structural.root_of_variances(variances, seen)
-    covariance = root @ np.array([side.unit_covariance for side in sides]) @ root.mT
-    for index, side in enumerate(sides):
-        if side.noisy_covariance is not None:
-            covariance[index] += on_side[index] @ side.noisy_covariance @ on_side[index].T
-    covariance += (UNSEEN * scale) ** 2 * _free_directions(structural, sides, b.mean(axis=0))
-    return Linearisation(y, covariance, on_side)
+    covariance = (
+        root @ np.array([site.dispersion * site.unit_covariance for site in sites]) @ root.mT
+    )
+    for index, site in enumerate(sites):
+        if site.noisy_covariance is not None:
+            covariance[index] += on_moments[index] @ site.noisy_covariance @ on_moments[index].T
+    covariance += (UNSEEN * scale) ** 2 * _free_directions(structural, sites, b.mean(axis=0))
+    return Linearisation(y, covariance, on_moments)
 
 
 def _given_an_answer(
-    structural: Structural, sides: Sequence[Side], M: Floats, variances: Floats
+    structural: Structural, sites: Sequence[Moments], M: Floats, variances: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Allow for the numbers of events with which a source would have declined.
 
-    Returns each site's expected side (sites, k), given that it answered. Then two matrices
+    Returns each site's expected moments (sites, k), given that it answered. Then two matrices
     (sites, k, k), which scale its residual and its sampling error for the information that is left.
     """
     sample = structural.sample
     identity = np.eye(M.shape[1])
-    min_cell = np.array([side.min_events for side in sides], dtype=float)
+    min_cell = np.array([site.min_events for site in sites], dtype=float)
     if not sample.analysis.kind.has_events or not min_cell.any():
         return M, identity, identity
 
-    to_level = np.array([side.to_level for side in sides])
+    to_level = np.array([site.to_level for site in sites])
     levels = np.vecdot(to_level, M)
-    rows = np.array([side.rows for side in sides], dtype=float)
+    rows = np.array([site.rows for site in sites], dtype=float)
     if sample.analysis.kind.is_risk:
         truncation = truncated_risks(levels, rows, min_cell)
     else:
@@ -293,7 +295,7 @@ def _given_an_answer(
     )
 
 
-def _free_directions(structural: Structural, sides: Sequence[Side], centre: Floats) -> Floats:
+def _free_directions(structural: Structural, sites: Sequence[Moments], centre: Floats) -> Floats:
     """(sites, k, k): the projection on to the changes in β that leave a site's answer as it is.
 
     They are taken at one `centre` for all. At each site's own b_m they would tilt with its chance
@@ -301,8 +303,8 @@ def _free_directions(structural: Structural, sides: Sequence[Side], centre: Floa
     """
     identity = np.eye(len(centre))
     slope = structural.M_and_slope(centre[None])[1][0]
-    seen = identity - np.array([side.unseen for side in sides])
-    has_patients = identity - np.array([side.empty for side in sides])
+    seen = identity - np.array([site.unseen for site in sites])
+    has_patients = identity - np.array([site.empty for site in sites])
     vectors = np.linalg.svd(has_patients @ slope @ seen)[0]
     is_free = np.arange(len(centre)) >= trace(seen).round()[:, None]
     return np.asarray((vectors * is_free[:, None]) @ vectors.mT)

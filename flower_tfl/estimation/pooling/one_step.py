@@ -3,11 +3,13 @@
 The steps are numbered as in docs/method.md. Arrays over rows and arms have the arm received first.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from flower_tfl.estimation.evidence import Evidence
 from flower_tfl.estimation.population import all_patients, h_in_data
 from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.structural import Structural
@@ -17,6 +19,7 @@ from flower_tfl.numerics.families import IDENTITY, LOGIT
 from flower_tfl.numerics.matrices import positive_part
 from flower_tfl.numerics.newton import fit_penalised
 from flower_tfl.numerics.uncertain import Uncertain, df_of_clusters
+from flower_tfl.study.design import Model
 
 OUTCOME_PRIOR = 0.25
 """The SD of each of the outcome model's coefficients, where a structural one has 1."""
@@ -24,6 +27,45 @@ OUTCOME_PRIOR = 0.25
 RIDGE = 2
 UNSEEN = 1e3
 """The SD, in units of the prior's scale, of a direction that the target's rows say nothing of."""
+
+
+EDGE = 12
+"""On the link's scale. A more extreme prediction would leave the target no room to differ."""
+
+
+class SourcePredictions:
+    """Step 1. The sources' outcome models, applied to the target's rows in every arm."""
+
+    def __init__(self, target: Sample, evidence: Mapping[str, Evidence]) -> None:
+        self._target = target
+        self._evidence = evidence
+        self._designs: dict[Model, Floats] = {}
+        self._predictions: dict[str, Floats] = {}
+
+    def mean(self, sources: Sequence[str]) -> Floats:
+        """g* (arms × m,): the mean of some sources' predictions, weighted by their rows."""
+        for site in sources:
+            if site not in self._predictions:
+                self._predictions[site] = self._predict(site)
+        predictions = [self._predictions[site] for site in sources]
+        rows = [self._evidence[site].rows for site in sources]
+        return np.asarray(np.average(predictions, axis=0, weights=rows))
+
+    def _predict(self, site: str) -> Floats:
+        target = self._target
+        family = target.analysis.kind.family
+        psi = self._evidence[site].psi
+        assert psi is not None
+        model = target.study.model("outcome", site)
+        if model not in self._designs:
+            self._designs[model] = target.every_arm(model, for_sources=True)
+        predictor = psi @ self._designs[model]
+        if family is IDENTITY:
+            return family.mean(predictor)
+        lacks_its_times = target.study.time and target.study.target_data != "all"
+        unit = 1e-12 if lacks_its_times else target.unit
+        highest = EDGE if family is LOGIT else np.inf
+        return family.mean(np.clip(predictor, np.log(unit) - EDGE, highest))
 
 
 @dataclass(frozen=True, eq=False)

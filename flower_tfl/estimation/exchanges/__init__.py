@@ -1,1 +1,0 @@
-"""What a source sends of its uncertainty, and what the target makes of that."""
