@@ -138,9 +138,10 @@ class Result:
         >>> list(result.flow().step)
         ['read', 'analysed']
         """
-        from flower_tfl.results import tables as patient_tables
 
-        return patient_tables.flow(self._findings)
+        from flower_tfl.results import tables
+
+        return tables.flow(self._findings)
 
     def baseline(self) -> "pd.DataFrame":
         """Each site's baseline characteristics and outcome, by arm.
@@ -158,9 +159,10 @@ class Result:
         >>> list(result.baseline().site.unique())
         ['target']
         """
-        from flower_tfl.results import tables as patient_tables
 
-        return patient_tables.baseline(self._findings)
+        from flower_tfl.results import tables
+
+        return tables.baseline(self._findings)
 
     def leave_one_out(self) -> "pd.DataFrame":
         """The primary estimator's coefficients with each of its sources left out in turn.
@@ -380,9 +382,10 @@ class Result:
     def _write_report(self, folder: Path) -> None:
         from flower_tfl.results.report.documents import write_report
 
-        write_report(*self._labelled(), folder)
-        for name, own in self.outcomes.items():
-            own._write_report(folder / outcome_folder(self.study, name))
+        outcome_folders = {name: outcome_folder(self.study, name) for name in self.outcomes}
+        write_report(*self._labelled(), folder, outcome_folders)
+        for name, further in self.outcomes.items():
+            further._write_report(folder / outcome_folders[name])
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":

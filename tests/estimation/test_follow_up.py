@@ -24,7 +24,7 @@ from flower_tfl.numerics import censoring as cox_module
 from flower_tfl.numerics.basis import orthonormalise
 from flower_tfl.numerics.censoring import fit_censoring, risk_sets
 from flower_tfl.protocol import files
-from flower_tfl.results.report.methods_paragraph import methods
+from flower_tfl.results.report.prose import methods
 from flower_tfl.runtime.simulation.given_sites import gather_sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::flower_tfl.TFLWarning")

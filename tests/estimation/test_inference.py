@@ -13,7 +13,7 @@ from flower_tfl.clients.holding import ask, respond
 from flower_tfl.protocol.codec import make_request
 from flower_tfl.protocol.values import Matrix
 from flower_tfl.results.analyse import analyse
-from flower_tfl.results.report.methods_paragraph import methods
+from flower_tfl.results.report.prose import methods
 from flower_tfl.runtime.simulation.given_sites import gather_sites
 
 ALONE = {"estimators": ["target_only"], "min_sources": 0}

@@ -17,8 +17,7 @@ from flower_tfl.clients.holding import ask, respond
 from flower_tfl.estimation.fits import learnt as learners
 from flower_tfl.estimation.samples.compute import Compute
 from flower_tfl.protocol.files import to_text
-from flower_tfl.results.report.learnt_methods import improvement
-from flower_tfl.results.report.methods_paragraph import methods
+from flower_tfl.results.report.prose import Templates, methods
 from flower_tfl.runtime.simulation.given_sites import gather_sites
 
 BENT = Bent()
@@ -77,7 +76,7 @@ def test_the_report_says_what_the_learners_gained_and_how_far_the_estimate_moved
     learnt, ridge = (tfl.simulate(plan(adjustment=a), *data) for a in ("learnt", "penalised"))
     (moved,) = learnt._findings.estimates["fed_adaptive"].moved
     assert moved == pytest.approx(overall(learnt).estimate - overall(ridge).estimate, abs=0.03)
-    assert f"by about {moved:.3f}" in improvement(learnt._findings)
+    assert f"by about {moved:.3f}" in Templates(learnt._findings).pipeline.gain_from_learning()
     assert learnt.sites().learning_gain_outcome.between(0.2, 0.45).all()
     assert "HistGradientBoosting" in methods(learnt._findings)
     assert overall(learnt).std_error > abs(moved) / 4

@@ -14,7 +14,7 @@ from statsmodels.api import families
 
 import flower_tfl as tfl
 from flower_tfl.clients.holding import ask
-from flower_tfl.results.report.methods_paragraph import methods
+from flower_tfl.results.report.prose import methods
 
 POPULATIONS = ["treated", "overlap"]
 X = "age + sex + ckd + stage"

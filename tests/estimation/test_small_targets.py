@@ -19,7 +19,7 @@ from helpers import (
 )
 
 import flower_tfl as tfl
-from flower_tfl.results.report.methods_paragraph import methods
+from flower_tfl.results.report.prose import methods
 
 EXCHANGES = ["replicates", "summary"]
 TROUBLES = {

@@ -8,7 +8,7 @@ from small_sites import PENALISED
 
 import flower_tfl as tfl
 from flower_tfl.estimation.pooling.linear_scale import truncated_rates, truncated_risks
-from flower_tfl.results.report.methods_paragraph import methods
+from flower_tfl.results.report.prose import methods
 
 DRAWS = 400_000
 

@@ -6,8 +6,8 @@ import pytest
 from helpers import PENALISED, followed, study
 
 import flower_tfl as tfl
+from flower_tfl.results.report.figure_style import NothingToDraw
 from flower_tfl.results.report.figures import draw_strictly
-from flower_tfl.results.report.figures.style import NothingToDraw
 
 SURVIVAL = {"family": "survival", "time": "days", "horizon": 100}
 ALONE = {"covariates": [], "modifiers": [], "levels": {}, "min_sources": 0, "exchange": "summary"}

@@ -9,8 +9,8 @@ from small_sites import CASES, PENALISED, Design, network
 
 import flower_tfl as tfl
 from flower_tfl.data.checks.problems import told_once
-from flower_tfl.results.report.figures.style import MOST_SOURCES
-from flower_tfl.results.report.methods_paragraph import methods
+from flower_tfl.results.report.figure_style import MOST_SOURCES
+from flower_tfl.results.report.prose import methods
 
 
 def run(design, **changes):

@@ -6,9 +6,7 @@ import pytest
 from helpers import PENALISED, patients, sites, study
 
 import flower_tfl as tfl
-from flower_tfl.results.report.methods_paragraph import methods
-from flower_tfl.results.report.question_view import question_view
-from flower_tfl.results.report.views import about_the_answer
+from flower_tfl.results.report.prose import Templates, methods, question_view
 from flower_tfl.results.tables import stated_effects
 
 PRIVATE = {"exchange": "private", "epsilon": 2, "caps": {"age": [20, 100], "ckd": [0, 1]}}
@@ -75,5 +73,5 @@ def test_a_subgroup_that_alone_excludes_the_null_value_is_not_left_to_contradict
     estimate = findings.estimates["target_only"]
     _, women, men = stated_effects(findings, estimate)
     assert estimate.modifier_tests["sex"].p_value > 0.05 and women[1] < 0 < men[1]
-    assert "no evidence that they differ" in about_the_answer(findings)
-    assert "they differ" not in about_the_answer(findings_of({}, modifiers=[]))
+    assert "no evidence that they differ" in Templates(findings).notes.about_the_answer()
+    assert "they differ" not in Templates(findings_of({}, modifiers=[])).notes.about_the_answer()

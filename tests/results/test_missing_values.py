@@ -7,9 +7,9 @@ from helpers import PENALISED, patients, study
 
 import flower_tfl as tfl
 from flower_tfl.privacy.messages import Description
-from flower_tfl.results.report.methods_paragraph import methods
-from flower_tfl.results.report.patient_views import about_table_one, table_one
-from flower_tfl.results.report.views import incompleteness_view
+from flower_tfl.results.report.patient_views import table_one
+from flower_tfl.results.report.prose import Templates, methods
+from flower_tfl.results.report.site_views import incompleteness_view
 
 KEYS = {"describe": True, "missing_covariates": "indicator", "exchange": "summary"}
 
@@ -127,5 +127,5 @@ def test_a_source_that_sends_no_counts_by_arm_is_explained(monkeypatch):
     )
     result = tfl.simulate(study(**KEYS), lacking(0, (20, 20)), {"north": lacking(1, (30, 30))})
     assert table_row(result, "age: (missing)")[2:] == ["withheld"] * 2
-    note = about_table_one(result._findings, table_one(result._findings))
+    note = Templates(result._findings).notes.about_table_one(table_one(result._findings))
     assert "before version 0.4" in note

@@ -9,7 +9,7 @@ from helpers import PENALISED, ROOT
 from scipy.special import expit
 
 import flower_tfl as tfl
-from flower_tfl.results.report import narrative, views
+from flower_tfl.results.report import prose, views
 
 
 def site(seed, rows, harm):
@@ -28,7 +28,7 @@ def analysed(harm, rows=400, **keys):
 
 
 def opening(result):
-    return " ".join(narrative.answer(result._findings, result.effects()))
+    return " ".join(prose.answer(result._findings, result.effects()))
 
 
 def rows_of(result, estimator="fed_adaptive"):

@@ -11,7 +11,7 @@ from small_sites import Design, network
 import flower_tfl as tfl
 from flower_tfl import scenarios
 from flower_tfl.results.report.figures import FIGURES
-from flower_tfl.results.report.methods_paragraph import methods
+from flower_tfl.results.report.prose import methods
 
 NASTY = '=<img src=x onerror="alert(1)"></svg><script>alert(2)</script>$\\bad{$\x1b[31m'
 

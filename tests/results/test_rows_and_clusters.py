@@ -7,7 +7,7 @@ import pytest
 from helpers import PENALISED, followed, patients, study
 
 import flower_tfl as tfl
-from flower_tfl.results.report.methods_paragraph import methods
+from flower_tfl.results.report.prose import methods
 
 CLUSTERED = {"bootstrap": {"cluster": "id", "replicates": 30}}
 PRIVATE = {"exchange": "private", "epsilon": 2, "caps": {"age": [20, 100], "ckd": [0, 1]}}

@@ -1,9 +1,12 @@
-"""The documents that show a result: report.html, the notebook's view, and the printed summary."""
+"""The documents that show a result, put together from its prose, tables and figures.
+
+In order: report.html and the notebook's view, whose layouts are in `templates/`; and then the
+texts that the commands print.
+"""
 
 import re
 import textwrap
-from collections.abc import Sequence
-from itertools import islice
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -12,192 +15,215 @@ from rich.cells import cell_len
 
 from flower_tfl.errors import counted, falling_back, printable, warn
 from flower_tfl.estimation.findings.records import Findings
-from flower_tfl.results.folders import outcome_folder
-from flower_tfl.results.report import (
-    contributions,
-    learnt_methods,
-    narrative,
-    outcome_views,
-    patient_views,
-    private_methods,
-    views,
-    wording,
-)
-from flower_tfl.results.report.incompleteness import incompleteness
-from flower_tfl.results.report.methods_paragraph import CITATION, methods
+from flower_tfl.results.report import prose, site_views, views, wording
 from flower_tfl.results.report.notice_texts import warnings_once
-from flower_tfl.results.report.question_view import question_view
 from flower_tfl.results.report.templating import render
 from flower_tfl.results.report.views import View
 from flower_tfl.results.tables import to_csv
 from flower_tfl.storage import write_file
+from flower_tfl.study.estimator_table import RECIPES
 
-# report.html: one page that needs nothing else, and its figures and tables as files.
+# HTML
 
-
-BY_SOURCE = ("selection", "shift", "radar", "leave_one_out")
-"""The figures with a row or a line for each source. With many, one figure stands for them all."""
-
-
-def _inline(svg: str) -> Markup:
-    """Matplotlib has escaped the text. Groups' ids go, since every figure has the same ones."""
-    body = re.sub(r'<g id="[a-zA-Z0-9_. ]+"', "<g", svg[svg.index("<svg") :])
-    return Markup(re.sub(r' xmlns(:xlink)?="[^"]*"', "", body, count=2))
+FIGURES_BY_SOURCE = ("selection", "shift", "radar", "leave_one_out")
+"""The figures with a row or a line for each source. With many, "contributions" stands for them."""
 
 
 def write_report(
-    findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame, folder: Path
+    findings: Findings,
+    effects: pd.DataFrame,
+    sites: pd.DataFrame,
+    folder: Path,
+    outcome_folders: Mapping[str, str],
 ) -> None:
-    from flower_tfl.results.report.figures import FIGURES, draw_strictly
-    from flower_tfl.results.report.figures.style import NothingToDraw
+    """Write report.html, which needs no other file, and also its figures and tables as files.
 
-    figures, absent = {}, {}
-    unwanted = BY_SOURCE if wording.has_many_sources(findings) else ("contributions",)
-    for name in (one for one in FIGURES if one not in unwanted):
-        try:
-            plot = draw_strictly(name, findings)
-            files = {"svg": (svg := plot.svg(name)), "pdf": plot.pdf()}
-        except NothingToDraw as nothing:
-            absent[name] = str(nothing)
-            continue
-        except Exception as error:  # which must not cost the tables, and the rest of the report
-            falling_back(error)
-            absent[name] = f"The figure {name!r} could not be drawn ({type(error).__name__})."
-            warn(absent[name])
-            continue
-        for kind, content in files.items():
-            if content:
-                write_file(folder / "figures" / f"tfl-{name.replace('_', '-')}.{kind}", content)
-        figures[name] = _inline(svg)
+    `outcome_folders` says where each further outcome's own report will be, for the links.
+    """
 
-    def as_file(view: View, name: str) -> str:
+    def write_table(view: View, name: str) -> str:
+        path = f"tables/tfl-{name}.csv"
         table = pd.DataFrame([view.header, *view.rows]).map(printable)
-        write_file(folder / (path := f"tables/tfl-{name}.csv"), to_csv(table, header=False))
+        write_file(folder / path, to_csv(table, header=False))
         return path
 
-    context = _context(findings, effects, sites) | {"as_file": as_file}
-    write_file(
-        folder / "report.html", render("report.html", **context, figures=figures, absent=absent)
+    figures, why_absent = _write_figures(findings, folder / "figures")
+    page = render(
+        "report.html",
+        **_page_context(findings, effects, sites),
+        figures=figures,
+        why_absent=why_absent,
+        write_table=write_table,
+        outcome_folders=outcome_folders,
     )
+    write_file(folder / "report.html", page)
 
 
 def notebook_html(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> str:
-    return render("notebook.html", **_context(findings, effects, sites))
+    """The answer, the warnings and the main tables, as a fragment of HTML."""
+    return render("notebook.html", **_page_context(findings, effects, sites))
 
 
-def _context(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame) -> dict[str, object]:
+def _page_context(
+    findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame
+) -> dict[str, object]:
     return {
-        "findings": findings,
-        "study": findings.study,
+        **prose.Templates(findings).context,
+        "prose": prose,
         "effects": effects,
         "sites": sites,
-        "level": wording.percent(findings.study.level),
-        "link_scale": wording.link_scale(findings.analysis),
-        "unit": wording.unit(findings),
-        "states_marginal": wording.states_marginal(findings),
-        "narrative": narrative,
-        "views": views,
-        "contributions": contributions,
-        "patients": patient_views,
-        "learnt": learnt_methods,
-        "outcome_views": outcome_views,
-        "outcome_folder": outcome_folder,
-        "question_view": question_view,
         "warnings": warnings_once(findings),
-        "many": wording.has_many_sources(findings),
-        "penalised": findings.analysis.is_penalised,
-        "noise": private_methods.about_noise(findings) if findings.analysis.is_private else "",
-        "methods": methods,
-        "incompleteness": incompleteness,
-        "citation": CITATION,
+        "has_many_sources": wording.has_many_sources(findings),
     }
 
 
-# What the commands print: the answer in brief, or the whole summary.
+def _write_figures(findings: Findings, folder: Path) -> tuple[dict[str, Markup], dict[str, str]]:
+    """Write each figure as SVG and PDF. Return them by name for the page, and why any is absent."""
+    from flower_tfl.results.report.figure_style import NothingToDraw
+    from flower_tfl.results.report.figures import FIGURES, draw_strictly
 
+    unwanted = FIGURES_BY_SOURCE if wording.has_many_sources(findings) else ("contributions",)
+    figures = {}
+    why_absent = {}
+    for name in FIGURES:
+        if name in unwanted:
+            continue
+        try:
+            plot = draw_strictly(name, findings)
+            svg = plot.svg(name)
+            pdf = plot.pdf()
+        except NothingToDraw as nothing:
+            why_absent[name] = str(nothing)
+            continue
+        except Exception as error:  # which must not cost the tables, and the rest of the report
+            falling_back(error)
+            why_absent[name] = f"The figure {name!r} could not be drawn ({type(error).__name__})."
+            warn(why_absent[name])
+            continue
+        stem = f"tfl-{name.replace('_', '-')}"
+        write_file(folder / f"{stem}.svg", svg)
+        if pdf:
+            write_file(folder / f"{stem}.pdf", pdf)
+        figures[name] = _inline(svg)
+    return figures, why_absent
+
+
+def _inline(svg: str) -> Markup:
+    """An SVG file as an element of the page. Matplotlib has already escaped its text."""
+    element = svg[svg.index("<svg") :]
+    # Every figure has the same ids for its groups, and a page must not repeat one.
+    element = re.sub(r'<g id="[a-zA-Z0-9_. ]+"', "<g", element)
+    return Markup(re.sub(r' xmlns(:xlink)?="[^"]*"', "", element, count=2))
+
+
+# The brief answer
 
 WIDTH = 100
-MOST_ROWS, MOST_OUTCOMES, MOST_WARNINGS = 7, 3, 2
+MOST_ROWS = 7
+MOST_OUTCOMES = 3
+MOST_WARNINGS = 2
 
 
 def brief(findings: Findings, effects: pd.DataFrame, folder: Path) -> str:
-    """About 25 lines, however many sites, arms and subgroups there are."""
-    said = narrative.paragraphs(findings, effects)
-    opening = [findings.study.name, *said.opening, *said.effects[:1]]
-    table, further = views.answer_view(findings, effects), outcome_views.outcomes_view(findings)
-    step, most = len(findings.subgroups), MOST_ROWS - (4 if further.rows else 0)
-    shown = sorted(sorted(range(len(table.rows)), key=lambda row: row % step > 0)[:most])
-    rest = folder / "report.html" if (folder / "report.html").exists() else folder
-    closing = [
-        _wrapped(f"{views.tally(findings)} {said.sources}"),
-        _attention(warnings_once(findings)),
-        _wrapped(f"Read on in {rest}, or give --full."),
-    ]
-    blocks = [
-        "\n".join(_wrapped(line) for line in opening if line),
-        "\n".join(filter(None, [_some_rows(table, shown, "effects.csv"), _tests(findings)])),
-        _some_rows(further, range(1, min(len(further.rows), MOST_OUTCOMES + 1)), "outcomes/"),
-        "\n".join(closing),
-    ]
-    return "\n\n".join(filter(None, blocks))
+    """The answer in about 25 lines, however many sites, arms and subgroups there are."""
+    paragraphs, about_the_sources = prose.brief_answer(findings, effects)
+    outcomes = _first_further_outcomes(findings)
+    # The table of outcomes takes its lines from the table of effects.
+    most_effects = MOST_ROWS - (MOST_OUTCOMES + 1) if outcomes else MOST_ROWS
+    report = folder / "report.html"
+    return _blocks(
+        _lines(*map(_wrapped, [findings.study.name, *paragraphs])),
+        _lines(_first_effects(findings, effects, most_effects), _modifier_tests(findings)),
+        outcomes,
+        _lines(
+            _wrapped(f"{site_views.tally(findings)} {about_the_sources}"),
+            _first_warnings(warnings_once(findings)),
+            _wrapped(f"Read on in {report if report.exists() else folder}, or give --full."),
+        ),
+    )
 
 
-def _some_rows(view: View, shown: Sequence[int], where: str) -> str:
-    """Without the last column, which the report has."""
-    rows = [view.rows[index][:-1] for index in shown]
-    hidden = len(view.rows) - len(rows) - min(shown, default=0)
-    more = f"\n  And {hidden:,} more, in {where}" if hidden else ""
-    return _table(View(view.title, view.header[:-1], rows)) + more if rows else ""
+def _first_effects(findings: Findings, effects: pd.DataFrame, most: int) -> str:
+    """Some rows of the answer's table. Each arm's overall effect comes before any subgroup's."""
+    view = views.answer_view(findings, effects)
+    overall_first = sorted(range(len(view.rows)), key=lambda row: row % len(findings.subgroups) > 0)
+    rows = [view.rows[index] for index in sorted(overall_first[:most])]
+    return _excerpt(view, rows, len(view.rows), "effects.csv")
 
 
-def _tests(findings: Findings) -> str:
+def _first_further_outcomes(findings: Findings) -> str:
+    view = views.outcomes_view(findings)
+    further_rows = view.rows[1:]
+    return _excerpt(view, further_rows[:MOST_OUTCOMES], len(further_rows), "outcomes/")
+
+
+def _excerpt(view: View, rows: list[list[str]], out_of: int, where: str) -> str:
+    """Some of a view's rows, without its last column, and where to find the others."""
+    table = _table(View(view.title, view.header, rows).without_last_column())
+    if len(rows) < out_of:
+        table += f"\n  And {out_of - len(rows):,} more, in {where}"
+    return table
+
+
+def _modifier_tests(findings: Findings) -> str:
     tests = findings.estimates[findings.shown].modifier_tests if findings.shown else {}
-    each = "; ".join(f"{name}, {wording.p_phrase(test.p_value)}" for name, test in tests.items())
-    return _wrapped(f"Test of effect modification: {each}.") if tests else ""
+    if not tests:
+        return ""
+    results = [f"{modifier}, {wording.p_phrase(test.p_value)}" for modifier, test in tests.items()]
+    return _wrapped(f"Test of effect modification: {'; '.join(results)}.")
 
 
-def _attention(warnings: list[str]) -> str:
+def _first_warnings(warnings: list[str]) -> str:
     if not warnings:
         return "There are no warnings."
-    starts = (textwrap.shorten(_one_line(one), WIDTH - 2, placeholder=" …") for one in warnings)
-    title = f"{counted(len(warnings), 'warning')}, in full above. The most serious:"
-    return "\n  ".join([title, *islice(starts, MOST_WARNINGS)])
+    lines = [f"{counted(len(warnings), 'warning')}, in full above. The most serious:"]
+    for warning in warnings[:MOST_WARNINGS]:
+        lines.append("  " + textwrap.shorten(_one_line(warning), WIDTH - 2, placeholder=" …"))
+    return "\n".join(lines)
+
+
+# The whole summary
 
 
 def summary(findings: Findings, effects: pd.DataFrame, sites: pd.DataFrame, warnings: bool) -> str:
-    shown = wording.headline_estimators(findings)
-    every = views.estimator_view(findings)
-    opening = [findings.study.name, views.question(findings), views.tally(findings)]
-    caveat = (
-        '"Selected" means that a source\'s augmentation term passed the selection test, not that '
-        "its outcomes agree with the target's. For that, see each source's own effect minus the "
-        f"target's, in {wording.link_scale(findings.analysis)}."
-    )
-    if findings.analysis.is_private:
-        caveat = private_methods.about_noise(findings)
-    blocks = [
-        *map(_wrapped, narrative.answer(findings, effects)),
-        "\n".join(_wrapped(line) for line in opening if line),
-        _table(outcome_views.outcomes_view(findings)),
+    """The answer, the estimators side by side and the sites; and then the warnings, if wanted."""
+    templates = prose.Templates(findings)
+    heading = [findings.study.name, templates.answer.question(), site_views.tally(findings)]
+    assumptions = [f"{name}: {RECIPES[name].assumes}" for name in findings.estimates]
+    reasons = [f"{names}: {text}" for names, text in site_views.reasons(findings)]
+    each_site = site_views.site_view(findings, sites)
+    incomplete_data = site_views.incompleteness_view(findings, sites)
+    return _blocks(
+        *map(_wrapped, prose.answer(findings, effects)),
+        _lines(*map(_wrapped, heading)),
+        _table(views.outcomes_view(findings)),
         *map(_table, views.effect_views(findings, effects)),
         _table(views.modification_view(findings)),
-        _table(views.coefficient_view(findings, shown)),
-        _table(View(every.title, every.header[:-1], [row[:-1] for row in every.rows])),
-        _listed(
-            "What they assume", [f"{name}: {wording.ASSUMES[name]}" for name in findings.estimates]
-        ),
-        _wrapped(learnt_methods.improvement(findings)),
-        _table(contributions.totals_view(findings)),
-        _table(contributions.leading_view(findings, views.site_view(findings, sites))),
-        _listed("", [f"{names}: {text}" for names, text in contributions.reasons(findings)]),
-        _table(contributions.left_out_view(findings)),
-        _wrapped(contributions.about_leaving_out(findings)),
-        _table(contributions.leading_view(findings, views.incompleteness_view(findings, sites))),
-        _wrapped(" ".join(incompleteness(findings))),
-        _wrapped(f"{caveat} {views.heterogeneity_sentence(findings)}"),
+        _table(views.coefficient_view(findings)),
+        _table(views.estimator_view(findings).without_last_column()),
+        _listed("What they assume", assumptions),
+        _wrapped(templates.pipeline.gain_from_learning()),
+        _table(site_views.totals_view(findings)),
+        _table(site_views.shortened_view(findings, each_site)),
+        _listed("", reasons),
+        _table(site_views.left_out_view(findings)),
+        _wrapped(templates.notes.about_leaving_out()),
+        _table(site_views.shortened_view(findings, incomplete_data)),
+        _wrapped(templates.incompleteness.incompleteness()),
+        _wrapped(f"{templates.pipeline.caveat_in_the_summary()} {templates.notes.heterogeneity()}"),
         _listed("Warnings", findings.warnings if warnings else []),
-    ]
+    )
+
+
+# Laying out text for a terminal. Whatever is empty takes no line.
+
+
+def _blocks(*blocks: str) -> str:
     return "\n\n".join(filter(None, blocks))
+
+
+def _lines(*lines: str) -> str:
+    return "\n".join(filter(None, lines))
 
 
 def _one_line(text: str) -> str:
@@ -214,9 +240,10 @@ def _wrapped(text: str, indent: str = "") -> str:
     )
 
 
-def _listed(title: str, items: list[str]) -> str:
-    lines = [_wrapped(item, "  ") for item in items]
-    return "\n".join(filter(None, [title, *lines])) if lines else ""
+def _listed(title: str, items: Sequence[str]) -> str:
+    if not items:
+        return ""
+    return _lines(title, *(_wrapped(item, indent="  ") for item in items))
 
 
 def _table(view: View) -> str:
@@ -224,11 +251,13 @@ def _table(view: View) -> str:
         return ""
     rows = [list(map(_one_line, row)) for row in (view.header, *view.rows)]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "".join(
-            f"  {cell}{' ' * (width - cell_len(cell))}"
-            for cell, width in zip(row, widths, strict=True)
-        )
-        for row in rows
-    ]
-    return "\n".join([view.title, *(line.rstrip() for line in lines)])
+    lines = [view.title]
+    for row in rows:
+        cells = map(_padded, row, widths)
+        lines.append(f"  {'  '.join(cells)}".rstrip())
+    return "\n".join(lines)
+
+
+def _padded(cell: str, width: int) -> str:
+    """`ljust`, by the columns that the text takes in a terminal."""
+    return cell + " " * (width - cell_len(cell))

@@ -1,400 +1,361 @@
-"""Findings as small tables of text, for the summary, the notebook and the report alike."""
+"""The estimates as small tables of text, for the summary, the notebook and the report alike.
+
+In order: what the tables share, the answer's own tables, the estimators side by side, and the
+outcomes side by side. `site_views.py` and `patient_views.py` have the other tables.
+"""
 
 import math
-from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
-from flower_tfl.errors import counted
 from flower_tfl.estimation.findings.records import Estimate, Findings
 from flower_tfl.results.report import wording
 from flower_tfl.results.report.wording import number, p_text, ratio_with_interval, with_interval
 from flower_tfl.results.tables import (
+    NO_BOUNDS,
+    Bounds,
     bounds,
     excludes_null,
     exponential,
+    marginal_effects,
     simultaneous_ratios,
     stated_effects,
     std_errors,
 )
-from flower_tfl.study.estimator_table import Estimator
+from flower_tfl.study.estimator_table import RECIPES, Estimator
 
-_ENDS = ["estimate", "conf_low", "conf_high"]
+ESTIMATE_AND_ENDS = ["estimate", "conf_low", "conf_high"]
 
 
 @dataclass(frozen=True)
 class View:
+    """A table of text, whose first column names the rows. One without rows is not shown."""
+
     title: str
     header: list[str]
     rows: list[list[str]]
 
+    @classmethod
+    def of_columns(cls, title: str, header: list[str], columns: Sequence[Sequence[str]]) -> "View":
+        return cls(title, header, [list(row) for row in zip(*columns, strict=True)])
 
-def heading(findings: Findings, estimator: Estimator) -> str:
+    def without_last_column(self) -> "View":
+        return View(self.title, self.header[:-1], [row[:-1] for row in self.rows])
+
+
+NO_VIEW = View("", [], [])
+
+
+# Cells and headings
+
+
+def count_text(count: object) -> str:
+    return "–" if count is None or pd.isna(count) else f"{count:,.0f}"
+
+
+def link_effect(findings: Findings, effect: Bounds) -> str:
+    """An effect on the link's scale with its interval: as a ratio, if the link gives one."""
+    if not findings.analysis.has_ratios:
+        return with_interval(*effect)
+    return ratio_with_interval(*map(exponential, effect))
+
+
+def means_text(findings: Findings, rows: pd.DataFrame) -> list[str]:
+    """`27% against 38%` for each of some rows of `effects`, all to the same precision."""
+    largest = float(rows[["control_mean", "treated_mean"]].abs().max().max())
+    if math.isnan(largest):
+        return ["–"] * len(rows)
+    pairs = zip(rows.treated_mean, rows.control_mean, strict=True)
+    return [_two_means(findings, treated, control, largest) for treated, control in pairs]
+
+
+def _two_means(findings: Findings, treated: float, control: float, like: float) -> str:
+    if findings.analysis.kind.is_risk:
+        return f"{number(100 * treated, 100 * like)}% against {number(100 * control, 100 * like)}%"
+    return f"{number(treated, like)} against {number(control, like)}"
+
+
+def _intervals(rows: pd.DataFrame, beside: pd.DataFrame, kind: str = "conf") -> list[str]:
+    """Rows of `effects` on one scale as text, to the precision that suits the rows `beside`."""
+    effects = zip(rows.estimate, rows[f"{kind}_low"], rows[f"{kind}_high"], strict=True)
+    if rows.scale.iloc[0] == "relative":
+        return [ratio_with_interval(*effect) for effect in effects]
+    typical_size = float(beside[ESTIMATE_AND_ENDS].abs().max(axis=1).median())
+    return [with_interval(*effect, typical_size) for effect in effects]
+
+
+def _rows_of(effects: pd.DataFrame, estimator: Estimator, scale: str) -> pd.DataFrame:
+    return effects[(effects.estimator == estimator) & (effects.scale == scale)]
+
+
+def _estimator_heading(findings: Findings, estimator: Estimator) -> str:
     return f"{estimator} (primary)" if estimator == findings.study.primary else estimator
 
 
-def question(findings: Findings) -> str:
-    target, population = findings.sites[0], findings.study.population
-    kind, in_all = ("", "") if population == "all" else (f"{population} ", " in all")
-    return (
-        f"Effect of {wording.contrast(findings.analysis)}, for the {kind}population of "
-        f"{wording.target(findings)} ({wording.sample_size(findings, [target])}{in_all})."
-    )
+def _means_heading(findings: Findings) -> str:
+    control, *treated = findings.analysis.arms
+    arm = treated[0] if len(treated) == 1 else "arm"
+    return f"{findings.analysis.kind.mean.capitalize()}: {arm} against {control}"
 
 
-def tally(findings: Findings) -> str:
-    counts, words = (
-        Counter(map(wording.standing, findings.sites[1:])),
-        {"partial": "answered in part"},
-    )
-    parts = [f"{counts[one]} {words.get(one, one)}" for one in wording.STANDINGS if counts[one]]
-    return f"{counted(len(findings.sites) - 1, 'source')}{': ' if parts else ''}{', '.join(parts)}."
+def _measure_headings(findings: Findings) -> list[str]:
+    """The stated ratio, if the link gives one, and the difference."""
+    measures = dict.fromkeys([wording.stated_measure(findings), findings.analysis.kind.difference])
+    return [measure.capitalize() for measure in measures]
 
 
-def _intervals(part: pd.DataFrame, whole: pd.DataFrame, kind: str = "conf") -> list[str]:
-    """Rows of one scale as text, all to the precision that suits the `whole` of them."""
-    triples = zip(part.estimate, part[f"{kind}_low"], part[f"{kind}_high"], strict=True)
-    if part.scale.iloc[0] == "relative":
-        return [ratio_with_interval(*triple) for triple in triples]
-    like = float(whole[_ENDS].abs().max(axis=1).median())
-    return [with_interval(*triple, like) for triple in triples]
+# Comparing intervals
 
 
-def effect_views(findings: Findings, effects: pd.DataFrame) -> list[View]:
-    """For each scale: subgroups down, the headline estimators across."""
-    estimators, views = wording.headline_estimators(findings), []
-    for scale, measure in wording.measures(findings.analysis).items():
-        parts = [effects[(effects.scale == scale) & (effects.estimator == e)] for e in estimators]
-        names = wording.effect_names(findings)
-        cells = [_intervals(part, pd.concat(parts)) for part in parts]
-        views.append(
-            View(
-                f"{measure.capitalize()} ({wording.percent(findings.study.level)} interval)",
-                ["", *(heading(findings, name) for name in estimators)],
-                [list(row) for row in zip(names, *cells, strict=True)],
-            )
-        )
-    if findings.format_version > 1:
-        cells = [means_text(findings, part) for part in parts]
-        header = ["", *(heading(findings, name) for name in estimators)]
-        views.append(
-            View(
-                means_heading(findings),
-                header,
-                [list(row) for row in zip(names, *cells, strict=True)],
-            )
-        )
-    return views
-
-
-def modification_view(findings: Findings) -> View:
-    estimators = wording.headline_estimators(findings)
-    tests = [findings.estimates[name].modifier_tests for name in estimators]
-    rows = [
-        [modifier, *(p_text(one[modifier].p_value if modifier in one else None) for one in tests)]
-        for modifier in dict.fromkeys(modifier for one in tests for modifier in one)
-    ]
-    return View("Test of effect modification (p-value)", ["", *estimators], rows)
-
-
-def _own_estimate(findings: Findings) -> Estimate | None:
-    """None if the target has no interval of its own that is fit to compare with."""
-    return None if findings.diagnostics.unstable_interval else findings.estimates.get("target_only")
+def reference_estimate(findings: Findings) -> Estimate | None:
+    """The target-only estimate; or None if it has no interval that is fit to compare with."""
+    if findings.diagnostics.unstable_interval:
+        return None
+    return findings.estimates.get("target_only")
 
 
 def _widths(findings: Findings, estimate: Estimate | None) -> list[float]:
-    """Of the stated effects' intervals, on the link's scale."""
+    """The widths of the stated effects' intervals, on the link's scale."""
     if estimate is None:
         return [math.nan] * len(wording.effect_names(findings))
     return [high - low for _, low, high in stated_effects(findings, estimate)]
 
 
-def coefficient_view(findings: Findings, estimators: list[Estimator]) -> View:
-    columns = []
-    alone = _own_estimate(findings)
-    own = std_errors(alone.coefficients) if alone else [math.nan] * len(findings.terms)
-    for name in estimators:
-        joint, cells = findings.estimates[name].coefficients, []
-        for value, error, reference in zip(joint.values, std_errors(joint), own, strict=False):
-            size = max(abs(value), error)
-            gain = wording.narrowing(error, reference)
-            suffix = "" if name == "target_only" or gain == "–" else f" {gain}"
-            cells.append(f"{number(value, size)} ({number(error, size)}){suffix}")
-        columns.append(cells)
-    scale = wording.link_scale(findings.analysis)
-    rows = [list(row) for row in zip(findings.terms, *columns, strict=True)]
-    return View(f"Structural coefficients, in {scale} (standard error)", ["", *estimators], rows)
-
-
 def overall_gain(findings: Findings, estimator: Estimator) -> str:
-    """For the stated effect in all patients. With several arms, of their mean width."""
-    step = len(findings.subgroups)
-    widths = _widths(findings, findings.estimates[estimator])[::step]
-    own = _widths(findings, _own_estimate(findings))[::step]
-    return wording.narrowing(sum(widths), sum(own))
-
-
-def link_effect(findings: Findings, *values: float) -> str:
-    """An effect on the link scale as a ratio, unless the outcome is continuous."""
-    if not findings.analysis.has_ratios:
-        return with_interval(*values)
-    return ratio_with_interval(*map(exponential, values))
-
-
-def estimator_view(findings: Findings) -> View:
-    rows = []
-    for name, estimate in findings.estimates.items():
-        overall = stated_effects(findings, estimate)[:: len(findings.subgroups)]
-        shown = [link_effect(findings, *effect) for effect in overall]
-        gain = "" if name == "target_only" else overall_gain(findings, name)
-        sources = str(len(set(estimate.weights) - {findings.sites[0].name}))
-        rows.append([heading(findings, name), *shown, gain, sources, wording.ASSUMES[name]])
-    arms = findings.analysis.arms[1:]
-    header = [
-        "",
-        *(arms if len(arms) > 1 else ["All patients"]),
-        "Interval against target_only",
-        "Sources",
-        "Assumes",
-    ]
-    return View(f"Every estimator's {wording.stated_measure(findings)}", header, rows)
-
-
-def heterogeneity_sentence(findings: Findings) -> str:
-    if not findings.spreads:
-        return ""
-    parts = ", ".join(f"{aspect} {number(value)}" for aspect, value in findings.spreads.items())
-    scale = wording.link_scale(findings.analysis)
-    return f"Between-site SD (heterogeneity), in {scale}: {parts}."
-
-
-def count_text(value: object) -> str:
-    return "–" if value is None or pd.isna(value) else f"{value:,.0f}"
-
-
-def weight_text(weight: float) -> str:
-    return "–" if not weight else "<0.1%" if abs(weight) < 0.0005 else f"{weight:.1%}"
-
-
-def site_view(findings: Findings, sites: pd.DataFrame) -> View:
-    rows, like = [], float(np.nanmax([0, *(sites.difference_high - sites.difference_low)]))
-    arms, level = wording.compared_arms(findings), findings.study.level
-    is_private = findings.analysis.is_private
-    for site, weight in zip(findings.sites, sites.weight, strict=True):
-        differences = [with_interval(*bounds(one, level), like) for one in site.by_arm]
-        detail = [count_text(site.effective_n), p_text(site.p_value)]
-        if is_private:
-            detail = [f"{site.epsilon:g}" if site.epsilon else "–"]
-        status = wording.standing(site)
-        cells = [site.name, status, count_text(site.rows), *detail, weight_text(weight)]
-        rows.append(cells + (differences or ["–"] * len(arms)))
-    header = ["Site", "Status", "Rows", "Effective n", "Selection p", "Weight"]
-    if is_private:
-        header[2:5] = ["Rows (noisy at sources)", "ε spent"]
-    header += [f"{arm}: own − target's" if arm else "Own effect − target's" for arm in arms]
-    return View("Sites", header, rows)
-
-
-def _primary_effects(
-    findings: Findings, effects: pd.DataFrame
-) -> tuple[list[str], list[pd.DataFrame]]:
-    """The subgroups' names, and the primary estimator's rows on each scale."""
-    own = effects[effects.estimator == findings.study.primary]
-    parts = [own[own.scale == scale] for scale in wording.measures(findings.analysis)]
-    return wording.effect_names(findings), parts
-
-
-def means_heading(findings: Findings) -> str:
-    control, *treated = findings.analysis.arms
-    return (
-        f"{findings.analysis.kind.mean.capitalize()}: "
-        f"{treated[0] if len(treated) == 1 else 'arm'} against {control}"
-    )
-
-
-def means_text(findings: Findings, rows: pd.DataFrame) -> list[str]:
-    """`27% against 38%`."""
-    size = float(rows[["control_mean", "treated_mean"]].abs().max().max())
-    pairs = zip(rows.treated_mean, rows.control_mean, strict=True)
-    return ["–" if math.isnan(size) else two_means(findings, *pair, size) for pair in pairs]
-
-
-def two_means(findings: Findings, treated: float, control: float, size: float) -> str:
-    factor, unit = (100, "%") if findings.analysis.kind.is_risk else (1, "")
-    return " against ".join(
-        number(factor * one, factor * size) + unit for one in (treated, control)
-    )
-
-
-def _measures(findings: Findings) -> list[str]:
-    """The stated ratio, if the link gives one, and the difference."""
-    names = dict.fromkeys([wording.stated_measure(findings), findings.analysis.kind.difference])
-    return [name.capitalize() for name in names]
-
-
-def answer_view(findings: Findings, effects: pd.DataFrame) -> View:
-    study = findings.study
-    if study.primary not in findings.estimates:
-        return View("", [], [])
-    estimate = findings.estimates[study.primary]
-    names, parts = _primary_effects(findings, effects)
-    absolute = parts[-1]
-    columns = [names, list(map(count_text, absolute.n)), means_text(findings, absolute)]
-    if findings.analysis.has_ratios:
-        columns.append([link_effect(findings, *one) for one in stated_effects(findings, estimate)])
-    columns.append(_intervals(absolute, absolute))
-    own = _widths(findings, _own_estimate(findings))
-    gains = list(map(wording.narrowing, _widths(findings, estimate), own))
-    columns.append(["–"] * len(names) if study.primary == "target_only" else gains)
-    return View(
-        f"The effect in each subgroup, by {study.primary} ({wording.percent(study.level)} "
-        "intervals)",
-        [
-            "",
-            f"{wording.unit(findings).capitalize()}s",
-            means_heading(findings),
-            *_measures(findings),
-            "Interval against target_only",
-        ],
-        [list(row) for row in zip(*columns, strict=True)],
-    )
+    """`12% narrower`: the overall effect's interval against the target's own, over all the arms."""
+    subgroups = len(findings.subgroups)
+    widths = _widths(findings, findings.estimates[estimator])[::subgroups]
+    reference_widths = _widths(findings, reference_estimate(findings))[::subgroups]
+    return wording.narrowing(sum(widths), sum(reference_widths))
 
 
 def scales_disagree(findings: Findings, estimator: Estimator) -> list[bool]:
     """For each effect, whether just one of the ratio and the difference excludes the null value."""
     estimate = findings.estimates[estimator]
-    level, is_risk = findings.study.level, findings.analysis.kind.is_risk
-    differences = [bounds(one, level, is_risk) for one in estimate.absolute_effects.intervals()]
+    differences = [
+        bounds(interval, findings.study.level, within_one=findings.analysis.kind.is_risk)
+        for interval in estimate.absolute_effects.intervals()
+    ]
     return [
         excludes_null(ratio) != excludes_null(difference)
         for ratio, difference in zip(stated_effects(findings, estimate), differences, strict=True)
     ]
 
 
-def _subgroups_seem_to_differ(findings: Findings, estimator: Estimator) -> bool:
+def subgroups_seem_to_differ(findings: Findings, estimator: Estimator) -> bool:
     """Whether just some intervals exclude the null value, for a modifier whose test finds none."""
     estimate = findings.estimates[estimator]
     verdicts: dict[tuple[int, str], set[bool]] = {}
     for index, effect in enumerate(stated_effects(findings, estimate)):
-        contrast, place = divmod(index, len(findings.subgroups))
-        modifier = findings.subgroups[place].modifier or ""
+        contrast, subgroup = divmod(index, len(findings.subgroups))
+        modifier = findings.subgroups[subgroup].modifier or ""
         test = estimate.modifier_tests.get(modifier)
         if test and test.p_value >= 1 - findings.study.level:
             verdicts.setdefault((contrast, modifier), set()).add(excludes_null(effect))
-    return any(len(seen) > 1 for seen in verdicts.values())
+    return any(len(distinct) > 1 for distinct in verdicts.values())
 
 
-def about_the_answer(findings: Findings) -> str:
-    """How to read `answer_view`."""
-    analysis, primary = findings.analysis, findings.study.primary
-    sentences = ["These are causal effects only if there is no unmeasured confounding."]
-    if analysis.has_ratios and primary in findings.estimates:
-        if analysis.is_conditional and wording.states_marginal(findings):
-            sentences.append(
-                "A marginal ratio compares the two means beside it. The conditional ratio, within "
-                "subgroups, is under Results."
-            )
-        if primary != "target_only" and _own_estimate(findings):
-            sentences.append("The last column compares the ratio's intervals, on the log scale.")
-        if any(scales_disagree(findings, primary)):
-            sentences.append(
-                "Each interval is an approximation on its own scale. Where only one of a row's two "
-                "excludes the null value, the evidence is not firm."
-            )
-    if primary in findings.estimates and _subgroups_seem_to_differ(findings, primary):
-        sentences.append(
-            "That one subgroup's interval excludes the null value and another's does not is no "
-            "evidence that they differ: the test of effect modification judges that."
-        )
-    if analysis.kind.is_risk:
-        sentences.append("A risk difference of 0.01 is one percentage point.")
-    return " ".join(sentences)
+# The primary estimate
+
+
+def answer_view(findings: Findings, effects: pd.DataFrame) -> View:
+    """For each subgroup: its size, the two means, the effects, and the gain in precision."""
+    primary = findings.study.primary
+    if primary not in findings.estimates:
+        return NO_VIEW
+    estimate = findings.estimates[primary]
+    absolute = _rows_of(effects, primary, "absolute")
+    names = wording.effect_names(findings)
+
+    columns = [names, list(map(count_text, absolute.n)), means_text(findings, absolute)]
+    if findings.analysis.has_ratios:
+        ratios = stated_effects(findings, estimate)
+        columns.append([link_effect(findings, ratio) for ratio in ratios])
+    columns.append(_intervals(absolute, beside=absolute))
+    if primary == "target_only":
+        columns.append(["–"] * len(names))
+    else:
+        reference_widths = _widths(findings, reference_estimate(findings))
+        columns.append(list(map(wording.narrowing, _widths(findings, estimate), reference_widths)))
+
+    level = wording.percent(findings.study.level)
+    title = f"The effect in each subgroup, by {primary} ({level} intervals)"
+    header = [
+        "",
+        wording.units_heading(findings),
+        _means_heading(findings),
+        *_measure_headings(findings),
+        "Interval against target_only",
+    ]
+    return View.of_columns(title, header, columns)
 
 
 def robustness_view(findings: Findings, effects: pd.DataFrame) -> View:
-    names, parts = _primary_effects(findings, effects)
-    columns = [names]
-    if findings.analysis.has_ratios:
-        ratios = simultaneous_ratios(findings, findings.estimates[findings.study.primary])
-        columns.append([link_effect(findings, *ratio) for ratio in ratios])
-    columns.append(_intervals(parts[-1], parts[-1], "simultaneous"))
-    columns += [list(map(number, parts[0][column])) for column in ("e_value", "e_value_limit")]
-    return View(
-        f"Simultaneous {wording.percent(findings.study.level)} intervals and E-values, by "
-        f"{findings.study.primary}",
-        ["", *_measures(findings), "E-value", "E-value of the interval"],
-        [list(row) for row in zip(*columns, strict=True)],
-    )
+    """For each subgroup: the simultaneous intervals, and the E-values."""
+    primary = findings.study.primary
+    has_ratios = findings.analysis.has_ratios
+    absolute = _rows_of(effects, primary, "absolute")
+    on_link_scale = _rows_of(effects, primary, "relative") if has_ratios else absolute
+
+    columns = [wording.effect_names(findings)]
+    if has_ratios:
+        ratios = simultaneous_ratios(findings, findings.estimates[primary])
+        columns.append([link_effect(findings, ratio) for ratio in ratios])
+    columns.append(_intervals(absolute, beside=absolute, kind="simultaneous"))
+    columns.append(list(map(number, on_link_scale.e_value)))
+    columns.append(list(map(number, on_link_scale.e_value_limit)))
+
+    level = wording.percent(findings.study.level)
+    title = f"Simultaneous {level} intervals and E-values, by {primary}"
+    header = ["", *_measure_headings(findings), "E-value", "E-value of the interval"]
+    return View.of_columns(title, header, columns)
 
 
-def incompleteness_view(findings: Findings, sites: pd.DataFrame) -> View:
-    """Censoring, missing values and weights, at each site that answered."""
-    study = findings.study
-    columns: dict[str, tuple[str, Callable[[float], str]]] = {
-        "share_censored": ("Censored before the horizon", "{:.1%}".format),
-        f"n_missing_{study.outcome}": ("Outcome missing", count_text),
-        "n_weights_bounded": ("Weights truncated", count_text),
-        "largest_weight": ("Largest weights, up to", "{:g}".format),
-    }
-    columns = {key: one for key, one in columns.items() if key in sites}
-    drops = study.missing == "drop"
+# The estimators side by side
+
+
+def effect_views(findings: Findings, effects: pd.DataFrame) -> list[View]:
+    """A table for each scale, and one of the means: subgroups down, headline estimators across."""
+    estimators = wording.headline_estimators(findings)
+    names = wording.effect_names(findings)
+    header = ["", *(_estimator_heading(findings, estimator) for estimator in estimators)]
+    level = wording.percent(findings.study.level)
+
+    views = []
+    for scale, measure in wording.measures(findings.analysis).items():
+        rows_by_estimator = [_rows_of(effects, estimator, scale) for estimator in estimators]
+        all_rows = pd.concat(rows_by_estimator)
+        columns = [_intervals(rows, beside=all_rows) for rows in rows_by_estimator]
+        title = f"{measure.capitalize()} ({level} interval)"
+        views.append(View.of_columns(title, header, [names, *columns]))
+    if findings.format_version > 1:  # format 1 has no means
+        columns = [means_text(findings, _rows_of(effects, name, "absolute")) for name in estimators]
+        views.append(View.of_columns(_means_heading(findings), header, [names, *columns]))
+    return views
+
+
+def modification_view(findings: Findings) -> View:
+    """Each modifier's p-value, by each headline estimator."""
+    estimators = wording.headline_estimators(findings)
+    tests_by_estimator = [findings.estimates[name].modifier_tests for name in estimators]
+    modifiers = dict.fromkeys(modifier for tests in tests_by_estimator for modifier in tests)
     rows = []
-    for site, row in zip(findings.sites, sites.to_dict("records"), strict=True):
-        # The target also withholds a large count, where that would give away a small one.
-        hidden = "withheld" if site.status == "target" else "few"
-        is_noisy = findings.analysis.is_private and site.status != "target"
-        lacks_outcomes = site.status == "target" and study.target_data == "covariates"
-        blank = "–" if lacks_outcomes else hidden
-        cells = [blank if math.isnan(row[k]) else show(row[k]) for k, (_, show) in columns.items()]
-        if study.may_lack:
-            cells.append(_missing_covariates(findings, row, hidden))
-        if drops:
-            cells.insert(0, "few" if site.dropped is None else count_text(site.dropped))
-        if site.rows and cells:
-            rows.append([site.name, *(["–"] * len(cells) if is_noisy else cells)])
-    header = ["Rows dropped for a missing value"] if drops else []
-    header += [title for title, _ in columns.values()]
-    if study.may_lack:
-        header.append("Covariates missing in the rows kept" if drops else "Covariates missing")
-    return View("Incomplete data, and weights", ["Site", *header], rows)
+    for modifier in modifiers:
+        row_tests = [tests.get(modifier) for tests in tests_by_estimator]
+        rows.append([modifier, *(p_text(test.p_value if test else None) for test in row_tests)])
+    return View("Test of effect modification (p-value)", ["", *estimators], rows)
 
 
-def _missing_covariates(findings: Findings, row: Mapping[Hashable, float], hidden: str) -> str:
-    """`stage: 19; albumin: few`, from a site's row of sites.csv."""
-    parts = []
-    for column in findings.study.may_lack:
-        if count := row[f"n_missing_{column}"]:
-            shown = hidden if math.isnan(count) else count_text(count)
-            parts.append(f"{wording.name(findings.study, column)}: {shown}")
-    return "; ".join(parts) or "none"
+def coefficient_view(findings: Findings) -> View:
+    """Each coefficient with its standard error, and how that compares with the target's own."""
+    estimators = wording.headline_estimators(findings)
+    reference = reference_estimate(findings)
+    reference_errors = [math.nan] * len(findings.terms)
+    if reference:
+        reference_errors = std_errors(reference.coefficients)
+
+    columns = [findings.terms]
+    for estimator in estimators:
+        joint = findings.estimates[estimator].coefficients
+        cells = []
+        for value, error, reference_error in zip(
+            joint.values, std_errors(joint), reference_errors, strict=False
+        ):
+            size = max(abs(value), error)
+            cell = f"{number(value, size)} ({number(error, size)})"
+            gain = wording.narrowing(error, reference_error)
+            if estimator != "target_only" and gain != "–":
+                cell += f" {gain}"
+            cells.append(cell)
+        columns.append(cells)
+    title = f"Structural coefficients, in {wording.link_scale(findings.analysis)} (standard error)"
+    return View.of_columns(title, ["", *estimators], columns)
 
 
-def site_detail_view(findings: Findings, sites: pd.DataFrame) -> View:
-    """Under penalised adjustment no model is refitted, so no replicate can fail."""
-    if findings.analysis.is_private:
-        return site_view(findings, sites)
-    rows, refits = [], not findings.analysis.is_penalised
-    for site, brief in zip(findings.sites, site_view(findings, sites).rows, strict=True):
-        name, status, used, effective, p_value, weight, *_ = brief
-        dropped = "few" if site.rows and site.dropped is None else count_text(site.dropped)
-        clipped = (
-            "–" if site.clipped is None or not site.rows else f"{site.clipped / site.rows:.1%}"
+def estimator_view(findings: Findings) -> View:
+    """Every estimator's overall effect, with its sources and what it assumes."""
+    rows = []
+    for estimator, estimate in findings.estimates.items():
+        overall_effects = stated_effects(findings, estimate)[:: len(findings.subgroups)]
+        rows.append(
+            [
+                _estimator_heading(findings, estimator),
+                *(link_effect(findings, effect) for effect in overall_effects),
+                "" if estimator == "target_only" else overall_gain(findings, estimator),
+                str(len(wording.sources_in(findings, estimator))),
+                RECIPES[estimator].assumes,
+            ]
         )
-        failed = [count_text(site.failed_replicates)] * refits
-        rows.append([name, status, used, dropped, effective, clipped, *failed, p_value, weight])
+    treated = findings.analysis.arms[1:]
+    effect_headings = treated if len(treated) > 1 else ["All patients"]
+    header = ["", *effect_headings, "Interval against target_only", "Sources", "Assumes"]
+    return View(f"Every estimator's {wording.stated_measure(findings)}", header, rows)
+
+
+# The outcomes side by side
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """One arm against the control, on one outcome, in all patients."""
+
+    findings: Findings
+    arm: int
+
+    @property
+    def name(self) -> str:
+        """`death (primary)`, after the arm's name if there are several."""
+        study = self.findings.study
+        arms = self.findings.analysis.arms
+        name = f"{wording.name(study, study.outcome)} ({wording.ROLES[self.findings.role]})"
+        return f"{arms[self.arm]} · {name}" if len(arms) > 2 else name
+
+    def effect(self, estimator: Estimator) -> Bounds:
+        """The marginal effect, on the link's scale."""
+        if estimator not in self.findings.estimates:
+            return NO_BOUNDS
+        effects = marginal_effects(self.findings, self.findings.estimates[estimator])
+        return effects[(self.arm - 1) * len(self.findings.subgroups)]
+
+
+def contrasts(findings: Findings) -> Iterator[Contrast]:
+    """One for each outcome and each arm but the control; or none, if there is only one outcome."""
+    if not findings.outcomes:
+        return
+    for outcome_findings in (findings, *findings.outcomes.values()):
+        for arm in outcome_findings.analysis.contrasts:
+            yield Contrast(outcome_findings, arm)
+
+
+def outcomes_view(findings: Findings) -> View:
+    """Each outcome's means and marginal effect, in all patients."""
+    primary = findings.study.primary
+    control, *treated = findings.analysis.arms
     header = [
-        "Site",
-        "Status",
-        "Rows used",
-        "Rows dropped",
-        "Effective sample size",
-        "Propensity scores clipped",
+        "",
+        f"{treated[0] if len(treated) == 1 else 'Arm'} against {control}",
+        f"Marginal effect ({wording.percent(findings.study.level)} interval)",
+        "Sources",
     ]
-    header += [*["Failed replicates"] * refits, "Selection p", "Weight"]
-    if wording.has_many_sources(findings) and any(site.left_out for site in findings.sites):
-        header.append("Left out")
-        rows = [[*row, left_out] for row, left_out in zip(rows, sites.left_out, strict=True)]
-    return View("What became of each site", header, rows)
+    rows = [_outcome_row(contrast, primary) for contrast in contrasts(findings)]
+    return View(f"Each outcome in all patients, by {primary}", header, rows)
+
+
+def _outcome_row(contrast: Contrast, primary: Estimator) -> list[str]:
+    findings = contrast.findings
+    shown = findings.shown
+    if shown is None:
+        return [contrast.name, "–", "no estimate", "–"]
+
+    arm_means = findings.estimates[shown].arm_means
+    control = arm_means[0][0]
+    treated = arm_means[contrast.arm][0]
+    means = _two_means(findings, treated, control, max(abs(treated), abs(control)))
+
+    measure = wording.marginal_measure(findings.analysis).removeprefix("marginal ")
+    effect = f"{measure} {link_effect(findings, contrast.effect(shown))}"
+    if shown != primary:
+        effect += f", by {shown}"
+    return [contrast.name, means, effect, str(len(wording.sources_in(findings, shown)))]
