@@ -1,8 +1,12 @@
-"""What an analysis returns."""
+"""`Result`, which an analysis returns, and the folder that it is saved to.
 
+Tables, text and figures are imported only when asked for, since pandas and Matplotlib load slowly.
+"""
+
+import hashlib
 import json
 import os
-from contextlib import suppress
+import re
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,7 +17,6 @@ from flower_tfl import limits
 from flower_tfl.errors import InputError
 from flower_tfl.estimation.findings.records import RESULT_FORMAT, Findings
 from flower_tfl.protocol.codec import check_format
-from flower_tfl.results.folders import REPORT, TABLES, outcome_folder
 from flower_tfl.results.report.wording import with_labels, without_labels
 from flower_tfl.storage import read_text, staged_folder, write_file
 from flower_tfl.study.plan import Study
@@ -66,7 +69,7 @@ class Result:
     @property
     def outcomes(self) -> dict[str, "Result"]:
         """A whole result for each further outcome that has one. This result is the primary's."""
-        return {name: Result(one) for name, one in self._findings.outcomes.items()}
+        return {name: Result(findings) for name, findings in self._findings.outcomes.items()}
 
     # Tables
 
@@ -246,9 +249,10 @@ class Result:
         return brief(without_labels(self._findings), self._effects, folder)
 
     def _labelled(self) -> tuple[Findings, "pd.DataFrame", "pd.DataFrame"]:
+        """The findings, the effects and the sites, with the study's labels for columns' names."""
         labels = self.study.labels
-        effects = self._effects.assign(modifier=[labels.get(m, m) for m in self._effects.modifier])
-        return with_labels(self._findings), effects, self.sites()
+        modifiers = [labels.get(modifier, modifier) for modifier in self._effects.modifier]
+        return with_labels(self._findings), self._effects.assign(modifier=modifiers), self.sites()
 
     @cached_property
     def _effects(self) -> "pd.DataFrame":
@@ -341,7 +345,9 @@ class Result:
         >>> tfl.Result.load("out").tidy().equals(result.tidy())
         True
         """
-        with staged_folder(Path(folder), _stale(folder, REPORT + TABLES)) as scratch:
+        with staged_folder(
+            Path(folder), _stale_files(folder, REPORT_FILES + TABLE_FILES)
+        ) as scratch:
             self._write_tables(scratch)
             if report:
                 self._write_report(scratch)
@@ -362,8 +368,8 @@ class Result:
         for name, frame in frames.items():
             write_file(folder / f"{name}.csv", to_csv(frame))
         write_file(folder / "result.json", self._findings.model_dump_json(indent=1) + "\n")
-        for name, own in self.outcomes.items():
-            own._write_tables(folder / outcome_folder(self.study, name))
+        for name, further in self.outcomes.items():
+            further._write_tables(folder / outcome_folder(self.study, name))
 
     def save_report(self, folder: str | os.PathLike[str]) -> None:
         """Write report.html and its figures alone.
@@ -376,7 +382,7 @@ class Result:
         --------
         >>> tfl.Result.load("out").save_report("out")  # doctest: +SKIP
         """
-        with staged_folder(Path(folder), _stale(folder, REPORT)) as scratch:
+        with staged_folder(Path(folder), _stale_files(folder, REPORT_FILES)) as scratch:
             self._write_report(scratch)
 
     def _write_report(self, folder: Path) -> None:
@@ -422,10 +428,38 @@ class Result:
         return notebook_html(*self._labelled())
 
 
-def _stale(folder: str | os.PathLike[str], files: tuple[str, ...]) -> tuple[str, ...]:
-    """What an earlier output may have left, and this one might not replace."""
-    inside = []
-    with suppress(InputError):
-        earlier = Result.load(folder).study if (Path(folder) / "outcomes").is_dir() else None
-        inside = [outcome_folder(earlier, name) for name in earlier.outcomes] if earlier else []
-    return (*files, *(f"{own}/{file}" for own in inside for file in files))
+# The output folder
+
+_FRAMES = ("estimates", "effects", "sites", "leave_one_out", "flow", "baseline", "notices")
+TABLE_FILES = ("result.json", *(f"{name}.csv" for name in _FRAMES))
+REPORT_FILES = ("report.html", "figures/tfl-*.svg", "figures/tfl-*.pdf", "tables/tfl-*.csv")
+
+_LONGEST_NAME = 60
+_UNSAFE_CHARACTER = re.compile(r"[^\w .()+-]|^[ .]|[ .]$")
+_RESERVED_ON_WINDOWS = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+
+
+def outcome_folder(study: Study, name: str) -> str:
+    """Where a further outcome's result goes: `outcomes/NAME`.
+
+    A name that some file system would refuse, or confuse with another, is made safe and given a
+    digest.
+    """
+    safe_name = _UNSAFE_CHARACTER.sub("_", name)[:_LONGEST_NAME]
+    namesakes = sum(other.casefold() == name.casefold() for other in study.outcomes)
+    if safe_name == name and namesakes == 1 and not _RESERVED_ON_WINDOWS.fullmatch(name):
+        return f"outcomes/{name}"
+    digest = hashlib.sha256(name.encode()).hexdigest()[:6]
+    return f"outcomes/{safe_name.replace('.', '_')}-{digest}"
+
+
+def _stale_files(folder: str | os.PathLike[str], patterns: tuple[str, ...]) -> tuple[str, ...]:
+    """Patterns for what an earlier output may have left, in the folder and in its outcomes'."""
+    if not (Path(folder) / "outcomes").is_dir():
+        return patterns
+    try:
+        earlier = Result.load(folder).study
+    except InputError:
+        return patterns
+    subfolders = [outcome_folder(earlier, name) for name in earlier.outcomes]
+    return (*patterns, *(f"{inner}/{pattern}" for inner in subfolders for pattern in patterns))

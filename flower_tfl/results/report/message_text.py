@@ -1,6 +1,10 @@
-"""A request or a reply in plain words, with every number that it holds."""
+"""A request or a reply in plain words, leaving out nothing that it holds.
 
-from collections.abc import Mapping, Sequence
+In order: blocks of text, a whole message, its fields one by one, its matrices as tables, and the
+disclosure rules that it passed. `inspect`, `check` and the approval page all show these.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import getitem
@@ -30,299 +34,187 @@ from flower_tfl.protocol.values import (
 )
 from flower_tfl.results.report.advice import text_of
 from flower_tfl.study.analysis import compile_analysis
+from flower_tfl.study.estimator_table import PipelineName
 from flower_tfl.study.formula import number_text
 from flower_tfl.study.plan import all_columns, newer_keys, travelling_keys
 
-# Every number of a summary message, labelled, and the rules that it passed.
-
-
+CLOSING = "It holds no row and no seed."
+NOISY = "Every figure about patients comes from noisy sums, so it is differentially private."
+SIZE_FOLLOWS = "The target's number of rows can be worked out from its means."
+LEFT_OUT = (
+    "It says neither why, nor how many patients that concerns: too few are named as none are."
+)
 FEWEST_PATIENTS = "Fewest patients"
+COLUMNS_AT_ONCE = 6
+
+
+# Blocks of text
 
 
 @dataclass(frozen=True)
 class Block:
+    """A title, some lines, and perhaps a table whose first column names its rows."""
+
     title: str
     lines: list[str]
     header: list[str] = field(default_factory=list)
     rows: list[list[str]] = field(default_factory=list)
 
 
-def request_numbers(request: Request, fewest: Mapping[str, int] | None) -> list[Block]:
-    if is_noisy(request):
-        return _matrices(request, None)
-    if request.guards is None:
-        return []
-    return [
-        *_matrices(request, _behind(request.guards, fewest)),
-        rules_passed(request.guards, None),
-    ]
-
-
-def summary_numbers(answer: Answer | Reason, fewest: Mapping[str, int] | None) -> list[Block]:
-    if isinstance(answer, Reason) or answer.summary is None:
-        return []
-    if answer.epsilon is not None:
-        delta = answer.residual_coefficients
-        names = [("δ", name) for name in delta.columns] if delta else []
-        what = "Of the weighted residuals' coefficients, with the noise's own variance."
-        covariance = _grid("Covariance", what, answer.summary.covariance, names, None, None)
-        return [*_matrices(answer, None), *covariance]
-    if answer.guards is None:
-        return []
-    summary, behind = answer.summary, _behind(answer.guards, fewest)
-    P, psi, untilted = answer.augmentation, answer.outcome_coefficients, answer.naive_augmentation
-    psi = None if _is_penalised(answer) else psi  # whose covariance is then not sent
-    s = [(kind, name) for kind, one in (("P", P), ("ψ", psi)) if one for name in one.columns]
-    alone = [("P", name) for name in untilted.columns] if untilted else []
-    means = [("R", name) for name in summary.jacobian_columns]
-    origin = "the variance that the outcome model expects" if summary.model_based else "residuals"
-    pairs = (
-        f"Sums over all patients, from {origin}. Each entry belongs to two columns, and depends "
-        "most on the patients who are in both."
-    )
-    slopes = "How each number above would move if one of the target's means rose by 1."
-    return [
-        *_matrices(answer, behind),
-        *_grid("Jacobian", slopes, summary.jacobian, s, means, behind),
-        *_grid("Covariance", pairs, summary.covariance, s, None, behind),
-        *_grid("Covariance without tilting", pairs, summary.naive_covariance, alone, None, behind),
-        rules_passed(answer.guards, answer),
-    ]
-
-
-def rules_passed(guards: Guards, answer: Answer | None) -> Block:
-    """A request has no outcome in it, and so fewer rules."""
-    least, what = guards.min_cell, "column" if answer is None else "column or of the outcome"
-    rows = [
-        [
-            "count",
-            f"Each {'cluster' if guards.counts_clusters else 'row'} was counted as one patient.",
-        ],
-        [
-            "min_cell",
-            f"No level, crossing of levels or column above rests on fewer than {least} patients.",
-        ],
-        [
-            "max_dominance",
-            f"No patient holds over {guards.max_dominance:.0%} of the sum of squares of any "
-            f"{what}.",
-        ],
-        [
-            "max_parameter_share",
-            f"No model above has over {guards.max_parameter_share:.3g} parameters a row.",
-        ],
-    ]
-    if least > 1:
-        rows.append(["isolation", "No combination of the columns above singles out a patient."])
-    if answer and answer.summary:
-        events = f"No arm, class of outcome or slope's events has under {least} patients"
-        rows.append(
-            ["events", events + (", unless it has none." if _is_penalised(answer) else ".")]
-        )
-        if answer.effective_n is not None:
-            rows.append(
-                ["min_effective_n", f"The tilted weight is on {guards.min_effective_n:g} or more."]
-            )
-        rows.append(["influence", _influence(answer, least)])
-    if answer and answer.left_out:
-        rows.append(["trimming", "These rules judged what was left, once the rest was left out."])
-    return Block("Rules passed", [], ["Rule", "What it found"], rows)
-
-
-def _is_penalised(answer: Answer) -> bool:
-    return answer.cell_sizes is not None
-
-
-def _influence(answer: Answer, least: int) -> str:
-    if answer.summary and answer.summary.model_based:
-        if _is_penalised(answer):
-            return "No covariance or Jacobian is sent: a cell is small, or a patient stood out."
-        return "A patient stood out: no residual is in the covariances, nor theirs in the Jacobian."
-    if least <= 1:
-        return "Not applied: min_cell is under 2."
-    if answer.clusters and not _is_penalised(answer):
-        return "With clusters, the site is only warned."
-    return "No patient's residual stands out in the covariances."
-
-
-Label = tuple[str, str]
-
-
-def _behind(guards: Guards, fewest: Mapping[str, int] | None) -> dict[str, str]:
-    if fewest:
-        return {name: f"{count:,}" for name, count in fewest.items()}
-    return {name: f"at least {count}" for name, count in guards.fewest.items()}
-
-
-def _matrices(message: Request | Answer, behind: Mapping[str, str] | None) -> list[Block]:
-    """Each declared matrix that has a meaning, with a line for each of its columns."""
-    blocks = []
-    for _, declaration, matrix in held(message):
-        if isinstance(matrix, Matrix) and declaration.meaning:
-            rows = [[f"{value:.4g}" for value in values] for values in matrix.values.T]
-            count = len(matrix.values)
-            names = [*(declaration.row_names or matrix.columns), *[""] * count][:count]
-            title = f"{declaration.label}: {counted(matrix.values.size, 'number')}"
-            down = [("", name) for name in matrix.columns]
-            blocks.append(_labelled(Block(title, [declaration.meaning], names, rows), down, behind))
-    return blocks
-
-
-def _grid(
-    title: str,
-    what: str,
-    values: Floats,
-    down: list[Label],
-    across: list[Label] | None,
-    behind: Mapping[str, str] | None,
-) -> list[Block]:
-    """Without `across`, the lower triangle of a symmetric matrix."""
-    if not values.size:
-        return []
-    down, tops = _padded(down, len(values)), _padded(across or down, values.shape[1])
-    rows = [
-        [f"{value:.4g}" if across is not None or j <= i else "" for j, value in enumerate(row)]
-        for i, row in enumerate(values)
-    ]
-    title = f"{title}: {counted(sum(bool(cell) for row in rows for cell in row), 'number')}"
-    return [_labelled(Block(title, [what], list(map(" ".join, tops)), rows), down, behind)]
-
-
-def _labelled(block: Block, down: list[Label], behind: Mapping[str, str] | None) -> Block:
-    """With each row's name and, unless the message is private, the patients behind it."""
-    header = ["", *block.header] if behind is None else ["", FEWEST_PATIENTS, *block.header]
-    rows = []
-    for (kind, name), row in zip(down, block.rows, strict=True):
-        patients = [] if behind is None else [behind.get(name, "not stated")]
-        rows.append([f"{kind} {name}".strip(), *patients, *row])
-    return replace(block, header=header, rows=rows)
-
-
-def _padded(labels: list[Label], count: int) -> list[Label]:
-    """A message is shown whole even if its parts do not fit each other."""
-    return [*labels, *[("", "unnamed")] * count][:count]
-
-
-# A request or a reply in plain words, leaving out nothing that it holds.
-
-
-COLUMNS_AT_ONCE = 6
-LEFT_OUT = (
-    "It says neither why, nor how many patients that concerns: too few are named as none are."
-)
-CLOSING = "It holds no row and no seed."
-NOISY = "Every figure about patients comes from noisy sums, so it is differentially private."
-
-
-def describe(message: Request | Reply, fewest: Mapping[str, int] | None = None) -> str:
-    """`fewest` are the sender's own counts of patients, which are finer than the message's."""
-    return as_text(blocks(message, fewest))
-
-
 def as_text(parts: Sequence[Block]) -> str:
+    """Blocks for a terminal. A line break within a name is spelt out."""
     lines = [line for block in parts for line in as_lines(block)]
     return "\n".join(line.replace("\n", "\\n") for line in lines)
 
 
-def blocks(message: Request | Reply, fewest: Mapping[str, int] | None = None) -> list[Block]:
-    if isinstance(message, Request):
-        (title, *lines), numbers = _request(message), request_numbers(message, fewest)
-    else:
-        (title, *lines), numbers = _reply(message), summary_numbers(message.content, fewest)
-    found = [Block(title, [line.strip() for line in lines]), *numbers]
-    for name, own in message.outcomes.items():
-        if isinstance(own, Reason):
-            lines, numbers = [f"A refusal ({own.code}), with no number. {text_of(own)}"], []
-        elif isinstance(own, Request):
-            lines, numbers = _fields(own), request_numbers(own, None)
-        else:
-            lines, numbers = _fields(own), summary_numbers(own, None)
-        found += [Block(f"For the outcome {name!r}, it holds:", [*map(str.strip, lines)]), *numbers]
-    return found
-
-
-def in_parts(block: Block, most: int) -> list[list[list[str]]]:
-    """A wide table cut into several, each with its header and the first column."""
-    parts = []
-    for start in range(1, len(block.header) if block.rows else 0, most):
-        rows = ([row[0], *row[start : start + most]] for row in (block.header, *block.rows))
-        parts.append([row for row in rows if any(row[1:])])
-    return parts
-
-
 def as_lines(block: Block) -> list[str]:
     lines = [""] if block.rows else []
-    lines += [block.title, *(f"  {line}" for line in block.lines)]
+    lines.append(block.title)
+    lines += [f"  {line}" for line in block.lines]
     for rows in in_parts(block, COLUMNS_AT_ONCE):
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines += ["    " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return lines
 
 
-def _request(request: Request) -> list[str]:
-    study = request.study
-    lines = [
-        f"A request from the target {request.target!r} (id {request.request_id[:12]})."
-        if request.request_id
-        else f"A study for which a hub asks {request.target!r} to be the target.",
-        f"  Study: {study.name or 'unnamed'}, with the fingerprint {study.fingerprint}",
-        f"  Question: the effect of {study.treatment} on {study.outcome} ({study.family}), "
-        f"by {', '.join(study.effect_modifiers) or 'no modifier'}",
-        f"  Columns used: {', '.join(all_columns(study))}",
-        *(
-            f"  {role.capitalize().replace('_', '-')} model: {', '.join(study.model(role).names)}"
-            for role in compile_analysis(study).roles
-        ),
-        *(
-            f"  The {role} model of {site}: {formula}"
-            for site, models in study.sites.items()
-            for role, formula in models
-            if formula is not None
-        ),
-        f"  Estimators: {', '.join(study.estimators)}",
-        f"  Exchange: {study.exchange}",
-        f"  Replicates: {study.bootstrap.replicates} ({study.bootstrap.scheme})"
-        + (", which stay at the target" if study.exchange != "replicates" else ""),
-        *(
-            f"  {key}: {_setting(reduce(getitem, key.split('.', 1), travelling_keys(study)))}"
-            for key in newer_keys(study)
-            if key != "exchange"
-        ),
-        f"  It {'asks' if study.needs_outcome_models else 'does not ask'} for each source's "
-        "outcome-model coefficients.",
-    ]
+def in_parts(block: Block, most_columns: int) -> list[list[list[str]]]:
+    """A block's table cut into narrower ones, each with its header and the first column."""
+    if not block.rows:
+        return []
+    parts = []
+    for start in range(1, len(block.header), most_columns):
+        rows = [[row[0], *row[start : start + most_columns]] for row in (block.header, *block.rows)]
+        parts.append([row for row in rows if any(row[1:])])
+    return parts
+
+
+# A whole message
+
+
+def describe(message: Request | Reply, fewest: Mapping[str, int] | None = None) -> str:
+    """A message for a terminal."""
+    return as_text(blocks(message, fewest))
+
+
+def blocks(message: Request | Reply, fewest: Mapping[str, int] | None = None) -> list[Block]:
+    """A message and its tables, and then the same for each further outcome.
+
+    `fewest` are the sender's own counts of patients, which are finer than the message's.
+    """
+    if isinstance(message, Request):
+        all_blocks = [_about_request(message), *request_numbers(message, fewest)]
+    else:
+        all_blocks = [_about_reply(message), *_answer_numbers(message.content, fewest)]
+    for outcome, part in message.outcomes.items():
+        title = f"For the outcome {outcome!r}, it holds:"
+        if isinstance(part, Reason):
+            refusal = f"A refusal ({part.code}), with no number. {text_of(part)}"
+            all_blocks.append(Block(title, [refusal]))
+        elif isinstance(part, Request):
+            all_blocks += [Block(title, _fields(part)), *request_numbers(part, None)]
+        else:
+            all_blocks += [Block(title, _fields(part)), *_answer_numbers(part, None)]
+    return all_blocks
+
+
+def has_noise(part: Request | Answer | Reason) -> bool:
+    """Whether one outcome's part of a message holds numbers by the private exchange."""
+    if isinstance(part, Request):
+        return is_noisy(part)
+    return isinstance(part, Answer) and part.epsilon is not None
+
+
+@dataclass(frozen=True)
+class _RequestWords:
+    """What is said of a request under one pipeline: after its replicates, and at its end."""
+
+    replicates: str
+    closing: str
+
+
+_REQUEST_WORDS: dict[PipelineName, _RequestWords] = {
+    "replicates": _RequestWords("", SIZE_FOLLOWS),
+    "summary": _RequestWords(", which stay at the target", SIZE_FOLLOWS),
+    "partial": _RequestWords(", which stay at the target", SIZE_FOLLOWS),
+    "private": _RequestWords(", which stay at the target", NOISY),
+}
+
+
+def _about_request(request: Request) -> Block:
+    words = _REQUEST_WORDS[request.study.pipeline.name]
+    lines = list(_about_study(request, words))
     if not request.request_id:
-        return lines
-    size = "The target's number of rows can be worked out from its means."
-    size = NOISY if study.exchange == "private" else size
-    return [*lines, *_fields(request), f"  {CLOSING} {size}"]
+        return Block(f"A study for which a hub asks {request.target!r} to be the target.", lines)
+    title = f"A request from the target {request.target!r} (id {request.request_id[:12]})."
+    return Block(title, [*lines, *_fields(request), f"{CLOSING} {words.closing}"])
 
 
-def _reply(reply: Reply) -> list[str]:
-    answer = reply.content
-    opening = f"A reply from {reply.site!r} to the request {reply.request_id[:12] or '(unread)'}."
-    if isinstance(answer, Reason):
-        return [
-            opening,
-            f"  For the primary outcome it is a refusal ({answer.code}), with no number."
-            if reply.outcomes
-            else f"  It is a refusal ({answer.code}), and holds no number.",
-            f"  {text_of(answer)}",
-        ]
-    closing = f"{CLOSING} {NOISY}" if is_noisy(reply) else CLOSING
-    return [f"{opening} It holds:", *_fields(answer), f"  {closing}"]
+def _about_study(request: Request, words: _RequestWords) -> Iterator[str]:
+    study = request.study
+    modifiers = ", ".join(study.effect_modifiers) or "no modifier"
+    yield f"Study: {study.name or 'unnamed'}, with the fingerprint {study.fingerprint}"
+    yield (
+        f"Question: the effect of {study.treatment} on {study.outcome} ({study.family}), "
+        f"by {modifiers}"
+    )
+    yield f"Columns used: {', '.join(all_columns(study))}"
+    for role in compile_analysis(study).roles:
+        yield f"{role.capitalize().replace('_', '-')} model: {', '.join(study.model(role).names)}"
+    for site, models in study.sites.items():
+        for model, formula in models:
+            if formula is not None:
+                yield f"The {model} model of {site}: {formula}"
+    yield f"Estimators: {', '.join(study.estimators)}"
+    yield f"Exchange: {study.exchange}"
+    yield f"Replicates: {study.bootstrap.replicates} ({study.bootstrap.scheme}){words.replicates}"
+    for key in newer_keys(study):
+        if key != "exchange":
+            value = reduce(getitem, key.split(".", 1), travelling_keys(study))
+            yield f"{key}: {_setting(value)}"
+    asks = "asks" if study.needs_outcome_models else "does not ask"
+    yield f"It {asks} for each source's outcome-model coefficients."
 
 
-def _fields(message: Request | Answer) -> list[str]:
-    """A line or more for each. A summary message's matrices have tables of their own instead."""
-    is_private = is_noisy(message) if isinstance(message, Request) else message.epsilon
-    lines, has_tables = [], message.guards or is_private
-    for name, declaration, value in held(message):
+def _setting(value: object) -> str:
+    """The value of a study's key, much as TOML would have it."""
+    if isinstance(value, dict):
+        return "; ".join(
+            f"{key} = ({_setting(item)})" if isinstance(item, dict) else f"{key} = {_setting(item)}"
+            for key, item in value.items()
+        )
+    if isinstance(value, list):
+        return f"[{', '.join(map(_setting, value))}]"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return number_text(value) if isinstance(value, float) else str(value)
+
+
+def _about_reply(reply: Reply) -> Block:
+    content = reply.content
+    title = f"A reply from {reply.site!r} to the request {reply.request_id[:12] or '(unread)'}."
+    if isinstance(content, Reason):
+        refusal = f"It is a refusal ({content.code}), and holds no number."
+        if reply.outcomes:
+            refusal = f"For the primary outcome it is a refusal ({content.code}), with no number."
+        return Block(title, [refusal, text_of(content)])
+    closing = f"{CLOSING} {NOISY}" if has_noise(content) else CLOSING
+    return Block(f"{title} It holds:", [*_fields(content), closing])
+
+
+# Its fields
+
+
+def _fields(part: Request | Answer) -> list[str]:
+    """A line or more for each field. Matrices get one only if they have no tables of their own."""
+    has_tables = part.guards is not None or has_noise(part)
+    lines = []
+    for name, declaration, value in held(part):
         label = declaration.label
         if name == "outcome_relations":
             lines += [f"{label}: {_equation(value.columns, row)}" for row in value.values]
         elif isinstance(value, Matrix):
-            lines += [] if has_tables else _matrix(declaration, value)
+            if not has_tables:
+                lines += _matrix_lines(declaration, value)
         elif declaration.encoding is TALLIES:
             lines += [f"{tally_name(key)}: {_number(count)}" for key, count in value.items()]
         elif declaration.encoding is NOTES:
@@ -332,38 +224,27 @@ def _fields(message: Request | Answer) -> list[str]:
         elif declaration.encoding is NAMES:
             lines.append(f"{label} {', '.join(value)}.")
         elif declaration.encoding is LINES:
-            lines += [f"{label}:", *map(_described, value)]
+            lines += [f"{label}:", *map(_description_line, value)]
         elif not isinstance(value, Summary | Guards):
             lines.append(f"{label}: {_number(value)}")
-    return [f"  {line}" for line in lines]
+    return [line.strip() for line in lines]
 
 
-def _described(line: Line) -> str:
-    of = f"{line.variable}[{line.level}]" if line.level else line.variable
-    what = {
+def _description_line(line: Line) -> str:
+    """One line of a source's flow, baseline table or balance."""
+    term = f"{line.variable}[{line.level}]" if line.level else line.variable
+    meanings = {
         "flow": f"Rows left at the step {line.variable!r}",
         "arms": "Rows in each arm",
-        "count": f"Rows with {of}, by arm",
-        "share": f"Weighted share with {of}, by arm",
-        "mean": f"Mean of {of}, by arm",
-        "sd": f"SD of {of}, by arm",
+        "count": f"Rows with {term}, by arm",
+        "share": f"Weighted share with {term}, by arm",
+        "mean": f"Mean of {term}, by arm",
+        "sd": f"SD of {term}, by arm",
         "balance": f"Standardised difference in {line.level}, before and after weighting",
-    }.get(line.figure, f"{line.figure} of {of}")
-    values = ("withheld" if one is None else number_text(float(one)) for one in line.values)
-    return f"{what}: {', '.join(values)}"
-
-
-def _setting(value: object) -> str:
-    if isinstance(value, dict):
-        return "; ".join(
-            f"{key} = ({_setting(own)})" if isinstance(own, dict) else f"{key} = {_setting(own)}"
-            for key, own in value.items()
-        )
-    if isinstance(value, list):
-        return f"[{', '.join(map(_setting, value))}]"
-    if isinstance(value, bool):
-        return str(value).lower()
-    return number_text(value) if isinstance(value, float) else str(value)
+    }
+    meaning = meanings.get(line.figure, f"{line.figure} of {term}")
+    values = ["withheld" if value is None else number_text(float(value)) for value in line.values]
+    return f"{meaning}: {', '.join(values)}"
 
 
 def _number(value: Count | float) -> str:
@@ -372,24 +253,200 @@ def _number(value: Count | float) -> str:
     return f"{value:,.0f}" if isinstance(value, int) or value >= 1000 else f"{value:.4g}"
 
 
-def _pairs(names: Sequence[str], row: Floats) -> str:
+def _named_values(names: Sequence[str], row: Floats) -> str:
     return ", ".join(f"{name} {value:.4g}" for name, value in zip(names, row, strict=False))
 
 
 def _equation(names: Sequence[str], row: Floats) -> str:
-    terms = (f"{value:+.4g} × {name}" for name, value in zip(names, row, strict=False) if value)
+    terms = [f"{value:+.4g} × {name}" for name, value in zip(names, row, strict=False) if value]
     return f"{' '.join(terms)} = 0"
 
 
-def _matrix(declaration: Declaration, matrix: Matrix) -> list[str]:
+def _matrix_lines(declaration: Declaration, matrix: Matrix) -> list[str]:
+    """A matrix of replicates by its first row; or one of means, row by row."""
     if len(declaration.row_names) > 1:  # means, of which the intercept's is always 1
         return [
-            f"{declaration.label} {name.lower()}: {_pairs(matrix.columns[1:], row[1:])}"
+            f"{declaration.label} {name.lower()}: {_named_values(matrix.columns[1:], row[1:])}"
             for name, row in zip(declaration.row_names, matrix.values, strict=False)
             if len(row) > 1
         ]
-    rows, hidden = len(matrix.values), int((~finite_rows(matrix.values)).sum())
+    replicates = counted(len(matrix.values) - 1, "bootstrap replicate")
+    masked = int((~finite_rows(matrix.values)).sum())
+    for_the_data = _named_values(matrix.columns, matrix.values[:1].ravel())
     return [
-        f"{declaration.label}, for the data and {counted(rows - 1, 'bootstrap replicate')} "
-        f"({hidden} masked). For the data: {_pairs(matrix.columns, matrix.values[:1].ravel())}"
+        f"{declaration.label}, for the data and {replicates} ({masked} masked). "
+        f"For the data: {for_the_data}"
     ]
+
+
+# Its matrices as tables
+
+Label = tuple[str, str]
+"""A row's or a column's symbol, such as P, and its term."""
+
+Patients = Mapping[str, str] | None
+"""How many patients each term rests on, in words. A private message has None."""
+
+
+def request_numbers(request: Request, fewest: Mapping[str, int] | None) -> list[Block]:
+    """A request's tables and its rules. One that holds replicates has none."""
+    if has_noise(request):
+        return _matrix_tables(request, None)
+    if request.guards is None:
+        return []
+    patients = _patients_by_term(request.guards, fewest)
+    return [*_matrix_tables(request, patients), rules_passed(request.guards, None)]
+
+
+def _answer_numbers(answer: Answer | Reason, fewest: Mapping[str, int] | None) -> list[Block]:
+    """An answer's tables and its rules. A refusal, or an answer with replicates, has none."""
+    if isinstance(answer, Reason) or answer.summary is None:
+        return []
+    if has_noise(answer):
+        meaning = "Of the weighted residuals' coefficients, with the noise's own variance."
+        labels = _labels("δ", answer.residual_coefficients)
+        covariance = _table("Covariance", meaning, answer.summary.covariance, labels, None)
+        return [*_matrix_tables(answer, None), *covariance]
+    if answer.guards is None:
+        return []
+    patients = _patients_by_term(answer.guards, fewest)
+    return [
+        *_matrix_tables(answer, patients),
+        *_uncertainty_tables(answer, answer.summary, patients),
+        rules_passed(answer.guards, answer),
+    ]
+
+
+def _uncertainty_tables(answer: Answer, summary: Summary, patients: Patients) -> list[Block]:
+    tilted = _labels("P", answer.augmentation)
+    if not _has_ridge_fits(answer):  # whose ψ is sent without a covariance
+        tilted += _labels("ψ", answer.outcome_coefficients)
+    untilted = _labels("P", answer.naive_augmentation)
+    means = [("R", name) for name in summary.jacobian_columns]
+
+    origin = "the variance that the outcome model expects" if summary.model_based else "residuals"
+    sums = (
+        f"Sums over all patients, from {origin}. Each entry belongs to two columns, and depends "
+        "most on the patients who are in both."
+    )
+    slopes = "How each number above would move if one of the target's means rose by 1."
+    return [
+        *_table("Jacobian", slopes, summary.jacobian, tilted, patients, across=means),
+        *_table("Covariance", sums, summary.covariance, tilted, patients),
+        *_table("Covariance without tilting", sums, summary.naive_covariance, untilted, patients),
+    ]
+
+
+def _has_ridge_fits(answer: Answer) -> bool:
+    """A reply does not hold its study, but only such an answer has the sizes of its cells."""
+    return answer.cell_sizes is not None
+
+
+def _labels(symbol: str, matrix: Matrix | None) -> list[Label]:
+    return [(symbol, term) for term in matrix.columns] if matrix else []
+
+
+def _patients_by_term(guards: Guards, fewest: Mapping[str, int] | None) -> dict[str, str]:
+    """The sender's exact counts if they are at hand, or else the message's lower bounds."""
+    if fewest:
+        return {term: f"{count:,}" for term, count in fewest.items()}
+    return {term: f"at least {count}" for term, count in guards.fewest.items()}
+
+
+def _matrix_tables(part: Request | Answer, patients: Patients) -> list[Block]:
+    """Each declared matrix that has a meaning, transposed so that it has a row for each term."""
+    tables = []
+    for _, declaration, matrix in held(part):
+        if not (isinstance(matrix, Matrix) and declaration.meaning):
+            continue
+        rows = [[f"{value:.4g}" for value in values] for values in matrix.values.T]
+        width = len(matrix.values)
+        header = [*(declaration.row_names or matrix.columns), *[""] * width][:width]
+        title = f"{declaration.label}: {counted(matrix.values.size, 'number')}"
+        table = Block(title, [declaration.meaning], header, rows)
+        tables.append(_with_row_labels(table, _labels("", matrix), patients))
+    return tables
+
+
+def _table(
+    title: str,
+    meaning: str,
+    values: Floats,
+    down: list[Label],
+    patients: Patients,
+    across: list[Label] | None = None,
+) -> list[Block]:
+    """A matrix as one block, or none if it is empty. Without `across`, its lower triangle."""
+    if not values.size:
+        return []
+    height, width = values.shape
+    header = [" ".join(label) for label in _padded(across or down, width)]
+    rows = [[f"{value:.4g}" for value in row] for row in values]
+    if across is None:
+        rows = [row[: i + 1] + [""] * (width - i - 1) for i, row in enumerate(rows)]
+    size = counted(sum(cell != "" for row in rows for cell in row), "number")
+    table = Block(f"{title}: {size}", [meaning], header, rows)
+    return [_with_row_labels(table, _padded(down, height), patients)]
+
+
+def _with_row_labels(table: Block, labels: list[Label], patients: Patients) -> Block:
+    """Start each row with its name and, unless the message is private, its number of patients."""
+    header = ["", *table.header] if patients is None else ["", FEWEST_PATIENTS, *table.header]
+    rows = []
+    for (symbol, term), row in zip(labels, table.rows, strict=True):
+        count = [] if patients is None else [patients.get(term, "not stated")]
+        rows.append([f"{symbol} {term}".strip(), *count, *row])
+    return replace(table, header=header, rows=rows)
+
+
+def _padded(labels: list[Label], count: int) -> list[Label]:
+    """Exactly `count` labels, so that a message is shown in full even if its parts do not fit."""
+    return [*labels, *[("", "unnamed")] * count][:count]
+
+
+# The rules that it passed
+
+
+def rules_passed(guards: Guards, answer: Answer | None) -> Block:
+    """Each disclosure rule, and what it found. `answer` is None for a request, which has fewer."""
+    min_cell = guards.min_cell
+    counted_unit = "cluster" if guards.counts_clusters else "row"
+    summed = "column" if answer is None else "column or of the outcome"
+    findings = {
+        "count": f"Each {counted_unit} was counted as one patient.",
+        "min_cell": (
+            f"No level, crossing of levels or column above rests on fewer than {min_cell} patients."
+        ),
+        "max_dominance": (
+            f"No patient holds over {guards.max_dominance:.0%} of the sum of squares of any "
+            f"{summed}."
+        ),
+        "max_parameter_share": (
+            f"No model above has over {guards.max_parameter_share:.3g} parameters a row."
+        ),
+    }
+    if min_cell > 1:
+        findings["isolation"] = "No combination of the columns above singles out a patient."
+    if answer and answer.summary:
+        events = f"No arm, class of outcome or slope's events has under {min_cell} patients"
+        findings["events"] = events + (", unless it has none." if _has_ridge_fits(answer) else ".")
+        if answer.effective_n is not None:
+            least = guards.min_effective_n
+            findings["min_effective_n"] = f"The tilted weight is on {least:g} or more."
+        findings["influence"] = _about_influence(answer, answer.summary, min_cell)
+    if answer and answer.left_out:
+        findings["trimming"] = "These rules judged what was left, once the rest was left out."
+    rows = [[rule, finding] for rule, finding in findings.items()]
+    return Block("Rules passed", [], ["Rule", "What it found"], rows)
+
+
+def _about_influence(answer: Answer, summary: Summary, min_cell: int) -> str:
+    if summary.model_based and _has_ridge_fits(answer):
+        return "No covariance or Jacobian is sent: a cell is small, or a patient stood out."
+    if summary.model_based:
+        return "A patient stood out: no residual is in the covariances, nor theirs in the Jacobian."
+    if min_cell <= 1:
+        return "Not applied: min_cell is under 2."
+    if answer.clusters and not _has_ridge_fits(answer):
+        return "With clusters, the site is only warned."
+    return "No patient's residual stands out in the covariances."

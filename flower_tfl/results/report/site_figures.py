@@ -164,7 +164,7 @@ def _mirrored_histograms(findings: Findings) -> Plot:
 
     figure = new_figure(2.9)
     axes = figure.subplots()
-    bars = [
+    bars: list[Any] = [
         axes.bar(centres, [n or 0 for n in treated_counts], bar_width, color=style.BLUE),
         axes.bar(centres, [-(n or 0) for n in control_counts], bar_width, color=style.ORANGE),
     ]

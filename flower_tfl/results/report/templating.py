@@ -96,6 +96,7 @@ def _prose_environment() -> jinja2.Environment:
         extensions=[_MarkLayout],
     )
     environment.globals.update(counted=counted, series=_series)
+    environment.filters["repr"] = repr
     environment.filters["shortest"] = "{:g}".format
     environment.filters["thousands"] = "{:,}".format
     environment.filters["whole_percent"] = "{:.0%}".format
