@@ -1,4 +1,8 @@
-"""A site's append-only record of what was asked, what was decided and what was sent."""
+"""A site's append-only record of what was asked, what was decided and what was sent.
+
+The sections are the alert for a run of refusals, the log itself, and the lines that wait until
+their message leaves a node.
+"""
 
 import hashlib
 import json
@@ -22,7 +26,10 @@ from flower_tfl.storage import file_errors, write_file
 # A run of refusals can be a search for a threshold, such as the oldest patient's age.
 
 
-LEAST_VARIANTS, LEAST_REFUSALS = 4, 2
+LEAST_VARIANTS = 4
+LEAST_REFUSALS = 2
+"""So many variants of one study, with so many of them refused, look like a search."""
+
 _FORMULA_NUMBER = re.compile(r"(?<![\w.])\d+\.?\d*")
 _ANSWERS = ("answered", "requested")
 _DECISIONS = (*_ANSWERS, "declined", "pending", "declined as the target", "pending as the target")
@@ -30,33 +37,41 @@ _DECISIONS = (*_ANSWERS, "declined", "pending", "declined as the target", "pendi
 
 def variants_asked(entries: Iterable[Mapping[str, Any]], newest: Mapping[str, Any]) -> int:
     """How many studies differ from the newest only in a number; 0 unless it looks like a search."""
-    if newest.get("decision") not in _DECISIONS or "study" not in newest:
+    if not _decides_a_study(newest):
         return 0
     shape = _shape(newest["study"])
-    refused = {
-        one["study_fingerprint"]: one["decision"] not in _ANSWERS
-        for one in (*entries, newest)
-        if one.get("decision") in _DECISIONS and "study" in one and _shape(one["study"]) == shape
+    was_refused = {
+        entry["study_fingerprint"]: entry["decision"] not in _ANSWERS
+        for entry in (*entries, newest)
+        if _decides_a_study(entry) and _shape(entry["study"]) == shape
     }
-    is_search = len(refused) >= LEAST_VARIANTS and sum(refused.values()) >= LEAST_REFUSALS
-    return len(refused) if is_search else 0
+    variants = len(was_refused)
+    is_search = variants >= LEAST_VARIANTS and sum(was_refused.values()) >= LEAST_REFUSALS
+    return variants if is_search else 0
+
+
+def _decides_a_study(entry: Mapping[str, Any]) -> bool:
+    return entry.get("decision") in _DECISIONS and "study" in entry
 
 
 def _shape(study: Mapping[str, Any]) -> str:
-    """Its question, without its name or any bound, horizon or constant of a formula."""
+    """A study's question, without its name or any bound, horizon or constant of a formula."""
     keys = ("outcome", "treatment", "time", "sample_weights", "covariates", "modifiers")
     bounded = sorted(
-        {one for key in ("ranges", "caps", "eligibility") for one in study.get(key, ())}
+        {column for key in ("ranges", "caps", "eligibility") for column in study.get(key, ())}
     )
     formulas = _FORMULA_NUMBER.sub("#", json.dumps([study.get("models"), study.get("sites")]))
     return json.dumps([[study.get(key) for key in keys], bounded, formulas])
+
+
+# The log
 
 
 RECENT = 500
 """The lines of the log among which a search for a threshold is looked for."""
 
 POSTPONED_TO: ContextVar[Path | None] = ContextVar("postponed_to", default=None)
-"""Where `outbox` has the line of a message wait until that is about to leave."""
+"""Where an `Outbox` has the line of a message wait until that is about to leave."""
 
 
 def stored_name(message: Request | Reply) -> str:
@@ -84,6 +99,12 @@ class AuditLog:
         held: Request | Reply | None = None,
         **more: Any,
     ) -> None:
+        """Log a decision, and store the messages that it is about.
+
+        asked  the request that the site received
+        sent   the message that leaves
+        held   a message that stays at the site for now
+        """
         entry: dict[str, Any] = {"decision": decision, **more}
         request = asked or (sent if isinstance(sent, Request) else None)
         if request is not None:
@@ -93,40 +114,45 @@ class AuditLog:
                 "study_fingerprint": request.study.fingerprint,
                 "study": request.study.model_dump(mode="json", exclude_defaults=True),
             }
+        message = sent or held
         if isinstance(sent, Reply) and isinstance(sent.content, Reason) and not sent.has_answer:
             entry |= {"reason": sent.content.code, "names": sent.content.names}
-        elif (leaving := sent or held) is not None and is_noisy(leaving):
-            entry["ledger"] = stored_name(leaving)  # which must hold it from now on
+        elif message is not None and is_noisy(message):
+            entry["ledger"] = stored_name(message)  # which must hold it from now on
         elif sent is not None:
             entry["remembered"] = True  # in the record of what was sent, which older logs lack
         if held is not None:
             entry["held"] = self._keep(held)
         entry |= {"asked": self._keep(asked), "sent": self._keep(sent), "detail": detail}
-        if isinstance(sent, Reply) and (count := variants_asked(self._recent(), entry)):
+        count = variants_asked(self._recent(), entry) if isinstance(sent, Reply) else 0
+        if count:
             entry["alert"] = (
                 f"{count} studies that differ only in a bound, a horizon or another number have "
                 "been asked, and some refused. That can be a search for one patient's value. Ask "
                 "the target why, and consider approved_studies or review = true."
             )
             logging.getLogger("flower_tfl").warning("%s: %s", self.path, entry["alert"])
-        if sent is not None and (waiting := POSTPONED_TO.get()) is not None:
+        waiting = POSTPONED_TO.get()
+        if sent is not None and waiting is not None:
             self._write(b"")  # a log that cannot be written must stop the message here
             write_file(waiting, json.dumps(entry), private=True)
         else:
             self.append(entry)
 
     def append(self, entry: dict[str, Any]) -> None:
+        """Write a line, with the time."""
         now = datetime.now(UTC).isoformat(timespec="seconds")
         self._write(json.dumps({"time": now} | entry).encode() + b"\n")
 
     def entries(self) -> Iterator[dict[str, Any]]:
-        """A line that a full disk cut off is skipped."""
+        """The lines, from the oldest. One that a full disk cut off is skipped."""
         if not self.path.exists():
             return
         with file_errors(self.path, "read"), self.path.open("rb") as log:
             for line in log:
                 with suppress(ValueError):
-                    if isinstance(entry := json.loads(line), dict):
+                    entry = json.loads(line)
+                    if isinstance(entry, dict):
                         yield entry
 
     def has_unreadable_line(self) -> bool:
@@ -136,7 +162,7 @@ class AuditLog:
 
     @property
     def folder(self) -> Path:
-        """Of the messages that the lines refer to."""
+        """Where the messages that the lines refer to are stored."""
         return self.path.with_suffix("")
 
     def file_sent(self, entry: Mapping[str, Any]) -> Path:
@@ -154,10 +180,10 @@ class AuditLog:
         return deque(self.entries(), RECENT)
 
     def sent_entries(self) -> Iterator[dict[str, Any]]:
-        """Those of the requests and answers that left by the exact exchanges."""
-        return (
-            one for one in self.entries() if one.get("sent") and not {"reason", "ledger"} & set(one)
-        )
+        """The lines of the requests and answers that left without noise."""
+        for entry in self.entries():
+            if entry.get("sent") and "reason" not in entry and "ledger" not in entry:
+                yield entry
 
     def _write(self, line: bytes) -> None:
         with (
@@ -166,7 +192,7 @@ class AuditLog:
         ):
             log.seek(max(log.tell() - 1, 0))
             is_cut_off = log.read(1) not in (b"", b"\n")  # as a full disk leaves it
-            log.write(b"\n" * is_cut_off + line)
+            log.write(b"\n" + line if is_cut_off else line)
             log.flush()
             os.fsync(log.fileno())
 
@@ -188,6 +214,8 @@ class AuditLog:
 
 @dataclass(frozen=True)
 class Outbox:
+    """The lines that wait, in `folder`, to be written to the `log`."""
+
     log: AuditLog
     folder: Path
 
@@ -198,6 +226,7 @@ class Outbox:
 
     @contextmanager
     def replying_to(self, message_id: str) -> Iterator[None]:
+        """Within this block, the line for a message that is sent waits here."""
         token = POSTPONED_TO.set(self._file(message_id))
         try:
             yield
@@ -205,13 +234,15 @@ class Outbox:
             POSTPONED_TO.reset(token)
 
     def settle(self, message_id: str, leaves: bool) -> None:
-        if (file := self._file(message_id)).exists():
+        """Log the waiting line of a reply, now that it is known whether it `leaves`."""
+        file = self._file(message_id)
+        if file.exists():
             self._settle(file, leaves)
 
     def abandon(self) -> None:
         """Once the node's processes have ended, nothing that waits here will leave."""
         for file in self.folder.glob("*.line"):
-            self._settle(file, False)
+            self._settle(file, leaves=False)
 
     def _file(self, message_id: str) -> Path:
         return self.folder / f"{hashlib.sha256(message_id.encode()).hexdigest()[:24]}.line"

@@ -98,7 +98,7 @@ def folder_of(site_file: Path) -> Path:
 
 
 def in_turn(site_file: Path) -> AbstractContextManager[None]:
-    """The node and the reviewer write the same files."""
+    """A lock, since the node and the reviewer write the same files."""
     busy = f"{folder_of(site_file)} is in use by another flower-tfl. Try again."
     return locked(folder_of(site_file) / "lock", busy, seconds=30)
 
@@ -109,12 +109,14 @@ def _path(site_file: Path, key: str) -> Path:
 
 
 def load(site_file: Path, key: str) -> Held | None:
-    if not (path := _path(site_file, key)).exists():
+    """The message held under a key, if any. Raises InputError if its file is damaged."""
+    path = _path(site_file, key)
+    if not path.exists():
         return None
     text = read_text(path, 4 * limits.MESSAGE_BYTES)
     try:
         held = Held.model_validate_json(text)
-        _ = held.message, held.request
+        _ = held.message, held.request  # both must be readable
     except (ValueError, TypeError, InputError):
         raise InputError(
             f"{path}: it is damaged or edited, so it will not leave. Delete it, and the site will "
@@ -124,29 +126,31 @@ def load(site_file: Path, key: str) -> Held | None:
 
 
 def saving(site_file: Path, held: Held, **changes: object) -> AbstractContextManager[None]:
-    """The change takes effect only if the block, which logs it, ends well."""
+    """Store a held message with some changes, but only if the block, which logs it, ends well."""
     text = held.model_copy(update=changes).model_dump_json()
     return staged_file(_path(site_file, held.key), text, private=True)
 
 
 def discard(site_file: Path, held: Held) -> None:
-    """For a waiting message that another has made needless."""
-    with in_turn(site_file), file_errors(path := _path(site_file, held.key), "remove"):
+    """Remove a waiting message that another has made needless."""
+    path = _path(site_file, held.key)
+    with in_turn(site_file), file_errors(path, "remove"):
         path.unlink(missing_ok=True)
 
 
 def all_held(site_file: Path) -> list[Held]:
-    """The oldest first."""
-    found = []
+    """Every held message, the oldest first. A damaged one is passed over, with a warning."""
+    messages = []
     for path in folder_of(site_file).glob("*.held"):
         try:
-            found.append(load(site_file, path.stem))
+            messages.append(load(site_file, path.stem))
         except InputError as error:
             warn(str(error))
-    return sorted(filter(None, found), key=lambda held: held.since)
+    return sorted(filter(None, messages), key=lambda held: held.since)
 
 
 def find(site_file: Path, id: str) -> Held:
+    """The held message with this id. Raises InputError if there is none."""
     for held in all_held(site_file):
         if held.id == id:
             return held
@@ -157,6 +161,7 @@ def find(site_file: Path, id: str) -> Held:
 
 
 def decide(site_file: Path, id: str, decision: Decision) -> None:
+    """Record a person's decision on a held message, in its file and in the log."""
     check_owner(site_file)
     with in_turn(site_file):
         held = find(site_file, id)
@@ -167,9 +172,15 @@ def decide(site_file: Path, id: str, decision: Decision) -> None:
 
 
 def check_owner(site_file: Path, suffix: str = ".review") -> None:
-    """Root could write to the site's records, and would leave a file that the node cannot read."""
+    """Raise InputError unless this account owns the site's records.
+
+    Root could write to them, and would leave a file that the node cannot read.
+    """
     path = site_file.with_suffix(suffix)
-    if os.name == "posix" and path.exists() and (owner := path.stat().st_uid) != os.geteuid():
+    if os.name != "posix" or not path.exists():
+        return
+    owner = path.stat().st_uid
+    if owner != os.geteuid():
         raise InputError(
             f"{path} belongs to the account that runs the node. Do this as that account: put "
             f"sudo -u '#{owner}' before the command."
@@ -177,6 +188,7 @@ def check_owner(site_file: Path, suffix: str = ".review") -> None:
 
 
 def _user() -> str:
+    """Who is deciding, for the log."""
     try:
         account = repr(getpass.getuser())
     except (KeyError, OSError):  # as in a container

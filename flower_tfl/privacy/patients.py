@@ -1,4 +1,8 @@
-"""Counting patients, and finding one who stands so far out that a sum would show them."""
+"""Counting patients, and finding one who stands so far out that a sum would show them.
+
+Every rule counts through `Patients`. A cluster is one patient, unless the site's policy counts
+rows. A group is *thin* if it has some patients, but fewer than the policy's `min_cell`.
+"""
 
 import math
 from collections.abc import Iterator
@@ -15,7 +19,16 @@ from flower_tfl.numerics.matrices import pseudo_inverse
 from flower_tfl.study.design import Model, Part
 from flower_tfl.study.site_file import PolicyTable
 
-# Counting patients. A cluster is one patient, unless the site's policy counts rows.
+ROWS_FOR_THE_MODE = 4096
+"""A column's commonest value is sought among at most this many rows, and then counted in all."""
+
+MOST_INFLUENCE = 0.7
+"""Above this share, the leading direction of a covariance is close to one patient's row."""
+
+CAP_MARGIN = 0.8
+"""A cap is suggested only if it brings dominance below this share of the policy's limit."""
+
+Caps = dict[str, tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -34,6 +47,8 @@ class ColumnSpread:
 
 @dataclass(frozen=True, eq=False)
 class Patients:
+    """A site's rows, counted as its policy counts patients."""
+
     sample: Sample
     policy: PolicyTable
     _spreads: dict[tuple[Part, ...], ColumnSpread] = field(default_factory=dict)
@@ -45,12 +60,15 @@ class Patients:
 
     @cached_property
     def total(self) -> int:
+        """How many patients there are."""
         return self.among(self.sample.counts > 0)
 
     def only(self, keep: Mask) -> "Patients":
+        """The same for some of the rows."""
         return Patients(self.sample.only(keep), self.policy)
 
     def among(self, rows: Mask) -> int:
+        """How many patients have one of these rows."""
         if self.cluster is None and self.sample.weight is None:
             return int(self.sample.counts @ rows)
         return int(self._count(np.zeros(len(rows), dtype=np.intp), 1, rows)[0])
@@ -58,36 +76,53 @@ class Patients:
     def per_cell(
         self, table: Crosstab, rows: Mask | None = None, with_missing: bool = False
     ) -> Floats:
-        """The patients with a row in each cell; or, with one of some `rows` there.
+        """How many patients have a row in each cell; or have one of some `rows` there.
 
         Those who lack a value are no cell of a model's, and count only `with_missing`.
         """
         counts = self._count(table.cell, len(table.counts), slice(None) if rows is None else rows)
-        return counts if with_missing or not self.sample.has_missing else counts * ~table.is_missing
+        if self.sample.has_missing and not with_missing:
+            return counts * ~table.is_missing
+        return counts
 
     def _count(self, cell: Integers, size: int, rows: Mask | slice) -> Floats:
-        """With sample weights, the effective number: one heavy patient can be most of a cell."""
-        cell, n, weight = cell[rows], self.sample.counts[rows], self.sample.weight
-        if self.cluster is not None:
-            pairs, index = np.unique(
-                self.cluster[rows] * np.int64(size) + cell, return_inverse=True
-            )
-            cell, n = pairs % size, np.ones(len(pairs))
+        """The patients in each of `size` cells, among some rows.
+
+        With sample weights it is Kish's effective number: one heavy patient can be most of a cell.
+        """
+        cell = cell[rows]
+        repeats = self.sample.counts[rows]
+        weight = None if self.sample.weight is None else self.sample.weight[rows]
+        if self.cluster is not None:  # a patient's rows in one cell become one row
+            patient_and_cell = self.cluster[rows] * np.int64(size) + cell
+            pairs, pair_of_row = np.unique(patient_and_cell, return_inverse=True)
+            cell = pairs % size
+            repeats = np.ones(len(pairs))
+            if weight is not None:
+                weight = np.bincount(pair_of_row, weight).astype(float)
         if weight is None:
-            return np.bincount(cell, n, size).astype(float)
-        each = weight[rows] if self.cluster is None else np.bincount(index, weight[rows])
-        total, squares = (np.bincount(cell, n * each**power, size) for power in (1, 2))
+            return np.bincount(cell, repeats, size).astype(float)
+        total = np.bincount(cell, repeats * weight, size)
+        squares = np.bincount(cell, repeats * weight**2, size)
         return np.ceil(total**2 / np.maximum(squares, 1e-300) * (1 - 1e-12))
 
     def effective(self, weights: Floats) -> float:
-        """Kish's number of patients behind a sum with these weights (m,)."""
-        each = self.summed(weights[None])[0]
-        return float(weights.sum() ** 2 / (each @ (weights if self.cluster is None else each)))
+        """Kish's effective number of patients in a sum with these weights (m,)."""
+        by_patient = self.summed(weights[None])[0]
+        # A row that stands for several alike patients counts its square once for each of them.
+        sum_of_squares = by_patient @ (weights if self.cluster is None else by_patient)
+        return float(weights.sum() ** 2 / sum_of_squares)
 
     def is_thin(self, counts: Floats | int) -> Mask:
+        """Which counts are above 0 and below `min_cell`."""
         return (np.asarray(counts) > 0) & (np.asarray(counts) < self.policy.min_cell)
 
+    def thin_cells(self, table: Crosstab, rows: Mask | None = None) -> list[str]:
+        """The names of a table's thin cells, counting all patients or those with some `rows`."""
+        return table.names(self.is_thin(self.per_cell(table, rows)))
+
     def too_few(self, rows: Mask) -> bool:
+        """Whether these rows belong to some patients, but fewer than `min_cell`."""
         return bool(self.is_thin(self.among(rows)))
 
     def summed(self, values: Floats) -> Floats:
@@ -97,58 +132,59 @@ class Patients:
         return self.sample.by_cluster(values)
 
     def spread(self, values: Floats) -> ColumnSpread:
-        counts, step = self.sample.counts, -(-len(values) // 4096)
-        if len(counts) == self.sample.rows:  # no row stands for several, so a plain sort will do
-            distinct, often = np.unique(values[::step], return_counts=True)
-        else:
-            distinct, index = np.unique(values[::step], return_inverse=True)
-            often = np.bincount(index, counts[::step])
-        common = distinct[often.astype(float).argsort()[-2:]]
-        fewest = min(self.among(values != value) for value in common) or self.total
-        if set(distinct[:3]) <= {0, 1} and bool(((values == 0) | (values == 1)).all()):
-            return ColumnSpread(fewest, 0, is_count=True)
+        """How the sum of a column's values (m,) is spread over the patients."""
+        differing = (self.among(values != value) for value in self._commonest(values))
+        fewest = min(differing) or self.total
+        if ((values == 0) | (values == 1)).all():
+            return ColumnSpread(fewest, dominance=0, is_count=True)
         deviations = values - values @ self.sample.shares
-        squares = (
-            counts
-            * (deviations if self.sample.weight is None else deviations * self.sample.weight) ** 2
-        )
-        largest = self.summed(squares[None]).max()
-        return ColumnSpread(
-            fewest, float(largest / squares.sum()) if np.ptp(values) and squares.any() else 0, False
-        )
+        if self.sample.weight is not None:
+            deviations = deviations * self.sample.weight
+        squares = self.sample.counts * deviations**2
+        dominance = 0.0
+        if np.ptp(values) and squares.any():
+            dominance = float(self.summed(squares[None]).max() / squares.sum())
+        return ColumnSpread(fewest, dominance, is_count=False)
+
+    def _commonest(self, values: Floats) -> Floats:
+        """The two most frequent values, among rows spread evenly over the table."""
+        counts = self.sample.counts
+        step = math.ceil(len(values) / ROWS_FOR_THE_MODE)
+        if len(counts) == self.sample.rows:  # no row stands for several, so a plain sort will do
+            distinct, frequencies = np.unique(values[::step], return_counts=True)
+        else:
+            distinct, value_of_row = np.unique(values[::step], return_inverse=True)
+            frequencies = np.bincount(value_of_row, counts[::step])
+        return np.asarray(distinct[frequencies.astype(float).argsort()[-2:]])
 
     def spreads(self, model: Model) -> dict[str, ColumnSpread]:
-        """Of each of a model's columns, by name."""
+        """The spread of each of a model's columns, by name. Each is worked out once."""
+        spreads = {}
         for name, parts in zip(model.names, model.parts, strict=True):
             if parts not in self._spreads:
                 self._spreads[parts] = self._spread_of(name, parts)
-        return {
-            name: self._spreads[own] for name, own in zip(model.names, model.parts, strict=True)
-        }
+            spreads[name] = self._spreads[parts]
+        return spreads
 
     def _spread_of(self, name: str, parts: tuple[Part, ...]) -> ColumnSpread:
+        """For a design column, the product of `parts`. Its factors' smallest cell counts too."""
         sample = self.sample
         factors = [part.factor.column for part in parts if is_categorical(sample, part.factor)]
         cells = self.per_cell(crosstab(sample, factors))
-        smallest = int(cells[cells > 0].min(initial=self.total))
+        smallest_cell = int(cells[cells > 0].min(initial=self.total))
         if len(factors) == len(parts):
-            return ColumnSpread(smallest, 0, is_count=True)
-        own = self.spread(sample.design(Model((), (name,), (parts,)))[0])
-        return ColumnSpread(min(own.fewest, smallest), own.dominance, own.is_count)
+            return ColumnSpread(smallest_cell, dominance=0, is_count=True)
+        spread = self.spread(sample.design(Model((), (name,), (parts,)))[0])
+        return replace(spread, fewest=min(spread.fewest, smallest_cell))
 
 
 # One patient who stands so far from the rest that sums, or their covariance, would show them.
 
 
-MOST_INFLUENCE = 0.7
-"""Above this share, the leading direction of a covariance is close to one patient's row."""
-Caps = dict[str, tuple[float, float]]
-
-
 def dominated(patients: Patients, model: Model) -> list[str]:
     """The columns of which one patient holds too much of the centred sum of squares."""
-    most = patients.policy.max_dominance
-    return [name for name, own in patients.spreads(model).items() if own.dominance > most + 1e-12]
+    limit = patients.policy.max_dominance + 1e-12
+    return [name for name, spread in patients.spreads(model).items() if spread.dominance > limit]
 
 
 def influential(patients: Patients, influence: Floats) -> Mask:
@@ -156,48 +192,57 @@ def influential(patients: Patients, influence: Floats) -> Mask:
     if patients.policy.min_cell <= 1:
         return np.zeros(influence.shape[1], dtype=bool)
     u = patients.summed(influence)
-    total = (u if patients.cluster is not None else influence) @ u.T
+    total = (influence if patients.cluster is None else u) @ u.T
     shares = column_dots(pseudo_inverse(total, 1e-10) @ u, u)
-    found: Mask = shares > MOST_INFLUENCE
-    return found if patients.cluster is None else found[patients.cluster]
+    is_influential: Mask = shares > MOST_INFLUENCE
+    return is_influential if patients.cluster is None else is_influential[patients.cluster]
 
 
 def caps_that_work(patients: Patients, columns: list[str], models: list[Model]) -> Caps:
     """For the site's own eyes: round bounds under which nobody dominates, where some are found."""
-    sample, found = patients.sample, {}
-
-    def passes(column: str, values: Floats) -> bool:
-        capped = replace(sample, columns={**sample.columns, column: values})
-        counted = Patients(capped, patients.policy)
-        seen = ~np.isnan(values)
-        shares = [counted.only(seen).spread(values[seen]).dominance] + [
-            own.dominance
-            for model in models
-            for own, parts in zip(counted.spreads(model).values(), model.parts, strict=True)
-            if any(part.factor.column == column for part in parts)
-        ]
-        return bool(np.ptp(values[seen])) and max(shares) < 0.8 * patients.policy.max_dominance
-
+    caps = {}
     for column in columns:
-        values = sample.columns[column]
-        distinct = np.unique(values[~np.isnan(values)])
-        for low, high in round_bounds(distinct):
-            if passes(column, np.clip(values, low, high)):
-                found[column] = low, high
+        values = patients.sample.columns[column]
+        for low, high in round_bounds(np.unique(values[~np.isnan(values)])):
+            if _is_undominated(patients, column, np.clip(values, low, high), models):
+                caps[column] = low, high
                 break
-    return found
+    return caps
+
+
+def _is_undominated(patients: Patients, column: str, values: Floats, models: list[Model]) -> bool:
+    """Whether these values of a column still vary, and leave every term of it well undominated."""
+    sample = replace(patients.sample, columns={**patients.sample.columns, column: values})
+    capped = Patients(sample, patients.policy)
+    recorded = ~np.isnan(values)
+    dominances = [capped.only(recorded).spread(values[recorded]).dominance]
+    for model in models:
+        for spread, parts in zip(capped.spreads(model).values(), model.parts, strict=True):
+            if any(part.factor.column == column for part in parts):
+                dominances.append(spread.dominance)
+    limit = CAP_MARGIN * patients.policy.max_dominance
+    return bool(np.ptp(values[recorded])) and max(dominances) < limit
 
 
 def round_bounds(distinct: Floats) -> Iterator[tuple[float, float]]:
-    """Ever tighter, on one side and then on both, each rounded inwards to two figures."""
-    whole = not (distinct % 1).any()
+    """Ever tighter bounds for some sorted values, each rounded inwards to two figures.
 
-    def down(value: float) -> float:
+    At each tightness come an upper bound alone, a lower bound alone, and then both.
+    """
+    are_integers = not (distinct % 1).any()
+
+    def rounded_down(value: float) -> float:
         step = 10.0 ** (math.floor(math.log10(abs(value) or 1)) - 1)
-        step = max(step, 1) if whole else step
+        if are_integers:
+            step = max(step, 1)
         return float(f"{math.floor(value / step) * step:.12g}")
 
     for skipped in (1, 2, 3, 5, 8, 13, 21):
-        if skipped < len(distinct):
-            low, high = -down(-distinct[skipped]) + 0.0, down(distinct[-1 - skipped])
-            yield from [(-math.inf, high), (low, math.inf), *[(low, high)] * (low < high)]
+        if skipped >= len(distinct):
+            return
+        low = -rounded_down(-distinct[skipped]) + 0.0  # the sum turns −0 into 0
+        high = rounded_down(distinct[-1 - skipped])
+        yield -math.inf, high
+        yield low, math.inf
+        if low < high:
+            yield low, high

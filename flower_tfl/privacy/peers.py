@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -28,14 +27,14 @@ from flower_tfl.protocol.reasons import Reason
 from flower_tfl.storage import file_errors, marked_encoding, read_text, write_file
 from flower_tfl.study.settings import at
 
-if TYPE_CHECKING:
-    from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePublicKey
-
 # A site's key pair. A hub knows the site by it, and so do its peers.
 
 
 def make_key(site_file: Path, name: str, replace: bool = False) -> ec.EllipticCurvePublicKey:
-    """An existing key is kept, or with `replace` set aside. The .pub file ends with the name."""
+    """Make the site's key pair, and write its .pub file, which ends with the site's name.
+
+    An existing key is kept, or with `replace` set aside.
+    """
     private = site_file.with_suffix(".key")
     if replace and private.exists():
         with file_errors(private, "read"):
@@ -54,7 +53,9 @@ def make_key(site_file: Path, name: str, replace: bool = False) -> ec.EllipticCu
 
 
 def own_key(site_file: Path) -> ec.EllipticCurvePrivateKey:
-    if not (path := site_file.with_suffix(".key")).exists():
+    """The site's private key. Raises InputError if it is missing, damaged or readable by others."""
+    path = site_file.with_suffix(".key")
+    if not path.exists():
         raise InputError(
             f"{path} is missing. Run `flower-tfl site key {site_file}` first; or, if the site file "
             "was renamed, rename its .key file and its .sealed folder to match."
@@ -64,7 +65,7 @@ def own_key(site_file: Path) -> ec.EllipticCurvePrivateKey:
 
 
 def earlier_keys(site_file: Path) -> list[ec.EllipticCurvePrivateKey]:
-    """They open replies that were on their way, and sign nothing.
+    """The keys that were replaced. They open replies that were on their way, and sign nothing.
 
     One that was replaced because it was damaged can open nothing, and is passed over.
     """
@@ -77,7 +78,8 @@ def _earlier(site_file: Path) -> Path:
 
 
 def _usable_key(path: Path, site_file: Path) -> ec.EllipticCurvePrivateKey:
-    if (key := _read_private_key(path)) is None:
+    key = _read_private_key(path)
+    if key is None:
         raise InputError(
             f"{path}: not a usable key. Restore it from a backup; or run `flower-tfl site key "
             f"{site_file} --replace`, and give the new .pub file to the hub and the peers."
@@ -98,7 +100,7 @@ def _read_private_key(path: Path) -> ec.EllipticCurvePrivateKey | None:
 
 
 def read_public_key(path: Path) -> tuple[str, ec.EllipticCurvePublicKey]:
-    """And the name of its site."""
+    """The site's name and the key in a .pub file."""
     try:
         kind, encoded, name = read_text(path, limits.SETTINGS_BYTES).strip().split(" ", 2)
         key = load_ssh_public_key(f"{kind} {encoded}".encode())
@@ -112,12 +114,12 @@ def read_public_key(path: Path) -> tuple[str, ec.EllipticCurvePublicKey]:
 
 
 def as_pem(key: ec.EllipticCurvePublicKey) -> bytes:
-    """The form that Flower registers."""
+    """A public key in the form that Flower registers."""
     return key.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo)
 
 
 def fingerprint(key: ec.EllipticCurvePublicKey) -> str:
-    """For two people to compare aloud."""
+    """A short digest of a key, for two people to compare aloud."""
     digest = hashlib.sha256(as_pem(key)).hexdigest()
     return " ".join(digest[start : start + 4] for start in range(0, 32, 4))
 
@@ -130,8 +132,10 @@ def fingerprint(key: ec.EllipticCurvePublicKey) -> str:
 
 
 def opened_before(site_file: Path, sealed: Sealed) -> Request | Reply | None:
+    """The clear copy of a sealed message, if the site has kept one."""
     with suppress(InputError):
-        if not isinstance(message := read_message(_clear_copy(site_file, sealed)), Sealed):
+        message = read_message(_clear_copy(site_file, sealed))
+        if not isinstance(message, Sealed):
             return message
     return None
 
@@ -146,14 +150,14 @@ def _folder(site_file: Path, request_id: str) -> Path:
 
 @dataclass(frozen=True)
 class Peers:
-    """Of the site `name`. `listed` is its [peers]; without any, messages go in the clear."""
+    """The peers of the site `name`. `listed` is its [peers]; without any, nothing is sealed."""
 
     name: str
     site_file: Path
     listed: Mapping[str, str]
 
     def check(self) -> None:
-        """That every key can be used."""
+        """Raise InputError unless every key can be used."""
         if self.listed:
             hpke()
             self.keys(self.listed)
@@ -161,6 +165,7 @@ class Peers:
     # As a source
 
     def verified_request(self, arrived: Request | Sealed) -> Request:
+        """The request, if a peer signed it or the site lists none. Raises InputError otherwise."""
         if isinstance(arrived, Sealed):
             request = self._unsealed(arrived)
             assert isinstance(request, Request)
@@ -181,11 +186,11 @@ class Peers:
         return self._sealed(request, self.listed) if self.listed else request
 
     def requires_signatures(self, request: Request) -> bool:
-        """Not in a round from before the site had peers, whose request it never sealed."""
+        """Whether replies must be signed: not in a round from before the site had peers."""
         return bool(self.listed) and _folder(self.site_file, request.request_id).exists()
 
     def verified_reply(self, arrived: Reply | Sealed, request: Request) -> Reply:
-        """Checked against the request, too."""
+        """The reply, opened and checked against its request. Raises InputError if it fails."""
         reply = self.open(arrived) if isinstance(arrived, Sealed) else arrived
         assert isinstance(reply, Reply)
         if reply is arrived and self.requires_signatures(request):
@@ -196,7 +201,7 @@ class Peers:
         return reply
 
     def open_request(self, arrived: Request | Sealed) -> Request:
-        """To look at or to combine, and not to answer."""
+        """A request to look at or to combine, and not to answer."""
         if isinstance(arrived, Request):
             return arrived
         request = self.open(arrived)
@@ -210,33 +215,35 @@ class Peers:
         return opened_before(self.site_file, sealed) or self._unsealed(sealed)
 
     def _unsealed(self, sealed: Sealed) -> Request | Reply:
-
+        """Verify a message against its sender's listed key, and decrypt it."""
         if sealed.sender not in self.listed and sealed.sender != self.name:
             raise InputError(
                 f"it says that it is from {quoted([sealed.sender])}, which {self.site_file} does "
                 "not list under [peers]. If you trust that site, get its .pub file from a person "
                 "whom you know there, and list it."
             )
-        own = [own_key(self.site_file), *earlier_keys(self.site_file)]
-        return unseal(sealed, self.keys([sealed.sender])[sealed.sender], self.name, own)
+        private_keys = [own_key(self.site_file), *earlier_keys(self.site_file)]
+        senders_key = self.keys([sealed.sender])[sealed.sender]
+        return unseal(sealed, senders_key, self.name, private_keys)
 
     def _sealed(self, message: Request | Reply, names: Iterable[str]) -> Sealed:
-        """The same message for the same keys leaves as the same bytes."""
-
-        keys, text = self.keys(names), to_text(message)
-        digest = hashlib.sha256(repr([text, {n: as_pem(key) for n, key in keys.items()}]).encode())
+        """Seal a message for these sites. Under the same keys it leaves as the same bytes."""
+        keys = self.keys(names)
+        text = to_text(message)
+        recipients = {name: as_pem(key) for name, key in keys.items()}
+        digest = hashlib.sha256(repr([text, recipients]).encode())
         path = _folder(self.site_file, message.request_id) / f"sent-{digest.hexdigest()}.json"
         with suppress(InputError):
-            if isinstance(before := read_message(path), Sealed):
-                return before
+            sealed_before = read_message(path)
+            if isinstance(sealed_before, Sealed):
+                return sealed_before
         sealed = seal(message, own_key(self.site_file), keys)
         write_file(_clear_copy(self.site_file, sealed), text, private=True)
         write_file(path, to_text(sealed), private=True)
         return sealed
 
-    def keys(self, names: Iterable[str]) -> dict[str, "EllipticCurvePublicKey"]:
-        """With the site's own, so that one list of peers can serve a whole network."""
-
+    def keys(self, names: Iterable[str]) -> dict[str, ec.EllipticCurvePublicKey]:
+        """These sites' public keys and the site's own, so that one list can serve a network."""
         keys = {self.name: own_key(self.site_file).public_key()}
         for name in sorted(set(names) - {self.name}):
             with at(f"{self.site_file}, [peers], {name!r}"):
@@ -252,11 +259,12 @@ class Peers:
 
 
 def _why(reply: Reply) -> str:
-    """A site that cannot open a request cannot seal its refusal either."""
+    """Why a reply may be unsigned. A site that cannot open a request cannot seal its refusal."""
     site = quoted([reply.site])
-    if isinstance(why := reply.content, Reason) and why.code == "bad_request":
+    code = reply.content.code if isinstance(reply.content, Reason) else None
+    if code == "bad_request":
         return f"It says that {site} could not read the request. Sealing needs flower-tfl 0.3.0."
-    if isinstance(why, Reason) and why.code == "unverified_request":
+    if code == "unverified_request":
         return (
             f"It says that {site} could not verify the request. Check that each site lists the "
             "other's present key under [peers]."

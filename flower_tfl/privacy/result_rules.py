@@ -1,4 +1,7 @@
-"""What the target may publish. A result describes its patients, so it obeys its policy too."""
+"""What the target may publish. A result describes its patients, so it obeys its policy too.
+
+`release_result` applies the rules to a result's counts, means and curves, by `table_rules.py`.
+"""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -12,6 +15,7 @@ from flower_tfl.estimation.findings.records import (
     Findings,
     Notice,
     RiskCurves,
+    SiteRecord,
     Subgroup,
     notice,
 )
@@ -32,12 +36,6 @@ from flower_tfl.privacy.table_rules import (
 )
 from flower_tfl.study.site_file import PolicyTable
 
-# Curves of risk from which no count of a few patients can be read.
-#
-# A risk times its arm's size is all but the number of events so far, and with the number at risk it
-# gives the number censored. So a curve is treated as a table of those counts, by step.
-
-
 DECIMALS = 3
 
 LARGE_ARM = 100
@@ -47,13 +45,145 @@ COARSEST_RISK = 0.02
 """No risk is rounded to a larger step than this."""
 
 
+def release_notes(table: Table, policy: PolicyTable) -> list[str]:
+    """What was found on reading the data, without any patient's value, line or thin count."""
+    return [note.discreet(policy.min_cell) for note in table.notes]
+
+
+def release_result(findings: Findings, target: Target) -> Findings:
+    """The findings with all that the target's policy withholds left blank."""
+    patients = Patients(target.sample, target.policy)
+    hide = _cells_to_hide(findings.diagnostics, target, patients)
+    target_site, *sources = findings.sites
+    return findings.but(
+        sites=[_target_site(target_site, target, hide), *sources],
+        subgroups=_subgroups(findings.subgroups, target, patients, hide),
+        diagnostics=_diagnostics(findings.diagnostics, patients, hide),
+    )
+
+
+def _cells_to_hide(diagnostics: Diagnostics, target: Target, patients: Patients) -> Hidden:
+    """Every count of a result is weighed against all the others, and against the request's."""
+    sample = target.sample
+    study = sample.study
+    known = [crosstab(sample, [])]
+    if study.needs_tilting and study.population != "overlap":  # the request's means give counts
+        sent_terms = sample.analysis.tilting.without(target.request.left_out).terms
+        for _, table in crosstabs(target.as_sent, sent_terms):
+            known.append(_in_population(target, table))
+
+    # Earlier tables are published first, and later ones give way.
+    tables = {("arms", ""): crosstab(sample, [study.treatment])}
+    for bins in target.subgroups:
+        table = grouped(sample, bins.index, bins.labels)
+        tables["subgroups", bins.modifier] = _in_population(target, table)
+    tables |= count_tables(sample, diagnostics.baseline)
+    for key, rows in target.tallies.items():
+        tables["tally", key] = grouped(sample, rows * 1, ("", ""))
+    tables |= missing_tables(sample, diagnostics.baseline)
+    tables["overlap", ""] = score_bins(target)
+    return dict(zip(tables, withheld(patients, known, list(tables.values())), strict=True))
+
+
+def _target_site(site: SiteRecord, target: Target, hide: Hidden) -> SiteRecord:
+    """The target's own row in the table of sites, under the rules that a source's reply obeys."""
+    dropped = guarded_count(site.dropped or 0, target.policy)
+    clipped = guarded_count(site.clipped or 0, target.policy)
+    return site.but(
+        dropped=None if dropped.fewer_than else dropped.value,
+        clipped=None if site.clipped is None else clipped.value,
+        tallies={
+            key: None if hide["tally", key].any() else count for key, count in site.tallies.items()
+        },
+        largest_weight=largest_weight(target.sample, target.W, target.policy),
+        flow=release_flow(target.study, target.table, target.policy),
+    )
+
+
+def _in_population(target: Target, table: Crosstab) -> Crosstab:
+    """A table of the population's rows. If that is the treated, the controls are one more cell."""
+    if target.study.population != "treated":
+        return table
+    index = np.where(target.sample.arm > 0, table.cell + 1, 0)
+    return grouped(target.sample, index, ("",) * (len(table.counts) + 1))
+
+
+def thin_estimates(target: Target) -> list[Notice]:
+    """A warning of what cannot be withheld: an estimate for a subgroup's arm of few patients."""
+    sample = target.sample
+    if sample.study.target_data != "all":
+        return []
+    patients = Patients(sample, target.policy)
+    columns: list[str] = []
+    for _, table in crosstabs(sample, sample.analysis.structural.terms):
+        if patients.is_thin(patients.per_cell(table)).any():
+            columns += [column for column in table.labels if column not in columns]
+    if not columns:
+        return []
+    return [notice("thin_estimates", least=target.policy.min_cell, columns=columns)]
+
+
+def _subgroups(
+    groups: list[Subgroup], target: Target, patients: Patients, hide: Hidden
+) -> list[Subgroup]:
+    """Without a modifier's sizes if any is hidden, and without an SD that would show a value."""
+    sample = target.sample
+    members = [sample.counts > 0]
+    for bins in target.subgroups:
+        members += [bins.index == group for group in range(len(bins.labels))]
+    usable = sample.outcomes.known & (target.population.shares > 0)
+    shown = []
+    for group, rows in zip(groups, members, strict=True):
+        if group.modifier is not None and hide["subgroups", group.modifier].any():
+            group = group.but(rows=None, outcome_sd=None)
+        elif group.outcome_sd is not None and shows_one(patients, sample.outcome, rows & usable):
+            group = group.but(outcome_sd=None)
+        shown.append(group)
+    return shown
+
+
+def _diagnostics(diagnostics: Diagnostics, patients: Patients, hide: Hidden) -> Diagnostics:
+    """Without the hidden counts, and without any mean, difference or curve that gives them."""
+    sample = patients.sample
+    baseline, withheld_columns = release_baseline(diagnostics.baseline, patients, hide)
+    hides_outcome = sample.study.outcome in withheld_columns
+    # The SD of events follows from their mean. That of a measurement can be safe alone.
+    is_sd_safe = not sample.analysis.kind.has_events and not shows_one(
+        patients, sample.outcome, sample.outcomes.known
+    )
+    # A curve gives each arm's size and its events, and so the rest of the outcome's cells.
+    curves = None
+    if diagnostics.risk_curves and not hides_outcome and not hide["arms", ""].any():
+        curves = coarsened(diagnostics.risk_curves, patients)
+    hidden_scores = np.split(hide["overlap", ""], len(diagnostics.arm_rows))
+    overlap = zip(diagnostics.overlap, hidden_scores, strict=False)
+    return diagnostics.but(
+        min_cell=patients.policy.min_cell,
+        arm_rows=blanked(diagnostics.arm_rows, hide["arms", ""]),
+        outcome_mean=None if hides_outcome else diagnostics.outcome_mean,
+        outcome_sd=None if hides_outcome and not is_sd_safe else diagnostics.outcome_sd,
+        baseline=baseline,
+        balance=[row for row in diagnostics.balance if row.column not in withheld_columns],
+        overlap=[blanked(counts, hidden) for counts, hidden in overlap],
+        risk_curves=curves,
+    )
+
+
+# Curves of risk from which no count of a few patients can be read.
+#
+# A risk times its arm's size is all but the number of events so far, and with the number at risk it
+# gives the number censored. So a curve is treated as a table of those counts, by step.
+
+
 def coarsened(curves: RiskCurves, patients: Patients) -> RiskCurves | None:
     """The curves on a grid whose steps hold no thin count; None if there is no such grid.
 
     In large arms a step may hold a few censorings or competing events, which are often rare. The
     risks and the numbers at risk are then both rounded, so that neither gives those.
     """
-    sample, grid, least = patients.sample, curves.times, patients.policy.min_cell
+    sample = patients.sample
+    grid = curves.times
+    min_cell = patients.policy.min_cell
     _, event = times_and_events(sample)
     censored = sample.columns[sample.study.outcome] == 0
     competing = ~event & ~censored
@@ -73,12 +203,12 @@ def coarsened(curves: RiskCurves, patients: Patients) -> RiskCurves | None:
     risks = np.array(curves.risks)[:, kept]
     unit = 1
     if any(has_thin_count(start, end, every_kind) for start, end in pairwise(kept)):
-        unit = least
-        step = np.minimum(least / arm_sizes, COARSEST_RISK)
+        unit = min_cell
+        step = np.minimum(min_cell / arm_sizes, COARSEST_RISK)
         risks = (risks / step).round() * step
     return RiskCurves(
         times=[grid[index] for index in kept],
-        risks=(risks.round(DECIMALS) if least > 1 else risks).tolist(),
+        risks=(risks.round(DECIMALS) if min_cell > 1 else risks).tolist(),
         at_risk=(np.array(curves.at_risk)[:, kept] // unit * unit).tolist(),
         rounded_to=unit,
     )
@@ -98,106 +228,3 @@ def _is_thin_in_an_arm(patients: Patients, rows: Mask) -> bool:
     sample = patients.sample
     arms = range(len(sample.analysis.arms))
     return any(patients.too_few(rows & (sample.arm == arm)) for arm in arms)
-
-
-def release_notes(table: Table, policy: PolicyTable) -> list[str]:
-    """What was found on reading the data, without any patient's value, line or thin count."""
-    return [note.discreet(policy.min_cell) for note in table.notes]
-
-
-def release_result(findings: Findings, target: Target) -> Findings:
-    """Every count in it is weighed against all the others, and against those of the request."""
-    sample, about, own = target.sample, findings.diagnostics, findings.sites[0]
-    patients, arm = Patients(sample, target.policy), sample.study.treatment
-    tilting = sample.analysis.tilting.without(target.request.left_out)
-    is_counted = sample.study.needs_tilting and sample.study.population != "overlap"
-    sent = crosstabs(target.as_sent, tilting.terms if is_counted else ())
-    tables = {
-        ("arms", ""): crosstab(sample, [arm]),
-        **{
-            ("subgroups", b.modifier): _in_population(target, grouped(sample, b.index, b.labels))
-            for b in target.subgroups
-        },
-        **count_tables(sample, about.baseline),
-        **{
-            ("tally", key): grouped(sample, rows * 1, ("", ""))
-            for key, rows in target.tallies.items()
-        },
-        **missing_tables(sample, about.baseline),
-        ("overlap", ""): score_bins(target),
-    }
-    known = [crosstab(sample, []), *(_in_population(target, table) for _, table in sent)]
-    hide = dict(zip(tables, withheld(patients, known, list(tables.values())), strict=True))
-
-    dropped, clipped = (guarded_count(n or 0, target.policy) for n in (own.dropped, own.clipped))
-    own = own.but(
-        dropped=None if dropped.fewer_than else dropped.value,
-        clipped=own.clipped and clipped.value,
-        tallies={
-            key: None if hide["tally", key].any() else count for key, count in own.tallies.items()
-        },
-        largest_weight=largest_weight(sample, target.W, target.policy),
-        flow=release_flow(sample.study, target.table, target.policy),
-    )
-    return findings.but(
-        sites=[own, *findings.sites[1:]],
-        subgroups=_subgroups(findings.subgroups, target, patients, hide),
-        diagnostics=_diagnostics(about, patients, hide),
-    )
-
-
-def _in_population(target: Target, table: Crosstab) -> Crosstab:
-    """Among the treated, the controls are one further cell."""
-    if target.study.population != "treated":
-        return table
-    index = np.where(target.sample.arm > 0, table.cell + 1, 0)
-    return grouped(target.sample, index, ("",) * (len(table.counts) + 1))
-
-
-def thin_estimates(target: Target) -> list[Notice]:
-    """What cannot be withheld: an estimate for a subgroup's arm that has very few patients."""
-    sample, patients = target.sample, Patients(target.sample, target.policy)
-    cells = crosstabs(
-        sample, sample.analysis.structural.terms * (sample.study.target_data == "all")
-    )
-    thin = [table for _, table in cells if patients.is_thin(patients.per_cell(table)).any()]
-    columns = list(dict.fromkeys(column for table in thin for column in table.labels))
-    return [notice("thin_estimates", least=target.policy.min_cell, columns=columns)] * bool(thin)
-
-
-def _subgroups(
-    groups: list[Subgroup], target: Target, patients: Patients, hide: Hidden
-) -> list[Subgroup]:
-    members = [bins.index == i for bins in target.subgroups for i in range(len(bins.labels))]
-    shown, usable = [], target.sample.outcomes.known & (target.population.shares > 0)
-    for group, rows in zip(groups, [target.sample.counts > 0, *members], strict=True):
-        if group.modifier is not None and hide["subgroups", group.modifier].any():
-            group = group.but(rows=None, outcome_sd=None)
-        elif group.outcome_sd is not None and shows_one(
-            patients, target.sample.outcome, rows & usable
-        ):
-            group = group.but(outcome_sd=None)
-        shown.append(group)
-    return shown
-
-
-def _diagnostics(about: Diagnostics, patients: Patients, hide: Hidden) -> Diagnostics:
-    sample, arms = patients.sample, len(about.arm_rows)
-    baseline, closed = release_baseline(about.baseline, patients, hide)
-    outcome, everyone = sample.study.outcome, sample.outcomes.known
-    has_sd = not sample.analysis.kind.has_events and not shows_one(
-        patients, sample.outcome, everyone
-    )
-    # A curve gives each arm's size and its events, and so the rest of the outcome's cells.
-    curves = None if outcome in closed or hide["arms", ""].any() else about.risk_curves
-    overlap = zip(about.overlap, np.split(hide["overlap", ""], arms), strict=False)
-    return about.but(
-        min_cell=patients.policy.min_cell,
-        arm_rows=blanked(about.arm_rows, hide["arms", ""]),
-        outcome_mean=None if outcome in closed else about.outcome_mean,
-        outcome_sd=about.outcome_sd if has_sd or outcome not in closed else None,
-        baseline=baseline,
-        balance=[row for row in about.balance if row.column not in closed],
-        overlap=[blanked(counts, hidden) for counts, hidden in overlap],
-        risk_curves=curves and coarsened(curves, patients),
-    )

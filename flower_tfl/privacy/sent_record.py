@@ -6,7 +6,7 @@ file, with a key of its own and a sketch for each message.
 
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -45,7 +45,10 @@ SLIGHT = 0.05
 def is_nearly_the_same(
     log: AuditLog, entry: Mapping[str, Any], message: Request | Reply, asked: Request, min_cell: int
 ) -> bool:
-    """Whether the same question now gives other numbers, from nearly the same count of rows."""
+    """Whether the same question now gives other numbers, from nearly the same count of rows.
+
+    `entry` is the log's line for the earlier message. One that cannot be read counts as near.
+    """
     if entry.get("study_fingerprint") != asked.study.fingerprint:
         return False
     try:
@@ -53,28 +56,32 @@ def is_nearly_the_same(
     except InputError:
         return True
     if isinstance(earlier, Request) and isinstance(message, Request):
-        then, now = earlier.means, message.means
-        return _differ(then, now, 1e-9) and not _differ(then, now, SLIGHT)
+        has_changed = _differ(earlier.means, message.means, 1e-9)
+        return has_changed and not _differ(earlier.means, message.means, SLIGHT)
     if isinstance(earlier, Request) or isinstance(message, Request):
         return False
-    old, new = earlier.content, message.content
+    old = earlier.content
+    new = message.content
     if not (isinstance(old, Answer) and isinstance(new, Answer)):
         return False
     if abs(old.rows - new.rows) >= min_cell:
         return False
     pairs = [(old.naive_augmentation, new.naive_augmentation)]
     if earlier.request_id == message.request_id:  # other means change the tilted numbers anyway
-        pairs += [(old.augmentation, new.augmentation)]
-        pairs += [(old.outcome_coefficients, new.outcome_coefficients)]
-    return old.rows != new.rows or any(_differ(*pair, 1e-6) for pair in pairs)
+        pairs.append((old.augmentation, new.augmentation))
+        pairs.append((old.outcome_coefficients, new.outcome_coefficients))
+    return old.rows != new.rows or any(_differ(then, now, 1e-6) for then, now in pairs)
 
 
 def _differ(then: Matrix | None, now: Matrix | None, share: float) -> bool:
-    """In the full data, by more than a share of the largest number."""
+    """Whether two matrices' values in the full data differ by over a share of the largest."""
     if then is None or now is None or then.columns != now.columns:
         return False
     size = np.abs(then.values[0]).max()
     return bool(np.abs(then.values[0] - now.values[0]).max() > share * size + 1e-12)
+
+
+# The record
 
 
 @dataclass(frozen=True)
@@ -109,30 +116,40 @@ class SentRecord:
 
     @classmethod
     def of(cls, records: SiteRecords) -> "SentRecord":
-        """Unclaimed records count as well, since another site's patients hold nothing back."""
+        """The record in the site's folder, with any under its other names.
+
+        Unclaimed records count as well, since another site's patients hold nothing back.
+        """
         folder = records.kept_at(".sent")
         others = (file.with_suffix(".sent") for file in (*records.files, *records.unclaimed))
         earlier = tuple(other for other in others if other != folder and other.is_dir())
         return cls(folder, records.logs, earlier)
 
     def in_turn(self) -> AbstractContextManager[None]:
-        """Of two messages at once, the second must be compared with the first."""
+        """A lock: of two messages at once, the second must be compared with the first."""
         busy = f"{self.folder} is in use by another flower-tfl. Try again."
         return locked(self.folder / "lock", busy, seconds=60)
 
     def sketch(self, behind: Sequence[RowsBehind]) -> bytes:
+        """The sketches of the rows behind a message, under every key of the record."""
         sketches = []
         for key in self._keys():
-            sketches += [make_sketch(rows, key) for rows in behind] or [Sketch(key_id(key), {}, ())]
+            sketches += [make_sketch(rows, key) for rows in behind]
+            if not behind:
+                sketches.append(Sketch(key_id(key), {}, ()))
         return to_bytes(sketches)
 
     def has(self, message: Request | Reply) -> bool:
+        """Whether this very message has left before."""
         return self._holds(f"{stored_name(message)}.sketch")
 
     def remember(
         self, message: Request | Reply, sketch: bytes, cleared: Sequence[str] = ()
     ) -> None:
-        """`cleared` are the earlier messages that a person has let pass uncompared."""
+        """Record a message that is leaving.
+
+        `cleared` are the earlier messages that a person has let pass uncompared.
+        """
         under_first_key = next(iter(_by_key(from_bytes(sketch)).values()))
         path = self.folder / f"{stored_name(message)}.sketch"
         write_file(path, to_bytes(under_first_key), private=True)
@@ -162,42 +179,39 @@ class SentRecord:
         policy: PolicyTable,
         about_to_leave: Sequence[tuple[str, bytes]] = (),
     ) -> Concern | None:
-        """Against all that was sent, and the sketches of messages that are `about_to_leave`."""
+        """Why a message must wait for a person, or None if it may leave.
+
+        It is compared with all that was sent, and with the messages that are `about_to_leave`.
+        """
         if policy.min_cell <= 1 or self.has(message):
             return None
         new_by_key = _by_key(from_bytes(sketch))
         sent = dict(self._sketches())
         waiting = {name: _read(content) for name, content in about_to_leave}
-        usable = {
+        comparable = {
             name: sketches
             for name, sketches in (waiting | sent).items()
             if sketches and sketches[0].key_id in new_by_key
         }
-        unreadable = [name for name in sent if name not in usable]
-        near = None
-        for same_rows in zip(*new_by_key.values(), strict=True):
-            new = {sketch.key_id: sketch for sketch in same_rows}
-            apart = [
-                (name, patients_apart(new[old.key_id], old, policy.min_cell))
-                for name, sketches in usable.items()
-                for old in sketches
-                if old.key_id == sketches[0].key_id
-            ]
-            # Sums that have left once, just as they are now, tell nothing more.
-            known = {p for name, counts in apart if name in sent for p in counts if not counts[p]}
-            for name, counts in apart:
-                few = tuple(place for place in few_apart(counts, policy) if place not in known)
-                near = near or ((name, few) if few else None)
+        near = _first_near(new_by_key, comparable, sent, policy)
+        unreadable = [name for name in sent if name not in comparable]
+
+        # The logs show any message that has no sketch: it was lost, or is from before version 0.3.
         for log in self.logs:
             for entry in log.sent_entries():
-                if (name := Path(entry["sent"]).stem) in sent or self._holds(f"{name}.cleared"):
+                name = Path(entry["sent"]).stem
+                if name in sent or self._is_cleared(name):
                     continue
                 if entry.get("remembered"):
                     unreadable.append(name)
-                elif is_nearly_the_same(log, entry, message, asked, policy.min_cell):
-                    near = near or (name, ())
-        unreadable = [name for name in unreadable if not self._holds(f"{name}.cleared")]
-        return Concern(near, tuple(dict.fromkeys(unreadable))) if near or unreadable else None
+                elif not near and is_nearly_the_same(log, entry, message, asked, policy.min_cell):
+                    near = name, ()
+        unreadable = [name for name in dict.fromkeys(unreadable) if not self._is_cleared(name)]
+        return Concern(near, tuple(unreadable)) if near or unreadable else None
+
+    def _is_cleared(self, name: str) -> bool:
+        """Whether a person has let an earlier message pass uncompared."""
+        return self._holds(f"{name}.cleared")
 
     def _keys(self) -> list[bytes]:
         """This folder's own comes first. The sketches of a damaged one count as unreadable."""
@@ -227,8 +241,41 @@ def _by_key(sketches: Sequence[Sketch]) -> dict[str, list[Sketch]]:
     return grouped
 
 
+def _first_near(
+    new_by_key: Mapping[str, list[Sketch]],
+    earlier: Mapping[str, list[Sketch]],
+    sent: Container[str],
+    policy: PolicyTable,
+) -> tuple[str, tuple[Place, ...]] | None:
+    """The first of the `earlier` messages that a new one differs from by a few patients, and where.
+
+    `sent` names those of them that have left.
+    """
+    for same_rows in zip(*new_by_key.values(), strict=True):
+        new = {sketch.key_id: sketch for sketch in same_rows}
+        comparisons = [
+            (name, patients_apart(new[old.key_id], old, policy.min_cell))
+            for name, sketches in earlier.items()
+            for old in sketches
+            if old.key_id == sketches[0].key_id
+        ]
+        # Sums that have left once, just as they are now, tell nothing more.
+        already_sent = {
+            place
+            for name, apart in comparisons
+            if name in sent
+            for place, patients in apart.items()
+            if patients == 0
+        }
+        for name, apart in comparisons:
+            places = tuple(place for place in few_apart(apart, policy) if place not in already_sent)
+            if places:
+                return name, places
+    return None
+
+
 def _read(content: bytes) -> list[Sketch]:
-    """Empty if it is damaged."""
+    """The sketches in a file's content; none if it is damaged."""
     try:
         return from_bytes(content)
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):

@@ -1,4 +1,4 @@
-"""Which of the records in a folder are a site's.
+"""A site's secret, and which of the records in a folder are the site's.
 
 A site's files are named after its site file: north.toml has north.ledger, north.sent/ and so on.
 A site file can be renamed or copied, and must not get a fresh budget or forget what it sent. So
@@ -48,13 +48,14 @@ def load_secret(path: Path) -> bytes:
             warn_if_unguarded(path)
         check_private(path)
         with suppress(ValueError):
-            if len(secret := bytes.fromhex(path.read_text())) >= SECRET_BYTES:
+            secret = bytes.fromhex(path.read_text())
+            if len(secret) >= SECRET_BYTES:
                 return secret
     raise InputError(f"{path}: the secret is damaged. Restore it, or delete it to get a new one.")
 
 
 def warn_if_unguarded(path: Path) -> None:
-    """For a secret that has just been made."""
+    """Warn that a secret has just been made, where no permissions can guard it."""
     if not HAS_PERMISSIONS:
         warn(
             f"On Windows flower-tfl sets no file permissions, so whoever can read the folder "
@@ -64,6 +65,7 @@ def warn_if_unguarded(path: Path) -> None:
 
 
 def check_private(path: Path) -> None:
+    """Raise InputError if other users can read a secret."""
     if HAS_PERMISSIONS and path.stat().st_mode & 0o077:
         raise InputError(f"{path}: other users can read this secret. Run: chmod 600 {path}")
 
@@ -77,6 +79,9 @@ def derive_seed(secret: bytes, role: str, data: bytes, question: str) -> int:
 def rehearsal_seed(seed: int, site: str) -> int:
     """From the site's name alone, so that changing a formula does not change the draws."""
     return int.from_bytes(hashlib.sha256(f"{seed}\0{site}".encode()).digest())
+
+
+# Which records are a site's
 
 
 _SUFFIXES = (".audit.jsonl", ".ledger", ".ledger-checksum", ".sent")
@@ -119,7 +124,7 @@ class SiteRecords:
         return [path for path in paths if path != self.kept_at(suffix)]
 
     def found_again(self) -> "SiteRecords":
-        """After a wait, in which a copy of the site file may have been used for the first time."""
+        """Look again after a wait, in which a copy of the site file may have come into use."""
         return find_records(self.name, self.file, self.shared)
 
     @property
@@ -130,11 +135,12 @@ class SiteRecords:
 
     def keep_secret(self) -> None:
         """Copy a namesake's secret to the site file's own name."""
-        if (secret := self.secret) != (own := self.file.with_suffix(".secret")):
-            write_file(own, load_secret(secret).hex() + "\n", private=True)
+        own_path = self.file.with_suffix(".secret")
+        if self.secret != own_path:
+            write_file(own_path, load_secret(self.secret).hex() + "\n", private=True)
 
     def adopting(self) -> "SiteRecords":
-        """Once a person has said that the unclaimed records are this site's."""
+        """The records with the unclaimed ones as the site's own, as a person has said they are."""
         return replace(self, namesakes=self.namesakes + self.unclaimed, unclaimed=())
 
 
@@ -168,14 +174,14 @@ def sharers(records: SiteRecords) -> list[Path]:
     """The other site files that have charged the shared ledger, and have not since left it."""
     if records.shared is None:
         return []
-    own = {file.parent.resolve() / file.name for file in records.files}
+    own_files = {file.parent.resolve() / file.name for file in records.files}
     files = []
     for file in _listed_sharers(records.shared):
         with suppress(InputError):
             folder = shared_folder(file, SiteFile.load(file))
             if folder is None or folder.resolve() != records.shared.resolve():
                 continue
-        if file not in own:
+        if file not in own_files:
             files.append(file)
     return files
 
@@ -185,7 +191,8 @@ def join_sharers(records: SiteRecords) -> None:
     if records.shared is None:
         return
     listed = _listed_sharers(records.shared)
-    if (file := records.file.parent.resolve() / records.file.name) not in listed:
+    file = records.file.parent.resolve() / records.file.name
+    if file not in listed:
         lines = [f"{_relative(path, records.shared.resolve())}\n" for path in (*listed, file)]
         write_file(records.shared / _SHARERS, "".join(lines), private=True)
 
@@ -198,7 +205,8 @@ def shared_folder(site_file: Path, settings: SiteFile) -> Path | None:
 
 
 def _listed_sharers(shared: Path) -> list[Path]:
-    if not (path := shared / _SHARERS).exists():
+    path = shared / _SHARERS
+    if not path.exists():
         return []
     lines = read_text(path, limits.SETTINGS_BYTES).splitlines()
     return [
@@ -214,7 +222,7 @@ def _relative(path: Path, folder: Path) -> str:
 
 
 def _others_with_records(file: Path) -> list[Path]:
-    """In the site file's folder; and if it is a link, in that of the file which it leads to."""
+    """The other site files with records in this one's folder, or in that of its link's target."""
     folders = [file.parent]
     linked = file.resolve().parent
     if linked != file.parent.resolve() and os.access(linked, os.R_OK):

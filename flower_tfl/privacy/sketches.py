@@ -2,6 +2,8 @@
 
 A sketch counts one column's values, in one group of patients, in buckets chosen by a keyed hash. It
 holds no value, and two sketches differ in about as many counts as the patients' values do.
+
+The sections store sketches, make one, compare two, and compare the outcomes within one message.
 """
 
 import hashlib
@@ -28,14 +30,21 @@ BUCKETS = 128
 MANY_VALUES = 20
 """A covariate with so many distinct values tells patients apart."""
 
-ANY_OUTCOME, REVERSED = "outcome", "reversed outcome"
+ANY_OUTCOME = "outcome"
+REVERSED = "reversed outcome"
 """Each row with its outcome, whatever that is called; and for a risk, with the opposite one."""
 
 Hashes = NDArray[np.uint64]
 
 
 class Place(NamedTuple):
-    """`unit` names the clusters, if those are counted. `beside` is a column paired with this."""
+    """What one set of a sketch's counts is of.
+
+    unit    the column of clusters, if those are counted; empty for rows
+    group   the cell of patients; empty for all
+    column  the column whose values are counted, or several joined by " + "
+    beside  a column with many values, if each value is counted together with the patient's there
+    """
 
     unit: str
     group: str
@@ -59,118 +68,150 @@ class RowsBehind:
 
 @dataclass(frozen=True, eq=False)
 class Sketch:
-    """`counts` are (2, BUCKETS). `telling` are the covariates with many values."""
+    """`counts` are (2, BUCKETS) for each place. `telling` are the covariates with many values."""
 
     key_id: str
     counts: dict[Place, Integers]
     telling: tuple[str, ...]
 
 
+# Storing sketches
+
+
 def to_bytes(sketches: Sequence[Sketch]) -> bytes:
-    """A message has a sketch for each set of rows that it rests on."""
+    """A message's sketches as a NumPy archive. It has one for each set of rows that it rests on."""
     arrays: dict[str, Any] = {"count": len(sketches)}
-    for index, one in enumerate(sketches):
-        arrays |= {
-            f"key_id{index}": one.key_id,
-            f"places{index}": np.array(list(one.counts), dtype=str).reshape(-1, len(Place._fields)),
-            f"counts{index}": np.array(list(one.counts.values())),
-            f"telling{index}": np.array(one.telling, dtype=str),
-        }
-    np.savez_compressed(stream := io.BytesIO(), **arrays)
+    for index, sketch in enumerate(sketches):
+        places = np.array(list(sketch.counts), dtype=str).reshape(-1, len(Place._fields))
+        arrays[f"key_id{index}"] = sketch.key_id
+        arrays[f"places{index}"] = places
+        arrays[f"counts{index}"] = np.array(list(sketch.counts.values()))
+        arrays[f"telling{index}"] = np.array(sketch.telling, dtype=str)
+    stream = io.BytesIO()
+    np.savez_compressed(stream, **arrays)
     return stream.getvalue()
 
 
 def from_bytes(content: bytes) -> list[Sketch]:
+    sketches = []
     with np.load(io.BytesIO(content)) as stored:
-
-        def sketch(index: int) -> Sketch:
-            places = (Place(*one) for one in stored[f"places{index}"].tolist())
+        for index in range(int(stored["count"])):
+            places = [Place(*fields) for fields in stored[f"places{index}"].tolist()]
             counts = dict(zip(places, stored[f"counts{index}"], strict=True))
             telling = tuple(stored[f"telling{index}"].tolist())
-            return Sketch(str(stored[f"key_id{index}"]), counts, telling)
+            sketches.append(Sketch(str(stored[f"key_id{index}"]), counts, telling))
+    return sketches
 
-        return list(map(sketch, range(int(stored["count"]))))
+
+# Making a sketch
 
 
 def key_id(key: bytes) -> str:
+    """A name for a key, which does not give it away."""
     return hmac.digest(key, b"key id", "sha256").hex()[:16]
 
 
 def make_sketch(rows: RowsBehind, key: bytes) -> Sketch:
+    """Count each column, each whole row, and each patient with their outcome, in every cell."""
     sample = rows.sample
-    distinct = {
-        name: len(np.unique(sample.columns[name][:5000])) for name in sorted(rows.covariates)
-    }
-    telling = sorted(
-        (one for one in distinct if distinct[one] >= MANY_VALUES), key=distinct.__getitem__
-    )
-    tables, counts = [crosstab(sample, []), *rows.tables], dict[Place, Integers]()
-    cells = [table.names(table.counts >= 0) for table in tables]
+    tables = [crosstab(sample, []), *rows.tables]
+    cell_names = [table.names(table.counts >= 0) for table in tables]
+    counts: dict[Place, Integers] = {}
 
     def count(hashes: Hashes, column: str, beside: str = "", by_cell: bool = True) -> None:
-        for table, groups in zip(tables if by_cell else tables[:1], cells, strict=False):
-            for unit, found in _by_bucket(sample, table, hashes):
-                counts.update(
-                    {
-                        Place(unit, g, column, beside): own
-                        for g, own in zip(groups, found, strict=True)
-                    }
-                )
+        for table, groups in zip(tables if by_cell else tables[:1], cell_names, strict=False):
+            for unit, by_group in _by_bucket(sample, table, hashes):
+                for group, buckets in zip(groups, by_group, strict=True):
+                    counts[Place(unit, group, column, beside)] = buckets
 
+    # Each column alone. One with few values is also counted beside the most telling covariate.
+    telling = _telling_covariates(rows)
     anchor = _hashed(sample.columns[telling[-1]], key, telling[-1]) if telling else None
-    whole, names = np.zeros(len(sample.counts), dtype=np.uint64), []
-    patient, traits = whole.copy(), sorted([*rows.covariates, sample.study.treatment])
+    traits = sorted([*rows.covariates, sample.study.treatment])
+    row_hashes = np.zeros(len(sample.counts), dtype=np.uint64)
+    trait_hashes = np.zeros(len(sample.counts), dtype=np.uint64)
+    names = []
     for name, values in _parts(rows):
-        count(hashes := _hashed(values, key, name), name)
+        hashes = _hashed(values, key, name)
+        count(hashes, name)
         if anchor is not None and name not in telling:
-            count(_mixed(hashes + anchor), name, telling[-1])
-        whole += hashes
+            count(_mixed(hashes + anchor), name, beside=telling[-1])
         names.append(name)
+        row_hashes += hashes
         if name in traits:
-            patient += hashes
-    count(_mixed(whole), " + ".join(sorted(names)))
-    if rows.with_outcome and len(np.unique(patient[:5000])) >= MANY_VALUES:
+            trait_hashes += hashes
+    count(_mixed(row_hashes), " + ".join(sorted(names)))
+
+    # Each patient's traits with the outcome, so that outcomes of other names can be compared.
+    if rows.with_outcome and _distinct(trait_hashes) >= MANY_VALUES:
         outcomes = {ANY_OUTCOME: sample.outcome}
         if sample.analysis.kind.is_risk:
             outcomes[REVERSED] = sample.outcomes.known - sample.outcome
         for kind, y in outcomes.items():
-            hashes = _mixed(patient + _hashed(y, key, ANY_OUTCOME))
+            hashes = _mixed(trait_hashes + _hashed(y, key, ANY_OUTCOME))
             count(hashes, " + ".join([kind, *traits]), by_cell=has_slopes(sample))
-    for step, left in rows.flow.items():
-        if left is not None:
-            counts[Place("", "", f"the flow's step {step}")] = _in_one_bucket(int(left))
+
+    for step, rows_left in rows.flow.items():
+        if rows_left is not None:
+            counts[Place("", "", f"the flow's step {step}")] = _in_one_bucket(int(rows_left))
     return Sketch(key_id(key), counts, tuple(telling))
 
 
+def _telling_covariates(rows: RowsBehind) -> list[str]:
+    """Those with enough values to tell patients apart. The one with the most comes last."""
+    distinct = {name: _distinct(rows.sample.columns[name]) for name in sorted(rows.covariates)}
+    telling = [name for name in distinct if distinct[name] >= MANY_VALUES]
+    return sorted(telling, key=lambda name: distinct[name])
+
+
+def _distinct(values: Floats | Hashes) -> int:
+    """How many values the first rows have, which is enough to tell many from few."""
+    return len(np.unique(values[:5000]))
+
+
 def _in_one_bucket(count: int) -> Integers:
+    """A bare count, in the form of a sketch's counts."""
     return np.tile(count * (np.arange(BUCKETS) == 0), (2, 1))
 
 
 def has_slopes(sample: Sample) -> bool:
     """Whether sums of a measurement within an arm leave, and not only sums over all patients."""
     terms = sample.study.model("outcome").terms + sample.analysis.structural.terms
-    return any(len(term) > 1 and not all(is_categorical(sample, f) for f in term) for term in terms)
+    interactions = [term for term in terms if len(term) > 1]
+    return any(not is_categorical(sample, factor) for term in interactions for factor in term)
 
 
 def _parts(rows: RowsBehind) -> Iterator[tuple[str, Floats]]:
     """Each patient's part in the sums, column by column, whatever the order of the levels."""
-    sample, study = rows.sample, rows.sample.study
-    names = [*rows.covariates, *filter(None, [study.sample_weights])]
-    if rows.with_outcome and study.horizon is None:
-        names += [study.treatment, study.outcome, *filter(None, [study.time])]
-    elif rows.with_outcome:
+    sample = rows.sample
+    study = sample.study
+    names = list(rows.covariates)
+    if study.sample_weights:
+        names.append(study.sample_weights)
+    if rows.with_outcome:
         names.append(study.treatment)
-        code, time = sample.columns[study.outcome], sample.columns[str(study.time)]
-        yield study.outcome, sample.outcomes.events * 1.0
-        yield f"censoring in {study.outcome}", np.where(sample.outcomes.known, -1, time)
-        if study.measure == "rmst":
-            yield f"{study.time} of events", np.where(sample.outcomes.events & (code > 0), time, -1)
+        if study.horizon is None:
+            names += filter(None, [study.outcome, study.time])
+        else:
+            yield from _survival_parts(sample)
     for name in dict.fromkeys(names):
         values = sample.columns[name]
         if name in study.levels:
-            codes = np.array([*map(_as_number, study.levels[name]), np.nan])
-            values = codes[np.nan_to_num(values, nan=-1).astype(np.intp)]
+            numbers = np.array([*map(_as_number, study.levels[name]), np.nan])
+            values = numbers[np.nan_to_num(values, nan=-1).astype(np.intp)]
         yield name, values
+
+
+def _survival_parts(sample: Sample) -> Iterator[tuple[str, Floats]]:
+    """What the sums use of a survival outcome, with −1 for a time that they do not use."""
+    study = sample.study
+    outcomes = sample.outcomes
+    time = sample.columns[str(study.time)]
+    yield study.outcome, outcomes.events * 1.0
+    yield f"censoring in {study.outcome}", np.where(outcomes.known, -1, time)
+    if study.measure == "rmst":
+        had_event = outcomes.events & (sample.columns[study.outcome] > 0)
+        yield f"{study.time} of events", np.where(had_event, time, -1)
 
 
 def _as_number(label: str) -> float:
@@ -182,6 +223,7 @@ def _as_number(label: str) -> float:
 
 
 def _hashed(values: Floats, key: bytes, name: str) -> Hashes:
+    """A keyed hash of each value. All missing values are alike, and so are 0 and −0."""
     bits = (np.where(np.isnan(values), np.inf, values).astype(np.float64) + 0.0).view(np.uint64)
     first, second = np.frombuffer(hmac.digest(key, name.encode(), "sha256")[:16], np.uint64)
     return _mixed(_mixed(bits ^ first) + second)
@@ -195,58 +237,77 @@ def _mixed(bits: Hashes) -> Hashes:
 
 
 def _by_bucket(sample: Sample, table: Crosstab, hashes: Hashes) -> Iterator[tuple[str, Integers]]:
-    """(cells, 2, BUCKETS): of rows; and of clusters, each as all its rows in the cell."""
-    size = len(table.counts)
+    """Each unit with its counts (cells, 2, BUCKETS): rows, and then any clusters.
 
-    def tally(cell: Integers, own: Hashes, weights: Floats | None) -> Integers:
-        buckets = ((own >> np.uint64(shift)) % np.uint64(BUCKETS) for shift in (0, 32))
-        found = [
-            np.bincount(cell * BUCKETS + b.astype(np.intp), weights, size * BUCKETS)
-            for b in buckets
-        ]
-        return np.reshape(found, (2, size, BUCKETS)).swapaxes(0, 1).astype(np.int64)
+    A cluster is hashed as all its rows in the cell.
+    """
+    cells = len(table.counts)
+
+    def tally(cell: Integers, unit_hashes: Hashes, weights: Floats | None) -> Integers:
+        by_half = []
+        for shift in (0, 32):  # the two halves of a hash serve as independent hashes
+            bucket = (unit_hashes >> np.uint64(shift)) % np.uint64(BUCKETS)
+            position = cell * BUCKETS + bucket.astype(np.intp)
+            by_half.append(np.bincount(position, weights, cells * BUCKETS))
+        return np.reshape(by_half, (2, cells, BUCKETS)).swapaxes(0, 1).astype(np.int64)
 
     yield "", tally(table.cell, hashes, sample.counts)
     if sample.cluster is not None:
-        units, index = np.unique(sample.cluster * np.int64(size) + table.cell, return_inverse=True)
-        sums = np.bincount(index, (hashes >> np.uint64(40)).astype(float)).astype(np.uint64)
-        yield str(sample.study.bootstrap.cluster), tally(units % size, _mixed(sums), None)
+        cluster_and_cell = sample.cluster * np.int64(cells) + table.cell
+        pairs, pair_of_row = np.unique(cluster_and_cell, return_inverse=True)
+        short_hashes = (hashes >> np.uint64(40)).astype(float)  # whose sums are exact
+        sums = np.bincount(pair_of_row, short_hashes).astype(np.uint64)
+        yield str(sample.study.bootstrap.cluster), tally(pairs % cells, _mixed(sums), None)
+
+
+# Comparing two sketches
 
 
 def patients_apart(new: Sketch, old: Sketch, min_cell: int) -> dict[Place, int]:
     """For each column and group in both: at least how many patients joined, left or changed."""
     gaps = {
-        place: own - old.counts[place] for place, own in new.counts.items() if place in old.counts
+        place: counts - old.counts[place]
+        for place, counts in new.counts.items()
+        if place in old.counts
     }
-    apart = {place: _least_patients(gap) for place, gap in gaps.items()}
-    found = {place: count for place, count in apart.items() if not place.beside}
-    for place in [one for one in found if one.column.startswith(f"{REVERSED} + ")]:
-        plain = place._replace(column=place.column.replace(REVERSED, ANY_OUTCOME, 1))
-        opposite = _least_patients(new.counts[plain] - old.counts[place])
-        found[plain] = min(found.pop(place), opposite)
+    by_counts = {place: _least_patients(gap) for place, gap in gaps.items()}
+    apart = {place: patients for place, patients in by_counts.items() if not place.beside}
+
+    # An outcome is as near to another as to its opposite.
+    for place in list(apart):
+        if place.column.startswith(f"{REVERSED} + "):
+            plain = place._replace(column=place.column.replace(REVERSED, ANY_OUTCOME, 1))
+            from_opposite = _least_patients(new.counts[plain] - old.counts[place])
+            apart[plain] = min(apart.pop(place), from_opposite)
+
     # Changes to a column with few values can cancel in its counts. Beside a telling one they don't.
-    for place in (one for one in apart if one.beside):
-        alone, anchor = place._replace(beside=""), Place(place.unit, place.group, place.beside)
-        if apart[anchor] <= apart[alone]:
-            found[alone] = max(apart[alone], apart[place] - apart[anchor])
+    for place in by_counts:
+        if place.beside:
+            alone = place._replace(beside="")
+            anchor = Place(place.unit, place.group, place.beside)
+            if by_counts[anchor] <= by_counts[alone]:
+                apart[alone] = max(by_counts[alone], by_counts[place] - by_counts[anchor])
+
     # So too where many patients left and many others came, as all the telling columns then show.
     telling = [name for name in new.telling if name in old.telling]
     replaced = {}
-    for unit, group in {place[:2] for place in found}:
-        witnesses = (gaps.get(Place(unit, group, name)) for name in telling)
-        replaced[unit, group] = min(
-            (0 if gap is None else _replaced(gap) for gap in witnesses), default=0
-        )
-    for place in found:
+    for unit, group in {(place.unit, place.group) for place in apart}:
+        telling_gaps = [gaps.get(Place(unit, group, name)) for name in telling]
+        by_column = [0 if gap is None else _replaced(gap) for gap in telling_gaps]
+        replaced[unit, group] = min(by_column, default=0)
+    for place in apart:
         if replaced[place.unit, place.group] >= min_cell:
-            found[place] = max(found[place], replaced[place.unit, place.group])
-    return found
+            apart[place] = max(apart[place], replaced[place.unit, place.group])
+    return apart
 
 
 def _least_patients(gap: Integers) -> int:
+    """The fewest patients who can explain a difference (2, BUCKETS) between two sets of counts."""
     if not gap.any():
         return 0
-    return int(max(np.maximum(gap, 0).sum(axis=1).max(), np.maximum(-gap, 0).sum(axis=1).max()))
+    came = np.maximum(gap, 0).sum(axis=1).max()
+    went = np.maximum(-gap, 0).sum(axis=1).max()
+    return int(max(came, went))
 
 
 def _replaced(gap: Integers) -> int:
@@ -255,9 +316,12 @@ def _replaced(gap: Integers) -> int:
 
 
 def few_apart(apart: Mapping[Place, int], policy: PolicyTable) -> list[Place]:
+    """The places that differ by some patients, but fewer than `min_cell`."""
     counts_clusters = policy.count == "clusters"
     return [
-        p for p, n in apart.items() if 0 < n < policy.min_cell and (counts_clusters or not p.unit)
+        place
+        for place, patients in apart.items()
+        if 0 < patients < policy.min_cell and (counts_clusters or not place.unit)
     ]
 
 
@@ -273,8 +337,9 @@ def for_one_outcome(policy: PolicyTable) -> PolicyTable:
     return policy.model_copy(update={"approved_studies": None})
 
 
-def are_near(one: RowsBehind, other: RowsBehind, policy: PolicyTable) -> bool:
-    return bool(_few_apart(make_sketch(one, KEY), make_sketch(other, KEY), policy))
+def are_near(rows: RowsBehind, other: RowsBehind, policy: PolicyTable) -> bool:
+    """Whether two sets of rows differ by some patients, but fewer than `min_cell`."""
+    return bool(_few_apart(make_sketch(rows, KEY), make_sketch(other, KEY), policy))
 
 
 def _few_apart(new: Sketch, old: Sketch, policy: PolicyTable) -> list[Place]:
@@ -290,25 +355,37 @@ class AnsweredOutcomes:
     values: dict[str, tuple[Table, Floats]] = field(default_factory=dict)
 
     def admit(self, rows: RowsBehind, table: Table) -> None:
-        """Raises Refusal if this outcome's answer, less those, would describe a few patients."""
+        """Add an outcome. Raises Refusal if subtracting answers would show a few patients."""
         if self.policy.min_cell <= 1:
             return
-        study, kind = rows.sample.study, rows.sample.analysis.kind
-        # Different outcomes' fits have no sums within a cell in common, but for a slope's.
-        sketch = make_sketch(rows if has_slopes(rows.sample) else replace(rows, tables=()), KEY)
+        study = rows.sample.study
+        if not has_slopes(rows.sample):
+            # Different outcomes' fits have no sums within a cell in common, but for a slope's.
+            rows = replace(rows, tables=())
+        sketch = make_sketch(rows, KEY)
         for name, earlier in self.sketches.items():
-            if places := _few_apart(sketch, earlier, self.policy):
-                same_rows = all(one.column.startswith(f"{ANY_OUTCOME} + ") for one in places)
+            places = _few_apart(sketch, earlier, self.policy)
+            if places:
+                same_rows = all(place.column.startswith(f"{ANY_OUTCOME} + ") for place in places)
                 raise Refusal(reason("near_outcome" if same_rows else "near_rows", name))
-        y = kind.outcomes(study, table.columns).y
-        alike = {name: own for name, (of, own) in self.values.items() if table.has_rows_of(of)}
-        if alike and _single_out_a_row([y, *alike.values()]):
-            raise Refusal(reason("near_outcome", *alike))
-        self.sketches[study.outcome], self.values[study.outcome] = sketch, (table, y)
+
+        y = rows.sample.analysis.kind.outcomes(study, table.columns).y
+        on_same_rows = {
+            name: earlier_y
+            for name, (earlier_table, earlier_y) in self.values.items()
+            if table.has_rows_of(earlier_table)
+        }
+        if on_same_rows and _single_out_a_row([y, *on_same_rows.values()]):
+            raise Refusal(reason("near_outcome", *on_same_rows))
+        self.sketches[study.outcome] = sketch
+        self.values[study.outcome] = table, y
 
 
 def _single_out_a_row(outcomes: Sequence[Floats]) -> bool:
-    """As two events and their composite do, if just one patient had both."""
+    """Whether some combination of the outcomes is one patient's indicator.
+
+    Two events and their composite are so, if just one patient had both.
+    """
     centred = np.array([(y - y.mean()) / (y.std() or 1) for y in outcomes])
     leverage = np.sum(np.linalg.pinv(centred @ centred.T, 1e-12) @ centred * centred, axis=0)
     return bool(leverage.max() + 1 / len(leverage) > ISOLATED)

@@ -67,12 +67,12 @@ def checksum_of(charges: Charges) -> str:
 
 
 def spent(charges: Charges) -> float:
-    """In ρ."""
+    """The total of some charges, in ρ."""
     return sum(charge.rho for charge in charges)
 
 
 def now() -> str:
-    """To the microsecond, since its time tells one charge from another in a log."""
+    """The time, to the microsecond, since its time tells one charge from another in a log."""
     return datetime.now(UTC).isoformat(timespec="microseconds")
 
 
@@ -91,9 +91,10 @@ class LedgerFile:
 
     @classmethod
     def read(cls, path: Path) -> "LedgerFile":
-        """The ledger is written first, so it is read last."""
+        """Read and check a ledger. It is written before its checksum, so it is read after it."""
         checksum = None
-        if (beside := checksum_file(path)).exists():
+        beside = checksum_file(path)
+        if beside.exists():
             with file_errors(beside, "read"):
                 checksum = beside.read_bytes().decode(errors="replace").strip()
         if not path.exists():
@@ -117,7 +118,10 @@ def checksum_file(ledger: Path) -> Path:
 
 
 def write_ledger(path: Path, charges: Charges) -> Entry:
-    """Returns what a log must say of it, by which a rebuilt ledger is later known to be whole."""
+    """Write a ledger and its checksum.
+
+    Returns what a log must say of it, by which a rebuilt ledger is later known to be complete.
+    """
     content = _Content(charges=charges, checksum=checksum_of(charges))
     write_file(path, content.model_dump_json(indent=1), private=True)
     write_file(checksum_file(path), content.checksum + "\n", private=True)
@@ -137,7 +141,7 @@ def merged(ledgers: Iterable[Charges]) -> Charges:
 
 
 def logged_charges(entries: Iterable[Entry], known: Charges) -> Charges:
-    """Those of the logs that are not among the `known`, without their messages."""
+    """The charges in these lines that are not among the `known`, without their messages."""
     logged = {}
     for entry in entries:
         with suppress(KeyError, pydantic.ValidationError):
@@ -193,30 +197,35 @@ class Ledger:
         return self.records.kept_at(".ledger")
 
     def charges(self) -> Charges:
-        """With any draw that was logged and never finished. Raises Refusal unless all is whole."""
+        """All the charges, with any draw that never finished. Raises Refusal if one may be lost."""
         recorded, entries = self._checked()
         return recorded + logged_charges(entries, recorded)
 
     def stored(self, question: Question, budget: float) -> Request | Reply | None:
-        """None if it has yet to be drawn. Raises Refusal if the budget would not allow that.
+        """The message that was drawn for a question, or None if it has yet to be.
 
-        An unfinished draw may be of this very message, so it counts only in `draw_once`.
+        Raises Refusal if the budget would not allow that. An unfinished draw may be of this very
+        message, so it counts only in `draw_once`.
         """
         recorded, _ = self._checked()
-        if (message := _message_for(question, recorded)) is None:
+        message = _message_for(question, recorded)
+        if message is None:
             refuse_unless_affordable(recorded, question.epsilon, budget)
         return message
 
     def draw_once(
         self, question: Question, budget: float, draw: Callable[[], Request | Reply]
     ) -> Request | Reply:
-        """Nobody sees a message before it is charged. A failure tells something, and so is too."""
+        """The stored message for a question; or else charge for it, draw it and store it.
+
+        Nobody sees a message before it is charged. A failure tells something, so it is charged too.
+        """
         with self.in_turn():
             return Ledger(self.records.found_again())._draw(question, budget, draw)
 
     @contextmanager
     def in_turn(self) -> Iterator[None]:
-        """With the copies of this site file, and with those that share its ledger."""
+        """A lock, with the copies of this site file, and with those that share its ledger."""
         busy = f"{self.path} is in use by another flower-tfl. Try again."
         name = hashlib.sha256(self.records.name.encode()).hexdigest()[:12]
         with (
@@ -226,7 +235,7 @@ class Ledger:
             yield
 
     def log_charge(self, charge: Charge, earlier: Charges, budget: float) -> None:
-        """`earlier` are counted, so that a gap in the logs shows."""
+        """Log a charge, with the count of the `earlier` ones, so that a gap in the logs shows."""
         join_sharers(self.records)
         AuditLog.of(self.records.file).record(
             "charged",
@@ -255,7 +264,8 @@ class Ledger:
         self, question: Question, budget: float, draw: Callable[[], Request | Reply]
     ) -> Request | Reply:
         earlier = self.charges()
-        if (message := _message_for(question, earlier)) is not None:
+        message = _message_for(question, earlier)
+        if message is not None:
             return message
         refuse_unless_affordable(earlier, question.epsilon, budget)
         charge = Charge(**dict(question), time=now(), rho=rho_of(question.epsilon))
@@ -288,30 +298,30 @@ class Ledger:
             logged = named_in(entries, "asked", "sent", "held")
             for file in self.records.files:
                 drawn |= set(kept_messages(file, {self.records.name}, passed_over=logged))
-            own = LedgerFile.read(self.path)
+            current = LedgerFile.read(self.path)
             others = [LedgerFile.read(path) for path in self.records.others(".ledger")]
-            charges = merged(ledger.charges for ledger in (own, *others))
+            charges = merged(ledger.charges for ledger in (current, *others))
             self.require_claimed(charges)
         except Refusal:
             raise
         except InputError as error:
             raise _unusable(str(error)) from None
         if not self.path.parent.is_dir():
-            raise self._not_whole(self.path, "is in a folder that does not exist")
-        for ledger in (own, *others):
+            raise self._incomplete(self.path, "is in a folder that does not exist")
+        for ledger in (current, *others):
             if ledger.fault:
-                raise self._not_whole(ledger.path, ledger.fault)
+                raise self._incomplete(ledger.path, ledger.fault)
         if drawn - names_of(charges):
             fault = "lacks a message that was drawn" if self.path.exists() else "is missing"
-            raise self._not_whole(self.path, fault)
-        if self.records.shared is not None and len(charges) > len(own.charges):
+            raise self._incomplete(self.path, fault)
+        if self.records.shared is not None and len(charges) > len(current.charges):
             raise _unusable(
                 f"{self.path}: the ledger lacks what this site spent before the key 'records' "
                 f"named it. Run `{recover_command([self.records.file])}` to move that there."
             )
         return charges, entries
 
-    def _not_whole(self, path: Path, fault: str) -> Refusal:
+    def _incomplete(self, path: Path, fault: str) -> Refusal:
         return _unusable(
             f"{path}: the ledger {fault}, so what the site has spent is not known. Restore the "
             "latest one from a backup, or from where it was before the key 'records' changed; or "
@@ -364,7 +374,7 @@ class Budget:
 
     @property
     def spent(self) -> float:
-        """As ε."""
+        """What the site has spent, as ε."""
         return epsilon_of(spent(self.charges))
 
     @property

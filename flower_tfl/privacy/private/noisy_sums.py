@@ -41,11 +41,16 @@ _OFFSET = np.log1p(-1 / _ALPHA) - np.log(DELTA * _ALPHA) / (_ALPHA - 1)
 
 
 def epsilon_of(rho: float) -> float:
+    """The ε that ρ-zCDP guarantees at δ = DELTA."""
     return float((_ALPHA * rho + _OFFSET).min()) if rho > 0 else 0.0
 
 
 def rho_of(epsilon: float) -> float:
+    """The largest ρ that guarantees this ε at δ = DELTA."""
     return float(((epsilon - _OFFSET) / _ALPHA).max()) if epsilon > 0 else 0.0
+
+
+# The mechanism
 
 
 Noise = Callable[[Integers, float], Integers]
@@ -57,17 +62,21 @@ GRID = 2**24
 LONGEST = 0.999 * GRID
 """The rest is a margin for the rounding within a vector, and in the shares."""
 
-BLOCK_ROWS, KEPT_ROWS = 4096, 200_000
+BLOCK_ROWS = 4096
+KEPT_ROWS = 200_000
+"""Rows are summed a block at a time. Up to this many, the blocks are kept between sums."""
 
 
 class PrivateRows:
     """A site's rows, which answer only noisy sums, until they have spent `rho`."""
 
     def __init__(self, table: Table, rho: float, noise: Noise) -> None:
-        self._table, self._rho, self._noise = _in_order_of_patient(table), rho, noise
+        self._table = _in_order_of_patient(table)
+        self._rho = rho
+        self._noise = noise
         self._kept = list(_blocks(self._table)) if table.rows <= KEPT_ROWS else []
         self.has_repeated_rows = table.cluster is not None
-        self.left = 1.0
+        self.left = 1.0  # the share of rho that is unspent
 
     def noisy_sum(self, vectors: PatientVectors, bound: float, share: float) -> Floats:
         """The sum of the patients' vectors, each cut to the length `bound`, with noise."""
@@ -85,6 +94,7 @@ class PrivateRows:
         return np.asarray(noisy * (bound / LONGEST))
 
     def noise_sd(self, bound: float, share: float) -> float:
+        """The SD of the noise that `noisy_sum` adds to each entry."""
         return bound * GRID / LONGEST / math.sqrt(2 * share * self._rho)
 
 
@@ -97,17 +107,20 @@ def _in_order_of_patient(table: Table) -> Table:
 
 
 def _blocks(table: Table) -> Iterator[Rows]:
-    """Of whole patients. There is one even if the table is empty."""
-    patient, start = table.cluster, 0
+    """The rows in blocks that split no patient. There is one block even if the table is empty."""
+    patient = table.cluster
+    start = 0
     while True:
-        stop, starts = min(start + BLOCK_ROWS, table.rows), None
+        stop = min(start + BLOCK_ROWS, table.rows)
+        first_rows = None
         if patient is not None and stop:
             stop = int(np.searchsorted(patient, patient[stop - 1], side="right"))
-            starts = np.flatnonzero(np.diff(patient[start:stop], prepend=-1))
+            first_rows = np.flatnonzero(np.diff(patient[start:stop], prepend=-1))
         columns = {name: values[start:stop] for name, values in table.columns.items()}
-        yield Rows(columns, stop - start, starts)
-        if (start := stop) == table.rows:
+        yield Rows(columns, stop - start, first_rows)
+        if stop == table.rows:
             return
+        start = stop
 
 
 # Where the noise comes from: OpenDP at a real site, and NumPy in a rehearsal.
@@ -142,18 +155,22 @@ def rehearsal_noise(seed: int) -> Noise:
 
 
 def private_objections(study: Study, site: SiteFile, as_target: bool) -> list[Reason]:
-    policy, found = site.policy, study_objections(study, site.policy)
+    """The policy's objections to a private study, at a source or at its target."""
+    policy = site.policy
+    objections = study_objections(study, policy)
     if "private" not in policy.exchanges:
-        return found
+        return objections
     if (study.epsilon or 0) > policy.epsilon_budget:
-        found.append(reason("over_budget"))
+        objections.append(reason("over_budget"))
     if not (as_target or policy.share_outcome_model):
-        found.append(reason("needs_outcome_model"))
-    if (cluster := study.bootstrap.cluster) is not None:
-        own, patient = site.columns.get(cluster, cluster), patient_column(site) or ""
-        if tidy_text(own).casefold() != tidy_text(patient).casefold():
-            found.append(reason("cluster_not_patient", cluster))
-    return found
+        objections.append(reason("needs_outcome_model"))
+    cluster = study.bootstrap.cluster
+    if cluster is not None:
+        local_name = site.columns.get(cluster, cluster)
+        patient = patient_column(site) or ""
+        if tidy_text(local_name).casefold() != tidy_text(patient).casefold():
+            objections.append(reason("cluster_not_patient", cluster))
+    return objections
 
 
 # The only code that fills a private request or answer. The table goes nowhere but behind
@@ -161,23 +178,28 @@ def private_objections(study: Study, site: SiteFile, as_target: bool) -> list[Re
 
 
 def private_request(study: Study, table: Table, name: str, noise: Noise) -> Request:
-    analysis, rows = compile_analysis(study), PrivateRows(table, rho_of(study.epsilon or 0), noise)
+    """The target's request, whose means are noisy."""
+    analysis = compile_analysis(study)
+    rows = PrivateRows(table, rho_of(study.epsilon or 0), noise)
     R = noisy_tilting_means(analysis, rows)
     return make_request(study, name, Matrix(analysis.tilting.names, R[None]), "")
 
 
 def private_answer(request: Request, table: Table, name: str, noise: Noise) -> Answer:
+    """A source's answer, every number of which comes from noisy sums."""
     assert request.means is not None
-    study, nothing = request.study, np.zeros((0, 0))
-    analysis, rows = compile_analysis(study), PrivateRows(table, rho_of(study.epsilon or 0), noise)
-    found = noisy_answer(analysis, name, request.means.values[0], rows)
-    covariance = (found.covariance + found.covariance.T) / 2
+    study = request.study
+    nothing = np.zeros((0, 0))
+    analysis = compile_analysis(study)
+    rows = PrivateRows(table, rho_of(study.epsilon or 0), noise)
+    fit = noisy_answer(analysis, name, request.means.values[0], rows)
+    covariance = (fit.covariance + fit.covariance.T) / 2
     return Answer(
-        rows=round(found.rows),
+        rows=round(fit.rows),
         epsilon=study.epsilon,
-        outcome_coefficients=Matrix(study.model("outcome", name).names, found.psi[None]),
-        residual_coefficients=Matrix(analysis.by_arm.names, found.delta[None]),
-        residual_confounding=found.confounding,
-        outcome_sd=found.outcome_sd if analysis.sends_outcome_sd else None,
+        outcome_coefficients=Matrix(study.model("outcome", name).names, fit.psi[None]),
+        residual_coefficients=Matrix(analysis.by_arm.names, fit.delta[None]),
+        residual_confounding=fit.confounding,
+        outcome_sd=fit.outcome_sd if analysis.sends_outcome_sd else None,
         summary=Summary((), nothing, covariance, nothing, model_based=False),
     )

@@ -1,7 +1,7 @@
 """Putting a site's ledger together again, from its other ledgers and from the audit logs.
 
 That must never grant budget which may have been spent. So a ledger is rebuilt only from logs that
-are whole, as far as anything on the disk can show. Otherwise the rest of the budget is written off.
+are complete, as far as the disk can show. Otherwise the rest of the budget is written off.
 """
 
 import re
@@ -80,7 +80,7 @@ class _Remains:
 def recover(
     sites: Sequence[SiteRecords], budget: float, no_others: bool, write_off: bool
 ) -> Recovered:
-    """Make the one ledger of these site files whole. Raises InputError, and then changes nothing.
+    """Restore the one ledger of these site files. Raises InputError, and then changes nothing.
 
     `no_others` is a person's word that no further site file has shared it.
     """
@@ -96,7 +96,7 @@ def recover(
         if faulty or drawn - names_of(surviving):
             is_confirmed = _is_confirmed(remains, charges)
             if not write_off:
-                _require_whole(remains, charges, is_confirmed, no_others)
+                _require_complete(remains, charges, is_confirmed, no_others)
             if not is_confirmed:
                 charges += _unlogged_failures(remains, charges)
         rebuilt = len(charges) - len(surviving)
@@ -147,7 +147,7 @@ def _missing_from(known: Charges, entries: Sequence[Entry], remains: _Remains) -
 
 
 def _charge_of_older_line(entry: Entry, remains: _Remains) -> Charge:
-    """Version 0.3 logged a message after its draw, and not the charge itself."""
+    """The charge for a message of version 0.3, which logged the draw and not the charge."""
     name = entry["ledger"]
     message = remains.messages.get(name)
     related = [
@@ -186,7 +186,7 @@ def _title(study: Entry) -> str:
 
 
 def _unlogged_failures(remains: _Remains, charges: Charges) -> Charges:
-    """Version 0.3 charged a draw that failed, and logged it like any other failure."""
+    """The charges for failed draws of version 0.3, which logged them like any other failure."""
     unfinished = Counter(charge.key for charge in charges if not charge.name)
     failures = []
     for entry in remains.entries:
@@ -222,7 +222,8 @@ def _usable_checksum(file: LedgerFile) -> str:
 
 def _count_at_checksum(file: LedgerFile, remains: _Remains) -> int | None:
     """How many charges the ledger had when its checksum was written. None if nothing fits that."""
-    if not (checksum := _usable_checksum(file)):
+    checksum = _usable_checksum(file)
+    if not checksum:
         return None
     for entry in remains.entries:
         if str(entry.get("checksum")).startswith(checksum):
@@ -235,15 +236,18 @@ def _count_at_checksum(file: LedgerFile, remains: _Remains) -> int | None:
 
 
 def _as_it_may_have_been(file: LedgerFile, missing: Charges) -> Iterator[Charges]:
-    """Version 0.3 timed a charge and its line apart, so a few may differ by a second."""
-    whole = file.charges + missing
-    yield from (whole[:count] for count in range(len(whole), -1, -1))
-    places = range(len(file.charges), len(whole))
+    """The lists of charges that a ledger may have held.
+
+    Version 0.3 timed a charge and its line apart, so a few may differ by a second.
+    """
+    charges = file.charges + missing
+    yield from (charges[:count] for count in range(len(charges), -1, -1))
+    places = range(len(file.charges), len(charges))
     guesses = chain(*(combinations(places, count) for count in (1, 2, 3)))
     for earlier in islice(guesses, _MOST_GUESSES):
         yield tuple(
             _a_second_before(charge) if place in earlier else charge
-            for place, charge in enumerate(whole)
+            for place, charge in enumerate(charges)
         )
 
 
@@ -252,9 +256,10 @@ def _a_second_before(charge: Charge) -> Charge:
     return charge.model_copy(update={"time": time.isoformat(timespec="seconds")})
 
 
-def _require_whole(
+def _require_complete(
     remains: _Remains, charges: Charges, is_confirmed: bool, no_others: bool
 ) -> None:
+    """Raise InputError unless the logs can be shown to hold every charge."""
     command = recover_command([site.file for site in remains.sites])
     doubts = list(_signs_of_more(remains, charges))
     if not is_confirmed:
@@ -288,7 +293,8 @@ def _signs_of_more(remains: _Remains, charges: Charges) -> Iterator[str]:
         if file.fault and _usable_checksum(file) and _count_at_checksum(file, remains) is None:
             yield f"{checksum_file(file.path)} is of a ledger that the logs do not add up to."
         with suppress(OSError):
-            if (count := file.path.read_bytes().count(b'"rho"')) > len(charges):
+            count = file.path.read_bytes().count(b'"rho"')  # even a damaged ledger shows that
+            if count > len(charges):
                 yield f"{file.path} had {counted(count, 'charge')}, and they show {len(charges)}."
     most = max((entry.get("charges", 0) for entry in remains.entries), default=0)
     if most > len(charges):
@@ -300,6 +306,7 @@ def _signs_of_more(remains: _Remains, charges: Charges) -> Iterator[str]:
 
 
 def _gaps_in_logs(remains: _Remains) -> Iterator[str]:
+    """Whatever shows that a log has lost lines."""
     for file, entries in remains.logs.items():
         log = AuditLog.of(file)
         if entries and log.has_unreadable_line():
@@ -324,7 +331,8 @@ def _needs_a_log(file: Path, remains: _Remains) -> bool:
 def _write_off(ledger: Ledger, charges: Charges, remains: _Remains, budget: float) -> Charges:
     """A charge for all that is left of the largest budget that these sites have had."""
     budget = max([budget, *(entry.get("budget", 0) for entry in remains.entries)])
-    if (rest := rho_of(budget) - spent(charges)) <= 0:
+    rest = rho_of(budget) - spent(charges)
+    if rest <= 0:
         return ()
     charge = Charge(
         key=WRITTEN_OFF,
@@ -341,9 +349,9 @@ def _write_off(ledger: Ledger, charges: Charges, remains: _Remains, budget: floa
 
 def _replace(remains: _Remains, charges: Charges) -> None:
     """Write the sites' ledger, and any other that is faulty. A copy of what was there is kept."""
-    own, *others = remains.ledgers
+    current, *others = remains.ledgers
     stamp = re.sub(r"\D", "", now())[:20]
-    for file in (own, *(other for other in others if other.fault)):
+    for file in (current, *(other for other in others if other.fault)):
         for path in (file.path, checksum_file(file.path)):
             if file.fault and path.exists():
                 with file_errors(path, "read"):
@@ -351,5 +359,5 @@ def _replace(remains: _Remains, charges: Charges) -> None:
                 write_file(path.with_name(f"{path.name}.{stamp}.old"), content, private=True)
         written = write_ledger(file.path, charges)
     for site in remains.sites:
-        detail = f"{own.path} now has {counted(len(charges), 'charge')}."
+        detail = f"{current.path} now has {counted(len(charges), 'charge')}."
         AuditLog.of(site.file).record("recovered", detail=detail, **written)
