@@ -292,7 +292,7 @@ def test_a_neutral_hub_cannot_hand_the_target_an_unsigned_round(files):
     shutil.rmtree("results")
     for asked in (request, read_message(folder / "request.json")):
         content = flower_records.outcomes_to_records(request.study, asked, replies)
-        clients.target_node.act_as_target(tfl.Site.load(files["home"]), content, Path("results"))
+        clients.handler.act_as_target(tfl.Site.load(files["home"]), content, Path("results"))
         assert "not signed" in log_of("home")[-1]["detail"] and not Path("results").exists()
 
 
