@@ -129,7 +129,7 @@ def _write_private_request(site: "Site", study: "Study", out: Path) -> tuple["Re
 
 def _warnings_about(target: "Target") -> list[str]:
     """The warnings about the target's own data and fit, for each of its outcomes."""
-    from flower_tfl.estimation.findings.result_warnings import about_target
+    from flower_tfl.estimation.findings.target_warnings import about_target
     from flower_tfl.results.report import notice_texts
 
     texts = target.table.in_full(

@@ -21,10 +21,13 @@ from flower_tfl.estimation.estimability import (
     propensity_scores,
     vet_propensity,
 )
-from flower_tfl.estimation.findings.events import sparse_events
-from flower_tfl.estimation.findings.result_warnings import FEW_CLUSTERS, about_target
-from flower_tfl.estimation.findings.source_warnings import offer, penalising_mends
-from flower_tfl.estimation.findings.target_warnings import loose_caps, poor_overlap
+from flower_tfl.estimation.findings.source_warnings import FEW_CLUSTERS, offer, penalising_mends
+from flower_tfl.estimation.findings.target_warnings import (
+    about_target,
+    loose_caps,
+    poor_overlap,
+    sparse_events,
+)
 from flower_tfl.estimation.population import weight_models
 from flower_tfl.estimation.samples.compute import BATCHED, showing_progress
 from flower_tfl.estimation.samples.designs import Designs, crosstabs, make_designs, within_memory

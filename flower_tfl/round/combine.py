@@ -5,14 +5,15 @@ from collections.abc import Iterable, Sequence
 
 from flower_tfl.errors import InputError, quoted
 from flower_tfl.estimation.estimators import Estimation
-from flower_tfl.estimation.findings.gathering import estimate_all, gather_findings
-from flower_tfl.estimation.findings.records import DraftFindings
-from flower_tfl.estimation.findings.result_warnings import (
-    gather_warnings,
-    lost_through_outcomes,
-    ways_to_gain,
+from flower_tfl.estimation.findings.gathering import (
+    Explained,
+    absent_site,
+    estimate_all,
+    gather_findings,
 )
-from flower_tfl.estimation.findings.site_outcomes import Explained, absent_site
+from flower_tfl.estimation.findings.records import DraftFindings
+from flower_tfl.estimation.findings.result_warnings import gather_warnings
+from flower_tfl.estimation.findings.source_warnings import lost_through_outcomes, ways_to_gain
 from flower_tfl.estimation.pipelines import gather_evidence, usable
 from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.threads import one_blas_thread

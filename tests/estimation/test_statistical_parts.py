@@ -12,7 +12,7 @@ from scipy.special import expit
 
 import flower_tfl as tfl
 from flower_tfl.data.inspection import load_table
-from flower_tfl.estimation.findings.events import sparse_events
+from flower_tfl.estimation.findings.target_warnings import sparse_events
 from flower_tfl.estimation.nuisances import fit_follow_up
 from flower_tfl.estimation.pipelines.summary import influence
 from flower_tfl.estimation.pooling.adaptive import Borrowing, make_prior

@@ -27,7 +27,7 @@ def fail(*_, **__):
             set(),
             "lacks the check of the working model",
         ),
-        ("estimation.findings.site_outcomes._compare", set(), "lacks the comparison of 's1'"),
+        ("estimation.findings.gathering._compare", set(), "lacks the comparison of 's1'"),
     ],
 )
 @pytest.mark.usefixtures("fallbacks")
