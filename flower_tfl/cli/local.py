@@ -1,7 +1,7 @@
 """Commands that work on one machine: demo, run, precision, report, init and check.
 
 The demo's files come last. The work of `init` is in `study_draft.py`, and that of `check` in
-`site_check.py`.
+`check.py`.
 """
 
 import enum
@@ -272,8 +272,8 @@ def check(
     site in DATA.
     """
     from flower_tfl.cli.by_files import peers_in, request_to_try
-    from flower_tfl.cli.network_check import review_outcomes, review_outcomes_by_site
-    from flower_tfl.cli.site_check import review_budget
+    from flower_tfl.cli.check import check_network, check_site
+    from flower_tfl.clients.site import Site
     from flower_tfl.results.report.approval import forecast_message
     from flower_tfl.results.report.message_text import as_lines
     from flower_tfl.runtime.simulation.given_sites import (
@@ -300,19 +300,19 @@ def check(
         return
     settings, content = describe_site(name_of(data), data, read_policy(policy), plan)
     if site_column is not None and target is not None:
-        sites = review_outcomes_by_site(plan, settings, content, site_column, target, request)
-        show(sites.text())
-        if sites.obstacles:
-            lines = "".join(f"\n  {line}" for line in sites.obstacles)
-            raise InputError(f"the study cannot run on {data} as it is:{lines}")
-        return
-    found = review_outcomes(plan, settings, content, request, as_target)
-    if plan.exchange == "private" and is_site_file(data):
-        review_budget(found, data, request if request and not as_target else plan, as_target)
-    show(found.text())
-    if found.errors or found.refusals:
-        lines = "".join(f"\n  {line}" for line in found.errors + found.refusals)
-        raise InputError(f"{data} cannot take part as it is:{lines}")
+        network = check_network(plan, settings, content, site_column, target, request)
+        show(network.text())
+        _refuse_if_any(network.obstacles, f"the study cannot run on {data} as it is:")
+    else:
+        real_site = None if site_file is None else Site.load(site_file)
+        site = check_site(plan, settings, content, request, as_target, real_site)
+        show(site.text())
+        _refuse_if_any(site.obstacles, f"{data} cannot take part as it is:")
+
+
+def _refuse_if_any(obstacles: list[str], opening: str) -> None:
+    if obstacles:
+        raise InputError("\n  ".join([opening, *obstacles]))
 
 
 # The demo's files: the RAND Health Insurance Experiment, which statsmodels ships

@@ -280,6 +280,19 @@ def with_notes(refusal: str, table: Table | None) -> str:
 # A site as the target
 
 
+class TargetRefusal(Refusal):
+    """Why a site cannot be the target for one `outcome`.
+
+    `explanation` says just that. The detail has the table's notes too, since no result will carry
+    them and they may hold the cause.
+    """
+
+    def __init__(self, refusal: Refusal, detail: str, outcome: str, explanation: str) -> None:
+        super().__init__(refusal.reason, detail)
+        self.outcome = outcome
+        self.explanation = explanation
+
+
 def refuse_unless_allowed(site: Site, study: Study) -> None:
     """Raise Refusal if today's policy bars this site as the study's target. No row is read."""
     policy = site._settings.policy
@@ -294,15 +307,21 @@ def refuse_unless_allowed(site: Site, study: Study) -> None:
 def as_target(
     site: Site, study: Study, compute: Compute = BATCHED, sent: Request | None = None
 ) -> Target:
-    studies, policy = by_outcome(study), site._settings.policy
-    wholes = site._read_all_rows(by_outcome(at_the_target(study)))
+    """Read the site's data, fit the target for each outcome, and make the request.
+
+    With a request that was `sent` earlier, the target is rebuilt as it made that one. Nothing is
+    logged, and nothing leaves. Raises Refusal if the site cannot be the target.
+    """
+    studies = by_outcome(study)
+    policy = site._settings.policy
+    all_rows = site._read_all_rows(by_outcome(at_the_target(study)))
     tables = {
-        name: _target_table(site, studies[name], usable(wholes[name]), sent) for name in studies
+        name: _target_table(site, studies[name], usable(all_rows[name]), sent) for name in studies
     }
     if study.outcomes and sent is None:
         objections = study_objections(study, policy)
-        for one in studies.values():
-            objections += study_objections(one, for_one_outcome(policy))
+        for outcome_study in studies.values():
+            objections += study_objections(outcome_study, for_one_outcome(policy))
         with _explained(tables[study.outcome], site.name, study):
             refuse_if_any(objections)
     with showing_progress(compute) as shown:
@@ -310,10 +329,16 @@ def as_target(
 
         def prepare(name: str, leader: str, asked: Request | None) -> Target:
             seed = site._seed("target", tables[leader], study.fingerprint, study)
-            own = for_one_outcome(policy) if study.outcomes else policy
+            outcome_policy = for_one_outcome(policy) if study.outcomes else policy
             with _explained(tables[name], site.name, studies[name], name != study.outcome):
                 return prepare_target(
-                    studies[name], tables[name], site.name, own, seed, shared[name][1], asked
+                    studies[name],
+                    tables[name],
+                    site.name,
+                    outcome_policy,
+                    seed,
+                    shared[name][1],
+                    asked,
                 )
 
         if study.outcomes:
@@ -334,19 +359,21 @@ def _target_table(site: Site, study: Study, all_rows: Table, sent: Request | Non
 
 @contextmanager
 def _explained(table: Table, name: str, study: Study, is_further: bool = False) -> Iterator[None]:
-    """No result will carry the table's notes, and they may hold the cause of a refusal."""
+    """Turn a Refusal in the block into a TargetRefusal, worded for the site's own eyes."""
     try:
         yield
     except Refusal as refusal:
+        explanation = _cannot_ask(refusal, table, name, study)
         which = f"For the outcome {study.outcome!r}: " if is_further else ""
-        text = with_notes(which + cannot_ask(refusal, table, name, study), table)
-        raise Refusal(refusal.reason, text.strip()) from None
+        detail = with_notes(which + explanation, table).strip()
+        raise TargetRefusal(refusal, detail, study.outcome, explanation) from None
 
 
-def cannot_ask(refusal: Refusal, table: Table, name: str, study: Study) -> str:
-    way = map(say, offer(study, for_target=penalising_mends(refusal.cause, study)))
-    said = " ".join([*table.why_few_rows, explain_locally(refusal, study), *way])
-    return f"{table.place}: {name!r} cannot be the target. {said}"
+def _cannot_ask(refusal: Refusal, table: Table, name: str, study: Study) -> str:
+    """Say why a site cannot be the target, and whether penalised adjustment would mend that."""
+    offers = offer(study, for_target=penalising_mends(refusal.cause, study))
+    sentences = [*table.why_few_rows, explain_locally(refusal, study), *map(say, offers)]
+    return f"{table.place}: {name!r} cannot be the target. {' '.join(sentences)}"
 
 
 def resume(site: Site, request: Request, place: object, study: Study | None = None) -> Target:

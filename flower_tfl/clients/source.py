@@ -14,6 +14,7 @@ from flower_tfl.estimation.samples.compute import BATCHED, Compute, showing_prog
 from flower_tfl.privacy import rules
 from flower_tfl.privacy.held import check_owner
 from flower_tfl.privacy.message_rules import refuse_if_any
+from flower_tfl.privacy.messages import Cleared
 from flower_tfl.privacy.private.ledger import Budget, Ledger, Question, read_budget
 from flower_tfl.privacy.private.noisy_sums import (
     Noise,
@@ -161,7 +162,10 @@ def _question(site: Site, asked: Asked) -> Question:
 
 @dataclass(frozen=True)
 class DraftReply:
-    """A reply that has not left yet. All else is for the site's eyes only."""
+    """A reply that has not left yet. All else is for the site's eyes only.
+
+    The draft for a single outcome also has what it came from: `cleared`, or else the `refusal`.
+    """
 
     request: Request | None
     reply: Reply
@@ -169,6 +173,8 @@ class DraftReply:
     fewest: dict[str, int] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     sketch: bytes = b""
+    cleared: Cleared | None = None
+    refusal: Refusal | None = None
 
     @property
     def decision(self) -> str:
@@ -186,13 +192,13 @@ def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATC
         if request.study.exchange == "private":
             return DraftReply(request, *private_reply(site, request))
         with showing_progress(compute) as shown:
-            drafts, behind = _each_outcome(site, request, shown)
+            drafts, behind = draft_outcomes(site, request, shown)
         return replace(_as_one(request, drafts), sketch=site._sketch(behind) if behind else b"")
     except Exception as error:
         return _declining(site, request, error)
 
 
-def _each_outcome(
+def draft_outcomes(
     site: Site, request: Request, compute: Compute
 ) -> tuple[dict[str, DraftReply], list[RowsBehind]]:
     """A draft for each, as if it were the study's only one; and the rows behind the answers."""
@@ -215,7 +221,7 @@ def _each_outcome(
         warnings = (*map(text_of, cleared.warnings), *edits(cleared.trimmed))
         detail = " ".join([*warnings, notes_of(table)]).strip()
         reply = Reply(request.request_id, site.name, cleared.answer)
-        drafts[name] = DraftReply(one, reply, detail, cleared.fewest, warnings)
+        drafts[name] = DraftReply(one, reply, detail, cleared.fewest, warnings, cleared=cleared)
         behind.append(cleared.rows)
     return drafts, behind
 
@@ -239,7 +245,7 @@ def _as_one(request: Request, drafts: dict[str, DraftReply]) -> DraftReply:
     primary = drafts.pop(request.study.outcome)
     further = {name: one.reply.content for name, one in drafts.items()}
     if all(one == primary.reply.content for one in further.values()):
-        return replace(primary, request=request)
+        return replace(primary, request=request, cleared=None)
     details, warnings = [primary.detail], list(primary.warnings)
     for name, one in drafts.items():
         if one.detail not in ("", primary.detail):
@@ -261,7 +267,10 @@ def _declining(
     else:
         why = reason("bad_request" if request is None else "internal_error")
         detail = str(error) if isinstance(error, InputError) else traceback.format_exc()
-    return DraftReply(request, Reply(request.request_id if request else "", site.name, why), detail)
+    reply = Reply(request.request_id if request else "", site.name, why)
+    # Without its traceback, which would keep the fits in memory.
+    refusal = error.with_traceback(None) if isinstance(error, Refusal) else None
+    return DraftReply(request, reply, detail, refusal=refusal)
 
 
 def release(site: Site, draft: DraftReply) -> Reply:
