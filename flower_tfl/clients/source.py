@@ -18,9 +18,7 @@ from flower_tfl.privacy.messages import Cleared
 from flower_tfl.privacy.private.ledger import Budget, Ledger, Question, read_budget
 from flower_tfl.privacy.private.noisy_sums import (
     Noise,
-    private_answer,
     private_objections,
-    private_request,
     rehearsal_noise,
     secure_noise,
 )
@@ -31,8 +29,8 @@ from flower_tfl.protocol.messages import Answer, Reply, Request
 from flower_tfl.protocol.reasons import Refusal, reason, together
 from flower_tfl.results.report.advice import explain_locally, text_of
 from flower_tfl.results.report.local_text import edits
-from flower_tfl.round.source import answer_request
-from flower_tfl.round.target import sharing_fits
+from flower_tfl.round.source import answer_request, answer_with_noise
+from flower_tfl.round.target import ask_with_noise, sharing_fits
 from flower_tfl.study.plan import Study, at_the_target, by_outcome
 
 # A site's messages by the private exchange: from its ledger, or else drawn once and paid for.
@@ -82,7 +80,7 @@ def noisy_request(site: Site, study: Study) -> tuple[Request, str]:
     """And a note for the site's own eyes. Raises Refusal."""
     try:
         request, detail = _once(
-            site, study, lambda table, noise: private_request(study, table, site.name, noise)
+            site, study, lambda table, noise: ask_with_noise(study, table, site.name, noise)
         )
     except Refusal as refusal:
         said = f"{site.name!r} cannot be the target. {explain_locally(refusal, study)}"
@@ -93,12 +91,9 @@ def noisy_request(site: Site, study: Study) -> tuple[Request, str]:
 
 def private_reply(site: Site, request: Request) -> tuple[Reply, str]:
     """And a note for the site's own eyes. Raises Refusal."""
-
-    def draw(table: Table, noise: Noise) -> Reply:
-        answer = private_answer(request, table, site.name, noise)
-        return Reply(request.request_id, site.name, answer)
-
-    reply, detail = _once(site, request, draw)
+    reply, detail = _once(
+        site, request, lambda table, noise: answer_with_noise(request, table, site.name, noise)
+    )
     assert isinstance(reply, Reply)
     return reply, detail
 

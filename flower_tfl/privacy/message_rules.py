@@ -1,8 +1,13 @@
-"""Which rules a request and a reply must pass, and the refusal if one does not."""
+"""Which of the disclosure rules a request and a reply must pass, and the refusal if one fails.
+
+First the target's means; then how objections become a refusal; then a source's gate. `rules.py`
+has the rules themselves.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -36,19 +41,21 @@ def objections(patients: Patients, model: Model, t: Basis | None) -> list[Reason
     if t is None:
         return []
     too_few = rules.size_objections(patients.sample.rows, t.rank, patients.policy)
-    found = objections_to_sums(patients, model, t)
-    return too_few + blaming_the_weight(found, patients, partial(objections_to_sums, model=model))
+    to_sums = objections_to_sums(patients, model, t)
+    return too_few + blaming_the_weight(to_sums, patients, partial(objections_to_sums, model=model))
 
 
 def objections_to_sums(
     patients: Patients, model: Model | None = None, t: Basis | None = None
 ) -> list[Reason]:
+    """Why the sums of a model's columns may not leave; by default, of the tilting columns."""
     sample = patients.sample
-    found = [] if sample.weight is None else rules.weight_objections(patients, sample.shares)
-    return found + rules.column_objections(patients, [(model or sample.analysis.tilting, t)])
+    reasons = [] if sample.weight is None else rules.weight_objections(patients, sample.shares)
+    return reasons + rules.column_objections(patients, [(model or sample.analysis.tilting, t)])
 
 
 def needs_continuous_weights(patients: Patients, t: Basis | None) -> bool:
+    """Whether replicates of R under whole-number weights would give away a small sum."""
     analysis = patients.sample.analysis
     if t is None or not analysis.sends_replicates:
         return False
@@ -61,7 +68,7 @@ def needs_continuous_weights(patients: Patients, t: Basis | None) -> bool:
 def refuse_if_any(
     objections: list[Reason], patients: Patients | None = None, rules: Rules = objections_to_sums
 ) -> None:
-    """With all of them at once. `rules` are those that gave them."""
+    """Raise one Refusal with all the objections, if there are any. `rules` gave them."""
     if objections:
         raise refusal_for(together(objections), patients, rules)
 
@@ -69,22 +76,25 @@ def refuse_if_any(
 def refusal_for(
     why: Reason, patients: Patients | None, rules: Rules = objections_to_sums
 ) -> Refusal:
+    """A refusal, with the caps or the shorter horizon that would mend it at this site."""
     if patients is None:
         return Refusal(why)
-    sample, caps, followed_to = patients.sample, Caps(), None
-    for one in why.each:
-        if one.code == "dominance":
-            caps = _caps_for(one, patients, rules)
-        if one.code == "beyond_follow_up":
-            times, ended = sample.columns[str(sample.study.time)], ends_early(sample)
-            followed_to = min(
-                times[sample.arm == arm].max().item() for arm in np.flatnonzero(ended)
-            )
+    sample = patients.sample
+    caps = Caps()
+    followed_to = None
+    for cause in why.each:
+        if cause.code == "dominance":
+            caps = _caps_for(cause, patients, rules)
+        if cause.code == "beyond_follow_up":
+            times = sample.columns[str(sample.study.time)]
+            ended_arms = np.flatnonzero(ends_early(sample))
+            followed_to = min(times[sample.arm == arm].max().item() for arm in ended_arms)
     return Refusal(why, remedies=Remedies(caps, followed_to))
 
 
 def _caps_for(why: Reason, patients: Patients, rules: Rules) -> Caps:
-    sample, study = patients.sample, patients.sample.study
+    sample = patients.sample
+    study = sample.study
     columns = columns_behind(why.names, study)
     if study.outcome in why.names and study.time is None:
         columns.insert(0, study.outcome)
@@ -100,10 +110,13 @@ def _caps_for(why: Reason, patients: Patients, rules: Rules) -> Caps:
 
 @dataclass(frozen=True, eq=False)
 class ReplyGate:
-    """The rules, in the order in which a source meets them."""
+    """The rules, in the order in which a source that fits the GLMs meets them."""
 
     source: Designs
     policy: PolicyTable
+
+    is_trimmed: ClassVar[bool] = False
+    """Whether rows may have been set aside, and levels merged, before the rules saw them."""
 
     @property
     def sample(self) -> Sample:
@@ -115,47 +128,50 @@ class ReplyGate:
 
     @cached_property
     def sent(self) -> dict[str, rules.Released]:
-        """By role. P_m holds sums of the structural columns, and the profile of the tilted ones."""
-        models, bases, roles = self.source.models, self.source.bases, list[Role](["structural"])
+        """The designs whose sums may leave, by role. P_m holds those of the structural columns."""
+        models = self.source.models
+        bases = self.source.bases
+        sent: dict[str, rules.Released] = {
+            "structural": (models["structural"], bases["structural"])
+        }
         if self.sample.study.needs_outcome_models and self.policy.share_outcome_model:
-            roles.append("outcome")
-        found: dict[str, rules.Released] = {role: (models[role], bases[role]) for role in roles}
+            sent["outcome"] = models["outcome"], bases["outcome"]
         if "tilting" in models:
-            found["tilting"] = models["tilting"], bases["tilting"]
-            found["profile"] = self.profile, None
-        return found
+            sent["tilting"] = models["tilting"], bases["tilting"]
+            sent["profile"] = self.profile, None
+        return sent
 
     @property
     def released(self) -> list[rules.Released]:
         """What any answer holds. A source can still answer without ψ_m."""
-        return [one for role, one in self.sent.items() if role != "outcome"]
+        return [design for role, design in self.sent.items() if role != "outcome"]
 
     @property
     def profile(self) -> Model:
         """The tilted covariates as they are."""
-        whole = self.sample.study.profile(self.sample.analysis.tilting.variables)
-        return whole.without(self.source.left_out)
+        profile = self.sample.study.profile(self.sample.analysis.tilting.variables)
+        return profile.without(self.source.left_out)
 
     def check_data(self, R: Floats | None) -> None:
         """Raises Refusal, with every reason that can be known before fitting."""
         objections = self.objections_to_data() + self.objections()
-        is_exact = not self.sample.analysis.is_penalised
-        if objections and objections[0].code != "too_few_rows" and R is not None and is_exact:
-            objections += absent_levels(self.source, R[0])  # tilting would find them next time
+        if objections and objections[0].code != "too_few_rows" and R is not None:
+            objections += self.unmatchable(R[0])  # tilting would find them next time
         refuse_if_any(objections, self.patients, self.objections_to_sums)
 
+    def unmatchable(self, means: Floats) -> list[Reason]:
+        """The target's levels that no weighting of this site's rows can give."""
+        return absent_levels(self.source, means)
+
     def objections_to_data(self) -> list[Reason]:
-        """Whether there is anything to fit. The gravest come first."""
-        sample, width, found = self.sample, self.source.width, too_few_clusters(self.sample)
-        if sample.analysis.is_penalised:  # π and W never leave, and their priors bear any number
-            width = max(basis.rank for _, basis in self.sent.values() if basis)
-        else:
-            found = nothing_to_fit(sample) + found
-        return rules.size_objections(sample.rows, width, self.policy) + found
+        """Why there is nothing to fit, the gravest first."""
+        sample = self.sample
+        too_few = rules.size_objections(sample.rows, self.source.width, self.policy)
+        return too_few + nothing_to_fit(sample) + too_few_clusters(sample)
 
     def objections(self) -> list[Reason]:
-        found = self._objections(self.patients, self.released)
-        return blaming_the_weight(found, self.patients, self.objections_to_sums)
+        reasons = self._objections(self.patients, self.released)
+        return blaming_the_weight(reasons, self.patients, self.objections_to_sums)
 
     def objections_to_sums(self, patients: Patients) -> list[Reason]:
         """For some of the site's patients, or for all of them under other weights."""
@@ -163,31 +179,35 @@ class ReplyGate:
 
     def _objections(self, patients: Patients, released: list[rules.Released]) -> list[Reason]:
         structural = self.source.models["structural"]
-        found = [
+        reasons = [
             *rules.outcome_objections(patients),
             *rules.column_objections(patients, released),
             reason("small_arm_or_outcome", *rules.thin_outcomes(patients, structural)),
         ]
-        found = without_repeats(found)
+        reasons = without_repeats(reasons)
         if patients.sample.weight is not None:
-            found += rules.weight_objections(patients, patients.sample.shares)
+            reasons += rules.weight_objections(patients, patients.sample.shares)
         # Too few patients in a cell are too few events there too.
-        if not any(one.code.startswith("small_") for one in found) and (
-            slopes := rules.thin_events(patients, structural)
-        ):
-            found.append(reason("few_slope_events", *slopes))
-        return found
+        if any(why.code.startswith("small_") for why in reasons):
+            return reasons
+        if slopes := rules.thin_events(patients, structural):
+            reasons.append(reason("few_slope_events", *slopes))
+        return reasons
 
     def check_weights(self, fit: SourceFit[SiteFit]) -> None:
         """Raises Refusal if ρ, W or the sample weights leave too few patients behind a sum."""
-        if (tilt := fit.tilt) and not self.allows(tilt)[0]:
+        tilt = fit.tilt
+        if tilt and not self.allows(tilt)[0]:
             raise Refusal(reason("low_effective_n"))
         if tilt and not tilt.weights.all():
             # Where the target lacks a level, the patients who count are those who remain.
             refuse_if_any(self.objections_to_sums(self.patients.only(tilt.weights[0] > 0)))
-        for one in fit.fits.values() if self.sample.analysis.is_weighted else ():
-            c_rho_W = one.c_rho[0] * one.follow_up.W[0] if one.follow_up else one.c_rho[0]
-            for weights in (c_rho_W, one.psi.equations.weights[0]):
+        if not self.sample.analysis.is_weighted:
+            return
+        for site_fit in fit.fits.values():
+            c_rho = site_fit.c_rho[0]
+            c_rho_W = c_rho * site_fit.follow_up.W[0] if site_fit.follow_up else c_rho
+            for weights in (c_rho_W, site_fit.psi.equations.weights[0]):
                 refuse_if_any(rules.weight_objections(self.patients, weights))
 
     def withholds_coefficients(self, tilt: Tilt | None) -> Reason | None:
@@ -196,44 +216,58 @@ class ReplyGate:
             return None
         if not self.policy.share_outcome_model:
             return reason("outcome_model_policy")
-        model, weights = self.source.models["outcome"], tilt.weights[0]
-        groups = [*([] if weights.all() else [self.patients.only(weights > 0)]), self.patients]
-        found = [one for group in groups for one in rules.column_objections(group, [(model, None)])]
-        found += rules.column_objections(
-            self.patients,
-            [(model, self.source.bases["outcome"])],
-            None if self.sample.analysis.is_penalised else weights,
-        )
-        if slopes := [
+        model = self.source.models["outcome"]
+
+        def to_columns(patients: Patients) -> list[Reason]:
+            return rules.column_objections(patients, [(model, None)])
+
+        # Where the target lacks a level, the patients who remain must pass too.
+        groups = [self.patients]
+        if not tilt.weights[0].all():
+            groups.insert(0, self.patients.only(tilt.weights[0] > 0))
+        reasons = [why for group in groups for why in to_columns(group)]
+        as_fitted = [(model, self.source.bases["outcome"])]
+        reasons += rules.column_objections(self.patients, as_fitted, self.weights_of_psi(tilt))
+        slopes = [
             name
             for group in groups
             for name in rules.thin_events(group, model) + rules.thin_outcomes(group, model)
-        ]:
-            found.append(reason("few_slope_events", *slopes))
-        found = blaming_the_weight(
-            found,
-            self.patients,
-            lambda patients: rules.column_objections(patients, [(model, None)]),
-        )
-        first = {one.code == "dominance": one.names for one in reversed(found)}
-        codes = {False: "outcome_model_cells", True: "outcome_model_dominance"}
-        found = [reason(code, *first[key]) for key, code in codes.items() if key in first]
-        return together(found) if found else None
+        ]
+        if slopes:
+            reasons.append(reason("few_slope_events", *slopes))
+        reasons = blaming_the_weight(reasons, self.patients, to_columns)
+
+        # The caution names the first objection of each kind.
+        to_cells = [why for why in reasons if why.code != "dominance"]
+        to_dominance = [why for why in reasons if why.code == "dominance"]
+        cautions = []
+        if to_cells:
+            cautions.append(reason("outcome_model_cells", *to_cells[0].names))
+        if to_dominance:
+            cautions.append(reason("outcome_model_dominance", *to_dominance[0].names))
+        return together(cautions) if cautions else None
+
+    def weights_of_psi(self, tilt: Tilt) -> Floats | None:
+        """c ρ, by which the outcome model is fitted."""
+        return np.asarray(tilt.weights[0])
 
     def needs_continuous_weights(self, fit: SourceFit[SiteFit]) -> bool:
-        """Replicates of P_m, and of ψ_m, hold sums of those models' columns and of the outcome."""
+        """Whether replicates under whole-number weights would give away a small sum.
+
+        Those of P_m, and of ψ_m, hold sums of those models' columns and of the outcome.
+        """
         roles: list[Role] = ["structural", "outcome"] if fit.outcome_model else ["structural"]
-        models, bases, tilt = self.source.models, self.source.bases, fit.tilt
-        if any(rules.has_small_sums(self.patients, models[role], bases[role]) for role in roles):
-            return True
-        remaining = self.patients
-        if tilt and not tilt.weights.all():
-            remaining = self.patients.only(tilt.weights[0] > 0)
-            if any(
-                rules.has_small_sums(remaining, models[r], remaining.sample.basis(models[r]))
-                for r in roles
-            ):
+        models = self.source.models
+        for role in roles:
+            if rules.has_small_sums(self.patients, models[role], self.source.bases[role]):
                 return True
+        remaining = self.patients
+        if fit.tilt and not fit.tilt.weights.all():
+            remaining = self.patients.only(fit.tilt.weights[0] > 0)
+            for role in roles:
+                basis = remaining.sample.basis(models[role])
+                if rules.has_small_sums(remaining, models[role], basis):
+                    return True
         return any(rules.has_small_outcome_sums(remaining, models[role]) for role in roles)
 
     def allows(self, tilt: Tilt) -> Mask:
@@ -253,21 +287,44 @@ class ReplyGate:
 
     def concentrated(self, weights: Floats) -> Mask:
         """(m,): the rows of any structural cell whose weighted mean rests on too few patients."""
-        found = np.zeros(len(weights), dtype=bool)
+        is_concentrated = np.zeros(len(weights), dtype=bool)
         for table in self.source.cell_tables:
             for cell in np.flatnonzero(np.bincount(table.cell, weights)):
                 rows = table.cell == cell
-                found |= rows & (self.patients.effective(weights * rows) < self.policy.min_cell)
-        return found
+                if self.patients.effective(weights * rows) < self.policy.min_cell:
+                    is_concentrated |= rows
+        return is_concentrated
 
     def withholds_untilted(self) -> bool:
         """Whether P_m goes only with ρ: twice would be as many sums as a tiny cell has patients."""
         if self.policy.min_cell <= 1 or "tilting" not in self.source.models:
             return False
-        sizes = (self.patients.per_cell(table) for table in self.source.cell_tables)
-        return any(((one > 0) & (one < rules.TINY_CELL)).any() for one in sizes)
+        by_table = (self.patients.per_cell(table) for table in self.source.cell_tables)
+        return any(((sizes > 0) & (sizes < rules.TINY_CELL)).any() for sizes in by_table)
 
     def influential(self, influences: Sequence[Floats]) -> Mask:
         """(m,): the rows of any patient whom a covariance, or replicates, would show."""
-        found = [outliers.influential(self.patients, one) for one in influences]
-        return reduce(np.logical_or, found, np.zeros(len(self.sample.shares), dtype=bool))
+        stands_out = np.zeros(len(self.sample.shares), dtype=bool)
+        for influence in influences:
+            stands_out |= outliers.influential(self.patients, influence)
+        return stands_out
+
+
+class PartialGate(ReplyGate):
+    """The same rules for a source that has been trimmed, and that fits the ridge models."""
+
+    is_trimmed = True
+
+    def objections_to_data(self) -> list[Reason]:
+        """Only what leaves counts: π and W never do, and their priors bear any number of terms."""
+        width = max(basis.rank for _, basis in self.sent.values() if basis)
+        too_few = rules.size_objections(self.sample.rows, width, self.policy)
+        return too_few + too_few_clusters(self.sample)
+
+    def unmatchable(self, means: Floats) -> list[Reason]:
+        """None: a penalised tilt comes as near as it can."""
+        return []
+
+    def weights_of_psi(self, tilt: Tilt) -> Floats | None:
+        """None: a ridge outcome model is not weighted by ρ."""
+        return None

@@ -14,7 +14,7 @@ from flower_tfl.estimation.estimability import clipped_rows, tallies, too_few_cl
 from flower_tfl.estimation.findings.diagnostics import balance_table, baseline_table, in_each_arm
 from flower_tfl.estimation.findings.records import Balance, Characteristic
 from flower_tfl.estimation.population import members
-from flower_tfl.estimation.samples.designs import Crosstab, crosstab, crosstabs, grouped
+from flower_tfl.estimation.samples.designs import Crosstab, Designs, crosstab, crosstabs, grouped
 from flower_tfl.estimation.samples.sample import Sample, seen_means
 from flower_tfl.estimation.site_fit import SiteFit, Tilt
 from flower_tfl.estimation.source_fit import PSI, SourceFit, Unreleased
@@ -37,7 +37,7 @@ from flower_tfl.privacy.table_rules import (
 )
 from flower_tfl.privacy.trimming import Described, Trimmed, empty_cells, trim_target
 from flower_tfl.protocol.codec import make_request
-from flower_tfl.protocol.messages import Answer, Request, declarations, missing_in_arm
+from flower_tfl.protocol.messages import Answer, Request, declarations, is_noisy, missing_in_arm
 from flower_tfl.protocol.reasons import Reason, reason
 from flower_tfl.protocol.values import Count, Line, Matrix
 from flower_tfl.study.design import Model
@@ -48,7 +48,7 @@ from flower_tfl.study.site_file import PolicyTable
 
 
 def commitment(sample: Sample) -> str:
-    """One way, so that only the target can tell its draws from it. A summary needs none."""
+    """A one-way digest of the target's draws, if their replicates leave; otherwise empty."""
     if not sample.analysis.sends_replicates:
         return ""
     changed = sample.draws.bayesian and sample.study.bootstrap.scheme != "bayesian"
@@ -65,26 +65,32 @@ def _digest(seed: int, made_continuous: bool) -> str:
 
 
 def as_it_was(sample: Sample, sent: Request, policy: PolicyTable, place: str) -> Sample:
-    """With the draws that made a request. Raises InputError if the data have changed since."""
-    schemes = {commitment(one): one for one in (sample.with_continuous_weights(), sample)}
+    """The rows with the draws that made a request. Raises InputError if the data have changed."""
+    schemes = {commitment(scheme): scheme for scheme in (sample.with_continuous_weights(), sample)}
     if sent.commitment not in schemes:
         raise InputError(
             f"the target's data ({place}) or its secret have changed since this request was "
             "made. Restore them, or make a new request and ask the sources again."
         )
     sample = schemes[sent.commitment]
-    if sent.means and not sample.analysis.is_private:  # noisy means stand, whatever the data become
-        then, described = sent.means.values, trim_target(sample, policy, sent)
-        now = tilting_means(described.sample, described.left_out)[: len(then)]
-        if (np.abs(then - now) > 1e-9 * np.abs(now).max(axis=0)).any():  # masked rows pass
-            raise InputError(
-                f"the target's data ({place}) have changed since this request was made. "
-                "Restore them, or make a new request and ask the sources again."
-                if not sample.analysis.sends_replicates
-                else "the target's replicates no longer give this request's means. Use the NumPy "
-                "version that made it, or make a new request."
-            )
-    return sample
+    if sent.means is None or is_noisy(sent):  # noisy means stand, whatever the data become
+        return sample
+
+    then = sent.means.values
+    described = trim_target(sample, policy, sent)
+    now = tilting_means(described.sample, described.left_out)[: len(then)]
+    differs = np.abs(then - now) > 1e-9 * np.abs(now).max(axis=0)  # a masked replicate does not
+    if not differs.any():
+        return sample
+    if sent.commitment:  # which has shown the data to be the same
+        raise InputError(
+            "the target's replicates no longer give this request's means. Use the NumPy "
+            "version that made it, or make a new request."
+        )
+    raise InputError(
+        f"the target's data ({place}) have changed since this request was made. "
+        "Restore them, or make a new request and ask the sources again."
+    )
 
 
 # What leaves the target before the round: the only code that fills a request.
@@ -92,7 +98,8 @@ def as_it_was(sample: Sample, sent: Request, policy: PolicyTable, place: str) ->
 
 def cleared_to_ask(sample: Sample, described: Described, policy: PolicyTable) -> Sample:
     """The target's rows, with draws whose means may leave. Raises Refusal if no means may."""
-    patients, model = Patients(described.behind, policy), _tilting(described)
+    patients = Patients(described.behind, policy)
+    model = _tilting(described)
     t = patients.sample.basis(model) if sample.study.needs_tilting else None
     objections = message_rules.objections(patients, model, t)
     refuse_if_any(too_few_clusters(sample) + objections, patients)
@@ -104,13 +111,15 @@ def cleared_to_ask(sample: Sample, described: Described, policy: PolicyTable) ->
 def release_request(
     sample: Sample, described: Described, name: str, policy: PolicyTable, R: Floats | None
 ) -> Request:
-    """Under the summary exchange R's replicates stay here."""
-    analysis, model = sample.analysis, _tilting(described)
+    """Fill the request. Unless replicates are exchanged, those of R stay here."""
+    analysis = sample.analysis
+    model = _tilting(described)
     means = None if R is None else Matrix(model.names, R[: analysis.rows_sent])
     guards = None
     if not analysis.sends_replicates:
         guards = rules.passed(Patients(described.behind, policy), [model] if means else [])
-    lacking = tuple(one for one in sample.lacking if means and one in analysis.tilting.variables)
+    tilted = analysis.tilting.variables if means else ()
+    lacking = tuple(column for column in sample.lacking if column in tilted)
     return make_request(
         sample.study,
         name,
@@ -135,13 +144,13 @@ def with_outcomes(study: Study, primary: Request, further: Mapping[str, Request]
 
 
 def rows_behind_outcomes(target: Target) -> list[RowsBehind]:
-    """For each set of means in the request."""
-    own = [target, *(target.further[name] for name in target.request.outcomes)]
-    return list(filter(None, map(rows_behind_request, own)))
+    """The rows that each set of means in the request rests on."""
+    targets = [target, *(target.further[name] for name in target.request.outcomes)]
+    return list(filter(None, map(rows_behind_request, targets)))
 
 
 def rows_behind_request(target: Target) -> RowsBehind | None:
-    """None if the request holds no means."""
+    """The rows that the request's means rest on; None if it holds no means."""
     if target.request.means is None:
         return None
     model = target.sample.analysis.tilting.without(target.request.left_out)
@@ -167,20 +176,18 @@ class Description:
 
 
 def release_description(gate: ReplyGate, table: Table, fit: SourceFit[SiteFit]) -> Description:
-    """No count in it is thin, or follows from the others and from the rest of the answer."""
+    """A source's description. No small count is in it, or follows from the whole answer."""
     sample = replace(gate.sample, chunked=False)  # one variable's columns at a time are few
-    patients, study, trims = (
-        Patients(sample, gate.policy),
-        sample.study,
-        sample.analysis.sources_trim,
-    )
-    flow = release_flow(study, table, gate.policy, trims and bool(empty_cells(sample)))
+    patients = Patients(sample, gate.policy)
+    study = sample.study
+    flow = release_flow(study, table, gate.policy, gate.is_trimmed and bool(empty_cells(sample)))
 
-    rows, arms = baseline_table(sample, with_outcome=True), crosstab(sample, [study.treatment])
+    rows = baseline_table(sample, with_outcome=True)
+    arms = crosstab(sample, [study.treatment])
     tables = {("arms", ""): arms} | count_tables(sample, rows) | missing_tables(sample, rows)
-    found = withheld(patients, _told_already(gate, fit), list(tables.values()))
-    hide = dict(zip(tables, found, strict=True))
-    if trims:
+    hidden_cells = withheld(patients, _told_already(gate, fit), list(tables.values()))
+    hide = dict(zip(tables, hidden_cells, strict=True))
+    if gate.is_trimmed:
         _hide_merged_levels(hide, tables, study.adjusters, len(arms.counts))
     baseline, closed = release_baseline(rows, patients, hide)
     missing = {
@@ -225,7 +232,8 @@ def _hide_merged_levels(
 
 def _balance(patients: Patients, fit: SourceFit[SiteFit]) -> list[Balance]:
     """By 1/π. There is none after weighting if an arm's weight rests on a few patients."""
-    sample, members = patients.sample, in_each_arm(patients.sample)
+    sample = patients.sample
+    members = in_each_arm(sample)
     if not members.any(axis=1).all():
         return []
     weighted = members * sample.shares / fit.shared.propensity.in_data
@@ -248,7 +256,7 @@ def _lines(row: Characteristic, arms: int) -> Iterator[Line]:
 
 
 def _rounded(values: Sequence[float | None]) -> tuple[float | None, ...]:
-    return tuple(None if one is None else for_display(round(one, 12)) for one in values)
+    return tuple(None if value is None else for_display(round(value, 12)) for value in values)
 
 
 # What leaves a source: the only code that fills an answer.
@@ -268,8 +276,14 @@ class Cleared:
 def release_reply(
     gate: ReplyGate, table: Table, fit: SourceFit[SiteFit], numbers: Unreleased
 ) -> Cleared:
-    site, sample, policy, tilt = gate.source, gate.sample, gate.policy, fit.tilt
-    follow_up, sends_psi = fit.shared.follow_up, PSI in numbers.arrays
+    """Fill the answer: the pipeline's numbers, with counts and sizes guarded or rounded."""
+    site = gate.source
+    sample = gate.sample
+    policy = gate.policy
+    follow_up = fit.shared.follow_up
+    W = follow_up.W[0] if follow_up else np.ones(len(sample.shares))
+
+    sends_psi = PSI in numbers.arrays
     models = [model for model, _ in gate.released]
     if sends_psi:
         models.append(site.models["outcome"])
@@ -278,10 +292,10 @@ def release_reply(
         for key, values in numbers.arrays.items()
     }
     if sends_psi and fit.outcome_model:
-        matrices["outcome_relations"] = Matrix(models[-1].names, fit.outcome_model.relations)
-    W = follow_up.W[0] if follow_up else np.ones(len(sample.shares))
-    cells = empty_cells(sample) if sample.analysis.is_penalised else []
-    left_out = tuple(dict.fromkeys([*cells, *site.left_out]))
+        relations = fit.outcome_model.relations
+        matrices["outcome_relations"] = Matrix(site.models["outcome"].names, relations)
+
+    lacking_cells = empty_cells(sample) if gate.is_trimmed else []
     counts = {
         key: rules.guarded_count(float(sample.counts @ rows), policy)
         for key, rows in tallies(sample, follow_up).items()
@@ -292,39 +306,51 @@ def release_reply(
         dropped=rules.guarded_count(table.dropped, policy),
         clipped=rules.guarded_count(clipped_rows(site, fit.shared.propensity), policy),
         clusters=table.clusters,
-        effective_n=_effective_n(tilt) if tilt else None,
-        profile=_profile(gate, tilt) if tilt else None,
+        effective_n=_effective_n(fit.tilt) if fit.tilt else None,
+        profile=_profile(gate, fit.tilt) if fit.tilt else None,
         cautions=(*fit.cautions, *numbers.cautions),
         summary=numbers.summary,
         outcome_sd=sample.outcome_sd(W) if sends_psi and sample.analysis.sends_outcome_sd else None,
         tallies=counts | description.tallies,
         largest_weight=rules.largest_weight(sample, W, policy),
         guards=rules.passed(gate.patients, models) if numbers.summary else None,
-        left_out=left_out,
+        left_out=tuple(dict.fromkeys([*lacking_cells, *site.left_out])),
         cell_sizes=_coarse(numbers.cell_sizes, sample.unit) if numbers.cell_sizes else None,
         dispersion=numbers.dispersion,
         learning_gains=_in_per_cent(numbers.learning_gains) if numbers.learning_gains else None,
         description=description.lines,
         **matrices,
     )
-    code = "influential_patient" if sample.cluster is None else "influential_cluster"
-    warnings = [reason(code)] if numbers.shows_an_outlier else []
-    sent = {name for model in models for name in model.variables} - {sample.study.treatment}
-    tables = [crosstab(sample, [sample.study.treatment]), *site.cell_tables]
-    sent |= set(sample.study.adjusters if answer.description else ())
-    flow = {one.variable: one.values[0] for one in answer.description if one.figure == "flow"}
-    rows = RowsBehind(sample, sorted(sent), tables, with_outcome=True, flow=flow)
-    return Cleared(answer, warnings, rules.fewest_behind(gate.patients, models), rows)
+
+    warnings = []
+    if numbers.shows_an_outlier:
+        code = "influential_patient" if sample.cluster is None else "influential_cluster"
+        warnings.append(reason(code))
+    fewest = rules.fewest_behind(gate.patients, models)
+    return Cleared(answer, warnings, fewest, _rows_behind_answer(site, models, answer))
+
+
+def _rows_behind_answer(site: Designs, models: list[Model], answer: Answer) -> RowsBehind:
+    """The rows and columns that an answer rests on, for comparing it with the site's others."""
+    sample = site.sample
+    study = sample.study
+    columns = {name for model in models for name in model.variables} - {study.treatment}
+    if answer.description:
+        columns |= set(study.adjusters)
+    tables = [crosstab(sample, [study.treatment]), *site.cell_tables]
+    flow = {line.variable: line.values[0] for line in answer.description if line.figure == "flow"}
+    return RowsBehind(sample, sorted(columns), tables, with_outcome=True, flow=flow)
 
 
 def _profile(gate: ReplyGate, tilt: Tilt) -> Matrix:
     """The tilted covariates' means, before and after tilting. They are only for display."""
-    sample, model = gate.sample, gate.profile
+    sample = gate.sample
+    model = gate.profile
     weights = np.stack([sample.shares, tilt.weights[0]])
     means: list[Floats] = [np.ones((2, 1))]
     for name in model.variables:
-        own = sample.study.profile([name]).without(gate.source.left_out)
-        exact = seen_means(sample.unfilled(own)[1:], weights)
+        columns = sample.study.profile([name]).without(gate.source.left_out)
+        exact = seen_means(sample.unfilled(columns)[1:], weights)
         is_amount = name not in (*sample.lacking, *sample.study.levels)
         sd = float(sample.columns[name].std()) if is_amount else math.inf
         means.append(
@@ -339,7 +365,7 @@ def _effective_n(tilt: Tilt) -> float:
 
 
 def _coarse(sizes: dict[str, float], unit: float) -> Matrix:
-    """Person-time is rounded in patients' worth, so that its units do not matter."""
+    """Round the cell sizes. Person-time is rounded in patients, so that no unit matters."""
     rounded = [rules.coarse_size(size * unit) / unit for size in sizes.values()]
     return Matrix(tuple(sizes), np.array([rounded]))
 

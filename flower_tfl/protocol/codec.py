@@ -29,7 +29,7 @@ from flower_tfl.protocol.messages import (
     reading,
 )
 from flower_tfl.protocol.reasons import Reason
-from flower_tfl.protocol.values import REFUSAL, Matrix
+from flower_tfl.protocol.values import REFUSAL, Matrix, Summary
 from flower_tfl.study.analysis import Analysis, compile_analysis
 from flower_tfl.study.plan import Study, flow_steps, format_of, travelling_keys
 from flower_tfl.study.settings import at
@@ -235,23 +235,83 @@ def _check_answer(answer: Answer, site: str, request: Request) -> None:
         raise InputError(
             f"it does not use the study's exchange, {study.exchange!r}, or its epsilon."
         )
-    if analysis.is_private:
-        size = 0 if answer.summary is None else len(answer.summary.covariance)
-        if size != len(analysis.by_arm.names) or answer.residual_confounding is None:
-            raise InputError("its covariance does not fit the study's terms.")
-        return
+    _CHECKS_BY_PIPELINE[analysis.pipeline.name](answer, request, analysis)
+
+
+def _check_replicates(answer: Answer, request: Request, analysis: Analysis) -> None:
+    _check_exact(answer)
+    if answer.summary is not None:
+        raise _another_exchange(request)
+
+
+def _check_summary(answer: Answer, request: Request, analysis: Analysis) -> None:
+    _check_exact(answer)
+    if answer.summary is None:
+        raise _another_exchange(request)
+    tilted = _width(answer.augmentation) + _width(answer.outcome_coefficients)
+    _check_covariances(
+        answer.summary, _means_of(request), tilted, _width(answer.naive_augmentation)
+    )
+
+
+def _check_partial(answer: Answer, request: Request, analysis: Analysis) -> None:
+    _check_exact(answer)
+    if answer.summary is None:
+        raise _another_exchange(request)
+    assert answer.cell_sizes is not None
+    sizes = answer.cell_sizes.values
+    most = math.inf if analysis.follow_up == "time" else 4 * answer.rows
+    if sizes.min() < 0 or not 0 < sizes.max() <= most:
+        raise InputError("its effective sample sizes are impossible.")
+    if (answer.dispersion is None) != analysis.kind.is_risk:
+        raise InputError("its dispersion is missing, or was not asked for.")
+    if answer.summary.model_based:  # its cell sizes then stand alone
+        _check_covariances(answer.summary, (), 0, 0)
+    else:
+        tilted = _width(answer.augmentation)
+        untilted = _width(answer.naive_augmentation)
+        _check_covariances(answer.summary, _means_of(request), tilted, untilted)
+
+
+def _check_private(answer: Answer, request: Request, analysis: Analysis) -> None:
+    size = 0 if answer.summary is None else len(answer.summary.covariance)
+    if size != len(analysis.by_arm.names) or answer.residual_confounding is None:
+        raise InputError("its covariance does not fit the study's terms.")
+
+
+_CHECKS_BY_PIPELINE = {
+    "replicates": _check_replicates,
+    "summary": _check_summary,
+    "partial": _check_partial,
+    "private": _check_private,
+}
+
+
+def _check_exact(answer: Answer) -> None:
+    """What every answer without noise must hold."""
     if answer.dropped is None or answer.clipped is None:
         raise InputError("its counts of rows are missing.")
     if (answer.outcome_coefficients is None) != (answer.outcome_relations is None):
         raise InputError("its outcome_coefficients or its outcome_relations is missing.")
-    if analysis.sends_replicates != (answer.summary is None):
-        raise InputError(f"it does not use the study's exchange, {study.exchange!r}.")
-    if analysis.is_penalised:
-        _check_cell_sizes(answer, analysis)
-    if (sent := answer.summary) is not None:
-        found = sent.jacobian_columns, len(sent.covariance), len(sent.naive_covariance)
-        if found != _summary_shape(answer, request, sent.model_based):
-            raise InputError("its covariance does not fit the study's terms.")
+
+
+def _check_covariances(sent: Summary, means: tuple[str, ...], tilted: int, untilted: int) -> None:
+    """The Jacobian must be by these means, and the two covariances must have these sizes."""
+    shape = sent.jacobian_columns, len(sent.covariance), len(sent.naive_covariance)
+    if shape != (means, tilted, untilted):
+        raise InputError("its covariance does not fit the study's terms.")
+
+
+def _another_exchange(request: Request) -> InputError:
+    return InputError(f"it does not use the study's exchange, {request.study.exchange!r}.")
+
+
+def _means_of(request: Request) -> tuple[str, ...]:
+    return request.means.columns[1:] if request.means else ()
+
+
+def _width(matrix: Matrix | None) -> int:
+    return len(matrix.columns) if matrix else 0
 
 
 def _check_fields(
@@ -264,7 +324,8 @@ def _check_fields(
 
 
 def _check_description(answer: Answer, analysis: Analysis) -> None:
-    study, arms = analysis.study, len(analysis.arms)
+    study = analysis.study
+    arms = len(analysis.arms)
     if bool(answer.description) != study.describe:
         raise InputError("its description of its patients is missing, or was not asked for.")
     sizes = {"flow": 1, "balance": 2} | dict.fromkeys(
@@ -273,36 +334,10 @@ def _check_description(answer: Answer, analysis: Analysis) -> None:
     for line in answer.description:
         known = flow_steps(study) if line.figure == "flow" else study.variables
         is_count = line.figure in ("flow", "arms", "count")
-        if (
-            len(line.values) != sizes.get(line.figure)
-            or line.variable not in known
-            or (
-                is_count
-                and not all(one is None or (one >= 0 and one % 1 == 0) for one in line.values)
-            )
-        ):
+        fits_the_study = len(line.values) == sizes.get(line.figure) and line.variable in known
+        are_counts = all(value is None or (value >= 0 and value % 1 == 0) for value in line.values)
+        if not fits_the_study or (is_count and not are_counts):
             raise InputError("its description of its patients does not fit the study.")
-
-
-def _check_cell_sizes(answer: Answer, analysis: Analysis) -> None:
-    assert answer.cell_sizes is not None
-    sizes = answer.cell_sizes.values
-    most = math.inf if analysis.follow_up == "time" else 4 * answer.rows
-    if sizes.min() < 0 or not 0 < sizes.max() <= most:
-        raise InputError("its effective sample sizes are impossible.")
-    if (answer.dispersion is None) != analysis.kind.is_risk:
-        raise InputError("its dispersion is missing, or was not asked for.")
-
-
-def _summary_shape(answer: Answer, request: Request, model_based: bool) -> tuple[object, ...]:
-    """The Jacobian's columns, and the sizes of the covariances with ρ and without."""
-    penalised = request.study.is_penalised
-    if penalised and model_based:
-        return (), 0, 0
-    means = request.means.columns[1:] if request.means else ()
-    tilted = (answer.augmentation, None if penalised else answer.outcome_coefficients)
-    untilted = len(answer.naive_augmentation.columns) if answer.naive_augmentation else 0
-    return means, sum(len(one.columns) for one in tilted if one), untilted
 
 
 def _site_name(name: str) -> str:

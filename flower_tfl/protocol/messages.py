@@ -25,6 +25,7 @@ from flower_tfl.protocol.values import (
     without_values,
 )
 from flower_tfl.study.analysis import Analysis, possible_cells
+from flower_tfl.study.estimator_table import PipelineName
 from flower_tfl.study.plan import Study, by_outcome
 
 # A message's field is declared once, on its dataclass, and all else follows from that.
@@ -74,7 +75,7 @@ def declared(encoding: Encoding, label: str, **more: Any) -> dict[str, Declarati
 
 @cache
 def declarations(message_type: type) -> Mapping[str, Declaration]:
-    return {one.name: one.metadata["declared"] for one in fields(message_type) if one.metadata}
+    return {f.name: f.metadata["declared"] for f in fields(message_type) if f.metadata}
 
 
 def held(message: Any) -> Iterator[tuple[str, Declaration, Any]]:
@@ -104,8 +105,12 @@ def get_fields(
     message_type: type, sent: Message, arrays: Mapping[str, Floats] | None = None
 ) -> dict[str, Any]:
     """Keywords for the dataclass."""
-    known, keys = declarations(message_type), {}
-    for name, value in ((one.name, value) for one, value in sent.ListFields() if one.name in known):
+    known = declarations(message_type)
+    keys = {}
+    for descriptor, value in sent.ListFields():
+        name = descriptor.name
+        if name not in known:
+            continue
         with reading(name):
             if arrays and known[name].encoding is MATRIX:
                 keys[name] = get_matrix(value, arrays.get(name))
@@ -123,17 +128,18 @@ def reading(name: str) -> Iterator[None]:
 
 
 def check_matrices(message: Any, analysis: Analysis, site: str, left_out: Collection[str]) -> None:
-    """That a message holds just the matrices that its study asks for."""
+    """Raise InputError unless a message holds just the matrices that its study asks for."""
     for name, declaration in declarations(message.__class__).items():
-        if declaration.expected:
-            with reading(name):
-                matrix, shape = getattr(message, name), declaration.expected(analysis, site)
-                if matrix and shape and matrix.columns != shape.columns:
-                    spare = set(shape.columns if shape.some else left_out) - set(matrix.columns)
-                    shape = replace(
-                        shape, columns=tuple(c for c in shape.columns if c not in spare)
-                    )
-                _check(matrix, shape, analysis)
+        if declaration.expected is None:
+            continue
+        with reading(name):
+            matrix = getattr(message, name)
+            shape = declaration.expected(analysis, site)
+            if matrix and shape and matrix.columns != shape.columns:
+                may_be_absent = set(shape.columns if shape.some else left_out)
+                absent = may_be_absent - set(matrix.columns)
+                shape = replace(shape, columns=tuple(c for c in shape.columns if c not in absent))
+            _check(matrix, shape, analysis)
 
 
 def _check(matrix: Matrix | None, shape: Shape | None, analysis: Analysis) -> None:
@@ -147,61 +153,104 @@ def _check(matrix: Matrix | None, shape: Shape | None, analysis: Analysis) -> No
         raise Damaged(
             f"has the terms {quoted(matrix.columns)}, not the study's {quoted(shape.columns)}"
         )
-    count, rows = len(matrix.values), shape.rows or analysis.rows_sent
+    count = len(matrix.values)
+    rows = shape.rows or analysis.rows_sent
     if count > rows or (count < rows and not shape.at_most):
         raise Damaged(f"has the wrong number of rows ({count})")
     if not finite_rows(matrix.values[: shape.rows or 1]).all():
         raise Damaged("lacks its values for the full data")
 
 
+# The matrices that each pipeline's messages hold, if the study needs them at all
+
+_EXACT = {
+    "means": "always",
+    "augmentation": "always",
+    "naive_augmentation": "always",
+    "outcome_coefficients": "if allowed",
+    "outcome_relations": "if allowed",
+    "profile": "always",
+}
+_MATRICES: dict[PipelineName, dict[str, str]] = {
+    "replicates": _EXACT,
+    "summary": _EXACT,
+    "partial": _EXACT | {"naive_augmentation": "if allowed", "cell_sizes": "always"},
+    "private": {
+        "means": "if allowed",  # a request that a person has yet to allow has none
+        "outcome_coefficients": "always",
+        "residual_coefficients": "always",
+    },
+}
+
+
+def _if_sent(analysis: Analysis, name: str, shape: Shape) -> Shape | None:
+    """The shape of a field, or None if the study's pipeline never sends it."""
+    when = _MATRICES[analysis.pipeline.name].get(name)
+    return None if when is None else replace(shape, optional=when == "if allowed")
+
+
 def _means(analysis: Analysis, site: str) -> Shape | None:
-    """A private request that a person has yet to allow has none."""
-    shape = Shape(analysis.tilting.names, optional=analysis.is_private)
-    return shape if analysis.study.needs_tilting else None
+    if not analysis.study.needs_tilting:
+        return None
+    return _if_sent(analysis, "means", Shape(analysis.tilting.names))
 
 
 def _tilted(analysis: Analysis, site: str) -> Shape | None:
-    is_sent = analysis.study.needs_tilting and not analysis.is_private
-    return Shape(analysis.structural.names) if is_sent else None
-
-
-def _residuals(analysis: Analysis, site: str) -> Shape | None:
-    return Shape(analysis.by_arm.names) if analysis.is_private else None
+    if not analysis.study.needs_tilting:
+        return None
+    return _if_sent(analysis, "augmentation", Shape(analysis.structural.names))
 
 
 def _untilted(analysis: Analysis, site: str) -> Shape | None:
-    optional = analysis.is_penalised and analysis.study.needs_tilting
-    return Shape(analysis.structural.names, optional=optional) if analysis.needs_untilted else None
+    if not analysis.needs_untilted:
+        return None
+    shape = Shape(analysis.structural.names)
+    if not analysis.study.needs_tilting:  # it is then the whole answer
+        return shape
+    return _if_sent(analysis, "naive_augmentation", shape)
+
+
+def _residuals(analysis: Analysis, site: str) -> Shape | None:
+    return _if_sent(analysis, "residual_coefficients", Shape(analysis.by_arm.names))
 
 
 def _coefficients(analysis: Analysis, site: str) -> Shape | None:
+    if not analysis.study.needs_outcome_models:
+        return None
     names = analysis.study.model("outcome", site).names
-    optional = not analysis.is_private
-    return Shape(names, optional=optional) if analysis.study.needs_outcome_models else None
+    return _if_sent(analysis, "outcome_coefficients", Shape(names))
 
 
 def _relations(analysis: Analysis, site: str) -> Shape | None:
-    shape = None if analysis.is_private else _coefficients(analysis, site)
-    return Shape(shape.columns, len(shape.columns), optional=True, at_most=True) if shape else None
+    if not analysis.study.needs_outcome_models:
+        return None
+    names = analysis.study.model("outcome", site).names
+    return _if_sent(analysis, "outcome_relations", Shape(names, len(names), at_most=True))
 
 
 def _profile(analysis: Analysis, site: str) -> Shape | None:
-    study = analysis.study
-    if not study.needs_tilting or analysis.is_private:
+    if not analysis.study.needs_tilting:
         return None
-    return Shape(study.profile(analysis.tilting.variables).names, 2)
+    names = analysis.study.profile(analysis.tilting.variables).names
+    return _if_sent(analysis, "profile", Shape(names, 2))
 
 
 def _cells(analysis: Analysis, site: str) -> Shape | None:
-    return Shape(tuple(possible_cells(analysis)), 1, some=True) if analysis.sources_trim else None
+    shape = _if_sent(analysis, "cell_sizes", Shape((), 1, some=True))
+    return None if shape is None else replace(shape, columns=tuple(possible_cells(analysis)))
 
 
 def _gains(analysis: Analysis, site: str) -> Shape | None:
-    return Shape(("propensity", "outcome"), 1, optional=True) if analysis.is_learnt else None
+    return _from_learners(analysis, ("propensity", "outcome"))
 
 
 def _shift(analysis: Analysis, site: str) -> Shape | None:
-    return Shape(analysis.structural.names, 1, optional=True) if analysis.is_learnt else None
+    return _from_learners(analysis, analysis.structural.names)
+
+
+def _from_learners(analysis: Analysis, columns: tuple[str, ...]) -> Shape | None:
+    """A site that is too small to learn sends none."""
+    return Shape(columns, 1, optional=True) if analysis.is_learnt else None
 
 
 @final
@@ -381,7 +430,7 @@ class Answer:
     @property
     def lacking(self) -> list[str]:
         return [
-            name for one in self.cautions if one.code == "lacks_covariate" for name in one.names
+            name for why in self.cautions if why.code == "lacks_covariate" for name in why.names
         ]
 
 
@@ -411,8 +460,9 @@ class Reply:
 
     @property
     def has_answer(self) -> bool:
-        """For any outcome."""
-        return any(isinstance(one, Answer) for one in (self.content, *self.outcomes.values()))
+        """Whether it answers for any outcome."""
+        contents = (self.content, *self.outcomes.values())
+        return any(isinstance(content, Answer) for content in contents)
 
     def for_outcome(self, name: str) -> "Reply":
         return Reply(self.request_id, self.site, self.outcomes.get(name, self.content))

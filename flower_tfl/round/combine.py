@@ -22,18 +22,17 @@ from flower_tfl.protocol.codec import check_reply
 from flower_tfl.protocol.messages import Answer, Reply, Silence
 from flower_tfl.study.settings import at
 
-# The replies of a round, checked before any is used.
-
 
 class TooFewAnswers(Exception):
     """`absent` are the other sites, each with its reason. `results.analyse` words it."""
 
     def __init__(self, answers: int, absent: list[Explained]) -> None:
-        self.answers, self.absent = answers, absent
+        self.answers = answers
+        self.absent = absent
 
 
 def usable_answers(target: Target, outcomes: Sequence[Reply | Silence]) -> dict[str, Answer]:
-    """Raises InputError for a reply that does not belong, or TooFewAnswers."""
+    """The answers, by site. Raises InputError for a stray reply, or TooFewAnswers."""
     names = Counter([target.name, *(outcome.site for outcome in outcomes)])
     if twice := [name for name, count in names.items() if count > 1]:
         raise InputError(f"duplicate site name {quoted(twice)}. Give every site a name of its own.")
@@ -45,16 +44,15 @@ def usable_answers(target: Target, outcomes: Sequence[Reply | Silence]) -> dict[
             if isinstance(outcome.content, Answer):
                 answers[outcome.site] = usable(target, outcome.site, outcome.content)
     if len(answers) < target.study.min_sources:
-        absent = [absent_site(one, target.study) for one in outcomes if one.site not in answers]
+        absent = [
+            absent_site(reply, target.study) for reply in outcomes if reply.site not in answers
+        ]
         raise TooFewAnswers(len(answers), absent)
     return answers
 
 
-# The paper's Step 3: the target selects sources, and solves for each estimator.
-
-
 def combine(target: Target, outcomes: Iterable[Reply | Silence]) -> DraftFindings:
-    """The order of the replies does not matter."""
+    """From the sources' replies, in any order, to the findings that the target may release."""
     ordered = sorted(outcomes, key=lambda outcome: outcome.site)
     answers = usable_answers(target, ordered)
     with one_blas_thread():
@@ -62,7 +60,8 @@ def combine(target: Target, outcomes: Iterable[Reply | Silence]) -> DraftFinding
         estimates = estimate_all(target, answers, estimation)
         findings, about_sites = gather_findings(target, ordered, answers, estimates)
         findings = release_result(findings, target)
-        fits, unanswered = estimates.fits, estimates.unanswered
+        fits = estimates.fits
+        unanswered = estimates.unanswered
         warnings = gather_warnings(findings, target, answers, estimation, fits, unanswered)
         warnings += [*thin_estimates(target), *ways_to_gain(findings, target, ordered)]
         warnings += lost_through_outcomes(target.study, ordered)

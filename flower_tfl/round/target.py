@@ -1,4 +1,8 @@
-"""The paper's Step 1: the target fits its own data, and makes the request."""
+"""The paper's Step 1: the target fits its own data, and makes the request.
+
+`prepare_target` does both for one outcome. A private request comes first, from `ask_with_noise`,
+and the target is then prepared with it. The rest of the file is for a study of several outcomes.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -26,6 +30,7 @@ from flower_tfl.privacy.messages import (
     with_outcomes,
 )
 from flower_tfl.privacy.patients import Patients
+from flower_tfl.privacy.private.noisy_sums import Noise, private_request
 from flower_tfl.privacy.result_rules import release_notes
 from flower_tfl.privacy.sketches import are_near
 from flower_tfl.privacy.trimming import site_sample, trim_target
@@ -51,7 +56,7 @@ def prepare_target(
     That request is not judged again, perhaps by newer rules.
     """
     with at(table.place):
-        table = table if study.exchange == "replicates" else in_canonical_order(table)
+        table = in_order_for(study, table)
     if sent is None:
         assert study.exchange != "private", "its request comes from noisy sums alone"
         refuse_if_any(rules.study_objections(study, policy))
@@ -60,18 +65,35 @@ def prepare_target(
         sample = site_sample(study, table, policy, seed, compute)
         with _placed(table):
             population = population_of(within_memory(sample, "its data", as_target=True), name)
-        population = as_it_was(population, sent, policy, table.place) if sent else population
+        if sent:
+            population = as_it_was(population, sent, policy, table.place)
         with _placed(table):
             return _fit_and_ask(population, table, name, policy, sent)
 
 
+def ask_with_noise(study: Study, table: Table, name: str, noise: Noise) -> Request:
+    """Make a private request. The caller must first have charged the site's ledger."""
+    return private_request(study, table, name, noise)
+
+
+def in_order_for(study: Study, table: Table) -> Table:
+    """Sort a site's rows, so that no number depends on their order.
+
+    Not where replicates are exchanged: their draws follow the rows as they were read.
+    """
+    return table if study.exchange == "replicates" else in_canonical_order(table)
+
+
 @contextmanager
 def _placed(table: Table) -> Iterator[None]:
+    """Name the table in an error, and keep at the site why it has no such population."""
     try:
         yield
     except Refusal as refusal:
-        stays_here = any(one.code == "no_population" for one in refusal.reason.each)
-        raise refusal.told_as("target_unusable") if stays_here else refusal from None
+        stays_here = any(why.code == "no_population" for why in refusal.reason.each)
+        if stays_here:
+            raise refusal.told_as("target_unusable") from None
+        raise refusal from None
     except InputError as error:
         raise InputError(f"{table.place}: {error}") from None
 
@@ -79,20 +101,34 @@ def _placed(table: Table) -> Iterator[None]:
 def _fit_and_ask(
     population: Sample, table: Table, name: str, policy: PolicyTable, sent: Request | None
 ) -> Target:
+    # May the request's means leave?
     described = trim_target(population, policy, sent)
-    population = population if sent else cleared_to_ask(population, described, policy)
-    sample, study = all_patients(population), population.study
-    patients, too_few = Patients(sample, policy), Patients(population, policy).too_few
-    modifiers = [one for one in sample.analysis.structural.variables if one != study.treatment]
-    structural = make_structural(
-        population.of_columns(modifiers, table), not weight_models(sample).are_refitted
-    )
+    if sent is None:
+        population = cleared_to_ask(population, described, policy)
+    sample = all_patients(population)
+    study = sample.study
+
+    # M(β), and the target's own fit.
+    modifiers = [c for c in sample.analysis.structural.variables if c != study.treatment]
+    is_first_order = not weight_models(sample).are_refitted
+    structural = make_structural(population.of_columns(modifiers, table), is_first_order)
     check_structural(structural)
+    too_few = Patients(population, policy).too_few
     bins = make_bins(population, too_few)
-    own, moments = fit_target(population, structural, name, bins)
+    fit_or_obstacle, moments = fit_target(population, structural, name, bins)
     W, follow_up = follow_up_of(sample, name)
-    if isinstance(own, Reason) and (why := why_it_cannot_ask(sample, own, W)):
-        raise refusal_for(why, patients).told_as("target_unusable")
+    own = None
+    obstacle = None
+    cautions = lacking_cautions(sample)
+    if isinstance(fit_or_obstacle, Reason):
+        obstacle = fit_or_obstacle
+        if why := why_it_cannot_ask(sample, obstacle, W):
+            raise refusal_for(why, Patients(sample, policy)).told_as("target_unusable")
+    else:
+        own = fit_or_obstacle
+        cautions = [*own.cautions, *cautions]
+
+    # R, and the request.
     as_sent = replace(population, columns=described.sample.columns)
     R = tilting_means(as_sent, described.left_out) if study.needs_tilting else None
     return Target(
@@ -106,14 +142,14 @@ def _fit_and_ask(
         R=R,
         W=W,
         tallies=tallies(sample, follow_up, study.target_data == "all"),
-        own=None if isinstance(own, Reason) else own,
-        obstacle=own if isinstance(own, Reason) else None,
-        subgroups=[subgroups(population, one, too_few) for one in study.effect_modifiers],
+        own=own,
+        obstacle=obstacle,
+        subgroups=[subgroups(population, column, too_few) for column in study.effect_modifiers],
         bins=bins,
         as_sent=as_sent,
         moments=moments,
         notes=release_notes(table, policy),
-        cautions=(*(() if isinstance(own, Reason) else own.cautions), *lacking_cautions(sample)),
+        cautions=tuple(cautions),
     )
 
 
@@ -130,74 +166,89 @@ _NEAR = (
 
 
 def sharing_fits(tables: Mapping[str, Table], compute: Compute) -> dict[str, tuple[Table, Compute]]:
-    """Outcomes with the same rows get one Compute, which solves π and ρ once.
+    """Each outcome's table and Compute. Those with the same rows share one, to solve π and ρ once.
 
     Each of their tables gains the others' columns, so that rows are sorted and merged alike.
     """
     groups: list[list[str]] = []
     for name, table in tables.items():
-        group = next((one for one in groups if table.has_rows_of(tables[one[0]])), None)
-        if group is None:
-            groups.append(group := [])
-        group.append(name)
-    found = {}
+        for group in groups:
+            if table.has_rows_of(tables[group[0]]):
+                group.append(name)
+                break
+        else:
+            groups.append([name])
+
+    shared_fits = {}
     for group in groups:
         columns = {key: values for name in group for key, values in tables[name].columns.items()}
         shared = replace(compute, shared={}) if len(group) > 1 else compute
         for name in group:
-            found[name] = replace(tables[name], columns={**columns, **tables[name].columns}), shared
-    return found
+            widened = replace(tables[name], columns={**columns, **tables[name].columns})
+            shared_fits[name] = widened, shared
+    return shared_fits
 
 
 def prepare_outcomes(
     study: Study, tables: Mapping[str, Table], prepare: Prepare, sent: Request | None
 ) -> Target:
-    """The target for its primary outcome, with the others beside it and one request for all."""
-    studies, first = by_outcome(study), study.outcome
+    """The target for its primary outcome, with the others beside it and one request for all.
 
-    def following(name: str, leader: str, request: Request) -> Target:
-        own = replace(request, study=studies[name])
-        return replace(prepare(name, leader, replace(own, means=None)), request=own)
-
+    An outcome takes the means and the draws of an earlier one whose rows are the same, or so nearly
+    that two sets of means would disclose the difference.
+    """
+    studies = by_outcome(study)
+    primary, *others = studies
     asked = sent.by_outcome() if sent else {}
-    targets = {first: prepare(first, first, asked.get(first))}
-    leaders = {first: first}
-    for name in list(studies)[1:]:
+    targets = {primary: prepare(primary, primary, asked.get(primary))}
+    means_from = {primary: primary}
+
+    def with_the_means_of(earlier: str, name: str, request: Request) -> Target:
+        request = replace(request, study=studies[name])
+        target = prepare(name, earlier, replace(request, means=None))
+        return replace(target, request=request)
+
+    for name in others:
         if sent:
-            leaders[name] = next(n for n in asked if asked[n].commitment == asked[name].commitment)
-            targets[name] = following(name, leaders[name], asked[name])
+            earlier = next(n for n in asked if asked[n].commitment == asked[name].commitment)
+            means_from[name] = earlier
+            targets[name] = with_the_means_of(earlier, name, asked[name])
             continue
-        known = list(dict.fromkeys(leaders.values()))
-        leader = next((one for one in known if tables[name].has_rows_of(tables[one])), None)
-        if leader is None:
+        with_means = list(dict.fromkeys(means_from.values()))
+        earlier = next((n for n in with_means if tables[name].has_rows_of(tables[n])), name)
+        if earlier == name:
             targets[name] = prepare(name, name, None)
-            leader = next((one for one in known if _is_near(targets[name], targets[one])), name)
-        leaders[name] = leader
-        if leader != name:
-            targets[name] = following(name, leader, targets[leader].request)
-    own = {name: targets[name].request for name in studies if leaders[name] != first}
-    request = sent or with_outcomes(study, targets[first].request, own)
+            earlier = next((n for n in with_means if _is_near(targets[name], targets[n])), name)
+        means_from[name] = earlier
+        if earlier != name:
+            targets[name] = with_the_means_of(earlier, name, targets[earlier].request)
+
+    other_requests = {name: targets[name].request for name in others if means_from[name] != primary}
+    request = sent or with_outcomes(study, targets[primary].request, other_requests)
     further = {
-        name: _finished(targets[name], one, _tilted_to(name, request, tables))
-        for name, one in request.by_outcome().items()
-        if name != first
+        name: _finished(targets[name], its_request, _tilted_to(name, request, tables))
+        for name, its_request in request.by_outcome().items()
+        if name != primary
     }
-    return replace(targets[first], request=request, further=further, plan=study)
+    return replace(targets[primary], request=request, further=further, plan=study)
 
 
 def _is_near(target: Target, earlier: Target) -> bool:
-    """Without means, there is nothing to send twice."""
-    one, other = rows_behind_request(target), rows_behind_request(earlier)
-    return one is None or other is None or are_near(one, other, target.policy)
+    """Whether two outcomes' rows differ by few patients; or there are no means to send twice."""
+    rows = rows_behind_request(target)
+    earlier_rows = rows_behind_request(earlier)
+    return rows is None or earlier_rows is None or are_near(rows, earlier_rows, target.policy)
 
 
 def _tilted_to(name: str, request: Request, tables: Mapping[str, Table]) -> str | None:
     """The outcome whose means stand for this one's, if its rows are not quite the same."""
-    means = {outcome: one.means for outcome, one in request.by_outcome().items()}
-    if (own := means[name]) is None or len(own.columns) == 1:
+    means = {outcome: asked.means for outcome, asked in request.by_outcome().items()}
+    its_means = means[name]
+    if its_means is None or len(its_means.columns) == 1:
         return None
-    leader = next(n for n, m in means.items() if m and m.values.tobytes() == own.values.tobytes())
-    return None if tables[name].has_rows_of(tables[leader]) else leader
+    as_bytes = its_means.values.tobytes()
+    earlier = next(n for n, m in means.items() if m and m.values.tobytes() == as_bytes)
+    return None if tables[name].has_rows_of(tables[earlier]) else earlier
 
 
 def _finished(target: Target, request: Request, tilted_to: str | None) -> Target:

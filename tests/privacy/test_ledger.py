@@ -169,7 +169,7 @@ def test_a_crash_leaves_a_reply_paid_for_and_either_unseen_or_stored(north, monk
 
 @pytest.mark.usefixtures("fallbacks")
 def test_a_failure_after_the_draw_is_paid_for(north, monkeypatch):
-    monkeypatch.setattr("flower_tfl.clients.source.private_answer", lambda *_: 1 / 0)
+    monkeypatch.setattr("flower_tfl.round.source.private_answer", lambda *_: 1 / 0)
     assert outcome(north) == "internal_error" and len(charges(north)) == 1
 
 

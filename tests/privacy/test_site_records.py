@@ -209,7 +209,7 @@ def test_a_charge_is_logged_before_its_draw(north, respond, monkeypatch):
         logged.extend(ledger.entries_of([north]))
         raise ZeroDivisionError
 
-    monkeypatch.setattr("flower_tfl.clients.source.private_answer", draw)
+    monkeypatch.setattr("flower_tfl.round.source.private_answer", draw)
     assert respond(north, 0) == "internal_error"
     assert [(line["decision"], line["charge"]["epsilon"]) for line in logged] == [("charged", 2)]
 
@@ -280,7 +280,7 @@ def test_a_ledger_is_rebuilt_exactly_from_a_whole_log(north, respond, cli, damag
 def test_a_failed_draw_and_a_lost_message_keep_their_charges(north, respond, cli, monkeypatch):
     respond(north, 0)
     with monkeypatch.context() as patch:
-        patch.setattr("flower_tfl.clients.source.private_answer", lambda *_: 1 / 0)
+        patch.setattr("flower_tfl.round.source.private_answer", lambda *_: 1 / 0)
         respond(north, 1)
     delete(*north.parent.glob("*.ledger*"), *north.parent.glob("site.audit/reply-*"))
     assert follow_budgets_advice(cli, north).status == 0

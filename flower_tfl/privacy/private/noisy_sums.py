@@ -12,8 +12,9 @@ import numpy as np
 
 from flower_tfl.data.private_table import patient_column
 from flower_tfl.data.table import Table
-from flower_tfl.estimation.fits.noisy import noisy_answer, noisy_tilting_means
+from flower_tfl.estimation.fits.noisy import noisy_tilting_means
 from flower_tfl.estimation.fits.noisy_statistics import PatientVectors, Rows, lengths
+from flower_tfl.estimation.pipelines import private
 from flower_tfl.numerics.arrays import Floats, Integers
 from flower_tfl.privacy.rules import study_objections
 from flower_tfl.protocol.codec import make_request
@@ -187,19 +188,16 @@ def private_request(study: Study, table: Table, name: str, noise: Noise) -> Requ
 
 def private_answer(request: Request, table: Table, name: str, noise: Noise) -> Answer:
     """A source's answer, every number of which comes from noisy sums."""
-    assert request.means is not None
     study = request.study
-    nothing = np.zeros((0, 0))
     analysis = compile_analysis(study)
-    rows = PrivateRows(table, rho_of(study.epsilon or 0), noise)
-    fit = noisy_answer(analysis, name, request.means.values[0], rows)
-    covariance = (fit.covariance + fit.covariance.T) / 2
+    noisy = private.compute(request, name, PrivateRows(table, rho_of(study.epsilon or 0), noise))
+    nothing = np.zeros((0, 0))
     return Answer(
-        rows=round(fit.rows),
+        rows=round(noisy.rows),
         epsilon=study.epsilon,
-        outcome_coefficients=Matrix(study.model("outcome", name).names, fit.psi[None]),
-        residual_coefficients=Matrix(analysis.by_arm.names, fit.delta[None]),
-        residual_confounding=fit.confounding,
-        outcome_sd=fit.outcome_sd if analysis.sends_outcome_sd else None,
-        summary=Summary((), nothing, covariance, nothing, model_based=False),
+        outcome_coefficients=Matrix(study.model("outcome", name).names, noisy.psi[None]),
+        residual_coefficients=Matrix(analysis.by_arm.names, noisy.delta[None]),
+        residual_confounding=noisy.confounding,
+        outcome_sd=noisy.outcome_sd if analysis.sends_outcome_sd else None,
+        summary=Summary((), nothing, noisy.covariance, nothing, model_based=False),
     )
