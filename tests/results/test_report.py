@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import sites, study
+from helpers import patients, sites, study
 from matplotlib.figure import Figure
 from small_sites import Design, network
 
@@ -191,3 +191,16 @@ def test_a_damaged_or_newer_result(tmp_path, change, words):
     (path := tmp_path / "result.json").write_text(change(path.read_text()))
     with pytest.raises(tfl.InputError, match=f"result.json.*{words}"):
         tfl.Result.load(tmp_path)
+
+
+@pytest.mark.filterwarnings("error:constrained_layout not applied")
+def test_the_overlap_of_three_arms_fits_its_figure_when_an_arm_withholds_no_count():
+    findings = tfl.simulate(study(min_sources=0), patients(0), {})._findings
+    three_arms = findings.study.model_copy(
+        update={"levels": {**findings.study.levels, findings.study.treatment: ("0", "1", "2")}}
+    )
+    counts = [[0, 20, 30, 0], [0, 25, 25, 0], [None, 30, 20, 0]]
+    findings = findings.but(study=three_arms, diagnostics=findings.diagnostics.but(overlap=counts))
+    figure = tfl.Result(findings).plot_overlap()
+    figure.draw_without_rendering()
+    assert figure.axes[-1].xaxis.label.get_window_extent().y0 >= 0

@@ -205,7 +205,8 @@ def _stacked_histograms(findings: Findings) -> Plot:
     for axes, counts, arm in zip(panels, counts_by_arm, arms, strict=True):
         axes.bar(centres, [count or 0 for count in counts], 0.92 / bins, color=style.BLUE)
         withheld = centres[[count is None for count in counts]]
-        axes.plot(withheld, np.zeros_like(withheld), "x", color=style.MUTED, clip_on=False)
+        if len(withheld):  # an empty line that is not clipped would upset the layout
+            axes.plot(withheld, np.zeros_like(withheld), "x", color=style.MUTED, clip_on=False)
         axes.set_ylabel(label(arm, 14), rotation=0, ha="right", va="center")
         axes.yaxis.set_major_locator(ticker.MaxNLocator(2, integer=True))
     panels[-1].set_xlim(0, 1)
