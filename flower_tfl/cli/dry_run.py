@@ -1,7 +1,7 @@
 """A dry run of one site's real steps, for `flower-tfl check`.
 
 Whether the site answers, why not, and what it leaves out all come from the functions that `request`
-and `respond` call. They run on a `DryRunSite`, which has no files and so can record nothing. Only a
+and `respond` call. They run on a `DryRunSite`, which has no log and no ledger to write to. Only a
 private source is not run, since its answer is noise that must be paid for.
 
 The real steps stop at the first obstacle, and do not remark on what they can bear. So the site's
@@ -124,7 +124,10 @@ StepResult = Target | DraftReply | InputError
 
 @dataclass(frozen=True)
 class Case:
-    """One outcome at one site. `faulty` are the columns with wrong values, which `table` lacks."""
+    """One outcome at one site, and what the real steps made of it.
+
+    `faulty` are the columns with wrong values, whose rows `table` lacks.
+    """
 
     study: Study
     settings: SiteFile
@@ -192,10 +195,14 @@ def dry_run_source(
             drafts, _ = draft_outcomes(site, request, compute)
     except Refusal as refusal:
         return dict.fromkeys(by_outcome(study), refusal)
-    return {
-        name: draft if draft.cleared else draft.refusal or InputError(draft.detail)
-        for name, draft in drafts.items()
-    }
+    return {name: _result_of(draft) for name, draft in drafts.items()}
+
+
+def _result_of(draft: DraftReply) -> StepResult:
+    """The draft if it is an answer; or else its refusal, or the failure that it reports."""
+    if draft.cleared is not None:
+        return draft
+    return draft.refusal or InputError(draft.detail)
 
 
 def _request_of_a_twin(site: DryRunSite, study: Study) -> Request:
@@ -271,11 +278,13 @@ def review_target(
     target = case.result
     if review.obstacles:
         return
-    if not isinstance(target, Target):
-        review.refusals.append(
-            target.explanation if isinstance(target, TargetRefusal) else str(target)
-        )
+    if isinstance(target, TargetRefusal):
+        review.refusals.append(target.explanation)
         return
+    if not isinstance(target, Target):
+        review.refusals.append(str(target))
+        return
+    # An outcome that was tried alone has a request of its own, which no source would be sent.
     if target.request.study.fingerprint == whole_study.fingerprint:
         review.request = target.request
     review.trimming = trimming(target)
@@ -285,6 +294,7 @@ def review_target(
 
 
 def trimming_of_target(target: Target) -> list[str]:
+    """Say what the target merges and leaves out of its request."""
     merged = trim_target(target.population, target.policy, target.request).merged
     return local_text.of_target(merged, target.request.left_out)
 
@@ -427,6 +437,7 @@ def _examine_fits(review: Review, case: Case, designs: Designs) -> None:
 
 
 def _overlap_risks(designs: Designs) -> list[str]:
+    """Poor overlap of the arms, by the study's own propensity model on all the usable rows."""
     sample = designs.sample
     if nothing_to_fit(sample):
         return []
@@ -515,6 +526,7 @@ def inspect_privately(study: Study, data: Data, name: str, settings: SiteFile) -
 def review_private_policy(
     review: Review, study: Study, outcome_study: Study, settings: SiteFile, is_target: bool
 ) -> None:
+    """Add all that the policy refuses of a private study, with the way out."""
     review.causes += private_objections(study, settings, is_target)
     review.refusals += [explain(why, study) for why in review.causes]
 

@@ -42,7 +42,7 @@ from flower_tfl.results.report.notice_texts import say
 from flower_tfl.round.target import prepare_outcomes, prepare_target, sharing_fits
 from flower_tfl.study.plan import Study, at_the_target, by_outcome, target_keys, with_target_keys
 from flower_tfl.study.settings import at
-from flower_tfl.study.site_file import SiteFile
+from flower_tfl.study.site_file import PolicyTable, SiteFile
 
 log = logging.getLogger("flower_tfl")
 
@@ -295,9 +295,13 @@ class TargetRefusal(Refusal):
 
 def refuse_unless_allowed(site: Site, study: Study) -> None:
     """Raise Refusal if today's policy bars this site as the study's target. No row is read."""
-    policy = site._settings.policy
     if study.exchange == "private":
         refuse_if_any(private_objections(study, site._settings, as_target=True))
+    _refuse_unless_all_outcomes_allowed(study, site._settings.policy)
+
+
+def _refuse_unless_all_outcomes_allowed(study: Study, policy: PolicyTable) -> None:
+    """Raise Refusal with all that the policy has against the study, or against any outcome."""
     objections = study_objections(study, policy)
     for outcome_study in by_outcome(study).values():
         objections += study_objections(outcome_study, for_one_outcome(policy))
@@ -319,11 +323,8 @@ def as_target(
         name: _target_table(site, studies[name], usable(all_rows[name]), sent) for name in studies
     }
     if study.outcomes and sent is None:
-        objections = study_objections(study, policy)
-        for outcome_study in studies.values():
-            objections += study_objections(outcome_study, for_one_outcome(policy))
         with _explained(tables[study.outcome], site.name, study):
-            refuse_if_any(objections)
+            _refuse_unless_all_outcomes_allowed(study, policy)
     with showing_progress(compute) as shown:
         shared = sharing_fits(tables, shown)
 
