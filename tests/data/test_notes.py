@@ -39,7 +39,7 @@ def test_run_tells_the_terminal_once_and_the_result_discreetly(cli):
     ran = cli("run", "study.toml", "t.csv", "north.csv", "--out", "out")
     assert re.findall("Dropped (.*?) rows", ran.err) == ["2 of 400", "1 of 300"]
     assert ran.err.count("below the table") == ran.err.count("from line 302") == 1
-    for name in ("result.json", "report.html", "sites.csv"):
+    for name in ("result.json", "report.html", "sites.csv", "notices.csv"):
         text = Path("out", name).read_text(encoding="utf-8")
         assert "Dropped some rows" in text and "Took some lines below the table for" in text
         assert "1 of 300" not in text and "line 302" not in text
