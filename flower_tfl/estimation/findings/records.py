@@ -29,6 +29,8 @@ Square = list[list[float]]
 
 
 class Record(pydantic.BaseModel):
+    """The base of all that is stored. It is frozen, and refuses unknown keys and infinities."""
+
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     def but(self, **changes: object) -> Self:
@@ -39,7 +41,7 @@ class Record(pydantic.BaseModel):
 
 
 class Interval(Record):
-    """With clusters, `df` are the degrees of freedom of a t interval."""
+    """An estimate and its standard error. With clusters, `df` is that of its t interval."""
 
     estimate: float
     std_error: float | None
@@ -52,7 +54,7 @@ class Interval(Record):
 
     @property
     def p_value_within_one(self) -> float:
-        """Of a risk difference, whose interval is made on the scale of atanh."""
+        """The p-value of a risk difference, whose interval is made on the scale of atanh."""
         if abs(self.estimate) >= 1:
             return self.p_value
         return self.but(estimate=math.atanh(self.estimate) * (1 - self.estimate**2)).p_value
@@ -67,7 +69,8 @@ class Joint(Record):
 
     @pydantic.model_validator(mode="after")
     def _is_square(self) -> "Joint":
-        size, rows = len(self.values), self.covariance
+        size = len(self.values)
+        rows = self.covariance
         if rows is not None and [len(row) for row in rows] != [size] * size:
             raise ValueError("the covariance does not fit the values")
         return self
@@ -82,13 +85,18 @@ class Joint(Record):
 
 
 class JointTest(Record):
+    """A Wald test that several terms are all 0."""
+
     statistic: float
     df: int
     p_value: float
 
 
 class Subgroup(Record):
-    """`modifier` is None for all patients; `rows` is None if below the target's smallest cell."""
+    """Some of the target's patients.
+
+    `modifier` is None for all patients, and `rows` is None if the target's policy withholds it.
+    """
 
     modifier: str | None
     label: str
@@ -97,10 +105,18 @@ class Subgroup(Record):
 
 
 class Estimate(Record):
-    """Each arm's means follow `Findings.subgroups`. So do the effects, and `curves` its grids, for
-    one arm against the control and then for the next. `marginal_effects` compare those means on the
-    link's scale, and `link_effects` compare patients who are alike in the structural model.
-    `moved` is how far learners moved each arm's overall absolute effect, to first order.
+    """One estimator's answer.
+
+    Effects follow `Findings.subgroups`, and `curves` follow `Findings.grids`: for one arm against
+    the control, and then for the next.
+
+    weights           each site's share in the estimate
+    link_effects      between patients who are alike in the structural model, on the link's scale
+    marginal_effects  between the arms' means, on the link's scale; None if not finite
+    absolute_effects  the differences of those means
+    arm_means         by arm, and then by subgroup
+    target_part       what the target's own outcomes contribute
+    moved             how far learners moved each arm's overall absolute effect, to first order
     """
 
     coefficients: Joint
@@ -178,15 +194,19 @@ class Balance(Record):
 
 
 class SiteRecord(Record):
-    """Below the site's smallest cell, `dropped` or a tally is None, and `clipped` is that bound.
+    """What became of one site. Below its `min_cell`, `dropped` or a tally is None.
 
-    `differences` are its overall effects less the target's, one for each arm but the control, and
-    `difference` is the clearest of them. Format 2 has only `difference`, as the mean over arms.
-    Under penalised adjustment, `left_out` are the columns and cells that its message omits.
-    `epsilon` is what a private message cost, and a source's `rows` are then noisy.
-    `flow` has the rows left after each step. It and the three fields below it are a source's under
-    `describe`; the target always has a flow, and its other tables are in `Diagnostics`.
-    `learning_gains` are the shares of each formula's out-of-fold loss that its learners removed.
+    reason, code    why it has its status, in words, and the code of its refusal if it gave one
+    clipped         its patients with a truncated propensity score; below `min_cell`, that bound
+    p_value         of the selection test
+    differences     its overall effects less the target's, one for each arm but the control
+    difference      the most significant of those. Format 2 has only this, as the mean over arms
+    left_out        under penalised adjustment, the columns and cells that its message omits
+    epsilon         what a private message cost. A source's `rows` are then noisy
+    flow            the rows left after each step. The target always has it. A source has it, and
+                    `arm_rows`, `baseline` and `balance`, only under `describe`. The target's other
+                    tables are in `Diagnostics`
+    learning_gains  the share of each formula's out-of-fold loss that its learners removed
     """
 
     name: str
@@ -231,6 +251,8 @@ class BinCheck(Record):
 
 
 class ModelCheck(Record):
+    """The working model against doubly robust effects, over the ranges of one modifier."""
+
     modifier: str
     bins: list[BinCheck]
     test: JointTest
@@ -285,10 +307,16 @@ class NoticeRecord(Record):
 
 
 class Findings(Record):
-    """`outcomes` has each further outcome with an answer, and `role` says what that is for.
+    """One outcome's result.
 
-    `sealed` says that the target accepted only replies that its peers had signed. `notices` has a
-    record for each of the `warnings`, or is None in a result that was stored without them.
+    terms       the structural model's columns
+    grids       the points of each continuous modifier's curve
+    unanswered  why each estimator without an estimate has none
+    spreads     fed_adaptive's between-site SDs
+    sites       the target, and then the sources
+    outcomes    each further outcome that has an answer; its `role` says what it is for
+    sealed      the target accepted only replies that its peers had signed
+    notices     a record of each of the `warnings`; None in a result that was stored without them
     """
 
     format_version: int
