@@ -9,7 +9,7 @@ with no other, and under review it is held before it is drawn, so that refusing 
 import base64
 import json
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
@@ -49,9 +49,11 @@ def reply_over_flower(
     site: Site, read: Callable[[], Request | Sealed], compute: Compute = BATCHED
 ) -> Reply | Sealed:
     """Only a peer's request, if the site has peers, gets as far as its data or its records."""
-    peers, arrived = site._peers(), None
+    peers = site._peers()
+    arrived = None
     try:
-        request = peers.verified_request(arrived := read())
+        arrived = read()
+        request = peers.verified_request(arrived)
     except Exception as error:
         return _turned_away(site, arrived, error)
     reply = respond(site, lambda: request, compute, site._settings.policy.review)
@@ -59,6 +61,8 @@ def reply_over_flower(
 
 
 def _turned_away(site: Site, arrived: Request | Sealed | None, error: Exception) -> Reply:
+    """The logged refusal of a request that could not be read, or is not a peer's."""
+
     def fail() -> Request:
         if arrived is None or not isinstance(error, InputError):
             raise error
@@ -73,7 +77,8 @@ def respond(
     """Answer with nobody watching. If the site's records cannot be written, no number leaves."""
     request_id = ""
     try:
-        if (notice := _before_the_draw(site, read, reviewed)) is not None:
+        notice = _before_the_draw(site, read, reviewed)
+        if notice is not None:
             request_id = notice.reply.request_id
             return release(site, notice)
         draft = _waiting_answer(site, read) or draft_reply(site, read, compute)
@@ -92,7 +97,7 @@ def respond(
 def leaving(
     site: Site, draft: DraftReply, reviewed: bool = False, accepted: str | None = None
 ) -> Iterator[DraftReply]:
-    """What the block must log and send: the draft, or word that it is held.
+    """Yield what the block must log and send: the draft, or word that it is held.
 
     `accepted` is the concern that a person has just seen and overruled, if one is present.
     """
@@ -152,22 +157,22 @@ def concern_about(site: Site, draft: DraftReply) -> str:
     """Why a reply would be held, for a person who can decide at once. Empty if it would not."""
     if site._file is None or draft.request is None or draft.decision == "failed":
         return ""
-    if draft.request.study.exchange == "private":
-        return ""
-    with site._sent_record().in_turn():
-        return _judged(site, _entry_of(site, draft)).concern
+    with _compared(site, _entry_of(site, draft)) as entry:
+        return entry.concern
 
 
 def ask(site: Site, study: Study, compute: Compute = BATCHED, reviewed: bool = False) -> Target:
     """Make the request, and log that it leaves. Raises Refusal if it is held."""
-    with asking(site, target := as_target(site, study, compute), reviewed):
+    target = as_target(site, study, compute)
+    with asking(site, target, reviewed):
         site._record_request(target.request, study, notes_of(target.table))
     return target
 
 
 def request_over_flower(site: Site, study: Study) -> Request | Sealed:
-    """As a neutral hub's target, whose request holds its means."""
-    reviewed, peers = site._settings.policy.review, site._peers()
+    """Make and seal the request, as a neutral hub's target."""
+    reviewed = site._settings.policy.review
+    peers = site._peers()
     peers.check()
     if study.exchange == "private":
         return peers.seal_request(ask_privately(site, study, reviewed))
@@ -218,6 +223,7 @@ def asking(site: Site, target: Target, reviewed: bool = False) -> Iterator[None]
 def holding_request(
     site: Site, request: Request, reviewed: bool, sketch: bytes = b"", is_undrawn: bool = False
 ) -> Iterator[None]:
+    """The block may send the request. Raises Refusal if it is held for a person."""
     if site._file is None:
         yield
         return
@@ -225,9 +231,8 @@ def holding_request(
     entry = _entry(site, key, request, request, sketch, is_undrawn=is_undrawn)
     with _passing(site, entry, reviewed) as held:
         if held is not None and held.state != "approved":
-            raise Refusal(
-                reason(_CODES[held.state]), _what_to_do(site, held) if held.concern else ""
-            )
+            advice = _what_to_do(site, held) if held.concern else ""
+            raise Refusal(reason(_CODES[held.state]), advice)
         yield
 
 
@@ -235,18 +240,19 @@ def holding_request(
 def _passing(
     site: Site, entry: Held, reviewed: bool, accepted: str | None = None
 ) -> Iterator[Held | None]:
-    """Gives the message as held, or None if it needs no person. It is remembered if it goes."""
-    file, sent = site._site_file(), site._sent_record()
-    is_private = entry.request.study.exchange == "private"
-    with nullcontext() if is_private else sent.in_turn():
-        entry, known = entry if is_private else _judged(site, entry), store.load(file, entry.key)
+    """Yield the message as held, or None if it needs no person. It is remembered if it goes."""
+    file = site._site_file()
+    sent = site._sent_record()
+    with _compared(site, entry) as entry:
+        on_file = store.load(file, entry.key)
         # Turning review off releases nothing that it holds already. By files a person sees all.
-        is_under_review = reviewed or (known is not None and not known.concern and accepted is None)
+        was_held_for_review = on_file is not None and not on_file.concern and accepted is None
+        is_under_review = reviewed or was_held_for_review
         if not is_under_review and entry.concern in ("", accepted):
             _remember(sent, entry)
             yield None
-            if known is not None and known.concern and known.state == "waiting":
-                store.discard(file, known)
+            if on_file is not None and on_file.concern and on_file.state == "waiting":
+                store.discard(file, on_file)
             return
         with store.in_turn(file):
             held = _hold(site, entry)
@@ -258,27 +264,45 @@ def _passing(
                 yield held
 
 
+@contextmanager
+def _compared(site: Site, entry: Held) -> Iterator[Held]:
+    """Yield the entry with any concern about it, while no other message can be sent.
+
+    A private message is compared with no other, and so need not wait.
+    """
+    if entry.request.study.exchange == "private":
+        yield entry
+        return
+    with site._sent_record().in_turn():
+        yield _judged(site, entry)
+
+
 def _judged(site: Site, entry: Held) -> Held:
-    """With the reason why it needs a person, if there is one."""
-    sent, policy = site._sent_record(), site._settings.policy
-    others = [
-        one for one in store.all_held(site._site_file()) if one.key != entry.key and one.is_open
-    ]
+    """The entry, with the reason why it needs a person if there is one."""
+    sent = site._sent_record()
+    policy = site._settings.policy
+    all_held = store.all_held(site._site_file())
+    others = [held for held in all_held if held.key != entry.key and held.is_open]
     if sent.has(entry.message):
         return entry
-    sketches = [(f"held as {one.id}", base64.b64decode(one.sketch)) for one in others if one.sketch]
+
     sketch = base64.b64decode(entry.sketch)
-    found = sent.concern(entry.message, entry.request, sketch, policy, sketches) if sketch else None
-    if found:
-        text = explain_concern(found, policy.min_cell)
-        return entry.model_copy(update={"concern": text, "uncompared": found.without_sketch})
-    if any(one.state == "waiting" and one.concern not in ("", BEHIND_ANOTHER) for one in others):
-        return entry.model_copy(update={"concern": BEHIND_ANOTHER})
+    held_sketches = [
+        (f"held as {held.id}", base64.b64decode(held.sketch)) for held in others if held.sketch
+    ]
+    if sketch:
+        concern = sent.concern(entry.message, entry.request, sketch, policy, held_sketches)
+        if concern:
+            text = explain_concern(concern, policy.min_cell)
+            return entry.model_copy(update={"concern": text, "uncompared": concern.without_sketch})
+    for held in others:
+        if held.state == "waiting" and held.concern not in ("", BEHIND_ANOTHER):
+            return entry.model_copy(update={"concern": BEHIND_ANOTHER})
     return entry
 
 
 def _remember(sent: SentRecord, entry: Held) -> None:
-    """Before it leaves, so that a crash can only leave too much remembered."""
+    """Record a message before it leaves, so that a crash can only leave too much remembered."""
     if entry.sketch:
         sent.remember(entry.message, base64.b64decode(entry.sketch), entry.uncompared)
 
@@ -296,7 +320,7 @@ def _waiting_answer(site: Site, read: Callable[[], Request]) -> DraftReply | Non
     if request is None or request.study.exchange == "private":  # whose answer the ledger keeps
         return None
     held = store.load(site._site_file(), request.request_id)
-    if held is None or not _stands(site, held):
+    if held is None or not _keeps_its_place(site, held):
         return None
     reply = held.message
     assert isinstance(reply, Reply)
@@ -304,7 +328,7 @@ def _waiting_answer(site: Site, read: Callable[[], Request]) -> DraftReply | Non
     return DraftReply(request, reply, held.detail, held.fewest, held.warnings, sketch)
 
 
-def _stands(site: Site, held: Held) -> bool:
+def _keeps_its_place(site: Site, held: Held) -> bool:
     """Whether an answer keeps its place, however the data change while it waits for its turn.
 
     Anything else is computed anew, and keeps its decision only if it comes out the same. So a site
@@ -345,18 +369,22 @@ def _now() -> str:
 
 
 def _hold(site: Site, entry: Held) -> Held:
-    """What is on file, with its decision, if it says the same and no new concern has arisen.
+    """Hold a message for a person, and return it as held.
 
-    Otherwise `entry`, undecided.
+    One on file keeps its decision if it says the same, and no new concern has arisen.
     """
-    known = store.load(site._site_file(), entry.key)
-    is_same = known is not None and known.text == entry.text
-    if known and is_same and (known.state == "rejected" or entry.concern in ("", known.concern)):
-        return known
-    if known and known.is_undrawn and known.state == "approved":  # whatever would be drawn
+    on_file = store.load(site._site_file(), entry.key)
+    is_same = on_file is not None and on_file.text == entry.text
+    if (
+        on_file
+        and is_same
+        and (on_file.state == "rejected" or entry.concern in ("", on_file.concern))
+    ):
+        return on_file
+    if on_file and on_file.is_undrawn and on_file.state == "approved":  # whatever would be drawn
         return entry.model_copy(update={"decisions": {entry.digest: "approved"}})
     entry = entry.model_copy(update={"decisions": {}, "released": False})
-    replaces = "" if known is None else f", in place of {known.id}"
+    replaces = "" if on_file is None else f", in place of {on_file.id}"
     detail = f"{entry.id}{replaces} {entry.concern}".strip()
     with store.saving(site._site_file(), entry):
         site._record("held", entry.request, held=entry.message, detail=detail)

@@ -1,4 +1,8 @@
-"""A site's messages before they leave: a source's reply, and either end of the private exchange."""
+"""A site's messages before they leave: a source's reply, and either end of the private exchange.
+
+The private exchange comes first: a message is taken from the site's ledger, or else drawn once and
+paid for. Then `draft_reply` takes any request to a reply, which `holding.py` holds or lets go.
+"""
 
 import traceback
 from collections.abc import Callable, Sequence
@@ -33,7 +37,7 @@ from flower_tfl.round.source import answer_request, answer_with_noise
 from flower_tfl.round.target import ask_with_noise, sharing_fits
 from flower_tfl.study.plan import Study, at_the_target, by_outcome
 
-# A site's messages by the private exchange: from its ledger, or else drawn once and paid for.
+# The private exchange
 
 
 Asked = Study | Request
@@ -77,20 +81,20 @@ def recover_records(
 
 
 def noisy_request(site: Site, study: Study) -> tuple[Request, str]:
-    """And a note for the site's own eyes. Raises Refusal."""
+    """A private request, and a note for the site's own eyes. Raises Refusal."""
     try:
         request, detail = _once(
             site, study, lambda table, noise: ask_with_noise(study, table, site.name, noise)
         )
     except Refusal as refusal:
-        said = f"{site.name!r} cannot be the target. {explain_locally(refusal, study)}"
-        raise Refusal(refusal.reason, said) from None
+        explanation = f"{site.name!r} cannot be the target. {explain_locally(refusal, study)}"
+        raise Refusal(refusal.reason, explanation) from None
     assert isinstance(request, Request)
     return request, detail
 
 
 def private_reply(site: Site, request: Request) -> tuple[Reply, str]:
-    """And a note for the site's own eyes. Raises Refusal."""
+    """A private reply, and a note for the site's own eyes. Raises Refusal."""
     reply, detail = _once(
         site, request, lambda table, noise: answer_with_noise(request, table, site.name, noise)
     )
@@ -107,8 +111,9 @@ def would_spend(site: Site, asked: Asked) -> bool:
 
 
 def stored(site: Site, asked: Asked) -> Request | Reply | None:
-    """Raises Refusal if today's policy, or the ledger, allows no message."""
-    study, settings = study_of(asked), site._settings
+    """The message drawn earlier, if any. Raises Refusal if the policy or the ledger allows none."""
+    study = study_of(asked)
+    settings = site._settings
     if isinstance(asked, Request) and asked.means is None:
         raise Refusal(
             reason("bad_request"), "The request has no means. Ask its target for another."
@@ -133,23 +138,31 @@ def table_for(site: Site, asked: Asked) -> Table:
 def _once(
     site: Site, asked: Asked, draw: Callable[[Table, Noise], Request | Reply]
 ) -> tuple[Request | Reply, str]:
-    if (message := stored(site, asked)) is not None:
-        return message, REPEATED
-    if site._file is None:
+    """The message that was drawn earlier, or else a new one, charged to the ledger; and a note."""
+    earlier = stored(site, asked)
+    if earlier is not None:
+        return earlier, REPEATED
+    if site._file is None:  # a rehearsal, which has no ledger
         table = table_for(site, asked)
-        return draw(table, rehearsal_noise(site._seed("", table, "", study_of(asked)))), ""
-    noise, table = secure_noise(), table_for(site, asked)
-    question, budget = _question(site, asked), site._settings.policy.epsilon_budget
-    return ledger_of(site).draw_once(question, budget, lambda: draw(table, noise)), notes_of(table)
+        seed = site._seed("", table, "", study_of(asked))
+        return draw(table, rehearsal_noise(seed)), ""
+    noise = secure_noise()
+    table = table_for(site, asked)
+    question = _question(site, asked)
+    budget = site._settings.policy.epsilon_budget
+    message = ledger_of(site).draw_once(question, budget, lambda: draw(table, noise))
+    return message, notes_of(table)
 
 
 def _question(site: Site, asked: Asked) -> Question:
     study = study_of(asked)
-    key, target = f"study-{study.fingerprint}", site.name
+    key = f"study-{study.fingerprint}"
+    target = site.name
     if isinstance(asked, Request):
-        key, target = asked.request_id, asked.target
-    name, epsilon = study.name or study.outcome, study.epsilon or 0
-    return Question(key=key, site=site.name, target=target, study=name, epsilon=epsilon)
+        key = asked.request_id
+        target = asked.target
+    name = study.name or study.outcome
+    return Question(key=key, site=site.name, target=target, study=name, epsilon=study.epsilon or 0)
 
 
 # A site as a source: from a request to a reply that has yet to leave.
@@ -174,13 +187,13 @@ class DraftReply:
     @property
     def decision(self) -> str:
         content = self.reply.content
-        return (
-            "answered" if isinstance(content, Answer) or self.reply.has_answer else content.status
-        )
+        if isinstance(content, Answer) or self.reply.has_answer:
+            return "answered"
+        return content.status
 
 
 def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATCHED) -> DraftReply:
-    """Never raises: whatever goes wrong becomes a fixed code, with the detail kept here."""
+    """Answer a request. It never raises: a fault becomes a fixed code, and its detail stays."""
     request = None
     try:
         request = read()
@@ -196,56 +209,72 @@ def draft_reply(site: Site, read: Callable[[], Request], compute: Compute = BATC
 def draft_outcomes(
     site: Site, request: Request, compute: Compute
 ) -> tuple[dict[str, DraftReply], list[RowsBehind]]:
-    """A draft for each, as if it were the study's only one; and the rows behind the answers."""
-    asked, policy = request.by_outcome(), site._settings.policy
-    found = _tables_for(site, request)
-    shared = sharing_fits({n: one for n, one in found.items() if isinstance(one, Table)}, compute)
-    drafts, behind, answered = {}, [], AnsweredOutcomes(policy)
-    for name, one in asked.items():
+    """A draft for each outcome, as if it were the only one; and the rows behind the answers."""
+    requests = request.by_outcome()
+    policy = site._settings.policy
+    tables = _tables_for(site, request)
+    readable = {name: table for name, table in tables.items() if isinstance(table, Table)}
+    shared = sharing_fits(readable, compute)
+    answered = AnsweredOutcomes(policy)
+    drafts = {}
+    behind = []
+    for name, asked in requests.items():
         table = None
         try:
-            require_rows(table := usable(found[name]))
-            table, own = shared[name]
-            seed = site._seed("source", table, request.request_id, one.study)
-            cleared = answer_request(one, table, site.name, for_one_outcome(policy), seed, own)
-            if len(asked) > 1:
+            table = usable(tables[name])
+            require_rows(table)
+            table, its_compute = shared[name]
+            seed = site._seed("source", table, request.request_id, asked.study)
+            cleared = answer_request(
+                asked, table, site.name, for_one_outcome(policy), seed, its_compute
+            )
+            if len(requests) > 1:
                 answered.admit(cleared.rows, table)
         except Exception as error:
-            drafts[name] = _declining(site, one, error, table)
+            drafts[name] = _declining(site, asked, error, table)
             continue
         warnings = (*map(text_of, cleared.warnings), *edits(cleared.trimmed))
         detail = " ".join([*warnings, notes_of(table)]).strip()
         reply = Reply(request.request_id, site.name, cleared.answer)
-        drafts[name] = DraftReply(one, reply, detail, cleared.fewest, warnings, cleared=cleared)
+        drafts[name] = DraftReply(asked, reply, detail, cleared.fewest, warnings, cleared=cleared)
         behind.append(cleared.rows)
     return drafts, behind
 
 
 def _tables_for(site: Site, request: Request) -> dict[str, Table | Refusal]:
-    """Nothing is read for an outcome that the policy refuses. Raises Refusal for a whole study."""
-    policy, studies = site._settings.policy, by_outcome(request.study)
+    """Each outcome's table, or its refusal, for which nothing is read.
+
+    Raises Refusal if the whole study is not approved.
+    """
+    policy = site._settings.policy
     objections = rules.study_objections(request.study, policy)
-    if any(one.code == "study_not_approved" for one in objections):
+    if any(why.code == "study_not_approved" for why in objections):
         refuse_if_any(objections)
-    found: dict[str, Table | Refusal] = {
-        name: Refusal(together(own))
-        for name, study in studies.items()
-        if (own := rules.study_objections(study, for_one_outcome(policy)))
-    }
-    allowed = {name: study for name, study in studies.items() if name not in found}
-    return found | site._read_tables(allowed) if allowed else found
+    tables: dict[str, Table | Refusal] = {}
+    allowed = {}
+    for name, study in by_outcome(request.study).items():
+        objections = rules.study_objections(study, for_one_outcome(policy))
+        if objections:
+            tables[name] = Refusal(together(objections))
+        else:
+            allowed[name] = study
+    if allowed:
+        tables |= site._read_tables(allowed)
+    return tables
 
 
 def _as_one(request: Request, drafts: dict[str, DraftReply]) -> DraftReply:
+    """Join the outcomes' drafts into one reply."""
     primary = drafts.pop(request.study.outcome)
-    further = {name: one.reply.content for name, one in drafts.items()}
-    if all(one == primary.reply.content for one in further.values()):
+    further = {name: draft.reply.content for name, draft in drafts.items()}
+    if all(content == primary.reply.content for content in further.values()):
         return replace(primary, request=request, cleared=None)
-    details, warnings = [primary.detail], list(primary.warnings)
-    for name, one in drafts.items():
-        if one.detail not in ("", primary.detail):
-            details.append(f"For {name!r}: {one.detail}")
-        warnings += [f"For {name!r}: {text}" for text in one.warnings if text not in warnings]
+    details = [primary.detail]
+    warnings = list(primary.warnings)
+    for name, draft in drafts.items():
+        if draft.detail not in ("", primary.detail):
+            details.append(f"For {name!r}: {draft.detail}")
+        warnings += [f"For {name!r}: {text}" for text in draft.warnings if text not in warnings]
     reply = replace(primary.reply, outcomes=further)
     return DraftReply(request, reply, " ".join(details).strip(), primary.fewest, tuple(warnings))
 
@@ -253,12 +282,15 @@ def _as_one(request: Request, drafts: dict[str, DraftReply]) -> DraftReply:
 def _declining(
     site: Site, request: Request | None, error: Exception, table: Table | None = None
 ) -> DraftReply:
+    """The reply for an error. Only its code can leave the site."""
     falling_back(error)
     if isinstance(error, Refusal):
-        said = explain_locally(error, request.study) if request else str(error)
-        why, detail = error.reason, with_notes(said, table)
+        explanation = explain_locally(error, request.study) if request else str(error)
+        why = error.reason
+        detail = with_notes(explanation, table)
     elif isinstance(error, MemoryError):
-        why, detail = reason("internal_error"), f"It ran out of memory. {memory.ADVICE}"
+        why = reason("internal_error")
+        detail = f"It ran out of memory. {memory.ADVICE}"
     else:
         why = reason("bad_request" if request is None else "internal_error")
         detail = str(error) if isinstance(error, InputError) else traceback.format_exc()

@@ -1,16 +1,19 @@
-"""Whether a site's data determine what is asked of them."""
+"""Whether a site's data determine what is asked of them, and which terms are to blame if not.
+
+First the data as a whole, and π; then tilting; then whether ψ_m predicts for other sites' rows.
+"""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from flower_tfl.errors import InputError, quoted
-from flower_tfl.estimation.nuisances import FollowUp, Propensity
 from flower_tfl.estimation.samples.designs import Designs, crosstab, crosstabs
 from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.estimation.site_fit import SiteFit, Tilt
+from flower_tfl.estimation.site_fit import FollowUp, Propensity, SiteFit, Tilt
 from flower_tfl.estimation.structural import Structural
 from flower_tfl.numerics.arrays import Floats, Mask, finite_rows, masked
 from flower_tfl.numerics.chunked import chunks_of, made_like
@@ -23,36 +26,40 @@ from flower_tfl.study.formula import number_text
 
 
 LEAST_CLUSTERS = 5
+"""With fewer, a variance over clusters means next to nothing."""
 
 
 def nothing_to_fit(sample: Sample) -> list[Reason]:
-    study, found = sample.study, []
+    """Why the arms cannot be compared: one is absent or ends early, or the outcome is constant."""
+    study = sample.study
     arms = crosstab(sample, [study.treatment])
-    seen = sample.shares * (sample.outcomes.known | (study.horizon is not None)) > 0
-    if absent := arms.names(np.bincount(arms.cell, seen, len(arms.counts)) == 0):
-        found.append(
-            reason("one_arm", study.treatment)
-            if len(arms.counts) == 2
-            else reason("absent_arm", *absent)
-        )
-    if ended := arms.names(ends_early(sample)):
-        found.append(
-            reason("beyond_follow_up", *ended, f"horizon = {number_text(study.horizon or 0)}")
-        )
+    reasons = []
+    is_seen = sample.shares * (sample.outcomes.known | (study.horizon is not None)) > 0
+    absent = arms.names(np.bincount(arms.cell, is_seen, len(arms.counts)) == 0)
+    if absent and len(arms.counts) == 2:
+        reasons.append(reason("one_arm", study.treatment))
+    elif absent:
+        reasons.append(reason("absent_arm", *absent))
+    ended = arms.names(ends_early(sample))
+    if ended:
+        horizon = f"horizon = {number_text(study.horizon or 0)}"
+        reasons.append(reason("beyond_follow_up", *ended, horizon))
     elif not sample.outcome_sd(sample.outcomes.known * 1.0):
-        found.append(reason("constant_outcome", study.outcome))
-    return found
+        reasons.append(reason("constant_outcome", study.outcome))
+    return reasons
 
 
 def ends_early(sample: Sample) -> Mask:
     """(arms,): where nobody is followed to the horizon, and K has reached 0."""
-    study, found = sample.study, np.zeros(len(sample.analysis.arms), dtype=bool)
-    for arm in range(len(found)) if study.horizon is not None else ():
-        time = np.where(
-            (sample.arm == arm) & (sample.shares > 0), sample.columns[str(study.time)], -1
-        )
-        found[arm] = time.max() >= 0 and not sample.outcomes.known[time == time.max()].all()
-    return found
+    has_ended = np.zeros(len(sample.analysis.arms), dtype=bool)
+    if sample.study.horizon is None:
+        return has_ended
+    for arm in range(len(has_ended)):
+        in_arm = (sample.arm == arm) & (sample.shares > 0)
+        time = np.where(in_arm, sample.columns[str(sample.study.time)], -1)
+        last = time.max()
+        has_ended[arm] = last >= 0 and not sample.outcomes.known[time == last].all()
+    return has_ended
 
 
 def too_few_clusters(sample: Sample) -> list[Reason]:
@@ -68,28 +75,33 @@ def leading_terms(model: Model, standardised: Floats) -> list[str]:
     return [model.names[1 + index] for index in order if sizes[index] >= sizes.max() / 2]
 
 
+VetPropensity = Callable[[Designs, Propensity], tuple[Reason, ...]]
+
+
 def vet_propensity(site: Designs, propensity: Propensity) -> tuple[Reason, ...]:
-    """The cautions on π in the full data. Raises Refusal if the arms cannot be compared."""
-    if site.sample.analysis.is_penalised:
-        return _separated_under_ridge(site, propensity)
+    """The cautions on a GLM's π. Raises Refusal if the arms cannot be compared."""
     names = []
-    for fit in (one for one in propensity.gamma if not one.solution.regular[0]):
-        names += (culprits := leading_terms(site.models["propensity"], fit.standardised))
+    for fit in propensity.gamma:
+        if fit.solution.regular[0]:
+            continue
+        separating = leading_terms(site.models["propensity"], fit.standardised)
         assert fit.equations.response is not None
         certain = np.abs(fit.fitted[0] - fit.equations.response) < SATURATED
         # A few ties on the dividing line do not make the arms comparable.
         if np.average(certain, weights=fit.equations.weights[0]) > 0.9:
-            raise Refusal(reason("propensity_separation", *culprits))
+            raise Refusal(reason("propensity_separation", *separating))
         if not fit.solved[0]:
             raise Refusal(reason("model_failed", "propensity"))
-    return (reason("partial_separation", *names),) * bool(names)
+        names += separating
+    return (reason("partial_separation", *names),) if names else ()
 
 
-def _separated_under_ridge(site: Designs, propensity: Propensity) -> tuple[Reason, ...]:
-    """A ridge fit is always finite, so see whether it tells nearly all of two arms apart."""
-    sample, names = site.sample, list[str]()
+def vet_ridge_propensity(site: Designs, propensity: Propensity) -> tuple[Reason, ...]:
+    """The same for a ridge fit, which is always finite: does it tell two arms all but apart?"""
+    names: list[str] = []
     for fit in propensity.gamma:
-        treated, rows = fit.equations.response, sample.counts * (fit.equations.weights[0] > 0)
+        treated = fit.equations.response
+        rows = site.sample.counts * (fit.equations.weights[0] > 0)
         assert treated is not None
         sizes = np.array([rows @ treated, rows @ (1 - treated)])
         if sizes.min() >= 5 * fit.equations.basis.rank:  # with fewer, that can be chance
@@ -103,13 +115,17 @@ def tallies(
     sample: Sample, follow_up: FollowUp | None, with_outcomes: bool = True
 ) -> dict[str, Mask]:
     """The rows that a report counts. `tally_name` says what each key means."""
-    gaps = {name: np.isnan(sample.columns[name]) for name in sample.study.may_lack}
-    found = {f"missing:{name}": rows for name, rows in gaps.items() if rows.any()}
-    if not with_outcomes or (kind := sample.analysis.follow_up) not in ("seen", "censoring"):
-        return found
-    unseen = ~sample.outcomes.known
-    bounded = follow_up.bounded if follow_up else np.zeros_like(unseen)
-    return {"unseen" if kind == "seen" else "censored": unseen, "bounded": bounded} | found
+    counted = {}
+    kind = sample.analysis.follow_up
+    if with_outcomes and kind in ("seen", "censoring"):
+        unknown = ~sample.outcomes.known
+        counted["unseen" if kind == "seen" else "censored"] = unknown
+        counted["bounded"] = follow_up.bounded if follow_up else np.zeros_like(unknown)
+    for name in sample.study.may_lack:
+        is_missing = np.isnan(sample.columns[name])
+        if is_missing.any():
+            counted[f"missing:{name}"] = is_missing
+    return counted
 
 
 def clipped_rows(site: Designs, propensity: Propensity) -> int:
@@ -123,16 +139,16 @@ def propensity_scores(site: Designs, propensity: Propensity) -> Floats:
 
 def check_structural(structural: Structural) -> None:
     """β is defined only if the target's patients, in whichever arm, differ in every term."""
-    sample, study, model = (
-        structural.sample,
-        structural.sample.study,
-        structural.sample.analysis.structural,
-    )
-    if not len(redundant := structural.eta.redundant):
+    sample = structural.sample
+    study = sample.study
+    model = sample.analysis.structural
+    redundant = structural.eta.redundant
+    if not len(redundant):
         return
     terms = tuple(tuple(f for f in term if f.column != study.treatment) for term in model.terms)
     for _, table in crosstabs(sample, terms):
-        if (empty := np.bincount(table.cell, sample.shares, len(table.counts)) == 0).any():
+        empty = np.bincount(table.cell, sample.shares, len(table.counts)) == 0
+        if empty.any():
             levels = table.levels(int(empty.argmax()))
             where = " and ".join(f"{column} = {level}" for column, level in levels.items())
             many = any(len(study.levels_of(column)) > 2 for column in levels)
@@ -154,11 +170,14 @@ def check_structural(structural: Structural) -> None:
 
 def blame(source: Designs, tilt: Tilt, means: Floats) -> Counter[str]:
     """How often each term kept a replicate from being matched."""
-    sample, model, basis = source.sample, source.models["tilting"], source.bases["tilting"]
-    found, weights = Counter[str](), tilt.alpha.equations.weights
+    sample = source.sample
+    model = source.models["tilting"]
+    basis = source.bases["tilting"]
+    weights = tilt.alpha.equations.weights
+    blamed = Counter[str]()
     failed = np.flatnonzero(~tilt.alpha.solved & finite_rows(means))
     if not len(failed):
-        return found
+        return blamed
     names, combinations = _with_reference_levels(sample, model)
     values = combinations @ sample.chunked_if_long.design(model)
     slack = 1e-9 * np.abs(_ranges(values, sample.counts > 0)).max(axis=0)
@@ -166,28 +185,31 @@ def blame(source: Designs, tilt: Tilt, means: Floats) -> Counter[str]:
     for replicate in failed:
         low, high = _ranges(values, weights[replicate] > 0)
         wanted = combinations @ means[replicate]
-        if (outside := (wanted < low - slack) | (wanted > high + slack)).any():
-            found.update(names[index] for index in np.flatnonzero(outside))
+        outside = (wanted < low - slack) | (wanted > high + slack)
+        if outside.any():
+            blamed.update(names[index] for index in np.flatnonzero(outside))
             continue
         gap = basis.unexplained(means[replicate])
         direction = basis.rotation @ tilt.alpha.theta[replicate]
-        found.update(leading_terms(model, gap if np.abs(gap).max() >= 1e-7 else direction))
-    return found
+        blamed.update(leading_terms(model, gap if np.abs(gap).max() >= 1e-7 else direction))
+    return blamed
 
 
 def absent_levels(source: Designs, means: Floats) -> list[Reason]:
     """Columns that are 0 for all of a source's patients, or 1 for all, and not at the target."""
-    sample, model = source.sample, source.models["tilting"]
+    sample = source.sample
+    model = source.models["tilting"]
     names, combinations = _with_reference_levels(sample, model)
     low, high = _ranges(combinations @ sample.chunked_if_long.design(model), sample.counts > 0)
     absent = (low == high) & np.isin(low, (0, 1)) & (np.abs(combinations @ means - low) > 1e-9)
-    found = [names[index] for index in np.flatnonzero(absent)]
-    return [reason("no_overlap", *found)] if found else []
+    levels = [names[index] for index in np.flatnonzero(absent)]
+    return [reason("no_overlap", *levels)] if levels else []
 
 
 def _ranges(values: Floats, drawn: Mask) -> tuple[Floats, Floats]:
     """The least and the greatest of each of the values (q, m), among some rows."""
-    low, high = np.full(len(values), np.inf), np.full(len(values), -np.inf)
+    low = np.full(len(values), np.inf)
+    high = np.full(len(values), -np.inf)
     for rows in chunks_of(values):
         part = values[:, rows][:, drawn[rows]]
         low = np.minimum(low, part.min(axis=1, initial=np.inf))
@@ -197,12 +219,15 @@ def _ranges(values: Floats, drawn: Mask) -> tuple[Floats, Floats]:
 
 def _with_reference_levels(sample: Sample, model: Model) -> tuple[list[str], Floats]:
     """The design's columns, and each factor's reference level, as combinations of columns."""
-    names, rows = list(model.names[1:]), list(np.eye(len(model.names))[1:])
+    names = list(model.names[1:])
+    rows = list(np.eye(len(model.names))[1:])
     for factor, *others in model.terms:
         if not others and factor.column in sample.study.levels:
-            own = np.array([[part.factor for part in parts] == [factor] for parts in model.parts])
+            levels = np.array(
+                [[part.factor for part in parts] == [factor] for parts in model.parts]
+            )
             names.append(f"{factor.column}[{sample.study.levels[factor.column][0]}]")
-            rows.append(np.eye(len(own))[0] - own)
+            rows.append(np.eye(len(levels))[0] - levels)
     return names, np.reshape(rows, (-1, len(model.names)))
 
 
@@ -239,7 +264,8 @@ class OutcomeModel:
 
     def coefficients(self, fit: SiteFit) -> Floats:
         """ψ_m (b, p), masked where its predictions are arbitrary."""
-        sample, tilt = self.source.sample, fit.tilt
+        sample = self.source.sample
+        tilt = fit.tilt
         assert tilt is not None
 
         def needed(replicate: int) -> np.ndarray:
@@ -254,7 +280,8 @@ class OutcomeModel:
 
 def identify(source: Designs, full: SiteFit) -> OutcomeModel | Reason:
     """ψ_m as it can be sent, or why its predictions would be arbitrary."""
-    sample, model = source.sample, source.models["outcome"]
+    sample = source.sample
+    model = source.models["outcome"]
     has_weight = full.psi.equations.weights[0] > 0
     kept = sample.chunked_if_long if has_weight.all() else sample.only(has_weight)
     relations = (source.bases["outcome"] if has_weight.all() else kept.basis(model)).relations()
@@ -264,7 +291,7 @@ def identify(source: Designs, full: SiteFit) -> OutcomeModel | Reason:
         names = empty or relation_names(model, relations[broken])
         return reason("outcome_model_unidentified", *names)
     relations = sample.to_sent(model, relations)
-    found = OutcomeModel(source, relations[relations.any(axis=1)])
-    if finite_rows(found.coefficients(full))[0]:
-        return found
+    outcome_model = OutcomeModel(source, relations[relations.any(axis=1)])
+    if finite_rows(outcome_model.coefficients(full))[0]:
+        return outcome_model
     return reason("outcome_model_unidentified", *leading_terms(model, full.psi.standardised))

@@ -16,9 +16,14 @@ import numpy as np
 
 from flower_tfl.errors import InputError, TFLError, falling_back, quoted
 from flower_tfl.estimation.evidence import Evidence, Moments, sees_every_direction
-from flower_tfl.estimation.pooling.adaptive import Borrowing, Prior, make_prior
+from flower_tfl.estimation.pooling.adaptive import (
+    Borrowing,
+    OneStep,
+    Prior,
+    SourcePredictions,
+    make_prior,
+)
 from flower_tfl.estimation.pooling.linear_scale import linear_estimates
-from flower_tfl.estimation.pooling.one_step import OneStep, SourcePredictions
 from flower_tfl.estimation.samples.sample import MOST_LOST
 from flower_tfl.estimation.selection import Verdict, select_sources
 from flower_tfl.estimation.target_fit import Target
@@ -378,23 +383,6 @@ class Estimation:
             target.population, self.structural, self.target, target.W, self.outcome_sd, self.scale
         )
         return lru_cache(1)(lambda sources: step.estimate(self.predictions.mean(sources)))
-
-    # For findings/, until it reads `evidence`
-
-    @property
-    def parts(self) -> "Estimation":
-        return self
-
-    @property
-    def sides(self) -> dict[str, Moments]:
-        return self._moments
-
-    @property
-    def partial(self) -> set[str]:
-        return {m for m, site in self.evidence.items() if site.is_partial}
-
-
-Parts = Estimation
 
 
 def _size(study: Study, site: str, rows: int) -> float:

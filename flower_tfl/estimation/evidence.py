@@ -98,7 +98,6 @@ class Evidence:
     is_partial: bool = False
     moments: Moments | None = None
     cell_sizes: Mapping[str, float] = field(default_factory=dict)
-    left_out: tuple[str, ...] = ()
     psi: Floats | None = None
     outcome_sd: float | None = None
     learning_shift: Floats | None = None
@@ -132,7 +131,6 @@ def as_sent(analysis: Analysis, site: str, answer: Answer) -> Evidence:
     return Evidence(
         rows=answer.rows,
         cell_sizes=cell_sizes,
-        left_out=answer.left_out,
         psi=psi,
         outcome_sd=answer.outcome_sd,
         learning_shift=learning_shift,

@@ -42,16 +42,20 @@ def select_sources(
         return dict.fromkeys(P, Verdict(True, None))
     if beta_1 and beta_1.lost > MOST_LOST * beta_1.replicates:
         beta_1 = None
-    sides = {m: G_1 + P_m for m, P_m in P.items() if beta_1}  # equation (3) with w_m = 1
-    beta = structural.solve("Testing the sources", sides, neighbour)
-    selection, verdicts = structural.sample.study.selection, {}
+    right_hand_sides = {m: G_1 + P_m for m, P_m in P.items() if beta_1}  # equation (3) with w_m = 1
+    beta = structural.solve("Testing the sources", right_hand_sides, neighbour)
+    selection = structural.sample.study.selection
+    verdicts = {}
     for m, P_m in P.items():
-        if beta_1 and m in beta and (delta := beta[m] - beta_1).has_interval:
-            p_value, indirect = _p_value(structural, delta, beta_1.covariance), False
+        delta = beta[m] - beta_1 if beta_1 and m in beta else None
+        if beta_1 and delta and delta.has_interval:
+            p_value = _p_value(structural, delta, beta_1.covariance)
+            indirect = False
         else:
             delta = (P_m - P_1) @ structural.eta.project(np.eye(structural.eta.rank))
             yardstick = np.eye(structural.eta.rank) * outcome_sd**2 / structural.sample.rows
-            p_value, indirect = _p_value(structural, delta, yardstick), True
+            p_value = _p_value(structural, delta, yardstick)
+            indirect = True
         passes = p_value is not None and p_value >= 1 - selection.level
         verdicts[m] = Verdict(passes or selection.rule == "none", p_value, indirect)
     return verdicts

@@ -10,7 +10,13 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from flower_tfl.estimation.estimability import OutcomeModel, blame, identify, vet_propensity
+from flower_tfl.estimation.estimability import (
+    OutcomeModel,
+    VetPropensity,
+    blame,
+    identify,
+    vet_propensity,
+)
 from flower_tfl.estimation.fits.ridge import WeightLimits
 from flower_tfl.estimation.samples.designs import Designs, make_designs
 from flower_tfl.estimation.samples.sample import Sample
@@ -151,7 +157,7 @@ def fit_glms(source: Source, rules: DisclosureRules) -> SourceFit[SiteFit]:
     """The paper's models in the full data. The rules can only accept or refuse their weights."""
     site = source.designs
     R = None if source.R is None else source.R[:1]
-    return vetted(source, fit_source(site, site.sample.shares[None], R))
+    return vetted(source, fit_source(site, site.sample.shares[None], R), vet_propensity)
 
 
 def fit_source(
@@ -167,13 +173,13 @@ def fit_source(
     return fits
 
 
-def vetted(source: Source, fits: Mapping[str, Fitted]) -> SourceFit[Fitted]:
+def vetted(source: Source, fits: Mapping[str, Fitted], vet: VetPropensity) -> SourceFit[Fitted]:
     """The fits with their cautions. Raises Refusal if W, π or ρ could not be estimated."""
     site = source.designs
     shared = next(iter(fits.values()))
     if shared.follow_up and not shared.follow_up.solved[0]:
         raise Refusal(reason("model_failed", "follow_up"))
-    cautions = (*vet_propensity(site, shared.propensity), *lacking_cautions(site.sample))
+    cautions = (*vet(site, shared.propensity), *lacking_cautions(site.sample))
     if source.R is None and not site.sample.analysis.needs_untilted:
         fits = {}
     fit = SourceFit(source, fits, shared, cautions)

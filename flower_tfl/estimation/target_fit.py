@@ -18,9 +18,10 @@ from flower_tfl.estimation.estimability import (
     nothing_to_fit,
     propensity_scores,
     vet_propensity,
+    vet_ridge_propensity,
 )
 from flower_tfl.estimation.evidence import Evidence, Moments, make_moments
-from flower_tfl.estimation.fits.learnt import augmentation_for, fallback_cautions
+from flower_tfl.estimation.fits.learnt import augmentation_for
 from flower_tfl.estimation.fits.ridge import every_arm_basis
 from flower_tfl.estimation.fits.ridge_augmentation import Learning, PenalisedFit, fit_ridge_models
 from flower_tfl.estimation.fits.ridge_variance import (
@@ -29,18 +30,20 @@ from flower_tfl.estimation.fits.ridge_variance import (
     has_large_cells,
     targets_covariance,
 )
-from flower_tfl.estimation.nuisances import FollowUp
-from flower_tfl.estimation.population import all_patients, case_weights, h_in_data, weight_models
-from flower_tfl.estimation.samples.designs import Designs, crosstabs, make_designs
-from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.estimation.samples.subgroups import (
+from flower_tfl.estimation.population import (
     Bins,
+    all_patients,
     bin_contrasts,
+    case_weights,
     everyone,
+    h_in_data,
     has_infinite_ratio,
     has_tiny_cells,
+    weight_models,
 )
-from flower_tfl.estimation.site_fit import SiteFit, fit_site
+from flower_tfl.estimation.samples.designs import Designs, crosstabs, make_designs
+from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.estimation.site_fit import FollowUp, SiteFit, fit_site
 from flower_tfl.estimation.structural import G, Structural, diverged
 from flower_tfl.numerics.arrays import Floats, Mask, finite_rows, masked
 from flower_tfl.numerics.basis import Basis
@@ -127,10 +130,6 @@ class Target:
         return self.sample.study
 
     @property
-    def contribution(self) -> Moments | None:
-        return self.moments
-
-    @property
     def evidence(self) -> Evidence:
         """The target's own, as its pipeline finds it."""
         shape = self.study.bootstrap.replicates + 1, self.structural.eta.rank
@@ -165,7 +164,7 @@ def fit_target(
     if sample.study.target_data == "covariates":
         return reason("no_outcomes"), None
     obstacle = _obstacle(sample)
-    if sample.analysis.pipeline.target_fit == "glm":
+    if weight_models(sample).are_refitted:
         return obstacle or _fit_glms(population, name, bins), None
     return _fit_ridge_models(population, structural, name, bins, obstacle)
 
@@ -349,7 +348,7 @@ def _fit_ridge_models(
         inflation=1,
         propensity_scores=propensity_scores(site, fit.propensity),
         clipped=clipped_rows(site, fit.propensity),
-        cautions=(*vet_propensity(site, fit.propensity), *fallback_cautions(sample)),
+        cautions=(*vet_ridge_propensity(site, fit.propensity), *fit.cautions),
         learning=fit.learning,
     )
     return own, moments

@@ -11,11 +11,16 @@ from dataclasses import replace
 from flower_tfl.data.table import Table, in_canonical_order
 from flower_tfl.errors import InputError
 from flower_tfl.estimation.estimability import check_structural, tallies
-from flower_tfl.estimation.population import all_patients, population_of, weight_models
+from flower_tfl.estimation.population import (
+    all_patients,
+    make_bins,
+    population_of,
+    subgroups,
+    weight_models,
+)
 from flower_tfl.estimation.samples.compute import BATCHED, Compute
 from flower_tfl.estimation.samples.designs import within_memory
 from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.estimation.samples.subgroups import make_bins, subgroups
 from flower_tfl.estimation.source_fit import lacking_cautions
 from flower_tfl.estimation.structural import make_structural, tilting_means
 from flower_tfl.estimation.target_fit import Target, fit_target, follow_up_of, why_it_cannot_ask

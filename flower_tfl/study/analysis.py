@@ -22,7 +22,9 @@ from flower_tfl.study.plan import Study
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """
+    """What follows from a study's keys.
+
+    pipeline    how the sites are fitted, and what the sources send
     follow_up   what W is a model of; None where W = 1
     link        l, of the structural model
     arms        their names, the control first; a table holds each row's position among them
@@ -72,25 +74,20 @@ class Analysis:
     @property
     def sends_replicates(self) -> bool:
         """Whether the sites' bootstrap draws travel. Otherwise only the target makes any."""
-        return self.study.exchange == "replicates"
+        return self.pipeline.name == "replicates"
 
     @property
     def is_private(self) -> bool:
-        return self.study.exchange == "private"
+        return self.pipeline.name == "private"
 
     @property
     def sources_trim(self) -> bool:
-        """Under the private exchange no source trims, whatever `adjustment` says."""
-        return self.is_penalised and not self.is_private
-
-    @property
-    def pools_on_linear_scale(self) -> bool:
-        """Whether fed_adaptive takes each source's G(ψ_m) + P_m, and not its solution for β."""
-        return self.is_penalised or self.is_private
+        """Whether a site leaves out what its policy would not release, and answers the rest."""
+        return self.pipeline.name == "partial"
 
     @property
     def is_penalised(self) -> bool:
-        """Whether sites use ridge models, and so answer the part of the question that they can."""
+        """Whether exact fits are by the ridge models, with learners or without."""
         return self.study.is_penalised
 
     @property
@@ -99,11 +96,11 @@ class Analysis:
 
     @property
     def sends_outcome_sd(self) -> bool:
-        """fed_adaptive's scale needs one, and the target may have none to give."""
-        lacking = (
-            self.study.target_data == "covariates" or self.kind.has_events or bool(self.study.time)
-        )
-        return self.study.needs_outcome_models and not self.has_ratios and lacking
+        """Whether sources send Y's SD: fed_adaptive needs it, and a target may lack it."""
+        study = self.study
+        if self.has_ratios or not study.needs_outcome_models:
+            return False
+        return study.target_data == "covariates" or self.kind.has_events or bool(study.time)
 
     @property
     def rows_sent(self) -> int:
@@ -112,6 +109,7 @@ class Analysis:
 
     @property
     def selects(self) -> bool:
+        """Whether any of the study's estimators uses the selection test."""
         wanted = any(recipe.sources == "selected" for recipe in self.recipes.values())
         return wanted and self.pipeline.tests_sources
 
@@ -124,7 +122,8 @@ class Analysis:
             if parts and parts[0].factor.column == treatment:
                 arm = parts[0]
                 prefix = f"{treatment}[{self.arms[arm.index]}]" if arm.is_level else treatment
-                name, parts = name.removeprefix(f"{prefix}:"), parts[1:]
+                name = name.removeprefix(f"{prefix}:")
+                parts = parts[1:]
             columns.setdefault(parts, name)
         terms = dict.fromkeys(tuple(part.factor for part in parts) for parts in columns if parts)
         return Model(tuple(terms), tuple(columns.values()), tuple(columns))
@@ -132,11 +131,14 @@ class Analysis:
     @cached_property
     def by_arm(self) -> Model:
         """h in each arm in turn, and 0 in the others."""
-        arm, h, names, parts = Factor(self.study.treatment), self.within_arm, [], []
+        arm = Factor(self.study.treatment)
+        h = self.within_arm
+        names = []
+        parts = []
         for index, label in enumerate(self.arms):
-            for name, own in zip(h.names, h.parts, strict=True):
-                names.append(f"{arm.column}[{label}]" + (f":{name}" if own else ""))
-                parts.append((Part(arm, index, True), *own))
+            for name, its_parts in zip(h.names, h.parts, strict=True):
+                names.append(f"{arm.column}[{label}]" + (f":{name}" if its_parts else ""))
+                parts.append((Part(arm, index, True), *its_parts))
         return Model(((arm,), *((arm, *term) for term in h.terms)), tuple(names), tuple(parts))
 
 
@@ -157,14 +159,14 @@ def compile_analysis(study: Study) -> Analysis:
 
 def columns_behind(names: Sequence[str], study: Study) -> list[str]:
     """The covariates behind design columns and cells with these names."""
-    found = set(names)
+    named = set(names)
     for model in (study.model("structural"), study.model("tilting")):
         for name, parts in zip(model.names, model.parts, strict=True):
-            found |= {part.factor.column for part in parts if name in names}
+            named |= {part.factor.column for part in parts if name in names}
     return [
         column
         for column in study.adjusters
-        if column in found or any(f":{column}[" in f":{name}" for name in names)
+        if column in named or any(f":{column}[" in f":{name}" for name in names)
     ]
 
 
@@ -178,16 +180,25 @@ Cell = dict[str, int]
 def possible_cells(analysis: Analysis) -> dict[str, Cell]:
     """Every cell that some site may have, under the name that its cross-tabulation gives it.
 
-    A column without levels is a factor only at a site where it holds nothing but 0 and 1.
+    A column without levels is a factor only at a site where it holds nothing but 0 and 1. So the
+    treatment is crossed with every subset of each interaction's modifiers.
     """
-    study, found = analysis.study, {}
-    for term in ((Factor(analysis.study.treatment),), *analysis.structural.terms):
-        if term[0].column == study.treatment:
-            others = [factor.column for factor in term[1:] if factor.is_plain]
-            for chosen in (c for size in range(len(term)) for c in combinations(others, size)):
-                columns = (study.treatment, *chosen)
-                for levels in product(*(enumerate(study.levels_of(one)) for one in columns)):
-                    pairs = list(zip(columns, levels, strict=True))
-                    name = ":".join(f"{column}[{label}]" for column, (_, label) in pairs)
-                    found[name] = {column: position for column, (position, _) in pairs}
-    return found
+    study = analysis.study
+    cells: dict[str, Cell] = {}
+    for term in ((Factor(study.treatment),), *analysis.structural.terms):
+        if term[0].column != study.treatment:
+            continue
+        modifiers = [factor.column for factor in term[1:] if factor.is_plain]
+        for size in range(len(term)):
+            for subset in combinations(modifiers, size):
+                cells |= _cells_of(study, (study.treatment, *subset))
+    return cells
+
+
+def _cells_of(study: Study, columns: Sequence[str]) -> dict[str, Cell]:
+    cells = {}
+    for positions in product(*(range(len(study.levels_of(column))) for column in columns)):
+        pairs = list(zip(columns, positions, strict=True))
+        name = ":".join(f"{column}[{study.levels_of(column)[at]}]" for column, at in pairs)
+        cells[name] = dict(pairs)
+    return cells

@@ -13,13 +13,12 @@ from scipy.special import expit
 import flower_tfl as tfl
 from flower_tfl.data.inspection import load_table
 from flower_tfl.estimation.findings.target_warnings import sparse_events
-from flower_tfl.estimation.nuisances import fit_follow_up
 from flower_tfl.estimation.pipelines.summary import influence
 from flower_tfl.estimation.pooling.adaptive import Borrowing, make_prior
+from flower_tfl.estimation.population import has_tiny_cells
 from flower_tfl.estimation.samples.compute import BATCHED
 from flower_tfl.estimation.samples.designs import make_designs
-from flower_tfl.estimation.samples.subgroups import has_tiny_cells
-from flower_tfl.estimation.site_fit import fit_site
+from flower_tfl.estimation.site_fit import fit_follow_up, fit_site
 from flower_tfl.numerics.basis import orthonormalise
 from flower_tfl.numerics.censoring import fit_censoring, risk_sets
 from flower_tfl.numerics.families import LOGIT

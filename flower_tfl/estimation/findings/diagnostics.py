@@ -20,10 +20,9 @@ from flower_tfl.estimation.findings.records import (
     RiskCurves,
     Shift,
 )
-from flower_tfl.estimation.population import h_in_data
+from flower_tfl.estimation.population import Bins, bin_contrasts, h_in_data
 from flower_tfl.estimation.samples.designs import Crosstab, crosstab, grouped, is_categorical
 from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.estimation.samples.subgroups import Bins, bin_contrasts
 from flower_tfl.estimation.selection import NO_VARIANCE
 from flower_tfl.estimation.structural import G
 from flower_tfl.estimation.target_fit import OwnFit, Target

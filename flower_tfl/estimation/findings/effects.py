@@ -23,7 +23,7 @@ from flower_tfl.estimation.findings.records import (
     Sensitivity,
     Subgroup,
 )
-from flower_tfl.estimation.samples.subgroups import everyone, is_continuous, rounded, rounding_step
+from flower_tfl.estimation.population import everyone, is_continuous, rounded, rounding_step
 from flower_tfl.estimation.target_fit import Target
 from flower_tfl.numerics.arrays import Floats, weighted_quantiles
 from flower_tfl.numerics.families import IDENTITY, Family

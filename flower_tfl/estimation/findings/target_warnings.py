@@ -12,9 +12,14 @@ import numpy as np
 from flower_tfl.data.table import Table
 from flower_tfl.estimation.findings.diagnostics import balance, weights_by_arm
 from flower_tfl.estimation.findings.records import Notice, notice
-from flower_tfl.estimation.population import Population, all_patients, h_of
+from flower_tfl.estimation.population import (
+    Population,
+    all_patients,
+    categorical_modifiers,
+    events_by_cell,
+    h_of,
+)
 from flower_tfl.estimation.samples.sample import MOST_LOST, Sample
-from flower_tfl.estimation.samples.subgroups import categorical_modifiers, events_by_cell
 from flower_tfl.estimation.target_fit import OwnFit, Target
 from flower_tfl.numerics.arrays import Floats, finite_rows
 from flower_tfl.numerics.uncertain import Uncertain, critical_value

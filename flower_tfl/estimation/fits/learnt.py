@@ -1,4 +1,8 @@
-"""Learnt adjustment."""
+"""Learnt adjustment: π and ĝ out of fold, each a blend of its ridge formula and of boosted trees.
+
+ρ, W and ψ stay the ridge models'. The file follows the steps of docs/method.md: the folds, the
+features, the trees, the formulas out of fold, the blend, and last `augmentation_for`, the way in.
+"""
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager
@@ -19,17 +23,19 @@ from flower_tfl.estimation.fits.ridge_augmentation import (
     RidgeModels,
     augment,
 )
-from flower_tfl.estimation.nuisances import Propensity
 from flower_tfl.estimation.samples.compute import Fit
 from flower_tfl.estimation.samples.designs import Designs
 from flower_tfl.estimation.samples.sample import Sample
+from flower_tfl.estimation.site_fit import Propensity
 from flower_tfl.numerics.arrays import Floats, Integers, slices
-from flower_tfl.protocol.reasons import Reason, Refusal, reason
+from flower_tfl.protocol.reasons import Refusal, reason
 
 # Folds, and a bounded sample to learn from, which depend on neither the rows' order nor units.
 
 
 FOLDS = 5
+"""Each model then learns from four fifths of the rows, as is usual in cross-fitting."""
+
 MOST_ROWS = 25_000
 """A larger site learns from so many, and predicts for all."""
 
@@ -43,7 +49,7 @@ class Folds:
 
 
 def make_folds(sample: Sample) -> Folds:
-    """Of whole clusters; or else with each arm spread evenly over them."""
+    """Folds of whole clusters; or else with each arm spread evenly over them."""
     columns = {name: sample.columns[name] for name in sample.study.variables}
     order, cluster = canonical_order(columns, sample.rows, sample.cluster)
     shuffled = order[_shuffle(sample.rows)]
@@ -57,7 +63,7 @@ def make_folds(sample: Sample) -> Folds:
 
 
 def _shuffle(count: int) -> Integers:
-    """From raw bits, which are the same in every NumPy version."""
+    """A fixed permutation, from raw bits, which are the same in every NumPy version."""
     return np.argsort(np.random.default_rng(1).bit_generator.random_raw(count))
 
 
@@ -65,6 +71,8 @@ def _shuffle(count: int) -> Integers:
 
 
 BINS = 64
+"""Of an amount's ranks. Trees so shallow gain nothing from finer splits."""
+
 MOST_LEVELS = 30
 """A factor's commonest so many levels each get a column."""
 
@@ -83,7 +91,7 @@ class Features:
     levels: dict[str, Floats]
     pairs: Integers | None = None
     centres: Floats | None = None
-    reaches: Floats | None = None
+    scales: Floats | None = None
 
     def of(self, rows: Integers) -> Floats:
         """(rows, features). A missing value stays NaN, and the trees learn where it belongs."""
@@ -93,16 +101,14 @@ class Features:
             columns.append(np.where(np.isnan(values), np.nan, np.searchsorted(cuts, values)))
         for name, levels in self.levels.items():
             values = self.sample.columns[name][rows]
-            columns += [np.where(np.isnan(values), np.nan, values == one) for one in levels]
-        found = np.column_stack(columns)
-        if self.pairs is None or self.centres is None or self.reaches is None:
-            return found
-        product = np.prod(
-            [(found[:, one] - self.centres[one]) / self.reaches[one] for one in self.pairs], 0
-        )
-        return np.hstack(
-            [found, np.round(np.sign(product) * np.sqrt(np.abs(product)) * (BINS // 2 - 1))]
-        )
+            columns += [np.where(np.isnan(values), np.nan, values == level) for level in levels]
+        x = np.column_stack(columns)
+        if self.pairs is None or self.centres is None or self.scales is None:
+            return x
+        first, second = ((x[:, i] - self.centres[i]) / self.scales[i] for i in self.pairs)
+        product = first * second
+        binned = np.round(np.sign(product) * np.sqrt(np.abs(product)) * (BINS // 2 - 1))
+        return np.hstack([x, binned])
 
     def with_products(self, rows: Integers, residuals: Floats) -> "Features":
         """Trees split on one column at a time, and so are slow to find a pure interaction.
@@ -113,12 +119,13 @@ class Features:
         x = self.of(rows)
         centres = np.round(2 * np.nansum(x, axis=0) / np.maximum(np.isfinite(x).sum(axis=0), 1)) / 2
         x = np.nan_to_num(x - centres)
-        sums, squares = x.T * residuals @ x, x.T**2 * residuals**2 @ x**2
+        sums = x.T * residuals @ x
+        squares = x.T**2 * residuals**2 @ x**2
         z = np.triu(np.abs(sums) / np.sqrt(squares + 1e-300), 1).round(6)
         best = np.argsort(-z, axis=None, kind="stable")[:MOST_PRODUCTS]
         best = best[z.flat[best] > 1 + 2 * np.sqrt(np.log(len(z)))]
-        pairs, reaches = np.array(np.unravel_index(best, z.shape)), np.abs(x).max(axis=0)
-        return replace(self, pairs=pairs, centres=centres, reaches=reaches)
+        pairs = np.array(np.unravel_index(best, z.shape))
+        return replace(self, pairs=pairs, centres=centres, scales=np.abs(x).max(axis=0))
 
     def with_arm(self, features: Floats, arm: Floats) -> Floats:
         arms = np.arange(len(self.sample.analysis.arms))
@@ -127,7 +134,8 @@ class Features:
 
 def make_features(sample: Sample, rows: Integers) -> Features:
     """From the `rows` that are learnt from, in the order of the covariates' names."""
-    cuts, levels = {}, {}
+    cuts = {}
+    levels = {}
     for name in sorted(set(sample.study.adjusters) - set(sample.lacking)):
         values = sample.columns[name][rows]
         values = np.sort(values[~np.isnan(values)])
@@ -146,7 +154,9 @@ def make_features(sample: Sample, rows: Integers) -> Features:
 
 Loss = Literal["log_loss", "poisson", "squared_error"]
 
-DEPTH, LEAST_LEAF = 3, 10
+DEPTH = 3
+LEAST_LEAF = 10
+"""Small trees, since a site may have only hundreds of rows."""
 
 
 @dataclass(frozen=True)
@@ -196,16 +206,16 @@ class Trees:
             yield from (np.outer(value, np.ones(len(features))) for _ in stops)
             return
         staged = self.model.staged_decision_function if self.classes else self.model.staged_predict
-        for rounds, found in enumerate(islice(staged(features), max(stops)), 1):
+        for rounds, values in enumerate(islice(staged(features), max(stops)), 1):
             if rounds in stops:
-                yield self._probabilities(found) if self.classes else found[None]
+                yield self._probabilities(values) if self.classes else values[None]
 
     def _probabilities(self, scores: Floats) -> Floats:
         scores = scores.reshape(len(scores), -1).T
         scores = np.vstack([0 * scores, scores]) if len(scores) == 1 else scores
-        found = np.zeros((self.classes, scores.shape[1]))
-        found[self.model.classes_.astype(np.intp)] = softmax(scores, axis=0)
-        return found
+        probabilities = np.zeros((self.classes, scores.shape[1]))
+        probabilities[self.model.classes_.astype(np.intp)] = softmax(scores, axis=0)
+        return probabilities
 
 
 def fit_trees(
@@ -250,36 +260,40 @@ def _rounded(weights: Floats) -> Floats:
 
 
 def propensity_out_of_fold(propensity: Propensity, folds: Folds) -> Floats:
-    """(arms, m). At a large site no fold matters to so small a model."""
-    gamma, rows = propensity.gamma, np.arange(len(folds.fold))
+    """π (arms, m). At a large site no fold matters to so small a model."""
+    rows = np.arange(len(folds.fold))
     if len(rows) > MOST_ROWS:
-        return np.array([propensity.of_arm(arm) for arm in range(len(gamma) + 1)])
-    x, scores = np.asarray(gamma[0].equations.basis.columns), [np.zeros(len(rows))]
-    for fit in gamma:
-        scores.append(
-            (_without_each_fold(fit, fit.inverse_information(), folds) @ x)[folds.fold, rows]
-        )
-    return np.asarray(softmax(scores, axis=0))
+        return np.array([propensity.of_arm(arm) for arm in range(len(propensity.gamma) + 1)])
+    x = np.asarray(propensity.gamma[0].equations.basis.columns)
+    log_odds = [np.zeros(len(rows))]
+    for fit in propensity.gamma:
+        by_fold = _without_each_fold(fit, fit.inverse_information(), folds) @ x
+        log_odds.append(by_fold[folds.fold, rows])
+    return np.asarray(softmax(log_odds, axis=0))
 
 
 def outcome_out_of_fold(model: RidgeFit, folds: Folds) -> Floats:
-    """(arms, m): in the arm received, and then in each other."""
-    size, family, root = len(folds.fold), model.equations.family, model.prior.of_basis
-    in_sample = np.array(model.debiased).reshape(-1, size)
-    if size > MOST_ROWS:
+    """ĝ (arms, m): in the arm received, and then in each other."""
+    rows = len(folds.fold)
+    in_sample = np.array(model.debiased).reshape(-1, rows)
+    if rows > MOST_ROWS:
         return in_sample
+    family = model.equations.family
+    root = model.prior.of_basis
     inverse = root @ model.inverse_hessian(family.variance(model.fitted[0])) @ root.T
-    z, fold = np.asarray(model.every_arm), np.tile(folds.fold, len(in_sample))
-    steps = ((_without_each_fold(model, inverse, folds) - model.theta) @ z)[
-        fold, np.arange(len(fold))
-    ]
+    by_fold = (_without_each_fold(model, inverse, folds) - model.theta) @ np.asarray(
+        model.every_arm
+    )
+    fold = np.tile(folds.fold, len(in_sample))
+    steps = by_fold[fold, np.arange(len(fold))]
     slopes = family.variance(np.asarray(model.predictions)[0])
-    return in_sample + (steps * slopes).reshape(-1, size)
+    return in_sample + (steps * slopes).reshape(-1, rows)
 
 
 def _without_each_fold(fit: Fit, inverse: Floats, folds: Folds) -> Floats:
     """(folds, r): θ. `inverse` is that of the penalised information."""
-    equations, z = fit.equations, np.asarray(fit.equations.basis.columns)
+    equations = fit.equations
+    z = np.asarray(equations.basis.columns)
     curvature = equations.weights[0] * equations.family.variance(fit.fitted[0])
     each = [np.flatnonzero(folds.fold == fold) for fold in range(FOLDS)]
     lost = np.array([z[:, rows] * curvature[rows] @ z[:, rows].T for rows in each])
@@ -298,8 +312,13 @@ LARGE_SAMPLE = 5_000
 """From so many rows on, the trees may have twice the rounds."""
 
 SHARES = np.linspace(0, 1, 11)
+"""The trees' possible shares of a blend."""
+
 AT_ONCE = 50_000
+"""Rows to predict for at a time, which bounds the memory."""
+
 LEAST_PROBABILITY = 1e-4
+"""In the log loss, so that no one row decides it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -320,50 +339,56 @@ class Learner:
 
     def propensity(self, formula: Floats) -> Blend:
         """Each arm's probability, by log loss."""
-        sample, rows = self.features.sample, self.folds.learners
-        arm, x = sample.arm[rows].astype(np.intp), self.features.of(rows)
-        fit = partial(self._fit, "log_loss", FOR_PROPENSITY, rows, x, arm * 1.0)
-        trees, staged = fit(sample.shares[rows], len(formula))
-        received = np.arange(len(rows))
+        sample = self.features.sample
+        rows = self.folds.learners
+        arm = sample.arm[rows].astype(np.intp)
+        x = self.features.of(rows)
+        weights = sample.shares[rows]
+        trees, staged = self._fit(
+            "log_loss", FOR_PROPENSITY, rows, x, arm * 1.0, weights, len(formula)
+        )
 
         def loss(probabilities: Floats) -> Floats:
-            return -np.log(np.maximum(probabilities[arm, received], LEAST_PROBABILITY))
+            received = probabilities[arm, np.arange(len(rows))]
+            return -np.log(np.maximum(received, LEAST_PROBABILITY))
 
-        def predict(own: Trees, stop: int, some: Integers) -> Floats:
-            return next(own.after([stop], self.features.of(some)))
+        def predict(model: Trees, stop: int, batch: Integers) -> Floats:
+            return next(model.after([stop], self.features.of(batch)))
 
-        choice = self._choose(formula[:, rows], staged, loss, rows, sample.shares[rows])
+        choice = self._choose(formula[:, rows], staged, loss, rows, weights)
         return self._blend(formula, trees, choice, predict)
 
     def outcome(self, formula: Floats, weights: Floats) -> Blend:
         """The mean in the arm received and then in each other, by squared error."""
-        sample, features, kind = (
-            self.features.sample,
-            self.features,
-            self.features.sample.analysis.kind,
-        )
+        features = self.features
+        sample = features.sample
+        kind = sample.analysis.kind
         rows = self.folds.learners[weights[self.folds.learners] > 0]
-        y, x = sample.outcome[rows], features.with_arm(features.of(rows), sample.arm[rows])
-        loss: Loss = (
-            "log_loss" if kind.is_risk else "poisson" if kind.has_events else "squared_error"
-        )
+        x = features.with_arm(features.of(rows), sample.arm[rows])
+        y = sample.outcome[rows]
+
+        loss: Loss = "poisson" if kind.has_events else "squared_error"
+        classes = 0
+        if kind.is_risk:
+            loss = "log_loss"
+            classes = 2
         centre = 0 if kind.has_events else float(np.median(y))
         scale = 1 if kind.is_risk else float(np.abs(y - centre).mean()) or 1
-        standard = ((y - centre) / scale).astype(np.float32).astype(np.float64)
-        trees, staged = self._fit(
-            loss, FOR_OUTCOME, rows, x, standard, weights[rows], 2 * kind.is_risk
-        )
-        staged = {stop: centre + scale * found[-1:] for stop, found in staged.items()}
+        standard = _rounded((y - centre) / scale)
+        trees, staged = self._fit(loss, FOR_OUTCOME, rows, x, standard, weights[rows], classes)
+        staged = {stop: centre + scale * values[-1:] for stop, values in staged.items()}
 
-        def predict(own: Trees, stop: int, some: Integers) -> Floats:
-            covariates, count = features.of(some), len(formula)
-            arms = ((sample.arm[some] + turn) % count for turn in range(count))
-            every = np.vstack([features.with_arm(covariates, arm) for arm in arms])
-            return np.reshape(centre + scale * next(own.after([stop], every))[-1], (count, -1))
+        def predict(model: Trees, stop: int, batch: Integers) -> Floats:
+            covariates = features.of(batch)
+            arms = len(formula)
+            in_turn = ((sample.arm[batch] + turn) % arms for turn in range(arms))
+            every_arm = np.vstack([features.with_arm(covariates, arm) for arm in in_turn])
+            return np.reshape(centre + scale * next(model.after([stop], every_arm))[-1], (arms, -1))
 
-        choice = self._choose(
-            formula[:1, rows], staged, lambda g: (y - g[0]) ** 2, rows, weights[rows]
-        )
+        def squared_error(g: Floats) -> Floats:
+            return np.asarray((y - g[0]) ** 2)
+
+        choice = self._choose(formula[:1, rows], staged, squared_error, rows, weights[rows])
         return self._blend(formula, trees, choice, predict)
 
     def _fit(
@@ -386,10 +411,9 @@ class Learner:
             out = self.folds.fold[rows] == fold
             trees.append(fit_trees(loss, boosting, x[~out], response[~out], weights[~out], classes))
             if out.any():
-                for stop, found in zip(
-                    staged, trees[-1].after(boosting.stops, x[out]), strict=True
-                ):
-                    staged[stop][:, out] = found
+                at_each_stop = trees[-1].after(boosting.stops, x[out])
+                for stop, predictions in zip(staged, at_each_stop, strict=True):
+                    staged[stop][:, out] = predictions
             self.on_fold()
         return trees, staged
 
@@ -402,7 +426,8 @@ class Learner:
         weights: Floats,
     ) -> tuple[int, float, float] | None:
         """The rounds, the trees' share and the gain; or None if that is within a standard error."""
-        weights, plain = weights / weights.sum(), loss(formula)
+        weights = weights / weights.sum()
+        plain = loss(formula)
 
         def gains(option: tuple[int, float]) -> Floats:
             stop, share = option
@@ -411,7 +436,8 @@ class Learner:
         options = [(stop, float(share)) for stop in staged for share in SHARES[1:]]
         best = max(options, key=lambda option: weights @ gains(option))
         gain = float(weights @ gains(best))
-        parts, cluster = weights * (gains(best) - gain), self.features.sample.cluster
+        parts = weights * (gains(best) - gain)
+        cluster = self.features.sample.cluster
         error = np.linalg.norm(parts if cluster is None else np.bincount(cluster[rows], parts))
         return (*best, gain / float(weights @ plain)) if gain > error else None
 
@@ -422,13 +448,14 @@ class Learner:
         choice: tuple[int, float, float] | None,
         predict: Callable[[Trees, int, Integers], Floats],
     ) -> Blend:
-        """It overwrites `formula`, which at a large site is large."""
+        """Move the formula's predictions towards the trees', in place, since they may be many."""
         stop, share, gain = choice or (0, 0, 0)
-        for fold, own in enumerate(trees):
+        for fold, without_fold in enumerate(trees):
             rows = np.flatnonzero(self.folds.fold == fold)
             for part in slices(len(rows) if share else 0, AT_ONCE):
-                some = rows[part]
-                formula[:, some] += share * (predict(own, stop, some) - formula[:, some])
+                batch = rows[part]
+                by_trees = predict(without_fold, stop, batch)
+                formula[:, batch] += share * (by_trees - formula[:, batch])
             self.on_fold()
         return Blend(formula, gain)
 
@@ -438,8 +465,11 @@ class Learner:
 # P = mean[ ρ ( W η(X, A) (Y − ĝ) / π̂ + Σ_a η(X, a) (ĝ − g) ) ]
 
 
-LEAST_ROWS, LEAST_CLUSTERS, LEAST_EVENTS = 200, 2 * FOLDS, 20
-"""Rows count if their outcome is known. For a risk, so many must also be without the event."""
+LEAST_ROWS = 200
+LEAST_CLUSTERS = 2 * FOLDS
+LEAST_EVENTS = 20
+"""With less, trees could only fit noise. Rows count if their outcome is known. For a risk, so many
+must also be without the event."""
 
 
 def augmentation_for(
@@ -466,8 +496,10 @@ class _LearntAugmentation:
     def __call__(self, models: RidgeModels) -> PenalisedFit:
         site = self._site
         by_formulas = augment(site, self._limits, models)
-        if not can_learn(site.sample):
+        if not site.sample.study.adjusters:
             return by_formulas
+        if not can_learn(site.sample):
+            return replace(by_formulas, cautions=(reason("too_small_to_learn"),))
         if self._blends is None:
             self._blends = _learn(site, models)
         pi, g = self._blends
@@ -483,20 +515,17 @@ class _LearntAugmentation:
 
 
 def can_learn(sample: Sample) -> bool:
-    outcomes, kind = sample.outcomes, sample.analysis.kind
-    known, events = outcomes.known.sum(), outcomes.events.sum()
-    rarer = min(events, known - events) if kind.is_risk else events if kind.has_events else known
-    return bool(
-        set(sample.study.adjusters) - set(sample.lacking)
-        and known >= LEAST_ROWS
-        and rarer >= LEAST_EVENTS
-        and (sample.clusters or LEAST_CLUSTERS) >= LEAST_CLUSTERS
-    )
-
-
-def fallback_cautions(sample: Sample) -> tuple[Reason, ...]:
-    falls_back = sample.analysis.is_learnt and sample.study.adjusters and not can_learn(sample)
-    return (reason("too_small_to_learn"),) if falls_back else ()
+    """Whether a site has covariates to learn from, and enough rows, events and clusters."""
+    kind = sample.analysis.kind
+    known = sample.outcomes.known.sum()
+    events = sample.outcomes.events.sum()
+    if not set(sample.study.adjusters) - set(sample.lacking) or known < LEAST_ROWS:
+        return False
+    if kind.has_events and events < LEAST_EVENTS:
+        return False
+    if kind.is_risk and known - events < LEAST_EVENTS:
+        return False
+    return sample.clusters is None or sample.clusters >= LEAST_CLUSTERS
 
 
 def _learn(site: Designs, models: RidgeModels) -> tuple[Blend, Blend]:

@@ -1,4 +1,8 @@
-"""Fits from noisy sums."""
+"""A site's fits under the private pipeline, from noisy sums alone. It can import no table.
+
+First come ρ, π and g; then δ, the regression that stands for P_m; and last the two ways in,
+`noisy_tilting_means` and `noisy_answer`, with each sum's share of the budget.
+"""
 
 import math
 from collections.abc import Callable
@@ -67,7 +71,8 @@ def fit_tilt(means: NoisyMeans, t: Standardised, R: Floats, share: float) -> Fit
     """mean[ρ t] = R, with t centred on R."""
     centred = t.matrix.copy()
     centred[1:, 0] -= np.clip(t.matrix[1:] @ R, -4, 4)
-    t, bound = Standardised(t.model, centred), 1.8 * math.sqrt(t.width)
+    t = Standardised(t.model, centred)
+    bound = 1.8 * math.sqrt(t.width)
     bound *= widening(means, bound, share)
 
     def rho(alpha: Floats, z: Floats) -> Floats:
@@ -75,9 +80,9 @@ def fit_tilt(means: NoisyMeans, t: Standardised, R: Floats, share: float) -> Fit
 
     def scores(alpha: Floats, rows: Rows) -> Floats:
         z = t(rows)
-        found: Floats = -rho(alpha, z) * z
-        found[0] += 1
-        return found
+        shortfall: Floats = -rho(alpha, z) * z
+        shortfall[0] += 1
+        return shortfall
 
     fit = solve_noisily(means, scores, t.width, bound, share)
     return Fitted(lambda rows: rho(fit.theta, t(rows)), fit)
@@ -89,9 +94,8 @@ def fit_propensity(
     """A multinomial logit, in contrasts of the arms that have variance 1 and are uncorrelated."""
     values, vectors = np.linalg.eigh(np.diag(shares) - np.outer(shares, shares))
     contrasts = (vectors[:, 1:] / np.sqrt(values[1:])).T
-    bound = (
-        1.1 * math.sqrt(x.width) * float(lengths(contrasts - (contrasts @ shares)[:, None]).max())
-    )
+    longest_residual = float(lengths(contrasts - (contrasts @ shares)[:, None]).max())
+    bound = 1.1 * math.sqrt(x.width) * longest_residual
     bound *= widening(means, bound, share)
 
     def pi(gamma: Floats, z: Floats) -> Floats:
@@ -122,16 +126,16 @@ def fit_outcome(
     analysis: Analysis,
     site: str,
     means: NoisyMeans,
-    about: Marginals,
-    like: Generated,
+    marginals: Marginals,
+    generated: Generated,
     share: float,
 ) -> FittedOutcome:
-    study, family = analysis.study, analysis.kind.family
-    design, (low, high) = (
-        like.standardised(study.model("outcome", site)),
-        range_of(study, study.outcome),
-    )
-    mean, sd = _outcome_moments(analysis, about)
+    """g: a GLM that starts at the outcome's mean, in units of its SD. It is not weighted by ρ."""
+    study = analysis.study
+    family = analysis.kind.family
+    design = generated.standardised(study.model("outcome", site))
+    low, high = range_of(study, study.outcome)
+    mean, sd = _outcome_moments(analysis, marginals)
     start = np.eye(design.width)[0] * family.link(np.array(mean))
     unit = sd / float(family.variance(np.array(mean)))  # of the link, for one SD of the outcome
     widest = max(high - mean, mean - low) / sd
@@ -144,7 +148,8 @@ def fit_outcome(
         return predictions(analysis, product_by_row(start + unit * theta, z))
 
     def scores(theta: Floats, rows: Rows) -> Floats:
-        fitted = g(theta, z := design(rows))
+        z = design(rows)
+        fitted = g(theta, z)
         largest = np.minimum(np.maximum(high - fitted, fitted - low) / sd, limit)
         residuals = np.clip((rows.columns[study.outcome] - fitted) / sd, -limit, limit)
         return np.asarray(residuals / np.maximum(lengths(z) * largest / bound, 1) * z)
@@ -154,12 +159,13 @@ def fit_outcome(
     return FittedOutcome(lambda rows: g(fit.theta, design(rows)), fit, psi, mean, sd)
 
 
-def _outcome_moments(analysis: Analysis, about: Marginals) -> tuple[float, float]:
+def _outcome_moments(analysis: Analysis, marginals: Marginals) -> tuple[float, float]:
+    """The outcome's noisy mean and SD. A count's SD is at least a Poisson's."""
     outcome = analysis.study.outcome
     if analysis.kind.is_risk:
-        risk = float(about.shares[outcome][1])
+        risk = float(marginals.shares[outcome][1])
         return risk, math.sqrt(risk * (1 - risk))
-    amount = about.amounts[outcome]
+    amount = marginals.amounts[outcome]
     if not analysis.kind.has_events:
         return amount.mean, amount.sd
     mean = max(amount.mean, 1e-6)
@@ -170,11 +176,13 @@ def _outcome_moments(analysis: Analysis, about: Marginals) -> tuple[float, float
 #
 # With δ_a its coefficients, P_m = mean[Σ_a η(X, a) h(X)'δ_a] over the target's rows. Unlike a plain
 # weighted mean, that is still right when long rows have been weighted down, and its covariance
-# shows
-# when the site lacks an arm or a subgroup.
+# shows when the site lacks an arm or a subgroup.
 
 
-SHARE_FOR_WEIGHTS, SHARE_FOR_SQUARES = 0.08, 0.04
+SHARE_FOR_WEIGHTS = 0.08
+SHARE_FOR_SQUARES = 0.04
+"""Of the budget. Both are small, since the generated rows already give a fair guess at each."""
+
 MOST_SQUARES = 40
 """With more columns in all arms, the sampling covariance is the outcome model's, at no cost."""
 
@@ -204,7 +212,8 @@ class _Weighted:
         """The weights (arms, rows), which are 0 in every other arm than a row's; h; and g."""
         study = self.analysis.study
         arms = indicators(rows.columns[study.treatment], len(self.analysis.arms))
-        h, g = self.h(rows), self.g.at(rows)
+        h = self.h(rows)
+        g = self.g.at(rows)
         length = lengths(h)
         weights = np.minimum(
             self.rho.at(rows) / np.maximum(self.pi.at(rows), max(study.clip, 1e-4)),
@@ -227,7 +236,7 @@ class _Weighted:
 
 
 def _in_each_arm(weights: Floats, columns: Floats) -> Floats:
-    return np.vstack([own * columns for own in weights])
+    return np.vstack([in_arm * columns for in_arm in weights])
 
 
 def _largest_residual(analysis: Analysis, g: Floats) -> Floats:
@@ -238,27 +247,29 @@ def _largest_residual(analysis: Analysis, g: Floats) -> Floats:
 def residual_regression(
     analysis: Analysis,
     means: NoisyMeans,
-    like: Generated,
+    generated: Generated,
     rho: Fitted,
     pi: Fitted,
     g: FittedOutcome,
 ) -> tuple[Floats, Floats]:
     """δ on the columns `analysis.by_arm`, and its covariance. It spends all that is left."""
     arms = len(analysis.arms)
-    weighted, as_treated = _with_bounds(analysis, means, like, rho, pi, g)
+    weighted, as_treated = _with_bounds(analysis, means, generated, rho, pi, g)
     noisy = np.split(means.mean(weighted.squares, 1, SHARE_FOR_WEIGHTS), arms)
-    expected = np.split(weighted.squares(like.rows) @ as_treated, arms)
-    sampling = _sampling_covariance(weighted, means, like, as_treated)
+    expected = np.split(weighted.squares(generated.rows) @ as_treated, arms)
+    sampling = _sampling_covariance(weighted, means, generated, as_treated)
     noise = means.noise_sd(1, means.sums.left)
     totals = means.mean(weighted.products, 1, means.sums.left)
 
     low, high = range_of(analysis.study, analysis.study.outcome)
     by_arm = []
-    for arm, (one, other) in enumerate(zip(noisy, expected, strict=True)):
-        gram, error = _shrunk(one, other, means.noise_sd(1, SHARE_FOR_WEIGHTS), 0.15)
+    for arm in range(arms):
+        gram, error = _shrunk(noisy[arm], expected[arm], means.noise_sd(1, SHARE_FOR_WEIGHTS), 0.15)
         unit = weighted.for_weights[arm] / weighted.for_residuals[arm]
         by_arm.append(_inverse(gram * unit, error * unit, least=noise / (high - low)))
-    inverse, widening, unknown = (reduce(block_diagonal, one) for one in zip(*by_arm, strict=True))
+    inverse, widening, unknown = (
+        reduce(block_diagonal, blocks) for blocks in zip(*by_arm, strict=True)
+    )
     covariance = inverse @ (sampling + noise**2 * np.eye(len(totals))) @ inverse
     # The errors of the weights and of g cancel to first order. This is their product.
     product = g.sd**2 * len(g.fit.theta) * g.fit.variance * (pi.fit.variance + rho.fit.variance)
@@ -271,7 +282,7 @@ def residual_regression(
 def _with_bounds(
     analysis: Analysis,
     means: NoisyMeans,
-    like: Generated,
+    generated: Generated,
     rho: Fitted,
     pi: Fitted,
     g: FittedOutcome,
@@ -280,13 +291,16 @@ def _with_bounds(
 
     Also the generated rows' weights, if they were given their arms by π.
     """
-    rows, study = like.rows, analysis.study
+    rows = generated.rows
+    study = analysis.study
     arms = indicators(rows.columns[study.treatment], len(analysis.arms))
-    scores, tilt = pi.at(rows), rho.at(rows)
-    in_arm = arms * like.weights / (arms @ like.weights)[:, None]
+    scores = pi.at(rows)
+    tilt = rho.at(rows)
+    in_arm = arms * generated.weights / (arms @ generated.weights)[:, None]
     as_treated = (in_arm * scores).sum(axis=0)
-    h = like.standardised(analysis.within_arm, np.minimum(tilt, 10) + 1e-6)
-    length, shares = lengths(h(rows)), np.maximum(arms @ as_treated, 1e-3)
+    h = generated.standardised(analysis.within_arm, np.minimum(tilt, 10) + 1e-6)
+    length = lengths(h(rows))
+    shares = np.maximum(arms @ as_treated, 1e-3)
     weights = in_arm * np.clip(tilt, 1e-3, 10) / shares[:, None]
     for_residuals = weights @ (length * _largest_residual(analysis, g.at(rows)))
     # The noise over the sampling error, if the bound were the mean length.
@@ -297,12 +311,13 @@ def _with_bounds(
 
 
 def _sampling_covariance(
-    weighted: _Weighted, means: NoisyMeans, like: Generated, as_treated: Floats
+    weighted: _Weighted, means: NoisyMeans, generated: Generated, as_treated: Floats
 ) -> Floats:
-    """Of the mean of `products`, over patients."""
-    family, g = weighted.analysis.kind.family, weighted.g
-    variances = family.variance(g.at(like.rows)) * g.sd**2 / family.variance(np.array(g.mean))
-    u = weighted.products(like.rows, np.sqrt(variances))
+    """The covariance of the mean of `products`, over patients."""
+    family = weighted.analysis.kind.family
+    g = weighted.g
+    variances = family.variance(g.at(generated.rows)) * g.sd**2 / family.variance(np.array(g.mean))
+    u = weighted.products(generated.rows, np.sqrt(variances))
     weights = as_treated * (CORRELATION + (1 - CORRELATION) / means.full_rows)
     if len(u) > MOST_SQUARES:
         return np.asarray(u * as_treated @ u.T / means.patients)
@@ -311,10 +326,10 @@ def _sampling_covariance(
         return outer_products(means.of_patients(rows, weighted.products(rows)))
 
     noisy = means.sums.noisy_sum(squares, 1, SHARE_FOR_SQUARES) / means.patients
-    found, _ = _shrunk(
+    covariance, _ = _shrunk(
         noisy, outer_products(u) @ weights, means.noise_sd(1, SHARE_FOR_SQUARES), 0.3
     )
-    values, vectors = np.linalg.eigh(found)
+    values, vectors = np.linalg.eigh(covariance)
     return np.asarray(vectors * np.maximum(values, 0) @ vectors.T / means.patients)
 
 
@@ -330,14 +345,16 @@ def _shrunk(noisy: Floats, expected: Floats, noise: float, usual: float) -> tupl
 
 
 def _inverse(gram: Floats, error: float, least: float) -> tuple[Floats, Floats, Floats]:
-    """In the directions that surely have a weight, and at `least` a useful one.
+    """The inverse, in the directions that surely have a weight, and at `least` a useful one.
 
     Also the factor by which the weights' own `error` widens δ's, and the projection on to the rest.
     """
     values, vectors = np.linalg.eigh(gram)
     doubt = error * (1 + math.sqrt(2 * len(gram)))
     is_known = values > max(1.05 * doubt, least)
-    values, known, rest = values[is_known], vectors[:, is_known], vectors[:, ~is_known]
+    values = values[is_known]
+    known = vectors[:, is_known]
+    rest = vectors[:, ~is_known]
     widening = (1 - (doubt / values) ** 2) ** -0.5
     return known / values @ known.T, known * widening @ known.T, rest @ rest.T
 
@@ -347,7 +364,7 @@ def _inverse(gram: Floats, error: float, least: float) -> tuple[Floats, Floats, 
 
 CONFOUNDING = 0.15
 """In the outcome's SDs: the error of an arm's mean that is not adjusted at all. For a risk of a
-half, that makes an odds ratio's about 1.8."""
+half, that makes an odds ratio's marginals 1.8."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -368,33 +385,43 @@ def noisy_tilting_means(analysis: Analysis, sums: NoisySums) -> Floats:
     if not model.variables:
         return np.ones(1)
     means = count_patients(sums, share=0.05)
-    like = generate(noisy_marginals(analysis.study, model.variables, means, share=0.21), [model])
-    whole = like.standardised(model)
-    t, bound = Standardised(model, whole.matrix[1:]), math.sqrt(whole.width - 1) + 1.5
+    generated = generate(
+        noisy_marginals(analysis.study, model.variables, means, share=0.21), [model]
+    )
+    design = generated.standardised(model)
+    t = Standardised(model, design.matrix[1:])  # less the intercept
+    bound = math.sqrt(design.width - 1) + 1.5
     bound *= widening(means, bound, sums.left)
     noise = means.noise_sd(bound, sums.left)
-    found = np.append(1, means.mean(t, bound, sums.left) / (1 + noise**2))
-    R: Floats = like.rows.design(model) * like.weights @ (found @ whole(like.rows))
+    shrunken = np.append(1, means.mean(t, bound, sums.left) / (1 + noise**2))
+    R: Floats = (
+        generated.rows.design(model) * generated.weights @ (shrunken @ design(generated.rows))
+    )
     return np.append(1, R[1:])
 
 
 def noisy_answer(analysis: Analysis, site: str, R: Floats, sums: NoisySums) -> NoisyAnswer:
+    """A source's whole fit. The order of the sums matters, since each uses the earlier ones."""
     study = analysis.study
-    propensity, outcome = study.model("propensity", site), study.model("outcome", site)
+    propensity = study.model("propensity", site)
+    outcome = study.model("outcome", site)
     models = [analysis.tilting, propensity, outcome, analysis.within_arm]
-    used = {study.outcome, study.treatment, *(name for one in models for name in one.variables)}
+    used = {study.outcome, study.treatment, *(name for model in models for name in model.variables)}
 
     means = count_patients(sums, share=0.02)
-    about = noisy_marginals(study, sorted(used), means, share=0.10)
-    like, arms = generate(about, models), about.shares[study.treatment]
-    rho = fit_tilt(means, like.standardised(analysis.tilting), R, share=0.11)
-    pi = fit_propensity(means, like.standardised(propensity), study.treatment, arms, share=0.16)
-    g = fit_outcome(analysis, site, means, about, like, share=0.15)
-    delta, covariance = residual_regression(analysis, means, like, rho, pi, g)
+    marginals = noisy_marginals(study, sorted(used), means, share=0.10)
+    generated = generate(marginals, models)
+    arms = marginals.shares[study.treatment]
+    rho = fit_tilt(means, generated.standardised(analysis.tilting), R, share=0.11)
+    pi = fit_propensity(
+        means, generated.standardised(propensity), study.treatment, arms, share=0.16
+    )
+    g = fit_outcome(analysis, site, means, marginals, generated, share=0.15)
+    delta, covariance = residual_regression(analysis, means, generated, rho, pi, g)
 
     # What g misses, times what the weights miss: noisy ones are cut, so that is more than π does.
     unadjusted = g.fit.shrinkage * min(2 * math.sqrt(pi.fit.shrinkage), 1)
-    confounding = CONFOUNDING * g.sd * (unadjusted if about.is_settled else 1)
+    confounding = CONFOUNDING * g.sd * (unadjusted if marginals.is_settled else 1)
     return NoisyAnswer(
         means.patients * means.full_rows, g.psi, delta, covariance, confounding, g.sd
     )

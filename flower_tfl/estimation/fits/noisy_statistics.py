@@ -1,4 +1,8 @@
-"""Means from noisy sums."""
+"""What can be learnt from noisy sums of a site's rows. It can import no table.
+
+`NoisySums` is all that a private fit can ask, and `privacy/private/noisy_sums.py` answers. On it
+are built means over patients, each variable's distribution, and a solver of estimating equations.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,7 +17,7 @@ from flower_tfl.numerics.basis import orthonormalise
 from flower_tfl.study.design import Columns, Model
 from flower_tfl.study.plan import Study
 
-# All that a private fit can ask of a site's rows. `privacy/private/noisy_sums.py` answers.
+# What may be asked of the rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +72,9 @@ def product_by_row(coefficients: Floats, values: Floats) -> Floats:
     if coefficients.ndim == 1:
         return sum_by_row(coefficients[:, None] * values)
     products = np.zeros((len(coefficients), values.shape[1]))
-    for product, own in zip(products, coefficients, strict=True):
-        used = np.flatnonzero(own)  # a standardising matrix is triangular
-        product[:] = sum_by_row(own[used, None] * values[used])
+    for product, row in zip(products, coefficients, strict=True):
+        used = np.flatnonzero(row)  # a standardising matrix is triangular
+        product[:] = sum_by_row(row[used, None] * values[used])
     return products
 
 
@@ -102,6 +106,8 @@ RowVectors = Callable[[Rows], Floats]
 """(q, rows). A row's vector may depend on that row alone."""
 
 ROW_COUNTS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128])
+"""The bins of a histogram of rows for each patient. They are few, since each gets noise."""
+
 SHARE_FOR_ROW_COUNTS = 0.04
 
 
@@ -183,6 +189,8 @@ SD_PER_DEVIATION = math.sqrt(math.pi / 2)
 """For a normal distribution, the SD over the mean absolute deviation."""
 
 LEAST_SD_OF_FLAG = 0.15
+"""That of a 0/1 column which about 2% have. A rarer one would make its patients' rows very long."""
+
 MOST_ROUNDS = 6
 """Of measuring SDs. Two are planned for, and very loose caps take the rest from what is left."""
 
@@ -213,7 +221,9 @@ class Marginals:
 
 def range_of(study: Study, name: str) -> tuple[float, float]:
     low, high = study.caps.get(name, (0, 1))
-    return max(low, 0) if name == study.outcome and study.family == "count" else low, high
+    if name == study.outcome and study.family == "count":
+        low = max(low, 0)
+    return low, high
 
 
 def noisy_marginals(
@@ -223,7 +233,8 @@ def noisy_marginals(
     sizes = {name: len(study.levels_of(name)) for name in names if name not in study.caps}
     measured = [name for name in names if name in study.caps]
     low, high = np.reshape([range_of(study, name) for name in measured], (-1, 2)).T
-    middle, half = (low + high) / 2, np.maximum(high - low, 1e-300) / 2
+    middle = (low + high) / 2
+    half = np.maximum(high - low, 1e-300) / 2
 
     def centred(rows: Rows) -> Floats:
         levels = [indicators(rows.columns[name], k) - 1 / k for name, k in sizes.items()]
@@ -232,12 +243,12 @@ def noisy_marginals(
     bound = math.sqrt(len(measured) + sum(1 - 1 / k for k in sizes.values()))
     first = share / 3 if measured else share
     noise = means.noise_sd(bound, first)
-    found = means.mean(centred, bound, first) * _gain(0.4, noise)
+    shrunken = means.mean(centred, bound, first) * _gain(0.4, noise)
     error = noise * math.sqrt(_gain(0.4, noise))
-    offsets, *by_level = np.split(found, np.cumsum([len(measured), *sizes.values()])[:-1])
+    offsets, *by_level = np.split(shrunken, np.cumsum([len(measured), *sizes.values()])[:-1])
     shares = {}
-    for (name, k), own in zip(sizes.items(), by_level, strict=True):
-        floored = np.maximum(own + 1 / k, max(error, 0.002))
+    for (name, k), excess in zip(sizes.items(), by_level, strict=True):
+        floored = np.maximum(excess + 1 / k, max(error, 0.002))
         shares[name] = floored / floored.sum()
     if not measured:
         return Marginals(shares, {})
@@ -256,8 +267,10 @@ def _refined(
     share: float,
 ) -> tuple[Floats, Floats, bool]:
     """Means and SDs. Each round spends `share`, and measures in the last one's SDs."""
-    (low, high), bound = caps, math.sqrt(2.4 * len(names) + 1)
-    noise, sd = means.noise_sd(bound, share), np.maximum(high - low, 1e-300) / 5
+    low, high = caps
+    bound = math.sqrt(2.4 * len(names) + 1)
+    noise = means.noise_sd(bound, share)
+    sd = np.maximum(high - low, 1e-300) / 5
     least = np.where((low == 0) & (high == 1), LEAST_SD_OF_FLAG, sd / 400)
     for done in range(1, MOST_ROUNDS + 1):
 
@@ -267,7 +280,8 @@ def _refined(
 
         offset, deviation = np.split(means.mean(deviations, bound, share), 2)
         gain = _gain(np.hypot(error / sd, np.abs(offset) / 2), noise)
-        centre, error = centre + sd * gain * offset, sd * noise * np.sqrt(gain)
+        centre = centre + sd * gain * offset
+        error = sd * noise * np.sqrt(gain)
         margin = np.clip(error / 2, 1e-6 * (high - low), (high - low) / 2)
         centre = np.clip(centre, low + margin, high - margin)
         ratio = 1 + _gain(0.5, noise) * (SD_PER_DEVIATION * deviation - 1)
@@ -280,6 +294,7 @@ def _refined(
 
 
 def _gain(prior_sd: Floats | float, noise: float) -> Floats:
+    """The share of a noisy figure to believe, under a normal prior."""
     return np.asarray(prior_sd**2 / (prior_sd**2 + noise**2))
 
 
@@ -311,15 +326,16 @@ class Generated:
     weights: Floats
 
     def standardised(self, model: Model, weights: Floats | float = 1) -> Standardised:
-        own = self.weights * weights
-        basis = orthonormalise(self.rows.design(model).copy(), own / own.sum())
+        weighted = self.weights * weights
+        basis = orthonormalise(self.rows.design(model).copy(), weighted / weighted.sum())
         return Standardised(model, basis.to_design(np.eye(basis.rank)))
 
 
 def generate(marginals: Marginals, models: Sequence[Model]) -> Generated:
-    """Without any row for which one of the models' transforms has no value."""
+    """Rows that follow the marginals, less any for which a model's transform has no value."""
     size = max(160, 6 * max(len(model.names) for model in models))
-    random, columns = np.random.default_rng(0), dict[str, Floats]()
+    random = np.random.default_rng(0)
+    columns: dict[str, Floats] = {}
     for name, shares in marginals.shares.items():
         even = (np.arange(2 * size) + 0.5) / (2 * size)
         typical = np.searchsorted(np.cumsum(shares)[:-1], random.permutation(even))
@@ -350,6 +366,7 @@ USUAL_SLOPE = 0.8
 """Under 1, since long rows are weighted down."""
 
 LONGEST_STEP = 1.0
+"""In standard units, so that one very noisy score cannot throw θ far off."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -371,7 +388,8 @@ def solve_noisily(
     """The θ at which the mean of the rows' scores (size, rows) is 0."""
     steps = int(np.clip(4 + 2 * math.log2(0.1 / means.noise_sd(bound, share)), 4, 14))
     noise = means.noise_sd(bound, share / steps) ** 2 + 1 / means.patients
-    identity, prior = np.eye(size), min(0.35**2, 1.5 / size)
+    identity = np.eye(size)
+    prior = min(0.35**2, 1.5 / size)  # the variance of each coefficient
     covariance: Floats = prior * identity
     slope: Floats = USUAL_SLOPE * identity
     theta: Floats = np.zeros(size)
@@ -380,21 +398,23 @@ def solve_noisily(
     for _ in range(steps):
         score = means.mean(partial(scores, theta), bound, share / steps)
         slope = _with_secant(slope, step, earlier - score, noise)
-        covariance = (
-            covariance + float(step @ step) / (8 * size) * identity
-        )  # the slope may be wrong
+        # The slope may be wrong, so a long step adds doubt.
+        covariance = covariance + float(step @ step) / (8 * size) * identity
         spread = slope @ covariance @ slope + noise * identity
         gain: Floats = np.linalg.solve(spread, slope @ covariance).T
-        step, earlier = gain @ score, score
+        earlier = score
+        step = gain @ score
         step *= LONGEST_STEP / max(float(np.linalg.norm(step)), LONGEST_STEP)
-        theta, covariance = theta + step, covariance - gain @ slope @ covariance
+        theta = theta + step
+        covariance = covariance - gain @ slope @ covariance
     variance = float(np.trace(covariance)) / size
     return NoisyFit(theta, variance, min(variance / prior, 1))
 
 
 def _with_secant(slope: Floats, step: Floats, fall: Floats, noise: float) -> Floats:
     """Powell's symmetric update, damped where the step is short beside the noise."""
-    if not (length := float(step @ step)):
+    length = float(step @ step)
+    if not length:
         return slope
     miss = (fall - slope @ step) * length / (length + 8 * noise * math.sqrt(len(step)))
     change = (

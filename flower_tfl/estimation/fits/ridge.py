@@ -12,11 +12,10 @@ from typing import Protocol
 import numpy as np
 
 from flower_tfl.estimation.estimability import ends_early
-from flower_tfl.estimation.nuisances import FollowUp, Propensity, fit_follow_up, fit_propensity
 from flower_tfl.estimation.samples.compute import Fit
 from flower_tfl.estimation.samples.designs import Designs, is_categorical
 from flower_tfl.estimation.samples.sample import Sample
-from flower_tfl.estimation.site_fit import Tilt
+from flower_tfl.estimation.site_fit import FollowUp, Propensity, Tilt, fit_follow_up, fit_propensity
 from flower_tfl.numerics import chunked
 from flower_tfl.numerics.arrays import Floats, Mask, slices
 from flower_tfl.numerics.basis import Basis

@@ -24,6 +24,7 @@ from flower_tfl.estimation.samples.sample import Sample
 from flower_tfl.estimation.site_fit import Nuisances, SiteFit
 from flower_tfl.numerics.arrays import Floats, Integers, masked
 from flower_tfl.numerics.chunked import in_chunks, mean, tiled
+from flower_tfl.protocol.reasons import Reason
 from flower_tfl.study.design import Part
 from flower_tfl.study.formula import Factor
 
@@ -63,6 +64,7 @@ class PenalisedFit(SiteFit):
     gaps             (1, arms × m) ĝ − g, unless they are the same
     is_cross_fitted  whether ĝ was learnt out of fold
     learning         None unless learners were tried
+    cautions         that they could not be, though the study asks for them
     """
 
     psi: RidgeFit
@@ -72,6 +74,7 @@ class PenalisedFit(SiteFit):
     gaps: Floats | None
     is_cross_fitted: bool = False
     learning: Learning | None = None
+    cautions: tuple[Reason, ...] = ()
 
     @property
     def working(self) -> RidgeFit:

@@ -17,6 +17,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from flower_tfl.estimation.estimability import vet_ridge_propensity
 from flower_tfl.estimation.evidence import (
     Errors,
     Evidence,
@@ -27,7 +28,7 @@ from flower_tfl.estimation.evidence import (
     with_moderated_dispersions,
     with_terms,
 )
-from flower_tfl.estimation.fits.learnt import augmentation_for, fallback_cautions
+from flower_tfl.estimation.fits.learnt import augmentation_for
 from flower_tfl.estimation.fits.ridge import every_arm_basis
 from flower_tfl.estimation.fits.ridge_augmentation import PenalisedFit, fit_ridge_models, tilted_to
 from flower_tfl.estimation.fits.ridge_variance import Linearised, cell_sizes, has_large_cells
@@ -65,7 +66,7 @@ def fit(source: Source, rules: DisclosureRules) -> SourceFit[PenalisedFit]:
         fits[UNTILTED] = augment(models)
     if source.R is not None:
         fits[TILTED] = augment(tilted_to(source.R[:1], site, models, rules))
-    return replace(vetted(source, fits), predicts_for_any_row=True)
+    return replace(vetted(source, fits, vet_ridge_propensity), predicts_for_any_row=True)
 
 
 def compute(full: SourceFit[PenalisedFit], rules: DisclosureRules) -> Unreleased:
@@ -91,7 +92,7 @@ def compute(full: SourceFit[PenalisedFit], rules: DisclosureRules) -> Unreleased
     return Unreleased(
         arrays,
         summary=_sandwiches(full.source, fits, rules, linearised, basis.to_columns()),
-        cautions=fallback_cautions(sample),
+        cautions=main_fit.cautions,
         cell_sizes=sizes,
         dispersion=None if sample.analysis.kind.is_risk else linearised.dispersion,
         learning_gains=main_fit.learning.gains if main_fit.learning else None,

@@ -1,4 +1,4 @@
-"""How a site's equations are solved."""
+"""How a site's equations are solved, with what progress shown; and `Fit`, a solved model."""
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
@@ -45,10 +45,11 @@ class Compute:
         """The `shared` solution of these equations, if there is one. `more` tells others apart."""
         if self.shared is None:
             return solve()
-        basis, weights = equations.basis, equations.weights
-        side = equations.given_totals if equations.response is None else equations.response
-        parts = (basis.centre, basis.rotation, weights[0], weights[-1], side, weights.shape, *more)
-        key = hashlib.sha1(b"".join(np.asarray(one).tobytes() for one in parts)).digest()
+        basis = equations.basis
+        weights = equations.weights
+        given = equations.given_totals if equations.response is None else equations.response
+        parts = (basis.centre, basis.rotation, weights[0], weights[-1], given, weights.shape, *more)
+        key = hashlib.sha1(b"".join(np.asarray(part).tobytes() for part in parts)).digest()
         if key in self.shared:
             return self.shared[key]
         solution = solve()
@@ -86,7 +87,10 @@ class Stages:
     """The progress of work that passes over a site's rows many times, in some named stages."""
 
     def __init__(self, progress: Progress, task: str, names: Sequence[str]) -> None:
-        self._progress, self._task, self._names, self._name = progress, task, names, names[0]
+        self._progress = progress
+        self._task = task
+        self._names = names
+        self._name = names[0]
 
     def begin(self, name: str) -> None:
         self._name = name
@@ -120,13 +124,15 @@ class Fit:
 
     @property
     def fitted(self) -> Floats:
-        equations, last = self.equations, self.solution.last_pass
+        equations = self.equations
+        last = self.solution.last_pass
         return predicted(equations.family, self.theta, equations.basis.columns, last)
 
     @property
     def residuals(self) -> Floats:
         """The response less `fitted`."""
-        equations, last = self.equations, self.solution.last_pass
+        equations = self.equations
+        last = self.solution.last_pass
         assert equations.response is not None
         z = equations.basis.columns
         return residuals_of(equations.response, equations.family, self.theta, z, last)

@@ -1,4 +1,7 @@
-"""A site's designs and cells, and the memory that they need."""
+"""A site's models on its rows: their cells, their designs, and the memory that fitting needs.
+
+`OverArms`, which solves M(β) for `structural.py`, is here too, since it works cell by cell.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -74,19 +77,26 @@ def is_categorical(sample: Sample, factor: Factor) -> bool:
 
 
 def crosstab(sample: Sample, columns: list[str]) -> Crosstab:
-    labels, cell, size = {}, np.zeros(len(sample.counts), dtype=np.intp), 1
+    """Cross some categorical columns. The first varies slowest."""
+    labels = {}
+    cell = np.zeros(len(sample.counts), dtype=np.intp)
+    size = 1
     for column in columns:
         levels, values = _levels(sample, column)
-        if (missing := np.isnan(values)).any():
-            levels, values = (*levels, MISSING), np.where(missing, len(levels), values)
-        labels[column], cell = levels, cell * len(levels) + values.astype(np.intp)
+        missing = np.isnan(values)
+        if missing.any():
+            values = np.where(missing, len(levels), values)
+            levels = (*levels, MISSING)
+        labels[column] = levels
+        cell = cell * len(levels) + values.astype(np.intp)
         size *= len(levels)
     return Crosstab(labels, cell, np.bincount(cell, sample.counts, size).astype(float))
 
 
 def _levels(sample: Sample, column: str) -> tuple[tuple[str, ...], Floats]:
     """A time to an event is tabulated by how things stand at the horizon."""
-    study, values = sample.study, sample.columns[column]
+    study = sample.study
+    values = sample.columns[column]
     if column != study.outcome or study.horizon is None:
         return study.levels_of(column), values
     early = sample.columns[str(study.time)] <= study.horizon
@@ -124,7 +134,7 @@ def structural_tables(sample: Sample, model: Model | None = None) -> list[Crosst
         for term in (model or sample.analysis.structural).terms
         if term[0].column == treatment
     }
-    finest = [one for one in crossed if not any(set(one) < set(other) for other in crossed)]
+    finest = [group for group in crossed if not any(set(group) < set(other) for other in crossed)]
     return [crosstab(sample, [treatment, *columns]) for columns in finest]
 
 
@@ -160,7 +170,8 @@ class Designs:
     @cached_property
     def risk_sets(self) -> RiskSets:
         """Of being censored, within each arm."""
-        study, columns = self.sample.study, self.sample.columns
+        study = self.sample.study
+        columns = self.sample.columns
         censored = columns[study.outcome] == 0
         return risk_sets(columns[str(study.time)], censored, self.sample.arm, study.horizon or 0)
 
@@ -199,7 +210,7 @@ def make_designs(
     return Designs(site, sample, models, bases, left_out)
 
 
-# One equation with many right-hand sides, solved in every replicate.
+# One equation with many right-hand totals, solved in every replicate.
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,15 +230,16 @@ class OverArms:
         """
         if not totals:
             return {}
-        full = self.in_full_data(np.array([one[0] for one in totals.values()]))
+        full = self.in_full_data(np.array([draws[0] for draws in totals.values()]))
         keys = [key for key, regular in zip(totals, full.regular, strict=True) if regular]
-        full, sides = full.take(np.flatnonzero(full.regular)), np.array([totals[k] for k in keys])
+        full = full.take(np.flatnonzero(full.regular))
+        stacked = np.array([totals[key] for key in keys])
 
         def block(positions: slice, weights: Floats) -> dict[Key, Floats]:
             theta = full.theta[:, None]
             if positions.start:
                 near = None if neighbour is None else (neighbour[0], neighbour[positions])
-                theta = self._in_replicates(self._tiled(weights), sides[:, positions], full, near)
+                theta = self._in_replicates(self._tiled(weights), stacked[:, positions], full, near)
             return dict(zip(keys, theta, strict=True))
 
         return self.sample.replicate(task, block, self.basis.rank) if keys else {}
@@ -238,21 +250,22 @@ class OverArms:
         return self._solve(np.broadcast_to(shares, (len(totals), len(shares))), totals, None)
 
     def _in_replicates(
-        self, weights: Floats, sides: Floats, full: Solution, near: tuple[Floats, Floats] | None
+        self, weights: Floats, totals: Floats, full: Solution, near: tuple[Floats, Floats] | None
     ) -> Floats:
-        """(sides, b, r). `near` is the neighbour in the data, and in these replicates."""
-        theta, start = np.full(sides.shape, np.nan), None
+        """(totals, b, r). `near` is the neighbour in the data, and in these replicates."""
+        theta = np.full(totals.shape, np.nan)
+        start = None
         if self._condensed:
-            moved = np.zeros(sides.shape[1:]) if near is None else np.nan_to_num(near[1] - near[0])
+            moved = np.zeros(totals.shape[1:]) if near is None else np.nan_to_num(near[1] - near[0])
             starts = full.theta[:, None] + moved
-            theta = self._condensed.solve(self.family, weights, sides, starts, self.sample.unit)
-        elif near is not None and len(sides) > 1:
+            theta = self._condensed.solve(self.family, weights, totals, starts, self.sample.unit)
+        elif near is not None and len(totals) > 1:
             start = as_start(self.family, self.basis, weights, near[1])
-        left = ~finite_rows(theta) & (finite_rows(sides) | (self._condensed is None))
-        for side in np.flatnonzero(left.any(axis=1)):
-            rest = slice(None) if left[side].all() else left[side]
-            found = self._solve(weights[rest], sides[side, rest], start or full.one(int(side)))
-            theta[side, rest] = masked(found.theta, found.regular)
+        left = ~finite_rows(theta) & (finite_rows(totals) | (self._condensed is None))
+        for index in np.flatnonzero(left.any(axis=1)):
+            rest = slice(None) if left[index].all() else left[index]
+            solved = self._solve(weights[rest], totals[index, rest], start or full.one(int(index)))
+            theta[index, rest] = masked(solved.theta, solved.regular)
         return theta
 
     @cached_property
@@ -289,33 +302,36 @@ def is_large(rows: int, columns: int) -> bool:
 
 
 def within_memory(sample: Sample, place: str, as_target: bool = False) -> Sample:
-    """Raises Refusal if there is too little."""
-    by_summary = not (sample.analysis.sends_replicates or as_target)
-    if by_summary and is_large(len(sample.counts), len(sample.columns)):
+    """The sample, chunked if it is large and can be. Raises Refusal if memory is too short."""
+    has_replicates = as_target or sample.analysis.sends_replicates
+    if not has_replicates and is_large(len(sample.counts), len(sample.columns)):
         sample = replace(sample, chunked=True)
-    hint = "" if as_target or by_summary else ' With exchange = "summary" it needs much less.'
+    hint = (
+        "" if as_target or not has_replicates else ' With exchange = "summary" it needs much less.'
+    )
     try:
-        need = 8 * _values_held(sample, as_target)
+        need = 8 * _values_held(sample, as_target, has_replicates)
         memory.require(need, f"fitting its {sample.rows:,} rows", memory.ADVICE + hint)
     except InputError as error:
         raise Refusal(reason("data_unreadable"), f"{place}: {error}") from None
     return sample
 
 
-def _values_held(sample: Sample, as_target: bool) -> float:
+def _values_held(sample: Sample, as_target: bool, has_replicates: bool) -> float:
     """The most numbers held at once, beside the table: a little over what was measured."""
-    analysis, study, rows = sample.analysis, sample.study, len(sample.counts)
-    contrasts, weighted = len(analysis.contrasts), analysis.follow_up is not None
+    analysis = sample.analysis
+    study = sample.study
+    rows = len(sample.counts)
+    contrasts = len(analysis.contrasts)
+    weighted = analysis.follow_up is not None
     terms, outcome = (len(study.model(role).names) for role in ("structural", "outcome"))
     per_row = 13 + 4 * contrasts + 7 * weighted + len(study.may_lack) / 3
-    if analysis.is_penalised:
-        per_row += 3
-    if analysis.is_learnt:
-        per_row += 8 + 4 * contrasts
+    beyond_the_glms = {"glm": 0, "penalised": 3, "learnt": 11 + 4 * contrasts}
+    per_row += beyond_the_glms[study.adjustment]
     if not sample.chunked:
-        per_row += sum(len(one.names) for one in {study.model(role) for role in analysis.roles})
+        per_row += sum(len(model.names) for model in {study.model(role) for role in analysis.roles})
     held = rows * per_row + 3 * (terms + outcome) * _groups(sample)
-    if as_target or analysis.sends_replicates:
+    if has_replicates:
         block = min(rows * study.bootstrap.replicates, max(rows, uncertain.BLOCK_CELLS))
         held += block * (4 + contrasts + 3 * weighted)
     if not as_target:
@@ -327,7 +343,8 @@ def _values_held(sample: Sample, as_target: bool) -> float:
 
 def _groups(sample: Sample) -> int:
     """Each quantity of the reply is summed by cluster, and by time of censoring."""
-    study, groups = sample.study, sample.clusters or 0
+    study = sample.study
+    groups = sample.clusters or 0
     if study.horizon is None:
         return groups
     times = np.sort(sample.columns[str(study.time)][~sample.outcomes.known])

@@ -1,4 +1,8 @@
-"""A site's rows, with their bootstrap replicates."""
+"""A site's rows, with their bootstrap replicates: `Sample`, from `make_sample`.
+
+Before it come the two things that it is built on: indicators for missing covariates, and a view of
+some rows. Shapes: m distinct rows, b replicates, p columns of a design.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -41,7 +45,8 @@ def as_unknown(part: Part, alone: bool) -> float:
 @final
 @dataclass(frozen=True, eq=False)
 class MissingIndicators:
-    """
+    """How one site fills its missing covariates.
+
     flagged  the columns whose flag has a coefficient here, in groups that are missing together
     lacking  those with no value here, or too few to use
     """
@@ -63,13 +68,13 @@ class MissingIndicators:
 
     def _identical_flags(self, model: Model) -> list[list[Part]]:
         flags = [parts[0] for parts in model.parts if len(parts) == 1 and parts[0].is_flag]
-        groups = [[one for one in flags if one.factor.column in group] for group in self.flagged]
+        groups = [[flag for flag in flags if flag.factor.column in group] for group in self.flagged]
         return [group for group in groups if group]
 
     def _mean(self, part: Part) -> float:
         if part not in self._means:
-            own = Model((), ("",), ((part,),)).matrix(self.columns, len(self.shares), as_unknown)
-            self._means[part] = float(seen_means(own, self.shares[None])[0, 0])
+            column = Model((), ("",), ((part,),)).matrix(self.columns, len(self.shares), as_unknown)
+            self._means[part] = float(seen_means(column, self.shares[None])[0, 0])
         return self._means[part]
 
     def to_sent(self, model: Model) -> Floats:
@@ -79,8 +84,11 @@ class MissingIndicators:
         for row, parts in zip(C, model.parts, strict=True):
             if any(part.is_flag or part.factor.column in self.lacking for part in parts):
                 continue
-            for choice in product(*([(one, 1.0), (one.flag, self._mean(one))] for one in parts)):
-                if (key := tuple(part for part, _ in choice)) in place:
+            # A filled value is the value as sent, plus its flag times the site's mean.
+            sums = [[(part, 1.0), (part.flag, self._mean(part))] for part in parts]
+            for choice in product(*sums):
+                key = tuple(part for part, _ in choice)
+                if key in place:
                     row[place[key]] += math.prod(size for _, size in choice)
         for flags in self._identical_flags(model):  # shared equally, whatever their order
             C[place[flags[0],], [place[flag,] for flag in flags]] = 1 / len(flags)
@@ -93,7 +101,8 @@ def seen_means(design: Floats, weights: Floats) -> Floats:
         return weights @ design.T
     totals, seen = np.zeros((2, len(weights), len(design)))
     for rows in chunks_of(design):
-        missing = np.isnan(part := design[:, rows])
+        part = design[:, rows]
+        missing = np.isnan(part)
         totals += weights[:, rows] @ np.where(missing, 0, part).T
         seen += weights[:, rows] @ ~missing.T
     return np.asarray(totals / np.maximum(seen, 1e-300))
@@ -105,24 +114,25 @@ def seen_means(design: Floats, weights: Floats) -> Floats:
 class Subset(Mapping[str, np.ndarray]):
     """A column is copied only when it is asked for, and is not kept."""
 
-    def __init__(self, whole: Columns, rows: Integers) -> None:
-        self.whole, self.rows = whole, rows
+    def __init__(self, table: Columns, rows: Integers) -> None:
+        self.table = table
+        self.rows = rows
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return some_rows(self.whole, [name], self.rows)[name]
+        return some_rows(self.table, [name], self.rows)[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.whole)
+        return iter(self.table)
 
     def __len__(self) -> int:
-        return len(self.whole)
+        return len(self.table)
 
 
 def some_rows(
     columns: Columns, names: Iterable[str], rows: slice | Integers
 ) -> dict[str, np.ndarray]:
     if isinstance(columns, Subset):
-        return some_rows(columns.whole, names, columns.rows[rows])
+        return some_rows(columns.table, names, columns.rows[rows])
     return {name: columns[name][rows] for name in names}
 
 
@@ -154,7 +164,7 @@ class Sample:
     merged: Merged | None
     compute: Compute
     cluster: Integers | None
-    whole_unit: float | None = None
+    outcome_unit: float | None = None
     indicators: MissingIndicators | None = None
     chunked: bool = False
     on_rows: Callable[[int, int], None] = lambda done, total: None
@@ -178,8 +188,8 @@ class Sample:
 
     @property
     def unit(self) -> float:
-        """Y's; a sample without the outcome's columns has it from the whole one."""
-        return self.whole_unit or self.outcomes.unit
+        """Y's unit. A sample without the outcome's columns keeps that of the one it came from."""
+        return self.outcome_unit or self.outcomes.unit
 
     @cached_property
     def has_missing(self) -> bool:
@@ -199,8 +209,9 @@ class Sample:
         return self.counts / self.rows * (1 if self.weight is None else self.weight)
 
     def outcome_sd(self, W: Floats) -> float:
-        """With each row weighted by W, which is 0 where Y is not known."""
-        weights, y = self.shares * W, self.outcome
+        """Y's SD, with each row weighted by W, which is 0 where Y is not known."""
+        weights = self.shares * W
+        y = self.outcome
         if not weights.any() or not np.ptp(y[weights > 0]):
             return 0
         variance = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
@@ -237,8 +248,8 @@ class Sample:
 
         def part(rows: slice) -> Floats:
             self.on_rows(rows.stop, size)
-            own = some_rows(self.columns, model.variables, rows)
-            return model.matrix(own, len(range(size)[rows]), fill)
+            columns = some_rows(self.columns, model.variables, rows)
+            return model.matrix(columns, len(range(size)[rows]), fill)
 
         return from_chunks((len(model.names), size), part)
 
@@ -247,31 +258,33 @@ class Sample:
 
         `for_sources`, missing values are coded as the coefficients in a reply take them.
         """
-        size, count, treatment = len(self.counts), len(self.analysis.arms), self.study.treatment
+        size = len(self.counts)
+        count = len(self.analysis.arms)
+        treatment = self.study.treatment
         fill = as_sent if for_sources and self.indicators else self._fill(model)
 
         def part(positions: slice) -> Floats:
             self.on_rows(positions.stop // count, size)
             turn, rows = np.divmod(np.arange(positions.start, positions.stop), size)
-            own = some_rows(self.columns, [treatment, *model.variables], rows)
-            return model.matrix(own | {treatment: (own[treatment] + turn) % count}, len(rows), fill)
+            columns = some_rows(self.columns, [treatment, *model.variables], rows)
+            columns[treatment] = (columns[treatment] + turn) % count
+            return model.matrix(columns, len(rows), fill)
 
         design = from_chunks((len(model.names), count * size), part)
         return design if self.chunked else np.asarray(design)
 
     def to_sent(self, model: Model, coefficients: Floats) -> Floats:
         """(b, p): coefficients on this site's design, as a reply gives them."""
-        return (
-            coefficients
-            if self.indicators is None
-            else coefficients @ self.indicators.to_sent(model)
-        )
+        if self.indicators is None:
+            return coefficients
+        return coefficients @ self.indicators.to_sent(model)
 
     def by_arm(self, design: Floats) -> list[Floats]:
         """What `every_arm` gave, as its parts of m rows each."""
         return np.split(design, len(self.analysis.arms), axis=1)
 
     def has_every_arm(self, weights: Floats) -> Mask:
+        """(b,): the replicates in which every arm has some weight."""
         arms = np.array([self.arm == arm for arm in range(len(self.analysis.arms))], dtype=float)
         for rows in (slice(200), slice(None)):  # the first few nearly always settle it
             present: Mask = (weights[:, rows] @ arms[:, rows].T > 1e-7).all(axis=1)
@@ -342,10 +355,10 @@ class Sample:
         """Some of the rows, for looking at replicate 0 alone."""
         counts = self.counts[keep]
         columns = Subset(self.columns, np.flatnonzero(keep) if keep.dtype == bool else keep)
-        whole = self.chunked_if_long
+        sample = self.chunked_if_long
         return replace(
-            whole,
-            columns=columns if whole.chunked else dict(columns),
+            sample,
+            columns=columns if sample.chunked else dict(columns),
             counts=counts,
             rows=int(counts.sum()),
             cluster=None if self.cluster is None else self.cluster[keep],
@@ -390,7 +403,7 @@ def _sample(
         name: table.columns[name] if name in table.columns else np.zeros(table.rows)
         for name in variables
     }
-    has_folds = analysis.is_learnt and analysis.study.outcome in columns  # which part like rows
+    has_folds = analysis.is_learnt and analysis.study.outcome in columns  # which split equal rows
     keeps_rows = has_folds or table.cluster is not None
     merged = None if keeps_rows else merge_rows(list(columns.values()), table.rows)
     if merged is not None:
