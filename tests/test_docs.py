@@ -1,10 +1,12 @@
 """The README's commands, the tutorial and the examples, run as they are written."""
 
+import importlib
 import re
 import shutil
 import subprocess
 import sys
 import tomllib
+from operator import attrgetter
 
 import pandas as pd
 import pytest
@@ -84,6 +86,24 @@ def test_the_settings_that_the_docs_show():
     shown, plain = Study(**keys), Study(**keys | {"models": {}})
     assert all(shown.model(role).names == plain.model(role).names for role in keys["models"])
     assert SiteFile(**tomllib.loads(blocks("docs/data.md", "toml")[0])).codes
+
+
+def test_the_code_that_the_method_names_exists():
+    """Each "Code:" paragraph gives a file, then names that it defines, then the next file."""
+    page = (ROOT / "docs/method.md").read_text(encoding="utf-8")
+    paragraphs = [text for text in page.split("\n\n") if text.startswith("Code:")]
+    assert paragraphs
+    for paragraph in paragraphs:
+        for reference in paragraph.split(";"):
+            path, *names = re.findall(r"`([^`]+)`", reference)
+            assert (ROOT / "flower_tfl" / path).is_file(), path
+            assert names, path
+            dotted_path = path.removesuffix(".py").replace("/", ".")
+            module = importlib.import_module(f"flower_tfl.{dotted_path}")
+            for name in names:
+                attrgetter(name)(module)  # raises if there is no such function, class or method
+                definition = getattr(module, name.partition(".")[0])
+                assert definition.__module__ == module.__name__, f"{path} only imports {name}"
 
 
 def test_the_citation_names_this_version():
