@@ -379,6 +379,6 @@ def has_infinite_ratio(sample: Sample) -> bool:
         has_patients = table.counts > 0
         if (has_patients & (events == 0)).any():
             return link in ("logit", "log")
-        if kind.is_risk and (has_patients & (events == table.counts)).any():
-            return link == "logit"
+        if link == "logit" and (has_patients & (events == table.counts)).any():
+            return True
     return False

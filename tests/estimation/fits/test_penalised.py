@@ -16,6 +16,7 @@ from flower_tfl.clients.holding import ask, respond
 from flower_tfl.data.inspection import load_table
 from flower_tfl.estimation.fits import ridge as ridge_models
 from flower_tfl.estimation.fits.ridge_augmentation import augment, fit_ridge_models, tilted_to
+from flower_tfl.estimation.population import has_infinite_ratio
 from flower_tfl.estimation.samples.compute import BATCHED
 from flower_tfl.estimation.samples.designs import make_designs
 from flower_tfl.estimation.samples.sample import make_sample
@@ -205,6 +206,17 @@ def test_a_target_without_events_in_an_arm_borrows_and_has_no_ratio_of_its_own()
     result = run(target, [cohort(seed, 300) for seed in range(1, 6)])
     assert "target_only" not in set(result.tidy().estimator)
     assert -2.5 < term(result).estimate < -0.5 and result.sites().weight[0] > 0
+
+
+@pytest.mark.parametrize("has_eventless_subgroup", [False, True])
+def test_a_risk_ratio_is_infinite_for_a_risk_of_0_and_not_for_one_of_1(has_eventless_subgroup):
+    frame = cohort(0, 120)
+    frame.loc[frame.a == 0, "y"] = 1
+    if has_eventless_subgroup:
+        frame.loc[(frame.a == 1) & (frame.m == 1), "y"] = 0
+    plan = tfl.Study(**KEYS | {"link": "log", "modifiers": ["m"]})
+    sample = make_sample(plan, load_table(plan, frame, "site"), 0, BATCHED, plan.variables)
+    assert has_infinite_ratio(sample) == has_eventless_subgroup
 
 
 def test_a_subgroup_that_no_site_has_in_some_arm_gets_no_estimate():
