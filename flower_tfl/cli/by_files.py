@@ -173,7 +173,7 @@ def respond(
         raise InputError(
             f"{site}: this site is named {source.name!r}, as the target is. Give a source's file."
         )
-    if asked.study.exchange == "private" and not yes and would_spend(source, asked):
+    if not yes and would_spend(source, asked):
         _ask_before_drawing(source, asked, page)
     draft = draft_reply(source, lambda: asked)
     concern = "" if yes else concern_about(source, draft)

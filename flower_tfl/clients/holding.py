@@ -122,7 +122,7 @@ def _notice(site: Site, held: Held) -> DraftReply:
 def _before_the_draw(site: Site, read: Callable[[], Request], reviewed: bool) -> DraftReply | None:
     """Word that a private request is held, unless the site may now pay for an answer."""
     request = _readable(read) if site._file else None
-    if request is None or request.study.exchange != "private" or not would_spend(site, request):
+    if request is None or not would_spend(site, request):
         return None
     stand_in = undrawn_reply(site, request)
     entry = _entry(site, request.request_id, request, stand_in, b"", is_undrawn=True)

@@ -104,8 +104,10 @@ def private_reply(site: Site, request: Request) -> tuple[Reply, str]:
 
 def would_spend(site: Site, asked: Asked) -> bool:
     """Whether answering would draw noise at a real site, as far as can be told without the data."""
+    if site._file is None or study_of(asked).exchange != "private":
+        return False
     try:
-        return site._file is not None and stored(site, asked) is None and bool(secure_noise())
+        return stored(site, asked) is None and bool(secure_noise())
     except Refusal:
         return False
 
