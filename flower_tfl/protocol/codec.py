@@ -70,14 +70,14 @@ def digest(value: Any, extra: bytes = b"") -> str:
 def make_request(
     study: Study, target: str, means: Matrix | None, commitment: str, **more: Any
 ) -> Request:
-    """`more` are the request's other fields."""
+    """A request, in the oldest format that can hold it. `more` are its other fields."""
     draft = Request("", study, target, commitment, b"", means, **more)
     version = max(least_format(draft), format_of(study))
     message = proto.Request(
         format_version=version, target=target, commitment=commitment, **put_fields(draft)
     )
-    for name, own in draft.outcomes.items():
-        inner = proto.Request(commitment=own.commitment, **put_fields(own))
+    for name, further in draft.outcomes.items():
+        inner = proto.Request(commitment=further.commitment, **put_fields(further))
         message.outcomes.add(outcome=name, request=inner)
     message.study.update(travelling_keys(study))
     message.request_id = _request_id(message, means)
@@ -99,21 +99,21 @@ def request_from_proto(message: proto.Request) -> Request:
     if message.request_id != _request_id(message, request.means):
         raise InputError("its content does not match its id, so it is damaged. Get it again.")
     further = {
-        one.outcome: Request(
+        sent.outcome: Request(
             request.request_id,
             study,
             request.target,
-            one.request.commitment,
+            sent.request.commitment,
             b"",
-            **get_fields(Request, one.request),
+            **get_fields(Request, sent.request),
         )
-        for one in message.outcomes
+        for sent in message.outcomes
     }
     if not further.keys() <= study.outcomes.keys():
         raise InputError("it has means for an outcome that its study does not.")
     request = replace(request, outcomes=further)
-    for one in (request, *further.values()):
-        _check_means(one)
+    for with_means in (request, *further.values()):
+        _check_means(with_means)
     return request
 
 
@@ -127,19 +127,24 @@ def _check_means(request: Request) -> None:
 
 
 def _request_id(message: proto.Request, means: Matrix | None) -> str:
-    """Of every field but the format and the checksum. A field that is not sent adds nothing."""
+    """A digest of every field that is sent, but for the format and the checksum."""
     study = _study_text(message.study.SerializeToString(deterministic=True))
     header: list[object] = [study, message.target, message.commitment, list(message.means.columns)]
     for field, value in message.ListFields():
-        if (declaration := declarations(Request).get(field.name)) and field.name != "means":
-            whole = isinstance(value, Message)
-            content = value.SerializeToString(deterministic=True).hex() if whole else list(value)
-            header.append(content if declaration.since <= 2 else {field.name: content})
-    header += [one.SerializeToString(deterministic=True).hex() for one in message.outcomes]
+        declaration = declarations(Request).get(field.name)
+        if declaration is None or field.name == "means":
+            continue
+        content = _as_hex(value) if isinstance(value, Message) else list(value)
+        header.append(content if declaration.since <= 2 else {field.name: content})
+    header += [_as_hex(outcome) for outcome in message.outcomes]
     if means is None:
         return digest(header)
     numbers = np.nan_to_num(means.values).astype("<f8").tobytes()
     return digest(header, numbers + finite_rows(means.values).tobytes())
+
+
+def _as_hex(message: Message) -> str:
+    return message.SerializeToString(deterministic=True).hex()
 
 
 @lru_cache(maxsize=4)
@@ -163,14 +168,16 @@ def _study(text: str) -> Study:
 def reply_to_proto(reply: Reply, arrays: dict[str, Floats] | None = None) -> proto.Reply:
     """If `arrays` is given, the matrices' values go there, to travel beside the message."""
     content = reply.content
-    version = 3 if reply.outcomes else 1 if isinstance(content, Reason) else least_format(content)
+    version = 1 if isinstance(content, Reason) else least_format(content)
+    if reply.outcomes:
+        version = 3
     return proto.Reply(
         format_version=version,
         request_id=reply.request_id,
         site=reply.site,
         outcomes=[
-            proto.OutcomeReply(outcome=name, **_put_content(one))
-            for name, one in reply.outcomes.items()
+            proto.OutcomeReply(outcome=name, **_put_content(further))
+            for name, further in reply.outcomes.items()
         ],
         **_put_content(content, arrays),
     )
@@ -186,7 +193,7 @@ def _put_content(
 
 def reply_from_proto(message: proto.Reply, arrays: Mapping[str, Floats] | None = None) -> Reply:
     check_format(message.format_version)
-    further = {one.outcome: _get_content(one) for one in message.outcomes[: limits.OUTCOMES]}
+    further = {sent.outcome: _get_content(sent) for sent in message.outcomes[: limits.OUTCOMES]}
     site = _site_name(message.site)
     return Reply(message.request_id, site, _get_content(message, arrays), further)
 
@@ -205,7 +212,7 @@ def _get_content(
 
 
 def check_reply(reply: Reply, request: Request) -> None:
-    """That a reply belongs to the request, and holds just what its study asks for."""
+    """Raise InputError unless a reply belongs to the request, and holds just what it asks for."""
     why = reply.content
     unread = isinstance(why, Reason) and why.code == "bad_request" and not reply.request_id
     if not unread:

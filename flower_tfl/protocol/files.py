@@ -29,10 +29,8 @@ if TYPE_CHECKING:
 # A message that is signed by its sender, and that only its recipients can read.
 #
 # The content is encrypted under a new key, and that key for each recipient by HPKE. HPKE does not
-# say
-# who sent it, so the whole is signed. The label is bound to the ciphertext too, so that a peer
-# cannot
-# put its own name and signature on another's content.
+# say who sent it, so all of it is signed. The label is bound to the ciphertext too, so that a peer
+# cannot put its own name and signature on another's content.
 
 
 FORMAT = 3
@@ -80,7 +78,7 @@ def sender_of(message: Request | Reply | Sealed | Silence) -> str:
 
 
 def fingerprint_of(request: Request | Sealed) -> str:
-    """Of its study."""
+    """The fingerprint of a request's study."""
     return request.study if isinstance(request, Sealed) else request.study.fingerprint
 
 
@@ -88,13 +86,16 @@ def status_of(reply: Reply | Sealed) -> str:
     """All that a hub needs to know, so as to resume a round."""
     if isinstance(reply, Sealed):
         return reply.status
-    if reply.has_answer or not isinstance(why := reply.content, Reason):
+    why = reply.content
+    if reply.has_answer or not isinstance(why, Reason):
         return "answered"
     return why.code if why.code in IN_REVIEW else why.status
 
 
 def _unfilled(message: Request | Reply, recipients: Iterable[str]) -> Sealed:
-    sender, names = sender_of(message), tuple(recipients)
+    """A message's label, without its content."""
+    sender = sender_of(message)
+    names = tuple(recipients)
     if isinstance(message, Request):
         return Sealed("request", sender, message.request_id, fingerprint_of(message), "", names)
     return Sealed("reply", sender, message.request_id, "", status_of(message), names)
@@ -102,7 +103,7 @@ def _unfilled(message: Request | Reply, recipients: Iterable[str]) -> Sealed:
 
 def seal(
     message: Request | Reply,
-    own: "EllipticCurvePrivateKey",
+    private_key: "EllipticCurvePrivateKey",
     recipients: Mapping[str, "EllipticCurvePublicKey"],
 ) -> Sealed:
     from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -111,22 +112,23 @@ def seal(
         content = message.encoded
     else:
         content = codec.reply_to_proto(message).SerializeToString(deterministic=True)
-    sealed, key = _unfilled(message, recipients), AESGCM.generate_key(256)
+    sealed = _unfilled(message, recipients)
+    key = AESGCM.generate_key(256)
     sealed = replace(
         sealed,
-        keys=tuple(hpke().encrypt(key, one, _context(sealed)) for one in recipients.values()),
+        keys=tuple(hpke().encrypt(key, public, _context(sealed)) for public in recipients.values()),
         content=AESGCM(key).encrypt(_NONCE, content, sealed.label),
     )
-    return replace(sealed, signature=own.sign(sealed.signed, _ecdsa()))
+    return replace(sealed, signature=private_key.sign(sealed.signed, _ecdsa()))
 
 
 def unseal(
     sealed: Sealed,
     sender: "EllipticCurvePublicKey",
     name: str,
-    own: Iterable["EllipticCurvePrivateKey"],
+    private_keys: Iterable["EllipticCurvePrivateKey"],
 ) -> Request | Reply:
-    """As the recipient `name`, who has or had each of the keys `own`."""
+    """Verify and open a message, as the recipient `name`, who has or had each of these keys."""
     from cryptography.exceptions import InvalidSignature
 
     try:
@@ -142,7 +144,7 @@ def unseal(
             f"it is sealed for {quoted(sealed.recipients)}, and not for {name!r}. If it should be, "
             f"{quoted([sealed.sender])} must list this site under [peers], and make it again."
         )
-    content = _decrypted(sealed, sealed.keys[sealed.recipients.index(name)], own)
+    content = _decrypted(sealed, sealed.keys[sealed.recipients.index(name)], private_keys)
     message: Request | Reply
     if sealed.kind == "request":
         message = codec.request_from_proto(codec.parse(proto.Request, content))
@@ -156,11 +158,13 @@ def unseal(
     return message
 
 
-def _decrypted(sealed: Sealed, wrapped: bytes, own: Iterable["EllipticCurvePrivateKey"]) -> bytes:
+def _decrypted(
+    sealed: Sealed, wrapped: bytes, private_keys: Iterable["EllipticCurvePrivateKey"]
+) -> bytes:
     from cryptography.exceptions import InvalidTag
     from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-    for private in own:
+    for private in private_keys:
         with suppress(InvalidTag, ValueError):
             key = hpke().decrypt(wrapped, private, _context(sealed))
             return AESGCM(key).decrypt(_NONCE, sealed.content, sealed.label)
@@ -202,13 +206,13 @@ def sealed_from_proto(message: proto.Sealed) -> Sealed:
     """Its label is only a claim until it is unsealed, but is safe to print and to name files by."""
     codec.check_format(message.format_version)
     is_request = message.sealed == "request"
-    digests = [message.request_id, *[message.study] * is_request]
+    digests = [message.request_id, message.study] if is_request else [message.request_id]
     if (
         message.format_version != FORMAT
         or not (is_request or (message.sealed == "reply" and message.status in _STATUSES))
         or not 0 < len(message.sender) <= limits.NAME_LENGTH
         or len(message.keys) != len(message.recipients)
-        or any(len(one) != 64 or one.strip("0123456789abcdef") for one in digests)
+        or any(len(text) != 64 or text.strip("0123456789abcdef") for text in digests)
     ):
         raise InputError("its label is damaged. Get a fresh copy from its sender.")
     return Sealed(
@@ -226,7 +230,8 @@ def sealed_from_proto(message: proto.Sealed) -> Sealed:
 
 def sealed_in(content: bytes, kind: str) -> Sealed | None:
     """None if these bytes are a message in the clear."""
-    if not (message := codec.parse(proto.Sealed, content)).sealed:
+    message = codec.parse(proto.Sealed, content)
+    if not message.sealed:
         return None
     if message.sealed != kind:
         raise InputError(f"the message is not a {kind}.")
@@ -259,13 +264,15 @@ def read_message(path: Path) -> Request | Reply | Sealed:
 
 
 def read_request(path: Path) -> Request | Sealed:
-    if isinstance(message := read_message(path), Reply) or _is_sealed(message, "reply"):
+    message = read_message(path)
+    if isinstance(message, Reply) or _is_sealed(message, "reply"):
         raise InputError(f"{path}: this is a reply, where a request is needed. Check the order.")
     return message
 
 
 def read_reply(path: Path) -> Reply | Sealed:
-    if isinstance(message := read_message(path), Request) or _is_sealed(message, "request"):
+    message = read_message(path)
+    if isinstance(message, Request) or _is_sealed(message, "request"):
         raise InputError(f"{path}: this is a request, where a reply is needed. Leave it out.")
     return message
 
@@ -276,7 +283,8 @@ def _is_sealed(message: object, kind: str) -> bool:
 
 def from_text(text: str) -> Request | Reply:
     """From one of a site's own records, which are in the clear."""
-    if isinstance(message := _parsed(text), Sealed):
+    message = _parsed(text)
+    if isinstance(message, Sealed):
         raise InputError("it is sealed, where a message in the clear is needed.")
     return message
 
@@ -307,5 +315,5 @@ def _as_keys(message: proto.Request | proto.Reply | proto.Sealed) -> dict[str, A
 
 
 def _checksum(keys: dict[str, Any]) -> str:
-    """Of the content, not of its layout: reformatting a file does not damage it."""
+    """A digest of the content, not of its layout: reformatting a file does not damage it."""
     return codec.digest(json.loads(json.dumps(keys), parse_int=float))

@@ -104,7 +104,8 @@ def study_from_records(content: RecordDict) -> Study:
 def outcomes_to_records(
     study: Study, request: Request | Sealed, outcomes: Iterable[Reply | Sealed | Silence]
 ) -> RecordDict:
-    replies, silences = [], []
+    replies = []
+    silences = []
     for outcome in outcomes:
         if isinstance(outcome, Sealed):
             replies.append(outcome.encoded)
@@ -114,18 +115,21 @@ def outcomes_to_records(
             silences.append(json.dumps([outcome.site, outcome.status, outcome.reason]))
     config = ConfigRecord({STEP: "combine", REQUEST: request.encoded})
     config[TARGET_KEYS] = json.dumps(target_keys(study))
-    config[REPLIES], config[SILENCES] = replies, silences
+    config[REPLIES] = replies
+    config[SILENCES] = silences
     return RecordDict({CONFIG: config})
 
 
 def outcomes_from_records(content: RecordDict) -> list[Reply | Sealed | Silence]:
     config = config_of(content)
-    replies, silences = config[REPLIES], config[SILENCES]
+    replies = config[REPLIES]
+    silences = config[SILENCES]
     assert isinstance(replies, list) and isinstance(silences, list)
     outcomes: list[Reply | Sealed | Silence] = [
-        _reply(_bytes({REPLY: one}, REPLY)) for one in replies
+        _reply(_bytes({REPLY: reply}, REPLY)) for reply in replies
     ]
-    for site, status, why in (json.loads(str(one)) for one in silences):
+    for silence in silences:
+        site, status, why = json.loads(str(silence))
         outcomes.append(
             Silence(str(site), "failed" if status == "failed" else "timed_out", str(why))
         )
@@ -133,9 +137,9 @@ def outcomes_from_records(content: RecordDict) -> list[Reply | Sealed | Silence]
 
 
 def whole_study(content: RecordDict, request: Request) -> Study:
-    """With the keys that concern the target alone, which come beside the replies."""
-    own = json.loads(str(config_of(content).get(TARGET_KEYS, "{}")))
-    return with_target_keys(request.study, own)
+    """The study, with the keys that concern the target alone, which come beside the replies."""
+    keys = json.loads(str(config_of(content).get(TARGET_KEYS, "{}")))
+    return with_target_keys(request.study, keys)
 
 
 def _array(content: bytes) -> Floats:
@@ -153,14 +157,16 @@ def _array(content: bytes) -> Floats:
 
 @lru_cache(maxsize=16)
 def _layout(header: bytes) -> tuple[tuple[int, ...], bool] | None:
-    """Of an array of doubles. The sources' replies have the same few, which are slow to parse."""
-    if np.lib.format.read_magic(stream := io.BytesIO(header)) != (1, 0):
+    """The shape and order of an array of doubles. Headers are slow to parse, and few differ."""
+    stream = io.BytesIO(header)
+    if np.lib.format.read_magic(stream) != (1, 0):
         return None
     shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
     return (shape, fortran) if dtype == np.float64 else None
 
 
 def _bytes(config: Mapping[str, object], key: str) -> bytes:
-    if not isinstance(value := config.get(key), bytes):
+    value = config.get(key)
+    if not isinstance(value, bytes):
         raise InputError(f"the message holds no {key}, so it is not from flower-tfl.")
     return value

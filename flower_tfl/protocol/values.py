@@ -20,6 +20,7 @@ from flower_tfl.protocol.reasons import CAUTIONS, MOST_NAMES, REFUSALS, STAND_IN
 
 LARGEST = 1e100
 MOST_ROWS = 10**12
+"""No real value is beyond these, and squares of any within them stay finite."""
 
 _ALSO = "(also: {})"
 """Further reasons travel among the first one's names, where every release can show them."""
@@ -99,7 +100,8 @@ class Line:
 
 
 def _put_line(line: Line) -> proto.Line:
-    values, withheld = [one or 0 for one in line.values], [one is None for one in line.values]
+    values = [value or 0 for value in line.values]
+    withheld = [value is None for value in line.values]
     return proto.Line(
         figure=line.figure,
         variable=line.variable,
@@ -199,7 +201,8 @@ def _put_summary(summary: Summary) -> proto.Summary:
 
 
 def _get_summary(sent: proto.Summary) -> Summary:
-    covariance, jacobian = _get_triangle(sent.covariance), _finite(sent.jacobian[:])
+    covariance = _get_triangle(sent.covariance)
+    jacobian = _finite(sent.jacobian[:])
     columns = tuple(sent.jacobian_columns)
     if len(jacobian) != len(columns) * len(covariance):
         raise Damaged("has a Jacobian with the wrong number of values")
@@ -217,7 +220,8 @@ def _get_triangle(triangle: Sequence[float]) -> Floats:
     size = math.isqrt(2 * len(triangle))
     if len(triangle) != size * (size + 1) // 2 or size > 1000:
         raise Damaged("has a covariance with the wrong number of values")
-    matrix, lower = np.zeros((size, size)), np.tri(size, dtype=bool)
+    matrix = np.zeros((size, size))
+    lower = np.tri(size, dtype=bool)
     matrix[lower] = matrix.T[lower] = _finite(triangle[:])
     # A variance of 0 comes with rounding error, so the unit has a floor.
     unit = np.sqrt(np.abs(np.diag(matrix)) + 1e-12 * np.abs(matrix).max(initial=0)) + 1e-100
@@ -228,7 +232,7 @@ def _get_triangle(triangle: Sequence[float]) -> Floats:
 
 def _put_reason(why: Reason) -> proto.Reason:
     code, *mark = STAND_INS.get(why.code, (why.code,))
-    further = [name for one in why.also for name in (_ALSO.format(one.code), *one.names)]
+    further = [name for also in why.also for name in (_ALSO.format(also.code), *also.names)]
     return proto.Reason(code=code, names=[*why.names, *further, *mark])
 
 
@@ -237,17 +241,20 @@ def _get_reason(message: proto.Reason, known: Sequence[str]) -> Reason:
         raise Damaged(
             f"has the code {quoted([message.code])}, which is not known. Upgrade flower-tfl"
         )
-    code, names = message.code, list(message.names)
+    code = message.code
+    names = list(message.names)
     for newer, (older, mark) in STAND_INS.items():
         if message.code == older and message.names[-1:] == [mark]:
-            code, names = newer, names[:-1]
-    marks, found = {_ALSO.format(one): one for one in known}, [(code, list[str]())]
+            code = newer
+            names = names[:-1]
+    marks = {_ALSO.format(further): further for further in known}
+    reasons = [(code, list[str]())]
     for name in names:
         if name in marks:
-            found.append((marks[name], []))
+            reasons.append((marks[name], []))
         else:
-            found[-1][1].append(name)
-    first, *others = (Reason(code, tuple(names)) for code, names in found)
+            reasons[-1][1].append(name)
+    first, *others = (Reason(code, tuple(names)) for code, names in reasons)
     return Reason(first.code, first.names, tuple(others))
 
 
@@ -257,7 +264,7 @@ NAMES = Encoding(list, _get_names)
 COUNT = Encoding(_put_count, _get_count)
 TALLIES = Encoding(
     lambda tallies: [proto.Tally(what=key, count=_put_count(tallies[key])) for key in tallies],
-    lambda sent: {one.what: _get_count(one.count) for one in sent},
+    lambda sent: {tally.what: _get_count(tally.count) for tally in sent},
 )
 LINES = Encoding(
     lambda lines: list(map(_put_line, lines)), lambda sent: tuple(map(_get_line, sent))
@@ -268,5 +275,5 @@ SUMMARY = Encoding(_put_summary, _get_summary)
 REFUSAL = Encoding(_put_reason, partial(_get_reason, known=REFUSALS))
 NOTES = Encoding(
     lambda cautions: list(map(_put_reason, cautions)),
-    lambda sent: tuple(_get_reason(one, CAUTIONS) for one in sent[: len(CAUTIONS)]),
+    lambda sent: tuple(_get_reason(note, CAUTIONS) for note in sent[: len(CAUTIONS)]),
 )

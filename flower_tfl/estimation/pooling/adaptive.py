@@ -370,7 +370,7 @@ class OneStep:
     def _dispersion(
         self, squares: Floats, parameters: float, guess: float, design_effect: float
     ) -> float:
-        """Pearson's φ, steadied by two patients' worth of a guess. A count's is 1 or more."""
+        """Pearson's φ, drawn towards a guess as if by two patients. A count's is 1 or more."""
         sample = self.sample
         kind = sample.analysis.kind
         n = sample.counts * (self.W > 0) / design_effect
