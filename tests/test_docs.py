@@ -122,3 +122,11 @@ def test_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings
             ]
+
+
+def test_the_files_that_the_architecture_names_exist():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    folders = (ROOT / name for name in ("flower_tfl", "tests", "benchmarks"))
+    files = [path.as_posix() for folder in folders for path in folder.rglob("*")]
+    for name in re.findall(r"`(?:\.\./)?([\w/]+\.(?:py|toml|html|proto))`", page):
+        assert any(file.endswith(f"/{name}") for file in files), name
