@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -31,6 +31,7 @@ from flower_tfl.protocol.messages import (
 from flower_tfl.protocol.reasons import Reason
 from flower_tfl.protocol.values import REFUSAL, Matrix, Summary
 from flower_tfl.study.analysis import Analysis, compile_analysis
+from flower_tfl.study.estimator_table import PipelineName
 from flower_tfl.study.plan import Study, flow_steps, format_of, travelling_keys
 from flower_tfl.study.settings import at
 
@@ -286,7 +287,7 @@ def _check_private(answer: Answer, request: Request, analysis: Analysis) -> None
         raise InputError("its covariance does not fit the study's terms.")
 
 
-_CHECKS_BY_PIPELINE = {
+_CHECKS_BY_PIPELINE: dict[PipelineName, Callable[[Answer, Request, Analysis], None]] = {
     "replicates": _check_replicates,
     "summary": _check_summary,
     "partial": _check_partial,

@@ -1,5 +1,6 @@
 """The paper's Step 2: a source fits its data, and answers as far as its policy allows."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from flower_tfl.data.table import Table
@@ -16,6 +17,7 @@ from flower_tfl.privacy.private.noisy_sums import Noise, private_answer
 from flower_tfl.privacy.trimming import Trimmed, site_sample, trim_source
 from flower_tfl.protocol.messages import Reply, Request
 from flower_tfl.round.target import in_order_for
+from flower_tfl.study.estimator_table import PipelineName
 from flower_tfl.study.site_file import PolicyTable
 
 STAGES = ("designs", "disclosure rules", "models", "uncertainty")
@@ -87,4 +89,8 @@ def _trimmed(
     return table, source, trimmed, PartialGate(source.designs, policy)
 
 
-_PREPARATIONS = {"replicates": _untrimmed, "summary": _untrimmed, "partial": _trimmed}
+_PREPARATIONS: dict[PipelineName, Callable[..., tuple[Table, Source, Trimmed, ReplyGate]]] = {
+    "replicates": _untrimmed,
+    "summary": _untrimmed,
+    "partial": _trimmed,
+}

@@ -77,18 +77,9 @@ class Analysis:
         return self.pipeline.name == "replicates"
 
     @property
-    def is_private(self) -> bool:
-        return self.pipeline.name == "private"
-
-    @property
     def sources_trim(self) -> bool:
         """Whether a site leaves out what its policy would not release, and answers the rest."""
         return self.pipeline.name == "partial"
-
-    @property
-    def is_penalised(self) -> bool:
-        """Whether exact fits are by the ridge models, with learners or without."""
-        return self.study.is_penalised
 
     @property
     def is_learnt(self) -> bool:

@@ -24,6 +24,17 @@ class Equation(Enum):
     EACH_SITE = "G(ψ_m) + P_m for each site, whose solutions are then combined"
 
 
+_SOLVED = {
+    (Equation.AUGMENTED, "none", False),
+    (Equation.AUGMENTED, "all", False),
+    (Equation.AUGMENTED, "all", True),
+    (Equation.AUGMENTED, "selected", True),
+    (Equation.TRANSPORTED, "selected", True),
+    (Equation.EACH_SITE, "selected", True),
+}
+"""Each `equation`, `sources` and `tilts` that `Estimation` knows how to solve together."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
     """The one declaration of an estimator.
@@ -45,6 +56,14 @@ class Recipe:
     colour: str
     marker: str
     can_be_primary: bool = True
+
+    def __post_init__(self) -> None:
+        if (self.equation, self.sources, self.tilts) not in _SOLVED:
+            raise NotImplementedError(
+                f"{self.title}: nothing solves {self.equation.name} with sources={self.sources!r} "
+                f"and tilts={self.tilts}. Teach that to `sources_of`, `right_hand_side` and "
+                "`solve` in estimation/estimators.py, and then list it in _SOLVED."
+            )
 
     @property
     def needs_outcome_models(self) -> bool:

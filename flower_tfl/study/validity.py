@@ -12,7 +12,7 @@ from flower_tfl import limits
 from flower_tfl.errors import Problems, close_matches, counted, quoted
 from flower_tfl.study.design import ROLES, SITE_ROLES, Role
 from flower_tfl.study.eligibility import eligible_levels, names_values, unknown_levels
-from flower_tfl.study.estimator_table import PRIVATE_ESTIMATORS, RECIPES
+from flower_tfl.study.estimator_table import PIPELINES, RECIPES
 from flower_tfl.study.formula import Factor
 from flower_tfl.study.keys import StudyKeys
 from flower_tfl.study.outcomes import KINDS, follow_up_kind, kind_name
@@ -144,8 +144,8 @@ def _check_choices(study: StudyKeys) -> Iterator[str]:
     """The estimators, labels, adjustment and exchange must suit each other."""
     if not RECIPES[study.primary].can_be_primary:
         yield (
-            "key 'primary' is 'fed_transport', whose intervals are too narrow wherever sites "
-            "differ. Choose 'fed_adaptive' or 'fed_bs'; fed_transport is still reported."
+            f"key 'primary' is {study.primary!r}, whose intervals are too narrow wherever sites "
+            f"differ. Choose 'fed_adaptive' or 'fed_bs'; {study.primary} is still reported."
         )
     elif study.primary not in study.estimators and study.exchange != "private":
         yield (
@@ -179,7 +179,7 @@ def _check_private(study: StudyKeys) -> Iterator[str]:
             "A site's whole budget is 4 unless it says otherwise."
         )
     named = dict.fromkeys([*study.estimators, study.primary])
-    barred = [name for name in named if name not in PRIVATE_ESTIMATORS]
+    barred = [name for name in named if name not in PIPELINES["private", "glm"].estimators]
     if barred:
         yield f"{opening} cannot give {quoted(barred)}. Remove the keys 'primary' and 'estimators'."
     elif study.primary not in study.estimators or not study.needs_outcome_models:

@@ -57,7 +57,7 @@ def about_sites(findings: Findings, answers: Mapping[str, Answer]) -> Iterator[N
     yield from _copies(answers)
     yield from _differing_effects(findings.sites, findings.analysis.arms)
     yield from _cautions(answers)
-    if findings.analysis.is_penalised:
+    if findings.study.is_penalised:
         yield from _far_from_the_target(findings)
     yield from _follow_up_weights(findings)
     yield from _few_clusters(findings.sites)

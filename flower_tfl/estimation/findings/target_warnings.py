@@ -237,7 +237,7 @@ def _clipped_arm(population: Sample) -> Iterator[Notice]:
 
 def _other_populations(sample: Sample) -> list[Notice]:
     """The advice to estimate for a population with better overlap, where the study allows one."""
-    if len(sample.analysis.arms) > 2 or sample.analysis.is_private:
+    if len(sample.analysis.arms) > 2 or sample.study.exchange == "private":
         return []
     match sample.study.population:
         case "all":
