@@ -200,6 +200,8 @@ OWN_KEYS = {"subgroups": {"age": [65]}, "labels": {"y": "Death"}, "shared_bias":
 
 @pytest.mark.parametrize("exchange", [{}, {"exchange": "summary"}, PRIVATE])
 def test_the_targets_own_keys_are_kept_with_its_request(cli, tmp_path, exchange):
+    if exchange is PRIVATE:
+        pytest.importorskip("opendp")  # an extra, which the oldest versions are tried without
     plan, files = write_consortium(tmp_path, count=1, **BY_AGE | OWN_KEYS | exchange)
     for file in files.values():
         set_policy(file, exchanges=["replicates", "summary", "private"])
