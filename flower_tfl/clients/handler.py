@@ -22,14 +22,14 @@ from flower_tfl.clients.site import (
     refuse_unless_allowed,
     resume,
 )
-from flower_tfl.errors import InputError, TFLError, counted, falling_back, printable, quoted
+from flower_tfl.errors import InputError, TFLError, falling_back, printable, quoted
 from flower_tfl.estimation.samples.compute import BATCHED, Compute
 from flower_tfl.privacy import held as store
 from flower_tfl.protocol import flower_records
 from flower_tfl.protocol.files import Sealed, sender_of
 from flower_tfl.protocol.messages import Answer, Reply, Request, Silence
 from flower_tfl.protocol.reasons import Reason, Refusal, reason
-from flower_tfl.results.analyse import analyse
+from flower_tfl.results.analyse import analyse, shortfall_text
 from flower_tfl.results.report.advice import text_of
 from flower_tfl.study.plan import Study, target_keys
 
@@ -237,10 +237,7 @@ def _require_answers(study: Study, outcomes: list[Reply | Silence]) -> None:
             absences.append(f"{outcome.site}: {outcome.content.status}. {text_of(outcome.content)}")
     answers = len(outcomes) - len(absences)
     if answers < study.min_sources:
-        shortfall = (
-            f"{counted(answers, 'source')} gave a usable answer, and the study needs "
-            f"{study.min_sources} (min_sources)."
-        )
+        shortfall = shortfall_text(answers, study.min_sources)
         raise Refusal(reason("analysis_incomplete"), "\n  ".join([shortfall, *absences]))
 
 

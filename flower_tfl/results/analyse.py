@@ -85,13 +85,18 @@ def _shows_confounding(findings: Findings) -> bool:
 # Why there is no result
 
 
+def shortfall_text(answers: int, min_sources: int) -> str:
+    """The sentence which says that too few sources answered."""
+    return (
+        f"{counted(answers, 'source')} gave a usable answer, and the study needs "
+        f"{min_sources} (min_sources)."
+    )
+
+
 def _too_few_answers(
     shortfall: TooFewAnswers, target: Target, replies: list[Reply | Silence]
 ) -> str:
-    opening = (
-        f"{counted(shortfall.answers, 'source')} gave a usable answer, and the study needs "
-        f"{target.study.min_sources} (min_sources)."
-    )
+    opening = shortfall_text(shortfall.answers, target.study.min_sources)
     absences = {site.name: f"{site.status}. {say(why)}" for site, (why,) in shortfall.absent}
     return "\n  ".join([opening, *_by_site(absences), *_offers(target, replies)])
 
