@@ -120,10 +120,8 @@ def tfl_mod(site: SiteSource = None) -> Callable[[Message, Context, Handler], Me
 # A node as the target, under a neutral hub. Its result stays with it.
 #
 # The hub sends two steps: `request`, with a study, and then `combine`, with the sources' replies.
-# It
-# chooses all that is in them, and can send them again and in any order. So the answer to `combine`
-# is
-# settled before any row is read.
+# It chooses all that is in them, and can send them again and in any order. So the answer to
+# `combine` is settled before any row is read.
 
 
 @dataclass(frozen=True)

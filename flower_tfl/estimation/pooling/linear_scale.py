@@ -239,10 +239,8 @@ def _variances(structural: Structural, b: Floats) -> Floats:
 # What follows for a source's mean outcome from the fact that it answered.
 #
 # A source with some events, but fewer than its `min_cell`, declines. For a risk, so does one with
-# so
-# few non-events. The number of events at a source that answers therefore has a binomial or a
-# Poisson
-# distribution with those values cut out. See "Which sites answer" in docs/method.md.
+# so few non-events. The number of events at a source that answers therefore has a binomial or a
+# Poisson distribution with those values cut out. See "Which sites answer" in docs/method.md.
 
 
 LEAST_MEAN = 1e-6
